@@ -1,0 +1,89 @@
+"""A state made of named blocks, each with its own prior and transform."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+
+from oem.covariance import Array
+from oem.errors import ProblemError, unknown
+
+
+class Transform(Protocol):
+    """Maps between a block's values and the variable in which its prior is Gaussian. Must be hashable."""
+
+    def to_state(self, values: Array) -> Array: ...
+
+    def to_values(self, state: Array) -> Array: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class Log:
+    """Keeps values positive. The covariance is that of their natural logarithm."""
+
+    def to_state(self, values: Array) -> Array:
+        return jnp.log(values)
+
+    def to_values(self, state: Array) -> Array:
+        return jnp.exp(state)
+
+
+@dataclasses.dataclass(frozen=True)
+class Bounded:
+    """Keeps values between two bounds. The covariance is that of the logit of their place between them."""
+
+    low: float
+    high: float
+
+    def to_state(self, values: Array) -> Array:
+        return jnp.log(values - self.low) - jnp.log(self.high - values)
+
+    def to_values(self, state: Array) -> Array:
+        return self.low + (self.high - self.low) * jax.nn.sigmoid(state)
+
+
+@dataclasses.dataclass(frozen=True)
+class Block:
+    """`apriori` is in the block's own values. `covariance` and `penalty` describe the transformed variable."""
+
+    apriori: Array
+    covariance: Any
+    transform: Transform | None = None
+    penalty: Array | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Slot:
+    name: str
+    span: tuple[int, int]
+    shape: tuple[int, ...]
+    transform: Transform | None
+
+    def values(self, x: Array) -> Array:
+        state = x[..., slice(*self.span)].reshape((*x.shape[:-1], *self.shape))
+        return state if self.transform is None else self.transform.to_values(state)
+
+
+def lay_out(blocks: Mapping[str, Block]) -> tuple[tuple[Slot, ...], Array]:
+    """Each block's place in the state vector, and the a priori state."""
+    slots, states, start = [], [], 0
+    for name, block in blocks.items():
+        if not isinstance(block, Block):
+            raise ProblemError(f"block '{name}' is a {type(block).__name__}. Wrap it: oem.Block(apriori, covariance).")
+        values = jnp.asarray(block.apriori, float)
+        state = values if block.transform is None else block.transform.to_state(values)
+        if not isinstance(state, jax.core.Tracer) and not jnp.isfinite(state).all():
+            raise ProblemError(f"the a priori of block '{name}' is not finite, or outside its transform's range.")
+        slots.append(Slot(name, (start, start + values.size), values.shape, block.transform))
+        states.append(state.ravel())
+        start += values.size
+    return tuple(slots), jnp.concatenate(states)
+
+
+def find(slots: tuple[Slot, ...], name: str) -> Slot:
+    for slot in slots:
+        if slot.name == name:
+            return slot
+    raise unknown(name, [slot.name for slot in slots], "block")

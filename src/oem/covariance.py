@@ -1,0 +1,273 @@
+"""Covariances that are used through their structure, never through an inverse."""
+
+import abc
+import dataclasses
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag, solve_triangular
+
+from oem.errors import ProblemError
+
+Array: TypeAlias = Any  # NumPy array, JAX array or tracer
+T = TypeVar("T")
+_SYMMETRY_TOLERANCE = 1e-8
+
+
+@dataclass_transform(frozen_default=True)
+def pytree(cls: type[T]) -> type[T]:
+    frozen: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    return jax.tree_util.register_dataclass(frozen)
+
+
+def along_rows(weights: Array, values: Array) -> Array:
+    return jnp.reshape(weights, (-1,) + (1,) * (jnp.ndim(values) - 1))
+
+
+class Covariance(abc.ABC):
+    """A symmetric positive definite matrix S. A failed factorisation shows as NaN."""
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int: ...
+
+    @abc.abstractmethod
+    def dense(self) -> Array:
+        """S as a matrix."""
+
+    @abc.abstractmethod
+    def whiten(self, values: Array) -> Array:
+        """W·values, for a W with WᵀW = S⁻¹. `values` is a vector, or a matrix with a row for each element."""
+
+    @abc.abstractmethod
+    def log_determinant(self) -> Array: ...
+
+    @abc.abstractmethod
+    def masked(self, keep: Array) -> "Covariance":
+        """Rows and columns that are not kept become those of the identity, which cuts them off from the rest."""
+
+    def root(self) -> Array:
+        """A matrix L with L Lᵀ = S."""
+        return jnp.linalg.cholesky(self.dense())
+
+    def solve(self, values: Array) -> Array:
+        """S⁻¹·values."""
+        whitened, pull_back = jax.vjp(self.whiten, jnp.asarray(values, float))
+        return pull_back(whitened)[0]
+
+    def asymmetry(self) -> Array:
+        """The largest difference between mirrored correlations."""
+        return jnp.zeros(())
+
+    def __add__(self, other: "Covariance") -> "Covariance":
+        return Dense(self.dense() + other.dense())
+
+
+@pytree
+class Diagonal(Covariance):
+    variances: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.variances)
+
+    def dense(self) -> Array:
+        return jnp.diag(jnp.asarray(self.variances))
+
+    def whiten(self, values: Array) -> Array:
+        return values / along_rows(jnp.sqrt(jnp.asarray(self.variances)), values)
+
+    def log_determinant(self) -> Array:
+        return jnp.sum(jnp.log(jnp.asarray(self.variances)))
+
+    def masked(self, keep: Array) -> "Diagonal":
+        return Diagonal(jnp.where(keep, jnp.asarray(self.variances), 1.0))
+
+    def root(self) -> Array:
+        return jnp.diag(jnp.sqrt(jnp.asarray(self.variances)))
+
+
+@pytree
+class Dense(Covariance):
+    matrix: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.matrix)
+
+    def dense(self) -> Array:
+        return jnp.asarray(self.matrix, float)
+
+    def whiten(self, values: Array) -> Array:
+        return solve_triangular(self.root(), values, lower=True)
+
+    def log_determinant(self) -> Array:
+        return 2 * jnp.sum(jnp.log(jnp.diag(self.root())))
+
+    def masked(self, keep: Array) -> "Dense":
+        return Dense(jnp.where(keep[:, None] & keep, self.dense(), jnp.eye(self.size)))
+
+    def asymmetry(self) -> Array:
+        matrix = self.dense()
+        sigma = jnp.sqrt(abs(jnp.diag(matrix)))
+        return jnp.max(abs(matrix - matrix.T) / sigma / sigma[:, None])
+
+
+@pytree
+class Banded(Covariance):
+    """`bands[k, i]` is S[i, i − k]; entries with i < k are ignored. Time and memory are linear in the size."""
+
+    bands: Array
+
+    @property
+    def size(self) -> int:
+        return self.bands.shape[1]
+
+    def dense(self) -> Array:
+        lag = np.subtract.outer(np.arange(self.size), np.arange(self.size))
+        row = np.maximum.outer(np.arange(self.size), np.arange(self.size))
+        inside = abs(lag) < len(self.bands)
+        return jnp.where(inside, jnp.asarray(self.bands)[abs(lag) * inside, row], 0.0)
+
+    def _factor(self) -> Array:
+        """Row i of the Cholesky factor, from column i − width to the diagonal."""
+        width = len(self.bands) - 1
+        exists = np.arange(self.size) >= np.arange(width + 1)[:, None]
+
+        def next_row(corner: Array, row: Array) -> tuple[Array, Array]:
+            left = solve_triangular(corner, row[:-1], lower=True)
+            new = jnp.append(left, jnp.sqrt(row[-1] - left @ left))
+            return jnp.vstack([jnp.pad(corner[1:, 1:], ((0, 0), (0, 1))), new[1:]]), new
+
+        return jax.lax.scan(next_row, jnp.eye(width), jnp.where(exists, self.bands, 0.0)[::-1].T)[1]
+
+    def whiten(self, values: Array) -> Array:
+        if len(self.bands) == 1:
+            return Diagonal(self.bands[0]).whiten(values)
+
+        def substitute(recent: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            factor, value = row
+            new = (value - jnp.tensordot(factor[:-1], recent, 1)) / factor[-1]
+            return jnp.concatenate([recent[1:], new[None]]), new
+
+        start = jnp.zeros((len(self.bands) - 1, *jnp.shape(values)[1:]))
+        return jax.lax.scan(substitute, start, (self._factor(), values))[1]
+
+    def log_determinant(self) -> Array:
+        if len(self.bands) == 1:
+            return Diagonal(self.bands[0]).log_determinant()
+        return 2 * jnp.sum(jnp.log(self._factor()[:, -1]))
+
+    def masked(self, keep: Array) -> "Banded":
+        lag = np.arange(len(self.bands))[:, None]
+        both = keep & keep[np.maximum(np.arange(self.size) - lag, 0)]
+        return Banded(jnp.where(both, self.bands, 1.0 * (lag == 0)))
+
+
+@pytree
+class BlockDiagonal(Covariance):
+    """Independent blocks, each a covariance, a matrix or a vector of variances."""
+
+    blocks: tuple[Any, ...]
+
+    def _parts(self) -> list[Covariance]:
+        return [as_covariance(block) for block in self.blocks]
+
+    def _split(self, values: Array) -> list[Array]:
+        return jnp.split(values, np.cumsum([part.size for part in self._parts()])[:-1])
+
+    @property
+    def size(self) -> int:
+        return sum(part.size for part in self._parts())
+
+    def dense(self) -> Array:
+        return block_diag(*(part.dense() for part in self._parts()))
+
+    def root(self) -> Array:
+        return block_diag(*(part.root() for part in self._parts()))
+
+    def whiten(self, values: Array) -> Array:
+        return jnp.concatenate([part.whiten(rows) for part, rows in zip(self._parts(), self._split(values))])
+
+    def log_determinant(self) -> Array:
+        return sum(part.log_determinant() for part in self._parts())
+
+    def masked(self, keep: Array) -> "BlockDiagonal":
+        return BlockDiagonal(tuple(part.masked(rows) for part, rows in zip(self._parts(), self._split(keep))))
+
+    def asymmetry(self) -> Array:
+        return jnp.max(jnp.array([part.asymmetry() for part in self._parts()]))
+
+
+@pytree
+class LowRank(Covariance):
+    """base + factor·factorᵀ, for a tall, thin factor. Rodgers's Eq. 3.19 gives one: K_b·S_b^½."""
+
+    base: Any
+    factor: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.factor)
+
+    def dense(self) -> Array:
+        return as_covariance(self.base).dense() + self.factor @ self.factor.T
+
+    def _whitened_factor(self) -> tuple[Array, Array]:
+        tall = as_covariance(self.base).whiten(jnp.asarray(self.factor))
+        return tall, jnp.linalg.cholesky(jnp.eye(tall.shape[1]) + tall.T @ tall)
+
+    def whiten(self, values: Array) -> Array:
+        # With C Cᵀ = I + UᵀU, the matrix I − U C⁻ᵀ (C + I)⁻¹ Uᵀ whitens I + U Uᵀ (Andrews 1968).
+        tall, root = self._whitened_factor()
+        values = as_covariance(self.base).whiten(values)
+        inner = solve_triangular(root + jnp.eye(len(root)), tall.T @ values, lower=True)
+        return values - tall @ solve_triangular(root.T, inner, lower=False)
+
+    def log_determinant(self) -> Array:
+        return as_covariance(self.base).log_determinant() + 2 * jnp.sum(jnp.log(jnp.diag(self._whitened_factor()[1])))
+
+    def masked(self, keep: Array) -> "LowRank":
+        return LowRank(as_covariance(self.base).masked(keep), jnp.where(keep[:, None], self.factor, 0.0))
+
+    def asymmetry(self) -> Array:
+        return as_covariance(self.base).asymmetry()
+
+
+def as_covariance(given: Any, size: int | None = None, name: str = "a covariance") -> Covariance:
+    """A covariance from a matrix, a vector of variances or one variance, checked against the size it must have."""
+    if not isinstance(given, Covariance):
+        array = jnp.asarray(given, float)
+        if array.ndim > 2 or (array.ndim == 2 and array.shape[0] != array.shape[1]):
+            raise ProblemError(f"{name} has the shape {array.shape}. Give a square matrix or a vector of variances.")
+        given = Dense(array) if array.ndim == 2 else Diagonal(array if array.ndim else jnp.full(size or 1, array))
+    if isinstance(given, LowRank):
+        as_covariance(given.base, given.size, f"the base of {name}")
+    if size is not None and given.size != size:
+        raise ProblemError(f"{name} has the size {given.size}, but what it describes has {size}. Make them agree.")
+    return given
+
+
+@jax.jit
+def _health(covariance: Covariance) -> tuple[Array, Array]:
+    return ~(covariance.asymmetry() > _SYMMETRY_TOLERANCE), jnp.isfinite(covariance.log_determinant())
+
+
+def check(covariance: Covariance, name: str) -> Array:
+    """Raise if the covariance is invalid. Under `jax.jit` its values are unknown: return whether it is valid."""
+    symmetric, definite = _health(jax.lax.stop_gradient(covariance))
+    if isinstance(symmetric, jax.core.Tracer) or isinstance(definite, jax.core.Tracer):
+        return symmetric & definite
+    if isinstance(covariance, BlockDiagonal) and not (symmetric and definite):
+        for index, block in enumerate(covariance.blocks):
+            check(as_covariance(block), f"block {index} of {name}")
+    if not symmetric:
+        raise ProblemError(f"{name} is not symmetric. Build it as σσᵀ times a symmetric correlation.")
+    if not definite:
+        raise ProblemError(
+            f"{name} is not positive definite. Every variance must be finite and above zero, and no element "
+            "may be fully determined by the others."
+        )
+    return symmetric & definite

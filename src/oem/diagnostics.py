@@ -1,0 +1,69 @@
+"""What a linearised estimate says about itself. Equation numbers are Rodgers (2000)'s."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+
+from oem.covariance import Array
+
+
+class Posterior(NamedTuple):
+    covariance: Array  # 2.27
+    averaging_kernel: Array  # 2.80
+    noise_covariance: Array  # G Se Gᵀ, 3.19
+    smoothing_covariance: Array  # (A − I) Sa (A − I)ᵀ, 3.17
+    information_bits: Array  # 2.73
+
+
+def posterior(root: Array, information: Array) -> Posterior:
+    """From a square root of Sa, and Kᵀ Se⁻¹ K."""
+    normal = root.T @ information @ root
+    factor = jnp.linalg.cholesky(normal + jnp.eye(len(normal)))
+    half = solve_triangular(factor, root.T, lower=True)
+    left = solve_triangular(factor.T, half, lower=False).T  # L (I + N)⁻¹, which is also (I − A) L
+    covariance, smoothing = half.T @ half, left @ left.T
+    bits = jnp.sum(jnp.log(jnp.diag(factor))) / math.log(2)
+    return Posterior(covariance, covariance @ information, left @ normal @ left.T, smoothing, bits)
+
+
+def standard_deviation(covariance: Array) -> Array:
+    """A variance that is zero in theory can round to just below it; NaN stays NaN."""
+    return jnp.sqrt(jnp.maximum(jnp.diagonal(covariance, axis1=-2, axis2=-1), 0.0))
+
+
+def kernel_width_and_offset(kernel: Array, positions: Array) -> tuple[Array, Array]:
+    """Each row's full width at half maximum, and its peak's position minus its own, for rising `positions`.
+
+    The width is NaN where a row does not fall to half on both sides of a positive peak.
+    """
+    kernel, positions = jnp.asarray(kernel), jnp.asarray(positions, float)
+    index, peak = jnp.arange(len(positions)), jnp.argmax(kernel, axis=1)[:, None]
+    half = kernel.max(axis=1, keepdims=True) / 2
+    below = jnp.where((kernel < half) & (index < peak), index, -1).max(axis=1)
+    above = jnp.where((kernel < half) & (index > peak), index, len(index)).min(axis=1)
+
+    def crossing(outer: Array, inner: Array) -> Array:
+        share = (half[:, 0] - kernel[index, outer]) / (kernel[index, inner] - kernel[index, outer])
+        return positions[outer] + share * (positions[inner] - positions[outer])
+
+    peaked = half[:, 0] > 0
+    width = crossing(above, above - 1) - crossing(below, below + 1)
+    width = jnp.where(peaked & (below >= 0) & (above < len(index)), width, jnp.nan)
+    return width, jnp.where(peaked, positions[peak[:, 0]] - positions, jnp.nan)
+
+
+def to_relative_kernel(kernel: Array, reference: Array) -> Array:
+    """The kernel of x / reference, from that of x."""
+    return kernel * reference[..., None, :] / reference[..., :, None]
+
+
+def to_absolute_kernel(kernel: Array, reference: Array) -> Array:
+    """The kernel of x, from that of x / reference (or of ln x, with the estimate as the reference)."""
+    return kernel * reference[..., :, None] / reference[..., None, :]
+
+
+def log_evidence(cost: Array, information_bits: Array, noise_log_determinant: Array, count: Array) -> Array:
+    """ln p(y), the marginal likelihood: exact for a linear model, and Laplace's approximation otherwise."""
+    return -(cost + noise_log_determinant + count * math.log(2 * math.pi)) / 2 - information_bits * math.log(2)

@@ -1,0 +1,78 @@
+"""The user's forward model and Jacobian, as one function of the state vector."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from oem.blocks import Slot
+from oem.covariance import Array
+from oem.errors import ProblemError, unknown
+
+_STEP = 1e-5  # about the cube root of the rounding error, for central differences
+_UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+
+
+class Model(NamedTuple):
+    evaluate: Callable[[Array], tuple[Array, Array]]  # x → F(x), K(x)
+    traceable: bool
+
+
+def as_model(
+    forward: Callable[[Any], Array], jacobian: Any, slots: tuple[Slot, ...], named: bool, sigma: Array, count: int
+) -> Model:
+    """`sigma`, the prior's standard deviations, scales finite differences. `count` is the length of y."""
+    size = len(sigma)
+
+    def argument(x: Array, host: bool) -> Any:
+        values = {slot.name: slot.values(x) for slot in slots} if named else x
+        return jax.tree.map(np.array, values) if host else values
+
+    def fit(x: Array, host: bool = False) -> Array:
+        values = (np if host else jnp).asarray(forward(argument(x, host)), float)
+        if values.shape != (count,):
+            raise ProblemError(f"forward returns the shape {values.shape}, but y has {(count,)}. Make them agree.")
+        return values
+
+    def supplied(x: Array, host: bool = False) -> tuple[Array, Array]:
+        matrix = jacobian(argument(x, host))
+        if isinstance(matrix, dict):
+            matrix = jnp.hstack([jnp.reshape(jnp.asarray(matrix[slot.name]), (count, -1)) for slot in slots])
+        if np.shape(matrix) != (count, size):
+            raise ProblemError(f"jacobian returns the shape {np.shape(matrix)}. It must be {(count, size)}.")
+        slopes = jax.grad(lambda state: sum(slot.values(state).sum() for slot in slots))(x)  # of the transforms
+        return fit(x, host), jnp.asarray(matrix, float) * slopes
+
+    def differenced(x: Array, sigma: Array) -> tuple[Array, Array]:
+        x = np.asarray(x)
+        steps = np.diag((x + np.maximum(_STEP * np.minimum(sigma, np.maximum(abs(x), 1)), 1e-8 * abs(x))) - x)
+        columns = [(fit(x + step, True) - fit(x - step, True)) / (2 * step.sum()) for step in steps]
+        return fit(x, True), np.stack(columns, axis=1)
+
+    def automatic(x: Array) -> tuple[Array, Array]:
+        return fit(x), (jax.jacfwd if size <= count else jax.jacrev)(fit)(x)
+
+    def on_host(function: Callable[[Array, Array], tuple[Array, Array]]) -> Model:
+        def evaluate(x: Array) -> tuple[Array, Array]:
+            if not isinstance(x, jax.core.Tracer):
+                return jax.tree.map(jnp.asarray, function(x, sigma))
+            shapes = jax.ShapeDtypeStruct((count,), float), jax.ShapeDtypeStruct((count, size), float)
+            return jax.pure_callback(function, shapes, x, sigma, vmap_method="sequential")
+
+        return Model(evaluate, False)
+
+    if isinstance(jacobian, str):
+        if jacobian != "finite-difference":
+            raise unknown(jacobian, ["finite-difference"], "jacobian")
+        return on_host(differenced)
+    try:
+        jax.eval_shape(lambda x: fit(x) if jacobian is None else supplied(x), sigma)
+    except _UNTRACEABLE as error:
+        if jacobian is None:
+            raise ProblemError(
+                'JAX cannot trace forward. Write it with jax.numpy, or pass jacobian="finite-difference".'
+            ) from error
+        return on_host(lambda x, _: supplied(x, True))
+    return Model(automatic if jacobian is None else supplied, True)

@@ -1,0 +1,144 @@
+"""The iteration, in whitened variables z with x = xa + L z and L Lᵀ = Sa. Equation numbers are Rodgers (2000)'s."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve
+
+from oem.covariance import Array
+from oem.errors import ProblemError, unknown
+from oem.staging import hoisted
+from oem.status import Status
+
+METHODS = ("linear", "gauss-newton", "levenberg-marquardt")
+_RUNNING = -1
+_MAX_DAMPING = 1e16
+_NEGLIGIBLE = 1e-8  # a step this far under the threshold is not worth another evaluation
+
+
+class Linearisation(NamedTuple):
+    """All that a step needs to know of the measurement, with r = y − F(x) and K the Jacobian at x."""
+
+    misfit: Array  # rᵀ Se⁻¹ r
+    gradient: Array  # Kᵀ Se⁻¹ r
+    information: Array  # Kᵀ Se⁻¹ K
+    extra: Any = None  # kept for the caller
+
+
+class History(NamedTuple):
+    """One row for the start and for each step tried; NaN after the last. A rejected step repeats the row before."""
+
+    x: Array
+    cost: Array
+    damping: Array
+    step_size: Array  # d² of the Gauss-Newton step from this state (5.29)
+
+
+class Iteration(NamedTuple):
+    z: Array
+    x: Array
+    at_solution: Linearisation
+    cost: Array
+    status: Array
+    iterations: Array
+    history: History
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    method: str = "gauss-newton"
+    max_iterations: int = 50
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise unknown(self.method, METHODS, "method")
+        if self.max_iterations < 1:
+            raise ProblemError(f"max_iterations is {self.max_iterations}. Allow at least 1.")
+
+
+class _State(NamedTuple):
+    best: Iteration
+    trial_z: Array
+    damping: Array
+    finishing: Array  # the trial is the last step: it passed the convergence test
+
+
+def iterate(
+    linearise: Callable[[Array], Linearisation],
+    xa: Array,
+    root: Array,
+    threshold: Array,
+    options: Options,
+    start_z: Array | None = None,
+    traceable: bool = True,
+) -> Iteration:
+    """Minimise misfit + zᵀz. Converged means that a Gauss-Newton step had d² under `threshold` (5.29).
+
+    That step is still taken. The result holds the cost and the linearisation of the state that it reports.
+    """
+    z = jnp.zeros(root.shape[1]) if start_z is None else start_z
+    if traceable:
+        linearise, shapes = hoisted(linearise, xa)
+    else:
+        shapes = linearise(xa + root @ z)
+    rows = jnp.full(options.max_iterations + 1, jnp.nan)
+    history = History(jnp.full((len(rows), len(xa)), jnp.nan), rows, rows, rows)
+    nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    first = Iteration(z, xa, nothing, jnp.array(jnp.inf, float), jnp.int32(_RUNNING), jnp.int32(-1), history)
+    state = _State(first, z, jnp.zeros(()), jnp.array(False))
+
+    def advance(state: _State) -> _State:
+        x = xa + root @ state.trial_z
+        return _step(state, x, linearise(x), root, threshold, options)
+
+    if traceable:
+        return jax.lax.while_loop(lambda state: state.best.status == _RUNNING, advance, state).best
+    while state.best.status == _RUNNING:
+        state = advance(state)
+    return state.best
+
+
+@jax.jit(static_argnames="options")
+def _step(state: _State, x: Array, new: Linearisation, root: Array, threshold: Array, options: Options) -> _State:
+    """Judge the trial state, and propose the next (5.9 and 5.36)."""
+    old, count, damped = state.best, state.best.iterations + 1, options.method == "levenberg-marquardt"
+    cost = new.misfit + state.trial_z @ state.trial_z
+    finite = jnp.isfinite(cost) & jnp.isfinite(new.gradient).all() & jnp.isfinite(new.information).all()
+    accepted = (count == 0) | (finite & ((cost <= old.cost) | (not damped)))
+    z, x, here, cost = jax.tree.map(
+        lambda trial, kept: jnp.where(accepted, trial, kept),
+        (state.trial_z, x, new, cost),
+        (old.z, old.x, old.at_solution, old.cost),
+    )
+
+    normal, downhill = root.T @ here.information @ root, root.T @ here.gradient - z
+
+    def step_with(damping: Array) -> Array:
+        factor = jnp.linalg.cholesky(normal + (1 + damping) * jnp.eye(len(z)))
+        return cho_solve((factor, True), downhill)
+
+    newton = step_with(0.0)
+    step_size = newton @ downhill
+    finishing = step_size < threshold
+    damping, step = state.damping, newton
+    if damped:
+        damping = jnp.where(accepted, jnp.where(damping > 1, damping / 10, 0.0), jnp.maximum(10 * damping, 1.0))
+        damping = jnp.where(finishing, 0.0, damping)
+        step = jax.lax.cond(damping > 0, step_with, lambda _: newton, damping)
+
+    # A damped run may reject its last step for rounding alone. An undamped one must still pass the test after it.
+    settled = (state.finishing & finishing & finite) | (step_size < _NEGLIGIBLE * threshold)
+    outcomes = {
+        Status.NOT_FINITE: ~finite & ((count == 0) | (not damped) | state.finishing),
+        Status.SINGULAR: ~jnp.isfinite(step_size),
+        Status.CONVERGED: count == 1 if options.method == "linear" else settled & (count > 0),
+        Status.STALLED: damping > _MAX_DAMPING,
+        Status.MAX_ITERATIONS: count >= options.max_iterations,
+    }
+    status = jnp.select(list(outcomes.values()), [jnp.int32(code) for code in outcomes], jnp.int32(_RUNNING))
+    row = History(x, cost, state.damping, step_size)
+    history = jax.tree.map(lambda table, value: table.at[count].set(value), old.history, row)
+    return _State(Iteration(z, x, here, cost, status, count, history), z + step, damping, finishing)

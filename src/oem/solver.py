@@ -1,0 +1,152 @@
+"""`solve`: from a forward function and covariances to an estimate and its diagnostics."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag, solve_triangular
+
+from oem import diagnostics
+from oem.blocks import Block, Slot, lay_out
+from oem.covariance import Array, Covariance, as_covariance, check
+from oem.errors import ProblemError
+from oem.forward import Model, as_model
+from oem.iteration import Iteration, Linearisation, Options, iterate
+from oem.result import Result
+from oem.status import Status
+
+
+def solve(
+    forward: Callable[[Any], Array],
+    y: Array,
+    xa: Array | Mapping[str, Block],
+    prior_covariance: Any = None,
+    noise_covariance: Any = None,
+    *,
+    jacobian: Callable[[Any], Any] | str | None = None,
+    method: str = "gauss-newton",
+    mask: Array | None = None,
+    penalty: Array | None = None,
+    x0: Array | None = None,
+    max_iterations: int = 50,
+    tolerance: float = 1e-6,
+) -> Result:
+    """The most probable state, given the measurement `y` and the a priori state `xa` (Rodgers 2000).
+
+    Args:
+        forward: maps a state to a measurement, in JAX.
+        xa: a vector, or a dictionary of `Block`s. Then `forward` gets a dictionary, and the blocks hold the prior.
+        prior_covariance, noise_covariance: matrices, vectors of variances, or structured covariances.
+        jacobian: a function with `forward`'s argument, or "finite-difference". By default, autodiff.
+        method: "linear", "gauss-newton" or "levenberg-marquardt".
+        mask: True for each measurement to use.
+        penalty: an operator R that adds |R (x − xa)|² to the cost; see `tikhonov`.
+        x0: the state vector to start from. By default, the a priori.
+        tolerance: converged when d² < tolerance × the length of the state (5.29).
+
+    `jax.jit`, `jax.vmap` and `jax.grad` work through it. Under `jit`, an invalid covariance becomes a status.
+    """
+    options, named = Options(method, max_iterations), isinstance(xa, Mapping)
+    if noise_covariance is None or (prior_covariance is None) != named or (named and penalty is not None):
+        raise ProblemError(
+            "give xa as a vector with prior_covariance, or as blocks that hold their own covariance and penalty; "
+            "and give noise_covariance."
+        )
+    y = jnp.asarray(y, float)
+    mask = jnp.ones(y.shape, bool) if mask is None else jnp.asarray(mask, bool)
+    if y.ndim != 1 or mask.shape != y.shape:
+        raise ProblemError(f"y has the shape {y.shape} and its mask {mask.shape}. Give two vectors of one length.")
+    if not named and jnp.ndim(jnp.asarray(xa)) != 1:
+        raise ProblemError(f"xa has the shape {jnp.asarray(xa).shape}. Give a vector.")
+    blocks = xa if isinstance(xa, Mapping) else {"x": Block(xa, prior_covariance, penalty=penalty)}
+    slots, state_a = lay_out(blocks)
+    root, valid = _prior_root(blocks, slots, named)
+    noise = as_covariance(noise_covariance, len(y), "the noise covariance").masked(mask)
+    valid &= check(noise, "the noise covariance")
+    if x0 is not None and jnp.shape(jnp.asarray(x0)) != state_a.shape:
+        raise ProblemError(f"x0 has the shape {jnp.asarray(x0).shape}, but the state has {state_a.shape}.")
+    start_z = jnp.zeros(len(root)) if x0 is None else jnp.linalg.solve(root, jnp.asarray(x0) - state_a)
+    model = as_model(forward, jacobian, slots, named, jnp.linalg.norm(root, axis=1), len(y))
+
+    def run(*arrays: Any) -> Result:
+        return _estimate(model, options, tolerance, slots, named, *arrays)
+
+    result = (jax.jit(run) if model.traceable else run)(y, mask, noise, state_a, root, start_z)
+    status = jnp.select([~valid, ~mask.any()], [Status.INVALID_COVARIANCE, Status.NO_MEASUREMENT], result.status)
+    return dataclasses.replace(result, status=status.astype("int32"))
+
+
+def _prior_root(blocks: Mapping[str, Block], slots: tuple[Slot, ...], named: bool) -> tuple[Array, Array]:
+    """A square root of the prior covariance, narrowed by any penalty, and whether the covariance is valid."""
+    roots, valid = [], jnp.array(True)
+    for slot, block in zip(slots, blocks.values()):
+        name, size = f"the prior covariance of block '{slot.name}'" if named else "the prior covariance", slot.span[1] - slot.span[0]
+        covariance = as_covariance(block.covariance, size, name)
+        valid &= check(covariance, name)
+        root = covariance.root()
+        if block.penalty is not None:
+            if jnp.ndim(block.penalty) != 2 or block.penalty.shape[1] != size:
+                raise ProblemError(f"the penalty of '{slot.name}' has the shape {jnp.shape(block.penalty)}. Give it {size} columns.")
+            rough = block.penalty @ root
+            root = solve_triangular(jnp.linalg.cholesky(jnp.eye(size) + rough.T @ rough), root.T, lower=True).T
+        roots.append(root)
+    return block_diag(*roots), valid
+
+
+def _estimate(
+    model: Model, options: Options, tolerance: float, slots: tuple[Slot, ...], named: bool,
+    y: Array, mask: Array, noise: Covariance, xa: Array, root: Array, start_z: Array,
+) -> Result:  # fmt: skip
+    def linearise(x: Array) -> Linearisation:
+        fit, jacobian = model.evaluate(x)
+        jacobian = jnp.where(mask[:, None], jacobian, 0.0)
+        whitened = noise.whiten(jnp.column_stack([jnp.where(mask, y - fit, 0.0), jacobian]))
+        products = whitened.T @ whitened
+        return Linearisation(products[0, 0], products[1:, 0], products[1:, 1:], (fit, jacobian))
+
+    def run(start: Array) -> Iteration:
+        in_python = not model.traceable and not isinstance(y[0] + xa[0] + root[0, 0] + start[0], jax.core.Tracer)
+        return iterate(linearise, xa, root, tolerance * len(xa), options, start, not in_python)
+
+    if model.traceable:
+        z, (status, iterations, history) = _differentiable(run, linearise, options, xa, root, start_z)
+        here = linearise(xa + root @ z)
+    else:
+        z, _, here, _, status, iterations, history = run(start_z)
+    # A linear estimate's diagnostics belong to the Jacobian that made it.
+    basis = linearise(xa + root @ start_z) if options.method == "linear" else here
+    posterior, jacobian = diagnostics.posterior(root, basis.information), basis.extra[1]
+    cost = here.misfit + z @ z
+    return Result(
+        x=xa + root @ z, xa=xa, covariance=posterior.covariance, averaging_kernel=posterior.averaging_kernel,
+        noise_error_covariance=posterior.noise_covariance, smoothing_error_covariance=posterior.smoothing_covariance,
+        gain=posterior.covariance @ noise.solve(jacobian).T, jacobian=jacobian, fit=here.extra[0], cost=cost,
+        measurement_cost=here.misfit, measurements=mask.sum(), information_bits=posterior.information_bits,
+        log_evidence=diagnostics.log_evidence(cost, posterior.information_bits, noise.log_determinant(), mask.sum()),
+        status=status.astype("int32"), iterations=iterations.astype("int32"), history=history, noise=noise, mask=mask,
+        slots=slots, named=named,
+    )  # fmt: skip
+
+
+def _differentiable(
+    run: Callable[[Array], Iteration], linearise: Callable[[Array], Linearisation], options: Options,
+    xa: Array, root: Array, start_z: Array,
+) -> tuple[Array, Any]:  # fmt: skip
+    """The solution as the root of the cost's gradient, so that derivatives need not pass through the loop."""
+
+    def downhill(z: Array) -> Array:
+        if options.method == "linear":
+            start = linearise(xa + root @ start_z)
+            return root.T @ (start.gradient - start.information @ root @ (z - start_z)) - z
+        return root.T @ linearise(xa + root @ z).gradient - z
+
+    def find(_: Any, start: Array) -> tuple[Array, Any]:
+        done = run(start)
+        return done.z, (done.status.astype(float), done.iterations.astype(float), done.history)
+
+    def solve_linear(operator: Callable[[Array], Array], target: Array) -> Array:
+        return jnp.linalg.solve(jax.jacfwd(operator)(jnp.zeros(target.shape)), target)
+
+    return jax.lax.custom_root(downhill, start_z, find, solve_linear, has_aux=True)

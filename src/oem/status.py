@@ -1,0 +1,29 @@
+"""How an iteration ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    CONVERGED = 0
+    MAX_ITERATIONS = 1
+    NOT_FINITE = 2
+    SINGULAR = 3
+    STALLED = 4
+    INVALID_COVARIANCE = 5
+    NO_MEASUREMENT = 6
+
+    @property
+    def explanation(self) -> str:
+        return _EXPLANATIONS[self]
+
+
+_EXPLANATIONS = {
+    Status.CONVERGED: "converged.",
+    Status.MAX_ITERATIONS: "did not converge in the iterations allowed. Allow more, or use Levenberg-Marquardt.",
+    Status.NOT_FINITE: "the measurement, the model or its Jacobian is not finite. Use Levenberg-Marquardt or a "
+    "transform that keeps the state in range, and mask missing values.",
+    Status.SINGULAR: "the normal matrix could not be factorised. The noise is too small for the prior in float64.",
+    Status.STALLED: "no damped step lowered the cost. Check that the Jacobian belongs to the model.",
+    Status.INVALID_COVARIANCE: "a covariance is not symmetric and positive definite.",
+    Status.NO_MEASUREMENT: "every measurement is masked.",
+}

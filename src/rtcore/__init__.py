@@ -1,0 +1,28 @@
+"""From an atmosphere and lines to monochromatic brightness. Importing it switches JAX to float64."""
+
+import jax
+
+from rtcore.absorption import Absorber, absorption_per_m
+from rtcore.atmosphere import Atmosphere, hydrostatic_altitude_m
+from rtcore.catalogues import read_lines
+from rtcore.catalogues.download import download_lines
+from rtcore.catalogues.line_csv import built_in_lines
+from rtcore.errors import InputError
+from rtcore.line_absorption import LineShape
+from rtcore.lines import LineList
+from rtcore.planck import planck_temperature_k, radiance_k
+from rtcore.planning.plan import plan_sky
+from rtcore.planning.selection import select_lines
+from rtcore.rays import Observer, zenith_for_tangent_deg
+from rtcore.shapes import doppler, lorentz, voigt
+from rtcore.sky import Sky, brightness_from_absorption_k, brightness_k
+from rtcore.spectrum import spectrum_k
+
+jax.config.update("jax_enable_x64", True)
+
+__all__ = [
+    "Absorber", "Atmosphere", "InputError", "LineList", "LineShape", "Observer", "Sky", "absorption_per_m",
+    "brightness_from_absorption_k", "brightness_k", "built_in_lines", "doppler", "download_lines",
+    "hydrostatic_altitude_m", "lorentz", "plan_sky", "planck_temperature_k", "radiance_k", "read_lines",
+    "select_lines", "spectrum_k", "voigt", "zenith_for_tangent_deg",
+]  # fmt: skip

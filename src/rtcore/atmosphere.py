@@ -1,0 +1,154 @@
+"""Profiles on pressure levels. Between levels, everything is linear in ln p."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from rtcore.arrays import Array, namespace, record
+from rtcore.constants import (
+    DRY_AIR_G_MOL,
+    DRY_AIR_J_KG_K,
+    EARTH_RADIUS_M,
+    GRAVITY_M_S2,
+    TEMPERATURE_RANGE_K,
+    WATER_G_MOL,
+)
+from rtcore.errors import InputError
+
+MAX_LEVELS = 2000
+ABUNDANT_GASES = {"N2": 1.0, "O2": 1.0, "H2O": 0.2, "CO2": 0.01}  # the largest plausible mixing ratio of each
+_MAX_TRACE_VMR = 1e-3
+_SCALE_HEIGHT_RANGE_M = (1500.0, 60e3)
+
+
+@record
+class Atmosphere:
+    """Levels from the bottom up. `wind_m_s` lies along the line of sight, positive away from the observer."""
+
+    pressure_pa: Array
+    altitude_m: Array
+    temperature_k: Array
+    vmr: dict[str, Array]
+    liquid_water_kg_m3: Array | None = None
+    wind_m_s: Array | None = None
+
+    def sample(self, position: Array) -> "Atmosphere":
+        """The atmosphere at fractional level numbers: 2.5 is halfway, in ln p, between levels 2 and 3."""
+        xp = namespace(self, position)
+        below = xp.clip(xp.floor(position).astype(int), 0, self.pressure_pa.shape[0] - 2)
+        fraction = position - below
+        leaves, layout = jax.tree.flatten(dataclasses.replace(self, pressure_pa=xp.log(self.pressure_pa)))
+        table = xp.stack(leaves)
+        sampled = layout.unflatten(list(table[:, below] * (1 - fraction) + table[:, below + 1] * fraction))
+        return dataclasses.replace(sampled, pressure_pa=xp.exp(sampled.pressure_pa))
+
+    def on_pressures(self, pressure_pa: Array) -> "Atmosphere":
+        """The same atmosphere on other levels, which must lie inside it."""
+        pressure_pa = np.asarray(pressure_pa, float)
+        if pressure_pa.max() > self.pressure_pa[0] * 1.000001 or pressure_pa.min() < self.pressure_pa[-1] / 1.000001:
+            raise InputError(
+                f"levels from {pressure_pa.max():g} to {pressure_pa.min():g} Pa reach outside the atmosphere "
+                f"({self.pressure_pa[0]:g} to {self.pressure_pa[-1]:g} Pa). Shorten the grid or extend the atmosphere."
+            )
+        position = interpolate_in_log_pressure(pressure_pa, self.pressure_pa, np.arange(len(self.pressure_pa)))
+        return dataclasses.replace(self.sample(position), pressure_pa=pressure_pa)
+
+    def with_vmr(self, **profiles: Array) -> "Atmosphere":
+        return dataclasses.replace(self, vmr={**self.vmr, **profiles})
+
+    def validated(self, source: str = "the atmosphere") -> "Atmosphere":
+        """A NumPy copy ordered from the bottom up, or an error that says what is implausible."""
+        air = jax.tree.map(lambda values: np.array(values, float), self, is_leaf=lambda node: isinstance(node, list))
+        count = air.pressure_pa.size
+        if not 2 <= count <= MAX_LEVELS:
+            raise InputError(f"{source} has {count} levels. Give 2 to {MAX_LEVELS}.")
+        for path, values in jax.tree.leaves_with_path(air):
+            name = jax.tree_util.keystr(path[-1:], simple=True)
+            if values.shape != (count,) or not np.isfinite(values).all():
+                raise InputError(f"{source}: {name} needs a finite value at each of the {count} levels.")
+        air = jax.tree.map(lambda values: values[bottom_up(air.pressure_pa, source)].copy(), air)
+        _check_units(air, source)
+        return air
+
+
+def bottom_up(pressure_pa: np.ndarray, source: str) -> slice:
+    """The slice that orders levels by falling pressure."""
+    if not np.all(pressure_pa > 0):
+        raise InputError(f"{source}: every pressure must be a positive number.")
+    falling = pressure_pa[0] > pressure_pa[-1]
+    ordered = np.diff(pressure_pa) < 0 if falling else np.diff(pressure_pa) > 0
+    if not ordered.all():
+        level = int(np.argmin(ordered)) + 1
+        raise InputError(
+            f"{source}: pressures are out of order at level {level + 1} ({pressure_pa[level]:g} Pa follows "
+            f"{pressure_pa[level - 1]:g} Pa). Sort the levels and remove repeated ones."
+        )
+    return slice(None, None, 1 if falling else -1)
+
+
+def check_mixing_ratio(species: str, vmr: np.ndarray, source: str) -> None:
+    if vmr.min() < 0:
+        raise InputError(f"{source}: {species} has a negative mixing ratio ({vmr.min():g}). Correct that level.")
+    if vmr.max() > ABUNDANT_GASES.get(species, _MAX_TRACE_VMR):
+        raise InputError(
+            f"{source}: {species} reaches {vmr.max():g}, which is implausible as a fraction. "
+            f"If it is in ppmv, name the column {species}_ppmv or convert it."
+        )
+
+
+def _check_units(air: Atmosphere, source: str) -> None:
+    low, high = TEMPERATURE_RANGE_K
+    if air.temperature_k.min() < low or air.temperature_k.max() > high:
+        raise InputError(
+            f"{source}: temperatures run from {air.temperature_k.min():g} to {air.temperature_k.max():g}, "
+            f"outside {low:g} to {high:g} K. Give them in kelvin."
+        )
+    if not np.all(np.diff(air.altitude_m) > 0):
+        raise InputError(f"{source}: altitudes must rise as the pressure falls. Check the order of the levels.")
+    scale_height_m = np.ptp(air.altitude_m) / np.ptp(np.log(air.pressure_pa))
+    if not _SCALE_HEIGHT_RANGE_M[0] < scale_height_m < _SCALE_HEIGHT_RANGE_M[1]:
+        raise InputError(
+            f"{source}: the altitudes give an implausible scale height of {scale_height_m:.3g} m. "
+            "If they are in km, name the column altitude_km."
+        )
+    ratio = air.pressure_pa[0] / (1e5 * np.exp(-air.altitude_m[0] / 7000))
+    if air.altitude_m[0] < 100e3 and not 0.1 < ratio < 10:
+        raise InputError(
+            f"{source}: {air.pressure_pa[0]:g} Pa is implausible at {air.altitude_m[0]:g} m. "
+            "If the pressures are in hPa, name the column pressure_hpa or convert them."
+        )
+    for species, vmr in air.vmr.items():
+        check_mixing_ratio(species, vmr, source)
+    liquid = air.liquid_water_kg_m3
+    if liquid is not None and not 0 <= liquid.min() <= liquid.max() < 0.01:
+        raise InputError(f"{source}: liquid water must lie from 0 to 0.01 kg/m³. For g/m³, use liquid_water_g_m3.")
+
+
+def interpolate_in_log_pressure(target_pa: Array, pressure_pa: Array, values: Array) -> Array:
+    """Linear in ln p between levels of falling pressure; the end values hold beyond them."""
+    xp = namespace(target_pa, pressure_pa, values)
+    return xp.interp(-xp.log(target_pa), -xp.log(pressure_pa), values)
+
+
+def hydrostatic_altitude_m(
+    pressure_pa: Array, temperature_k: Array, anchor_pa: Array, anchor_m: Array, water_vmr: Array = 0.0
+) -> Array:
+    """Geometric altitudes in hydrostatic balance, with the pressure `anchor_pa` at the altitude `anchor_m`."""
+    xp = namespace(pressure_pa, temperature_k, anchor_pa, anchor_m, water_vmr)
+    scale_m = DRY_AIR_J_KG_K / GRAVITY_M_S2 * temperature_k / (1 - water_vmr * (1 - WATER_G_MOL / DRY_AIR_G_MOL))
+    thickness_m = (scale_m[1:] + scale_m[:-1]) / 2 * -xp.diff(xp.log(pressure_pa))
+    geopotential_m = xp.concatenate([xp.zeros(1), xp.cumsum(thickness_m)])
+    at_anchor_m = interpolate_in_log_pressure(anchor_pa, pressure_pa, geopotential_m)
+    at_anchor_m = at_anchor_m - scale_m[0] * xp.maximum(xp.log(anchor_pa / pressure_pa[0]), 0)
+    return geometric_altitude_m(geopotential_m - at_anchor_m + anchor_m * EARTH_RADIUS_M / (EARTH_RADIUS_M + anchor_m))
+
+
+def geometric_altitude_m(geopotential_height_m: Array) -> Array:
+    return geopotential_height_m * EARTH_RADIUS_M / (EARTH_RADIUS_M - geopotential_height_m)
+
+
+def refractivity(air: Atmosphere) -> Array:
+    """n − 1 of moist air at microwave frequencies (Smith and Weintraub 1953)."""
+    vapour_pa = air.pressure_pa * air.vmr.get("H2O", 0.0)
+    return 77.6e-8 * air.pressure_pa / air.temperature_k + 3.73e-3 * vapour_pa / air.temperature_k**2

@@ -1,0 +1,114 @@
+"""A disk cache of plans. It holds arrays and JSON, never code, and may be deleted at any time."""
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import importlib.util
+import io
+import json
+import os
+import tempfile
+import zipfile
+from collections.abc import Callable
+from importlib import metadata
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import platformdirs
+
+from rtcore.arrays import RECORDS
+
+T = TypeVar("T")
+MAX_CACHE_BYTES = 500_000_000
+
+
+def cache_folder() -> Path | None:
+    """MESOLINE_CACHE, else the user's cache folder. None when caching is off or the folder cannot be written."""
+    chosen = os.environ.get("MESOLINE_CACHE") or platformdirs.user_cache_dir("mesoline")
+    if chosen.lower() == "off":
+        return None
+    with contextlib.suppress(OSError):
+        Path(chosen).mkdir(parents=True, exist_ok=True, mode=0o700)
+    return Path(chosen) if os.access(chosen, os.W_OK) else None
+
+
+@functools.cache
+def code_digest(package: str) -> str:
+    """Changes whenever the package's source does, so that no cached result outlives the code that made it."""
+    spec = importlib.util.find_spec(package)
+    assert spec and spec.origin
+    return digest([path.read_bytes() for path in sorted(Path(spec.origin).parent.rglob("*.py"))])
+
+
+@functools.cache
+def installed_version(distribution: str) -> str:
+    return metadata.version(distribution)
+
+
+def digest(tree: Any) -> str:
+    """SHA-256 of nested records, containers, arrays and plain values."""
+    arrays: list[np.ndarray] = []
+    total = hashlib.sha256(json.dumps(_encode(tree, arrays)).encode())
+    for array in arrays:
+        total.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+    return total.hexdigest()
+
+
+def cached(name: str, key: Any, build: Callable[[], T]) -> T:
+    """`build()`, remembered on disk under `key`, which must hold everything the result depends on."""
+    folder = cache_folder()
+    if folder is None:
+        return build()
+    path = folder / f"{name}-{digest([key, code_digest('rtcore')])[:40]}.npz"
+    unreadable = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
+    with contextlib.suppress(*unreadable), path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+        return _decode(json.loads(stored["layout"].item()), stored)
+    result = build()
+    arrays: list[np.ndarray] = []
+    layout, buffer = json.dumps(_encode(result, arrays)), io.BytesIO()
+    np.savez(buffer, *arrays, layout=layout, allow_pickle=False)
+    with contextlib.suppress(OSError):  # a full or read-only cache only costs time
+        _store(path, buffer.getvalue())
+    return result
+
+
+def _store(path: Path, content: bytes) -> None:
+    with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+        Path(scratch, "entry").write_bytes(content)
+        Path(scratch, "entry").replace(path)
+    total_bytes = 0
+    for entry in sorted(path.parent.glob("*-" + "[0-9a-f]" * 40 + ".npz"), key=lambda p: -p.stat().st_mtime):
+        total_bytes += entry.stat().st_size
+        if total_bytes > MAX_CACHE_BYTES:
+            entry.unlink()
+
+
+def _encode(node: Any, arrays: list[np.ndarray]) -> Any:
+    if node is None or type(node) in (bool, int, float, str):
+        return node
+    if dataclasses.is_dataclass(node):
+        fields = {field.name: _encode(getattr(node, field.name), arrays) for field in dataclasses.fields(node)}
+        return ["record", f"{type(node).__module__}.{type(node).__qualname__}", fields]
+    if isinstance(node, dict):
+        return ["dict", {key: _encode(value, arrays) for key, value in node.items()}]
+    if isinstance(node, list | tuple):
+        return ["tuple", [_encode(item, arrays) for item in node]]
+    arrays.append(np.frombuffer(node, np.uint8) if isinstance(node, bytes) else np.asarray(node))
+    return ["bytes" if isinstance(node, bytes) else "array", len(arrays) - 1]
+
+
+def _decode(node: Any, stored: Any) -> Any:
+    match node:
+        case ["record", name, fields]:
+            return RECORDS[name](**{key: _decode(value, stored) for key, value in fields.items()})
+        case ["dict", items]:
+            return {key: _decode(value, stored) for key, value in items.items()}
+        case ["tuple", items]:
+            return tuple(_decode(item, stored) for item in items)
+        case ["bytes", index]:
+            return stored[f"arr_{index}"].tobytes()
+        case ["array", index]:
+            return stored[f"arr_{index}"]
+    return node

@@ -1,0 +1,43 @@
+"""Fetching lines from HITRAN through HAPI. Nothing else in the package uses the network."""
+
+import contextlib
+import io
+import socket
+import tempfile
+from pathlib import Path
+
+from rtcore.catalogues.hitran import read_hitran
+from rtcore.constants import HZ_PER_WAVENUMBER
+from rtcore.errors import InputError
+from rtcore.isotopologues import molecule_numbers, quiet_hapi, species_name
+from rtcore.lines import LineList
+from rtcore.text.decode import read_text
+
+_TIMEOUT_S = 120
+
+
+def download_lines(species: str, low_hz: float, high_hz: float, server: str | None = None) -> LineList:
+    """Every isotopologue's lines in a range. `server` replaces HAPI's default address."""
+    species, hapi = species_name(species), quiet_hapi()
+    if not 0 <= low_hz < high_hz:
+        raise InputError(f"the range from {low_hz:g} to {high_hz:g} Hz is empty. Give the lower frequency first.")
+    if server and not server.startswith(("http://", "https://")):
+        raise InputError(f"'{server}' is not a web address. Begin it with https://.")
+    ids = [entry[0] for (molecule, _), entry in hapi.ISO.items() if molecule == molecule_numbers()[species]]
+    settings, timeout_s = dict(hapi.VARIABLES), socket.getdefaulttimeout()
+    with tempfile.TemporaryDirectory() as folder:
+        hapi.VARIABLES.update(BACKEND_DATABASE_NAME=folder, GLOBAL_HOST=server or settings["GLOBAL_HOST"])
+        socket.setdefaulttimeout(_TIMEOUT_S)  # HAPI sets none
+        try:
+            with contextlib.redirect_stdout(io.StringIO()):
+                hapi.fetch_by_ids("download", ids, low_hz / HZ_PER_WAVENUMBER, high_hz / HZ_PER_WAVENUMBER)
+            table = Path(folder, "download.data")
+            return read_hitran(table, read_text(table), [species])
+        except Exception as error:  # HAPI raises nothing more specific
+            raise InputError(
+                f"no {species} lines came from {hapi.VARIABLES['GLOBAL_HOST']}. Check the connection, and that the "
+                f"range holds lines. HAPI said: {error}"
+            ) from None
+        finally:
+            hapi.VARIABLES.update(settings)
+            socket.setdefaulttimeout(timeout_s)

@@ -1,0 +1,64 @@
+"""HITRAN's 160-character records, and HAPI's tables of them."""
+
+import json
+import re
+from collections.abc import Collection
+from pathlib import Path
+
+from rtcore.catalogues.records import Record, parse_records
+from rtcore.constants import ATMOSPHERE_PA, HZ_PER_WAVENUMBER, KELVIN_PER_HZ
+from rtcore.errors import InputError
+from rtcore.isotopologues import molecule_numbers
+from rtcore.lines import LineList
+from rtcore.text.decode import read_text
+
+RECORD = re.compile(r"^[ \d]\d[\dAB][ \d]{5}\.\d{6}[ \d]\d\.\d{3}[Ee]", re.MULTILINE)
+_FIELDS = {
+    "molec_id": (0, 2), "local_iso_id": (2, 3), "nu": (3, 15), "sw": (15, 25), "gamma_air": (35, 40),
+    "gamma_self": (40, 45), "elower": (45, 55), "n_air": (55, 59), "delta_air": (59, 67),
+}  # fmt: skip
+_HZ_PA = HZ_PER_WAVENUMBER / ATMOSPHERE_PA
+
+
+def read_hitran(path: Path, text: str, species: Collection[str] | None) -> LineList:
+    header = path.with_suffix(".header")
+    fields = _hapi_fields(header) if path.suffix.lower() == ".data" and header.is_file() else _FIELDS
+    names = {number: name for name, number in molecule_numbers().items()}
+    length = max(stop for _, stop in fields.values())
+
+    def parse(line: str) -> Record | None:
+        if len(line) < length:
+            raise ValueError(f"it has {len(line)} characters, and needs {length}")
+        cell = {name: line[start:stop] for name, (start, stop) in fields.items()}
+        name = names[int(cell["molec_id"])]
+        if species is not None and name not in species:
+            return None
+        return {
+            "species": name,
+            "isotopologue": int(cell["local_iso_id"], 36) + (cell["local_iso_id"] in "AB") or 10,
+            "frequency_hz": float(cell["nu"]) * HZ_PER_WAVENUMBER,
+            "intensity_m2hz": float(cell["sw"]) * HZ_PER_WAVENUMBER * 1e-4,
+            "lower_energy_k": float(cell["elower"]) * HZ_PER_WAVENUMBER * KELVIN_PER_HZ,
+            "air_width_hz_pa": float(cell["gamma_air"]) * _HZ_PA,
+            "self_width_hz_pa": float(cell["gamma_self"]) * _HZ_PA,
+            "temperature_exponent": float(cell["n_air"]),
+            "air_shift_hz_pa": float(cell["delta_air"]) * _HZ_PA,
+        }
+
+    return parse_records(enumerate(text.split("\n"), 1), parse, str(path), "HITRAN")
+
+
+def _hapi_fields(header: Path) -> dict[str, tuple[int, int]]:
+    text = read_text(header)
+    try:
+        layout, fields, start = json.loads(text), {}, 0
+        for name in layout["order"]:
+            width = int(re.findall(r"\d+", layout["format"][name])[0])
+            fields[name.lower()] = (start, start + width)
+            start += width
+        return {name: fields[name] for name in _FIELDS}
+    except (ValueError, KeyError, IndexError, TypeError, AttributeError) as error:
+        raise InputError(
+            f"{header} does not describe a HAPI table with fixed columns {', '.join(_FIELDS)} ({error!r}). "
+            "Fetch the table again with its default parameters."
+        ) from None

@@ -1,0 +1,17 @@
+"""Where the built-in spectroscopy lives."""
+
+from pathlib import Path
+
+import numpy as np
+
+
+def data_path(name: str) -> Path:
+    """A file of `spectroscopy/`: inside the package when installed, at the top of the tree in a checkout."""
+    here = Path(__file__).parent
+    installed = here / "spectroscopy" / name
+    return installed if installed.exists() else here.parents[1] / "spectroscopy" / name
+
+
+def coefficient_table(name: str) -> dict[str, np.ndarray]:
+    header, *rows = data_path(name).read_text().split()
+    return dict(zip(header.split(","), np.array([row.split(",") for row in rows], float).T.copy()))

@@ -1,0 +1,25 @@
+"""The error for input that is refused."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Input was refused. The message names the cause and the cure."""
+
+
+def suggest(name: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest valid name."""
+    by_case = {choice.lower(): choice for choice in choices}
+    listing = f"Choose from: {', '.join(by_case.values())}." if len(by_case) <= 30 else ""
+    nearest = difflib.get_close_matches(name.lower(), by_case, n=1, cutoff=0.6 if listing else 0.0)
+    return f"Did you mean '{by_case[nearest[0]]}'?" if nearest else listing
+
+
+def choose(name: str, choices: Iterable[str], what: str) -> str:
+    """The choice that `name` spells, in any letter case."""
+    options = list(choices)
+    for option in options:
+        if option.lower() == name.strip().lower():
+            return option
+    raise InputError(f"unknown {what} '{name}'. {suggest(name, options)}")

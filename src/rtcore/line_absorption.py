@@ -1,0 +1,124 @@
+"""Line-by-line cross-sections."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from rtcore import shapes
+from rtcore.arrays import Array, namespace, record, static
+from rtcore.atmosphere import Atmosphere
+from rtcore.constants import ATOMIC_MASS_KG, BOLTZMANN_J_K, KELVIN_PER_HZ, LIGHT_M_S, REFERENCE_TEMPERATURE_K
+from rtcore.isotopologues import log_partition_ratio
+from rtcore.lines import intensity_ratio
+
+Columns = dict[str, Array]
+_BLOCK_LINES = 512
+_NUMPY_BLOCK_VALUES = 300_000
+
+
+@record
+class LineShape:
+    profile: str = static(default="voigt")  # voigt, lorentz or doppler
+    prefactor: str = static(default="vvw")  # vvw, vvh or none
+    mirror: bool = static(default=True)
+    cutoff_hz: float | None = static(default=None)
+
+
+def doppler_width_hz(frequency_hz: Array, temperature_k: Array, mass_amu: Array) -> Array:
+    variance = BOLTZMANN_J_K * temperature_k / (mass_amu * ATOMIC_MASS_KG)
+    return frequency_hz / LIGHT_M_S * (2 * math.log(2) * variance) ** 0.5
+
+
+def line_states(lines: Columns, air: Atmosphere, self_vmr: Array) -> Columns:
+    """Each line's strength, shift and widths at each point, as [line, point]. `self_vmr` is [species, point]."""
+    xp = namespace(lines, air, self_vmr)
+    line = {name: values[:, None] for name, values in lines.items() if values.ndim == 1}
+    kelvin, vmr = air.temperature_k, self_vmr[lines["species"]]
+    coldness = xp.log(REFERENCE_TEMPERATURE_K / kelvin)
+    by_air = line["air_width_hz_pa"] * (1 - vmr) * xp.exp(line["temperature_exponent"] * coldness)
+    by_self = line["self_width_hz_pa"] * vmr * xp.exp(line["self_temperature_exponent"] * coldness)
+    log_partition = log_partition_ratio(lines["partition"], kelvin)
+    ratio = intensity_ratio(line["frequency_hz"], line["lower_energy_k"], kelvin, log_partition)
+    return {
+        "centre_hz": line["frequency_hz"],
+        "strength_m2hz": line["intensity_m2hz"] * ratio,
+        "shift_hz": line["air_shift_hz_pa"] * air.pressure_pa * xp.exp(line["shift_exponent"] * coldness),
+        "lorentz_hz": air.pressure_pa * (by_air + by_self),
+        "doppler_hz": doppler_width_hz(line["frequency_hz"], kelvin, line["mass_amu"]),
+    }
+
+
+def cross_sections_m2(
+    lines: Columns, shape: LineShape, air: Atmosphere, self_vmr: Array, frequency_hz: Array, wings_only: bool = False
+) -> Array:
+    """Cross-sections as [species, point, frequency], for frequencies [1 or point, frequency].
+
+    With `wings_only`, the lines are so far away that Doppler broadening does not show.
+    """
+    xp = namespace(lines, air, self_vmr, frequency_hz)
+    total = xp.zeros((self_vmr.shape[0], air.pressure_pa.shape[0], frequency_hz.shape[-1]))
+    count = lines["species"].shape[0]
+    if count == 0 or (wings_only and shape.profile == "doppler"):
+        return total
+    profile = "lorentz" if wings_only else shape.profile
+
+    def states_of(block: Columns) -> Columns:
+        states = line_states(block, air, self_vmr)
+        weight = _prefactor(shape.prefactor, states["centre_hz"], air.temperature_k)
+        return {**states, "strength_m2hz": states["strength_m2hz"] / weight}
+
+    def add_block(total: Array, block: Columns) -> tuple[Array, None]:
+        values = _line_values(states_of(block), shape, profile, frequency_hz)
+        membership = (block["species"] == xp.arange(total.shape[0])[:, None]).astype(float)
+        return total + xp.tensordot(membership, values, 1), None
+
+    def add_line(total: Array, line: tuple[Array, Columns]) -> tuple[Array, None]:
+        return total.at[line[0]].add(_line_values(line[1], shape, profile, frequency_hz)), None
+
+    if xp is np:
+        size = max(1, _NUMPY_BLOCK_VALUES // total[0].size)
+        for start in range(0, count, size):
+            total = add_block(total, {name: values[start : start + size] for name, values in lines.items()})[0]
+    elif wings_only:
+        total = jax.lax.scan(add_block, total, _in_blocks(lines, count))[0]
+    else:  # one line at a time keeps the Voigt kernel in the cache and compiles it once
+        total = jax.lax.scan(add_line, total, (lines["species"], states_of(lines)))[0]
+    return total * _prefactor(shape.prefactor, frequency_hz, air.temperature_k[:, None])
+
+
+def _in_blocks(lines: Columns, count: int) -> Columns:
+    """Equal blocks of lines; the last is filled up with lines of no intensity."""
+    blocks = -(-count // _BLOCK_LINES)
+    slots = np.arange(blocks * -(-count // blocks)).reshape(blocks, -1)
+    padded = {name: values[np.minimum(slots, count - 1)] for name, values in lines.items()}
+    return {**padded, "intensity_m2hz": padded["intensity_m2hz"] * (slots < count)}
+
+
+def _prefactor(name: str, frequency_hz: Array, temperature_k: Array) -> Any:
+    if name == "vvh":
+        xp = namespace(frequency_hz, temperature_k)
+        return frequency_hz * xp.tanh(KELVIN_PER_HZ * frequency_hz / (2 * temperature_k))
+    return frequency_hz**2 if name == "vvw" else 1.0
+
+
+def _line_values(states: Columns, shape: LineShape, profile: str, frequency_hz: Array) -> Array:
+    xp = namespace(states, frequency_hz)
+    line = {name: values[..., None] for name, values in states.items()}
+
+    def evaluate(kind: str, offset_hz: Array) -> Array:
+        if kind == "voigt":
+            return shapes.voigt(offset_hz, line["doppler_hz"], line["lorentz_hz"])
+        return getattr(shapes, kind)(offset_hz, line[f"{kind}_hz"])
+
+    def cut(kind: str, offset_hz: Array) -> Array:
+        if shape.cutoff_hz is None:
+            return evaluate(kind, offset_hz)
+        floor = evaluate(kind, shape.cutoff_hz)
+        return xp.where(abs(offset_hz) < shape.cutoff_hz, evaluate(kind, offset_hz) - floor, 0.0)
+
+    values = cut(profile, frequency_hz - line["centre_hz"] - line["shift_hz"])
+    if shape.mirror and profile != "doppler":
+        values = values + cut("lorentz", frequency_hz + line["centre_hz"])
+    return line["strength_m2hz"] * values

@@ -1,0 +1,43 @@
+"""Complete absorption models, by their ARTS names."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from rtcore.arrays import Array
+from rtcore.atmosphere import Atmosphere
+from rtcore.errors import InputError, choose
+from rtcore.models import continua, rosenkranz
+
+LIQUID_WATER = "liquid_water_kg_m3"
+
+
+class Model(NamedTuple):
+    absorber: str
+    defaults: Callable[[], dict[str, Array]]
+    absorption_per_m: Callable[[dict[str, Array], Atmosphere, Array], Array]
+
+
+MODELS = {
+    "H2O-PWR98": Model("H2O", rosenkranz.water_coefficients, rosenkranz.water_vapour),
+    "O2-PWR93": Model("O2", partial(rosenkranz.oxygen_coefficients, 1993), rosenkranz.oxygen),
+    "O2-PWR98": Model("O2", partial(rosenkranz.oxygen_coefficients, 1998), rosenkranz.oxygen),
+    "N2-SelfContStandardType": Model("N2", lambda: {"c": 1.05e-38, "x": 3.55}, continua.nitrogen_standard),
+    "N2-SelfContMPM93": Model("N2", lambda: {"c": 2.296e-31, "x": 3.5}, continua.nitrogen_mpm93),
+    "H2O-SelfContStandardType": Model("H2O", lambda: {"c": 1.796e-33, "x": 4.5}, continua.water_self),
+    "H2O-ForeignContStandardType": Model("H2O", lambda: {"c": 5.43e-35, "x": 0.0}, continua.water_foreign),
+    "liquidcloud-MPM93": Model(LIQUID_WATER, dict, continua.liquid_cloud),
+}
+
+
+def model_coefficients(name: str, changes: Mapping[str, float]) -> dict[str, Array]:
+    """A model's coefficients with `changes` applied. Every model has a `scale` that multiplies its result."""
+    coefficients = {key: np.asarray(value, float) for key, value in {**MODELS[name].defaults(), "scale": 1}.items()}
+    for given, value in changes.items():
+        key = choose(given, coefficients, f"coefficient of {name}")
+        if coefficients[key].ndim:
+            raise InputError(f"'{key}' of {name} has a value for each line. Scale it with a model-coefficient entry.")
+        coefficients[key] = np.asarray(value, float)
+    return coefficients

@@ -1,0 +1,46 @@
+"""Continua of nitrogen, water vapour and liquid cloud. Arrays are [frequency, point]."""
+
+import math
+
+from rtcore.arrays import Array
+from rtcore.atmosphere import Atmosphere
+from rtcore.constants import LIGHT_M_S
+
+
+def nitrogen_standard(coefficients: dict[str, Array], air: Atmosphere, frequency_hz: Array) -> Array:
+    warmth = (300 / air.temperature_k) ** coefficients["x"]
+    return coefficients["c"] * warmth * (air.vmr["N2"] * air.pressure_pa) ** 2 * frequency_hz**2
+
+
+def nitrogen_mpm93(coefficients: dict[str, Array], air: Atmosphere, frequency_hz: Array) -> Array:
+    dry_air = (1 - air.vmr.get("H2O", 0.0)) ** 2
+    roll_off = 1 + 1.93e-5 * (frequency_hz / 1e9) ** 1.5
+    return 4 * math.pi / LIGHT_M_S * nitrogen_standard(coefficients, air, frequency_hz) * dry_air / roll_off
+
+
+def _water(coefficients: dict[str, Array], air: Atmosphere, frequency_hz: Array) -> Array:
+    warmth = (300 / air.temperature_k) ** (coefficients["x"] + 3)
+    return coefficients["c"] * warmth * air.pressure_pa**2 * frequency_hz**2 * air.vmr["H2O"]
+
+
+def water_self(coefficients: dict[str, Array], air: Atmosphere, frequency_hz: Array) -> Array:
+    return _water(coefficients, air, frequency_hz) * air.vmr["H2O"]
+
+
+def water_foreign(coefficients: dict[str, Array], air: Atmosphere, frequency_hz: Array) -> Array:
+    return _water(coefficients, air, frequency_hz) * (1 - air.vmr["H2O"])
+
+
+def liquid_cloud(coefficients: dict[str, Array], air: Atmosphere, frequency_hz: Array) -> Array:
+    """Rayleigh absorption by droplets, with the double-Debye permittivity of Liebe et al. (1993)."""
+    ghz, excess = frequency_hz / 1e9, 300 / air.temperature_k - 1
+    static_value = 77.66 + 103.3 * excess
+    middle_value = 0.0671 * static_value
+    relaxation_ghz = 20.2 - 146.4 * excess + 316 * excess**2
+    permittivity = (
+        3.52
+        + (static_value - middle_value) / (1 - 1j * ghz / relaxation_ghz)
+        + (middle_value - 3.52) / (1 - 1j * ghz / (39.8 * relaxation_ghz))
+    )
+    loss = ((permittivity - 1) / (permittivity + 2)).imag
+    return 1e6 * math.log(10) / 1e4 * 0.182 * 1.5e-3 * ghz * loss * air.liquid_water_kg_m3

@@ -1,0 +1,74 @@
+"""Rosenkranz's water-vapour (1998) and oxygen (1993, 1998) models. Arrays are [line, frequency, point]."""
+
+import math
+
+import numpy as np
+
+from rtcore.arrays import Array, namespace
+from rtcore.atmosphere import Atmosphere
+from rtcore.data import coefficient_table
+
+_CUTOFF_GHZ = 750.0
+
+
+def water_coefficients() -> dict[str, Array]:
+    continuum = {"foreign_continuum": 0.543, "self_continuum": 17.96, "self_continuum_exponent": 4.5}
+    return {**coefficient_table("pwr98_h2o.csv"), **continuum}
+
+
+def oxygen_coefficients(year: int) -> dict[str, Array]:
+    table = coefficient_table("pwr_o2.csv")
+    frequency_ghz = table[f"frequency_{year}_ghz"]
+    return {
+        **{name: table[name] for name in ("b", "w", "y", "v")},
+        "frequency_ghz": frequency_ghz,
+        "s": table[f"s_{year}"],
+        "width_exponent": np.where((abs(frequency_ghz - 118.75) < 0.01) & (year == 1998), 1.0, 0.8),
+        "lines": 1.0,
+        "continuum": 1.23e-10,
+        "continuum_width": 0.56,
+    }
+
+
+def _pressures_hpa(air: Atmosphere) -> tuple[Array, Array]:
+    vapour_hpa = air.pressure_pa / 100 * air.vmr.get("H2O", 0.0)
+    return air.pressure_pa / 100 - vapour_hpa, vapour_hpa
+
+
+def _per_line(coefficients: dict[str, Array]) -> dict[str, Array]:
+    return {name: values[:, None, None] for name, values in coefficients.items() if np.ndim(values)}
+
+
+def water_vapour(coefficients: dict[str, Array], air: Atmosphere, frequency_hz: Array) -> Array:
+    xp = namespace(coefficients, air, frequency_hz)
+    line, ghz, theta = _per_line(coefficients), frequency_hz / 1e9, 300 / air.temperature_k
+    dry, vapour = _pressures_hpa(air)
+    log_theta, centre = xp.log(theta), line["frequency_ghz"]
+    width = line["w_air"] * xp.exp(line["x_air"] * log_theta) * dry
+    width = width + line["w_self"] * xp.exp(line["x_self"] * log_theta) * vapour
+    floor = width / (_CUTOFF_GHZ**2 + width**2)
+
+    def wing(offset_ghz: Array) -> Array:
+        return xp.where(abs(offset_ghz) < _CUTOFF_GHZ, width / (offset_ghz**2 + width**2) - floor, 0.0)
+
+    strength = line["s"] / centre**2 * xp.exp(2.5 * log_theta + line["b"] * (1 - theta))
+    lines = xp.sum(strength * (wing(ghz - centre) + wing(ghz + centre)), axis=0)
+    by_self = coefficients["self_continuum"] * theta ** coefficients["self_continuum_exponent"] * vapour
+    continuum = 1e-9 * theta**3 * (coefficients["foreign_continuum"] * dry + by_self)
+    return 1e-3 * ghz**2 * vapour * (0.3183e-4 * 3.335e16 * 216.67 / air.temperature_k * lines + continuum)
+
+
+def oxygen(coefficients: dict[str, Array], air: Atmosphere, frequency_hz: Array) -> Array:
+    xp = namespace(coefficients, air, frequency_hz)
+    line, ghz, theta = _per_line(coefficients), frequency_hz / 1e9, 300 / air.temperature_k
+    dry, vapour = _pressures_hpa(air)
+    log_theta, centre = xp.log(theta), line["frequency_ghz"]
+    width = 1e-3 * line["w"] * (xp.exp(line["width_exponent"] * log_theta) * dry + 1.1 * theta * vapour)
+    mixing = 1e-5 * air.pressure_pa * theta**0.8 * (line["y"] + line["v"] * (theta - 1))
+    below, above = ghz - centre, ghz + centre
+    shape = (width + below * mixing) / (below**2 + width**2) + (width - above * mixing) / (above**2 + width**2)
+    lines = xp.sum(line["s"] / centre**2 * xp.exp(line["b"] * (1 - theta)) * shape, axis=0)
+    relaxation = coefficients["continuum_width"] * 1e-3 * (theta**0.8 * dry + 1.1 * theta * vapour)
+    continuum = coefficients["continuum"] * theta**2 * relaxation / (ghz**2 + relaxation**2)
+    resonant = coefficients["lines"] * 2.414322e7 / math.pi * theta**3 * lines
+    return air.vmr["O2"] * air.pressure_pa * ghz**2 * (continuum + resonant)

@@ -1,0 +1,1 @@
+"""Grids and line lists chosen for a tolerance. All of it runs in NumPy, once per setup."""

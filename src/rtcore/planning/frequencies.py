@@ -1,0 +1,88 @@
+"""The monochromatic grid: as few frequencies as a cubic spline needs to stay within the tolerance."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rtcore.absorption import Absorber
+from rtcore.errors import InputError
+from rtcore.line_absorption import doppler_width_hz
+from rtcore.planning.smooth import near_lines, near_model_centres_hz
+
+MAX_FREQUENCIES = 6000
+_GROWTH = 0.3  # how fast the step may grow with distance
+_MIN_STEPS = 5
+_MODEL_CORE_HZ = 2e3  # complete models have no Doppler core; nothing narrower is resolved
+_SPLINE_ERROR = 1 / 384  # × h⁴ f'''' on a nearly even grid
+
+
+def graded_grid(
+    low_hz: float, high_hz: float, at_hz: np.ndarray, step_hz: np.ndarray, spread_hz: np.ndarray | float = 0.0,
+    growth: float = _GROWTH, limit: int = MAX_FREQUENCIES,
+) -> np.ndarray:  # fmt: skip
+    """Points from low to high whose step is `step_hz` within `spread_hz` of `at_hz`, and grows smoothly elsewhere."""
+    longest_hz = (high_hz - low_hz) / _MIN_STEPS
+
+    def step_at(frequency_hz: float) -> float:
+        return (step_hz + growth * np.maximum(abs(frequency_hz - at_hz) - spread_hz, 0)).min(initial=longest_hz)
+
+    points = [low_hz]
+    while points[-1] < high_hz:
+        points.append(points[-1] + step_at(points[-1] + step_at(points[-1]) / 2))
+        if len(points) > limit:
+            raise InputError(
+                f"the band from {low_hz / 1e9:.4f} to {high_hz / 1e9:.4f} GHz needs over {limit} frequencies. "
+                "Raise the tolerance, use fewer lines or a narrower band, or lower the sigma of a frequency shift."
+            )
+    count = np.arange(len(points))
+    return np.interp(np.linspace(0, np.interp(high_hz, points, count), len(points)), count, points)
+
+
+def line_cores_hz(absorber: Absorber, windows_hz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Centres and narrowest half widths of the lines in or near the windows."""
+    centres = list(near_model_centres_hz(absorber, windows_hz).values())
+    widths = [np.full(len(centre), _MODEL_CORE_HZ) for centre in centres]
+    if absorber.species:
+        near = near_lines(absorber, windows_hz)
+        centres.append(absorber.lines["frequency_hz"][near])
+        thermal_hz = doppler_width_hz(centres[-1], 180.0, absorber.lines["mass_amu"][near])
+        widths.append(np.full_like(thermal_hz, _MODEL_CORE_HZ) if absorber.shape.profile == "lorentz" else thermal_hz)
+    return np.concatenate([[], *centres]), np.concatenate([[], *widths])
+
+
+def choose_frequencies(
+    signals: Callable[[np.ndarray], np.ndarray],
+    cores_hz: tuple[np.ndarray, np.ndarray],
+    windows_hz: np.ndarray,
+    tolerance_k: float,
+    spread_hz: float = 0.0,
+) -> list[np.ndarray]:
+    """A grid for each window on which a spline follows every signal to within 1.
+
+    `signals` gives [signal, frequency], each in units of its own tolerance. It is sampled densely; its fourth
+    derivative sets the step, and the result is checked against the dense samples. Lines may move by `spread_hz`.
+    """
+    from scipy.interpolate import CubicSpline
+
+    fineness = min(1.0, (tolerance_k / 0.005) ** 0.25)
+    centre_hz, width_hz = cores_hz
+    dense = [
+        graded_grid(low, high, np.r_[centre_hz, low], np.r_[0.15 * width_hz, (high - low) / 40] * fineness,
+                    np.r_[2 * width_hz, np.inf], 0.1 * fineness, 20 * MAX_FREQUENCIES)
+        for low, high in windows_hz
+    ]  # fmt: skip
+    values = np.split(signals(np.concatenate(dense)), np.cumsum([len(at) for at in dense])[:-1], axis=1)
+    grids = []
+    for (low, high), at_hz, truth in zip(windows_hz, dense, values):
+        derivative = truth
+        for order in range(1, 5):
+            derivative = order * np.diff(derivative) / (at_hz[order:] - at_hz[:-order])
+        step_hz = (_SPLINE_ERROR * abs(derivative).max(axis=0) + 1e-100) ** -0.25
+        exact, safety = CubicSpline(at_hz, truth, axis=1), 0.9
+        while True:
+            grid = graded_grid(low, high, at_hz[2:-2], safety * step_hz, spread_hz, _GROWTH * safety)
+            if abs(CubicSpline(grid, exact(grid), axis=1)(at_hz) - truth).max() <= 1:
+                break
+            safety *= 0.92
+        grids.append(grid)
+    return grids

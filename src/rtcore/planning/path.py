@@ -1,0 +1,74 @@
+"""The path grid: how many segments each layer of the atmosphere is cut into."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from rtcore.absorption import SpectralGrid, absorption_per_m
+from rtcore.atmosphere import Atmosphere
+from rtcore.errors import InputError
+from rtcore.sky import Sky, brightness_from_absorption_k
+
+MAX_SEGMENTS = 4000
+_GROUPS = 64
+_DOUBLING_REMOVES = 15 / 16  # of a fourth-order error
+
+
+def node_positions(segments: np.ndarray) -> np.ndarray:
+    """Fractional level numbers of the nodes, when layer i is cut into `segments[i]` equal segments."""
+    return with_midpoints(np.r_[0, np.cumsum(np.repeat(1 / segments, segments))].round(12))
+
+
+def with_midpoints(edges: np.ndarray) -> np.ndarray:
+    return np.interp(np.arange(2 * len(edges) - 1) / 2, np.arange(len(edges)), edges)
+
+
+def positions_for_step(air: Atmosphere, step_m: float) -> np.ndarray:
+    """Nodes of segments no thicker than `step_m`."""
+    segments = np.ceil(np.diff(air.altitude_m) / step_m - 1e-9).clip(1)
+    if segments.sum() > MAX_SEGMENTS:
+        raise InputError(f"a path step of {step_m:g} m gives over {MAX_SEGMENTS} segments. Use a longer one.")
+    return node_positions(segments.astype(int))
+
+
+def choose_positions(skies: list[Sky], grid: SpectralGrid, tolerance_k: float) -> np.ndarray:
+    """Nodes on which each sky, given on its own levels, is within the tolerance at the probing frequencies.
+
+    Segments are halved where that changes the result most, until halving all of them no longer matters.
+    """
+    edges = np.arange(len(skies[0].air.pressure_pa), dtype=float)
+    for sky in skies:
+        while (split := _segments_to_halve(sky, grid, edges, tolerance_k)).any():
+            edges = np.sort(np.r_[edges, ((edges[1:] + edges[:-1]) / 2)[split]])
+            if len(edges) > MAX_SEGMENTS:
+                raise InputError(f"a tolerance of {tolerance_k:g} K needs over {MAX_SEGMENTS} path segments. Raise it.")
+    return with_midpoints(edges)
+
+
+def _segments_to_halve(sky: Sky, grid: SpectralGrid, edges: np.ndarray, tolerance_k: float) -> np.ndarray:
+    air = sky.air.sample(with_midpoints(with_midpoints(edges)))
+    absorption = absorption_per_m(sky.absorber, air, grid)
+    count = len(edges) - 1
+
+    def brightness(halved: np.ndarray) -> np.ndarray:
+        keep = np.ones(4 * count + 1, bool)
+        keep[1::2] = np.repeat(halved, 2)
+        thinned = dataclasses.replace(sky, air=jax.tree.map(lambda values: values[keep], air))
+        return brightness_from_absorption_k(thinned, grid.frequency_hz, absorption[keep])
+
+    coarse = brightness(np.zeros(count, bool))
+    if not np.isfinite(coarse).all():
+        raise InputError(
+            "the brightness is not finite. If refraction is on, a layer may trap the ray (n·r falls with height): "
+            "smooth the humidity profile or turn refraction off."
+        )
+    allowed_k = tolerance_k * _DOUBLING_REMOVES
+    if abs(brightness(np.ones(count, bool)) - coarse).max() <= allowed_k:
+        return np.zeros(count, bool)
+    group_of = np.arange(count) * min(count, _GROUPS) // count
+    change_k = np.array([abs(brightness(group_of == group) - coarse) for group in range(group_of[-1] + 1)])
+    order = np.argsort(change_k.max(axis=(1, 2)))
+    harmless = np.cumsum(change_k[order], axis=0).max(axis=(1, 2)) <= 0.7 * allowed_k
+    harmless[-1] = False
+    return np.isin(group_of, order[~harmless])

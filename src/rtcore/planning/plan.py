@@ -1,0 +1,123 @@
+"""The grids for one sky and a set of frequency windows."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+
+from rtcore.absorption import SpectralGrid, absorption_per_m
+from rtcore.arrays import Array, record
+from rtcore.errors import InputError
+from rtcore.planning.frequencies import choose_frequencies, line_cores_hz
+from rtcore.planning.path import choose_positions, node_positions, positions_for_step
+from rtcore.planning.smooth import merge_windows, spectral_grid
+from rtcore.sky import Sky, brightness_from_absorption_k
+from rtcore.spline import Spline
+
+_FULL_RANGE_K = 25.0  # a signal with a smaller range gets a tolerance smaller in proportion
+_FAINTEST_K = 1e-3
+_SLAB_EDGES_PA = (np.inf, 300.0, 3.0, 0.0)
+_HUMID_FACTOR = 2.0
+_PROBE_FREQUENCIES = 24
+_CHUNK = 400
+
+
+@record
+class SkyPlan:
+    positions: Array  # of the path's nodes, for `Atmosphere.sample`
+    grid: SpectralGrid
+    spline: Spline  # from the grid to any frequency inside the windows
+
+
+def plan_sky(
+    sky: Sky,
+    windows_hz: Array,
+    tolerance_k: float = 0.005,
+    *,
+    variations: Mapping[str, Array] | None = None,
+    spread_hz: float = 0.0,
+    frequency_hz: Array | None = None,
+    linear: bool = False,
+    path_step_m: float | None = None,
+) -> SkyPlan:
+    """Choose grids for `sky`, given on its own levels, inside the [low, high] ranges `windows_hz`.
+
+    Half of the tolerance goes to frequency and half to the path, which also serves air twice as humid.
+    `variations` holds a typical change of each gas that will be retrieved, on the levels: the grid resolves its
+    spectrum too, however faint. Line centres may move by `spread_hz`. `frequency_hz` (interpolated by a spline,
+    or linearly) and `path_step_m` replace the engine's choices.
+    """
+    if not tolerance_k > 0:
+        raise InputError(f"the tolerance is {tolerance_k} K. Give a positive number.")
+    sky.absorber.require_profiles(sky.air)
+    windows_hz = merge_windows(np.asarray(windows_hz, float))
+    if frequency_hz is None:
+        signals = _Signals(sky, windows_hz, tolerance_k / 2, variations or {})
+        cores_hz = line_cores_hz(sky.absorber, windows_hz)
+        pieces = choose_frequencies(signals, cores_hz, windows_hz, tolerance_k, spread_hz)
+    else:
+        pieces = _given_pieces(np.unique(np.asarray(frequency_hz, float)), windows_hz)
+        windows_hz = np.array([piece[[0, -1]] for piece in pieces])
+    at_hz = np.concatenate(pieces)
+    if path_step_m is None:
+        probes_hz = at_hz[:: max(1, len(at_hz) // _PROBE_FREQUENCIES)]
+        centres_hz = line_cores_hz(sky.absorber, windows_hz)[0][:_PROBE_FREQUENCIES]
+        probes_hz = np.union1d(probes_hz, at_hz[abs(at_hz[:, None] - centres_hz).argmin(axis=0)])
+        probes = spectral_grid(sky.absorber, windows_hz, probes_hz, tolerance_k)
+        positions = choose_positions([sky, *_humid(sky)], probes, tolerance_k / 2)
+    else:
+        positions = positions_for_step(sky.air, path_step_m)
+    return SkyPlan(positions, spectral_grid(sky.absorber, windows_hz, at_hz, tolerance_k), Spline.through(pieces, linear))
+
+
+def _humid(sky: Sky) -> list[Sky]:
+    if "H2O" not in sky.air.vmr or sky.observer.refraction:  # doubled humidity could make a duct
+        return []
+    return [dataclasses.replace(sky, air=sky.air.with_vmr(H2O=_HUMID_FACTOR * sky.air.vmr["H2O"]))]
+
+
+def _given_pieces(frequency_hz: np.ndarray, windows_hz: np.ndarray) -> list[np.ndarray]:
+    """The parts of a user's grid that bracket the windows."""
+    first = np.searchsorted(frequency_hz, windows_hz[:, 0] + 1, "right") - 1
+    last = np.searchsorted(frequency_hz, windows_hz[:, 1] - 1)
+    if first[0] < 0 or last[-1] >= len(frequency_hz):
+        raise InputError(
+            f"the given frequency grid does not cover the sensor, which needs {windows_hz[0, 0]:.0f} to "
+            f"{windows_hz[-1, 1]:.0f} Hz with its channel response, image band and shifts. Extend the grid."
+        )
+    return [frequency_hz[int(low) : int(high) + 1] for low, high in merge_windows(np.c_[first, last])]
+
+
+@dataclasses.dataclass
+class _Signals:
+    """The spectrum, and its response to each variation in three slabs, in units of their tolerances."""
+
+    sky: Sky
+    windows_hz: np.ndarray
+    tolerance_k: float
+    variations: Mapping[str, Array]
+
+    def __call__(self, at_hz: np.ndarray) -> np.ndarray:
+        chunks = np.array_split(at_hz, -(-len(at_hz) // _CHUNK))
+        spectra_k = np.concatenate([self._spectra_k(chunk) for chunk in chunks], axis=-1)
+        if not np.isfinite(spectra_k).all():
+            raise InputError("the brightness is not finite. Check the atmosphere; with refraction, for a duct.")
+        spectra_k[1:] -= spectra_k[0]
+        windows = np.split(spectra_k, np.searchsorted(at_hz, self.windows_hz[1:, 0]), axis=-1)
+        range_k = np.max([np.ptp(window, axis=-1).max(axis=1) for window in windows], axis=0)
+        allowed_k = self.tolerance_k * np.clip(range_k, _FAINTEST_K, _FULL_RANGE_K) / _FULL_RANGE_K
+        allowed_k[1:] *= 10  # a Jacobian needs fewer digits than a spectrum
+        return (spectra_k / allowed_k[:, None, None]).reshape(-1, len(at_hz))
+
+    def _spectra_k(self, at_hz: np.ndarray) -> np.ndarray:
+        absorber, positions = self.sky.absorber, node_positions(np.ones(len(self.sky.air.pressure_pa) - 1, int))
+        sky = dataclasses.replace(self.sky, air=self.sky.air.sample(positions))
+        grid = spectral_grid(absorber, self.windows_hz, at_hz, self.tolerance_k)
+        absorptions = [absorption_per_m(absorber, sky.air, grid)]
+        for name, change in self.variations.items():
+            varied = self.sky.air.with_vmr(**{name: self.sky.air.vmr[name] + change}).sample(positions)
+            extra = absorption_per_m(absorber, varied, grid) - absorptions[0]
+            for bottom_pa, top_pa in zip(_SLAB_EDGES_PA, _SLAB_EDGES_PA[1:]):
+                inside = (sky.air.pressure_pa <= bottom_pa) & (sky.air.pressure_pa > top_pa)
+                absorptions.append(absorptions[0] + extra * inside[:, None])
+        return np.array([brightness_from_absorption_k(sky, at_hz, absorption) for absorption in absorptions])

@@ -1,0 +1,88 @@
+"""Choosing the lines that matter for a band."""
+
+import math
+
+import numpy as np
+
+from rtcore.absorption import Absorber
+from rtcore.atmosphere import Atmosphere
+from rtcore.constants import BOLTZMANN_J_K, KELVIN_PER_HZ
+from rtcore.line_absorption import LineShape, line_states
+from rtcore.lines import LineList
+from rtcore.planning.path import with_midpoints
+from rtcore.rays import Observer, trace
+from rtcore.shapes import SQRT_LN2, SQRT_PI
+
+_SLABS = 24
+_BINS = 8
+_CHUNK = 4096
+
+
+def select_lines(
+    lines: LineList,
+    air: Atmosphere,
+    observer: Observer,
+    windows_hz: np.ndarray,
+    tolerance_k: float,
+    shape: LineShape | None = None,
+    window_gain: np.ndarray | float = 1.0,
+) -> tuple[LineList, np.ndarray]:
+    """The lines to keep and a bound on each one's effect in K, strongest first.
+
+    What is dropped adds up to less than `tolerance_k` at every frequency of the [low, high] windows, as seen
+    through each window's gain. The bound takes every line as optically thin and unattenuated, against the
+    warmest air. The strongest line of each gas is always kept.
+    """
+    absorber = Absorber.of(lines, shape=shape)
+    absorber.require_profiles(air)
+    slabs, column_per_m2 = _slab_columns(air, observer, absorber.species)
+    windows_hz = np.reshape(windows_hz, (-1, 2))
+    edges_hz = np.linspace(windows_hz[:, 0], windows_hz[:, 1], _BINS + 1, axis=1)
+    bins_hz = edges_hz[:, :-1].ravel(), edges_hz[:, 1:].ravel()
+    chunks = ({k: v[i : i + _CHUNK] for k, v in absorber.lines.items()} for i in range(0, len(lines), _CHUNK))
+    depth = np.concatenate([_depth_bound(chunk, absorber, slabs, column_per_m2, *bins_hz) for chunk in chunks])
+    warmest_k = air.temperature_k[air.pressure_pa >= min(0.01, air.pressure_pa[0])].max()
+    effect_k = warmest_k * depth * np.repeat(np.broadcast_to(window_gain, len(windows_hz)), _BINS)
+
+    peak_k = effect_k.max(axis=1)
+    order = np.argsort(peak_k, kind="stable")
+    keep = np.zeros(len(lines), bool)
+    keep[order] = np.cumsum(effect_k[order], axis=0).max(axis=1) > tolerance_k
+    for gas in range(len(absorber.species)):
+        keep[np.argmax(np.where(absorber.lines["species"] == gas, peak_k, -1))] = True
+    kept = order[keep[order]][::-1]
+    return lines[kept], peak_k[kept]
+
+
+def _slab_columns(air: Atmosphere, observer: Observer, species: tuple[str, ...]) -> tuple[Atmosphere, np.ndarray]:
+    """The air in a few slabs, and the largest column of each gas that any beam crosses in each."""
+    levels = np.arange(len(air.pressure_pa))
+    even = np.interp(np.linspace(air.altitude_m[0], air.altitude_m[-1], 8 * _SLABS + 1), air.altitude_m, levels)
+    nodes = air.sample(with_midpoints(even))
+    rays = trace(observer, nodes.altitude_m)
+    length_m = rays.outward.length_m.sum(axis=(0, 1)).max(axis=1) * (2 if observer.may_look_down else 1)
+    molecules_per_m2 = (nodes.pressure_pa / (BOLTZMANN_J_K * nodes.temperature_k))[1::2] * length_m
+    columns = [(molecules_per_m2 * nodes.vmr[name][1::2]).reshape(_SLABS, -1).sum(axis=1) for name in species]
+    return air.sample(even[3::8]), np.array(columns)  # a little below the middle, where the gas's weight lies
+
+
+def _depth_bound(
+    lines: dict[str, np.ndarray], absorber: Absorber, slabs: Atmosphere, column_per_m2: np.ndarray,
+    low_hz: np.ndarray, high_hz: np.ndarray,
+) -> np.ndarray:  # fmt: skip
+    """[line, bin]: in each slab, a profile lies under both its peak and its inverse-square wing."""
+    state = line_states(lines, slabs, np.array([slabs.vmr[name] for name in absorber.species]))
+    area_hz = state["strength_m2hz"] * column_per_m2[lines["species"]]
+    peak = area_hz * np.minimum(1 / (math.pi * state["lorentz_hz"]), SQRT_LN2 / SQRT_PI / state["doppler_hz"])
+    wing_hz2 = area_hz * state["lorentz_hz"] / math.pi
+    peak, wing_hz2 = (values.reshape(len(values), 6, -1).sum(axis=2)[:, :, None] for values in (peak, wing_hz2))
+    centre_hz = state["centre_hz"]
+    core_hz = 5 * state["doppler_hz"].max(axis=1, keepdims=True)
+    distance_hz = np.maximum(np.maximum(low_hz - centre_hz, centre_hz - high_hz) - core_hz, 1e-3)
+    depth = np.minimum(peak, wing_hz2 / distance_hz[:, None] ** 2).sum(axis=1)
+    if absorber.shape.mirror:
+        depth += wing_hz2.sum(axis=1) / (low_hz + centre_hz) ** 2
+    if absorber.shape.prefactor == "vvh":
+        per_hz = KELVIN_PER_HZ / (2 * slabs.temperature_k.min())
+        depth *= high_hz / centre_hz * np.maximum(high_hz / centre_hz, np.tanh(per_hz * high_hz) / np.tanh(per_hz * centre_hz))
+    return depth * (high_hz / centre_hz) ** 2 if absorber.shape.prefactor == "vvw" else depth

@@ -1,0 +1,72 @@
+"""Sorting absorbers into those that need every frequency and those that are smooth across a window."""
+
+import math
+
+import numpy as np
+
+from rtcore.absorption import Absorber, SpectralGrid
+from rtcore.line_absorption import doppler_width_hz
+
+_DOPPLER_WIDTHS_TO_LORENTZ = 500  # beyond this, a Voigt wing is a Lorentz wing to 1e-5
+_MIN_DISTANCE_HZ = 50e6  # leaves room for pressure shifts and retrieved line centres
+
+
+def merge_windows(windows_hz: np.ndarray) -> np.ndarray:
+    """Sorted, disjoint [low, high] ranges."""
+    merged: list[list[float]] = []
+    for low, high in sorted(np.reshape(windows_hz, (-1, 2)).tolist()):
+        if merged and low <= merged[-1][1]:
+            merged[-1][1] = max(merged[-1][1], high)
+        else:
+            merged.append([low, high])
+    return np.array(merged)
+
+
+def _is_near(centre_hz: np.ndarray, reach_hz: np.ndarray | float, windows_hz: np.ndarray) -> np.ndarray:
+    half_hz = np.diff(windows_hz) / 2
+    distance_hz = abs(centre_hz - windows_hz.mean(axis=1, keepdims=True)) - half_hz
+    return np.any(distance_hz < np.maximum(np.maximum(half_hz, _MIN_DISTANCE_HZ), reach_hz), axis=0)
+
+
+def near_lines(absorber: Absorber, windows_hz: np.ndarray) -> np.ndarray:
+    """Which lines have their centre or their cut-off close to a window."""
+    if not absorber.species:
+        return np.zeros(0, bool)
+    centre_hz, cutoff_hz = absorber.lines["frequency_hz"], absorber.shape.cutoff_hz
+    reach_hz = _DOPPLER_WIDTHS_TO_LORENTZ * doppler_width_hz(centre_hz, 300.0, absorber.lines["mass_amu"])
+    near = _is_near(centre_hz, reach_hz, windows_hz)
+    for kink_hz in () if cutoff_hz is None else (abs(centre_hz - cutoff_hz), centre_hz + cutoff_hz):
+        near |= _is_near(kink_hz, 0.0, windows_hz)
+    return near
+
+
+def near_model_centres_hz(absorber: Absorber, windows_hz: np.ndarray) -> dict[str, np.ndarray]:
+    """The complete models that have lines close to a window, with those lines' centres."""
+    centres = {name: 1e9 * c["frequency_ghz"] for name, c in absorber.models.items() if "frequency_ghz" in c}
+    near = {name: centre_hz[_is_near(centre_hz, 0.0, windows_hz)] for name, centre_hz in centres.items()}
+    return {name: centre_hz for name, centre_hz in near.items() if centre_hz.size}
+
+
+def spectral_grid(absorber: Absorber, windows_hz: np.ndarray, at_hz: np.ndarray, tolerance_k: float) -> SpectralGrid:
+    """Prepare frequencies that lie in `windows_hz` for fast absorption, by Chebyshev interpolation in each window."""
+    near = near_lines(absorber, windows_hz)
+    models = tuple(sorted(near_model_centres_hz(absorber, windows_hz)))
+    far_hz = [absorber.lines["frequency_hz"][~near]] if absorber.species else []
+    far_hz += [1e9 * c["frequency_ghz"] for n, c in absorber.models.items() if "frequency_ghz" in c and n not in models]
+    poles_hz = np.concatenate([[0.0], *far_hz])
+    window_of = np.clip(np.searchsorted(windows_hz[:, 0], at_hz, "right") - 1, 0, None)
+    coarse, blocks = [], []
+    for index, (low, high) in enumerate(windows_hz):
+        middle, half = (low + high) / 2, max((high - low) / 2, 1.0)
+        ratio = max(abs(poles_hz - middle).min() / half, 1.5)
+        # The error falls by the Bernstein factor with each node; it starts from at most the air's temperature.
+        count = max(3, math.ceil(math.log(3000 / tolerance_k) / math.log(ratio + math.sqrt(ratio**2 - 1))))
+        nodes = np.polynomial.chebyshev.chebpts1(count)
+        basis = np.polynomial.chebyshev.chebvander
+        inside = window_of == index
+        weights = np.linalg.solve(basis(nodes, count - 1).T, basis((at_hz - middle) / half * inside, count - 1).T)
+        coarse.append(middle + half * nodes)
+        blocks.append(weights * inside)
+    return SpectralGrid(
+        at_hz, np.concatenate(coarse), np.concatenate(blocks), np.flatnonzero(near), np.flatnonzero(~near), models
+    )

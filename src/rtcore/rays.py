@@ -1,0 +1,121 @@
+"""Rays through a spherical atmosphere, as quadrature weights.
+
+The atmosphere is sampled at nodes: the two ends and the middle of each segment. Within a segment, absorption and
+source are parabolas in μ = n·r. With a = μ sin θ the ray's invariant and u = μ cos θ, the path element is
+ds = du · dr/dμ, which has no singularity at the tangent point, with or without refraction.
+"""
+
+import numpy as np
+
+from rtcore.arrays import Array, namespace, record, static
+from rtcore.constants import COSMIC_BACKGROUND_K, EARTH_RADIUS_M
+
+_GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
+_ALONG = (np.array([[0.0], [0.5]]) + (_GAUSS_NODES + 1) / 4)[..., None, None]  # [half, Gauss point, 1, 1]
+_WEIGHT = (_GAUSS_WEIGHTS / 4)[:, None, None]
+# Two slabs with these weighted means of the source emit like the true segment, to fourth order.
+_SOURCE_WEIGHT = np.stack([_WEIGHT * (3 - 4 * _ALONG), _WEIGHT * (4 * _ALONG - 1)])
+
+
+@record
+class Observer:
+    """A sensor's place and pencil beams, and what the beams end on."""
+
+    altitude_m: Array
+    zenith_deg: Array  # [beam]
+    background_k: Array = COSMIC_BACKGROUND_K
+    surface_altitude_m: Array = -np.inf  # never below the lowest level
+    surface_emissivity: Array = 1.0
+    surface_temperature_k: Array | None = None  # None: that of the air at the surface
+    refraction: bool = static(default=False)
+    # The two flags only save work. False and True are always right.
+    in_space: bool = static(default=False)
+    may_look_down: bool = static(default=True)
+
+
+@record
+class Leg:
+    """A ray from its lowest point upward. Weights are [half of the segment, node of the segment, segment, beam]."""
+
+    length_m: Array
+    source_weight: Array
+
+
+@record
+class Rays:
+    outward: Leg  # from the lowest point to space
+    inward: Leg | None  # from the lowest point to the sensor, where that differs from `outward`
+    grounded: Array  # [beam]
+    lowest_altitude_m: Array  # [beam]; the top of the atmosphere for a ray that passes above it
+
+
+def zenith_for_tangent_deg(observer_altitude_m: Array, tangent_altitude_m: Array) -> Array:
+    """The zenith angle of the straight line that touches this altitude."""
+    xp = namespace(observer_altitude_m, tangent_altitude_m)
+    return 180 - xp.degrees(xp.arcsin((EARTH_RADIUS_M + tangent_altitude_m) / (EARTH_RADIUS_M + observer_altitude_m)))
+
+
+def segment_nodes(values: Array) -> tuple[Array, Array, Array]:
+    """The lower, middle and upper node of each segment."""
+    return values[:-1:2], values[1::2], values[2::2]
+
+
+def trace(observer: Observer, altitude_m: Array, refractivity: Array | None = None) -> Rays:
+    """Follow each beam through nodes at `altitude_m`, where n − 1 is `refractivity` (None: straight rays)."""
+    xp = namespace(observer, altitude_m, refractivity)
+    # Heights are μ − R, which keeps millimetres that μ itself would lose in differences.
+    height_m = altitude_m if refractivity is None else altitude_m + refractivity * (EARTH_RADIUS_M + altitude_m)
+
+    def height_at(level_m: Array) -> Array:
+        if refractivity is None:
+            return level_m
+        return xp.where(level_m > altitude_m[-1], level_m, _between_nodes(level_m, altitude_m, height_m))
+
+    sensor_m = height_at(observer.altitude_m)
+    zenith = xp.radians(observer.zenith_deg)
+    sensor_u, invariant_m = (EARTH_RADIUS_M + sensor_m) * xp.cos(zenith), (EARTH_RADIUS_M + sensor_m) * xp.sin(zenith)
+
+    def u_at(level_m: Array) -> Array:
+        square = sensor_u**2 + (level_m - sensor_m) * (level_m + sensor_m + 2 * EARTH_RADIUS_M)
+        return xp.where(square > 0, xp.sqrt(xp.where(square > 0, square, 1.0)), 0.0)
+
+    def leg(start_u: Array, stop_u: Array) -> Leg:
+        edge_u = xp.minimum(xp.maximum(u_at(height_m[::2, None]), start_u), stop_u)
+        return _leg(edge_u, invariant_m, height_m, altitude_m)
+
+    ground_u = u_at(height_at(xp.maximum(observer.surface_altitude_m, altitude_m[0])))
+    down = sensor_u < 0
+    lowest_u = xp.where(down, ground_u, sensor_u)
+    separate = observer.may_look_down and not observer.in_space
+    inward = leg(lowest_u, xp.where(down, -sensor_u, lowest_u)) if separate else None
+    lowest_m = xp.minimum(xp.sqrt(lowest_u**2 + invariant_m**2) - EARTH_RADIUS_M, height_m[-1])
+    lowest_altitude_m = _between_nodes(lowest_m, height_m, altitude_m)
+    return Rays(leg(lowest_u, xp.inf), inward, down & (ground_u > 0), lowest_altitude_m)
+
+
+def _between_nodes(at: Array, nodes: Array, values: Array) -> Array:
+    xp = namespace(at, nodes, values)
+    first = 2 * xp.clip(xp.searchsorted(nodes[::2], at) - 1, 0, nodes.shape[0] // 2 - 1)
+    weights = _parabola_weights(at, *(nodes[first + k] for k in range(3)))
+    return sum(weight * values[first + k] for k, weight in enumerate(weights))
+
+
+def _parabola_weights(at: Array, low: Array, middle: Array, high: Array) -> tuple[Array, Array, Array]:
+    upper = (at - low) * (at - middle) * (1 / ((high - low) * (high - middle)))
+    lower = (at - middle) * (at - high) * (1 / ((low - middle) * (low - high)))
+    return lower, 1 - lower - upper, upper
+
+
+def _leg(edge_u: Array, invariant_m: Array, height_m: Array, altitude_m: Array) -> Leg:
+    xp = namespace(edge_u, invariant_m, height_m, altitude_m)
+    low, middle, high = segment_nodes(height_m[:, None])
+    z_low, z_middle, z_high = segment_nodes(altitude_m[:, None])
+    span_u = edge_u[1:] - edge_u[:-1]
+    at = xp.sqrt((edge_u[:-1] + _ALONG * span_u) ** 2 + invariant_m**2) - EARTH_RADIUS_M
+    at = xp.clip(at, low, high)  # moves only the points of segments that the ray never enters
+    lower_slope, upper_slope = (z_middle - z_low) / (middle - low), (z_high - z_middle) / (high - middle)
+    stretch = lower_slope + (upper_slope - lower_slope) * (2 * at - low - middle) / (high - low)  # dr/dμ
+    stretch = xp.where((middle > low) & (high > middle) | (span_u == 0), stretch, xp.nan)  # a duct has no such ray
+    weights = xp.stack(_parabola_weights(at, low, middle, high))  # [node, half, Gauss point, segment, beam]
+    length_m = xp.sum(weights * (_WEIGHT * stretch * span_u), axis=2).swapaxes(0, 1)
+    return Leg(length_m, xp.tensordot(_SOURCE_WEIGHT[..., 0, 0], weights, ([1, 2], [1, 2])))

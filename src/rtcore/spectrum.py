@@ -1,0 +1,51 @@
+"""A spectrum in one call."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from rtcore.absorption import Absorber
+from rtcore.arrays import Array
+from rtcore.atmosphere import Atmosphere
+from rtcore.errors import InputError, choose
+from rtcore.planning.plan import plan_sky
+from rtcore.rays import Observer
+from rtcore.sky import UNITS, Sky, brightness_k
+
+_WINDOW_GAP_HZ = 2e9
+
+
+def view_problem(air: Atmosphere, altitude_m: float, zenith_deg: np.ndarray) -> str | None:
+    """Why this observer cannot be modelled, if there is a reason."""
+    if not air.altitude_m[0] - 1e-3 <= altitude_m < np.inf:
+        return (
+            f"the observer, at {altitude_m:g} m, is below the atmosphere's lowest level, at {air.altitude_m[0]:g} m. "
+            "Extend the atmosphere down to the observer."
+        )
+    if not np.all((zenith_deg >= 0) & (zenith_deg <= 180)):
+        return "a zenith angle is not between 0 and 180°. Correct it."
+    return None
+
+
+def spectrum_k(
+    air: Atmosphere,
+    absorber: Absorber,
+    observer: Observer,
+    frequency_hz: Array,
+    unit: str = "rayleigh-jeans",
+    tolerance_k: float = 0.005,
+) -> np.ndarray:
+    """Monochromatic brightness as [beam, frequency], on grids chosen for the tolerance."""
+    air, at_hz = air.validated(), np.atleast_1d(np.asarray(frequency_hz, float))
+    observer = dataclasses.replace(observer, zenith_deg=np.atleast_1d(np.asarray(observer.zenith_deg, float)))
+    if problem := view_problem(air, observer.altitude_m, observer.zenith_deg):
+        raise InputError(problem)
+    if not np.all((at_hz > 1e6) & np.isfinite(at_hz)):
+        raise InputError("frequencies must be finite and above 1 MHz. Give them in Hz.")
+    ordered = np.sort(at_hz)
+    runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > _WINDOW_GAP_HZ) + 1)
+    sky = Sky(air, absorber, observer, unit=choose(unit, UNITS, "unit"))
+    plan = plan_sky(sky, [[run[0] - 1e3, run[-1] + 1e3] for run in runs], tolerance_k)
+    at_nodes = dataclasses.replace(sky, air=air.sample(plan.positions))
+    return plan.spline(np.asarray(jax.jit(brightness_k)(at_nodes, plan.grid)), at_hz[None])

@@ -1,0 +1,43 @@
+"""Interpolation in frequency that is linear in the values and smooth in the target."""
+
+import numpy as np
+
+from rtcore.arrays import Array, namespace, record
+
+
+@record
+class Spline:
+    """A cubic spline through each of several separate runs of knots."""
+
+    knots_hz: Array
+    curvature: Array  # [knot, knot]: values @ curvature are the second derivatives
+    interval: Array  # for a target above k knots, the interval to use; never one that spans a gap
+
+    @classmethod
+    def through(cls, pieces: list[np.ndarray], linear: bool = False) -> "Spline":
+        from scipy.interpolate import CubicSpline
+        from scipy.linalg import block_diag
+
+        blocks = [CubicSpline(at, np.eye(len(at)), axis=1)(at, 2) * (not linear) for at in pieces]
+        starts = np.cumsum([0, *map(len, pieces)])
+        inner = [np.minimum(np.arange(start, stop), stop - 2) for start, stop in zip(starts, starts[1:])]
+        return cls(np.concatenate(pieces), block_diag(*blocks), np.concatenate([[0], *inner]))
+
+    def __call__(self, values: Array, target_hz: Array) -> Array:
+        """Values [row, knot] at targets [1 or row, ...], as [row, ...]."""
+        xp = namespace(self, values, target_hz)
+        flat_hz = target_hz.reshape(target_hz.shape[0], -1)
+        # The hertz added keeps a target that rounding put just under a run's first knot in that run.
+        above = xp.searchsorted(self.knots_hz, flat_hz + 1.0, **({} if xp is np else {"method": "compare_all"}))
+        left = xp.asarray(self.interval)[above]
+        knots_hz, bends = xp.asarray(self.knots_hz), values @ self.curvature
+        width_hz = knots_hz[left + 1] - knots_hz[left]
+        t = (flat_hz - knots_hz[left]) / width_hz
+
+        def at(table: Array, index: Array) -> Array:
+            return table[:, index[0]] if index.shape[0] == 1 else xp.take_along_axis(table, index, axis=1)
+
+        bulge = -(width_hz**2) * t * (1 - t) / 6
+        result = (1 - t) * at(values, left) + t * at(values, left + 1)
+        result = result + bulge * (2 - t) * at(bends, left) + bulge * (1 + t) * at(bends, left + 1)
+        return result.reshape(values.shape[0], *target_hz.shape[1:])

@@ -1,0 +1,1 @@
+"""Text as people save it. Every text input is decoded, and every table parsed, here."""
