@@ -82,13 +82,18 @@ def _prior_root(blocks: Mapping[str, Block], slots: tuple[Slot, ...], named: boo
     """A square root of the prior covariance, narrowed by any penalty, and whether the covariance is valid."""
     roots, valid = [], jnp.array(True)
     for slot, block in zip(slots, blocks.values()):
-        name, size = f"the prior covariance of block '{slot.name}'" if named else "the prior covariance", slot.span[1] - slot.span[0]
+        name, size = (
+            f"the prior covariance of block '{slot.name}'" if named else "the prior covariance",
+            slot.span[1] - slot.span[0],
+        )
         covariance = as_covariance(block.covariance, size, name)
         valid &= check(covariance, name)
         root = covariance.root()
         if block.penalty is not None:
             if jnp.ndim(block.penalty) != 2 or block.penalty.shape[1] != size:
-                raise ProblemError(f"the penalty of '{slot.name}' has the shape {jnp.shape(block.penalty)}. Give it {size} columns.")
+                raise ProblemError(
+                    f"the penalty of '{slot.name}' has the shape {jnp.shape(block.penalty)}. Give it {size} columns."
+                )
             rough = block.penalty @ root
             root = solve_triangular(jnp.linalg.cholesky(jnp.eye(size) + rough.T @ rough), root.T, lower=True).T
         roots.append(root)

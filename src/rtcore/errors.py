@@ -8,6 +8,10 @@ class InputError(ValueError):
     """Input was refused. The message names the cause and the cure."""
 
 
+class InputWarning(UserWarning):
+    """Input was used, but may not be what was meant."""
+
+
 def suggest(name: str, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest valid name."""
     by_case = {choice.lower(): choice for choice in choices}

@@ -67,7 +67,9 @@ def plan_sky(
         positions = choose_positions([sky, *_humid(sky)], probes, tolerance_k / 2)
     else:
         positions = positions_for_step(sky.air, path_step_m)
-    return SkyPlan(positions, spectral_grid(sky.absorber, windows_hz, at_hz, tolerance_k), Spline.through(pieces, linear))
+    return SkyPlan(
+        positions, spectral_grid(sky.absorber, windows_hz, at_hz, tolerance_k), Spline.through(pieces, linear)
+    )
 
 
 def _humid(sky: Sky) -> list[Sky]:

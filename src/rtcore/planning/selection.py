@@ -26,8 +26,8 @@ def select_lines(
     tolerance_k: float,
     shape: LineShape | None = None,
     window_gain: np.ndarray | float = 1.0,
-) -> tuple[LineList, np.ndarray]:
-    """The lines to keep and a bound on each one's effect in K, strongest first.
+) -> tuple[np.ndarray, np.ndarray]:
+    """A mask of the lines to keep, and a bound on every line's effect in K.
 
     What is dropped adds up to less than `tolerance_k` at every frequency of the [low, high] windows, as seen
     through each window's gain. The bound takes every line as optically thin and unattenuated, against the
@@ -50,8 +50,7 @@ def select_lines(
     keep[order] = np.cumsum(effect_k[order], axis=0).max(axis=1) > tolerance_k
     for gas in range(len(absorber.species)):
         keep[np.argmax(np.where(absorber.lines["species"] == gas, peak_k, -1))] = True
-    kept = order[keep[order]][::-1]
-    return lines[kept], peak_k[kept]
+    return keep, peak_k
 
 
 def _slab_columns(air: Atmosphere, observer: Observer, species: tuple[str, ...]) -> tuple[Atmosphere, np.ndarray]:
@@ -84,5 +83,9 @@ def _depth_bound(
         depth += wing_hz2.sum(axis=1) / (low_hz + centre_hz) ** 2
     if absorber.shape.prefactor == "vvh":
         per_hz = KELVIN_PER_HZ / (2 * slabs.temperature_k.min())
-        depth *= high_hz / centre_hz * np.maximum(high_hz / centre_hz, np.tanh(per_hz * high_hz) / np.tanh(per_hz * centre_hz))
+        depth *= (
+            high_hz
+            / centre_hz
+            * np.maximum(high_hz / centre_hz, np.tanh(per_hz * high_hz) / np.tanh(per_hz * centre_hz))
+        )
     return depth * (high_hz / centre_hz) ** 2 if absorber.shape.prefactor == "vvw" else depth

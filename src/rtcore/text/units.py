@@ -21,7 +21,9 @@ UNITS: dict[str, dict[str, float]] = {
     "brightness": {"": 1.0, "k": 1.0, "kelvin": 1.0, "mk": 1e-3},
     "mixing ratio": dict.fromkeys(("", "vmr", "1", "molmol", "molmol1", "fraction", "ppv"), 1.0)
     | {"ppm": 1e-6, "ppmv": 1e-6, "ppb": 1e-9, "ppbv": 1e-9, "ppt": 1e-12, "pptv": 1e-12, "%": 0.01, "percent": 0.01},
-    "angle": dict.fromkeys(("deg", "degree", "degrees", "degreenorth", "degreesnorth", "degreeeast", "degreeseast"), 1.0)
+    "angle": dict.fromkeys(
+        ("deg", "degree", "degrees", "degreenorth", "degreesnorth", "degreeeast", "degreeseast"), 1.0
+    )
     | {"rad": 57.29577951308232},
     "duration": {"s": 1.0, "sec": 1.0, "second": 1.0, "seconds": 1.0, "min": 60.0, "minutes": 60.0, "h": 3600.0},
     "density": {"kgm3": 1.0, "gm3": 1e-3},

@@ -1,0 +1,1 @@
+"""The atmosphere for a place and time, from climatologies, weather data and users' files."""

@@ -1,0 +1,104 @@
+"""The AFGL (Anderson et al. 1986) and MIPAS (Remedios et al. 2007) atmospheres, and NRLMSIS temperatures."""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from instruments.atmospheres.places import Place
+from instruments.files.times import day_of_year
+from rtcore import Atmosphere, hydrostatic_altitude_m
+from rtcore.atmosphere import interpolate_in_log_pressure
+from rtcore.cache import cached, code_digest, installed_version
+from rtcore.constants import BOLTZMANN_J_K
+from rtcore.errors import InputError, choose
+
+_SEASONS = ("summer", "winter")
+_IDENTIFIERS = {
+    f"{family}-{name}".replace("_", "-"): f"{family}_{year}-{name}"
+    for family, year, names in [
+        ("afgl", 1986, ["us_standard", *(f"{zone}_{s}" for zone in ("midlatitude", "subarctic") for s in _SEASONS)]),
+        ("mipas", 2007, ["midlatitude_day", "midlatitude_night", "polar_summer", "polar_winter"]),
+    ]
+    for name in ("tropical", *names)
+}
+FAMILIES = ("afgl", "mipas")
+# About 1 km apart up to 100 hPa, and 2 km above. The lowest lies under any ground, the highest under every table's top.
+STANDARD_LEVELS_PA = np.r_[1.1e5, 10 ** np.arange(5, 4, -1 / 16), 10 ** np.arange(4, -2.4, -1 / 8)]
+_TROPICS_DEG, _POLAR_DEG = 25, 55
+_NORTHERN_SUMMER_DAYS = (105, 288)  # 15 April to 15 October
+_LAPSE_EXPONENT = 0.19  # T ∝ p^0.19 is a lapse rate of 6.5 K/km
+_MSIS_ALTITUDES_KM = np.r_[0:20, 20:141:2].astype(float)
+
+
+def climatology_name(choice: str | None, place: Place) -> str:
+    """The atmosphere that `choice` names; for a family, the one that suits the place and date."""
+    spelled = (choice or "mipas").replace("-1986", "").replace("-2007", "")
+    name = choose(spelled, [*FAMILIES, *_IDENTIFIERS], "climatology")
+    if name not in FAMILIES:
+        return name
+    if np.isnan(place.latitude_deg):
+        raise InputError("a climatology is chosen by latitude. Give observer.latitude_deg or atmosphere.climatology.")
+    undated = np.isnat(place.time)
+    northern_summer = not undated and _NORTHERN_SUMMER_DAYS[0] <= day_of_year(place.time) < _NORTHERN_SUMMER_DAYS[1]
+    season = "summer" if not undated and northern_summer == (place.latitude_deg > 0) else "winter"
+    if abs(place.latitude_deg) < _TROPICS_DEG:
+        return f"{name}-tropical"
+    if abs(place.latitude_deg) >= _POLAR_DEG:
+        return f"afgl-subarctic-{season}" if name == "afgl" else f"mipas-polar-{season}"
+    if name == "afgl":
+        return "afgl-us-standard" if undated else f"afgl-midlatitude-{season}"
+    return "mipas-midlatitude-night" if place.daytime is False else "mipas-midlatitude-day"
+
+
+@functools.cache
+def _table(name: str) -> Atmosphere:
+    def build() -> dict[str, np.ndarray]:
+        import joseki  # takes seconds, which the cache saves
+
+        data = joseki.make(identifier=_IDENTIFIERS[name])
+        names = ["p", "z", "t", *(str(key) for key in data.data_vars if str(key).startswith("x_"))]
+        return {"names": np.array(names), "values": np.array([data[key].values for key in names])}
+
+    stored = cached("climatology", [name, installed_version("joseki"), code_digest("instruments")], build)
+    pressure_pa, altitude_km, temperature_k, *gases = stored["values"]
+    vmr = {str(key).removeprefix("x_"): values for key, values in zip(stored["names"][3:], gases)}
+    return Atmosphere(pressure_pa, 1e3 * altitude_km, temperature_k, vmr)
+
+
+def temperature_on(levels_pa: np.ndarray, pressure_pa: np.ndarray, temperature_k: np.ndarray) -> np.ndarray:
+    """Interpolated, and continued under the lowest level at the standard lapse rate."""
+    inside_k = interpolate_in_log_pressure(levels_pa, pressure_pa, temperature_k)
+    return inside_k * np.maximum(levels_pa / pressure_pa[0], 1) ** _LAPSE_EXPONENT
+
+
+def climatology(name: str, pressure_pa: np.ndarray = STANDARD_LEVELS_PA) -> Atmosphere:
+    """A reference atmosphere, such as "afgl-midlatitude-winter" or "mipas-polar-winter", on falling pressures."""
+    table, pressure_pa = _table(choose(name, _IDENTIFIERS, "climatology")), np.asarray(pressure_pa, float)
+    if pressure_pa[-1] < table.pressure_pa[-1]:
+        raise InputError(f"{name} ends at {table.pressure_pa[-1]:.3g} Pa. Leave out the levels above that.")
+    kelvin = temperature_on(pressure_pa, table.pressure_pa, table.temperature_k)
+    altitude_m = interpolate_in_log_pressure(pressure_pa, table.pressure_pa, table.altitude_m)
+    below_m = hydrostatic_altitude_m(pressure_pa, kelvin, table.pressure_pa[0], table.altitude_m[0])
+    vmr = {gas: interpolate_in_log_pressure(pressure_pa, table.pressure_pa, own) for gas, own in table.vmr.items()}
+    return Atmosphere(pressure_pa, np.where(pressure_pa > table.pressure_pa[0], below_m, altitude_m), kelvin, vmr)
+
+
+def with_nrlmsis(air: Atmosphere, place: Place, solar_flux_sfu: float, geomagnetic_ap: float) -> Atmosphere:
+    """NRLMSIS 2.1 temperatures and altitudes (Emmert et al. 2022). Given the indices, it needs no network."""
+    import pymsis
+
+    output = pymsis.calculate(
+        place.time, place.longitude_deg, place.latitude_deg, _MSIS_ALTITUDES_KM, [solar_flux_sfu], [solar_flux_sfu],
+        [[geomagnetic_ap] * 7],
+    ).reshape(len(_MSIS_ALTITUDES_KM), -1).astype(float)  # fmt: skip
+    kelvin = output[:, pymsis.Variable.TEMPERATURE]
+    # Species that the model leaves out at an altitude are NaN.
+    pressure_pa = (
+        BOLTZMANN_J_K * kelvin * np.nansum(output[:, pymsis.Variable.N2 : pymsis.Variable.TEMPERATURE], axis=1)
+    )
+    kelvin = temperature_on(air.pressure_pa, pressure_pa, kelvin)
+    anchor_pa = min(pressure_pa[0], air.pressure_pa[0])
+    anchor_m = interpolate_in_log_pressure(anchor_pa, pressure_pa, 1e3 * _MSIS_ALTITUDES_KM)
+    altitude_m = hydrostatic_altitude_m(air.pressure_pa, kelvin, anchor_pa, anchor_m)
+    return dataclasses.replace(air, temperature_k=kelvin, altitude_m=altitude_m)

@@ -1,0 +1,49 @@
+"""Where and when: distances, and the sun's position."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_MEAN_EARTH_RADIUS_M = 6371e3
+
+
+class Place(NamedTuple):
+    time: np.datetime64
+    latitude_deg: float
+    longitude_deg: float
+
+    @property
+    def known(self) -> bool:
+        return not (np.isnat(self.time) or np.isnan(self.latitude_deg + self.longitude_deg))
+
+    @property
+    def daytime(self) -> bool | None:
+        return bool(solar_zenith_deg(*self) < 90) if self.known else None
+
+
+def distance_m(latitude_deg: Any, longitude_deg: Any, other_latitude_deg: Any, other_longitude_deg: Any) -> Any:
+    """Along a great circle."""
+    north, other, east = map(np.radians, (latitude_deg, other_latitude_deg, other_longitude_deg - longitude_deg))
+    haversine = np.sin((other - north) / 2) ** 2 + np.cos(north) * np.cos(other) * np.sin(east / 2) ** 2
+    return 2 * _MEAN_EARTH_RADIUS_M * np.arcsin(np.sqrt(np.minimum(haversine, 1)))
+
+
+def _sun(time: Any) -> tuple[Any, Any]:
+    """Declination, and hour angle at Greenwich, in radians. The Astronomical Almanac's short form, good to 0.01°."""
+    days = (time - np.datetime64("2000-01-01T12:00")) / np.timedelta64(1, "D")
+    mean_longitude, anomaly = np.radians(280.460 + 0.9856474 * days), np.radians(357.528 + 0.9856003 * days)
+    longitude = mean_longitude + np.radians(1.915 * np.sin(anomaly) + 0.020 * np.sin(2 * anomaly))
+    obliquity = np.radians(23.439 - 4e-7 * days)
+    ascension = np.arctan2(np.cos(obliquity) * np.sin(longitude), np.cos(longitude))
+    return np.arcsin(np.sin(obliquity) * np.sin(longitude)), 2 * np.pi * days + mean_longitude - ascension
+
+
+def local_solar_time_h(time: Any, longitude_deg: Any) -> Any:
+    """Apparent solar time: 12 when the sun is highest."""
+    return (12 + (np.degrees(_sun(time)[1]) + longitude_deg) / 15) % 24
+
+
+def solar_zenith_deg(time: Any, latitude_deg: Any, longitude_deg: Any) -> Any:
+    (declination, hour_angle), latitude = _sun(time), np.radians(latitude_deg)
+    sideways = np.cos(latitude) * np.cos(declination) * np.cos(hour_angle + np.radians(longitude_deg))
+    return np.degrees(np.arccos(np.sin(latitude) * np.sin(declination) + sideways))

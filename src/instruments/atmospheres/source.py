@@ -1,0 +1,195 @@
+"""The atmosphere of each spectrum, put together as a setup describes it."""
+
+import dataclasses
+import functools
+import os
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from instruments.atmospheres.climatology import STANDARD_LEVELS_PA, climatology, climatology_name, with_nrlmsis
+from instruments.atmospheres.places import Place
+from instruments.atmospheres.weather import Weather, lower_share
+from instruments.files.apriori import read_apriori
+from instruments.files.level1 import listed_files
+from instruments.files.netcdf import is_netcdf
+from instruments.files.profiles import Profiles, read_profiles
+from instruments.files.times import as_time
+from instruments.setups.schema import Setup
+from rtcore import Atmosphere, hydrostatic_altitude_m
+from rtcore.atmosphere import bottom_up, interpolate_in_log_pressure
+from rtcore.errors import InputError, InputWarning
+from rtcore.models import LIQUID_WATER, MODELS
+
+# Weather moves a pressure level by no more than this, down and up from its standard altitude.
+_GROUND_WITHIN_M = (-300.0, 600.0)
+_TROPOSPHERE_JOIN_PA = (5000.0, 100.0)  # Forkman et al. (2016), section 3.3
+
+
+def is_weather(path: str) -> bool:
+    return os.path.isdir(path) or (os.path.isfile(path) and is_netcdf(path))
+
+
+def setup_place(setup: Setup) -> Place:
+    observer = setup.observer
+    degrees = (np.nan if value is None else value for value in (observer.latitude_deg, observer.longitude_deg))
+    return Place(as_time(observer.time), *degrees)
+
+
+class AtmosphereSource:
+    """Every atmosphere that it gives has the same pressure levels."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup, self._table = setup, (table := setup.atmosphere)
+        absorbers = [*setup.absorption.species, *(MODELS[name].absorber for name in setup.absorption.models)]
+        self._needs_liquid = LIQUID_WATER in absorbers
+        self._needed = [name for name in dict.fromkeys(absorbers) if name != LIQUID_WATER]
+        self._gases = list(dict.fromkeys([*self._needed, "H2O"]))  # humidity also bends rays and broadens O2
+        weather = [path for path in table.file or [] if is_weather(path)]
+        own = [path for path in table.file or [] if path not in weather]
+        if len(own) > 1:
+            raise InputError("atmosphere.file names several profile files. Name one, and any weather files.")
+        for gas in set(table.apriori) - set(self._gases):
+            raise InputError(f"atmosphere.apriori gives {gas}, which does not absorb. Add it to absorption.species.")
+        self._apriori = {gas: read_apriori(path, gas) for gas, path in table.apriori.items()}
+        self._profiles = read_profiles(own[0], self._gases) if own else None
+        self._weather = Weather(listed_files(weather, (".nc", ".nc4")), table, table.weather_gases) if weather else None
+        self._gases += [gas for gas in table.weather_gases if weather and gas not in self._gases]
+        self._base = functools.cache(self._named_base)
+
+    @functools.cached_property
+    def reference(self) -> Atmosphere:
+        """What grids are planned on. It depends on the setup alone, never on the spectra of a batch."""
+        place = setup_place(self._setup)
+        if np.isnat(place.time):  # the most demanding season: humid for an upward view, rich in CO for a limb
+            in_july = (place.latitude_deg > 0) != self._setup.limb
+            place = place._replace(time=as_time("2010-07-15" if in_july else "2010-01-15"))
+        placeless = np.isnan(place.latitude_deg)
+        return self._without_weather(
+            Place(place.time, 45.0 if placeless else place.latitude_deg, np.nan_to_num(place.longitude_deg))
+        )[0]
+
+    def at(self, place: Place) -> tuple[Atmosphere, str]:
+        """The atmosphere, and a few words on where it came from."""
+        air, origin = self._without_weather(place)
+        if self._weather:
+            air = self._weather.joined_to(air, place, keep_bottom=bool(self._profiles) and not self._setup.limb)
+        return air, origin + " + weather" * bool(self._weather)
+
+    def adopted(self, given: Atmosphere) -> Atmosphere:
+        """A user's own atmosphere, with only what the setup uses."""
+        air = given.validated()
+        for gas in set(self._needed) - set(air.vmr):
+            raise InputError(f"{gas} absorbs, but the atmosphere has no profile of it. Add one.")
+        air = dataclasses.replace(air, vmr={gas: air.vmr[gas] for gas in self._gases if gas in air.vmr})
+        return self._finished(air)
+
+    @functools.cached_property
+    def tropospheres(self) -> list[tuple[str, Atmosphere]]:
+        paths = self._table.troposphere_set or []
+        files = listed_files(paths, (".csv", ".tsv"))
+        return [(file.name, self._with_altitudes(read_profiles(str(file), ["H2O"]))) for file in files]
+
+    def _without_weather(self, place: Place) -> tuple[Atmosphere, str]:
+        table, profiles = self._table, self._profiles
+        name = None if profiles and not table.climatology else climatology_name(table.climatology, place)
+        air, origin = self._base(name), os.path.basename(profiles.source) if profiles else str(name)
+        if table.temperature == "nrlmsis" and not profiles and place.known:
+            air, origin = with_nrlmsis(air, place, table.solar_flux_sfu, table.geomagnetic_ap), f"{origin} + nrlmsis"
+        if self._apriori:
+            where = place.time, place.latitude_deg, place.daytime
+            air = air.with_vmr(**{gas: own.at(air.pressure_pa, *where) for gas, own in self._apriori.items()})
+        return air, origin
+
+    def _named_base(self, name: str | None) -> Atmosphere:
+        if self._profiles is None:
+            levels_pa = np.array(self._table.pressure_pa or STANDARD_LEVELS_PA)
+            air, source = climatology(str(name), levels_pa[bottom_up(levels_pa, "atmosphere.pressure_pa")]), str(name)
+        else:
+            air, source = self._with_altitudes(self._profiles), self._profiles.source
+        vmr = {gas: air.vmr[gas] for gas in self._gases if gas in air.vmr}
+        vmr |= {gas: np.zeros_like(air.pressure_pa) for gas in self._apriori}  # replaced for each place
+        required = self._needed + (self._table.weather_gases if self._weather else [])
+        for gas in (gas for gas in required if gas not in vmr):
+            filler = climatology(name) if name and self._profiles else None
+            if filler is None or gas not in filler.vmr:
+                raise InputError(
+                    f"{gas} is needed, but {source} has no profile of it. Add a column '{gas}' to an atmosphere file, "
+                    "give it in atmosphere.apriori, or name an atmosphere.climatology that has it."
+                )
+            warnings.warn(f"{source} has no {gas}, so that of {name} is used.", InputWarning, stacklevel=2)
+            vmr[gas] = interpolate_in_log_pressure(air.pressure_pa, filler.pressure_pa, filler.vmr[gas])
+        return self._finished(dataclasses.replace(air, vmr=vmr))
+
+    def _finished(self, air: Atmosphere) -> Atmosphere:
+        """On the setup's levels, with its cloud."""
+        table = self._table
+        levels_pa = np.array(table.pressure_pa or air.pressure_pa)
+        levels_pa = levels_pa[bottom_up(levels_pa, "atmosphere.pressure_pa")]
+        bottom_pa, top_pa = min(table.bottom_pa or np.inf, levels_pa[0]), max(table.top_pa or 0, levels_pa[-1])
+        if bottom_pa <= top_pa:
+            raise InputError("no air lies between atmosphere.bottom_pa and top_pa. Widen the range.")
+        levels_pa = np.r_[
+            bottom_pa, levels_pa[(levels_pa < bottom_pa / 1.0001) & (levels_pa > top_pa * 1.0001)], top_pa
+        ]
+        air = air if np.array_equal(levels_pa, air.pressure_pa) else air.on_pressures(levels_pa)
+        if air.liquid_water_kg_m3 is None and table.liquid_water_kg_m3:
+            air = dataclasses.replace(air, liquid_water_kg_m3=table.liquid_water_kg_m3.at(air.pressure_pa, air))
+        if self._needs_liquid and air.liquid_water_kg_m3 is None:
+            raise InputError("liquid water absorbs, but has no profile. Add liquid_water_kg_m3 to the atmosphere.")
+        return air.validated()
+
+    def _with_altitudes(self, profiles: Profiles) -> Atmosphere:
+        fields = dict(profiles.fields)
+        if "altitude_m" not in fields:
+            pressure_pa, water = fields["pressure_pa"], profiles.vmr.get("H2O", 0.0)
+            anchor = pressure_pa[0], self._bottom_altitude_m(profiles)
+            with np.errstate(all="ignore"):  # implausible values are refused just below
+                fields["altitude_m"] = hydrostatic_altitude_m(pressure_pa, fields["temperature_k"], *anchor, water)
+        return Atmosphere(**fields, vmr=profiles.vmr).validated(profiles.source)
+
+    def _bottom_altitude_m(self, profiles: Profiles) -> float:
+        if self._table.bottom_altitude_m is not None:
+            return self._table.bottom_altitude_m
+        standard, observer_m = climatology("afgl-us-standard"), self._setup.observer.altitude_m
+        bottom_pa = profiles.fields["pressure_pa"][0]
+        standard_m = float(interpolate_in_log_pressure(bottom_pa, standard.pressure_pa, standard.altitude_m))
+        if _GROUND_WITHIN_M[0] < standard_m - observer_m < _GROUND_WITHIN_M[1]:
+            return observer_m
+        if standard_m > observer_m:
+            raise InputError(
+                f"{profiles.source} begins at {bottom_pa:g} Pa, far above the observer. If the pressures are in hPa, "
+                "name the column pressure_hpa; else extend the profile downward."
+            )
+        warnings.warn(
+            f"{profiles.source} has no altitudes, so its lowest level is put at {standard_m:.0f} m, as in the standard "
+            "atmosphere. Set atmosphere.bottom_altitude_m if you know better.", InputWarning, stacklevel=2,
+        )  # fmt: skip
+        return standard_m
+
+
+def with_troposphere(air: Atmosphere, lower: Atmosphere) -> Atmosphere:
+    """Temperature, humidity and cloud of `lower`, which give way to those of `air` in the stratosphere."""
+    top_pa = max(_TROPOSPHERE_JOIN_PA[1], lower.pressure_pa[-1])
+    share = lower_share(air.pressure_pa, max(_TROPOSPHERE_JOIN_PA[0], 2 * top_pa), top_pa)
+
+    def blended(upper: np.ndarray | None, own: np.ndarray | None) -> np.ndarray | None:
+        if upper is None or own is None:
+            return upper
+        return upper + share * (interpolate_in_log_pressure(air.pressure_pa, lower.pressure_pa, own) - upper)
+
+    kelvin = blended(air.temperature_k, lower.temperature_k)
+    anchor = air.pressure_pa[0], air.altitude_m[0]
+    new_m, old_m = (hydrostatic_altitude_m(air.pressure_pa, own, *anchor) for own in (kelvin, air.temperature_k))
+    return dataclasses.replace(
+        air, temperature_k=kelvin, altitude_m=air.altitude_m + new_m - old_m,
+        vmr={gas: blended(own, lower.vmr.get(gas)) for gas, own in air.vmr.items()},
+        liquid_water_kg_m3=blended(air.liquid_water_kg_m3, lower.liquid_water_kg_m3),
+    )  # fmt: skip
+
+
+def with_atmosphere_files(setup: Setup, paths: Sequence[str]) -> list[str]:
+    """The setup's files with these in their place: weather replaces weather, and a profile a profile."""
+    kinds = set(map(is_weather, paths))
+    return [*(path for path in setup.atmosphere.file or [] if is_weather(path) not in kinds), *paths]

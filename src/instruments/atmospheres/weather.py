@@ -1,0 +1,105 @@
+"""Weather analyses at a spectrum's time, joined smoothly to the atmosphere above them."""
+
+import dataclasses
+import functools
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from instruments.atmospheres.climatology import temperature_on
+from instruments.atmospheres.places import Place, distance_m
+from instruments.files.weather import Analysis, WeatherFile
+from instruments.setups import schema
+from rtcore import Atmosphere, hydrostatic_altitude_m
+from rtcore.atmosphere import interpolate_in_log_pressure
+from rtcore.errors import InputError, InputWarning
+
+_ROWS_AT_ONCE = 32
+_FAR_M = 300e3
+
+
+def lower_share(pressure_pa: np.ndarray, bottom_pa: float, top_pa: float) -> np.ndarray:
+    """1 below the bottom and 0 above the top, with no kink at either."""
+    depth = np.clip(np.log(pressure_pa / top_pa) / np.log(bottom_pa / top_pa), 0, 1)
+    return depth**2 * (3 - 2 * depth)
+
+
+class Weather:
+    def __init__(self, paths: list[Path], table: schema.Atmosphere, gases: list[str]) -> None:
+        self._files, self._table, self._gases = list(map(WeatherFile.of, paths)), table, gases
+        times = np.concatenate([file.times for file in self._files])
+        where = [(k, row) for k, file in enumerate(self._files) for row in range(len(file.times))]
+        dated = np.flatnonzero(~np.isnat(times))
+        if not dated.size:
+            raise InputError(f"{paths[0]} holds no time. Check that it was written completely.")
+        self._times, first = np.unique(times[dated], return_index=True)
+        self._where = np.array(where)[dated[first]]
+        self._read = functools.lru_cache(8)(self._read_rows)
+
+    def joined_to(self, air: Atmosphere, place: Place, keep_bottom: bool) -> Atmosphere:
+        """With `keep_bottom`, the lowest level stays at its altitude."""
+        parts = [(share, self._joined(air, index, place, keep_bottom)) for index, share in self._shares(place.time)]
+        return dataclasses.replace(
+            air,
+            temperature_k=sum(share * part.temperature_k for share, part in parts),
+            altitude_m=sum(share * part.altitude_m for share, part in parts),
+            vmr=air.vmr | {gas: sum(share * part.vmr[gas] for share, part in parts) for gas in self._gases},
+        )
+
+    def _shares(self, time: np.datetime64) -> list[tuple[int, float]]:
+        if np.isnat(time):
+            raise InputError("weather data needs the spectrum's time. Give it in the file, or as observer.time.")
+        after = int(np.searchsorted(self._times, time))
+        around = [index for index in (after - 1, after) if 0 <= index < len(self._times)]
+        apart_s, limit_s = abs(self._times[around] - time) / np.timedelta64(1, "s"), self._table.max_gap_s
+        if self._table.time_matching == "interpolate" and len(around) == 2 and 0 < apart_s.min():
+            if apart_s.sum() <= limit_s:
+                return list(zip(around, apart_s[::-1] / apart_s.sum()))
+        if apart_s.min() <= limit_s / 2:
+            return [(around[apart_s.argmin()], 1.0)]
+        first, last, wanted = np.datetime_as_string(np.r_[self._times[[0, -1]], time], "m")
+        raise InputError(
+            f"the weather data ({first} to {last}) does not cover {wanted}: the nearest analysis is "
+            f"{apart_s.min() / 3600:.1f} h away. Add that day's file, or raise atmosphere.max_gap_s."
+        )
+
+    def _read_rows(self, file: int, block: int, place: tuple[tuple[str, int], ...]) -> list[Analysis]:
+        rows = range(len(self._files[file].times))[block * _ROWS_AT_ONCE :][:_ROWS_AT_ONCE]
+        return self._files[file].read(rows, dict(place), self._gases)
+
+    def _joined(self, air: Atmosphere, index: int, place: Place, keep_bottom: bool) -> Atmosphere:
+        number, row = self._where[index]
+        file = self._files[number]
+        point, *there = file.nearest(place.latitude_deg, place.longitude_deg)
+        if (away_m := distance_m(place.latitude_deg, place.longitude_deg, *there)) > _FAR_M:
+            message = (
+                f"the weather data is for {there[0]:g}° N {there[1]:g}° E, {away_m / 1e3:.0f} km from the spectrum."
+            )
+            if max(len(file.latitude_deg), len(file.longitude_deg)) > 1:
+                raise InputError(f"{message} Give a file that covers the place.")
+            warnings.warn(f"{message} Check the file.", InputWarning, stacklevel=2)
+        analysis = self._read(number, row // _ROWS_AT_ONCE, tuple(point.items()))[row % _ROWS_AT_ONCE]
+
+        def blended(own: np.ndarray, above: np.ndarray, interpolate: object) -> np.ndarray:
+            known = np.isfinite(own)
+            if known.sum() < max(2, len(own) / 2):
+                raise InputError(f"{file.path} lacks most of its values at {self._times[index]}. Fetch it again.")
+            levels_pa = analysis.pressure_pa[known]
+            share = lower_share(air.pressure_pa, levels_pa[-1] * 10**self._table.blend_decades, levels_pa[-1])
+            return above + share * (interpolate(air.pressure_pa, levels_pa, own[known]) - above)  # type: ignore[operator]
+
+        kelvin = blended(analysis.temperature_k, air.temperature_k, temperature_on)
+        vmr = air.vmr | {
+            gas: blended(own, air.vmr[gas], interpolate_in_log_pressure) for gas, own in analysis.vmr.items()
+        }
+        anchor = air.pressure_pa[0], air.altitude_m[0]
+        if analysis.anchor and not keep_bottom:
+            anchor = analysis.anchor
+            if anchor[0] > air.pressure_pa[0]:  # the atmosphere starts above the ground, so go up through the analysis
+                known = np.isfinite(analysis.temperature_k)
+                heights_m = hydrostatic_altitude_m(analysis.pressure_pa[known], analysis.temperature_k[known], *anchor)
+                at_pa = max(air.pressure_pa[0], analysis.pressure_pa[known][-1])
+                anchor = at_pa, interpolate_in_log_pressure(at_pa, analysis.pressure_pa[known], heights_m)
+        altitude_m = hydrostatic_altitude_m(air.pressure_pa, kelvin, *anchor, vmr.get("H2O", 0.0))
+        return dataclasses.replace(air, temperature_k=kelvin, altitude_m=altitude_m, vmr=vmr).validated(str(file.path))

@@ -1,0 +1,122 @@
+"""A priori climatologies of one gas, by day of year, latitude and day or night."""
+
+import dataclasses
+
+import numpy as np
+
+from instruments.files.netcdf import Group, is_netcdf, opened
+from instruments.files.profiles import PRESSURE, gas_column, read_arts_profile
+from instruments.files.times import day_of_year
+from rtcore.atmosphere import MAX_LEVELS, bottom_up, check_mixing_ratio, interpolate_in_log_pressure
+from rtcore.errors import InputError
+from rtcore.text.arts_xml import is_xml
+from rtcore.text.decode import MAX_TEXT_BYTES, read_bytes, read_text, require_file
+from rtcore.text.table import read_table
+
+_YEAR_DAYS = 366
+_HIGHEST_HPA = 1200
+
+
+@dataclasses.dataclass(frozen=True)
+class Apriori:
+    source: str
+    pressure_pa: np.ndarray  # [night and day, day of year, latitude, level]; any but the last may have length 1
+    vmr: np.ndarray
+    days: np.ndarray
+    latitude_deg: np.ndarray
+
+    def at(self, pressure_pa: np.ndarray, time: np.datetime64, latitude_deg: float, daytime: bool | None) -> np.ndarray:
+        """Linear in date, latitude and ln p. The end values hold beyond the table."""
+        unknown = {"time": np.isnat(time), "latitude": np.isnan(latitude_deg), "time and place": daytime is None}
+        for (what, missing), size in zip(unknown.items(), np.array(self.vmr.shape)[[1, 2, 0]]):
+            if missing and size > 1:
+                raise InputError(f"{self.source} needs the {what} of the spectrum. Give it in the file or [observer].")
+        by_day = _shares(self.days, 1.0 if np.isnat(time) else day_of_year(time), _YEAR_DAYS)
+        by_latitude, half = _shares(self.latitude_deg, latitude_deg, None), int(bool(daytime)) % len(self.vmr)
+        levels_pa = np.broadcast_to(self.pressure_pa, self.vmr.shape)
+        return sum(
+            day_share * share * interpolate_in_log_pressure(pressure_pa, levels_pa[half, i, j], self.vmr[half, i, j])
+            for i, day_share in by_day
+            for j, share in by_latitude
+        )  # type: ignore[return-value]
+
+
+def _shares(grid: np.ndarray, value: float, period: float | None) -> list[tuple[int, float]]:
+    if len(grid) == 1:
+        return [(0, 1.0)]
+    order = np.argsort(grid)
+    knots = grid[order]
+    if period:
+        order, knots = np.r_[order[-1], order, order[0]], np.r_[knots[-1] - period, knots, knots[0] + period]
+        order, knots = (own[np.unique(knots, return_index=True)[1]] for own in (order, knots))
+    position = np.interp(value, knots, np.arange(len(knots)))
+    below = min(int(position), len(knots) - 2)
+    return [(order[below], below + 1 - position), (order[below + 1], position - below)]
+
+
+def read_apriori(path: str, species: str) -> Apriori:
+    """From netCDF, an Odin/SMR MATLAB table, an ARTS profile or a table of pressure and the gas."""
+    one = np.zeros(1)
+    if is_netcdf(path):
+        with opened(path) as root:
+            pressure_pa, vmr, days, latitude_deg = _from_netcdf(root, species)
+    elif read_bytes(path, 6) == b"MATLAB":
+        pressure_pa, vmr, days, latitude_deg = _from_matlab(path)
+    elif is_xml(text := read_text(path)):
+        (pressure_pa, vmr), days, latitude_deg = read_arts_profile(path), one, one
+    else:
+        columns = read_table(path, [PRESSURE, gas_column(species, required=True)], MAX_LEVELS, text).columns
+        pressure_pa, vmr, days, latitude_deg = columns["pressure_pa"], columns[species], one, one
+    pressure_pa, vmr = np.array(pressure_pa, ndmin=4), np.array(vmr, ndmin=4)
+    if not (np.isfinite(vmr).all() and np.isfinite(pressure_pa).all()):
+        raise InputError(f"{path} has missing values. Fill them in.")
+    order = bottom_up(pressure_pa[0, 0, 0], path)
+    check_mixing_ratio(species, vmr, path)
+    return Apriori(path, pressure_pa[..., order], vmr[..., order], days, latitude_deg)
+
+
+def _from_netcdf(root: Group, species: str) -> tuple[np.ndarray, ...]:
+    gas, pressure = root.require(species, f"{species}_vmr", "vmr"), root.require("p", "pressure", "plev")
+    dims = root.dims(gas)
+    known = [
+        next((dim for dim in dims if dim.lower() in names), "")
+        for names in [("tod",), ("time", "doy", "day", "month"), ("lat", "latitude")]
+    ]
+    axes = [*known, *(dim for dim in dims if dim not in known)]
+    if len(axes) != 4 or not set(root.dims(pressure)) <= set(dims):
+        raise InputError(f"{root.source}: {gas} has the dimensions {dims}. Give it a level, and tod, time or lat.")
+
+    def arranged(name: str, values: np.ndarray) -> np.ndarray:
+        own = root.dims(name)
+        values = values.transpose([own.index(axis) for axis in axes if axis in own])
+        return np.expand_dims(values, [place for place, axis in enumerate(axes) if axis not in own])
+
+    # Without a unit, only pressures too high for hPa are beyond doubt.
+    unit = "Pa" if np.nanmax(root.numbers(pressure)) > _HIGHEST_HPA else ""
+    pressure_pa = arranged(pressure, root.quantity(pressure, "pressure", unit=unit))
+    vmr = arranged(gas, root.quantity(gas, "mixing ratio"))
+    if known[0]:
+        labels = [str(label).lower() for label in root.raw(root.require(known[0]))]
+        if sorted(labels) != ["day", "night"]:
+            raise InputError(f"{root.source}: tod must hold 'day' and 'night'. Correct it.")
+        order = [labels.index("night"), labels.index("day")]
+        pressure_pa, vmr = np.broadcast_to(pressure_pa, vmr.shape)[order], vmr[order]
+    days, latitude_deg = (root.numbers(root.require(dim)) if dim else np.zeros(1) for dim in known[1:])
+    if known[1].lower() == "month":
+        days = (days - 0.5) * _YEAR_DAYS / 12 + 1
+    elif known[1] and (" since " in root.unit(root.require(known[1])) or not 12 < days.max() <= _YEAR_DAYS + 1):
+        raise InputError(f"{root.source}: {known[1]} must be the day of the year. For months, name it month.")
+    return pressure_pa, vmr, days, latitude_deg
+
+
+def _from_matlab(path: str) -> tuple[np.ndarray, ...]:
+    from scipy.io import loadmat
+
+    require_file(path, MAX_TEXT_BYTES)
+    try:
+        table = loadmat(path, simplify_cells=True, variable_names=["Bdx"])["Bdx"]
+        pressure_pa, latitude_deg, days = (np.array(table[f"GRID{k}"], float, ndmin=1) for k in (1, 2, 4))
+        vmr = np.reshape(table["DATA"], (len(pressure_pa), len(latitude_deg), len(days))).T.astype(float)
+    except Exception as error:  # SciPy raises many kinds for a damaged file
+        raise InputError(f"{path} is not an Odin/SMR a priori table, a struct Bdx ({error!r}). Check it.") from None
+    return pressure_pa, vmr, days, latitude_deg

@@ -1,0 +1,58 @@
+"""Writing a file so that it is either whole or as it was."""
+
+import contextlib
+import os
+import secrets
+import shutil
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from rtcore.errors import InputError
+from rtcore.text.decode import PathLike
+
+
+class OutputError(OSError):
+    """A result could not be written. What was on disk before is unchanged."""
+
+
+def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
+    """Refuse, before any work is done, an output that cannot be written or would replace an input."""
+    target = Path(path)
+    if target.is_dir():
+        raise InputError(f"the output {target} is a folder. Name a file.")
+    if target.exists() and not target.is_file():
+        raise InputError(f"the output {target} is a device or pipe. Name a file.")
+    if target.exists() and any(os.path.exists(source) and target.samefile(source) for source in inputs):
+        raise InputError(f"the output {target} is also an input. Choose another name.")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"the folder {target.parent} cannot be made ({error.strerror}). Choose another.") from None
+    if not os.access(target.parent, os.W_OK):
+        raise InputError(f"the folder {target.parent} cannot be written to. Choose another.")
+    return target
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """A scratch file that takes the place of `path` once the block has ended without an error."""
+    target = check_output(path).resolve()
+    scratch = target.with_name(f".{target.stem[:100]}.{secrets.token_hex(4)}.partial")
+    try:
+        yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(target)
+    except (OSError, RuntimeError) as error:  # netCDF reports a full disk as a RuntimeError
+        free_mb = shutil.disk_usage(target.parent).free / 1e6
+        raise OutputError(
+            f"{path} could not be written ({error}); its disk has {free_mb:.0f} MB free. "
+            "Earlier files are unchanged. Make room or check the quota, and run the command again."
+        ) from None
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="\n")

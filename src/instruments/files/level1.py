@@ -1,0 +1,87 @@
+"""Level 1 from files, datasets or arrays."""
+
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from instruments.files.level1_csv import read_level1_csv
+from instruments.files.level1_netcdf import main_spectra, read_measurements
+from instruments.files.measurement import BandData, Measurement
+from instruments.files.netcdf import is_netcdf, opened
+from instruments.setups.schema import MAIN, Setup
+from rtcore.errors import InputError
+from rtcore.text.decode import PathLike
+
+LEVEL1_SUFFIXES = (".nc", ".nc4", ".csv", ".tsv", ".gz")
+_VALUES_AT_ONCE = 2_000_000
+_MAX_AT_ONCE = 64
+
+
+def listed_files(paths: Sequence[PathLike], suffixes: tuple[str, ...]) -> list[Path]:
+    """The named files, and those with these suffixes in or below the named folders. Each is listed once."""
+    files = []
+    for path in map(Path, paths):
+        if not path.exists():
+            raise InputError(f"{path} does not exist. Check the path.")
+        inside = [
+            file
+            for file in (sorted(path.rglob("*")) if path.is_dir() else [])
+            if file.suffix.lower() in suffixes
+            and file.is_file()
+            and not any(part.startswith(".") or part.endswith(".parts") for part in file.relative_to(path).parts)
+        ]
+        if path.is_dir() and not inside:
+            raise InputError(f"the folder {path} holds no {', '.join(suffixes)} file. Check the path.")
+        files += inside or [path]
+    return list({file.resolve(): file for file in files}.values())
+
+
+def pieces_of(count: int, values_each: int) -> list[slice]:
+    """Runs of spectra that are small enough to hold in memory."""
+    size = int(np.clip(_VALUES_AT_ONCE // values_each, 1, _MAX_AT_ONCE))
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def read_piece(source: Any, rows: slice, setup: Setup) -> list[Measurement]:
+    with opened(source) as root:
+        return read_measurements(root, rows, _further_bands(setup))
+
+
+def _further_bands(setup: Setup) -> list[str]:
+    of_periods = [band["name"] for period in setup.period for band in period.changes.get("band", []) if "name" in band]
+    return list(dict.fromkeys([band.name for band in setup.band] + of_periods))
+
+
+def measurements_of(level1: Any, setup: Setup) -> Iterator[Measurement]:
+    """From a path, a dataset, an array [spectrum, view, channel] on the setup's channels, or a list of these."""
+    if isinstance(level1, Measurement):
+        yield level1
+    elif isinstance(level1, str | os.PathLike) and os.path.isdir(level1):
+        yield from measurements_of(listed_files([level1], LEVEL1_SUFFIXES), setup)
+    elif isinstance(level1, str | os.PathLike) and not is_netcdf(level1):
+        yield from read_level1_csv(level1)
+    elif isinstance(level1, str | os.PathLike) or hasattr(level1, "variables"):
+        with opened(level1) as root:
+            main = main_spectra(root)
+            for rows in pieces_of(main.count, main.values_each):
+                yield from read_measurements(root, rows, _further_bands(setup))
+    elif isinstance(level1, list | tuple) and not any(isinstance(item, float | int) for item in level1[:1]):
+        for item in level1:
+            yield from measurements_of(item, setup)
+    else:
+        yield from _from_array(level1, setup)
+
+
+def _from_array(given: Any, setup: Setup) -> Iterator[Measurement]:
+    views = len(setup.observer.tangent_altitude_m or setup.observer.zenith_angle_deg or ())
+    try:
+        y_k = np.ma.filled(np.ma.asarray(given, float), np.nan)
+    except (TypeError, ValueError):
+        raise InputError(f"a {type(given).__name__} is no level 1. Give a path, a dataset or an array.") from None
+    if not 1 <= y_k.ndim <= 3 or (y_k.ndim == 3 or views > 1) and y_k.shape[-2:-1] != (views,):
+        raise InputError(f"the spectra have the shape {y_k.shape}. Give [spectrum, {views} views, channel].")
+    for spectrum_k in y_k.reshape(-1, views, y_k.shape[-1]):
+        yield Measurement({MAIN: BandData(spectrum_k)}, source="an array")

@@ -1,0 +1,182 @@
+"""Level 1 in netCDF: GROMORA's level 1b, and the same names with a `view` dimension for scans."""
+
+from typing import Any
+
+import numpy as np
+
+from instruments.files.measurement import AIR_TEMPERATURE, BandData, Measurement
+from instruments.files.netcdf import Group
+from instruments.files.times import UNKNOWN_TIME
+from instruments.setups.schema import MAIN
+from instruments.setups.sensor import MAX_CHANNELS, MAX_VIEWS
+from rtcore.errors import InputError
+
+_SPECTRUM = ("Tb_win_corr", "Tb", "tb_k", "y")
+_FREQUENCY = ("frequencies", "frequency", "frequency_hz", "f", "f_by_time")
+_PER_MEASUREMENT = {
+    "latitude_deg": (("lat", "latitude"), "angle", "deg"),
+    "longitude_deg": (("lon", "longitude"), "angle", "deg"),
+    "altitude_m": (("alt", "altitude_m"), "length", "m"),
+    "azimuth_deg": (("azimuth_angle", "obs_aa"), "angle", "deg"),
+    "integration_time_s": (("integration_time", "calibration_time"), "duration", "s"),
+}
+
+
+class Spectra:
+    """The variables of one band: those of a group, or those that begin with a prefix."""
+
+    def __init__(self, group: Group, prefix: str = "") -> None:
+        self.group, self.prefix = group, prefix
+        self.name = group.require(*(prefix + name for name in _SPECTRUM))
+        self.frequency = self.find(*_FREQUENCY)
+        dims, sizes = group.dims(self.name), group.product.sizes
+        free = [dim for dim in dims if dim not in ("time", "view")]
+        if self.frequency and len(free) > 1:
+            free = [dim for dim in free if dim in group.dims(self.frequency)]
+        others = [dim for dim in dims if dim not in ("view", *free[-1:])]
+        if not free or len(others) > 1:
+            raise InputError(f"{group.source}: {self.name} has the dimensions {dims}. Give it time, view and channel.")
+        self.axes = (*(others or ["time"]), "view", free[-1])
+        self.count = sizes[others[0]] if others else 1
+        self.values_each = sizes.get("view", 1) * sizes[free[-1]]
+        if not 0 < sizes[free[-1]] <= MAX_CHANNELS or not 0 < sizes.get("view", 1) <= MAX_VIEWS:
+            raise InputError(f"{group.source} must have 1 to {MAX_CHANNELS} channels and 1 to {MAX_VIEWS} views.")
+
+    def find(self, *names: str) -> str | None:
+        return self.group.find(*(self.prefix + name for name in names))
+
+    def read(self, name: str, rows: slice, quantity: str | None = None, unit: str = "") -> np.ndarray:
+        """A variable as [time, view, channel], of length 1 along a view or channel axis that it lacks."""
+        dims, chosen = self.group.dims(name), {self.axes[0]: rows}
+        if not set(dims) <= set(self.axes):
+            raise InputError(f"{self.group.source}: {name} has the dimensions {dims}, which {self.name} lacks.")
+        values = self.group.quantity(name, quantity, chosen, unit) if quantity else self.group.numbers(name, chosen)
+        values = values.transpose([dims.index(axis) for axis in self.axes if axis in dims])
+        values = np.expand_dims(values, [place for place, axis in enumerate(self.axes) if axis not in dims])
+        return np.broadcast_to(values, (len(range(self.count)[rows]), *values.shape[1:]))
+
+    def optional(self, names: tuple[str, ...], rows: slice, quantity: str | None, unit: str = "") -> Any:
+        return self.read(name, rows, quantity, unit) if (name := self.find(*names)) else None
+
+    def times(self) -> np.ndarray:
+        name = self.group.find("time")
+        times = self.group.times(name) if name else UNKNOWN_TIME
+        if np.shape(times) not in ((), (self.count,)):
+            raise InputError(f"{self.group.source} has {np.size(times)} times for {self.count} spectra. Correct it.")
+        return np.broadcast_to(times, self.count)
+
+    def bands(self, rows: slice) -> list[BandData]:
+        """`frequency_hz` is left as [view, channel]."""
+        y_k = self.read(self.name, rows, "brightness")
+        for name, good in [("good_channels", 1), ("bad_channels", 0)]:
+            if (mask := self.optional((name,), rows, None)) is not None:
+                y_k = np.where(mask == good, y_k, np.nan)
+        frequency_hz = self.optional(_FREQUENCY, rows, "frequency", "Hz")
+        width_hz = self.optional(("width_hz", "channel_width"), rows, "frequency", "Hz")
+        width_hz = None if width_hz is None else np.broadcast_to(width_hz[:, 0], y_k[:, 0].shape)
+        sigma_k = self.optional(("sigma_k", "noise_level"), rows, "brightness")
+        fields = y_k, frequency_hz, width_hz, sigma_k
+        return [BandData(*(None if own is None else own[row] for own in fields)) for row in range(len(y_k))]  # type: ignore[arg-type]
+
+
+def main_spectra(root: Group) -> Spectra:
+    return Spectra(root.child("spectrometer1") or root)
+
+
+def read_measurements(root: Group, rows: slice, band_names: list[str]) -> list[Measurement]:
+    """`band_names` are the further bands to look for, as groups or as variables `<band>_y`."""
+    main = main_spectra(root)
+    times, bands = main.times()[rows], {MAIN: main.bands(rows)}
+    for name in band_names:
+        if group := root.child(name):
+            bands[name] = _at_times(Spectra(group), main, rows)
+        elif main.group.find(*(f"{name}_{own}" for own in _SPECTRUM)):
+            bands[name] = Spectra(main.group, f"{name}_").bands(rows)
+    meteo = root.child("meteo") or main.group
+    if band_names and (thermometer := meteo.find(AIR_TEMPERATURE)):
+        kelvin = _matched(meteo, meteo.quantity(thermometer, "temperature", unit="K"), main, rows)
+        bands[AIR_TEMPERATURE] = [BandData(np.full((1, 1), value)) for value in kelvin]
+    place = {key: main.optional(names, rows, *unit) for key, (names, *unit) in _PER_MEASUREMENT.items()}
+    place = {key: _mean_over_views(key, values[..., 0]) for key, values in place.items() if values is not None}
+    tangent_m = main.optional(("tangent_altitude_m", "tangent_altitude"), rows, "length", "m")
+    zenith_deg = main.optional(("zenith_angle_deg", "zenith_angle", "obs_za"), rows, "angle", "deg")
+    if (elevation_deg := main.optional(("mean_sky_elevation_angle",), rows, "angle", "deg")) is not None:
+        zenith_deg = 90 - elevation_deg
+    key, views = ("zenith_deg", zenith_deg) if tangent_m is None else ("tangent_altitude_m", tangent_m)
+    flags, unit = _flags(root, main, rows), main.group.attrs(main.name).get("brightness_unit")
+    measurements = []
+    for row, time in enumerate(times):
+        own, problem = _with_one_axis({name: data[row] for name, data in bands.items()})
+        stated = {name: float(values[row]) for name, values in place.items()}
+        stated |= {} if views is None else {key: np.broadcast_to(views[row, :, 0], len(own[MAIN].y_k))}  # type: ignore[dict-item]
+        row_flags = {name: float(values[row]) for name, values in flags.items()}
+        measurements.append(
+            Measurement(own, time, **stated, unit=unit, flags=row_flags, source=root.source, problem=problem)  # type: ignore[arg-type]
+        )
+    return measurements
+
+
+def _mean_over_views(key: str, values: np.ndarray) -> np.ndarray:
+    if values.shape[1] == 1:
+        return values[:, 0]
+    if key in ("longitude_deg", "azimuth_deg"):
+        return np.degrees(np.angle(_mean_over_views("", np.exp(1j * np.radians(values)))))
+    with np.errstate(invalid="ignore"):
+        return np.nansum(values, axis=1) / np.isfinite(values).sum(axis=1)
+
+
+def _with_one_axis(bands: dict[str, BandData]) -> tuple[dict[str, BandData], str | None]:
+    """Each band with one frequency axis for all its views, without any filling at its end."""
+    result, problem = {}, None
+    for name, data in bands.items():
+        if data.frequency_hz is not None:
+            axes_hz = data.frequency_hz
+            if len(axes_hz) > 1 and (seen := np.isfinite(data.y_k).any(axis=1)).any():
+                axes_hz = axes_hz[seen]
+                if np.any(abs(axes_hz - axes_hz[0]) > 1.0):
+                    problem = "its views have differing channels. Put them on one frequency axis."
+            data = data._replace(frequency_hz=axes_hz[0])
+            if np.isnan(axes_hz[0, -1]) and (count := np.isfinite(axes_hz[0]).sum()):
+                data = BandData(*(own if own is None else own[..., :count] for own in data))  # type: ignore[arg-type]
+        result[name] = data
+    return result, problem
+
+
+def _rows_at(times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The row that holds each wanted time, to within a second; −1 where none does."""
+    if not len(times):
+        return np.full(len(wanted), -1)
+    apart_s = np.nan_to_num(abs(times - wanted[:, None]) / np.timedelta64(1, "s"), nan=np.inf)
+    return np.where(apart_s.min(axis=1) <= 1, apart_s.argmin(axis=1), -1)
+
+
+def _matching_rows(group: Group, count: int, main: Spectra, rows: slice) -> np.ndarray:
+    """Groups have their own time axes."""
+    name, main_times = group.find("time"), main.times()
+    if name and group.times(name).astype("i8").tolist() != main_times.astype("i8").tolist():
+        return _rows_at(np.atleast_1d(group.times(name)), main_times[rows])
+    if count != main.count:
+        raise InputError(f"{group.source} has a group of {count} rows without times, for {main.count} spectra.")
+    return np.arange(count)[rows]
+
+
+def _matched(group: Group, values: np.ndarray, main: Spectra, rows: slice) -> np.ndarray:
+    values = np.atleast_1d(values)
+    index = _matching_rows(group, len(values), main, rows)
+    return np.concatenate([values, np.full((1, *values.shape[1:]), np.nan)])[index]
+
+
+def _at_times(spectra: Spectra, main: Spectra, rows: slice) -> list[BandData]:
+    index = _matching_rows(spectra.group, spectra.count, main, rows)
+    first = index[index >= 0].min(initial=spectra.count)
+    read = spectra.bands(slice(first, index.max() + 1)) if index.max() >= 0 else []
+    return [read[row - first] if row >= 0 else BandData(np.full((1, 0), np.nan)) for row in index]
+
+
+def _flags(root: Group, main: Spectra, rows: slice) -> dict[str, np.ndarray]:
+    group = root.child("flags") or main.group
+    name = group.find("calibration_flags")
+    if not name or len(group.dims(name)) != 2:
+        return {}
+    values, attrs = _matched(group, group.numbers(name), main, rows), group.attrs(name)
+    return {str(attrs.get(f"errorCode_{k + 1}", f"flag_{k + 1}")): values[:, k] for k in range(values.shape[1])}

@@ -1,0 +1,36 @@
+"""One measurement as a level-1 file states it. Whatever is None or NaN comes from the setup."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from instruments.files.times import UNKNOWN_TIME
+
+AIR_TEMPERATURE = "air_temperature"  # the band name under which a file's weather station appears
+
+
+class BandData(NamedTuple):
+    y_k: np.ndarray  # [view, channel], NaN at bad channels
+    frequency_hz: np.ndarray | None = None
+    width_hz: np.ndarray | None = None
+    sigma_k: np.ndarray | None = None  # broadcasts to y_k
+
+
+@dataclasses.dataclass(frozen=True)
+class Measurement:
+    bands: dict[str, BandData]
+    time: np.datetime64 = UNKNOWN_TIME
+    latitude_deg: float = math.nan
+    longitude_deg: float = math.nan
+    altitude_m: float = math.nan
+    azimuth_deg: float = math.nan
+    integration_time_s: float = math.nan
+    zenith_deg: np.ndarray | None = None
+    tangent_altitude_m: np.ndarray | None = None
+    views_in_order: bool = True  # the rows of a table have no order
+    unit: str | None = None
+    flags: dict[str, float] = dataclasses.field(default_factory=dict)  # 1 is good
+    source: str = ""
+    problem: str | None = None  # why it cannot be used, if the reader could tell

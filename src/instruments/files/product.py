@@ -1,0 +1,90 @@
+"""Labelled arrays on their way to a file or to xarray. Commands write these directly: importing xarray is slow."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from rtcore.cache import installed_version
+from rtcore.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray
+
+FORMAT_VERSION = 1
+TIME_UNITS = "milliseconds since 1970-01-01 00:00:00"
+
+
+class Variable(NamedTuple):
+    dims: tuple[str, ...]
+    values: Any
+    attrs: dict[str, Any]
+
+
+def variable(dims: str, values: Any, units: str | None, long_name: str, **attrs: Any) -> Variable:
+    """`dims` are separated by spaces."""
+    described = {"long_name": long_name, **({} if units is None else {"units": units}), **attrs}
+    return Variable(tuple(dims.split()), np.asarray(values), described)
+
+
+def time_variable(times: Any) -> Variable:
+    return variable("time", np.asarray(times, "datetime64[ms]"), None, "time, UTC", standard_name="time", axis="T")
+
+
+def stamp(product: str, title: str) -> dict[str, Any]:
+    """The attributes that every output carries."""
+    version = installed_version("mesoline")
+    return {
+        "Conventions": "CF-1.8", "title": title, "history": f"made by mesoline {version}",
+        "mesoline_version": version, "mesoline_product": product, "format_version": np.int32(FORMAT_VERSION),
+    }  # fmt: skip
+
+
+def check_version(attrs: dict[str, Any], source: str) -> None:
+    if "mesoline_product" in attrs and attrs.get("format_version", 0) > FORMAT_VERSION:
+        raise InputError(
+            f"{source} has format version {attrs['format_version']}, and this mesoline reads up to {FORMAT_VERSION}. "
+            "Upgrade mesoline."
+        )
+
+
+@dataclasses.dataclass
+class Product:
+    variables: dict[str, Variable]
+    attrs: dict[str, Any]
+    groups: dict[str, "Product"] = dataclasses.field(default_factory=dict)
+
+    def __getitem__(self, name: str) -> Any:
+        return self.variables[name].values
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {dim: size for own in self.variables.values() for dim, size in zip(own.dims, own.values.shape)}
+
+    def rows(self, index: Any) -> "Product":
+        """A selection along time."""
+        chosen = {
+            name: own._replace(values=own.values[index]) if own.dims[:1] == ("time",) else own
+            for name, own in self.variables.items()
+        }
+        return Product(chosen, self.attrs)
+
+    def to_xarray(self) -> "xarray.Dataset":
+        import xarray
+
+        dataset = xarray.Dataset({name: tuple(own) for name, own in self.variables.items()}, attrs=self.attrs)
+        if "time" in dataset.coords:
+            dataset["time"] = dataset["time"].astype("datetime64[ns]")
+        return dataset
+
+    @classmethod
+    def of(cls, data: "xarray.Dataset | xarray.DataTree") -> "Product":
+        import xarray
+
+        variables = {
+            str(name): Variable(tuple(map(str, own.dims)), own.values, dict(own.attrs))
+            for name, own in data.variables.items()
+        }
+        nodes = data.children if isinstance(data, xarray.DataTree) else {}
+        children = {name: cls.of(child) for name, child in nodes.items()}
+        return cls(variables, dict(data.attrs), children)

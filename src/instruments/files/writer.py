@@ -1,0 +1,69 @@
+"""Writing netCDF-4."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import netCDF4
+import numpy as np
+
+from instruments.files.atomic import replacing
+from instruments.files.product import TIME_UNITS, Product, Variable
+from rtcore.text.decode import PathLike
+
+if TYPE_CHECKING:
+    import xarray
+
+_MILLISECONDS = {TIME_UNITS: ("1970-01-01", 1), "days since 2000-01-01 00:00:00": ("2000-01-01", 86_400_000)}
+
+
+def save(data: "xarray.Dataset | xarray.DataTree | Product", path: PathLike) -> None:
+    """Write a result to netCDF, atomically."""
+    product = data if isinstance(data, Product) else Product.of(data)
+    with replacing(path) as scratch, netCDF4.Dataset(scratch, "w") as file:
+        _write_group(file, product, ())
+
+
+def save_in_pieces(layout: Product, pieces: Iterable[dict[str, np.ndarray]], path: PathLike) -> None:
+    """Write variables whose first dimension is time piece by piece. Of those, `layout` gives only the shapes."""
+    along_time = [name for name, own in layout.variables.items() if own.dims[:1] == ("time",)]
+    with replacing(path) as scratch, netCDF4.Dataset(scratch, "w") as file:
+        _write_group(file, layout, along_time)
+        start = 0
+        for piece in pieces:
+            stop = start + len(piece[along_time[0]])
+            for name in along_time:
+                file[name][start:stop] = _stored(layout.variables[name]._replace(values=piece[name]))
+            start = stop
+
+
+def _write_group(group: Any, product: Product, left_empty: Iterable[str]) -> None:
+    group.set_fill_off()
+    group.setncatts(product.attrs)
+    for dim, size in product.sizes.items():
+        group.createDimension(dim, size)
+    for name, own in product.variables.items():
+        kind, attrs = own.values.dtype.kind, dict(own.attrs)
+        stored_type = {"U": str, "O": str, "M": "f8", "b": "i1"}.get(kind, own.values.dtype)
+        if kind == "M":
+            attrs |= {"units": _time_units(own), "calendar": "standard"}
+            attrs.pop("stored_units", None)
+        may_have_gaps = kind in "fM" and own.dims != (name,)  # CF allows a coordinate no fill value
+        fill = np.nan if may_have_gaps else False
+        group.createVariable(name, stored_type, own.dims, fill_value=fill).setncatts(attrs)
+    group.set_auto_mask(False)
+    for name in product.variables.keys() - set(left_empty):
+        group[name][...] = _stored(product.variables[name])
+    for name, child in product.groups.items():
+        _write_group(group.createGroup(name), child, ())
+
+
+def _time_units(own: Variable) -> str:
+    return own.attrs.get("stored_units", TIME_UNITS)
+
+
+def _stored(own: Variable) -> np.ndarray:
+    values = np.asarray(own.values)
+    if values.dtype.kind == "M":
+        origin, step_ms = _MILLISECONDS[_time_units(own)]
+        return (values - np.datetime64(origin)) / np.timedelta64(step_ms, "ms")
+    return values.astype({"U": object, "b": "i1"}.get(values.dtype.kind, values.dtype), copy=False)

@@ -1,0 +1,1 @@
+"""From a setup and spectra to profiles."""

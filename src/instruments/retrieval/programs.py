@@ -1,0 +1,160 @@
+"""Compiling a function of one observation for batches and devices, once, and running it."""
+
+import concurrent.futures
+import dataclasses
+import functools
+import math
+import os
+import platform
+import threading
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from instruments.retrieval.estimate import Results
+from instruments.retrieval.model import Model
+from rtcore.cache import cache_folder, cached, code_digest, digest
+from rtcore.errors import InputError
+
+Function = Callable[[Model, Any], Results]
+_MAX_PER_ACCELERATOR = 256
+_PROGRAMS: dict[Any, Callable[..., Results]] = {}
+_LOCK = threading.Lock()
+
+
+@dataclasses.dataclass(frozen=True)
+class Batching:
+    """`size` is the number of spectra in one call of the compiled function; by default it follows the memory."""
+
+    size: int | None = None
+    memory_bytes: float = 1e9
+    devices: Sequence[jax.Device] | None = None
+
+    def __post_init__(self) -> None:
+        if (self.size is not None and self.size < 1) or not self.memory_bytes > 0:
+            raise InputError("the batch size and the memory budget must be above zero.")
+
+
+def batched(function: Function, devices: Sequence[jax.Device], vectorised: bool) -> Function:
+    """`function` over the first axis of its second argument, split evenly among the devices.
+
+    A CPU is fastest with one spectrum after another, each in its cache; an accelerator with all side by side.
+    """
+
+    def on_one_device(model: Model, batch: Any) -> Results:
+        own = functools.partial(function, model)
+        if len(jax.tree.leaves(batch)[0]) == 1:
+            return jax.tree.map(lambda values: values[None], own(jax.tree.map(lambda values: values[0], batch)))
+        return jax.vmap(own)(batch) if vectorised else jax.lax.map(own, batch)
+
+    if len(devices) == 1:
+        return on_one_device
+    split = PartitionSpec("spectrum")
+    mesh = Mesh(np.array(devices), "spectrum")
+    return jax.shard_map(on_one_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)
+
+
+def working_bytes(model: Model) -> int:
+    """A generous estimate of the memory that one spectrum takes while it is retrieved."""
+    states = 2 * len(model.plan.positions)
+    beams = sum(band.pointing.views * len(band.pointing.weight) for band in model.bands if band.pointing)
+    values = 15 * states * beams * len(model.plan.grid.frequency_hz)
+    for band in model.bands:
+        spectrometer, views = band.spectrometer, band.pointing.views if band.pointing else 1
+        channels, signals = spectrometer.design.shape
+        tiles = sum(group.values.size for group in spectrometer.design.groups)
+        dense = 0 if spectrometer.correlation is None else 3 * channels * signals
+        values += views * (2 * tiles + dense + 8 * channels + 2 * signals * (signals + states))
+    return 8 * values
+
+
+def run(function: Function, model: Model, inputs: Sequence[Any], batching: Batching) -> dict[str, np.ndarray]:
+    """`function(model, input)` for every input, stacked."""
+    devices = list(batching.devices or jax.devices())
+    on_cpu, fitting = devices[0].platform == "cpu", max(1, int(batching.memory_bytes // working_bytes(model)))
+    if batching.size:
+        each = math.ceil(batching.size / len(devices))
+    else:  # powers of two keep the number of compilations small
+        each = (
+            1
+            if on_cpu
+            else min(_MAX_PER_ACCELERATOR, 1 << fitting.bit_length() - 1, 1 << (len(inputs) - 1).bit_length())
+        )
+    size = each * len(devices)
+    if len(devices) > 1:
+        model = jax.device_put(model, NamedSharding(Mesh(np.array(devices), "spectrum"), PartitionSpec()))
+    elif batching.devices:
+        model = jax.device_put(model, devices[0])
+
+    def stacked(start: int) -> Any:
+        members = [inputs[min(index, len(inputs) - 1)] for index in range(start, start + size)]
+        return jax.tree.map(lambda *values: np.stack(values) if size > 1 else np.asarray(values[0])[None], *members)
+
+    def one_batch(start: int) -> dict[str, np.ndarray]:
+        batch = stacked(start)
+        results = _program(function, model, batch, devices, not on_cpu)(*jax.tree.leaves((model, batch)))
+        return {name: np.asarray(values)[: len(inputs) - start] for name, values in results.items()}
+
+    # XLA cannot spread such small operations over a CPU's cores, but calls from several threads run side by side.
+    starts = range(0, len(inputs), size)
+    threads = min(len(starts), fitting, usable_cores()) if on_cpu and len(devices) == 1 else 1
+    if threads == 1:
+        parts = list(map(one_batch, starts))
+    else:
+        with concurrent.futures.ThreadPoolExecutor(threads) as pool:
+            parts = list(pool.map(one_batch, starts))
+    return parts[0] if len(parts) == 1 else {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def program_count() -> int:
+    """How many programs this process has compiled or loaded."""
+    return len(_PROGRAMS)
+
+
+def _program(function: Function, model: Model, batch: Any, devices: list[jax.Device], vectorised: bool) -> Any:
+    leaves, layout = jax.tree.flatten((model, batch))
+    key = function, layout, tuple((leaf.shape, leaf.dtype) for leaf in leaves), tuple(devices)
+    with _LOCK:
+        if key not in _PROGRAMS:
+            _use_compilation_cache()
+            whole = batched(function, devices, vectorised)
+            program = jax.jit(lambda *flat: whole(*layout.unflatten(flat)))
+            # Nothing tells when a user's own element has changed, so only our own programs are stored.
+            ours = all(type(element).__module__.startswith("instruments.") for element in model.retrieved)
+            if ours and len(devices) == 1 and devices[0] == jax.devices()[0] and cache_folder():
+                program = _without_tracing(program, leaves, [function.__module__, function.__name__, str(key[1:])])
+            _PROGRAMS[key] = program.lower(*leaves).compile()
+        return _PROGRAMS[key]
+
+
+def _without_tracing(program: Any, leaves: list[Any], description: list[str]) -> Any:
+    """JAX's own cache saves the compilation. This saves the tracing before it, which takes as long."""
+    key = [description, jax.__version__, code_digest("instruments"), code_digest("oem")]
+    stored = cached("program", key, lambda: bytes(jax.export.export(program)(*leaves).serialize()))
+    return jax.jit(jax.export.deserialize(bytearray(stored)).call)
+
+
+@functools.cache
+def _use_compilation_cache() -> None:
+    folder = cache_folder()
+    if folder and not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        from jax.experimental.compilation_cache import compilation_cache
+
+        jax.config.update("jax_compilation_cache_dir", str(folder / f"compiled-{_processor_digest()[:12]}"))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.5)
+        compilation_cache.reset_cache()  # JAX settles on having no cache at its first compilation
+
+
+def _processor_digest() -> str:
+    """Machine code suits one kind of processor, and the nodes of a cluster may share a home folder."""
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    return digest([platform.machine(), next((line for line in lines if line.startswith(("flags", "Features"))), "")])

@@ -1,0 +1,71 @@
+"""The atmosphere that grids are planned on. Many atmospheres share one, and with it one compiled program."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from instruments.retrieval.elements import KINDS, Named
+from instruments.retrieval.elements.profile import build_profile, grid_pa
+from instruments.retrieval.views import Views
+from instruments.setups.schema import Setup
+from rtcore import Atmosphere, hydrostatic_altitude_m
+from rtcore.atmosphere import interpolate_in_log_pressure
+from rtcore.errors import InputError
+from rtcore.sky import local_fields, with_local_field
+
+_CLASS_FACTOR = 4.0
+_STANDARD_PA = np.array([1e5, 2.2e4, 5.5e3, 100.0, 0.4, 0.03, 2.5e-3])
+_STANDARD_K = np.array([288.0, 217.0, 217.0, 271.0, 187.0, 195.0, 360.0])
+_CLOSE_K, _CLOSE_UP_TO_PA = 60.0, 0.1
+_GROUND_M, _STEEP_DEG = 6000.0, 80.0
+
+
+def reference_for(air: Atmosphere, usual: Atmosphere) -> Atmosphere:
+    """The setup's usual reference, with each absorber raised by fours until `air` holds under four times as much.
+
+    An atmosphere on other levels, or with other fields, is its own reference.
+    """
+    if air is usual or jax.tree.structure(air) != jax.tree.structure(usual):
+        return air
+    if not np.array_equal(air.pressure_pa, usual.pressure_pa):
+        return air
+    fields = local_fields(usual)
+    for name, values in local_fields(air).items():
+        peak, usual_peak = abs(values).max(), abs(fields[name]).max()
+        if peak > _CLASS_FACTOR * usual_peak:
+            if usual_peak == 0:
+                return air
+            steps = np.floor(np.log(peak / usual_peak) / np.log(_CLASS_FACTOR))
+            usual = with_local_field(usual, name, fields[name] * _CLASS_FACTOR**steps)
+    return usual
+
+
+def with_needed_fields(air: Atmosphere, entries: Sequence[Named]) -> Atmosphere:
+    calm = air.wind_m_s is None and any(named.entry.kind == "wind" for named in entries)
+    return dataclasses.replace(air, wind_m_s=np.zeros_like(air.pressure_pa)) if calm else air
+
+
+def model_levels_pa(air: Atmosphere, entries: Sequence[Named]) -> np.ndarray:
+    """The levels of the atmosphere and of every profile, so that no path segment spans a corner."""
+    levels_pa = air.pressure_pa
+    for named in (named for named in entries if KINDS[named.entry.kind].build is build_profile):
+        try:
+            own_pa = grid_pa(named.entry, air)
+        except InputError as error:
+            raise InputError(f"{named.place} ({named.label}): {error}") from None
+        new = abs(np.log(own_pa[:, None] / levels_pa)).min(axis=1) > 1e-4
+        levels_pa = np.sort(np.r_[levels_pa, own_pa[new]])[::-1]
+    return levels_pa
+
+
+def with_standard_temperature(air: Atmosphere, setup: Setup, views: Views) -> Atmosphere:
+    """Seen steeply from the ground, ordinary temperatures all need the same grids. Those are planned once."""
+    standard_k = interpolate_in_log_pressure(air.pressure_pa, _STANDARD_PA, _STANDARD_K)
+    ordinary = np.all(abs(air.temperature_k - standard_k)[air.pressure_pa > _CLOSE_UP_TO_PA] < _CLOSE_K)
+    from_ground = views.altitude_m < min(_GROUND_M, air.altitude_m[-1] / 2) and max(views.zenith_deg) < _STEEP_DEG
+    if not (ordinary and from_ground) or setup.grids.given("tolerance_k", "path_step_m"):
+        return air
+    altitude_m = hydrostatic_altitude_m(air.pressure_pa, standard_k, air.pressure_pa[0], air.altitude_m[0])
+    return dataclasses.replace(air, temperature_k=standard_k, altitude_m=altitude_m)

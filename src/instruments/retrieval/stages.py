@@ -1,0 +1,51 @@
+"""One retrieval taken apart, so that any stage can be looked at or replaced."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import oem
+from instruments.retrieval.estimate import Problem
+from instruments.retrieval.model import Model, Observation
+from instruments.retrieval.scene import Scene
+from rtcore.arrays import Array
+
+
+class Stages:
+    """Pass these to `oem.solve`. The measurement runs band by band, view by view, channel by channel."""
+
+    def __init__(self, model: Model, observation: Observation) -> None:
+        self._model, self._observation = model, jax.tree.map(jnp.asarray, observation)
+        self._problem = Problem(model, self._observation)
+        prior = self._problem.prior
+        self.y = np.asarray(self._flat(observation.y_k))
+        self.mask = np.isfinite(self.y)
+        self.xa = prior.apriori
+        self.prior_covariance = prior.root @ prior.root.T
+        self.noise_covariance = oem.BlockDiagonal(
+            [band.spectrometer.noise(view_k) for band in model.bands for view_k in self._observation.sigma_k[band.name]]
+        )
+        self.slices = {element.name: span for element, span in zip(model.retrieved, prior.spans)}
+        self.frequency_hz = model.plan.grid.frequency_hz
+
+    def scene(self, x: Array) -> Scene:
+        """The sky and the receivers at a state."""
+        return self._problem.scene_at(self._problem.prior.split(x), self._problem.parameters)
+
+    def observe(self, scene: Scene, brightness_k: Array | None = None) -> Array:
+        """The measurement of a scene, or of your own brightness [beam, `frequency_hz`] by its receivers."""
+        return self._flat(self._model.channels_k(self._model.signals(scene, brightness_k)))
+
+    def forward(self, x: Array) -> Array:
+        return self.observe(self.scene(x))
+
+    def jacobian(self, x: Array) -> Array:
+        """[measurement, state], by the structured route."""
+        problem = self._problem
+        rows = self._model.signals_and_jacobian(
+            lambda *own: problem.scene_at(own, problem.parameters), problem.prior.split(x)
+        )[1]
+        return jax.vmap(lambda row: self._flat(self._model.channels_k(row)))(rows).T
+
+    def _flat(self, by_band: dict[str, Array]) -> Array:
+        return jnp.concatenate([by_band[band.name].ravel() for band in self._model.bands])

@@ -1,0 +1,1 @@
+"""From monochromatic brightness to channels."""

@@ -1,0 +1,68 @@
+"""An antenna pattern as a few pencil beams: the Gaussian quadrature rule whose weight is the pattern itself."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from instruments.files.curves import gain_curve
+from instruments.sensor.responses import FWHM_PER_SIGMA
+from instruments.setups.sensor import Antenna
+from rtcore.errors import InputError
+
+Beams = tuple[np.ndarray, np.ndarray]  # offsets in zenith angle, in degrees, and weights that sum to 1
+PENCIL: Beams = np.zeros(1), np.ones(1)
+_SAMPLES = 2001
+_COUNTS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 48, 64)
+_REFERENCE_COUNT = 96
+
+
+def pattern(antenna: Antenna | None, limb_distance_m: float | None) -> Beams:
+    """The finely sampled pattern, widened by the angle that a continuous scan covers in one integration."""
+    if antenna is None:
+        return PENCIL
+    if antenna.fwhm_deg:
+        sigmas = np.linspace(-6, 6, _SAMPLES)
+        offset_deg, gain = sigmas * antenna.fwhm_deg / FWHM_PER_SIGMA, np.exp(-(sigmas**2) / 2)
+    else:
+        offset_deg, gain = gain_curve(antenna.file, antenna.offset_deg, antenna.gain, "angle")
+        if gain.min() < 0:
+            raise InputError("sensor.antenna has a negative gain. Give power on a linear scale, not in dB.")
+    smear_deg = antenna.smear_deg or 0.0
+    if antenna.smear_m:
+        if not limb_distance_m:
+            raise InputError("sensor.antenna.smear_m is for limb scans. Give smear_deg.")
+        smear_deg = float(np.degrees(antenna.smear_m / limb_distance_m))
+    edges = np.linspace(offset_deg[0] - smear_deg / 2, offset_deg[-1] + smear_deg / 2, _SAMPLES + 1)
+    at_deg, sweep_deg = (edges[1:] + edges[:-1]) / 2, smear_deg * (np.arange(200) - 99.5) / 200
+    weight = np.interp(at_deg[:, None] + sweep_deg, offset_deg, gain, left=0, right=0).sum(axis=1)
+    return at_deg, weight / weight.sum()
+
+
+def quadrature(sampled: Beams, count: int) -> Beams:
+    """The rule of Golub and Welsch (1969): the eigenvalues of the offset, among polynomials below this degree."""
+    offset_deg, weight = sampled
+    basis = [np.sqrt(weight)]
+    for _ in range(min(count, np.count_nonzero(weight)) - 1):
+        vector, known = offset_deg * basis[-1], np.array(basis)
+        for _ in range(2):  # the second pass restores the orthogonality that rounding loses
+            vector = vector - known.T @ (known @ vector)
+        basis.append(vector / np.linalg.norm(vector))
+    nodes_deg, vectors = np.linalg.eigh(np.array(basis) * offset_deg @ np.array(basis).T)
+    return nodes_deg, vectors[0] ** 2
+
+
+def choose_beams(sampled: Beams, brightness_k: Callable[[np.ndarray], np.ndarray], tolerance_k: float) -> Beams:
+    """The fewest beams within the tolerance. `brightness_k` maps offsets to [offset, anything]."""
+    if len(sampled[0]) == 1:
+        return sampled
+
+    def seen_k(beams: Beams) -> np.ndarray:
+        return beams[1] @ brightness_k(beams[0])
+
+    finest = quadrature(sampled, _REFERENCE_COUNT)
+    reference_k = seen_k(finest)
+    for count in _COUNTS:
+        beams = quadrature(sampled, count)
+        if abs(seen_k(beams) - reference_k).max() <= tolerance_k:
+            return beams
+    return finest

@@ -1,0 +1,74 @@
+"""Channel centres and widths, from the setup or from a level-1 file."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from instruments.files.curves import read_frequencies_hz
+from instruments.setups.sensor import MAX_CHANNELS, Sensor
+from rtcore.errors import InputError
+
+_SAME_HZ = 1.0
+
+
+class Channels(NamedTuple):
+    frequency_hz: np.ndarray  # rising
+    width_hz: np.ndarray
+    order: np.ndarray  # sorts a list that the setup gives for each channel
+
+
+def setup_channels(sensor: Sensor) -> Channels:
+    centres, widths = [], []
+    for run in sensor.channels:
+        width_hz = None
+        if run.first_hz and run.spacing_hz and run.count:
+            frequency_hz, width_hz = run.first_hz + run.spacing_hz * np.arange(run.count), np.abs([run.spacing_hz])
+        elif run.file:
+            frequency_hz, width_hz = read_frequencies_hz(run.file)
+        else:
+            frequency_hz = np.array(run.frequency_hz)
+        width_hz = np.array(run.width_hz) if run.width_hz else width_hz
+        width_hz = _spacing_hz(np.sort(frequency_hz), sensor) if width_hz is None else width_hz
+        if len(width_hz) not in (1, len(frequency_hz)) or not np.all(width_hz > 0):
+            raise InputError(f"sensor.channels needs one positive width_hz, or one for each of {len(frequency_hz)}.")
+        centres.append(frequency_hz)
+        widths.append(np.broadcast_to(width_hz, frequency_hz.shape))
+    frequency_hz, width_hz = np.concatenate(centres), np.concatenate(widths)
+    order = np.argsort(frequency_hz, kind="stable")
+    if len(order) > MAX_CHANNELS or not np.all(np.diff(frequency_hz[order], prepend=1e8) > 0):
+        raise InputError(f"sensor.channels must be distinct sky frequencies, {MAX_CHANNELS} at most. Correct them.")
+    return Channels(frequency_hz[order], width_hz[order], order)
+
+
+def measured_channels(
+    sensor: Sensor, planned: Channels, frequency_hz: np.ndarray | None, width_hz: np.ndarray | None
+) -> Channels:
+    """The channels that a level-1 file states. They override the setup's."""
+    if frequency_hz is None:
+        return planned
+    stated_hz = planned.frequency_hz
+    if frequency_hz.shape == stated_hz.shape and abs(frequency_hz - stated_hz).max() < _SAME_HZ:
+        return planned if width_hz is None else planned._replace(width_hz=width_hz)
+    if frequency_hz[0] > stated_hz[-1] * 1.01 or frequency_hz[-1] < stated_hz[0] / 1.01:
+        raise InputError(
+            f"the spectrum lies at {frequency_hz[0] / 1e9:.6g} to {frequency_hz[-1] / 1e9:.6g} GHz, but the setup's "
+            f"band at {stated_hz[0] / 1e9:.6g} to {stated_hz[-1] / 1e9:.6g} GHz. Check the unit and the instrument."
+        )
+    if width_hz is None and (len(frequency_hz) == 1 or np.ptp(planned.width_hz) or sensor.channels[0].width_hz):
+        width_hz = planned.width_hz[np.searchsorted((stated_hz[1:] + stated_hz[:-1]) / 2, frequency_hz)]
+    elif width_hz is None:
+        width_hz = np.broadcast_to(_spacing_hz(frequency_hz, sensor), frequency_hz.shape)
+    return Channels(frequency_hz, width_hz, planned.order)
+
+
+def _spacing_hz(frequency_hz: np.ndarray, sensor: Sensor) -> np.ndarray:
+    """The spacing of an even grid that may have gaps. A response in hertz needs it only roughly."""
+    steps_hz, response = np.diff(frequency_hz), sensor.channel_response
+    spacing_hz = np.median(steps_hz) if steps_hz.size else np.nan
+    with np.errstate(all="ignore"):
+        ratio = steps_hz / spacing_hz
+    if steps_hz.size and np.all(abs(ratio - np.maximum(ratio.round(), 1)) < 0.05 + 0.45 * (ratio > 10)):
+        return np.array([steps_hz[ratio < 1.5].mean()])
+    if response.fwhm_hz or response.shape == "tabulated":
+        return np.array([spacing_hz if spacing_hz > 0 else 1.0])
+    raise InputError("the channels are not evenly spaced, so their widths are unknown. Give width_hz for each.")

@@ -1,0 +1,133 @@
+"""Which sky frequencies a band needs, and its spectrometer's map. NumPy, once for each setup."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from instruments.sensor.channels import Channels
+from instruments.sensor.receiver import Receiver
+from instruments.sensor.responses import Response
+from instruments.sensor.spectrometer import Spectrometer
+from instruments.sensor.tiles import TiledMatrix
+from instruments.sensor.weights import channel_weights
+from instruments.setups.sensor import NoiseCorrelation
+from rtcore.errors import InputError
+from rtcore.planning.frequencies import graded_grid
+from rtcore.planning.smooth import merge_windows
+
+_JOIN_HZ = 50e6  # channels closer than twice this share a window
+_STEP_RATIO = 0.65  # local cubics need closer nodes than the sky's spline, for the same error
+_MAX_SIGNAL = 4000
+_MAX_CORRELATED_VALUES = 40_000_000
+
+
+class Path(NamedTuple):
+    """One way from a channel's frequency f to the sky: sign · f + offset, give or take the margin."""
+
+    sign: float
+    offset_hz: float
+    margin_hz: float
+    gain: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Demand:
+    """What a band asks of the sky."""
+
+    runs_hz: np.ndarray  # [low, high] ranges that the channel responses cover
+    paths: list[Path]
+    log_widths: np.ndarray
+
+    def windows_hz(self) -> tuple[np.ndarray, np.ndarray]:
+        """Sky ranges, and the gain with which each is seen."""
+        ranges = [
+            np.sort(path.sign * self.runs_hz + path.offset_hz) + np.array([-1, 1]) * path.margin_hz
+            for path in self.paths
+        ]
+        return np.concatenate(ranges), np.repeat([path.gain for path in self.paths], len(self.runs_hz))
+
+
+def demand_of(
+    receiver: Receiver, channels: Channels, response: Response, shift_hz: float, lo_offset_hz: float,
+    log_widths: np.ndarray,
+) -> Demand:  # fmt: skip
+    """`shift_hz` and `lo_offset_hz` are the largest that the plan must serve."""
+    reach_hz = math.exp(log_widths.max()) * response.scale_hz * abs(response.edges).max()
+    supports_hz = channels.frequency_hz[:, None] + np.outer(reach_hz + _JOIN_HZ, [-1, 1])
+    breaks = np.flatnonzero(supports_hz[1:, 0] > supports_hz[:-1, 1]) + 1
+    runs_hz = merge_windows(np.array([[run.min(), run.max()] for run in np.split(supports_hz, breaks)]))
+    runs_hz += [_JOIN_HZ, -_JOIN_HZ]
+    paths = [Path(1.0, offset_hz, shift_hz, 1.0) for _, offset_hz in receiver.phases]
+    if mixer := receiver.mixer:
+        distance_hz = runs_hz - mixer.lo_hz
+        if distance_hz.min() < 0 < distance_hz.max() or runs_hz.max() > 2 * mixer.lo_hz - 1e8:
+            raise InputError("sensor.mixer.lo_hz must lie on one side of all channels, and near them. Correct it.")
+        if mixer.table is not None and abs(distance_hz).max() > min(-mixer.table[0][0], mixer.table[0][-1]) + shift_hz:
+            raise InputError(
+                f"the mixer's gain table must reach {abs(distance_hz).max():.0f} Hz on both sides of the oscillator."
+            )
+        share = float(np.max(mixer.image_share(channels.frequency_hz, mixer.lo_hz)))
+        gain = min(1.0, 2.0 ** math.ceil(math.log2(share + 0.05)))  # rounded up, so that small changes keep the plan
+        paths += [Path(-1.0, 2 * mixer.lo_hz + path.offset_hz, shift_hz + 2 * lo_offset_hz, gain) for path in paths]
+    return Demand(runs_hz, paths, log_widths)
+
+
+def plan_spectrometer(
+    demand: Demand, channels: Channels, response: Response, sky_hz: np.ndarray, linear: bool,
+    baselines: dict[str, np.ndarray],
+) -> Spectrometer:  # fmt: skip
+    """Nodes that follow the sky's grid `sky_hz` along every path, and the map from them to the channels."""
+    from scipy import sparse
+
+    pieces = [
+        (_linear_nodes if linear else _cubic_nodes)(low, high, demand.paths, sky_hz) for low, high in demand.runs_hz
+    ]
+    nodes_hz = np.concatenate(pieces)
+    if len(nodes_hz) * len(demand.log_widths) > _MAX_SIGNAL:
+        raise InputError(
+            f"the band needs {len(nodes_hz) * len(demand.log_widths)} spectral nodes, over the limit of {_MAX_SIGNAL}. "
+            "Raise grids.tolerance_k, split the band, or lower the sigma of its frequency shift."
+        )
+    widened = [response._replace(scale_hz=response.scale_hz * math.exp(log)) for log in demand.log_widths]
+    blocks = [channel_weights(pieces, channels.frequency_hz, one, 1 if linear else 3) for one in widened]
+    design = sparse.hstack([*blocks, *map(sparse.csr_array, baselines.values())], format="csr")
+    flat = np.zeros(design.shape[1])
+    flat[len(blocks) // 2 * len(nodes_hz) :][: len(nodes_hz)] = 1
+    return Spectrometer(nodes_hz, TiledMatrix.of(design), flat, demand.log_widths, None, tuple(baselines))
+
+
+def _cubic_nodes(low_hz: float, high_hz: float, paths: list[Path], sky_hz: np.ndarray) -> np.ndarray:
+    middle_hz, step_hz = (sky_hz[1:] + sky_hz[:-1]) / 2, np.diff(sky_hz)
+    at_hz = np.concatenate([path.sign * (middle_hz - path.offset_hz) for path in paths])
+    steps_hz = np.concatenate([_STEP_RATIO * step_hz * path.gain**-0.25 for path in paths])
+    spread_hz = np.repeat([path.margin_hz for path in paths], len(middle_hz))
+    return graded_grid(low_hz, high_hz, at_hz, steps_hz, spread_hz)
+
+
+def _linear_nodes(low_hz: float, high_hz: float, paths: list[Path], sky_hz: np.ndarray) -> np.ndarray:
+    """Every corner of the piecewise linear spectrum; a shifted one has corners between them too."""
+    corners_hz = np.concatenate([path.sign * (sky_hz - path.offset_hz) for path in paths]).round()
+    nodes_hz = np.unique(np.r_[low_hz, high_hz, corners_hz[(corners_hz > low_hz + 1) & (corners_hz < high_hz - 1)]])
+    parts = 4 if any(path.margin_hz for path in paths) else 1
+    return np.interp(np.arange(parts * (len(nodes_hz) - 1) + 1) / parts, np.arange(len(nodes_hz)), nodes_hz)
+
+
+def with_noise_correlation(
+    spectrometer: Spectrometer, channels: Channels, table: NoiseCorrelation | None
+) -> Spectrometer:
+    """Distances are in channel widths, so that channels across a gap are not taken for neighbours."""
+    from oem.correlation import band_count, correlation
+
+    if table is None:
+        return spectrometer
+    if math.prod(spectrometer.design.shape) > _MAX_CORRELATED_VALUES:
+        raise InputError("there are too many channels for correlated noise. Bin them, or remove noise.correlation.")
+    steps = np.diff(channels.frequency_hz) / (channels.width_hz[1:] + channels.width_hz[:-1]) * 2
+    position = np.r_[0, np.cumsum(np.maximum(steps.round(), 1))]
+    lag = np.arange(min(band_count(table.length_channels, table.shape), len(position)))[:, None]
+    distance = position - position[np.maximum(np.arange(len(position)) - lag, 0)]
+    return dataclasses.replace(
+        spectrometer, correlation=np.asarray(correlation(distance, table.length_channels, table.shape))
+    )

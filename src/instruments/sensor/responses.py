@@ -1,0 +1,51 @@
+"""Channel responses."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from instruments.files.curves import gain_curve
+from instruments.setups.sensor import ChannelResponse
+
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+
+
+class Response(NamedTuple):
+    """`gain` of the offset u, which is smooth between `edges` and zero beyond them. A channel's offset is u × scale."""
+
+    gain: Callable[[np.ndarray], np.ndarray]
+    edges: np.ndarray
+    scale_hz: np.ndarray
+
+
+def _sinc2(_: ChannelResponse, width_hz: np.ndarray) -> Response:
+    return Response(lambda u: np.sinc(u) ** 2, np.linspace(-5, 5, 21), width_hz)
+
+
+def _hanning(_: ChannelResponse, width_hz: np.ndarray) -> Response:
+    return Response(lambda u: np.sinc(u) + (np.sinc(u - 1) + np.sinc(u + 1)) / 2, np.linspace(-5, 5, 21), width_hz)
+
+
+def _rectangular(_: ChannelResponse, width_hz: np.ndarray) -> Response:
+    return Response(np.ones_like, np.array([-0.5, 0.5]), width_hz)
+
+
+def _gaussian(table: ChannelResponse, width_hz: np.ndarray) -> Response:
+    fwhm_hz = np.full_like(width_hz, table.fwhm_hz) if table.fwhm_hz else width_hz
+    return Response(lambda u: np.exp(-(u**2) / 2), table.cut_sigmas * np.linspace(-1, 1, 21), fwhm_hz / FWHM_PER_SIGMA)
+
+
+def _tabulated(table: ChannelResponse, width_hz: np.ndarray) -> Response:
+    offset_hz, gain = gain_curve(table.file, table.offset_hz, table.gain, "frequency")
+    return Response(lambda u: np.interp(u, offset_hz, gain), offset_hz, np.ones_like(width_hz))
+
+
+_SHAPES = {
+    "sinc2": _sinc2, "hanning": _hanning, "rectangular": _rectangular, "gaussian": _gaussian, "tabulated": _tabulated,
+}  # fmt: skip
+
+
+def channel_response(table: ChannelResponse, width_hz: np.ndarray) -> Response:
+    return _SHAPES[table.shape](table, width_hz)

@@ -1,0 +1,63 @@
+"""The sparse map from a spectrum at a few nodes to the channels: interpolate, then average over each response."""
+
+from typing import Any
+
+import numpy as np
+
+from instruments.sensor.responses import Response
+
+_GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(4)
+_CHUNK = 2000
+
+
+def channel_weights(pieces: list[np.ndarray], centre_hz: np.ndarray, response: Response, order: int) -> Any:
+    """A SciPy matrix [channel, node] whose rows sum to 1. `order` 3 is local cubic interpolation, 1 linear."""
+    from scipy import sparse
+
+    nodes_hz, edges, scale_hz = np.concatenate(pieces), response.edges, response.scale_hz
+    first = np.searchsorted(nodes_hz, centre_hz + scale_hz * edges[0], "right")
+    last = np.searchsorted(nodes_hz, centre_hz + scale_hz * edges[-1])
+
+    def matrix(channel: np.ndarray, u: np.ndarray, weight: np.ndarray) -> Any:
+        columns, basis = _lagrange(pieces, (centre_hz[channel, None] + scale_hz[channel, None] * u).ravel(), order)
+        entries = (
+            (basis * weight.reshape(-1, 1)).ravel(),
+            (np.repeat(channel, basis.size // len(channel)), columns.ravel()),
+        )
+        return sparse.csr_array(entries, shape=(len(centre_hz), len(nodes_hz)))
+
+    total = sparse.csr_array((len(centre_hz), len(nodes_hz)))
+    # Most channels lie between two nodes, where the spectrum is one cubic: four points with the response's moments.
+    inside = np.flatnonzero(first >= last)
+    if inside.size:
+        u, weight = (values.ravel() for values in _quadrature(edges[:-1], edges[1:], response))
+        middle, half = (edges[0] + edges[-1]) / 2, np.ptp(edges) / 2
+        moments = weight @ np.vander((u - middle) / half, 4)
+        matched = np.linalg.solve(np.vander(_GAUSS_NODES, 4).T, moments)
+        total += matrix(inside, middle + half * _GAUSS_NODES, np.tile(matched, (len(inside), 1)))
+    crossing = np.flatnonzero(first < last)
+    for start in range(0, len(crossing), _CHUNK):
+        chunk = crossing[start : start + _CHUNK]
+        cuts = [np.sort(np.r_[edges, (nodes_hz[first[i] : last[i]] - centre_hz[i]) / scale_hz[i]]) for i in chunk]
+        low, high = np.concatenate([cut[:-1] for cut in cuts]), np.concatenate([cut[1:] for cut in cuts])
+        total += matrix(np.repeat(chunk, [len(cut) - 1 for cut in cuts]), *_quadrature(low, high, response))
+    return sparse.csr_array(total / total.sum(axis=1)[:, None])
+
+
+def _quadrature(low: np.ndarray, high: np.ndarray, response: Response) -> tuple[np.ndarray, np.ndarray]:
+    half = (high - low)[:, None] / 2
+    u = low[:, None] + half * (1 + _GAUSS_NODES)
+    return u, half * _GAUSS_WEIGHTS * response.gain(u)
+
+
+def _lagrange(pieces: list[np.ndarray], at_hz: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each point, the nodes around it within its own piece, and their weights."""
+    nodes_hz, starts = np.concatenate(pieces), np.cumsum([0, *map(len, pieces)])
+    piece = np.clip(np.searchsorted([nodes[0] for nodes in pieces], at_hz, "right") - 1, 0, None)
+    first = np.searchsorted(nodes_hz, at_hz, "right") - (order + 1) // 2
+    columns = np.clip(first, starts[piece], starts[piece + 1] - order - 1)[:, None] + np.arange(order + 1)
+    near_hz, basis = nodes_hz[columns], np.ones(columns.shape)
+    for own in range(order + 1):
+        for other in set(range(order + 1)) - {own}:
+            basis[:, own] *= (at_hz - near_hz[:, other]) / (near_hz[:, own] - near_hz[:, other])
+    return columns, basis

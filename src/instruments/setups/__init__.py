@@ -1,0 +1,1 @@
+"""Setup files: their schema, how they are loaded, and the built-in instruments."""

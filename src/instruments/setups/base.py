@@ -1,0 +1,78 @@
+"""What all tables of a setup share."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from rtcore import Atmosphere
+from rtcore.atmosphere import interpolate_in_log_pressure
+from rtcore.errors import suggest
+from rtcore.isotopologues import species_name
+
+
+def _no_truth_value(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("must be a number, not true or false.")
+    return value
+
+
+Number = Annotated[float, BeforeValidator(_no_truth_value)]
+Positive = Annotated[Number, Field(gt=0)]
+Share = Annotated[Number, Field(ge=0, le=1)]
+SkyFrequency = Annotated[Number, Field(gt=1e8, lt=1e14)]
+Species = Annotated[str, AfterValidator(species_name)]
+Name = Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]*$")]
+lowered = BeforeValidator(lambda value: value.strip().lower().replace("_", "-") if isinstance(value, str) else value)
+listed = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
+Numbers = Annotated[list[Number], listed, Field(min_length=1)]
+Positives = Annotated[list[Positive], listed, Field(min_length=1)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        for key in given if isinstance(given, Mapping) else ():
+            if key not in cls.model_fields:
+                raise ValueError(f"unknown key '{key}'. {suggest(key, cls.model_fields)}")
+        return given
+
+    def given(self, *keys: str) -> list[str]:
+        return [key for key in keys if getattr(self, key) is not None]
+
+    def require_one(self, *keys: str) -> None:
+        if len(self.given(*keys)) != 1:
+            raise ValueError(f"give exactly one of {', '.join(keys)}.")
+
+    def require_same_length(self, *keys: str) -> None:
+        if len({len(getattr(self, key) or ()) for key in keys}) > 1:
+            raise ValueError(f"{' and '.join(keys)} must have the same length.")
+
+
+class Curve(Table):
+    """Values against pressure or altitude: linear in ln p or in altitude between them, constant beyond."""
+
+    value: Numbers
+    pressure_pa: Positives | None = None
+    altitude_m: Numbers | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> "Curve":
+        self.require_one("pressure_pa", "altitude_m")
+        self.require_same_length("value", *self.given("pressure_pa", "altitude_m"))
+        steps = np.diff(self.pressure_pa or self.altitude_m or [])
+        if not (np.all(steps > 0) or np.all(steps < 0)):
+            raise ValueError("its levels are out of order. Sort them.")
+        return self
+
+    def at(self, pressure_pa: np.ndarray, air: Atmosphere) -> np.ndarray:
+        if self.pressure_pa:
+            knots, target = -np.log(self.pressure_pa), -np.log(pressure_pa)
+        else:
+            knots = np.array(self.altitude_m)
+            target = interpolate_in_log_pressure(pressure_pa, air.pressure_pa, air.altitude_m)
+        return np.interp(target, np.sort(knots), np.array(self.value)[np.argsort(knots)])

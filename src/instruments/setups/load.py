@@ -1,0 +1,159 @@
+"""From a TOML file or a built-in name to a validated `Setup`."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+from pydantic import ValidationError
+
+from instruments.retrieval.elements import check_entries
+from instruments.setups.builtin import built_in_names, built_in_text
+from instruments.setups.merge import Raw, merged, normalised, with_key
+from instruments.setups.schema import Setup
+from rtcore.errors import InputError, suggest
+from rtcore.text.decode import PathLike, read_text
+
+MAX_SETUP_BYTES = 20_000_000
+BUILT_IN_WIDTHS = "built-in"
+PATH_KEYS = ("file", "lines", "widths", "isotopologues", "troposphere_set", "frequency_file", "apriori")
+_MAX_EXTENDS = 10
+
+
+def load_setup(source: PathLike | Setup | Mapping[str, Any], changes: Mapping[str, Any] | None = None) -> Setup:
+    """Load a setup from a TOML file, a built-in name, a dictionary or another setup.
+
+    `changes` maps dotted keys to values: {"noise.sigma_k": 0.5, "retrieve.o3.sigma": 1e-6}.
+    """
+    if isinstance(source, Setup) and not changes:
+        return source
+    label = "the setup" if isinstance(source, Setup | Mapping) else str(source)
+    raw = as_table(source) if isinstance(source, Setup) else _read(source, Path.cwd(), 0)
+    for key, value in (changes or {}).items():
+        try:
+            parts = key.lower().split(".")
+            names_a_file = parts[-1] in PATH_KEYS or "apriori" in parts
+            raw = with_key(raw, key, _anchored(normalised(value), Path.cwd(), names_a_file))
+        except InputError as error:
+            raise InputError(f"cannot set {key}: {error}") from None
+    setup = _validated(raw, label)
+    for index in range(len(setup.period)):
+        _with_periods(setup, (index,), f"{label}, period {index + 1}")
+    return setup
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value, or else the text itself."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (tomllib.TOMLDecodeError, RecursionError):
+        return {"true": True, "false": False}.get(text.strip().lower(), text.strip())
+
+
+def active_periods(setup: Setup, time: np.datetime64) -> tuple[int, ...]:
+    """The periods that hold at a time. None holds when the time is unknown."""
+    return tuple(
+        index
+        for index, period in enumerate(setup.period)
+        if not np.isnat(time)
+        and (period.start is None or time >= np.datetime64(period.start))
+        and (period.end is None or time < np.datetime64(period.end))
+    )
+
+
+def with_periods(setup: Setup, periods: tuple[int, ...]) -> Setup:
+    return _with_periods(setup, periods, "the setup") if periods else setup
+
+
+def _with_periods(setup: Setup, periods: tuple[int, ...], label: str) -> Setup:
+    raw = {key: value for key, value in as_table(setup).items() if key != "period"}
+    for index in periods:
+        raw = merged(raw, setup.period[index].changes)
+    return _validated(raw, label)
+
+
+def as_table(setup: Setup) -> Raw:
+    """The setup with every default filled in, as plain data that loads again."""
+    raw = setup.model_dump(exclude_none=True)
+    raw["period"] = [{**period.pop("changes"), **period} for period in raw["period"]]
+    return raw
+
+
+def as_toml(setup: Setup) -> str:
+    return tomli_w.dumps(as_table(setup))
+
+
+def _read(source: PathLike | Mapping[str, Any], folder: Path, depth: int) -> Raw:
+    if depth > _MAX_EXTENDS:
+        raise InputError(f"{source} extends itself, directly or through others. Break the circle.")
+    if isinstance(source, Mapping):
+        text = None
+    elif str(source).lower() in built_in_names() and not os.path.isfile(folder / source):
+        text = built_in_text(str(source))
+    elif not os.path.exists(folder / source) and not Path(source).suffix:
+        raise InputError(f"'{source}' is neither a file nor a built-in setup. {suggest(str(source), built_in_names())}")
+    else:
+        text, folder = read_text(folder / source if depth else source, MAX_SETUP_BYTES), (folder / source).parent
+    try:
+        raw = _anchored(normalised(source if text is None else tomllib.loads(text)), folder)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(
+            f"{source} is not valid TOML: {error}. TOML needs decimal points, straight quotes, "
+            "true and false in lower case, and forward slashes in paths."
+        ) from None
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    parent = raw.pop("extends", None)
+    if parent is not None and not isinstance(parent, str):
+        raise InputError(f"{source}: extends must be the name of a built-in setup or a file.")
+    return raw if parent is None else merged(_read(parent, folder, depth + 1), raw)
+
+
+def _anchored(node: Any, folder: Path, is_path: bool = False) -> Any:
+    """Make every path absolute, so that it keeps its meaning in a setup that extends this one."""
+    if isinstance(node, dict):
+        return {key: _anchored(value, folder, is_path or key in PATH_KEYS) for key, value in node.items()}
+    if isinstance(node, list):
+        return [_anchored(item, folder, is_path) for item in node]
+    if is_path and isinstance(node, str | os.PathLike) and node != BUILT_IN_WIDTHS:
+        return os.path.abspath(folder / os.path.expanduser(str(node).replace("\\", "/")))
+    return node
+
+
+def _validated(raw: Raw, label: str) -> Setup:
+    raw = dict(raw)
+    if isinstance(raw.get("period"), list) and all(isinstance(period, dict) for period in raw["period"]):
+        raw["period"] = [
+            {key: period[key] for key in ("start", "end") if key in period}
+            | {"changes": {key: value for key, value in period.items() if key not in ("start", "end")}}
+            for period in raw["period"]
+        ]
+    try:
+        setup = Setup.model_validate(raw)
+        check_entries(setup)
+    except ValidationError as error:
+        raise InputError(f"{label}: {_describe(error, raw)}") from None
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from None
+    return setup
+
+
+def _describe(error: ValidationError, raw: Raw) -> str:
+    """The most telling of pydantic's complaints, which for a union come one for each alternative."""
+    problems = error.errors()
+    problem = next((entry for entry in problems if entry["type"] == "value_error"), problems[0])
+    node: Any = raw
+    place = []
+    for part in problem["loc"]:
+        if (isinstance(node, dict) and part in node) or (isinstance(node, list) and isinstance(part, int)):
+            node = node[part]
+            place.append(str(part))
+    key = ".".join(place) or "top level"
+    if problem["type"] == "missing":
+        return f"{key}: the key '{problem['loc'][-1]}' is missing. Add it."
+    if problem["type"] == "value_error":
+        return f"{key}: {problem['ctx']['error']}"
+    return f"{key} is {repr(problem['input'])[:60]}: {problem['msg'].replace('Input should', 'it should')}. Correct it."

@@ -1,0 +1,170 @@
+"""Changing a setup before it is validated: by another setup, by a period, or key by key."""
+
+import copy
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from rtcore.errors import InputError, suggest
+
+Raw = dict[str, Any]
+_NAMED_LISTS = ("retrieve", "uncertainty", "fixed", "band", "line")
+_OTHER_UNITS = {
+    "_ghz": ("_hz", 1e9), "_mhz": ("_hz", 1e6), "_khz": ("_hz", 1e3), "_km": ("_m", 1e3), "_mm": ("_m", 1e-3),
+    "_hpa": ("_pa", 100.0), "_h": ("_s", 3600.0), "sigma_ppmv": ("sigma_absolute", 1e-6),
+}  # fmt: skip
+# Keys that say the same thing in different ways. Setting one way removes the others.
+_RIVALS = [
+    [{"zenith_angle_deg"}, {"tangent_altitude_m", "tangent_range_m"}],
+    [{"length_decades"}, {"length_m"}],
+    [{"smear_deg"}, {"smear_m"}],
+    [{"frequency_hz"}, {"frequency_file"}],
+    [{"sigma"}, {"sigma_hz"}, {"sigma_deg"}, {"sigma_k"}, {"sigma_m"}, {"sigma_m_s"}, {"covariance"}],
+]
+_RIVALS_IN = {
+    "channels": [{"first_hz", "spacing_hz", "count"}, {"frequency_hz"}, {"file"}],
+    "mixer": [{"image_gain"}, {"martin_puplett_m"}, {"file"}, {"offset_hz", "gain"}],
+    "antenna": [{"fwhm_deg"}, {"file"}, {"offset_deg", "gain"}],
+    **{key: [{"pressure_pa"}, {"altitude_m"}] for key in ("retrieve", "uncertainty", "fixed", "sigma")},
+}
+_SWITCHES = ("mirror", "refraction", "hydrostatic", "per_view", "fold_uncertainties", "remove")
+
+
+def normalised(node: Any) -> Any:
+    """Keys in lower case and in our units."""
+    if isinstance(node, list | tuple):
+        return [normalised(item) for item in node]
+    if not isinstance(node, Mapping):
+        return node.tolist() if hasattr(node, "tolist") else node
+    result: Raw = {}
+    for given, value in node.items():
+        key, value = given.strip().lower(), normalised(value)
+        for suffix, (ours, factor) in _OTHER_UNITS.items():
+            if key.endswith(suffix):
+                key, value = key.removesuffix(suffix) + ours, _scaled(value, factor, given)
+        if key in result:
+            raise InputError(f"'{given}' is given twice, in different spellings. Keep one.")
+        result[key] = value
+    return result
+
+
+def _scaled(value: Any, factor: float, key: str) -> Any:
+    if isinstance(value, list):
+        return [_scaled(item, factor, key) for item in value]
+    if type(value) not in (int, float):
+        raise InputError(f"'{key}' must be a number or a list of numbers.")
+    return float(f"{value * factor:.15g}")  # 142.175 GHz becomes exactly 142175000000 Hz
+
+
+def labels(entry: Raw) -> list[str]:
+    """The names by which a key such as retrieve.o3.sigma finds an entry, the most specific first."""
+    kind, species = str(entry.get("kind", "")).replace("_", "-"), entry.get("species")
+    own = [entry.get("name"), species and kind not in ("gas", "") and f"{kind}-{species}", kind != "gas" and kind]
+    return [str(label).lower() for label in (*own, kind in ("gas", "") and species, kind) if label]
+
+
+def _identity(entry: Raw) -> tuple[str, ...]:
+    keys = ("name",) if "name" in entry else ("kind", "species", "near_hz", "model", "coefficient")
+    return tuple(str(float(v) if type(v := entry.get(key)) is int else v).lower() for key in keys)
+
+
+def merged(base: Raw, changes: Raw, table: str = "") -> Raw:
+    """`base` with `changes`. Tables merge key by key, entries by kind and species or by name; false removes a key."""
+    result = dict(base)
+    for rivals in [*_RIVALS, _RIVALS_IN.get(table, [])]:
+        if any(group & set(changes) for group in rivals):
+            beaten = set().union(*(group for group in rivals if not group & set(changes)))
+            result = {key: value for key, value in result.items() if key not in beaten}
+    if table == "channel_response" and changes.get("shape", base.get("shape")) != base.get("shape"):
+        result = {}
+    for key, value in changes.items():
+        old = result.get(key)
+        if value is None or (value is False and key not in _SWITCHES):
+            result.pop(key, None)
+        elif key in _NAMED_LISTS and value and _is_entry_list(value) and _is_entry_list(old or []):
+            result[key] = _merged_entries(old or [], value, key)
+        elif key == "period" and value and isinstance(value, list):
+            result[key] = [*(old or []), *value]
+        elif key == "channels" and isinstance(value, dict) and _is_entry_list(old) and len(result[key]) == 1:
+            result[key] = merged(result[key][0], value, key)
+        elif isinstance(value, dict):
+            result[key] = merged(old if isinstance(old, dict) else {}, value, key)
+        else:
+            result[key] = value
+    return result
+
+
+def _is_entry_list(value: Any) -> bool:
+    return isinstance(value, list) and all(isinstance(entry, dict) for entry in value)
+
+
+def _merged_entries(old: list[Raw], new: list[Raw], table: str) -> list[Raw]:
+    places = {_identity(entry): index for index, entry in enumerate(old)}
+    entries: list[Raw | None] = list(old)
+    for entry in new:
+        index, body = places.get(_identity(entry)), {key: value for key, value in entry.items() if key != "remove"}
+        if index is not None:
+            entries[index] = None if entry.get("remove") else merged(old[index], body, table)
+        elif entry.get("remove"):
+            raise InputError(f"[[{table}]] has no entry '{' '.join(labels(entry)[:1])}' to remove. Check its kind.")
+        else:
+            entries.append(body)
+    return [entry for entry in entries if entry is not None]
+
+
+def with_key(setup: Raw, key: str, value: Any) -> Raw:
+    """Set one dotted key, such as noise.sigma_k, retrieve.0.sigma or retrieve.o3.sigma, in all periods too."""
+    path = [part for part in re.split(r"[.\[\]]", key.strip().lower()) if part]
+    if not path:
+        raise InputError(f"'{key}' is not a key. Write KEY=VALUE, such as noise.sigma_k=0.5.")
+    ((path[-1], value),) = normalised({path[-1]: value}).items()
+    result = _assigned(copy.deepcopy(setup), path, value, "")
+    periods = result.get("period", []) if path[0] != "period" else []
+    for period in periods if _is_entry_list(periods) else []:
+        _forget(period, setup, path)
+    return result
+
+
+def _entry_index(entries: list, part: str, table: str) -> int:
+    if part.isdigit() and int(part) < len(entries):
+        return int(part)
+    names = [labels(entry) if isinstance(entry, dict) else [] for entry in entries]
+    matches = [index for index, own in enumerate(names) if part in own or part.replace("_", "-") in own]
+    if len(matches) != 1:
+        choices = [own[0] for own in names if own] or list(map(str, range(len(entries))))
+        raise InputError(f"{table} has {len(matches)} entries called '{part}'. {suggest(part, choices)}")
+    return matches[0]
+
+
+def _assigned(node: Any, path: list[str], value: Any, table: str) -> Any:
+    part, rest = path[0], path[1:]
+    if isinstance(node, list) and len(node) == 1 and table == "channels" and not part.isdigit():
+        node = node[0]
+    if isinstance(node, list):
+        index = _entry_index(node, part, table)
+        if value is False and not rest:
+            return node[:index] + node[index + 1 :]
+        node[index] = _assigned(node[index], rest, value, table) if rest else value
+        return node
+    if not isinstance(node, dict):
+        raise InputError(f"{table} is a value, not a table, so it has no key '{part}'. Set {table} itself.")
+    if rest:
+        return {**node, part: _assigned(node.get(part, {}), rest, value, part)}
+    return merged(node, {part: value}, table)
+
+
+def _forget(changes: Any, base: Any, path: list[str]) -> None:
+    """Remove a key from a period's changes, so that what the user sets holds on every date."""
+    part, rest = path[0], path[1:]
+    if isinstance(changes, dict) and part in changes:
+        if rest:
+            _forget(changes[part], base.get(part, {}) if isinstance(base, dict) else {}, rest)
+        else:
+            del changes[part]
+    elif _is_entry_list(changes) and _is_entry_list(base):
+        entry = base[_entry_index(base, part, "the setup")]
+        for twin in [own for own in changes if _identity(own) == _identity(entry)]:
+            if rest:
+                _forget(twin, entry, rest)
+            else:
+                changes.remove(twin)

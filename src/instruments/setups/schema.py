@@ -1,0 +1,216 @@
+"""The setup file's tables."""
+
+import datetime
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from instruments.setups.base import Curve, Number, Numbers, Positive, Positives, Share, Species, Table, listed, lowered
+from instruments.setups.entries import Entry
+from instruments.setups.sensor import MAX_VIEWS, Band, Noise, Sensor, ZenithAngle
+from rtcore.constants import COSMIC_BACKGROUND_K
+from rtcore.errors import choose
+from rtcore.models import MODELS
+
+MAIN = "main"
+
+
+def _not_a_number(value: Any) -> Any:
+    if isinstance(value, int | float):
+        raise ValueError("must be a date, such as 2017-01-09 or 2017-01-09T12:00:00.")
+    return value
+
+
+def _in_utc(time: datetime.datetime) -> datetime.datetime:
+    return time.astimezone(datetime.UTC).replace(tzinfo=None) if time.tzinfo else time
+
+
+Time = Annotated[datetime.datetime, BeforeValidator(_not_a_number), AfterValidator(_in_utc)]
+ModelName = Annotated[str, AfterValidator(lambda name: choose(name, MODELS, "absorption model"))]
+Paths = Annotated[list[str], listed, Field(min_length=1)]
+Range = Annotated[list[Number], Field(min_length=2, max_length=2), AfterValidator(sorted)]
+
+
+class Observer(Table):
+    altitude_m: Annotated[Number, Field(gt=-1e3, lt=1e8)]
+    latitude_deg: Annotated[Number, Field(ge=-90, le=90)] | None = None
+    longitude_deg: Annotated[Number, Field(ge=-360, le=360)] | None = None
+    azimuth_deg: Number | None = None
+    time: Time | None = None
+    zenith_angle_deg: Annotated[list[ZenithAngle], listed, Field(min_length=1, max_length=MAX_VIEWS)] | None = None
+    tangent_altitude_m: Annotated[Numbers, Field(max_length=MAX_VIEWS)] | None = None
+    tangent_range_m: Range | None = None
+    refraction: bool = False
+
+    @model_validator(mode="after")
+    def _complete(self) -> "Observer":
+        self.require_one("zenith_angle_deg", "tangent_altitude_m")
+        if self.tangent_altitude_m and max(self.tangent_altitude_m) > self.altitude_m:
+            raise ValueError(
+                f"the tangent altitude {max(self.tangent_altitude_m):g} m is above the sensor, at "
+                f"{self.altitude_m:g} m. Lower it, or give zenith_angle_deg for an upward view."
+            )
+        return self
+
+
+class Surface(Table):
+    altitude_m: Number | None = None
+    temperature_k: Positive | None = None
+    emissivity: Share = 1.0
+
+
+class Atmosphere(Table):
+    file: Paths | None = None
+    climatology: Annotated[str, lowered] | None = None
+    temperature: Annotated[Literal["climatology", "nrlmsis"], lowered] = "climatology"
+    solar_flux_sfu: Positive = 150.0
+    geomagnetic_ap: Annotated[Number, Field(ge=0)] = 4.0
+    pressure_pa: Positives | None = None
+    bottom_pa: Positive | None = None
+    top_pa: Positive | None = None
+    bottom_altitude_m: Number | None = None
+    time_matching: Annotated[Literal["interpolate", "nearest"], lowered] = "interpolate"
+    max_gap_s: Positive = 6 * 3600.0
+    blend_decades: Positive = 0.5
+    weather_gases: list[Species] = Field(default_factory=lambda: ["H2O"])
+    apriori: dict[Species, str] = Field(default_factory=dict)
+    troposphere_set: Paths | None = None
+    liquid_water_kg_m3: Curve | None = None
+    background_k: Annotated[Number, Field(ge=0)] = COSMIC_BACKGROUND_K
+
+
+class LineChange(Table):
+    species: Species
+    near_hz: Positive | None = None
+    isotopologue: int | None = None
+    frequency_hz: Positive | None = None
+    intensity_m2hz: Annotated[Number, Field(ge=0, lt=1e-6)] | None = None
+    lower_energy_k: Annotated[Number, Field(ge=0)] | None = None
+    air_width_hz_pa: Annotated[Number, Field(ge=100, le=1e6)] | None = None
+    self_width_hz_pa: Annotated[Number, Field(ge=0)] | None = None
+    temperature_exponent: Number | None = None
+    self_temperature_exponent: Number | None = None
+    air_shift_hz_pa: Number | None = None
+    shift_exponent: Number | None = None
+
+    @model_validator(mode="after")
+    def _one_line(self) -> "LineChange":
+        if self.given("intensity_m2hz", "lower_energy_k") and not self.given("near_hz", "frequency_hz"):
+            raise ValueError("say which line to change with near_hz.")
+        return self
+
+
+class Absorption(Table):
+    species: Annotated[list[Species], listed] = Field(default_factory=list)
+    lines: Paths | None = None
+    widths: str | None = None
+    isotopologues: str | None = None
+    line: Annotated[list[LineChange], listed] = Field(default_factory=list)
+    selection_tolerance_k: Positive = 0.02
+    models: Annotated[list[ModelName], listed] = Field(default_factory=list)
+    coefficients: dict[ModelName, dict[str, Number]] = Field(default_factory=dict)
+    shape: Annotated[Literal["voigt", "lorentz", "doppler"], lowered] = "voigt"
+    prefactor: Annotated[Literal["vvw", "vvh", "none"], lowered] = "vvw"
+    mirror: bool = True
+    cutoff_hz: Positive | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> "Absorption":
+        for name in set(self.coefficients) - set(self.models):
+            raise ValueError(f"coefficients are given for {name}, which is not in models. Add it there.")
+        for names in (self.species, self.models):
+            if len(set(names)) < len(names):
+                raise ValueError(f"{', '.join(names)} holds a name twice. List each once.")
+        return self
+
+
+class Grids(Table):
+    tolerance_k: Annotated[Number, Field(ge=1e-6, le=10)] | None = None
+    frequency_hz: Positives | None = None
+    frequency_file: str | None = None
+    interpolation: Annotated[Literal["cubic", "linear"], lowered] = "cubic"
+    path_step_m: Positive | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> "Grids":
+        if self.interpolation == "linear" or self.given("frequency_hz", "frequency_file"):
+            self.require_one("frequency_hz", "frequency_file")
+        return self
+
+
+class Solver(Table):
+    method: Annotated[Literal["gauss-newton", "levenberg-marquardt", "linear"], lowered] = "gauss-newton"
+    max_iterations: Annotated[int, Field(ge=1, le=1000)] = 30
+    tolerance: Positive = 1e-3
+    max_cost: Positive | None = None
+    fold_uncertainties: bool = False
+
+
+class Errors(Table):
+    apriori_change: Annotated[Number, Field(gt=-1)] = 0.1
+
+
+class Recovery(Table):
+    line_hz: Positive
+    slope_range_m: Range = Field(default_factory=lambda: [40e3, 60e3])
+    slope_threshold_k_m: Number = -0.0045
+    max_shift_hz: Positive = 250e6
+
+
+class Period(Table):
+    """Changes that hold from `start` up to, but not including, `end`."""
+
+    start: Time | None = None
+    end: Time | None = None
+    changes: dict[str, Any]
+
+
+Entries = Annotated[list[Entry], listed]
+
+
+class Setup(Table):
+    """A validated setup. Load one with `load_setup`."""
+
+    name: str = "unnamed"
+    observer: Observer
+    surface: Surface = Field(default_factory=Surface)
+    atmosphere: Atmosphere = Field(default_factory=Atmosphere)
+    absorption: Absorption
+    grids: Grids = Field(default_factory=Grids)
+    sensor: Sensor
+    noise: Noise = Field(default_factory=Noise)
+    band: Annotated[list[Band], listed] = Field(default_factory=list)
+    solver: Solver = Field(default_factory=Solver)
+    retrieve: Entries = Field(default_factory=list)
+    uncertainty: Entries = Field(default_factory=list)
+    fixed: Entries = Field(default_factory=list)
+    errors: Errors = Field(default_factory=Errors)
+    recovery: Recovery | None = None
+    period: list[Period] = Field(default_factory=list)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> "Setup":
+        names = [band.name for band in self.bands]
+        if len(set(names)) < len(names):
+            raise ValueError(f"each [[band]] needs its own name, and '{MAIN}' is the first spectrum's.")
+        if any(band.sensor and band.sensor.unit != self.sensor.unit for band in self.band):
+            raise ValueError(f'every band must have the unit of [sensor], "{self.sensor.unit}".')
+        if self.recovery and not self.limb:
+            raise ValueError("[recovery] is for limb scans. Remove it.")
+        if self.limb and any(band.zenith_angle_deg is not None for band in self.band):
+            raise ValueError("bands of a limb scan share its views. Remove their zenith_angle_deg.")
+        return self
+
+    @property
+    def limb(self) -> bool:
+        return self.observer.tangent_altitude_m is not None
+
+    @property
+    def bands(self) -> list[Band]:
+        """Every part of the measurement, the main spectrum first."""
+        return [Band.model_construct(name=MAIN, sensor=self.sensor, noise=self.noise), *self.band]
+
+    @property
+    def tolerance_k(self) -> float:
+        """Limb spectra are some twenty times stronger and noisier than upward ones."""
+        return self.grids.tolerance_k or (0.04 if self.limb else 0.005)

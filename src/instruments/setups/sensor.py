@@ -1,0 +1,161 @@
+"""The tables that describe a sensor and its noise."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field, model_validator
+
+from instruments.setups.base import (
+    Name,
+    Number,
+    Numbers,
+    Positive,
+    Positives,
+    Share,
+    SkyFrequency,
+    Table,
+    listed,
+    lowered,
+)
+
+MAX_CHANNELS = 1 << 20
+MAX_VIEWS = 500
+ZenithAngle = Annotated[Number, Field(ge=0, le=180)]
+CorrelationShape = Annotated[Literal["exponential", "gaussian", "linear"], lowered]
+
+
+class Channels(Table):
+    first_hz: SkyFrequency | None = None
+    spacing_hz: Number | None = None
+    count: Annotated[int, Field(gt=0, le=MAX_CHANNELS)] | None = None
+    frequency_hz: Annotated[list[SkyFrequency], listed, Field(min_length=1, max_length=MAX_CHANNELS)] | None = None
+    file: str | None = None
+    width_hz: Positives | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> "Channels":
+        self.require_one("first_hz", "frequency_hz", "file")
+        if len(self.given("first_hz", "spacing_hz", "count")) not in (0, 3) or self.spacing_hz == 0:
+            raise ValueError("evenly spaced channels need first_hz, count and a spacing_hz that is not zero.")
+        return self
+
+
+class ChannelResponse(Table):
+    shape: Annotated[Literal["sinc2", "hanning", "gaussian", "rectangular", "tabulated"], lowered]
+    fwhm_hz: Positive | None = None
+    cut_sigmas: Annotated[Number, Field(ge=1, le=10)] = 5.0
+    file: str | None = None
+    offset_hz: Numbers | None = None
+    gain: Numbers | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> "ChannelResponse":
+        if self.fwhm_hz and self.shape != "gaussian":
+            raise ValueError('fwhm_hz belongs to shape = "gaussian". Remove it.')
+        if self.shape == "tabulated":
+            self.require_one("file", "offset_hz")
+            self.require_same_length("offset_hz", "gain")
+        elif self.given("file", "offset_hz", "gain"):
+            raise ValueError('a table belongs to shape = "tabulated". Change the shape or remove the table.')
+        return self
+
+
+class Mixer(Table):
+    lo_hz: SkyFrequency
+    image_gain: Share | None = None
+    martin_puplett_m: Positive | None = None
+    file: str | None = None
+    offset_hz: Numbers | None = None
+    gain: Numbers | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> "Mixer":
+        self.require_one("image_gain", "martin_puplett_m", "file", "offset_hz")
+        self.require_same_length("offset_hz", "gain")
+        return self
+
+
+class Antenna(Table):
+    fwhm_deg: Annotated[Positive, Field(le=30)] | None = None
+    file: str | None = None
+    offset_deg: Numbers | None = None
+    gain: Numbers | None = None
+    smear_deg: Positive | None = None
+    smear_m: Positive | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> "Antenna":
+        self.require_one("fwhm_deg", "file", "offset_deg")
+        self.require_same_length("offset_deg", "gain")
+        if self.smear_deg and self.smear_m:
+            raise ValueError("give smear_deg or smear_m, not both.")
+        return self
+
+
+class Window(Table):
+    transmittance: Annotated[Share, Field(gt=0)] = 1.0
+    temperature_k: Positive = 290.0
+
+
+class Loads(Table):
+    hot_k: Positive = 295.0
+    cold_k: Positive = 77.0
+
+    @model_validator(mode="after")
+    def _ordered(self) -> "Loads":
+        if self.hot_k <= self.cold_k:
+            raise ValueError("hot_k must be above cold_k.")
+        return self
+
+
+class Sensor(Table):
+    unit: Annotated[Literal["planck", "rayleigh-jeans"], lowered]
+    channels: Annotated[list[Channels], listed, Field(min_length=1)]
+    channel_response: ChannelResponse = Field(default_factory=lambda: ChannelResponse(shape="rectangular"))
+    mixer: Mixer | None = None
+    frequency_throw_hz: Number | None = None
+    reference_zenith_angle_deg: ZenithAngle | None = None
+    antenna: Antenna | None = None
+    window: Window = Field(default_factory=Window)
+    loads: Loads = Field(default_factory=Loads)
+
+
+class NoiseCorrelation(Table):
+    shape: CorrelationShape
+    length_channels: Annotated[Positive, Field(le=20)]
+
+
+class Noise(Table):
+    sigma_k: Annotated[Literal["estimate", "radiometer", "wing", "level1"], lowered] | Numbers = "estimate"
+    scale: Positive = 1.0
+    correlation: NoiseCorrelation | None = None
+    system_temperature_k: Positive | None = None
+    integration_time_s: Positive | None = None
+    radiometer_factor: Positive = 1.0
+    wing_hz: Annotated[list[SkyFrequency], Field(min_length=2, max_length=2)] | None = None
+    wing_order: Annotated[int, Field(ge=0, le=10)] = 2
+    simulated_k: Positive | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> "Noise":
+        if isinstance(self.sigma_k, list) and min(self.sigma_k) <= 0:
+            raise ValueError("sigma_k must be above zero, or the noise covariance is not positive definite.")
+        for method, key in [("radiometer", "system_temperature_k"), ("wing", "wing_hz")]:
+            if self.sigma_k == method and not self.given(key):
+                raise ValueError(f'sigma_k = "{method}" needs {key}. Add it.')
+        return self
+
+
+class Band(Table):
+    """A further part of the measurement: another spectrum, or the air temperature at the sensor."""
+
+    name: Name
+    kind: Annotated[Literal["spectrum", "ground-temperature"], lowered] = "spectrum"
+    sensor: Sensor | None = None
+    noise: Noise
+    zenith_angle_deg: ZenithAngle | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> "Band":
+        if (self.sensor is None) == (self.kind == "spectrum"):
+            raise ValueError("a spectrum needs a sensor table, and a ground temperature takes none.")
+        return self
