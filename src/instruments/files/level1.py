@@ -81,7 +81,7 @@ def _from_array(given: Any, setup: Setup) -> Iterator[Measurement]:
         y_k = np.ma.filled(np.ma.asarray(given, float), np.nan)
     except (TypeError, ValueError):
         raise InputError(f"a {type(given).__name__} is no level 1. Give a path, a dataset or an array.") from None
-    if not 1 <= y_k.ndim <= 3 or (y_k.ndim == 3 or views > 1) and y_k.shape[-2:-1] != (views,):
+    if not 1 <= y_k.ndim <= 3 or ((y_k.ndim == 3 or views > 1) and y_k.shape[-2:-1] != (views,)):
         raise InputError(f"the spectra have the shape {y_k.shape}. Give [spectrum, {views} views, channel].")
     for spectrum_k in y_k.reshape(-1, views, y_k.shape[-1]):
         yield Measurement({MAIN: BandData(spectrum_k)}, source="an array")

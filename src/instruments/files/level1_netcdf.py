@@ -94,7 +94,7 @@ def read_measurements(root: Group, rows: slice, band_names: list[str]) -> list[M
             bands[name] = Spectra(main.group, f"{name}_").bands(rows)
     meteo = root.child("meteo") or main.group
     if band_names and (thermometer := meteo.find(AIR_TEMPERATURE)):
-        kelvin = _matched(meteo, meteo.quantity(thermometer, "temperature", unit="K"), main, rows)
+        kelvin = matched(meteo, meteo.quantity(thermometer, "temperature", unit="K"), main, rows)
         bands[AIR_TEMPERATURE] = [BandData(np.full((1, 1), value)) for value in kelvin]
     place = {key: main.optional(names, rows, *unit) for key, (names, *unit) in _PER_MEASUREMENT.items()}
     place = {key: _mean_over_views(key, values[..., 0]) for key, values in place.items() if values is not None}
@@ -160,7 +160,7 @@ def _matching_rows(group: Group, count: int, main: Spectra, rows: slice) -> np.n
     return np.arange(count)[rows]
 
 
-def _matched(group: Group, values: np.ndarray, main: Spectra, rows: slice) -> np.ndarray:
+def matched(group: Group, values: np.ndarray, main: Spectra, rows: slice) -> np.ndarray:
     values = np.atleast_1d(values)
     index = _matching_rows(group, len(values), main, rows)
     return np.concatenate([values, np.full((1, *values.shape[1:]), np.nan)])[index]
@@ -178,5 +178,5 @@ def _flags(root: Group, main: Spectra, rows: slice) -> dict[str, np.ndarray]:
     name = group.find("calibration_flags")
     if not name or len(group.dims(name)) != 2:
         return {}
-    values, attrs = _matched(group, group.numbers(name), main, rows), group.attrs(name)
+    values, attrs = matched(group, group.numbers(name), main, rows), group.attrs(name)
     return {str(attrs.get(f"errorCode_{k + 1}", f"flag_{k + 1}")): values[:, k] for k in range(values.shape[1])}

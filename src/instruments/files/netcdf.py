@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import netCDF4
@@ -94,10 +94,14 @@ class Group:
         elapsed_ms = np.where(abs(elapsed_ms) < _MAX_MILLISECONDS, elapsed_ms.round(), np.nan)
         return np.datetime64(origin, "ms") + elapsed_ms.astype("timedelta64[ms]")
 
-    def loaded(self, selection: Selection | None = None) -> Product:
-        """One of our own files, in memory."""
+    def loaded(
+        self, selection: Selection | None = None, wanted: Callable[[str, tuple[str, ...]], bool] = lambda *_: True
+    ) -> Product:
+        """The variables that are `wanted` by their name and dimensions, in memory."""
         variables = {}
         for name, own in self.product.variables.items():
+            if not wanted(name, own.dims):
+                continue
             is_time = " since " in self.unit(name)
             attrs = {key: value for key, value in own.attrs.items() if not (is_time and key in ("units", "calendar"))}
             variables[name] = Variable(own.dims, (self.times if is_time else self.raw)(name, selection), attrs)

@@ -77,6 +77,11 @@ class Product:
             dataset["time"] = dataset["time"].astype("datetime64[ns]")
         return dataset
 
+    def to_tree(self) -> "xarray.DataTree":
+        import xarray
+
+        return xarray.DataTree(self.to_xarray(), {name: child.to_tree() for name, child in self.groups.items()})
+
     @classmethod
     def of(cls, data: "xarray.Dataset | xarray.DataTree") -> "Product":
         import xarray

@@ -79,8 +79,7 @@ class Retrieval:
             atmospheres: one for all spectra, or one for each, in place of the setup's.
             spectra: whether to keep the measurement and its fit.
         """
-        parts = [self._level2(chunk, spectra, batching or Batching()) for chunk in self._prepared(level1, atmospheres)]
-        return require_attempt(joined(parts)).to_xarray()
+        return require_attempt(self._retrieved(level1, atmospheres, spectra, batching or Batching())).to_xarray()
 
     def simulate(
         self,
@@ -139,14 +138,15 @@ class Retrieval:
         if not found:
             raise InputError("there is no spectrum to retrieve. Check the input.")
 
-    def _level2(self, prepared: list[Prepared], spectra: bool, batching: Batching) -> Product:
+    def _retrieved(self, level1: Any, atmospheres: Atmospheres, spectra: bool, batching: Batching) -> Product:
         function = estimate.retrieve_with_fits if spectra else estimate.retrieve_without_fits
 
         def retrieved(group: list[Prepared]) -> Product:
             results = run(function, group[0].engine.model, [own.observation for own in group], batching)
             return level2_of(group, group[0].engine.setup, results, spectra)
 
-        return self._by_engine(prepared, retrieved, "level2", "Profiles retrieved from microwave spectra")
+        title = "Profiles retrieved from microwave spectra"
+        return joined([self._by_engine(own, retrieved, "level2", title) for own in self._prepared(level1, atmospheres)])
 
     def _by_engine(
         self, prepared: list[Prepared], work: Callable[[list[Prepared]], Product], kind: str, title: str

@@ -99,13 +99,15 @@ class Problem:
             misfit - pull @ pull, gradient[:n] - cross.T @ pull, information[:n, :n] - cross.T @ cross, signals
         )
 
-    def solve(self) -> Iteration:
+    def solve(self, apriori: Array | None = None) -> Iteration:
         model, prior = self.model, self.prior
         views = len(self.observation.zenith_deg)
         shares = [self.observation.views_used / views if e.view_count() == views else 1 for e in model.retrieved]
         size = sum(share * (span.stop - span.start) for share, span in zip(shares, prior.spans))
         linearise = self._folded if model.fold_uncertainties and model.uncertain else self.linearise
-        return iterate(linearise, prior.apriori, prior.root, model.tolerance * size, model.options)
+        return iterate(
+            linearise, prior.apriori if apriori is None else apriori, prior.root, model.tolerance * size, model.options
+        )
 
     def slope(self, element: Element, x: Array) -> Array:
         """The change of each reported value with its state."""
@@ -141,6 +143,7 @@ class Problem:
                 others = errors.averaging_kernel[span].at[:, span].set(0.0) @ prior.root
                 own["ei"] = slope * jnp.sqrt(noise[span] ** 2 + jnp.sum(others**2, axis=1))
                 own["fwhm"], own["offset"] = kernel_width_and_offset(kernel, z_m)
+                own["noise_covariance"] = slope[:, None] * errors.noise_covariance[span, span] * slope
                 own |= {"avkm": kernel, "mr": kernel.sum(axis=1), "dof": jnp.trace(kernel), "z": z_m}
             results |= {f"{element.name}_{key}": values for key, values in own.items()}
         return results | (self._fits(done.at_solution.extra) if fits else {})

@@ -165,5 +165,8 @@ def _element(element: Element, results: Arrays, model_views: int, views: int) ->
         meaning = f"{name}: averaging kernels, one in each row"
         kernels = variable(f"time {dim} {dim}_avk", results[f"{name}_avkm"], "1", meaning, state_unit=element.unit)
         dof = variable("time", results[f"{name}_dof"], "1", f"{name}: degrees of freedom for signal")
+        key, unit = f"{name}_noise_covariance", element.unit_name()
+        unit = unit if unit == "1" else f"({unit})^2"
+        variables[key] = variable(f"time {dim} {dim}_avk", results[key], unit, f"{name}: covariance of the noise error")
         variables |= pressure_variable(dim, element) | {f"{name}_avkm": kernels, f"{name}_dof": dof}
     return variables

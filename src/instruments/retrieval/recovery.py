@@ -35,6 +35,8 @@ def recover(table: Recovery, spectrum: Spectrum, tangent_m: np.ndarray) -> Recov
     found = np.isfinite(fitted_hz)
     # A view whose line is lost in the noise takes the shift of the scan.
     shift_hz = table.line_hz - np.where(found, fitted_hz, np.median(fitted_hz[found]) if found.any() else scan_hz)
+    if abs(np.median(shift_hz)) < spacing_hz:  # a healthy scan: its small common shift is left to the retrieval
+        shift_hz = shift_hz - np.median(shift_hz)
     whole_hz = spacing_hz * np.round(shift_hz / spacing_hz)
     wanted_hz = frequency_hz - whole_hz[:, None]
     origin = np.searchsorted((frequency_hz[1:] + frequency_hz[:-1]) / 2, wanted_hz)

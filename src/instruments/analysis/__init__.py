@@ -1,0 +1,1 @@
+"""Level 2 against other instruments, and over time."""

@@ -1,0 +1,69 @@
+"""Seeing another profile as our retrieval would (Rodgers and Connor 2003)."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rtcore.errors import InputError, choose
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def gases_of(data: "xarray.Dataset") -> list[str]:
+    """The prefixes of the retrieved gases, ozone and CO first."""
+    names = [str(name)[:-2] for name in data.variables if str(name).endswith("_x")]
+    profiles = [name for name in names if f"{name}_p" in data[f"{name}_x"].dims]
+    gases = [name for name in profiles if data[f"{name}_x"].attrs.get("units", "1").lower() in ("1", "vmr")]
+    return sorted(gases, key=lambda name: name not in ("o3", "co"))
+
+
+def chosen_gas(data: "xarray.Dataset", gas: str | None) -> str:
+    """The named gas, or else the first."""
+    if not gases_of(data):
+        raise InputError("the data holds no retrieved gas profile. Give a level-2 file of `mesoline retrieve`.")
+    name = gases_of(data)[0] if gas is None else choose(gas, gases_of(data), "retrieved gas")
+    if f"{name}_p" not in data.variables:
+        raise InputError(f"the profiles of {name} lie on differing grids. Treat the files of each setup on their own.")
+    return name
+
+
+def regrid(level2: "xarray.Dataset", pressure_pa: Any, vmr: Any, gas: str | None = None) -> "xarray.DataArray":
+    """Other profiles [time, level] on our grid: linear in ln p, and our a priori outside their range.
+
+    The coordinate `covered` marks the levels inside that range.
+    """
+    name = chosen_gas(level2, gas)
+    apriori = level2[f"{name}_xa"]
+    shape, target = (len(apriori), np.shape(vmr)[-1]), np.log(level2[f"{name}_p"].values)
+    values = np.full(apriori.shape, np.nan)
+    for row, (own_pa, own) in enumerate(zip(np.broadcast_to(pressure_pa, shape), np.broadcast_to(vmr, shape))):
+        known = np.flatnonzero(np.isfinite(own) & (own_pa > 0))
+        if known.size:
+            known = known[np.argsort(own_pa[known])]
+            levels = np.log(own_pa[known])
+            inside = (target > levels[0] - 1e-5) & (target < levels[-1] + 1e-5)
+            values[row, inside] = np.interp(target[inside], levels, own[known])
+    result = apriori.copy(data=np.where(np.isnan(values), apriori, values)).rename(name)
+    return result.assign_coords(covered=(apriori.dims, np.isfinite(values))).assign_attrs(long_name="regridded profile")
+
+
+def smooth(level2: "xarray.Dataset", vmr: Any, gas: str | None = None) -> "xarray.DataArray":
+    """xa + A (x − xa) in the retrieval's own unit, for profiles [time, level] on our grid.
+
+    With logarithmic kernels, a profile that is not positive everywhere is linearised about our own.
+    """
+    name = chosen_gas(level2, gas)
+    if f"{name}_avkm" not in level2:
+        raise InputError(f"the data has no {name}_avkm. Open it with its kernels.")
+    kernel, apriori = level2[f"{name}_avkm"], level2[f"{name}_xa"]
+    xa, ours, x = apriori.values, level2[f"{name}_x"].values, np.broadcast_to(vmr, apriori.shape)
+    unit = kernel.attrs.get("state_unit", "absolute")
+    with np.errstate(invalid="ignore", divide="ignore"):
+        if unit == "log":
+            departure = np.where((x > 0).all(axis=1, keepdims=True), np.log(x / xa), np.log(ours / xa) + x / ours - 1)
+        else:  # where the a priori is zero, a relative state has no say
+            departure = x - xa if unit == "absolute" else np.where(xa == 0, 0.0, x / xa - 1)
+    seen = np.einsum("tij,tj->ti", kernel.values, departure)
+    smoothed = xa * np.exp(seen) if unit == "log" else xa + seen * (1 if unit == "absolute" else xa)
+    return apriori.copy(data=smoothed).rename(name).assign_attrs(long_name="profile smoothed with our kernels")

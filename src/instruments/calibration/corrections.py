@@ -1,0 +1,52 @@
+"""Corrections of a calibrated spectrum."""
+
+from typing import Any
+
+import numpy as np
+
+from instruments.calibration.radiance import black_body_k, from_radiance_k, to_radiance_k
+from rtcore.constants import COSMIC_BACKGROUND_K
+from rtcore.errors import InputError
+
+
+def correct_window(tb_k: Any, transmittance: Any, window_k: Any, frequency_hz: Any, unit: str = "planck") -> Any:
+    """The brightness outside a window that absorbs and emits."""
+    if np.any((transmittance <= 0) | (transmittance > 1)):
+        raise InputError("a window's transmittance must be above 0 and at most 1. Give a share, not a percentage.")
+    emitted_k = (1 - transmittance) * black_body_k(frequency_hz, window_k)
+    return from_radiance_k(frequency_hz, (to_radiance_k(frequency_hz, tb_k, unit) - emitted_k) / transmittance, unit)
+
+
+def troposphere_temperature_k(ground_k: Any, sky_k: Any, ground_share: float = 0.89, sky_share: float = 0.10) -> Any:
+    """The one layer's temperature. The shares are Onsala's at 115 GHz (Forkman et al. 2012, Eq. 6)."""
+    return ground_share * ground_k + sky_share * sky_k
+
+
+def tropospheric_opacity(sky_k: Any, troposphere_k: Any, background_k: Any = COSMIC_BACKGROUND_K) -> Any:
+    """Along the line of sight (ibid., Eq. 5). NaN where the sky is warmer than the layer."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return -np.log((troposphere_k - sky_k) / (troposphere_k - background_k))
+
+
+def correct_troposphere(tb_k: Any, opacity: Any, troposphere_k: Any = 0.0) -> Any:
+    """The brightness above the layer (ibid., Eqs. 3 and 4). For a switched spectrum, leave out its temperature."""
+    return (tb_k - troposphere_k) * np.exp(opacity) + troposphere_k
+
+
+def correct_leakage(
+    tb_k: Any, leakage: float = 0.08, nonlinearity_k: float = -0.2, hot_k: Any = 293.0, cold_k: Any = 77.0
+) -> Any:
+    """Undo the AC240's leakage and non-linearity (Sauvageat et al. 2021, Eq. 2). Channels are the last axis.
+
+    `nonlinearity_k` is the bias halfway between the loads; it is a parabola that is zero at both.
+    """
+    if not 0 <= leakage < 1:
+        raise InputError(f"the leakage is {leakage:g}. Give a share from 0 to under 1, such as 0.08.")
+    good = np.isfinite(tb_k)
+    with np.errstate(invalid="ignore"):
+        if hasattr(tb_k, "dims"):
+            mean_k = tb_k.where(good).mean(tb_k.dims[-1])
+        else:
+            mean_k = np.sum(tb_k, axis=-1, where=good, keepdims=True) / good.sum(axis=-1, keepdims=True)
+    bias_k = 4 * nonlinearity_k * (mean_k - cold_k) * (hot_k - mean_k) / (hot_k - cold_k) ** 2
+    return (tb_k - leakage * mean_k - bias_k) / (1 - leakage)

@@ -1,0 +1,45 @@
+"""Calibration against black-body loads. Load temperatures are physical ones."""
+
+from typing import Any
+
+import numpy as np
+
+from instruments.calibration.radiance import black_body_k, from_radiance_k
+from rtcore.errors import InputError
+
+AIR_PRESSURE_RANGE_PA = (40e3, 110e3)
+
+
+def nitrogen_temperature_k(air_pressure_pa: Any) -> Any:
+    """The boiling point, by the Antoine equation of Moussa et al. (1966) in the NIST Chemistry WebBook."""
+    if np.any((air_pressure_pa < AIR_PRESSURE_RANGE_PA[0]) | (air_pressure_pa > AIR_PRESSURE_RANGE_PA[1])):
+        raise InputError("the air pressure is implausible in Pa. Convert it if it is in hPa.")
+    return 6.344 + 257.877 / (3.63792 - np.log10(air_pressure_pa / 1e5))
+
+
+def hot_cold_k(sky: Any, hot: Any, cold: Any, hot_k: Any, cold_k: Any, frequency_hz: Any, unit: str = "planck") -> Any:
+    """The sky's brightness temperature from the counts of sky and loads, interpolated in radiance."""
+    warm_k, cool_k = black_body_k(frequency_hz, hot_k), black_body_k(frequency_hz, cold_k)
+    return from_radiance_k(frequency_hz, (sky - cold) / (hot - cold) * (warm_k - cool_k) + cool_k, unit)
+
+
+def receiver_temperature_k(hot: Any, cold: Any, hot_k: Any, cold_k: Any, frequency_hz: Any) -> Any:
+    """By the Y factor, hot / cold."""
+    ratio = hot / cold
+    return (-ratio * black_body_k(frequency_hz, cold_k) + black_body_k(frequency_hz, hot_k)) / (ratio - 1)
+
+
+def sky_from_one_load_k(sky: Any, hot: Any, hot_k: Any, receiver_k: Any, frequency_hz: Any) -> Any:
+    """The sky's Rayleigh-Jeans temperature, given the receiver's (Forkman et al. 2012, Eq. 1)."""
+    return sky / hot * (black_body_k(frequency_hz, hot_k) + receiver_k) - receiver_k
+
+
+def switched_k(difference: Any, sky: Any, hot: Any, hot_k: Any, receiver_k: Any, frequency_hz: Any) -> Any:
+    """A frequency-switched spectrum at the ground, from the difference of its two phases (ibid., Eq. 2)."""
+    sky_k = sky_from_one_load_k(sky, hot, hot_k, receiver_k, frequency_hz)
+    return difference / (hot - sky) * (black_body_k(frequency_hz, hot_k) - sky_k)
+
+
+def chopper_wheel_k(difference: Any, sky: Any, hot: Any, ambient_k: Any) -> Any:
+    """The same above the troposphere, if that is as warm as the load (Forkman et al. 2016)."""
+    return difference / (hot - sky) * ambient_k

@@ -1,0 +1,96 @@
+"""The commands for line catalogues."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from instruments.cli.common import Changes, Output, print_table, retrieval_of
+
+if TYPE_CHECKING:
+    from rtcore import LineList
+
+app = typer.Typer(no_args_is_help=True, help="List, convert or download spectral lines.")
+Source = Annotated[
+    str, typer.Argument(help='A line file, "built-in", or a setup: then the lines that it uses, strongest first.')
+]
+SpeciesNames = Annotated[list[str] | None, typer.Option("--species", help="Only this gas. Give one or more.")]
+Lowest = Annotated[float, typer.Option(help="The lowest frequency.")]
+Highest = Annotated[float, typer.Option(help="The highest frequency.")]
+Widths = Annotated[str | None, typer.Option(help='A catalogue, or "built-in", for the widths that the source lacks.')]
+
+
+def _read(
+    source: str,
+    species: list[str] | None,
+    min_ghz: float,
+    max_ghz: float,
+    widths: str | None,
+    changes: list[str] | None,
+) -> "LineList":
+    import numpy as np
+
+    from instruments.setups.builtin import built_in_names
+    from rtcore import InputError, built_in_lines, read_lines
+    from rtcore.catalogues.editing import with_widths
+    from rtcore.isotopologues import species_name
+
+    def catalogue(name: str) -> "LineList":
+        return built_in_lines(species) if name == "built-in" else read_lines(name, species)
+
+    is_setup = source.lower().endswith(".toml") or (source.lower() in built_in_names() and not Path(source).is_file())
+    lines = retrieval_of(source, changes, None).lines() if is_setup else catalogue(source)
+    wanted = np.isin(lines.species, list(map(species_name, species)) if species else lines.species)
+    lines = lines[wanted & (lines.frequency_hz >= 1e9 * min_ghz) & (lines.frequency_hz <= 1e9 * max_ghz)]
+    if not len(lines):
+        raise InputError(f"{source} has no line of those gases in that range. Widen the choice.")
+    return with_widths(lines, catalogue(widths)) if widths else lines
+
+
+def _write(lines: "LineList", output: Path) -> None:
+    from instruments.files.atomic import write_text
+    from rtcore.catalogues.line_csv import line_csv_text
+
+    write_text(output, line_csv_text(lines))
+    widthless = int((~(lines.air_width_hz_pa > 0)).sum())
+    print(f"Wrote {len(lines)} lines to {output}" + f". {widthless} have no width: see --widths." * bool(widthless))
+
+
+@app.command("list")
+def list_lines(
+    source: Source = "built-in", species: SpeciesNames = None, min_ghz: Lowest = 0.0, max_ghz: Highest = float("inf"),
+    widths: Widths = None, changes: Changes = None,
+) -> None:  # fmt: skip
+    """Print lines."""
+    lines = _read(source, species, min_ghz, max_ghz, widths, changes)
+    formats = {
+        "species": "", "isotopologue": "d", "frequency_hz": ".0f", "intensity_m2hz": ".4e", "lower_energy_k": ".2f",
+        "air_width_hz_pa": ".0f", "self_width_hz_pa": ".0f", "temperature_exponent": ".2f",
+    }  # fmt: skip
+    columns = [[format(value, own) for value in getattr(lines, name).tolist()] for name, own in formats.items()]
+    print_table(list(formats), list(zip(*columns)))
+
+
+@app.command()
+def convert(
+    source: Source, output: Output, species: SpeciesNames = None, min_ghz: Lowest = 0.0,
+    max_ghz: Highest = float("inf"), widths: Widths = None, changes: Changes = None,
+) -> None:  # fmt: skip
+    """Write HITRAN, HAPI, JPL, CDMS or ARTS lines as our CSV."""
+    from instruments.files.atomic import check_output
+
+    check_output(output, [source])
+    _write(_read(source, species, min_ghz, max_ghz, widths, changes), output)
+
+
+@app.command()
+def download(
+    species: str, output: Output, min_ghz: Lowest, max_ghz: Highest,
+    server: Annotated[str | None, typer.Option(help="Another address than HAPI's own.")] = None,
+) -> None:  # fmt: skip
+    """Fetch a gas's lines from HITRAN. No other command uses the network."""
+    from instruments.files.atomic import check_output
+    from rtcore import download_lines
+
+    check_output(output)
+    _write(download_lines(species, 1e9 * min_ghz, 1e9 * max_ghz, server), output)

@@ -1,0 +1,163 @@
+"""The commands around one retrieval."""
+
+import sys
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from instruments.cli.common import (
+    AtmosphereFiles,
+    Changes,
+    Gas,
+    Level1,
+    Output,
+    SetupArgument,
+    progress_display,
+    retrieval_of,
+    writer_with_figure,
+)
+
+if TYPE_CHECKING:
+    from instruments.runs.report import Report
+
+app = typer.Typer()
+_FAILURES_SHOWN = 20
+
+
+@app.command()
+def demo(
+    instrument: Annotated[str, typer.Argument(help="A built-in instrument, or a setup file.")] = "gromos",
+    output: Annotated[Path, typer.Option("--output", "-o", help="The folder to write to.")] = Path(),
+    seed: Annotated[int, typer.Option(min=0, help="Of the noise.")] = 0,
+    changes: Changes = None,
+) -> None:
+    """Simulate a spectrum, retrieve it, and draw the result. Needs no file."""
+    from instruments.workbench.demo import demo as run_demo
+
+    retrieval = retrieval_of(instrument, changes, None)
+    write = writer_with_figure(output / f"{Path(instrument).stem.lower()}_demo.nc", None, [])
+    print(f"Retrieving from a simulated {retrieval.setup.name} spectrum. The first run compiles for a few seconds.")
+    level2 = run_demo(retrieval, seed=seed)
+    one = level2.isel(time=0)
+    print(
+        one.reason.item() or f"Converged in {one.iterations.item()} iterations, with a cost of {one.cost.item():.2f}."
+    )
+    for name in (str(key).removesuffix("_true") for key in one if str(key).endswith("_true")):
+        seen = one[f"{name}_mr"].values > 0.8
+        if seen.any():
+            misses = ((one[f"{name}_x"] - one[f"{name}_true_smoothed"]) / one[f"{name}_eo"]).values[seen]
+            altitude_km = one[f"{name}_z"].values[seen] / 1e3
+            print(
+                f"{name.upper()}: {one[f'{name}_dof'].item():.1f} degrees of freedom; response above 0.8 from "
+                f"{altitude_km[0]:.0f} to {altitude_km[-1]:.0f} km, where it lies {(misses**2).mean() ** 0.5:.1f} "
+                "noise errors (rms) from the smoothed truth."
+            )
+    write(level2)
+
+
+@app.command()
+def simulate(
+    setup: SetupArgument,
+    output: Output,
+    jacobians: Annotated[bool, typer.Option("--jacobians", help="Add each retrieved gas's Jacobian.")] = False,
+    noise_seed: Annotated[int | None, typer.Option(min=0, help="Add noise, drawn with this seed.")] = None,
+    atmosphere: AtmosphereFiles = None,
+    changes: Changes = None,
+) -> None:
+    """Compute the spectrum of a setup's a priori atmosphere."""
+    from instruments.files.atomic import check_output
+    from instruments.files.measurement import Measurement
+    from instruments.files.writer import save
+
+    check_output(output, [setup, *(atmosphere or ())])
+    result = retrieval_of(setup, changes, atmosphere)._simulation(Measurement({}), None, jacobians, noise_seed)
+    save(result, output)
+    views, channels = result["y"].shape
+    print(
+        f"Wrote {output}: {views} × {channels} simulated channels, {result['y'].min():.2f} to {result['y'].max():.2f} K"
+    )
+
+
+@app.command()
+def retrieve(
+    setup: SetupArgument,
+    level1: Level1,
+    output: Output,
+    atmosphere: AtmosphereFiles = None,
+    changes: Changes = None,
+    start: Annotated[str | None, typer.Option(help="The first date or time, in UTC.")] = None,
+    end: Annotated[str | None, typer.Option(help="The last date, or the time to stop before.")] = None,
+    per_input: Annotated[
+        bool, typer.Option("--per-input", help="Write one file for each input; -o is a folder.")
+    ] = False,
+    spectra: Annotated[bool, typer.Option(help="Keep the measurement and its fit.")] = True,
+    restart: Annotated[bool, typer.Option("--restart", help="Discard an interrupted run; else it is resumed.")] = False,
+    batch_size: Annotated[int | None, typer.Option(min=1, help="Spectra in one call of the compiled function.")] = None,
+    memory_gb: Annotated[float, typer.Option(help="The memory that a batch may work in.")] = 1.0,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
+) -> None:
+    """Retrieve profiles, with their kernels and errors."""
+    started = time.monotonic()
+    from instruments.files.atomic import check_output
+    from instruments.retrieval.programs import Batching
+    from instruments.runs.files import retrieve_files
+
+    if not per_input:
+        check_output(output, [setup, *(atmosphere or ())])
+    retrieval, batching = retrieval_of(setup, changes, atmosphere), Batching(batch_size, 1e9 * memory_gb)
+    with progress_display() as progress:
+        report = retrieve_files(
+            retrieval, level1, output, start=start, end=end, per_input=per_input, spectra=spectra, restart=restart,
+            batching=batching, scheduler=scheduler, progress=progress,
+        )  # fmt: skip
+    _summarise(report, time.monotonic() - started)
+
+
+def _summarise(report: "Report", seconds: float) -> None:
+    counts = ", ".join(f"{count} {name.replace('_', ' ')}" for name, count in report.statuses.most_common())
+    resumed = f" {report.resumed} of them were resumed from an earlier attempt." if report.resumed else ""
+    print(f"{report.count} {'spectrum' if report.count == 1 else 'spectra'} in {seconds:.1f} s: {counts}.{resumed}")
+    if report.sums:
+        print("Means: " + ", ".join(f"{name} {value:.2f}" for name, value in report.means().items()))
+    for reason in report.unread.values():
+        print(f"not read: {reason}", file=sys.stderr)
+    for reason in report.failures[:_FAILURES_SHOWN]:
+        print(f"flagged: {reason}", file=sys.stderr)
+    if (more := report.count - report.statuses["converged"] - _FAILURES_SHOWN) > 0:
+        print(f"flagged: {more} more; see the variable `reason`.", file=sys.stderr)
+    written = report.outputs[0] if len(report.outputs) == 1 else f"{len(report.outputs)} files"
+    print(f"Wrote {written}" + f". Files not read: {len(report.unread)}" * bool(report.unread))
+
+
+@app.command()
+def plot(
+    result: Annotated[Path, typer.Argument(metavar="RESULT.nc", help="Level 2, or any other result.")],
+    output: Output,
+    index: Annotated[int, typer.Option(help="Which spectrum, from 0.")] = 0,
+    gas: Gas = None,
+) -> None:
+    """Draw a result as PNG, PDF or SVG."""
+    from instruments.plots.dispatch import plot as draw
+
+    draw(result, output, gas=gas, index=index)
+    print(f"Wrote {output}")
+
+
+@app.command("setup")
+def print_setup(
+    instrument: Annotated[str | None, typer.Argument(help="Without one, the names are listed.")] = None,
+    resolved: Annotated[bool, typer.Option("--resolved", help="Print any setup with every default filled in.")] = False,
+    changes: Changes = None,
+) -> None:
+    """Print a built-in setup, to copy and edit."""
+    from instruments.setups.builtin import built_in_names, built_in_text
+
+    if instrument is None:
+        for name in built_in_names():
+            print(f"{name:22}{built_in_text(name).splitlines()[0].removeprefix('# ')}")
+    elif resolved or changes:
+        print(retrieval_of(instrument, changes, None)._setup_text, end="")
+    else:
+        print(built_in_text(instrument), end="")

@@ -1,0 +1,198 @@
+"""The commands before and after the retrieval."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from instruments.cli.common import FigurePath, Gas, Output, print_table, writer_with_figure
+
+app = typer.Typer()
+MinResponse = Annotated[float | None, typer.Option(help="Leave out levels with a lower response.")]
+
+
+def _save_level1(level1: Any, output: Path) -> None:
+    from instruments.files.writer import save
+
+    save(level1, output)
+    flags, spectra = level1["flags"]["calibration_flags"], level1["spectrometer1"]
+    print(
+        f"Wrote {output}: {len(flags)} spectra. Raw spectra left out as outliers: {int(spectra.number_of_outlier_spectra.sum())}."
+    )
+    print(f"Channels that are bad at some time: {int((spectra.good_channels == 0).any('time').sum())}.")
+    for column, count in enumerate((flags.values != 1).sum(axis=0)):
+        if count:
+            print(f"{count} fail {flags.attrs[f'errorCode_{column + 1}']}.")
+    if outside := level1.attrs.get("spectra_outside_the_bins"):
+        print(f"{outside} calibrated spectra lie outside the bins.")
+
+
+@app.command()
+def calibrate(
+    level0: Annotated[Path, typer.Argument(metavar="LEVEL0.nc")],
+    output: Output,
+    method: Annotated[
+        str, typer.Option(help="hot-cold; or, frequency switched, one-load or chopper-wheel.")
+    ] = "hot-cold",
+    cycle_min: Annotated[float, typer.Option(help="The length of a calibration cycle.")] = 10.0,
+    unit: Annotated[str | None, typer.Option(help="planck or rayleigh-jeans.")] = None,
+    receiver_k: Annotated[float | None, typer.Option(help="The receiver temperature, for one-load.")] = None,
+    max_receiver_change: Annotated[float, typer.Option(help="The jump in system temperature that is flagged.")] = 0.01,
+) -> None:
+    """Turn raw counts into level 1a."""
+    from instruments.calibration.cycles import calibrate as run_calibration
+    from instruments.files.atomic import check_output
+
+    check_output(output, [level0])
+    level1a = run_calibration(
+        level0,
+        method=method,
+        cycle_s=60 * cycle_min,
+        unit=unit,
+        receiver_k=receiver_k,
+        max_receiver_change=max_receiver_change,
+    )
+    _save_level1(level1a, output)
+
+
+@app.command()
+def integrate(
+    level1a: Annotated[list[Path], typer.Argument(metavar="LEVEL1A...")],
+    output: Output,
+    interval_min: Annotated[float, typer.Option(help="The length of an integration.")] = 60.0,
+    brightness_edge_k: Annotated[
+        list[float] | None, typer.Option(help="Bin by sky brightness. Give each edge.")
+    ] = None,
+    window_transmittance: Annotated[float, typer.Option(help="Correct for this window.")] = 1.0,
+    leakage: Annotated[float, typer.Option(help="Correct for this leakage; 0.08 for the AC240.")] = 0.0,
+    nonlinearity_k: Annotated[
+        float, typer.Option(help="The bias halfway between the loads; -0.2 for the AC240.")
+    ] = 0.0,
+) -> None:
+    """Average level 1a into level 1b, and correct it."""
+    from instruments.calibration.integration import integrate as run_integration
+    from instruments.files.atomic import check_output
+
+    check_output(output, level1a)
+    level1b = run_integration(
+        level1a, interval_s=60 * interval_min, brightness_edges_k=brightness_edge_k or None,
+        window_transmittance=window_transmittance, leakage=leakage, nonlinearity_k=nonlinearity_k,
+    )  # fmt: skip
+    _save_level1(level1b, output)
+
+
+@app.command()
+def tipping(
+    table: Annotated[Path, typer.Argument(help="Columns elevation_deg, and tb_k or counts.")],
+    frequency_ghz: Annotated[float, typer.Option(min=0.1)],
+    troposphere_k: Annotated[float, typer.Option(min=150, help="The temperature of the absorbing layer.")],
+    hot_counts: Annotated[float | None, typer.Option(help="The hot load's counts, to calibrate counts.")] = None,
+    hot_k: Annotated[float | None, typer.Option(min=150, help="Its temperature.")] = None,
+    unit: Annotated[str, typer.Option(help="planck or rayleigh-jeans.")] = "planck",
+) -> None:
+    """Find the zenith opacity from the sky at several elevations."""
+    from instruments.calibration import tipping_calibration, tipping_curve
+    from rtcore.errors import InputError
+    from rtcore.text.table import Column, read_table
+
+    if (hot_counts is None) != (hot_k is None):
+        raise InputError("calibrating counts needs both --hot-counts and --hot-k.")
+    sky = Column("tb_k", "tb", "brightness", True) if hot_k is None else Column("counts", "counts", "number", True)
+    columns = read_table(table, [Column("elevation_deg", "elevation", "angle", True), sky], 100_000).columns
+    views, air = (columns["elevation_deg"], columns[sky.key]), (troposphere_k, 1e9 * frequency_ghz, unit)
+    found = (
+        tipping_curve(*views, *air)
+        if hot_counts is None or hot_k is None
+        else tipping_calibration(*views, hot_counts, hot_k, *air)
+    )
+    print(f"zenith opacity {found.zenith_opacity:.5f}, intercept {found.intercept:.5f}, scatter {found.scatter:.5f}")
+    if hot_k is not None:
+        print(f"receiver temperature {found.receiver_k:.1f} K, clearest sky {found.sky_k.min():.2f} K")
+
+
+@app.command()
+def sidebands(
+    sweep: Annotated[Path, typer.Argument(help="Columns frequency_hz, output_power and, if it varies, input_power.")],
+    output: Output,
+    lo_ghz: Annotated[float, typer.Option(help="The oscillator's frequency.")],
+) -> None:
+    """Turn a swept tone into a table of sideband gains for sensor.mixer.file."""
+    from instruments.calibration import sideband_gains
+    from instruments.files.atomic import check_output, write_text
+    from instruments.files.product import FORMAT_VERSION
+    from rtcore.text.table import Column, read_table
+
+    check_output(output, [sweep])
+    powers = [Column("output_power", "output_power", "number", True), Column("input_power", "input_power", "number")]
+    columns = read_table(sweep, [Column("frequency_hz", "frequency freq", "frequency", True), *powers], 100_000).columns
+    gains = sideband_gains(
+        columns["frequency_hz"], columns["output_power"], columns.get("input_power", 1.0), 1e9 * lo_ghz
+    )
+    rows = "".join(
+        f"{offset_hz:.0f},{gain!r}\n" for offset_hz, gain in zip(gains.offset_hz.values, gains.values.tolist())
+    )
+    write_text(output, f"# mesoline sideband gains, format version {FORMAT_VERSION}\noffset_hz,gain\n{rows}")
+    print(f"Wrote {output}: the upper sideband's mean share is {gains.values[len(gains) // 2 :].mean():.4f}")
+
+
+@app.command()
+def compare(
+    level2: Annotated[Path, typer.Argument(metavar="LEVEL2", help="Ours: a file or a folder.")],
+    other: Annotated[list[Path], typer.Argument(metavar="OTHER...", help="MLS, level-2 or CSV files, or folders.")],
+    output: Output,
+    gas: Gas = None,
+    max_hours: Annotated[float, typer.Option(help="The longest time between two profiles.")] = 12.0,
+    max_km: Annotated[float | None, typer.Option(help="The longest distance; 500 unless there is a box.")] = None,
+    box_deg: Annotated[tuple[float, float] | None, typer.Option(help="Half widths in latitude and longitude.")] = None,
+    max_pv_share: Annotated[float | None, typer.Option(help="The largest difference in potential vorticity.")] = None,
+    pv: Annotated[Path | None, typer.Option(help="A table of time and pv for our profiles.")] = None,
+    other_pv: Annotated[Path | None, typer.Option(help="The same for the other's.")] = None,
+    min_response: MinResponse = None,
+    smoothing: Annotated[bool, typer.Option(help="Smooth the other profiles with our kernels.")] = True,
+    column_bottom_pa: Annotated[float | None, typer.Option(help="Also compare the column above this pressure.")] = None,
+    column_top_pa: Annotated[float | None, typer.Option(help="The top of that column.")] = None,
+    figure: FigurePath = None,
+) -> None:
+    """Compare our profiles with another instrument's."""
+    from instruments.analysis.comparison import compare as run_comparison
+    from instruments.analysis.kernels import chosen_gas
+    from instruments.analysis.series import open_series
+    from instruments.files.other_profiles import read_profiles, with_vorticity
+
+    write, ours = writer_with_figure(output, figure, [level2, *other]), open_series(level2, kernels=True)
+    name = chosen_gas(ours, gas)
+    result = run_comparison(
+        with_vorticity(ours, pv), with_vorticity(read_profiles(other, name), other_pv), name,
+        max_time_s=3600 * max_hours, max_distance_m=None if max_km is None else 1e3 * max_km, box_deg=box_deg,
+        max_pv_share=max_pv_share, min_response=min_response, smoothing=smoothing,
+        column_pa=None if column_bottom_pa is None else (column_bottom_pa, column_top_pa),
+    )  # fmt: skip
+    print(f"{result.sizes['time']} coincidences. Ours minus the other's, in ppmv, where the response is above 0.5:")
+    seen = result.isel({f"{name}_p": (result["count"] > 0).values & (result[f"{name}_mr"].mean("time") > 0.5).values})
+    columns = [
+        [f"{pressure_pa:.4g}" for pressure_pa in seen[f"{name}_p"].values], list(map(str, seen["count"].values)),
+        *(1e6 * seen[key].values for key in ("mean_difference", "mean_difference_error", "median_difference")),
+        100 * seen.relative_difference.values, seen.correlation.values, seen.slope.values,
+    ]  # fmt: skip
+    print_table(["Pa", "pairs", "mean", "its error", "median", "mean, %", "correlation", "slope"], list(zip(*columns)))
+    write(result)
+
+
+@app.command()
+def series(
+    level2: Annotated[list[Path], typer.Argument(metavar="LEVEL2...", help="Files, or folders of them.")],
+    output: Output,
+    mean: Annotated[str | None, typer.Option(help="monthly, zonal or diurnal.")] = None,
+    min_response: MinResponse = 0.8,
+    gas: Gas = None,
+    figure: FigurePath = None,
+) -> None:
+    """Join level-2 files into one screened time series, or its means."""
+    from instruments.analysis.series import diurnal_cycle, monthly_means, open_series, zonal_means
+    from rtcore.errors import choose
+
+    means: dict[str, Any] = {"monthly": monthly_means, "zonal": zonal_means, "diurnal": diurnal_cycle}
+    average = mean and means[choose(mean, means, "mean")]
+    write, result = writer_with_figure(output, figure, level2, gas), open_series(level2, min_response=min_response)
+    print(f"{result.sizes['time']} profiles; {result.attrs['screened_out']} more did not converge.")
+    write(average(result, gas) if average else result)

@@ -1,0 +1,140 @@
+"""The commands of the workbench."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from instruments.cli.common import (
+    AtmosphereFiles,
+    Changes,
+    FigurePath,
+    Gas,
+    Level1,
+    Output,
+    SetupArgument,
+    assignments,
+    print_table,
+    progress_display,
+    retrieval_of,
+    writer_with_figure,
+)
+
+app = typer.Typer()
+_TABLE_LEVELS = 6
+
+
+@app.command()
+def errors(
+    setup: SetupArgument,
+    level1: Level1,
+    output: Output,
+    rerun: Annotated[bool, typer.Option("--rerun", help="Also retrieve again with each parameter raised.")] = False,
+    figure: FigurePath = None,
+    atmosphere: AtmosphereFiles = None,
+    changes: Changes = None,
+) -> None:
+    """Compute the error budget: a file, a table and a figure."""
+    from instruments.analysis.kernels import gases_of
+    from instruments.workbench.budget import error_budget
+
+    write = writer_with_figure(output, figure, [setup, *level1])
+    budget = error_budget(retrieval_of(setup, changes, atmosphere), level1, rerun=rerun)
+    good = budget.isel(time=budget.status.values == 0)
+    print(f"{good.sizes['time']} of {budget.sizes['time']} spectra converged.")
+    for name in gases_of(good) if good.sizes["time"] and "source" in good.variables else ():
+        _print_budget(good[[key for key in good if str(key).startswith(f"{name}_")]].mean("time"), name)
+    write(budget)
+
+
+def _print_budget(mean: Any, name: str) -> None:
+    import numpy as np
+
+    seen = np.flatnonzero(mean[f"{name}_mr"].values > 0.8)
+    if not seen.size:
+        return
+    own = mean.isel({f"{name}_p": np.unique(seen[np.linspace(0, len(seen) - 1, _TABLE_LEVELS).round().astype(int)])})
+    rerun = f"{name}_nonlinearity" in own
+    rows = [["retrieved", *(1e6 * own[f"{name}_x"].values), *[""] * rerun]]
+    for row, source in enumerate(own.source.values):
+        mismatch = [f"{own[f'{name}_nonlinearity'].values[row]:.1%}"] if rerun else []
+        rows.append([str(source), *(1e6 * own[f"{name}_error"].values[row]), *mismatch])
+    for term in ("noise", "interference", "parameters", "total", "smoothing", "apriori"):
+        rows.append([term, *(1e6 * own[f"{name}_error_{term}"].values), *[""] * rerun])
+    levels = [f"{altitude_m / 1e3:.0f} km" for altitude_m in own[f"{name}_z"].values]
+    print_table([f"{name.upper()}, ppmv", *levels, *["rerun differs by"] * rerun], rows)
+
+
+@app.command()
+def experiment(
+    setup: SetupArgument,
+    level1: Level1,
+    output: Output,
+    vary: Annotated[list[str], typer.Option(metavar="KEY=A,B,...", help="A key and its values. Give one or more.")],
+    spectra: Annotated[bool, typer.Option(help="Keep each fit.")] = False,
+    figure: FigurePath = None,
+    gas: Gas = None,
+    atmosphere: AtmosphereFiles = None,
+    changes: Changes = None,
+) -> None:
+    """Retrieve under every combination of some variations of a setup."""
+    from instruments.setups.load import parse_value
+    from instruments.workbench.experiments import experiment as run_experiment
+
+    variations = {}
+    for key, text in assignments(vary).items():
+        values = parse_value(f"[{text}]")
+        variations[key] = values if isinstance(values, list) else list(map(parse_value, text.split(",")))
+    write = writer_with_figure(output, figure, [setup, *level1], gas)
+    with progress_display() as progress:
+        result = run_experiment(
+            retrieval_of(setup, changes, atmosphere), level1, variations, spectra=spectra, progress=progress
+        )
+    good = result.status == 0
+    runs = result[["cost", "dof"]].where(good).mean("time").assign(converged=good.sum("time"))
+    runs = runs.stack(run=result.attrs["varied"].split())
+    columns = [runs[key].values for key in ("converged", "cost", "dof")]
+    print_table(
+        [*variations, "converged", "cost", "dof"],
+        [[*map(str, own), *rest] for own, *rest in zip(runs.run.values, *columns)],
+    )
+    write(result)
+
+
+@app.command()
+def fit(
+    setup: SetupArgument,
+    level1: Level1,
+    parameter: Annotated[
+        list[str], typer.Option("--parameter", "-p", help="Such as o3.sigma, o3.length or noise.sigma.")
+    ],
+    output: Annotated[Path | None, typer.Option("--output", "-o", help="Write the fitted setup here.")] = None,
+    atmosphere: AtmosphereFiles = None,
+    changes: Changes = None,
+) -> None:
+    """Fit sigmas and correlation lengths to many spectra, by their marginal likelihood."""
+    from instruments.files.atomic import check_output, write_text
+    from instruments.files.product import FORMAT_VERSION
+    from instruments.setups.load import as_toml
+    from instruments.workbench.evidence import fit_covariances
+
+    if output:
+        check_output(output, [setup, *level1])
+    result = fit_covariances(retrieval_of(setup, changes, atmosphere), level1, parameter)
+    rows = [[name, factor, f"{result.relative_errors[name]:.1%}"] for name, factor in result.factors.items()]
+    print_table(["parameter", "factor on the setup's value", "uncertain by"], rows)
+    print(f"The log likelihood of {result.count} spectra rose by {result.gain:.1f}.")
+    if output:
+        write_text(output, f"# mesoline setup, format version {FORMAT_VERSION}\n{as_toml(result.setup)}")
+        print(f"Wrote {output}")
+
+
+@app.command()
+def periods(
+    level2: Annotated[Path, typer.Argument(metavar="LEVEL2.nc", help="Retrieved with its spectra kept.")],
+    max_count: Annotated[int, typer.Option(min=1, help="The most periods to find.")] = 5,
+) -> None:
+    """Find standing waves in the residuals, and print them as a setup entry."""
+    from instruments.workbench.periods import find_periods
+
+    print(find_periods(level2, max_count).as_toml(), end="")

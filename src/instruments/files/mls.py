@@ -1,0 +1,46 @@
+"""Aura MLS level 2, with the screening of its data quality document (Livesey et al., versions 4 and 5)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from instruments.files.netcdf import Group
+from rtcore.errors import InputError
+
+
+class Screening(NamedTuple):
+    bottom_pa: float
+    top_pa: float
+    min_quality: float
+    max_convergence: float
+
+
+# The ranges that both versions recommend.
+SCREENING = {"CO": Screening(21600.0, 0.46, 1.5, 1.03), "O3": Screening(26200.0, 2.0, 1.0, 1.03)}
+_EPOCH = np.datetime64("1993-01-01", "ms")
+_LEAP_SECONDS = np.array(
+    ["1993-07", "1994-07", "1996-01", "1997-07", "1999-01", "2006-01", "2009-01", "2012-07", "2015-07", "2017-01"],
+    "datetime64[ms]",
+)
+
+
+def read_mls(root: Group, species: str) -> dict[str, np.ndarray]:
+    """Values that fail the screening are NaN."""
+    data, places = (root.child(f"HDFEOS/SWATHS/{species}/{name} Fields") for name in ("Data", "Geolocation"))
+    if not (data and places) or species not in SCREENING:
+        raise InputError(f"{root.source} has no MLS swath of {species}. Give that gas's file; CO and O3 are read.")
+    vmr, error, status, quality, convergence = (
+        data.numbers(data.require(name)) for name in ("L2gpValue", "L2gpPrecision", "Status", "Quality", "Convergence")
+    )
+    rule, pressure_pa = SCREENING[species], places.quantity(places.require("Pressure"), "pressure", unit="hPa")
+    profile_ok = (status % 2 == 0) & (quality > rule.min_quality) & (convergence < rule.max_convergence)
+    good = profile_ok[:, None] & (error > 0) & (pressure_pa <= rule.bottom_pa) & (pressure_pa >= rule.top_pa)
+    atomic = _EPOCH + (1e3 * places.numbers(places.require("Time"))).astype("timedelta64[ms]")
+    return {
+        "time": atomic - np.searchsorted(_LEAP_SECONDS, atomic).astype("timedelta64[s]"),
+        "lat": places.numbers(places.require("Latitude")),
+        "lon": places.numbers(places.require("Longitude")),
+        "pressure_pa": np.broadcast_to(pressure_pa, vmr.shape),
+        "vmr": np.where(good, vmr, np.nan),
+        "error": np.where(good, error, np.nan),
+    }

@@ -1,0 +1,56 @@
+"""The figure that suits a result."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from instruments.files.atomic import check_output, replacing
+from instruments.files.netcdf import opened
+from instruments.plots import retrieval, series, studies
+from instruments.plots.style import STYLE
+from rtcore.errors import InputError
+from rtcore.text.decode import PathLike
+
+_FIGURES = {
+    "level2": retrieval.retrieval_figure,
+    "simulation": retrieval.simulation_figure,
+    "errors": studies.budget_figure,
+    "experiment": studies.experiment_figure,
+    "comparison": studies.comparison_figure,
+    "series": series.series_figure,
+    **dict.fromkeys(("monthly-mean", "zonal-mean", "diurnal-cycle"), series.means_figure),
+}
+_FORMATS = ("png", "pdf", "svg", "eps", "jpg", "tif")
+
+
+def check_figure_path(path: PathLike) -> str:
+    """The format that the file's suffix names."""
+    suffix = Path(path).suffix.lower().lstrip(".")
+    if suffix not in _FORMATS:
+        raise InputError(f"{path} names no figure format. End it in one of: {', '.join(_FORMATS)}.")
+    check_output(path)
+    return suffix
+
+
+def plot(result: Any, path: PathLike | None = None, *, gas: str | None = None, index: int = 0) -> Figure:
+    """Draw any result, from a dataset or its file, and save it if there is a `path`. `index` chooses the spectrum."""
+    import xarray
+
+    file_format = None if path is None else check_figure_path(path)
+    with opened(result if isinstance(result, str | os.PathLike) else xarray.Dataset(attrs=result.attrs)) as root:
+        kind = root.product.attrs.get("mesoline_product")
+        if kind not in _FIGURES:
+            raise InputError(f"{root.source} is not a result that can be drawn. Give one of: {', '.join(_FIGURES)}.")
+    with matplotlib.rc_context(STYLE):
+        if isinstance(result, str | os.PathLike):
+            with xarray.open_dataset(result, engine="netcdf4", decode_timedelta=False) as data:
+                figure = _FIGURES[kind](data, gas, index)
+        else:
+            figure = _FIGURES[kind](result, gas, index)
+        if path is not None:
+            with replacing(path) as scratch:
+                figure.savefig(scratch, format=file_format, dpi=150)
+    return figure

@@ -1,0 +1,76 @@
+"""Figures of time series and their means."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colors
+from matplotlib.figure import Figure
+
+from instruments.analysis.kernels import chosen_gas
+from instruments.plots.style import BLUE, formula, new_figure, shown_levels
+
+_GAP_STEPS = 3
+
+
+def _curtain(
+    figure: Figure, axes: Any, across: np.ndarray, altitude_km: np.ndarray, values: np.ndarray, label: str, **style: Any
+) -> None:
+    """Values [across, level], with a gap left blank instead of bridged."""
+    steps = np.diff(across)
+    usual = np.median(steps) if steps.size else np.timedelta64(1, "D") if across.dtype.kind == "M" else 1.0
+    reach = np.where(steps > _GAP_STEPS * usual, usual / 2, steps / 2) if steps.size else np.array([], type(usual))
+    edges = np.column_stack([across - np.r_[usual / 2, reach], across + np.r_[reach, usual / 2]]).ravel()
+    cells = np.full((len(edges) - 1, values.shape[1]), np.nan)
+    cells[::2] = values
+    level_edges_km = np.r_[altitude_km[0], (altitude_km[1:] + altitude_km[:-1]) / 2, altitude_km[-1]]
+    figure.colorbar(
+        axes.pcolormesh(edges, level_edges_km, cells.T, rasterized=True, **style), ax=axes, label=label, pad=0.01
+    )
+    filled = np.flatnonzero(np.isfinite(values).any(axis=0))
+    axes.set(ylabel="Altitude (km)", **({"ylim": level_edges_km[[filled[0], filled[-1] + 1]]} if filled.size else {}))
+    axes.grid(False)
+
+
+def series_figure(data: Any, gas: str | None, index: int) -> Figure:
+    name = chosen_gas(data, gas)
+    if "time" in data.variables:
+        data = data.isel(time=~np.isnat(data.time.values))
+    altitude_km = data[f"{name}_z"].mean("time").values / 1e3
+    shown = shown_levels(data[f"{name}_mr"].mean("time").values, altitude_km)
+    across = data.time.values if "time" in data.variables else np.arange(data.sizes["time"], dtype=float)
+    lines = {
+        f"{name}_dof": "Degrees of\nfreedom",
+        "cost": "Cost",
+        "noise_level": "Noise (K)",
+        "iterations": "Iterations",
+    }
+    lines = {key: label for key, label in lines.items() if key in data}
+    figure = new_figure(data, 10, 5 + len(lines), formula(name))
+    panels = figure.subplots(2 + len(lines), sharex=True, height_ratios=[3, 2, *[1] * len(lines)])
+    _curtain(
+        figure, panels[0], across, altitude_km[shown], 1e6 * data[f"{name}_x"].values[:, shown], "Mixing ratio (ppmv)"
+    )
+    _curtain(
+        figure, panels[1], across, altitude_km[shown], data[f"{name}_mr"].values[:, shown], "Response", cmap="cividis"
+    )
+    for axes, (key, label) in zip(panels[2:], lines.items()):
+        axes.plot(across, data[key].values, ".", color=BLUE, markersize=3, rasterized=True)
+        axes.set_ylabel(label)
+    return figure
+
+
+def means_figure(data: Any, gas: str | None, index: int) -> Figure:
+    """Monthly means over time, zonal means over latitude, or the diurnal cycle; the last two over all months."""
+    name, kind = chosen_gas(data, gas), data.attrs["mesoline_product"]
+    dim, label = {"zonal-mean": ("lat", "Latitude (° N)"), "diurnal-cycle": ("local_time", "Local solar time (h)")}.get(
+        kind, ("time", "")
+    )
+    values = data[f"{name}_ratio"] if kind == "diurnal-cycle" else 1e6 * data[f"{name}_x"]
+    values = values.mean([own for own in values.dims if own not in (dim, f"{name}_p")])
+    figure = new_figure(data, 9, 4.5, f"{formula(name)}, {data.attrs['title'].lower()}")
+    axes = figure.subplots()
+    style = {"cmap": "RdBu_r", "norm": colors.CenteredNorm(1.0)} if kind == "diurnal-cycle" else {}
+    meaning = "Ratio to midnight" if style else "Mixing ratio (ppmv)"
+    _curtain(figure, axes, data[dim].values, data[f"{name}_z"].values / 1e3, values.values, meaning, **style)
+    axes.set_xlabel(label)
+    return figure

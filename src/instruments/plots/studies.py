@@ -1,0 +1,119 @@
+"""Figures of error budgets, experiments and comparisons."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from instruments.analysis.kernels import chosen_gas, gases_of
+from instruments.plots.retrieval import one_time
+from instruments.plots.style import (
+    BLUE,
+    CYCLE,
+    GREEN,
+    GREY,
+    RED,
+    add_pressure_axis,
+    formula,
+    new_figure,
+    shown_levels,
+    when,
+)
+from rtcore.errors import InputError
+
+_MAX_CURVES = 24
+
+
+def budget_figure(data: Any, gas: str | None, index: int) -> Figure:
+    one = one_time(data, index)
+    gases = [chosen_gas(one, gas)] if gas else [name for name in gases_of(one) if name in ("o3", "co")] or gases_of(one)
+    figure = new_figure(data, 10, 4.6 * len(gases), ", ".join(filter(None, ["error budget", when(one)])))
+    for (sources, totals), name in zip(figure.subplots(len(gases), 2, sharey="row", squeeze=False), gases):
+        altitude_km = one[f"{name}_z"].values / 1e3
+        shown = shown_levels(one[f"{name}_mr"].values, altitude_km)
+        own, altitude_km = one.isel({f"{name}_p": shown}), altitude_km[shown]
+        for row, (label, colour) in enumerate(zip(own.source.values, itertools.cycle(CYCLE))):
+            sources.plot(1e6 * own[f"{name}_error"][row], altitude_km, color=colour, label=label)
+            if f"{name}_error_rerun" in own:
+                sources.plot(1e6 * own[f"{name}_error_rerun"][row], altitude_km, ".", color=colour, markersize=3)
+        title = f"{formula(name)}: one sigma of each parameter" + " (dots: reruns)" * (f"{name}_error_rerun" in own)
+        sources.set(title=title, xlabel="Change (ppmv)", ylabel="Altitude (km)", ylim=altitude_km[[0, -1]])
+        for term, colour, mark in [
+            ("noise", BLUE, "-"), ("interference", GREEN, "-"), ("parameters", RED, "-"), ("total", "k", "-"),
+            ("smoothing", GREY, "--"), ("apriori", GREY, ":"),
+        ]:  # fmt: skip
+            label = {"apriori": "a priori's influence", "total": "total, without smoothing"}.get(term, term)
+            totals.plot(1e6 * abs(own[f"{name}_error_{term}"]), altitude_km, mark, color=colour, label=label)
+        totals.set(title="Sums", xlabel="Error (ppmv)", xlim=(0, None))
+        for axes in (sources, totals) if own.sizes["source"] else (totals,):
+            axes.legend()
+        add_pressure_axis(totals, altitude_km, own[f"{name}_p"].values)
+    return figure
+
+
+def experiment_figure(data: Any, gas: str | None, index: int) -> Figure:
+    name, dims = chosen_gas(data, gas), data.attrs["varied"].split()
+    keys = [f"{name}_{key}" for key in ("x", "mr", "eo", "z")]
+    everywhere = (data.status == 0).all(dims).values  # so that every curve is a mean over the same spectra
+    if not everywhere.any():
+        everywhere = ~everywhere
+    means = data[keys].where(data.status == 0).isel(time=everywhere).mean("time").stack(run=dims).transpose("run", ...)
+    means = means.isel(run=np.isfinite(means[keys[0]].values).all(axis=1))
+    if not means.sizes["run"]:
+        raise InputError("no variation converged, so there is nothing to draw. Look at the variable `reason`.")
+    means, first = means.isel(run=slice(_MAX_CURVES)), means.isel(run=0)
+    shown = shown_levels(first[keys[1]].values, first[keys[3]].values / 1e3)
+    x, response, noise, altitude_m = (means[key].values[:, shown] for key in keys)
+    figure = new_figure(data, 11, 5.2, f"{formula(name)}, mean of {everywhere.sum()} spectra")
+    panels = figure.subplots(1, 4, sharey=True)
+    marks = itertools.cycle(itertools.product(["-", "--", ":"], CYCLE))
+    for run, (mark, colour) in zip(range(len(x)), marks):
+        label = ", ".join(str(value)[-40:] for value in means.run.values[run])
+        for axes, values in zip(panels, [1e6 * x[run], 100 * (x[run] / x[0] - 1), response[run], 1e6 * noise[run]]):
+            axes.plot(values, altitude_m[0] / 1e3, mark, color=colour, label=label if axes is panels[0] else None)
+    for axes, label in zip(
+        panels, ["Mixing ratio (ppmv)", "Difference from the first (%)", "Response", "Noise error (ppmv)"]
+    ):
+        axes.set_xlabel(label)
+    panels[0].set(ylabel="Altitude (km)", ylim=altitude_m[0, [0, -1]] / 1e3)
+    title = ", ".join(data[dim].attrs["long_name"] for dim in dims)
+    figure.legend(loc="outside lower center", ncols=min(len(x), 6), title=title)
+    add_pressure_axis(panels[-1], altitude_m[0] / 1e3, data[f"{name}_p"].values[shown])
+    return figure
+
+
+def comparison_figure(data: Any, gas: str | None, index: int) -> Figure:
+    name = data.attrs["gas"]
+    altitude_km = data[f"{name}_z"].mean("time").values / 1e3
+    shown = (data["count"].values > 0) & shown_levels(data[f"{name}_mr"].mean("time").values, altitude_km)
+    if not shown.any():
+        raise InputError("the two instruments share no level, so there is nothing to draw. Check the pressure unit.")
+    own, altitude_km = data.isel({f"{name}_p": shown}), altitude_km[shown]
+    figure = new_figure(data, 11, 4.8, f"{formula(name)}, {data.sizes['time']} coincidences")
+    means, absolute, relative, agreement = figure.subplots(1, 4, sharey=True)
+    smoothed = data.attrs["smoothing"] != "none"
+    means.plot(1e6 * own.mean_ours, altitude_km, color=BLUE, label="Ours")
+    means.plot(1e6 * own.mean_reference, altitude_km, color=RED, label="Other" + ", smoothed" * smoothed)
+    if smoothed:
+        means.plot(1e6 * own.other.where(own.used == 1).mean("time"), altitude_km, ":", color=RED, label="Other")
+    means.plot(1e6 * own[f"{name}_xa"].mean("time"), altitude_km, "--", color=GREY, label="A priori")
+    means.set(xlabel="Mean (ppmv)", ylabel="Altitude (km)")
+    for axes, scale, unit in [(absolute, 1e6, "ppmv"), (relative, 100 / own.mean_reference.values, "%")]:
+        mean, error, scatter = (
+            scale * own[key].values for key in ("mean_difference", "mean_difference_error", "scatter")
+        )
+        axes.fill_betweenx(
+            altitude_km, mean - scatter, mean + scatter, color=BLUE, alpha=0.12, linewidth=0, label="Scatter"
+        )
+        axes.errorbar(mean, altitude_km, xerr=abs(error), color=BLUE, elinewidth=0.8, label="Mean, standard error")
+        axes.plot(scale * own.median_difference.values, altitude_km, "--", color=GREEN, label="Median")
+        axes.axvline(0, color="k", linewidth=0.6)
+        axes.set_xlabel(f"Ours − other ({unit})")
+    agreement.plot(own.correlation, altitude_km, color=BLUE, label="Correlation")
+    agreement.plot(own.slope, altitude_km, "--", color=RED, label="Slope")
+    agreement.set_xlabel("Correlation and slope")
+    for axes in (means, absolute, agreement):
+        axes.legend()
+    add_pressure_axis(agreement, altitude_km, own[f"{name}_p"].values)
+    return figure

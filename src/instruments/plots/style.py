@@ -1,0 +1,48 @@
+"""What all figures share. They are drawn without pyplot, so they need no display and leave its state alone."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which readers with colour blindness can tell apart.
+BLUE, RED, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "0.45"
+CYCLE = [BLUE, RED, GREEN, "#CC79A7", "#E69F00", "#56B4E9", "#882255", "#999933"]
+STYLE: Any = {
+    "font.size": 9, "axes.titlesize": 10, "axes.titlelocation": "left", "axes.grid": True, "grid.alpha": 0.25,
+    "legend.fontsize": 8, "legend.framealpha": 0.85, "lines.linewidth": 1.3, "axes.formatter.useoffset": False,
+    "text.parse_math": False, "date.converter": "concise",
+}  # fmt: skip
+_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+
+
+def new_figure(data: Any, width_in: float, height_in: float, detail: str = "") -> Figure:
+    figure = Figure((width_in, height_in), layout="constrained")
+    parts = [data.attrs.get("instrument", ""), detail, "simulated spectrum" if data.attrs.get("simulated") else ""]
+    figure.suptitle(", ".join(part for part in parts if part), fontsize=11)
+    return figure
+
+
+def formula(prefix: str) -> str:
+    return prefix.upper().replace("CL", "Cl").translate(_SUBSCRIPTS)
+
+
+def when(one: Any) -> str:
+    known = "time" in one.coords and one.time.dtype.kind == "M" and not np.isnat(one.time.values)
+    return f"{np.datetime_as_string(one.time.values, 'm').replace('T', ' ')} UTC" if known else ""
+
+
+def shown_levels(response: np.ndarray, altitude_km: np.ndarray) -> np.ndarray:
+    """From 10 km under to 10 km over the levels that the measurement has a say in."""
+    seen_km = altitude_km[response > 0.5]
+    seen_km = seen_km if seen_km.size else altitude_km
+    return (altitude_km >= seen_km.min() - 10) & (altitude_km <= seen_km.max() + 10)
+
+
+def add_pressure_axis(axes: Any, altitude_km: np.ndarray, pressure_pa: np.ndarray) -> None:
+    twin = axes.twinx()
+    decades = np.arange(np.ceil(np.log10(pressure_pa.min())), np.log10(pressure_pa.max()))
+    ticks_km = np.interp(-decades, -np.log10(pressure_pa), altitude_km)
+    twin.set_yticks(ticks_km, [f"{10**decade / 100:g}" for decade in decades])
+    twin.set(ylim=axes.get_ylim(), ylabel="Pressure (hPa)")
+    twin.grid(False)

@@ -1,0 +1,151 @@
+"""Retrieving any number of files, in bounded memory, in a way that can be resumed."""
+
+import collections
+import os
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from instruments.files.atomic import check_output
+from instruments.files.level1 import LEVEL1_SUFFIXES, listed_files
+from instruments.files.netcdf import opened
+from instruments.files.product import Product
+from instruments.files.writer import save
+from instruments.retrieval.api import Retrieval
+from instruments.retrieval.programs import Batching
+from instruments.runs.cluster import run_on_cluster
+from instruments.runs.jobs import Finished, Options, retrieve_job, run_job
+from instruments.runs.journal import Journal, fingerprint
+from instruments.runs.pieces import Dates, Piece, jobs_of, pieces_of_file
+from instruments.runs.report import Report
+from rtcore.errors import InputError
+from rtcore.text.decode import PathLike
+
+Targets = dict[Path, list[Piece]]
+
+
+def retrieve_files(
+    retrieval: Retrieval,
+    inputs: PathLike | Sequence[PathLike],
+    output: PathLike,
+    *,
+    start: Any = None,
+    end: Any = None,
+    per_input: bool = False,
+    spectra: bool = True,
+    restart: bool = False,
+    batching: Batching | None = None,
+    scheduler: str | None = None,
+    progress: Callable[[int, int], None] = lambda done, total: None,
+) -> Report:
+    """What `mesoline retrieve` does. With `per_input`, `output` is a folder that gets NAME_level2.nc for each file.
+
+    Called again after an interruption, it resumes. `progress` gets the spectra done and to do in this call.
+    """
+    paths = [Path(path) for path in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
+    options, report, output = Options(Dates.of(start, end), spectra, batching or Batching()), Report(), Path(output)
+    targets = _targets(paths, output, per_input, options.dates, report)
+    folder = output / "run.parts" if per_input else output.with_name(f"{output.name}.parts")
+    jobs = [job for pieces in targets.values() for job in jobs_of(pieces)]
+    if len(jobs) == 1 and not scheduler and not folder.exists():  # nothing to resume, so no journal
+        progress(0, sum(piece.count for piece in jobs[0]))
+        finished, level2 = retrieve_job(retrieval, jobs[0], options)
+        report.add(finished.report)
+        _require_attempt(report)
+        assert level2 is not None
+        save(Product(level2.variables, level2.attrs | _unread_attribute(report)), *targets)
+        progress(report.count, report.count)
+        report.outputs = list(map(str, targets))
+        return report
+
+    journal = Journal(folder, fingerprint(retrieval.setup, [options.dates, spectra]), restart)
+    _take_up(journal, targets, report)
+    jobs = [job for pieces in targets.values() for job in jobs_of(own for own in pieces if own.key not in journal.done)]
+    target_of = {piece.key: target for target, pieces in targets.items() for piece in pieces}
+    open_jobs = collections.Counter(target_of[job[0].key] for job in jobs)
+    done, total = 0, sum(piece.count for job in jobs for piece in job)
+    progress(done, total)
+    for finished in _run(retrieval, jobs, options, folder, scheduler):
+        report.add(finished.report)
+        if finished.part:
+            journal.add(finished.part, finished.counts)
+        done += finished.report.count
+        total += finished.report.count - sum(piece.count for piece in finished.job)
+        progress(done, total)
+        target = target_of[finished.job[0].key]
+        open_jobs[target] -= 1
+        if per_input and not open_jobs[target]:
+            _write(journal, target, targets.pop(target), report, per_input)
+    if report.attempted:
+        for target, pieces in targets.items():
+            _write(journal, target, pieces, report, per_input)
+    journal.remove()
+    _require_attempt(report)
+    return report
+
+
+def _targets(paths: list[Path], output: Path, per_input: bool, dates: Dates, report: Report) -> Targets:
+    files = listed_files(paths, LEVEL1_SUFFIXES)
+    if per_input and output.is_file():
+        raise InputError(f"with one output for each input, {output} must be a folder. Name one.")
+    if not per_input:
+        check_output(output, paths)
+    targets: Targets = {}
+    named = set(paths)
+    for file in files:
+        try:
+            pieces = pieces_of_file(file, dates, file in named)
+        except InputError as error:
+            report.unread[str(file.absolute())] = str(error)
+            continue
+        target = output / f"{file.stem}_level2.nc" if per_input else output
+        if pieces and per_input and target in targets:
+            raise InputError(f"two inputs are called {file.stem}, and would share the output {target}. Rename one.")
+        if pieces:
+            targets.setdefault(check_output(target, [file]), []).extend(pieces)
+    if not targets:
+        _require_attempt(report)
+    return targets
+
+
+def _take_up(journal: Journal, targets: Targets, report: Report) -> None:
+    """Count what an earlier attempt finished, and take its whole outputs off the list."""
+    for target, pieces in list(targets.items()):
+        keys = [piece.key for piece in pieces]
+        finished = [(rows.part, slice(rows.start, rows.stop)) for key in keys if (rows := journal.done.get(key))]
+        if journal.mark(keys).exists() and target.exists():
+            finished = [(target, slice(None))]
+            report.outputs.append(str(target))
+            del targets[target]
+        for path, rows in finished:
+            with opened(path) as root:
+                report.learn(root.loaded({"time": rows}, lambda _, dims: dims == ("time",)))
+    report.resumed = report.count
+
+
+def _run(
+    retrieval: Retrieval, jobs: list[list[Piece]], options: Options, folder: Path, scheduler: str | None
+) -> Iterator[Finished]:
+    if scheduler:
+        return run_on_cluster(scheduler, retrieval, jobs, options, folder)
+    return (run_job(retrieval, job, options, folder) for job in jobs)
+
+
+def _write(journal: Journal, target: Path, pieces: list[Piece], report: Report, per_input: bool) -> None:
+    keys = [piece.key for piece in pieces if piece.key in journal.done]
+    if keys:
+        own = Report(unread={piece.path: report.unread[piece.path] for piece in pieces if piece.path in report.unread})
+        journal.merge(keys, target, _unread_attribute(own if per_input else report))
+        report.outputs.append(str(target))
+        if per_input:
+            journal.release(keys)
+
+
+def _unread_attribute(report: Report) -> dict[str, str]:
+    return {"unread_files": "\n".join(report.unread.values())} if report.unread else {}
+
+
+def _require_attempt(report: Report) -> None:
+    if not report.attempted:
+        reasons = [*report.unread.values(), *report.failures] or ["no spectrum is in the input or the range of dates."]
+        raise InputError(reasons[0] + f" Nor could any of the other {len(reasons) - 1} be used." * (len(reasons) > 1))

@@ -1,0 +1,88 @@
+"""Cutting a run's input into pieces, and bundling those into jobs that fit in memory."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from instruments.files.level1 import pieces_of, read_piece
+from instruments.files.level1_csv import read_level1_csv
+from instruments.files.level1_netcdf import main_spectra
+from instruments.files.measurement import Measurement
+from instruments.files.netcdf import is_netcdf, opened
+from instruments.files.times import as_time
+from instruments.setups.schema import Setup
+from rtcore.cache import digest
+from rtcore.errors import InputError
+
+_TABLES_PER_JOB = 32
+_TABLE_BYTES_PER_JOB = 40e6
+
+
+@dataclasses.dataclass(frozen=True)
+class Dates:
+    """From `start` up to, but not including, `end`; as text, so that a cluster gets plain values."""
+
+    start: str | None = None
+    end: str | None = None
+
+    @classmethod
+    def of(cls, start: Any, end: Any) -> "Dates":
+        """An end that is a date alone includes that whole day."""
+        whole_day = end is not None and not any(mark in str(end) for mark in ":Tt")
+        first, last = as_time(start), as_time(end) + np.timedelta64(int(whole_day), "D")
+        if first >= last:
+            raise InputError(f"the range from {start} to {end} is empty. Give the earlier time first.")
+        return cls(*(None if np.isnat(time) else str(time) for time in (first, last)))
+
+    def contain(self, times: np.ndarray, source: object) -> np.ndarray:
+        if (self.start or self.end) and np.isnat(times).all():
+            raise InputError(f"{source} states no time, so a range of dates cannot apply to it. Add its time.")
+        return ~((times < as_time(self.start)) | (times >= as_time(self.end)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Piece:
+    path: str
+    rows: tuple[int, int] | None  # None for a table, which is read whole
+    count: int  # for a table, a guess
+    load: float  # its share of what one job may hold
+    key: str  # changes with the file
+
+    def read(self, setup: Setup, dates: Dates) -> list[Measurement]:
+        found = read_piece(self.path, slice(*self.rows), setup) if self.rows else read_level1_csv(self.path)
+        wanted = dates.contain(np.array([own.time for own in found]), self.path)
+        return [own for own, keep in zip(found, wanted) if keep]
+
+
+def pieces_of_file(path: Path, dates: Dates, named: bool) -> list[Piece]:
+    """Results that lie in a folder of input are passed over, unless they were `named`."""
+    status, absolute = path.stat(), str(path.absolute())
+    identity = [str(path.resolve()), status.st_size, status.st_mtime_ns]
+    if not is_netcdf(path):
+        return [
+            Piece(absolute, None, 1, max(1 / _TABLES_PER_JOB, status.st_size / _TABLE_BYTES_PER_JOB), digest(identity))
+        ]
+    with opened(path) as root:
+        if not named and root.product.attrs.get("mesoline_product") not in (None, "level1a", "level1b", "simulation"):
+            return []
+        main = main_spectra(root)
+        wanted, most = dates.contain(main.times(), path), pieces_of(1 << 10, main.values_each)[0].stop
+        return [
+            Piece(absolute, (rows.start, rows.stop), count, count / most, digest([identity, rows.start, rows.stop]))
+            for rows in pieces_of(main.count, main.values_each)
+            if (count := int(wanted[rows].sum()))
+        ]
+
+
+def jobs_of(pieces: Iterable[Piece]) -> Iterator[list[Piece]]:
+    job: list[Piece] = []
+    for piece in pieces:
+        if job and sum(own.load for own in job) + piece.load > 1.001:
+            yield job
+            job = []
+        job.append(piece)
+    if job:
+        yield job

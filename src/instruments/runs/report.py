@@ -1,0 +1,52 @@
+"""What became of a run."""
+
+import collections
+import dataclasses
+
+import numpy as np
+
+from instruments.files.product import Product
+from instruments.retrieval.api import attempted
+from instruments.retrieval.status import STATUS_NAMES
+
+_KEPT_FAILURES = 1000  # every reason is in the output too
+
+
+@dataclasses.dataclass
+class Report:
+    """`statuses` counts spectra by the name of their status. `unread` gives the reason for each file left out."""
+
+    statuses: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
+    failures: list[str] = dataclasses.field(default_factory=list)
+    unread: dict[str, str] = dataclasses.field(default_factory=dict)
+    outputs: list[str] = dataclasses.field(default_factory=list)
+    resumed: int = 0  # spectra that an earlier attempt had finished
+    attempted: int = 0  # spectra that reached the solver
+    sums: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
+
+    @property
+    def count(self) -> int:
+        return self.statuses.total()
+
+    def means(self) -> dict[str, float]:
+        """Cost, iterations and each profile's degrees of freedom, over the converged spectra."""
+        return {name: total / self.statuses["converged"] for name, total in self.sums.items()}
+
+    def learn(self, level2: Product) -> None:
+        status = np.asarray(level2["status"][:])
+        self.statuses.update(STATUS_NAMES[code] for code in status.tolist())
+        self.attempted += int(attempted(status).sum())
+        for name in level2.variables if (status == 0).any() else ():
+            if name in ("cost", "iterations") or name.endswith("_dof"):
+                self.sums[name] += float(np.nansum(np.asarray(level2[name][:])[status == 0]))  # type: ignore[assignment]
+        times = level2["time"] if "time" in level2.variables else np.full(len(status), np.datetime64("NaT"))
+        for row in np.flatnonzero(status)[: _KEPT_FAILURES - len(self.failures)]:
+            when = "" if np.isnat(times[row]) else f", {np.datetime_as_string(times[row], 's')}"
+            self.failures.append(f"{level2['level1_source'][row]}{when}: {level2['reason'][row]}")
+
+    def add(self, other: "Report") -> None:
+        self.statuses.update(other.statuses)
+        self.sums.update(other.sums)
+        self.failures = (self.failures + other.failures)[:_KEPT_FAILURES]
+        self.unread |= other.unread
+        self.attempted += other.attempted

@@ -1,0 +1,91 @@
+"""Standing waves, found in a periodogram of the residuals."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from instruments.files.netcdf import opened
+from rtcore.errors import InputError
+
+_MAX_BINS = 2048
+_OVERSAMPLING = 4
+_FALSE_ALARM = 1e-3
+_MIN_CYCLES = 1.5  # a longer wave cannot be told from a polynomial
+_MAX_SPECTRA = 500  # more are thinned out evenly
+
+
+class Periods(NamedTuple):
+    period_hz: np.ndarray  # the strongest first
+    amplitude_k: np.ndarray  # root mean square over the spectra
+
+    def as_toml(self) -> str:
+        if not len(self.period_hz):
+            return "# No standing wave stands out of the noise.\n"
+        periods = ", ".join(f"{period / 1e6:.5g}e6" for period in self.period_hz)
+        sigmas = ", ".join(f"{amplitude:.2g}" for amplitude in self.amplitude_k)
+        return f'[[retrieve]]\nkind = "sine-baseline"\nperiods_hz = [{periods}]\nsigma_k = [{sigmas}]\n'
+
+
+def find_periods(level2: Any, max_count: int = 5) -> Periods:
+    """Peaks of the least-squares periodogram, taken out one by one. Each spectrum has its own amplitude and phase."""
+    from scipy.optimize import minimize_scalar
+    from scipy.stats import chi2
+
+    with opened(level2) as root:
+        if not all(map(root.find, ("y", "yf", "f", "status"))):
+            raise InputError(f"{root.source} holds no fits on one frequency axis. Retrieve without --no-spectra.")
+        good = np.flatnonzero(root.numbers("status") == 0)
+        if not good.size:
+            raise InputError("no spectrum converged, so there is no residual to search. Look at the reasons.")
+        rows = ({"time": int(row)} for row in good[:: math.ceil(len(good) / _MAX_SPECTRA)])
+        residuals_k = np.array([root.numbers("y", row) - root.numbers("yf", row) for row in rows])
+        at_hz, residual_k = _binned(root.numbers("f"), residuals_k)
+    span_hz, along = np.ptp(at_hz), (at_hz - at_hz[0]) / np.ptp(at_hz)
+    scale_k = np.diff(residual_k, axis=0).std(axis=0) / math.sqrt(2)
+    scaled, spectra = residual_k / scale_k, residual_k.shape[1]
+    trials = np.arange(_MIN_CYCLES, span_hz / np.median(np.diff(at_hz)) / 4, 1 / _OVERSAMPLING)
+
+    def basis(cycles: list[float]) -> np.ndarray:
+        phase = 2 * np.pi * np.outer(along, cycles)
+        return np.c_[np.sin(phase), np.cos(phase), np.vander(2 * along - 1, 3)]
+
+    def unexplained(cycles: list[float]) -> np.ndarray:
+        orthogonal = np.linalg.qr(basis(cycles))[0]
+        return scaled - orthogonal @ (orthogonal.T @ scaled)
+
+    def refined(cycles: float, others: list[float]) -> float:
+        bounds = max(cycles - 0.5, _MIN_CYCLES), cycles + 0.5
+        return minimize_scalar(lambda own: np.sum(unexplained([*others, own]) ** 2), bounds=bounds).x
+
+    found: list[float] = []
+    waves = np.exp(2j * np.pi * np.outer(trials, along))
+    while len(found) < max_count and len(trials) > _OVERSAMPLING:
+        power = 2 * np.sum(abs(waves @ unexplained(found)) ** 2, axis=1) / len(along)
+        # Correlated noise is not white, so the periodogram's own median sets the level.
+        threshold = np.median(power) * chi2.isf(_FALSE_ALARM / len(trials), 2 * spectra) / chi2.median(2 * spectra)
+        power[np.any(abs(trials[:, None] - found) < 0.75, axis=1)] = 0
+        if power.max() < threshold:
+            break
+        found.append(trials[power.argmax()])
+        for index in reversed(range(len(found))):
+            found[index] = refined(found[index], found[:index] + found[index + 1 :])
+    coefficients = np.linalg.lstsq(basis(found), residual_k)[0][: 2 * len(found)].reshape(2, len(found), spectra)
+    amplitude_k = np.sqrt(np.sum(coefficients**2, axis=0).mean(axis=1))
+    order = np.argsort(-amplitude_k)
+    return Periods(span_hz / np.array(found)[order], amplitude_k[order])
+
+
+def _binned(frequency_hz: np.ndarray, residual_k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """[bin, spectrum]. A bin without a good channel holds the expected residual, which is zero."""
+    residual_k = residual_k.reshape(-1, len(frequency_hz))
+    residual_k = residual_k[np.isfinite(residual_k).any(axis=1)]
+    starts = np.arange(0, len(frequency_hz), math.ceil(len(frequency_hz) / _MAX_BINS))
+    sums, counts = (
+        np.add.reduceat(own, starts, axis=1, dtype=float)
+        for own in (np.nan_to_num(residual_k), np.isfinite(residual_k))
+    )
+    at_hz, used = np.add.reduceat(frequency_hz, starts) / np.diff(starts, append=len(frequency_hz)), counts.any(axis=0)
+    if used.sum() < 16:
+        raise InputError("there are too few channels for a periodogram. It needs 16 or more.")
+    return at_hz[used], (sums / np.maximum(counts, 1)).T[used]
