@@ -2,12 +2,28 @@
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from rtcore.arrays import Array, namespace
-from rtcore.rays import Leg, Observer, Rays
+from rtcore.rays import Leg, Rays, segment_nodes
 
-Nodes = tuple[Array, Array, Array]  # a segment's lower, middle and upper node, each [segment, 1 or beam, frequency]
+Halves = tuple[Array, Array]  # of each segment, the lower and the upper, each [segment, beam, frequency]
+
+
+class Slabs(NamedTuple):
+    depth: Halves
+    source_k: Halves
+
+
+class Path(NamedTuple):
+    """All that the radiance depends on. Each array has its own value for every beam and frequency."""
+
+    outward: Slabs
+    inward: Slabs | None
+    space_k: Array
+    surface: tuple[Array, Array] | None  # its emissivity and radiance; None if no ray looks down
 
 
 class _Passage(NamedTuple):
@@ -16,37 +32,53 @@ class _Passage(NamedTuple):
     transmittance: Array
 
 
-def transfer_k(
-    observer: Observer, rays: Rays, absorption_per_m: Nodes, source_k: Nodes, space_k: Array, surface_k: Array
-) -> Array:
+def path_of(rays: Rays, absorption_per_m: Array, source_k: Array, space_k: Array, surface: tuple[Array, Array] | None) -> Path:
+    """From absorption and source as [node, frequency]."""
+    xp = namespace(rays, absorption_per_m, source_k, space_k, surface)
+    shape = len(rays.grounded), source_k.shape[1]
+
+    def halves(weights: Array, values: Array) -> Halves:
+        nodes = segment_nodes(values[:, None, :])
+        lower, upper = (sum(weights[half, k][..., None] * nodes[k] for k in range(3)) for half in range(2))
+        return lower, upper
+
+    def slabs(leg: Leg) -> Slabs:
+        return Slabs(halves(leg.length_m, absorption_per_m), halves(leg.source_weight, source_k))
+
+    if surface is not None:
+        emissivity = xp.where(rays.grounded, surface[0], 0.0)[:, None]
+        surface = xp.broadcast_to(emissivity, shape), xp.broadcast_to(surface[1], shape)
+    return Path(slabs(rays.outward), rays.inward and slabs(rays.inward), xp.broadcast_to(space_k, shape), surface)
+
+
+def transfer_k(path: Path) -> Array:
     """The radiance at the sensor. The ground reflects like a mirror what it does not absorb."""
-    xp = namespace(rays, absorption_per_m, source_k, space_k, surface_k)
-    outward = _pass_through(rays.outward, absorption_per_m, source_k)
-    sky_k = outward.from_below_k + outward.transmittance * space_k
-    if not observer.may_look_down:
+    outward = _pass_through(path.outward)
+    sky_k = outward.from_below_k + outward.transmittance * path.space_k
+    if path.surface is None:
         return sky_k
-    emissivity = xp.where(rays.grounded, observer.surface_emissivity, 0.0)[:, None]
-    inward = outward if rays.inward is None else _pass_through(rays.inward, absorption_per_m, source_k)
+    (emissivity, surface_k), inward = path.surface, outward if path.inward is None else _pass_through(path.inward)
     return inward.from_above_k + inward.transmittance * (sky_k + emissivity * (surface_k - sky_k))
 
 
-def _pass_through(leg: Leg, absorption_per_m: Nodes, source_k: Nodes) -> _Passage:
-    xp = namespace(leg, absorption_per_m, source_k)
+def _pass_through(slabs: Slabs) -> _Passage:
+    xp, shape = namespace(slabs), slabs.depth[0].shape[1:]
+    passage = _Passage(xp.zeros(shape), xp.zeros(shape), xp.ones(shape))
+    if xp is not np:  # in the reverse pass, computing a segment again is faster than storing it
+        return jax.lax.scan(jax.checkpoint(lambda below, own: (_add(below, *own), None)), passage, slabs)[0]
+    for depth, source_k in zip(zip(*slabs.depth), zip(*slabs.source_k)):
+        passage = _add(passage, depth, source_k)
+    return passage
 
-    def halves(weights: Array, nodes: Nodes) -> list[Array]:
-        return [sum(weights[half, k][..., None] * nodes[k] for k in range(3)) for half in range(2)]
 
-    lower_depth, upper_depth = halves(leg.length_m, absorption_per_m)
-    lower_k, upper_k = halves(leg.source_weight, source_k)
-    lower_clear, upper_clear = xp.exp(-lower_depth), xp.exp(-upper_depth)
-    depth = lower_depth + upper_depth
-    # A triangular product is several times faster than XLA's cumulative sum, in both directions of autodiff.
-    up_to_top = np.cumsum(depth, 0) if xp is np else xp.tensordot(xp.tri(depth.shape[0]), depth, 1)
-    total = up_to_top[-1]
-    seen_from_below = lower_k * (1 - lower_clear) + lower_clear * upper_k * (1 - upper_clear)
-    seen_from_above = upper_k * (1 - upper_clear) + upper_clear * lower_k * (1 - lower_clear)
-    return _Passage(
-        xp.sum(seen_from_below * xp.exp(depth - up_to_top), axis=0),
-        xp.sum(seen_from_above * xp.exp(up_to_top - total), axis=0),
-        xp.exp(-total),
-    )
+def _add(below: _Passage, depths: Halves, sources_k: Halves) -> _Passage:
+    """Put a segment on top."""
+    for depth, source_k in zip(depths, sources_k):
+        clear = (np if isinstance(depth, np.ndarray) else jnp).exp(-depth)
+        emitted_k = source_k * (1 - clear)
+        below = _Passage(
+            below.from_below_k + below.transmittance * emitted_k,
+            below.from_above_k * clear + emitted_k,
+            below.transmittance * clear,
+        )
+    return below

@@ -80,13 +80,11 @@ class Problem:
             return self.scene_at(free[:count], free[count:] if with_parameters else self.parameters)
 
         signals, jacobians = self.model.signals_and_jacobian(scene_at, states + self.parameters * with_parameters)
-        misfit, gradient, information = 0.0, 0.0, 0.0
-        for band, normal in self.normal.items():
-            departure, jacobian = signals[band] - normal.centre, jacobians[band].swapaxes(0, 1)  # [view, state, signal]
-            pull = normal.moment - jnp.einsum("vrs,vs->vr", normal.gram, departure)
-            misfit += jnp.sum(normal.square) - jnp.sum(departure * (normal.moment + pull))
-            gradient += jnp.einsum("vnr,vr->n", jacobian, pull)
-            information += jnp.einsum("vnr,vmr->nm", jacobian @ normal.gram, jacobian)
+        parts = [
+            self.normal[band.name].compared(band.spectrometer, signals[band.name], jacobians[band.name])
+            for band in self.model.bands
+        ]
+        misfit, gradient, information = map(sum, zip(*parts))
         return Linearisation(misfit, gradient, information, signals)
 
     def _folded(self, x: Array) -> Linearisation:

@@ -92,15 +92,12 @@ class Model:
             return jax.jacfwd(fields)(states[index]) if names else {}
 
         slopes = {index: found for index in range(len(states)) if (found := field_slopes(index))}
-        brightness, blocks = brightness_and_jacobian(scene.sky, self.plan.grid, list(slopes.values()))
-        by_sky = dict(zip(slopes, blocks))
-        for index in reached["sky"]:
-
-            def rest_of_sky(x: Array, index: int = index) -> Array:
-                moved = with_state(index)(x).sky
-                return brightness_k(dataclasses.replace(moved, air=scene.sky.air), self.plan.grid, geometry_of(moved))
-
-            by_sky[index] = by_sky.get(index, 0.0) + _columns(rest_of_sky, states[index])
+        moving = sorted(reached["sky"])
+        variations = [(lambda x, index=index: with_state(index)(x).sky, states[index]) for index in moving]
+        brightness, blocks = brightness_and_jacobian(scene.sky, self.plan.grid, list(slopes.values()), variations)
+        by_sky: dict[int, Array] = {}
+        for index, block in zip([*slopes, *moving], blocks):
+            by_sky[index] = by_sky[index] + block if index in by_sky else block
 
         signals, through_sensor = jax.linearize(lambda values: self.signals(scene, values), brightness)
         parts: list[Any] = [jax.tree.map(lambda s, x=x: jnp.zeros((len(x), *s.shape)), signals) for x in states]

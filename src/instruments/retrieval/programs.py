@@ -22,6 +22,8 @@ from rtcore.errors import InputError
 
 Function = Callable[[Model, Any], Results]
 _MAX_PER_ACCELERATOR = 256
+# For hundreds of small operations, XLA's older kernels compile in half the time and memory, and run no slower.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 _PROGRAMS: dict[Any, Callable[..., Results]] = {}
 _LOCK = threading.Lock()
 
@@ -131,8 +133,18 @@ def _program(function: Function, model: Model, batch: Any, devices: list[jax.Dev
             ours = all(type(element).__module__.startswith("instruments.") for element in model.retrieved)
             if ours and len(devices) == 1 and devices[0] == jax.devices()[0] and cache_folder():
                 program = _without_tracing(program, leaves, [function.__module__, function.__name__, str(key[1:])])
-            _PROGRAMS[key] = program.lower(*leaves).compile()
+            _PROGRAMS[key] = compiled(program.lower(*leaves))
         return _PROGRAMS[key]
+
+
+def compiled(lowered: Any) -> Any:
+    if jax.default_backend() == "cpu":
+        try:
+            return lowered.compile(compiler_options=_CPU_OPTIONS)
+        except jax.errors.JaxRuntimeError as error:  # another version of XLA may not know them
+            if "option" not in str(error):
+                raise
+    return lowered.compile()
 
 
 def _without_tracing(program: Any, leaves: list[Any], description: list[str]) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from instruments.sensor.channels import Channels
 from instruments.sensor.receiver import Receiver
 from instruments.sensor.responses import Response
-from instruments.sensor.spectrometer import Spectrometer
+from instruments.sensor.spectrometer import Spectrometer, has_few_channels
 from instruments.sensor.tiles import TiledMatrix
 from instruments.sensor.weights import channel_weights
 from instruments.setups.sensor import NoiseCorrelation
@@ -19,6 +19,7 @@ from rtcore.planning.smooth import merge_windows
 
 _JOIN_HZ = 50e6  # channels closer than twice this share a window
 _STEP_RATIO = 0.65  # local cubics need closer nodes than the sky's spline, for the same error
+_LOW_TILE, _TALL_TILE = 16, 128
 _MAX_SIGNAL = 4000
 _MAX_CORRELATED_VALUES = 40_000_000
 
@@ -95,7 +96,8 @@ def plan_spectrometer(
     design = sparse.hstack([*blocks, *map(sparse.csr_array, baselines.values())], format="csr")
     flat = np.zeros(design.shape[1])
     flat[len(blocks) // 2 * len(nodes_hz) :][: len(nodes_hz)] = 1
-    return Spectrometer(nodes_hz, TiledMatrix.of(design), flat, demand.log_widths, None, tuple(baselines))
+    tiles = TiledMatrix.of(design, _LOW_TILE if has_few_channels(design.shape) else _TALL_TILE)
+    return Spectrometer(nodes_hz, tiles, flat, demand.log_widths, None, tuple(baselines))
 
 
 def _cubic_nodes(low_hz: float, high_hz: float, paths: list[Path], sky_hz: np.ndarray) -> np.ndarray:

@@ -24,6 +24,31 @@ class NormalEquations(NamedTuple):
     square: Array
     centre: Array  # a flat spectrum at the mean, which keeps the three terms from cancelling
 
+    def compared(self, _: "Spectrometer", signal: Array, jacobian: Array) -> tuple[Array, Array, Array]:
+        """χ², KᵀSe⁻¹(y − F) and KᵀSe⁻¹K, for a signal's Jacobian [state, view, signal]."""
+        departure, jacobian = signal - self.centre, jacobian.swapaxes(0, 1)
+        pull = self.moment - jnp.einsum("vrs,vs->vr", self.gram, departure)
+        misfit = jnp.sum(self.square) - jnp.sum(departure * (self.moment + pull))
+        return misfit, jnp.einsum("vnr,vr->n", jacobian, pull), jnp.einsum("vnr,vmr->nm", jacobian @ self.gram, jacobian)
+
+
+class Weighted(NamedTuple):
+    """The measurement itself [channel, view], for a band with so few channels that the Gram matrix saves nothing."""
+
+    y_k: Array
+    inverse_sigma: Array
+
+    def compared(self, spectrometer: "Spectrometer", signal: Array, jacobian: Array) -> tuple[Array, Array, Array]:
+        columns = jnp.concatenate([signal[None], jacobian]).transpose(2, 1, 0)
+        seen = (spectrometer.design @ columns.reshape(len(columns), -1)).reshape(*self.y_k.shape, -1)
+        whitened = (seen - self.y_k[..., None] * (np.arange(seen.shape[-1]) == 0)) * self.inverse_sigma[..., None]
+        products = jnp.tensordot(whitened, whitened, ([0, 1], [0, 1]))
+        return products[0, 0], -products[1:, 0], products[1:, 1:]
+
+
+def has_few_channels(shape: tuple[int, int]) -> bool:
+    return shape[0] <= 2 * shape[1]
+
 
 @record
 class Spectrometer:
@@ -55,8 +80,10 @@ class Spectrometer:
         earlier = np.maximum(np.arange(len(sigma_k)) - np.arange(len(correlation))[:, None], 0)
         return Banded(correlation * sigma_k * sigma_k[earlier]).masked(jnp.isfinite(sigma_k))
 
-    def normal_equations(self, y_k: Array, sigma_k: Array) -> NormalEquations:
+    def normal_equations(self, y_k: Array, sigma_k: Array) -> NormalEquations | Weighted:
         """For measurements [view, channel], whose sigma is NaN at bad channels."""
+        if self.correlation is None and has_few_channels(self.design.shape):
+            return Weighted(*(jnp.where(jnp.isfinite(sigma_k), own, 0.0).T for own in (y_k, 1 / sigma_k)))
 
         def one_view(y_k: Array, sigma_k: Array) -> NormalEquations:
             good = jnp.isfinite(sigma_k)

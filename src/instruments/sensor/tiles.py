@@ -7,8 +7,6 @@ import numpy as np
 
 from rtcore.arrays import Array, record, static
 
-_HEIGHT = 128
-
 
 @record
 class TileGroup:
@@ -23,9 +21,9 @@ class TiledMatrix:
     shape: tuple[int, int] = static()
 
     @classmethod
-    def of(cls, matrix: Any) -> "TiledMatrix":
+    def of(cls, matrix: Any, height: int) -> "TiledMatrix":
         """From a SciPy CSR array. Tiles fall into a narrow and a wide group, split where that saves most work."""
-        rows, height = matrix.shape[0], min(_HEIGHT, matrix.shape[0])
+        rows, height = matrix.shape[0], min(height, matrix.shape[0])
         blocks = [matrix[start : start + height] for start in range(0, rows, height)]
         used = [np.unique(block.indices) for block in blocks]
         widths = np.array([len(columns) for columns in used])
@@ -45,12 +43,14 @@ class TiledMatrix:
         height = self.groups[0].values.shape[-1]
         return jnp.pad(values, (0, -self.shape[0] % height)).reshape(-1, height)
 
-    def __matmul__(self, vector: Array) -> Array:
-        result = self._in_tiles(jnp.zeros(self.shape[0]))
-        for group in self.groups:
-            rows = jnp.einsum("tw,twr->tr", vector[group.columns], group.values)
-            result = result.at[group.tile].set(rows, unique_indices=True)
-        return result.ravel()[: self.shape[0]]
+    def _in_rows(self, tiles: list[Array]) -> Array:
+        """From [tile, row, ...] for each group."""
+        place = jnp.argsort(jnp.concatenate([group.tile for group in self.groups]))
+        return jnp.concatenate(tiles)[place].reshape(-1, *tiles[0].shape[2:])[: self.shape[0]]
+
+    def __matmul__(self, values: Array) -> Array:
+        """For a vector, or a matrix with a row for each column."""
+        return self._in_rows([jnp.einsum("twr,tw...->tr...", own.values, values[own.columns]) for own in self.groups])
 
     def normal_products(self, weight: Array, vector: Array) -> tuple[Array, Array]:
         """DᵀWD and DᵀW·vector, for the diagonal `weight`."""
