@@ -220,11 +220,11 @@ class LowRank(Covariance):
         return tall, jnp.linalg.cholesky(jnp.eye(tall.shape[1]) + tall.T @ tall)
 
     def whiten(self, values: Array) -> Array:
-        # With C Cᵀ = I + UᵀU, the matrix I − U C⁻ᵀ (C + I)⁻¹ Uᵀ whitens I + U Uᵀ (Andrews 1968).
+        # With C Cᵀ = I + UᵀU, the matrix I − U (C + I)⁻ᵀ C⁻¹ Uᵀ whitens I + U Uᵀ (Andrews 1968).
         tall, root = self._whitened_factor()
         values = as_covariance(self.base).whiten(values)
-        inner = solve_triangular(root + jnp.eye(len(root)), tall.T @ values, lower=True)
-        return values - tall @ solve_triangular(root.T, inner, lower=False)
+        inner = solve_triangular(root, tall.T @ values, lower=True)
+        return values - tall @ solve_triangular(root.T + jnp.eye(len(root)), inner, lower=False)
 
     def log_determinant(self) -> Array:
         return as_covariance(self.base).log_determinant() + 2 * jnp.sum(jnp.log(jnp.diag(self._whitened_factor()[1])))

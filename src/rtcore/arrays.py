@@ -21,6 +21,10 @@ def namespace(*trees: Any) -> Any:
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
+def same_structure(one: Any, other: Any) -> bool:
+    return bool(jax.tree.structure(one) == jax.tree.structure(other))  # type: ignore[operator]
+
+
 def static(**options: Any) -> Any:
     """A field of a `record` that is part of the compiled program instead of an argument to it."""
     return dataclasses.field(metadata={"static": True}, **options)

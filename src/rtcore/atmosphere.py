@@ -40,7 +40,7 @@ class Atmosphere:
         fraction = position - below
         leaves, layout = jax.tree.flatten(dataclasses.replace(self, pressure_pa=xp.log(self.pressure_pa)))
         table = xp.stack(leaves)
-        sampled = layout.unflatten(list(table[:, below] * (1 - fraction) + table[:, below + 1] * fraction))
+        sampled = jax.tree.unflatten(layout, list(table[:, below] * (1 - fraction) + table[:, below + 1] * fraction))
         return dataclasses.replace(sampled, pressure_pa=xp.exp(sampled.pressure_pa))
 
     def on_pressures(self, pressure_pa: Array) -> "Atmosphere":

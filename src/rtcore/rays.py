@@ -95,6 +95,7 @@ def trace(observer: Observer, altitude_m: Array, refractivity: Array | None = No
 
 def _between_nodes(at: Array, nodes: Array, values: Array) -> Array:
     xp = namespace(at, nodes, values)
+    nodes, values = xp.asarray(nodes), xp.asarray(values)
     first = 2 * xp.clip(xp.searchsorted(nodes[::2], at) - 1, 0, nodes.shape[0] // 2 - 1)
     weights = _parabola_weights(at, *(nodes[first + k] for k in range(3)))
     return sum(weight * values[first + k] for k, weight in enumerate(weights))

@@ -90,7 +90,7 @@ def _core(x: Array, y: Array) -> tuple[Array, Array, Array]:
     height = xp.where(thin, 0.0, y)
     inverse = 1 / ((_SCALE + height) ** 2 + x**2)
     a, b = (_SCALE + height) * inverse, x * inverse  # 1 / (L − iz)
-    p, q = _polynomial(_RATIONAL, 2 * _SCALE * a - 1, 2 * _SCALE * b)
+    p, q = _long_polynomial(_RATIONAL, 2 * _SCALE * a - 1, 2 * _SCALE * b)
     p, q = 2 * (p * a - q * b) + 1 / SQRT_PI, 2 * (p * b + q * a)
     real, imaginary = p * a - q * b, p * b + q * a
 
@@ -114,6 +114,17 @@ def _wing(x: Array, y: Array) -> tuple[Array, Array, Array]:
     p, q = _polynomial(_SERIES[1:], c, d)
     p, q = p * c - q * d, p * d + q * c  # w = i (1 + p + iq) / (√π z), and w' = −2i (p + iq) / √π
     return -((1 + p) * b + q * a) / SQRT_PI, 2 * q / SQRT_PI, 2 * p / SQRT_PI
+
+
+def _long_polynomial(coefficients: np.ndarray, real: Array, imaginary: Array) -> tuple[Array, Array]:
+    """In blocks of eight terms. LLVM's vectoriser can take minutes over one long recurrence."""
+    a, b = real, imaginary
+    for _ in range(3):
+        a, b = a * a - b * b, 2 * a * b  # the point to the eighth power
+    *lower, (p, q) = (_polynomial(block, real, imaginary) for block in coefficients.reshape(-1, 8))
+    for c, d in reversed(lower):
+        p, q = p * a - q * b + c, p * b + q * a + d
+    return p, q
 
 
 def _polynomial(coefficients: np.ndarray, real: Array, imaginary: Array) -> tuple[Array, Array]:

@@ -14,11 +14,12 @@ from rtcore.rays import Observer
 from rtcore.sky import UNITS, Sky, brightness_k
 
 _WINDOW_GAP_HZ = 2e9
+_ROUNDING_M = 0.5
 
 
 def view_problem(air: Atmosphere, altitude_m: float, zenith_deg: np.ndarray) -> str | None:
     """Why this observer cannot be modelled, if there is a reason."""
-    if not air.altitude_m[0] - 1e-3 <= altitude_m < np.inf:
+    if not air.altitude_m[0] - _ROUNDING_M <= altitude_m < np.inf:
         return (
             f"the observer, at {altitude_m:g} m, is below the atmosphere's lowest level, at {air.altitude_m[0]:g} m. "
             "Extend the atmosphere down to the observer."

@@ -32,7 +32,9 @@ class _Passage(NamedTuple):
     transmittance: Array
 
 
-def path_of(rays: Rays, absorption_per_m: Array, source_k: Array, space_k: Array, surface: tuple[Array, Array] | None) -> Path:
+def path_of(
+    rays: Rays, absorption_per_m: Array, source_k: Array, space_k: Array, surface: tuple[Array, Array] | None
+) -> Path:
     """From absorption and source as [node, frequency]."""
     xp = namespace(rays, absorption_per_m, source_k, space_k, surface)
     shape = len(rays.grounded), source_k.shape[1]
@@ -48,7 +50,9 @@ def path_of(rays: Rays, absorption_per_m: Array, source_k: Array, space_k: Array
     if surface is not None:
         emissivity = xp.where(rays.grounded, surface[0], 0.0)[:, None]
         surface = xp.broadcast_to(emissivity, shape), xp.broadcast_to(surface[1], shape)
-    return Path(slabs(rays.outward), rays.inward and slabs(rays.inward), xp.broadcast_to(space_k, shape), surface)
+    return Path(
+        slabs(rays.outward), slabs(rays.inward) if rays.inward else None, xp.broadcast_to(space_k, shape), surface
+    )
 
 
 def transfer_k(path: Path) -> Array:

@@ -51,7 +51,9 @@ def open_series(sources: Any, *, min_response: float | None = None, kernels: boo
         whole = whole.rows(np.argsort(whole["time"], kind="stable"))
     attrs = whole.attrs | stamp("series", "A time series of profiles") | {"screened_out": np.int32(screened_out)}
     series = Product(whole.variables, attrs).to_xarray()
-    for name in gases_of(series) if min_response is not None else ():
+    if min_response is None:
+        return series
+    for name in gases_of(series):
         series[f"{name}_x"] = series[f"{name}_x"].where(series[f"{name}_mr"] >= min_response)
     return series
 

@@ -53,9 +53,9 @@ class Weather:
         after = int(np.searchsorted(self._times, time))
         around = [index for index in (after - 1, after) if 0 <= index < len(self._times)]
         apart_s, limit_s = abs(self._times[around] - time) / np.timedelta64(1, "s"), self._table.max_gap_s
-        if self._table.time_matching == "interpolate" and len(around) == 2 and apart_s.min() > 0:
-            if apart_s.sum() <= limit_s:
-                return list(zip(around, apart_s[::-1] / apart_s.sum()))
+        bracketed = len(around) == 2 and apart_s.min() > 0 and apart_s.sum() <= limit_s
+        if self._table.time_matching == "interpolate" and bracketed:
+            return list(zip(around, apart_s[::-1] / apart_s.sum()))
         if apart_s.min() <= limit_s / 2:
             return [(around[apart_s.argmin()], 1.0)]
         first, last, wanted = np.datetime_as_string(np.r_[self._times[[0, -1]], time], "m")

@@ -90,10 +90,10 @@ def integrate(
         )
         if frequency_hz is None or np.isnat(own.time) or len(data.y_k) != 1 or own.time in seen:
             raise InputError(f"{own.source} needs frequencies, and a time of its own for each spectrum. Correct it.")
-        if not np.array_equal(data.frequency_hz, frequency_hz) or (own.unit or "planck", cycle.method) != (
+        if not np.array_equal(np.asarray(data.frequency_hz), frequency_hz) or (own.unit or "planck", cycle.method) != (
             unit,
             first.method,
-        ):  # type: ignore[arg-type]
+        ):
             raise InputError(
                 f"{own.source} differs from the first file in channels or calibration. Integrate it apart."
             )

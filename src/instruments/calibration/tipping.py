@@ -65,7 +65,9 @@ def tipping_calibration(
     # Search from a clearest sky below zero towards an opaque one, and take the first crossing.
     opaque = max(warm_k - black_body_k(frequency_hz, troposphere_k), 0) / (hot - sky.max())
     trials = np.linspace(1.1 * warm_k / (hot - sky.min()), opaque, 200)[:-1]
-    crossings = np.flatnonzero(np.array([curve(trial).intercept for trial in trials]) > 0) if trials[0] > opaque else []
+    crossings: Any = (
+        np.flatnonzero(np.array([curve(trial).intercept for trial in trials]) > 0) if trials[0] > opaque else []
+    )
     if not len(crossings) or not crossings[0]:
         raise InputError("no gain makes this tipping curve pass through zero. The sky is too opaque or uneven.")
     gain = brentq(lambda own: curve(own).intercept, trials[crossings[0] - 1], trials[crossings[0]], xtol=1e-300)

@@ -16,9 +16,8 @@ def _save_level1(level1: Any, output: Path) -> None:
 
     save(level1, output)
     flags, spectra = level1["flags"]["calibration_flags"], level1["spectrometer1"]
-    print(
-        f"Wrote {output}: {len(flags)} spectra. Raw spectra left out as outliers: {int(spectra.number_of_outlier_spectra.sum())}."
-    )
+    print(f"Wrote {output}: {len(flags)} spectra.")
+    print(f"Raw spectra left out as outliers: {int(spectra.number_of_outlier_spectra.sum())}.")
     print(f"Channels that are bad at some time: {int((spectra.good_channels == 0).any('time').sum())}.")
     for column, count in enumerate((flags.values != 1).sum(axis=0)):
         if count:
@@ -99,12 +98,11 @@ def tipping(
         raise InputError("calibrating counts needs both --hot-counts and --hot-k.")
     sky = Column("tb_k", "tb", "brightness", True) if hot_k is None else Column("counts", "counts", "number", True)
     columns = read_table(table, [Column("elevation_deg", "elevation", "angle", True), sky], 100_000).columns
-    views, air = (columns["elevation_deg"], columns[sky.key]), (troposphere_k, 1e9 * frequency_ghz, unit)
-    found = (
-        tipping_curve(*views, *air)
-        if hot_counts is None or hot_k is None
-        else tipping_calibration(*views, hot_counts, hot_k, *air)
-    )
+    elevation_deg, seen, frequency_hz = columns["elevation_deg"], columns[sky.key], 1e9 * frequency_ghz
+    if hot_counts is None or hot_k is None:
+        found = tipping_curve(elevation_deg, seen, troposphere_k, frequency_hz, unit)
+    else:
+        found = tipping_calibration(elevation_deg, seen, hot_counts, hot_k, troposphere_k, frequency_hz, unit)
     print(f"zenith opacity {found.zenith_opacity:.5f}, intercept {found.intercept:.5f}, scatter {found.scatter:.5f}")
     if hot_k is not None:
         print(f"receiver temperature {found.receiver_k:.1f} K, clearest sky {found.sky_k.min():.2f} K")

@@ -123,7 +123,7 @@ def fit(
     result = fit_covariances(retrieval_of(setup, changes, atmosphere), level1, parameter)
     rows = [[name, factor, f"{result.relative_errors[name]:.1%}"] for name, factor in result.factors.items()]
     print_table(["parameter", "factor on the setup's value", "uncertain by"], rows)
-    print(f"The log likelihood of {result.count} spectra rose by {result.gain:.1f}.")
+    print(f"The log likelihood of {result.spectra} spectra rose by {result.gain:.1f}.")
     if output:
         write_text(output, f"# mesoline setup, format version {FORMAT_VERSION}\n{as_toml(result.setup)}")
         print(f"Wrote {output}")

@@ -78,7 +78,7 @@ def measurements_of(level1: Any, setup: Setup) -> Iterator[Measurement]:
 def _from_array(given: Any, setup: Setup) -> Iterator[Measurement]:
     views = len(setup.observer.tangent_altitude_m or setup.observer.zenith_angle_deg or ())
     try:
-        y_k = np.ma.filled(np.ma.asarray(given, float), np.nan)
+        y_k: np.ndarray = np.ma.filled(np.ma.asarray(given, float), np.nan)
     except (TypeError, ValueError):
         raise InputError(f"a {type(given).__name__} is no level 1. Give a path, a dataset or an array.") from None
     if not 1 <= y_k.ndim <= 3 or ((y_k.ndim == 3 or views > 1) and y_k.shape[-2:-1] != (views,)):

@@ -45,7 +45,7 @@ class Group:
         product: Product | None = self.product
         for part in path.lower().split("/"):
             product = product and next((own for name, own in product.groups.items() if name.lower() == part), None)
-        return product and Group(product, self.source)
+        return Group(product, self.source) if product else None
 
     def dims(self, name: str) -> tuple[str, ...]:
         return self.product.variables[name].dims
@@ -84,7 +84,7 @@ class Group:
             return (values + np.timedelta64(500, "us")).astype("datetime64[ms]")
         calendar = str(self.attrs(name).get("calendar", "standard")).lower()
         try:
-            origin, after_one = netCDF4.num2date([0, 1], self.unit(name), calendar, False, True)
+            origin, after_one = np.array(netCDF4.num2date([0, 1], self.unit(name), calendar, False, True))
         except (ValueError, TypeError, OverflowError):
             raise InputError(
                 f"{self.source}: {name} has the units '{self.unit(name)}' in the calendar '{calendar}'. "

@@ -53,8 +53,8 @@ def read_profiles(sources: Any, gas: str) -> "xarray.Dataset":
             check_mixing_ratio(species, np.median(seen, keepdims=True) if seen.size else np.zeros(1), str(source))
             unknown = {"time": np.full(len(fields["time"]), np.nan), "time level": np.full(fields["vmr"].shape, np.nan)}
             variables = {
-                name: variable(dims, fields.get(name, unknown[dims]), *words)
-                for name, (dims, *words) in _DESCRIPTIONS.items()
+                name: variable(dims, fields.get(name, unknown[dims]), units, meaning)
+                for name, (dims, units, meaning) in _DESCRIPTIONS.items()
             }
             parts.append(Product({"time": time_variable(fields["time"]), **variables}, {"species": species}))
     return joined(parts).to_xarray()

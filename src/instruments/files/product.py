@@ -92,4 +92,4 @@ class Product:
         }
         nodes = data.children if isinstance(data, xarray.DataTree) else {}
         children = {name: cls.of(child) for name, child in nodes.items()}
-        return cls(variables, dict(data.attrs), children)
+        return cls(variables, {str(key): value for key, value in data.attrs.items()}, children)

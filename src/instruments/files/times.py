@@ -21,7 +21,7 @@ def as_time(given: object) -> np.datetime64:
         given = given.astimezone(datetime.UTC).replace(tzinfo=None)
     if given is not None and not isinstance(given, datetime.date | np.datetime64):
         raise InputError(f"{given!r} is not a time. Write it as 2017-01-09T12:00:00.")
-    return np.datetime64(given, "ms")
+    return np.array(given, "datetime64[ms]")[()]  # type: ignore[return-value]
 
 
 def _parsed(original: str) -> datetime.datetime:

@@ -66,4 +66,4 @@ def _stored(own: Variable) -> np.ndarray:
     if values.dtype.kind == "M":
         origin, step_ms = _MILLISECONDS[_time_units(own)]
         return (values - np.datetime64(origin)) / np.timedelta64(step_ms, "ms")
-    return values.astype({"U": object, "b": "i1"}.get(values.dtype.kind, values.dtype), copy=False)
+    return values.astype({"U": "O", "b": "i1"}.get(values.dtype.kind, values.dtype.str), copy=False)

@@ -29,7 +29,7 @@ def retrieval_figure(data: Any, gas: str | None, index: int) -> Figure:
     gases = main if main and gas is None else [chosen_gas(one, gas)]
     rows = len(gases) + ("yf" in one)
     figure = new_figure(data, 10, 3.7 * rows, when(one) + ", NOT CONVERGED" * bool(one.status))
-    strips = list(np.atleast_1d(figure.subfigures(rows, 1)))
+    strips = list(figure.subfigures(rows, 1, squeeze=False)[:, 0])
     if "yf" in one:
         _spectrum(strips.pop(0), one)
     for strip, name in zip(strips, gases):

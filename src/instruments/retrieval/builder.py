@@ -21,6 +21,7 @@ from instruments.retrieval.scene import Element
 from instruments.retrieval.spectroscopy import Spectroscopy, setup_spectroscopy
 from instruments.retrieval.views import Views, observer_of
 from instruments.sensor import antenna
+from instruments.sensor.beam_probe import beam_probe
 from instruments.sensor.channels import Channels
 from instruments.sensor.planning import Demand, demand_of, plan_spectrometer, with_noise_correlation
 from instruments.sensor.receiver import Receiver
@@ -30,7 +31,8 @@ from instruments.sensor.tiles import TiledMatrix, TileGroup
 from instruments.setups import sensor as tables
 from instruments.setups.schema import MAIN, Setup
 from oem.iteration import Options
-from rtcore import Absorber, Atmosphere, Sky, absorption_per_m, brightness_from_absorption_k, plan_sky
+from rtcore import Absorber, Atmosphere, Sky, plan_sky
+from rtcore.arrays import same_structure
 from rtcore.cache import cached, code_digest
 from rtcore.constants import EARTH_RADIUS_M
 from rtcore.planning.plan import SkyPlan
@@ -103,7 +105,7 @@ def build_engine(
         like.planned_for if like and _is_close(like.planned_for, spectroscopy.absorber) else spectroscopy.absorber
     )
     sky = Sky(planned, absorber, observer, unit=setup.sensor.unit)
-    plan = _sky_plan(setup, sky, windows_hz, entries)
+    plan = _sky_plan(setup, sky, windows_hz, gains, entries)
 
     bands, first_beam = {}, 0
     for front in fronts:
@@ -169,7 +171,7 @@ def _probe_zenith_deg(front: _Front, views: Views) -> np.ndarray:
 
 def _is_close(planned: Absorber, wanted: Absorber) -> bool:
     """Whether grids planned for one absorber serve another: the same lines, with values within a quarter."""
-    if jax.tree.structure(planned) != jax.tree.structure(wanted):
+    if not same_structure(planned, wanted):
         return False
     pairs = list(zip(jax.tree.leaves(planned), jax.tree.leaves(wanted)))
     if not all(a.shape == b.shape and np.allclose(a, b, rtol=0.25, atol=0) for a, b in pairs):
@@ -177,7 +179,7 @@ def _is_close(planned: Absorber, wanted: Absorber) -> bool:
     return not planned.species or np.allclose(planned.lines["frequency_hz"], wanted.lines["frequency_hz"], rtol=3e-7)
 
 
-def _sky_plan(setup: Setup, sky: Sky, windows_hz: np.ndarray, entries: list[Named]) -> SkyPlan:
+def _sky_plan(setup: Setup, sky: Sky, windows_hz: np.ndarray, gains: np.ndarray, entries: list[Named]) -> SkyPlan:
     grids, air = setup.grids, sky.air
     given_hz = read_frequencies_hz(grids.frequency_file)[0] if grids.frequency_file else grids.frequency_hz
     gases = [str(named.entry.species) for named in entries if named.entry.kind == "gas"]
@@ -186,6 +188,7 @@ def _sky_plan(setup: Setup, sky: Sky, windows_hz: np.ndarray, entries: list[Name
         "variations": {
             gas: np.maximum(air.vmr[gas], _TYPICAL_CHANGE_VMR) for gas in gases if gas in sky.absorber.species
         },
+        "window_gain": gains,
         "spread_hz": margins.line_spread_hz(entries, float(windows_hz.max()), wind_m_s),
         "frequency_hz": None if given_hz is None else np.array(given_hz),
         "linear": grids.interpolation == "linear",
@@ -201,16 +204,9 @@ def _pointing(
     view_deg = _view_zenith_deg(front, views)
 
     def choose() -> antenna.Beams:
-        air, every = sky.air.sample(plan.positions), max(1, len(plan.grid.frequency_hz) // 40)
-        absorption = absorption_per_m(sky.absorber, air, plan.grid)[:, ::every]
-
-        def brightness_k(offset_deg: np.ndarray) -> np.ndarray:
-            observers = (dataclasses.replace(sky.observer, zenith_deg=view_deg + offset) for offset in offset_deg)
-            skies = (dataclasses.replace(sky, air=air, observer=observer) for observer in observers)
-            at_hz = plan.grid.frequency_hz[::every]
-            return np.array([brightness_from_absorption_k(one, at_hz, absorption).ravel() for one in skies])
-
-        return antenna.choose_beams(front.pattern, brightness_k, tolerance_k)
+        # What is known of the air under a scan's lowest view comes from the pattern's flank, which three beams miss.
+        fewest = 4 if view_deg.max() > 90 else 1
+        return antenna.choose_beams(front.pattern, beam_probe(sky, plan, view_deg, front.pattern, tolerance_k), fewest)
 
     key = [sky, plan.positions, plan.grid.frequency_hz, front.pattern, view_deg, tolerance_k]
     offset_deg, weight = _cached("antenna", key, choose) if front.sensor.antenna else antenna.PENCIL

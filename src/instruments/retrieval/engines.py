@@ -41,7 +41,7 @@ class Engines:
     def serving(
         self, air: Atmosphere, channels: dict[str, Channels], views: Views, count: int, uncertainties: bool
     ) -> Engine:
-        """Scans are filled up to one of a few sizes. A fault of the setup is raised, and one of the spectrum flagged."""
+        """Scans are filled up to a few sizes. A fault of the setup is raised, and one of the spectrum flagged."""
         own_count = len(setup_zenith_deg(self.setup))
         count = own_count if count <= own_count else -(-count // _VIEW_STEP) * _VIEW_STEP
         try:

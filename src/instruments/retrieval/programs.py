@@ -128,7 +128,7 @@ def _program(function: Function, model: Model, batch: Any, devices: list[jax.Dev
         if key not in _PROGRAMS:
             _use_compilation_cache()
             whole = batched(function, devices, vectorised)
-            program = jax.jit(lambda *flat: whole(*layout.unflatten(flat)))
+            program = jax.jit(lambda *flat: whole(*jax.tree.unflatten(layout, flat)))
             # Nothing tells when a user's own element has changed, so only our own programs are stored.
             ours = all(type(element).__module__.startswith("instruments.") for element in model.retrieved)
             if ours and len(devices) == 1 and devices[0] == jax.devices()[0] and cache_folder():

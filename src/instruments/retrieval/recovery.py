@@ -65,6 +65,8 @@ def _line_of_scan(
         peaks_k = np.fmax.reduce(line_k[:, apart <= _LINE_CHANNELS], axis=1)
         used = (tangent_m >= low_m) & (tangent_m <= high_m) & np.isfinite(peaks_k)
         if len(set(tangent_m[used])) < 2:
+            if abs(frequency_hz[peak] - table.line_hz) <= _LINE_CHANNELS * spacing_hz:  # it is where it belongs
+                return float(frequency_hz[peak])
             raise Rejected(
                 Outcome.NO_LINE_FOUND,
                 f"fewer than two views lie from {low_m:g} to {high_m:g} m, so its line cannot be told from ozone's.",

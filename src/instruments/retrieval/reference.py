@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 
 from instruments.retrieval.elements import KINDS, Named
@@ -11,6 +10,7 @@ from instruments.retrieval.elements.profile import build_profile, grid_pa
 from instruments.retrieval.views import Views
 from instruments.setups.schema import Setup
 from rtcore import Atmosphere, hydrostatic_altitude_m
+from rtcore.arrays import same_structure
 from rtcore.atmosphere import interpolate_in_log_pressure
 from rtcore.errors import InputError
 from rtcore.sky import local_fields, with_local_field
@@ -27,7 +27,7 @@ def reference_for(air: Atmosphere, usual: Atmosphere) -> Atmosphere:
 
     An atmosphere on other levels, or with other fields, is its own reference.
     """
-    if air is usual or jax.tree.structure(air) != jax.tree.structure(usual):
+    if air is usual or not same_structure(air, usual):
         return air
     if not np.array_equal(air.pressure_pa, usual.pressure_pa):
         return air

@@ -59,7 +59,7 @@ def geometry_of(measurement: Measurement, setup: Setup, count: int) -> Geometry:
         if count != len(own_deg):
             raise _invalid(f"it has {count} views and the setup {len(own_deg)}. State each view's angle or altitude.")
         zenith_deg, tangent_m = own_deg, np.array(observer.tangent_altitude_m) if setup.limb else None
-    if setup.limb and tangent_m is None:
+    if setup.limb and tangent_m is None and zenith_deg is not None:
         tangent_m = (EARTH_RADIUS_M + altitude_m) * np.sin(np.radians(zenith_deg)) - EARTH_RADIUS_M
     views = np.asarray(tangent_m if setup.limb else zenith_deg, float)
     rows = np.flatnonzero(np.isfinite(views))

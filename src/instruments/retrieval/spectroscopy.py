@@ -28,7 +28,7 @@ def setup_spectroscopy(
     """Every line of the setup's files, or else the built-in lines that matter in the windows."""
     table = setup.absorption
     files = [*(table.lines or []), *(p for p in (table.widths, table.isotopologues) if p and p != BUILT_IN_WIDTHS)]
-    data = [data_path(name) for name in (BUILT_IN, "pwr98_h2o.csv", "pwr_o2.csv")]
+    data = [str(data_path(name)) for name in (BUILT_IN, "pwr98_h2o.csv", "pwr_o2.csv")]
     named = [
         (entry.species, entry.near_hz, entry.isotopologue)
         for entry in (*setup.retrieve, *setup.uncertainty, *setup.fixed)

@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 import oem
 from instruments.retrieval.estimate import Problem
@@ -18,12 +17,12 @@ class Stages:
         self._model, self._observation = model, jax.tree.map(jnp.asarray, observation)
         self._problem = Problem(model, self._observation)
         prior = self._problem.prior
-        self.y = np.asarray(self._flat(observation.y_k))
-        self.mask = np.isfinite(self.y)
+        self.y = self._flat(observation.y_k)
+        self.mask = jnp.isfinite(self.y)
         self.xa = prior.apriori
         self.prior_covariance = prior.root @ prior.root.T
         self.noise_covariance = oem.BlockDiagonal(
-            [band.spectrometer.noise(view_k) for band in model.bands for view_k in self._observation.sigma_k[band.name]]
+            tuple(band.spectrometer.noise(own) for band in model.bands for own in self._observation.sigma_k[band.name])
         )
         self.slices = {element.name: span for element, span in zip(model.retrieved, prior.spans)}
         self.frequency_hz = model.plan.grid.frequency_hz

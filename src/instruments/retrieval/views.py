@@ -54,7 +54,7 @@ def planned_views(setup: Setup, air: Atmosphere, altitude_m: float, zenith_deg: 
     if lowest_m < air.altitude_m[0] - 1 > _HIGHEST_GROUND_M and not setup.surface.given("altitude_m", "temperature_k"):
         raise Rejected(
             Outcome.INVALID_GEOMETRY,
-            f"a view reaches down to {lowest_m:.0f} m, under the atmosphere's lowest level at {air.altitude_m[0]:.0f} m. "
+            f"a view reaches down to {lowest_m:.0f} m, under the lowest level, at {air.altitude_m[0]:.0f} m. "
             "Extend the atmosphere, set observer.tangent_range_m, or describe a [surface] there.",
         )
     own_m, own_deg, in_space = setup.observer.altitude_m, setup_zenith_deg(setup), altitude_m >= air.altitude_m[-1]

@@ -117,9 +117,9 @@ def _take_up(journal: Journal, targets: Targets, report: Report) -> None:
             finished = [(target, slice(None))]
             report.outputs.append(str(target))
             del targets[target]
-        for path, rows in finished:
+        for path, span in finished:
             with opened(path) as root:
-                report.learn(root.loaded({"time": rows}, lambda _, dims: dims == ("time",)))
+                report.learn(root.loaded({"time": span}, lambda _, dims: dims == ("time",)))
     report.resumed = report.count
 
 

@@ -46,4 +46,4 @@ def retrieve_job(retrieval: Retrieval, job: list[Piece], options: Options) -> tu
 
 def run_job(retrieval: Retrieval, job: list[Piece], options: Options, folder: Path) -> Finished:
     finished, level2 = retrieve_job(retrieval, job, options)
-    return finished._replace(part=level2 and save_part(level2, finished.counts, folder))
+    return finished._replace(part=save_part(level2, finished.counts, folder) if level2 else None)

@@ -42,7 +42,7 @@ def quadrature(sampled: Beams, count: int) -> Beams:
     """The rule of Golub and Welsch (1969): the eigenvalues of the offset, among polynomials below this degree."""
     offset_deg, weight = sampled
     basis = [np.sqrt(weight)]
-    for _ in range(min(count, np.count_nonzero(weight)) - 1):
+    for _ in range(min(count, int(np.count_nonzero(weight))) - 1):
         vector, known = offset_deg * basis[-1], np.array(basis)
         for _ in range(2):  # the second pass restores the orthogonality that rounding loses
             vector = vector - known.T @ (known @ vector)
@@ -51,18 +51,12 @@ def quadrature(sampled: Beams, count: int) -> Beams:
     return nodes_deg, vectors[0] ** 2
 
 
-def choose_beams(sampled: Beams, brightness_k: Callable[[np.ndarray], np.ndarray], tolerance_k: float) -> Beams:
-    """The fewest beams within the tolerance. `brightness_k` maps offsets to [offset, anything]."""
-    if len(sampled[0]) == 1:
-        return sampled
-
-    def seen_k(beams: Beams) -> np.ndarray:
-        return beams[1] @ brightness_k(beams[0])
-
+def choose_beams(sampled: Beams, probe: Callable[[np.ndarray], np.ndarray], fewest: int) -> Beams:
+    """The fewest beams whose mean of `probe` is right to within 1. It maps offsets to [offset, anything]."""
     finest = quadrature(sampled, _REFERENCE_COUNT)
-    reference_k = seen_k(finest)
-    for count in _COUNTS:
-        beams = quadrature(sampled, count)
-        if abs(seen_k(beams) - reference_k).max() <= tolerance_k:
-            return beams
+    reference = finest[1] @ probe(finest[0])
+    for count in (count for count in _COUNTS if count >= fewest):
+        offset_deg, weight = quadrature(sampled, count)
+        if abs(weight @ probe(offset_deg) - reference).max() <= 1:
+            return offset_deg, weight
     return finest

@@ -19,6 +19,7 @@ from rtcore.planning.smooth import merge_windows
 
 _JOIN_HZ = 50e6  # channels closer than twice this share a window
 _STEP_RATIO = 0.65  # local cubics need closer nodes than the sky's spline, for the same error
+_BLURRED_STEP_RATIO = 2.0  # a smooth response over several nodes averages that error away
 _LOW_TILE, _TALL_TILE = 16, 128
 _MAX_SIGNAL = 4000
 _MAX_CORRELATED_VALUES = 40_000_000
@@ -82,8 +83,12 @@ def plan_spectrometer(
     """Nodes that follow the sky's grid `sky_hz` along every path, and the map from them to the channels."""
     from scipy import sparse
 
+    blur_hz = response.blur_hz * math.exp(demand.log_widths.min())
     pieces = [
-        (_linear_nodes if linear else _cubic_nodes)(low, high, demand.paths, sky_hz) for low, high in demand.runs_hz
+        _linear_nodes(low, high, demand.paths, sky_hz)
+        if linear
+        else _cubic_nodes(low, high, demand.paths, sky_hz, blur_hz)
+        for low, high in demand.runs_hz
     ]
     nodes_hz = np.concatenate(pieces)
     if len(nodes_hz) * len(demand.log_widths) > _MAX_SIGNAL:
@@ -100,10 +105,10 @@ def plan_spectrometer(
     return Spectrometer(nodes_hz, tiles, flat, demand.log_widths, None, tuple(baselines))
 
 
-def _cubic_nodes(low_hz: float, high_hz: float, paths: list[Path], sky_hz: np.ndarray) -> np.ndarray:
+def _cubic_nodes(low_hz: float, high_hz: float, paths: list[Path], sky_hz: np.ndarray, blur_hz: float) -> np.ndarray:
     middle_hz, step_hz = (sky_hz[1:] + sky_hz[:-1]) / 2, np.diff(sky_hz)
     at_hz = np.concatenate([path.sign * (middle_hz - path.offset_hz) for path in paths])
-    steps_hz = np.concatenate([_STEP_RATIO * step_hz * path.gain**-0.25 for path in paths])
+    steps_hz = np.tile(np.clip(blur_hz / 2, _STEP_RATIO * step_hz, _BLURRED_STEP_RATIO * step_hz), len(paths))
     spread_hz = np.repeat([path.margin_hz for path in paths], len(middle_hz))
     return graded_grid(low_hz, high_hz, at_hz, steps_hz, spread_hz)
 

@@ -18,6 +18,7 @@ class Response(NamedTuple):
     gain: Callable[[np.ndarray], np.ndarray]
     edges: np.ndarray
     scale_hz: np.ndarray
+    blur_hz: float = 0.0  # the sigma of a response that has no edge or corner
 
 
 def _sinc2(_: ChannelResponse, width_hz: np.ndarray) -> Response:
@@ -34,7 +35,8 @@ def _rectangular(_: ChannelResponse, width_hz: np.ndarray) -> Response:
 
 def _gaussian(table: ChannelResponse, width_hz: np.ndarray) -> Response:
     fwhm_hz = np.full_like(width_hz, table.fwhm_hz) if table.fwhm_hz else width_hz
-    return Response(lambda u: np.exp(-(u**2) / 2), table.cut_sigmas * np.linspace(-1, 1, 21), fwhm_hz / FWHM_PER_SIGMA)
+    sigma_hz, edges = fwhm_hz / FWHM_PER_SIGMA, table.cut_sigmas * np.linspace(-1, 1, 21)
+    return Response(lambda u: np.exp(-(u**2) / 2), edges, sigma_hz, float(sigma_hz.min()) * (table.cut_sigmas >= 4))
 
 
 def _tabulated(table: ChannelResponse, width_hz: np.ndarray) -> Response:

@@ -29,7 +29,11 @@ class NormalEquations(NamedTuple):
         departure, jacobian = signal - self.centre, jacobian.swapaxes(0, 1)
         pull = self.moment - jnp.einsum("vrs,vs->vr", self.gram, departure)
         misfit = jnp.sum(self.square) - jnp.sum(departure * (self.moment + pull))
-        return misfit, jnp.einsum("vnr,vr->n", jacobian, pull), jnp.einsum("vnr,vmr->nm", jacobian @ self.gram, jacobian)
+        return (
+            misfit,
+            jnp.einsum("vnr,vr->n", jacobian, pull),
+            jnp.einsum("vnr,vmr->nm", jacobian @ self.gram, jacobian),
+        )
 
 
 class Weighted(NamedTuple):

@@ -149,7 +149,7 @@ def _describe(error: ValidationError, raw: Raw) -> str:
     place = []
     for part in problem["loc"]:
         if (isinstance(node, dict) and part in node) or (isinstance(node, list) and isinstance(part, int)):
-            node = node[part]
+            node = node[part]  # type: ignore[index]
             place.append(str(part))
     key = ".".join(place) or "top level"
     if problem["type"] == "missing":

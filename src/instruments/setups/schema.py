@@ -141,7 +141,7 @@ class Grids(Table):
 class Solver(Table):
     method: Annotated[Literal["gauss-newton", "levenberg-marquardt", "linear"], lowered] = "gauss-newton"
     max_iterations: Annotated[int, Field(ge=1, le=1000)] = 30
-    tolerance: Positive = 1e-3
+    tolerance: Positive = 1e-4
     max_cost: Positive | None = None
     fold_uncertainties: bool = False
 

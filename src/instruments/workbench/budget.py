@@ -1,5 +1,6 @@
 """The error budget: G·K_b for every uncertainty from one retrieval, and the reruns that test it."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -90,7 +91,8 @@ def budget(model: Model, inputs: tuple[Observation, Array]) -> Results:
 def perturbed(model: Model, inputs: tuple[Observation, Array, Array, Array]) -> Results:
     """The gases retrieved with parameters raised by `sigmas`, and the a priori of the `chosen` gas raised."""
     observation, sigmas, change, chosen = inputs
-    problem = Problem(model, observation, sigmas)
+    # The changes are small, so each rerun must end much closer to its solution than a retrieval does.
+    problem = Problem(dataclasses.replace(model, tolerance=1e-4 * model.tolerance), observation, sigmas)
     xa = problem.prior.apriori
     done = problem.solve(xa + chosen @ (_raised_apriori(problem, change) - xa))
     spans = dict(zip((element.name for element in model.retrieved), problem.prior.spans))

@@ -118,7 +118,7 @@ class Fit(NamedTuple):
     relative_errors: dict[str, float]  # one sigma of ln(factor); infinite where the data do not fix it
     log_likelihood: float
     gain: float  # over the log likelihood of the setup that was given
-    count: int  # of spectra
+    spectra: int  # how many converged
     setup: Setup
 
 

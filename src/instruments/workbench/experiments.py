@@ -40,7 +40,7 @@ def experiment(
     grid = [dict(zip(variations, values)) for values in itertools.product(*variations.values())]
     setups = [Retrieval(retrieval.setup, changes).setup for changes in grid]  # a mistake shows before any work
     measurements = list(measurements_of(level1, retrieval.setup))
-    first, parts = None, []
+    first, parts = None, list[Product]()
     for setup in setups:
         progress(len(parts) * len(measurements), len(setups) * len(measurements))
         varied = Retrieval(setup, elements=retrieval.elements, like=first)

@@ -34,6 +34,7 @@ def plan_sky(
     windows_hz: Array,
     tolerance_k: float = 0.005,
     *,
+    window_gain: Array = 1.0,
     variations: Mapping[str, Array] | None = None,
     spread_hz: float = 0.0,
     frequency_hz: Array | None = None,
@@ -43,6 +44,7 @@ def plan_sky(
     """Choose grids for `sky`, given on its own levels, inside the [low, high] ranges `windows_hz`.
 
     Half of the tolerance goes to frequency and half to the path, which also serves air twice as humid.
+    A window that is seen through a small `window_gain`, such as an image band, needs fewer frequencies.
     `variations` holds a typical change of each gas that will be retrieved, on the levels: the grid resolves its
     spectrum too, however faint. Line centres may move by `spread_hz`. `frequency_hz` (interpolated by a spline,
     or linearly) and `path_step_m` replace the engine's choices.
@@ -50,9 +52,13 @@ def plan_sky(
     if not tolerance_k > 0:
         raise InputError(f"the tolerance is {tolerance_k} K. Give a positive number.")
     sky.absorber.require_profiles(sky.air)
-    windows_hz = merge_windows(np.asarray(windows_hz, float))
+    given_hz = np.reshape(np.asarray(windows_hz, float), (-1, 2))
+    windows_hz = merge_windows(given_hz)
+    gains = np.where((given_hz[:, 0] >= windows_hz[:, :1]) & (given_hz[:, 1] <= windows_hz[:, 1:]), window_gain, 0).max(
+        axis=1
+    )
     if frequency_hz is None:
-        signals = _Signals(sky, windows_hz, tolerance_k / 2, variations or {})
+        signals = _Signals(sky, windows_hz, gains, tolerance_k / 2, variations or {})
         cores_hz = line_cores_hz(sky.absorber, windows_hz)
         pieces = choose_frequencies(signals, cores_hz, windows_hz, tolerance_k, spread_hz)
     else:
@@ -96,6 +102,7 @@ class _Signals:
 
     sky: Sky
     windows_hz: np.ndarray
+    gains: np.ndarray
     tolerance_k: float
     variations: Mapping[str, Array]
 
@@ -105,6 +112,7 @@ class _Signals:
         if not np.isfinite(spectra_k).all():
             raise InputError("the brightness is not finite. Check the atmosphere; with refraction, for a duct.")
         spectra_k[1:] -= spectra_k[0]
+        spectra_k *= self.gains[np.searchsorted(self.windows_hz[1:, 0], at_hz, "right")]
         windows = np.split(spectra_k, np.searchsorted(at_hz, self.windows_hz[1:, 0]), axis=-1)
         range_k = np.max([np.ptp(window, axis=-1).max(axis=1) for window in windows], axis=0)
         allowed_k = self.tolerance_k * np.clip(range_k, _FAINTEST_K, _FULL_RANGE_K) / _FULL_RANGE_K

@@ -41,7 +41,7 @@ class Table:
 
 
 class _Header(NamedTuple):
-    index: int
+    row: int
     separator: str
     cells: list[str]
     found: dict[Column, list[tuple[int, str]]]  # each column's positions and units
@@ -149,7 +149,7 @@ def _find_header(lines: list[str], columns: Sequence[Column], source: str) -> _H
     best = _Header(0, ",", [], {})
     for header in _candidates(lines, columns):
         # A title can name the columns too, so in a spaced file the next row must have as many cells.
-        following = next((line for line in lines[header.index + 1 : header.index + 50] if line.strip()), "")
+        following = next((line for line in lines[header.row + 1 : header.row + 50] if line.strip()), "")
         titled = header.separator == " " and not _is_comment(following) and len(following.split()) != len(header.cells)
         if all(column in header.found for column in required) and not (titled and following):
             return header
@@ -157,7 +157,7 @@ def _find_header(lines: list[str], columns: Sequence[Column], source: str) -> _H
     missing = ", ".join(column.key for column in required if column not in best.found)
     if best.found and missing:
         raise InputError(
-            f"{source} has no column {missing}. Its header, on line {best.index + 1}, names "
+            f"{source} has no column {missing}. Its header, on line {best.row + 1}, names "
             f"{', '.join(best.cells)[:300]}. Add or rename the column."
         )
     raise InputError(f"{source} has no header row that names {', '.join(c.key for c in required)}. Add one.")
@@ -166,7 +166,7 @@ def _find_header(lines: list[str], columns: Sequence[Column], source: str) -> _H
 def _body(lines: list[str], header: _Header, source: str) -> tuple[list[int], list[list[str]]]:
     width = max(position for position, cell in enumerate(header.cells) if cell) + 1
     numbers, rows = [], []
-    for number, line in enumerate(lines[header.index + 1 :], header.index + 2):
+    for number, line in enumerate(lines[header.row + 1 :], header.row + 2):
         if _is_comment(line):
             continue
         row = _split(line, header.separator)

@@ -25,7 +25,7 @@ class Parameter(Element):
     value: Array
     sigma: Array
     bounds: Array  # the range that the planned grids serve
-    mask: Array | None  # of the lines or beams that it applies to
+    mask: Array  # of the lines or beams that it applies to; else None
     kind: str = static()
     targets: tuple[str, ...] = static()  # bands, or a model and its coefficient
     each_view: bool = static()

@@ -62,7 +62,7 @@ class Profile(Element):
         return x if self.unit == "absolute" else jnp.exp(x) if self.unit == "log" else x * self.reference(scene)
 
     def covariance(self, scene: Scene) -> Array:
-        reference, total = self.reference(scene), 0.0
+        reference, total = self.reference(scene), jnp.zeros(())
         for term in self.terms:
             if self.unit == "absolute":
                 others = (term.sigma_relative * reference) ** 2 + term.sigma_absolute**2
@@ -156,10 +156,10 @@ def build_profile(entry: Entry, name: str, context: Context) -> Profile:
         return np.broadcast_to(values, grid.shape).copy()
 
     def term(table: PriorTerm, sigma: object) -> Term:
-        sigmas = map(per_level, (sigma, table.sigma_relative, table.sigma_absolute))
+        own, relative, absolute = map(per_level, (sigma, table.sigma_relative, table.sigma_absolute))
         if (shape := table.correlation) is None:
-            return Term(*sigmas, 1.0, None, False)  # type: ignore[call-arg]
-        return Term(*sigmas, shape.length_m or shape.length_decades, shape.shape, bool(shape.length_m))  # type: ignore[call-arg]
+            return Term(own, relative, absolute, 1.0, None, False)
+        return Term(own, relative, absolute, shape.length_m or shape.length_decades, shape.shape, bool(shape.length_m))
 
     own = [term(entry, sigma_of(entry))] if sigma_of(entry) or entry.given("sigma_relative", "sigma_absolute") else []
     terms = (*own, *(term(table, table.sigma) for table in entry.covariance or []))

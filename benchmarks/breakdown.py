@@ -1,0 +1,86 @@
+"""Where a warm retrieval's time goes, and what a Jacobian and an error budget cost.
+
+python benchmarks/breakdown.py [--write]
+"""
+
+import jax
+from inputs import Inputs
+from reference import case_folder
+from tables import markdown, publish
+from timing import medians_ms
+
+from instruments import Retrieval, error_budget
+from instruments.retrieval import estimate
+from instruments.retrieval.programs import compiled
+from instruments.retrieval.stages import Stages
+from rtcore import absorption_per_m
+
+
+def absorption(model, observation):
+    sky = model.scene(observation).sky
+    return absorption_per_m(sky.absorber, sky.air, model.plan.grid, sky.broadening_vmr)
+
+
+def weighting(model, observation):
+    return estimate.Problem(model, observation).normal
+
+
+def forward(model, observation, x):
+    return Stages(model, observation).forward(x)
+
+
+def with_jacobian(model, observation, x):
+    stages = Stages(model, observation)
+    return stages.forward(x), stages.jacobian(x)
+
+
+def call_of(function, *arguments):
+    program = compiled(jax.jit(function).lower(*arguments))
+    return lambda: jax.block_until_ready(program(*arguments))
+
+
+def time_case(name):
+    inputs = Inputs(case_folder(name))
+    y_k, air = inputs.varied(0)
+    (own,) = next(inputs.retrieval._prepared(y_k[None], air))
+    arguments, x = (own.engine.model, own.observation), inputs.retrieval.stages(y_k[None], air).xa
+    calls = {
+        "whole": lambda: inputs.retrieval.retrieve(y_k[None], air),
+        "compiled": call_of(estimate.retrieve_with_fits, *arguments),
+        "absorption": call_of(absorption, *arguments),
+        "weighting": call_of(weighting, *arguments),
+        "forward": call_of(forward, *arguments, x),
+        "jacobian": call_of(with_jacobian, *arguments, x),
+    }
+    ms = medians_ms(calls)
+    return {
+        "The whole call": f"{ms['whole']:.1f} ms",
+        "Absorption, once": f"{ms['absorption']:.1f} ms",
+        "Weighting the channels, once": f"{ms['weighting']:.1f} ms",
+        "Iterations, diagnostics and fit": f"{ms['compiled'] - ms['absorption'] - ms['weighting']:.1f} ms",
+        "Python: checks, noise estimate, labels": f"{ms['whole'] - ms['compiled']:.1f} ms",
+        "Steps": calls["whole"]().iterations.item(),
+        "Path nodes × frequencies": f"{len(own.engine.model.plan.positions)} × {len(own.engine.model.plan.grid.frequency_hz)}",
+        "The forward model alone": f"{ms['forward']:.1f} ms",
+        "With the Jacobian of every channel": f"{ms['jacobian']:.1f} ms ({ms['jacobian'] / ms['forward']:.1f} ×)",
+    }
+
+
+def time_budget():
+    retrieval = Retrieval("gromos")
+    level1 = retrieval.simulate(time="2017-01-09", noise_seed=0)
+    ms = medians_ms({"one": lambda: retrieval.retrieve(level1), "budget": lambda: error_budget(retrieval, level1)})
+    return (
+        f"The error budget of the built-in `gromos`, with its six sources, takes {ms['budget']:.0f} ms: "
+        f"{ms['budget'] / ms['one']:.1f} retrievals of {ms['one']:.0f} ms."
+    )
+
+
+def main():
+    cases = {name: time_case(name) for name in ("gromos", "coram", "odin-co") if case_folder(name).exists()}
+    rows = [[part, *(own[part] for own in cases.values())] for part in cases["coram"]]
+    publish("performance.md", "breakdown", f"{markdown(['', *(f'`{n}`' for n in cases)], rows)}\n\n{time_budget()}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,18 @@
+"""Our results for a case against those of converged ARTS, by the limits of peer/check_case.py."""
+
+import xarray as xr
+from peer import check_case
+from reference import level1_of
+
+from instruments import Retrieval
+
+
+def compare_case(case):
+    """Rows of (what, value, limit), and our spectrum and profiles with ARTS's."""
+    retrieval = Retrieval(case / "setup.toml")
+    pairs = {"simulated": (retrieval.simulate(jacobians=True), xr.load_dataset(case / "arts_simulated.nc"))}
+    rows = list(check_case.simulation_errors(*pairs["simulated"], case))
+    if (case / "arts_retrieved.nc").exists():
+        pairs["retrieved"] = retrieval.retrieve(level1_of(case)), xr.load_dataset(case / "arts_retrieved.nc")
+        rows += check_case.retrieval_errors(*pairs["retrieved"], case)
+    return rows, pairs

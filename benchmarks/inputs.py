@@ -1,0 +1,61 @@
+"""Inputs for timing, each with its own spectrum, mask and temperature profile."""
+
+import dataclasses
+
+import numpy as np
+import xarray as xr
+from reference import level1_of
+
+from instruments import Retrieval, save
+from instruments.files.gromora import level1
+from instruments.files.level1 import measurements_of
+
+START = np.datetime64("2017-01-09T00:30", "ms")
+_MASKED_SHARE = 0.02
+
+
+class Inputs:
+    """Variations of a case's measurements: a little more noise, 2 % more bad channels, and a wave of 3 K."""
+
+    def __init__(self, case):
+        self.retrieval = Retrieval(case / "setup.toml")
+        self.measurements = list(measurements_of(level1_of(case), self.retrieval.setup))
+        self.air = self.retrieval.atmosphere()
+        self.frequency_hz = self.measurements[0].bands["main"].frequency_hz
+
+    def varied(self, seed):
+        """A spectrum [view, channel] in the setup's order of views, and an atmosphere."""
+        generator, own = np.random.default_rng(seed), self.measurements[seed % len(self.measurements)]
+        y_k = own.bands["main"].y_k[:: -1 if self.retrieval.setup.limb else 1]
+        y_k = y_k + 0.1 * np.nanmedian(abs(np.diff(y_k))) * generator.standard_normal(y_k.shape)
+        y_k[generator.random(y_k.shape) < _MASKED_SHARE] = np.nan
+        wave_k = 3 * np.sin(np.log(self.air.pressure_pa) + generator.uniform(0, 2 * np.pi))
+        return y_k, dataclasses.replace(self.air, temperature_k=self.air.temperature_k + wave_k)
+
+    def write_one(self, seed, folder):
+        """measured.csv and atmosphere.csv, as the cases have them."""
+        y_k, air = self.varied(seed)
+        columns = {"frequency_hz": np.tile(self.frequency_hz, len(y_k)), "tb_k": y_k.ravel()}
+        if tangent_m := self.retrieval.setup.observer.tangent_altitude_m:
+            columns["tangent_altitude_m"] = np.repeat(tangent_m, y_k.shape[1])
+        write_table(folder / "measured.csv", columns)
+        fields = {name: getattr(air, name) for name in ("pressure_pa", "altitude_m", "temperature_k")}
+        write_table(folder / "atmosphere.csv", fields | air.vmr)
+
+    def write_days(self, count, folder, first_seed=0):
+        """Daily level-1b files of hourly spectra, and beside their folder a weather file with a profile for each."""
+        times, kelvin = START + np.arange(count) * np.timedelta64(1, "h"), []
+        for first in range(0, count, 24):
+            spectra, airs = zip(*(self.varied(first_seed + k) for k in range(first, min(first + 24, count))))
+            day, kelvin = times[first : first + 24], kelvin + [air.temperature_k for air in airs]
+            flags = {"sufficientNumberOfAvgSpectra": np.ones(len(day))}
+            product = level1("1b", day, self.frequency_hz, {"Tb": np.concatenate(spectra)}, flags, "planck", {})
+            save(product, folder / f"{np.datetime_as_string(day[0], 'D')}.nc")
+        level = ("level", self.air.pressure_pa, {"units": "Pa"})
+        weather = xr.Dataset({"t": (("time", "level"), kelvin, {"units": "K"})}, {"time": times, "level": level})
+        save(weather, folder.with_suffix(".weather.nc"))
+        return ["--atmosphere", folder.with_suffix(".weather.nc"), "--set", "atmosphere.weather_gases=[]"]
+
+
+def write_table(path, columns):
+    np.savetxt(path, np.column_stack(list(columns.values())), "%.15g", ",", header=",".join(columns), comments="")

@@ -1,0 +1,74 @@
+import os
+import shutil
+import tempfile
+
+import pytest
+from hypothesis import HealthCheck, settings
+from reference import reference_data
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """A run has a cache of its own, which its workers and subprocesses share."""
+    if not hasattr(config, "workerinput"):
+        os.environ["MESOLINE_CACHE"] = folder = tempfile.mkdtemp(prefix="mesoline-tests-")
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The reference data. Where CI is set, its absence is a failure."""
+    if not (reference_data() / "cases" / "gromos").exists():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("no reference data: set MESOLINE_REFERENCE_DATA")
+    return reference_data()
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run a command in a scratch folder, require its exit status, and give all that it printed."""
+    from instruments.cli import run
+
+    monkeypatch.chdir(tmp_path)
+
+    def command(*arguments, status=0):
+        capsys.readouterr()
+        found = run([*map(str, arguments), *["--debug"] * (status == 0)])
+        printed = capsys.readouterr()
+        assert found == status, printed.err
+        assert "Traceback" not in printed.err
+        return printed.out + printed.err
+
+    return command
+
+
+@pytest.fixture(scope="session")
+def small():
+    from samples import SMALL
+
+    from instruments import Retrieval
+
+    return Retrieval(SMALL)
+
+
+@pytest.fixture(scope="session")
+def small_k(small):
+    """A simulated spectrum of 30 % more CO than the a priori, without noise."""
+    air = small.atmosphere()
+    return small.simulate(air.with_vmr(CO=1.3 * air.vmr["CO"])).y.values[0]
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_programs():
+    """Compiled programs pile up in memory. The cache on disk brings back those that are needed again."""
+    yield
+    import jax
+
+    from instruments.retrieval import programs
+
+    programs._PROGRAMS.clear()
+    jax.clear_caches()

@@ -1,0 +1,92 @@
+"""The structured Jacobian against plain autodiff and finite differences, for every kind of element."""
+
+import jax
+import numpy as np
+import pytest
+from reference import case_folder
+from samples import SMALL
+
+from instruments import Retrieval
+from instruments.retrieval.elements import KINDS
+from instruments.retrieval.programs import compiled
+
+GRID = {"pressure_pa": [9e4, 1e3, 10.0, 0.1]}
+LINE = {"species": "CO", "sigma": 0.05}
+UPWARD = [
+    {"kind": "gas", "species": "O3", "unit": "vmr", "sigma": 1e-6, "altitude_m": [20e3, 35e3, 50e3]},
+    {"kind": "gas", "species": "H2O", "unit": "log", "sigma": 0.2, **GRID},
+    {"kind": "temperature", "sigma_k": 5.0, "hydrostatic": True, **GRID},
+    {"kind": "liquid-water", "unit": "relative", "sigma": 0.5, "pressure_pa": [9e4, 5e4]},
+    {"kind": "wind", "sigma_m_s": 30.0, **GRID},
+    {"kind": "sine-baseline", "periods_hz": [9e6], "sigma_k": 0.1},
+    {"kind": "continuum", "sigma": 0.2},
+    {"kind": "pointing", "sigma_deg": 0.5},
+    {"kind": "frequency-shift", "sigma_hz": 30e3},
+    {"kind": "line-centre", "species": "CO", "sigma_hz": 30e3},
+    {"kind": "model-coefficient", "model": "H2O-ForeignContStandardType", "coefficient": "c", "sigma": 0.1},
+    {"kind": "sideband-gain", "sigma": 0.02},
+    {"kind": "sideband-path", "sigma_m": 1e-5},
+    {"kind": "channel-width", "sigma": 0.05},
+    {"kind": "calibration-scale", "sigma": 0.02},
+    {"kind": "hot-load", "sigma_k": 1.0},
+    {"kind": "cold-load", "sigma_k": 1.0},
+    {"kind": "window-transmittance", "sigma": 0.01},
+]
+LIMB = [
+    {"kind": "frequency-shift", "sigma_hz": 1e5, "per_view": True},
+    {"kind": "temperature", "sigma_k": 5.0, "pressure_pa": [300.0, 10.0, 0.1]},
+    {"kind": "temperature-offset", "sigma_k": 2.0, "hydrostatic": True},
+    *({"kind": f"line-{name}", **LINE} for name in ("intensity", "air-width", "self-width", "temperature-exponent")),
+]
+SETUPS = {
+    "upward": (
+        SMALL,
+        {
+            "retrieve": UPWARD,
+            "absorption.species": ["CO", "O3"],
+            "absorption.models": ["H2O-ForeignContStandardType", "liquidcloud-MPM93"],
+            "atmosphere.liquid_water_kg_m3": {"pressure_pa": [9e4, 4e4], "value": [5e-5, 0.0]},
+            "sensor.mixer": {"lo_hz": 229e9, "martin_puplett_m": 0.0243},
+            "sensor.unit": "planck",
+            "sensor.channels.count": 250,
+            "grids.tolerance_k": 0.1,
+        },
+    ),
+    "limb": (
+        case_folder("odin-co") / "setup.toml",
+        {
+            "retrieve": LIMB,
+            "observer": {"altitude_m": 90e3, "tangent_altitude_m": [71e3, 41e3, 10e3], "refraction": True},
+            "surface": {"altitude_m": 30e3, "emissivity": 0.7},
+            "absorption": {"species": ["CO"], "models": []},
+            "sensor.channels": {"first_hz": 576258e6, "count": 20},
+            "grids.tolerance_k": 0.5,
+        },
+    ),
+}
+
+
+def test_every_kind_is_covered():
+    assert {entry["kind"] for entry in UPWARD + LIMB} | {"polynomial-baseline"} == set(KINDS)
+
+
+@pytest.mark.parametrize("name", SETUPS)
+def test_fast_jacobian_equals_jacfwd_and_finite_differences(name):
+    retrieval = Retrieval(*SETUPS[name])
+    observer = retrieval.setup.observer
+    stages = retrieval.stages(
+        np.zeros((1, len(observer.tangent_altitude_m or [0]), retrieval.setup.sensor.channels[0].count))
+    )
+    sigma = np.sqrt(np.diag(stages.prior_covariance))
+    forward, fast, plain = (
+        compiled(jax.jit(own).lower(stages.xa)) for own in (stages.forward, stages.jacobian, jax.jacfwd(stages.forward))
+    )
+    # At the a priori every shift is zero, where a careless interpolation has no slope.
+    for x in (stages.xa, stages.xa + 0.3 * sigma * np.random.default_rng(1).standard_normal(len(sigma))):
+        ours, automatic = fast(x) * sigma, plain(x) * sigma
+        differences = np.array([forward(x + step) - forward(x - step) for step in np.diag(1e-3 * sigma)]).T / 2e-3
+        for element, span in stages.slices.items():
+            peak_k = abs(automatic[:, span]).max()
+            assert peak_k > 0, element
+            assert abs(ours - automatic)[:, span].max() < 1e-8 * peak_k, element
+            assert abs(ours - differences)[:, span].max() < 1e-3 * peak_k + 1e-9, element

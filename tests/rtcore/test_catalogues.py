@@ -1,0 +1,120 @@
+import http.server
+import threading
+
+import numpy as np
+import pytest
+from samples import CORAM
+
+import rtcore
+from instruments import climatology
+from rtcore import Absorber, InputError, Observer, Sky, built_in_lines, read_lines, select_lines
+from rtcore.catalogues.editing import with_widths
+
+# Made-up values in HITRAN's 160 columns.
+PAR = " 51    7.689920 2.566E-23 6.911E-07.07490.082    3.84500.74-.000000" + " " * 60 + "0" * 18 + "     5.0    3.0"
+
+
+@pytest.mark.parametrize(
+    ("file", "species", "frequency_hz"),
+    [
+        ("formats/hitran/h2o_160_crlf.par", "H2O", None),
+        ("formats/hitran/CO.header", "CO", None),
+        ("formats/jpl/CO_web_query.txt", "CO", 115.2712018e9),
+        ("formats/jpl/c044004.cat", "N2O", None),
+        ("formats/jpl/H2O_sample.cat", "H2O", None),
+        ("formats/cdms/c028501.cat", "HCN", None),
+        ("formats/artscat4_o3_142.xml", "O3", 142.17504e9),
+        ("arts-published/ground/ozone_line.xml", "O3", 110.83604e9),
+    ],
+)
+def test_every_format_converts_to_csv_and_reads_back(shared, cli, file, species, frequency_hz):
+    lines = read_lines(shared / file)
+    assert set(lines.species) == {species}
+    assert frequency_hz is None or abs(lines.frequency_hz - frequency_hz).min() < 1e5
+    cli("lines", "convert", shared / file, "-o", "lines.csv")
+    for name, values in read_lines("lines.csv").columns().items():
+        np.testing.assert_array_equal(values, getattr(lines, name))
+
+
+def test_co_from_jpl_agrees_with_hitran_within_their_own_difference(shared):
+    jpl = with_widths(read_lines(shared / "formats/jpl/CO_web_query.txt"), built_in_lines(["CO"]))
+    hitran = built_in_lines(["CO"])
+    hitran = hitran[abs(hitran.frequency_hz[:, None] - jpl.frequency_hz).argmin(axis=0)]
+    np.testing.assert_allclose(jpl.frequency_hz, hitran.frequency_hz, atol=30e3)
+    np.testing.assert_allclose(jpl.intensity_m2hz, hitran.intensity_m2hz, rtol=0.01)
+    np.testing.assert_allclose(jpl.lower_energy_k, hitran.lower_energy_k, atol=0.01)
+    np.testing.assert_array_equal(jpl.air_width_hz_pa, hitran.air_width_hz_pa)
+
+
+def test_artscat_intensities_get_their_abundance_and_296_k(shared):
+    assert read_lines(shared / "arts-published/ground/ozone_line.xml").intensity_m2hz == pytest.approx(
+        3.668e-17, rel=2e-4, abs=0
+    )
+
+
+def test_hitran_units(tmp_path):
+    (tmp_path / "co.par").write_text(PAR + "\n")
+    line = read_lines(tmp_path / "co.par")
+    found = [line.frequency_hz, line.intensity_m2hz, line.air_width_hz_pa, line.lower_energy_k]
+    np.testing.assert_allclose(np.ravel(found), [230.538e9, 7.6927e-17, 22160.8, 5.5321], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (f"{PAR}\n{PAR.replace('2.566E', '2.5x6E')}\n", "line 2"),
+        ("a shopping list\n", "no known line format"),
+        ('<!DOCTYPE arts [<!ENTITY a "b">]><arts format="ascii">&a;</arts>', "entities"),
+        ((CORAM / "lines.csv").read_text().replace("\nCO,", "\nXY,"), r"line \d+.*XY"),
+    ],
+)
+def test_bad_line_files_are_refused_with_their_cause(tmp_path, text, cause):
+    (tmp_path / "lines").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        read_lines(tmp_path / "lines")
+
+
+def test_selection_keeps_its_stated_error():
+    air = climatology("mipas-polar-winter")
+    lines, observer = built_in_lines(["CO", "HNO3"]), Observer(0.0, np.array([70.0]), may_look_down=False)
+    keep, _ = select_lines(lines, air, observer, np.array([[230.0e9, 231.0e9]]), 0.05)
+    assert len(lines) > 80_000 > 100 * keep.sum()
+    nodes, frequency_hz = (
+        air.sample(np.linspace(0, len(air.pressure_pa) - 1, 47)),
+        np.array([230.0e9, 230.4e9, 231.0e9]),
+    )
+    every, kept = (
+        rtcore.brightness_k(Sky(nodes, Absorber.of(own), observer), frequency_hz) for own in (lines, lines[keep])
+    )
+    assert 0.005 < abs(every - kept).max() < 0.05
+
+
+def test_a_setup_lists_its_lines_with_its_overrides(cli):
+    listing = cli("lines", "list", "gromos").splitlines()
+    assert listing[1].split()[:4] == ["O3", "1", "142175040000", "7.0330e-17"]
+
+
+def test_download_from_a_mock_on_loopback(cli):
+    requests = []
+
+    class Mock(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            requests.append(self.path)
+            self.send_response(200 if len(requests) == 1 else 404)
+            self.end_headers()
+            self.wfile.write(f"{PAR}\n".encode())
+
+        def log_message(self, *_):
+            pass
+
+    with http.server.HTTPServer(("127.0.0.1", 0), Mock) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        command = ["lines", "download", "CO", "--min-ghz", 200, "--max-ghz", 250, "-o", "co.csv"]
+        command += ["--server", f"http://127.0.0.1:{server.server_port}"]
+        try:
+            cli(*command)
+            assert "no CO lines came" in cli(*command, status=2)
+        finally:
+            server.shutdown()
+    assert "numin=6.67" in requests[0]
+    assert read_lines("co.csv").frequency_hz == pytest.approx(230.538e9, abs=3e4)
