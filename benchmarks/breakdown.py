@@ -4,16 +4,16 @@ python benchmarks/breakdown.py [--write]
 """
 
 import jax
-from inputs import Inputs
-from reference import case_folder
-from tables import markdown, publish
-from timing import medians_ms
 
+from inputs import Inputs
 from instruments import Retrieval, error_budget
 from instruments.retrieval import estimate
 from instruments.retrieval.programs import compiled
 from instruments.retrieval.stages import Stages
+from reference import case_folder
 from rtcore import absorption_per_m
+from tables import markdown, publish
+from timing import medians_ms
 
 
 def absorption(model, observation):

@@ -1,10 +1,10 @@
 """Our results for a case against those of converged ARTS, by the limits of peer/check_case.py."""
 
 import xarray as xr
-from peer import check_case
-from reference import level1_of
 
 from instruments import Retrieval
+from peer import check_case
+from reference import level1_of
 
 
 def compare_case(case):

@@ -4,11 +4,11 @@ import dataclasses
 
 import numpy as np
 import xarray as xr
-from reference import level1_of
 
 from instruments import Retrieval, save
 from instruments.files.gromora import level1
 from instruments.files.level1 import measurements_of
+from reference import level1_of
 
 START = np.datetime64("2017-01-09T00:30", "ms")
 _MASKED_SHARE = 0.02

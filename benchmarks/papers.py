@@ -4,10 +4,10 @@ python benchmarks/papers.py [--write]
 """
 
 import numpy as np
-from tables import markdown, publish
 
 from instruments import Retrieval, error_budget
 from instruments.workbench.demo import WINTER_NIGHT
+from tables import markdown, publish
 
 # Altitude range, degrees of freedom, resolution and errors, as published. A dash: the paper gives none.
 PUBLISHED = {

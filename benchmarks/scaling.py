@@ -8,13 +8,13 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from reference import case_folder
-from tables import markdown, publish
-from timing import medians_ms, seconds_of
 
 from instruments import Retrieval
+from reference import case_folder
 from rtcore import LineList
 from rtcore.catalogues.line_csv import line_csv_text
+from tables import markdown, publish
+from timing import medians_ms, seconds_of
 
 SETUP = case_folder("coram") / "setup.toml"
 

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from pyOptimalEstimation import optimalEstimation
-from tables import publish
 
 import oem
+from tables import publish
 
 TIMES = np.linspace(0, 10, 40)
 

@@ -19,12 +19,12 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # this process 
 import jax
 import numpy as np
 import xarray as xr
+
 from inputs import Inputs
+from instruments.retrieval.programs import usable_cores
 from reference import HERE, case_folder, level1_of
 from tables import markdown, publish
 from timing import MESOLINE, run_process
-
-from instruments.retrieval.programs import usable_cores
 
 ROUNDS = 3
 TARGETS = {"gromos": (300, 1000), "coram": (100, 300), "odin-co": (200, 500)}  # required, and aimed at

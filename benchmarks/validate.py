@@ -10,14 +10,14 @@ from pathlib import Path
 
 import matplotlib
 import numpy as np
+from matplotlib.figure import Figure
+
 from arts_source import gather
 from cases import compare_case
-from matplotlib.figure import Figure
+from instruments.plots.style import BLUE, RED, STYLE
 from published import LIMITS_K, NAMES, compare_published
 from reference import CASES, case_folder, reference_data
 from tables import DOCS, markdown, publish
-
-from instruments.plots.style import BLUE, RED, STYLE
 
 
 def validate_cases():

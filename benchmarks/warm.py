@@ -5,10 +5,10 @@ import sys
 import time
 
 import numpy as np
-from inputs import Inputs
-from reference import case_folder
 
+from inputs import Inputs
 from instruments.retrieval.programs import program_count
+from reference import case_folder
 
 SINGLES, BATCH = 20, 64
 

@@ -4,6 +4,7 @@ import tempfile
 
 import pytest
 from hypothesis import HealthCheck, settings
+
 from reference import reference_data
 
 settings.register_profile(
@@ -48,9 +49,8 @@ def cli(capsys, tmp_path, monkeypatch):
 
 @pytest.fixture(scope="session")
 def small():
-    from samples import SMALL
-
     from instruments import Retrieval
+    from samples import SMALL
 
     return Retrieval(SMALL)
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
+
 from reference import case_folder
 
 SMALL = Path(__file__).with_name("small.toml")

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 import xarray as xr
+
 from cases import compare_case
+from instruments import Retrieval
 from published import LIMITS_K, NAMES, compare_published
 from reference import CASES, case_folder
-
-from instruments import Retrieval
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -3,12 +3,12 @@
 import jax
 import numpy as np
 import pytest
-from reference import case_folder
-from samples import SMALL
 
 from instruments import Retrieval
 from instruments.retrieval.elements import KINDS
 from instruments.retrieval.programs import compiled
+from reference import case_folder
+from samples import SMALL
 
 GRID = {"pressure_pa": [9e4, 1e3, 10.0, 0.1]}
 LINE = {"species": "CO", "sigma": 0.05}

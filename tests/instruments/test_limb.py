@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 import xarray as xr
-from samples import hours, noisy, write_csv
 
 from instruments import Retrieval, save
 from instruments.retrieval.programs import program_count
 from instruments.retrieval.status import STATUS_NAMES
+from samples import hours, noisy, write_csv
 
 TANGENT_M = np.arange(100e3, 39e3, -6e3)
 AFTER = "2017-01-15"  # the phase lock had failed

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 import xarray as xr
 from compliance_checker.runner import CheckSuite, ComplianceChecker
-from samples import SMALL, SMALL_HZ, level1, noisy, write_csv
 
 from instruments import Batching, InputError, Retrieval, load_setup, save
 from instruments.retrieval import estimate, programs
 from instruments.retrieval.status import STATUS_NAMES
+from samples import SMALL, SMALL_HZ, level1, noisy, write_csv
 
 
 def names(level2):

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from samples import SMALL, SMALL_HZ, noisy, write_csv
 
 import oem
 import rtcore
@@ -12,6 +11,7 @@ from instruments.sensor.noise import channel_noise_k
 from instruments.sensor.responses import channel_response
 from instruments.sensor.weights import channel_weights
 from instruments.setups.sensor import ChannelResponse, Noise
+from samples import SMALL, SMALL_HZ, noisy, write_csv
 
 RESPONSES = [{"shape": shape} for shape in ("sinc2", "hanning", "gaussian", "rectangular")]
 RESPONSES += [{"shape": "tabulated", "offset_hz": [-1e5, 0, 3e5], "gain": [0, 1, 0]}]
@@ -112,4 +112,4 @@ def test_correlated_noise_of_each_channel_equals_the_dense_solution(small_k, tmp
     np.testing.assert_allclose(ours.co_x / ours.co_xa, plain.x[span], atol=1e-4)
     np.testing.assert_allclose(ours.co_eo / ours.co_xa, plain.noise_error[span], rtol=1e-3)
     np.testing.assert_allclose(ours.co_avkm, plain.averaging_kernel[span, span], atol=1e-4)
-    assert ours.cost * 397 == pytest.approx(plain.cost, rel=1e-5)
+    assert ours.cost * 397 == pytest.approx(float(plain.cost), rel=1e-5)

@@ -2,10 +2,10 @@ import re
 
 import numpy as np
 import pytest
-from samples import CORAM, SMALL, SMALL_HZ, level1, noisy, write_csv
 
 from instruments import InputError, Retrieval, load_setup
 from instruments.setups.load import active_periods, with_periods
+from samples import CORAM, SMALL, SMALL_HZ, level1, noisy, write_csv
 
 
 def test_a_setup_extends_another_and_changes_a_few_keys(tmp_path):

@@ -77,7 +77,7 @@ def test_gradients_pass_through_the_solution():
     ids=lambda own: type(own).__name__,
 )
 def test_structured_covariances_act_as_their_matrices(covariance):
-    dense, keep = np.asarray(covariance.dense()), TIMES != TIMES[4]
+    dense, keep = np.asarray(covariance.dense()), TIMES[4] != TIMES
     np.testing.assert_allclose(covariance.solve(Y), np.linalg.solve(dense, Y), atol=1e-9)
     assert covariance.masked(keep).log_determinant() == pytest.approx(np.linalg.slogdet(dense[keep][:, keep])[1])
 

@@ -3,12 +3,12 @@ import threading
 
 import numpy as np
 import pytest
-from samples import CORAM
 
 import rtcore
 from instruments import climatology
 from rtcore import Absorber, InputError, Observer, Sky, built_in_lines, read_lines, select_lines
 from rtcore.catalogues.editing import with_widths
+from samples import CORAM
 
 # Made-up values in HITRAN's 160 columns.
 PAR = " 51    7.689920 2.566E-23 6.911E-07.07490.082    3.84500.74-.000000" + " " * 60 + "0" * 18 + "     5.0    3.0"

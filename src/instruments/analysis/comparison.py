@@ -70,7 +70,7 @@ def compare(
         "distance": variable("time", pairs["distance_m"], "m", "distance between the two"),
     }
     product.variables |= _statistics(
-        f"{name}_p", *(np.where(used, own, np.nan) for own in (ours[f"{name}_x"], reference))
+        f"{name}_p", *(np.where(used, own, np.nan) for own in (ours[f"{name}_x"], reference, regridded))
     )
     if column_pa:
         product.variables |= _columns(ours, theirs, name, reference, column_pa, smoothing)
@@ -81,7 +81,7 @@ def compare(
     return product.to_xarray()
 
 
-def _statistics(dim: str, ours: np.ndarray, reference: np.ndarray) -> dict[str, Variable]:
+def _statistics(dim: str, ours: np.ndarray, reference: np.ndarray, unsmoothed: np.ndarray) -> dict[str, Variable]:
     difference, count = ours - reference, np.isfinite(ours - reference).sum(axis=0)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", RuntimeWarning)  # a level with too few pairs gives NaN
@@ -89,7 +89,8 @@ def _statistics(dim: str, ours: np.ndarray, reference: np.ndarray) -> dict[str, 
         scatter = np.nanstd(difference, 0, ddof=1)
         ours_off, reference_off = ours - np.nanmean(ours, 0), reference - level
         together, spread = np.nansum(ours_off * reference_off, 0), np.nansum(reference_off**2, 0)
-        spread = np.where((count > 2) & (spread > 1e-20 * count * level**2), spread, np.nan)
+        # Against a reference that never changes, a slope would measure only the jitter of our kernels.
+        spread = np.where((count > 2) & (np.nanmax(unsmoothed, 0) > np.nanmin(unsmoothed, 0)), spread, np.nan)
         values = {
             "mean_ours": (np.nanmean(ours, 0), "mean of our profiles"),
             "mean_reference": (level, "mean of the other's"),

@@ -117,7 +117,7 @@ def zonal_means(series: "xarray.Dataset", gas: str | None = None, band_deg: floa
     band = np.minimum((series.lat.values + 90) // band_deg, np.ceil(180 / band_deg) - 1)
     keys = {"time": _months(series), "lat": (band + 0.5) * band_deg - 90}
     means = _means(series, chosen_gas(series, gas), keys, "zonal-mean", "Monthly zonal means")
-    means.lat.attrs = {"units": "degrees_north", "standard_name": "latitude"}
+    means.lat.attrs = {"units": "degrees_north", "standard_name": "latitude", "band_deg": band_deg}
     return means
 
 

@@ -20,7 +20,7 @@ class Target(enum.IntEnum):
 # Each is one value, or one for each spectrum, with a `units` attribute.
 HOUSEKEEPING = {
     "THot": "temperature", "TCold": "temperature", "TWindow": "temperature", "air_temperature": "temperature",
-    "air_pressure": "pressure", "elevation_angle": "angle", "azimuth_angle": "angle", "lat": "angle", "lon": "angle",
+    "air_pressure": "pressure", "elevation_angle": "angle", "azimuth_angle": "angle", "lat": "place", "lon": "place",
     "alt": "length", "integration_time": "duration", "ln2_level_ok": "number",
 }  # fmt: skip
 

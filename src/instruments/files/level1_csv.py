@@ -12,8 +12,8 @@ from rtcore.text.table import Column, Table, read_table
 MAX_ROWS = 2_000_000
 _SAME_HZ = 1.0
 _PER_MEASUREMENT = [
-    Column("latitude_deg", "latitude lat", "angle"),
-    Column("longitude_deg", "longitude lon", "angle"),
+    Column("latitude_deg", "latitude lat", "place"),
+    Column("longitude_deg", "longitude lon", "place"),
     Column("altitude_m", "altitude", "length"),
     Column("azimuth_deg", "azimuth", "angle"),
     Column("integration_time_s", "integration_time", "duration"),

@@ -14,8 +14,8 @@ from rtcore.errors import InputError
 _SPECTRUM = ("Tb_win_corr", "Tb", "tb_k", "y")
 _FREQUENCY = ("frequencies", "frequency", "frequency_hz", "f", "f_by_time")
 _PER_MEASUREMENT = {
-    "latitude_deg": (("lat", "latitude"), "angle", "deg"),
-    "longitude_deg": (("lon", "longitude"), "angle", "deg"),
+    "latitude_deg": (("lat", "latitude"), "place", "deg"),
+    "longitude_deg": (("lon", "longitude"), "place", "deg"),
     "altitude_m": (("alt", "altitude_m"), "length", "m"),
     "azimuth_deg": (("azimuth_angle", "obs_aa"), "angle", "deg"),
     "integration_time_s": (("integration_time", "calibration_time"), "duration", "s"),

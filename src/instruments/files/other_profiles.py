@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 MAX_ROWS = 2_000_000
 PV = Column("pv", "pv potential_vorticity pv_pvu", "number", gaps=True)
-_PER_PROFILE = [Column("lat", "latitude lat", "angle"), Column("lon", "longitude lon", "angle"), PV]
+_PER_PROFILE = [Column("lat", "latitude lat", "place"), Column("lon", "longitude lon", "place"), PV]
 _DESCRIPTIONS = {
     "lat": ("time", "degrees_north", "latitude"),
     "lon": ("time", "degrees_east", "longitude"),

@@ -13,12 +13,24 @@ _GAP_STEPS = 3
 
 
 def _curtain(
-    figure: Figure, axes: Any, across: np.ndarray, altitude_km: np.ndarray, values: np.ndarray, label: str, **style: Any
+    figure: Figure,
+    axes: Any,
+    across: np.ndarray,
+    altitude_km: np.ndarray,
+    values: np.ndarray,
+    label: str,
+    step: Any = None,
+    **style: Any,
 ) -> None:
     """Values [across, level], with a gap left blank instead of bridged."""
     steps = np.diff(across)
     usual = np.median(steps) if steps.size else np.timedelta64(1, "D") if across.dtype.kind == "M" else 1.0
-    reach = np.where(steps > _GAP_STEPS * usual, usual / 2, steps / 2) if steps.size else np.array([], type(usual))
+    usual = step or usual
+    reach = (
+        np.where(steps > (1.5 if step else _GAP_STEPS) * usual, usual / 2, steps / 2)
+        if steps.size
+        else np.array([], type(usual))
+    )
     edges = np.column_stack([across - np.r_[usual / 2, reach], across + np.r_[reach, usual / 2]]).ravel()
     cells = np.full((len(edges) - 1, values.shape[1]), np.nan)
     cells[::2] = values
@@ -71,6 +83,16 @@ def means_figure(data: Any, gas: str | None, index: int) -> Figure:
     axes = figure.subplots()
     style = {"cmap": "RdBu_r", "norm": colors.CenteredNorm(1.0)} if kind == "diurnal-cycle" else {}
     meaning = "Ratio to midnight" if style else "Mixing ratio (ppmv)"
-    _curtain(figure, axes, data[dim].values, data[f"{name}_z"].values / 1e3, values.values, meaning, **style)
+    across = data[dim].values + np.timedelta64(15, "D") if dim == "time" else data[dim].values
+    _curtain(
+        figure,
+        axes,
+        across,
+        data[f"{name}_z"].values / 1e3,
+        values.values,
+        meaning,
+        step=data[dim].attrs.get("band_deg"),
+        **style,
+    )
     axes.set_xlabel(label)
     return figure

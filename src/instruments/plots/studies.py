@@ -65,7 +65,9 @@ def experiment_figure(data: Any, gas: str | None, index: int) -> Figure:
     means, first = means.isel(run=slice(_MAX_CURVES)), means.isel(run=0)
     shown = shown_levels(first[keys[1]].values, first[keys[3]].values / 1e3)
     x, response, noise, altitude_m = (means[key].values[:, shown] for key in keys)
-    figure = new_figure(data, 11, 5.2, f"{formula(name)}, mean of {everywhere.sum()} spectra")
+    figure = new_figure(
+        data, 11, 5.2, formula(name) + f", mean of {everywhere.sum()} spectra" * int(everywhere.sum() > 1)
+    )
     panels = figure.subplots(1, 4, sharey=True)
     marks = itertools.cycle(itertools.product(["-", "--", ":"], CYCLE))
     for run, (mark, colour) in zip(range(len(x)), marks):
@@ -77,7 +79,7 @@ def experiment_figure(data: Any, gas: str | None, index: int) -> Figure:
     ):
         axes.set_xlabel(label)
     panels[0].set(ylabel="Altitude (km)", ylim=altitude_m[0, [0, -1]] / 1e3)
-    title = ", ".join(data[dim].attrs["long_name"] for dim in dims)
+    title = ", ".join(data[dim].attrs.get("long_name", dim) for dim in dims)
     figure.legend(loc="outside lower center", ncols=min(len(x), 6), title=title)
     add_pressure_axis(panels[-1], altitude_m[0] / 1e3, data[f"{name}_p"].values[shown])
     return figure

@@ -122,7 +122,8 @@ def build_engine(
 
     def elements(role: str) -> tuple[Element, ...]:
         # Profiles come first, so that a factor such as the continuum's multiplies the whole retrieved profile.
-        own = sorted((named for named in entries if named.role == role), key=lambda named: named.entry.kind in RULES)
+        own = [named for named in entries if named.role == role]
+        own = own if role == "uncertainty" else sorted(own, key=lambda named: named.entry.kind in RULES)
         return tuple(build_element(named, context) for named in own)
 
     model = Model(

@@ -144,7 +144,11 @@ def _assigned(node: Any, path: list[str], value: Any, table: str) -> Any:
         index = _entry_index(node, part, table)
         if value is False and not rest:
             return node[:index] + node[index + 1 :]
-        node[index] = _assigned(node[index], rest, value, table) if rest else value
+        if rest:
+            node[index] = _assigned(node[index], rest, value, table)
+        else:
+            both_tables = isinstance(value, dict) and isinstance(node[index], dict)
+            node[index] = merged(node[index], value, table) if both_tables else value
         return node
     if not isinstance(node, dict):
         raise InputError(f"{table} is a value, not a table, so it has no key '{part}'. Set {table} itself.")

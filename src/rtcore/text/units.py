@@ -34,6 +34,7 @@ UNITS: dict[str, dict[str, float]] = {
     "number": {"": 1.0, "1": 1.0},
     "text": {"": 1.0, "utc": 1.0},
 }
+UNITS["place"] = UNITS["angle"] | {"": 1.0, "degn": 1.0, "dege": 1.0, "n": 1.0, "e": 1.0}  # always degrees
 
 
 def normal_unit(unit: str) -> str:

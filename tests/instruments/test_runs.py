@@ -1,0 +1,160 @@
+import os
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from instruments import Retrieval, open_series, retrieve_files, save
+from samples import MESOLINE, SMALL, SMALL_HZ, level1, noisy, write_csv
+
+DAYS, EACH = 8, 60
+
+
+class Interrupted(Exception):
+    pass
+
+
+@pytest.fixture(scope="module")
+def days(tmp_path_factory, small, small_k):
+    """A folder of level-1 files, and the profiles that they give."""
+    folder, data = tmp_path_factory.mktemp("days"), level1(noisy(small_k, DAYS * EACH))
+    for day in range(DAYS):
+        save(data.isel(time=slice(day * EACH, (day + 1) * EACH)), folder / f"day{day}.nc")
+    return folder, small.retrieve(data)
+
+
+def assert_whole(level2, expected):
+    np.testing.assert_array_equal(level2.time, expected.time)
+    np.testing.assert_allclose(level2.co_x, expected.co_x, rtol=1e-9)
+
+
+def stop_after(count):
+    def progress(done, total):
+        if done >= count:
+            raise Interrupted
+
+    return progress
+
+
+def test_a_killed_run_resumes_but_not_under_a_changed_setup(cli, days, tmp_path):
+    command, parts = ["retrieve", SMALL, days[0], "-o", "out.nc"], tmp_path / "out.nc.parts"
+    with subprocess.Popen([*MESOLINE, *command]) as process:
+        while len(list(parts.glob("part-*.nc"))) < 2 and process.poll() is None:
+            time.sleep(0.005)
+        process.kill()
+    finished = len(list(parts.glob("part-*.nc")))
+    assert 2 <= finished < DAYS
+    assert not (tmp_path / "out.nc").exists()
+    assert "--restart" in cli(*command, "--set", "noise.sigma_k=0.06", status=2)
+    assert f"{finished * EACH} of them were resumed" in cli(*command)
+    assert_whole(level2 := xr.load_dataset("out.nc"), days[1])
+    np.testing.assert_allclose(level2.yf, days[1].yf)
+    assert [path.name for path in tmp_path.iterdir()] == ["out.nc"]
+
+
+def test_a_changed_file_of_the_setup_refuses_to_resume_too(cli, small, days, tmp_path):
+    air = small.atmosphere()
+    columns = {"pressure_pa": air.pressure_pa, "altitude_m": air.altitude_m, **air.vmr}
+    path = write_csv(tmp_path / "air.csv", **columns, temperature_k=air.temperature_k)
+    with pytest.raises(Interrupted):
+        retrieve_files(Retrieval(SMALL, atmosphere=path), days[0], "out.nc", progress=stop_after(EACH))
+    write_csv(path, **columns, temperature_k=air.temperature_k + 1)
+    command = ["retrieve", SMALL, days[0], "-o", "out.nc", "--atmosphere", path]
+    assert "another setup" in cli(*command, status=2)
+    assert "resumed" not in cli(*command, "--restart", "--end", "2020-01-04")
+
+
+def test_one_output_for_each_input_without_spectra_resumes(small, days, tmp_path):
+    options = {"per_input": True, "spectra": False}
+    with pytest.raises(Interrupted):
+        retrieve_files(small, days[0], tmp_path, **options, progress=stop_after(3 * EACH))
+    first_written = (tmp_path / "day0_level2.nc").stat().st_mtime_ns
+    report = retrieve_files(small, days[0], tmp_path, **options)
+    assert (report.resumed, report.count) == (3 * EACH, DAYS * EACH)
+    assert (tmp_path / "day0_level2.nc").stat().st_mtime_ns == first_written
+    assert sorted(path.name for path in tmp_path.iterdir()) == [f"day{day}_level2.nc" for day in range(DAYS)]
+    assert "yf" not in xr.load_dataset(tmp_path / "day3_level2.nc")
+    assert_whole(open_series(tmp_path), days[1])
+
+
+def test_a_range_of_dates_includes_its_last_day(cli, days):
+    cli("retrieve", SMALL, days[0], "-o", "out.nc", "--start", "2020-01-03", "--end", "2020-01-06")
+    assert_whole(xr.load_dataset("out.nc"), days[1].sel(time=slice("2020-01-03", "2020-01-06")))
+    assert "range of dates" in cli("retrieve", SMALL, days[0], "-o", "out.nc", "--start", "2031-01-01", status=2)
+
+
+def test_corrupt_files_and_hopeless_spectra_are_reported_at_the_end(cli, days, small_k, tmp_path):
+    Path("cut.nc").write_bytes((days[0] / "day1.nc").read_bytes()[:5000])
+    Path("notes.csv").write_text("nothing here\n")
+    write_csv(tmp_path / "empty.csv", frequency_hz=SMALL_HZ, tb_k="")
+    write_csv(tmp_path / "other.csv", frequency_hz=SMALL_HZ[::2], tb_k=small_k[::2], width_hz=1e5)
+    printed = cli(
+        "retrieve",
+        SMALL,
+        "cut.nc",
+        "empty.csv",
+        days[0] / "day0.nc",
+        "notes.csv",
+        "other.csv",
+        days[0] / "day1.nc",
+        "-o",
+        "out.nc",
+    )
+    for words in (
+        "cut.nc is damaged",
+        "notes.csv has no header",
+        "empty.csv: the spectrum has no good channel",
+        "121 converged",
+    ):
+        assert words in printed
+    level2 = xr.load_dataset("out.nc")
+    assert_whole(level2.isel(time=np.r_[1:61, 62:122]), days[1].isel(time=slice(120)))
+    assert list(level2.f_by_time.count("f").values[[1, 61]]) == [400, 200]
+    assert "cut.nc" in level2.attrs["unread_files"]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a limit on the size of files")
+def test_a_full_disk_leaves_earlier_results_readable(cli, days, tmp_path):
+    import resource
+
+    def limit_file_size():
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (3_000_000, 3_000_000))
+
+    command = ["retrieve", SMALL, days[0], "-o", "out.nc"]
+    Path("out.nc").write_text("an earlier result")
+    done = subprocess.run([*MESOLINE, *command], preexec_fn=limit_file_size, capture_output=True, text=True)
+    assert (done.returncode, "Make room" in done.stderr, "Traceback" in done.stderr) == (1, True, False)
+    assert Path("out.nc").read_text() == "an earlier result"
+    assert_whole(open_series(tmp_path / "out.nc.parts"), days[1])
+    assert f"{DAYS * EACH} of them were resumed" in cli(*command)
+
+
+def test_progress_shows_the_rate_and_the_time_left(cli, days):
+    assert "spectra/s, 0:00:" in cli("retrieve", SMALL, days[0] / "day0.nc", days[0] / "day1.nc", "-o", "out.nc")
+
+
+def test_a_cluster_finishes_a_run_in_which_a_worker_dies(small, days, tmp_path):
+    from distributed import LocalCluster
+
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0", local_directory=tmp_path
+    ) as cluster:
+        killed = []
+
+        def kill_a_busy_worker(done, total):
+            busy = [own.address for own in cluster.scheduler.workers.values() if own.processing]
+            if done and not killed:
+                killed.append(next(own.pid for own in cluster.workers.values() if own.worker_address in busy))
+                os.kill(killed[0], signal.SIGKILL)
+
+        report = retrieve_files(
+            small, days[0], tmp_path / "out.nc", scheduler=cluster.scheduler_address, progress=kill_a_busy_worker
+        )
+    assert killed
+    assert (report.statuses, report.unread) == ({"converged": DAYS * EACH}, {})
+    assert_whole(xr.load_dataset(tmp_path / "out.nc"), days[1])

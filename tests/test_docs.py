@@ -1,0 +1,118 @@
+"""The manual's examples run, and its references are whole."""
+
+import os
+import re
+import runpy
+import shlex
+import shutil
+import tomllib
+import typing
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from pydantic import BaseModel
+
+import instruments
+import oem
+import rtcore
+from instruments import calibration
+from instruments.cli import run
+from instruments.retrieval.elements import KINDS
+from instruments.retrieval.status import STATUS_NAMES
+from instruments.setups.schema import Setup
+
+ROOT = Path(__file__).parents[1]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+# Blocks marked `bash` or `py` install, benchmark or need Slurm, and are not run.
+EXAMPLE = re.compile(r"```(sh|python|toml)\n(.*?)```", re.DOTALL)
+
+
+def run_page(page):
+    """Its examples in order, as one script."""
+    script = []
+    for language, text in EXAMPLE.findall(page.read_text(encoding="utf-8")):
+        if language == "python":
+            script.append(text)
+        elif language == "toml":
+            assert len(instruments.Retrieval(tomllib.loads(text)).lines())
+        for program, *arguments in map(shlex.split, text.splitlines()) if language == "sh" else ():
+            assert run([*arguments, "--debug"]) == 0 if program == "mesoline" else runpy.run_path(*arguments)
+    Path("page.py").write_text("\n".join(script), encoding="utf-8")
+    return runpy.run_path("page.py")
+
+
+@pytest.fixture(scope="module")
+def after_tutorial(tmp_path_factory):
+    before, folder = Path.cwd(), shutil.copytree(DOCS / "examples", tmp_path_factory.mktemp("docs") / "examples")
+    os.chdir(folder)
+    try:
+        run_page(DOCS / "tutorial.md")
+        yield folder
+    finally:
+        os.chdir(before)
+
+
+def test_a_simulated_day_of_counts_gives_the_smoothed_truth(after_tutorial):
+    level1a, level2 = xr.open_datatree("level1a.nc"), xr.load_dataset("level2.nc")
+    flagged = level1a["flags"].time[(level1a["flags"].calibration_flags == 0).any("flags")]
+    assert set(flagged.dt.hour.values) == {10}  # the refill
+    assert level1a["spectrometer1"].number_of_outlier_spectra[401 // 20] == 1  # the spike
+    assert np.flatnonzero((level2.calibration_flags == 0).any("flags")).tolist() == [10]
+    assert (level2.sizes["time"], level2.status.any()) == (24, False)
+    result = xr.load_dataset("comparison.nc")
+    result = result.isel(o3_p=result.o3_mr.min("time") > 0.8)
+    misses = (result.o3_x - result.reference) / result.o3_eo
+    assert 0.7 < np.sqrt((misses**2).mean()) < 1.2
+    assert abs(misses.mean("time")).max() < 3 / np.sqrt(24)
+    assert (abs(result.reference - result.o3_xa) / result.o3_eo).max() > 5  # the a priori alone would fail
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if page.stem != "tutorial"], ids=lambda page: page.stem)
+def test_a_page_s_examples_run_and_its_links_lead_somewhere(after_tutorial, page):
+    names = run_page(page)
+    assert "result" not in names or names["result"].converged
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        file = page.parent / target if target else page
+        assert file.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", file.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", own.lower()).replace(" ", "-") for own in headings]
+
+
+def test_the_spectroscopy_study(after_tutorial):
+    change = runpy.run_path("spectroscopy_study.py")["change"]
+    assert change.sel(absorption_line="stronger") == pytest.approx(1 / 1.03 - 1, abs=0.002)
+
+
+def test_the_covariance_study(after_tutorial):
+    prior = runpy.run_path("covariance_study.py")["prior"]
+    assert prior.sigma[0] == pytest.approx(0.1, rel=0.1)
+    assert prior.correlation.length_decades == pytest.approx(0.5, rel=0.3)
+
+
+def test_a_state_element_of_one_s_own(after_tutorial):
+    level2 = runpy.run_path("own_element.py")["level2"]
+    assert abs(level2.warming_x.item() - 20) < 3 * level2.warming_eo.item() < 3
+
+
+def keys_of(annotation):
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return {key for name, field in annotation.model_fields.items() for key in {name} | keys_of(field.annotation)}
+    return {key for inner in typing.get_args(annotation) for key in keys_of(inner)}
+
+
+@pytest.mark.parametrize(
+    ("page", "names"),
+    [
+        ("setup", keys_of(Setup) - {"changes"} | set(KINDS)),
+        ("files", STATUS_NAMES.values()),
+        ("python", [*instruments.__all__, *calibration.__all__, *rtcore.__all__]),
+        ("solver", oem.__all__),
+    ],
+)
+def test_a_reference_names_everything(page, names):
+    quoted = " ".join(re.findall(r"`([^`\n]+)`", (DOCS / f"{page}.md").read_text(encoding="utf-8")))
+    assert not set(names) - set(re.findall(r"[\w-]+", quoted))
