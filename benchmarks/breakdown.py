@@ -52,7 +52,7 @@ def time_case(name):
         "forward": call_of(forward, *arguments, x),
         "jacobian": call_of(with_jacobian, *arguments, x),
     }
-    ms = medians_ms(calls)
+    ms, plan = medians_ms(calls), own.engine.model.plan
     return {
         "The whole call": f"{ms['whole']:.1f} ms",
         "Absorption, once": f"{ms['absorption']:.1f} ms",
@@ -60,7 +60,7 @@ def time_case(name):
         "Iterations, diagnostics and fit": f"{ms['compiled'] - ms['absorption'] - ms['weighting']:.1f} ms",
         "Python: checks, noise estimate, labels": f"{ms['whole'] - ms['compiled']:.1f} ms",
         "Steps": calls["whole"]().iterations.item(),
-        "Path nodes × frequencies": f"{len(own.engine.model.plan.positions)} × {len(own.engine.model.plan.grid.frequency_hz)}",
+        "Path nodes × frequencies": f"{len(plan.positions)} × {len(plan.grid.frequency_hz)}",
         "The forward model alone": f"{ms['forward']:.1f} ms",
         "With the Jacobian of every channel": f"{ms['jacobian']:.1f} ms ({ms['jacobian'] / ms['forward']:.1f} ×)",
     }

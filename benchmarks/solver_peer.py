@@ -41,8 +41,8 @@ def main():
     publish(
         "validation.md",
         "solver",
-        f"The states differ by {state:.0e} sigma, the posterior covariances by {covariance:.0e} of their scale, and the "
-        f"degrees of freedom by {abs(peer.dgf - ours.dof):.0e}.",
+        f"The states differ by {state:.0e} sigma, the posterior covariances by {covariance:.0e} of their scale, "
+        f"and the degrees of freedom by {abs(peer.dgf - ours.dof):.0e}.",
     )
     return not (converged and ours.converged and state < 1e-3 and covariance < 1e-3)
 

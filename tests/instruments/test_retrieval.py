@@ -107,7 +107,8 @@ def test_batches_are_sharded_over_virtual_devices(small, small_k, tmp_path):
     np.save(tmp_path / "y.npy", y_k := noisy(small_k, 7))
     script = (
         "import sys, jax, numpy as np; jax.config.update('jax_num_cpu_devices', 3); import instruments; "
-        "assert jax.device_count() == 3; np.save('x.npy', instruments.Retrieval(sys.argv[1]).retrieve(np.load('y.npy')).co_x)"
+        "assert jax.device_count() == 3; "
+        "np.save('x.npy', instruments.Retrieval(sys.argv[1]).retrieve(np.load('y.npy')).co_x)"
     )
     subprocess.run([sys.executable, "-c", script, SMALL], cwd=tmp_path, check=True)
     np.testing.assert_allclose(np.load(tmp_path / "x.npy"), small.retrieve(y_k).co_x, rtol=1e-8)

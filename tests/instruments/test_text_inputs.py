@@ -144,7 +144,8 @@ PARSERS = [
     ("1e11\n2e11\n", lambda path: read_frequencies_hz(str(path))),
     (SMALL.read_text(), load_setup),
     (
-        'extends = "odin-co"\nperiod = [{ start = 2020-01-01, noise.sigma_k = 1 }]\n[[band]]\nname = "t"\nkind = "ground-temperature"\nnoise = {}\n',
+        'extends = "odin-co"\nperiod = [{ start = 2020-01-01, noise.sigma_k = 1 }]\n'
+        '[[band]]\nname = "t"\nkind = "ground-temperature"\nnoise = {}\n',
         load_setup,
     ),
 ]
