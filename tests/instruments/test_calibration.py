@@ -33,9 +33,9 @@ def total_power(sky_k, cycles=1, **housekeeping):
     return level0(skies_k, [1, 0, 2], cycles, TCold=77.0, **housekeeping)
 
 
-def test_nitrogen_boils_as_nist_tabulates():
+def test_nitrogen_boils_as_its_equation_of_state_says():
     np.testing.assert_allclose(
-        calibration.nitrogen_temperature_k(np.array([101325.0, 90e3])), [77.355, 76.363], atol=0.03
+        calibration.nitrogen_temperature_k(np.array([101325.0, 90e3])), [77.355, 76.363], atol=0.02
     )
     with pytest.raises(InputError, match="hPa"):
         calibration.nitrogen_temperature_k(950.0)

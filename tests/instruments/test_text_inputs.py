@@ -2,6 +2,7 @@
 
 import contextlib
 import gzip
+import re
 
 import jax
 import numpy as np
@@ -46,6 +47,7 @@ ENCODINGS = {
 }
 LAYOUTS = {
     "semicolons and decimal commas": lambda text: text.replace(",", ";").replace(".", ","),
+    "decimal commas beside exponents": lambda text: re.sub(r"\.(?!\d+e)", ",", text.replace(",", ";")),
     "tabs": lambda text: text.replace(",", "\t"),
     "upper case": str.upper,
     "quoted": lambda text: "".join('"' + row.replace(",", '","') + '"\n' for row in text.splitlines()),
@@ -103,6 +105,7 @@ def test_a_setup_reads_the_same_in_every_encoding(tmp_path, form):
         (SPECTRUM, "frequency_hz,tb_k\n230538000000,130,25\n", "line 2.*decimal commas"),
         (SPECTRUM, "frequency_hz,tb_k\n230538000000,=1+1\n", "not a number"),
         (SPECTRUM, "frequency_hz,frequency_ghz,tb_k\n2e11,200,1\n", "2 columns"),
+        (ATMOSPHERE, ATMOSPHERE.replace("95500.5", "#VALUE!"), "line 2.*not a number"),
         (PROFILES, PROFILES.replace("2020-01-02T03:04", "01/02/2020"), "line 2.*ambiguous"),
         (ATMOSPHERE, ATMOSPHERE + "1,2,3,4\n" * 3000, "1 to 2000"),
     ],
@@ -120,7 +123,15 @@ def test_a_file_over_the_limit_is_refused_unread(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "text", ["2020-01-02 03:04", "2020/1/2 3:04", "02.01.2020 03:04:00", "2020-01-02t04:04+01:00", "20200102T0304Z"]
+    "text",
+    [
+        "2020-01-02 03:04",
+        "2020/1/2 3:04",
+        "2 Jan 2020 03:04",
+        "02.01.2020 03:04:00",
+        "2020-01-02t04:04+01:00",
+        "20200102T0304Z",
+    ],
 )
 def test_times_that_are_not_ambiguous(text):
     assert as_time(text) == np.datetime64("2020-01-02T03:04")

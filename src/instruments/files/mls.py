@@ -1,4 +1,4 @@
-"""Aura MLS level 2, with the screening of its data quality document (Livesey et al., versions 4 and 5)."""
+"""Aura MLS level 2, screened by status, quality, convergence and precision."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ class Screening(NamedTuple):
     max_convergence: float
 
 
-# The ranges that both versions recommend.
+# The ranges are those of version 4; version 5 reaches higher.
 SCREENING = {"CO": Screening(21600.0, 0.46, 1.5, 1.03), "O3": Screening(26200.0, 2.0, 1.0, 1.03)}
 _EPOCH = np.datetime64("1993-01-01", "ms")
 _LEAP_SECONDS = np.array(

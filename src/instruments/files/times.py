@@ -10,6 +10,8 @@ from rtcore.text.table import Table
 
 UNKNOWN_TIME = np.datetime64("NaT", "ms")
 _YEAR_FIRST = re.compile(r"(?P<y>\d{4})[/.-](?P<m>\d\d?)[/.-](?P<d>\d\d?)")
+_MONTHS = ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"]
+_NAMED_MONTH = re.compile(r"(?P<d>\d\d?)[ -](?P<m>[A-Z]{3})[A-Z]*[ -](?P<y>\d{4})")
 _DOTTED = re.compile(r"(?P<d>\d\d?)\.(?P<m>\d\d?)\.(?P<y>\d{4})")
 
 
@@ -26,6 +28,8 @@ def as_time(given: object) -> np.datetime64:
 
 def _parsed(original: str) -> datetime.datetime:
     text = re.sub(r"\s*UTC$", "", original.strip().upper())
+    if (named := _NAMED_MONTH.match(text)) and named["m"] in _MONTHS:
+        text = f"{named['y']}-{_MONTHS.index(named['m']) + 1}-{named['d']}{text[named.end() :]}"
     if date := _YEAR_FIRST.match(text) or _DOTTED.match(text):
         clock = re.sub(r"^[ T]+(\d:)", r" 0\1", text[date.end() :])
         text = f"{date['y']}-{date['m']:0>2}-{date['d']:0>2}{clock}"

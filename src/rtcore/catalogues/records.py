@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rtcore.constants import REFERENCE_TEMPERATURE_K
+from rtcore.constants import REFERENCE_TEMPERATURE_K, TEMPERATURE_RANGE_K
 from rtcore.errors import InputError
 from rtcore.isotopologues import Isotopologue, log_partition_ratio
 from rtcore.lines import MAX_LINES, LineList, intensity_ratio
@@ -58,8 +58,9 @@ def intensity_at_296_m2hz(
     pure_m2hz: float, kelvin: float, frequency_hz: float, lower_energy_k: float, kind: Isotopologue
 ) -> float:
     """Our intensity, from one of the pure isotopologue at another temperature."""
-    if not kelvin > 0 or not frequency_hz > 0:
-        raise ValueError("its frequency and temperature must be positive")
+    low_k, high_k = TEMPERATURE_RANGE_K
+    if not low_k <= kelvin <= high_k or not frequency_hz > 0:
+        raise ValueError(f"its frequency must be positive, and its temperature from {low_k:g} to {high_k:g} K")
     if kelvin == REFERENCE_TEMPERATURE_K:
         return pure_m2hz * kind.abundance
     log_partition = log_partition_ratio(kind.partition, np.array([kelvin]))[0]

@@ -6,6 +6,7 @@ import os
 import re
 import zlib
 from pathlib import Path
+from typing import Any
 
 from rtcore.errors import InputError
 
@@ -76,8 +77,12 @@ def _decode(content: bytes) -> str:
     for zeros, encoding in [(head[1::2], "utf-16-le"), (head[::2], "utf-16-be")]:
         if zeros.count(0) > 0.8 * len(zeros):
             return content.decode(encoding)
-    try:
-        return content.decode("utf-8")
-    except UnicodeDecodeError:
-        # Numbers and names are ASCII in every legacy code page, so the choice affects only titles and comments.
-        return content.decode("cp1252", errors="replace")
+    # Numbers and names are ASCII in every legacy code page, so the choice of one affects only titles and comments.
+    return content.decode("utf-8", errors="mesoline.cp1252")
+
+
+def _as_cp1252(error: Any) -> tuple[str, int]:
+    return error.object[error.start : error.end].decode("cp1252", errors="replace"), error.end
+
+
+codecs.register_error("mesoline.cp1252", _as_cp1252)

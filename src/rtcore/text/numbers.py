@@ -14,6 +14,7 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other}]\d{{3}})+([{mark}]\d*)?", re.ASCII)
     for mark, other in [(".", ", '\u2019"), (",", ". '\u2019")]
 }
+_SCIENTIFIC = re.compile(r"[+-]?\d*[.,]\d*[ed][+-]?\d+", re.ASCII | re.IGNORECASE)  # its mark groups no digits
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)  # 1,234 is a thousand and more, or one and a bit
 
 
@@ -25,13 +26,16 @@ def parse_columns(
         with contextlib.suppress(ValueError):
             return {name: np.array(cells, float) for name, cells in columns.items()}
     mark = _decimal_mark(columns, separator, place)
-    return {name: _parse(name, cells, mark, place) for name, cells in columns.items()}
+    # A lone "1,234" among decimal points counts as grouped only if the table shows grouping beyond doubt.
+    other = "," if mark == "." else "."
+    grouped = any(other in cell and _mark_shown(cell) == mark for cells in columns.values() for cell in cells)
+    return {name: _parse(name, cells, mark, grouped, place) for name, cells in columns.items()}
 
 
 def _mark_shown(cell: str) -> str:
     """The decimal mark that this cell proves, if any."""
     marks = [character for character in cell if character in ".,"]
-    if not marks or _EITHER.fullmatch(cell):
+    if not marks or _EITHER.fullmatch(cell) or _SCIENTIFIC.fullmatch(cell):
         return ""
     if len(set(marks)) == 1 and len(marks) > 1:
         return "," if marks[0] == "." else "."
@@ -41,10 +45,12 @@ def _mark_shown(cell: str) -> str:
 def _decimal_mark(columns: Mapping[str, Sequence[str]], separator: str, place: Callable[[str, int], str]) -> str:
     cells = [(name, row, cell) for name, column in columns.items() for row, cell in enumerate(column)]
     proven = next((mark for _, _, cell in cells if (mark := _mark_shown(cell))), None)
-    doubtful = next(((name, row, cell) for name, row, cell in cells if "," in cell), None)
+    doubtful = next(
+        ((name, row, cell) for name, row, cell in cells if "," in cell and not _SCIENTIFIC.fullmatch(cell)), None
+    )
     if proven or not doubtful:
         return proven or "."
-    if separator == ";" and not any("." in cell for _, _, cell in cells):
+    if separator == ";" and not any("." in cell and not _SCIENTIFIC.fullmatch(cell) for _, _, cell in cells):
         return ","
     raise InputError(
         f"{place(*doubtful[:2])}: '{doubtful[2]}' is ambiguous: the comma may mark decimals or thousands. "
@@ -52,16 +58,18 @@ def _decimal_mark(columns: Mapping[str, Sequence[str]], separator: str, place: C
     )
 
 
-def _parse(name: str, cells: Sequence[str], mark: str, place: Callable[[str, int], str]) -> np.ndarray:
+def _parse(
+    name: str, cells: Sequence[str], mark: str, groups_digits: bool, place: Callable[[str, int], str]
+) -> np.ndarray:
     other = "," if mark == "." else "."
     values = np.empty(len(cells))
-    # A lone "1,234" among decimal points counts as grouped only if its column shows grouping beyond doubt.
-    groups_digits = any(other in cell and _mark_shown(cell) == mark for cell in cells)
     for row, original in enumerate(cells):
         cell = original.lower()
         if cell in MISSING:
             values[row] = np.nan
             continue
+        if _SCIENTIFIC.fullmatch(cell):
+            cell = cell.replace(other, mark)
         if _GROUPED[mark].fullmatch(cell) and (groups_digits or other not in cell):
             cell = re.sub(rf"[{other} '\u2019]", "", cell)
         if other in cell:

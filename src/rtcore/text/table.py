@@ -16,6 +16,7 @@ from rtcore.text.numbers import MISSING, parse_columns
 from rtcore.text.units import UNITS, convert, normal_unit
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])(\W|$)", re.IGNORECASE)
 _HEADER_SEARCH_LINES = 200
 _MAX_LINE_CHARACTERS = 20_000
 
@@ -141,7 +142,8 @@ def _candidates(lines: list[str], columns: Sequence[Column]) -> Iterator[_Header
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip(' "\t').startswith(("#", "%")) and not line.lstrip(' "\t').lower().startswith("#n/a")
+    start = line.lstrip(' "\t')
+    return start.startswith(("#", "%")) and not _SPREADSHEET_ERROR.match(start)
 
 
 def _find_header(lines: list[str], columns: Sequence[Column], source: str) -> _Header:
@@ -170,7 +172,7 @@ def _body(lines: list[str], header: _Header, source: str) -> tuple[list[int], li
         if _is_comment(line):
             continue
         row = _split(line, header.separator)
-        if not any(row) or row == header.cells:
+        if set(row) <= {"", "-"} or row == header.cells:
             continue
         if len(row) < width or any(row[len(header.cells) :]):
             raise InputError(
