@@ -44,7 +44,7 @@ def main():
         own = {str(key).removeprefix(f"{gas}_"): values.values for key, values in budgets[name].variables.items()}
         altitude_km, label = own["z"] / 1e3, f"`{name}`, {gas.upper()}"
         seen = (own["mr"] > (0.75 if name == "odin-co" else 0.8)) & (altitude_km > 10)
-        ours = f"{span(altitude_km[seen])} km ({own['p'][seen][0]:.3g} to {own['p'][seen][-1]:.2g} Pa)"
+        ours = f"{span(altitude_km[seen])} km ({own['p'][seen][0]:.0f} to {own['p'][seen][-1]:.2g} Pa)"
         ranges.append(
             [
                 label,
@@ -59,19 +59,28 @@ def main():
         low_km, high_km = ERROR_RANGE_KM[gas]
         band = seen & (altitude_km >= low_km) & (altitude_km <= high_km)
         shares = [
-            f"{span(100 * own[f'error_{term}'][band] / own['xa'][band])} %" for term in ("noise", "parameters", "total")
+            f"{span(100 * own[f'error_{term}'][band] / own['xa'][band])} %"
+            for term in ("noise", "parameters", "total", "total_with_smoothing")
         ]
         largest = own["source"][abs(own["error"] / own["xa"])[:, band].mean(axis=1).argmax()]
         systematic = f"{span(1e6 * own['error_parameters'][band], '.2f')} ppmv"
         errors.append(
-            [label, f"{span(altitude_km[band])} km", shares[0], f"{shares[1]}; {systematic}", shares[2], largest, error]
+            [
+                label,
+                f"{span(altitude_km[band])} km",
+                shares[0],
+                f"{shares[1]}; {systematic}",
+                *shares[2:],
+                largest,
+                error,
+            ]
         )
         if "nonlinearity" in own:
             peaks = 1e6 * abs(own["error_rerun"]).max(axis=1)
             linearity = [[s, f"{p:.3f}", f"{n:.1%}"] for s, p, n in zip(own["source"], peaks, own["nonlinearity"])]
     header = ["Instrument", "Range", "Published", "Degrees of freedom", "Published", "Resolution", "Published"]
     publish("instruments.md", "ranges", markdown(header, ranges))
-    header = ["Instrument", "Levels", "Noise", "Parameters", "Total", "Largest source", "Published"]
+    header = ["Instrument", "Levels", "Noise", "Parameters", "Total", "With smoothing", "Largest source", "Published"]
     publish("instruments.md", "errors", markdown(header, errors))
     publish("instruments.md", "linearity", markdown(["Source", "Peak (ppmv)", "Linear term minus rerun"], linearity))
 

@@ -1,5 +1,6 @@
 """Absorption coefficients of lines and complete models together."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -66,6 +67,7 @@ class SpectralGrid:
     coarse_hz: Array
     coarse_to_fine: Array  # [coarse, frequency]
     near_lines: Array
+    lorentz_lines: Array  # near, but their Doppler broadening does not show
     far_lines: Array
     near_models: tuple[str, ...] = static()
 
@@ -84,12 +86,12 @@ def absorption_per_m(
     xp = namespace(absorber, air, frequency_hz)
     self_vmr = [{**air.vmr, **(broadening_vmr or {})}[name] for name in absorber.species]
 
-    def part(at_hz: Array, chosen: Array, models: Sequence[str], wings_only: bool) -> Array:
+    def part(at_hz: Array, chosen: Array, models: Sequence[str], shape: LineShape, wings_only: bool = False) -> Array:
         total = xp.zeros((air.pressure_pa.shape[0], at_hz.shape[0]))
         felt_hz = at_hz[None, :] if air.wind_m_s is None else at_hz * (1 + air.wind_m_s[:, None] / LIGHT_M_S)
         if absorber.species:
             lines = {name: xp.asarray(values)[chosen] for name, values in absorber.lines.items()}
-            sections = cross_sections_m2(lines, absorber.shape, air, xp.stack(self_vmr), felt_hz, wings_only)
+            sections = cross_sections_m2(lines, shape, air, xp.stack(self_vmr), felt_hz, wings_only)
             density_per_m3 = air.pressure_pa / (BOLTZMANN_J_K * air.temperature_k)
             for index, name in enumerate(absorber.species):
                 total = total + (density_per_m3 * air.vmr[name])[:, None] * sections[index]
@@ -99,7 +101,12 @@ def absorption_per_m(
         return total
 
     if not isinstance(frequency_hz, SpectralGrid):
-        return part(xp.atleast_1d(xp.asarray(frequency_hz, float)), slice(None), sorted(absorber.models), False)
-    grid = frequency_hz
-    smooth = part(grid.coarse_hz, grid.far_lines, sorted(set(absorber.models) - set(grid.near_models)), True)
-    return part(grid.frequency_hz, grid.near_lines, grid.near_models, False) + smooth @ grid.coarse_to_fine
+        return part(
+            xp.atleast_1d(xp.asarray(frequency_hz, float)), slice(None), sorted(absorber.models), absorber.shape
+        )
+    grid, shape = frequency_hz, absorber.shape
+    smooth = part(grid.coarse_hz, grid.far_lines, sorted(set(absorber.models) - set(grid.near_models)), shape, True)
+    total = part(grid.frequency_hz, grid.near_lines, grid.near_models, shape) + smooth @ grid.coarse_to_fine
+    if len(grid.lorentz_lines):
+        total = total + part(grid.frequency_hz, grid.lorentz_lines, (), dataclasses.replace(shape, profile="lorentz"))
+    return total

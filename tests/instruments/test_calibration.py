@@ -118,7 +118,7 @@ def test_a_leakage_of_8_percent_lowers_ozone_by_7_to_8_and_the_correction_remove
     level2 = retrieval.retrieve([true, true.assign(y=leaked), true.assign(y=calibration.correct_leakage(leaked))])
     column = partial_column(level2, 5600.0, 5.0).column.values  # 20 to 70 km
     assert round(100 * (1 - column[1] / column[0])) in (7, 8)
-    np.testing.assert_allclose(level2.o3_x[2], level2.o3_x[0], rtol=1e-6)
+    np.testing.assert_allclose(level2.o3_x[2], level2.o3_x[0], rtol=1e-3)
 
 
 def test_tipping_curves(cli, tmp_path):

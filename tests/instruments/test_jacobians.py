@@ -57,7 +57,7 @@ SETUPS = {
         {
             "retrieve": LIMB,
             "observer": {"altitude_m": 90e3, "tangent_altitude_m": [71e3, 41e3, 10e3], "refraction": True},
-            "surface": {"altitude_m": 30e3, "emissivity": 0.7},
+            "surface": {"altitude_m": 34e3, "emissivity": 0.7},
             "absorption": {"species": ["CO"], "models": []},
             "sensor.channels": {"first_hz": 576258e6, "count": 20},
             "grids.tolerance_k": 0.5,

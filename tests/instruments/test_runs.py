@@ -49,6 +49,7 @@ def test_a_killed_run_resumes_but_not_under_a_changed_setup(cli, days, tmp_path)
     finished = len(list(parts.glob("part-*.nc")))
     assert 2 <= finished < DAYS
     assert not (tmp_path / "out.nc").exists()
+    (tmp_path / ".out.0123abcd.partial").write_text("left by a kill while the parts were joined")
     assert "--restart" in cli(*command, "--set", "noise.sigma_k=0.06", status=2)
     assert f"{finished * EACH} of them were resumed" in cli(*command)
     assert_whole(level2 := xr.load_dataset("out.nc"), days[1])
@@ -119,15 +120,10 @@ def test_corrupt_files_and_hopeless_spectra_are_reported_at_the_end(cli, days, s
 
 @pytest.mark.skipif(os.name != "posix", reason="needs a limit on the size of files")
 def test_a_full_disk_leaves_earlier_results_readable(cli, days, tmp_path):
-    import resource
-
-    def limit_file_size():
-        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-        resource.setrlimit(resource.RLIMIT_FSIZE, (3_000_000, 3_000_000))
-
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (3_000_000, 3_000_000)); "
     command = ["retrieve", SMALL, days[0], "-o", "out.nc"]
     Path("out.nc").write_text("an earlier result")
-    done = subprocess.run([*MESOLINE, *command], preexec_fn=limit_file_size, capture_output=True, text=True)
+    done = subprocess.run([*MESOLINE[:-1], limit + MESOLINE[-1], *command], capture_output=True, text=True)
     assert (done.returncode, "Make room" in done.stderr, "Traceback" in done.stderr) == (1, True, False)
     assert Path("out.nc").read_text() == "an earlier result"
     assert_whole(open_series(tmp_path / "out.nc.parts"), days[1])

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import rtcore
+from instruments import climatology
 from rtcore import Absorber, Atmosphere, Observer, Sky, brightness_from_absorption_k, radiance_k, zenith_for_tangent_deg
 from rtcore.constants import EARTH_RADIUS_M
 from rtcore.rays import trace
@@ -95,8 +96,6 @@ def test_refracted_paths_match_a_direct_ray_trace(altitude_m, zenith_deg):
 
 @pytest.mark.parametrize("zenith_deg", [50.0, 89.0])
 def test_grids_meet_their_tolerance(zenith_deg):
-    from instruments import climatology
-
     air, lines = climatology("afgl-tropical"), rtcore.built_in_lines(["O3"])
     absorber = Absorber.of(lines[abs(lines.frequency_hz - 142.175e9) < 1e6], ["H2O-PWR98"])
     observer = Observer(3e3 if zenith_deg < 80 else 12e3, np.array([zenith_deg]))
@@ -110,3 +109,15 @@ def test_grids_meet_their_tolerance(zenith_deg):
             abs(rtcore.spectrum_k(air, absorber, observer, frequency_hz, tolerance_k=tolerance_k) - exact_k).max()
             < tolerance_k
         )
+
+
+def test_weak_lines_as_lorentz_profiles_stay_within_the_tolerance():
+    air, lines = climatology("mipas-polar-winter"), rtcore.built_in_lines(["HNO3", "CO"])
+    absorber = Absorber.of(lines[abs(lines.frequency_hz - 230.5e9) < 0.3e9])
+    sky = Sky(air, absorber, Observer(0.0, np.array([70.0]), may_look_down=False))
+    plan = rtcore.plan_sky(sky, [[230.4e9, 230.6e9]], 0.005)
+    assert len(plan.grid.lorentz_lines) > len(plan.grid.near_lines) > 0
+    nodes = Sky(air.sample(plan.positions), absorber, sky.observer)
+    at_hz = absorber.lines["frequency_hz"][abs(absorber.lines["frequency_hz"] - 230.5e9) < 0.1e9]
+    fast_k = plan.spline(rtcore.brightness_k(nodes, plan.grid), at_hz[None])
+    assert abs(fast_k - rtcore.brightness_k(nodes, at_hz)).max() < 0.005

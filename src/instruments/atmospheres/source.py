@@ -118,7 +118,7 @@ class AtmosphereSource:
                     f"{gas} is needed, but {source} has no profile of it. Add a column '{gas}' to an atmosphere file, "
                     "give it in atmosphere.apriori, or name an atmosphere.climatology that has it."
                 )
-            warnings.warn(f"{source} has no {gas}, so that of {name} is used.", InputWarning, stacklevel=2)
+            warnings.warn(f"{source} has no {gas}, so the climatology's is used.", InputWarning, stacklevel=2)
             vmr[gas] = interpolate_in_log_pressure(air.pressure_pa, filler.pressure_pa, filler.vmr[gas])
         return self._finished(dataclasses.replace(air, vmr=vmr))
 

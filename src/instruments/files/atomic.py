@@ -1,6 +1,7 @@
 """Writing a file so that it is either whole or as it was."""
 
 import contextlib
+import glob
 import os
 import secrets
 import shutil
@@ -50,6 +51,13 @@ def replacing(path: PathLike) -> Iterator[Path]:
             "Earlier files are unchanged. Make room or check the quota, and run the command again."
         ) from None
     finally:
+        scratch.unlink(missing_ok=True)
+
+
+def remove_scratch(path: PathLike) -> None:
+    """Remove what a killed process left of its attempts to write `path`."""
+    target = Path(path).resolve()
+    for scratch in target.parent.glob(f".{glob.escape(target.stem[:100])}.{'[0-9a-f]' * 8}.partial"):
         scratch.unlink(missing_ok=True)
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from instruments.atmospheres.source import is_weather
-from instruments.files.atomic import write_text
+from instruments.files.atomic import remove_scratch, write_text
 from instruments.files.joining import Joiner
 from instruments.files.level1 import listed_files
 from instruments.files.netcdf import opened
@@ -117,6 +117,8 @@ class Journal:
             joiner.learn(loaded(rows, 1))
         layout = joiner.layout(sum(rows.stop - rows.start for rows in runs))
         layout.attrs = {key: value for key, value in layout.attrs.items() if key != _PIECES} | attrs
+        if self.resumed:
+            remove_scratch(output)
         save_in_pieces(layout, (joiner.fitted(loaded(rows)) for rows in runs), output)
 
     def release(self, keys: Sequence[str]) -> None:

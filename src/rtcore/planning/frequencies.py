@@ -13,6 +13,7 @@ MAX_FREQUENCIES = 6000
 _GROWTH = 0.3  # how fast the step may grow with distance
 _MIN_STEPS = 5
 _MODEL_CORE_HZ = 2e3  # complete models have no Doppler core; nothing narrower is resolved
+_LORENTZIAN_CORE = 20  # Doppler widths; a line that showed much detail below that would need its Voigt profile
 _SPLINE_ERROR = 1 / 384  # × h⁴ f'''' on a nearly even grid
 
 
@@ -38,7 +39,7 @@ def graded_grid(
     return np.interp(np.linspace(0, np.interp(high_hz, points, count), len(points)), count, points)
 
 
-def line_cores_hz(absorber: Absorber, windows_hz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def line_cores_hz(absorber: Absorber, windows_hz: np.ndarray, lorentzian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Centres and narrowest half widths of the lines in or near the windows."""
     centres = list(near_model_centres_hz(absorber, windows_hz).values())
     widths = [np.full(len(centre), _MODEL_CORE_HZ) for centre in centres]
@@ -46,6 +47,7 @@ def line_cores_hz(absorber: Absorber, windows_hz: np.ndarray) -> tuple[np.ndarra
         near = near_lines(absorber, windows_hz)
         centres.append(absorber.lines["frequency_hz"][near])
         thermal_hz = doppler_width_hz(centres[-1], 180.0, absorber.lines["mass_amu"][near])
+        thermal_hz = thermal_hz * np.where(lorentzian[near], _LORENTZIAN_CORE, 1)
         widths.append(np.full_like(thermal_hz, _MODEL_CORE_HZ) if absorber.shape.profile == "lorentz" else thermal_hz)
     return np.concatenate([[], *centres]), np.concatenate([[], *widths])
 

@@ -9,6 +9,7 @@ from rtcore.absorption import SpectralGrid, absorption_per_m
 from rtcore.arrays import Array, record
 from rtcore.errors import InputError
 from rtcore.planning.frequencies import choose_frequencies, line_cores_hz
+from rtcore.planning.lorentzian import lorentzian_lines
 from rtcore.planning.path import choose_positions, node_positions, positions_for_step
 from rtcore.planning.smooth import merge_windows, spectral_grid
 from rtcore.sky import Sky, brightness_from_absorption_k
@@ -57,9 +58,10 @@ def plan_sky(
     gains = np.where((given_hz[:, 0] >= windows_hz[:, :1]) & (given_hz[:, 1] <= windows_hz[:, 1:]), window_gain, 0).max(
         axis=1
     )
+    lorentzian = lorentzian_lines(sky, windows_hz, tolerance_k, variations or {})
     if frequency_hz is None:
-        signals = _Signals(sky, windows_hz, gains, tolerance_k / 2, variations or {})
-        cores_hz = line_cores_hz(sky.absorber, windows_hz)
+        signals = _Signals(sky, windows_hz, gains, tolerance_k / 2, variations or {}, lorentzian)
+        cores_hz = line_cores_hz(sky.absorber, windows_hz, lorentzian)
         pieces = choose_frequencies(signals, cores_hz, windows_hz, tolerance_k, spread_hz)
     else:
         pieces = _given_pieces(np.unique(np.asarray(frequency_hz, float)), windows_hz)
@@ -67,14 +69,16 @@ def plan_sky(
     at_hz = np.concatenate(pieces)
     if path_step_m is None:
         probes_hz = at_hz[:: max(1, len(at_hz) // _PROBE_FREQUENCIES)]
-        centres_hz = line_cores_hz(sky.absorber, windows_hz)[0][:_PROBE_FREQUENCIES]
+        centres_hz = line_cores_hz(sky.absorber, windows_hz, lorentzian)[0][:_PROBE_FREQUENCIES]
         probes_hz = np.union1d(probes_hz, at_hz[abs(at_hz[:, None] - centres_hz).argmin(axis=0)])
-        probes = spectral_grid(sky.absorber, windows_hz, probes_hz, tolerance_k)
+        probes = spectral_grid(sky.absorber, windows_hz, probes_hz, tolerance_k, lorentzian)
         positions = choose_positions([sky, *_humid(sky)], probes, tolerance_k / 2)
     else:
         positions = positions_for_step(sky.air, path_step_m)
     return SkyPlan(
-        positions, spectral_grid(sky.absorber, windows_hz, at_hz, tolerance_k), Spline.through(pieces, linear)
+        positions,
+        spectral_grid(sky.absorber, windows_hz, at_hz, tolerance_k, lorentzian),
+        Spline.through(pieces, linear),
     )
 
 
@@ -105,6 +109,7 @@ class _Signals:
     gains: np.ndarray
     tolerance_k: float
     variations: Mapping[str, Array]
+    lorentzian: np.ndarray
 
     def __call__(self, at_hz: np.ndarray) -> np.ndarray:
         chunks = np.array_split(at_hz, -(-len(at_hz) // _CHUNK))
@@ -122,7 +127,7 @@ class _Signals:
     def _spectra_k(self, at_hz: np.ndarray) -> np.ndarray:
         absorber, positions = self.sky.absorber, node_positions(np.ones(len(self.sky.air.pressure_pa) - 1, int))
         sky = dataclasses.replace(self.sky, air=self.sky.air.sample(positions))
-        grid = spectral_grid(absorber, self.windows_hz, at_hz, self.tolerance_k)
+        grid = spectral_grid(absorber, self.windows_hz, at_hz, self.tolerance_k, self.lorentzian)
         absorptions = [absorption_per_m(absorber, sky.air, grid)]
         for name, change in self.variations.items():
             varied = self.sky.air.with_vmr(**{name: self.sky.air.vmr[name] + change}).sample(positions)

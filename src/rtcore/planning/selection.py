@@ -35,7 +35,7 @@ def select_lines(
     """
     absorber = Absorber.of(lines, shape=shape)
     absorber.require_profiles(air)
-    slabs, column_per_m2 = _slab_columns(air, observer, absorber.species)
+    slabs, column_per_m2 = slab_columns(air, observer, absorber.species)
     windows_hz = np.reshape(windows_hz, (-1, 2))
     edges_hz = np.linspace(windows_hz[:, 0], windows_hz[:, 1], _BINS + 1, axis=1)
     bins_hz = edges_hz[:, :-1].ravel(), edges_hz[:, 1:].ravel()
@@ -53,7 +53,7 @@ def select_lines(
     return keep, peak_k
 
 
-def _slab_columns(air: Atmosphere, observer: Observer, species: tuple[str, ...]) -> tuple[Atmosphere, np.ndarray]:
+def slab_columns(air: Atmosphere, observer: Observer, species: tuple[str, ...]) -> tuple[Atmosphere, np.ndarray]:
     """The air in a few slabs, and the largest column of each gas that any beam crosses in each."""
     levels = np.arange(len(air.pressure_pa))
     even = np.interp(np.linspace(air.altitude_m[0], air.altitude_m[-1], 8 * _SLABS + 1), air.altitude_m, levels)

@@ -47,7 +47,9 @@ def near_model_centres_hz(absorber: Absorber, windows_hz: np.ndarray) -> dict[st
     return {name: centre_hz for name, centre_hz in near.items() if centre_hz.size}
 
 
-def spectral_grid(absorber: Absorber, windows_hz: np.ndarray, at_hz: np.ndarray, tolerance_k: float) -> SpectralGrid:
+def spectral_grid(
+    absorber: Absorber, windows_hz: np.ndarray, at_hz: np.ndarray, tolerance_k: float, lorentzian: np.ndarray
+) -> SpectralGrid:
     """Prepare frequencies that lie in `windows_hz` for fast absorption, by Chebyshev interpolation in each window."""
     near = near_lines(absorber, windows_hz)
     models = tuple(sorted(near_model_centres_hz(absorber, windows_hz)))
@@ -67,6 +69,7 @@ def spectral_grid(absorber: Absorber, windows_hz: np.ndarray, at_hz: np.ndarray,
         weights = np.linalg.solve(basis(nodes, count - 1).T, basis((at_hz - middle) / half * inside, count - 1).T)
         coarse.append(middle + half * nodes)
         blocks.append(weights * inside)
+    kinds = map(np.flatnonzero, (near & ~lorentzian, near & lorentzian, ~near))
     return SpectralGrid(
-        at_hz, np.concatenate(coarse), np.concatenate(blocks), np.flatnonzero(near), np.flatnonzero(~near), models
+        at_hz, np.concatenate(coarse), np.concatenate(blocks), next(kinds), next(kinds), next(kinds), models
     )
