@@ -114,7 +114,7 @@ def sidebands(
     output: Output,
     lo_ghz: Annotated[float, typer.Option(help="The oscillator's frequency.")],
 ) -> None:
-    """Turn a swept tone into a table of sideband gains for sensor.mixer.file."""
+    """Turn a swept tone into a table of sideband gains."""
     from instruments.calibration import sideband_gains
     from instruments.files.atomic import check_output, write_text
     from instruments.files.product import FORMAT_VERSION
@@ -185,7 +185,7 @@ def series(
     gas: Gas = None,
     figure: FigurePath = None,
 ) -> None:
-    """Join level-2 files into one screened time series, or its means."""
+    """Join level-2 files into a time series, or its means."""
     from instruments.analysis.series import diurnal_cycle, monthly_means, open_series, zonal_means
     from rtcore.errors import choose
 

@@ -77,7 +77,7 @@ def experiment(
     atmosphere: AtmosphereFiles = None,
     changes: Changes = None,
 ) -> None:
-    """Retrieve under every combination of some variations of a setup."""
+    """Retrieve under a grid of variations of a setup."""
     from instruments.setups.load import parse_value
     from instruments.workbench.experiments import experiment as run_experiment
 
@@ -112,7 +112,7 @@ def fit(
     atmosphere: AtmosphereFiles = None,
     changes: Changes = None,
 ) -> None:
-    """Fit sigmas and correlation lengths to many spectra, by their marginal likelihood."""
+    """Fit sigmas and correlation lengths to many spectra."""
     from instruments.files.atomic import check_output, write_text
     from instruments.files.product import FORMAT_VERSION
     from instruments.setups.load import as_toml
@@ -134,7 +134,7 @@ def periods(
     level2: Annotated[Path, typer.Argument(metavar="LEVEL2.nc", help="Retrieved with its spectra kept.")],
     max_count: Annotated[int, typer.Option(min=1, help="The most periods to find.")] = 5,
 ) -> None:
-    """Find standing waves in the residuals, and print them as a setup entry."""
+    """Find standing waves, and print them as a setup entry."""
     from instruments.workbench.periods import find_periods
 
     print(find_periods(level2, max_count).as_toml(), end="")
