@@ -8,7 +8,7 @@ import jax
 from inputs import Inputs
 from instruments import Retrieval, error_budget
 from instruments.retrieval import estimate
-from instruments.retrieval.programs import compiled
+from instruments.retrieval.programs import compiled, one_blas_thread
 from instruments.retrieval.stages import Stages
 from reference import case_folder
 from rtcore import absorption_per_m
@@ -52,7 +52,8 @@ def time_case(name):
         "forward": call_of(forward, *arguments, x),
         "jacobian": call_of(with_jacobian, *arguments, x),
     }
-    ms, plan = medians_ms(calls), own.engine.model.plan
+    with one_blas_thread():
+        ms, plan = medians_ms(calls, 60), own.engine.model.plan
     return {
         "The whole call": f"{ms['whole']:.1f} ms",
         "Absorption, once": f"{ms['absorption']:.1f} ms",

@@ -65,7 +65,7 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> None:
-    # Our matrices are small, and spectra run side by side: idle BLAS threads would only spin on the cores.
+    # Our matrices are small, so starting BLAS threads would only take time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(100_000)  # importing JAX makes objects by the hundred thousand, and none is garbage
     status = run(sys.argv[1:])

@@ -190,9 +190,9 @@ def gas_jacobians(model: Model, observation: Observation) -> Results:
     def scene_at(*states: Array) -> Scene:
         return applied(applied(base, gases, states), others, [element.apriori(base) for element in others])
 
-    jacobians = jax.vmap(model.channels_k)(model.signals_and_jacobian(scene_at, prior.split(prior.apriori))[1])
+    by_state = model.signals_and_jacobian(scene_at, prior.split(prior.apriori))[1]
     return {
-        variable_name(band, f"{gas.name}_jacobian"): jnp.moveaxis(rows[span], 0, -1)
-        for band, rows in jacobians.items()
+        variable_name(band.name, f"{gas.name}_jacobian"): band.spectrometer.jacobian_k(by_state[band.name][span])
+        for band in model.bands
         for gas, span in zip(gases, prior.spans)
     }

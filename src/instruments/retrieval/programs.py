@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from threadpoolctl import ThreadpoolController
 
 from instruments.retrieval.estimate import Results
 from instruments.retrieval.model import Model
@@ -104,12 +105,25 @@ def run(function: Function, model: Model, inputs: Sequence[Any], batching: Batch
     # XLA cannot spread such small operations over a CPU's cores, but calls from several threads run side by side.
     starts = range(0, len(inputs), size)
     threads = min(len(starts), fitting, usable_cores()) if on_cpu and len(devices) == 1 else 1
-    if threads == 1:
-        parts = list(map(one_batch, starts))
-    else:
-        with concurrent.futures.ThreadPoolExecutor(threads) as pool:
-            parts = list(pool.map(one_batch, starts))
+    with one_blas_thread():
+        if threads == 1:
+            parts = list(map(one_batch, starts))
+        else:
+            with concurrent.futures.ThreadPoolExecutor(threads) as pool:
+                parts = list(pool.map(one_batch, starts))
     return parts[0] if len(parts) == 1 else {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def one_blas_thread() -> Any:
+    """Our matrices are small. Further BLAS threads only spin on the cores, which costs a third of the speed."""
+    return _blas().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg.cython_lapack  # noqa: F401  (JAX factorises with SciPy's BLAS, so that must be loaded)
+
+    return ThreadpoolController()
 
 
 def usable_cores() -> int:

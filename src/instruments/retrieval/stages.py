@@ -44,7 +44,8 @@ class Stages:
         rows = self._model.signals_and_jacobian(
             lambda *own: problem.scene_at(own, problem.parameters), problem.prior.split(x)
         )[1]
-        return jax.vmap(lambda row: self._flat(self._model.channels_k(row)))(rows).T
+        blocks = [band.spectrometer.jacobian_k(rows[band.name]).reshape(-1, len(x)) for band in self._model.bands]
+        return jnp.concatenate(blocks)
 
     def _flat(self, by_band: dict[str, Array]) -> Array:
         return jnp.concatenate([by_band[band.name].ravel() for band in self._model.bands])

@@ -75,6 +75,10 @@ class Spectrometer:
     def channels_k(self, signal: Array) -> Array:
         return jax.vmap(self.design.__matmul__)(signal)
 
+    def jacobian_k(self, by_state: Array) -> Array:
+        """[view, channel, state], from the signal's Jacobian [state, view, signal]."""
+        return jax.vmap(self.design.__matmul__)(by_state.transpose(1, 2, 0))
+
     def baseline_k(self, signal: Array) -> Array:
         return self.channels_k(signal.at[:, : len(self.log_widths) * len(self.nodes_hz)].set(0.0))
 

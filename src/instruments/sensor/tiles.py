@@ -29,11 +29,12 @@ class TiledMatrix:
         widths = np.array([len(columns) for columns in used])
         split = min(np.unique(widths), key=lambda w: np.sum(np.where(widths <= w, w, widths.max()) ** 2))
         groups = []
-        for members in (np.flatnonzero(widths <= split), np.flatnonzero(widths > split)):
+        # The narrow group has a place for every tile, so that its product already has the result's shape.
+        for members, own in [(np.arange(len(used)), widths <= split), (np.flatnonzero(widths > split), widths > split)]:
             if members.size:
-                columns = np.zeros((len(members), widths[members].max()), np.int32)
+                columns = np.zeros((len(members), widths[own].max()), np.int32)
                 values = np.zeros((*columns.shape, height))
-                for slot, tile in enumerate(members):
+                for slot, tile in zip(np.flatnonzero(own[members]), members[own[members]]):
                     columns[slot, : widths[tile]] = used[tile]
                     values[slot, : widths[tile], : blocks[tile].shape[0]] = blocks[tile].toarray()[:, used[tile]].T
                 groups.append(TileGroup(members, columns, values))
@@ -43,14 +44,12 @@ class TiledMatrix:
         height = self.groups[0].values.shape[-1]
         return jnp.pad(values, (0, -self.shape[0] % height)).reshape(-1, height)
 
-    def _in_rows(self, tiles: list[Array]) -> Array:
-        """From [tile, row, ...] for each group."""
-        place = jnp.argsort(jnp.concatenate([group.tile for group in self.groups]))
-        return jnp.concatenate(tiles)[place].reshape(-1, *tiles[0].shape[2:])[: self.shape[0]]
-
     def __matmul__(self, values: Array) -> Array:
         """For a vector, or a matrix with a row for each column."""
-        return self._in_rows([jnp.einsum("twr,tw...->tr...", own.values, values[own.columns]) for own in self.groups])
+        tiles, *wide = (jnp.einsum("twr,tw...->tr...", own.values, values[own.columns]) for own in self.groups)
+        if wide:
+            tiles = tiles.at[self.groups[1].tile].set(wide[0], unique_indices=True)
+        return tiles.reshape(-1, *values.shape[1:])[: self.shape[0]]
 
     def normal_products(self, weight: Array, vector: Array) -> tuple[Array, Array]:
         """DᵀWD and DᵀW·vector, for the diagonal `weight`."""
