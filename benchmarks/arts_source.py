@@ -7,7 +7,9 @@ import numpy as np
 
 from instruments.files.profiles import read_profiles
 from rtcore import Atmosphere, hydrostatic_altitude_m
+from rtcore.constants import GRAVITY_M_S2
 
+_GRAVITY_AT_58_NORTH_M_S2 = 9.8176  # normal gravity, where the test places its observer
 _NUMBER = r"\s*([-+.\deE]+)\s*"
 
 
@@ -35,6 +37,7 @@ def _write_ground_grids(folder):
     read = read_profiles(str(folder / "atmosphere" / "tropical.t.xml"), ["O3", "H2O"])
     air = Atmosphere(**read.fields, vmr=read.vmr).on_pressures(np.geomspace(1.013e5, 1, 160))
     altitude_m = hydrostatic_altitude_m(air.pressure_pa, air.temperature_k, 1.013e5, 0.0, air.vmr["H2O"])
+    altitude_m = altitude_m * GRAVITY_M_S2 / _GRAVITY_AT_58_NORTH_M_S2
     columns = np.c_[air.pressure_pa, altitude_m, air.temperature_k, air.vmr["O3"]]
     header = "pressure_pa,altitude_m,temperature_k,O3"
     np.savetxt(folder / "ground" / "atmosphere.csv", columns, delimiter=",", header=header, comments="")

@@ -35,6 +35,7 @@ def validate_cases():
         ours, arts = pair["simulated"]
         spectrum.plot(ours.f / 1e9, 1e3 * (ours.y.values - arts.y.values).T, color=BLUE, linewidth=0.6)
         spectrum.set(title=name, xlabel="Frequency (GHz)", ylabel="Ours − ARTS (mK)")
+        spectrum.locator_params(axis="x", nbins=5)
         profile.set(xlabel="Ours − ARTS (total sigmas)", ylabel="Altitude (km)", visible="retrieved" in pair)
         ours, arts = pair.get("retrieved", (None, ()))
         for gas, colour in [("o3", BLUE), ("co", RED)]:
