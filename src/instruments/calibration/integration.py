@@ -109,7 +109,9 @@ def integrate(
             if key in (0, len(edges_k)):
                 outside += 1
                 continue
-        bins.setdefault(key, _Bin(len(frequency_hz))).add(cycle, to_radiance_k(frequency_hz, data.y_k[0], unit))
+        if key not in bins:
+            bins[key] = _Bin(len(frequency_hz))
+        bins[key].add(cycle, to_radiance_k(frequency_hz, data.y_k[0], unit))
     if not bins or first is None or frequency_hz is None:
         raise InputError("no calibrated spectrum falls into any bin. Check the input and the edges of brightness.")
 

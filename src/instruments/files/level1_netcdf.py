@@ -153,8 +153,8 @@ def _rows_at(times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 def _matching_rows(group: Group, count: int, main: Spectra, rows: slice) -> np.ndarray:
     """Groups have their own time axes."""
     name, main_times = group.find("time"), main.times()
-    if name and group.times(name).astype("i8").tolist() != main_times.astype("i8").tolist():
-        return _rows_at(np.atleast_1d(group.times(name)), main_times[rows])
+    if name and (times := group.times(name)).astype("i8").tolist() != main_times.astype("i8").tolist():
+        return _rows_at(np.atleast_1d(times), main_times[rows])
     if count != main.count:
         raise InputError(f"{group.source} has a group of {count} rows without times, for {main.count} spectra.")
     return np.arange(count)[rows]

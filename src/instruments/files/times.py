@@ -47,14 +47,7 @@ def table_times(table: Table) -> np.ndarray:
     """The column `time`, or an unknown time for every row."""
     if "time" not in table.columns:
         return np.full(len(table.line_numbers), UNKNOWN_TIME)
-    spellings, first, index = np.unique(table.columns["time"], return_index=True, return_inverse=True)
-    times = []
-    for spelling, row in zip(spellings, first):
-        try:
-            times.append(as_time(str(spelling)))
-        except InputError as error:
-            raise InputError(f"{table.source}, line {table.line_numbers[row]}: {error}") from None
-    return np.array(times)[index]
+    return table.parsed("time", as_time)
 
 
 def day_of_year(time: np.datetime64) -> float:

@@ -53,7 +53,6 @@ class Engine:
     model: Model
     spectroscopy: Spectroscopy
     planned_for: Absorber
-    channels: dict[str, Channels]
     uncertainties: list[str]
     entries: list[Named]
     levels_pa: np.ndarray
@@ -135,7 +134,7 @@ def build_engine(
     labels = {named.place: named.label for named in entries}
     on_device = jax.device_put(jax.tree.map(np.asarray, model))
     uncertain = [labels[element.name] for element in model.uncertain]
-    return Engine(setup, on_device, spectroscopy, absorber, channels, uncertain, entries, levels_pa, view_count)
+    return Engine(setup, on_device, spectroscopy, absorber, uncertain, entries, levels_pa, view_count)
 
 
 def on_levels(air: Atmosphere, levels_pa: np.ndarray) -> Atmosphere:

@@ -185,7 +185,8 @@ def gas_jacobians(model: Model, observation: Observation) -> Results:
     gases = [e for e in model.retrieved if isinstance(e, Profile) and e.is_gas]
     others = [e for e in (*model.uncertain, *model.retrieved) if e not in gases]
     gases = [dataclasses.replace(gas, unit="absolute") for gas in gases]
-    base, prior = model.scene(observation), Prior.of(gases, model.scene(observation))
+    base = model.scene(observation)
+    prior = Prior.of(gases, base)
 
     def scene_at(*states: Array) -> Scene:
         return applied(applied(base, gases, states), others, [element.apriori(base) for element in others])

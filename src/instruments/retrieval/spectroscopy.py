@@ -19,7 +19,6 @@ from rtcore.text.decode import MAX_TEXT_BYTES, read_bytes, require_file
 class Spectroscopy(NamedTuple):
     lines: LineList
     absorber: Absorber
-    effect_k: np.ndarray | None  # a bound on each line's effect, where the engine selected them
 
 
 def setup_spectroscopy(
@@ -68,7 +67,6 @@ def _build(
             lines, built_in_lines(table.species) if built_in else read_lines(table.widths, table.species)
         )
     selectors = [(change.species, change.near_hz or change.frequency_hz, change.isotopologue) for change in table.line]
-    effect_k = None
     if not table.lines and len(lines):
         # Lines that the setup names are kept however weak. Changing one then leaves the selection as it was.
         wanted = np.zeros(len(lines), bool)
@@ -76,11 +74,10 @@ def _build(
             wanted |= match_lines(lines, *selector)
         keep, effect_k = select_lines(lines, air, observer, windows_hz, table.selection_tolerance_k, shape, gains)
         kept = np.flatnonzero(keep | wanted)
-        kept = kept[np.argsort(-effect_k[kept], kind="stable")]
-        lines, effect_k = lines[kept], effect_k[kept]
+        lines = lines[kept[np.argsort(-effect_k[kept], kind="stable")]]
     masks = [match_lines(lines, *selector) for selector in selectors]
     for change, mask in zip(table.line, masks):
         values = change.model_dump(exclude_none=True, exclude={"species", "near_hz", "isotopologue"})
         lines = with_values(lines, mask, values)
     models = {name: table.coefficients.get(name, {}) for name in table.models}
-    return Spectroscopy(lines, Absorber.of(lines, models, shape, overrides), effect_k)
+    return Spectroscopy(lines, Absorber.of(lines, models, shape, overrides))

@@ -8,7 +8,6 @@ import numpy as np
 
 from rtcore.catalogues.records import check_values
 from rtcore.data import data_path
-from rtcore.errors import InputError
 from rtcore.isotopologues import species_name
 from rtcore.lines import MAX_LINES, LineList
 from rtcore.text.table import Column, read_table
@@ -34,14 +33,7 @@ def read_line_csv(source: str, text: str, species: Collection[str] | None) -> Li
     table = read_table(source, COLUMNS, MAX_LINES, text)
     number = table.columns["isotopologue"]
     table.require((number == number.round()) & (number >= 1) & (number < 100), "isotopologue must be 1, 2, 3, ...")
-    spellings, first, index = np.unique(table.columns["species"], return_index=True, return_inverse=True)
-    names = []
-    for spelling, row in zip(spellings, first):
-        try:
-            names.append(species_name(str(spelling)))
-        except InputError as error:
-            raise InputError(f"{source}, line {table.line_numbers[row]}: {error}") from None
-    lines = LineList.from_columns(**{**table.columns, "species": np.array(names)[index]})
+    lines = LineList.from_columns(**{**table.columns, "species": table.parsed("species", species_name)})
     check_values(lines, table.line_numbers, source)
     return lines if species is None else lines[np.isin(lines.species, list(species))]
 

@@ -59,9 +59,9 @@ def plan_sky(
         axis=1
     )
     lorentzian = lorentzian_lines(sky, windows_hz, tolerance_k, variations or {})
+    cores_hz = line_cores_hz(sky.absorber, windows_hz, lorentzian)
     if frequency_hz is None:
         signals = _Signals(sky, windows_hz, gains, tolerance_k / 2, variations or {}, lorentzian)
-        cores_hz = line_cores_hz(sky.absorber, windows_hz, lorentzian)
         pieces = choose_frequencies(signals, cores_hz, windows_hz, tolerance_k, spread_hz)
     else:
         pieces = _given_pieces(np.unique(np.asarray(frequency_hz, float)), windows_hz)
@@ -69,7 +69,7 @@ def plan_sky(
     at_hz = np.concatenate(pieces)
     if path_step_m is None:
         probes_hz = at_hz[:: max(1, len(at_hz) // _PROBE_FREQUENCIES)]
-        centres_hz = line_cores_hz(sky.absorber, windows_hz, lorentzian)[0][:_PROBE_FREQUENCIES]
+        centres_hz = cores_hz[0][:_PROBE_FREQUENCIES]
         probes_hz = np.union1d(probes_hz, at_hz[abs(at_hz[:, None] - centres_hz).argmin(axis=0)])
         probes = spectral_grid(sky.absorber, windows_hz, probes_hz, tolerance_k, lorentzian)
         positions = choose_positions([sky, *_humid(sky)], probes, tolerance_k / 2)

@@ -69,7 +69,5 @@ def spectral_grid(
         weights = np.linalg.solve(basis(nodes, count - 1).T, basis((at_hz - middle) / half * inside, count - 1).T)
         coarse.append(middle + half * nodes)
         blocks.append(weights * inside)
-    kinds = map(np.flatnonzero, (near & ~lorentzian, near & lorentzian, ~near))
-    return SpectralGrid(
-        at_hz, np.concatenate(coarse), np.concatenate(blocks), next(kinds), next(kinds), next(kinds), models
-    )
+    voigt, lorentz, far = map(np.flatnonzero, (near & ~lorentzian, near & lorentzian, ~near))
+    return SpectralGrid(at_hz, np.concatenate(coarse), np.concatenate(blocks), voigt, lorentz, far, models)

@@ -5,7 +5,7 @@ import dataclasses
 import itertools
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +39,17 @@ class Table:
         """Refuse the first row that is not valid."""
         if not np.all(valid):
             raise InputError(f"{self.source}, line {self.line_numbers[int(np.argmin(valid))]}: {problem}")
+
+    def parsed(self, key: str, parse: Callable[[str], object]) -> np.ndarray:
+        """A text column, with each distinct spelling parsed once. A refusal names its line."""
+        spellings, first, index = np.unique(self.columns[key], return_index=True, return_inverse=True)
+        values = []
+        for spelling, row in zip(spellings, first):
+            try:
+                values.append(parse(str(spelling)))
+            except InputError as error:
+                raise InputError(f"{self.source}, line {self.line_numbers[row]}: {error}") from None
+        return np.array(values)[index]
 
 
 class _Header(NamedTuple):
