@@ -147,3 +147,9 @@ def test_a_time_series_and_its_means(cli, level2, tmp_path):
     assert zonal.lat.values.tolist() == [25, 75]
     np.testing.assert_allclose(diurnal.co_ratio.sel(local_time=[0, 12]), [[1, 1.2]] * 2, atol=0.003)
     assert instruments.diurnal_cycle(series, step_h=2, by_month=False).co_ratio.shape == (12, 16)
+
+
+def test_a_lone_month_is_drawn_a_month_wide(level2):
+    figure = instruments.plot(instruments.monthly_means(instruments.open_series(level2)))
+    edges_days = figure.axes[0].collections[0].get_coordinates()[0, :, 0]
+    assert np.diff(edges_days).tolist() == pytest.approx([31])

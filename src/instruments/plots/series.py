@@ -10,6 +10,7 @@ from instruments.analysis.kernels import chosen_gas
 from instruments.plots.style import BLUE, formula, new_figure, shown_levels
 
 _GAP_STEPS = 3
+_DAY = np.timedelta64(24, "h")  # in hours, since half of one "D" rounds to nothing
 
 
 def _curtain(
@@ -24,7 +25,7 @@ def _curtain(
 ) -> None:
     """Values [across, level], with a gap left blank instead of bridged."""
     steps = np.diff(across)
-    usual = np.median(steps) if steps.size else np.timedelta64(1, "D") if across.dtype.kind == "M" else 1.0
+    usual = np.median(steps) if steps.size else _DAY if across.dtype.kind == "M" else 1.0
     usual = step or usual
     reach = (
         np.where(steps > (1.5 if step else _GAP_STEPS) * usual, usual / 2, steps / 2)
@@ -91,7 +92,7 @@ def means_figure(data: Any, gas: str | None, index: int) -> Figure:
         data[f"{name}_z"].values / 1e3,
         values.values,
         meaning,
-        step=data[dim].attrs.get("band_deg"),
+        step=31 * _DAY if dim == "time" else data[dim].attrs.get("band_deg"),
         **style,
     )
     axes.set_xlabel(label)
