@@ -93,6 +93,13 @@ def test_each_noise_method_finds_the_noise(table):
     assert np.nanmean(sigma_k) == pytest.approx(0.05, rel=0.08)
 
 
+@pytest.mark.parametrize(("values", "listed"), [(400, 1), (400, 390), (400, 410), (410, 410)])
+def test_a_noise_list_must_match_the_setup_s_channels_and_the_file_s(values, listed):
+    channels = CHANNELS._replace(order=np.arange(listed))
+    with pytest.raises(InputError, match=f"{values} values for 400 channels, and sensor.channels lists {listed}"):
+        channel_noise_k(Noise(sigma_k=[0.1] * values), channels, np.ones((1, 400)), None, np.nan)
+
+
 def test_a_noiseless_spectrum_has_no_estimate():
     with pytest.raises(InputError, match="zero or unknown"):
         channel_noise_k(Noise(), CHANNELS, np.ones((1, 400)), None, np.nan)

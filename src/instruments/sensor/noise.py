@@ -22,8 +22,11 @@ def channel_noise_k(
     # Noise falls with the root of a channel's width. Estimates are pooled at the narrowest.
     relative = np.sqrt(channels.width_hz.min() / channels.width_hz)
     if isinstance(noise.sigma_k, list):
-        if len(noise.sigma_k) not in (1, y_k.shape[1]):
-            raise InputError(f"noise.sigma_k has {len(noise.sigma_k)} values for {y_k.shape[1]} channels.")
+        if len(noise.sigma_k) != 1 and not len(noise.sigma_k) == len(channels.order) == y_k.shape[1]:
+            raise InputError(
+                f"noise.sigma_k has {len(noise.sigma_k)} values for {y_k.shape[1]} channels, and sensor.channels "
+                f"lists {len(channels.order)}. Make the three agree, or give one number."
+            )
         sigma_k = np.array(noise.sigma_k)[channels.order if len(noise.sigma_k) > 1 else 0]
     elif noise.sigma_k == "level1":
         if stated_k is None:
