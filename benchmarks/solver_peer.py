@@ -30,10 +30,16 @@ def main():
     y = damped_wave([2.0, 0.25, 1.15, 0.3]) + np.random.default_rng(0).multivariate_normal(0 * TIMES, noise)
     ours = oem.solve(damped_wave, y, xa, prior, noise, tolerance=1e-10)
     peer = optimalEstimation(
-        list("arfo"), xa, prior, [f"y{k}" for k in range(len(y))], np.asarray(y), noise,
+        list("arfo"),
+        xa,
+        prior,
+        [f"y{k}" for k in range(len(y))],
+        np.asarray(y),
+        noise,
         lambda x: pd.Series(np.asarray(damped_wave(x.values)), [f"y{k}" for k in range(len(y))]),
-        perturbation=1e-6, convergenceFactor=1e8,
-    )  # fmt: skip
+        perturbation=1e-6,
+        convergenceFactor=1e8,
+    )
     with contextlib.redirect_stdout(io.StringIO()):
         converged = peer.doRetrieval(maxIter=50)
     state = abs((peer.x_op.values - ours.x) / ours.error).max()

@@ -36,7 +36,7 @@ ISOTOPOLOGUES = {  # (species, HITRAN isotopologue) -> ARTS name, HITRAN molecul
     ("O3", 1): ("O3-666", 3), ("O3", 2): ("O3-668", 3), ("O3", 3): ("O3-686", 3),
     ("CO", 1): ("CO-26", 5), ("N2O", 1): ("N2O-446", 4), ("HNO3", 1): ("HNO3-146", 12),
     ("ClO", 1): ("ClO-56", 18),
-}  # fmt: skip
+}
 MODEL_COLUMN = {"H2O": "H2O", "O2": "O2", "N2": "N2", "liquidcloud": "liquid_water_kg_m3"}
 
 
@@ -66,7 +66,7 @@ def diagonal_xml(values):
     index = " ".join(map(str, range(n)))
     return (f'<Sparse nrows="{n}" ncols="{n}">\n<RowIndex nelem="{n}">\n{index}\n</RowIndex>\n'
             f'<ColIndex nelem="{n}">\n{index}\n</ColIndex>\n'
-            f'<SparseData nelem="{n}">\n{numbers(values)}</SparseData>\n</Sparse>\n')  # fmt: skip
+            f'<SparseData nelem="{n}">\n{numbers(values)}</SparseData>\n</Sparse>\n')
 
 
 class ControlFile:
@@ -94,7 +94,7 @@ class ControlFile:
         (self.folder / "run.arts").write_text("Arts2 {\n" + "\n".join(self.lines) + "\n}\n")
         start = time.perf_counter()
         done = subprocess.run([self.root / "build/src/arts", "-r000", "-I", self.root / "controlfiles", "run.arts"],
-                              cwd=self.folder, capture_output=True, text=True)  # fmt: skip
+                              cwd=self.folder, capture_output=True, text=True)
         self.seconds = time.perf_counter() - start
         if done.returncode:
             raise SystemExit((done.stdout + done.stderr)[-3000:])
@@ -114,7 +114,7 @@ def set_absorption(arts, absorption, lines):
     """Give ARTS the case's lines, with HAPI's partition sums. Returns the species tags."""
     tags = absorption.get("species", []) + absorption.get("models", [])
     arts("abs_speciesSet(species=[" + ",".join(f'"{t}"' for t in tags) + "])",
-         "Copy(abs_xsec_agenda, abs_xsec_agenda__noCIA)")  # fmt: skip
+         "Copy(abs_xsec_agenda, abs_xsec_agenda__noCIA)")
     if not absorption.get("species"):
         arts("abs_lines_per_speciesSetEmpty")
         return tags
@@ -133,18 +133,18 @@ def set_absorption(arts, absorption, lines):
             kelvin = np.arange(90.0, 601.0)
             table = field_array_xml("Temperature", kelvin, [hapi.partitionSum(molecule, local, t) for t in kelvin])
             sums = re.sub(f'<String>"{name}"</String>.*?</GriddedField1>\n</Array>\n',
-                          f'<String>"{name}"</String>\n<String>"PART_TFIELD"</String>\n{table}', sums, count=1, flags=re.S)  # fmt: skip
+                          f'<String>"{name}"</String>\n<String>"PART_TFIELD"</String>\n{table}', sums, count=1, flags=re.S)
         v = {k: float(column[i]) for k, column in lines.items() if k != "species"}
         records.append(f"@ {name} {v['frequency_hz']!r} {v['air_shift_hz_pa']!r} "
                        f"{v['intensity_m2hz'] / hapi.abundance(molecule, local)!r} 296 {v['lower_energy_k'] * BOLTZMANN!r} "
                        f"{v['air_width_hz_pa']!r} {v['self_width_hz_pa']!r} {v['temperature_exponent']!r} "
-                       f"{v['temperature_exponent']!r} 296 0 -1 -1 -1 -1 -1 -1 -1\n")  # fmt: skip
+                       f"{v['temperature_exponent']!r} 296 0 -1 -1 -1 -1 -1 -1 -1\n")
     catalogue = arts.file(f'<ArrayOfLineRecord version="ARTSCAT-3" nelem="{len(records)}">\n{"".join(records)}</ArrayOfLineRecord>\n')
     arts.set("partition_functions", sums)
     arts(f'ReadARTSCAT(abs_lines, "{catalogue}")',
          f'abs_linesSetNormalization(option="{ {"vvw": "VVW", "vvh": "VVH", "none": "None"}[absorption.get("prefactor", "vvw")] }")',
          f'abs_linesSetMirroring(option="{"Lorentz" if absorption.get("mirror", True) else "None"}")',
-         'abs_linesSetCutoff(option="None", value=-1)', "abs_lines_per_speciesCreateFromLines")  # fmt: skip
+         'abs_linesSetCutoff(option="None", value=-1)', "abs_lines_per_speciesCreateFromLines")
     return tags
 
 
@@ -215,7 +215,7 @@ class Case:
             arts.set("beams", (ticks * step - zenith.mean())[:, None])
             arts.set("antenna_dlos", (zenith - zenith.mean())[:, None])
             arts(f"antenna_responseGaussian(fwhm={sensor['antenna']['fwhm_deg']}, xwidth_si={reach / sigma}, dx_si=0.02)",
-                 "IndexSet(antenna_dim, 1)")  # fmt: skip
+                 "IndexSet(antenna_dim, 1)")
             chain = ["Copy(mblock_dlos_grid, beams)", *chain, "sensor_responseAntenna"]
         else:
             arts.set("sensor_los", [[self.observer["zenith_angle_deg"]]])
@@ -236,11 +236,11 @@ class Case:
             chain += ["sensor_responseMixer", "sensor_responseIF2RF"]
         arts("FlagOn(sensor_norm)", "VectorSet(sensor_time, [0])",
              "AgendaSet(sensor_response_agenda){", *chain, "sensor_responseBackend", "}",
-             "AgendaExecute(sensor_response_agenda)")  # fmt: skip
+             "AgendaExecute(sensor_response_agenda)")
 
     def forward_model(self, arts, lo_offset=0.0):
         for name, choice in dict(iy_main="Emission", iy_space="CosmicBackground", iy_surface="UseSurfaceRtprop",
-                                 ppath="FollowSensorLosPath", ppath_step="GeometricPath").items():  # fmt: skip
+                                 ppath="FollowSensorLosPath", ppath_step="GeometricPath").items():
             arts(f"Copy({name}_agenda, {name}_agenda__{choice})")
         tags = set_absorption(arts, self.setup["absorption"], self.lines)
         p = self.pressures()
@@ -250,7 +250,7 @@ class Case:
 
         arts("AtmosphereSet1D", "IndexSet(stokes_dim, 1)", "jacobianOff", "cloudboxOff",
              f'StringSet(iy_unit, "{"PlanckBT" if self.sensor["unit"] == "planck" else "RJBT"}")',
-             f"NumericSet(ppath_lmax, {(5e3 if self.converged else 15e3) if self.views > 1 else 5e3})")  # fmt: skip
+             f"NumericSet(ppath_lmax, {(5e3 if self.converged else 15e3) if self.views > 1 else 5e3})")
         arts.set("f_grid", self.frequencies())
         arts.set("p_grid", p)
         arts.set("t_field", column("temperature_k"))
@@ -261,10 +261,10 @@ class Case:
         arts("abs_xsec_agenda_checkedCalc", "lbl_checkedCalc", "atmfields_checkedCalc(negative_vmr_ok=1, bad_partition_functions_ok=1)")
         if self.views > 1:  # limb users run from a look-up table on the atmosphere's own levels
             arts("AbsInputFromAtmFields", "abs_speciesSet(abs_species=abs_nls, species=[])", "VectorSet(abs_nls_pert, [])",
-                 "VectorSet(abs_t_pert, [])", "abs_xsec_agenda_checkedCalc", "abs_lookupCalc", "IndexSet(abs_p_interp_order, 1)")  # fmt: skip
+                 "VectorSet(abs_t_pert, [])", "abs_xsec_agenda_checkedCalc", "abs_lookupCalc", "IndexSet(abs_p_interp_order, 1)")
         arts(f"Copy(propmat_clearsky_agenda, propmat_clearsky_agenda__{'LookUpTable' if self.views > 1 else 'OnTheFly'})",
              "propmat_clearsky_agenda_checkedCalc", "atmgeom_checkedCalc", "cloudbox_checkedCalc", "sensor_checkedCalc",
-             "VectorCreate(levels)", "SparseCreate(sparse)", "MatrixCreate(dense)")  # fmt: skip
+             "VectorCreate(levels)", "SparseCreate(sparse)", "MatrixCreate(dense)")
 
 
 def simulate(case, jacobian):
@@ -278,7 +278,7 @@ def simulate(case, jacobian):
             if gases:
                 arts.set("levels", case.air["pressure_pa"])
                 arts("jacobianInit", *(f'jacobianAddAbsSpecies(g1=levels, g2=lat_grid, g3=lon_grid, species="{g}", unit="vmr")'
-                                       for g in gases), "jacobianClose")  # fmt: skip
+                                       for g in gases), "jacobianClose")
             arts("yCalc")
             arts.run("y", *(["jacobian"] if gases else []))
             y, seconds = y + sign * arts.read("y"), seconds + arts.seconds
@@ -351,7 +351,7 @@ def retrieve(case, y):
              "x2artsAtmAndSurf", "x2artsSensor", "atmfields_checkedCalc(negative_vmr_ok=1, bad_partition_functions_ok=1)", "atmgeom_checkedCalc", "yCalc(y=yf)",
              "VectorAddVector(yf, yf, y_baseline)", "jacobianAdjustAndTransform", "}", "xaStandard",
              f'OEM(method="{method}", max_iter=30, stop_dx={1e-4 if case.converged else 0.01}, lm_ga_settings=[10,10,10,1e6,1,1])',
-             "Print(oem_errors, 0)", "avkCalc", "covmat_ssCalc", "covmat_soCalc", "retrievalErrorsExtract")  # fmt: skip
+             "Print(oem_errors, 0)", "avkCalc", "covmat_ssCalc", "covmat_soCalc", "retrievalErrorsExtract")
         names = ["x", "xa", "yf", "avk", "retrieval_eo", "retrieval_ss", "oem_diagnostics"]
         arts.run(*names)
         r = {name: arts.read(name) for name in names}

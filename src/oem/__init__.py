@@ -14,6 +14,21 @@ from oem.status import Status
 jax.config.update("jax_enable_x64", True)
 
 __all__ = [
-    "Banded", "Block", "BlockDiagonal", "Bounded", "Dense", "Diagonal", "Log", "LowRank", "ProblemError", "Result",
-    "Status", "banded", "correlated", "solve", "tikhonov", "to_absolute_kernel", "to_relative_kernel",
-]  # fmt: skip
+    "Banded",
+    "Block",
+    "BlockDiagonal",
+    "Bounded",
+    "Dense",
+    "Diagonal",
+    "Log",
+    "LowRank",
+    "ProblemError",
+    "Result",
+    "Status",
+    "banded",
+    "correlated",
+    "solve",
+    "tikhonov",
+    "to_absolute_kernel",
+    "to_relative_kernel",
+]

@@ -76,7 +76,7 @@ def lay_out(blocks: Mapping[str, Block]) -> tuple[tuple[Slot, ...], Array]:
         state = values if block.transform is None else block.transform.to_state(values)
         if not isinstance(state, jax.core.Tracer) and not jnp.isfinite(state).all():
             raise ProblemError(f"the a priori of block '{name}' is not finite, or outside its transform's range.")
-        slots.append(Slot(name, (start, start + values.size), values.shape, block.transform))
+        slots.append(Slot(name=name, span=(start, start + values.size), shape=values.shape, transform=block.transform))
         states.append(state.ravel())
         start += values.size
     return tuple(slots), jnp.concatenate(states)

@@ -25,7 +25,13 @@ def posterior(root: Array, information: Array) -> Posterior:
     left = solve_triangular(factor.T, half, lower=False).T  # L (I + N)⁻¹, which is also (I − A) L
     covariance, smoothing = half.T @ half, left @ left.T
     bits = jnp.sum(jnp.log(jnp.diag(factor))) / math.log(2)
-    return Posterior(covariance, covariance @ information, left @ normal @ left.T, smoothing, bits)
+    return Posterior(
+        covariance=covariance,
+        averaging_kernel=covariance @ information,
+        noise_covariance=left @ normal @ left.T,
+        smoothing_covariance=smoothing,
+        information_bits=bits,
+    )
 
 
 def standard_deviation(covariance: Array) -> Array:
@@ -38,8 +44,10 @@ def kernel_width_and_offset(kernel: Array, positions: Array) -> tuple[Array, Arr
 
     The width is NaN where a row does not fall to half on both sides of a positive peak.
     """
-    kernel, positions = jnp.asarray(kernel), jnp.asarray(positions, float)
-    index, peak = jnp.arange(len(positions)), jnp.argmax(kernel, axis=1)[:, None]
+    kernel = jnp.asarray(kernel)
+    positions = jnp.asarray(positions, float)
+    index = jnp.arange(len(positions))
+    peak = jnp.argmax(kernel, axis=1)[:, None]
     half = kernel.max(axis=1, keepdims=True) / 2
     below = jnp.where((kernel < half) & (index < peak), index, -1).max(axis=1)
     above = jnp.where((kernel < half) & (index > peak), index, len(index)).min(axis=1)

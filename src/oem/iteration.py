@@ -85,14 +85,22 @@ def iterate(
     else:
         shapes = linearise(xa + root @ z)
     rows = jnp.full(options.max_iterations + 1, jnp.nan)
-    history = History(jnp.full((len(rows), len(xa)), jnp.nan), rows, rows, rows)
+    history = History(x=jnp.full((len(rows), len(xa)), jnp.nan), cost=rows, damping=rows, step_size=rows)
     nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    first = Iteration(z, xa, nothing, jnp.array(jnp.inf, float), jnp.int32(_RUNNING), jnp.int32(-1), history)
-    state = _State(first, z, jnp.zeros(()), jnp.array(False))
+    first = Iteration(
+        z=z,
+        x=xa,
+        at_solution=nothing,
+        cost=jnp.array(jnp.inf, float),
+        status=jnp.int32(_RUNNING),
+        iterations=jnp.int32(-1),
+        history=history,
+    )
+    state = _State(best=first, trial_z=z, damping=jnp.zeros(()), finishing=jnp.array(False))
 
     def advance(state: _State) -> _State:
         x = xa + root @ state.trial_z
-        return _step(state, x, linearise(x), root, threshold, options)
+        return _step(state=state, x=x, new=linearise(x), root=root, threshold=threshold, options=options)
 
     if traceable:
         return jax.lax.while_loop(lambda state: state.best.status == _RUNNING, advance, state).best
@@ -104,7 +112,9 @@ def iterate(
 @jax.jit(static_argnames="options")
 def _step(state: _State, x: Array, new: Linearisation, root: Array, threshold: Array, options: Options) -> _State:
     """Judge the trial state, and propose the next (5.9 and 5.36)."""
-    old, count, damped = state.best, state.best.iterations + 1, options.method == "levenberg-marquardt"
+    old = state.best
+    count = state.best.iterations + 1
+    damped = options.method == "levenberg-marquardt"
     cost = new.misfit + state.trial_z @ state.trial_z
     finite = jnp.isfinite(cost) & jnp.isfinite(new.gradient).all() & jnp.isfinite(new.information).all()
     accepted = (count == 0) | (finite & ((cost <= old.cost) | (not damped)))
@@ -114,7 +124,8 @@ def _step(state: _State, x: Array, new: Linearisation, root: Array, threshold: A
         (old.z, old.x, old.at_solution, old.cost),
     )
 
-    normal, downhill = root.T @ here.information @ root, root.T @ here.gradient - z
+    normal = root.T @ here.information @ root
+    downhill = root.T @ here.gradient - z
 
     def step_with(damping: Array) -> Array:
         factor = jnp.linalg.cholesky(normal + (1 + damping) * jnp.eye(len(z)))
@@ -139,6 +150,11 @@ def _step(state: _State, x: Array, new: Linearisation, root: Array, threshold: A
         Status.MAX_ITERATIONS: count >= options.max_iterations,
     }
     status = jnp.select(list(outcomes.values()), [jnp.int32(code) for code in outcomes], jnp.int32(_RUNNING))
-    row = History(x, cost, state.damping, step_size)
+    row = History(x=x, cost=cost, damping=state.damping, step_size=step_size)
     history = jax.tree.map(lambda table, value: table.at[count].set(value), old.history, row)
-    return _State(Iteration(z, x, here, cost, status, count, history), z + step, damping, finishing)
+    return _State(
+        best=Iteration(z=z, x=x, at_solution=here, cost=cost, status=status, iterations=count, history=history),
+        trial_z=z + step,
+        damping=damping,
+        finishing=finishing,
+    )

@@ -95,7 +95,13 @@ class Result:
         span = slice(*slot.span)
         kernel = self.averaging_kernel[..., span, span]
         dof = jnp.trace(kernel, axis1=-2, axis2=-1)
-        return BlockResult(slot.values(self.x), self.x[..., span], self.covariance[..., span, span], kernel, dof)
+        return BlockResult(
+            values=slot.values(self.x),
+            x=self.x[..., span],
+            covariance=self.covariance[..., span, span],
+            averaging_kernel=kernel,
+            dof=dof,
+        )
 
     def resolution(self, positions: Array, block: str | None = None) -> tuple[Array, Array]:
         """Each kernel's full width at half maximum and the offset of its peak, in the unit of the rising positions."""
@@ -127,7 +133,8 @@ class Result:
         """A labelled dataset. A result of `jax.vmap` gets leading dimensions batch_0, batch_1 and so on."""
         import xarray
 
-        square, scalars = ("state", "state_true"), ("cost", "measurement_cost", "dof", "information_bits")
+        square = ("state", "state_true")
+        scalars = ("cost", "measurement_cost", "dof", "information_bits")
         layout: dict[str, tuple[str, ...]] = {
             **dict.fromkeys(("x", "xa", "error", "noise_error", "smoothing_error", "response"), ("state",)),
             **dict.fromkeys(("covariance", "averaging_kernel"), square),

@@ -48,7 +48,8 @@ def solve(
 
     `jax.jit`, `jax.vmap` and `jax.grad` work through it. Under `jit`, an invalid covariance becomes a status.
     """
-    options, named = Options(method, max_iterations), isinstance(xa, Mapping)
+    options = Options(method, max_iterations)
+    named = isinstance(xa, Mapping)
     if noise_covariance is None or (prior_covariance is None) != named or (named and penalty is not None):
         raise ProblemError(
             "give xa as a vector with prior_covariance, or as blocks that hold their own covariance and penalty; "
@@ -68,7 +69,9 @@ def solve(
     if x0 is not None and jnp.shape(jnp.asarray(x0)) != state_a.shape:
         raise ProblemError(f"x0 has the shape {jnp.asarray(x0).shape}, but the state has {state_a.shape}.")
     start_z = jnp.zeros(len(root)) if x0 is None else jnp.linalg.solve(root, jnp.asarray(x0) - state_a)
-    model = as_model(forward, jacobian, slots, named, jnp.linalg.norm(root, axis=1), len(y))
+    model = as_model(
+        forward=forward, jacobian=jacobian, slots=slots, named=named, sigma=jnp.linalg.norm(root, axis=1), count=len(y)
+    )
 
     def run(*arrays: Any) -> Result:
         return _estimate(model, options, tolerance, slots, named, *arrays)
@@ -82,10 +85,8 @@ def _prior_root(blocks: Mapping[str, Block], slots: tuple[Slot, ...], named: boo
     """A square root of the prior covariance, narrowed by any penalty, and whether the covariance is valid."""
     roots, valid = [], jnp.array(True)
     for slot, block in zip(slots, blocks.values()):
-        name, size = (
-            f"the prior covariance of block '{slot.name}'" if named else "the prior covariance",
-            slot.span[1] - slot.span[0],
-        )
+        name = f"the prior covariance of block '{slot.name}'" if named else "the prior covariance"
+        size = slot.span[1] - slot.span[0]
         covariance = as_covariance(block.covariance, size, name)
         valid &= check(covariance, name)
         root = covariance.root()
@@ -101,44 +102,84 @@ def _prior_root(blocks: Mapping[str, Block], slots: tuple[Slot, ...], named: boo
 
 
 def _estimate(
-    model: Model, options: Options, tolerance: float, slots: tuple[Slot, ...], named: bool,
-    y: Array, mask: Array, noise: Covariance, xa: Array, root: Array, start_z: Array,
-) -> Result:  # fmt: skip
+    model: Model,
+    options: Options,
+    tolerance: float,
+    slots: tuple[Slot, ...],
+    named: bool,
+    y: Array,
+    mask: Array,
+    noise: Covariance,
+    xa: Array,
+    root: Array,
+    start_z: Array,
+) -> Result:
     def linearise(x: Array) -> Linearisation:
         fit, jacobian = model.evaluate(x)
         jacobian = jnp.where(mask[:, None], jacobian, 0.0)
         whitened = noise.whiten(jnp.column_stack([jnp.where(mask, y - fit, 0.0), jacobian]))
         products = whitened.T @ whitened
-        return Linearisation(products[0, 0], products[1:, 0], products[1:, 1:], (fit, jacobian))
+        return Linearisation(
+            misfit=products[0, 0], gradient=products[1:, 0], information=products[1:, 1:], extra=(fit, jacobian)
+        )
 
     def run(start: Array) -> Iteration:
         in_python = not model.traceable and not isinstance(y[0] + xa[0] + root[0, 0] + start[0], jax.core.Tracer)
-        return iterate(linearise, xa, root, tolerance * len(xa), options, start, not in_python)
+        return iterate(
+            linearise=linearise,
+            xa=xa,
+            root=root,
+            threshold=tolerance * len(xa),
+            options=options,
+            start_z=start,
+            traceable=not in_python,
+        )
 
     if model.traceable:
-        z, (status, iterations, history) = _differentiable(run, linearise, options, xa, root, start_z)
+        z, (status, iterations, history) = _differentiable(
+            run=run, linearise=linearise, options=options, xa=xa, root=root, start_z=start_z
+        )
         here = linearise(xa + root @ z)
     else:
         z, _, here, _, status, iterations, history = run(start_z)
     # A linear estimate's diagnostics belong to the Jacobian that made it.
     basis = linearise(xa + root @ start_z) if options.method == "linear" else here
-    posterior, jacobian = diagnostics.posterior(root, basis.information), basis.extra[1]
+    posterior = diagnostics.posterior(root, basis.information)
+    jacobian = basis.extra[1]
     cost = here.misfit + z @ z
     return Result(
-        x=xa + root @ z, xa=xa, covariance=posterior.covariance, averaging_kernel=posterior.averaging_kernel,
-        noise_error_covariance=posterior.noise_covariance, smoothing_error_covariance=posterior.smoothing_covariance,
-        gain=posterior.covariance @ noise.solve(jacobian).T, jacobian=jacobian, fit=here.extra[0], cost=cost,
-        measurement_cost=here.misfit, measurements=mask.sum(), information_bits=posterior.information_bits,
+        x=xa + root @ z,
+        xa=xa,
+        covariance=posterior.covariance,
+        averaging_kernel=posterior.averaging_kernel,
+        noise_error_covariance=posterior.noise_covariance,
+        smoothing_error_covariance=posterior.smoothing_covariance,
+        gain=posterior.covariance @ noise.solve(jacobian).T,
+        jacobian=jacobian,
+        fit=here.extra[0],
+        cost=cost,
+        measurement_cost=here.misfit,
+        measurements=mask.sum(),
+        information_bits=posterior.information_bits,
         log_evidence=diagnostics.log_evidence(cost, posterior.information_bits, noise.log_determinant(), mask.sum()),
-        status=status.astype("int32"), iterations=iterations.astype("int32"), history=history, noise=noise, mask=mask,
-        slots=slots, named=named,
-    )  # fmt: skip
+        status=status.astype("int32"),
+        iterations=iterations.astype("int32"),
+        history=history,
+        noise=noise,
+        mask=mask,
+        slots=slots,
+        named=named,
+    )
 
 
 def _differentiable(
-    run: Callable[[Array], Iteration], linearise: Callable[[Array], Linearisation], options: Options,
-    xa: Array, root: Array, start_z: Array,
-) -> tuple[Array, Any]:  # fmt: skip
+    run: Callable[[Array], Iteration],
+    linearise: Callable[[Array], Linearisation],
+    options: Options,
+    xa: Array,
+    root: Array,
+    start_z: Array,
+) -> tuple[Array, Any]:
     """The solution as the root of the cost's gradient, so that derivatives need not pass through the loop."""
 
     def downhill(z: Array) -> Array:

@@ -21,8 +21,27 @@ from rtcore.spectrum import spectrum_k
 jax.config.update("jax_enable_x64", True)
 
 __all__ = [
-    "Absorber", "Atmosphere", "InputError", "LineList", "LineShape", "Observer", "Sky", "absorption_per_m",
-    "brightness_from_absorption_k", "brightness_k", "built_in_lines", "doppler", "download_lines",
-    "hydrostatic_altitude_m", "lorentz", "plan_sky", "planck_temperature_k", "radiance_k", "read_lines",
-    "select_lines", "spectrum_k", "voigt", "zenith_for_tangent_deg",
-]  # fmt: skip
+    "Absorber",
+    "Atmosphere",
+    "InputError",
+    "LineList",
+    "LineShape",
+    "Observer",
+    "Sky",
+    "absorption_per_m",
+    "brightness_from_absorption_k",
+    "brightness_k",
+    "built_in_lines",
+    "doppler",
+    "download_lines",
+    "hydrostatic_altitude_m",
+    "lorentz",
+    "plan_sky",
+    "planck_temperature_k",
+    "radiance_k",
+    "read_lines",
+    "select_lines",
+    "spectrum_k",
+    "voigt",
+    "zenith_for_tangent_deg",
+]

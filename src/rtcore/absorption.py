@@ -91,7 +91,14 @@ def absorption_per_m(
         felt_hz = at_hz[None, :] if air.wind_m_s is None else at_hz * (1 + air.wind_m_s[:, None] / LIGHT_M_S)
         if absorber.species:
             lines = {name: xp.asarray(values)[chosen] for name, values in absorber.lines.items()}
-            sections = cross_sections_m2(lines, shape, air, xp.stack(self_vmr), felt_hz, wings_only)
+            sections = cross_sections_m2(
+                lines=lines,
+                shape=shape,
+                air=air,
+                self_vmr=xp.stack(self_vmr),
+                frequency_hz=felt_hz,
+                wings_only=wings_only,
+            )
             density_per_m3 = air.pressure_pa / (BOLTZMANN_J_K * air.temperature_k)
             for index, name in enumerate(absorber.species):
                 total = total + (density_per_m3 * air.vmr[name])[:, None] * sections[index]

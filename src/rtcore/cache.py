@@ -67,7 +67,8 @@ def cached(name: str, key: Any, build: Callable[[], T]) -> T:
         return _decode(json.loads(stored["layout"].item()), stored)
     result = build()
     arrays: list[np.ndarray] = []
-    layout, buffer = json.dumps(_encode(result, arrays)), io.BytesIO()
+    layout = json.dumps(_encode(result, arrays))
+    buffer = io.BytesIO()
     np.savez(buffer, *arrays, layout=layout, allow_pickle=False)
     with contextlib.suppress(OSError):  # a full or read-only cache only costs time
         _store(path, buffer.getvalue())

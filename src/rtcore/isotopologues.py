@@ -60,14 +60,21 @@ def isotopologue(species: str, number: int, overrides: IsotopologueTable | None 
 
 @functools.cache
 def _from_hapi(species: str, number: int) -> Isotopologue:
-    hapi, key = quiet_hapi(), (molecule_numbers()[species], number)
+    hapi = quiet_hapi()
+    key = (molecule_numbers()[species], number)
     if key not in hapi.ISO or key not in hapi.TIPS_2025_ISOQ_HASH:
         known = sorted(local for molecule, local in hapi.ISO if molecule == key[0])
         raise InputError(
             f"{species} isotopologue {number} has no partition sum in HAPI. Use one of {known}, or remove its lines."
         )
     partition = fit_partition(lambda kelvin: np.array(hapi.partitionSum(*key, kelvin.tolist())), f"{species} {number}")
-    return Isotopologue(float(hapi.molecularMass(*key)), float(hapi.abundance(*key)), partition, species, number)
+    return Isotopologue(
+        mass_amu=float(hapi.molecularMass(*key)),
+        abundance=float(hapi.abundance(*key)),
+        partition=partition,
+        species=species,
+        number=number,
+    )
 
 
 def fit_partition(partition_sum: Callable[[np.ndarray], np.ndarray], name: str) -> np.ndarray:

@@ -35,7 +35,8 @@ def line_states(lines: Columns, air: Atmosphere, self_vmr: Array) -> Columns:
     """Each line's strength, shift and widths at each point, as [line, point]. `self_vmr` is [species, point]."""
     xp = namespace(lines, air, self_vmr)
     line = {name: values[:, None] for name, values in lines.items() if values.ndim == 1}
-    kelvin, vmr = air.temperature_k, self_vmr[lines["species"]]
+    kelvin = air.temperature_k
+    vmr = self_vmr[lines["species"]]
     coldness = xp.log(REFERENCE_TEMPERATURE_K / kelvin)
     by_air = line["air_width_hz_pa"] * (1 - vmr) * xp.exp(line["temperature_exponent"] * coldness)
     by_self = line["self_width_hz_pa"] * vmr * xp.exp(line["self_temperature_exponent"] * coldness)

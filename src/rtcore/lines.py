@@ -40,7 +40,8 @@ class LineList:
         defaults |= {"air_shift_hz_pa": 0.0, "shift_exponent": 0.0, "isotopologue": 1}
         columns = defaults | columns
         columns.setdefault("self_temperature_exponent", columns["temperature_exponent"])
-        count, kinds = np.size(columns["frequency_hz"]), {"species": str, "isotopologue": int}
+        count = np.size(columns["frequency_hz"])
+        kinds = {"species": str, "isotopologue": int}
         return cls(**{k: np.broadcast_to(np.asarray(v, kinds.get(k, float)), count).copy() for k, v in columns.items()})
 
     @classmethod

@@ -73,7 +73,8 @@ def trace(observer: Observer, altitude_m: Array, refractivity: Array | None = No
 
     sensor_m = height_at(observer.altitude_m)
     zenith = xp.radians(observer.zenith_deg)
-    sensor_u, invariant_m = (EARTH_RADIUS_M + sensor_m) * xp.cos(zenith), (EARTH_RADIUS_M + sensor_m) * xp.sin(zenith)
+    sensor_u = (EARTH_RADIUS_M + sensor_m) * xp.cos(zenith)
+    invariant_m = (EARTH_RADIUS_M + sensor_m) * xp.sin(zenith)
 
     def u_at(level_m: Array) -> Array:
         square = sensor_u**2 + (level_m - sensor_m) * (level_m + sensor_m + 2 * EARTH_RADIUS_M)
@@ -90,7 +91,12 @@ def trace(observer: Observer, altitude_m: Array, refractivity: Array | None = No
     inward = leg(lowest_u, xp.where(down, -sensor_u, lowest_u)) if separate else None
     lowest_m = xp.minimum(xp.sqrt(lowest_u**2 + invariant_m**2) - EARTH_RADIUS_M, height_m[-1])
     lowest_altitude_m = _between_nodes(lowest_m, height_m, altitude_m)
-    return Rays(leg(lowest_u, xp.inf), inward, down & (ground_u > 0), lowest_altitude_m)
+    return Rays(
+        outward=leg(lowest_u, xp.inf),
+        inward=inward,
+        grounded=down & (ground_u > 0),
+        lowest_altitude_m=lowest_altitude_m,
+    )
 
 
 def _between_nodes(at: Array, nodes: Array, values: Array) -> Array:
@@ -114,7 +120,8 @@ def _leg(edge_u: Array, invariant_m: Array, height_m: Array, altitude_m: Array) 
     span_u = edge_u[1:] - edge_u[:-1]
     at = xp.sqrt((edge_u[:-1] + _ALONG * span_u) ** 2 + invariant_m**2) - EARTH_RADIUS_M
     at = xp.clip(at, low, high)  # moves only the points of segments that the ray never enters
-    lower_slope, upper_slope = (z_middle - z_low) / (middle - low), (z_high - z_middle) / (high - middle)
+    lower_slope = (z_middle - z_low) / (middle - low)
+    upper_slope = (z_high - z_middle) / (high - middle)
     stretch = lower_slope + (upper_slope - lower_slope) * (2 * at - low - middle) / (high - low)  # dr/dμ
     stretch = xp.where((middle > low) & (high > middle) | (span_u == 0), stretch, xp.nan)  # a duct has no such ray
     weights = xp.stack(_parabola_weights(at, low, middle, high))  # [node, half, Gauss point, segment, beam]

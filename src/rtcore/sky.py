@@ -81,7 +81,9 @@ def brightness_and_jacobian(
     changes. Absorption is local, so one forward pass for each field gives every ∂α/∂field.
     A variation is a function from a state to a sky, with that state. It covers all that is not a local field.
     """
-    air, at_hz, geometry = sky.air, _frequencies(frequency_hz), geometry_of(sky)
+    air = sky.air
+    at_hz = _frequencies(frequency_hz)
+    geometry = geometry_of(sky)
 
     def absorption_of(changed: Sky) -> Array:
         return absorption_per_m(changed.absorber, changed.air, frequency_hz, changed.broadening_vmr)
@@ -146,7 +148,13 @@ def _path(sky: Sky, geometry: Geometry, frequency_hz: Array, absorption: Array) 
         surface = observer.surface_emissivity, radiance_k(frequency_hz, geometry.surface_temperature_k)
     rays = trace(observer, geometry.altitude_m, geometry.refractivity)
     source_k = radiance_k(frequency_hz, sky.air.temperature_k[:, None])
-    return path_of(rays, absorption, source_k, radiance_k(frequency_hz, observer.background_k), surface)
+    return path_of(
+        rays=rays,
+        absorption_per_m=absorption,
+        source_k=source_k,
+        space_k=radiance_k(frequency_hz, observer.background_k),
+        surface=surface,
+    )
 
 
 def _in_unit(sky: Sky, frequency_hz: Array, seen_k: Array) -> Array:

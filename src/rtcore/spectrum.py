@@ -38,7 +38,8 @@ def spectrum_k(
     tolerance_k: float = 0.005,
 ) -> np.ndarray:
     """Monochromatic brightness as [beam, frequency], on grids chosen for the tolerance."""
-    air, at_hz = air.validated(), np.atleast_1d(np.asarray(frequency_hz, float))
+    air = air.validated()
+    at_hz = np.atleast_1d(np.asarray(frequency_hz, float))
     observer = dataclasses.replace(observer, zenith_deg=np.atleast_1d(np.asarray(observer.zenith_deg, float)))
     if problem := view_problem(air, observer.altitude_m, observer.zenith_deg):
         raise InputError(problem)

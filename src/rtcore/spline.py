@@ -30,7 +30,8 @@ class Spline:
         # The hertz added keeps a target that rounding put just under a run's first knot in that run.
         above = xp.searchsorted(self.knots_hz, flat_hz + 1.0, **({} if xp is np else {"method": "compare_all"}))
         left = xp.asarray(self.interval)[above]
-        knots_hz, bends = xp.asarray(self.knots_hz), values @ self.curvature
+        knots_hz = xp.asarray(self.knots_hz)
+        bends = values @ self.curvature
         width_hz = knots_hz[left + 1] - knots_hz[left]
         t = (flat_hz - knots_hz[left]) / width_hz
 

@@ -51,7 +51,10 @@ def path_of(
         emissivity = xp.where(rays.grounded, surface[0], 0.0)[:, None]
         surface = xp.broadcast_to(emissivity, shape), xp.broadcast_to(surface[1], shape)
     return Path(
-        slabs(rays.outward), slabs(rays.inward) if rays.inward else None, xp.broadcast_to(space_k, shape), surface
+        outward=slabs(rays.outward),
+        inward=slabs(rays.inward) if rays.inward else None,
+        space_k=xp.broadcast_to(space_k, shape),
+        surface=surface,
     )
 
 
@@ -61,7 +64,8 @@ def transfer_k(path: Path) -> Array:
     sky_k = outward.from_below_k + outward.transmittance * path.space_k
     if path.surface is None:
         return sky_k
-    (emissivity, surface_k), inward = path.surface, outward if path.inward is None else _pass_through(path.inward)
+    emissivity, surface_k = path.surface
+    inward = outward if path.inward is None else _pass_through(path.inward)
     return inward.from_above_k + inward.transmittance * (sky_k + emissivity * (surface_k - sky_k))
 
 

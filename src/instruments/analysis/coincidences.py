@@ -61,7 +61,8 @@ def coincidences(ours: "xarray.Dataset", other: "xarray.Dataset", criteria: Crit
     for row in np.flatnonzero(np.isfinite(our_s)):
         near = order[first[row] : last[row]]
         apart_m = distance_m(our["lat"][row], our["lon"][row], their["lat"][near], their["lon"][near])
-        apart_s, close = other_s[near] - our_s[row], np.ones(len(near), bool)
+        apart_s = other_s[near] - our_s[row]
+        close = np.ones(len(near), bool)
         if placed and criteria.max_distance_m is not None:
             close &= apart_m <= criteria.max_distance_m
         if placed and criteria.box_deg:

@@ -22,7 +22,8 @@ def column_weights_per_m2(level2: "xarray.Dataset", name: str, bottom_pa: float,
             f"{pressure_pa[0]:g} to {pressure_pa[-1]:g} Pa. Give the bottom first, in Pa."
         )
     below_pa, above_pa = pressure_pa[:-1], pressure_pa[1:]
-    low_pa, high_pa = np.clip(bottom_pa, above_pa, below_pa), np.clip(top_pa, above_pa, below_pa)
+    low_pa = np.clip(bottom_pa, above_pa, below_pa)
+    high_pa = np.clip(top_pa, above_pa, below_pa)
     upper_pa = low_pa * (1 + np.log(below_pa / low_pa)) - high_pa * (1 + np.log(below_pa / high_pa))
     upper_pa = upper_pa / np.log(below_pa / above_pa)
     thickness_pa = np.r_[low_pa - high_pa - upper_pa, 0] + np.r_[0, upper_pa]

@@ -53,15 +53,17 @@ def compare(
     if not all(limit is None or limit >= 0 for limit in limits):
         raise InputError("the limits of a coincidence cannot be negative. Correct them.")
     distance_m = _DEFAULT_DISTANCE_M if max_distance_m is None and not box_deg else max_distance_m
-    criteria = Criteria(max_time_s, distance_m, box_deg, max_pv_share)
+    criteria = Criteria(max_time_s=max_time_s, max_distance_m=distance_m, box_deg=box_deg, max_pv_share=max_pv_share)
     pairs = coincidences(ours, theirs, criteria)
-    ours, theirs = ours.isel(time=pairs["ours"]), theirs.isel(time=pairs["other"])
+    ours = ours.isel(time=pairs["ours"])
+    theirs = theirs.isel(time=pairs["other"])
     regridded = regrid(ours, theirs.pressure_pa.values, theirs.vmr.values, name)
     reference = smooth(ours, regridded.values, name).values if smoothing else regridded.values
     used = regridded.covered.values & (True if min_response is None else ours[f"{name}_mr"].values >= min_response)
 
     kept = [f"{name}_{key}" for key in ("x", "xa", "eo", "mr", "z")]
-    product, by_level = Product.of(ours[[key for key in ("lat", "lon", *kept) if key in ours]]), f"time {name}_p"
+    product = Product.of(ours[[key for key in ("lat", "lon", *kept) if key in ours]])
+    by_level = f"time {name}_p"
     product.variables |= {
         "other": variable(by_level, regridded.values, "1", "the other profile on our grid; our a priori beyond it"),
         "reference": variable(by_level, reference, "1", "the other profile as compared"),
@@ -73,22 +75,31 @@ def compare(
         f"{name}_p", *(np.where(used, own, np.nan) for own in (ours[f"{name}_x"], reference, regridded))
     )
     if column_pa:
-        product.variables |= _columns(ours, theirs, name, reference, column_pa, smoothing)
+        product.variables |= _columns(
+            ours=ours, theirs=theirs, name=name, reference=reference, column_pa=column_pa, smoothing=smoothing
+        )
     product.attrs = stamp("comparison", "A comparison of profiles") | {
-        "gas": name, "criteria": str(criteria), "smoothing": "our kernels" if smoothing else "none",
+        "gas": name,
+        "criteria": str(criteria),
+        "smoothing": "our kernels" if smoothing else "none",
         **{key: ours.attrs[key] for key in ("instrument", "simulated") if key in ours.attrs},
-    }  # fmt: skip
+    }
     return product.to_xarray()
 
 
 def _statistics(dim: str, ours: np.ndarray, reference: np.ndarray, unsmoothed: np.ndarray) -> dict[str, Variable]:
-    difference, count = ours - reference, np.isfinite(ours - reference).sum(axis=0)
+    difference = ours - reference
+    count = np.isfinite(ours - reference).sum(axis=0)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", RuntimeWarning)  # a level with too few pairs gives NaN
-        mean, median, level = np.nanmean(difference, 0), np.nanmedian(difference, 0), np.nanmean(reference, 0)
+        mean = np.nanmean(difference, 0)
+        median = np.nanmedian(difference, 0)
+        level = np.nanmean(reference, 0)
         scatter = np.nanstd(difference, 0, ddof=1)
-        ours_off, reference_off = ours - np.nanmean(ours, 0), reference - level
-        together, spread = np.nansum(ours_off * reference_off, 0), np.nansum(reference_off**2, 0)
+        ours_off = ours - np.nanmean(ours, 0)
+        reference_off = reference - level
+        together = np.nansum(ours_off * reference_off, 0)
+        spread = np.nansum(reference_off**2, 0)
         # Against a reference that never changes, a slope would measure only the jitter of our kernels.
         spread = np.where((count > 2) & (np.nanmax(unsmoothed, 0) > np.nanmin(unsmoothed, 0)), spread, np.nan)
         values = {
@@ -111,12 +122,17 @@ def _statistics(dim: str, ours: np.ndarray, reference: np.ndarray, unsmoothed: n
 
 
 def _columns(
-    ours: "xarray.Dataset", theirs: "xarray.Dataset", name: str, reference: np.ndarray,
-    column_pa: tuple[float, float | None], smoothing: bool,
-) -> dict[str, Variable]:  # fmt: skip
+    ours: "xarray.Dataset",
+    theirs: "xarray.Dataset",
+    name: str,
+    reference: np.ndarray,
+    column_pa: tuple[float, float | None],
+    smoothing: bool,
+) -> dict[str, Variable]:
     """The other's errors are taken as independent between its levels, and carried through both steps."""
     weights = column_weights_per_m2(ours, name, *column_pa)
-    column, variance = np.sum(weights * reference, axis=1), 0.0
+    column = np.sum(weights * reference, axis=1)
+    variance = 0.0
     for level in range(theirs.sizes["level"]):
         raised = theirs.vmr.values.copy()
         raised[:, level] += 0.01 * theirs.error.values[:, level]

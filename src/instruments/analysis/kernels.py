@@ -35,7 +35,8 @@ def regrid(level2: "xarray.Dataset", pressure_pa: Any, vmr: Any, gas: str | None
     """
     name = chosen_gas(level2, gas)
     apriori = level2[f"{name}_xa"]
-    shape, target = (len(apriori), np.shape(vmr)[-1]), np.log(level2[f"{name}_p"].values)
+    shape = (len(apriori), np.shape(vmr)[-1])
+    target = np.log(level2[f"{name}_p"].values)
     values = np.full(apriori.shape, np.nan)
     for row, (own_pa, own) in enumerate(zip(np.broadcast_to(pressure_pa, shape), np.broadcast_to(vmr, shape))):
         known = np.flatnonzero(np.isfinite(own) & (own_pa > 0))
@@ -56,8 +57,11 @@ def smooth(level2: "xarray.Dataset", vmr: Any, gas: str | None = None) -> "xarra
     name = chosen_gas(level2, gas)
     if f"{name}_avkm" not in level2:
         raise InputError(f"the data has no {name}_avkm. Open it with its kernels.")
-    kernel, apriori = level2[f"{name}_avkm"], level2[f"{name}_xa"]
-    xa, ours, x = apriori.values, level2[f"{name}_x"].values, np.broadcast_to(vmr, apriori.shape)
+    kernel = level2[f"{name}_avkm"]
+    apriori = level2[f"{name}_xa"]
+    xa = apriori.values
+    ours = level2[f"{name}_x"].values
+    x = np.broadcast_to(vmr, apriori.shape)
     unit = kernel.attrs.get("state_unit", "absolute")
     with np.errstate(invalid="ignore", divide="ignore"):
         if unit == "log":

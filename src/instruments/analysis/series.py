@@ -72,14 +72,16 @@ def _means(series: "xarray.Dataset", name: str, keys: dict[str, np.ndarray], kin
             f"no profile has the time and place that a {kind.replace('-', ' ')} needs. Add them to level 1."
         )
     labels, index = zip(*(np.unique(values[known], return_inverse=True) for values in keys.values()))
-    shape, level = (*map(len, labels), series.sizes[f"{name}_p"]), f"{name}_p"
+    shape = (*map(len, labels), series.sizes[f"{name}_p"])
+    level = f"{name}_p"
 
     def total(values: np.ndarray) -> np.ndarray:
         sums = np.zeros(shape)
         np.add.at(sums, index, np.where(np.isfinite(values), values, 0.0))
         return sums
 
-    x, altitude_m = series[f"{name}_x"].values[known], series[f"{name}_z"].values[known]
+    x = series[f"{name}_x"].values[known]
+    altitude_m = series[f"{name}_z"].values[known]
     with np.errstate(invalid="ignore", divide="ignore"):
         count = total(np.isfinite(x))
         mean = total(x) / count
@@ -107,7 +109,13 @@ def _months(series: "xarray.Dataset") -> np.ndarray:
 
 def monthly_means(series: "xarray.Dataset", gas: str | None = None) -> "xarray.Dataset":
     """`time` is the first day of each month."""
-    return _means(series, chosen_gas(series, gas), {"time": _months(series)}, "monthly-mean", "Monthly means")
+    return _means(
+        series=series,
+        name=chosen_gas(series, gas),
+        keys={"time": _months(series)},
+        kind="monthly-mean",
+        title="Monthly means",
+    )
 
 
 def zonal_means(series: "xarray.Dataset", gas: str | None = None, band_deg: float = 10.0) -> "xarray.Dataset":
@@ -116,7 +124,9 @@ def zonal_means(series: "xarray.Dataset", gas: str | None = None, band_deg: floa
         raise InputError("the bands of latitude must be from above 0 to 180° wide. Correct that.")
     band = np.minimum((series.lat.values + 90) // band_deg, np.ceil(180 / band_deg) - 1)
     keys = {"time": _months(series), "lat": (band + 0.5) * band_deg - 90}
-    means = _means(series, chosen_gas(series, gas), keys, "zonal-mean", "Monthly zonal means")
+    means = _means(
+        series=series, name=chosen_gas(series, gas), keys=keys, kind="zonal-mean", title="Monthly zonal means"
+    )
     means.lat.attrs = {"units": "degrees_north", "standard_name": "latitude", "band_deg": band_deg}
     return means
 
@@ -130,11 +140,14 @@ def diurnal_cycle(
     name, times = chosen_gas(series, gas), _times(series)
     hour = np.round(local_solar_time_h(times, series.lon.values) / step_h) % round(24 / step_h) * step_h
     month = {"month": (times.astype("datetime64[M]").astype(int) % 12 + 1).astype("i4")} if by_month else {}
-    means = _means(series, name, {**month, "local_time": hour}, "diurnal-cycle", "The diurnal cycle")
+    means = _means(
+        series=series, name=name, keys={**month, "local_time": hour}, kind="diurnal-cycle", title="The diurnal cycle"
+    )
     if means.local_time[0] != 0:
         raise InputError("no profile lies about local midnight, so there is no ratio to it. Widen the step.")
     means.local_time.attrs = {"units": "h", "long_name": "local solar time"}
-    mean, error = means[f"{name}_x"], means[f"{name}_standard_error"]
+    mean = means[f"{name}_x"]
+    error = means[f"{name}_standard_error"]
     midnight, midnight_error = (own.isel(local_time=0, drop=True) for own in (mean, error))
     ratio_error = np.hypot(error / midnight, mean * midnight_error / midnight**2) * (means.local_time != 0)
     means[f"{name}_ratio"] = (mean / midnight).assign_attrs(units="1", long_name="ratio to midnight")

@@ -63,7 +63,7 @@ def _table(name: str) -> Atmosphere:
     stored = cached("climatology", [name, installed_version("joseki"), code_digest("instruments")], build)
     pressure_pa, altitude_km, temperature_k, *gases = stored["values"]
     vmr = {str(key).removeprefix("x_"): values for key, values in zip(stored["names"][3:], gases)}
-    return Atmosphere(pressure_pa, 1e3 * altitude_km, temperature_k, vmr)
+    return Atmosphere(pressure_pa=pressure_pa, altitude_m=1e3 * altitude_km, temperature_k=temperature_k, vmr=vmr)
 
 
 def temperature_on(levels_pa: np.ndarray, pressure_pa: np.ndarray, temperature_k: np.ndarray) -> np.ndarray:
@@ -74,24 +74,39 @@ def temperature_on(levels_pa: np.ndarray, pressure_pa: np.ndarray, temperature_k
 
 def climatology(name: str, pressure_pa: np.ndarray = STANDARD_LEVELS_PA) -> Atmosphere:
     """A reference atmosphere, such as "afgl-midlatitude-winter" or "mipas-polar-winter", on falling pressures."""
-    table, pressure_pa = _table(choose(name, _IDENTIFIERS, "climatology")), np.asarray(pressure_pa, float)
+    table = _table(choose(name, _IDENTIFIERS, "climatology"))
+    pressure_pa = np.asarray(pressure_pa, float)
     if pressure_pa[-1] < table.pressure_pa[-1]:
         raise InputError(f"{name} ends at {table.pressure_pa[-1]:.3g} Pa. Leave out the levels above that.")
     kelvin = temperature_on(pressure_pa, table.pressure_pa, table.temperature_k)
     altitude_m = interpolate_in_log_pressure(pressure_pa, table.pressure_pa, table.altitude_m)
     below_m = hydrostatic_altitude_m(pressure_pa, kelvin, table.pressure_pa[0], table.altitude_m[0])
     vmr = {gas: interpolate_in_log_pressure(pressure_pa, table.pressure_pa, own) for gas, own in table.vmr.items()}
-    return Atmosphere(pressure_pa, np.where(pressure_pa > table.pressure_pa[0], below_m, altitude_m), kelvin, vmr)
+    return Atmosphere(
+        pressure_pa=pressure_pa,
+        altitude_m=np.where(pressure_pa > table.pressure_pa[0], below_m, altitude_m),
+        temperature_k=kelvin,
+        vmr=vmr,
+    )
 
 
 def with_nrlmsis(air: Atmosphere, place: Place, solar_flux_sfu: float, geomagnetic_ap: float) -> Atmosphere:
     """NRLMSIS 2.1 temperatures and altitudes (Emmert et al. 2022). Given the indices, it needs no network."""
     import pymsis
 
-    output = pymsis.calculate(
-        place.time, place.longitude_deg, place.latitude_deg, _MSIS_ALTITUDES_KM, [solar_flux_sfu], [solar_flux_sfu],
-        [[geomagnetic_ap] * 7],
-    ).reshape(len(_MSIS_ALTITUDES_KM), -1).astype(float)  # fmt: skip
+    output = (
+        pymsis.calculate(
+            place.time,
+            place.longitude_deg,
+            place.latitude_deg,
+            _MSIS_ALTITUDES_KM,
+            [solar_flux_sfu],
+            [solar_flux_sfu],
+            [[geomagnetic_ap] * 7],
+        )
+        .reshape(len(_MSIS_ALTITUDES_KM), -1)
+        .astype(float)
+    )
     kelvin = output[:, pymsis.Variable.TEMPERATURE]
     # Species that the model leaves out at an altitude are NaN.
     pressure_pa = (

@@ -31,7 +31,8 @@ def distance_m(latitude_deg: Any, longitude_deg: Any, other_latitude_deg: Any, o
 def _sun(time: Any) -> tuple[Any, Any]:
     """Declination, and hour angle at Greenwich, in radians. The Astronomical Almanac's short form, good to 0.01°."""
     days = (time - np.datetime64("2000-01-01T12:00")) / np.timedelta64(1, "D")
-    mean_longitude, anomaly = np.radians(280.460 + 0.9856474 * days), np.radians(357.528 + 0.9856003 * days)
+    mean_longitude = np.radians(280.460 + 0.9856474 * days)
+    anomaly = np.radians(357.528 + 0.9856003 * days)
     longitude = mean_longitude + np.radians(1.915 * np.sin(anomaly) + 0.020 * np.sin(2 * anomaly))
     obliquity = np.radians(23.439 - 4e-7 * days)
     ascension = np.arctan2(np.cos(obliquity) * np.sin(longitude), np.cos(longitude))
@@ -44,6 +45,7 @@ def local_solar_time_h(time: Any, longitude_deg: Any) -> Any:
 
 
 def solar_zenith_deg(time: Any, latitude_deg: Any, longitude_deg: Any) -> Any:
-    (declination, hour_angle), latitude = _sun(time), np.radians(latitude_deg)
+    declination, hour_angle = _sun(time)
+    latitude = np.radians(latitude_deg)
     sideways = np.cos(latitude) * np.cos(declination) * np.cos(hour_angle + np.radians(longitude_deg))
     return np.degrees(np.arccos(np.sin(latitude) * np.sin(declination) + sideways))

@@ -41,7 +41,8 @@ class AtmosphereSource:
     """Every atmosphere that it gives has the same pressure levels."""
 
     def __init__(self, setup: Setup) -> None:
-        self._setup, self._table = setup, (table := setup.atmosphere)
+        self._setup = setup
+        self._table = (table := setup.atmosphere)
         absorbers = [*setup.absorption.species, *(MODELS[name].absorber for name in setup.absorption.models)]
         self._needs_liquid = LIQUID_WATER in absorbers
         self._needed = [name for name in dict.fromkeys(absorbers) if name != LIQUID_WATER]
@@ -94,9 +95,11 @@ class AtmosphereSource:
     def _without_weather(self, place: Place) -> tuple[Atmosphere, str]:
         table, profiles = self._table, self._profiles
         name = None if profiles and not table.climatology else climatology_name(table.climatology, place)
-        air, origin = self._base(name), os.path.basename(profiles.source) if profiles else str(name)
+        air = self._base(name)
+        origin = os.path.basename(profiles.source) if profiles else str(name)
         if table.temperature == "nrlmsis" and not profiles and place.known:
-            air, origin = with_nrlmsis(air, place, table.solar_flux_sfu, table.geomagnetic_ap), f"{origin} + nrlmsis"
+            air = with_nrlmsis(air, place, table.solar_flux_sfu, table.geomagnetic_ap)
+            origin = f"{origin} + nrlmsis"
         if self._apriori:
             where = place.time, place.latitude_deg, place.daytime
             air = air.with_vmr(**{gas: own.at(air.pressure_pa, *where) for gas, own in self._apriori.items()})
@@ -105,9 +108,11 @@ class AtmosphereSource:
     def _named_base(self, name: str | None) -> Atmosphere:
         if self._profiles is None:
             levels_pa = np.array(self._table.pressure_pa or STANDARD_LEVELS_PA)
-            air, source = climatology(str(name), levels_pa[bottom_up(levels_pa, "atmosphere.pressure_pa")]), str(name)
+            air = climatology(str(name), levels_pa[bottom_up(levels_pa, "atmosphere.pressure_pa")])
+            source = str(name)
         else:
-            air, source = self._with_altitudes(self._profiles), self._profiles.source
+            air = self._with_altitudes(self._profiles)
+            source = self._profiles.source
         vmr = {gas: air.vmr[gas] for gas in self._gases if gas in air.vmr}
         vmr |= {gas: np.zeros_like(air.pressure_pa) for gas in self._apriori}  # replaced for each place
         required = self._needed + (self._table.weather_gases if self._weather else [])
@@ -127,7 +132,8 @@ class AtmosphereSource:
         table = self._table
         levels_pa = np.array(table.pressure_pa or air.pressure_pa)
         levels_pa = levels_pa[bottom_up(levels_pa, "atmosphere.pressure_pa")]
-        bottom_pa, top_pa = min(table.bottom_pa or np.inf, levels_pa[0]), max(table.top_pa or 0, levels_pa[-1])
+        bottom_pa = min(table.bottom_pa or np.inf, levels_pa[0])
+        top_pa = max(table.top_pa or 0, levels_pa[-1])
         if bottom_pa <= top_pa:
             raise InputError("no air lies between atmosphere.bottom_pa and top_pa. Widen the range.")
         levels_pa = np.r_[
@@ -143,7 +149,8 @@ class AtmosphereSource:
     def _with_altitudes(self, profiles: Profiles) -> Atmosphere:
         fields = dict(profiles.fields)
         if "altitude_m" not in fields:
-            pressure_pa, water = fields["pressure_pa"], profiles.vmr.get("H2O", 0.0)
+            pressure_pa = fields["pressure_pa"]
+            water = profiles.vmr.get("H2O", 0.0)
             anchor = pressure_pa[0], self._bottom_altitude_m(profiles)
             with np.errstate(all="ignore"):  # implausible values are refused just below
                 fields["altitude_m"] = hydrostatic_altitude_m(pressure_pa, fields["temperature_k"], *anchor, water)
@@ -152,7 +159,8 @@ class AtmosphereSource:
     def _bottom_altitude_m(self, profiles: Profiles) -> float:
         if self._table.bottom_altitude_m is not None:
             return self._table.bottom_altitude_m
-        standard, observer_m = climatology("afgl-us-standard"), self._setup.observer.altitude_m
+        standard = climatology("afgl-us-standard")
+        observer_m = self._setup.observer.altitude_m
         bottom_pa = profiles.fields["pressure_pa"][0]
         standard_m = float(interpolate_in_log_pressure(bottom_pa, standard.pressure_pa, standard.altitude_m))
         if _GROUND_WITHIN_M[0] < standard_m - observer_m < _GROUND_WITHIN_M[1]:
@@ -164,8 +172,10 @@ class AtmosphereSource:
             )
         warnings.warn(
             f"{profiles.source} has no altitudes, so its lowest level is put at {standard_m:.0f} m, as in the standard "
-            "atmosphere. Set atmosphere.bottom_altitude_m if you know better.", InputWarning, stacklevel=2,
-        )  # fmt: skip
+            "atmosphere. Set atmosphere.bottom_altitude_m if you know better.",
+            InputWarning,
+            stacklevel=2,
+        )
         return standard_m
 
 
@@ -183,10 +193,12 @@ def with_troposphere(air: Atmosphere, lower: Atmosphere) -> Atmosphere:
     anchor = air.pressure_pa[0], air.altitude_m[0]
     new_m, old_m = (hydrostatic_altitude_m(air.pressure_pa, own, *anchor) for own in (kelvin, air.temperature_k))
     return dataclasses.replace(
-        air, temperature_k=kelvin, altitude_m=air.altitude_m + new_m - old_m,
+        air,
+        temperature_k=kelvin,
+        altitude_m=air.altitude_m + new_m - old_m,
         vmr={gas: blended(own, lower.vmr.get(gas)) for gas, own in air.vmr.items()},
         liquid_water_kg_m3=blended(air.liquid_water_kg_m3, lower.liquid_water_kg_m3),
-    )  # fmt: skip
+    )
 
 
 def with_atmosphere_files(setup: Setup, paths: Sequence[str]) -> list[str]:

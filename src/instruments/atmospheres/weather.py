@@ -27,7 +27,9 @@ def lower_share(pressure_pa: np.ndarray, bottom_pa: float, top_pa: float) -> np.
 
 class Weather:
     def __init__(self, paths: list[Path], table: schema.Atmosphere, gases: list[str]) -> None:
-        self._files, self._table, self._gases = list(map(WeatherFile.of, paths)), table, gases
+        self._files = list(map(WeatherFile.of, paths))
+        self._table = table
+        self._gases = gases
         times = np.concatenate([file.times for file in self._files])
         where = [(k, row) for k, file in enumerate(self._files) for row in range(len(file.times))]
         dated = np.flatnonzero(~np.isnat(times))
@@ -52,7 +54,8 @@ class Weather:
             raise InputError("weather data needs the spectrum's time. Give it in the file, or as observer.time.")
         after = int(np.searchsorted(self._times, time))
         around = [index for index in (after - 1, after) if 0 <= index < len(self._times)]
-        apart_s, limit_s = abs(self._times[around] - time) / np.timedelta64(1, "s"), self._table.max_gap_s
+        apart_s = abs(self._times[around] - time) / np.timedelta64(1, "s")
+        limit_s = self._table.max_gap_s
         bracketed = len(around) == 2 and apart_s.min() > 0 and apart_s.sum() <= limit_s
         if self._table.time_matching == "interpolate" and bracketed:
             return list(zip(around, apart_s[::-1] / apart_s.sum()))

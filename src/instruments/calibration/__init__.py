@@ -19,7 +19,18 @@ from instruments.calibration.sidebands import sideband_gains
 from instruments.calibration.tipping import tipping_calibration, tipping_curve
 
 __all__ = [
-    "chopper_wheel_k", "correct_leakage", "correct_troposphere", "correct_window", "hot_cold_k",
-    "nitrogen_temperature_k", "receiver_temperature_k", "sideband_gains", "sky_from_one_load_k", "switched_k",
-    "tipping_calibration", "tipping_curve", "troposphere_temperature_k", "tropospheric_opacity",
-]  # fmt: skip
+    "chopper_wheel_k",
+    "correct_leakage",
+    "correct_troposphere",
+    "correct_window",
+    "hot_cold_k",
+    "nitrogen_temperature_k",
+    "receiver_temperature_k",
+    "sideband_gains",
+    "sky_from_one_load_k",
+    "switched_k",
+    "tipping_calibration",
+    "tipping_curve",
+    "troposphere_temperature_k",
+    "tropospheric_opacity",
+]

@@ -67,7 +67,10 @@ def calibrate(
         number = raw.times[rows].astype("i8") // round(1e3 * cycle_s)
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore", RuntimeWarning)  # a cycle that lacks a target gives NaN, and is flagged
-            cycles = [_cycle(raw, rows[number == own], method, unit, receiver_k) for own in np.unique(number)]
+            cycles = [
+                _cycle(raw=raw, rows=rows[number == own], method=method, unit=unit, receiver_k=receiver_k)
+                for own in np.unique(number)
+            ]
     fields = {name: np.array([cycle.fields[name] for cycle in cycles]) for name in cycles[0].fields}
     flags = {name: np.array([cycle.flags[name] for cycle in cycles]) for name in cycles[0].flags}
     if method == "hot-cold":
@@ -75,7 +78,13 @@ def calibrate(
     fields["calibration_time"] = np.full(len(cycles), float(cycle_s))
     attrs = {"calibration_method": method, "raw_filename": raw.source, "ignored_spectra": np.int32(ignored)}
     return level1(
-        "1a", np.array([cycle.time for cycle in cycles]), raw.frequency_hz, fields, flags, unit, attrs
+        level="1a",
+        times=np.array([cycle.time for cycle in cycles]),
+        frequency_hz=raw.frequency_hz,
+        fields=fields,
+        flags=flags,
+        unit=unit,
+        attrs=attrs,
     ).to_tree()
 
 
@@ -95,8 +104,11 @@ def _check(raw: Level0, method: str) -> None:
 
 
 def _cycle(raw: Level0, rows: np.ndarray, method: str, unit: str, receiver_k: float | None) -> _Cycle:
-    counts, targets, frequency_hz = raw.counts(rows), raw.targets[rows], raw.frequency_hz
-    kept, bad = np.ones(len(rows), bool), np.zeros(len(frequency_hz), bool)
+    counts = raw.counts(rows)
+    targets = raw.targets[rows]
+    frequency_hz = raw.frequency_hz
+    kept = np.ones(len(rows), bool)
+    bad = np.zeros(len(frequency_hz), bool)
     for target in (target for target in METHODS[method] if target in targets):
         outlier, spurious = outlier_spectra(counts[targets == target])
         kept[targets == target], bad = ~outlier, bad | spurious
@@ -112,15 +124,22 @@ def _cycle(raw: Level0, rows: np.ndarray, method: str, unit: str, receiver_k: fl
     fields: dict[str, Any] = {
         name: np.nanmedian(values) for name, values in kept_values.items() if name != "ln2_level_ok"
     }
-    hot, hot_k, sensors_ok, steady = mean[Target.HOT], fields["THot"], True, True
+    hot = mean[Target.HOT]
+    hot_k = fields["THot"]
+    sensors_ok = True
+    steady = True
     if method == "hot-cold":
         low_pa, high_pa = loads.AIR_PRESSURE_RANGE_PA
         if "TCold" not in fields:
             pressure_pa = fields["air_pressure"] if low_pa <= fields["air_pressure"] <= high_pa else np.nan
             fields["TCold"] = loads.nitrogen_temperature_k(pressure_pa)
         cold, cold_k = mean[Target.COLD], fields["TCold"]
-        tb_k = loads.hot_cold_k(mean[Target.SKY], hot, cold, hot_k, cold_k, frequency_hz, unit)
-        noise_k = loads.receiver_temperature_k(hot, cold, hot_k, cold_k, frequency_hz)
+        tb_k = loads.hot_cold_k(
+            sky=mean[Target.SKY], hot=hot, cold=cold, hot_k=hot_k, cold_k=cold_k, frequency_hz=frequency_hz, unit=unit
+        )
+        noise_k = loads.receiver_temperature_k(
+            hot=hot, cold=cold, hot_k=hot_k, cold_k=cold_k, frequency_hz=frequency_hz
+        )
         bad |= spurious_channels(noise_k)
         fields["noise_temperature"] = np.median(noise_k[~bad])
         scatter_k = np.std((level / drift)[used[Target.COLD]]) * (hot_k - cold_k) / np.mean((hot - cold)[~bad])
@@ -128,14 +147,20 @@ def _cycle(raw: Level0, rows: np.ndarray, method: str, unit: str, receiver_k: fl
         steady &= not np.any(kept_values.get("ln2_level_ok", 1) == 0)
         sensors_ok = bool(0 < cold_k < hot_k)
     else:
-        low, high = mean[Target.SKY_LO_LOW], mean[Target.SKY_LO_HIGH]
-        sky, bad = (low + high) / 2, bad | spurious_channels(hot)
+        low = mean[Target.SKY_LO_LOW]
+        high = mean[Target.SKY_LO_HIGH]
+        sky = (low + high) / 2
+        bad = bad | spurious_channels(hot)
         if receiver_k is None:
             tb_k = loads.chopper_wheel_k(low - high, sky, hot, hot_k)
         else:
-            tb_k = loads.switched_k(low - high, sky, hot, hot_k, receiver_k, frequency_hz)
+            tb_k = loads.switched_k(
+                difference=low - high, sky=sky, hot=hot, hot_k=hot_k, receiver_k=receiver_k, frequency_hz=frequency_hz
+            )
             fields["sky_temperature"] = np.mean(
-                loads.sky_from_one_load_k(sky, hot, hot_k, receiver_k, frequency_hz)[~bad]
+                loads.sky_from_one_load_k(
+                    sky=sky, hot=hot, hot_k=hot_k, receiver_k=receiver_k, frequency_hz=frequency_hz
+                )[~bad]
             )
     fields |= {
         "Tb": np.where(bad | ~np.isfinite(tb_k), np.nan, tb_k),

@@ -38,7 +38,9 @@ class _Bin:
     """Sums over the good cycles, each weighted by its number of sky spectra."""
 
     def __init__(self, channels: int) -> None:
-        self.radiance_k, self.weight, self.good = np.zeros(channels), 0.0, 0
+        self.radiance_k = np.zeros(channels)
+        self.weight = 0.0
+        self.good = 0
         self.sums: collections.Counter[str] = collections.Counter()
         self.times_ms: list[float] = []
         self.flagged: collections.Counter[str] = collections.Counter()
@@ -53,7 +55,8 @@ class _Bin:
         weight = cycle.fields.get("number_of_sky_spectra", 1.0)
         # A channel that is bad in one cycle stays NaN: a mean over other times would not match its neighbours.
         self.radiance_k += weight * radiance_k
-        self.weight, self.good = self.weight + weight, self.good + 1
+        self.weight = self.weight + weight
+        self.good = self.good + 1
         values = {**cycle.fields, "time": self.times_ms[-1], "number_of_outlier_spectra": 0}
         self.sums.update({name: value * (1 if name in _SUMMED else weight) for name, value in values.items()})
 
@@ -83,11 +86,9 @@ def integrate(
     first, outside, seen = None, 0, set()
     for cycle in _cycles(level1a):
         first, own = first or cycle, cycle.measurement
-        data, unit, frequency_hz = (
-            own.bands[MAIN],
-            first.measurement.unit or "planck",
-            first.measurement.bands[MAIN].frequency_hz,
-        )
+        data = own.bands[MAIN]
+        unit = first.measurement.unit or "planck"
+        frequency_hz = first.measurement.bands[MAIN].frequency_hz
         if frequency_hz is None or np.isnat(own.time) or len(data.y_k) != 1 or own.time in seen:
             raise InputError(f"{own.source} needs frequencies, and a time of its own for each spectrum. Correct it.")
         if not np.array_equal(np.asarray(data.frequency_hz), frequency_hz) or (own.unit or "planck", cycle.method) != (
@@ -125,17 +126,30 @@ def integrate(
     )
     used, total = np.array([(own.good, len(own.times_ms)) for own in ordered], "i4").T
     fields |= {"number_of_calibrated_spectra": used, "number_of_flagged_spectra": total - used}
-    fields = _corrected(fields, frequency_hz, unit, first.method, window_transmittance, leakage, nonlinearity_k)
+    fields = _corrected(
+        fields=fields,
+        frequency_hz=frequency_hz,
+        unit=unit,
+        method=first.method,
+        transmittance=window_transmittance,
+        leakage=leakage,
+        nonlinearity_k=nonlinearity_k,
+    )
     flags = {"sufficientNumberOfAvgSpectra": (used > 0) & (used >= _MIN_GOOD_SHARE * total)}
     if "tropospheric_transmittance" in fields:
         flags["tropospheric_transmittance_OK"] = fields["tropospheric_transmittance"] > _MIN_TRANSMITTANCE
     flags |= {f"all_{name}": np.array([not own.flagged[name] for own in ordered]) for name in first.measurement.flags}
     attrs = {
-        "calibration_method": first.method, "window_transmittance": window_transmittance, "leakage": leakage,
-        "nonlinearity_k": nonlinearity_k, "spectra_outside_the_bins": np.int32(outside),
-    }  # fmt: skip
+        "calibration_method": first.method,
+        "window_transmittance": window_transmittance,
+        "leakage": leakage,
+        "nonlinearity_k": nonlinearity_k,
+        "spectra_outside_the_bins": np.int32(outside),
+    }
     times = np.sort(list(times_ms.values())).round().astype("i8").astype("datetime64[ms]")
-    return level1("1b", times, frequency_hz, fields, flags, unit, attrs).to_tree()
+    return level1(
+        level="1b", times=times, frequency_hz=frequency_hz, fields=fields, flags=flags, unit=unit, attrs=attrs
+    ).to_tree()
 
 
 def _cycles(level1a: Any) -> Iterator[_Cycle]:
@@ -157,9 +171,14 @@ def _cycles(level1a: Any) -> Iterator[_Cycle]:
 
 
 def _corrected(
-    fields: dict[str, np.ndarray], frequency_hz: np.ndarray, unit: str, method: str, transmittance: float,
-    leakage: float, nonlinearity_k: float,
-) -> dict[str, np.ndarray]:  # fmt: skip
+    fields: dict[str, np.ndarray],
+    frequency_hz: np.ndarray,
+    unit: str,
+    method: str,
+    transmittance: float,
+    leakage: float,
+    nonlinearity_k: float,
+) -> dict[str, np.ndarray]:
     """In the reverse of the signal's order: the spectrometer, the window, the troposphere."""
     fields, switched = dict(fields), method != "hot-cold"
     if leakage or nonlinearity_k:
@@ -169,18 +188,32 @@ def _corrected(
             key: fields[name][:, None] for key, name in [("hot_k", "THot"), ("cold_k", "TCold")] if name in fields
         }
         fields["Tb"] = corrections.correct_leakage(fields["Tb"], leakage, nonlinearity_k, **load_k)
-    tb_k, sky_k = fields["Tb"], fields.get("sky_temperature")
+    tb_k = fields["Tb"]
+    sky_k = fields.get("sky_temperature")
     if transmittance != 1:
         if "TWindow" not in fields or method == "chopper-wheel":
             raise InputError("the window correction needs TWindow in level 0, and a method other than chopper-wheel.")
-        outside_k = corrections.correct_window(tb_k, transmittance, fields["TWindow"][:, None], frequency_hz, unit)
+        outside_k = corrections.correct_window(
+            tb_k=tb_k,
+            transmittance=transmittance,
+            window_k=fields["TWindow"][:, None],
+            frequency_hz=frequency_hz,
+            unit=unit,
+        )
         tb_k = tb_k / transmittance if switched else outside_k
         if sky_k is not None:
-            sky_k = corrections.correct_window(sky_k, transmittance, fields["TWindow"], frequency_hz.mean(), unit)
+            sky_k = corrections.correct_window(
+                tb_k=sky_k,
+                transmittance=transmittance,
+                window_k=fields["TWindow"],
+                frequency_hz=frequency_hz.mean(),
+                unit=unit,
+            )
             fields["sky_temperature"] = sky_k
     fields["Tb_win_corr"] = tb_k
     if "air_temperature" in fields and (sky_k is not None or not switched):
-        middle_hz, radiance_k = frequency_hz.mean(), to_radiance_k(frequency_hz, tb_k, unit)
+        middle_hz = frequency_hz.mean()
+        radiance_k = to_radiance_k(frequency_hz, tb_k, unit)
         if sky_k is None:
             wings = abs(frequency_hz - middle_hz) >= np.quantile(abs(frequency_hz - middle_hz), 1 - 2 * _WING_SHARE)
             sky_k = np.ma.masked_invalid(radiance_k[:, wings]).mean(axis=1).filled(np.nan)

@@ -19,7 +19,8 @@ def nitrogen_temperature_k(air_pressure_pa: Any) -> Any:
 
 def hot_cold_k(sky: Any, hot: Any, cold: Any, hot_k: Any, cold_k: Any, frequency_hz: Any, unit: str = "planck") -> Any:
     """The sky's brightness temperature from the counts of sky and loads, interpolated in radiance."""
-    warm_k, cool_k = black_body_k(frequency_hz, hot_k), black_body_k(frequency_hz, cold_k)
+    warm_k = black_body_k(frequency_hz, hot_k)
+    cool_k = black_body_k(frequency_hz, cold_k)
     return from_radiance_k(frequency_hz, (sky - cold) / (hot - cold) * (warm_k - cool_k) + cool_k, unit)
 
 
@@ -36,7 +37,7 @@ def sky_from_one_load_k(sky: Any, hot: Any, hot_k: Any, receiver_k: Any, frequen
 
 def switched_k(difference: Any, sky: Any, hot: Any, hot_k: Any, receiver_k: Any, frequency_hz: Any) -> Any:
     """A frequency-switched spectrum at the ground, from the difference of its two phases (ibid., Eq. 2)."""
-    sky_k = sky_from_one_load_k(sky, hot, hot_k, receiver_k, frequency_hz)
+    sky_k = sky_from_one_load_k(sky=sky, hot=hot, hot_k=hot_k, receiver_k=receiver_k, frequency_hz=frequency_hz)
     return difference / (hot - sky) * (black_body_k(frequency_hz, hot_k) - sky_k)
 
 

@@ -53,7 +53,8 @@ def spurious_channels(receiver_k: np.ndarray) -> np.ndarray:
 
 def receiver_jumps(system_k: np.ndarray, max_share: float) -> np.ndarray:
     """Cycles whose system temperature is unknown, leaves that of the cycles around them, or steps to a new level."""
-    jumps, known = np.isnan(system_k), np.flatnonzero(np.isfinite(system_k))
+    jumps = np.isnan(system_k)
+    known = np.flatnonzero(np.isfinite(system_k))
     values, half = system_k[known], _CYCLE_WINDOW // 2
     usual = np.array([np.median(values[max(k - half, 0) : k + half + 1]) for k in range(len(values))])
     away = abs(values / usual - 1) > max_share

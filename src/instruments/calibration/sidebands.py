@@ -22,9 +22,11 @@ def sideband_gains(tone_hz: Any, output_power: Any, input_power: Any, lo_hz: flo
     if not (np.all(output_power >= 0) and np.all(input_power > 0)):
         raise InputError("a power is negative or missing. Give powers on a linear scale, not in dB.")
     order = np.argsort(offset_hz)
-    offset_hz, gain = offset_hz[order], (output_power / input_power)[order]
+    offset_hz = offset_hz[order]
+    gain = (output_power / input_power)[order]
     sides = [abs(offset_hz[side]) for side in (offset_hz < 0, offset_hz > 0)]
-    low_hz, high_hz = max(side.min(initial=np.inf) for side in sides), min(side.max(initial=0) for side in sides)
+    low_hz = max(side.min(initial=np.inf) for side in sides)
+    high_hz = min(side.max(initial=0) for side in sides)
     shared_hz = np.unique(abs(offset_hz[(abs(offset_hz) >= low_hz - 1) & (abs(offset_hz) <= high_hz + 1)]).round())
     if not shared_hz.size:
         raise InputError("the tone must cover the same intermediate frequencies in both sidebands. Check lo_hz.")

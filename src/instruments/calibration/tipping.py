@@ -28,7 +28,8 @@ def tipping_curve(
     elevation_deg: Any, sky_k: Any, troposphere_k: float, frequency_hz: float, unit: str = "planck"
 ) -> Tipping:
     """A line through the opacities of calibrated brightnesses against air mass."""
-    elevation_deg, sky_k = np.asarray(elevation_deg, float), np.asarray(sky_k, float)
+    elevation_deg = np.asarray(elevation_deg, float)
+    sky_k = np.asarray(sky_k, float)
     if len(np.unique(air_mass(elevation_deg).round(6))) < 2 or not np.all((elevation_deg > 0) & (elevation_deg < 180)):
         raise InputError("a tipping curve needs two or more elevations above the horizon, in degrees.")
     layer_k, space_k = (black_body_k(frequency_hz, kelvin) for kelvin in (troposphere_k, COSMIC_BACKGROUND_K))
@@ -37,7 +38,10 @@ def tipping_curve(
         raise InputError("a sky is missing, or as warm as the troposphere. Leave out the lowest elevations.")
     slope, intercept = np.polyfit(air_mass(elevation_deg), opacity, 1)
     return Tipping(
-        float(slope), float(intercept), float(np.std(opacity - slope * air_mass(elevation_deg) - intercept)), sky_k
+        zenith_opacity=float(slope),
+        intercept=float(intercept),
+        scatter=float(np.std(opacity - slope * air_mass(elevation_deg) - intercept)),
+        sky_k=sky_k,
     )
 
 
@@ -53,13 +57,18 @@ def tipping_calibration(
     """Calibrate counts with the hot load alone, by the gain at which the line passes through zero."""
     from scipy.optimize import brentq
 
-    sky, warm_k = np.asarray(sky, float), black_body_k(frequency_hz, hot_k)
+    sky = np.asarray(sky, float)
+    warm_k = black_body_k(frequency_hz, hot_k)
     if not np.all(sky < hot) or np.ptp(sky) == 0:
         raise InputError("the sky's counts must vary with elevation, and lie under the hot load's. Check them.")
 
     def curve(kelvin_per_count: float) -> Tipping:
         return tipping_curve(
-            elevation_deg, warm_k + kelvin_per_count * (sky - hot), troposphere_k, frequency_hz, "rayleigh-jeans"
+            elevation_deg=elevation_deg,
+            sky_k=warm_k + kelvin_per_count * (sky - hot),
+            troposphere_k=troposphere_k,
+            frequency_hz=frequency_hz,
+            unit="rayleigh-jeans",
         )
 
     # Search from a clearest sky below zero towards an opaque one, and take the first crossing.

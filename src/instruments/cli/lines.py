@@ -58,36 +58,56 @@ def _write(lines: "LineList", output: Path) -> None:
 
 @app.command("list")
 def list_lines(
-    source: Source = "built-in", species: SpeciesNames = None, min_ghz: Lowest = 0.0, max_ghz: Highest = float("inf"),
-    widths: Widths = None, changes: Changes = None,
-) -> None:  # fmt: skip
+    source: Source = "built-in",
+    species: SpeciesNames = None,
+    min_ghz: Lowest = 0.0,
+    max_ghz: Highest = float("inf"),
+    widths: Widths = None,
+    changes: Changes = None,
+) -> None:
     """Print lines."""
-    lines = _read(source, species, min_ghz, max_ghz, widths, changes)
+    lines = _read(source=source, species=species, min_ghz=min_ghz, max_ghz=max_ghz, widths=widths, changes=changes)
     formats = {
-        "species": "", "isotopologue": "d", "frequency_hz": ".0f", "intensity_m2hz": ".4e", "lower_energy_k": ".2f",
-        "air_width_hz_pa": ".0f", "self_width_hz_pa": ".0f", "temperature_exponent": ".2f",
-    }  # fmt: skip
+        "species": "",
+        "isotopologue": "d",
+        "frequency_hz": ".0f",
+        "intensity_m2hz": ".4e",
+        "lower_energy_k": ".2f",
+        "air_width_hz_pa": ".0f",
+        "self_width_hz_pa": ".0f",
+        "temperature_exponent": ".2f",
+    }
     columns = [[format(value, own) for value in getattr(lines, name).tolist()] for name, own in formats.items()]
     print_table(list(formats), list(zip(*columns)))
 
 
 @app.command()
 def convert(
-    source: Source, output: Output, species: SpeciesNames = None, min_ghz: Lowest = 0.0,
-    max_ghz: Highest = float("inf"), widths: Widths = None, changes: Changes = None,
-) -> None:  # fmt: skip
+    source: Source,
+    output: Output,
+    species: SpeciesNames = None,
+    min_ghz: Lowest = 0.0,
+    max_ghz: Highest = float("inf"),
+    widths: Widths = None,
+    changes: Changes = None,
+) -> None:
     """Write HITRAN, HAPI, JPL, CDMS or ARTS lines as our CSV."""
     from instruments.files.atomic import check_output
 
     check_output(output, [source])
-    _write(_read(source, species, min_ghz, max_ghz, widths, changes), output)
+    _write(
+        _read(source=source, species=species, min_ghz=min_ghz, max_ghz=max_ghz, widths=widths, changes=changes), output
+    )
 
 
 @app.command()
 def download(
-    species: str, output: Output, min_ghz: Lowest, max_ghz: Highest,
+    species: str,
+    output: Output,
+    min_ghz: Lowest,
+    max_ghz: Highest,
     server: Annotated[str | None, typer.Option(help="Another address than HAPI's own.")] = None,
-) -> None:  # fmt: skip
+) -> None:
     """Fetch a gas's lines from HITRAN. No other command uses the network."""
     from instruments.files.atomic import check_output
     from rtcore import download_lines

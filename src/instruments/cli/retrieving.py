@@ -106,12 +106,22 @@ def retrieve(
 
     if not per_input:
         check_output(output, [setup, *(atmosphere or ())])
-    retrieval, batching = retrieval_of(setup, changes, atmosphere), Batching(batch_size, 1e9 * memory_gb)
+    retrieval = retrieval_of(setup, changes, atmosphere)
+    batching = Batching(batch_size, 1e9 * memory_gb)
     with progress_display() as progress:
         report = retrieve_files(
-            retrieval, level1, output, start=start, end=end, per_input=per_input, spectra=spectra, restart=restart,
-            batching=batching, scheduler=scheduler, progress=progress,
-        )  # fmt: skip
+            retrieval,
+            level1,
+            output,
+            start=start,
+            end=end,
+            per_input=per_input,
+            spectra=spectra,
+            restart=restart,
+            batching=batching,
+            scheduler=scheduler,
+            progress=progress,
+        )
     _summarise(report, time.monotonic() - started)
 
 

@@ -15,7 +15,8 @@ def _save_level1(level1: Any, output: Path) -> None:
     from instruments.files.writer import save
 
     save(level1, output)
-    flags, spectra = level1["flags"]["calibration_flags"], level1["spectrometer1"]
+    flags = level1["flags"]["calibration_flags"]
+    spectra = level1["spectrometer1"]
     print(f"Wrote {output}: {len(flags)} spectra.")
     print(f"Raw spectra left out as outliers: {int(spectra.number_of_outlier_spectra.sum())}.")
     print(f"Channels that are bad at some time: {int((spectra.good_channels == 0).any('time').sum())}.")
@@ -74,9 +75,13 @@ def integrate(
 
     check_output(output, level1a)
     level1b = run_integration(
-        level1a, interval_s=60 * interval_min, brightness_edges_k=brightness_edge_k or None,
-        window_transmittance=window_transmittance, leakage=leakage, nonlinearity_k=nonlinearity_k,
-    )  # fmt: skip
+        level1a,
+        interval_s=60 * interval_min,
+        brightness_edges_k=brightness_edge_k or None,
+        window_transmittance=window_transmittance,
+        leakage=leakage,
+        nonlinearity_k=nonlinearity_k,
+    )
     _save_level1(level1b, output)
 
 
@@ -98,7 +103,9 @@ def tipping(
         raise InputError("calibrating counts needs both --hot-counts and --hot-k.")
     sky = Column("tb_k", "tb", "brightness", True) if hot_k is None else Column("counts", "counts", "number", True)
     columns = read_table(table, [Column("elevation_deg", "elevation", "angle", True), sky], 100_000).columns
-    elevation_deg, seen, frequency_hz = columns["elevation_deg"], columns[sky.key], 1e9 * frequency_ghz
+    elevation_deg = columns["elevation_deg"]
+    seen = columns[sky.key]
+    frequency_hz = 1e9 * frequency_ghz
     if hot_counts is None or hot_k is None:
         found = tipping_curve(elevation_deg, seen, troposphere_k, frequency_hz, unit)
     else:
@@ -157,21 +164,31 @@ def compare(
     from instruments.analysis.series import open_series
     from instruments.files.other_profiles import read_profiles, with_vorticity
 
-    write, ours = writer_with_figure(output, figure, [level2, *other]), open_series(level2, kernels=True)
+    write = writer_with_figure(output, figure, [level2, *other])
+    ours = open_series(level2, kernels=True)
     name = chosen_gas(ours, gas)
     result = run_comparison(
-        with_vorticity(ours, pv), with_vorticity(read_profiles(other, name), other_pv), name,
-        max_time_s=3600 * max_hours, max_distance_m=None if max_km is None else 1e3 * max_km, box_deg=box_deg,
-        max_pv_share=max_pv_share, min_response=min_response, smoothing=smoothing,
+        with_vorticity(ours, pv),
+        with_vorticity(read_profiles(other, name), other_pv),
+        name,
+        max_time_s=3600 * max_hours,
+        max_distance_m=None if max_km is None else 1e3 * max_km,
+        box_deg=box_deg,
+        max_pv_share=max_pv_share,
+        min_response=min_response,
+        smoothing=smoothing,
         column_pa=None if column_bottom_pa is None else (column_bottom_pa, column_top_pa),
-    )  # fmt: skip
+    )
     print(f"{result.sizes['time']} coincidences. Ours minus the other's, in ppmv, where the response is above 0.5:")
     seen = result.isel({f"{name}_p": (result["count"] > 0).values & (result[f"{name}_mr"].mean("time") > 0.5).values})
     columns = [
-        [f"{pressure_pa:.4g}" for pressure_pa in seen[f"{name}_p"].values], list(map(str, seen["count"].values)),
+        [f"{pressure_pa:.4g}" for pressure_pa in seen[f"{name}_p"].values],
+        list(map(str, seen["count"].values)),
         *(1e6 * seen[key].values for key in ("mean_difference", "mean_difference_error", "median_difference")),
-        100 * seen.relative_difference.values, seen.correlation.values, seen.slope.values,
-    ]  # fmt: skip
+        100 * seen.relative_difference.values,
+        seen.correlation.values,
+        seen.slope.values,
+    ]
     print_table(["Pa", "pairs", "mean", "its error", "median", "mean, %", "correlation", "slope"], list(zip(*columns)))
     write(result)
 
@@ -191,6 +208,7 @@ def series(
 
     means: dict[str, Any] = {"monthly": monthly_means, "zonal": zonal_means, "diurnal": diurnal_cycle}
     average = mean and means[choose(mean, means, "mean")]
-    write, result = writer_with_figure(output, figure, level2, gas), open_series(level2, min_response=min_response)
+    write = writer_with_figure(output, figure, level2, gas)
+    result = open_series(level2, min_response=min_response)
     print(f"{result.sizes['time']} profiles; {result.attrs['screened_out']} more did not converge.")
     write(average(result, gas) if average else result)

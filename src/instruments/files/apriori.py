@@ -32,7 +32,8 @@ class Apriori:
             if missing and size > 1:
                 raise InputError(f"{self.source} needs the {what} of the spectrum. Give it in the file or [observer].")
         by_day = _shares(self.days, 1.0 if np.isnat(time) else day_of_year(time), _YEAR_DAYS)
-        by_latitude, half = _shares(self.latitude_deg, latitude_deg, None), int(bool(daytime)) % len(self.vmr)
+        by_latitude = _shares(self.latitude_deg, latitude_deg, None)
+        half = int(bool(daytime)) % len(self.vmr)
         levels_pa = np.broadcast_to(self.pressure_pa, self.vmr.shape)
         return sum(
             day_share * share * interpolate_in_log_pressure(pressure_pa, levels_pa[half, i, j], self.vmr[half, i, j])
@@ -47,7 +48,8 @@ def _shares(grid: np.ndarray, value: float, period: float | None) -> list[tuple[
     order = np.argsort(grid)
     knots = grid[order]
     if period:
-        order, knots = np.r_[order[-1], order, order[0]], np.r_[knots[-1] - period, knots, knots[0] + period]
+        order = np.r_[order[-1], order, order[0]]
+        knots = np.r_[knots[-1] - period, knots, knots[0] + period]
         order, knots = (own[np.unique(knots, return_index=True)[1]] for own in (order, knots))
     position = np.interp(value, knots, np.arange(len(knots)))
     below = min(int(position), len(knots) - 2)
@@ -63,20 +65,29 @@ def read_apriori(path: str, species: str) -> Apriori:
     elif read_bytes(path, 6) == b"MATLAB":
         pressure_pa, vmr, days, latitude_deg = _from_matlab(path)
     elif is_xml(text := read_text(path)):
-        (pressure_pa, vmr), days, latitude_deg = read_arts_profile(path), one, one
+        pressure_pa, vmr = read_arts_profile(path)
+        days = one
+        latitude_deg = one
     else:
         columns = read_table(path, [PRESSURE, gas_column(species, required=True)], MAX_LEVELS, text).columns
-        pressure_pa, vmr, days, latitude_deg = columns["pressure_pa"], columns[species], one, one
-    pressure_pa, vmr = np.array(pressure_pa, ndmin=4), np.array(vmr, ndmin=4)
+        pressure_pa = columns["pressure_pa"]
+        vmr = columns[species]
+        days = one
+        latitude_deg = one
+    pressure_pa = np.array(pressure_pa, ndmin=4)
+    vmr = np.array(vmr, ndmin=4)
     if not (np.isfinite(vmr).all() and np.isfinite(pressure_pa).all()):
         raise InputError(f"{path} has missing values. Fill them in.")
     order = bottom_up(pressure_pa[0, 0, 0], path)
     check_mixing_ratio(species, vmr, path)
-    return Apriori(path, pressure_pa[..., order], vmr[..., order], days, latitude_deg)
+    return Apriori(
+        source=path, pressure_pa=pressure_pa[..., order], vmr=vmr[..., order], days=days, latitude_deg=latitude_deg
+    )
 
 
 def _from_netcdf(root: Group, species: str) -> tuple[np.ndarray, ...]:
-    gas, pressure = root.require(species, f"{species}_vmr", "vmr"), root.require("p", "pressure", "plev")
+    gas = root.require(species, f"{species}_vmr", "vmr")
+    pressure = root.require("p", "pressure", "plev")
     dims = root.dims(gas)
     known = [
         next((dim for dim in dims if dim.lower() in names), "")
@@ -100,7 +111,8 @@ def _from_netcdf(root: Group, species: str) -> tuple[np.ndarray, ...]:
         if sorted(labels) != ["day", "night"]:
             raise InputError(f"{root.source}: tod must hold 'day' and 'night'. Correct it.")
         order = [labels.index("night"), labels.index("day")]
-        pressure_pa, vmr = np.broadcast_to(pressure_pa, vmr.shape)[order], vmr[order]
+        pressure_pa = np.broadcast_to(pressure_pa, vmr.shape)[order]
+        vmr = vmr[order]
     days, latitude_deg = (root.numbers(root.require(dim)) if dim else np.zeros(1) for dim in known[1:])
     if known[1].lower() == "month":
         days = (days - 0.5) * _YEAR_DAYS / 12 + 1

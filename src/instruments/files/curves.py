@@ -24,7 +24,8 @@ def read_frequencies_hz(path: str) -> tuple[np.ndarray, np.ndarray | None]:
     else:
         wanted = [Column("frequency_hz", "frequency freq", "frequency", True), Column("width_hz", "width", "frequency")]
         columns = read_table(path, wanted, _MAX_ROWS, text).columns
-        frequency_hz, width_hz = columns["frequency_hz"], columns.get("width_hz")
+        frequency_hz = columns["frequency_hz"]
+        width_hz = columns.get("width_hz")
     if not frequency_hz.size or not np.all((frequency_hz > 1e8) & (frequency_hz < 1e14)):
         raise InputError(f"{path}: the frequencies are implausible in Hz. Add a header such as frequency_ghz.")
     return frequency_hz, width_hz
@@ -34,7 +35,8 @@ def gain_curve(
     path: str | None, offsets: list[float] | None, gains: list[float] | None, quantity: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """Gain against a rising offset in frequency or angle, from a file or else from the two lists."""
-    offset, gain = np.array(offsets or []), np.array(gains or [])
+    offset = np.array(offsets or [])
+    gain = np.array(gains or [])
     if path is not None:
         text = read_text(path)
         if arts_xml.is_xml(text):

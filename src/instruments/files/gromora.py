@@ -45,9 +45,14 @@ def noise_level_k(tb_k: np.ndarray) -> np.ndarray:
 
 
 def level1(
-    level: str, times: np.ndarray, frequency_hz: np.ndarray, fields: Mapping[str, np.ndarray],
-    flags: Mapping[str, np.ndarray], unit: str, attrs: Mapping[str, Any],
-) -> Product:  # fmt: skip
+    level: str,
+    times: np.ndarray,
+    frequency_hz: np.ndarray,
+    fields: Mapping[str, np.ndarray],
+    flags: Mapping[str, np.ndarray],
+    unit: str,
+    attrs: Mapping[str, Any],
+) -> Product:
     """`fields` holds spectra [time, channel], NaN at bad channels, and values for each time, with pressure in Pa."""
     time = time_variable(times)
     time.attrs["stored_units"] = "days since 2000-01-01 00:00:00"

@@ -52,7 +52,8 @@ class Joiner:
         variables = {}
         for name, own in self._samples.items():
             if name in self._varying:
-                name, own = f"{name}_by_time", own._replace(dims=("time", *own.dims))
+                name = f"{name}_by_time"
+                own = own._replace(dims=("time", *own.dims))
             if own.dims[:1] == ("time",):
                 own = own._replace(values=np.broadcast_to(_gap(own), [sizes[dim] for dim in own.dims]))
             variables[name] = own
@@ -68,7 +69,8 @@ class Joiner:
                 arrays[name] = blank.values
                 continue
             values = np.expand_dims(own.values, [axis for axis, dim in enumerate(blank.dims) if dim not in own.dims])
-            values, shape = np.broadcast_to(values, (sizes["time"], *values.shape[1:])), blank.values.shape
+            values = np.broadcast_to(values, (sizes["time"], *values.shape[1:]))
+            shape = blank.values.shape
             if blank.dims[-1] in self._coefficients:
                 values = values.reshape(*values.shape[:-1], -1, sizes.get("view", 1))
                 shape = (*shape[:-1], self._coefficients[blank.dims[-1]], self._sizes.get("view", 1))
@@ -92,7 +94,8 @@ def joined(parts: Sequence[Product]) -> Product:
     joiner = Joiner()
     for part in parts:
         joiner.learn(part)
-    pieces, whole = [joiner.fitted(part) for part in parts], joiner.layout(0)
+    pieces = [joiner.fitted(part) for part in parts]
+    whole = joiner.layout(0)
     for name in pieces[0]:
         whole.variables[name] = whole.variables[name]._replace(values=np.concatenate([piece[name] for piece in pieces]))
     return whole

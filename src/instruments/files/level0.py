@@ -19,23 +19,34 @@ class Target(enum.IntEnum):
 
 # Each is one value, or one for each spectrum, with a `units` attribute.
 HOUSEKEEPING = {
-    "THot": "temperature", "TCold": "temperature", "TWindow": "temperature", "air_temperature": "temperature",
-    "air_pressure": "pressure", "elevation_angle": "angle", "azimuth_angle": "angle", "lat": "place", "lon": "place",
-    "alt": "length", "integration_time": "duration", "ln2_level_ok": "number",
-}  # fmt: skip
+    "THot": "temperature",
+    "TCold": "temperature",
+    "TWindow": "temperature",
+    "air_temperature": "temperature",
+    "air_pressure": "pressure",
+    "elevation_angle": "angle",
+    "azimuth_angle": "angle",
+    "lat": "place",
+    "lon": "place",
+    "alt": "length",
+    "integration_time": "duration",
+    "ln2_level_ok": "number",
+}
 
 
 class Level0:
     def __init__(self, root: Group) -> None:
         self._root, self._counts = root, root.require("counts")
-        time, frequency = root.require("time"), root.require("frequencies", "frequency")
+        time = root.require("time")
+        frequency = root.require("frequencies", "frequency")
         dims = (*root.dims(time), *root.dims(frequency))
         if len(dims) != 2 or sorted(root.dims(self._counts)) != sorted(dims):
             raise InputError(f"{root.source}: counts must have the dimensions of time and of frequencies. Correct it.")
         if root.product.sizes[dims[1]] > MAX_CHANNELS:
             raise InputError(f"{root.source} has over {MAX_CHANNELS} channels, the limit. Bin them.")
         self._time_dim, self.source = dims[0], root.source
-        self.times, self.frequency_hz = root.times(time), root.quantity(frequency, "frequency")
+        self.times = root.times(time)
+        self.frequency_hz = root.quantity(frequency, "frequency")
         if np.isnat(self.times).all() or not np.all(self.frequency_hz > 1e8):
             raise InputError(f"{root.source} needs times, and the sky frequency of every channel. Correct it.")
         self.targets = self._targets(root.require("target"))

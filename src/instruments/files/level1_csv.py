@@ -56,7 +56,10 @@ def _groups(keys: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
 
 
 def _measurement(table: Table, rows: np.ndarray, time: np.datetime64) -> Measurement:
-    columns, bands, geometry, problem = table.columns, {}, {}, None
+    columns = table.columns
+    bands = {}
+    geometry = {}
+    problem = None
     key = next((key for key in ("tangent_altitude_m", "zenith_angle_deg") if key in columns), None)
     for own in _groups(columns["band"], rows):
         name = str(columns["band"][own[0]])
@@ -82,7 +85,9 @@ def _measurement(table: Table, rows: np.ndarray, time: np.datetime64) -> Measure
         stated = {own: columns[own][index] for own in ("width_hz", "sigma_k") if own in columns}
         stated = {own: values for own, values in stated.items() if np.isfinite(values).any()}
         width_hz = stated["width_hz"][0] if "width_hz" in stated else None
-        bands[name] = BandData(columns["tb_k"][index], first_hz, width_hz, stated.get("sigma_k"))
+        bands[name] = BandData(
+            y_k=columns["tb_k"][index], frequency_hz=first_hz, width_hz=width_hz, sigma_k=stated.get("sigma_k")
+        )
         if key and name == MAIN:
             geometry[key.replace("_angle", "")] = columns[key][index[:, 0]]
     place = {own.key: float(np.median(columns[own.key][rows])) for own in _PER_MEASUREMENT if own.key in columns}

@@ -29,7 +29,8 @@ class Spectra:
         self.group, self.prefix = group, prefix
         self.name = group.require(*(prefix + name for name in _SPECTRUM))
         self.frequency = self.find(*_FREQUENCY)
-        dims, sizes = group.dims(self.name), group.product.sizes
+        dims = group.dims(self.name)
+        sizes = group.product.sizes
         free = [dim for dim in dims if dim not in ("time", "view")]
         if self.frequency and len(free) > 1:
             free = [dim for dim in free if dim in group.dims(self.frequency)]
@@ -47,7 +48,8 @@ class Spectra:
 
     def read(self, name: str, rows: slice, quantity: str | None = None, unit: str = "") -> np.ndarray:
         """A variable as [time, view, channel], of length 1 along a view or channel axis that it lacks."""
-        dims, chosen = self.group.dims(name), {self.axes[0]: rows}
+        dims = self.group.dims(name)
+        chosen = {self.axes[0]: rows}
         if not set(dims) <= set(self.axes):
             raise InputError(f"{self.group.source}: {name} has the dimensions {dims}, which {self.name} lacks.")
         values = self.group.quantity(name, quantity, chosen, unit) if quantity else self.group.numbers(name, chosen)
@@ -86,7 +88,8 @@ def main_spectra(root: Group) -> Spectra:
 def read_measurements(root: Group, rows: slice, band_names: list[str]) -> list[Measurement]:
     """`band_names` are the further bands to look for, as groups or as variables `<band>_y`."""
     main = main_spectra(root)
-    times, bands = main.times()[rows], {MAIN: main.bands(rows)}
+    times = main.times()[rows]
+    bands = {MAIN: main.bands(rows)}
     for name in band_names:
         if group := root.child(name):
             bands[name] = _at_times(Spectra(group), main, rows)
@@ -103,7 +106,8 @@ def read_measurements(root: Group, rows: slice, band_names: list[str]) -> list[M
     if (elevation_deg := main.optional(("mean_sky_elevation_angle",), rows, "angle", "deg")) is not None:
         zenith_deg = 90 - elevation_deg
     key, views = ("zenith_deg", zenith_deg) if tangent_m is None else ("tangent_altitude_m", tangent_m)
-    flags, unit = _flags(root, main, rows), main.group.attrs(main.name).get("brightness_unit")
+    flags = _flags(root, main, rows)
+    unit = main.group.attrs(main.name).get("brightness_unit")
     measurements = []
     for row, time in enumerate(times):
         own, problem = _with_one_axis({name: data[row] for name, data in bands.items()})
@@ -178,5 +182,6 @@ def _flags(root: Group, main: Spectra, rows: slice) -> dict[str, np.ndarray]:
     name = group.find("calibration_flags")
     if not name or len(group.dims(name)) != 2:
         return {}
-    values, attrs = matched(group, group.numbers(name), main, rows), group.attrs(name)
+    values = matched(group, group.numbers(name), main, rows)
+    attrs = group.attrs(name)
     return {str(attrs.get(f"errorCode_{k + 1}", f"flag_{k + 1}")): values[:, k] for k in range(values.shape[1])}

@@ -16,7 +16,10 @@ class Screening(NamedTuple):
 
 
 # The ranges are those of version 4; version 5 reaches higher.
-SCREENING = {"CO": Screening(21600.0, 0.46, 1.5, 1.03), "O3": Screening(26200.0, 2.0, 1.0, 1.03)}
+SCREENING = {
+    "CO": Screening(bottom_pa=21600.0, top_pa=0.46, min_quality=1.5, max_convergence=1.03),
+    "O3": Screening(bottom_pa=26200.0, top_pa=2.0, min_quality=1.0, max_convergence=1.03),
+}
 _EPOCH = np.datetime64("1993-01-01", "ms")
 _LEAP_SECONDS = np.array(
     ["1993-07", "1994-07", "1996-01", "1997-07", "1999-01", "2006-01", "2009-01", "2012-07", "2015-07", "2017-01"],
@@ -32,7 +35,8 @@ def read_mls(root: Group, species: str) -> dict[str, np.ndarray]:
     vmr, error, status, quality, convergence = (
         data.numbers(data.require(name)) for name in ("L2gpValue", "L2gpPrecision", "Status", "Quality", "Convergence")
     )
-    rule, pressure_pa = SCREENING[species], places.quantity(places.require("Pressure"), "pressure", unit="hPa")
+    rule = SCREENING[species]
+    pressure_pa = places.quantity(places.require("Pressure"), "pressure", unit="hPa")
     profile_ok = (status % 2 == 0) & (quality > rule.min_quality) & (convergence < rule.max_convergence)
     good = profile_ok[:, None] & (error > 0) & (pressure_pa <= rule.bottom_pa) & (pressure_pa >= rule.top_pa)
     atomic = _EPOCH + (1e3 * places.numbers(places.require("Time"))).astype("timedelta64[ms]")

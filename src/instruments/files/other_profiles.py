@@ -71,7 +71,8 @@ def converged(root: Group) -> np.ndarray | None:
 
 def _from_level2(root: Group, species: str) -> dict[str, np.ndarray]:
     name = species.lower()
-    profile, grid = root.require(f"{name}_x", "vmr"), root.require(f"{name}_p", f"{name}_p_by_time", "pressure_pa")
+    profile = root.require(f"{name}_x", "vmr")
+    grid = root.require(f"{name}_p", f"{name}_p_by_time", "pressure_pa")
     times = np.atleast_1d(root.times("time")) if root.find("time") else None
     pressure_pa = root.quantity(grid, "pressure", unit="Pa")
     level = root.dims(grid)[-1]
@@ -95,7 +96,8 @@ def _from_level2(root: Group, species: str) -> dict[str, np.ndarray]:
 
 def _from_table(path: str, species: str) -> dict[str, np.ndarray]:
     """Rows that share a time and place are one profile."""
-    gas, name = gas_column(species, required=True, gaps=True), species.lower()
+    gas = gas_column(species, required=True, gaps=True)
+    name = species.lower()
     error = Column("error", f"error sigma {name}_error {name}_sigma", "mixing ratio", gaps=True)
     wanted = [PRESSURE, gas._replace(stems=f"{gas.stems} vmr"), error, Column("time", "time", "text"), *_PER_PROFILE]
     table = read_table(path, wanted, MAX_ROWS)

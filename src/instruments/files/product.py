@@ -35,9 +35,13 @@ def stamp(product: str, title: str) -> dict[str, Any]:
     """The attributes that every output carries."""
     version = installed_version("mesoline")
     return {
-        "Conventions": "CF-1.8", "title": title, "history": f"made by mesoline {version}",
-        "mesoline_version": version, "mesoline_product": product, "format_version": np.int32(FORMAT_VERSION),
-    }  # fmt: skip
+        "Conventions": "CF-1.8",
+        "title": title,
+        "history": f"made by mesoline {version}",
+        "mesoline_version": version,
+        "mesoline_product": product,
+        "format_version": np.int32(FORMAT_VERSION),
+    }
 
 
 def check_version(attrs: dict[str, Any], source: str) -> None:

@@ -35,7 +35,9 @@ class Profiles:
 
 def gas_column(species: str, required: bool = False, gaps: bool = False) -> Column:
     name = species.lower()
-    return Column(species, f"{name} vmr_{name} x_{name}", "mixing ratio", required, gaps)
+    return Column(
+        key=species, stems=f"{name} vmr_{name} x_{name}", quantity="mixing ratio", required=required, gaps=gaps
+    )
 
 
 def read_profiles(path: str, gases: Collection[str]) -> Profiles:

@@ -52,7 +52,8 @@ class WeatherFile:
 
     def nearest(self, latitude_deg: float, longitude_deg: float) -> tuple[dict[str, int], float, float]:
         """The index of the nearest station or grid point, and where that is."""
-        north, east = abs(self.latitude_deg - latitude_deg), abs((self.longitude_deg - longitude_deg + 180) % 360 - 180)
+        north = abs(self.latitude_deg - latitude_deg)
+        east = abs((self.longitude_deg - longitude_deg + 180) % 360 - 180)
         if max(len(north), len(east)) > 1 and np.isnan(latitude_deg + longitude_deg):
             raise InputError(f"{self.path} holds several places. Give observer.latitude_deg and longitude_deg.")
         row, column = int(north.argmin()), int(east.argmin())
@@ -63,7 +64,7 @@ class WeatherFile:
 
     def read(self, rows: range, place: dict[str, int], gases: Collection[str]) -> list[Analysis]:
         with opened(self.path) as root:
-            return _analyses(root, self.time_dim, rows, place, gases)
+            return _analyses(root=root, time=self.time_dim, rows=rows, place=place, gases=gases)
 
 
 def _analyses(
@@ -107,7 +108,8 @@ def _analyses(
         vmr[gas] = moles / (1 - ratio + moles)
 
     anchors: list[tuple[float, float] | None] = [None] * len(rows)
-    geopotential, surface = root.find("geopotential", "z"), root.find("logarithm_of_surface_pressure", "lnsp")
+    geopotential = root.find("geopotential", "z")
+    surface = root.find("logarithm_of_surface_pressure", "lnsp")
     if geopotential and (surface or levels[0] in root.dims(geopotential)):
         height_m = geometric_altitude_m(scaled(geopotential, _GEOPOTENTIAL_UNITS))
         at_pa = (
@@ -119,6 +121,11 @@ def _analyses(
         anchors = [(float(at_pa[row, k]), float(height_m[row, k])) for row, k in enumerate(lowest)]
     orders = [bottom_up(levels_pa, root.source) for levels_pa in pressure_pa]
     return [
-        Analysis(pressure_pa[row, order], kelvin[row, order], {gas: vmr[gas][row, order] for gas in vmr}, anchors[row])
+        Analysis(
+            pressure_pa=pressure_pa[row, order],
+            temperature_k=kelvin[row, order],
+            vmr={gas: vmr[gas][row, order] for gas in vmr},
+            anchor=anchors[row],
+        )
         for row, order in enumerate(orders)
     ]

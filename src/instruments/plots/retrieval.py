@@ -40,7 +40,15 @@ def retrieval_figure(data: Any, gas: str | None, index: int) -> Figure:
 def simulation_figure(data: Any, gas: str | None, index: int) -> Figure:
     figure = new_figure(data, 9, 4.5, "simulated spectrum")
     axes = figure.subplots()
-    _draw_views(figure, axes, data, data.f.values / 1e9, data.y.values, "-", linewidth=1)
+    _draw_views(
+        strip=figure,
+        axes=axes,
+        one=data,
+        frequency_ghz=data.f.values / 1e9,
+        values_k=data.y.values,
+        mark="-",
+        linewidth=1,
+    )
     axes.set(xlabel="Frequency (GHz)", ylabel="Brightness temperature (K)")
     return figure
 
@@ -58,7 +66,9 @@ def _draw_views(
 
 
 def _spectrum(strip: Any, one: Any) -> None:
-    frequency_ghz, y_k, fit_k = one.f.values / 1e9, one.y.values, one.yf.values
+    frequency_ghz = one.f.values / 1e9
+    y_k = one.y.values
+    fit_k = one.yf.values
     axes = strip.subplot_mosaic("AC;BC", height_ratios=[2.4, 1], width_ratios=[2, 1])
     whole, below, close = axes["A"], axes["B"], axes["C"]
     line_k = np.nan_to_num(np.atleast_2d(fit_k - one.y_baseline.values))
@@ -68,9 +78,29 @@ def _spectrum(strip: Any, one: Any) -> None:
     offset_mhz = 1e3 * (frequency_ghz[near] - frequency_ghz[sharpest])
     if y_k.ndim == 2:
         for own, at, part, bar in [(whole, frequency_ghz, slice(None), None), (close, offset_mhz, near, strip)]:
-            _draw_views(None, own, one, at, y_k[:, part], ".", markersize=2, alpha=0.6)
-            _draw_views(bar, own, one, at, fit_k[:, part], "-", linewidth=0.9)
-        _draw_views(None, below, one, frequency_ghz, y_k - fit_k, "-", linewidth=0.3, alpha=0.6)
+            _draw_views(
+                strip=None,
+                axes=own,
+                one=one,
+                frequency_ghz=at,
+                values_k=y_k[:, part],
+                mark=".",
+                markersize=2,
+                alpha=0.6,
+            )
+            _draw_views(
+                strip=bar, axes=own, one=one, frequency_ghz=at, values_k=fit_k[:, part], mark="-", linewidth=0.9
+            )
+        _draw_views(
+            strip=None,
+            axes=below,
+            one=one,
+            frequency_ghz=frequency_ghz,
+            values_k=y_k - fit_k,
+            mark="-",
+            linewidth=0.3,
+            alpha=0.6,
+        )
     else:
         for own, at, part in [(whole, frequency_ghz, slice(None)), (close, offset_mhz, near)]:
             own.plot(at, y_k[part], color="0.7", linewidth=0.5, label="Measurement", rasterized=True)
@@ -95,10 +125,8 @@ def _profile(strip: Any, one: Any, name: str) -> None:
         key: one[f"{name}_{key}"].values for key in ("x", "xa", "eo", "es", "mr", "z", "fwhm", "offset", "avkm", "p")
     }
     shown = shown_levels(own["mr"], own["z"] / 1e3)
-    altitude_km, (x, xa, noise, smoothing) = (
-        own["z"][shown] / 1e3,
-        (1e6 * own[key][shown] for key in ("x", "xa", "eo", "es")),
-    )
+    altitude_km = own["z"][shown] / 1e3
+    x, xa, noise, smoothing = (1e6 * own[key][shown] for key in ("x", "xa", "eo", "es"))
     profile, kernels, resolution = strip.subplots(1, 3, sharey=True, width_ratios=[1.3, 1.1, 0.9])
     for error, alpha, label in [
         (np.hypot(noise, smoothing), 0.13, "With smoothing error"),

@@ -61,10 +61,21 @@ def series_figure(data: Any, gas: str | None, index: int) -> Figure:
     figure = new_figure(data, 10, 5 + len(lines), formula(name))
     panels = figure.subplots(2 + len(lines), sharex=True, height_ratios=[3, 2, *[1] * len(lines)])
     _curtain(
-        figure, panels[0], across, altitude_km[shown], 1e6 * data[f"{name}_x"].values[:, shown], "Mixing ratio (ppmv)"
+        figure=figure,
+        axes=panels[0],
+        across=across,
+        altitude_km=altitude_km[shown],
+        values=1e6 * data[f"{name}_x"].values[:, shown],
+        label="Mixing ratio (ppmv)",
     )
     _curtain(
-        figure, panels[1], across, altitude_km[shown], data[f"{name}_mr"].values[:, shown], "Response", cmap="cividis"
+        figure=figure,
+        axes=panels[1],
+        across=across,
+        altitude_km=altitude_km[shown],
+        values=data[f"{name}_mr"].values[:, shown],
+        label="Response",
+        cmap="cividis",
     )
     for axes, (key, label) in zip(panels[2:], lines.items()):
         axes.plot(across, data[key].values, ".", color=BLUE, markersize=3, rasterized=True)
@@ -74,7 +85,8 @@ def series_figure(data: Any, gas: str | None, index: int) -> Figure:
 
 def means_figure(data: Any, gas: str | None, index: int) -> Figure:
     """Monthly means over time, zonal means over latitude, or the diurnal cycle; the last two over all months."""
-    name, kind = chosen_gas(data, gas), data.attrs["mesoline_product"]
+    name = chosen_gas(data, gas)
+    kind = data.attrs["mesoline_product"]
     dim, label = {"zonal-mean": ("lat", "Latitude (° N)"), "diurnal-cycle": ("local_time", "Local solar time (h)")}.get(
         kind, ("time", "")
     )
@@ -86,12 +98,12 @@ def means_figure(data: Any, gas: str | None, index: int) -> Figure:
     meaning = "Ratio to midnight" if style else "Mixing ratio (ppmv)"
     across = data[dim].values + np.timedelta64(15, "D") if dim == "time" else data[dim].values
     _curtain(
-        figure,
-        axes,
-        across,
-        data[f"{name}_z"].values / 1e3,
-        values.values,
-        meaning,
+        figure=figure,
+        axes=axes,
+        across=across,
+        altitude_km=data[f"{name}_z"].values / 1e3,
+        values=values.values,
+        label=meaning,
         step=31 * _DAY if dim == "time" else data[dim].attrs.get("band_deg"),
         **style,
     )

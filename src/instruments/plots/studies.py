@@ -32,7 +32,8 @@ def budget_figure(data: Any, gas: str | None, index: int) -> Figure:
     for (sources, totals), name in zip(figure.subplots(len(gases), 2, sharey="row", squeeze=False), gases):
         altitude_km = one[f"{name}_z"].values / 1e3
         shown = shown_levels(one[f"{name}_mr"].values, altitude_km)
-        own, altitude_km = one.isel({f"{name}_p": shown}), altitude_km[shown]
+        own = one.isel({f"{name}_p": shown})
+        altitude_km = altitude_km[shown]
         for row, (label, colour) in enumerate(zip(own.source.values, itertools.cycle(CYCLE))):
             sources.plot(1e6 * own[f"{name}_error"][row], altitude_km, color=colour, label=label)
             if f"{name}_error_rerun" in own:
@@ -40,9 +41,13 @@ def budget_figure(data: Any, gas: str | None, index: int) -> Figure:
         title = f"{formula(name)}: one sigma of each parameter" + " (dots: reruns)" * (f"{name}_error_rerun" in own)
         sources.set(title=title, xlabel="Change (ppmv)", ylabel="Altitude (km)", ylim=altitude_km[[0, -1]])
         for term, colour, mark in [
-            ("noise", BLUE, "-"), ("interference", GREEN, "-"), ("parameters", RED, "-"), ("total", "k", "-"),
-            ("smoothing", GREY, "--"), ("apriori", GREY, ":"),
-        ]:  # fmt: skip
+            ("noise", BLUE, "-"),
+            ("interference", GREEN, "-"),
+            ("parameters", RED, "-"),
+            ("total", "k", "-"),
+            ("smoothing", GREY, "--"),
+            ("apriori", GREY, ":"),
+        ]:
             label = {"apriori": "a priori's influence", "total": "total, without smoothing"}.get(term, term)
             totals.plot(1e6 * abs(own[f"{name}_error_{term}"]), altitude_km, mark, color=colour, label=label)
         totals.set(title="Sums", xlabel="Error (ppmv)", xlim=(0, None))
@@ -53,7 +58,8 @@ def budget_figure(data: Any, gas: str | None, index: int) -> Figure:
 
 
 def experiment_figure(data: Any, gas: str | None, index: int) -> Figure:
-    name, dims = chosen_gas(data, gas), data.attrs["varied"].split()
+    name = chosen_gas(data, gas)
+    dims = data.attrs["varied"].split()
     keys = [f"{name}_{key}" for key in ("x", "mr", "eo", "z")]
     everywhere = (data.status == 0).all(dims).values  # so that every curve is a mean over the same spectra
     if not everywhere.any():
@@ -91,7 +97,8 @@ def comparison_figure(data: Any, gas: str | None, index: int) -> Figure:
     shown = (data["count"].values > 0) & shown_levels(data[f"{name}_mr"].mean("time").values, altitude_km)
     if not shown.any():
         raise InputError("the two instruments share no level, so there is nothing to draw. Check the pressure unit.")
-    own, altitude_km = data.isel({f"{name}_p": shown}), altitude_km[shown]
+    own = data.isel({f"{name}_p": shown})
+    altitude_km = altitude_km[shown]
     figure = new_figure(data, 11, 4.8, f"{formula(name)}, {data.sizes['time']} coincidences")
     means, absolute, relative, agreement = figure.subplots(1, 4, sharey=True)
     smoothed = data.attrs["smoothing"] != "none"

@@ -9,10 +9,18 @@ from matplotlib.figure import Figure
 BLUE, RED, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "0.45"
 CYCLE = [BLUE, RED, GREEN, "#CC79A7", "#E69F00", "#56B4E9", "#882255", "#999933"]
 STYLE: Any = {
-    "font.size": 9, "axes.titlesize": 10, "axes.titlelocation": "left", "axes.grid": True, "grid.alpha": 0.25,
-    "legend.fontsize": 8, "legend.framealpha": 0.85, "lines.linewidth": 1.3, "axes.formatter.useoffset": False,
-    "text.parse_math": False, "date.converter": "concise",
-}  # fmt: skip
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "axes.grid": True,
+    "grid.alpha": 0.25,
+    "legend.fontsize": 8,
+    "legend.framealpha": 0.85,
+    "lines.linewidth": 1.3,
+    "axes.formatter.useoffset": False,
+    "text.parse_math": False,
+    "date.converter": "concise",
+}
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 

@@ -103,7 +103,7 @@ class Retrieval:
         self, time: Any = None, latitude_deg: float = math.nan, longitude_deg: float = math.nan
     ) -> Atmosphere:
         """The a priori atmosphere at a time and place; by default, the setup's."""
-        conditions = Measurement({}, as_time(time), latitude_deg, longitude_deg)
+        conditions = Measurement(bands={}, time=as_time(time), latitude_deg=latitude_deg, longitude_deg=longitude_deg)
         return self._engines_for(conditions).atmospheres.at(screening.place_of(conditions, self.setup))[0]
 
     def lines(self) -> LineList:
@@ -131,7 +131,8 @@ class Retrieval:
     ) -> Iterator[list[Prepared]]:
         if not (self.setup.retrieve or self.elements):
             raise InputError("the setup retrieves nothing. Add a [[retrieve]] entry.")
-        pairs, found = _paired(measurements_of(level1, self.setup), atmospheres), False
+        pairs = _paired(measurements_of(level1, self.setup), atmospheres)
+        found = False
         while chunk := list(itertools.islice(pairs, _AT_ONCE)):
             found = True
             yield [prepare(self._engines_for(own), own, air, uncertainties) for own, air in chunk]
@@ -170,7 +171,13 @@ class Retrieval:
     def _simulation(
         self, conditions: Measurement, air: Atmosphere | None, jacobians: bool, noise_seed: int | None
     ) -> Product:
-        product = simulated(self._engines_for(conditions), conditions, air, jacobians, noise_seed)
+        product = simulated(
+            engines=self._engines_for(conditions),
+            conditions=conditions,
+            air=air,
+            jacobians=jacobians,
+            noise_seed=noise_seed,
+        )
         return self._stamped(product, "simulation", "A simulated microwave spectrum")
 
     def _stamped(self, product: Product, kind: str, title: str) -> Product:

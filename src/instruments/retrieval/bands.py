@@ -41,7 +41,8 @@ class Band:
         if self.pointing is None:
             air = scene.sky.air
             return jnp.interp(scene.sky.observer.altitude_m, air.altitude_m, air.temperature_k).reshape(1, 1)
-        receiver, antenna_k = scene.receivers[self.name], self.pointing.combine(brightness_k)
+        receiver = scene.receivers[self.name]
+        antenna_k = self.pointing.combine(brightness_k)
         load_share = self.pointing.weight.sum()
         spectrum_k = receiver.spectrum_k(antenna_k, spline, self.spectrometer.nodes_hz, load_share, scene.sky.unit)
         return self.spectrometer.signal(spectrum_k, receiver)

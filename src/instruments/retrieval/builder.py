@@ -40,9 +40,13 @@ from rtcore.planning.plan import SkyPlan
 _TYPICAL_CHANGE_VMR = 1e-7
 _MAX_PROBE_VIEWS = 16
 _THERMOMETER = Spectrometer(
-    np.zeros(1), TiledMatrix((TileGroup(np.zeros(1, int), np.zeros((1, 1), int), np.ones((1, 1, 1))),), (1, 1)),
-    np.ones(1), np.zeros(1), None, (),
-)  # fmt: skip
+    nodes_hz=np.zeros(1),
+    design=TiledMatrix((TileGroup(np.zeros(1, int), np.zeros((1, 1), int), np.ones((1, 1, 1))),), (1, 1)),
+    flat=np.ones(1),
+    log_widths=np.zeros(1),
+    correlation=None,
+    baselines=(),
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -87,37 +91,64 @@ def acting_entries(setup: Setup, uncertainties: bool) -> list[Named]:
 
 
 def build_engine(
-    setup: Setup, air: Atmosphere, channels: dict[str, Channels], views: Views, view_count: int, *,
-    uncertainties: bool = False, extra: Sequence[Element] = (), like: Engine | None = None,
-) -> Engine:  # fmt: skip
+    setup: Setup,
+    air: Atmosphere,
+    channels: dict[str, Channels],
+    views: Views,
+    view_count: int,
+    *,
+    uncertainties: bool = False,
+    extra: Sequence[Element] = (),
+    like: Engine | None = None,
+) -> Engine:
     """`air` is the reference atmosphere. The grids of `like` are kept if its spectroscopy is close to this one."""
     entries = acting_entries(setup, uncertainties or setup.solver.fold_uncertainties)
-    fronts = [_front(setup, table, channels[table.name], views, entries) for table in setup.bands if table.sensor]
+    fronts = [
+        _front(setup=setup, table=table, channels=channels[table.name], views=views, entries=entries)
+        for table in setup.bands
+        if table.sensor
+    ]
     windows_hz, gains = (np.concatenate(parts) for parts in zip(*(front.demand.windows_hz() for front in fronts)))
     probes_deg = np.concatenate([_probe_zenith_deg(front, views) for front in fronts])
     air = with_needed_fields(air, entries)
     levels_pa = model_levels_pa(air, entries)
     planned = with_standard_temperature(on_levels(air, levels_pa), setup, views)
     observer = observer_of(setup, views, air, np.unique(probes_deg))
-    spectroscopy = setup_spectroscopy(setup, planned, observer, windows_hz, gains)
+    spectroscopy = setup_spectroscopy(setup=setup, air=planned, observer=observer, windows_hz=windows_hz, gains=gains)
     absorber = (
         like.planned_for if like and _is_close(like.planned_for, spectroscopy.absorber) else spectroscopy.absorber
     )
     sky = Sky(planned, absorber, observer, unit=setup.sensor.unit)
-    plan = _sky_plan(setup, sky, windows_hz, gains, entries)
+    plan = _sky_plan(setup=setup, sky=sky, windows_hz=windows_hz, gains=gains, entries=entries)
 
     bands, first_beam = {}, 0
     for front in fronts:
-        pointing = _pointing(front, sky, plan, views, view_count, first_beam, setup.tolerance_k)
-        spectrometer = _spectrometer(front, channels[front.table.name], plan, setup, entries)
-        bands[front.table.name] = Band(spectrometer, pointing, front.receiver, front.table.name)
+        pointing = _pointing(
+            front=front,
+            sky=sky,
+            plan=plan,
+            views=views,
+            view_count=view_count,
+            first_beam=first_beam,
+            tolerance_k=setup.tolerance_k,
+        )
+        spectrometer = _spectrometer(
+            front=front, channels=channels[front.table.name], plan=plan, setup=setup, entries=entries
+        )
+        bands[front.table.name] = Band(
+            spectrometer=spectrometer, pointing=pointing, receiver=front.receiver, name=front.table.name
+        )
         first_beam += pointing.views * len(pointing.weight)
     pointings = {name: band.pointing for name, band in bands.items() if band.pointing}
     owner = np.repeat(list(pointings), [own.views * len(own.weight) for own in pointings.values()])
     context = Context(
-        setup, air, spectroscopy.lines, spectroscopy.absorber, {name: owner == name for name in pointings},
-        {name: own.views for name, own in pointings.items()},
-    )  # fmt: skip
+        setup=setup,
+        air=air,
+        lines=spectroscopy.lines,
+        absorber=spectroscopy.absorber,
+        beams={name: owner == name for name in pointings},
+        views={name: own.views for name, own in pointings.items()},
+    )
 
     def elements(role: str) -> tuple[Element, ...]:
         # Profiles come first, so that a factor such as the continuum's multiplies the whole retrieved profile.
@@ -126,15 +157,34 @@ def build_engine(
         return tuple(build_element(named, context) for named in own)
 
     model = Model(
-        plan, spectroscopy.absorber, dataclasses.replace(observer, zenith_deg=np.zeros(0)),
-        tuple(bands.get(table.name) or Band(_THERMOMETER, None, None, table.name) for table in setup.bands),
-        elements("fixed"), elements("uncertainty"), (*elements("retrieve"), *extra), setup.solver.tolerance,
-        setup.sensor.unit, Options(setup.solver.method, setup.solver.max_iterations), setup.solver.fold_uncertainties,
-    )  # fmt: skip
+        plan=plan,
+        absorber=spectroscopy.absorber,
+        observer=dataclasses.replace(observer, zenith_deg=np.zeros(0)),
+        bands=tuple(
+            bands.get(table.name) or Band(spectrometer=_THERMOMETER, pointing=None, receiver=None, name=table.name)
+            for table in setup.bands
+        ),
+        fixed=elements("fixed"),
+        uncertain=elements("uncertainty"),
+        retrieved=(*elements("retrieve"), *extra),
+        tolerance=setup.solver.tolerance,
+        unit=setup.sensor.unit,
+        options=Options(setup.solver.method, setup.solver.max_iterations),
+        fold_uncertainties=setup.solver.fold_uncertainties,
+    )
     labels = {named.place: named.label for named in entries}
     on_device = jax.device_put(jax.tree.map(np.asarray, model))
     uncertain = [labels[element.name] for element in model.uncertain]
-    return Engine(setup, on_device, spectroscopy, absorber, uncertain, entries, levels_pa, view_count)
+    return Engine(
+        setup=setup,
+        model=on_device,
+        spectroscopy=spectroscopy,
+        planned_for=absorber,
+        uncertainties=uncertain,
+        entries=entries,
+        levels_pa=levels_pa,
+        view_count=view_count,
+    )
 
 
 def on_levels(air: Atmosphere, levels_pa: np.ndarray) -> Atmosphere:
@@ -148,13 +198,30 @@ def _cached(name: str, key: Any, build: Any) -> Any:
 def _front(setup: Setup, table: tables.Band, channels: Channels, views: Views, entries: list[Named]) -> _Front:
     sensor = table.sensor
     assert sensor is not None
-    receiver, response = Receiver.of(sensor), channel_response(sensor.channel_response, channels.width_hz)
-    shift_hz, lo_offset_hz = margins.shift_margin_hz(entries, table.name), 0.0
+    receiver = Receiver.of(sensor)
+    response = channel_response(sensor.channel_response, channels.width_hz)
+    shift_hz = margins.shift_margin_hz(entries, table.name)
+    lo_offset_hz = 0.0
     if setup.recovery and table.name == MAIN:
-        shift_hz, lo_offset_hz = shift_hz + channels.width_hz.max(), setup.recovery.max_shift_hz
-    demand = demand_of(receiver, channels, response, shift_hz, lo_offset_hz, margins.log_widths(entries, table.name))
+        shift_hz = shift_hz + channels.width_hz.max()
+        lo_offset_hz = setup.recovery.max_shift_hz
+    demand = demand_of(
+        receiver=receiver,
+        channels=channels,
+        response=response,
+        shift_hz=shift_hz,
+        lo_offset_hz=lo_offset_hz,
+        log_widths=margins.log_widths(entries, table.name),
+    )
     distance_m = -(EARTH_RADIUS_M + views.altitude_m) * np.cos(np.radians(np.mean(views.zenith_deg)))
-    return _Front(table, sensor, receiver, response, demand, antenna.pattern(sensor.antenna, distance_m * setup.limb))
+    return _Front(
+        table=table,
+        sensor=sensor,
+        receiver=receiver,
+        response=response,
+        demand=demand,
+        pattern=antenna.pattern(sensor.antenna, distance_m * setup.limb),
+    )
 
 
 def _view_zenith_deg(front: _Front, views: Views) -> np.ndarray:
@@ -164,7 +231,8 @@ def _view_zenith_deg(front: _Front, views: Views) -> np.ndarray:
 
 def _probe_zenith_deg(front: _Front, views: Views) -> np.ndarray:
     """The views, any reference beam, and the antenna's flank that lies lowest."""
-    view_deg, reference_deg = _view_zenith_deg(front, views), front.sensor.reference_zenith_angle_deg
+    view_deg = _view_zenith_deg(front, views)
+    reference_deg = front.sensor.reference_zenith_angle_deg
     flank_deg = view_deg.max() + front.pattern[0][np.searchsorted(np.cumsum(front.pattern[1]), 0.999)]
     return np.r_[view_deg, flank_deg, [] if reference_deg is None else reference_deg]
 
@@ -206,16 +274,27 @@ def _pointing(
     def choose() -> antenna.Beams:
         # What is known of the air under a scan's lowest view comes from the pattern's flank, which three beams miss.
         fewest = 4 if view_deg.max() > 90 else 1
-        return antenna.choose_beams(front.pattern, beam_probe(sky, plan, view_deg, front.pattern, tolerance_k), fewest)
+        return antenna.choose_beams(
+            front.pattern,
+            beam_probe(sky=sky, plan=plan, view_deg=view_deg, pattern=front.pattern, tolerance_k=tolerance_k),
+            fewest,
+        )
 
     key = [sky, plan.positions, plan.grid.frequency_hz, front.pattern, view_deg, tolerance_k]
     offset_deg, weight = _cached("antenna", key, choose) if front.sensor.antenna else antenna.PENCIL
-    own_deg, reference_deg = front.table.zenith_angle_deg, front.sensor.reference_zenith_angle_deg
+    own_deg = front.table.zenith_angle_deg
+    reference_deg = front.sensor.reference_zenith_angle_deg
     beams = [(offset_deg + (own_deg or 0.0), np.full_like(weight, own_deg is None), weight)]
     if reference_deg is not None:
         beams.append((offset_deg + reference_deg, np.zeros_like(weight), -weight))
     offset_deg, follows, weight = (np.concatenate(parts) for parts in zip(*beams))
-    return Pointing(offset_deg, follows, weight, first_beam, view_count if own_deg is None else 1)
+    return Pointing(
+        offset_deg=offset_deg,
+        follows_view=follows,
+        weight=weight,
+        first_beam=first_beam,
+        views=view_count if own_deg is None else 1,
+    )
 
 
 def _spectrometer(front: _Front, channels: Channels, plan: SkyPlan, setup: Setup, entries: list[Named]) -> Spectrometer:
@@ -224,15 +303,31 @@ def _spectrometer(front: _Front, channels: Channels, plan: SkyPlan, setup: Setup
         for named in entries
         if KINDS[named.entry.kind].build is build_baseline and bands_of(named.entry) == (front.table.name,)
     }
-    response, demand, linear = front.response, front.demand, setup.grids.interpolation == "linear"
+    response = front.response
+    demand = front.demand
+    linear = setup.grids.interpolation == "linear"
     key = [
-        channels.frequency_hz, response.edges, response.gain(response.edges + 0.1 * np.diff(response.edges).min()),
-        response.scale_hz, demand.runs_hz, np.array(demand.paths), demand.log_widths, plan.grid.frequency_hz, linear,
+        channels.frequency_hz,
+        response.edges,
+        response.gain(response.edges + 0.1 * np.diff(response.edges).min()),
+        response.scale_hz,
+        demand.runs_hz,
+        np.array(demand.paths),
+        demand.log_widths,
+        plan.grid.frequency_hz,
+        linear,
         baselines,
-    ]  # fmt: skip
+    ]
     planned = _cached(
         "spectrometer",
         key,
-        lambda: plan_spectrometer(demand, channels, response, plan.grid.frequency_hz, linear, baselines),
+        lambda: plan_spectrometer(
+            demand=demand,
+            channels=channels,
+            response=response,
+            sky_hz=plan.grid.frequency_hz,
+            linear=linear,
+            baselines=baselines,
+        ),
     )
     return with_noise_correlation(planned, channels, front.table.noise.correlation)

@@ -25,7 +25,9 @@ _THERMOMETER = Channels(np.zeros(1), np.ones(1), np.zeros(1, int))
 class Engines:
     def __init__(self, setup: Setup, elements: Sequence[Element] = (), like: "Engines | None" = None) -> None:
         """The grids of `like` are reused where they serve, and with them its compiled programs."""
-        self.setup, self._elements, self._like = setup, elements, like
+        self.setup = setup
+        self._elements = elements
+        self._like = like
         self.atmospheres = AtmosphereSource(setup)
         self.channels = {
             band.name: setup_channels(band.sensor) if band.sensor else _THERMOMETER for band in setup.bands
@@ -34,7 +36,8 @@ class Engines:
 
     def own(self, uncertainties: bool = False) -> Engine:
         """For the setup's own views and channels."""
-        air, zenith_deg = self.atmospheres.reference, setup_zenith_deg(self.setup)
+        air = self.atmospheres.reference
+        zenith_deg = setup_zenith_deg(self.setup)
         views = planned_views(self.setup, air, self.setup.observer.altitude_m, zenith_deg)
         return self._engine(air, self.channels, views, len(zenith_deg), uncertainties)
 
@@ -56,12 +59,21 @@ class Engines:
         key = (
             None if air is self.atmospheres.reference else digest(air),
             tuple(None if own is self.channels[name] else digest(own) for name, own in channels.items()),
-            views, count, uncertainties,
-        )  # fmt: skip
+            views,
+            count,
+            uncertainties,
+        )
         if key not in self._built:
             like = self._like._built.get(key) if self._like else None
             self._built[key] = build_engine(
-                self.setup, air, channels, views, count, uncertainties=uncertainties, extra=self._elements, like=like
+                setup=self.setup,
+                air=air,
+                channels=channels,
+                views=views,
+                view_count=count,
+                uncertainties=uncertainties,
+                extra=self._elements,
+                like=like,
             )
             if len(self._built) > _KEPT:
                 self._built.popitem(last=False)

@@ -55,7 +55,9 @@ class Problem:
     """A model and an observation. Uncertain parameters are measured in sigmas along their error patterns."""
 
     def __init__(self, model: Model, observation: Observation, parameter_sigmas: Array | None = None) -> None:
-        self.model, self.observation, self.scene = model, observation, model.scene(observation)
+        self.model = model
+        self.observation = observation
+        self.scene = model.scene(observation)
         self.prior = Prior.of(model.retrieved, self.scene)
         self.patterns = [independent_patterns(element, self.scene) for element in model.uncertain]
         sizes = [pattern.shape[1] for pattern in self.patterns]
@@ -74,7 +76,8 @@ class Problem:
 
     def linearise(self, x: Array, with_parameters: bool = False) -> Linearisation:
         """With parameters, the gradient and the information cover the state and then the uncertain parameters."""
-        states, count = self.prior.split(x), len(self.model.retrieved)
+        states = self.prior.split(x)
+        count = len(self.model.retrieved)
 
         def scene_at(*free: Array) -> Scene:
             return self.scene_at(free[:count], free[count:] if with_parameters else self.parameters)
@@ -85,7 +88,7 @@ class Problem:
             for band in self.model.bands
         ]
         misfit, gradient, information = map(sum, zip(*parts))
-        return Linearisation(misfit, gradient, information, signals)
+        return Linearisation(misfit=misfit, gradient=gradient, information=information, extra=signals)
 
     def _folded(self, x: Array) -> Linearisation:
         """Se + K_b S_b K_bᵀ in place of Se, by the Woodbury identity."""
@@ -94,7 +97,10 @@ class Problem:
         root = jnp.linalg.cholesky(information[n:, n:] + jnp.eye(len(gradient) - n))
         pull, cross = (solve_triangular(root, rows, lower=True) for rows in (gradient[n:], information[n:, :n]))
         return Linearisation(
-            misfit - pull @ pull, gradient[:n] - cross.T @ pull, information[:n, :n] - cross.T @ cross, signals
+            misfit=misfit - pull @ pull,
+            gradient=gradient[:n] - cross.T @ pull,
+            information=information[:n, :n] - cross.T @ cross,
+            extra=signals,
         )
 
     def solve(self, apriori: Array | None = None) -> Iteration:
@@ -104,7 +110,11 @@ class Problem:
         size = sum(share * (span.stop - span.start) for share, span in zip(shares, prior.spans))
         linearise = self._folded if model.fold_uncertainties and model.uncertain else self.linearise
         return iterate(
-            linearise, prior.apriori if apriori is None else apriori, prior.root, model.tolerance * size, model.options
+            linearise=linearise,
+            xa=prior.apriori if apriori is None else apriori,
+            root=prior.root,
+            threshold=model.tolerance * size,
+            options=model.options,
         )
 
     def slope(self, element: Element, x: Array) -> Array:
@@ -137,7 +147,8 @@ class Problem:
                 "es": slope * smoothing[span],
             }
             if isinstance(element, Profile):
-                kernel, z_m = errors.averaging_kernel[span, span], element.on_grid(self.scene.sky.air, altitude_m)
+                kernel = errors.averaging_kernel[span, span]
+                z_m = element.on_grid(self.scene.sky.air, altitude_m)
                 others = errors.averaging_kernel[span].at[:, span].set(0.0) @ prior.root
                 own["ei"] = slope * jnp.sqrt(noise[span] ** 2 + jnp.sum(others**2, axis=1))
                 own["fwhm"], own["offset"] = kernel_width_and_offset(kernel, z_m)
@@ -175,7 +186,8 @@ def retrieve_without_fits(model: Model, observation: Observation) -> Results:
 
 def simulate(model: Model, observation: Observation) -> Results:
     """Every band's channels at the a priori state."""
-    scene, elements = model.scene(observation), (*model.uncertain, *model.retrieved)
+    scene = model.scene(observation)
+    elements = (*model.uncertain, *model.retrieved)
     signals = model.signals(applied(scene, elements, [element.apriori(scene) for element in elements]))
     return {variable_name(band, "y"): values for band, values in model.channels_k(signals).items()}
 

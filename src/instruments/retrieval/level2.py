@@ -102,7 +102,8 @@ def _is_scan(own: Prepared, setup: Setup) -> bool:
 
 def _views(group: Sequence[Prepared], setup: Setup) -> dict[str, Variable]:
     geometries = [own.geometry for own in group if own.geometry]
-    zenith_deg, scan = np.array([own.zenith_deg for own in geometries]), _is_scan(group[0], setup)
+    zenith_deg = np.array([own.zenith_deg for own in geometries])
+    scan = _is_scan(group[0], setup)
     variables = {
         "obs_za": variable(
             "time view" if scan else "time", zenith_deg if scan else zenith_deg[:, 0], "degree", "zenith angle"
@@ -136,7 +137,8 @@ def _spectra(group: Sequence[Prepared], engine: Engine, results: Arrays, whole: 
             dims = f"time {'view' * scan} {variable_name(band.name, 'f')}"
             index = slice(None), slice(_view_count(group[0])) if scan else 0  # type: ignore[assignment]
             variables |= frequency_variable(band.name, spectra[0].channels.frequency_hz)
-        y_k, unit = np.array([own.y_k for own in spectra])[index], {"brightness_unit": engine.setup.sensor.unit}
+        y_k = np.array([own.y_k for own in spectra])[index]
+        unit = {"brightness_unit": engine.setup.sensor.unit}
         variables[variable_name(band.name, "y")] = variable(dims, y_k, "K", "measurement", **unit)
         for name, meaning in [("yf", "fit, with its baseline"), ("y_baseline", "fitted baseline")]:
             if (key := variable_name(band.name, name)) in results:
@@ -153,7 +155,8 @@ def pressure_variable(dim: str, profile: Profile) -> dict[str, Variable]:
 
 def _element(element: Element, results: Arrays, model_views: int, views: int) -> dict[str, Variable]:
     name, variables, attrs = element.name, {}, {}
-    dim, used = f"{name}_p" if isinstance(element, Profile) else f"{name}_grid", slice(None)
+    dim = f"{name}_p" if isinstance(element, Profile) else f"{name}_grid"
+    used = slice(None)
     if element.view_count() == model_views:
         used, attrs = np.arange(results[f"{name}_x"].shape[1]) % model_views < views, {"layout": VIEWS_INSIDE}  # type: ignore[assignment]
     for key, (unit, meaning) in _OF_ELEMENTS.items():
@@ -165,7 +168,8 @@ def _element(element: Element, results: Arrays, model_views: int, views: int) ->
         meaning = f"{name}: averaging kernels, one in each row"
         kernels = variable(f"time {dim} {dim}_avk", results[f"{name}_avkm"], "1", meaning, state_unit=element.unit)
         dof = variable("time", results[f"{name}_dof"], "1", f"{name}: degrees of freedom for signal")
-        key, unit = f"{name}_noise_covariance", element.unit_name()
+        key = f"{name}_noise_covariance"
+        unit = element.unit_name()
         unit = unit if unit == "1" else f"({unit})^2"
         variables[key] = variable(f"time {dim} {dim}_avk", results[key], unit, f"{name}: covariance of the noise error")
         variables |= pressure_variable(dim, element) | {f"{name}_avkm": kernels, f"{name}_dof": dof}

@@ -63,7 +63,11 @@ class Model:
         if observation.known_shift_hz is not None:
             shifts = {"shift_hz": observation.known_shift_hz, "lo_offset_hz": observation.lo_offset_hz}
             receivers[MAIN] = receivers[MAIN].changed(**shifts)
-        scene = Scene(Sky(air, self.absorber, observer, traces, self.unit), receivers, observation.levels)
+        scene = Scene(
+            Sky(air=air, absorber=self.absorber, observer=observer, broadening_vmr=traces, unit=self.unit),
+            receivers,
+            observation.levels,
+        )
         return applied(scene, self.fixed, [element.apriori(scene) for element in self.fixed])
 
     def signals(self, scene: Scene, brightness: Array | None = None) -> Signals:

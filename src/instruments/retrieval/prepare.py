@@ -80,13 +80,19 @@ def observation_of(own: Prepared, air: Atmosphere, shifts: dict[str, np.ndarray]
     filled = np.minimum(np.arange(engine.view_count), used - 1)
     y_k, sigma_k = {}, {}
     for band in engine.model.bands:
-        spectrum, views = own.spectra[band.name], band.pointing.views if band.pointing else 1
+        spectrum = own.spectra[band.name]
+        views = band.pointing.views if band.pointing else 1
         gap = np.full((views - len(spectrum.y_k), spectrum.y_k.shape[1]), np.nan)
         y_k[band.name], sigma_k[band.name] = (np.r_[values, gap] if len(gap) else values for values in spectrum[1:])
     return Observation(
-        engine.levels(air), np.float64(own.geometry.altitude_m), own.geometry.zenith_deg[filled], np.float64(used),
-        y_k, sigma_k, **{name: values[filled] for name, values in shifts.items()},
-    )  # fmt: skip
+        levels=engine.levels(air),
+        altitude_m=np.float64(own.geometry.altitude_m),
+        zenith_deg=own.geometry.zenith_deg[filled],
+        views_used=np.float64(used),
+        y_k=y_k,
+        sigma_k=sigma_k,
+        **{name: values[filled] for name, values in shifts.items()},
+    )
 
 
 def _recovered(own: Prepared, engines: Engines) -> dict[str, np.ndarray]:
@@ -95,7 +101,8 @@ def _recovered(own: Prepared, engines: Engines) -> dict[str, np.ndarray]:
         recovered = recover(engines.setup.recovery, own.spectra[MAIN], own.geometry.tangent_m)
         own.spectra[MAIN], own.recovered_shift_hz, remainder_hz = recovered
     except Rejected as rejection:
-        own.rejection, own.recovered_shift_hz = rejection.with_traceback(None), np.full(len(own.geometry.rows), np.nan)
+        own.rejection = rejection.with_traceback(None)
+        own.recovered_shift_hz = np.full(len(own.geometry.rows), np.nan)
         remainder_hz = own.recovered_shift_hz
     return {"known_shift_hz": remainder_hz, "lo_offset_hz": own.recovered_shift_hz}
 
@@ -118,4 +125,5 @@ def _choose_troposphere(own: Prepared, engines: Engines, air: Atmosphere) -> Non
         for name in further
     )
     best = int(np.argmin(np.nan_to_num(misfit, nan=np.inf)))
-    own.observation, own.atmosphere = trials[best], f"{own.atmosphere} + {names[best]}"
+    own.observation = trials[best]
+    own.atmosphere = f"{own.atmosphere} + {names[best]}"

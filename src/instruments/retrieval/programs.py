@@ -67,7 +67,8 @@ def working_bytes(model: Model) -> int:
     beams = sum(band.pointing.views * len(band.pointing.weight) for band in model.bands if band.pointing)
     values = 15 * states * beams * len(model.plan.grid.frequency_hz)
     for band in model.bands:
-        spectrometer, views = band.spectrometer, band.pointing.views if band.pointing else 1
+        spectrometer = band.spectrometer
+        views = band.pointing.views if band.pointing else 1
         channels, signals = spectrometer.design.shape
         tiles = sum(group.values.size for group in spectrometer.design.groups)
         dense = 0 if spectrometer.correlation is None else 3 * channels * signals
@@ -78,7 +79,8 @@ def working_bytes(model: Model) -> int:
 def run(function: Function, model: Model, inputs: Sequence[Any], batching: Batching) -> dict[str, np.ndarray]:
     """`function(model, input)` for every input, stacked."""
     devices = list(batching.devices or jax.devices())
-    on_cpu, fitting = devices[0].platform == "cpu", max(1, int(batching.memory_bytes // working_bytes(model)))
+    on_cpu = devices[0].platform == "cpu"
+    fitting = max(1, int(batching.memory_bytes // working_bytes(model)))
     if batching.size:
         each = math.ceil(batching.size / len(devices))
     else:  # powers of two keep the number of compilations small
@@ -99,7 +101,9 @@ def run(function: Function, model: Model, inputs: Sequence[Any], batching: Batch
 
     def one_batch(start: int) -> dict[str, np.ndarray]:
         batch = stacked(start)
-        results = _program(function, model, batch, devices, not on_cpu)(*jax.tree.leaves((model, batch)))
+        results = _program(function=function, model=model, batch=batch, devices=devices, vectorised=not on_cpu)(
+            *jax.tree.leaves((model, batch))
+        )
         return {name: np.asarray(values)[: len(inputs) - start] for name, values in results.items()}
 
     # XLA cannot spread such small operations over a CPU's cores, but calls from several threads run side by side.

@@ -23,14 +23,26 @@ class Recovered(NamedTuple):
 
 
 def recover(table: Recovery, spectrum: Spectrum, tangent_m: np.ndarray) -> Recovered:
-    frequency_hz, spacing_hz = spectrum.channels.frequency_hz, float(np.median(spectrum.channels.width_hz))
+    frequency_hz = spectrum.channels.frequency_hz
+    spacing_hz = float(np.median(spectrum.channels.width_hz))
     seen = np.isfinite(spectrum.y_k).any(axis=1)
     line_k = np.full(spectrum.y_k.shape, np.nan)
     line_k[seen] = spectrum.y_k[seen] - np.nanmedian(spectrum.y_k[seen], axis=1, keepdims=True)
-    scan_hz = _line_of_scan(table, frequency_hz, spacing_hz, line_k, spectrum.sigma_k, tangent_m)
+    scan_hz = _line_of_scan(
+        table=table,
+        frequency_hz=frequency_hz,
+        spacing_hz=spacing_hz,
+        line_k=line_k,
+        sigma_k=spectrum.sigma_k,
+        tangent_m=tangent_m,
+    )
     near = abs(frequency_hz - scan_hz) <= 2 * _LINE_CHANNELS * spacing_hz
     fitted_hz = _gaussian_centres_hz(
-        frequency_hz[near], line_k[:, near], spectrum.sigma_k[:, near], scan_hz, spacing_hz
+        frequency_hz=frequency_hz[near],
+        line_k=line_k[:, near],
+        sigma_k=spectrum.sigma_k[:, near],
+        around_hz=scan_hz,
+        spacing_hz=spacing_hz,
     )
     found = np.isfinite(fitted_hz)
     # A view whose line is lost in the noise takes the shift of the scan.
@@ -46,9 +58,13 @@ def recover(table: Recovery, spectrum: Spectrum, tangent_m: np.ndarray) -> Recov
 
 
 def _line_of_scan(
-    table: Recovery, frequency_hz: np.ndarray, spacing_hz: float, line_k: np.ndarray, sigma_k: np.ndarray,
+    table: Recovery,
+    frequency_hz: np.ndarray,
+    spacing_hz: float,
+    line_k: np.ndarray,
+    sigma_k: np.ndarray,
     tangent_m: np.ndarray,
-) -> float:  # fmt: skip
+) -> float:
     """The strongest peak of the mean spectrum whose brightness does not fall with altitude as ozone's does."""
     weight = np.where(np.isfinite(line_k), sigma_k**-2.0, 0.0)
     total, variance = (
@@ -96,7 +112,8 @@ def _gaussian_centres_hz(
     shapes = np.exp(-(((frequency_hz - centres_hz[:, None]) / widths_hz) ** 2) / 2).reshape(-1, len(frequency_hz))
     weight = np.where(np.isfinite(line_k), sigma_k**-2.0, 0.0).T
     with np.errstate(invalid="ignore", divide="ignore"):
-        weighted_k, total = weight * np.nan_to_num(line_k.T), weight.sum(axis=0)
+        weighted_k = weight * np.nan_to_num(line_k.T)
+        total = weight.sum(axis=0)
         overlap = shapes @ weighted_k - (shapes @ weight) * weighted_k.sum(axis=0) / total
         significance = np.nan_to_num(overlap / np.sqrt(shapes**2 @ weight - (shapes @ weight) ** 2 / total), posinf=0)
     best_hz = centres_hz[significance.argmax(axis=0) % len(centres_hz)]

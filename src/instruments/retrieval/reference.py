@@ -33,7 +33,8 @@ def reference_for(air: Atmosphere, usual: Atmosphere) -> Atmosphere:
         return air
     fields = local_fields(usual)
     for name, values in local_fields(air).items():
-        peak, usual_peak = abs(values).max(), abs(fields[name]).max()
+        peak = abs(values).max()
+        usual_peak = abs(fields[name]).max()
         if peak > _CLASS_FACTOR * usual_peak:
             if usual_peak == 0:
                 return air

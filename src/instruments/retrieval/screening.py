@@ -49,8 +49,11 @@ def place_of(measurement: Measurement, setup: Setup) -> Place:
 
 def geometry_of(measurement: Measurement, setup: Setup, count: int) -> Geometry:
     """For a measurement of `count` views."""
-    observer, altitude_m = setup.observer, stated(measurement.altitude_m, setup.observer.altitude_m)
-    zenith_deg, tangent_m, own_deg = measurement.zenith_deg, measurement.tangent_altitude_m, setup_zenith_deg(setup)
+    observer = setup.observer
+    altitude_m = stated(measurement.altitude_m, setup.observer.altitude_m)
+    zenith_deg = measurement.zenith_deg
+    tangent_m = measurement.tangent_altitude_m
+    own_deg = setup_zenith_deg(setup)
     if abs(measurement.latitude_deg) > 90 or np.isinf(measurement.longitude_deg):
         raise _invalid(f"the place, {measurement.latitude_deg:g}° N {measurement.longitude_deg:g}° E, is impossible.")
     if tangent_m is not None and not setup.limb:
@@ -58,7 +61,8 @@ def geometry_of(measurement: Measurement, setup: Setup, count: int) -> Geometry:
     if zenith_deg is None and tangent_m is None:
         if count != len(own_deg):
             raise _invalid(f"it has {count} views and the setup {len(own_deg)}. State each view's angle or altitude.")
-        zenith_deg, tangent_m = own_deg, np.array(observer.tangent_altitude_m) if setup.limb else None
+        zenith_deg = own_deg
+        tangent_m = np.array(observer.tangent_altitude_m) if setup.limb else None
     if setup.limb and tangent_m is None and zenith_deg is not None:
         tangent_m = (EARTH_RADIUS_M + altitude_m) * np.sin(np.radians(zenith_deg)) - EARTH_RADIUS_M
     views = np.asarray(tangent_m if setup.limb else zenith_deg, float)
@@ -69,7 +73,7 @@ def geometry_of(measurement: Measurement, setup: Setup, count: int) -> Geometry:
         own = observer.tangent_altitude_m or own_deg
         rows = rows[np.argsort(views[rows] if own[0] <= own[-1] else -views[rows], kind="stable")]
     if not setup.limb:
-        return Geometry(altitude_m, views[rows], None, rows)
+        return Geometry(altitude_m=altitude_m, zenith_deg=views[rows], tangent_m=None, rows=rows)
     limb_zenith_deg(altitude_m, views[rows])  # refuses an impossible view, even one outside the usable range
     low_m, high_m = observer.tangent_range_m or (-np.inf, np.inf)
     usable = rows[(views[rows] >= low_m) & (views[rows] <= high_m)]
@@ -78,7 +82,12 @@ def geometry_of(measurement: Measurement, setup: Setup, count: int) -> Geometry:
             f"no view lies in the usable range, {low_m:g} to {high_m:g} m: its tangent altitudes run from "
             f"{views[rows].min():g} to {views[rows].max():g} m. Check their unit, or widen observer.tangent_range_m."
         )
-    return Geometry(altitude_m, limb_zenith_deg(altitude_m, views[usable]), views[usable], usable)
+    return Geometry(
+        altitude_m=altitude_m,
+        zenith_deg=limb_zenith_deg(altitude_m, views[usable]),
+        tangent_m=views[usable],
+        rows=usable,
+    )
 
 
 def _invalid(reason: str) -> Rejected:
@@ -140,7 +149,15 @@ def _spectrum(measurement: Measurement, band: Band, planned: Channels, rows: np.
             f"{y_k[implausible][0]:g} is implausible in kelvin. Leave a bad channel empty, or name the unit."
         )
     return Spectrum(
-        channels, y_k, channel_noise_k(band.noise, channels, y_k, data.sigma_k, measurement.integration_time_s)
+        channels,
+        y_k,
+        channel_noise_k(
+            noise=band.noise,
+            channels=channels,
+            y_k=y_k,
+            stated_k=data.sigma_k,
+            integration_time_s=measurement.integration_time_s,
+        ),
     )
 
 

@@ -37,7 +37,8 @@ def simulated(
         nothing = np.full((1, len(channels.frequency_hz)), np.nan)
         own.spectra[name] = Spectrum(channels, nothing, nothing)
     air = with_engine(own, engines, air, False)
-    model, inputs = own.engine.model, [observation_of(own, air, {})]
+    model = own.engine.model
+    inputs = [observation_of(own, air, {})]
     results = run(estimate.simulate, model, inputs, Batching())
     gases = [element for element in model.retrieved if isinstance(element, Profile) and element.is_gas]
     if jacobians and not gases:
@@ -48,14 +49,23 @@ def simulated(
             f"the simulation failed: {Status.NOT_FINITE.name.lower()}. Check the fixed values and the atmosphere."
         )
 
-    variables, generator = _conditions(own), np.random.default_rng(noise_seed)
+    variables = _conditions(own)
+    generator = np.random.default_rng(noise_seed)
     for table, band in zip(setup.bands, model.bands):
-        name, channels = variable_name(band.name, "y"), engines.channels[band.name]
+        name = variable_name(band.name, "y")
+        channels = engines.channels[band.name]
         y_k = results[name][0, :count]
         if noise_seed is not None:
-            y_k = y_k + _noise_k(table.noise, channels, band.spectrometer, len(y_k), generator)
+            y_k = y_k + _noise_k(
+                noise=table.noise,
+                channels=channels,
+                spectrometer=band.spectrometer,
+                views=len(y_k),
+                generator=generator,
+            )
         follows = table.zenith_angle_deg is None
-        dims, views = f"{'view' * follows} {variable_name(band.name, 'f')}", slice(count) if follows else 0
+        dims = f"{'view' * follows} {variable_name(band.name, 'f')}"
+        views = slice(count) if follows else 0
         if not table.sensor:
             variables[name] = variable(f"{band.name}_channel", y_k[0], "K", "simulated air temperature")
             continue
@@ -66,7 +76,8 @@ def simulated(
         if band.name == MAIN and np.ptp(channels.width_hz):
             variables["width_hz"] = variable("f", channels.width_hz, "Hz", "width of the channel")
         for gas in gases if jacobians else ():
-            key, meaning = variable_name(band.name, f"{gas.name}_jacobian"), "change with the volume mixing ratio"
+            key = variable_name(band.name, f"{gas.name}_jacobian")
+            meaning = "change with the volume mixing ratio"
             variables[key] = variable(f"{dims} {gas.name}_p", results[key][0][views], "K", meaning)
             variables |= pressure_variable(f"{gas.name}_p", gas)
     return Product(variables, {"line_checksum": own.engine.line_checksum, "atmosphere": own.atmosphere})
@@ -99,7 +110,9 @@ def _noise_k(
             f'noise.sigma_k is "{noise.sigma_k}", so there is no noise to simulate. Add noise.simulated_k.'
         )
     else:
-        sigma_k = channel_noise_k(noise, channels, np.zeros(shape), None, np.nan)
+        sigma_k = channel_noise_k(
+            noise=noise, channels=channels, y_k=np.zeros(shape), stated_k=None, integration_time_s=np.nan
+        )
     white = generator.standard_normal(shape)
     if spectrometer.correlation is None:
         return sigma_k * white

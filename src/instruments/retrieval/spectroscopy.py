@@ -34,11 +34,19 @@ def setup_spectroscopy(
         if entry.kind.startswith("line-") and entry.near_hz
     ]
     key = [
-        table.model_dump_json(), code_digest("instruments"), installed_version("hitran-api"),
+        table.model_dump_json(),
+        code_digest("instruments"),
+        installed_version("hitran-api"),
         [digest(read_bytes(require_file(path, MAX_TEXT_BYTES))) for path in (*map(_data_file, files), *data)],
         None if table.lines else (air, observer, windows_hz, gains, named),
-    ]  # fmt: skip
-    return Spectroscopy(*cached("lines", key, lambda: _build(setup, air, observer, windows_hz, gains, named)))
+    ]
+    return Spectroscopy(
+        *cached(
+            "lines",
+            key,
+            lambda: _build(setup=setup, air=air, observer=observer, windows_hz=windows_hz, gains=gains, named=named),
+        )
+    )
 
 
 def _data_file(path: str) -> str:
@@ -49,7 +57,7 @@ def _build(
     setup: Setup, air: Atmosphere, observer: Observer, windows_hz: np.ndarray, gains: np.ndarray, named: list[Any]
 ) -> Spectroscopy:
     table = setup.absorption
-    shape = LineShape(table.shape, table.prefactor, table.mirror, table.cutoff_hz)
+    shape = LineShape(profile=table.shape, prefactor=table.prefactor, mirror=table.mirror, cutoff_hz=table.cutoff_hz)
     overrides = read_isotopologues(table.isotopologues) if table.isotopologues else None
     if table.lines:
         lines = LineList.concatenate([read_lines(path, table.species, overrides) for path in table.lines])
@@ -72,7 +80,15 @@ def _build(
         wanted = np.zeros(len(lines), bool)
         for selector in (selector for selector in (*selectors, *named) if selector[1]):
             wanted |= match_lines(lines, *selector)
-        keep, effect_k = select_lines(lines, air, observer, windows_hz, table.selection_tolerance_k, shape, gains)
+        keep, effect_k = select_lines(
+            lines=lines,
+            air=air,
+            observer=observer,
+            windows_hz=windows_hz,
+            tolerance_k=table.selection_tolerance_k,
+            shape=shape,
+            window_gain=gains,
+        )
         kept = np.flatnonzero(keep | wanted)
         lines = lines[kept[np.argsort(-effect_k[kept], kind="stable")]]
     masks = [match_lines(lines, *selector) for selector in selectors]

@@ -14,7 +14,8 @@ class Stages:
     """Pass these to `oem.solve`. The measurement runs band by band, view by view, channel by channel."""
 
     def __init__(self, model: Model, observation: Observation) -> None:
-        self._model, self._observation = model, jax.tree.map(jnp.asarray, observation)
+        self._model = model
+        self._observation = jax.tree.map(jnp.asarray, observation)
         self._problem = Problem(model, self._observation)
         prior = self._problem.prior
         self.y = self._flat(observation.y_k)

@@ -57,7 +57,9 @@ def planned_views(setup: Setup, air: Atmosphere, altitude_m: float, zenith_deg: 
             f"a view reaches down to {lowest_m:.0f} m, under the lowest level, at {air.altitude_m[0]:.0f} m. "
             "Extend the atmosphere, set observer.tangent_range_m, or describe a [surface] there.",
         )
-    own_m, own_deg, in_space = setup.observer.altitude_m, setup_zenith_deg(setup), altitude_m >= air.altitude_m[-1]
+    own_m = setup.observer.altitude_m
+    own_deg = setup_zenith_deg(setup)
+    in_space = altitude_m >= air.altitude_m[-1]
     if in_space and zenith_deg.min() <= 90:
         raise Rejected(Outcome.INVALID_GEOMETRY, "the sensor is above the atmosphere and looks up. Correct the view.")
     if in_space != (own_m >= air.altitude_m[-1]) or not (in_space or abs(altitude_m - own_m) < _ALTITUDE_STEP_M / 4):

@@ -43,8 +43,10 @@ def retrieve_files(
     Called again after an interruption, it resumes. `progress` gets the spectra done and to do in this call.
     """
     paths = [Path(path) for path in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
-    options, report, output = Options(Dates.of(start, end), spectra, batching or Batching()), Report(), Path(output)
-    targets = _targets(paths, output, per_input, options.dates, report)
+    options = Options(Dates.of(start, end), spectra, batching or Batching())
+    report = Report()
+    output = Path(output)
+    targets = _targets(paths=paths, output=output, per_input=per_input, dates=options.dates, report=report)
     folder = output / "run.parts" if per_input else output.with_name(f"{output.name}.parts")
     jobs = [job for pieces in targets.values() for job in jobs_of(pieces)]
     if len(jobs) == 1 and not scheduler and not folder.exists():  # nothing to resume, so no journal
@@ -63,9 +65,10 @@ def retrieve_files(
     jobs = [job for pieces in targets.values() for job in jobs_of(own for own in pieces if own.key not in journal.done)]
     target_of = {piece.key: target for target, pieces in targets.items() for piece in pieces}
     open_jobs = collections.Counter(target_of[job[0].key] for job in jobs)
-    done, total = 0, sum(piece.count for job in jobs for piece in job)
+    done = 0
+    total = sum(piece.count for job in jobs for piece in job)
     progress(done, total)
-    for finished in _run(retrieval, jobs, options, folder, scheduler):
+    for finished in _run(retrieval=retrieval, jobs=jobs, options=options, folder=folder, scheduler=scheduler):
         report.add(finished.report)
         if finished.part:
             journal.add(finished.part, finished.counts)
@@ -75,10 +78,10 @@ def retrieve_files(
         target = target_of[finished.job[0].key]
         open_jobs[target] -= 1
         if per_input and not open_jobs[target]:
-            _write(journal, target, targets.pop(target), report, per_input)
+            _write(journal=journal, target=target, pieces=targets.pop(target), report=report, per_input=per_input)
     if report.attempted:
         for target, pieces in targets.items():
-            _write(journal, target, pieces, report, per_input)
+            _write(journal=journal, target=target, pieces=pieces, report=report, per_input=per_input)
     journal.remove()
     _require_attempt(report)
     return report
@@ -127,7 +130,7 @@ def _run(
     retrieval: Retrieval, jobs: list[list[Piece]], options: Options, folder: Path, scheduler: str | None
 ) -> Iterator[Finished]:
     if scheduler:
-        return run_on_cluster(scheduler, retrieval, jobs, options, folder)
+        return run_on_cluster(address=scheduler, retrieval=retrieval, jobs=jobs, options=options, folder=folder)
     return (run_job(retrieval, job, options, folder) for job in jobs)
 
 

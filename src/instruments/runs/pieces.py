@@ -32,7 +32,8 @@ class Dates:
     def of(cls, start: Any, end: Any) -> "Dates":
         """An end that is a date alone includes that whole day."""
         whole_day = end is not None and not any(mark in str(end) for mark in ":Tt")
-        first, last = as_time(start), as_time(end) + np.timedelta64(int(whole_day), "D")
+        first = as_time(start)
+        last = as_time(end) + np.timedelta64(int(whole_day), "D")
         if first >= last:
             raise InputError(f"the range from {start} to {end} is empty. Give the earlier time first.")
         return cls(*(None if np.isnat(time) else str(time) for time in (first, last)))
@@ -63,15 +64,28 @@ def pieces_of_file(path: Path, dates: Dates, named: bool) -> list[Piece]:
     identity = [str(path.resolve()), status.st_size, status.st_mtime_ns]
     if not is_netcdf(path):
         return [
-            Piece(absolute, None, 1, max(1 / _TABLES_PER_JOB, status.st_size / _TABLE_BYTES_PER_JOB), digest(identity))
+            Piece(
+                path=absolute,
+                rows=None,
+                count=1,
+                load=max(1 / _TABLES_PER_JOB, status.st_size / _TABLE_BYTES_PER_JOB),
+                key=digest(identity),
+            )
         ]
     with opened(path) as root:
         if not named and root.product.attrs.get("mesoline_product") not in (None, "level1a", "level1b", "simulation"):
             return []
         main = main_spectra(root)
-        wanted, most = dates.contain(main.times(), path), pieces_of(1 << 10, main.values_each)[0].stop
+        wanted = dates.contain(main.times(), path)
+        most = pieces_of(1 << 10, main.values_each)[0].stop
         return [
-            Piece(absolute, (rows.start, rows.stop), count, count / most, digest([identity, rows.start, rows.stop]))
+            Piece(
+                path=absolute,
+                rows=(rows.start, rows.stop),
+                count=count,
+                load=count / most,
+                key=digest([identity, rows.start, rows.stop]),
+            )
             for rows in pieces_of(main.count, main.values_each)
             if (count := int(wanted[rows].sum()))
         ]

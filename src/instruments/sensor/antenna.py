@@ -22,7 +22,8 @@ def pattern(antenna: Antenna | None, limb_distance_m: float | None) -> Beams:
         return PENCIL
     if antenna.fwhm_deg:
         sigmas = np.linspace(-6, 6, _SAMPLES)
-        offset_deg, gain = sigmas * antenna.fwhm_deg / FWHM_PER_SIGMA, np.exp(-(sigmas**2) / 2)
+        offset_deg = sigmas * antenna.fwhm_deg / FWHM_PER_SIGMA
+        gain = np.exp(-(sigmas**2) / 2)
     else:
         offset_deg, gain = gain_curve(antenna.file, antenna.offset_deg, antenna.gain, "angle")
         if gain.min() < 0:
@@ -33,7 +34,8 @@ def pattern(antenna: Antenna | None, limb_distance_m: float | None) -> Beams:
             raise InputError("sensor.antenna.smear_m is for limb scans. Give smear_deg.")
         smear_deg = float(np.degrees(antenna.smear_m / limb_distance_m))
     edges = np.linspace(offset_deg[0] - smear_deg / 2, offset_deg[-1] + smear_deg / 2, _SAMPLES + 1)
-    at_deg, sweep_deg = (edges[1:] + edges[:-1]) / 2, smear_deg * (np.arange(200) - 99.5) / 200
+    at_deg = (edges[1:] + edges[:-1]) / 2
+    sweep_deg = smear_deg * (np.arange(200) - 99.5) / 200
     weight = np.interp(at_deg[:, None] + sweep_deg, offset_deg, gain, left=0, right=0).sum(axis=1)
     return at_deg, weight / weight.sum()
 

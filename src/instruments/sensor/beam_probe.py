@@ -20,8 +20,10 @@ def beam_probe(
 
     The Jacobian is probed with a zigzag from level to level, at pointings that fall differently between the levels.
     """
-    air, every = sky.air.sample(plan.positions), max(1, len(plan.grid.frequency_hz) // 30)
-    at_hz, absorption = plan.grid.frequency_hz[::every], absorption_per_m(sky.absorber, air, plan.grid)[:, ::every]
+    air = sky.air.sample(plan.positions)
+    every = max(1, len(plan.grid.frequency_hz) // 30)
+    at_hz = plan.grid.frequency_hz[::every]
+    absorption = absorption_per_m(sky.absorber, air, plan.grid)[:, ::every]
     spread_deg = np.sqrt(pattern[1] @ (pattern[0] - pattern[1] @ pattern[0]) ** 2)
     view_deg = (view_deg + spread_deg * np.array([[0.0], [-0.4], [-0.8]])).ravel()
 

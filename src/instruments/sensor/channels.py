@@ -22,7 +22,8 @@ def setup_channels(sensor: Sensor) -> Channels:
     for run in sensor.channels:
         width_hz = None
         if run.first_hz and run.spacing_hz and run.count:
-            frequency_hz, width_hz = run.first_hz + run.spacing_hz * np.arange(run.count), np.abs([run.spacing_hz])
+            frequency_hz = run.first_hz + run.spacing_hz * np.arange(run.count)
+            width_hz = np.abs([run.spacing_hz])
         elif run.file:
             frequency_hz, width_hz = read_frequencies_hz(run.file)
         else:
@@ -33,7 +34,8 @@ def setup_channels(sensor: Sensor) -> Channels:
             raise InputError(f"sensor.channels needs one positive width_hz, or one for each of {len(frequency_hz)}.")
         centres.append(frequency_hz)
         widths.append(np.broadcast_to(width_hz, frequency_hz.shape))
-    frequency_hz, width_hz = np.concatenate(centres), np.concatenate(widths)
+    frequency_hz = np.concatenate(centres)
+    width_hz = np.concatenate(widths)
     order = np.argsort(frequency_hz, kind="stable")
     if len(order) > MAX_CHANNELS or not np.all(np.diff(frequency_hz[order], prepend=1e8) > 0):
         raise InputError(f"sensor.channels must be distinct sky frequencies, {MAX_CHANNELS} at most. Correct them.")
@@ -63,7 +65,8 @@ def measured_channels(
 
 def _spacing_hz(frequency_hz: np.ndarray, sensor: Sensor) -> np.ndarray:
     """The spacing of an even grid that may have gaps. A response in hertz needs it only roughly."""
-    steps_hz, response = np.diff(frequency_hz), sensor.channel_response
+    steps_hz = np.diff(frequency_hz)
+    response = sensor.channel_response
     spacing_hz = np.median(steps_hz) if steps_hz.size else np.nan
     with np.errstate(all="ignore"):
         ratio = steps_hz / spacing_hz

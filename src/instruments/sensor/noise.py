@@ -68,6 +68,7 @@ def _from_wing(noise: Noise, channels: Channels, y_k: np.ndarray, relative: np.n
     freedom = used.sum() - noise.wing_order - 1
     if freedom < _MIN_SAMPLES:
         raise InputError("noise.wing_hz holds too few good channels to estimate the noise. Widen it.")
-    at_hz, weight = channels.frequency_hz[used], 1 / relative[used]
+    at_hz = channels.frequency_hz[used]
+    weight = 1 / relative[used]
     residual_k = y_k[used] - np.polynomial.Polynomial.fit(at_hz, y_k[used], noise.wing_order, w=weight)(at_hz)
     return float(np.sqrt(np.sum((weight * residual_k) ** 2) / freedom))

@@ -52,16 +52,20 @@ class Demand:
 
 
 def demand_of(
-    receiver: Receiver, channels: Channels, response: Response, shift_hz: float, lo_offset_hz: float,
+    receiver: Receiver,
+    channels: Channels,
+    response: Response,
+    shift_hz: float,
+    lo_offset_hz: float,
     log_widths: np.ndarray,
-) -> Demand:  # fmt: skip
+) -> Demand:
     """`shift_hz` and `lo_offset_hz` are the largest that the plan must serve."""
     reach_hz = math.exp(log_widths.max()) * response.scale_hz * abs(response.edges).max()
     supports_hz = channels.frequency_hz[:, None] + np.outer(reach_hz + _JOIN_HZ, [-1, 1])
     breaks = np.flatnonzero(supports_hz[1:, 0] > supports_hz[:-1, 1]) + 1
     runs_hz = merge_windows(np.array([[run.min(), run.max()] for run in np.split(supports_hz, breaks)]))
     runs_hz += [_JOIN_HZ, -_JOIN_HZ]
-    paths = [Path(1.0, offset_hz, shift_hz, 1.0) for _, offset_hz in receiver.phases]
+    paths = [Path(sign=1.0, offset_hz=offset_hz, margin_hz=shift_hz, gain=1.0) for _, offset_hz in receiver.phases]
     if mixer := receiver.mixer:
         distance_hz = runs_hz - mixer.lo_hz
         if distance_hz.min() < 0 < distance_hz.max() or runs_hz.max() > 2 * mixer.lo_hz - 1e8:
@@ -72,14 +76,23 @@ def demand_of(
             )
         share = float(np.max(mixer.image_share(channels.frequency_hz, mixer.lo_hz)))
         gain = min(1.0, 2.0 ** math.ceil(math.log2(share + 0.05)))  # rounded up, so that small changes keep the plan
-        paths += [Path(-1.0, 2 * mixer.lo_hz + path.offset_hz, shift_hz + 2 * lo_offset_hz, gain) for path in paths]
+        paths += [
+            Path(
+                sign=-1.0, offset_hz=2 * mixer.lo_hz + path.offset_hz, margin_hz=shift_hz + 2 * lo_offset_hz, gain=gain
+            )
+            for path in paths
+        ]
     return Demand(runs_hz, paths, log_widths)
 
 
 def plan_spectrometer(
-    demand: Demand, channels: Channels, response: Response, sky_hz: np.ndarray, linear: bool,
+    demand: Demand,
+    channels: Channels,
+    response: Response,
+    sky_hz: np.ndarray,
+    linear: bool,
     baselines: dict[str, np.ndarray],
-) -> Spectrometer:  # fmt: skip
+) -> Spectrometer:
     """Nodes that follow the sky's grid `sky_hz` along every path, and the map from them to the channels."""
     from scipy import sparse
 
@@ -87,7 +100,7 @@ def plan_spectrometer(
     pieces = [
         _linear_nodes(low, high, demand.paths, sky_hz)
         if linear
-        else _cubic_nodes(low, high, demand.paths, sky_hz, blur_hz)
+        else _cubic_nodes(low_hz=low, high_hz=high, paths=demand.paths, sky_hz=sky_hz, blur_hz=blur_hz)
         for low, high in demand.runs_hz
     ]
     nodes_hz = np.concatenate(pieces)
@@ -102,15 +115,23 @@ def plan_spectrometer(
     flat = np.zeros(design.shape[1])
     flat[len(blocks) // 2 * len(nodes_hz) :][: len(nodes_hz)] = 1
     tiles = TiledMatrix.of(design, _LOW_TILE if has_few_channels(design.shape) else _TALL_TILE)
-    return Spectrometer(nodes_hz, tiles, flat, demand.log_widths, None, tuple(baselines))
+    return Spectrometer(
+        nodes_hz=nodes_hz,
+        design=tiles,
+        flat=flat,
+        log_widths=demand.log_widths,
+        correlation=None,
+        baselines=tuple(baselines),
+    )
 
 
 def _cubic_nodes(low_hz: float, high_hz: float, paths: list[Path], sky_hz: np.ndarray, blur_hz: float) -> np.ndarray:
-    middle_hz, step_hz = (sky_hz[1:] + sky_hz[:-1]) / 2, np.diff(sky_hz)
+    middle_hz = (sky_hz[1:] + sky_hz[:-1]) / 2
+    step_hz = np.diff(sky_hz)
     at_hz = np.concatenate([path.sign * (middle_hz - path.offset_hz) for path in paths])
     steps_hz = np.tile(np.clip(blur_hz / 2, _STEP_RATIO * step_hz, _BLURRED_STEP_RATIO * step_hz), len(paths))
     spread_hz = np.repeat([path.margin_hz for path in paths], len(middle_hz))
-    return graded_grid(low_hz, high_hz, at_hz, steps_hz, spread_hz)
+    return graded_grid(low_hz=low_hz, high_hz=high_hz, at_hz=at_hz, step_hz=steps_hz, spread_hz=spread_hz)
 
 
 def _linear_nodes(low_hz: float, high_hz: float, paths: list[Path], sky_hz: np.ndarray) -> np.ndarray:

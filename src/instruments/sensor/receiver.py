@@ -24,9 +24,11 @@ class Mixer:
         xp = namespace(self, sky_hz, lo_hz)
         if self.martin_puplett_m is not None:
             per_hz = np.pi * self.martin_puplett_m / LIGHT_M_S
-            primary, image = xp.sin(per_hz * sky_hz) ** 2, xp.sin(per_hz * (2 * lo_hz - sky_hz)) ** 2
+            primary = xp.sin(per_hz * sky_hz) ** 2
+            image = xp.sin(per_hz * (2 * lo_hz - sky_hz)) ** 2
         elif self.table is not None:
-            primary, image = xp.interp(sky_hz - lo_hz, *self.table), xp.interp(lo_hz - sky_hz, *self.table)
+            primary = xp.interp(sky_hz - lo_hz, *self.table)
+            image = xp.interp(lo_hz - sky_hz, *self.table)
         else:
             return self.image_gain
         return self.image_gain + image / (primary + image)
@@ -54,12 +56,27 @@ class Receiver:
         if table := sensor.mixer:
             tabulated = table.file or table.offset_hz
             curve = gain_curve(table.file, table.offset_hz, table.gain, "frequency") if tabulated else None
-            mixer = Mixer(table.lo_hz, table.image_gain or 0.0, table.martin_puplett_m, curve)
-        window, loads_k = sensor.window, np.array([sensor.loads.hot_k, sensor.loads.cold_k])
+            mixer = Mixer(
+                lo_hz=table.lo_hz,
+                image_gain=table.image_gain or 0.0,
+                martin_puplett_m=table.martin_puplett_m,
+                table=curve,
+            )
+        window = sensor.window
+        loads_k = np.array([sensor.loads.hot_k, sensor.loads.cold_k])
         return cls(
-            mixer, np.zeros(1), np.zeros(1), window.transmittance, window.temperature_k, 1.0, loads_k, np.zeros(2),
-            1.0, {}, sensor.frequency_throw_hz or 0.0,
-        )  # fmt: skip
+            mixer,
+            np.zeros(1),
+            np.zeros(1),
+            window.transmittance,
+            window.temperature_k,
+            1.0,
+            loads_k,
+            np.zeros(2),
+            1.0,
+            {},
+            sensor.frequency_throw_hz or 0.0,
+        )
 
     @property
     def phases(self) -> list[tuple[float, float]]:

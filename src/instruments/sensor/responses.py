@@ -35,8 +35,14 @@ def _rectangular(_: ChannelResponse, width_hz: np.ndarray) -> Response:
 
 def _gaussian(table: ChannelResponse, width_hz: np.ndarray) -> Response:
     fwhm_hz = np.full_like(width_hz, table.fwhm_hz) if table.fwhm_hz else width_hz
-    sigma_hz, edges = fwhm_hz / FWHM_PER_SIGMA, table.cut_sigmas * np.linspace(-1, 1, 21)
-    return Response(lambda u: np.exp(-(u**2) / 2), edges, sigma_hz, float(sigma_hz.min()) * (table.cut_sigmas >= 4))
+    sigma_hz = fwhm_hz / FWHM_PER_SIGMA
+    edges = table.cut_sigmas * np.linspace(-1, 1, 21)
+    return Response(
+        gain=lambda u: np.exp(-(u**2) / 2),
+        edges=edges,
+        scale_hz=sigma_hz,
+        blur_hz=float(sigma_hz.min()) * (table.cut_sigmas >= 4),
+    )
 
 
 def _tabulated(table: ChannelResponse, width_hz: np.ndarray) -> Response:
@@ -45,8 +51,12 @@ def _tabulated(table: ChannelResponse, width_hz: np.ndarray) -> Response:
 
 
 _SHAPES = {
-    "sinc2": _sinc2, "hanning": _hanning, "rectangular": _rectangular, "gaussian": _gaussian, "tabulated": _tabulated,
-}  # fmt: skip
+    "sinc2": _sinc2,
+    "hanning": _hanning,
+    "rectangular": _rectangular,
+    "gaussian": _gaussian,
+    "tabulated": _tabulated,
+}
 
 
 def channel_response(table: ChannelResponse, width_hz: np.ndarray) -> Response:

@@ -26,7 +26,8 @@ class NormalEquations(NamedTuple):
 
     def compared(self, _: "Spectrometer", signal: Array, jacobian: Array) -> tuple[Array, Array, Array]:
         """χ², KᵀSe⁻¹(y − F) and KᵀSe⁻¹K, for a signal's Jacobian [state, view, signal]."""
-        departure, jacobian = signal - self.centre, jacobian.swapaxes(0, 1)
+        departure = signal - self.centre
+        jacobian = jacobian.swapaxes(0, 1)
         pull = self.moment - jnp.einsum("vrs,vs->vr", self.gram, departure)
         misfit = jnp.sum(self.square) - jnp.sum(departure * (self.moment + pull))
         return (
@@ -67,7 +68,8 @@ class Spectrometer:
     def signal(self, spectrum_k: Array, receiver: Receiver) -> Array:
         count, parts = len(self.log_widths), [spectrum_k]
         if count > 1:
-            knots, others = jnp.asarray(self.log_widths), ~np.eye(count, dtype=bool)
+            knots = jnp.asarray(self.log_widths)
+            others = ~np.eye(count, dtype=bool)
             ratios = (jnp.log(receiver.width_factor) - knots) / jnp.where(others, knots[:, None] - knots, 1.0)
             parts = [weight * spectrum_k for weight in jnp.prod(jnp.where(others, ratios, 1.0), axis=1)]
         return jnp.concatenate([*parts, *(receiver.baselines[name] for name in self.baselines)], axis=1)
@@ -100,9 +102,13 @@ class Spectrometer:
             if self.correlation is None:
                 weight = jnp.where(good, 1 / sigma_k**2, 0.0)
                 gram, moment = self.design.normal_products(weight, centred_k)
-                return NormalEquations(gram, moment, weight @ centred_k**2, mean_k * self.flat)
+                return NormalEquations(
+                    gram=gram, moment=moment, square=weight @ centred_k**2, centre=mean_k * self.flat
+                )
             whitened = self.noise(sigma_k).whiten(jnp.column_stack([centred_k, self.design.dense() * good[:, None]]))
             products = whitened.T @ whitened
-            return NormalEquations(products[1:, 1:], products[1:, 0], products[0, 0], mean_k * self.flat)
+            return NormalEquations(
+                gram=products[1:, 1:], moment=products[1:, 0], square=products[0, 0], centre=mean_k * self.flat
+            )
 
         return jax.vmap(one_view)(y_k, sigma_k)

@@ -23,7 +23,8 @@ class TiledMatrix:
     @classmethod
     def of(cls, matrix: Any, height: int) -> "TiledMatrix":
         """From a SciPy CSR array. Tiles fall into a narrow and a wide group, split where that saves most work."""
-        rows, height = matrix.shape[0], min(height, matrix.shape[0])
+        rows = matrix.shape[0]
+        height = min(height, matrix.shape[0])
         blocks = [matrix[start : start + height] for start in range(0, rows, height)]
         used = [np.unique(block.indices) for block in blocks]
         widths = np.array([len(columns) for columns in used])
@@ -53,8 +54,10 @@ class TiledMatrix:
 
     def normal_products(self, weight: Array, vector: Array) -> tuple[Array, Array]:
         """DᵀWD and DᵀW·vector, for the diagonal `weight`."""
-        gram, moment = jnp.zeros((self.shape[1],) * 2), jnp.zeros(self.shape[1])
-        weight, vector = self._in_tiles(weight), self._in_tiles(vector)
+        gram = jnp.zeros((self.shape[1],) * 2)
+        moment = jnp.zeros(self.shape[1])
+        weight = self._in_tiles(weight)
+        vector = self._in_tiles(vector)
         for group in self.groups:
             weighted = group.values * weight[group.tile, None, :]
             products = jnp.einsum("twr,tvr->twv", weighted, group.values)

@@ -14,7 +14,9 @@ def channel_weights(pieces: list[np.ndarray], centre_hz: np.ndarray, response: R
     """A SciPy matrix [channel, node] whose rows sum to 1. `order` 3 is local cubic interpolation, 1 linear."""
     from scipy import sparse
 
-    nodes_hz, edges, scale_hz = np.concatenate(pieces), response.edges, response.scale_hz
+    nodes_hz = np.concatenate(pieces)
+    edges = response.edges
+    scale_hz = response.scale_hz
     first = np.searchsorted(nodes_hz, centre_hz + scale_hz * edges[0], "right")
     last = np.searchsorted(nodes_hz, centre_hz + scale_hz * edges[-1])
 
@@ -31,7 +33,8 @@ def channel_weights(pieces: list[np.ndarray], centre_hz: np.ndarray, response: R
     inside = np.flatnonzero(first >= last)
     if inside.size:
         u, weight = (values.ravel() for values in _quadrature(edges[:-1], edges[1:], response))
-        middle, half = (edges[0] + edges[-1]) / 2, np.ptp(edges) / 2
+        middle = (edges[0] + edges[-1]) / 2
+        half = np.ptp(edges) / 2
         moments = weight @ np.vander((u - middle) / half, 4)
         matched = np.linalg.solve(np.vander(_GAUSS_NODES, 4).T, moments)
         total += matrix(inside, middle + half * _GAUSS_NODES, np.tile(matched, (len(inside), 1)))
@@ -39,7 +42,8 @@ def channel_weights(pieces: list[np.ndarray], centre_hz: np.ndarray, response: R
     for start in range(0, len(crossing), _CHUNK):
         chunk = crossing[start : start + _CHUNK]
         cuts = [np.sort(np.r_[edges, (nodes_hz[first[i] : last[i]] - centre_hz[i]) / scale_hz[i]]) for i in chunk]
-        low, high = np.concatenate([cut[:-1] for cut in cuts]), np.concatenate([cut[1:] for cut in cuts])
+        low = np.concatenate([cut[:-1] for cut in cuts])
+        high = np.concatenate([cut[1:] for cut in cuts])
         total += matrix(np.repeat(chunk, [len(cut) - 1 for cut in cuts]), *_quadrature(low, high, response))
     return sparse.csr_array(total / total.sum(axis=1)[:, None])
 
@@ -52,11 +56,13 @@ def _quadrature(low: np.ndarray, high: np.ndarray, response: Response) -> tuple[
 
 def _lagrange(pieces: list[np.ndarray], at_hz: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
     """For each point, the nodes around it within its own piece, and their weights."""
-    nodes_hz, starts = np.concatenate(pieces), np.cumsum([0, *map(len, pieces)])
+    nodes_hz = np.concatenate(pieces)
+    starts = np.cumsum([0, *map(len, pieces)])
     piece = np.clip(np.searchsorted([nodes[0] for nodes in pieces], at_hz, "right") - 1, 0, None)
     first = np.searchsorted(nodes_hz, at_hz, "right") - (order + 1) // 2
     columns = np.clip(first, starts[piece], starts[piece + 1] - order - 1)[:, None] + np.arange(order + 1)
-    near_hz, basis = nodes_hz[columns], np.ones(columns.shape)
+    near_hz = nodes_hz[columns]
+    basis = np.ones(columns.shape)
     for own in range(order + 1):
         for other in set(range(order + 1)) - {own}:
             basis[:, own] *= (at_hz - near_hz[:, other]) / (near_hz[:, own] - near_hz[:, other])

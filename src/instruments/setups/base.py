@@ -71,7 +71,8 @@ class Curve(Table):
 
     def at(self, pressure_pa: np.ndarray, air: Atmosphere) -> np.ndarray:
         if self.pressure_pa:
-            knots, target = -np.log(self.pressure_pa), -np.log(pressure_pa)
+            knots = -np.log(self.pressure_pa)
+            target = -np.log(pressure_pa)
         else:
             knots = np.array(self.altitude_m)
             target = interpolate_in_log_pressure(pressure_pa, air.pressure_pa, air.altitude_m)

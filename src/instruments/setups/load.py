@@ -96,7 +96,8 @@ def _read(source: PathLike | Mapping[str, Any], folder: Path, depth: int) -> Raw
     elif not os.path.exists(folder / source) and not Path(source).suffix:
         raise InputError(f"'{source}' is neither a file nor a built-in setup. {suggest(str(source), built_in_names())}")
     else:
-        text, folder = read_text(folder / source if depth else source, MAX_SETUP_BYTES), (folder / source).parent
+        text = read_text(folder / source if depth else source, MAX_SETUP_BYTES)
+        folder = (folder / source).parent
     try:
         raw = _anchored(normalised(source if text is None else tomllib.loads(text)), folder)
     except (tomllib.TOMLDecodeError, RecursionError) as error:

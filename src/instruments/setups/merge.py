@@ -10,9 +10,15 @@ from rtcore.errors import InputError, suggest
 Raw = dict[str, Any]
 _NAMED_LISTS = ("retrieve", "uncertainty", "fixed", "band", "line")
 _OTHER_UNITS = {
-    "_ghz": ("_hz", 1e9), "_mhz": ("_hz", 1e6), "_khz": ("_hz", 1e3), "_km": ("_m", 1e3), "_mm": ("_m", 1e-3),
-    "_hpa": ("_pa", 100.0), "_h": ("_s", 3600.0), "sigma_ppmv": ("sigma_absolute", 1e-6),
-}  # fmt: skip
+    "_ghz": ("_hz", 1e9),
+    "_mhz": ("_hz", 1e6),
+    "_khz": ("_hz", 1e3),
+    "_km": ("_m", 1e3),
+    "_mm": ("_m", 1e-3),
+    "_hpa": ("_pa", 100.0),
+    "_h": ("_s", 3600.0),
+    "sigma_ppmv": ("sigma_absolute", 1e-6),
+}
 # Keys that say the same thing in different ways. Setting one way removes the others.
 _RIVALS = [
     [{"zenith_angle_deg"}, {"tangent_altitude_m", "tangent_range_m"}],
@@ -41,7 +47,8 @@ def normalised(node: Any) -> Any:
         key, value = given.strip().lower(), normalised(value)
         for suffix, (ours, factor) in _OTHER_UNITS.items():
             if key.endswith(suffix):
-                key, value = key.removesuffix(suffix) + ours, _scaled(value, factor, given)
+                key = key.removesuffix(suffix) + ours
+                value = _scaled(value, factor, given)
         if key in result:
             raise InputError(f"'{given}' is given twice, in different spellings. Keep one.")
         result[key] = value
@@ -58,7 +65,8 @@ def _scaled(value: Any, factor: float, key: str) -> Any:
 
 def labels(entry: Raw) -> list[str]:
     """The names by which a key such as retrieve.o3.sigma finds an entry, the most specific first."""
-    kind, species = str(entry.get("kind", "")).replace("_", "-"), entry.get("species")
+    kind = str(entry.get("kind", "")).replace("_", "-")
+    species = entry.get("species")
     own = [entry.get("name"), species and kind not in ("gas", "") and f"{kind}-{species}", kind != "gas" and kind]
     return [str(label).lower() for label in (*own, kind in ("gas", "") and species, kind) if label]
 
@@ -102,7 +110,8 @@ def _merged_entries(old: list[Raw], new: list[Raw], table: str) -> list[Raw]:
     places = {_identity(entry): index for index, entry in enumerate(old)}
     entries: list[Raw | None] = list(old)
     for entry in new:
-        index, body = places.get(_identity(entry)), {key: value for key, value in entry.items() if key != "remove"}
+        index = places.get(_identity(entry))
+        body = {key: value for key, value in entry.items() if key != "remove"}
         if index is not None:
             entries[index] = None if entry.get("remove") else merged(old[index], body, table)
         elif entry.get("remove"):

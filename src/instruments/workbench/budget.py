@@ -63,8 +63,10 @@ def budget(model: Model, inputs: tuple[Observation, Array]) -> Results:
     observation, change = inputs
     problem = Problem(model, observation)
     done, prior = problem.solve(), problem.prior
-    errors, size = posterior(prior.root, done.at_solution.information), len(done.x)
-    results, noise = problem.results(done, errors, False), errors.noise_covariance
+    errors = posterior(prior.root, done.at_solution.information)
+    size = len(done.x)
+    results = problem.results(done, errors, False)
+    noise = errors.noise_covariance
     moved = jnp.zeros((size, 0))
     if model.uncertain:
         information = problem.linearise(done.x, with_parameters=True).information
@@ -73,10 +75,12 @@ def budget(model: Model, inputs: tuple[Observation, Array]) -> Results:
             cross = jnp.linalg.solve(information[size:, size:] + jnp.eye(cross.shape[1]), cross.T).T
         moved = -errors.covariance @ cross
         noise = noise - moved @ moved.T if model.fold_uncertainties else noise
-    raised, gases = _raised_apriori(problem, change) - prior.apriori, _gases(model)
+    raised = _raised_apriori(problem, change) - prior.apriori
+    gases = _gases(model)
     for gas, step in zip(gases, raised):
         span = prior.spans[model.retrieved.index(gas)]
-        slope, kernel = problem.slope(gas, done.x[span]), errors.averaging_kernel[span]
+        slope = problem.slope(gas, done.x[span])
+        kernel = errors.averaging_kernel[span]
         own = (kernel[:, span] - jnp.eye(len(slope))) @ prior.root[span, span]
         results |= {
             f"{gas.name}_patterns": (slope[:, None] * moved[span]).T,
@@ -111,12 +115,15 @@ def _budget_of(group: list[Prepared], rerun: bool) -> Product:
     engine = group[0].engine
     change = np.float64(engine.setup.errors.apriori_change)
     results = run(budget, engine.model, [(own.observation, change) for own in group], Batching())
-    product, counts = level2_of(group, engine.setup, results, False), results["pattern_counts"][0]
+    product = level2_of(group, engine.setup, results, False)
+    counts = results["pattern_counts"][0]
     blank = np.where([own.rejection is None for own in group], 1.0, np.nan)[:, None]
     product.variables["source"] = variable("source", np.array(engine.uncertainties, str), None, "uncertain parameter")
     reruns = _reruns(group, int(counts.sum()), change) if rerun else {}
     for index, gas in enumerate(_gases(engine.model)):
-        name, by_level, by_source = gas.name, f"time {gas.name}_p", f"time source {gas.name}_p"
+        name = gas.name
+        by_level = f"time {gas.name}_p"
+        by_source = f"time source {gas.name}_p"
         linear = _by_source(results[f"{name}_patterns"], counts) * blank[:, None]
         terms = {term: results[key] * blank for term in _TERMS if (key := f"{name}_error_{term}") in results}
         terms["parameters"] = np.linalg.norm(linear, axis=1)

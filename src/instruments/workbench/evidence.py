@@ -35,7 +35,8 @@ def linearised(model: Model, observation: Observation) -> Results:
     """χ² as a quadratic about the a priori, with the model linearised at the solution."""
     problem = Problem(model, observation)
     done = problem.solve()
-    (misfit, gradient, information, _), step = done.at_solution, done.x - problem.prior.apriori
+    misfit, gradient, information, _ = done.at_solution
+    step = done.x - problem.prior.apriori
     noise = [
         jax.vmap(lambda own, band=band: band.spectrometer.noise(own).log_determinant())(observation.sigma_k[band.name])
         for band in model.bands
@@ -104,7 +105,8 @@ def _log_likelihood(
                 terms = tuple(dataclasses.replace(term, length=length * term.length) for term in element.terms)
                 element = dataclasses.replace(element, terms=terms)
             roots.append(sigma * jnp.linalg.cholesky(element.covariance(scene)))
-        root, variance = block_diag(*roots), factors.get(NOISE, 1.0) ** 2
+        root = block_diag(*roots)
+        variance = factors.get(NOISE, 1.0) ** 2
         factor = jnp.linalg.cholesky(root.T @ own["information"] @ root / variance + jnp.eye(len(root)))
         explained = solve_triangular(factor, root.T @ own["gradient"] / variance, lower=True)
         spread = own["log_determinant"] + own["count"] * jnp.log(2 * math.pi * variance)
@@ -129,7 +131,8 @@ def fit_covariances(retrieval: Retrieval, level1: Any, names: Sequence[str]) -> 
     names = list(dict.fromkeys(choose(name, evidence.names, "covariance parameter") for name in names))
     if not names:
         raise InputError(f"name what to fit. Choose from: {', '.join(evidence.names)}.")
-    start, total = float(evidence.log_likelihood()) / evidence.count, np.zeros(len(names))
+    start = float(evidence.log_likelihood()) / evidence.count
+    total = np.zeros(len(names))
     for _ in range(_MAX_ROUNDS):
         step, errors = _maximum(evidence, names, total)
         total += step
@@ -139,7 +142,12 @@ def fit_covariances(retrieval: Retrieval, level1: Any, names: Sequence[str]) -> 
         if np.all(abs(step) < np.maximum(_SETTLED, errors / 5)):
             best = float(evidence.log_likelihood())
             return Fit(
-                factors, dict(zip(names, errors.tolist())), best, best - start * evidence.count, evidence.count, setup
+                factors=factors,
+                relative_errors=dict(zip(names, errors.tolist())),
+                log_likelihood=best,
+                gain=best - start * evidence.count,
+                spectra=evidence.count,
+                setup=setup,
             )
     raise InputError(f"the fit did not settle in {_MAX_ROUNDS} rounds. Fit fewer parameters, or give more spectra.")
 
@@ -157,7 +165,9 @@ def _maximum(evidence: Evidence, names: list[str], so_far: np.ndarray) -> tuple[
 
     # The noise is known a hundred times better than a prior, so each parameter is searched on its own scale.
     scale = 1 / np.sqrt(np.maximum(abs(np.diag(curvature(0 * so_far))), 1.0))
-    low, high, at_start = -math.log(_MAX_FACTOR) - so_far, math.log(_MAX_FACTOR) - so_far, loss(0 * so_far)
+    low = -math.log(_MAX_FACTOR) - so_far
+    high = math.log(_MAX_FACTOR) - so_far
+    at_start = loss(0 * so_far)
 
     def scaled(steps: np.ndarray) -> tuple[float, np.ndarray]:
         value, slope = jax.value_and_grad(loss)(steps * scale)
@@ -171,7 +181,8 @@ def _maximum(evidence: Evidence, names: list[str], so_far: np.ndarray) -> tuple[
 
 
 def _with_factors(setup: Setup, factors: Mapping[str, float]) -> Setup:
-    table, prefixes = as_table(setup), [named.prefix for named in named_entries(setup) if named.role == "retrieve"]
+    table = as_table(setup)
+    prefixes = [named.prefix for named in named_entries(setup) if named.role == "retrieve"]
     for name, factor in factors.items():
         prefix, _, key = name.partition(".")
         if name == NOISE:

@@ -41,9 +41,11 @@ def find_periods(level2: Any, max_count: int = 5) -> Periods:
         rows = ({"time": int(row)} for row in good[:: math.ceil(len(good) / _MAX_SPECTRA)])
         residuals_k = np.array([root.numbers("y", row) - root.numbers("yf", row) for row in rows])
         at_hz, residual_k = _binned(root.numbers("f"), residuals_k)
-    span_hz, along = np.ptp(at_hz), (at_hz - at_hz[0]) / np.ptp(at_hz)
+    span_hz = np.ptp(at_hz)
+    along = (at_hz - at_hz[0]) / np.ptp(at_hz)
     scale_k = np.diff(residual_k, axis=0).std(axis=0) / math.sqrt(2)
-    scaled, spectra = residual_k / scale_k, residual_k.shape[1]
+    scaled = residual_k / scale_k
+    spectra = residual_k.shape[1]
     trials = np.arange(_MIN_CYCLES, span_hz / np.median(np.diff(at_hz)) / 4, 1 / _OVERSAMPLING)
 
     def basis(cycles: list[float]) -> np.ndarray:
@@ -85,7 +87,8 @@ def _binned(frequency_hz: np.ndarray, residual_k: np.ndarray) -> tuple[np.ndarra
         np.add.reduceat(own, starts, axis=1, dtype=float)
         for own in (np.nan_to_num(residual_k), np.isfinite(residual_k))
     )
-    at_hz, used = np.add.reduceat(frequency_hz, starts) / np.diff(starts, append=len(frequency_hz)), counts.any(axis=0)
+    at_hz = np.add.reduceat(frequency_hz, starts) / np.diff(starts, append=len(frequency_hz))
+    used = counts.any(axis=0)
     if used.sum() < 16:
         raise InputError("there are too few channels for a periodogram. It needs 16 or more.")
     return at_hz[used], (sums / np.maximum(counts, 1)).T[used]

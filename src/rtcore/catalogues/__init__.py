@@ -17,7 +17,8 @@ def read_lines(
 ) -> LineList:
     """Lines from our CSV, HITRAN .par, a HAPI table, JPL or CDMS .cat, or ARTSCAT-3 or -4."""
     file = Path(path).with_suffix(".data") if Path(path).suffix == ".header" else Path(path)
-    text, wanted = read_text(file), None if species is None else [species_name(name) for name in species]
+    text = read_text(file)
+    wanted = None if species is None else [species_name(name) for name in species]
     if is_xml(text):
         return artscat.read_artscat(str(file), text, wanted, isotopologues)
     if hitran.RECORD.search(text, 0, 20_000) or (file.suffix == ".data" and file.with_suffix(".header").is_file()):

@@ -60,7 +60,13 @@ def read_artscat(
         gas, number = hitran_identity(name)
         record, pure_m2hz, kelvin = (_version_3 if version == "ARTSCAT-3" else _version_4)(cells)
         kind = isotopologue(gas, number, overrides)
-        intensity = intensity_at_296_m2hz(pure_m2hz, kelvin, record["frequency_hz"], record["lower_energy_k"], kind)
+        intensity = intensity_at_296_m2hz(
+            pure_m2hz=pure_m2hz,
+            kelvin=kelvin,
+            frequency_hz=record["frequency_hz"],
+            lower_energy_k=record["lower_energy_k"],
+            kind=kind,
+        )
         return {"species": gas, "isotopologue": number, "intensity_m2hz": intensity, **record}
 
     lines = parse_records(enumerate(body.split("\n"), first_line), parse, source, version)
@@ -74,7 +80,8 @@ def _record(frequency_hz: float, energy_j: float, kelvin: float, *widths: float)
     air, own, air_exponent, own_exponent, shift = widths
     if not kelvin > 0:
         raise ValueError("its reference temperature must be positive")
-    ratio, shift_exponent = kelvin / REFERENCE_TEMPERATURE_K, 0.25 + 1.5 * air_exponent
+    ratio = kelvin / REFERENCE_TEMPERATURE_K
+    shift_exponent = 0.25 + 1.5 * air_exponent
     return {
         "frequency_hz": frequency_hz,
         "lower_energy_k": energy_j / BOLTZMANN_J_K,
@@ -114,7 +121,8 @@ def read_isotopologues(path: PathLike) -> dict[tuple[str, int], Isotopologue]:
     table.require((abundance > 0) & (abundance <= 1), "the abundance must lie between 0 and 1.")
     overrides = {}
     for row, name in enumerate(table.columns["name"]):
-        key, cubic = hitran_identity(str(name)), np.polynomial.Polynomial([table.columns[q][row] for q in powers])
+        key = hitran_identity(str(name))
+        cubic = np.polynomial.Polynomial([table.columns[q][row] for q in powers])
         partition = fit_partition(cubic, f"{name} in {path}")
         overrides[key] = dataclasses.replace(isotopologue(*key), abundance=float(abundance[row]), partition=partition)
     return overrides

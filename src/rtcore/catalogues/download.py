@@ -24,7 +24,8 @@ def download_lines(species: str, low_hz: float, high_hz: float, server: str | No
     if server and not server.startswith(("http://", "https://")):
         raise InputError(f"'{server}' is not a web address. Begin it with https://.")
     ids = [entry[0] for (molecule, _), entry in hapi.ISO.items() if molecule == molecule_numbers()[species]]
-    settings, timeout_s = dict(hapi.VARIABLES), socket.getdefaulttimeout()
+    settings = dict(hapi.VARIABLES)
+    timeout_s = socket.getdefaulttimeout()
     with tempfile.TemporaryDirectory() as folder:
         hapi.VARIABLES.update(BACKEND_DATABASE_NAME=folder, GLOBAL_HOST=server or settings["GLOBAL_HOST"])
         socket.setdefaulttimeout(_TIMEOUT_S)  # HAPI sets none

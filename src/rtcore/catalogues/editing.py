@@ -10,9 +10,13 @@ from rtcore.lines import LineList
 MATCH_HZ = 1e6
 _WIDTH_MATCH_HZ = 5e6
 _WIDTH_COLUMNS = (
-    "air_width_hz_pa", "self_width_hz_pa", "temperature_exponent", "self_temperature_exponent", "air_shift_hz_pa",
+    "air_width_hz_pa",
+    "self_width_hz_pa",
+    "temperature_exponent",
+    "self_temperature_exponent",
+    "air_shift_hz_pa",
     "shift_exponent",
-)  # fmt: skip
+)
 
 
 def with_widths(lines: LineList, donor: LineList) -> LineList:

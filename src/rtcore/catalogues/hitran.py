@@ -14,9 +14,16 @@ from rtcore.text.decode import read_text
 
 RECORD = re.compile(r"^[ \d]\d[\dAB][ \d]{5}\.\d{6}[ \d]\d\.\d{3}[Ee]", re.MULTILINE)
 _FIELDS = {
-    "molec_id": (0, 2), "local_iso_id": (2, 3), "nu": (3, 15), "sw": (15, 25), "gamma_air": (35, 40),
-    "gamma_self": (40, 45), "elower": (45, 55), "n_air": (55, 59), "delta_air": (59, 67),
-}  # fmt: skip
+    "molec_id": (0, 2),
+    "local_iso_id": (2, 3),
+    "nu": (3, 15),
+    "sw": (15, 25),
+    "gamma_air": (35, 40),
+    "gamma_self": (40, 45),
+    "elower": (45, 55),
+    "n_air": (55, 59),
+    "delta_air": (59, 67),
+}
 _HZ_PA = HZ_PER_WAVENUMBER / ATMOSPHERE_PA
 
 

@@ -42,14 +42,17 @@ def read_jpl(source: str, text: str, species: Collection[str] | None, overrides:
         name, number = TAGS[tag]
         if species is not None and name not in species:
             return None
-        frequency_hz, energy_k = float(line[:13]) * 1e6, float(line[31:41]) * HZ_PER_WAVENUMBER * KELVIN_PER_HZ
+        frequency_hz = float(line[:13]) * 1e6
+        energy_k = float(line[31:41]) * HZ_PER_WAVENUMBER * KELVIN_PER_HZ
         pure_m2hz = 10 ** float(line[21:29]) * 1e-12  # from nm² MHz
         kind = isotopologue(name, number, overrides)
         return {
             "species": name,
             "isotopologue": number,
             "frequency_hz": frequency_hz,
-            "intensity_m2hz": intensity_at_296_m2hz(pure_m2hz, 300.0, frequency_hz, energy_k, kind),
+            "intensity_m2hz": intensity_at_296_m2hz(
+                pure_m2hz=pure_m2hz, kelvin=300.0, frequency_hz=frequency_hz, lower_energy_k=energy_k, kind=kind
+            ),
             "lower_energy_k": energy_k,
         }
 

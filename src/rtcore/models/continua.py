@@ -33,7 +33,8 @@ def water_foreign(coefficients: dict[str, Array], air: Atmosphere, frequency_hz:
 
 def liquid_cloud(coefficients: dict[str, Array], air: Atmosphere, frequency_hz: Array) -> Array:
     """Rayleigh absorption by droplets, with the double-Debye permittivity of Liebe et al. (1993)."""
-    ghz, excess = frequency_hz / 1e9, 300 / air.temperature_k - 1
+    ghz = frequency_hz / 1e9
+    excess = 300 / air.temperature_k - 1
     static_value = 77.66 + 103.3 * excess
     middle_value = 0.0671 * static_value
     relaxation_ghz = 20.2 - 146.4 * excess + 316 * excess**2

@@ -41,9 +41,12 @@ def _per_line(coefficients: dict[str, Array]) -> dict[str, Array]:
 
 def water_vapour(coefficients: dict[str, Array], air: Atmosphere, frequency_hz: Array) -> Array:
     xp = namespace(coefficients, air, frequency_hz)
-    line, ghz, theta = _per_line(coefficients), frequency_hz / 1e9, 300 / air.temperature_k
+    line = _per_line(coefficients)
+    ghz = frequency_hz / 1e9
+    theta = 300 / air.temperature_k
     dry, vapour = _pressures_hpa(air)
-    log_theta, centre = xp.log(theta), line["frequency_ghz"]
+    log_theta = xp.log(theta)
+    centre = line["frequency_ghz"]
     width = line["w_air"] * xp.exp(line["x_air"] * log_theta) * dry
     width = width + line["w_self"] * xp.exp(line["x_self"] * log_theta) * vapour
     floor = width / (_CUTOFF_GHZ**2 + width**2)
@@ -60,9 +63,12 @@ def water_vapour(coefficients: dict[str, Array], air: Atmosphere, frequency_hz: 
 
 def oxygen(coefficients: dict[str, Array], air: Atmosphere, frequency_hz: Array) -> Array:
     xp = namespace(coefficients, air, frequency_hz)
-    line, ghz, theta = _per_line(coefficients), frequency_hz / 1e9, 300 / air.temperature_k
+    line = _per_line(coefficients)
+    ghz = frequency_hz / 1e9
+    theta = 300 / air.temperature_k
     dry, vapour = _pressures_hpa(air)
-    log_theta, centre = xp.log(theta), line["frequency_ghz"]
+    log_theta = xp.log(theta)
+    centre = line["frequency_ghz"]
     width = 1e-3 * line["w"] * (xp.exp(line["width_exponent"] * log_theta) * dry + 1.1 * theta * vapour)
     mixing = 1e-5 * air.pressure_pa * theta**0.8 * (line["y"] + line["v"] * (theta - 1))
     below, above = ghz - centre, ghz + centre

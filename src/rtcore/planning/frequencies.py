@@ -18,9 +18,14 @@ _SPLINE_ERROR = 1 / 384  # × h⁴ f'''' on a nearly even grid
 
 
 def graded_grid(
-    low_hz: float, high_hz: float, at_hz: np.ndarray, step_hz: np.ndarray, spread_hz: np.ndarray | float = 0.0,
-    growth: float = _GROWTH, limit: int = MAX_FREQUENCIES,
-) -> np.ndarray:  # fmt: skip
+    low_hz: float,
+    high_hz: float,
+    at_hz: np.ndarray,
+    step_hz: np.ndarray,
+    spread_hz: np.ndarray | float = 0.0,
+    growth: float = _GROWTH,
+    limit: int = MAX_FREQUENCIES,
+) -> np.ndarray:
     """Points from low to high whose step is `step_hz` within `spread_hz` of `at_hz`, and grows smoothly elsewhere."""
     longest_hz = (high_hz - low_hz) / _MIN_STEPS
 
@@ -69,10 +74,17 @@ def choose_frequencies(
     fineness = min(1.0, (tolerance_k / 0.005) ** 0.25)
     centre_hz, width_hz = cores_hz
     dense = [
-        graded_grid(low, high, np.r_[centre_hz, low], np.r_[0.15 * width_hz, (high - low) / 40] * fineness,
-                    np.r_[2 * width_hz, np.inf], 0.1 * fineness, 20 * MAX_FREQUENCIES)
+        graded_grid(
+            low_hz=low,
+            high_hz=high,
+            at_hz=np.r_[centre_hz, low],
+            step_hz=np.r_[0.15 * width_hz, (high - low) / 40] * fineness,
+            spread_hz=np.r_[2 * width_hz, np.inf],
+            growth=0.1 * fineness,
+            limit=20 * MAX_FREQUENCIES,
+        )
         for low, high in windows_hz
-    ]  # fmt: skip
+    ]
     values = np.split(signals(np.concatenate(dense)), np.cumsum([len(at) for at in dense])[:-1], axis=1)
     grids = []
     for (low, high), at_hz, truth in zip(windows_hz, dense, values):
@@ -82,7 +94,14 @@ def choose_frequencies(
         step_hz = (_SPLINE_ERROR * abs(derivative).max(axis=0) + 1e-100) ** -0.25
         exact, safety = CubicSpline(at_hz, truth, axis=1), 0.9
         while True:
-            grid = graded_grid(low, high, at_hz[2:-2], safety * step_hz, spread_hz, _GROWTH * safety)
+            grid = graded_grid(
+                low_hz=low,
+                high_hz=high,
+                at_hz=at_hz[2:-2],
+                step_hz=safety * step_hz,
+                spread_hz=spread_hz,
+                growth=_GROWTH * safety,
+            )
             if abs(CubicSpline(grid, exact(grid), axis=1)(at_hz) - truth).max() <= 1:
                 break
             safety *= 0.92

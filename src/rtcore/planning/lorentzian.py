@@ -20,13 +20,16 @@ def lorentzian_lines(sky: Sky, windows_hz: np.ndarray, tolerance_k: float, varie
 
     A `varied` gas may turn up at any height, so its lines qualify only by their distance from the windows.
     """
-    absorber, near = sky.absorber, near_lines(sky.absorber, windows_hz)
+    absorber = sky.absorber
+    near = near_lines(sky.absorber, windows_hz)
     if near.sum() < _WORTHWHILE_LINES or absorber.shape.profile != "voigt":
         return np.zeros_like(near)
     lines = {name: values[near] for name, values in absorber.lines.items()}
     slabs, column_per_m2 = slab_columns(sky.air, sky.observer, absorber.species)
     state = line_states(lines, slabs, np.array([slabs.vmr[name] for name in absorber.species]))
-    lorentz_hz, doppler_hz, centre_hz = state["lorentz_hz"], state["doppler_hz"], state["centre_hz"]
+    lorentz_hz = state["lorentz_hz"]
+    doppler_hz = state["doppler_hz"]
+    centre_hz = state["centre_hz"]
     away_hz = np.maximum(abs(centre_hz - windows_hz.mean(axis=1)) - np.diff(windows_hz).T / 2, 0).min(axis=1)
     square_hz2 = lorentz_hz**2 + np.maximum(away_hz[:, None] - 5 * doppler_hz, 0) ** 2
     # The two profiles differ by half the Doppler variance times the Lorentz curvature, and never by more than its peak.

@@ -61,8 +61,17 @@ def plan_sky(
     lorentzian = lorentzian_lines(sky, windows_hz, tolerance_k, variations or {})
     cores_hz = line_cores_hz(sky.absorber, windows_hz, lorentzian)
     if frequency_hz is None:
-        signals = _Signals(sky, windows_hz, gains, tolerance_k / 2, variations or {}, lorentzian)
-        pieces = choose_frequencies(signals, cores_hz, windows_hz, tolerance_k, spread_hz)
+        signals = _Signals(
+            sky=sky,
+            windows_hz=windows_hz,
+            gains=gains,
+            tolerance_k=tolerance_k / 2,
+            variations=variations or {},
+            lorentzian=lorentzian,
+        )
+        pieces = choose_frequencies(
+            signals=signals, cores_hz=cores_hz, windows_hz=windows_hz, tolerance_k=tolerance_k, spread_hz=spread_hz
+        )
     else:
         pieces = _given_pieces(np.unique(np.asarray(frequency_hz, float)), windows_hz)
         windows_hz = np.array([piece[[0, -1]] for piece in pieces])
@@ -71,13 +80,21 @@ def plan_sky(
         probes_hz = at_hz[:: max(1, len(at_hz) // _PROBE_FREQUENCIES)]
         centres_hz = cores_hz[0][:_PROBE_FREQUENCIES]
         probes_hz = np.union1d(probes_hz, at_hz[abs(at_hz[:, None] - centres_hz).argmin(axis=0)])
-        probes = spectral_grid(sky.absorber, windows_hz, probes_hz, tolerance_k, lorentzian)
+        probes = spectral_grid(
+            absorber=sky.absorber,
+            windows_hz=windows_hz,
+            at_hz=probes_hz,
+            tolerance_k=tolerance_k,
+            lorentzian=lorentzian,
+        )
         positions = choose_positions([sky, *_humid(sky)], probes, tolerance_k / 2)
     else:
         positions = positions_for_step(sky.air, path_step_m)
     return SkyPlan(
         positions,
-        spectral_grid(sky.absorber, windows_hz, at_hz, tolerance_k, lorentzian),
+        spectral_grid(
+            absorber=sky.absorber, windows_hz=windows_hz, at_hz=at_hz, tolerance_k=tolerance_k, lorentzian=lorentzian
+        ),
         Spline.through(pieces, linear),
     )
 
@@ -125,9 +142,16 @@ class _Signals:
         return (spectra_k / allowed_k[:, None, None]).reshape(-1, len(at_hz))
 
     def _spectra_k(self, at_hz: np.ndarray) -> np.ndarray:
-        absorber, positions = self.sky.absorber, node_positions(np.ones(len(self.sky.air.pressure_pa) - 1, int))
+        absorber = self.sky.absorber
+        positions = node_positions(np.ones(len(self.sky.air.pressure_pa) - 1, int))
         sky = dataclasses.replace(self.sky, air=self.sky.air.sample(positions))
-        grid = spectral_grid(absorber, self.windows_hz, at_hz, self.tolerance_k, self.lorentzian)
+        grid = spectral_grid(
+            absorber=absorber,
+            windows_hz=self.windows_hz,
+            at_hz=at_hz,
+            tolerance_k=self.tolerance_k,
+            lorentzian=self.lorentzian,
+        )
         absorptions = [absorption_per_m(absorber, sky.air, grid)]
         for name, change in self.variations.items():
             varied = self.sky.air.with_vmr(**{name: self.sky.air.vmr[name] + change}).sample(positions)

@@ -66,9 +66,13 @@ def slab_columns(air: Atmosphere, observer: Observer, species: tuple[str, ...]) 
 
 
 def _depth_bound(
-    lines: dict[str, np.ndarray], absorber: Absorber, slabs: Atmosphere, column_per_m2: np.ndarray,
-    low_hz: np.ndarray, high_hz: np.ndarray,
-) -> np.ndarray:  # fmt: skip
+    lines: dict[str, np.ndarray],
+    absorber: Absorber,
+    slabs: Atmosphere,
+    column_per_m2: np.ndarray,
+    low_hz: np.ndarray,
+    high_hz: np.ndarray,
+) -> np.ndarray:
     """[line, bin]: in each slab, a profile lies under both its peak and its inverse-square wing."""
     state = line_states(lines, slabs, np.array([slabs.vmr[name] for name in absorber.species]))
     area_hz = state["strength_m2hz"] * column_per_m2[lines["species"]]

@@ -32,7 +32,8 @@ def near_lines(absorber: Absorber, windows_hz: np.ndarray) -> np.ndarray:
     """Which lines have their centre or their cut-off close to a window."""
     if not absorber.species:
         return np.zeros(0, bool)
-    centre_hz, cutoff_hz = absorber.lines["frequency_hz"], absorber.shape.cutoff_hz
+    centre_hz = absorber.lines["frequency_hz"]
+    cutoff_hz = absorber.shape.cutoff_hz
     reach_hz = _DOPPLER_WIDTHS_TO_LORENTZ * doppler_width_hz(centre_hz, 300.0, absorber.lines["mass_amu"])
     near = _is_near(centre_hz, reach_hz, windows_hz)
     for kink_hz in () if cutoff_hz is None else (abs(centre_hz - cutoff_hz), centre_hz + cutoff_hz):
@@ -59,7 +60,8 @@ def spectral_grid(
     window_of = np.clip(np.searchsorted(windows_hz[:, 0], at_hz, "right") - 1, 0, None)
     coarse, blocks = [], []
     for index, (low, high) in enumerate(windows_hz):
-        middle, half = (low + high) / 2, max((high - low) / 2, 1.0)
+        middle = (low + high) / 2
+        half = max((high - low) / 2, 1.0)
         ratio = max(abs(poles_hz - middle).min() / half, 1.5)
         # The error falls by the Bernstein factor with each node; it starts from at most the air's temperature.
         count = max(3, math.ceil(math.log(3000 / tolerance_k) / math.log(ratio + math.sqrt(ratio**2 - 1))))
@@ -70,4 +72,12 @@ def spectral_grid(
         coarse.append(middle + half * nodes)
         blocks.append(weights * inside)
     voigt, lorentz, far = map(np.flatnonzero, (near & ~lorentzian, near & lorentzian, ~near))
-    return SpectralGrid(at_hz, np.concatenate(coarse), np.concatenate(blocks), voigt, lorentz, far, models)
+    return SpectralGrid(
+        frequency_hz=at_hz,
+        coarse_hz=np.concatenate(coarse),
+        coarse_to_fine=np.concatenate(blocks),
+        near_lines=voigt,
+        lorentz_lines=lorentz,
+        far_lines=far,
+        near_models=models,
+    )

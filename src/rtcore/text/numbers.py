@@ -29,7 +29,10 @@ def parse_columns(
     # A lone "1,234" among decimal points counts as grouped only if the table shows grouping beyond doubt.
     other = "," if mark == "." else "."
     grouped = any(other in cell and _mark_shown(cell) == mark for cells in columns.values() for cell in cells)
-    return {name: _parse(name, cells, mark, grouped, place) for name, cells in columns.items()}
+    return {
+        name: _parse(name=name, cells=cells, mark=mark, groups_digits=grouped, place=place)
+        for name, cells in columns.items()
+    }
 
 
 def _mark_shown(cell: str) -> str:

@@ -61,7 +61,8 @@ class _Header(NamedTuple):
 
 def read_table(path: PathLike, columns: Sequence[Column], max_rows: int, text: str | None = None) -> Table:
     """The wanted columns of a delimited file, in our units. Other columns, titles and blank rows are passed over."""
-    source, text = str(path), read_text(path) if text is None else text
+    source = str(path)
+    text = read_text(path) if text is None else text
     if text.count("\n") > 2 * max_rows + _HEADER_SEARCH_LINES:
         raise InputError(f"{source} has over {max_rows} rows, the limit. Thin it out or split it.")
     lines = text.split("\n")
@@ -149,7 +150,7 @@ def _candidates(lines: list[str], columns: Sequence[Column]) -> Iterator[_Header
             for position, cell in enumerate(cells):
                 if matched := _match(cell[:100], columns):
                     found.setdefault(matched[0], []).append((position, matched[1]))
-            yield _Header(index, separator, cells, found)
+            yield _Header(row=index, separator=separator, cells=cells, found=found)
 
 
 def _is_comment(line: str) -> bool:
@@ -159,7 +160,7 @@ def _is_comment(line: str) -> bool:
 
 def _find_header(lines: list[str], columns: Sequence[Column], source: str) -> _Header:
     required = [column for column in columns if column.required]
-    best = _Header(0, ",", [], {})
+    best = _Header(row=0, separator=",", cells=[], found={})
     for header in _candidates(lines, columns):
         # A title can name the columns too, so in a spaced file the next row must have as many cells.
         following = next((line for line in lines[header.row + 1 : header.row + 50] if line.strip()), "")

@@ -69,7 +69,13 @@ def named_entries(setup: Setup) -> Iterator[Named]:
             label = entry.name or f"{entry.kind} {detail if shared else ''}".strip()
             kind = KINDS[entry.kind].prefix if entry.kind in KINDS else ""
             prefix = entry.name or (detail if entry.kind == "gas" else f"{detail} {kind or entry.kind}")
-            yield Named(role, entry, label, re.sub(r"[^a-z0-9]+", "_", prefix.lower()).strip("_"), f"{role}.{index}")
+            yield Named(
+                role=role,
+                entry=entry,
+                label=label,
+                prefix=re.sub(r"[^a-z0-9]+", "_", prefix.lower()).strip("_"),
+                place=f"{role}.{index}",
+            )
 
 
 def build_element(named: Named, context: Context) -> Element:

@@ -49,4 +49,6 @@ def baseline_columns(entry: Entry, frequency_hz: np.ndarray) -> np.ndarray:
 
 def build_baseline(entry: Entry, name: str, context: Context) -> Baseline:
     (band,) = bands_of(entry)
-    return Baseline(name, np.repeat(_sigmas_k(entry), context.views[band]), band, context.views[band])
+    return Baseline(
+        name=name, sigma_k=np.repeat(_sigmas_k(entry), context.views[band]), band=band, views=context.views[band]
+    )

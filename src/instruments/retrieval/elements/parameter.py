@@ -139,7 +139,8 @@ def value_of(entry: Entry) -> float:
 
 def bounds_of(entry: Entry) -> tuple[float, float]:
     """The range that grids must serve, for a parameter that moves features across them."""
-    value, reach = value_of(entry), REACH_SIGMAS * positive_sigmas(entry).max()
+    value = value_of(entry)
+    reach = REACH_SIGMAS * positive_sigmas(entry).max()
     if entry.kind == "channel-width":
         return value * np.exp(-min(reach, _MAX_LOG_WIDTH)), value * np.exp(min(reach, _MAX_LOG_WIDTH))
     return (value - reach, value + reach) if entry.kind in ("frequency-shift", "line-centre") else (-np.inf, np.inf)
@@ -163,6 +164,13 @@ def build_parameter(entry: Entry, name: str, context: Context) -> Parameter:
         raise InputError("it needs sensor.mixer (a path difference, one with martin_puplett_m). Add it.")
     count = context.views[targets[0]] if entry.per_view else 1
     return Parameter(
-        name, np.full(count, value_of(entry)), np.repeat(positive_sigmas(entry, 1), count), np.array(bounds_of(entry)),
-        mask, entry.kind, targets, bool(entry.per_view), bool(entry.hydrostatic),
-    )  # fmt: skip
+        name=name,
+        value=np.full(count, value_of(entry)),
+        sigma=np.repeat(positive_sigmas(entry, 1), count),
+        bounds=np.array(bounds_of(entry)),
+        mask=mask,
+        kind=entry.kind,
+        targets=targets,
+        each_view=bool(entry.per_view),
+        hydrostatic=bool(entry.hydrostatic),
+    )

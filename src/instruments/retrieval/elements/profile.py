@@ -84,7 +84,8 @@ class Profile(Element):
 
     def apply(self, x: Array, scene: Scene) -> Scene:
         air = scene.sky.air
-        weights, before = _hat_weights(air.pressure_pa, self.pressure_pa), local_fields(air)[self.field]
+        weights = _hat_weights(air.pressure_pa, self.pressure_pa)
+        before = local_fields(air)[self.field]
         if self.unit == "relative":
             after = before * (weights @ x)
         else:
@@ -107,7 +108,8 @@ def with_temperature(scene: Scene, temperature_k: Array) -> Atmosphere:
 
 def _hat_weights(target_pa: Array, grid_pa: Array) -> Array:
     """[target, grid]: linear in ln p, with the end values held beyond the grid."""
-    target, grid = -jnp.log(target_pa)[:, None], -jnp.log(grid_pa)
+    target = -jnp.log(target_pa)[:, None]
+    grid = -jnp.log(grid_pa)
     passed = jnp.clip((target - grid[:-1]) / jnp.diff(grid), 0, 1)
     return jnp.pad(passed, ((0, 0), (1, 0)), constant_values=1) - jnp.pad(passed, ((0, 0), (0, 1)))
 
@@ -136,7 +138,8 @@ def wind_reach_m_s(entry: Entry) -> float:
 
 
 def build_profile(entry: Entry, name: str, context: Context) -> Profile:
-    air, field = context.air, FIELDS.get(entry.kind) or str(entry.species)
+    air = context.air
+    field = FIELDS.get(entry.kind) or str(entry.species)
     unit = {None: "absolute", "vmr": "absolute"}.get(entry.unit, str(entry.unit))
     grid = grid_pa(entry, air)
     reference = interpolate_in_log_pressure(grid, air.pressure_pa, local_fields(air)[field])
@@ -158,8 +161,17 @@ def build_profile(entry: Entry, name: str, context: Context) -> Profile:
     def term(table: PriorTerm, sigma: object) -> Term:
         own, relative, absolute = map(per_level, (sigma, table.sigma_relative, table.sigma_absolute))
         if (shape := table.correlation) is None:
-            return Term(own, relative, absolute, 1.0, None, False)
-        return Term(own, relative, absolute, shape.length_m or shape.length_decades, shape.shape, bool(shape.length_m))
+            return Term(
+                sigma=own, sigma_relative=relative, sigma_absolute=absolute, length=1.0, shape=None, in_metres=False
+            )
+        return Term(
+            sigma=own,
+            sigma_relative=relative,
+            sigma_absolute=absolute,
+            length=shape.length_m or shape.length_decades,
+            shape=shape.shape,
+            in_metres=bool(shape.length_m),
+        )
 
     own = [term(entry, sigma_of(entry))] if sigma_of(entry) or entry.given("sigma_relative", "sigma_absolute") else []
     terms = (*own, *(term(table, table.sigma) for table in entry.covariance or []))
@@ -174,4 +186,12 @@ def build_profile(entry: Entry, name: str, context: Context) -> Profile:
     if unit != "absolute" and any(np.any((t.sigma_absolute > 0) & (reference == 0)) for t in terms):
         raise InputError(f'sigma_absolute needs an a priori above zero with unit = "{unit}". Correct the profile.')
     reach = wind_reach_m_s(entry) if entry.kind == "wind" else np.inf
-    return Profile(name, grid, terms, reach, field, unit, bool(entry.hydrostatic))
+    return Profile(
+        name=name,
+        pressure_pa=grid,
+        terms=terms,
+        reach=reach,
+        field=field,
+        unit=unit,
+        hydrostatic=bool(entry.hydrostatic),
+    )
