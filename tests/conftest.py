@@ -5,7 +5,10 @@ import tempfile
 import pytest
 from hypothesis import HealthCheck, settings
 
+import shape_checks
 from reference import reference_data
+
+shape_checks.install()
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)

@@ -6,8 +6,10 @@ from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy.typing as npt
+from jaxtyping import Float, Real
 
-from oem.covariance import Array
+from oem.arrays import Array, State
 from oem.errors import ProblemError, unknown
 
 
@@ -23,50 +25,84 @@ class Transform(Protocol):
 class Log:
     """Keeps values positive. The covariance is that of their natural logarithm."""
 
-    def to_state(self, values: Array) -> Array:
+    def to_state(self, values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """The variable whose prior is Gaussian.
+
+        Args:
+            values: of any shape.
+        """
         return jnp.log(values)
 
-    def to_values(self, state: Array) -> Array:
+    def to_values(self, state: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """The inverse of `to_state`.
+
+        Args:
+            state: of any shape.
+        """
         return jnp.exp(state)
 
 
 @dataclasses.dataclass(frozen=True)
 class Bounded:
-    """Keeps values between two bounds. The covariance is that of the logit of their place between them."""
+    """Keeps values between two bounds. The covariance is that of the logit of their place between them.
+
+    Attributes:
+        low: the lower bound, in the block's unit.
+        high: the upper bound.
+    """
 
     low: float
     high: float
 
-    def to_state(self, values: Array) -> Array:
+    def to_state(self, values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """The variable whose prior is Gaussian.
+
+        Args:
+            values: of any shape.
+        """
         return jnp.log(values - self.low) - jnp.log(self.high - values)
 
-    def to_values(self, state: Array) -> Array:
+    def to_values(self, state: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """The inverse of `to_state`.
+
+        Args:
+            state: of any shape.
+        """
         return self.low + (self.high - self.low) * jax.nn.sigmoid(state)
 
 
 @dataclasses.dataclass(frozen=True)
 class Block:
-    """`apriori` is in the block's own values. `covariance` and `penalty` describe the transformed variable."""
+    """A named part of the state, with its own prior.
 
-    apriori: Array
+    Attributes:
+        apriori: a number or an array of any shape, in the block's own unit.
+        covariance: of the transformed variable, flattened: a matrix, variances or a structured covariance.
+        transform: `Log()`, `Bounded(low, high)`, or any hashable object with their two methods.
+        penalty: [row, size] an operator R that adds |R (x − xa)|² of the transformed variable to the cost.
+    """
+
+    apriori: npt.ArrayLike
     covariance: Any
     transform: Transform | None = None
-    penalty: Array | None = None
+    penalty: Real[Array, "row size"] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
 class Slot:
+    """Where a block lies in the state vector."""
+
     name: str
     span: tuple[int, int]
     shape: tuple[int, ...]
     transform: Transform | None
 
-    def values(self, x: Array) -> Array:
+    def values(self, x: Real[Array, "*batch state"]) -> Real[Array, "..."]:
         state = x[..., slice(*self.span)].reshape((*x.shape[:-1], *self.shape))
         return state if self.transform is None else self.transform.to_values(state)
 
 
-def lay_out(blocks: Mapping[str, Block]) -> tuple[tuple[Slot, ...], Array]:
+def lay_out(blocks: Mapping[str, Block]) -> tuple[tuple[Slot, ...], State]:
     """Each block's place in the state vector, and the a priori state."""
     slots, states, start = [], [], 0
     for name, block in blocks.items():

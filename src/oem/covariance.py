@@ -1,28 +1,28 @@
 """Covariances that are used through their structure, never through an inverse."""
 
 import abc
-import dataclasses
-from typing import Any, TypeAlias, TypeVar, dataclass_transform
+import functools
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax.scipy.linalg import block_diag, solve_triangular
+from jaxtyping import Bool, Float, Real
 
+from oem.arrays import Array, pytree
 from oem.errors import ProblemError
 
-Array: TypeAlias = Any  # NumPy array, JAX array or tracer
-T = TypeVar("T")
+Rows: TypeAlias = Real[Array, " size *column"]  # a vector, or a matrix with a row for each element
+Matrix: TypeAlias = Float[Array, "size size"]
+Kept: TypeAlias = Bool[Array, " size"]
+
 _SYMMETRY_TOLERANCE = 1e-8
 
 
-@dataclass_transform(frozen_default=True)
-def pytree(cls: type[T]) -> type[T]:
-    frozen: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
-    return jax.tree_util.register_dataclass(frozen)
-
-
-def along_rows(weights: Array, values: Array) -> Array:
+def along_rows(weights: Float[Array, " size"], values: Rows) -> Float[Array, "size ..."]:
     return jnp.reshape(weights, (-1,) + (1,) * (jnp.ndim(values) - 1))
 
 
@@ -31,33 +31,47 @@ class Covariance(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def size(self) -> int: ...
+    def size(self) -> int:
+        """The number of elements."""
 
     @abc.abstractmethod
-    def dense(self) -> Array:
-        """S as a matrix."""
+    def dense(self) -> Matrix:
+        """S as a matrix [size, size]."""
 
     @abc.abstractmethod
-    def whiten(self, values: Array) -> Array:
-        """W·values, for a W with WᵀW = S⁻¹. `values` is a vector, or a matrix with a row for each element."""
+    def whiten(self, values: Rows) -> Rows:
+        """W·values, for a W with WᵀW = S⁻¹.
+
+        Args:
+            values: [size] or [size, column].
+        """
 
     @abc.abstractmethod
-    def log_determinant(self) -> Array: ...
+    def log_determinant(self) -> Float[Array, ""]:
+        """ln det S."""
 
     @abc.abstractmethod
-    def masked(self, keep: Array) -> "Covariance":
-        """Rows and columns that are not kept become those of the identity, which cuts them off from the rest."""
+    def masked(self, keep: Kept) -> "Covariance":
+        """Rows and columns that are not kept become those of the identity, which cuts them off from the rest.
 
-    def root(self) -> Array:
-        """A matrix L with L Lᵀ = S."""
+        Args:
+            keep: [size] True for each element to keep.
+        """
+
+    def root(self) -> Matrix:
+        """A matrix L [size, size] with L Lᵀ = S."""
         return jnp.linalg.cholesky(self.dense())
 
-    def solve(self, values: Array) -> Array:
-        """S⁻¹·values."""
+    def solve(self, values: npt.ArrayLike) -> Array:
+        """S⁻¹·values.
+
+        Args:
+            values: [size] or [size, column].
+        """
         whitened, pull_back = jax.vjp(self.whiten, jnp.asarray(values, float))
         return pull_back(whitened)[0]
 
-    def asymmetry(self) -> Array:
+    def asymmetry(self) -> Float[Array, ""]:
         """The largest difference between mirrored correlations."""
         return jnp.zeros(())
 
@@ -67,87 +81,103 @@ class Covariance(abc.ABC):
 
 @pytree
 class Diagonal(Covariance):
-    variances: Array
+    """Independent errors.
+
+    Attributes:
+        variances: [size] in the square of the elements' unit.
+    """
+
+    variances: Real[Array, " size"]
 
     @property
     def size(self) -> int:
         return len(self.variances)
 
-    def dense(self) -> Array:
+    def dense(self) -> Matrix:
         return jnp.diag(jnp.asarray(self.variances))
 
-    def whiten(self, values: Array) -> Array:
+    def whiten(self, values: Rows) -> Rows:
         return values / along_rows(jnp.sqrt(jnp.asarray(self.variances)), values)
 
-    def log_determinant(self) -> Array:
+    def log_determinant(self) -> Float[Array, ""]:
         return jnp.sum(jnp.log(jnp.asarray(self.variances)))
 
-    def masked(self, keep: Array) -> "Diagonal":
+    def masked(self, keep: Kept) -> "Diagonal":
         return Diagonal(jnp.where(keep, jnp.asarray(self.variances), 1.0))
 
-    def root(self) -> Array:
+    def root(self) -> Matrix:
         return jnp.diag(jnp.sqrt(jnp.asarray(self.variances)))
 
 
 @pytree
 class Dense(Covariance):
-    matrix: Array
+    """A full matrix.
+
+    Attributes:
+        matrix: [size, size] symmetric and positive definite.
+    """
+
+    matrix: Real[Array, "size size"]
 
     @property
     def size(self) -> int:
         return len(self.matrix)
 
-    def dense(self) -> Array:
+    def dense(self) -> Matrix:
         return jnp.asarray(self.matrix, float)
 
-    def whiten(self, values: Array) -> Array:
+    def whiten(self, values: Rows) -> Rows:
         return solve_triangular(self.root(), values, lower=True)
 
-    def log_determinant(self) -> Array:
+    def log_determinant(self) -> Float[Array, ""]:
         return 2 * jnp.sum(jnp.log(jnp.diag(self.root())))
 
-    def masked(self, keep: Array) -> "Dense":
+    def masked(self, keep: Kept) -> "Dense":
         return Dense(jnp.where(keep[:, None] & keep, self.dense(), jnp.eye(self.size)))
 
-    def asymmetry(self) -> Array:
+    def asymmetry(self) -> Float[Array, ""]:
         matrix = self.dense()
         sigma = jnp.sqrt(abs(jnp.diag(matrix)))
-        return jnp.max(abs(matrix - matrix.T) / sigma / sigma[:, None])
+        return jnp.max(jnp.abs(matrix - matrix.T) / sigma / sigma[:, None])
 
 
 @pytree
 class Banded(Covariance):
-    """`bands[k, i]` is S[i, i − k]; entries with i < k are ignored. Time and memory are linear in the size."""
+    """Correlations between near neighbours only. Time and memory are linear in the size.
 
-    bands: Array
+    Attributes:
+        bands: [band, size]: `bands[k, i]` is S[i, i − k]. Entries with i < k are ignored.
+    """
+
+    bands: Real[Array, "band size"]
 
     @property
     def size(self) -> int:
         return self.bands.shape[1]
 
-    def dense(self) -> Array:
+    def dense(self) -> Matrix:
         lag = np.subtract.outer(np.arange(self.size), np.arange(self.size))
         row = np.maximum.outer(np.arange(self.size), np.arange(self.size))
         inside = abs(lag) < len(self.bands)
         return jnp.where(inside, jnp.asarray(self.bands)[abs(lag) * inside, row], 0.0)
 
-    def _factor(self) -> Array:
+    def _factor(self) -> Float[Array, "size band"]:
         """Row i of the Cholesky factor, from column i − width to the diagonal."""
         width = len(self.bands) - 1
         exists = np.arange(self.size) >= np.arange(width + 1)[:, None]
 
-        def next_row(corner: Array, row: Array) -> tuple[Array, Array]:
+        def next_row(corner: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
             left = solve_triangular(corner, row[:-1], lower=True)
             new = jnp.append(left, jnp.sqrt(row[-1] - left @ left))
             return jnp.vstack([jnp.pad(corner[1:, 1:], ((0, 0), (0, 1))), new[1:]]), new
 
         return jax.lax.scan(next_row, jnp.eye(width), jnp.where(exists, self.bands, 0.0)[::-1].T)[1]
 
-    def whiten(self, values: Array) -> Array:
+    def whiten(self, values: Rows) -> Rows:
         if len(self.bands) == 1:
             return Diagonal(self.bands[0]).whiten(values)
 
-        def substitute(recent: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        def substitute(recent: jax.Array, row: tuple[Array, Array]) -> tuple[jax.Array, Array]:
             factor, value = row
             new = (value - jnp.tensordot(factor[:-1], recent, 1)) / factor[-1]
             return jnp.concatenate([recent[1:], new[None]]), new
@@ -155,12 +185,12 @@ class Banded(Covariance):
         start = jnp.zeros((len(self.bands) - 1, *jnp.shape(values)[1:]))
         return jax.lax.scan(substitute, start, (self._factor(), values))[1]
 
-    def log_determinant(self) -> Array:
+    def log_determinant(self) -> Float[Array, ""]:
         if len(self.bands) == 1:
             return Diagonal(self.bands[0]).log_determinant()
         return 2 * jnp.sum(jnp.log(self._factor()[:, -1]))
 
-    def masked(self, keep: Array) -> "Banded":
+    def masked(self, keep: Kept) -> "Banded":
         lag = np.arange(len(self.bands))[:, None]
         both = keep & keep[np.maximum(np.arange(self.size) - lag, 0)]
         return Banded(jnp.where(both, self.bands, 1.0 * (lag == 0)))
@@ -168,71 +198,80 @@ class Banded(Covariance):
 
 @pytree
 class BlockDiagonal(Covariance):
-    """Independent blocks, each a covariance, a matrix or a vector of variances."""
+    """Independent blocks.
+
+    Attributes:
+        blocks: each a covariance, a matrix or a vector of variances.
+    """
 
     blocks: tuple[Any, ...]
 
     def _parts(self) -> list[Covariance]:
         return [as_covariance(block) for block in self.blocks]
 
-    def _split(self, values: Array) -> list[Array]:
+    def _split(self, values: Array) -> Sequence[Array]:
         return jnp.split(values, np.cumsum([part.size for part in self._parts()])[:-1])
 
     @property
     def size(self) -> int:
         return sum(part.size for part in self._parts())
 
-    def dense(self) -> Array:
+    def dense(self) -> Matrix:
         return block_diag(*(part.dense() for part in self._parts()))
 
-    def root(self) -> Array:
+    def root(self) -> Matrix:
         return block_diag(*(part.root() for part in self._parts()))
 
-    def whiten(self, values: Array) -> Array:
+    def whiten(self, values: Rows) -> Rows:
         return jnp.concatenate([part.whiten(rows) for part, rows in zip(self._parts(), self._split(values))])
 
-    def log_determinant(self) -> Array:
-        return sum(part.log_determinant() for part in self._parts())
+    def log_determinant(self) -> Float[Array, ""]:
+        return functools.reduce(jnp.add, (part.log_determinant() for part in self._parts()))
 
-    def masked(self, keep: Array) -> "BlockDiagonal":
+    def masked(self, keep: Kept) -> "BlockDiagonal":
         return BlockDiagonal(tuple(part.masked(rows) for part, rows in zip(self._parts(), self._split(keep))))
 
-    def asymmetry(self) -> Array:
+    def asymmetry(self) -> Float[Array, ""]:
         return jnp.max(jnp.array([part.asymmetry() for part in self._parts()]))
 
 
 @pytree
 class LowRank(Covariance):
-    """base + factor·factorᵀ, for a tall, thin factor. Rodgers's Eq. 3.19 gives one: K_b·S_b^½."""
+    """base + factor·factorᵀ, for a tall, thin factor. Rodgers's Eq. 3.19 gives one: K_b·S_b^½.
+
+    Attributes:
+        base: a covariance, a matrix or a vector of variances.
+        factor: [size, rank] in the elements' unit.
+    """
 
     base: Any
-    factor: Array
+    factor: Real[Array, "size rank"]
 
     @property
     def size(self) -> int:
         return len(self.factor)
 
-    def dense(self) -> Array:
+    def dense(self) -> Matrix:
         return as_covariance(self.base).dense() + self.factor @ self.factor.T
 
-    def _whitened_factor(self) -> tuple[Array, Array]:
+    def _whitened_factor(self) -> tuple[Float[Array, "size rank"], Float[Array, "rank rank"]]:
         tall = as_covariance(self.base).whiten(jnp.asarray(self.factor))
         return tall, jnp.linalg.cholesky(jnp.eye(tall.shape[1]) + tall.T @ tall)
 
-    def whiten(self, values: Array) -> Array:
+    def whiten(self, values: Rows) -> Rows:
         # With C Cᵀ = I + UᵀU, the matrix I − U (C + I)⁻ᵀ C⁻¹ Uᵀ whitens I + U Uᵀ (Andrews 1968).
         tall, root = self._whitened_factor()
         values = as_covariance(self.base).whiten(values)
         inner = solve_triangular(root, tall.T @ values, lower=True)
         return values - tall @ solve_triangular(root.T + jnp.eye(len(root)), inner, lower=False)
 
-    def log_determinant(self) -> Array:
+    def log_determinant(self) -> Float[Array, ""]:
         return as_covariance(self.base).log_determinant() + 2 * jnp.sum(jnp.log(jnp.diag(self._whitened_factor()[1])))
 
-    def masked(self, keep: Array) -> "LowRank":
+    def masked(self, keep: Kept) -> "LowRank":
         return LowRank(as_covariance(self.base).masked(keep), jnp.where(keep[:, None], self.factor, 0.0))
 
-    def asymmetry(self) -> Array:
+    def asymmetry(self) -> Float[Array, ""]:
         return as_covariance(self.base).asymmetry()
 
 
@@ -251,11 +290,11 @@ def as_covariance(given: Any, size: int | None = None, name: str = "a covariance
 
 
 @jax.jit
-def _health(covariance: Covariance) -> tuple[Array, Array]:
+def _health(covariance: Covariance) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
     return ~(covariance.asymmetry() > _SYMMETRY_TOLERANCE), jnp.isfinite(covariance.log_determinant())
 
 
-def check(covariance: Covariance, name: str) -> Array:
+def check(covariance: Covariance, name: str) -> Bool[Array, ""]:
     """Raise if the covariance is invalid. Under `jax.jit` its values are unknown: return whether it is valid."""
     symmetric, definite = _health(jax.lax.stop_gradient(covariance))
     if isinstance(symmetric, jax.core.Tracer) or isinstance(definite, jax.core.Tracer):

@@ -1,23 +1,28 @@
 """What a linearised estimate says about itself. Equation numbers are Rodgers (2000)'s."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
+import numpy.typing as npt
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import Float, Int, Real
 
-from oem.covariance import Array
+from oem.arrays import Array, State, StateMatrix
+
+Kernel: TypeAlias = Real[Array, "*#batch state state"]
 
 
 class Posterior(NamedTuple):
-    covariance: Array  # 2.27
-    averaging_kernel: Array  # 2.80
-    noise_covariance: Array  # G Se Gᵀ, 3.19
-    smoothing_covariance: Array  # (A − I) Sa (A − I)ᵀ, 3.17
-    information_bits: Array  # 2.73
+    covariance: StateMatrix  # 2.27
+    averaging_kernel: StateMatrix  # 2.80
+    noise_covariance: StateMatrix  # G Se Gᵀ, 3.19
+    smoothing_covariance: StateMatrix  # (A − I) Sa (A − I)ᵀ, 3.17
+    information_bits: Float[Array, ""]  # 2.73
 
 
-def posterior(root: Array, information: Array) -> Posterior:
+def posterior(root: StateMatrix, information: StateMatrix) -> Posterior:
     """From a square root of Sa, and Kᵀ Se⁻¹ K."""
     normal = root.T @ information @ root
     factor = jnp.linalg.cholesky(normal + jnp.eye(len(normal)))
@@ -34,12 +39,12 @@ def posterior(root: Array, information: Array) -> Posterior:
     )
 
 
-def standard_deviation(covariance: Array) -> Array:
+def standard_deviation(covariance: Float[Array, "*batch state state"]) -> Float[jax.Array, "*batch state"]:
     """A variance that is zero in theory can round to just below it; NaN stays NaN."""
     return jnp.sqrt(jnp.maximum(jnp.diagonal(covariance, axis1=-2, axis2=-1), 0.0))
 
 
-def kernel_width_and_offset(kernel: Array, positions: Array) -> tuple[Array, Array]:
+def kernel_width_and_offset(kernel: Real[Array, "state state"], positions: npt.ArrayLike) -> tuple[State, State]:
     """Each row's full width at half maximum, and its peak's position minus its own, for rising `positions`.
 
     The width is NaN where a row does not fall to half on both sides of a positive peak.
@@ -62,16 +67,31 @@ def kernel_width_and_offset(kernel: Array, positions: Array) -> tuple[Array, Arr
     return width, jnp.where(peaked, positions[peak[:, 0]] - positions, jnp.nan)
 
 
-def to_relative_kernel(kernel: Array, reference: Array) -> Array:
-    """The kernel of x / reference, from that of x."""
+def to_relative_kernel(kernel: Kernel, reference: Real[Array, "*#batch state"]) -> Kernel:
+    """The averaging kernel of x / reference, from that of x.
+
+    Args:
+        kernel: [..., state, state] with one kernel in each row.
+        reference: [..., state] in the unit of x.
+    """
     return kernel * reference[..., None, :] / reference[..., :, None]
 
 
-def to_absolute_kernel(kernel: Array, reference: Array) -> Array:
-    """The kernel of x, from that of x / reference (or of ln x, with the estimate as the reference)."""
+def to_absolute_kernel(kernel: Kernel, reference: Real[Array, "*#batch state"]) -> Kernel:
+    """The averaging kernel of x, from that of x / reference (or of ln x, with the estimate as the reference).
+
+    Args:
+        kernel: [..., state, state] with one kernel in each row.
+        reference: [..., state] in the unit of x.
+    """
     return kernel * reference[..., :, None] / reference[..., None, :]
 
 
-def log_evidence(cost: Array, information_bits: Array, noise_log_determinant: Array, count: Array) -> Array:
+def log_evidence(
+    cost: Float[Array, ""],
+    information_bits: Float[Array, ""],
+    noise_log_determinant: Float[Array, ""],
+    count: Int[Array, ""],
+) -> Float[Array, ""]:
     """ln p(y), the marginal likelihood: exact for a linear model, and Laplace's approximation otherwise."""
     return -(cost + noise_log_determinant + count * math.log(2 * math.pi)) / 2 - information_bits * math.log(2)

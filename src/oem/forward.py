@@ -1,42 +1,45 @@
-"""The user's forward model and Jacobian, as one function of the state vector."""
+"""The user's forward model and Jacobian, as one function of the state vector, whether JAX can trace it or not."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
+from oem.arrays import Array, State
 from oem.blocks import Slot
-from oem.covariance import Array
 from oem.errors import ProblemError, unknown
+
+Evaluation: TypeAlias = tuple[Float[Array, " measurement"], Float[Array, "measurement state"]]  # F(x) and K(x)
 
 _STEP = 1e-5  # about the cube root of the rounding error, for central differences
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 
 
 class Model(NamedTuple):
-    evaluate: Callable[[Array], tuple[Array, Array]]  # x → F(x), K(x)
+    evaluate: Callable[[State], Evaluation]
     traceable: bool
 
 
 def as_model(
-    forward: Callable[[Any], Array], jacobian: Any, slots: tuple[Slot, ...], named: bool, sigma: Array, count: int
+    forward: Callable[[Any], Array], jacobian: Any, slots: tuple[Slot, ...], named: bool, sigma: State, count: int
 ) -> Model:
     """`sigma`, the prior's standard deviations, scales finite differences. `count` is the length of y."""
     size = len(sigma)
 
-    def argument(x: Array, host: bool) -> Any:
+    def argument(x: State, host: bool) -> Any:
         values = {slot.name: slot.values(x) for slot in slots} if named else x
         return jax.tree.map(np.array, values) if host else values
 
-    def fit(x: Array, host: bool = False) -> Array:
+    def fit(x: State, host: bool = False) -> Array:
         values = (np if host else jnp).asarray(forward(argument(x, host)), float)
         if values.shape != (count,):
             raise ProblemError(f"forward returns the shape {values.shape}, but y has {(count,)}. Make them agree.")
         return values
 
-    def supplied(x: Array, host: bool = False) -> tuple[Array, Array]:
+    def supplied(x: State, host: bool = False) -> Evaluation:
         matrix = jacobian(argument(x, host))
         if isinstance(matrix, dict):
             matrix = jnp.hstack([jnp.reshape(jnp.asarray(matrix[slot.name]), (count, -1)) for slot in slots])
@@ -45,17 +48,19 @@ def as_model(
         slopes = jax.grad(lambda state: sum(slot.values(state).sum() for slot in slots))(x)  # of the transforms
         return fit(x, host), jnp.asarray(matrix, float) * slopes
 
-    def differenced(x: Array, sigma: Array) -> tuple[Array, Array]:
+    def differenced(x: State, sigma: State) -> Evaluation:
         x = np.asarray(x)
-        steps = np.diag((x + np.maximum(_STEP * np.minimum(sigma, np.maximum(abs(x), 1)), 1e-8 * abs(x))) - x)
+        scale = np.minimum(sigma, np.maximum(abs(x), 1))
+        wanted = np.maximum(_STEP * scale, 1e-8 * abs(x))
+        steps = np.diag((x + wanted) - x)  # as rounding leaves them
         columns = [(fit(x + step, True) - fit(x - step, True)) / (2 * step.sum()) for step in steps]
         return fit(x, True), np.stack(columns, axis=1)
 
-    def automatic(x: Array) -> tuple[Array, Array]:
+    def automatic(x: State) -> Evaluation:
         return fit(x), (jax.jacfwd if size <= count else jax.jacrev)(fit)(x)
 
-    def on_host(function: Callable[[Array, Array], tuple[Array, Array]]) -> Model:
-        def evaluate(x: Array) -> tuple[Array, Array]:
+    def on_host(function: Callable[[Array, Array], Evaluation]) -> Model:
+        def evaluate(x: State) -> Evaluation:
             if not isinstance(x, jax.core.Tracer):
                 return jax.tree.map(jnp.asarray, function(x, sigma))
             shapes = jax.ShapeDtypeStruct((count,), float), jax.ShapeDtypeStruct((count, size), float)

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
+from jaxtyping import Bool, Float, Int
 
-from oem.covariance import Array
+from oem.arrays import Array, Scalar, State, StateMatrix
 from oem.errors import ProblemError, unknown
 from oem.staging import hoisted
 from oem.status import Status
@@ -22,28 +23,28 @@ _NEGLIGIBLE = 1e-8  # a step this far under the threshold is not worth another e
 class Linearisation(NamedTuple):
     """All that a step needs to know of the measurement, with r = y − F(x) and K the Jacobian at x."""
 
-    misfit: Array  # rᵀ Se⁻¹ r
-    gradient: Array  # Kᵀ Se⁻¹ r
-    information: Array  # Kᵀ Se⁻¹ K
+    misfit: Float[Array, ""]  # rᵀ Se⁻¹ r
+    gradient: State  # Kᵀ Se⁻¹ r
+    information: StateMatrix  # Kᵀ Se⁻¹ K
     extra: Any = None  # kept for the caller
 
 
 class History(NamedTuple):
     """One row for the start and for each step tried; NaN after the last. A rejected step repeats the row before."""
 
-    x: Array
-    cost: Array
-    damping: Array
-    step_size: Array  # d² of the Gauss-Newton step from this state (5.29)
+    x: Float[Array, "*step state"]
+    cost: Float[Array, "*step"]
+    damping: Float[Array, "*step"]
+    step_size: Float[Array, "*step"]  # d² of the Gauss-Newton step from this state (5.29)
 
 
 class Iteration(NamedTuple):
-    z: Array
-    x: Array
+    z: State
+    x: State
     at_solution: Linearisation
-    cost: Array
-    status: Array
-    iterations: Array
+    cost: Float[Array, ""]
+    status: Int[Array, ""]
+    iterations: Int[Array, ""]
     history: History
 
 
@@ -59,20 +60,20 @@ class Options:
             raise ProblemError(f"max_iterations is {self.max_iterations}. Allow at least 1.")
 
 
-class _State(NamedTuple):
+class _Loop(NamedTuple):
     best: Iteration
-    trial_z: Array
-    damping: Array
-    finishing: Array  # the trial is the last step: it passed the convergence test
+    trial_z: State
+    damping: Float[Array, ""]
+    finishing: Bool[Array, ""]  # the trial is the last step: it passed the convergence test
 
 
 def iterate(
-    linearise: Callable[[Array], Linearisation],
-    xa: Array,
-    root: Array,
-    threshold: Array,
+    linearise: Callable[[State], Linearisation],
+    xa: State,
+    root: StateMatrix,
+    threshold: Scalar,
     options: Options,
-    start_z: Array | None = None,
+    start_z: State | None = None,
     traceable: bool = True,
 ) -> Iteration:
     """Minimise misfit + zᵀz. Converged means that a Gauss-Newton step had d² under `threshold` (5.29).
@@ -96,9 +97,9 @@ def iterate(
         iterations=jnp.int32(-1),
         history=history,
     )
-    state = _State(best=first, trial_z=z, damping=jnp.zeros(()), finishing=jnp.array(False))
+    state = _Loop(best=first, trial_z=z, damping=jnp.zeros(()), finishing=jnp.array(False))
 
-    def advance(state: _State) -> _State:
+    def advance(state: _Loop) -> _Loop:
         x = xa + root @ state.trial_z
         return _step(state=state, x=x, new=linearise(x), root=root, threshold=threshold, options=options)
 
@@ -110,7 +111,7 @@ def iterate(
 
 
 @jax.jit(static_argnames="options")
-def _step(state: _State, x: Array, new: Linearisation, root: Array, threshold: Array, options: Options) -> _State:
+def _step(state: _Loop, x: State, new: Linearisation, root: StateMatrix, threshold: Scalar, options: Options) -> _Loop:
     """Judge the trial state, and propose the next (5.9 and 5.36)."""
     old = state.best
     count = state.best.iterations + 1
@@ -127,7 +128,7 @@ def _step(state: _State, x: Array, new: Linearisation, root: Array, threshold: A
     normal = root.T @ here.information @ root
     downhill = root.T @ here.gradient - z
 
-    def step_with(damping: Array) -> Array:
+    def step_with(damping: Scalar) -> jax.Array:
         factor = jnp.linalg.cholesky(normal + (1 + damping) * jnp.eye(len(z)))
         return cho_solve((factor, True), downhill)
 
@@ -152,7 +153,7 @@ def _step(state: _State, x: Array, new: Linearisation, root: Array, threshold: A
     status = jnp.select(list(outcomes.values()), [jnp.int32(code) for code in outcomes], jnp.int32(_RUNNING))
     row = History(x=x, cost=cost, damping=state.damping, step_size=step_size)
     history = jax.tree.map(lambda table, value: table.at[count].set(value), old.history, row)
-    return _State(
+    return _Loop(
         best=Iteration(z=z, x=x, at_solution=here, cost=cost, status=status, iterations=count, history=history),
         trial_z=z + step,
         damping=damping,

@@ -7,10 +7,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
+from jaxtyping import Bool, Float, Int
 
 from oem import diagnostics
+from oem.arrays import Array, State, pytree
 from oem.blocks import Slot, find
-from oem.covariance import Array, Covariance, pytree
+from oem.covariance import Covariance
 from oem.errors import ProblemError
 from oem.iteration import History
 from oem.status import Status
@@ -22,72 +25,120 @@ FORMAT_VERSION = 1
 
 
 class BlockResult(NamedTuple):
-    """`values` are in the block's own units. The rest describe the transformed variable, if there is a transform."""
+    """One block of a `Result`. All but `values` describe the transformed variable, if there is a transform.
 
-    values: Array
-    x: Array
-    covariance: Array
-    averaging_kernel: Array
-    dof: Array
+    Attributes:
+        values: in the block's own unit and shape.
+        x: [size] its part of the state.
+        covariance: [size, size] its posterior covariance.
+        averaging_kernel: [size, size] with one kernel in each row.
+        dof: its degrees of freedom for signal.
+    """
+
+    values: Float[Array, "..."]
+    x: Float[Array, "*batch size"]
+    covariance: Float[Array, "*batch size size"]
+    averaging_kernel: Float[Array, "*batch size size"]
+    dof: Float[Array, "*batch"]
 
 
 class ChiSquare(NamedTuple):
-    statistic: Array
-    degrees_of_freedom: Array
-    p_value: Array  # the chance of a larger statistic if the model and the covariances are right
+    """The outcome of `Result.chi_square_test`.
+
+    Attributes:
+        statistic: the cost at the solution.
+        degrees_of_freedom: the number of measurements.
+        p_value: the chance of a larger statistic if the model and the covariances are right.
+    """
+
+    statistic: Float[Array, "*batch"]
+    degrees_of_freedom: Int[Array, "*batch"]
+    p_value: Float[Array, "*batch"]
 
 
 @pytree
 class Result:
-    x: Array
-    xa: Array
-    covariance: Array
-    averaging_kernel: Array
-    noise_error_covariance: Array
-    smoothing_error_covariance: Array
-    gain: Array
-    jacobian: Array
-    fit: Array
-    cost: Array  # (y − F)ᵀ Se⁻¹ (y − F) + (x − xa)ᵀ Sa⁻¹ (x − xa), at x
-    measurement_cost: Array
-    measurements: Array  # how many are not masked
-    information_bits: Array
-    log_evidence: Array
-    status: Array
-    iterations: Array
+    """An estimate with its diagnostics. `result["name"]` gives one block. Under `jax.vmap`, a batch axis comes first.
+
+    Attributes:
+        x: [state] the solution, in the transformed variables.
+        xa: [state] the a priori, likewise.
+        covariance: [state, state] the posterior covariance (2.27).
+        averaging_kernel: [state, state] with one kernel in each row (2.80).
+        noise_error_covariance: [state, state] G Se Gᵀ (3.19).
+        smoothing_error_covariance: [state, state] (A − I) Sa (A − I)ᵀ (3.17).
+        gain: [state, measurement] G.
+        jacobian: [measurement, state] K at the solution; zero where a measurement is masked.
+        fit: [measurement] F(x).
+        cost: (y − F)ᵀ Se⁻¹ (y − F) + (x − xa)ᵀ Sa⁻¹ (x − xa), at x.
+        measurement_cost: the first of those two terms.
+        measurements: how many are not masked.
+        information_bits: Shannon's information content (2.73).
+        log_evidence: ln p(y), the marginal likelihood.
+        status: a value of `Status`.
+        iterations: the number of steps tried.
+        history: `x`, `cost`, `damping` and `step_size` at the start and after each step; NaN after the last.
+        noise: the noise covariance, with masked measurements cut off.
+        mask: [measurement] True for each that was used.
+        slots: where each block lies in the state.
+        named: whether the state was given as blocks.
+    """
+
+    x: Float[Array, "*batch state"]
+    xa: Float[Array, "*batch state"]
+    covariance: Float[Array, "*batch state state"]
+    averaging_kernel: Float[Array, "*batch state state"]
+    noise_error_covariance: Float[Array, "*batch state state"]
+    smoothing_error_covariance: Float[Array, "*batch state state"]
+    gain: Float[Array, "*batch state measurement"]
+    jacobian: Float[Array, "*batch measurement state"]
+    fit: Float[Array, "*batch measurement"]
+    cost: Float[Array, "*batch"]
+    measurement_cost: Float[Array, "*batch"]
+    measurements: Int[Array, "*batch"]
+    information_bits: Float[Array, "*batch"]
+    log_evidence: Float[Array, "*batch"]
+    status: Int[Array, "*batch"]
+    iterations: Int[Array, "*batch"]
     history: History
     noise: Covariance
-    mask: Array
+    mask: Bool[Array, "*batch measurement"]
     slots: tuple[Slot, ...] = dataclasses.field(metadata={"static": True})
     named: bool = dataclasses.field(metadata={"static": True})
 
     @property
-    def converged(self) -> Array:
+    def converged(self) -> Bool[Array, "*batch"]:
+        """Whether the status is `Status.CONVERGED`."""
         return self.status == Status.CONVERGED
 
     @property
     def message(self) -> str:
+        """The status in words, with a cure for a failure."""
         return Status(int(self.status)).explanation
 
     @property
-    def response(self) -> Array:
+    def response(self) -> Float[Array, "*batch state"]:
+        """[state] the sum of each averaging kernel: near 1 where the measurement decides."""
         return self.averaging_kernel.sum(axis=-1)
 
     @property
-    def dof(self) -> Array:
+    def dof(self) -> Float[Array, "*batch"]:
         """Degrees of freedom for signal."""
         return jnp.trace(self.averaging_kernel, axis1=-2, axis2=-1)
 
     @property
-    def error(self) -> Array:
+    def error(self) -> Float[Array, "*batch state"]:
+        """[state] one sigma of the posterior."""
         return diagnostics.standard_deviation(self.covariance)
 
     @property
-    def noise_error(self) -> Array:
+    def noise_error(self) -> Float[Array, "*batch state"]:
+        """[state] one sigma of the error from noise."""
         return diagnostics.standard_deviation(self.noise_error_covariance)
 
     @property
-    def smoothing_error(self) -> Array:
+    def smoothing_error(self) -> Float[Array, "*batch state"]:
+        """[state] one sigma of the smoothing error."""
         return diagnostics.standard_deviation(self.smoothing_error_covariance)
 
     def __getitem__(self, name: str) -> BlockResult:
@@ -103,8 +154,13 @@ class Result:
             dof=dof,
         )
 
-    def resolution(self, positions: Array, block: str | None = None) -> tuple[Array, Array]:
-        """Each kernel's full width at half maximum and the offset of its peak, in the unit of the rising positions."""
+    def resolution(self, positions: npt.ArrayLike, block: str | None = None) -> tuple[State, State]:
+        """Each kernel's full width at half maximum and the offset of its peak, in the unit of the positions.
+
+        Args:
+            positions: [state] rising; one for each element of the block or of the state.
+            block: a block's name; by default, the whole state.
+        """
         kernel = self.averaging_kernel if block is None else self[block].averaging_kernel
         if np.shape(positions) != kernel.shape[-1:]:
             raise ProblemError(f"{np.size(positions)} positions for {kernel.shape[-1]} elements. Give one for each.")
@@ -115,10 +171,13 @@ class Result:
         p_value = jax.scipy.special.gammaincc(self.measurements / 2, self.cost / 2)
         return ChiSquare(self.cost, self.measurements, p_value)
 
-    def linearity_test(self, forward: Callable[[Any], Array]) -> Array:
-        """χ² of the linearisation error one sigma along each error pattern, largest first (section 5.1).
+    def linearity_test(self, forward: Callable[[Any], Array]) -> State:
+        """χ² [state] of the linearisation error one sigma along each error pattern, largest first (section 5.1).
 
         Values under 1 mean that the error analysis holds.
+
+        Args:
+            forward: the function that was solved for.
         """
         values, vectors = jnp.linalg.eigh(self.covariance / self.error / self.error[:, None])
         patterns = (self.error[:, None] * vectors * jnp.sqrt(jnp.maximum(values, 0))).T
@@ -126,7 +185,7 @@ class Result:
         whitened = self.noise.whiten(jnp.where(self.mask, jnp.array(missed), 0.0).T)
         return jnp.sort(jnp.sum(whitened**2, axis=0))[::-1]
 
-    def _argument(self, x: Array) -> Any:
+    def _argument(self, x: State) -> Any:
         return {slot.name: slot.values(x) for slot in self.slots} if self.named else x
 
     def to_xarray(self) -> "xarray.Dataset":

@@ -1,16 +1,20 @@
 """`solve`: from a forward function and covariances to an estimate and its diagnostics."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy.typing as npt
 from jax.scipy.linalg import block_diag, solve_triangular
+from jaxtyping import Bool, Float
 
 from oem import diagnostics
+from oem.arrays import Array, State, StateMatrix
 from oem.blocks import Block, Slot, lay_out
-from oem.covariance import Array, Covariance, as_covariance, check
+from oem.covariance import Covariance, as_covariance, check
 from oem.errors import ProblemError
 from oem.forward import Model, as_model
 from oem.iteration import Iteration, Linearisation, Options, iterate
@@ -19,34 +23,39 @@ from oem.status import Status
 
 
 def solve(
-    forward: Callable[[Any], Array],
-    y: Array,
-    xa: Array | Mapping[str, Block],
+    forward: Callable[[Any], Any],
+    y: npt.ArrayLike,
+    xa: npt.ArrayLike | Mapping[str, Block],
     prior_covariance: Any = None,
     noise_covariance: Any = None,
     *,
     jacobian: Callable[[Any], Any] | str | None = None,
     method: str = "gauss-newton",
-    mask: Array | None = None,
+    mask: npt.ArrayLike | None = None,
     penalty: Array | None = None,
-    x0: Array | None = None,
+    x0: npt.ArrayLike | None = None,
     max_iterations: int = 50,
     tolerance: float = 1e-6,
 ) -> Result:
-    """The most probable state, given the measurement `y` and the a priori state `xa` (Rodgers 2000).
+    """The most probable state, given a measurement and an a priori state (Rodgers 2000).
+
+    `jax.jit`, `jax.vmap` and `jax.grad` work through it. Under `jit`, an invalid covariance becomes a status.
 
     Args:
         forward: maps a state to a measurement, in JAX.
-        xa: a vector, or a dictionary of `Block`s. Then `forward` gets a dictionary, and the blocks hold the prior.
-        prior_covariance, noise_covariance: matrices, vectors of variances, or structured covariances.
-        jacobian: a function with `forward`'s argument, or "finite-difference". By default, autodiff.
+        y: [measurement] what was measured.
+        xa: [state] the a priori; or a dictionary of `Block`s. Then `forward` gets a dictionary, and the blocks hold
+            the prior.
+        prior_covariance: a matrix [state, state], variances, or a structured covariance.
+        noise_covariance: the same for the measurement.
+        jacobian: a function from `forward`'s argument to [measurement, state], or "finite-difference". By default,
+            autodiff.
         method: "linear", "gauss-newton" or "levenberg-marquardt".
-        mask: True for each measurement to use.
-        penalty: an operator R that adds |R (x − xa)|² to the cost; see `tikhonov`.
-        x0: the state vector to start from. By default, the a priori.
+        mask: [measurement] True for each to use.
+        penalty: [row, state] an operator R that adds |R (x − xa)|² to the cost; see `tikhonov`.
+        x0: [state] the vector to start from. By default, the a priori.
+        max_iterations: the most steps to try.
         tolerance: converged when d² < tolerance × the length of the state (5.29).
-
-    `jax.jit`, `jax.vmap` and `jax.grad` work through it. Under `jit`, an invalid covariance becomes a status.
     """
     options = Options(method, max_iterations)
     named = isinstance(xa, Mapping)
@@ -59,7 +68,7 @@ def solve(
     mask = jnp.ones(y.shape, bool) if mask is None else jnp.asarray(mask, bool)
     if y.ndim != 1 or mask.shape != y.shape:
         raise ProblemError(f"y has the shape {y.shape} and its mask {mask.shape}. Give two vectors of one length.")
-    if not named and jnp.ndim(jnp.asarray(xa)) != 1:
+    if not isinstance(xa, Mapping) and jnp.ndim(jnp.asarray(xa)) != 1:
         raise ProblemError(f"xa has the shape {jnp.asarray(xa).shape}. Give a vector.")
     blocks = xa if isinstance(xa, Mapping) else {"x": Block(xa, prior_covariance, penalty=penalty)}
     slots, state_a = lay_out(blocks)
@@ -73,15 +82,16 @@ def solve(
         forward=forward, jacobian=jacobian, slots=slots, named=named, sigma=jnp.linalg.norm(root, axis=1), count=len(y)
     )
 
-    def run(*arrays: Any) -> Result:
-        return _estimate(model, options, tolerance, slots, named, *arrays)
-
-    result = (jax.jit(run) if model.traceable else run)(y, mask, noise, state_a, root, start_z)
+    estimate = functools.partial(_estimate, model=model, options=options, tolerance=tolerance, slots=slots, named=named)
+    run = jax.jit(estimate) if model.traceable else estimate
+    result = run(y=y, mask=mask, noise=noise, xa=state_a, root=root, start_z=start_z)
     status = jnp.select([~valid, ~mask.any()], [Status.INVALID_COVARIANCE, Status.NO_MEASUREMENT], result.status)
     return dataclasses.replace(result, status=status.astype("int32"))
 
 
-def _prior_root(blocks: Mapping[str, Block], slots: tuple[Slot, ...], named: bool) -> tuple[Array, Array]:
+def _prior_root(
+    blocks: Mapping[str, Block], slots: tuple[Slot, ...], named: bool
+) -> tuple[StateMatrix, Bool[Array, ""]]:
     """A square root of the prior covariance, narrowed by any penalty, and whether the covariance is valid."""
     roots, valid = [], jnp.array(True)
     for slot, block in zip(slots, blocks.values()):
@@ -102,19 +112,20 @@ def _prior_root(blocks: Mapping[str, Block], slots: tuple[Slot, ...], named: boo
 
 
 def _estimate(
+    *,
     model: Model,
     options: Options,
     tolerance: float,
     slots: tuple[Slot, ...],
     named: bool,
-    y: Array,
-    mask: Array,
+    y: Float[Array, " measurement"],
+    mask: Bool[Array, " measurement"],
     noise: Covariance,
-    xa: Array,
-    root: Array,
-    start_z: Array,
+    xa: State,
+    root: StateMatrix,
+    start_z: State,
 ) -> Result:
-    def linearise(x: Array) -> Linearisation:
+    def linearise(x: State) -> Linearisation:
         fit, jacobian = model.evaluate(x)
         jacobian = jnp.where(mask[:, None], jacobian, 0.0)
         whitened = noise.whiten(jnp.column_stack([jnp.where(mask, y - fit, 0.0), jacobian]))
@@ -123,7 +134,7 @@ def _estimate(
             misfit=products[0, 0], gradient=products[1:, 0], information=products[1:, 1:], extra=(fit, jacobian)
         )
 
-    def run(start: Array) -> Iteration:
+    def run(start: State) -> Iteration:
         in_python = not model.traceable and not isinstance(y[0] + xa[0] + root[0, 0] + start[0], jax.core.Tracer)
         return iterate(
             linearise=linearise,
@@ -173,13 +184,13 @@ def _estimate(
 
 
 def _differentiable(
-    run: Callable[[Array], Iteration],
-    linearise: Callable[[Array], Linearisation],
+    run: Callable[[State], Iteration],
+    linearise: Callable[[State], Linearisation],
     options: Options,
-    xa: Array,
-    root: Array,
-    start_z: Array,
-) -> tuple[Array, Any]:
+    xa: State,
+    root: StateMatrix,
+    start_z: State,
+) -> tuple[State, Any]:
     """The solution as the root of the cost's gradient, so that derivatives need not pass through the loop."""
 
     def downhill(z: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax.extend import core
 
-from oem.covariance import Array
+from oem.arrays import Array
 
 
 def _sources(jaxpr: core.Jaxpr, groups: Sequence[int]) -> dict[Any, frozenset[int]]:
@@ -41,7 +41,7 @@ def hoisted(function: Callable[[Array], Any], x: Array) -> tuple[Callable[[Array
         return any(variable in live for variable in equation.outvars)
 
     # A broadcast costs nothing where it is used, but would fill memory if it were stored.
-    looped = [e for e in whole.eqns if is_live(e) or e.primitive.name in ("broadcast_in_dim", "iota")]
+    looped = [step for step in whole.eqns if is_live(step) or step.primitive.name in ("broadcast_in_dim", "iota")]
     made = {*whole.invars, *(variable for equation in looped for variable in equation.outvars)}
     used = [*(variable for equation in looped for variable in equation.invars), *whole.outvars]
     carried = list(dict.fromkeys(v for v in used if isinstance(v, core.Var) and v not in made))
@@ -50,7 +50,7 @@ def hoisted(function: Callable[[Array], Any], x: Array) -> tuple[Callable[[Array
         names = whole.debug_info._replace(arg_names=None, result_paths=None)
         return whole.replace(constvars=constants, invars=inputs, outvars=outputs, eqns=equations, debug_info=names)
 
-    once = part([e for e in whole.eqns if not is_live(e)], whole.constvars, [], carried)
+    once = part([step for step in whole.eqns if not is_live(step)], whole.constvars, [], carried)
     values = core.jaxpr_as_fun(core.ClosedJaxpr(once, traced.consts))()
     rest = core.jaxpr_as_fun(core.ClosedJaxpr(part(looped, carried, whole.invars, whole.outvars), values))
     return lambda state: jax.tree.unflatten(jax.tree.structure(shapes), rest(state)), shapes

@@ -1,9 +1,11 @@
-"""How an iteration ended."""
+"""How an iteration ended, as a code that passes through JAX, and in words."""
 
 import enum
 
 
 class Status(enum.IntEnum):
+    """How an iteration ended. Only `CONVERGED` is a success; `explanation` gives the cause and cure of the rest."""
+
     CONVERGED = 0
     MAX_ITERATIONS = 1
     NOT_FINITE = 2
@@ -14,6 +16,7 @@ class Status(enum.IntEnum):
 
     @property
     def explanation(self) -> str:
+        """The status in words."""
         return _EXPLANATIONS[self]
 
 

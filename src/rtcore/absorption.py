@@ -1,11 +1,13 @@
-"""Absorption coefficients of lines and complete models together."""
+"""Absorption coefficients of lines and complete models together: the step from the air to what a ray meets."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
+from jaxtyping import Float, Int, Real
 
-from rtcore.arrays import Array, namespace, record, static
+from rtcore.arrays import Array, Scalar, namespace, record, static
 from rtcore.atmosphere import Atmosphere
 from rtcore.constants import BOLTZMANN_J_K, LIGHT_M_S
 from rtcore.errors import InputError, choose
@@ -13,14 +15,22 @@ from rtcore.isotopologues import IsotopologueTable, isotopologue
 from rtcore.line_absorption import Columns, LineShape, cross_sections_m2
 from rtcore.lines import LineList
 from rtcore.models import LIQUID_WATER, MODELS, model_coefficients
+from rtcore.models.terms import Coefficients
 
 
 @record
 class Absorber:
-    """All that absorbs, as arrays that can be differentiated. Build it with `Absorber.of`."""
+    """All that absorbs, as arrays that can be differentiated. Build it with `Absorber.of`.
 
-    lines: Columns  # the columns of a LineList, with `species` as an index, plus `mass_amu` and `partition`
-    models: dict[str, dict[str, Array]]
+    Attributes:
+        lines: the columns [line] of a `LineList`, with `species` as an index, plus `mass_amu` and `partition`.
+        models: the coefficients of each complete model.
+        shape: the shape of all lines.
+        species: the gases that `lines["species"]` counts.
+    """
+
+    lines: Columns
+    models: dict[str, Coefficients]
     shape: LineShape
     species: tuple[str, ...] = static()
 
@@ -32,7 +42,15 @@ class Absorber:
         shape: LineShape | None = None,
         isotopologues: IsotopologueTable | None = None,
     ) -> "Absorber":
-        """`models` lists names, or maps each name to the coefficients that differ from its defaults."""
+        """Look up the lines' masses and partition sums, and the models' coefficients.
+
+        Args:
+            lines: the lines to compute one by one. Each needs its widths.
+            models: names of complete models, or a mapping from each name to the coefficients that differ from its
+                defaults.
+            shape: by default, Voigt with the Van Vleck-Weisskopf prefactor and mirror line.
+            isotopologues: abundances and partition sums that replace HAPI's, by species and number.
+        """
         shape = shape or LineShape()
         for given, choices in [(shape.profile, "voigt lorentz doppler"), (shape.prefactor, "vvw vvh none")]:
             if given not in choices.split():
@@ -46,7 +64,8 @@ class Absorber:
         species, index = np.unique(lines.species, return_inverse=True)
         codes, kind = np.unique(np.stack([index, lines.isotopologue]), axis=1, return_inverse=True)
         kinds = [isotopologue(str(species[gas]), int(number), isotopologues) for gas, number in codes.T]
-        columns = lines.columns() | {
+        columns: Columns = {
+            **lines.columns(),
             "species": index,
             "mass_amu": np.array([entry.mass_amu for entry in kinds])[kind.ravel()],
             "partition": np.array([entry.partition for entry in kinds])[kind.ravel()],
@@ -54,6 +73,11 @@ class Absorber:
         return cls(columns, coefficients, shape, tuple(map(str, species)))
 
     def require_profiles(self, air: Atmosphere) -> None:
+        """Raise an `InputError` if something absorbs that the atmosphere lacks.
+
+        Args:
+            air: the atmosphere to check.
+        """
         for name in (*self.species, *(MODELS[model].absorber for model in self.models)):
             if (air.liquid_water_kg_m3 if name == LIQUID_WATER else air.vmr.get(name)) is None:
                 raise InputError(f"{name} absorbs, but the atmosphere has no profile of it. Add a column '{name}'.")
@@ -63,36 +87,53 @@ class Absorber:
 class SpectralGrid:
     """Frequencies, and a few coarse ones from which whatever is smooth across them is interpolated."""
 
-    frequency_hz: Array
-    coarse_hz: Array
-    coarse_to_fine: Array  # [coarse, frequency]
-    near_lines: Array
-    lorentz_lines: Array  # near, but their Doppler broadening does not show
-    far_lines: Array
+    frequency_hz: Float[Array, " frequency"]
+    coarse_hz: Float[Array, " coarse"]
+    coarse_to_fine: Float[Array, "coarse frequency"]
+    near_lines: Int[Array, " near"]
+    lorentz_lines: Int[Array, " lorentz"]  # near, but their Doppler broadening does not show
+    far_lines: Int[Array, " far"]
     near_models: tuple[str, ...] = static()
+
+
+Frequencies: TypeAlias = Real[Array, " frequency"] | Scalar | Sequence[float] | SpectralGrid
+
+
+def frequencies_of(frequency_hz: Frequencies) -> Float[Array, " frequency"]:
+    if isinstance(frequency_hz, SpectralGrid):
+        return frequency_hz.frequency_hz
+    xp = namespace(frequency_hz)
+    return xp.atleast_1d(xp.asarray(frequency_hz, float))
 
 
 def absorption_per_m(
     absorber: Absorber,
     air: Atmosphere,
-    frequency_hz: "Array | SpectralGrid",
-    broadening_vmr: Mapping[str, Array] | None = None,
-) -> Array:
-    """The absorption coefficient as [point, frequency]. Each point depends on the air at that point alone.
+    frequency_hz: Frequencies,
+    broadening_vmr: Mapping[str, Float[Array, " point"]] | None = None,
+) -> Float[Array, "point frequency"]:
+    """The absorption coefficient [point, frequency], in 1/m. Each point depends on the air at that point alone.
 
-    `broadening_vmr` replaces mixing ratios in self-broadening only, which makes absorption linear in those gases.
+    Args:
+        absorber: the lines and models.
+        air: the air at each point.
+        frequency_hz: [frequency] frequencies, or a plan's `grid`, which is faster.
+        broadening_vmr: [point] mixing ratios that replace the air's in self-broadening only. That makes absorption
+            linear in those gases.
     """
     absorber.require_profiles(air)
     xp = namespace(absorber, air, frequency_hz)
     self_vmr = [{**air.vmr, **(broadening_vmr or {})}[name] for name in absorber.species]
 
-    def part(at_hz: Array, chosen: Array, models: Sequence[str], shape: LineShape, wings_only: bool = False) -> Array:
+    def part(
+        at_hz: Array, *, chosen: Array | slice, models: Sequence[str], shape: LineShape, wings_only: bool = False
+    ) -> Array:
+        """Of the chosen lines and these models."""
         total = xp.zeros((air.pressure_pa.shape[0], at_hz.shape[0]))
         felt_hz = at_hz[None, :] if air.wind_m_s is None else at_hz * (1 + air.wind_m_s[:, None] / LIGHT_M_S)
         if absorber.species:
-            lines = {name: xp.asarray(values)[chosen] for name, values in absorber.lines.items()}
-            sections = cross_sections_m2(
-                lines=lines,
+            sections_m2 = cross_sections_m2(
+                lines={name: xp.asarray(values)[chosen] for name, values in absorber.lines.items()},
                 shape=shape,
                 air=air,
                 self_vmr=xp.stack(self_vmr),
@@ -101,19 +142,22 @@ def absorption_per_m(
             )
             density_per_m3 = air.pressure_pa / (BOLTZMANN_J_K * air.temperature_k)
             for index, name in enumerate(absorber.species):
-                total = total + (density_per_m3 * air.vmr[name])[:, None] * sections[index]
+                total = total + (density_per_m3 * air.vmr[name])[:, None] * sections_m2[index]
         for name in models:
             coefficients = absorber.models[name]
             total = total + coefficients["scale"] * MODELS[name].absorption_per_m(coefficients, air, felt_hz.T).T
         return total
 
+    shape = absorber.shape
     if not isinstance(frequency_hz, SpectralGrid):
-        return part(
-            xp.atleast_1d(xp.asarray(frequency_hz, float)), slice(None), sorted(absorber.models), absorber.shape
-        )
-    grid, shape = frequency_hz, absorber.shape
-    smooth = part(grid.coarse_hz, grid.far_lines, sorted(set(absorber.models) - set(grid.near_models)), shape, True)
-    total = part(grid.frequency_hz, grid.near_lines, grid.near_models, shape) + smooth @ grid.coarse_to_fine
+        at_hz = xp.atleast_1d(xp.asarray(frequency_hz, float))
+        return part(at_hz, chosen=slice(None), models=sorted(absorber.models), shape=shape)
+    grid = frequency_hz
+    far_models = sorted(set(absorber.models) - set(grid.near_models))
+    smooth = part(grid.coarse_hz, chosen=grid.far_lines, models=far_models, shape=shape, wings_only=True)
+    near = part(grid.frequency_hz, chosen=grid.near_lines, models=grid.near_models, shape=shape)
+    total = near + smooth @ grid.coarse_to_fine
     if len(grid.lorentz_lines):
-        total = total + part(grid.frequency_hz, grid.lorentz_lines, (), dataclasses.replace(shape, profile="lorentz"))
+        lorentzian = dataclasses.replace(shape, profile="lorentz")
+        total = total + part(grid.frequency_hz, chosen=grid.lorentz_lines, models=(), shape=lorentzian)
     return total

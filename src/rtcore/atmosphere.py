@@ -1,11 +1,17 @@
-"""Profiles on pressure levels. Between levels, everything is linear in ln p."""
+"""The state of the air as profiles on pressure levels, and the checks of their units.
+
+Between levels, everything is linear in ln p.
+"""
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
+import numpy.typing as npt
+from jaxtyping import Float, Real
 
-from rtcore.arrays import Array, namespace, record
+from rtcore.arrays import Array, Scalar, namespace, record
 from rtcore.constants import (
     DRY_AIR_G_MOL,
     DRY_AIR_J_KG_K,
@@ -24,17 +30,30 @@ _SCALE_HEIGHT_RANGE_M = (1500.0, 60e3)
 
 @record
 class Atmosphere:
-    """Levels from the bottom up. `wind_m_s` lies along the line of sight, positive away from the observer."""
+    """Profiles on levels from the bottom up. Every array has the shape [level].
 
-    pressure_pa: Array
-    altitude_m: Array
-    temperature_k: Array
-    vmr: dict[str, Array]
-    liquid_water_kg_m3: Array | None = None
-    wind_m_s: Array | None = None
+    Attributes:
+        pressure_pa: pressure, which falls from level to level.
+        altitude_m: geometric altitude above sea level.
+        temperature_k: temperature.
+        vmr: each gas's volume mixing ratio, as a fraction, under its HITRAN name.
+        liquid_water_kg_m3: the density of cloud water, if there is any.
+        wind_m_s: wind along the line of sight, positive away from the observer, if there is any.
+    """
 
-    def sample(self, position: Array) -> "Atmosphere":
-        """The atmosphere at fractional level numbers: 2.5 is halfway, in ln p, between levels 2 and 3."""
+    pressure_pa: Float[Array, " level"]
+    altitude_m: Float[Array, " level"]
+    temperature_k: Float[Array, " level"]
+    vmr: dict[str, Float[Array, " level"]]
+    liquid_water_kg_m3: Float[Array, " level"] | None = None
+    wind_m_s: Float[Array, " level"] | None = None
+
+    def sample(self, position: Real[Array, " point"]) -> "Atmosphere":
+        """The atmosphere between its levels.
+
+        Args:
+            position: [point] fractional level numbers: 2.5 is halfway, in ln p, between levels 2 and 3.
+        """
         xp = namespace(self, position)
         below = xp.clip(xp.floor(position).astype(int), 0, self.pressure_pa.shape[0] - 2)
         fraction = position - below
@@ -43,8 +62,12 @@ class Atmosphere:
         sampled = jax.tree.unflatten(layout, list(table[:, below] * (1 - fraction) + table[:, below + 1] * fraction))
         return dataclasses.replace(sampled, pressure_pa=xp.exp(sampled.pressure_pa))
 
-    def on_pressures(self, pressure_pa: Array) -> "Atmosphere":
-        """The same atmosphere on other levels, which must lie inside it."""
+    def on_pressures(self, pressure_pa: npt.ArrayLike) -> "Atmosphere":
+        """The same atmosphere on other levels.
+
+        Args:
+            pressure_pa: [level] falling pressures, which must lie inside this atmosphere.
+        """
         pressure_pa = np.asarray(pressure_pa, float)
         if pressure_pa.max() > self.pressure_pa[0] * 1.000001 or pressure_pa.min() < self.pressure_pa[-1] / 1.000001:
             raise InputError(
@@ -54,11 +77,20 @@ class Atmosphere:
         position = interpolate_in_log_pressure(pressure_pa, self.pressure_pa, np.arange(len(self.pressure_pa)))
         return dataclasses.replace(self.sample(position), pressure_pa=pressure_pa)
 
-    def with_vmr(self, **profiles: Array) -> "Atmosphere":
+    def with_vmr(self, **profiles: Float[Array, " level"]) -> "Atmosphere":
+        """The same atmosphere with gases replaced or added.
+
+        Args:
+            **profiles: [level] volume mixing ratios, as in `with_vmr(O3=...)`.
+        """
         return dataclasses.replace(self, vmr={**self.vmr, **profiles})
 
     def validated(self, source: str = "the atmosphere") -> "Atmosphere":
-        """A NumPy copy ordered from the bottom up, or an error that says what is implausible."""
+        """A NumPy copy ordered from the bottom up, or an `InputError` that says what is implausible.
+
+        Args:
+            source: what the error calls this atmosphere.
+        """
         air = jax.tree.map(lambda values: np.array(values, float), self, is_leaf=lambda node: isinstance(node, list))
         count = air.pressure_pa.size
         if not 2 <= count <= MAX_LEVELS:
@@ -72,7 +104,7 @@ class Atmosphere:
         return air
 
 
-def bottom_up(pressure_pa: np.ndarray, source: str) -> slice:
+def bottom_up(pressure_pa: Real[np.ndarray, " level"], source: str) -> slice:
     """The slice that orders levels by falling pressure."""
     if not np.all(pressure_pa > 0):
         raise InputError(f"{source}: every pressure must be a positive number.")
@@ -87,7 +119,7 @@ def bottom_up(pressure_pa: np.ndarray, source: str) -> slice:
     return slice(None, None, 1 if falling else -1)
 
 
-def check_mixing_ratio(species: str, vmr: np.ndarray, source: str) -> None:
+def check_mixing_ratio(species: str, vmr: Float[Array, "..."], source: str) -> None:
     if vmr.min() < 0:
         raise InputError(f"{source}: {species} has a negative mixing ratio ({vmr.min():g}). Correct that level.")
     if vmr.max() > ABUNDANT_GASES.get(species, _MAX_TRACE_VMR):
@@ -125,30 +157,58 @@ def _check_units(air: Atmosphere, source: str) -> None:
         raise InputError(f"{source}: liquid water must lie from 0 to 0.01 kg/m³. For g/m³, use liquid_water_g_m3.")
 
 
-def interpolate_in_log_pressure(target_pa: Array, pressure_pa: Array, values: Array) -> Array:
-    """Linear in ln p between levels of falling pressure; the end values hold beyond them."""
+def interpolate_in_log_pressure(
+    target_pa: Real[Array, "*target"] | float, pressure_pa: Real[Array, " level"], values: Real[Array, " level"]
+) -> Any:
+    """Linear in ln p between levels of falling pressure; the end values hold beyond them.
+
+    The result has the shape of `target_pa`, and belongs to JAX if any argument does.
+    """
     xp = namespace(target_pa, pressure_pa, values)
     return xp.interp(-xp.log(target_pa), -xp.log(pressure_pa), values)
 
 
 def hydrostatic_altitude_m(
-    pressure_pa: Array, temperature_k: Array, anchor_pa: Array, anchor_m: Array, water_vmr: Array = 0.0
-) -> Array:
-    """Geometric altitudes in hydrostatic balance, with the pressure `anchor_pa` at the altitude `anchor_m`."""
+    pressure_pa: Real[Array, " level"],
+    temperature_k: Real[Array, " level"],
+    anchor_pa: Scalar,
+    anchor_m: Scalar,
+    water_vmr: Float[Array, " level"] | Scalar = 0.0,
+) -> Float[Array, " level"]:
+    """Geometric altitudes [level], in m, in hydrostatic balance.
+
+    Args:
+        pressure_pa: [level] falling pressures.
+        temperature_k: [level] temperatures.
+        anchor_pa: a pressure whose altitude is known. It may lie under the lowest level.
+        anchor_m: that altitude.
+        water_vmr: [level] or one number: the mixing ratio of water vapour, which makes the air lighter.
+    """
     xp = namespace(pressure_pa, temperature_k, anchor_pa, anchor_m, water_vmr)
-    scale_m = DRY_AIR_J_KG_K / GRAVITY_M_S2 * temperature_k / (1 - water_vmr * (1 - WATER_G_MOL / DRY_AIR_G_MOL))
-    thickness_m = (scale_m[1:] + scale_m[:-1]) / 2 * -xp.diff(xp.log(pressure_pa))
+    relative_mass = 1 - water_vmr * (1 - WATER_G_MOL / DRY_AIR_G_MOL)
+    scale_height_m = xp.asarray(DRY_AIR_J_KG_K / GRAVITY_M_S2 * temperature_k / relative_mass)
+    thickness_m = (scale_height_m[1:] + scale_height_m[:-1]) / 2 * -xp.diff(xp.log(pressure_pa))
     geopotential_m = xp.concatenate([xp.zeros(1), xp.cumsum(thickness_m)])
-    at_anchor_m = interpolate_in_log_pressure(anchor_pa, pressure_pa, geopotential_m)
-    at_anchor_m = at_anchor_m - scale_m[0] * xp.maximum(xp.log(anchor_pa / pressure_pa[0]), 0)
-    return geometric_altitude_m(geopotential_m - at_anchor_m + anchor_m * EARTH_RADIUS_M / (EARTH_RADIUS_M + anchor_m))
+    under_lowest_m = scale_height_m[0] * xp.maximum(xp.log(anchor_pa / pressure_pa[0]), 0)
+    at_anchor_m = interpolate_in_log_pressure(anchor_pa, pressure_pa, geopotential_m) - under_lowest_m
+    anchor_geopotential_m = anchor_m * EARTH_RADIUS_M / (EARTH_RADIUS_M + anchor_m)
+    return geometric_altitude_m(geopotential_m - at_anchor_m + anchor_geopotential_m)
 
 
-def geometric_altitude_m(geopotential_height_m: Array) -> Array:
+def at_temperature(
+    air: Atmosphere, temperature_k: Float[Array, " level"], anchor_pa: Scalar, anchor_m: Scalar
+) -> Atmosphere:
+    """The air at another temperature, with its altitudes moved in hydrostatic balance about the anchor."""
+    new_m = hydrostatic_altitude_m(air.pressure_pa, temperature_k, anchor_pa, anchor_m)
+    old_m = hydrostatic_altitude_m(air.pressure_pa, air.temperature_k, anchor_pa, anchor_m)
+    return dataclasses.replace(air, temperature_k=temperature_k, altitude_m=air.altitude_m + new_m - old_m)
+
+
+def geometric_altitude_m(geopotential_height_m: Float[Array, "*point"]) -> Float[Array, "*point"]:
     return geopotential_height_m * EARTH_RADIUS_M / (EARTH_RADIUS_M - geopotential_height_m)
 
 
-def refractivity(air: Atmosphere) -> Array:
+def refractivity(air: Atmosphere) -> Float[Array, " level"]:
     """n − 1 of moist air at microwave frequencies (Smith and Weintraub 1953)."""
     vapour_pa = air.pressure_pa * air.vmr.get("H2O", 0.0)
     return 77.6e-8 * air.pressure_pa / air.temperature_k + 3.73e-3 * vapour_pa / air.temperature_k**2

@@ -1,4 +1,4 @@
-"""The error for input that is refused."""
+"""The error for input that is refused, the warning for input in doubt, and suggestions for a misspelt name."""
 
 import difflib
 from collections.abc import Iterable

@@ -1,4 +1,4 @@
-"""Masses, abundances and partition sums, from HAPI."""
+"""Each isotopologue's mass, abundance and partition sum, from HAPI, and HITRAN's names of the gases."""
 
 import contextlib
 import functools
@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Real
 
 from rtcore.arrays import Array, namespace, record, static
 from rtcore.cache import cached, installed_version
@@ -22,7 +23,7 @@ _DEGREE = 14
 class Isotopologue:
     mass_amu: float
     abundance: float
-    partition: Array  # ln Q as a polynomial in scaled ln T: smooth, unlike the table it is fitted to
+    partition: Float[np.ndarray, " power"]  # ln Q as a polynomial in scaled ln T: smooth, unlike its table
     species: str = static()
     number: int = static()
 
@@ -77,7 +78,7 @@ def _from_hapi(species: str, number: int) -> Isotopologue:
     )
 
 
-def fit_partition(partition_sum: Callable[[np.ndarray], np.ndarray], name: str) -> np.ndarray:
+def fit_partition(partition_sum: Callable[[np.ndarray], np.ndarray], name: str) -> Float[np.ndarray, " power"]:
     scaled = np.cos(np.pi * (np.arange(120) + 0.5) / 120)
     values = partition_sum(np.exp(_LOW + (scaled + 1) / 2 * (_HIGH - _LOW)))
     if not np.all(values > 0):
@@ -86,8 +87,10 @@ def fit_partition(partition_sum: Callable[[np.ndarray], np.ndarray], name: str) 
     return np.polynomial.polynomial.polyfit(scaled, np.log(values), _DEGREE)
 
 
-def log_partition_ratio(partition: Array, temperature_k: Array) -> Array:
-    """ln Q(296 K) − ln Q(T), as [..., point], for coefficients [..., power] and temperatures [point]."""
+def log_partition_ratio(
+    partition: Float[Array, "*line power"], temperature_k: Real[Array, " point"]
+) -> Float[Array, "*line point"]:
+    """ln Q(296 K) − ln Q(T)."""
     xp = namespace(partition, temperature_k)
 
     def powers(kelvin: Array) -> Array:

@@ -1,10 +1,10 @@
-"""Line-by-line cross-sections."""
+"""Line-by-line cross-sections: each line's strength and widths in the air at hand, summed under its shape."""
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float, Real
 
 from rtcore import shapes
 from rtcore.arrays import Array, namespace, record, static
@@ -13,26 +13,42 @@ from rtcore.constants import ATOMIC_MASS_KG, BOLTZMANN_J_K, KELVIN_PER_HZ, LIGHT
 from rtcore.isotopologues import log_partition_ratio
 from rtcore.lines import intensity_ratio
 
-Columns = dict[str, Array]
+Columns = dict[str, Array]  # a table of lines by column name, each with the line as its first axis
 _BLOCK_LINES = 512
 _NUMPY_BLOCK_VALUES = 300_000
 
 
 @record
 class LineShape:
-    profile: str = static(default="voigt")  # voigt, lorentz or doppler
-    prefactor: str = static(default="vvw")  # vvw, vvh or none
+    """How every line is shaped.
+
+    Attributes:
+        profile: "voigt", "lorentz" or "doppler".
+        prefactor: "vvw" (Van Vleck-Weisskopf), "vvh" (Van Vleck-Huber) or "none".
+        mirror: whether each line has its mirror image at the negative frequency.
+        cutoff_hz: the distance from the centre at which a line ends, lowered so that it leaves no step.
+    """
+
+    profile: str = static(default="voigt")
+    prefactor: str = static(default="vvw")
     mirror: bool = static(default=True)
     cutoff_hz: float | None = static(default=None)
 
 
-def doppler_width_hz(frequency_hz: Array, temperature_k: Array, mass_amu: Array) -> Array:
+def doppler_width_hz(
+    frequency_hz: Real[Array, "*#shape"],
+    temperature_k: Real[Array, "*#shape"] | float,
+    mass_amu: Real[Array, "*#shape"],
+) -> Float[Array, "*#shape"]:
+    """The half width at half maximum."""
     variance = BOLTZMANN_J_K * temperature_k / (mass_amu * ATOMIC_MASS_KG)
     return frequency_hz / LIGHT_M_S * (2 * math.log(2) * variance) ** 0.5
 
 
-def line_states(lines: Columns, air: Atmosphere, self_vmr: Array) -> Columns:
-    """Each line's strength, shift and widths at each point, as [line, point]. `self_vmr` is [species, point]."""
+def line_states(
+    lines: Columns, air: Atmosphere, self_vmr: Float[Array, "species point"]
+) -> dict[str, Float[Array, " line #point"]]:
+    """Each line's centre, strength, shift and widths at each point."""
     xp = namespace(lines, air, self_vmr)
     line = {name: values[:, None] for name, values in lines.items() if values.ndim == 1}
     kelvin = air.temperature_k
@@ -52,9 +68,14 @@ def line_states(lines: Columns, air: Atmosphere, self_vmr: Array) -> Columns:
 
 
 def cross_sections_m2(
-    lines: Columns, shape: LineShape, air: Atmosphere, self_vmr: Array, frequency_hz: Array, wings_only: bool = False
-) -> Array:
-    """Cross-sections as [species, point, frequency], for frequencies [1 or point, frequency].
+    lines: Columns,
+    shape: LineShape,
+    air: Atmosphere,
+    self_vmr: Float[Array, "species point"],
+    frequency_hz: Float[Array, "#point frequency"],
+    wings_only: bool = False,
+) -> Float[Array, "species point frequency"]:
+    """The sum over each gas's lines. With a wind, each point feels other frequencies.
 
     With `wings_only`, the lines are so far away that Doppler broadening does not show.
     """
@@ -75,7 +96,7 @@ def cross_sections_m2(
         membership = (block["species"] == xp.arange(total.shape[0])[:, None]).astype(float)
         return total + xp.tensordot(membership, values, 1), None
 
-    def add_line(total: Array, line: tuple[Array, Columns]) -> tuple[Array, None]:
+    def add_line(total: jax.Array, line: tuple[Array, Columns]) -> tuple[jax.Array, None]:
         return total.at[line[0]].add(_line_values(line[1], shape, profile, frequency_hz)), None
 
     if xp is np:
@@ -97,27 +118,31 @@ def _in_blocks(lines: Columns, count: int) -> Columns:
     return {**padded, "intensity_m2hz": padded["intensity_m2hz"] * (slots < count)}
 
 
-def _prefactor(name: str, frequency_hz: Array, temperature_k: Array) -> Any:
+def _prefactor(
+    name: str, frequency_hz: Float[Array, "*#shape"], temperature_k: Real[Array, "*#shape"]
+) -> Float[Array, "*#shape"] | float:
     if name == "vvh":
         xp = namespace(frequency_hz, temperature_k)
         return frequency_hz * xp.tanh(KELVIN_PER_HZ * frequency_hz / (2 * temperature_k))
     return frequency_hz**2 if name == "vvw" else 1.0
 
 
-def _line_values(states: Columns, shape: LineShape, profile: str, frequency_hz: Array) -> Array:
+def _line_values(
+    states: Columns, shape: LineShape, profile: str, frequency_hz: Float[Array, "#point frequency"]
+) -> Float[Array, "*line point frequency"]:
     xp = namespace(states, frequency_hz)
     line = {name: values[..., None] for name, values in states.items()}
 
-    def evaluate(kind: str, offset_hz: Array) -> Array:
+    def evaluate(kind: str, offset_hz: Array | float) -> Array | float:
         if kind == "voigt":
             return shapes.voigt(offset_hz, line["doppler_hz"], line["lorentz_hz"])
         return getattr(shapes, kind)(offset_hz, line[f"{kind}_hz"])
 
-    def cut(kind: str, offset_hz: Array) -> Array:
+    def cut(kind: str, offset_hz: Array) -> Array | float:
         if shape.cutoff_hz is None:
             return evaluate(kind, offset_hz)
         floor = evaluate(kind, shape.cutoff_hz)
-        return xp.where(abs(offset_hz) < shape.cutoff_hz, evaluate(kind, offset_hz) - floor, 0.0)
+        return xp.where(xp.abs(offset_hz) < shape.cutoff_hz, evaluate(kind, offset_hz) - floor, 0.0)
 
     values = cut(profile, frequency_hz - line["centre_hz"] - line["shift_hz"])
     if shape.mirror and profile != "doppler":

@@ -1,12 +1,13 @@
-"""A list of spectral lines."""
+"""A list of spectral lines, as every catalogue reader gives it, and how a line's intensity follows temperature."""
 
 import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int, Shaped
 
-from rtcore.arrays import Array, namespace, record
+from rtcore.arrays import Elementwise, namespace, record
 from rtcore.cache import digest
 from rtcore.constants import KELVIN_PER_HZ, REFERENCE_TEMPERATURE_K
 from rtcore.errors import InputError
@@ -16,26 +17,43 @@ MAX_LINES = 1_000_000
 
 @record
 class LineList:
-    """One array entry per line. Intensities and half widths hold at 296 K; intensities include the abundance.
+    """Spectral lines, as arrays [line]. Index it as you would an array, to choose lines.
 
     A width that the source does not give is NaN, and must be filled in before the line is used.
+
+    Attributes:
+        species: HITRAN's name of the gas.
+        isotopologue: HITRAN's local number.
+        frequency_hz: the centre at zero pressure.
+        intensity_m2hz: at 296 K, with the isotopologue's natural abundance.
+        lower_energy_k: the lower state's energy, divided by Boltzmann's constant.
+        air_width_hz_pa: the half width in air, at 296 K.
+        self_width_hz_pa: the half width in the pure gas, at 296 K.
+        temperature_exponent: the power of 296 K / T in the air width.
+        air_shift_hz_pa: the pressure shift at 296 K.
+        self_temperature_exponent: the power of 296 K / T in the self width.
+        shift_exponent: the power of 296 K / T in the shift.
     """
 
-    species: Array
-    isotopologue: Array  # HITRAN's local number
-    frequency_hz: Array
-    intensity_m2hz: Array
-    lower_energy_k: Array
-    air_width_hz_pa: Array
-    self_width_hz_pa: Array
-    temperature_exponent: Array
-    air_shift_hz_pa: Array
-    self_temperature_exponent: Array
-    shift_exponent: Array
+    species: Shaped[np.ndarray, " line"]
+    isotopologue: Int[np.ndarray, " line"]
+    frequency_hz: Float[np.ndarray, " line"]
+    intensity_m2hz: Float[np.ndarray, " line"]
+    lower_energy_k: Float[np.ndarray, " line"]
+    air_width_hz_pa: Float[np.ndarray, " line"]
+    self_width_hz_pa: Float[np.ndarray, " line"]
+    temperature_exponent: Float[np.ndarray, " line"]
+    air_shift_hz_pa: Float[np.ndarray, " line"]
+    self_temperature_exponent: Float[np.ndarray, " line"]
+    shift_exponent: Float[np.ndarray, " line"]
 
     @classmethod
     def from_columns(cls, **columns: Any) -> "LineList":
-        """Build from arrays or numbers. Widths default to unknown, shifts to zero."""
+        """Build a list. Widths default to unknown, shifts to zero, and the isotopologue to 1.
+
+        Args:
+            **columns: the attributes, each an array [line] or one value for all lines.
+        """
         defaults = dict.fromkeys(("air_width_hz_pa", "self_width_hz_pa", "temperature_exponent"), np.nan)
         defaults |= {"air_shift_hz_pa": 0.0, "shift_exponent": 0.0, "isotopologue": 1}
         columns = defaults | columns
@@ -46,6 +64,11 @@ class LineList:
 
     @classmethod
     def concatenate(cls, parts: Sequence["LineList"]) -> "LineList":
+        """Join lists.
+
+        Args:
+            parts: one or more lists, in order.
+        """
         return cls(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in parts[0].columns()})
 
     def __len__(self) -> int:
@@ -54,16 +77,24 @@ class LineList:
     def __getitem__(self, index: Any) -> "LineList":
         return LineList(**{name: values[index] for name, values in self.columns().items()})
 
-    def columns(self) -> dict[str, Array]:
+    def columns(self) -> dict[str, Shaped[np.ndarray, " line"]]:
+        """Every attribute by its name."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def checksum(self) -> str:
+        """A SHA-256 of all values, as level 2 records it."""
         return digest({**self.columns(), "species": self.species.astype("U8")})
 
     def describe(self, index: int) -> str:
+        """A line in words, for a message.
+
+        Args:
+            index: its place in the list.
+        """
         return f"the {self.species[index]} line at {self.frequency_hz[index] / 1e9:.6f} GHz"
 
     def require_widths(self) -> None:
+        """Raise an `InputError` that names the first line without its widths, if there is one."""
         known = (self.air_width_hz_pa > 0) & (self.self_width_hz_pa >= 0)
         known &= np.isfinite(self.temperature_exponent + self.self_temperature_exponent)
         if not known.all():
@@ -73,7 +104,9 @@ class LineList:
             )
 
 
-def intensity_ratio(frequency_hz: Array, lower_energy_k: Array, temperature_k: Array, log_partition: Array) -> Array:
+def intensity_ratio(
+    frequency_hz: Elementwise, lower_energy_k: Elementwise, temperature_k: Elementwise, log_partition: Elementwise
+) -> Elementwise:
     """S(T) / S(296 K), given ln Q(296 K) − ln Q(T)."""
     xp = namespace(frequency_hz, lower_energy_k, temperature_k, log_partition)
     quantum_k = KELVIN_PER_HZ * frequency_hz

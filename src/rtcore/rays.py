@@ -5,9 +5,12 @@ source are parabolas in μ = n·r. With a = μ sin θ the ray's invariant and u 
 ds = du · dr/dμ, which has no singularity at the tangent point, with or without refraction.
 """
 
-import numpy as np
+from typing import Any
 
-from rtcore.arrays import Array, namespace, record, static
+import numpy as np
+from jaxtyping import Bool, Float, Real
+
+from rtcore.arrays import Array, Elementwise, Scalar, namespace, record, static
 from rtcore.constants import COSMIC_BACKGROUND_K, EARTH_RADIUS_M
 
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
@@ -19,54 +22,72 @@ _SOURCE_WEIGHT = np.stack([_WEIGHT * (3 - 4 * _ALONG), _WEIGHT * (4 * _ALONG - 1
 
 @record
 class Observer:
-    """A sensor's place and pencil beams, and what the beams end on."""
+    """A sensor's place and pencil beams, and what the beams end on.
 
-    altitude_m: Array
-    zenith_deg: Array  # [beam]
-    background_k: Array = COSMIC_BACKGROUND_K
-    surface_altitude_m: Array = -np.inf  # never below the lowest level
-    surface_emissivity: Array = 1.0
-    surface_temperature_k: Array | None = None  # None: that of the air at the surface
+    Attributes:
+        altitude_m: the sensor's altitude.
+        zenith_deg: [beam] zenith angles; above 90° a beam looks down. `spectrum_k` also takes one number.
+        background_k: the temperature of space.
+        surface_altitude_m: the ground. It never lies below the lowest level.
+        surface_emissivity: from 0 to 1. The ground reflects the rest like a mirror.
+        surface_temperature_k: by default, that of the air at the ground.
+        refraction: whether rays bend.
+        in_space: True promises that the sensor is above the atmosphere. That only saves work.
+        may_look_down: False promises that no beam does. That only saves work.
+    """
+
+    altitude_m: Scalar
+    zenith_deg: Real[Array, " beam"] | float
+    background_k: Scalar = COSMIC_BACKGROUND_K
+    surface_altitude_m: Scalar = -np.inf
+    surface_emissivity: Scalar = 1.0
+    surface_temperature_k: Scalar | None = None
     refraction: bool = static(default=False)
-    # The two flags only save work. False and True are always right.
     in_space: bool = static(default=False)
     may_look_down: bool = static(default=True)
 
 
 @record
 class Leg:
-    """A ray from its lowest point upward. Weights are [half of the segment, node of the segment, segment, beam]."""
+    """A ray from its lowest point upward, as weights for each half of a segment and each of its three nodes."""
 
-    length_m: Array
-    source_weight: Array
+    length_m: Float[Array, "2 3 segment beam"]
+    source_weight: Float[Array, "2 3 segment beam"]
 
 
 @record
 class Rays:
     outward: Leg  # from the lowest point to space
     inward: Leg | None  # from the lowest point to the sensor, where that differs from `outward`
-    grounded: Array  # [beam]
-    lowest_altitude_m: Array  # [beam]; the top of the atmosphere for a ray that passes above it
+    grounded: Bool[Array, " beam"]
+    lowest_altitude_m: Float[Array, " beam"]  # the top of the atmosphere for a ray that passes above it
 
 
-def zenith_for_tangent_deg(observer_altitude_m: Array, tangent_altitude_m: Array) -> Array:
-    """The zenith angle of the straight line that touches this altitude."""
+def zenith_for_tangent_deg(observer_altitude_m: Elementwise, tangent_altitude_m: Elementwise) -> Any:
+    """The zenith angle, in degrees, of the straight line that touches an altitude. The arguments broadcast together.
+
+    Args:
+        observer_altitude_m: the sensor's altitude.
+        tangent_altitude_m: the lowest altitudes of the lines, none above the sensor.
+    """
     xp = namespace(observer_altitude_m, tangent_altitude_m)
     return 180 - xp.degrees(xp.arcsin((EARTH_RADIUS_M + tangent_altitude_m) / (EARTH_RADIUS_M + observer_altitude_m)))
 
 
-def segment_nodes(values: Array) -> tuple[Array, Array, Array]:
+def segment_nodes(values: Float[Array, " node *rest"]) -> tuple[Float[Array, " segment *rest"], ...]:
     """The lower, middle and upper node of each segment."""
     return values[:-1:2], values[1::2], values[2::2]
 
 
-def trace(observer: Observer, altitude_m: Array, refractivity: Array | None = None) -> Rays:
+def trace(
+    observer: Observer, altitude_m: Real[Array, " node"], refractivity: Float[Array, " node"] | None = None
+) -> Rays:
     """Follow each beam through nodes at `altitude_m`, where n − 1 is `refractivity` (None: straight rays)."""
     xp = namespace(observer, altitude_m, refractivity)
     # Heights are μ − R, which keeps millimetres that μ itself would lose in differences.
     height_m = altitude_m if refractivity is None else altitude_m + refractivity * (EARTH_RADIUS_M + altitude_m)
 
-    def height_at(level_m: Array) -> Array:
+    def height_at(level_m: Array | float) -> Array | float:
         if refractivity is None:
             return level_m
         return xp.where(level_m > altitude_m[-1], level_m, _between_nodes(level_m, altitude_m, height_m))
@@ -76,11 +97,11 @@ def trace(observer: Observer, altitude_m: Array, refractivity: Array | None = No
     sensor_u = (EARTH_RADIUS_M + sensor_m) * xp.cos(zenith)
     invariant_m = (EARTH_RADIUS_M + sensor_m) * xp.sin(zenith)
 
-    def u_at(level_m: Array) -> Array:
+    def u_at(level_m: Array | float) -> Array:
         square = sensor_u**2 + (level_m - sensor_m) * (level_m + sensor_m + 2 * EARTH_RADIUS_M)
         return xp.where(square > 0, xp.sqrt(xp.where(square > 0, square, 1.0)), 0.0)
 
-    def leg(start_u: Array, stop_u: Array) -> Leg:
+    def leg(start_u: Array, stop_u: Array | float) -> Leg:
         edge_u = xp.minimum(xp.maximum(u_at(height_m[::2, None]), start_u), stop_u)
         return _leg(edge_u, invariant_m, height_m, altitude_m)
 
@@ -99,7 +120,8 @@ def trace(observer: Observer, altitude_m: Array, refractivity: Array | None = No
     )
 
 
-def _between_nodes(at: Array, nodes: Array, values: Array) -> Array:
+def _between_nodes(at: Real[Array, "*point"] | float, nodes: Real[Array, " node"], values: Real[Array, " node"]) -> Any:
+    """By each segment's parabola. The result has the shape of `at`."""
     xp = namespace(at, nodes, values)
     nodes, values = xp.asarray(nodes), xp.asarray(values)
     first = 2 * xp.clip(xp.searchsorted(nodes[::2], at) - 1, 0, nodes.shape[0] // 2 - 1)
@@ -107,13 +129,18 @@ def _between_nodes(at: Array, nodes: Array, values: Array) -> Array:
     return sum(weight * values[first + k] for k, weight in enumerate(weights))
 
 
-def _parabola_weights(at: Array, low: Array, middle: Array, high: Array) -> tuple[Array, Array, Array]:
+def _parabola_weights(at: Any, low: Any, middle: Any, high: Any) -> tuple[Array, Array, Array]:
     upper = (at - low) * (at - middle) * (1 / ((high - low) * (high - middle)))
     lower = (at - middle) * (at - high) * (1 / ((low - middle) * (low - high)))
     return lower, 1 - lower - upper, upper
 
 
-def _leg(edge_u: Array, invariant_m: Array, height_m: Array, altitude_m: Array) -> Leg:
+def _leg(
+    edge_u: Float[Array, "edge beam"],
+    invariant_m: Float[Array, " beam"],
+    height_m: Real[Array, " node"],
+    altitude_m: Real[Array, " node"],
+) -> Leg:
     xp = namespace(edge_u, invariant_m, height_m, altitude_m)
     low, middle, high = segment_nodes(height_m[:, None])
     z_low, z_middle, z_high = segment_nodes(altitude_m[:, None])

@@ -1,11 +1,16 @@
 """Line shapes of unit area, in 1/Hz. Widths are half widths at half maximum."""
 
 import math
+from typing import TypeAlias
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from rtcore.arrays import Array, namespace
+from rtcore.arrays import Array, Elementwise, namespace
+
+_Values: TypeAlias = Float[Array, "*shape"]
+_ValueAndSlopes: TypeAlias = tuple[_Values, _Values, _Values]  # the value, ∂/∂x and ∂/∂y
 
 SQRT_LN2 = math.sqrt(math.log(2))
 SQRT_PI = math.sqrt(math.pi)
@@ -27,34 +32,53 @@ def _rational_coefficients() -> np.ndarray:
 _RATIONAL = _rational_coefficients()
 
 
-def lorentz(offset_hz: Array, lorentz_hz: Array) -> Array:
+def lorentz(offset_hz: Elementwise, lorentz_hz: Elementwise) -> Elementwise:
+    """The Lorentz profile, in 1/Hz. The arguments broadcast together.
+
+    Args:
+        offset_hz: distances from the centre.
+        lorentz_hz: half widths at half maximum.
+    """
     return lorentz_hz / (math.pi * (offset_hz**2 + lorentz_hz**2))
 
 
-def doppler(offset_hz: Array, doppler_hz: Array) -> Array:
+def doppler(offset_hz: Elementwise, doppler_hz: Elementwise) -> Elementwise:
+    """The Gaussian profile, in 1/Hz. The arguments broadcast together.
+
+    Args:
+        offset_hz: distances from the centre.
+        doppler_hz: half widths at half maximum.
+    """
     scale = SQRT_LN2 / doppler_hz
     return scale / SQRT_PI * namespace(offset_hz, doppler_hz).exp(-((offset_hz * scale) ** 2))
 
 
-def voigt(offset_hz: Array, doppler_hz: Array, lorentz_hz: Array) -> Array:
-    """The Voigt profile, to a relative 1e-6 for every ratio of the widths."""
+def voigt(offset_hz: Elementwise, doppler_hz: Elementwise, lorentz_hz: Elementwise) -> Elementwise:
+    """The Voigt profile, in 1/Hz, to a relative 1e-6 for every ratio of the widths. The arguments broadcast together.
+
+    Args:
+        offset_hz: distances from the centre.
+        doppler_hz: half widths at half maximum of the Gaussian part.
+        lorentz_hz: half widths at half maximum of the Lorentzian part.
+    """
     scale = SQRT_LN2 / doppler_hz
     return scale / SQRT_PI * voigt_function(offset_hz * scale, lorentz_hz * scale)
 
 
-def voigt_function(x: Array, y: Array) -> Array:
+def voigt_function(x: Elementwise, y: Elementwise) -> Elementwise:
     """Re w(x + iy) for y ≥ 0, with w the Faddeeva function."""
     xp = namespace(x, y)
-    x, y = xp.broadcast_arrays(xp.asarray(x, float), xp.asarray(y, float))
+    real, imaginary = xp.broadcast_arrays(xp.asarray(x, float), xp.asarray(y, float))
     if xp is not np:
-        return _differentiable(x, y)
-    near = x**2 + y**2 < _FAR_RADIUS**2
-    value = np.empty(x.shape)
-    value[near], value[~near] = _core(x[near], y[near])[0], _wing(x[~near], y[~near])[0]
-    return value + _gaussian_part(x, y)[0]
+        return _differentiable(real, imaginary)
+    near = real**2 + imaginary**2 < _FAR_RADIUS**2
+    value = np.empty(real.shape)
+    value[near] = _core(real[near], imaginary[near])[0]
+    value[~near] = _wing(real[~near], imaginary[~near])[0]
+    return value + _gaussian_part(real, imaginary)[0]
 
 
-def _value_and_slopes(x: Array, y: Array) -> tuple[Array, ...]:
+def _value_and_slopes(x: _Values, y: _Values) -> tuple[_Values, ...]:
     where = jax.numpy.where
     near = x**2 + y**2 < _FAR_RADIUS**2
     core = _core(where(near, x, 0.0), where(near, y, 0.0))
@@ -76,7 +100,7 @@ def _differentiable_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Arr
 # Each part below gives (value, ∂/∂x, ∂/∂y). Complex numbers are spelled out, because real loops vectorise.
 
 
-def _gaussian_part(x: Array, y: Array) -> tuple[Array, Array, Array]:
+def _gaussian_part(x: _Values, y: _Values) -> tuple[Elementwise, Elementwise, Elementwise]:
     """Re exp(−z²) to second order in y, which `_core` and `_wing` leave out close to the real axis."""
     xp = namespace(x, y)
     gaussian = xp.where(y < _THIN, xp.exp(-xp.minimum(x**2, 746.0)), 0.0)
@@ -84,7 +108,7 @@ def _gaussian_part(x: Array, y: Array) -> tuple[Array, Array, Array]:
     return gaussian * (1 + y**2 * bend), -2 * x * gaussian * (1 + y**2 * (bend + 2)), 2 * y * bend * gaussian
 
 
-def _core(x: Array, y: Array) -> tuple[Array, Array, Array]:
+def _core(x: _Values, y: _Values) -> _ValueAndSlopes:
     xp = namespace(x, y)
     thin = y < _THIN
     height = xp.where(thin, 0.0, y)
@@ -106,7 +130,7 @@ def _core(x: Array, y: Array) -> tuple[Array, Array, Array]:
     )
 
 
-def _wing(x: Array, y: Array) -> tuple[Array, Array, Array]:
+def _wing(x: _Values, y: _Values) -> _ValueAndSlopes:
     """The asymptotic series. Its derivative is summed on its own: w' = 2i/√π − 2zw cancels to noise out here."""
     inverse = 1 / (x**2 + y**2)
     a, b = x * inverse, -y * inverse  # 1 / z
@@ -116,7 +140,9 @@ def _wing(x: Array, y: Array) -> tuple[Array, Array, Array]:
     return -((1 + p) * b + q * a) / SQRT_PI, 2 * q / SQRT_PI, 2 * p / SQRT_PI
 
 
-def _long_polynomial(coefficients: np.ndarray, real: Array, imaginary: Array) -> tuple[Array, Array]:
+def _long_polynomial(
+    coefficients: Float[np.ndarray, " power"], real: _Values, imaginary: _Values
+) -> tuple[_Values, _Values]:
     """In blocks of eight terms. LLVM's vectoriser can take minutes over one long recurrence."""
     a, b = real, imaginary
     for _ in range(3):
@@ -127,10 +153,13 @@ def _long_polynomial(coefficients: np.ndarray, real: Array, imaginary: Array) ->
     return p, q
 
 
-def _polynomial(coefficients: np.ndarray, real: Array, imaginary: Array) -> tuple[Array, Array]:
+def _polynomial(
+    coefficients: Float[np.ndarray, " power"], real: _Values, imaginary: _Values
+) -> tuple[_Values, _Values]:
     """A real polynomial at a complex point, at two multiplications a term (Knuth, TAOCP 4.6.4)."""
     trace, norm = 2 * real, real**2 + imaginary**2
-    linear, constant = float(coefficients[-1]), float(coefficients[-2])
+    linear: Array | float = float(coefficients[-1])
+    constant: Array | float = float(coefficients[-2])
     for coefficient in coefficients[-3::-1]:
         linear, constant = constant + trace * linear, float(coefficient) - norm * linear
     return real * linear + constant, imaginary * linear

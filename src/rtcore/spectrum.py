@@ -1,12 +1,14 @@
-"""A spectrum in one call."""
+"""A monochromatic spectrum in one call, for users who need neither the plan nor derivatives."""
 
 import dataclasses
 
 import jax
 import numpy as np
+import numpy.typing as npt
+from jaxtyping import Float, Real
 
 from rtcore.absorption import Absorber
-from rtcore.arrays import Array
+from rtcore.arrays import Scalar
 from rtcore.atmosphere import Atmosphere
 from rtcore.errors import InputError, choose
 from rtcore.planning.plan import plan_sky
@@ -17,7 +19,7 @@ _WINDOW_GAP_HZ = 2e9
 _ROUNDING_M = 0.5
 
 
-def view_problem(air: Atmosphere, altitude_m: float, zenith_deg: np.ndarray) -> str | None:
+def view_problem(air: Atmosphere, altitude_m: Scalar, zenith_deg: Real[np.ndarray, " beam"]) -> str | None:
     """Why this observer cannot be modelled, if there is a reason."""
     if not air.altitude_m[0] - _ROUNDING_M <= altitude_m < np.inf:
         return (
@@ -33,21 +35,31 @@ def spectrum_k(
     air: Atmosphere,
     absorber: Absorber,
     observer: Observer,
-    frequency_hz: Array,
+    frequency_hz: npt.ArrayLike,
     unit: str = "rayleigh-jeans",
     tolerance_k: float = 0.005,
-) -> np.ndarray:
-    """Monochromatic brightness as [beam, frequency], on grids chosen for the tolerance."""
+) -> Float[np.ndarray, "beam frequency"]:
+    """The monochromatic brightness temperature [beam, frequency], in K.
+
+    Args:
+        air: the atmosphere, on its levels.
+        absorber: the lines and models.
+        observer: the place and the beams.
+        frequency_hz: [frequency] frequencies, in any order.
+        unit: "rayleigh-jeans" or "planck".
+        tolerance_k: the error that the grids are chosen for.
+    """
     air = air.validated()
     at_hz = np.atleast_1d(np.asarray(frequency_hz, float))
-    observer = dataclasses.replace(observer, zenith_deg=np.atleast_1d(np.asarray(observer.zenith_deg, float)))
-    if problem := view_problem(air, observer.altitude_m, observer.zenith_deg):
+    zenith_deg = np.atleast_1d(np.asarray(observer.zenith_deg, float))
+    if problem := view_problem(air, observer.altitude_m, zenith_deg):
         raise InputError(problem)
     if not np.all((at_hz > 1e6) & np.isfinite(at_hz)):
         raise InputError("frequencies must be finite and above 1 MHz. Give them in Hz.")
     ordered = np.sort(at_hz)
     runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > _WINDOW_GAP_HZ) + 1)
-    sky = Sky(air, absorber, observer, unit=choose(unit, UNITS, "unit"))
+    sky = Sky(air, absorber, dataclasses.replace(observer, zenith_deg=zenith_deg), unit=choose(unit, UNITS, "unit"))
     plan = plan_sky(sky, [[run[0] - 1e3, run[-1] + 1e3] for run in runs], tolerance_k)
     at_nodes = dataclasses.replace(sky, air=air.sample(plan.positions))
-    return plan.spline(np.asarray(jax.jit(brightness_k)(at_nodes, plan.grid)), at_hz[None])
+    on_grid_k = np.asarray(jax.jit(brightness_k)(at_nodes, plan.grid))
+    return np.asarray(plan.spline(on_grid_k, at_hz[None]))

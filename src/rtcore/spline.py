@@ -1,6 +1,7 @@
 """Interpolation in frequency that is linear in the values and smooth in the target."""
 
 import numpy as np
+from jaxtyping import Float, Int, Real
 
 from rtcore.arrays import Array, namespace, record
 
@@ -9,9 +10,9 @@ from rtcore.arrays import Array, namespace, record
 class Spline:
     """A cubic spline through each of several separate runs of knots."""
 
-    knots_hz: Array
-    curvature: Array  # [knot, knot]: values @ curvature are the second derivatives
-    interval: Array  # for a target above k knots, the interval to use; never one that spans a gap
+    knots_hz: Float[Array, " knot"]
+    curvature: Float[Array, "knot knot"]  # values @ curvature are the second derivatives
+    interval: Int[Array, " knot+1"]  # for a target above k knots, the interval to use; never one that spans a gap
 
     @classmethod
     def through(cls, pieces: list[np.ndarray], linear: bool = False) -> "Spline":
@@ -23,8 +24,10 @@ class Spline:
         inner = [np.minimum(np.arange(start, stop), stop - 2) for start, stop in zip(starts, starts[1:])]
         return cls(np.concatenate(pieces), block_diag(*blocks), np.concatenate([[0], *inner]))
 
-    def __call__(self, values: Array, target_hz: Array) -> Array:
-        """Values [row, knot] at targets [1 or row, ...], as [row, ...]."""
+    def __call__(
+        self, values: Float[Array, "row knot"], target_hz: Real[Array, "#row *target"]
+    ) -> Float[Array, " row *target"]:
+        """Each row of values at its own targets, or all rows at the same."""
         xp = namespace(self, values, target_hz)
         flat_hz = target_hz.reshape(target_hz.shape[0], -1)
         # The hertz added keeps a target that rounding put just under a run's first knot in that run.

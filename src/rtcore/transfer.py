@@ -1,15 +1,20 @@
-"""Emission and absorption along rays. Radiances are Rayleigh-Jeans temperatures, as [beam, frequency]."""
+"""Emission and absorption along rays. Radiances are Rayleigh-Jeans temperatures."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from rtcore.arrays import Array, namespace
+from rtcore.arrays import Array, Scalar, add_up, namespace
 from rtcore.rays import Leg, Rays, segment_nodes
 
-Halves = tuple[Array, Array]  # of each segment, the lower and the upper, each [segment, beam, frequency]
+Radiance: TypeAlias = Float[Array, "beam frequency"]
+_Half: TypeAlias = Float[Array, "segment beam frequency"]
+
+Halves: TypeAlias = tuple[_Half, _Half]  # of each segment, the lower and the upper
 
 
 class Slabs(NamedTuple):
@@ -22,43 +27,50 @@ class Path(NamedTuple):
 
     outward: Slabs
     inward: Slabs | None
-    space_k: Array
-    surface: tuple[Array, Array] | None  # its emissivity and radiance; None if no ray looks down
+    space_k: Radiance
+    surface: tuple[Radiance, Radiance] | None  # its emissivity and radiance; None if no ray looks down
 
 
 class _Passage(NamedTuple):
-    from_below_k: Array
-    from_above_k: Array
-    transmittance: Array
+    """What a stack of segments emits towards either end, and lets through."""
+
+    from_below_k: Radiance
+    from_above_k: Radiance
+    transmittance: Float[Array, "beam frequency"]
 
 
 def path_of(
-    rays: Rays, absorption_per_m: Array, source_k: Array, space_k: Array, surface: tuple[Array, Array] | None
+    rays: Rays,
+    absorption_per_m: Float[Array, "node frequency"],
+    source_k: Float[Array, "node frequency"],
+    space_k: Float[Array, " frequency"],
+    surface: tuple[Scalar, Float[Array, " frequency"]] | None,
 ) -> Path:
-    """From absorption and source as [node, frequency]."""
+    """`surface` is the ground's emissivity and radiance."""
     xp = namespace(rays, absorption_per_m, source_k, space_k, surface)
     shape = len(rays.grounded), source_k.shape[1]
 
     def halves(weights: Array, values: Array) -> Halves:
         nodes = segment_nodes(values[:, None, :])
-        lower, upper = (sum(weights[half, k][..., None] * nodes[k] for k in range(3)) for half in range(2))
+        lower, upper = (add_up(weights[half, node][..., None] * nodes[node] for node in range(3)) for half in range(2))
         return lower, upper
 
     def slabs(leg: Leg) -> Slabs:
         return Slabs(halves(leg.length_m, absorption_per_m), halves(leg.source_weight, source_k))
 
+    ground = None
     if surface is not None:
         emissivity = xp.where(rays.grounded, surface[0], 0.0)[:, None]
-        surface = xp.broadcast_to(emissivity, shape), xp.broadcast_to(surface[1], shape)
+        ground = xp.broadcast_to(emissivity, shape), xp.broadcast_to(surface[1], shape)
     return Path(
         outward=slabs(rays.outward),
         inward=slabs(rays.inward) if rays.inward else None,
         space_k=xp.broadcast_to(space_k, shape),
-        surface=surface,
+        surface=ground,
     )
 
 
-def transfer_k(path: Path) -> Array:
+def transfer_k(path: Path) -> Radiance:
     """The radiance at the sensor. The ground reflects like a mirror what it does not absorb."""
     outward = _pass_through(path.outward)
     sky_k = outward.from_below_k + outward.transmittance * path.space_k
@@ -73,14 +85,15 @@ def _pass_through(slabs: Slabs) -> _Passage:
     xp, shape = namespace(slabs), slabs.depth[0].shape[1:]
     passage = _Passage(xp.zeros(shape), xp.zeros(shape), xp.ones(shape))
     if xp is not np:  # in the reverse pass, computing a segment again is faster than storing it
-        return jax.lax.scan(jax.checkpoint(lambda below, own: (_add(below, *own), None)), passage, slabs)[0]
+        add_segment = jax.checkpoint(lambda below, segment: (_add(below, segment.depth, segment.source_k), None))
+        return jax.lax.scan(add_segment, passage, slabs)[0]
     for depth, source_k in zip(zip(*slabs.depth), zip(*slabs.source_k)):
         passage = _add(passage, depth, source_k)
     return passage
 
 
-def _add(below: _Passage, depths: Halves, sources_k: Halves) -> _Passage:
-    """Put a segment on top."""
+def _add(below: _Passage, depths: Sequence[Float[Array, "beam frequency"]], sources_k: Sequence[Radiance]) -> _Passage:
+    """Put a segment's two halves on top."""
     for depth, source_k in zip(depths, sources_k):
         clear = (np if isinstance(depth, np.ndarray) else jnp).exp(-depth)
         emitted_k = source_k * (1 - clear)

@@ -15,7 +15,13 @@ from rtcore.text.table import has_header
 def read_lines(
     path: PathLike, species: Collection[str] | None = None, isotopologues: IsotopologueTable | None = None
 ) -> LineList:
-    """Lines from our CSV, HITRAN .par, a HAPI table, JPL or CDMS .cat, or ARTSCAT-3 or -4."""
+    """Read lines from our CSV, HITRAN .par, a HAPI table, JPL or CDMS .cat, or ARTSCAT-3 or -4.
+
+    Args:
+        path: the file. Its format is recognised from its contents.
+        species: the gases to keep; by default, all.
+        isotopologues: abundances and partition sums that replace HAPI's when intensities are converted.
+    """
     file = Path(path).with_suffix(".data") if Path(path).suffix == ".header" else Path(path)
     text = read_text(file)
     wanted = None if species is None else [species_name(name) for name in species]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -76,8 +76,9 @@ def read_artscat(
     return lines
 
 
-def _record(frequency_hz: float, energy_j: float, kelvin: float, *widths: float) -> Record:
-    air, own, air_exponent, own_exponent, shift = widths
+def _record(frequency_hz: float, energy_j: float, kelvin: float, widths: Sequence[float]) -> Record:
+    """`widths` hold at `kelvin`: the air's and the self width, their two exponents, and the shift."""
+    air_hz_pa, self_hz_pa, air_exponent, self_exponent, shift_hz_pa = widths
     if not kelvin > 0:
         raise ValueError("its reference temperature must be positive")
     ratio = kelvin / REFERENCE_TEMPERATURE_K
@@ -85,11 +86,11 @@ def _record(frequency_hz: float, energy_j: float, kelvin: float, *widths: float)
     return {
         "frequency_hz": frequency_hz,
         "lower_energy_k": energy_j / BOLTZMANN_J_K,
-        "air_width_hz_pa": air * ratio**air_exponent,
-        "self_width_hz_pa": own * ratio**own_exponent,
+        "air_width_hz_pa": air_hz_pa * ratio**air_exponent,
+        "self_width_hz_pa": self_hz_pa * ratio**self_exponent,
         "temperature_exponent": air_exponent,
-        "self_temperature_exponent": own_exponent,
-        "air_shift_hz_pa": shift * ratio**shift_exponent,
+        "self_temperature_exponent": self_exponent,
+        "air_shift_hz_pa": shift_hz_pa * ratio**shift_exponent,
         "shift_exponent": shift_exponent,
     }
 
@@ -98,7 +99,7 @@ def _version_3(cells: list[str]) -> tuple[Record, float, float]:
     frequency_hz, shift, intensity, kelvin, energy_j, *widths, width_kelvin = map(float, cells[:10])
     if len(widths) != 4:
         raise ValueError("it needs ten numbers")
-    return _record(frequency_hz, energy_j, width_kelvin, *widths, shift), intensity, kelvin
+    return _record(frequency_hz, energy_j, width_kelvin, [*widths, shift]), intensity, kelvin
 
 
 def _version_4(cells: list[str]) -> tuple[Record, float, float]:
@@ -109,7 +110,8 @@ def _version_4(cells: list[str]) -> tuple[Record, float, float]:
     def air(first: int) -> float:
         return _NITROGEN_SHARE * values[first] + (1 - _NITROGEN_SHARE) * values[first + 1]
 
-    return _record(frequency_hz, energy_j, kelvin, air(8), values[7], air(15), values[14], air(21)), intensity, kelvin
+    widths = [air(8), values[7], air(15), values[14], air(21)]
+    return _record(frequency_hz, energy_j, kelvin, widths), intensity, kelvin
 
 
 def read_isotopologues(path: PathLike) -> dict[tuple[str, int], Isotopologue]:

@@ -17,7 +17,14 @@ _TIMEOUT_S = 120
 
 
 def download_lines(species: str, low_hz: float, high_hz: float, server: str | None = None) -> LineList:
-    """Every isotopologue's lines in a range. `server` replaces HAPI's default address."""
+    """Fetch every isotopologue's lines in a range from HITRAN. This needs the network.
+
+    Args:
+        species: a gas, such as "O3".
+        low_hz: the lowest frequency.
+        high_hz: the highest frequency.
+        server: a web address that replaces HAPI's default.
+    """
     species, hapi = species_name(species), quiet_hapi()
     if not 0 <= low_hz < high_hz:
         raise InputError(f"the range from {low_hz:g} to {high_hz:g} Hz is empty. Give the lower frequency first.")

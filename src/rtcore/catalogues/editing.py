@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+from jaxtyping import Bool
 
 from rtcore.errors import InputError
 from rtcore.lines import LineList
@@ -37,7 +38,9 @@ def with_widths(lines: LineList, donor: LineList) -> LineList:
     return filled
 
 
-def match_lines(lines: LineList, species: str, near_hz: float | None, isotopologue: int | None = None) -> np.ndarray:
+def match_lines(
+    lines: LineList, species: str, near_hz: float | None, isotopologue: int | None = None
+) -> Bool[np.ndarray, " line"]:
     """A mask of a gas's lines, or of its line nearest to `near_hz`, with any others at exactly that centre."""
     mask = (lines.species == species) & ((lines.isotopologue == isotopologue) | (isotopologue is None))
     if not mask.any():
@@ -51,7 +54,7 @@ def match_lines(lines: LineList, species: str, near_hz: float | None, isotopolog
     return distance_hz == distance_hz.min()
 
 
-def with_values(lines: LineList, mask: np.ndarray, values: Mapping[str, float]) -> LineList:
+def with_values(lines: LineList, mask: Bool[np.ndarray, " line"], values: Mapping[str, float]) -> LineList:
     """Set parameters of the masked lines. A self exponent that followed the air's goes on following it."""
     changed = lines[np.arange(len(lines))]
     if "temperature_exponent" in values:

@@ -47,7 +47,11 @@ def line_csv_text(lines: LineList) -> str:
 
 
 def built_in_lines(species: Collection[str] | None = None) -> LineList:
-    """HITRAN2020 up to 1100 GHz, with laboratory centres for CO."""
+    """HITRAN2020 up to 1100 GHz, with laboratory centres for CO.
+
+    Args:
+        species: the gases to keep; by default, all.
+    """
     lines = _catalogue()
     return lines[np.isin(lines.species, lines.species if species is None else [species_name(s) for s in species])]
 

@@ -1,4 +1,4 @@
-"""Complete absorption models, by their ARTS names."""
+"""Complete absorption models, by their ARTS names: formulas for a whole gas or cloud that need no line list."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -10,14 +10,17 @@ from rtcore.arrays import Array
 from rtcore.atmosphere import Atmosphere
 from rtcore.errors import InputError, choose
 from rtcore.models import continua, rosenkranz
+from rtcore.models.terms import Absorption, Coefficients, FeltFrequencies
 
 LIQUID_WATER = "liquid_water_kg_m3"
 
 
 class Model(NamedTuple):
-    absorber: str
-    defaults: Callable[[], dict[str, Array]]
-    absorption_per_m: Callable[[dict[str, Array], Atmosphere, Array], Array]
+    """A row of `MODELS`."""
+
+    absorber: str  # the profile that it needs: a gas, or LIQUID_WATER
+    defaults: Callable[[], Mapping[str, Array | float]]
+    absorption_per_m: Callable[[Coefficients, Atmosphere, FeltFrequencies], Absorption]
 
 
 MODELS = {
@@ -32,9 +35,10 @@ MODELS = {
 }
 
 
-def model_coefficients(name: str, changes: Mapping[str, float]) -> dict[str, Array]:
+def model_coefficients(name: str, changes: Mapping[str, float]) -> Coefficients:
     """A model's coefficients with `changes` applied. Every model has a `scale` that multiplies its result."""
-    coefficients = {key: np.asarray(value, float) for key, value in {**MODELS[name].defaults(), "scale": 1}.items()}
+    defaults = {**MODELS[name].defaults(), "scale": 1}
+    coefficients: Coefficients = {key: np.asarray(value, float) for key, value in defaults.items()}
     for given, value in changes.items():
         key = choose(given, coefficients, f"coefficient of {name}")
         if coefficients[key].ndim:

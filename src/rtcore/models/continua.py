@@ -1,38 +1,41 @@
-"""Continua of nitrogen, water vapour and liquid cloud. Arrays are [frequency, point]."""
+"""The continua of nitrogen, water vapour and liquid cloud: absorption that is smooth in frequency."""
 
 import math
 
-from rtcore.arrays import Array
 from rtcore.atmosphere import Atmosphere
 from rtcore.constants import LIGHT_M_S
+from rtcore.errors import InputError
+from rtcore.models.terms import Absorption, Coefficients, FeltFrequencies
 
 
-def nitrogen_standard(coefficients: dict[str, Array], air: Atmosphere, frequency_hz: Array) -> Array:
+def nitrogen_standard(coefficients: Coefficients, air: Atmosphere, frequency_hz: FeltFrequencies) -> Absorption:
     warmth = (300 / air.temperature_k) ** coefficients["x"]
     return coefficients["c"] * warmth * (air.vmr["N2"] * air.pressure_pa) ** 2 * frequency_hz**2
 
 
-def nitrogen_mpm93(coefficients: dict[str, Array], air: Atmosphere, frequency_hz: Array) -> Array:
+def nitrogen_mpm93(coefficients: Coefficients, air: Atmosphere, frequency_hz: FeltFrequencies) -> Absorption:
     dry_air = (1 - air.vmr.get("H2O", 0.0)) ** 2
     roll_off = 1 + 1.93e-5 * (frequency_hz / 1e9) ** 1.5
     return 4 * math.pi / LIGHT_M_S * nitrogen_standard(coefficients, air, frequency_hz) * dry_air / roll_off
 
 
-def _water(coefficients: dict[str, Array], air: Atmosphere, frequency_hz: Array) -> Array:
+def _water(coefficients: Coefficients, air: Atmosphere, frequency_hz: FeltFrequencies) -> Absorption:
     warmth = (300 / air.temperature_k) ** (coefficients["x"] + 3)
     return coefficients["c"] * warmth * air.pressure_pa**2 * frequency_hz**2 * air.vmr["H2O"]
 
 
-def water_self(coefficients: dict[str, Array], air: Atmosphere, frequency_hz: Array) -> Array:
+def water_self(coefficients: Coefficients, air: Atmosphere, frequency_hz: FeltFrequencies) -> Absorption:
     return _water(coefficients, air, frequency_hz) * air.vmr["H2O"]
 
 
-def water_foreign(coefficients: dict[str, Array], air: Atmosphere, frequency_hz: Array) -> Array:
+def water_foreign(coefficients: Coefficients, air: Atmosphere, frequency_hz: FeltFrequencies) -> Absorption:
     return _water(coefficients, air, frequency_hz) * (1 - air.vmr["H2O"])
 
 
-def liquid_cloud(coefficients: dict[str, Array], air: Atmosphere, frequency_hz: Array) -> Array:
+def liquid_cloud(coefficients: Coefficients, air: Atmosphere, frequency_hz: FeltFrequencies) -> Absorption:
     """Rayleigh absorption by droplets, with the double-Debye permittivity of Liebe et al. (1993)."""
+    if air.liquid_water_kg_m3 is None:
+        raise InputError("liquid water absorbs, but has no profile. Add liquid_water_kg_m3 to the atmosphere.")
     ghz = frequency_hz / 1e9
     excess = 300 / air.temperature_k - 1
     static_value = 77.66 + 103.3 * excess

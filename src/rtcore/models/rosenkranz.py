@@ -3,20 +3,22 @@
 import math
 
 import numpy as np
+from jaxtyping import Float
 
 from rtcore.arrays import Array, namespace
 from rtcore.atmosphere import Atmosphere
 from rtcore.data import coefficient_table
+from rtcore.models.terms import Absorption, Coefficients, FeltFrequencies
 
 _CUTOFF_GHZ = 750.0
 
 
-def water_coefficients() -> dict[str, Array]:
+def water_coefficients() -> dict[str, Array | float]:
     continuum = {"foreign_continuum": 0.543, "self_continuum": 17.96, "self_continuum_exponent": 4.5}
     return {**coefficient_table("pwr98_h2o.csv"), **continuum}
 
 
-def oxygen_coefficients(year: int) -> dict[str, Array]:
+def oxygen_coefficients(year: int) -> dict[str, Array | float]:
     table = coefficient_table("pwr_o2.csv")
     frequency_ghz = table[f"frequency_{year}_ghz"]
     return {
@@ -30,16 +32,17 @@ def oxygen_coefficients(year: int) -> dict[str, Array]:
     }
 
 
-def _pressures_hpa(air: Atmosphere) -> tuple[Array, Array]:
+def _pressures_hpa(air: Atmosphere) -> tuple[Float[Array, " point"], Float[Array, " point"]]:
+    """Of dry air, and of water vapour."""
     vapour_hpa = air.pressure_pa / 100 * air.vmr.get("H2O", 0.0)
     return air.pressure_pa / 100 - vapour_hpa, vapour_hpa
 
 
-def _per_line(coefficients: dict[str, Array]) -> dict[str, Array]:
+def _per_line(coefficients: Coefficients) -> dict[str, Float[Array, "line 1 1"]]:
     return {name: values[:, None, None] for name, values in coefficients.items() if np.ndim(values)}
 
 
-def water_vapour(coefficients: dict[str, Array], air: Atmosphere, frequency_hz: Array) -> Array:
+def water_vapour(coefficients: Coefficients, air: Atmosphere, frequency_hz: FeltFrequencies) -> Absorption:
     xp = namespace(coefficients, air, frequency_hz)
     line = _per_line(coefficients)
     ghz = frequency_hz / 1e9
@@ -52,7 +55,7 @@ def water_vapour(coefficients: dict[str, Array], air: Atmosphere, frequency_hz: 
     floor = width / (_CUTOFF_GHZ**2 + width**2)
 
     def wing(offset_ghz: Array) -> Array:
-        return xp.where(abs(offset_ghz) < _CUTOFF_GHZ, width / (offset_ghz**2 + width**2) - floor, 0.0)
+        return xp.where(xp.abs(offset_ghz) < _CUTOFF_GHZ, width / (offset_ghz**2 + width**2) - floor, 0.0)
 
     strength = line["s"] / centre**2 * xp.exp(2.5 * log_theta + line["b"] * (1 - theta))
     lines = xp.sum(strength * (wing(ghz - centre) + wing(ghz + centre)), axis=0)
@@ -61,7 +64,7 @@ def water_vapour(coefficients: dict[str, Array], air: Atmosphere, frequency_hz: 
     return 1e-3 * ghz**2 * vapour * (0.3183e-4 * 3.335e16 * 216.67 / air.temperature_k * lines + continuum)
 
 
-def oxygen(coefficients: dict[str, Array], air: Atmosphere, frequency_hz: Array) -> Array:
+def oxygen(coefficients: Coefficients, air: Atmosphere, frequency_hz: FeltFrequencies) -> Absorption:
     xp = namespace(coefficients, air, frequency_hz)
     line = _per_line(coefficients)
     ghz = frequency_hz / 1e9

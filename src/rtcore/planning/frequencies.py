@@ -3,11 +3,13 @@
 from collections.abc import Callable
 
 import numpy as np
+from jaxtyping import Bool, Float, Real
 
 from rtcore.absorption import Absorber
+from rtcore.arrays import Array
 from rtcore.errors import InputError
 from rtcore.line_absorption import doppler_width_hz
-from rtcore.planning.smooth import near_lines, near_model_centres_hz
+from rtcore.planning.smooth import Windows, near_lines, near_model_centres_hz
 
 MAX_FREQUENCIES = 6000
 _GROWTH = 0.3  # how fast the step may grow with distance
@@ -20,12 +22,12 @@ _SPLINE_ERROR = 1 / 384  # × h⁴ f'''' on a nearly even grid
 def graded_grid(
     low_hz: float,
     high_hz: float,
-    at_hz: np.ndarray,
-    step_hz: np.ndarray,
-    spread_hz: np.ndarray | float = 0.0,
+    at_hz: Float[np.ndarray, " place"],
+    step_hz: Float[np.ndarray, " place"],
+    spread_hz: Real[np.ndarray, " place"] | float = 0.0,
     growth: float = _GROWTH,
     limit: int = MAX_FREQUENCIES,
-) -> np.ndarray:
+) -> Float[np.ndarray, " frequency"]:
     """Points from low to high whose step is `step_hz` within `spread_hz` of `at_hz`, and grows smoothly elsewhere."""
     longest_hz = (high_hz - low_hz) / _MIN_STEPS
 
@@ -44,10 +46,12 @@ def graded_grid(
     return np.interp(np.linspace(0, np.interp(high_hz, points, count), len(points)), count, points)
 
 
-def line_cores_hz(absorber: Absorber, windows_hz: np.ndarray, lorentzian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def line_cores_hz(
+    absorber: Absorber, windows_hz: Windows, lorentzian: Bool[np.ndarray, " line"]
+) -> tuple[Float[np.ndarray, " core"], Float[np.ndarray, " core"]]:
     """Centres and narrowest half widths of the lines in or near the windows."""
     centres = list(near_model_centres_hz(absorber, windows_hz).values())
-    widths = [np.full(len(centre), _MODEL_CORE_HZ) for centre in centres]
+    widths: list[Array] = [np.full(len(centre), _MODEL_CORE_HZ) for centre in centres]
     if absorber.species:
         near = near_lines(absorber, windows_hz)
         centres.append(absorber.lines["frequency_hz"][near])
@@ -58,15 +62,15 @@ def line_cores_hz(absorber: Absorber, windows_hz: np.ndarray, lorentzian: np.nda
 
 
 def choose_frequencies(
-    signals: Callable[[np.ndarray], np.ndarray],
-    cores_hz: tuple[np.ndarray, np.ndarray],
-    windows_hz: np.ndarray,
+    spectra_at: Callable[[np.ndarray], np.ndarray],
+    cores_hz: tuple[Float[np.ndarray, " core"], Float[np.ndarray, " core"]],
+    windows_hz: Windows,
     tolerance_k: float,
     spread_hz: float = 0.0,
 ) -> list[np.ndarray]:
-    """A grid for each window on which a spline follows every signal to within 1.
+    """A grid for each window on which a spline follows every test spectrum to within 1.
 
-    `signals` gives [signal, frequency], each in units of its own tolerance. It is sampled densely; its fourth
+    `spectra_at` gives [spectrum, frequency], each in units of its own tolerance. It is sampled densely; its fourth
     derivative sets the step, and the result is checked against the dense samples. Lines may move by `spread_hz`.
     """
     from scipy.interpolate import CubicSpline
@@ -85,7 +89,7 @@ def choose_frequencies(
         )
         for low, high in windows_hz
     ]
-    values = np.split(signals(np.concatenate(dense)), np.cumsum([len(at) for at in dense])[:-1], axis=1)
+    values = np.split(spectra_at(np.concatenate(dense)), np.cumsum([len(at) for at in dense])[:-1], axis=1)
     grids = []
     for (low, high), at_hz, truth in zip(windows_hz, dense, values):
         derivative = truth

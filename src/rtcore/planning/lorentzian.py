@@ -4,10 +4,11 @@ import math
 from collections.abc import Collection
 
 import numpy as np
+from jaxtyping import Bool
 
 from rtcore.line_absorption import line_states
 from rtcore.planning.selection import slab_columns
-from rtcore.planning.smooth import near_lines
+from rtcore.planning.smooth import Windows, near_lines
 from rtcore.sky import Sky
 
 _WORTHWHILE_LINES = 8  # fewer save less than a second kernel costs to compile
@@ -15,7 +16,9 @@ _TOLERANCE_SHARE = 0.05
 _MULTIPLET_HZ = 2e6
 
 
-def lorentzian_lines(sky: Sky, windows_hz: np.ndarray, tolerance_k: float, varied: Collection[str]) -> np.ndarray:
+def lorentzian_lines(
+    sky: Sky, windows_hz: Windows, tolerance_k: float, varied: Collection[str]
+) -> Bool[np.ndarray, " line"]:
     """A mask of the lines for which a Lorentz profile errs by a small share of the tolerance, in the thin limit.
 
     A `varied` gas may turn up at any height, so its lines qualify only by their distance from the windows.
@@ -37,9 +40,8 @@ def lorentzian_lines(sky: Sky, windows_hz: np.ndarray, tolerance_k: float, varie
     depth = np.sum(state["strength_m2hz"] * column_per_m2[lines["species"]] * missed_per_hz, axis=1)
     multiplet = np.unique(np.round(centre_hz[:, 0] / _MULTIPLET_HZ), return_inverse=True)[1]
     error_k = slabs.temperature_k.max() * np.bincount(multiplet, depth)[multiplet]
-    held = ~np.isin(np.array(absorber.species), list(varied))[lines["species"]] | (
-        away_hz > 100 * doppler_hz.max(axis=1)
-    )
+    is_varied = np.isin(np.array(absorber.species), list(varied))[lines["species"]]
+    held = ~is_varied | (away_hz > 100 * doppler_hz.max(axis=1))
     chosen = np.zeros_like(near)
     chosen[near] = held & (error_k < _TOLERANCE_SHARE * tolerance_k)
     return chosen & (chosen.sum() >= _WORTHWHILE_LINES)

@@ -4,8 +4,10 @@ import dataclasses
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int, Real
 
 from rtcore.absorption import SpectralGrid, absorption_per_m
+from rtcore.arrays import Array
 from rtcore.atmosphere import Atmosphere
 from rtcore.errors import InputError
 from rtcore.sky import Sky, brightness_from_absorption_k
@@ -15,16 +17,16 @@ _GROUPS = 64
 _DOUBLING_REMOVES = 15 / 16  # of a fourth-order error
 
 
-def node_positions(segments: np.ndarray) -> np.ndarray:
+def node_positions(segments: Int[np.ndarray, " layer"]) -> Float[np.ndarray, " node"]:
     """Fractional level numbers of the nodes, when layer i is cut into `segments[i]` equal segments."""
     return with_midpoints(np.r_[0, np.cumsum(np.repeat(1 / segments, segments))].round(12))
 
 
-def with_midpoints(edges: np.ndarray) -> np.ndarray:
+def with_midpoints(edges: Real[np.ndarray, " edge"]) -> Float[np.ndarray, " 2*edge-1"]:
     return np.interp(np.arange(2 * len(edges) - 1) / 2, np.arange(len(edges)), edges)
 
 
-def positions_for_step(air: Atmosphere, step_m: float) -> np.ndarray:
+def positions_for_step(air: Atmosphere, step_m: float) -> Float[np.ndarray, " node"]:
     """Nodes of segments no thicker than `step_m`."""
     segments = np.ceil(np.diff(air.altitude_m) / step_m - 1e-9).clip(1)
     if segments.sum() > MAX_SEGMENTS:
@@ -32,7 +34,7 @@ def positions_for_step(air: Atmosphere, step_m: float) -> np.ndarray:
     return node_positions(segments.astype(int))
 
 
-def choose_positions(skies: list[Sky], grid: SpectralGrid, tolerance_k: float) -> np.ndarray:
+def choose_positions(skies: list[Sky], grid: SpectralGrid, tolerance_k: float) -> Float[np.ndarray, " node"]:
     """Nodes on which each sky, given on its own levels, is within the tolerance at the probing frequencies.
 
     Segments are halved where that changes the result most, until halving all of them no longer matters.
@@ -46,12 +48,14 @@ def choose_positions(skies: list[Sky], grid: SpectralGrid, tolerance_k: float) -
     return with_midpoints(edges)
 
 
-def _segments_to_halve(sky: Sky, grid: SpectralGrid, edges: np.ndarray, tolerance_k: float) -> np.ndarray:
+def _segments_to_halve(
+    sky: Sky, grid: SpectralGrid, edges: Float[np.ndarray, " edge"], tolerance_k: float
+) -> Bool[np.ndarray, " edge-1"]:
     air = sky.air.sample(with_midpoints(with_midpoints(edges)))
     absorption = absorption_per_m(sky.absorber, air, grid)
     count = len(edges) - 1
 
-    def brightness(halved: np.ndarray) -> np.ndarray:
+    def brightness(halved: np.ndarray) -> Array:
         keep = np.ones(4 * count + 1, bool)
         keep[1::2] = np.repeat(halved, 2)
         thinned = dataclasses.replace(sky, air=jax.tree.map(lambda values: values[keep], air))
@@ -64,7 +68,7 @@ def _segments_to_halve(sky: Sky, grid: SpectralGrid, edges: np.ndarray, toleranc
             "smooth the humidity profile or turn refraction off."
         )
     allowed_k = tolerance_k * _DOUBLING_REMOVES
-    if abs(brightness(np.ones(count, bool)) - coarse).max() <= allowed_k:
+    if np.abs(brightness(np.ones(count, bool)) - coarse).max() <= allowed_k:
         return np.zeros(count, bool)
     group_of = np.arange(count) * min(count, _GROUPS) // count
     change_k = np.array([abs(brightness(group_of == group) - coarse) for group in range(group_of[-1] + 1)])

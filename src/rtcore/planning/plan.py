@@ -1,9 +1,11 @@
-"""The grids for one sky and a set of frequency windows."""
+"""Choosing both grids of a sky, in frequency and along the path, for a set of frequency windows."""
 
 import dataclasses
 from collections.abc import Mapping
 
 import numpy as np
+import numpy.typing as npt
+from jaxtyping import Bool, Float, Real
 
 from rtcore.absorption import SpectralGrid, absorption_per_m
 from rtcore.arrays import Array, record
@@ -11,7 +13,7 @@ from rtcore.errors import InputError
 from rtcore.planning.frequencies import choose_frequencies, line_cores_hz
 from rtcore.planning.lorentzian import lorentzian_lines
 from rtcore.planning.path import choose_positions, node_positions, positions_for_step
-from rtcore.planning.smooth import merge_windows, spectral_grid
+from rtcore.planning.smooth import Windows, merge_windows, spectral_grid
 from rtcore.sky import Sky, brightness_from_absorption_k
 from rtcore.spline import Spline
 
@@ -25,43 +27,58 @@ _CHUNK = 400
 
 @record
 class SkyPlan:
-    positions: Array  # of the path's nodes, for `Atmosphere.sample`
+    """The grids on which a sky is computed.
+
+    Attributes:
+        positions: [node] the path's nodes, for `Atmosphere.sample`.
+        grid: the frequencies, for `brightness_k`.
+        spline: from values on the grid to any frequency inside the windows.
+    """
+
+    positions: Float[Array, " node"]
     grid: SpectralGrid
-    spline: Spline  # from the grid to any frequency inside the windows
+    spline: Spline
 
 
 def plan_sky(
     sky: Sky,
-    windows_hz: Array,
+    windows_hz: npt.ArrayLike,
     tolerance_k: float = 0.005,
     *,
-    window_gain: Array = 1.0,
-    variations: Mapping[str, Array] | None = None,
+    window_gain: npt.ArrayLike = 1.0,
+    variations: Mapping[str, Float[Array, " level"]] | None = None,
     spread_hz: float = 0.0,
-    frequency_hz: Array | None = None,
+    frequency_hz: npt.ArrayLike | None = None,
     linear: bool = False,
     path_step_m: float | None = None,
 ) -> SkyPlan:
-    """Choose grids for `sky`, given on its own levels, inside the [low, high] ranges `windows_hz`.
+    """Choose as few frequencies and path nodes as a tolerance allows.
 
-    Half of the tolerance goes to frequency and half to the path, which also serves air twice as humid.
-    A window that is seen through a small `window_gain`, such as an image band, needs fewer frequencies.
-    `variations` holds a typical change of each gas that will be retrieved, on the levels: the grid resolves its
-    spectrum too, however faint. Line centres may move by `spread_hz`. `frequency_hz` (interpolated by a spline,
-    or linearly) and `path_step_m` replace the engine's choices.
+    Args:
+        sky: the sky, with its air on its own levels.
+        windows_hz: [window, 2] the low and high end of each range of frequencies.
+        tolerance_k: the error to aim at. Half goes to frequency, and half to the path, which also serves air twice
+            as humid.
+        window_gain: [window] or one number. A window that is seen through a small gain, such as an image band, needs
+            fewer frequencies.
+        variations: [level] a typical change of the mixing ratio of each gas that will be retrieved. The grid resolves
+            its spectrum too, however faint.
+        spread_hz: how far line centres may move.
+        frequency_hz: [frequency] your own grid, in place of a chosen one.
+        linear: interpolate linearly between the frequencies, instead of by a cubic spline.
+        path_step_m: your own largest thickness of a path segment.
     """
     if not tolerance_k > 0:
         raise InputError(f"the tolerance is {tolerance_k} K. Give a positive number.")
     sky.absorber.require_profiles(sky.air)
     given_hz = np.reshape(np.asarray(windows_hz, float), (-1, 2))
     windows_hz = merge_windows(given_hz)
-    gains = np.where((given_hz[:, 0] >= windows_hz[:, :1]) & (given_hz[:, 1] <= windows_hz[:, 1:]), window_gain, 0).max(
-        axis=1
-    )
+    merged_into = (given_hz[:, 0] >= windows_hz[:, :1]) & (given_hz[:, 1] <= windows_hz[:, 1:])
+    gains = np.where(merged_into, window_gain, 0).max(axis=1)
     lorentzian = lorentzian_lines(sky, windows_hz, tolerance_k, variations or {})
     cores_hz = line_cores_hz(sky.absorber, windows_hz, lorentzian)
     if frequency_hz is None:
-        signals = _Signals(
+        spectra_at = _TestSpectra(
             sky=sky,
             windows_hz=windows_hz,
             gains=gains,
@@ -70,7 +87,11 @@ def plan_sky(
             lorentzian=lorentzian,
         )
         pieces = choose_frequencies(
-            signals=signals, cores_hz=cores_hz, windows_hz=windows_hz, tolerance_k=tolerance_k, spread_hz=spread_hz
+            spectra_at=spectra_at,
+            cores_hz=cores_hz,
+            windows_hz=windows_hz,
+            tolerance_k=tolerance_k,
+            spread_hz=spread_hz,
         )
     else:
         pieces = _given_pieces(np.unique(np.asarray(frequency_hz, float)), windows_hz)
@@ -105,7 +126,7 @@ def _humid(sky: Sky) -> list[Sky]:
     return [dataclasses.replace(sky, air=sky.air.with_vmr(H2O=_HUMID_FACTOR * sky.air.vmr["H2O"]))]
 
 
-def _given_pieces(frequency_hz: np.ndarray, windows_hz: np.ndarray) -> list[np.ndarray]:
+def _given_pieces(frequency_hz: Float[np.ndarray, " frequency"], windows_hz: Windows) -> list[np.ndarray]:
     """The parts of a user's grid that bracket the windows."""
     first = np.searchsorted(frequency_hz, windows_hz[:, 0] + 1, "right") - 1
     last = np.searchsorted(frequency_hz, windows_hz[:, 1] - 1)
@@ -118,17 +139,17 @@ def _given_pieces(frequency_hz: np.ndarray, windows_hz: np.ndarray) -> list[np.n
 
 
 @dataclasses.dataclass
-class _Signals:
+class _TestSpectra:
     """The spectrum, and its response to each variation in three slabs, in units of their tolerances."""
 
     sky: Sky
-    windows_hz: np.ndarray
-    gains: np.ndarray
+    windows_hz: Windows
+    gains: Real[np.ndarray, " window"]
     tolerance_k: float
-    variations: Mapping[str, Array]
-    lorentzian: np.ndarray
+    variations: Mapping[str, Float[Array, " level"]]
+    lorentzian: Bool[np.ndarray, " line"]
 
-    def __call__(self, at_hz: np.ndarray) -> np.ndarray:
+    def __call__(self, at_hz: Float[np.ndarray, " frequency"]) -> Float[np.ndarray, "spectrum frequency"]:
         chunks = np.array_split(at_hz, -(-len(at_hz) // _CHUNK))
         spectra_k = np.concatenate([self._spectra_k(chunk) for chunk in chunks], axis=-1)
         if not np.isfinite(spectra_k).all():
@@ -141,7 +162,7 @@ class _Signals:
         allowed_k[1:] *= 10  # a Jacobian needs fewer digits than a spectrum
         return (spectra_k / allowed_k[:, None, None]).reshape(-1, len(at_hz))
 
-    def _spectra_k(self, at_hz: np.ndarray) -> np.ndarray:
+    def _spectra_k(self, at_hz: Float[np.ndarray, " frequency"]) -> Float[np.ndarray, "variation beam frequency"]:
         absorber = self.sky.absorber
         positions = node_positions(np.ones(len(self.sky.air.pressure_pa) - 1, int))
         sky = dataclasses.replace(self.sky, air=self.sky.air.sample(positions))

@@ -1,13 +1,15 @@
-"""Choosing the lines that matter for a band."""
+"""Choosing, from a large catalogue, the lines that matter for a band."""
 
 import math
 
 import numpy as np
+import numpy.typing as npt
+from jaxtyping import Bool, Float
 
 from rtcore.absorption import Absorber
 from rtcore.atmosphere import Atmosphere
 from rtcore.constants import BOLTZMANN_J_K, KELVIN_PER_HZ
-from rtcore.line_absorption import LineShape, line_states
+from rtcore.line_absorption import Columns, LineShape, line_states
 from rtcore.lines import LineList
 from rtcore.planning.path import with_midpoints
 from rtcore.rays import Observer, trace
@@ -22,27 +24,44 @@ def select_lines(
     lines: LineList,
     air: Atmosphere,
     observer: Observer,
-    windows_hz: np.ndarray,
+    windows_hz: npt.ArrayLike,
     tolerance_k: float,
     shape: LineShape | None = None,
-    window_gain: np.ndarray | float = 1.0,
-) -> tuple[np.ndarray, np.ndarray]:
-    """A mask of the lines to keep, and a bound on every line's effect in K.
+    window_gain: npt.ArrayLike = 1.0,
+) -> tuple[Bool[np.ndarray, " line"], Float[np.ndarray, " line"]]:
+    """A mask [line] of the lines to keep, and a bound [line] on each one's effect, in K.
 
-    What is dropped adds up to less than `tolerance_k` at every frequency of the [low, high] windows, as seen
-    through each window's gain. The bound takes every line as optically thin and unattenuated, against the
-    warmest air. The strongest line of each gas is always kept.
+    The bound takes every line as optically thin and unattenuated, against the warmest air. The strongest line of
+    each gas is always kept.
+
+    Args:
+        lines: the lines to choose from.
+        air: the atmosphere, on its levels.
+        observer: the place and the beams.
+        windows_hz: [window, 2] the low and high end of each range of frequencies.
+        tolerance_k: what is dropped adds up to less than this at every frequency of the windows.
+        shape: the lines' shape; by default, `LineShape()`.
+        window_gain: [window] or one number: the gain with which each window is seen.
     """
     absorber = Absorber.of(lines, shape=shape)
     absorber.require_profiles(air)
     slabs, column_per_m2 = slab_columns(air, observer, absorber.species)
-    windows_hz = np.reshape(windows_hz, (-1, 2))
-    edges_hz = np.linspace(windows_hz[:, 0], windows_hz[:, 1], _BINS + 1, axis=1)
-    bins_hz = edges_hz[:, :-1].ravel(), edges_hz[:, 1:].ravel()
-    chunks = ({k: v[i : i + _CHUNK] for k, v in absorber.lines.items()} for i in range(0, len(lines), _CHUNK))
-    depth = np.concatenate([_depth_bound(chunk, absorber, slabs, column_per_m2, *bins_hz) for chunk in chunks])
-    warmest_k = air.temperature_k[air.pressure_pa >= min(0.01, air.pressure_pa[0])].max()
-    effect_k = warmest_k * depth * np.repeat(np.broadcast_to(window_gain, len(windows_hz)), _BINS)
+    ranges_hz = np.reshape(windows_hz, (-1, 2))
+    edges_hz = np.linspace(ranges_hz[:, 0], ranges_hz[:, 1], _BINS + 1, axis=1)
+    depths = [
+        _depth_bound(
+            lines={name: values[start : start + _CHUNK] for name, values in absorber.lines.items()},
+            absorber=absorber,
+            slabs=slabs,
+            column_per_m2=column_per_m2,
+            low_hz=edges_hz[:, :-1].ravel(),
+            high_hz=edges_hz[:, 1:].ravel(),
+        )
+        for start in range(0, len(lines), _CHUNK)
+    ]
+    warmest_k = float(air.temperature_k[air.pressure_pa >= min(0.01, float(air.pressure_pa[0]))].max())
+    bin_gain = np.repeat(np.broadcast_to(window_gain, len(ranges_hz)), _BINS)
+    effect_k = warmest_k * np.concatenate(depths) * bin_gain
 
     peak_k = effect_k.max(axis=1)
     order = np.argsort(peak_k, kind="stable")
@@ -53,7 +72,9 @@ def select_lines(
     return keep, peak_k
 
 
-def slab_columns(air: Atmosphere, observer: Observer, species: tuple[str, ...]) -> tuple[Atmosphere, np.ndarray]:
+def slab_columns(
+    air: Atmosphere, observer: Observer, species: tuple[str, ...]
+) -> tuple[Atmosphere, Float[np.ndarray, "species slab"]]:
     """The air in a few slabs, and the largest column of each gas that any beam crosses in each."""
     levels = np.arange(len(air.pressure_pa))
     even = np.interp(np.linspace(air.altitude_m[0], air.altitude_m[-1], 8 * _SLABS + 1), air.altitude_m, levels)
@@ -66,14 +87,14 @@ def slab_columns(air: Atmosphere, observer: Observer, species: tuple[str, ...]) 
 
 
 def _depth_bound(
-    lines: dict[str, np.ndarray],
+    lines: Columns,
     absorber: Absorber,
     slabs: Atmosphere,
-    column_per_m2: np.ndarray,
-    low_hz: np.ndarray,
-    high_hz: np.ndarray,
-) -> np.ndarray:
-    """[line, bin]: in each slab, a profile lies under both its peak and its inverse-square wing."""
+    column_per_m2: Float[np.ndarray, "species slab"],
+    low_hz: Float[np.ndarray, " bin"],
+    high_hz: Float[np.ndarray, " bin"],
+) -> Float[np.ndarray, "line bin"]:
+    """The most optical depth that a line has in a bin: in each slab, it lies under both its peak and its wing."""
     state = line_states(lines, slabs, np.array([slabs.vmr[name] for name in absorber.species]))
     area_hz = state["strength_m2hz"] * column_per_m2[lines["species"]]
     peak = area_hz * np.minimum(1 / (math.pi * state["lorentz_hz"]), SQRT_LN2 / SQRT_PI / state["doppler_hz"])
@@ -87,9 +108,6 @@ def _depth_bound(
         depth += wing_hz2.sum(axis=1) / (low_hz + centre_hz) ** 2
     if absorber.shape.prefactor == "vvh":
         per_hz = KELVIN_PER_HZ / (2 * slabs.temperature_k.min())
-        depth *= (
-            high_hz
-            / centre_hz
-            * np.maximum(high_hz / centre_hz, np.tanh(per_hz * high_hz) / np.tanh(per_hz * centre_hz))
-        )
+        thermal_ratio = np.tanh(per_hz * high_hz) / np.tanh(per_hz * centre_hz)
+        depth *= high_hz / centre_hz * np.maximum(high_hz / centre_hz, thermal_ratio)
     return depth * (high_hz / centre_hz) ** 2 if absorber.shape.prefactor == "vvw" else depth

@@ -1,17 +1,22 @@
 """Sorting absorbers into those that need every frequency and those that are smooth across a window."""
 
 import math
+from typing import TypeAlias
 
 import numpy as np
+from jaxtyping import Bool, Float, Real
 
 from rtcore.absorption import Absorber, SpectralGrid
+from rtcore.arrays import Array
 from rtcore.line_absorption import doppler_width_hz
+
+Windows: TypeAlias = Real[np.ndarray, "window 2"]  # the low and high end of each range of frequencies
 
 _DOPPLER_WIDTHS_TO_LORENTZ = 500  # beyond this, a Voigt wing is a Lorentz wing to 1e-5
 _MIN_DISTANCE_HZ = 50e6  # leaves room for pressure shifts and retrieved line centres
 
 
-def merge_windows(windows_hz: np.ndarray) -> np.ndarray:
+def merge_windows(windows_hz: Real[np.ndarray, "given 2"]) -> Windows:
     """Sorted, disjoint [low, high] ranges."""
     merged: list[list[float]] = []
     for low, high in sorted(np.reshape(windows_hz, (-1, 2)).tolist()):
@@ -22,13 +27,15 @@ def merge_windows(windows_hz: np.ndarray) -> np.ndarray:
     return np.array(merged)
 
 
-def _is_near(centre_hz: np.ndarray, reach_hz: np.ndarray | float, windows_hz: np.ndarray) -> np.ndarray:
+def _is_near(
+    centre_hz: Float[Array, " line"], reach_hz: Float[Array, " line"] | float, windows_hz: Windows
+) -> Bool[np.ndarray, " line"]:
     half_hz = np.diff(windows_hz) / 2
     distance_hz = abs(centre_hz - windows_hz.mean(axis=1, keepdims=True)) - half_hz
     return np.any(distance_hz < np.maximum(np.maximum(half_hz, _MIN_DISTANCE_HZ), reach_hz), axis=0)
 
 
-def near_lines(absorber: Absorber, windows_hz: np.ndarray) -> np.ndarray:
+def near_lines(absorber: Absorber, windows_hz: Windows) -> Bool[np.ndarray, " line"]:
     """Which lines have their centre or their cut-off close to a window."""
     if not absorber.species:
         return np.zeros(0, bool)
@@ -36,26 +43,30 @@ def near_lines(absorber: Absorber, windows_hz: np.ndarray) -> np.ndarray:
     cutoff_hz = absorber.shape.cutoff_hz
     reach_hz = _DOPPLER_WIDTHS_TO_LORENTZ * doppler_width_hz(centre_hz, 300.0, absorber.lines["mass_amu"])
     near = _is_near(centre_hz, reach_hz, windows_hz)
-    for kink_hz in () if cutoff_hz is None else (abs(centre_hz - cutoff_hz), centre_hz + cutoff_hz):
+    for kink_hz in () if cutoff_hz is None else (np.abs(centre_hz - cutoff_hz), centre_hz + cutoff_hz):
         near |= _is_near(kink_hz, 0.0, windows_hz)
     return near
 
 
-def near_model_centres_hz(absorber: Absorber, windows_hz: np.ndarray) -> dict[str, np.ndarray]:
+def near_model_centres_hz(absorber: Absorber, windows_hz: Windows) -> dict[str, Array]:
     """The complete models that have lines close to a window, with those lines' centres."""
-    centres = {name: 1e9 * c["frequency_ghz"] for name, c in absorber.models.items() if "frequency_ghz" in c}
+    centres = _model_centres_hz(absorber)
     near = {name: centre_hz[_is_near(centre_hz, 0.0, windows_hz)] for name, centre_hz in centres.items()}
     return {name: centre_hz for name, centre_hz in near.items() if centre_hz.size}
 
 
 def spectral_grid(
-    absorber: Absorber, windows_hz: np.ndarray, at_hz: np.ndarray, tolerance_k: float, lorentzian: np.ndarray
+    absorber: Absorber,
+    windows_hz: Windows,
+    at_hz: Float[np.ndarray, " frequency"],
+    tolerance_k: float,
+    lorentzian: Bool[np.ndarray, " line"],
 ) -> SpectralGrid:
     """Prepare frequencies that lie in `windows_hz` for fast absorption, by Chebyshev interpolation in each window."""
     near = near_lines(absorber, windows_hz)
     models = tuple(sorted(near_model_centres_hz(absorber, windows_hz)))
     far_hz = [absorber.lines["frequency_hz"][~near]] if absorber.species else []
-    far_hz += [1e9 * c["frequency_ghz"] for n, c in absorber.models.items() if "frequency_ghz" in c and n not in models]
+    far_hz += [centre_hz for name, centre_hz in _model_centres_hz(absorber).items() if name not in models]
     poles_hz = np.concatenate([[0.0], *far_hz])
     window_of = np.clip(np.searchsorted(windows_hz[:, 0], at_hz, "right") - 1, 0, None)
     coarse, blocks = [], []
@@ -81,3 +92,10 @@ def spectral_grid(
         far_lines=far,
         near_models=models,
     )
+
+
+def _model_centres_hz(absorber: Absorber) -> dict[str, Array]:
+    models = absorber.models.items()
+    return {
+        name: 1e9 * coefficients["frequency_ghz"] for name, coefficients in models if "frequency_ghz" in coefficients
+    }

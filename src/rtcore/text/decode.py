@@ -1,4 +1,4 @@
-"""From a file to clean text."""
+"""From a file in any common encoding to clean text, within a limit of size."""
 
 import codecs
 import gzip

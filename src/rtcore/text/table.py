@@ -1,4 +1,4 @@
-"""The one reader of tables."""
+"""The one reader of tables: it finds the separator, the header and the units of the columns that it is asked for."""
 
 import csv
 import dataclasses

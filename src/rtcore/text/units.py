@@ -1,9 +1,12 @@
-"""Units named in headers and attributes."""
+"""The units that headers and attributes may name, and their conversion to ours, which are SI."""
 
 import re
 import unicodedata
+from typing import Any
 
-from rtcore.arrays import Array
+import numpy as np
+from jaxtyping import Real
+
 from rtcore.constants import ATMOSPHERE_PA, HZ_PER_WAVENUMBER, KELVIN_PER_HZ
 from rtcore.errors import InputError
 
@@ -42,8 +45,8 @@ def normal_unit(unit: str) -> str:
     return "deg" if spelled == "°" else re.sub(r"[^a-z0-9%\u03bc]", "", spelled)
 
 
-def convert(values: Array, unit: str, quantity: str, what: str) -> Array:
-    """`values` in our unit of `quantity`. `what` names them in the error."""
+def convert(values: Real[np.ndarray, "*shape"], unit: str, quantity: str, what: str) -> Any:
+    """`values`, in their shape, in our unit of `quantity`. `what` names them in the error."""
     known, name = UNITS[quantity], normal_unit(unit)
     if name not in known:
         problem = f"has the unit '{unit}', which is not a known unit of {quantity}" if name else "names no unit"

@@ -1,0 +1,25 @@
+"""Array types, and records that pass through JAX's transformations.
+
+Annotations such as `Float[Array, "measurement state"]` name each axis. They cost nothing at run time, and the tests
+check them.
+"""
+
+import dataclasses
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+from jaxtyping import Float, Real
+
+Array: TypeAlias = jax.Array | np.ndarray
+Scalar: TypeAlias = Real[Array, ""] | float
+State: TypeAlias = Float[Array, " state"]
+StateMatrix: TypeAlias = Float[Array, "state state"]
+T = TypeVar("T")
+
+
+@dataclass_transform(frozen_default=True)
+def pytree(cls: type[T]) -> type[T]:
+    """Make a frozen dataclass that can pass through `jax.jit`, `jax.vmap` and `jax.grad`."""
+    frozen: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    return jax.tree_util.register_dataclass(frozen)
