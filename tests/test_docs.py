@@ -19,9 +19,9 @@ import oem
 import rtcore
 from instruments import calibration
 from instruments.cli import run
-from instruments.retrieval.elements import KINDS
-from instruments.retrieval.status import STATUS_NAMES
+from instruments.elements import KINDS
 from instruments.setups.schema import Setup
+from instruments.status import STATUS_NAMES
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"

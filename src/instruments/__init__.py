@@ -6,7 +6,7 @@ from typing import Any
 _HOMES = {
     "instruments.retrieval.api": ["Retrieval"],
     "instruments.retrieval.programs": ["Batching"],
-    "instruments.retrieval.scene": ["Element", "Scene"],
+    "instruments.forward.scene": ["Element", "Scene"],
     "rtcore.arrays": ["record", "static"],
     "rtcore.errors": ["InputError", "InputWarning"],
     "instruments.setups.load": ["load_setup"],

@@ -4,7 +4,7 @@ import xarray as xr
 
 from instruments import Retrieval, save
 from instruments.retrieval.programs import program_count
-from instruments.retrieval.status import STATUS_NAMES
+from instruments.status import STATUS_NAMES
 from samples import hours, noisy, write_csv
 
 TANGENT_M = np.arange(100e3, 39e3, -6e3)

@@ -11,7 +11,7 @@ from compliance_checker.runner import CheckSuite, ComplianceChecker
 
 from instruments import Batching, InputError, Retrieval, load_setup, save
 from instruments.retrieval import estimate, programs
-from instruments.retrieval.status import STATUS_NAMES
+from instruments.status import STATUS_NAMES
 from samples import SMALL, SMALL_HZ, level1, noisy, write_csv
 
 

@@ -15,17 +15,17 @@ from instruments.files.level1 import measurements_of
 from instruments.files.measurement import Measurement
 from instruments.files.product import Product, stamp
 from instruments.files.times import as_time
+from instruments.forward.scene import Element
+from instruments.planning.planner import Engines
 from instruments.retrieval import estimate, screening
-from instruments.retrieval.engines import Engines
 from instruments.retrieval.level2 import level2_of
 from instruments.retrieval.prepare import Prepared, prepare
 from instruments.retrieval.programs import Batching, run
-from instruments.retrieval.scene import Element
 from instruments.retrieval.simulation import simulated
 from instruments.retrieval.stages import Stages
-from instruments.retrieval.status import Outcome
 from instruments.setups.load import active_periods, as_toml, load_setup, with_periods
 from instruments.setups.schema import Setup
+from instruments.status import Outcome
 from oem import Status
 from rtcore import Atmosphere, LineList
 from rtcore.errors import InputError

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag, solve_triangular
 
-from instruments.retrieval.elements.profile import Profile
-from instruments.retrieval.model import Model, Observation, Signals, applied
-from instruments.retrieval.scene import Element, Scene
-from instruments.retrieval.status import Outcome
+from instruments.elements.profile import Profile
+from instruments.forward.model import Model, Observation, Signals, applied
+from instruments.forward.scene import Element, Scene
 from instruments.setups.schema import MAIN
+from instruments.status import Outcome
 from oem import Status
 from oem.diagnostics import Posterior, kernel_width_and_offset, posterior, standard_deviation
 from oem.iteration import Iteration, Linearisation, iterate

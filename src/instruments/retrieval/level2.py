@@ -4,16 +4,16 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from instruments.elements.profile import Profile
 from instruments.files.joining import VIEWS_INSIDE, joined
 from instruments.files.product import Product, Variable, time_variable, variable
-from instruments.retrieval.builder import Engine
-from instruments.retrieval.elements.profile import Profile
+from instruments.forward.scene import Element
+from instruments.planning.builder import Engine
 from instruments.retrieval.estimate import variable_name
 from instruments.retrieval.prepare import Prepared
-from instruments.retrieval.scene import Element
 from instruments.retrieval.screening import stated
-from instruments.retrieval.status import EXPLANATIONS, STATUS_NAMES, Outcome
 from instruments.setups.schema import MAIN, Setup
+from instruments.status import EXPLANATIONS, STATUS_NAMES, Outcome
 
 Arrays = Mapping[str, np.ndarray]
 _OWN_UNIT = "own"

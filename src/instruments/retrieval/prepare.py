@@ -8,17 +8,17 @@ import numpy as np
 from instruments.atmospheres.places import Place
 from instruments.atmospheres.source import with_troposphere
 from instruments.files.measurement import Measurement
+from instruments.forward.model import Observation
+from instruments.planning.builder import Engine
+from instruments.planning.planner import Engines
+from instruments.planning.reference import reference_for
+from instruments.planning.views import planned_views
 from instruments.retrieval import estimate, screening
-from instruments.retrieval.builder import Engine
-from instruments.retrieval.engines import Engines
-from instruments.retrieval.model import Observation
 from instruments.retrieval.programs import Batching, run
 from instruments.retrieval.recovery import recover
-from instruments.retrieval.reference import reference_for
 from instruments.retrieval.screening import Geometry, Spectrum
-from instruments.retrieval.status import Outcome, Rejected
-from instruments.retrieval.views import planned_views
 from instruments.setups.schema import MAIN
+from instruments.status import Outcome, Rejected
 from rtcore import Atmosphere
 from rtcore.errors import InputError
 

@@ -16,8 +16,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from threadpoolctl import ThreadpoolController
 
+from instruments.forward.model import Model
 from instruments.retrieval.estimate import Results
-from instruments.retrieval.model import Model
 from rtcore.cache import cache_folder, cached, code_digest, digest
 from rtcore.errors import InputError
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from instruments.retrieval.screening import Spectrum
-from instruments.retrieval.status import Outcome, Rejected
 from instruments.setups.schema import Recovery
+from instruments.status import Outcome, Rejected
 
 _DETECTION_SIGMAS = 6.0
 _MAX_CANDIDATES = 4

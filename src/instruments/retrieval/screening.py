@@ -8,12 +8,12 @@ import numpy as np
 from instruments.atmospheres.places import Place
 from instruments.atmospheres.source import setup_place
 from instruments.files.measurement import AIR_TEMPERATURE, BandData, Measurement
-from instruments.retrieval.status import Outcome, Rejected
-from instruments.retrieval.views import limb_zenith_deg, setup_zenith_deg
+from instruments.planning.views import limb_zenith_deg, setup_zenith_deg
 from instruments.sensor.channels import Channels, measured_channels
 from instruments.sensor.noise import channel_noise_k
 from instruments.setups.schema import MAIN, Setup
 from instruments.setups.sensor import MAX_CHANNELS, MAX_VIEWS, Band
+from instruments.status import Outcome, Rejected
 from oem import Status
 from rtcore.constants import EARTH_RADIUS_M
 from rtcore.errors import InputError, InputWarning, suggest

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from instruments.elements.profile import Profile
 from instruments.files.measurement import Measurement
 from instruments.files.product import Product, time_variable, variable
+from instruments.planning.planner import Engines
 from instruments.retrieval import estimate, screening
-from instruments.retrieval.elements.profile import Profile
-from instruments.retrieval.engines import Engines
 from instruments.retrieval.estimate import variable_name
 from instruments.retrieval.level2 import frequency_variable, pressure_variable
 from instruments.retrieval.prepare import Prepared, observation_of, with_engine

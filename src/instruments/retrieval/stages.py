@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 
 import oem
+from instruments.forward.model import Model, Observation
+from instruments.forward.scene import Scene
 from instruments.retrieval.estimate import Problem
-from instruments.retrieval.model import Model, Observation
-from instruments.retrieval.scene import Scene
 from rtcore.arrays import Array
 
 

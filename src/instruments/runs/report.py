@@ -7,7 +7,7 @@ import numpy as np
 
 from instruments.files.product import Product
 from instruments.retrieval.api import attempted
-from instruments.retrieval.status import STATUS_NAMES
+from instruments.status import STATUS_NAMES
 
 _KEPT_FAILURES = 1000  # every reason is in the output too
 

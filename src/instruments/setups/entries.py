@@ -27,7 +27,7 @@ class PriorTerm(Table):
 
 
 class Entry(PriorTerm):
-    """Which keys apply depends on `kind`; see `instruments.retrieval.elements.KINDS`."""
+    """Which keys apply depends on `kind`; see `instruments.elements.KINDS`."""
 
     kind: Annotated[str, lowered]
     name: Annotated[str, Field(pattern=r"^\w[\w ./()%+-]*$", max_length=80)] | None = None

@@ -10,7 +10,7 @@ import numpy as np
 import tomli_w
 from pydantic import ValidationError
 
-from instruments.retrieval.elements import check_entries
+from instruments.elements import check_entries
 from instruments.setups.builtin import built_in_names, built_in_text
 from instruments.setups.merge import Raw, merged, normalised, with_key
 from instruments.setups.schema import Setup

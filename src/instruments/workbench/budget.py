@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 import numpy as np
 
+from instruments.elements.profile import Profile
 from instruments.files.joining import joined
 from instruments.files.product import Product, Variable, variable
+from instruments.forward.model import Model, Observation
 from instruments.retrieval.api import Atmospheres, Retrieval, require_attempt
-from instruments.retrieval.elements.profile import Profile
 from instruments.retrieval.estimate import Problem, Results
 from instruments.retrieval.level2 import level2_of
-from instruments.retrieval.model import Model, Observation
 from instruments.retrieval.prepare import Prepared
 from instruments.retrieval.programs import Batching, run
 from oem.diagnostics import posterior, standard_deviation

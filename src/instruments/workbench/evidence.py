@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag, solve_triangular
 
+from instruments.elements import named_entries
+from instruments.elements.baseline import Baseline
+from instruments.elements.parameter import Parameter
+from instruments.elements.profile import Profile
 from instruments.files.level1 import measurements_of
+from instruments.forward.model import Model, Observation
+from instruments.forward.scene import Element, Scene
 from instruments.retrieval.api import Retrieval
-from instruments.retrieval.elements import named_entries
-from instruments.retrieval.elements.baseline import Baseline
-from instruments.retrieval.elements.parameter import Parameter
-from instruments.retrieval.elements.profile import Profile
 from instruments.retrieval.estimate import Problem, Results
-from instruments.retrieval.model import Model, Observation
 from instruments.retrieval.programs import Batching, run
-from instruments.retrieval.scene import Element, Scene
 from instruments.setups.load import as_table, load_setup
 from instruments.setups.schema import Setup
 from rtcore.arrays import Array

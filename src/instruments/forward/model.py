@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from instruments.retrieval.bands import Band
-from instruments.retrieval.scene import Element, Scene
+from instruments.forward.bands import Band
+from instruments.forward.scene import Element, Scene
 from instruments.setups.schema import MAIN
 from oem.iteration import Options
 from oem.staging import dependencies

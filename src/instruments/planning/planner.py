@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from instruments.atmospheres.source import AtmosphereSource
-from instruments.retrieval.builder import Engine, build_engine
-from instruments.retrieval.scene import Element
-from instruments.retrieval.status import Outcome, Rejected
-from instruments.retrieval.views import Views, planned_views, setup_zenith_deg
+from instruments.forward.scene import Element
+from instruments.planning.builder import Engine, build_engine
+from instruments.planning.views import Views, planned_views, setup_zenith_deg
 from instruments.sensor.channels import Channels, setup_channels
 from instruments.setups.schema import Setup
+from instruments.status import Outcome, Rejected
 from rtcore import Atmosphere
 from rtcore.cache import digest
 from rtcore.errors import InputError

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from instruments.retrieval.elements import KINDS, Named
-from instruments.retrieval.elements.profile import build_profile, grid_pa
-from instruments.retrieval.views import Views
+from instruments.elements import KINDS, Named
+from instruments.elements.profile import build_profile, grid_pa
+from instruments.planning.views import Views
 from instruments.setups.schema import Setup
 from rtcore import Atmosphere, hydrostatic_altitude_m
 from rtcore.arrays import same_structure

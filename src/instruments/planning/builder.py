@@ -8,22 +8,22 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from instruments.elements import KINDS, Named, build_element, named_entries
+from instruments.elements.baseline import baseline_columns, build_baseline
+from instruments.elements.context import Context, bands_of
+from instruments.elements.parameter import RULES
 from instruments.files.curves import read_frequencies_hz
-from instruments.retrieval import margins
-from instruments.retrieval.bands import Band, Pointing
-from instruments.retrieval.elements import KINDS, Named, build_element, named_entries
-from instruments.retrieval.elements.baseline import baseline_columns, build_baseline
-from instruments.retrieval.elements.context import Context, bands_of
-from instruments.retrieval.elements.parameter import RULES
-from instruments.retrieval.model import Model
-from instruments.retrieval.reference import model_levels_pa, with_needed_fields, with_standard_temperature
-from instruments.retrieval.scene import Element
-from instruments.retrieval.spectroscopy import Spectroscopy, setup_spectroscopy
-from instruments.retrieval.views import Views, observer_of
+from instruments.forward.bands import Band, Pointing
+from instruments.forward.model import Model
+from instruments.forward.scene import Element
+from instruments.planning import margins
+from instruments.planning.beams import beam_probe
+from instruments.planning.reference import model_levels_pa, with_needed_fields, with_standard_temperature
+from instruments.planning.spectrometer import Demand, demand_of, plan_spectrometer, with_noise_correlation
+from instruments.planning.spectroscopy import Spectroscopy, setup_spectroscopy
+from instruments.planning.views import Views, observer_of
 from instruments.sensor import antenna
-from instruments.sensor.beam_probe import beam_probe
 from instruments.sensor.channels import Channels
-from instruments.sensor.planning import Demand, demand_of, plan_spectrometer, with_noise_correlation
 from instruments.sensor.receiver import Receiver
 from instruments.sensor.responses import Response, channel_response
 from instruments.sensor.spectrometer import Spectrometer

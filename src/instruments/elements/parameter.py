@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from instruments.retrieval.elements.context import Context, bands_of, positive_sigmas
-from instruments.retrieval.elements.profile import with_temperature
-from instruments.retrieval.scene import Element, Scene
+from instruments.elements.context import Context, bands_of, positive_sigmas
+from instruments.elements.profile import with_temperature
+from instruments.forward.scene import Element, Scene
 from instruments.sensor.receiver import Receiver
 from instruments.setups.entries import Entry
 from rtcore.arrays import Array, record, static

@@ -4,11 +4,11 @@ import re
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from instruments.retrieval.elements.baseline import build_baseline
-from instruments.retrieval.elements.context import Context, bands_of, positive_sigmas, sigma_of
-from instruments.retrieval.elements.parameter import RULES, build_parameter
-from instruments.retrieval.elements.profile import build_profile
-from instruments.retrieval.scene import Element
+from instruments.elements.baseline import build_baseline
+from instruments.elements.context import Context, bands_of, positive_sigmas, sigma_of
+from instruments.elements.parameter import RULES, build_parameter
+from instruments.elements.profile import build_profile
+from instruments.forward.scene import Element
 from instruments.setups.entries import Entry
 from instruments.setups.schema import MAIN, Setup
 from rtcore.errors import InputError, suggest

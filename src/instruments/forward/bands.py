@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from instruments.retrieval.scene import Scene
+from instruments.forward.scene import Scene
 from instruments.sensor.receiver import Receiver
 from instruments.sensor.spectrometer import Spectrometer
 from rtcore.arrays import Array, record, static

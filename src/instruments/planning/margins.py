@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from instruments.retrieval.elements import Named
-from instruments.retrieval.elements.context import bands_of
-from instruments.retrieval.elements.parameter import bounds_of, value_of
-from instruments.retrieval.elements.profile import wind_reach_m_s
+from instruments.elements import Named
+from instruments.elements.context import bands_of
+from instruments.elements.parameter import bounds_of, value_of
+from instruments.elements.profile import wind_reach_m_s
 from rtcore.constants import LIGHT_M_S
 
 _WIDTH_KNOTS = np.polynomial.chebyshev.chebpts2(5)

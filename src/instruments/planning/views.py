@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from instruments.retrieval.status import Outcome, Rejected
 from instruments.setups.schema import Setup
+from instruments.status import Outcome, Rejected
 from rtcore import Atmosphere, Observer, zenith_for_tangent_deg
 from rtcore.constants import EARTH_RADIUS_M
 from rtcore.spectrum import view_problem

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 import numpy as np
 
-from instruments.retrieval.elements.context import Context, bands_of, positive_sigmas
-from instruments.retrieval.scene import Element, Scene
+from instruments.elements.context import Context, bands_of, positive_sigmas
+from instruments.forward.scene import Element, Scene
 from instruments.setups.entries import Entry
 from rtcore.arrays import Array, record, static
 

@@ -5,8 +5,8 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 
-from instruments.retrieval.elements.context import Context, sigma_of
-from instruments.retrieval.scene import Element, Scene
+from instruments.elements.context import Context, sigma_of
+from instruments.forward.scene import Element, Scene
 from instruments.setups.base import Curve
 from instruments.setups.entries import Entry, PriorTerm
 from oem.correlation import correlation
