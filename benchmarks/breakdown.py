@@ -8,6 +8,7 @@ import jax
 from inputs import Inputs
 from instruments import Retrieval, error_budget
 from instruments.retrieval import estimate
+from instruments.retrieval.problem import Problem
 from instruments.retrieval.programs import compiled, one_blas_thread
 from instruments.retrieval.stages import Stages
 from reference import case_folder
@@ -22,7 +23,7 @@ def absorption(model, observation):
 
 
 def weighting(model, observation):
-    return estimate.Problem(model, observation).normal
+    return Problem(model, observation).normal_equations
 
 
 def forward(model, observation, x):
@@ -42,8 +43,8 @@ def call_of(function, *arguments):
 def time_case(name):
     inputs = Inputs(case_folder(name))
     y_k, air = inputs.varied(0)
-    (own,) = next(inputs.retrieval._prepared(y_k[None], air))
-    arguments, x = (own.engine.model, own.observation), inputs.retrieval.stages(y_k[None], air).xa
+    (prepared,) = next(inputs.retrieval.pipeline.prepared(y_k[None], atmospheres=air))
+    arguments, x = (prepared.planned.model, prepared.observation), inputs.retrieval.stages(y_k[None], air).xa
     calls = {
         "whole": lambda: inputs.retrieval.retrieve(y_k[None], air),
         "compiled": call_of(estimate.retrieve_with_fits, *arguments),
@@ -53,7 +54,7 @@ def time_case(name):
         "jacobian": call_of(with_jacobian, *arguments, x),
     }
     with one_blas_thread():
-        ms, plan = medians_ms(calls, 60), own.engine.model.plan
+        ms, plan = medians_ms(calls, 60), prepared.planned.model.plan
     return {
         "The whole call": f"{ms['whole']:.1f} ms",
         "Absorption, once": f"{ms['absorption']:.1f} ms",
@@ -79,7 +80,7 @@ def time_budget():
 
 def main():
     cases = {name: time_case(name) for name in ("gromos", "coram", "odin-co") if case_folder(name).exists()}
-    rows = [[part, *(own[part] for own in cases.values())] for part in cases["coram"]]
+    rows = [[part, *(times[part] for times in cases.values())] for part in cases["coram"]]
     publish("performance.md", "breakdown", f"{markdown(['', *(f'`{n}`' for n in cases)], rows)}\n\n{time_budget()}")
 
 

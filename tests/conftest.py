@@ -73,5 +73,5 @@ def release_programs():
 
     from instruments.retrieval import programs
 
-    programs._PROGRAMS.clear()
+    programs.forget_programs()
     jax.clear_caches()

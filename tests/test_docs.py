@@ -19,8 +19,8 @@ import oem
 import rtcore
 from instruments import calibration
 from instruments.cli import run
-from instruments.elements import KINDS
-from instruments.setups.schema import Setup
+from instruments.elements.kinds import KINDS
+from instruments.elements.setup import Setup
 from instruments.status import STATUS_NAMES
 
 ROOT = Path(__file__).parents[1]
@@ -107,7 +107,7 @@ def keys_of(annotation):
 @pytest.mark.parametrize(
     ("page", "names"),
     [
-        ("setup", keys_of(Setup) - {"changes"} | set(KINDS)),
+        ("setup", set(KINDS).union(*map(keys_of, [Setup, *KINDS.values()])) - {"changes"}),
         ("files", STATUS_NAMES.values()),
         ("python", [*instruments.__all__, *calibration.__all__, *rtcore.__all__]),
         ("solver", oem.__all__),

@@ -6,10 +6,11 @@ from typing import Any
 _HOMES = {
     "instruments.retrieval.api": ["Retrieval"],
     "instruments.retrieval.programs": ["Batching"],
-    "instruments.forward.scene": ["Element", "Scene"],
+    "instruments.forward.element": ["Element"],
+    "instruments.forward.scene": ["Scene"],
     "rtcore.arrays": ["record", "static"],
     "rtcore.errors": ["InputError", "InputWarning"],
-    "instruments.setups.load": ["load_setup"],
+    "instruments.elements.setup": ["load_setup"],
     "instruments.setups.builtin": ["built_in_names"],
     "instruments.atmospheres.climatology": ["climatology"],
     "instruments.files.writer": ["save"],

@@ -1,6 +1,9 @@
-"""What became of a spectrum. Codes under 10 are the solver's."""
+"""What became of a spectrum: the codes of level 2's `status`, and their reasons. Codes under 10 are the solver's."""
 
 import enum
+
+import numpy as np
+from jaxtyping import Bool, Int
 
 from oem import Status
 from rtcore.errors import InputError
@@ -31,3 +34,11 @@ class Rejected(InputError):
     def __init__(self, status: int, reason: str) -> None:
         super().__init__(reason)
         self.status = int(status)
+
+
+_NOT_ATTEMPTED = (Status.NO_MEASUREMENT, Outcome.INVALID_SPECTRUM, Outcome.INVALID_GEOMETRY, Outcome.NO_ATMOSPHERE)
+
+
+def attempted(status: Int[np.ndarray, " time"]) -> Bool[np.ndarray, " time"]:
+    """Which spectra reached the solver."""
+    return ~np.isin(status, _NOT_ATTEMPTED)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from instruments import Retrieval
-from instruments.elements import KINDS
+from instruments.elements.kinds import KINDS
 from instruments.retrieval.programs import compiled
 from reference import case_folder
 from samples import SMALL

@@ -4,10 +4,13 @@ import dataclasses
 import functools
 
 import numpy as np
+import numpy.typing as npt
+from jaxtyping import Float
 
 from instruments.atmospheres.places import Place
 from instruments.files.times import day_of_year
 from rtcore import Atmosphere, hydrostatic_altitude_m
+from rtcore.arrays import Array
 from rtcore.atmosphere import interpolate_in_log_pressure
 from rtcore.cache import cached, code_digest, installed_version
 from rtcore.constants import BOLTZMANN_J_K
@@ -66,14 +69,21 @@ def _table(name: str) -> Atmosphere:
     return Atmosphere(pressure_pa=pressure_pa, altitude_m=1e3 * altitude_km, temperature_k=temperature_k, vmr=vmr)
 
 
-def temperature_on(levels_pa: np.ndarray, pressure_pa: np.ndarray, temperature_k: np.ndarray) -> np.ndarray:
+def temperature_on(
+    levels_pa: Float[Array, " target"], pressure_pa: Float[Array, " level"], temperature_k: Float[Array, " level"]
+) -> Float[np.ndarray, " target"]:
     """Interpolated, and continued under the lowest level at the standard lapse rate."""
     inside_k = interpolate_in_log_pressure(levels_pa, pressure_pa, temperature_k)
     return inside_k * np.maximum(levels_pa / pressure_pa[0], 1) ** _LAPSE_EXPONENT
 
 
-def climatology(name: str, pressure_pa: np.ndarray = STANDARD_LEVELS_PA) -> Atmosphere:
-    """A reference atmosphere, such as "afgl-midlatitude-winter" or "mipas-polar-winter", on falling pressures."""
+def climatology(name: str, pressure_pa: npt.ArrayLike = STANDARD_LEVELS_PA) -> Atmosphere:
+    """A reference atmosphere, with all its gases.
+
+    Args:
+        name: such as "afgl-midlatitude-winter" or "mipas-polar-winter".
+        pressure_pa: [level] falling pressures. By default, 1 km apart up to 100 hPa, and 2 km above.
+    """
     table = _table(choose(name, _IDENTIFIERS, "climatology"))
     pressure_pa = np.asarray(pressure_pa, float)
     if pressure_pa[-1] < table.pressure_pa[-1]:
@@ -81,7 +91,9 @@ def climatology(name: str, pressure_pa: np.ndarray = STANDARD_LEVELS_PA) -> Atmo
     kelvin = temperature_on(pressure_pa, table.pressure_pa, table.temperature_k)
     altitude_m = interpolate_in_log_pressure(pressure_pa, table.pressure_pa, table.altitude_m)
     below_m = hydrostatic_altitude_m(pressure_pa, kelvin, table.pressure_pa[0], table.altitude_m[0])
-    vmr = {gas: interpolate_in_log_pressure(pressure_pa, table.pressure_pa, own) for gas, own in table.vmr.items()}
+    vmr = {
+        gas: interpolate_in_log_pressure(pressure_pa, table.pressure_pa, values) for gas, values in table.vmr.items()
+    }
     return Atmosphere(
         pressure_pa=pressure_pa,
         altitude_m=np.where(pressure_pa > table.pressure_pa[0], below_m, altitude_m),
@@ -94,26 +106,22 @@ def with_nrlmsis(air: Atmosphere, place: Place, solar_flux_sfu: float, geomagnet
     """NRLMSIS 2.1 temperatures and altitudes (Emmert et al. 2022). Given the indices, it needs no network."""
     import pymsis
 
-    output = (
-        pymsis.calculate(
-            place.time,
-            place.longitude_deg,
-            place.latitude_deg,
-            _MSIS_ALTITUDES_KM,
-            [solar_flux_sfu],
-            [solar_flux_sfu],
-            [[geomagnetic_ap] * 7],
-        )
-        .reshape(len(_MSIS_ALTITUDES_KM), -1)
-        .astype(float)
+    output = pymsis.calculate(
+        dates=place.time,
+        lons=place.longitude_deg,
+        lats=place.latitude_deg,
+        alts=_MSIS_ALTITUDES_KM,
+        f107s=[solar_flux_sfu],
+        f107as=[solar_flux_sfu],
+        aps=[[geomagnetic_ap] * 7],
     )
-    kelvin = output[:, pymsis.Variable.TEMPERATURE]
+    output = output.reshape(len(_MSIS_ALTITUDES_KM), -1).astype(float)
+    msis_k = output[:, pymsis.Variable.TEMPERATURE]
     # Species that the model leaves out at an altitude are NaN.
-    pressure_pa = (
-        BOLTZMANN_J_K * kelvin * np.nansum(output[:, pymsis.Variable.N2 : pymsis.Variable.TEMPERATURE], axis=1)
-    )
-    kelvin = temperature_on(air.pressure_pa, pressure_pa, kelvin)
-    anchor_pa = min(pressure_pa[0], air.pressure_pa[0])
-    anchor_m = interpolate_in_log_pressure(anchor_pa, pressure_pa, 1e3 * _MSIS_ALTITUDES_KM)
+    density_per_m3 = np.nansum(output[:, pymsis.Variable.N2 : pymsis.Variable.TEMPERATURE], axis=1)
+    msis_pa = BOLTZMANN_J_K * msis_k * density_per_m3
+    kelvin = temperature_on(air.pressure_pa, msis_pa, msis_k)
+    anchor_pa = min(msis_pa[0], air.pressure_pa[0])
+    anchor_m = interpolate_in_log_pressure(anchor_pa, msis_pa, 1e3 * _MSIS_ALTITUDES_KM)
     altitude_m = hydrostatic_altitude_m(air.pressure_pa, kelvin, anchor_pa, anchor_m)
     return dataclasses.replace(air, temperature_k=kelvin, altitude_m=altitude_m)

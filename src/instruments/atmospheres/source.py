@@ -5,6 +5,7 @@ import functools
 import os
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,11 +17,12 @@ from instruments.files.level1 import listed_files
 from instruments.files.netcdf import is_netcdf
 from instruments.files.profiles import Profiles, read_profiles
 from instruments.files.times import as_time
-from instruments.setups.schema import Setup
+from instruments.setups.schema import BaseSetup
 from rtcore import Atmosphere, hydrostatic_altitude_m
-from rtcore.atmosphere import bottom_up, interpolate_in_log_pressure
+from rtcore.arrays import Array
+from rtcore.atmosphere import at_temperature, bottom_up, interpolate_in_log_pressure
 from rtcore.errors import InputError, InputWarning
-from rtcore.models import LIQUID_WATER, MODELS
+from rtcore.models import LIQUID_WATER
 
 # Weather moves a pressure level by no more than this, down and up from its standard altitude.
 _GROUND_WITHIN_M = (-300.0, 600.0)
@@ -31,7 +33,7 @@ def is_weather(path: str) -> bool:
     return os.path.isdir(path) or (os.path.isfile(path) and is_netcdf(path))
 
 
-def setup_place(setup: Setup) -> Place:
+def setup_place(setup: BaseSetup) -> Place:
     observer = setup.observer
     degrees = (np.nan if value is None else value for value in (observer.latitude_deg, observer.longitude_deg))
     return Place(as_time(observer.time), *degrees)
@@ -40,21 +42,21 @@ def setup_place(setup: Setup) -> Place:
 class AtmosphereSource:
     """Every atmosphere that it gives has the same pressure levels."""
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: BaseSetup) -> None:
         self._setup = setup
-        self._table = (table := setup.atmosphere)
-        absorbers = [*setup.absorption.species, *(MODELS[name].absorber for name in setup.absorption.models)]
+        self._table = table = setup.atmosphere
+        absorbers = setup.absorption.absorbers
         self._needs_liquid = LIQUID_WATER in absorbers
-        self._needed = [name for name in dict.fromkeys(absorbers) if name != LIQUID_WATER]
+        self._needed = [name for name in absorbers if name != LIQUID_WATER]
         self._gases = list(dict.fromkeys([*self._needed, "H2O"]))  # humidity also bends rays and broadens O2
         weather = [path for path in table.file or [] if is_weather(path)]
-        own = [path for path in table.file or [] if path not in weather]
-        if len(own) > 1:
+        profile_files = [path for path in table.file or [] if path not in weather]
+        if len(profile_files) > 1:
             raise InputError("atmosphere.file names several profile files. Name one, and any weather files.")
         for gas in set(table.apriori) - set(self._gases):
             raise InputError(f"atmosphere.apriori gives {gas}, which does not absorb. Add it to absorption.species.")
         self._apriori = {gas: read_apriori(path, gas) for gas, path in table.apriori.items()}
-        self._profiles = read_profiles(own[0], self._gases) if own else None
+        self._profiles = read_profiles(profile_files[0], self._gases) if profile_files else None
         self._weather = Weather(listed_files(weather, (".nc", ".nc4")), table, table.weather_gases) if weather else None
         self._gases += [gas for gas in table.weather_gases if weather and gas not in self._gases]
         self._base = functools.cache(self._named_base)
@@ -102,7 +104,7 @@ class AtmosphereSource:
             origin = f"{origin} + nrlmsis"
         if self._apriori:
             where = place.time, place.latitude_deg, place.daytime
-            air = air.with_vmr(**{gas: own.at(air.pressure_pa, *where) for gas, own in self._apriori.items()})
+            air = air.with_vmr(**{gas: apriori.at(air.pressure_pa, *where) for gas, apriori in self._apriori.items()})
         return air, origin
 
     def _named_base(self, name: str | None) -> Atmosphere:
@@ -147,14 +149,14 @@ class AtmosphereSource:
         return air.validated()
 
     def _with_altitudes(self, profiles: Profiles) -> Atmosphere:
-        fields = dict(profiles.fields)
+        fields: dict[str, Any] = dict(profiles.fields)
         if "altitude_m" not in fields:
             pressure_pa = fields["pressure_pa"]
             water = profiles.vmr.get("H2O", 0.0)
             anchor = pressure_pa[0], self._bottom_altitude_m(profiles)
             with np.errstate(all="ignore"):  # implausible values are refused just below
                 fields["altitude_m"] = hydrostatic_altitude_m(pressure_pa, fields["temperature_k"], *anchor, water)
-        return Atmosphere(**fields, vmr=profiles.vmr).validated(profiles.source)
+        return Atmosphere(**fields, vmr=dict(profiles.vmr)).validated(profiles.source)
 
     def _bottom_altitude_m(self, profiles: Profiles) -> float:
         if self._table.bottom_altitude_m is not None:
@@ -181,27 +183,24 @@ class AtmosphereSource:
 
 def with_troposphere(air: Atmosphere, lower: Atmosphere) -> Atmosphere:
     """Temperature, humidity and cloud of `lower`, which give way to those of `air` in the stratosphere."""
-    top_pa = max(_TROPOSPHERE_JOIN_PA[1], lower.pressure_pa[-1])
+    top_pa = max(_TROPOSPHERE_JOIN_PA[1], float(lower.pressure_pa[-1]))
     share = lower_share(air.pressure_pa, max(_TROPOSPHERE_JOIN_PA[0], 2 * top_pa), top_pa)
 
-    def blended(upper: np.ndarray | None, own: np.ndarray | None) -> np.ndarray | None:
-        if upper is None or own is None:
-            return upper
-        return upper + share * (interpolate_in_log_pressure(air.pressure_pa, lower.pressure_pa, own) - upper)
+    def blended(above: Array, below: Array | None) -> Array:
+        if below is None:
+            return above
+        return above + share * (interpolate_in_log_pressure(air.pressure_pa, lower.pressure_pa, below) - above)
 
     kelvin = blended(air.temperature_k, lower.temperature_k)
-    anchor = air.pressure_pa[0], air.altitude_m[0]
-    new_m, old_m = (hydrostatic_altitude_m(air.pressure_pa, own, *anchor) for own in (kelvin, air.temperature_k))
+    cloud = air.liquid_water_kg_m3
     return dataclasses.replace(
-        air,
-        temperature_k=kelvin,
-        altitude_m=air.altitude_m + new_m - old_m,
-        vmr={gas: blended(own, lower.vmr.get(gas)) for gas, own in air.vmr.items()},
-        liquid_water_kg_m3=blended(air.liquid_water_kg_m3, lower.liquid_water_kg_m3),
+        at_temperature(air, kelvin, anchor_pa=air.pressure_pa[0], anchor_m=air.altitude_m[0]),
+        vmr={gas: blended(values, lower.vmr.get(gas)) for gas, values in air.vmr.items()},
+        liquid_water_kg_m3=None if cloud is None else blended(cloud, lower.liquid_water_kg_m3),
     )
 
 
-def with_atmosphere_files(setup: Setup, paths: Sequence[str]) -> list[str]:
+def with_atmosphere_files(setup: BaseSetup, paths: Sequence[str]) -> list[str]:
     """The setup's files with these in their place: weather replaces weather, and a profile a profile."""
     kinds = set(map(is_weather, paths))
     return [*(path for path in setup.atmosphere.file or [] if is_weather(path) not in kinds), *paths]

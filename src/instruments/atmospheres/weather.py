@@ -3,15 +3,18 @@
 import dataclasses
 import functools
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Float
 
 from instruments.atmospheres.climatology import temperature_on
 from instruments.atmospheres.places import Place, distance_m
 from instruments.files.weather import Analysis, WeatherFile
 from instruments.setups import schema
 from rtcore import Atmosphere, hydrostatic_altitude_m
+from rtcore.arrays import Array, add_up
 from rtcore.atmosphere import interpolate_in_log_pressure
 from rtcore.errors import InputError, InputWarning
 
@@ -19,19 +22,21 @@ _ROWS_AT_ONCE = 32
 _FAR_M = 300e3
 
 
-def lower_share(pressure_pa: np.ndarray, bottom_pa: float, top_pa: float) -> np.ndarray:
+def lower_share(pressure_pa: Float[Array, " level"], bottom_pa: float, top_pa: float) -> Float[np.ndarray, " level"]:
     """1 below the bottom and 0 above the top, with no kink at either."""
     depth = np.clip(np.log(pressure_pa / top_pa) / np.log(bottom_pa / top_pa), 0, 1)
     return depth**2 * (3 - 2 * depth)
 
 
 class Weather:
+    """A set of weather files, from which the analyses around each time are read when they are needed."""
+
     def __init__(self, paths: list[Path], table: schema.Atmosphere, gases: list[str]) -> None:
         self._files = list(map(WeatherFile.of, paths))
         self._table = table
         self._gases = gases
         times = np.concatenate([file.times for file in self._files])
-        where = [(k, row) for k, file in enumerate(self._files) for row in range(len(file.times))]
+        where = [(number, row) for number, file in enumerate(self._files) for row in range(len(file.times))]
         dated = np.flatnonzero(~np.isnat(times))
         if not dated.size:
             raise InputError(f"{paths[0]} holds no time. Check that it was written completely.")
@@ -44,9 +49,9 @@ class Weather:
         parts = [(share, self._joined(air, index, place, keep_bottom)) for index, share in self._shares(place.time)]
         return dataclasses.replace(
             air,
-            temperature_k=sum(share * part.temperature_k for share, part in parts),
-            altitude_m=sum(share * part.altitude_m for share, part in parts),
-            vmr=air.vmr | {gas: sum(share * part.vmr[gas] for share, part in parts) for gas in self._gases},
+            temperature_k=add_up(share * part.temperature_k for share, part in parts),
+            altitude_m=add_up(share * part.altitude_m for share, part in parts),
+            vmr=air.vmr | {gas: add_up(share * part.vmr[gas] for share, part in parts) for gas in self._gases},
         )
 
     def _shares(self, time: np.datetime64) -> list[tuple[int, float]]:
@@ -84,17 +89,17 @@ class Weather:
             warnings.warn(f"{message} Check the file.", InputWarning, stacklevel=2)
         analysis = self._read(number, row // _ROWS_AT_ONCE, tuple(point.items()))[row % _ROWS_AT_ONCE]
 
-        def blended(own: np.ndarray, above: np.ndarray, interpolate: object) -> np.ndarray:
-            known = np.isfinite(own)
-            if known.sum() < max(2, len(own) / 2):
+        def blended(analysed: np.ndarray, above: Array, interpolate: Callable[[Array, Array, Array], Array]) -> Array:
+            known = np.isfinite(analysed)
+            if known.sum() < max(2, len(analysed) / 2):
                 raise InputError(f"{file.path} lacks most of its values at {self._times[index]}. Fetch it again.")
             levels_pa = analysis.pressure_pa[known]
             share = lower_share(air.pressure_pa, levels_pa[-1] * 10**self._table.blend_decades, levels_pa[-1])
-            return above + share * (interpolate(air.pressure_pa, levels_pa, own[known]) - above)  # type: ignore[operator]
+            return above + share * (interpolate(air.pressure_pa, levels_pa, analysed[known]) - above)
 
         kelvin = blended(analysis.temperature_k, air.temperature_k, temperature_on)
         vmr = air.vmr | {
-            gas: blended(own, air.vmr[gas], interpolate_in_log_pressure) for gas, own in analysis.vmr.items()
+            gas: blended(analysed, air.vmr[gas], interpolate_in_log_pressure) for gas, analysed in analysis.vmr.items()
         }
         anchor = air.pressure_pa[0], air.altitude_m[0]
         if analysis.anchor and not keep_bottom:

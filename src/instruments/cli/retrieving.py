@@ -72,7 +72,9 @@ def simulate(
     from instruments.files.writer import save
 
     check_output(output, [setup, *(atmosphere or ())])
-    result = retrieval_of(setup, changes, atmosphere)._simulation(Measurement({}), None, jacobians, noise_seed)
+    result = retrieval_of(setup, changes, atmosphere).pipeline.simulation(
+        Measurement({}), jacobians=jacobians, noise_seed=noise_seed
+    )
     save(result, output)
     views, channels = result["y"].shape
     print(
@@ -168,6 +170,6 @@ def print_setup(
         for name in built_in_names():
             print(f"{name:22}{built_in_text(name).splitlines()[0].removeprefix('# ')}")
     elif resolved or changes:
-        print(retrieval_of(instrument, changes, None)._setup_text, end="")
+        print(retrieval_of(instrument, changes, None).pipeline.setup_text, end="")
     else:
         print(built_in_text(instrument), end="")

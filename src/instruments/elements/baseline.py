@@ -1,54 +1,95 @@
-"""Polynomial and sine baselines. Each view has its own coefficients."""
+"""The kinds that add a baseline to a band: polynomials and sines. Each view has its own coefficients.
+
+A baseline is linear, so its shapes become columns of the spectrometer's map, and its state only their coefficients.
+"""
+
+import abc
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from instruments.elements.context import Context, bands_of, positive_sigmas
-from instruments.forward.scene import Element, Scene
-from instruments.setups.entries import Entry
+from instruments.elements.entry import BandEntry, BuildContext
+from instruments.forward.element import Element, ElementCovariance, ElementState
+from instruments.forward.scene import Scene
+from instruments.sensor.receiver import Receiver
+from instruments.setups.base import Numbers, Positives
+from instruments.setups.schema import BaseSetup
 from rtcore.arrays import Array, record, static
 
 
 @record
 class Baseline(Element):
-    sigma_k: Array
+    sigma_k: Float[Array, " size"]  # coefficient by coefficient, with the views inside
     band: str = static()
     views: int = static()
 
-    def unit_name(self) -> str:
-        return "K"
+    units = "K"
 
     def view_count(self) -> int:
         return self.views
 
-    def apriori(self, scene: Scene) -> Array:
+    def apriori(self, scene: Scene) -> ElementState:
         return jnp.zeros(len(self.sigma_k))
 
-    def covariance(self, scene: Scene) -> Array:
+    def covariance(self, scene: Scene) -> ElementCovariance:
         return jnp.diag(self.sigma_k**2)
 
-    def apply(self, x: Array, scene: Scene) -> Scene:
-        coefficients = {self.name: x.reshape(-1, self.views).T}
-        return scene.with_receivers([self.band], lambda own: own.changed(baselines={**own.baselines, **coefficients}))
+    def apply(self, x: ElementState, scene: Scene) -> Scene:
+        def with_coefficients(receiver: Receiver) -> Receiver:
+            return receiver.changed(baselines=receiver.baselines | {self.name: x.reshape(-1, self.views).T})
+
+        return scene.with_receivers([self.band], with_coefficients)
+
+    def fittable_factors(self) -> tuple[str, ...]:
+        return ("sigma",)
 
 
-def _sigmas_k(entry: Entry) -> np.ndarray:
-    return np.repeat(positive_sigmas(entry, len(entry.periods_hz)), 2) if entry.periods_hz else positive_sigmas(entry)
+class BaselineEntry(BandEntry):
+    """A kind of this family gives `baseline_columns`, and a sigma for each column."""
+
+    sigma: Numbers | None = None
+    sigma_k: Numbers | None = None
+
+    @abc.abstractmethod
+    def coefficient_sigmas_k(self) -> Float[np.ndarray, " coefficient"]: ...
+
+    def check(self, role: str, setup: BaseSetup) -> None:
+        super().check(role, setup)
+        self.require_one_band()
+
+    def build(self, name: str, context: BuildContext) -> Baseline:
+        (band,) = self.band_names
+        views = context.view_counts[band]
+        return Baseline(name=name, sigma_k=np.repeat(self.coefficient_sigmas_k(), views), band=band, views=views)
 
 
-def baseline_columns(entry: Entry, frequency_hz: np.ndarray) -> np.ndarray:
-    """[channel, coefficient]: a sine and a cosine for each period, or the powers of the frequency mapped to ±1."""
-    from_first_hz = frequency_hz - frequency_hz[0]
-    if entry.periods_hz:
-        phase = 2 * np.pi * from_first_hz[:, None] / entry.periods_hz
+class PolynomialBaseline(BaselineEntry):
+    """Powers of the frequency, mapped to ±1. There is one for each sigma, from the constant up."""
+
+    prefix = "poly_fit"
+
+    def coefficient_sigmas_k(self) -> Float[np.ndarray, " coefficient"]:
+        return self.positive_sigmas()
+
+    def baseline_columns(self, frequency_hz: Float[np.ndarray, " channel"]) -> Float[np.ndarray, "channel coefficient"]:
+        from_first_hz = frequency_hz - frequency_hz[0]
+        across_band = 2 * from_first_hz / (from_first_hz[-1] or 1) - 1
+        powers = np.vander(across_band, len(self.coefficient_sigmas_k()), increasing=True)
+        powers[:, 1:] -= powers[:, 1:].mean(axis=0)
+        return powers
+
+
+class SineBaseline(BaselineEntry):
+    """Standing waves: a sine and a cosine for each period."""
+
+    periods_hz: Positives
+
+    prefix = "sine_fit"
+
+    def coefficient_sigmas_k(self) -> Float[np.ndarray, " coefficient"]:
+        return np.repeat(self.positive_sigmas(len(self.periods_hz)), 2)
+
+    def baseline_columns(self, frequency_hz: Float[np.ndarray, " channel"]) -> Float[np.ndarray, "channel coefficient"]:
+        phase = 2 * np.pi * (frequency_hz - frequency_hz[0])[:, None] / self.periods_hz
         return np.stack([np.sin(phase), np.cos(phase)], axis=2).reshape(len(frequency_hz), -1)
-    powers = np.vander(2 * from_first_hz / (from_first_hz[-1] or 1) - 1, len(_sigmas_k(entry)), increasing=True)
-    powers[:, 1:] -= powers[:, 1:].mean(axis=0)
-    return powers
-
-
-def build_baseline(entry: Entry, name: str, context: Context) -> Baseline:
-    (band,) = bands_of(entry)
-    return Baseline(
-        name=name, sigma_k=np.repeat(_sigmas_k(entry), context.views[band]), band=band, views=context.views[band]
-    )

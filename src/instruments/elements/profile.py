@@ -1,197 +1,164 @@
-"""Profiles of a gas, temperature, liquid water or wind, on any grid."""
+"""The element of every profile: its prior, its effect on the air, and its kernels.
+
+`profile_entry.py` builds it from a setup's keys.
+"""
 
 import dataclasses
+from typing import Self
 
 import jax.numpy as jnp
-import numpy as np
+from jaxtyping import Bool, Float
 
-from instruments.elements.context import Context, sigma_of
-from instruments.forward.scene import Element, Scene
-from instruments.setups.base import Curve
-from instruments.setups.entries import Entry, PriorTerm
+from instruments.files.product import Variable, variable
+from instruments.forward.element import Element, ElementCovariance, ElementState, Label, Solution
+from instruments.forward.scene import Scene
 from oem.correlation import correlation
-from rtcore import Atmosphere, hydrostatic_altitude_m
-from rtcore.arrays import Array, record, static
-from rtcore.atmosphere import bottom_up, interpolate_in_log_pressure
-from rtcore.errors import InputError
+from oem.diagnostics import kernel_width_and_offset
+from rtcore import Atmosphere
+from rtcore.arrays import Array, Scalar, add_up, record, static
+from rtcore.atmosphere import interpolate_in_log_pressure
 from rtcore.sky import local_fields, with_local_field
-
-FIELDS = {"temperature": "temperature_k", "liquid-water": "liquid_water_kg_m3", "wind": "wind_m_s"}
-_UNITS = {"temperature_k": "K", "liquid_water_kg_m3": "kg m-3", "wind_m_s": "m s-1"}
 
 
 @record
 class Term:
     """One of the covariances that add up to a profile's prior. Its three sigmas add in quadrature."""
 
-    sigma: Array  # in the state's unit
-    sigma_relative: Array  # a share of the a priori
-    sigma_absolute: Array  # in the profile's own unit
-    length: Array
-    shape: str | None = static()
-    in_metres: bool = static()
+    sigma: Float[Array, " size"]  # in the state's unit
+    sigma_relative: Float[Array, " size"]  # a share of the a priori
+    sigma_absolute: Float[Array, " size"]  # in the profile's own unit
+    length: Scalar = 1.0
+    shape: str | None = static(default=None)  # of the correlation, if there is one
+    in_metres: bool = static(default=False)  # else the length is in decades of pressure
 
 
 @record
 class Profile(Element):
-    pressure_pa: Array
+    pressure_pa: Float[Array, " size"]
     terms: tuple[Term, ...]
-    reach: Array  # the largest departure that the frequency grid serves
-    field: str = static()
-    unit: str = static()  # absolute, relative or log
-    hydrostatic: bool = static()
-
-    @property
-    def is_gas(self) -> bool:
-        return self.field not in _UNITS
+    reach: Scalar  # the largest value that the frequency grid serves
+    field: str = static()  # one of the air's `local_fields`
+    state_unit: str = static()  # absolute, relative or log
+    unit_label: str = static()
 
     def unit_name(self) -> str:
-        return _UNITS.get(self.field, "1")
+        return self.unit_label
 
-    def on_grid(self, levels: Atmosphere, values: Array) -> Array:
+    @property
+    def is_correlated(self) -> bool:
+        return any(term.shape for term in self.terms)
+
+    def on_grid(self, levels: Atmosphere, values: Float[Array, " level"]) -> ElementState:
         return interpolate_in_log_pressure(self.pressure_pa, levels.pressure_pa, values)
 
-    def reference(self, scene: Scene) -> Array:
+    def reference(self, scene: Scene) -> ElementState:
+        """The a priori profile in its own unit, whatever the state's."""
         return self.on_grid(scene.levels, local_fields(scene.levels)[self.field])
 
-    def apriori(self, scene: Scene) -> Array:
+    def apriori(self, scene: Scene) -> ElementState:
         reference = self.reference(scene)
-        return {"absolute": reference, "relative": jnp.ones_like(reference), "log": jnp.log(reference)}[self.unit]
+        if self.state_unit == "absolute":
+            return reference
+        return jnp.log(reference) if self.state_unit == "log" else jnp.ones_like(reference)
 
-    def reported(self, x: Array, scene: Scene) -> Array:
-        return x if self.unit == "absolute" else jnp.exp(x) if self.unit == "log" else x * self.reference(scene)
+    def reported(self, x: ElementState, scene: Scene) -> ElementState:
+        if self.state_unit == "absolute":
+            return x
+        return jnp.exp(x) if self.state_unit == "log" else x * self.reference(scene)
 
-    def covariance(self, scene: Scene) -> Array:
-        reference, total = self.reference(scene), jnp.zeros(())
-        for term in self.terms:
-            if self.unit == "absolute":
-                others = (term.sigma_relative * reference) ** 2 + term.sigma_absolute**2
-            else:
-                others = (
-                    term.sigma_relative**2
-                    + (term.sigma_absolute / jnp.where(term.sigma_absolute > 0, reference, 1)) ** 2
-                )
-            sigma = jnp.sqrt(term.sigma**2 + others)
-            place = (
-                self.on_grid(scene.levels, scene.levels.altitude_m) if term.in_metres else jnp.log10(self.pressure_pa)
-            )
-            shape = correlation(place[:, None] - place, term.length, term.shape) if term.shape else jnp.eye(len(sigma))
-            total = total + sigma[:, None] * sigma * shape
-        return total
+    def covariance(self, scene: Scene) -> ElementCovariance:
+        reference = self.reference(scene)
+        return add_up(self._term_covariance(term, reference, scene.levels) for term in self.terms)
 
-    def in_range(self, x: Array) -> Array:
-        return ~(abs(x) > self.reach).any()
+    def _term_covariance(self, term: Term, reference: ElementState, levels: Atmosphere) -> ElementCovariance:
+        if self.state_unit == "absolute":
+            relative, absolute = term.sigma_relative * reference, term.sigma_absolute
+        else:
+            relative = term.sigma_relative
+            absolute = term.sigma_absolute / jnp.where(term.sigma_absolute > 0, reference, 1)
+        sigma = jnp.sqrt(term.sigma**2 + (relative**2 + absolute**2))
+        if term.shape is None:
+            return sigma[:, None] * sigma * jnp.eye(len(sigma))
+        place = self.on_grid(levels, levels.altitude_m) if term.in_metres else jnp.log10(self.pressure_pa)
+        return sigma[:, None] * sigma * correlation(place[:, None] - place, term.length, term.shape)
 
-    def apply(self, x: Array, scene: Scene) -> Scene:
+    def error_patterns(self, scene: Scene) -> Float[Array, "size pattern"]:
+        """A profile without a correlation errs as a whole, by its sigma."""
+        if self.is_correlated:
+            return super().error_patterns(scene)
+        return jnp.sqrt(jnp.diag(self.covariance(scene)))[:, None]
+
+    def fittable_factors(self) -> tuple[str, ...]:
+        return ("sigma", "length") if self.is_correlated else ("sigma",)
+
+    def with_length_factor(self, factor: Scalar) -> Self:
+        terms = tuple(dataclasses.replace(term, length=factor * term.length) for term in self.terms)
+        return dataclasses.replace(self, terms=terms)
+
+    def in_range(self, x: ElementState) -> Bool[Array, ""]:
+        return ~jnp.any(jnp.abs(x) > self.reach)
+
+    def apply(self, x: ElementState, scene: Scene) -> Scene:
         air = scene.sky.air
         weights = _hat_weights(air.pressure_pa, self.pressure_pa)
         before = local_fields(air)[self.field]
-        if self.unit == "relative":
+        if self.state_unit == "relative":
             after = before * (weights @ x)
         else:
             after = before + weights @ (self.reported(x, scene) - self.reference(scene))
-        return scene.with_air(
-            with_temperature(scene, after) if self.hydrostatic else with_local_field(air, self.field, after)
-        )
+        return self.with_values(scene, after)
+
+    def with_values(self, scene: Scene, values: Float[Array, " node"]) -> Scene:
+        return scene.with_air(with_local_field(scene.sky.air, self.field, values))
+
+    def output_arrays(self, solution: Solution, span: slice) -> dict[str, Array]:
+        slope = jnp.abs(self.reported_slope(solution.x[span], solution.scene))
+        rows = jnp.asarray(solution.posterior.averaging_kernel[span])
+        kernel = rows[:, span]
+        from_others = rows.at[:, span].set(0.0) @ solution.prior_root
+        altitude_m = self.on_grid(solution.scene.sky.air, solution.altitude_m)
+        width_m, offset_m = kernel_width_and_offset(kernel, altitude_m)
+        return super().output_arrays(solution, span) | {
+            "ei": slope * jnp.sqrt(solution.noise_error[span] ** 2 + jnp.sum(from_others**2, axis=1)),
+            "mr": kernel.sum(axis=1),
+            "z": altitude_m,
+            "fwhm": width_m,
+            "offset": offset_m,
+            "noise_covariance": slope[:, None] * solution.posterior.noise_covariance[span, span] * slope,
+            "avkm": kernel,
+            "dof": jnp.trace(kernel),
+        }
+
+    def output_axis(self) -> str:
+        return f"{self.name}_p"
+
+    def output_labels(self) -> dict[str, Label]:
+        levels = (self.output_axis(),)
+        square = (*levels, f"{self.output_axis()}_avk")
+        units = self.unit_name()
+        return super().output_labels() | {
+            "ei": Label(
+                levels, units, "error from noise and the other state elements, without its own smoothing, one sigma"
+            ),
+            "mr": Label(levels, "1", "measurement response"),
+            "z": Label(levels, "m", "altitude"),
+            "fwhm": Label(levels, "m", "full width of the averaging kernel at half maximum"),
+            "offset": Label(levels, "m", "altitude of the averaging kernel's peak above its level"),
+            "noise_covariance": Label(
+                square, units if units == "1" else f"({units})^2", "covariance of the noise error"
+            ),
+            "avkm": Label(square, "1", "averaging kernels, one in each row", attrs={"state_unit": self.state_unit}),
+            "dof": Label((), "1", "degrees of freedom for signal"),
+        }
+
+    def output_coordinates(self) -> dict[str, Variable]:
+        axis = self.output_axis()
+        return {axis: variable(axis, self.pressure_pa, "Pa", "pressure", standard_name="air_pressure", positive="down")}
 
 
-def with_temperature(scene: Scene, temperature_k: Array) -> Atmosphere:
-    """The air at another temperature, its altitudes moved in hydrostatic balance about the observer's pressure."""
-    air, observer = scene.sky.air, scene.sky.observer
-    anchor_m = air.altitude_m[0] if observer.in_space else observer.altitude_m
-    anchor_pa = jnp.exp(jnp.interp(anchor_m, air.altitude_m, jnp.log(air.pressure_pa)))
-    new_m, old_m = (
-        hydrostatic_altitude_m(air.pressure_pa, t, anchor_pa, anchor_m) for t in (temperature_k, air.temperature_k)
-    )
-    return dataclasses.replace(air, temperature_k=temperature_k, altitude_m=air.altitude_m + new_m - old_m)
-
-
-def _hat_weights(target_pa: Array, grid_pa: Array) -> Array:
-    """[target, grid]: linear in ln p, with the end values held beyond the grid."""
+def _hat_weights(target_pa: Float[Array, " target"], grid_pa: Float[Array, " grid"]) -> Float[Array, "target grid"]:
+    """Linear interpolation in ln p, with the end values held beyond the grid."""
     target = -jnp.log(target_pa)[:, None]
     grid = -jnp.log(grid_pa)
     passed = jnp.clip((target - grid[:-1]) / jnp.diff(grid), 0, 1)
     return jnp.pad(passed, ((0, 0), (1, 0)), constant_values=1) - jnp.pad(passed, ((0, 0), (0, 1)))
-
-
-def grid_pa(entry: Entry, air: Atmosphere) -> np.ndarray:
-    """The entry's grid, from the bottom up. Altitudes become pressures in the reference atmosphere."""
-    grid = np.array(entry.pressure_pa or air.pressure_pa)
-    if entry.altitude_m:
-        if min(entry.altitude_m) < air.altitude_m[0] - 1e-3 or max(entry.altitude_m) > air.altitude_m[-1] + 1e-3:
-            raise InputError(
-                f"altitude_m reaches outside the atmosphere ({air.altitude_m[0]:g} to {air.altitude_m[-1]:g} m). "
-                "Shorten the grid."
-            )
-        grid = np.exp(np.interp(entry.altitude_m, air.altitude_m, np.log(air.pressure_pa)))
-    grid = air.on_pressures(grid[bottom_up(grid, "the grid")]).pressure_pa
-    grid = grid[(grid <= (entry.bottom_pa or np.inf) * 1.000001) & (grid >= (entry.top_pa or 0) / 1.000001)]
-    if not grid.size:
-        raise InputError("no level lies between bottom_pa and top_pa. Widen the range.")
-    return grid
-
-
-def wind_reach_m_s(entry: Entry) -> float:
-    """Far beyond any wind in the middle atmosphere, and any that the prior allows."""
-    given = sigma_of(entry)
-    return max(300.0, 6 * max(given.value if isinstance(given, Curve) else given if isinstance(given, list) else [0]))
-
-
-def build_profile(entry: Entry, name: str, context: Context) -> Profile:
-    air = context.air
-    field = FIELDS.get(entry.kind) or str(entry.species)
-    unit = {None: "absolute", "vmr": "absolute"}.get(entry.unit, str(entry.unit))
-    grid = grid_pa(entry, air)
-    reference = interpolate_in_log_pressure(grid, air.pressure_pa, local_fields(air)[field])
-    if unit == "log" and not np.all(reference > 0):
-        raise InputError(f'unit = "log" needs an a priori above zero at every level. Correct {field}, or use "vmr".')
-    if unit == "relative" and not reference.any():
-        raise InputError(f'unit = "relative" cannot change {field}, whose a priori is zero. Give it a profile.')
-    listed = np.array(entry.pressure_pa) if entry.pressure_pa else -np.array(entry.altitude_m or [0])
-    order = slice(None, None, 1 if listed[0] >= listed[-1] else -1)
-
-    def per_level(given: object) -> np.ndarray:
-        values = given.at(grid, air) if isinstance(given, Curve) else np.array(given or [0.0])[order]
-        if len(values) not in (1, len(grid)):
-            raise InputError(f"sigma has {len(values)} values for {len(grid)} levels. Give one, or one for each.")
-        if values.min() < 0:
-            raise InputError("a sigma is negative, so the prior covariance is not positive definite. Correct it.")
-        return np.broadcast_to(values, grid.shape).copy()
-
-    def term(table: PriorTerm, sigma: object) -> Term:
-        own, relative, absolute = map(per_level, (sigma, table.sigma_relative, table.sigma_absolute))
-        if (shape := table.correlation) is None:
-            return Term(
-                sigma=own, sigma_relative=relative, sigma_absolute=absolute, length=1.0, shape=None, in_metres=False
-            )
-        return Term(
-            sigma=own,
-            sigma_relative=relative,
-            sigma_absolute=absolute,
-            length=shape.length_m or shape.length_decades,
-            shape=shape.shape,
-            in_metres=bool(shape.length_m),
-        )
-
-    own = [term(entry, sigma_of(entry))] if sigma_of(entry) or entry.given("sigma_relative", "sigma_absolute") else []
-    terms = (*own, *(term(table, table.sigma) for table in entry.covariance or []))
-    spread = sum(
-        t.sigma + t.sigma_absolute + t.sigma_relative * (abs(reference) if unit == "absolute" else 1) for t in terms
-    )
-    if not np.all(spread > 0):
-        raise InputError(
-            f"the prior covariance is not positive definite: its sigma is zero at {grid[np.argmin(spread)]:g} Pa. "
-            "Give every level a sigma above zero."
-        )
-    if unit != "absolute" and any(np.any((t.sigma_absolute > 0) & (reference == 0)) for t in terms):
-        raise InputError(f'sigma_absolute needs an a priori above zero with unit = "{unit}". Correct the profile.')
-    reach = wind_reach_m_s(entry) if entry.kind == "wind" else np.inf
-    return Profile(
-        name=name,
-        pressure_pa=grid,
-        terms=terms,
-        reach=reach,
-        field=field,
-        unit=unit,
-        hydrostatic=bool(entry.hydrostatic),
-    )

@@ -3,10 +3,12 @@
 import dataclasses
 
 import numpy as np
+from jaxtyping import Float
 
 from instruments.files.netcdf import Group, is_netcdf, opened
 from instruments.files.profiles import PRESSURE, gas_column, read_arts_profile
 from instruments.files.times import day_of_year
+from rtcore.arrays import Array, add_up
 from rtcore.atmosphere import MAX_LEVELS, bottom_up, check_mixing_ratio, interpolate_in_log_pressure
 from rtcore.errors import InputError
 from rtcore.text.arts_xml import is_xml
@@ -19,30 +21,43 @@ _HIGHEST_HPA = 1200
 
 @dataclasses.dataclass(frozen=True)
 class Apriori:
-    source: str
-    pressure_pa: np.ndarray  # [night and day, day of year, latitude, level]; any but the last may have length 1
-    vmr: np.ndarray
-    days: np.ndarray
-    latitude_deg: np.ndarray
+    """Any axis but the level may have length 1."""
 
-    def at(self, pressure_pa: np.ndarray, time: np.datetime64, latitude_deg: float, daytime: bool | None) -> np.ndarray:
+    source: str
+    pressure_pa: Float[np.ndarray, " #night_and_day #day #latitude level"]
+    vmr: Float[np.ndarray, "night_and_day day latitude level"]
+    days: Float[np.ndarray, " day"]  # of the year
+    latitude_deg: Float[np.ndarray, " latitude"]
+
+    def at(
+        self, pressure_pa: Float[Array, " level"], time: np.datetime64, latitude_deg: float, daytime: bool | None
+    ) -> Float[Array, " level"]:
         """Linear in date, latitude and ln p. The end values hold beyond the table."""
-        unknown = {"time": np.isnat(time), "latitude": np.isnan(latitude_deg), "time and place": daytime is None}
-        for (what, missing), size in zip(unknown.items(), np.array(self.vmr.shape)[[1, 2, 0]]):
+        halves, days, latitudes, _ = self.vmr.shape
+        for what, missing, size in [
+            ("time", np.isnat(time), days),
+            ("latitude", np.isnan(latitude_deg), latitudes),
+            ("time and place", daytime is None, halves),
+        ]:
             if missing and size > 1:
                 raise InputError(f"{self.source} needs the {what} of the spectrum. Give it in the file or [observer].")
-        by_day = _shares(self.days, 1.0 if np.isnat(time) else day_of_year(time), _YEAR_DAYS)
-        by_latitude = _shares(self.latitude_deg, latitude_deg, None)
-        half = int(bool(daytime)) % len(self.vmr)
+        half = int(bool(daytime)) % halves
         levels_pa = np.broadcast_to(self.pressure_pa, self.vmr.shape)
-        return sum(
-            day_share * share * interpolate_in_log_pressure(pressure_pa, levels_pa[half, i, j], self.vmr[half, i, j])
-            for i, day_share in by_day
-            for j, share in by_latitude
-        )  # type: ignore[return-value]
+
+        def profile(day: int, latitude: int) -> Array:
+            return interpolate_in_log_pressure(
+                pressure_pa, levels_pa[half, day, latitude], self.vmr[half, day, latitude]
+            )
+
+        return add_up(
+            day_share * latitude_share * profile(day, latitude)
+            for day, day_share in _shares(self.days, 1.0 if np.isnat(time) else day_of_year(time), _YEAR_DAYS)
+            for latitude, latitude_share in _shares(self.latitude_deg, latitude_deg, None)
+        )
 
 
 def _shares(grid: np.ndarray, value: float, period: float | None) -> list[tuple[int, float]]:
+    """The two neighbours of a value, by their places in the grid, each with its weight."""
     if len(grid) == 1:
         return [(0, 1.0)]
     order = np.argsort(grid)
@@ -50,7 +65,8 @@ def _shares(grid: np.ndarray, value: float, period: float | None) -> list[tuple[
     if period:
         order = np.r_[order[-1], order, order[0]]
         knots = np.r_[knots[-1] - period, knots, knots[0] + period]
-        order, knots = (own[np.unique(knots, return_index=True)[1]] for own in (order, knots))
+        knots, distinct = np.unique(knots, return_index=True)
+        order = order[distinct]
     position = np.interp(value, knots, np.arange(len(knots)))
     below = min(int(position), len(knots) - 2)
     return [(order[below], below + 1 - position), (order[below + 1], position - below)]
@@ -98,9 +114,9 @@ def _from_netcdf(root: Group, species: str) -> tuple[np.ndarray, ...]:
         raise InputError(f"{root.source}: {gas} has the dimensions {dims}. Give it a level, and tod, time or lat.")
 
     def arranged(name: str, values: np.ndarray) -> np.ndarray:
-        own = root.dims(name)
-        values = values.transpose([own.index(axis) for axis in axes if axis in own])
-        return np.expand_dims(values, [place for place, axis in enumerate(axes) if axis not in own])
+        present = root.dims(name)
+        values = values.transpose([present.index(axis) for axis in axes if axis in present])
+        return np.expand_dims(values, [place for place, axis in enumerate(axes) if axis not in present])
 
     # Without a unit, only pressures too high for hPa are beyond doubt.
     unit = "Pa" if np.nanmax(root.numbers(pressure)) > _HIGHEST_HPA else ""

@@ -11,7 +11,7 @@ from instruments.files.level1_csv import read_level1_csv
 from instruments.files.level1_netcdf import main_spectra, read_measurements
 from instruments.files.measurement import BandData, Measurement
 from instruments.files.netcdf import is_netcdf, opened
-from instruments.setups.schema import MAIN, Setup
+from instruments.setups.schema import MAIN, BaseSetup
 from rtcore.errors import InputError
 from rtcore.text.decode import PathLike
 
@@ -45,17 +45,17 @@ def pieces_of(count: int, values_each: int) -> list[slice]:
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
-def read_piece(source: Any, rows: slice, setup: Setup) -> list[Measurement]:
+def read_piece(source: Any, rows: slice, setup: BaseSetup) -> list[Measurement]:
     with opened(source) as root:
         return read_measurements(root, rows, _further_bands(setup))
 
 
-def _further_bands(setup: Setup) -> list[str]:
+def _further_bands(setup: BaseSetup) -> list[str]:
     of_periods = [band["name"] for period in setup.period for band in period.changes.get("band", []) if "name" in band]
     return list(dict.fromkeys([band.name for band in setup.band] + of_periods))
 
 
-def measurements_of(level1: Any, setup: Setup) -> Iterator[Measurement]:
+def measurements_of(level1: Any, setup: BaseSetup) -> Iterator[Measurement]:
     """From a path, a dataset, an array [spectrum, view, channel] on the setup's channels, or a list of these."""
     if isinstance(level1, Measurement):
         yield level1
@@ -75,7 +75,7 @@ def measurements_of(level1: Any, setup: Setup) -> Iterator[Measurement]:
         yield from _from_array(level1, setup)
 
 
-def _from_array(given: Any, setup: Setup) -> Iterator[Measurement]:
+def _from_array(given: Any, setup: BaseSetup) -> Iterator[Measurement]:
     views = len(setup.observer.tangent_altitude_m or setup.observer.zenith_angle_deg or ())
     try:
         y_k: np.ndarray = np.ma.filled(np.ma.asarray(given, float), np.nan)

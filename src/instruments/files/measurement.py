@@ -5,6 +5,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from instruments.files.times import UNKNOWN_TIME
 
@@ -12,10 +13,23 @@ AIR_TEMPERATURE = "air_temperature"  # the band name under which a file's weathe
 
 
 class BandData(NamedTuple):
-    y_k: np.ndarray  # [view, channel], NaN at bad channels
-    frequency_hz: np.ndarray | None = None
-    width_hz: np.ndarray | None = None
-    sigma_k: np.ndarray | None = None  # broadcasts to y_k
+    y_k: Float[np.ndarray, "view channel"]  # NaN at bad channels
+    frequency_hz: Float[np.ndarray, "..."] | None = None  # [channel]
+    width_hz: Float[np.ndarray, "..."] | None = None  # [channel]
+    sigma_k: Float[np.ndarray, "..."] | None = None  # broadcasts to y_k
+
+    def channels(self, index: np.ndarray | slice) -> "BandData":
+        """Some of the channels, or all in another order."""
+
+        def chosen(values: np.ndarray | None) -> np.ndarray | None:
+            return None if values is None else values[..., index]
+
+        return BandData(
+            y_k=self.y_k[..., index],
+            frequency_hz=chosen(self.frequency_hz),
+            width_hz=chosen(self.width_hz),
+            sigma_k=chosen(self.sigma_k),
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,8 +41,8 @@ class Measurement:
     altitude_m: float = math.nan
     azimuth_deg: float = math.nan
     integration_time_s: float = math.nan
-    zenith_deg: np.ndarray | None = None
-    tangent_altitude_m: np.ndarray | None = None
+    zenith_deg: Float[np.ndarray, " view"] | None = None
+    tangent_altitude_m: Float[np.ndarray, " tangent"] | None = None
     views_in_order: bool = True  # the rows of a table have no order
     unit: str | None = None
     flags: dict[str, float] = dataclasses.field(default_factory=dict)  # 1 is good

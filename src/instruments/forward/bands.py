@@ -1,10 +1,14 @@
-"""The parts of a measurement, each of which turns a scene's brightness into a signal."""
+"""The parts of a measurement, each of which turns the brightness of its beams into a signal.
+
+A signal is the short vector that a band's spectrometer maps to its channels; see `sensor/spectrometer.py`.
+"""
 
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from instruments.forward.scene import Scene
 from instruments.sensor.receiver import Receiver
-from instruments.sensor.spectrometer import Spectrometer
+from instruments.sensor.spectrometer import Signal, Spectrometer
 from rtcore.arrays import Array, record, static
 from rtcore.spline import Spline
 
@@ -13,18 +17,24 @@ from rtcore.spline import Spline
 class Pointing:
     """A band's pencil beams. Each view has the same number, and they lie view after view."""
 
-    offset_deg: Array
-    follows_view: Array  # 1 where the offset is from the view's zenith angle, 0 where it is from the zenith
-    weight: Array  # negative for the reference beam of beam switching
+    offset_deg: Float[Array, " pencil"]
+    follows_view: Float[Array, " pencil"]  # 1 where the offset is from the view's zenith angle, 0 from the zenith
+    weight: Float[Array, " pencil"]  # negative for the reference beam of beam switching
+
+    @property
+    def beam_count(self) -> int:
+        return self.views * len(self.weight)
+
     first_beam: int = static()
     views: int = static()
 
-    def zenith_deg(self, view_deg: Array) -> Array:
+    def zenith_deg(self, view_deg: Float[Array, " view"]) -> Float[Array, " beam"]:
         return (view_deg[: self.views, None] * self.follows_view + self.offset_deg).ravel()
 
-    def combine(self, brightness_k: Array) -> Array:
-        own = brightness_k[self.first_beam : self.first_beam + self.views * len(self.weight)]
-        return jnp.sum(own.reshape(self.views, len(self.weight), -1) * self.weight[:, None], axis=1)
+    def combine(self, brightness_k: Float[Array, "beam frequency"]) -> Float[Array, "view frequency"]:
+        """What the antenna sees, from the beams of all bands."""
+        beams_k = brightness_k[self.first_beam : self.first_beam + self.beam_count]
+        return jnp.sum(beams_k.reshape(self.views, len(self.weight), -1) * self.weight[:, None], axis=1)
 
 
 @record
@@ -36,13 +46,20 @@ class Band:
     receiver: Receiver | None
     name: str = static()
 
-    def signal(self, scene: Scene, brightness_k: Array, spline: Spline) -> Array:
-        """[view, signal], which the spectrometer maps to channels."""
+    def signal(self, scene: Scene, brightness_k: Float[Array, "beam frequency"], spline: Spline) -> Signal:
         if self.pointing is None:
             air = scene.sky.air
             return jnp.interp(scene.sky.observer.altitude_m, air.altitude_m, air.temperature_k).reshape(1, 1)
         receiver = scene.receivers[self.name]
-        antenna_k = self.pointing.combine(brightness_k)
-        load_share = self.pointing.weight.sum()
-        spectrum_k = receiver.spectrum_k(antenna_k, spline, self.spectrometer.nodes_hz, load_share, scene.sky.unit)
+        spectrum_k = receiver.spectrum_k(
+            antenna_k=self.pointing.combine(brightness_k),
+            spline=spline,
+            nodes_hz=self.spectrometer.nodes_hz,
+            load_share=self.pointing.weight.sum(),
+            unit=scene.sky.unit,
+        )
         return self.spectrometer.signal(spectrum_k, receiver)
+
+    @property
+    def views(self) -> int:
+        return self.pointing.views if self.pointing else 1

@@ -1,20 +1,22 @@
-"""What the pencil beams that stand for an antenna are tested on."""
+"""Choosing the few pencil beams that stand for an antenna, by testing them on the sky."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from instruments.sensor.antenna import Beams
+from instruments.sensor.antenna import Beams, choose_beams
 from rtcore import Sky, absorption_per_m, brightness_from_absorption_k
+from rtcore.arrays import Array
+from rtcore.cache import cached, code_digest
 from rtcore.planning.plan import SkyPlan
 
 _JACOBIAN_SHARE = 0.01
 
 
-def beam_probe(
-    sky: Sky, plan: SkyPlan, view_deg: np.ndarray, pattern: Beams, tolerance_k: float
+def _probe(
+    *, sky: Sky, plan: SkyPlan, view_deg: Float[np.ndarray, " view"], pattern: Beams, tolerance_k: float
 ) -> Callable[[np.ndarray], np.ndarray]:
     """From a beam's offsets to what it must get right, in units of the tolerance: the spectrum and its Jacobian.
 
@@ -27,17 +29,34 @@ def beam_probe(
     spread_deg = np.sqrt(pattern[1] @ (pattern[0] - pattern[1] @ pattern[0]) ** 2)
     view_deg = (view_deg + spread_deg * np.array([[0.0], [-0.4], [-0.8]])).ravel()
 
-    def seen_k(offset_deg: np.ndarray, change: Any) -> np.ndarray:
+    def seen_k(offset_deg: np.ndarray, change: Array | float) -> np.ndarray:
+        """[offset, view × frequency], with the absorption changed by this share."""
         observer = dataclasses.replace(sky.observer, zenith_deg=(view_deg + offset_deg[:, None]).ravel())
-        own = dataclasses.replace(sky, air=air, observer=observer)
-        return brightness_from_absorption_k(own, at_hz, absorption * (1 + change)).reshape(len(offset_deg), -1)
+        tilted = dataclasses.replace(sky, air=air, observer=observer)
+        brightness_k = brightness_from_absorption_k(tilted, at_hz, absorption * (1 + change))
+        return np.reshape(brightness_k, (len(offset_deg), -1))
 
-    zigzag = 2 * abs(plan.positions[:, None] % 2 - 1) - 1
+    zigzag = 2 * np.abs(plan.positions[:, None] % 2 - 1) - 1
     allowed_k = _JACOBIAN_SHARE * abs(seen_k(np.zeros(1), 0.01) - seen_k(np.zeros(1), 0.0)).max() + 1e-12
 
     def probe(offset_deg: np.ndarray) -> np.ndarray:
         chunks = np.array_split(offset_deg, -(-len(offset_deg) // 8))
-        plain_k, rough_k = (np.concatenate([seen_k(own, change) for own in chunks]) for change in (0.0, 0.01 * zigzag))
+        plain_k, rough_k = (
+            np.concatenate([seen_k(chunk, change) for chunk in chunks]) for change in (0.0, 0.01 * zigzag)
+        )
         return np.c_[plain_k / tolerance_k, (rough_k - plain_k) / allowed_k]
 
     return probe
+
+
+def antenna_beams(
+    *, sky: Sky, plan: SkyPlan, view_deg: Float[np.ndarray, " view"], pattern: Beams, tolerance_k: float
+) -> Beams:
+    def choose() -> Beams:
+        # What is known of the air under a scan's lowest view comes from the pattern's flank, which three beams miss.
+        fewest = 4 if view_deg.max() > 90 else 1
+        probe = _probe(sky=sky, plan=plan, view_deg=view_deg, pattern=pattern, tolerance_k=tolerance_k)
+        return choose_beams(pattern, probe, fewest)
+
+    key = [sky, plan.positions, plan.grid.frequency_hz, pattern, view_deg, tolerance_k, code_digest("instruments")]
+    return cached("antenna", key, choose)

@@ -1,40 +1,38 @@
-"""How far the setup's entries can move features across the grids."""
+"""How far all the entries together can move features across the grids."""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float
 
-from instruments.elements import Named
-from instruments.elements.context import bands_of
-from instruments.elements.parameter import bounds_of, value_of
-from instruments.elements.profile import wind_reach_m_s
+from instruments.elements.entry import Margins
+from instruments.elements.setup import PlacedEntry
 from rtcore.constants import LIGHT_M_S
 
 _WIDTH_KNOTS = np.polynomial.chebyshev.chebpts2(5)
 
 
-def _reach(named: Named) -> tuple[float, float]:
-    return (value_of(named.entry),) * 2 if named.role == "fixed" else bounds_of(named.entry)
+def _margins(entries: Sequence[PlacedEntry], band: str | None = None) -> list[Margins]:
+    """Of the entries that apply to a band, or of all."""
+    chosen = [placed for placed in entries if band is None or band in placed.entry.band_names]
+    return [placed.entry.margins(held=placed.role == "fixed") for placed in chosen]
 
 
-def _of_kind(entries: Sequence[Named], kind: str, band: str | None = None) -> list[Named]:
-    return [n for n in entries if n.entry.kind == kind and (band is None or band in bands_of(n.entry))]
+def channel_shift_hz(entries: Sequence[PlacedEntry], band: str) -> float:
+    return sum(margins.channel_shift_hz for margins in _margins(entries, band))
 
 
-def shift_margin_hz(entries: Sequence[Named], band: str) -> float:
-    return sum(max(map(abs, _reach(named))) for named in _of_kind(entries, "frequency-shift", band))
-
-
-def line_spread_hz(entries: Sequence[Named], frequency_hz: float, known_wind_m_s: float) -> float:
+def line_spread_hz(entries: Sequence[PlacedEntry], frequency_hz: float, known_wind_m_s: float) -> float:
     """How far line centres can move, by themselves or with the wind."""
-    winds = [wind_reach_m_s(named.entry) for named in _of_kind(entries, "wind")]
-    centres_hz = [max(map(abs, _reach(named))) for named in _of_kind(entries, "line-centre")]
-    return sum(centres_hz) + (known_wind_m_s + sum(winds)) / LIGHT_M_S * frequency_hz
+    by_themselves_hz = sum(margins.line_shift_hz for margins in _margins(entries))
+    wind_m_s = known_wind_m_s + sum(margins.wind_m_s for margins in _margins(entries))
+    return by_themselves_hz + wind_m_s / LIGHT_M_S * frequency_hz
 
 
-def log_widths(entries: Sequence[Named], band: str) -> np.ndarray:
+def log_widths(entries: Sequence[PlacedEntry], band: str) -> Float[np.ndarray, " width"]:
     """The ln(width factor) at which the channel responses are tabulated: one value, unless the width varies."""
-    reaches = [_reach(named) for named in _of_kind(entries, "channel-width", band)]
-    low, high = (sum(math.log(reach[side]) for reach in reaches) for side in (0, 1))
+    factors = [margins.width_factors for margins in _margins(entries, band)]
+    low = sum(math.log(least) for least, _ in factors)
+    high = sum(math.log(most) for _, most in factors)
     return np.array([float(low)]) if low == high else (low + high) / 2 + (high - low) / 2 * _WIDTH_KNOTS

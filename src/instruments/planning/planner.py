@@ -1,17 +1,20 @@
-"""The engines of one setup, each built when a spectrum first needs it."""
+"""The planned models of one setup, each built when a spectrum first needs it, and kept for the next."""
 
 import collections
-from collections.abc import Sequence
-from typing import Any
+import math
+from collections.abc import Hashable, Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from instruments.atmospheres.source import AtmosphereSource
-from instruments.forward.scene import Element
-from instruments.planning.builder import Engine, build_engine
-from instruments.planning.views import Views, planned_views, setup_zenith_deg
+from instruments.elements.setup import Setup
+from instruments.forward.element import Element
+from instruments.planning.builder import plan_model
+from instruments.planning.planned import PlannedModel
+from instruments.planning.reference import reference_for
+from instruments.planning.views import PlannedViews, planned_views, setup_zenith_deg
 from instruments.sensor.channels import Channels, setup_channels
-from instruments.setups.schema import Setup
 from instruments.status import Outcome, Rejected
 from rtcore import Atmosphere
 from rtcore.cache import digest
@@ -22,60 +25,77 @@ _VIEW_STEP = 8
 _THERMOMETER = Channels(np.zeros(1), np.ones(1), np.zeros(1, int))
 
 
-class Engines:
-    def __init__(self, setup: Setup, elements: Sequence[Element] = (), like: "Engines | None" = None) -> None:
-        """The grids of `like` are reused where they serve, and with them its compiled programs."""
+class Planner:
+    def __init__(self, setup: Setup, elements: Sequence[Element] = (), like: "Planner | None" = None) -> None:
+        """`elements` are the user's own. The grids of `like` are reused where they serve, with their programs."""
         self.setup = setup
-        self._elements = elements
-        self._like = like
         self.atmospheres = AtmosphereSource(setup)
         self.channels = {
             band.name: setup_channels(band.sensor) if band.sensor else _THERMOMETER for band in setup.bands
         }
-        self._built: collections.OrderedDict[Any, Engine] = collections.OrderedDict()
+        self.planned: collections.OrderedDict[Hashable, PlannedModel] = collections.OrderedDict()
+        self._elements = elements
+        self._like = like
 
-    def own(self, uncertainties: bool = False) -> Engine:
+    def for_setup(self, uncertainties: bool = False) -> PlannedModel:
         """For the setup's own views and channels."""
         air = self.atmospheres.reference
         zenith_deg = setup_zenith_deg(self.setup)
         views = planned_views(self.setup, air, self.setup.observer.altitude_m, zenith_deg)
-        return self._engine(air, self.channels, views, len(zenith_deg), uncertainties)
+        return self._model(
+            air=air, channels=self.channels, views=views, view_count=len(zenith_deg), uncertainties=uncertainties
+        )
 
-    def serving(
-        self, air: Atmosphere, channels: dict[str, Channels], views: Views, count: int, uncertainties: bool
-    ) -> Engine:
-        """Scans are filled up to a few sizes. A fault of the setup is raised, and one of the spectrum flagged."""
-        own_count = len(setup_zenith_deg(self.setup))
-        count = own_count if count <= own_count else -(-count // _VIEW_STEP) * _VIEW_STEP
+    def for_measurement(
+        self,
+        *,
+        air: Atmosphere,
+        channels: dict[str, Channels],
+        altitude_m: float,
+        zenith_deg: Float[np.ndarray, " view"],
+        uncertainties: bool,
+    ) -> PlannedModel:
+        """A fault of the setup raises an `InputError`, and one of the measurement `Rejected`."""
+        views = planned_views(self.setup, air, altitude_m, zenith_deg)
+        reference = reference_for(air, self.atmospheres.reference)
+        view_count = self.setup.observer.view_count
+        if len(zenith_deg) > view_count:  # scans are filled up to a few sizes, so that few programs are compiled
+            view_count = math.ceil(len(zenith_deg) / _VIEW_STEP) * _VIEW_STEP
         try:
-            return self._engine(air, channels, views, count, uncertainties)
+            return self._model(
+                air=reference, channels=channels, views=views, view_count=view_count, uncertainties=uncertainties
+            )
         except InputError as error:
-            self.own(uncertainties)
+            self.for_setup(uncertainties)  # if this fails too, the fault is the setup's
             raise Rejected(Outcome.INVALID_SPECTRUM, str(error)) from None
 
-    def _engine(
-        self, air: Atmosphere, channels: dict[str, Channels], views: Views, count: int, uncertainties: bool
-    ) -> Engine:
-        key = (
-            None if air is self.atmospheres.reference else digest(air),
-            tuple(None if own is self.channels[name] else digest(own) for name, own in channels.items()),
-            views,
-            count,
-            uncertainties,
+    def _model(
+        self,
+        *,
+        air: Atmosphere,
+        channels: dict[str, Channels],
+        views: PlannedViews,
+        view_count: int,
+        uncertainties: bool,
+    ) -> PlannedModel:
+        # What is the setup's own needs no digest, which would be slow.
+        air_key = None if air is self.atmospheres.reference else digest(air)
+        channels_key = tuple(
+            None if given is self.channels[band] else digest(given) for band, given in channels.items()
         )
-        if key not in self._built:
-            like = self._like._built.get(key) if self._like else None
-            self._built[key] = build_engine(
+        key = air_key, channels_key, views, view_count, uncertainties
+        if key not in self.planned:
+            self.planned[key] = plan_model(
                 setup=self.setup,
                 air=air,
                 channels=channels,
                 views=views,
-                view_count=count,
+                view_count=view_count,
                 uncertainties=uncertainties,
-                extra=self._elements,
-                like=like,
+                user_elements=self._elements,
+                like=self._like.planned.get(key) if self._like else None,
             )
-            if len(self._built) > _KEPT:
-                self._built.popitem(last=False)
-        self._built.move_to_end(key)
-        return self._built[key]
+            if len(self.planned) > _KEPT:
+                self.planned.popitem(last=False)
+        self.planned.move_to_end(key)
+        return self.planned[key]

@@ -4,15 +4,13 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float
 
-from instruments.elements import KINDS, Named
-from instruments.elements.profile import build_profile, grid_pa
-from instruments.planning.views import Views
-from instruments.setups.schema import Setup
+from instruments.elements.setup import PlacedEntry, Setup
+from instruments.planning.views import PlannedViews
 from rtcore import Atmosphere, hydrostatic_altitude_m
 from rtcore.arrays import same_structure
 from rtcore.atmosphere import interpolate_in_log_pressure
-from rtcore.errors import InputError
 from rtcore.sky import local_fields, with_local_field
 
 _CLASS_FACTOR = 4.0
@@ -33,8 +31,8 @@ def reference_for(air: Atmosphere, usual: Atmosphere) -> Atmosphere:
         return air
     fields = local_fields(usual)
     for name, values in local_fields(air).items():
-        peak = abs(values).max()
-        usual_peak = abs(fields[name]).max()
+        peak = np.abs(values).max()
+        usual_peak = np.abs(fields[name]).max()
         if peak > _CLASS_FACTOR * usual_peak:
             if usual_peak == 0:
                 return air
@@ -43,28 +41,32 @@ def reference_for(air: Atmosphere, usual: Atmosphere) -> Atmosphere:
     return usual
 
 
-def with_needed_fields(air: Atmosphere, entries: Sequence[Named]) -> Atmosphere:
-    calm = air.wind_m_s is None and any(named.entry.kind == "wind" for named in entries)
-    return dataclasses.replace(air, wind_m_s=np.zeros_like(air.pressure_pa)) if calm else air
+def with_needed_fields(air: Atmosphere, entries: Sequence[PlacedEntry]) -> Atmosphere:
+    for placed in entries:
+        air = placed.entry.with_needed_fields(air)
+    return air
 
 
-def model_levels_pa(air: Atmosphere, entries: Sequence[Named]) -> np.ndarray:
+def model_levels_pa(air: Atmosphere, entries: Sequence[PlacedEntry]) -> Float[np.ndarray, " level"]:
     """The levels of the atmosphere and of every profile, so that no path segment spans a corner."""
-    levels_pa = air.pressure_pa
-    for named in (named for named in entries if KINDS[named.entry.kind].build is build_profile):
-        try:
-            own_pa = grid_pa(named.entry, air)
-        except InputError as error:
-            raise InputError(f"{named.place} ({named.label}): {error}") from None
-        new = abs(np.log(own_pa[:, None] / levels_pa)).min(axis=1) > 1e-4
-        levels_pa = np.sort(np.r_[levels_pa, own_pa[new]])[::-1]
+    levels_pa = np.asarray(air.pressure_pa)
+    for placed in entries:
+        with placed.blamed():
+            needed_pa = placed.entry.needed_levels_pa(air)
+        is_new = abs(np.log(needed_pa[:, None] / levels_pa)).min(axis=1) > 1e-4
+        levels_pa = np.sort(np.r_[levels_pa, needed_pa[is_new]])[::-1]
     return levels_pa
 
 
-def with_standard_temperature(air: Atmosphere, setup: Setup, views: Views) -> Atmosphere:
+def on_levels(air: Atmosphere, levels_pa: Float[np.ndarray, " level"]) -> Atmosphere:
+    """`levels_pa` are those of `model_levels_pa`, so they include the atmosphere's."""
+    return air if len(levels_pa) == len(air.pressure_pa) else air.on_pressures(levels_pa)
+
+
+def with_standard_temperature(air: Atmosphere, setup: Setup, views: PlannedViews) -> Atmosphere:
     """Seen steeply from the ground, ordinary temperatures all need the same grids. Those are planned once."""
     standard_k = interpolate_in_log_pressure(air.pressure_pa, _STANDARD_PA, _STANDARD_K)
-    ordinary = np.all(abs(air.temperature_k - standard_k)[air.pressure_pa > _CLOSE_UP_TO_PA] < _CLOSE_K)
+    ordinary = np.all(np.abs(air.temperature_k - standard_k)[air.pressure_pa > _CLOSE_UP_TO_PA] < _CLOSE_K)
     from_ground = views.altitude_m < min(_GROUND_M, air.altitude_m[-1] / 2) and max(views.zenith_deg) < _STEEP_DEG
     if not (ordinary and from_ground) or setup.grids.given("tolerance_k", "path_step_m"):
         return air

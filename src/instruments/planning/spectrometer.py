@@ -1,10 +1,12 @@
-"""Which sky frequencies a band needs, and its spectrometer's map. NumPy, once for each setup."""
+"""Which sky frequencies a band needs, and then its spectrometer's map from a signal to the channels."""
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from instruments.sensor.channels import Channels
 from instruments.sensor.receiver import Receiver
@@ -34,21 +36,31 @@ class Path(NamedTuple):
     gain: float
 
 
+class SkyWindows(NamedTuple):
+    """Ranges of sky frequencies, and the gain with which each is seen."""
+
+    ranges_hz: Float[np.ndarray, "window 2"]
+    gain: Float[np.ndarray, " window"]
+
+    @classmethod
+    def joined(cls, parts: Sequence["SkyWindows"]) -> "SkyWindows":
+        return cls(np.concatenate([part.ranges_hz for part in parts]), np.concatenate([part.gain for part in parts]))
+
+
 @dataclasses.dataclass(frozen=True)
 class Demand:
     """What a band asks of the sky."""
 
-    runs_hz: np.ndarray  # [low, high] ranges that the channel responses cover
+    runs_hz: Float[np.ndarray, "run 2"]  # the ranges that the channel responses cover
     paths: list[Path]
-    log_widths: np.ndarray
+    log_widths: Float[np.ndarray, " width"]
 
-    def windows_hz(self) -> tuple[np.ndarray, np.ndarray]:
-        """Sky ranges, and the gain with which each is seen."""
-        ranges = [
+    def windows(self) -> SkyWindows:
+        ranges_hz = [
             np.sort(path.sign * self.runs_hz + path.offset_hz) + np.array([-1, 1]) * path.margin_hz
             for path in self.paths
         ]
-        return np.concatenate(ranges), np.repeat([path.gain for path in self.paths], len(self.runs_hz))
+        return SkyWindows(np.concatenate(ranges_hz), np.repeat([path.gain for path in self.paths], len(self.runs_hz)))
 
 
 def demand_of(
@@ -78,7 +90,10 @@ def demand_of(
         gain = min(1.0, 2.0 ** math.ceil(math.log2(share + 0.05)))  # rounded up, so that small changes keep the plan
         paths += [
             Path(
-                sign=-1.0, offset_hz=2 * mixer.lo_hz + path.offset_hz, margin_hz=shift_hz + 2 * lo_offset_hz, gain=gain
+                sign=-1.0,
+                offset_hz=2 * float(mixer.lo_hz) + path.offset_hz,
+                margin_hz=shift_hz + 2 * lo_offset_hz,
+                gain=gain,
             )
             for path in paths
         ]
@@ -86,12 +101,13 @@ def demand_of(
 
 
 def plan_spectrometer(
+    *,
     demand: Demand,
     channels: Channels,
     response: Response,
-    sky_hz: np.ndarray,
+    sky_hz: Float[np.ndarray, " frequency"],
     linear: bool,
-    baselines: dict[str, np.ndarray],
+    baselines: dict[str, Float[np.ndarray, "channel _coefficient"]],
 ) -> Spectrometer:
     """Nodes that follow the sky's grid `sky_hz` along every path, and the map from them to the channels."""
     from scipy import sparse

@@ -1,4 +1,4 @@
-"""The geometry of a measurement, and the few classes of geometry for which grids are planned.
+"""The few classes of geometry for which grids are planned, and the class that a measurement falls into.
 
 A class depends on one spectrum and the setup alone, so results do not depend on what else is in a batch.
 """
@@ -7,8 +7,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from instruments.setups.schema import Setup
+from instruments.elements.setup import Setup
 from instruments.status import Outcome, Rejected
 from rtcore import Atmosphere, Observer, zenith_for_tangent_deg
 from rtcore.constants import EARTH_RADIUS_M
@@ -21,7 +22,7 @@ _TANGENT_STEP_M = 10e3
 _HIGHEST_GROUND_M = 6000.0
 
 
-class Views(NamedTuple):
+class PlannedViews(NamedTuple):
     """Where the grids are planned from."""
 
     altitude_m: float
@@ -29,14 +30,14 @@ class Views(NamedTuple):
     in_space: bool
 
 
-def setup_zenith_deg(setup: Setup) -> np.ndarray:
+def setup_zenith_deg(setup: Setup) -> Float[np.ndarray, " view"]:
     observer = setup.observer
     if setup.limb:
         return zenith_for_tangent_deg(observer.altitude_m, np.array(observer.tangent_altitude_m))
     return np.array(observer.zenith_angle_deg)
 
 
-def limb_zenith_deg(altitude_m: float, tangent_m: np.ndarray) -> np.ndarray:
+def limb_zenith_deg(altitude_m: float, tangent_m: Float[np.ndarray, " view"]) -> Float[np.ndarray, " view"]:
     if tangent_m.max() > altitude_m or tangent_m.min() < -EARTH_RADIUS_M:
         raise Rejected(
             Outcome.INVALID_GEOMETRY,
@@ -46,38 +47,64 @@ def limb_zenith_deg(altitude_m: float, tangent_m: np.ndarray) -> np.ndarray:
     return zenith_for_tangent_deg(altitude_m, tangent_m)
 
 
-def planned_views(setup: Setup, air: Atmosphere, altitude_m: float, zenith_deg: np.ndarray) -> Views:
+def planned_views(
+    setup: Setup, air: Atmosphere, altitude_m: float, zenith_deg: Float[np.ndarray, " view"]
+) -> PlannedViews:
     """The setup's own views if they are about as demanding as these; else rounded towards a longer path."""
+    lowest_m = _checked_lowest_m(setup, air, altitude_m, zenith_deg)
+    top_m = air.altitude_m[-1]
+    in_space = bool(altitude_m >= top_m)
+    if in_space and zenith_deg.min() <= 90:
+        raise Rejected(Outcome.INVALID_GEOMETRY, "the sensor is above the atmosphere and looks up. Correct the view.")
+
+    planned_m = setup.observer.altitude_m
+    is_near = in_space or abs(altitude_m - planned_m) < _ALTITUDE_STEP_M / 4
+    if in_space != (planned_m >= top_m) or not is_near:
+        rounded = math.ceil if in_space else math.floor
+        planned_m = _ALTITUDE_STEP_M * rounded(altitude_m / _ALTITUDE_STEP_M)
+    planned_deg = (
+        _limb_views_deg(setup, planned_m, lowest_m) if setup.limb else _upward_views_deg(setup, zenith_deg.max())
+    )
+    return PlannedViews(float(planned_m), tuple(planned_deg.tolist()), in_space)
+
+
+def _checked_lowest_m(
+    setup: Setup, air: Atmosphere, altitude_m: float, zenith_deg: Float[np.ndarray, " view"]
+) -> float:
+    """The lowest altitude that a straight ray reaches, if the atmosphere serves these views."""
     if problem := view_problem(air, altitude_m, zenith_deg):
         raise Rejected(Outcome.INVALID_GEOMETRY, problem)
-    lowest_m = ((EARTH_RADIUS_M + altitude_m) * np.sin(np.radians(np.maximum(zenith_deg, 90)))).min() - EARTH_RADIUS_M
+    lowest_radius_m = (EARTH_RADIUS_M + altitude_m) * np.sin(np.radians(np.maximum(zenith_deg, 90)))
+    lowest_m = lowest_radius_m.min() - EARTH_RADIUS_M
     if lowest_m < air.altitude_m[0] - 1 > _HIGHEST_GROUND_M and not setup.surface.given("altitude_m", "temperature_k"):
         raise Rejected(
             Outcome.INVALID_GEOMETRY,
             f"a view reaches down to {lowest_m:.0f} m, under the lowest level, at {air.altitude_m[0]:.0f} m. "
             "Extend the atmosphere, set observer.tangent_range_m, or describe a [surface] there.",
         )
-    own_m = setup.observer.altitude_m
-    own_deg = setup_zenith_deg(setup)
-    in_space = altitude_m >= air.altitude_m[-1]
-    if in_space and zenith_deg.min() <= 90:
-        raise Rejected(Outcome.INVALID_GEOMETRY, "the sensor is above the atmosphere and looks up. Correct the view.")
-    if in_space != (own_m >= air.altitude_m[-1]) or not (in_space or abs(altitude_m - own_m) < _ALTITUDE_STEP_M / 4):
-        own_m = _ALTITUDE_STEP_M * (math.ceil if in_space else math.floor)(altitude_m / _ALTITUDE_STEP_M)
-    if setup.limb:
-        tangents_m = np.array(setup.observer.tangent_altitude_m)
-        if lowest_m < tangents_m.min() - _TANGENT_STEP_M / 2:
-            floor_m = max(math.floor(lowest_m / _TANGENT_STEP_M), -1) * _TANGENT_STEP_M
-            tangents_m = np.r_[tangents_m, np.arange(floor_m, tangents_m.min(), _TANGENT_STEP_M / 2)]
-        own_deg = zenith_for_tangent_deg(own_m, np.minimum(tangents_m, own_m))
-    elif zenith_deg.max() > own_deg.max() and not (
-        _AIR_MASS_SLACK * math.cos(math.radians(zenith_deg.max())) > abs(math.cos(math.radians(own_deg.max())))
-    ):
-        own_deg = np.r_[own_deg, next(step for step in _ZENITH_STEPS_DEG if step >= zenith_deg.max())]
-    return Views(float(own_m), tuple(own_deg.tolist()), bool(in_space))
+    return lowest_m
 
 
-def observer_of(setup: Setup, views: Views, air: Atmosphere, zenith_deg: np.ndarray) -> Observer:
+def _limb_views_deg(setup: Setup, altitude_m: float, lowest_m: float) -> Float[np.ndarray, " view"]:
+    """The setup's scan, continued downward if the measured one reaches much lower."""
+    tangents_m = np.array(setup.observer.tangent_altitude_m)
+    if lowest_m < tangents_m.min() - _TANGENT_STEP_M / 2:
+        floor_m = max(math.floor(lowest_m / _TANGENT_STEP_M), -1) * _TANGENT_STEP_M
+        tangents_m = np.r_[tangents_m, np.arange(floor_m, tangents_m.min(), _TANGENT_STEP_M / 2)]
+    return zenith_for_tangent_deg(altitude_m, np.minimum(tangents_m, altitude_m))
+
+
+def _upward_views_deg(setup: Setup, largest_deg: float) -> Float[np.ndarray, " view"]:
+    """The setup's views, and one more if the measurement looks through much more air."""
+    setup_deg = setup_zenith_deg(setup)
+    measured_cosine = math.cos(math.radians(largest_deg))
+    setup_cosine = math.cos(math.radians(setup_deg.max()))
+    if largest_deg <= setup_deg.max() or _AIR_MASS_SLACK * measured_cosine > abs(setup_cosine):
+        return setup_deg
+    return np.r_[setup_deg, next(step for step in _ZENITH_STEPS_DEG if step >= largest_deg)]
+
+
+def observer_of(setup: Setup, views: PlannedViews, air: Atmosphere, zenith_deg: Float[np.ndarray, " beam"]) -> Observer:
     """The ground is at sea level unless the setup, the atmosphere or the observer puts it elsewhere."""
     surface = setup.surface
     ground_m = min(0.0, views.altitude_m - _ALTITUDE_STEP_M / 4 * (views.altitude_m < 0))

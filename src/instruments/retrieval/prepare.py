@@ -1,129 +1,168 @@
-"""From a measurement to the engine and the arrays that retrieve it."""
+"""From a measurement to all that its retrieval needs: an atmosphere, a planned model, and the arrays to feed it.
+
+A measurement becomes `Screened`, and then `Prepared`. One that fails on the way becomes `Unusable`.
+"""
 
 import dataclasses
-from typing import Any
+from collections.abc import Hashable
 
+import jax
 import numpy as np
+from jaxtyping import Float
 
 from instruments.atmospheres.places import Place
 from instruments.atmospheres.source import with_troposphere
+from instruments.elements.setup import Setup
 from instruments.files.measurement import Measurement
 from instruments.forward.model import Observation
-from instruments.planning.builder import Engine
-from instruments.planning.planner import Engines
-from instruments.planning.reference import reference_for
-from instruments.planning.views import planned_views
-from instruments.retrieval import estimate, screening
+from instruments.planning.planned import PlannedModel
+from instruments.planning.planner import Planner
+from instruments.retrieval import estimate
 from instruments.retrieval.programs import Batching, run
-from instruments.retrieval.recovery import recover
-from instruments.retrieval.screening import Geometry, Spectrum
+from instruments.retrieval.recovery import Recovered, recover
+from instruments.retrieval.screening import Geometry, Screened, Spectrum, place_of, screen
 from instruments.setups.schema import MAIN
 from instruments.status import Outcome, Rejected
 from rtcore import Atmosphere
 from rtcore.errors import InputError
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(frozen=True)
 class Prepared:
-    """Filled in as far as the measurement got. A rejected one may still have an engine, which shapes its results."""
+    """A measurement that is ready to run."""
 
     measurement: Measurement
     place: Place
-    geometry: Geometry | None = None
-    spectra: dict[str, Spectrum] = dataclasses.field(default_factory=dict)
-    atmosphere: str = ""
-    recovered_shift_hz: np.ndarray | None = None
-    engine: Any = None
-    observation: Any = None
-    rejection: Rejected | None = None
+    geometry: Geometry
+    spectra: dict[str, Spectrum]  # by band
+    atmosphere_origin: str
+    planned: PlannedModel
+    observation: Observation
+    recovered_shift_hz: Float[np.ndarray, " view"] | None  # if the setup has [recovery]
+    # A late failure. It still runs with its group, so that level 2 shows its spectrum; its results are blanked.
+    rejection: Rejected | None
+
+    @property
+    def group_key(self) -> Hashable:
+        """Equal for measurements that share a compiled program and the shapes of their results."""
+        return self.planned, self.geometry.view_count, jax.tree.structure(self.observation)
 
 
-def prepare(engines: Engines, measurement: Measurement, air: Atmosphere | None, uncertainties: bool) -> Prepared:
+@dataclasses.dataclass(frozen=True)
+class Unusable:
+    """A measurement that failed before a model was found for it."""
+
+    measurement: Measurement
+    place: Place
+    atmosphere_origin: str  # empty if it failed before it had one
+    rejection: Rejected
+
+
+def prepare(
+    planner: Planner, measurement: Measurement, air: Atmosphere | None, uncertainties: bool
+) -> Prepared | Unusable:
     """`air` replaces the setup's atmosphere."""
-    setup = engines.setup
-    own = Prepared(measurement, screening.place_of(measurement, setup))
+    setup = planner.setup
+    place = place_of(measurement, setup)
+    origin = ""
     try:
-        screening.check_whole(measurement, setup)
-        own.geometry = screening.geometry_of(measurement, setup, len(measurement.bands[MAIN].y_k))
-        own.spectra = screening.spectra_of(measurement, setup, engines.channels, own.geometry.rows)
-        air = with_engine(own, engines, air, uncertainties)
-        shifts = {}
-        if setup.recovery:
-            shifts = _recovered(own, engines)
-        own.observation = observation_of(own, air, shifts)
-        if setup.atmosphere.troposphere_set:
-            _choose_troposphere(own, engines, air)
-    except Rejected as rejection:
-        own.rejection = rejection.with_traceback(None)
-    return own
+        screened = screen(measurement, setup, planner.channels)
+        air, origin = atmosphere_for(planner, place, air)
+        planned = model_for(planner, screened, air, uncertainties)
+    except Rejected as error:
+        return Unusable(
+            measurement=measurement, place=place, atmosphere_origin=origin, rejection=error.with_traceback(None)
+        )
+
+    recovered, rejection = _recovered(screened, setup)
+    if recovered:
+        screened = screened._replace(spectra=screened.spectra | {MAIN: recovered.spectrum})
+    prepared = Prepared(
+        measurement=measurement,
+        place=place,
+        geometry=screened.geometry,
+        spectra=screened.spectra,
+        atmosphere_origin=origin,
+        planned=planned,
+        observation=observation_of(screened, planned, air, recovered),
+        recovered_shift_hz=recovered.shift_hz if recovered else None,
+        rejection=rejection,
+    )
+    return _with_best_troposphere(prepared, planner, air) if setup.atmosphere.troposphere_set else prepared
 
 
-def with_engine(own: Prepared, engines: Engines, air: Atmosphere | None, uncertainties: bool) -> Atmosphere:
-    """Find the atmosphere, and give `own` the engine that serves it."""
-    source, geometry = engines.atmospheres, own.geometry
-    usual = source.reference
-    assert geometry is not None
+def atmosphere_for(planner: Planner, place: Place, given: Atmosphere | None) -> tuple[Atmosphere, str]:
+    """The atmosphere, and a few words on where it came from."""
+    source = planner.atmospheres
+    _ = source.reference  # a fault in this one is the setup's, so it must not be blamed on the spectrum below
     try:
-        air, own.atmosphere = source.at(own.place) if air is None else (source.adopted(air), "given")
+        return source.at(place) if given is None else (source.adopted(given), "given")
     except InputError as error:
         raise Rejected(Outcome.NO_ATMOSPHERE, str(error)) from None
-    views = planned_views(engines.setup, air, geometry.altitude_m, geometry.zenith_deg)
-    channels = {name: spectrum.channels for name, spectrum in own.spectra.items()}
-    own.engine = engines.serving(reference_for(air, usual), channels, views, len(geometry.rows), uncertainties)
-    return air
 
 
-def observation_of(own: Prepared, air: Atmosphere, shifts: dict[str, np.ndarray]) -> Observation:
-    engine: Engine = own.engine
-    assert own.geometry is not None
-    used = len(own.geometry.rows)
-    filled = np.minimum(np.arange(engine.view_count), used - 1)
-    y_k, sigma_k = {}, {}
-    for band in engine.model.bands:
-        spectrum = own.spectra[band.name]
-        views = band.pointing.views if band.pointing else 1
-        gap = np.full((views - len(spectrum.y_k), spectrum.y_k.shape[1]), np.nan)
-        y_k[band.name], sigma_k[band.name] = (np.r_[values, gap] if len(gap) else values for values in spectrum[1:])
+def model_for(planner: Planner, screened: Screened, air: Atmosphere, uncertainties: bool) -> PlannedModel:
+    return planner.for_measurement(
+        air=air,
+        channels={band: spectrum.channels for band, spectrum in screened.spectra.items()},
+        altitude_m=screened.geometry.altitude_m,
+        zenith_deg=screened.geometry.zenith_deg,
+        uncertainties=uncertainties,
+    )
+
+
+def observation_of(
+    screened: Screened, planned: PlannedModel, air: Atmosphere, recovered: Recovered | None = None
+) -> Observation:
+    """A scan is filled up to the model's size with its last view, without a measurement."""
+    geometry, bands = screened.geometry, planned.model.bands
+    filled = np.minimum(np.arange(planned.view_count), geometry.view_count - 1)
     return Observation(
-        levels=engine.levels(air),
-        altitude_m=np.float64(own.geometry.altitude_m),
-        zenith_deg=own.geometry.zenith_deg[filled],
-        views_used=np.float64(used),
-        y_k=y_k,
-        sigma_k=sigma_k,
-        **{name: values[filled] for name, values in shifts.items()},
+        levels=planned.levels(air),
+        altitude_m=np.float64(geometry.altitude_m),
+        zenith_deg=geometry.zenith_deg[filled],
+        views_used=np.float64(geometry.view_count),
+        y_k={band.name: _padded(screened.spectra[band.name].y_k, band.views) for band in bands},
+        sigma_k={band.name: _padded(screened.spectra[band.name].sigma_k, band.views) for band in bands},
+        known_shift_hz=recovered.remainder_hz[filled] if recovered else None,
+        lo_offset_hz=recovered.shift_hz[filled] if recovered else None,
     )
 
 
-def _recovered(own: Prepared, engines: Engines) -> dict[str, np.ndarray]:
-    assert own.geometry and own.geometry.tangent_m is not None and engines.setup.recovery
+def _padded(values: Float[np.ndarray, "measured channel"], views: int) -> Float[np.ndarray, "view channel"]:
+    missing = views - len(values)
+    return np.r_[values, np.full((missing, values.shape[1]), np.nan)] if missing else values
+
+
+def _recovered(screened: Screened, setup: Setup) -> tuple[Recovered | None, Rejected | None]:
+    """A limb scan with its line put back, if the setup asks for that. If it fails, the shifts are NaN."""
+    spectrum, tangent_m = screened.spectra[MAIN], screened.geometry.tangent_m
+    if setup.recovery is None or tangent_m is None:
+        return None, None
     try:
-        recovered = recover(engines.setup.recovery, own.spectra[MAIN], own.geometry.tangent_m)
-        own.spectra[MAIN], own.recovered_shift_hz, remainder_hz = recovered
-    except Rejected as rejection:
-        own.rejection = rejection.with_traceback(None)
-        own.recovered_shift_hz = np.full(len(own.geometry.rows), np.nan)
-        remainder_hz = own.recovered_shift_hz
-    return {"known_shift_hz": remainder_hz, "lo_offset_hz": own.recovered_shift_hz}
+        return recover(setup.recovery, spectrum, tangent_m), None
+    except Rejected as error:
+        unknown_hz = np.full(len(tangent_m), np.nan)
+        return Recovered(spectrum, shift_hz=unknown_hz, remainder_hz=unknown_hz), error.with_traceback(None)
 
 
-def _choose_troposphere(own: Prepared, engines: Engines, air: Atmosphere) -> None:
-    """The profile of the set that best explains the further bands (Forkman et al. 2016, section 3.3)."""
-    names, lower = zip(*engines.atmospheres.tropospheres)
+def _with_best_troposphere(prepared: Prepared, planner: Planner, air: Atmosphere) -> Prepared:
+    """With the profile of the set that best explains the further bands (Forkman et al. 2016, section 3.3)."""
+    planned, observation = prepared.planned, prepared.observation
+    names, tropospheres = zip(*planner.atmospheres.tropospheres)
     trials = [
-        dataclasses.replace(own.observation, levels=own.engine.levels(with_troposphere(air, one))) for one in lower
+        dataclasses.replace(observation, levels=planned.levels(with_troposphere(air, lower))) for lower in tropospheres
     ]
-    further = [name for name, spectrum in own.spectra.items() if name != MAIN and np.isfinite(spectrum.y_k).any()]
+    further = [band for band, spectrum in prepared.spectra.items() if band != MAIN and np.isfinite(spectrum.y_k).any()]
     if not further:
-        raise Rejected(
-            Outcome.NO_ATMOSPHERE, "choosing a troposphere needs a sky or ground temperature. Add that band."
-        )
-    simulated = run(estimate.simulate, own.engine.model, trials, Batching())
-    y_k, sigma_k = own.observation.y_k, own.observation.sigma_k
-    misfit = sum(
-        np.sum(((simulated[f"{name}_y"] - y_k[name]) / sigma_k[name])[:, np.isfinite(y_k[name])] ** 2, axis=1)
-        for name in further
-    )
+        reason = "choosing a troposphere needs a sky or ground temperature. Add that band."
+        return dataclasses.replace(prepared, rejection=Rejected(Outcome.NO_ATMOSPHERE, reason))
+    simulated = run(estimate.simulate, planned.model, trials, Batching())
+    misfit = np.zeros(len(trials))
+    for band in further:
+        sigmas_off = (simulated[f"{band}_y"] - observation.y_k[band]) / observation.sigma_k[band]
+        misfit += np.sum(sigmas_off[:, np.isfinite(observation.y_k[band])] ** 2, axis=1)
     best = int(np.argmin(np.nan_to_num(misfit, nan=np.inf)))
-    own.observation = trials[best]
-    own.atmosphere = f"{own.atmosphere} + {names[best]}"
+    return dataclasses.replace(
+        prepared, observation=trials[best], atmosphere_origin=f"{prepared.atmosphere_origin} + {names[best]}"
+    )

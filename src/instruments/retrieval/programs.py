@@ -1,4 +1,7 @@
-"""Compiling a function of one observation for batches and devices, once, and running it."""
+"""Compiling a function of one observation for batches and devices, once, and running it.
+
+A program is such a function as machine code. It is kept in memory, and on disk for the next process.
+"""
 
 import concurrent.futures
 import dataclasses
@@ -31,7 +34,13 @@ _LOCK = threading.Lock()
 
 @dataclasses.dataclass(frozen=True)
 class Batching:
-    """`size` is the number of spectra in one call of the compiled function; by default it follows the memory."""
+    """How spectra are split over calls and devices. Results do not depend on it, beyond rounding.
+
+    Attributes:
+        size: the number of spectra in one call of the compiled function. By default, it follows the memory.
+        memory_bytes: the memory that a batch may work in.
+        devices: the JAX devices to share the batch; by default, all.
+    """
 
     size: int | None = None
     memory_bytes: float = 1e9
@@ -49,10 +58,10 @@ def batched(function: Function, devices: Sequence[jax.Device], vectorised: bool)
     """
 
     def on_one_device(model: Model, batch: Any) -> Results:
-        own = functools.partial(function, model)
+        for_one = functools.partial(function, model)
         if len(jax.tree.leaves(batch)[0]) == 1:
-            return jax.tree.map(lambda values: values[None], own(jax.tree.map(lambda values: values[0], batch)))
-        return jax.vmap(own)(batch) if vectorised else jax.lax.map(own, batch)
+            return jax.tree.map(lambda values: values[None], for_one(jax.tree.map(lambda values: values[0], batch)))
+        return jax.vmap(for_one)(batch) if vectorised else jax.lax.map(for_one, batch)
 
     if len(devices) == 1:
         return on_one_device
@@ -64,15 +73,13 @@ def batched(function: Function, devices: Sequence[jax.Device], vectorised: bool)
 def working_bytes(model: Model) -> int:
     """A generous estimate of the memory that one spectrum takes while it is retrieved."""
     states = 2 * len(model.plan.positions)
-    beams = sum(band.pointing.views * len(band.pointing.weight) for band in model.bands if band.pointing)
+    beams = sum(band.pointing.beam_count for band in model.bands if band.pointing)
     values = 15 * states * beams * len(model.plan.grid.frequency_hz)
     for band in model.bands:
-        spectrometer = band.spectrometer
-        views = band.pointing.views if band.pointing else 1
-        channels, signals = spectrometer.design.shape
-        tiles = sum(group.values.size for group in spectrometer.design.groups)
-        dense = 0 if spectrometer.correlation is None else 3 * channels * signals
-        values += views * (2 * tiles + dense + 8 * channels + 2 * signals * (signals + states))
+        channels, signals = band.spectrometer.design.shape
+        tiles = sum(group.values.size for group in band.spectrometer.design.groups)
+        dense = 0 if band.spectrometer.correlation is None else 3 * channels * signals
+        values += band.views * (2 * tiles + dense + 8 * channels + 2 * signals * (signals + states))
     return 8 * values
 
 
@@ -83,12 +90,12 @@ def run(function: Function, model: Model, inputs: Sequence[Any], batching: Batch
     fitting = max(1, int(batching.memory_bytes // working_bytes(model)))
     if batching.size:
         each = math.ceil(batching.size / len(devices))
+    elif on_cpu:
+        each = 1
     else:  # powers of two keep the number of compilations small
-        each = (
-            1
-            if on_cpu
-            else min(_MAX_PER_ACCELERATOR, 1 << fitting.bit_length() - 1, 1 << (len(inputs) - 1).bit_length())
-        )
+        most_that_fit = 1 << (fitting.bit_length() - 1)
+        enough_for_all = 1 << (len(inputs) - 1).bit_length()
+        each = min(_MAX_PER_ACCELERATOR, most_that_fit, enough_for_all)
     size = each * len(devices)
     if len(devices) > 1:
         model = jax.device_put(model, NamedSharding(Mesh(np.array(devices), "spectrum"), PartitionSpec()))
@@ -137,6 +144,11 @@ def usable_cores() -> int:
 def program_count() -> int:
     """How many programs this process has compiled or loaded."""
     return len(_PROGRAMS)
+
+
+def forget_programs() -> None:
+    """Free their memory. Those that are needed again come back from the cache on disk."""
+    _PROGRAMS.clear()
 
 
 def _program(function: Function, model: Model, batch: Any, devices: list[jax.Device], vectorised: bool) -> Any:

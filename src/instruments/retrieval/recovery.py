@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from instruments.retrieval.screening import Spectrum
 from instruments.setups.schema import Recovery
@@ -18,11 +19,11 @@ class Recovered(NamedTuple):
     """`shift_hz` is true minus stated frequency. Whole channels of it are taken out of `spectrum`."""
 
     spectrum: Spectrum
-    shift_hz: np.ndarray
-    remainder_hz: np.ndarray
+    shift_hz: Float[np.ndarray, " view"]
+    remainder_hz: Float[np.ndarray, " view"]
 
 
-def recover(table: Recovery, spectrum: Spectrum, tangent_m: np.ndarray) -> Recovered:
+def recover(table: Recovery, spectrum: Spectrum, tangent_m: Float[np.ndarray, " view"]) -> Recovered:
     frequency_hz = spectrum.channels.frequency_hz
     spacing_hz = float(np.median(spectrum.channels.width_hz))
     seen = np.isfinite(spectrum.y_k).any(axis=1)
@@ -53,22 +54,24 @@ def recover(table: Recovery, spectrum: Spectrum, tangent_m: np.ndarray) -> Recov
     wanted_hz = frequency_hz - whole_hz[:, None]
     origin = np.searchsorted((frequency_hz[1:] + frequency_hz[:-1]) / 2, wanted_hz)
     inside = abs(frequency_hz[origin] - wanted_hz) < spacing_hz / 100
-    y_k, sigma_k = (np.where(inside, np.take_along_axis(own, origin, 1), np.nan) for own in spectrum[1:])
+    y_k, sigma_k = (
+        np.where(inside, np.take_along_axis(values, origin, 1), np.nan) for values in (spectrum.y_k, spectrum.sigma_k)
+    )
     return Recovered(Spectrum(spectrum.channels, y_k, sigma_k), shift_hz, shift_hz - whole_hz)
 
 
 def _line_of_scan(
     table: Recovery,
-    frequency_hz: np.ndarray,
+    frequency_hz: Float[np.ndarray, " channel"],
     spacing_hz: float,
-    line_k: np.ndarray,
-    sigma_k: np.ndarray,
-    tangent_m: np.ndarray,
+    line_k: Float[np.ndarray, "view channel"],
+    sigma_k: Float[np.ndarray, "view channel"],
+    tangent_m: Float[np.ndarray, " view"],
 ) -> float:
     """The strongest peak of the mean spectrum whose brightness does not fall with altitude as ozone's does."""
     weight = np.where(np.isfinite(line_k), sigma_k**-2.0, 0.0)
     total, variance = (
-        np.convolve(own.sum(axis=0), np.ones(3), "same") for own in (weight * np.nan_to_num(line_k), weight)
+        np.convolve(values.sum(axis=0), np.ones(3), "same") for values in (weight * np.nan_to_num(line_k), weight)
     )
     significance = total / np.sqrt(np.where(variance > 0, variance, np.inf))
     low_m, high_m = table.slope_range_m
@@ -104,8 +107,12 @@ def _line_of_scan(
 
 
 def _gaussian_centres_hz(
-    frequency_hz: np.ndarray, line_k: np.ndarray, sigma_k: np.ndarray, around_hz: float, spacing_hz: float
-) -> np.ndarray:
+    frequency_hz: Float[np.ndarray, " channel"],
+    line_k: Float[np.ndarray, "view channel"],
+    sigma_k: Float[np.ndarray, "view channel"],
+    around_hz: float,
+    spacing_hz: float,
+) -> Float[np.ndarray, " view"]:
     """Each view's least-squares Gaussian on a constant, searched on a fine grid. NaN where it is not significant."""
     centres_hz = around_hz + spacing_hz * np.linspace(-_LINE_CHANNELS, _LINE_CHANNELS, 40 * _LINE_CHANNELS + 1)
     widths_hz = spacing_hz * np.array([0.7, 1.0, 1.4, 2.0, 3.0])[:, None, None]

@@ -1,17 +1,22 @@
-"""Checking a measurement against its setup, and filling in what it does not state."""
+"""Checking a measurement against its setup, and filling in what it does not state.
+
+What cannot be used raises `Rejected`, which flags that one measurement.
+"""
 
 import warnings
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from instruments.atmospheres.places import Place
 from instruments.atmospheres.source import setup_place
+from instruments.elements.setup import Setup
 from instruments.files.measurement import AIR_TEMPERATURE, BandData, Measurement
 from instruments.planning.views import limb_zenith_deg, setup_zenith_deg
 from instruments.sensor.channels import Channels, measured_channels
 from instruments.sensor.noise import channel_noise_k
-from instruments.setups.schema import MAIN, Setup
+from instruments.setups.schema import MAIN
 from instruments.setups.sensor import MAX_CHANNELS, MAX_VIEWS, Band
 from instruments.status import Outcome, Rejected
 from oem import Status
@@ -22,16 +27,43 @@ _PLAUSIBLE_K = (-900.0, 9000.0)  # beyond these lie fill values and other units
 
 
 class Geometry(NamedTuple):
+    """Of the views that are used."""
+
     altitude_m: float
-    zenith_deg: np.ndarray
-    tangent_m: np.ndarray | None
-    rows: np.ndarray  # of the measurement, one for each view that is used
+    zenith_deg: Float[np.ndarray, " view"]
+    tangent_m: Float[np.ndarray, " view"] | None  # of a limb scan
+    rows: Int[np.ndarray, " view"]  # of the measurement
+
+    @property
+    def view_count(self) -> int:
+        return len(self.rows)
 
 
 class Spectrum(NamedTuple):
+    """One band of a measurement, on rising channels. Both arrays are NaN at bad channels."""
+
     channels: Channels
-    y_k: np.ndarray  # [view, channel], NaN at bad channels
-    sigma_k: np.ndarray
+    y_k: Float[np.ndarray, "view channel"]
+    sigma_k: Float[np.ndarray, "view channel"]
+
+    @classmethod
+    def blank(cls, channels: Channels, views: int = 1) -> "Spectrum":
+        nothing = np.full((views, len(channels.frequency_hz)), np.nan)
+        return cls(channels, nothing, nothing)
+
+
+class Screened(NamedTuple):
+    """A measurement that suits its setup, with nothing left unstated."""
+
+    geometry: Geometry
+    spectra: dict[str, Spectrum]  # for every band of the setup
+
+
+def screen(measurement: Measurement, setup: Setup, channels: dict[str, Channels]) -> Screened:
+    """`channels` are the setup's, for each band."""
+    _check_whole(measurement, setup)
+    geometry = geometry_of(measurement, setup, len(measurement.bands[MAIN].y_k))
+    return Screened(geometry, _spectra_of(measurement, setup, channels, geometry.rows))
 
 
 def stated(value: float, default: float | None) -> float:
@@ -39,11 +71,11 @@ def stated(value: float, default: float | None) -> float:
 
 
 def place_of(measurement: Measurement, setup: Setup) -> Place:
-    own = setup_place(setup)
+    default = setup_place(setup)
     return Place(
-        own.time if np.isnat(measurement.time) else measurement.time,
-        stated(measurement.latitude_deg, own.latitude_deg),
-        stated(measurement.longitude_deg, own.longitude_deg),
+        default.time if np.isnat(measurement.time) else measurement.time,
+        stated(measurement.latitude_deg, default.latitude_deg),
+        stated(measurement.longitude_deg, default.longitude_deg),
     )
 
 
@@ -53,15 +85,15 @@ def geometry_of(measurement: Measurement, setup: Setup, count: int) -> Geometry:
     altitude_m = stated(measurement.altitude_m, setup.observer.altitude_m)
     zenith_deg = measurement.zenith_deg
     tangent_m = measurement.tangent_altitude_m
-    own_deg = setup_zenith_deg(setup)
+    setup_deg = setup_zenith_deg(setup)
     if abs(measurement.latitude_deg) > 90 or np.isinf(measurement.longitude_deg):
         raise _invalid(f"the place, {measurement.latitude_deg:g}° N {measurement.longitude_deg:g}° E, is impossible.")
     if tangent_m is not None and not setup.limb:
         raise _invalid("it is a limb scan, but the setup looks up. Use a setup with observer.tangent_altitude_m.")
     if zenith_deg is None and tangent_m is None:
-        if count != len(own_deg):
-            raise _invalid(f"it has {count} views and the setup {len(own_deg)}. State each view's angle or altitude.")
-        zenith_deg = own_deg
+        if count != len(setup_deg):
+            raise _invalid(f"it has {count} views and the setup {len(setup_deg)}. State each view's angle or altitude.")
+        zenith_deg = setup_deg
         tangent_m = np.array(observer.tangent_altitude_m) if setup.limb else None
     if setup.limb and tangent_m is None and zenith_deg is not None:
         tangent_m = (EARTH_RADIUS_M + altitude_m) * np.sin(np.radians(zenith_deg)) - EARTH_RADIUS_M
@@ -70,8 +102,8 @@ def geometry_of(measurement: Measurement, setup: Setup, count: int) -> Geometry:
     if not 0 < len(rows) <= MAX_VIEWS or len(views) != count:
         raise _invalid(f"{len(rows)} of its {count} views have an angle or altitude. Give 1 to {MAX_VIEWS}.")
     if not measurement.views_in_order:
-        own = observer.tangent_altitude_m or own_deg
-        rows = rows[np.argsort(views[rows] if own[0] <= own[-1] else -views[rows], kind="stable")]
+        listed = observer.tangent_altitude_m or setup_deg
+        rows = rows[np.argsort(views[rows] if listed[0] <= listed[-1] else -views[rows], kind="stable")]
     if not setup.limb:
         return Geometry(altitude_m=altitude_m, zenith_deg=views[rows], tangent_m=None, rows=rows)
     limb_zenith_deg(altitude_m, views[rows])  # refuses an impossible view, even one outside the usable range
@@ -94,11 +126,12 @@ def _invalid(reason: str) -> Rejected:
     return Rejected(Outcome.INVALID_GEOMETRY, reason)
 
 
-def check_whole(measurement: Measurement, setup: Setup) -> None:
+def _check_whole(measurement: Measurement, setup: Setup) -> None:
     names = [band.name for band in setup.bands]
     problem = measurement.problem
-    for name in sorted(set(measurement.bands) - {*names, AIR_TEMPERATURE}) if not measurement.views_in_order else ():
-        problem = f"the setup has no band '{name}'. {suggest(name, names)}"
+    unknown = sorted(set(measurement.bands) - {*names, AIR_TEMPERATURE})
+    if unknown and not measurement.views_in_order:  # only a table's rows name their bands
+        problem = f"the setup has no band '{unknown[-1]}'. {suggest(unknown[-1], names)}"
     if not problem and MAIN not in measurement.bands:
         problem = f"it has no rows of the band '{MAIN}'. Add the spectrum."
     if measurement.unit not in (None, setup.sensor.unit):
@@ -107,7 +140,7 @@ def check_whole(measurement: Measurement, setup: Setup) -> None:
         raise Rejected(Outcome.INVALID_SPECTRUM, problem)
 
 
-def spectra_of(
+def _spectra_of(
     measurement: Measurement, setup: Setup, planned: dict[str, Channels], rows: np.ndarray
 ) -> dict[str, Spectrum]:
     spectra = {}
@@ -126,13 +159,11 @@ def _spectrum(measurement: Measurement, band: Band, planned: Channels, rows: np.
     data = measurement.bands.get(band.name) or (None if band.sensor else measurement.bands.get(AIR_TEMPERATURE))
     follows_views = band.sensor is not None and band.zenith_angle_deg is None
     rows = rows if follows_views else np.zeros(1, int)
-    if band.name != MAIN and (data is None or not np.isfinite(data.y_k).any()):
+    if data is None or (band.name != MAIN and not np.isfinite(data.y_k).any()):
         warnings.warn(
             f"a measurement lacks the band {band.name}, and is retrieved without it.", InputWarning, stacklevel=2
         )
-        nothing = np.full((len(rows), len(planned.frequency_hz)), np.nan)
-        return Spectrum(planned, nothing, nothing)
-    assert data is not None
+        return Spectrum.blank(planned, len(rows))
     if len(data.y_k) != (len(measurement.bands[MAIN].y_k) if follows_views else 1):
         raise InputError(f"it has {len(data.y_k)} views, which do not match the setup's. Correct the file.")
     sigma_k = None if data.sigma_k is None else np.broadcast_to(data.sigma_k, data.y_k.shape)[rows]
@@ -175,4 +206,4 @@ def _rising(data: BandData, planned: Channels) -> BandData:
         order = np.argsort(frequency_hz)
         if not np.all(np.diff(frequency_hz[order], prepend=0) > 0) or np.isinf(frequency_hz).any():
             raise InputError("a frequency is missing or repeated. Give each channel its own.")
-    return BandData(*(None if values is None else values[..., order] for values in data))  # type: ignore[arg-type]
+    return data.channels(order)

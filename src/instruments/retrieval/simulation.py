@@ -1,105 +1,124 @@
-"""Simulated measurements."""
+"""Simulated measurements: every band at the a priori state, with noise if asked, labelled as level 1."""
+
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+from jaxtyping import Float
 
-from instruments.elements.profile import Profile
+from instruments.atmospheres.places import Place
+from instruments.elements.air import GasProfile, gas_profiles
+from instruments.elements.setup import Setup
 from instruments.files.measurement import Measurement
-from instruments.files.product import Product, time_variable, variable
-from instruments.planning.planner import Engines
+from instruments.files.product import Product, Variable, time_variable, variable
+from instruments.planning.planner import Planner
 from instruments.retrieval import estimate, screening
 from instruments.retrieval.estimate import variable_name
-from instruments.retrieval.level2 import frequency_variable, pressure_variable
-from instruments.retrieval.prepare import Prepared, observation_of, with_engine
+from instruments.retrieval.level2 import frequency_variable
+from instruments.retrieval.prepare import atmosphere_for, model_for, observation_of
 from instruments.retrieval.programs import Batching, run
-from instruments.retrieval.screening import Spectrum
+from instruments.retrieval.screening import Geometry, Screened, Spectrum
 from instruments.sensor.channels import Channels
 from instruments.sensor.noise import channel_noise_k
 from instruments.sensor.spectrometer import Spectrometer
 from instruments.setups.schema import MAIN
-from instruments.setups.sensor import Noise
+from instruments.setups.sensor import Band, Noise
 from oem import Status
 from rtcore import Atmosphere
 from rtcore.errors import InputError
 
 
 def simulated(
-    engines: Engines, conditions: Measurement, air: Atmosphere | None, jacobians: bool, noise_seed: int | None
+    planner: Planner, conditions: Measurement, *, air: Atmosphere | None, jacobians: bool, noise_seed: int | None
 ) -> Product:
-    """Every band at the a priori state, for the time, place and views of `conditions`."""
-    setup, observer = engines.setup, engines.setup.observer
-    given = conditions.zenith_deg if conditions.tangent_altitude_m is None else conditions.tangent_altitude_m
-    count = len(observer.tangent_altitude_m or observer.zenith_angle_deg or ()) if given is None else len(given)
-    # The usable range screens measurements. A simulation gives every view that was asked for.
-    unscreened = setup.model_copy(update={"observer": observer.model_copy(update={"tangent_range_m": None})})
-    geometry = screening.geometry_of(conditions, unscreened, count)
-    own = Prepared(conditions, screening.place_of(conditions, setup), geometry)
-    for name, channels in engines.channels.items():
-        nothing = np.full((1, len(channels.frequency_hz)), np.nan)
-        own.spectra[name] = Spectrum(channels, nothing, nothing)
-    air = with_engine(own, engines, air, False)
-    model = own.engine.model
-    inputs = [observation_of(own, air, {})]
-    results = run(estimate.simulate, model, inputs, Batching())
-    gases = [element for element in model.retrieved if isinstance(element, Profile) and element.is_gas]
+    """For the time, place and views of `conditions`."""
+    setup = planner.setup
+    place = screening.place_of(conditions, setup)
+    geometry = _every_view(conditions, setup)
+    screened = Screened(geometry, {band: Spectrum.blank(channels) for band, channels in planner.channels.items()})
+    air, origin = atmosphere_for(planner, place, air)
+    planned = model_for(planner, screened, air, uncertainties=False)
+    model = planned.model
+    gases = gas_profiles(model.retrieved) if jacobians else []
     if jacobians and not gases:
         raise InputError('Jacobians are for retrieved gases, and there is none. Add a [[retrieve]] of kind "gas".')
-    results |= run(estimate.gas_jacobians, model, inputs, Batching()) if jacobians else {}
+
+    observations = [observation_of(screened, planned, air)]
+    results = run(estimate.simulate, model, observations, Batching())
+    if jacobians:
+        results |= run(estimate.gas_jacobians, model, observations, Batching())
     if not all(np.isfinite(values).all() for values in results.values()):
         raise InputError(
             f"the simulation failed: {Status.NOT_FINITE.name.lower()}. Check the fixed values and the atmosphere."
         )
 
-    variables = _conditions(own)
+    arrays = {name: values[0, : geometry.view_count] for name, values in results.items()}
+    variables = _conditions(place, geometry)
     generator = np.random.default_rng(noise_seed)
     for table, band in zip(setup.bands, model.bands):
+        channels = planner.channels[band.name]
         name = variable_name(band.name, "y")
-        channels = engines.channels[band.name]
-        y_k = results[name][0, :count]
         if noise_seed is not None:
-            y_k = y_k + _noise_k(
+            noise_k = _noise_k(
                 noise=table.noise,
                 channels=channels,
                 spectrometer=band.spectrometer,
-                views=len(y_k),
+                views=len(arrays[name]),
                 generator=generator,
             )
-        follows = table.zenith_angle_deg is None
-        dims = f"{'view' * follows} {variable_name(band.name, 'f')}"
-        views = slice(count) if follows else 0
-        if not table.sensor:
-            variables[name] = variable(f"{band.name}_channel", y_k[0], "K", "simulated air temperature")
-            continue
-        variables |= frequency_variable(band.name, channels.frequency_hz)
-        variables[name] = variable(
-            dims, y_k[views], "K", "simulated brightness temperature", brightness_unit=setup.sensor.unit
-        )
-        if band.name == MAIN and np.ptp(channels.width_hz):
-            variables["width_hz"] = variable("f", channels.width_hz, "Hz", "width of the channel")
-        for gas in gases if jacobians else ():
-            key = variable_name(band.name, f"{gas.name}_jacobian")
-            meaning = "change with the volume mixing ratio"
-            variables[key] = variable(f"{dims} {gas.name}_p", results[key][0][views], "K", meaning)
-            variables |= pressure_variable(f"{gas.name}_p", gas)
-    return Product(variables, {"line_checksum": own.engine.line_checksum, "atmosphere": own.atmosphere})
+            arrays[name] = arrays[name] + noise_k
+        variables |= _band(table, channels, gases, arrays)
+    return Product(variables, {"line_checksum": planned.line_checksum, "atmosphere": origin})
 
 
-def _conditions(own: Prepared) -> dict:
-    geometry, (time, latitude_deg, longitude_deg) = own.geometry, own.place
-    assert geometry is not None
+def _every_view(conditions: Measurement, setup: Setup) -> Geometry:
+    """The usable range screens measurements. A simulation gives every view that was asked for."""
+    given = conditions.zenith_deg if conditions.tangent_altitude_m is None else conditions.tangent_altitude_m
+    observer = setup.observer.model_copy(update={"tangent_range_m": None})
+    count = observer.view_count if given is None else len(given)
+    return screening.geometry_of(conditions, setup.model_copy(update={"observer": observer}), count)
+
+
+def _band(
+    table: Band, channels: Channels, gases: Sequence[GasProfile], arrays: Mapping[str, np.ndarray]
+) -> dict[str, Variable]:
+    """`arrays` have the view as their first axis."""
+    name = variable_name(table.name, "y")
+    if not table.sensor:
+        return {name: variable(f"{table.name}_channel", arrays[name][0], "K", "simulated air temperature")}
+    channel_axis = variable_name(table.name, "f")
+    follows_views = table.zenith_angle_deg is None
+    dims = f"view {channel_axis}" if follows_views else channel_axis
+    views = slice(None) if follows_views else 0
+    variables = frequency_variable(table.name, channels.frequency_hz)
+    meaning = "simulated brightness temperature"
+    variables[name] = variable(dims, arrays[name][views], "K", meaning, brightness_unit=table.sensor.unit)
+    if table.name == MAIN and np.ptp(channels.width_hz):
+        variables["width_hz"] = variable("f", channels.width_hz, "Hz", "width of the channel")
+    for gas in gases:
+        key = variable_name(table.name, f"{gas.name}_jacobian")
+        meaning = "change with the volume mixing ratio"
+        variables[key] = variable(f"{dims} {gas.output_axis()}", arrays[key][views], "K", meaning)
+        variables |= gas.output_coordinates()
+    return variables
+
+
+def _conditions(place: Place, geometry: Geometry) -> dict[str, Variable]:
     variables = {
-        "lat": variable("", latitude_deg, "degrees_north", "latitude", standard_name="latitude"),
-        "lon": variable("", longitude_deg, "degrees_east", "longitude", standard_name="longitude"),
+        "lat": variable("", place.latitude_deg, "degrees_north", "latitude", standard_name="latitude"),
+        "lon": variable("", place.longitude_deg, "degrees_east", "longitude", standard_name="longitude"),
         "alt": variable("", geometry.altitude_m, "m", "altitude of the sensor"),
         "obs_za": variable("view", geometry.zenith_deg, "degree", "zenith angle"),
     }
     if geometry.tangent_m is not None:
         variables["tangent_altitude_m"] = variable("view", geometry.tangent_m, "m", "geometric tangent altitude")
-    return variables if np.isnat(time) else variables | {"time": time_variable(time)._replace(dims=())}
+    if not np.isnat(place.time):
+        variables["time"] = time_variable(place.time)._replace(dims=())
+    return variables
 
 
 def _noise_k(
-    noise: Noise, channels: Channels, spectrometer: Spectrometer, views: int, generator: np.random.Generator
-) -> np.ndarray:
+    *, noise: Noise, channels: Channels, spectrometer: Spectrometer, views: int, generator: np.random.Generator
+) -> Float[np.ndarray, "view channel"]:
     from scipy.linalg import cholesky_banded
 
     shape = views, len(channels.frequency_hz)
@@ -117,4 +136,5 @@ def _noise_k(
     if spectrometer.correlation is None:
         return sigma_k * white
     upper = cholesky_banded(np.asarray(spectrometer.correlation)[::-1])[::-1]  # row k holds L[i, i − k]
-    return sigma_k * sum(upper[k] * np.pad(white, ((0, 0), (k, 0)))[:, : shape[1]] for k in range(len(upper)))
+    delayed = (np.pad(white, ((0, 0), (lag, 0)))[:, : shape[1]] for lag in range(len(upper)))
+    return sigma_k * sum(weights * earlier for weights, earlier in zip(upper, delayed))

@@ -39,7 +39,7 @@ def retrieve_job(retrieval: Retrieval, job: list[Piece], options: Options) -> tu
             counts[piece.key] = len(found)
     if not measurements:
         return Finished(job, report, {}), None
-    level2 = retrieval._retrieved(measurements, None, options.spectra, options.batching)
+    level2 = retrieval.pipeline.level2(measurements, spectra=options.spectra, batching=options.batching)
     report.learn(level2)
     return Finished(job, report, counts), level2
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from instruments.atmospheres.source import is_weather
+from instruments.elements.setup import Setup
 from instruments.files.atomic import remove_scratch, write_text
 from instruments.files.joining import Joiner
 from instruments.files.level1 import listed_files
@@ -16,7 +17,6 @@ from instruments.files.netcdf import opened
 from instruments.files.product import FORMAT_VERSION, Product
 from instruments.files.writer import save, save_in_pieces
 from instruments.setups.load import BUILT_IN_WIDTHS, PATH_KEYS, as_table, as_toml
-from instruments.setups.schema import Setup
 from rtcore.cache import digest, installed_version
 from rtcore.errors import InputError
 

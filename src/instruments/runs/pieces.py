@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from instruments.elements.setup import Setup
 from instruments.files.level1 import pieces_of, read_piece
 from instruments.files.level1_csv import read_level1_csv
 from instruments.files.level1_netcdf import main_spectra
 from instruments.files.measurement import Measurement
 from instruments.files.netcdf import is_netcdf, opened
 from instruments.files.times import as_time
-from instruments.setups.schema import Setup
 from rtcore.cache import digest
 from rtcore.errors import InputError
 

@@ -6,8 +6,7 @@ import dataclasses
 import numpy as np
 
 from instruments.files.product import Product
-from instruments.retrieval.api import attempted
-from instruments.status import STATUS_NAMES
+from instruments.status import STATUS_NAMES, attempted
 
 _KEPT_FAILURES = 1000  # every reason is in the output too
 

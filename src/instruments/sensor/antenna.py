@@ -3,13 +3,14 @@
 from collections.abc import Callable
 
 import numpy as np
+from jaxtyping import Float
 
 from instruments.files.curves import gain_curve
 from instruments.sensor.responses import FWHM_PER_SIGMA
 from instruments.setups.sensor import Antenna
 from rtcore.errors import InputError
 
-Beams = tuple[np.ndarray, np.ndarray]  # offsets in zenith angle, in degrees, and weights that sum to 1
+Beams = tuple[Float[np.ndarray, " _beam"], Float[np.ndarray, " _beam"]]  # offsets in degrees, and weights that sum to 1
 PENCIL: Beams = np.zeros(1), np.ones(1)
 _SAMPLES = 2001
 _COUNTS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 48, 64)

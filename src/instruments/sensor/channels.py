@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from instruments.files.curves import read_frequencies_hz
 from instruments.setups.sensor import MAX_CHANNELS, Sensor
@@ -12,9 +13,9 @@ _SAME_HZ = 1.0
 
 
 class Channels(NamedTuple):
-    frequency_hz: np.ndarray  # rising
-    width_hz: np.ndarray
-    order: np.ndarray  # sorts a list that the setup gives for each channel
+    frequency_hz: Float[np.ndarray, " channel"]  # rising
+    width_hz: Float[np.ndarray, " channel"]
+    order: Int[np.ndarray, " listed"]  # sorts a list that the setup gives for each channel
 
 
 def setup_channels(sensor: Sensor) -> Channels:

@@ -3,6 +3,7 @@
 import functools
 
 import numpy as np
+from jaxtyping import Float
 
 from instruments.sensor.channels import Channels
 from instruments.setups.sensor import Noise
@@ -13,9 +14,13 @@ _MIN_SAMPLES = 8
 
 
 def channel_noise_k(
-    noise: Noise, channels: Channels, y_k: np.ndarray, stated_k: np.ndarray | None, integration_time_s: float
-) -> np.ndarray:
-    """One sigma for a measurement [view, channel]; NaN at the bad channels, where `y_k` is NaN."""
+    noise: Noise,
+    channels: Channels,
+    y_k: Float[np.ndarray, "view channel"],
+    stated_k: Float[np.ndarray, " #view #channel"] | None,
+    integration_time_s: float,
+) -> Float[np.ndarray, "view channel"]:
+    """One sigma; NaN at the bad channels, where `y_k` is NaN. `stated_k` is the level-1 file's."""
     good = np.isfinite(y_k)
     if not good.any():
         return np.full(y_k.shape, np.nan)
@@ -53,7 +58,9 @@ def _neighbour_correlation(length: float, shape: str) -> float:
     return float(correlation(1.0, length, shape))
 
 
-def _from_neighbours(noise: Noise, _: Channels, y_k: np.ndarray, relative: np.ndarray) -> float:
+def _from_neighbours(
+    noise: Noise, _: Channels, y_k: Float[np.ndarray, " channel"], relative: Float[np.ndarray, " channel"]
+) -> float:
     rho = _neighbour_correlation(noise.correlation.length_channels, noise.correlation.shape) if noise.correlation else 0
     scaled = np.diff(y_k) / np.sqrt(relative[1:] ** 2 + relative[:-1] ** 2 - 2 * rho * relative[1:] * relative[:-1])
     scaled = scaled[np.isfinite(scaled)]
@@ -62,7 +69,9 @@ def _from_neighbours(noise: Noise, _: Channels, y_k: np.ndarray, relative: np.nd
     return float(scaled.std())
 
 
-def _from_wing(noise: Noise, channels: Channels, y_k: np.ndarray, relative: np.ndarray) -> float:
+def _from_wing(
+    noise: Noise, channels: Channels, y_k: Float[np.ndarray, " channel"], relative: Float[np.ndarray, " channel"]
+) -> float:
     low_hz, high_hz = sorted(noise.wing_hz or ())
     used = (channels.frequency_hz >= low_hz) & (channels.frequency_hz <= high_hz) & np.isfinite(y_k)
     freedom = used.sum() - noise.wing_order - 1

@@ -1,26 +1,28 @@
 """From pencil beams to the spectrum that enters the spectrometer: antenna, window, mixer, switching, calibration."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from instruments.files.curves import gain_curve
 from instruments.setups.sensor import Sensor
 from rtcore import radiance_k
-from rtcore.arrays import Array, namespace, record, static
+from rtcore.arrays import Array, Elementwise, Scalar, namespace, record, static
 from rtcore.constants import LIGHT_M_S
 from rtcore.spline import Spline
 
 
 @record
 class Mixer:
-    lo_hz: Array
-    image_gain: Array  # the image's share; added to the filter's or the table's, if there is one
-    martin_puplett_m: Array | None
-    table: tuple[Array, Array] | None  # gain against the signed distance from the oscillator
+    lo_hz: Scalar
+    image_gain: Scalar  # the image's share; added to the filter's or the table's, if there is one
+    martin_puplett_m: Scalar | None
+    table: tuple[Float[Array, " offset"], Float[Array, " offset"]] | None  # gain against the distance from lo_hz
 
-    def image_share(self, sky_hz: Array, lo_hz: Array) -> Array:
+    def image_share(self, sky_hz: Elementwise, lo_hz: Elementwise) -> Elementwise:
         xp = namespace(self, sky_hz, lo_hz)
         if self.martin_puplett_m is not None:
             per_hz = np.pi * self.martin_puplett_m / LIGHT_M_S
@@ -39,43 +41,41 @@ class Receiver:
     """A band's adjustable parameters. State elements change these."""
 
     mixer: Mixer | None
-    shift_hz: Array  # [1 or view]: a channel's true frequency minus its stated one
-    lo_offset_hz: Array  # [1 or view]
-    window_transmittance: Array
-    window_k: Array
-    calibration_scale: Array
-    loads_k: Array  # hot and cold, as the calibration assumed them
-    load_errors_k: Array  # true minus assumed
-    width_factor: Array
-    baselines: dict[str, Array]  # [view, coefficient] for each baseline element
+    shift_hz: Float[Array, " #view"]  # a channel's true frequency minus its stated one
+    lo_offset_hz: Float[Array, " #view"]
+    window_transmittance: Scalar
+    window_k: Scalar
+    calibration_scale: Scalar
+    loads_k: Float[Array, " 2"]  # hot and cold, as the calibration assumed them
+    load_errors_k: Float[Array, " 2"]  # true minus assumed
+    width_factor: Scalar
+    baselines: dict[str, Float[Array, "view _coefficient"]]  # for each baseline element
     throw_hz: float = static()
 
     @classmethod
     def of(cls, sensor: Sensor) -> "Receiver":
+        """The receiver as the setup describes it, before any element acts."""
         mixer = None
         if table := sensor.mixer:
             tabulated = table.file or table.offset_hz
-            curve = gain_curve(table.file, table.offset_hz, table.gain, "frequency") if tabulated else None
             mixer = Mixer(
                 lo_hz=table.lo_hz,
                 image_gain=table.image_gain or 0.0,
                 martin_puplett_m=table.martin_puplett_m,
-                table=curve,
+                table=gain_curve(table.file, table.offset_hz, table.gain, "frequency") if tabulated else None,
             )
-        window = sensor.window
-        loads_k = np.array([sensor.loads.hot_k, sensor.loads.cold_k])
         return cls(
-            mixer,
-            np.zeros(1),
-            np.zeros(1),
-            window.transmittance,
-            window.temperature_k,
-            1.0,
-            loads_k,
-            np.zeros(2),
-            1.0,
-            {},
-            sensor.frequency_throw_hz or 0.0,
+            mixer=mixer,
+            shift_hz=np.zeros(1),
+            lo_offset_hz=np.zeros(1),
+            window_transmittance=sensor.window.transmittance,
+            window_k=sensor.window.temperature_k,
+            calibration_scale=1.0,
+            loads_k=np.array([sensor.loads.hot_k, sensor.loads.cold_k]),
+            load_errors_k=np.zeros(2),
+            width_factor=1.0,
+            baselines={},
+            throw_hz=sensor.frequency_throw_hz or 0.0,
         )
 
     @property
@@ -83,11 +83,18 @@ class Receiver:
         """The sign and the oscillator's offset of each phase of frequency switching."""
         return [(1.0, -self.throw_hz / 2), (-1.0, self.throw_hz / 2)] if self.throw_hz else [(1.0, 0.0)]
 
-    def changed(self, **values: Array) -> "Receiver":
+    def changed(self, **values: Any) -> "Receiver":
         return dataclasses.replace(self, **values)
 
-    def spectrum_k(self, antenna_k: Array, spline: Spline, nodes_hz: Array, load_share: Array, unit: str) -> Array:
-        """Calibrated brightness [view, node], from the antenna's [view, frequency].
+    def spectrum_k(
+        self,
+        antenna_k: Float[Array, "view frequency"],
+        spline: Spline,
+        nodes_hz: Float[Array, " node"],
+        load_share: Scalar,
+        unit: str,
+    ) -> Float[Array, "view node"]:
+        """The calibrated brightness at the spectrometer's nodes.
 
         `load_share` is 1, or 0 with beam switching, where whatever both beams share cancels.
         """
@@ -100,7 +107,7 @@ class Receiver:
             both_k = spline(antenna_k, jnp.stack(jnp.broadcast_arrays(sky_hz, 2 * lo_hz - sky_hz), axis=1))
             seen_k = both_k[:, 0] + self.mixer.image_share(sky_hz, lo_hz) * (both_k[:, 1] - both_k[:, 0])
 
-        def black_body_k(kelvin: Array) -> Array:
+        def black_body_k(kelvin: Array | float) -> Array | float:
             return kelvin if unit == "planck" else radiance_k(nodes_hz, kelvin)
 
         shared = load_share * signs.sum()

@@ -1,4 +1,4 @@
-"""Channel responses."""
+"""Channel responses: how a channel weights the frequencies around its centre, for each shape that a setup may name."""
 
 import math
 from collections.abc import Callable

@@ -1,31 +1,37 @@
-"""A band's channels, as a fixed linear map from a short signal vector.
+"""A band's channels, as a fixed linear map from a short vector, the signal.
 
-The signal holds the spectrum at a few nodes, then the baselines' coefficients. All that an iteration needs of
-thousands of channels is the small matrix DᵀSe⁻¹D of that map D, which is formed once for each spectrum.
+The signal holds the spectrum at a few nodes in frequency, then the baselines' coefficients. All that an iteration
+needs of thousands of channels is the small matrix DᵀSe⁻¹D of that map D, which is formed once for each spectrum.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from instruments.sensor.receiver import Receiver
 from instruments.sensor.tiles import TiledMatrix
 from oem import Banded
 from rtcore.arrays import Array, record, static
 
+Signal: TypeAlias = Float[Array, "view signal"]
+SignalJacobian: TypeAlias = Float[Array, "state view signal"]
+ChannelValues: TypeAlias = Float[Array, "view channel"]
+Comparison: TypeAlias = tuple[Float[Array, ""], Float[Array, " state"], Float[Array, "state state"]]
+
 
 class NormalEquations(NamedTuple):
     """χ²(signal) = square − 2 d·moment + d·gram·d with d = signal − centre, for each view."""
 
-    gram: Array
-    moment: Array
-    square: Array
-    centre: Array  # a flat spectrum at the mean, which keeps the three terms from cancelling
+    gram: Float[Array, "*view signal signal"]
+    moment: Float[Array, "*view signal"]
+    square: Float[Array, "*view"]
+    centre: Float[Array, "*view signal"]  # a flat spectrum at the mean, which keeps the three terms from cancelling
 
-    def compared(self, _: "Spectrometer", signal: Array, jacobian: Array) -> tuple[Array, Array, Array]:
-        """χ², KᵀSe⁻¹(y − F) and KᵀSe⁻¹K, for a signal's Jacobian [state, view, signal]."""
+    def compared(self, _: "Spectrometer", signal: Signal, jacobian: SignalJacobian) -> Comparison:
+        """χ², KᵀSe⁻¹(y − F) and KᵀSe⁻¹K."""
         departure = signal - self.centre
         jacobian = jacobian.swapaxes(0, 1)
         pull = self.moment - jnp.einsum("vrs,vs->vr", self.gram, departure)
@@ -38,15 +44,17 @@ class NormalEquations(NamedTuple):
 
 
 class Weighted(NamedTuple):
-    """The measurement itself [channel, view], for a band with so few channels that the Gram matrix saves nothing."""
+    """The measurement itself, for a band with so few channels that the Gram matrix saves nothing."""
 
-    y_k: Array
-    inverse_sigma: Array
+    y_k: Float[Array, "channel view"]
+    inverse_sigma: Float[Array, "channel view"]
 
-    def compared(self, spectrometer: "Spectrometer", signal: Array, jacobian: Array) -> tuple[Array, Array, Array]:
+    def compared(self, spectrometer: "Spectrometer", signal: Signal, jacobian: SignalJacobian) -> Comparison:
+        """The same as `NormalEquations.compared`, with the signal and its Jacobian as columns of one product."""
         columns = jnp.concatenate([signal[None], jacobian]).transpose(2, 1, 0)
         seen = (spectrometer.design @ columns.reshape(len(columns), -1)).reshape(*self.y_k.shape, -1)
-        whitened = (seen - self.y_k[..., None] * (np.arange(seen.shape[-1]) == 0)) * self.inverse_sigma[..., None]
+        is_fit = np.arange(seen.shape[-1]) == 0
+        whitened = (seen - self.y_k[..., None] * is_fit) * self.inverse_sigma[..., None]
         products = jnp.tensordot(whitened, whitened, ([0, 1], [0, 1]))
         return products[0, 0], -products[1:, 0], products[1:, 1:]
 
@@ -57,15 +65,15 @@ def has_few_channels(shape: tuple[int, int]) -> bool:
 
 @record
 class Spectrometer:
-    nodes_hz: Array
+    nodes_hz: Float[Array, " node"]
     design: TiledMatrix
-    flat: Array  # the signal of a spectrum of 1 K
+    flat: Float[Array, " signal"]  # the signal of a spectrum of 1 K
     # Where the channel width varies, the map is tabulated at these ln(width factor), and interpolated.
-    log_widths: Array
-    correlation: Array | None  # of the noise, as the bands of `oem.Banded`
+    log_widths: Float[Array, " width"]
+    correlation: Float[Array, "band channel"] | None  # of the noise, as the bands of `oem.Banded`
     baselines: tuple[str, ...] = static()
 
-    def signal(self, spectrum_k: Array, receiver: Receiver) -> Array:
+    def signal(self, spectrum_k: Float[Array, "view node"], receiver: Receiver) -> Signal:
         count, parts = len(self.log_widths), [spectrum_k]
         if count > 1:
             knots = jnp.asarray(self.log_widths)
@@ -74,26 +82,27 @@ class Spectrometer:
             parts = [weight * spectrum_k for weight in jnp.prod(jnp.where(others, ratios, 1.0), axis=1)]
         return jnp.concatenate([*parts, *(receiver.baselines[name] for name in self.baselines)], axis=1)
 
-    def channels_k(self, signal: Array) -> Array:
+    def channels_k(self, signal: Signal) -> ChannelValues:
         return jax.vmap(self.design.__matmul__)(signal)
 
-    def jacobian_k(self, by_state: Array) -> Array:
-        """[view, channel, state], from the signal's Jacobian [state, view, signal]."""
+    def jacobian_k(self, by_state: SignalJacobian) -> Float[Array, "view channel state"]:
+        """The channels' Jacobian, from the signal's."""
         return jax.vmap(self.design.__matmul__)(by_state.transpose(1, 2, 0))
 
-    def baseline_k(self, signal: Array) -> Array:
-        return self.channels_k(signal.at[:, : len(self.log_widths) * len(self.nodes_hz)].set(0.0))
+    def baseline_k(self, signal: Signal) -> ChannelValues:
+        return self.channels_k(jnp.asarray(signal).at[:, : len(self.log_widths) * len(self.nodes_hz)].set(0.0))
 
-    def noise(self, sigma_k: Array) -> Banded:
+    def noise(self, sigma_k: Float[Array, " channel"]) -> Banded:
         """One view's covariance. Channels whose sigma is NaN are cut off from the rest."""
         correlation = jnp.ones((1, len(sigma_k))) if self.correlation is None else self.correlation
         earlier = np.maximum(np.arange(len(sigma_k)) - np.arange(len(correlation))[:, None], 0)
         return Banded(correlation * sigma_k * sigma_k[earlier]).masked(jnp.isfinite(sigma_k))
 
-    def normal_equations(self, y_k: Array, sigma_k: Array) -> NormalEquations | Weighted:
-        """For measurements [view, channel], whose sigma is NaN at bad channels."""
+    def normal_equations(self, y_k: ChannelValues, sigma_k: ChannelValues) -> NormalEquations | Weighted:
+        """Sigma is NaN at bad channels."""
         if self.correlation is None and has_few_channels(self.design.shape):
-            return Weighted(*(jnp.where(jnp.isfinite(sigma_k), own, 0.0).T for own in (y_k, 1 / sigma_k)))
+            good = jnp.isfinite(sigma_k)
+            return Weighted(jnp.where(good, y_k, 0.0).T, jnp.where(good, 1 / sigma_k, 0.0).T)
 
         def one_view(y_k: Array, sigma_k: Array) -> NormalEquations:
             good = jnp.isfinite(sigma_k)

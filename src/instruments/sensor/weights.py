@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int, Real
 
 from instruments.sensor.responses import Response
 
@@ -10,8 +11,13 @@ _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(4)
 _CHUNK = 2000
 
 
-def channel_weights(pieces: list[np.ndarray], centre_hz: np.ndarray, response: Response, order: int) -> Any:
-    """A SciPy matrix [channel, node] whose rows sum to 1. `order` 3 is local cubic interpolation, 1 linear."""
+def channel_weights(
+    pieces: list[np.ndarray], centre_hz: Float[np.ndarray, " channel"], response: Response, order: int
+) -> Any:
+    """A SciPy matrix [channel, node] whose rows sum to 1. `order` 3 is local cubic interpolation, 1 linear.
+
+    Each of `pieces` is one run of nodes, in Hz.
+    """
     from scipy import sparse
 
     nodes_hz = np.concatenate(pieces)
@@ -48,13 +54,18 @@ def channel_weights(pieces: list[np.ndarray], centre_hz: np.ndarray, response: R
     return sparse.csr_array(total / total.sum(axis=1)[:, None])
 
 
-def _quadrature(low: np.ndarray, high: np.ndarray, response: Response) -> tuple[np.ndarray, np.ndarray]:
+def _quadrature(
+    low: Real[np.ndarray, " span"], high: Real[np.ndarray, " span"], response: Response
+) -> tuple[Float[np.ndarray, "span 4"], Float[np.ndarray, "span 4"]]:
+    """Offsets and weights that integrate the response over each span."""
     half = (high - low)[:, None] / 2
     u = low[:, None] + half * (1 + _GAUSS_NODES)
     return u, half * _GAUSS_WEIGHTS * response.gain(u)
 
 
-def _lagrange(pieces: list[np.ndarray], at_hz: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
+def _lagrange(
+    pieces: list[np.ndarray], at_hz: Float[np.ndarray, " point"], order: int
+) -> tuple[Int[np.ndarray, "point near"], Float[np.ndarray, "point near"]]:
     """For each point, the nodes around it within its own piece, and their weights."""
     nodes_hz = np.concatenate(pieces)
     starts = np.cumsum([0, *map(len, pieces)])
@@ -63,7 +74,7 @@ def _lagrange(pieces: list[np.ndarray], at_hz: np.ndarray, order: int) -> tuple[
     columns = np.clip(first, starts[piece], starts[piece + 1] - order - 1)[:, None] + np.arange(order + 1)
     near_hz = nodes_hz[columns]
     basis = np.ones(columns.shape)
-    for own in range(order + 1):
-        for other in set(range(order + 1)) - {own}:
-            basis[:, own] *= (at_hz - near_hz[:, other]) / (near_hz[:, own] - near_hz[:, other])
+    for node in range(order + 1):
+        for other in set(range(order + 1)) - {node}:
+            basis[:, node] *= (at_hz - near_hz[:, other]) / (near_hz[:, node] - near_hz[:, other])
     return columns, basis

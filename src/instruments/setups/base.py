@@ -1,12 +1,14 @@
-"""What all tables of a setup share."""
+"""What all tables of a setup share: strict validation, the types of their values, and curves."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
+from jaxtyping import Float
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from rtcore import Atmosphere
+from rtcore.arrays import Array
 from rtcore.atmosphere import interpolate_in_log_pressure
 from rtcore.errors import suggest
 from rtcore.isotopologues import species_name
@@ -18,27 +20,39 @@ def _no_truth_value(value: Any) -> Any:
     return value
 
 
+def canonical(value: Any) -> Any:
+    """A name as the tables spell it: in lower case, with hyphens."""
+    return value.strip().lower().replace("_", "-") if isinstance(value, str) else value
+
+
+def as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+lowered = BeforeValidator(canonical)
+listed = BeforeValidator(as_list)  # a lone value stands for a list of one
 Number = Annotated[float, BeforeValidator(_no_truth_value)]
 Positive = Annotated[Number, Field(gt=0)]
 Share = Annotated[Number, Field(ge=0, le=1)]
 SkyFrequency = Annotated[Number, Field(gt=1e8, lt=1e14)]
 Species = Annotated[str, AfterValidator(species_name)]
 Name = Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]*$")]
-lowered = BeforeValidator(lambda value: value.strip().lower().replace("_", "-") if isinstance(value, str) else value)
-listed = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
 Numbers = Annotated[list[Number], listed, Field(min_length=1)]
 Positives = Annotated[list[Positive], listed, Field(min_length=1)]
 
 
 class Table(BaseModel):
+    """A table of a setup. It cannot be changed, and refuses keys that it does not know."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+    unknown_key_words: ClassVar[str] = "unknown key"
 
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, given: Any) -> Any:
         for key in given if isinstance(given, Mapping) else ():
             if key not in cls.model_fields:
-                raise ValueError(f"unknown key '{key}'. {suggest(key, cls.model_fields)}")
+                raise ValueError(f"{cls.unknown_key_words} '{key}'. {suggest(key, cls.model_fields)}")
         return given
 
     def given(self, *keys: str) -> list[str]:
@@ -69,7 +83,7 @@ class Curve(Table):
             raise ValueError("its levels are out of order. Sort them.")
         return self
 
-    def at(self, pressure_pa: np.ndarray, air: Atmosphere) -> np.ndarray:
+    def at(self, pressure_pa: Float[Array, " level"], air: Atmosphere) -> Float[np.ndarray, " level"]:
         if self.pressure_pa:
             knots = -np.log(self.pressure_pa)
             target = -np.log(pressure_pa)

@@ -1,21 +1,23 @@
-"""From a TOML file or a built-in name to a validated `Setup`."""
+"""From a TOML file or a built-in name to a validated setup, and back; and the setup that holds on a date."""
 
 import os
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import tomli_w
 from pydantic import ValidationError
 
-from instruments.elements import check_entries
+from instruments.setups.base import canonical
 from instruments.setups.builtin import built_in_names, built_in_text
 from instruments.setups.merge import Raw, merged, normalised, with_key
-from instruments.setups.schema import Setup
+from instruments.setups.schema import ROLES, BaseSetup
 from rtcore.errors import InputError, suggest
 from rtcore.text.decode import PathLike, read_text
+
+SetupT = TypeVar("SetupT", bound=BaseSetup)
 
 MAX_SETUP_BYTES = 20_000_000
 BUILT_IN_WIDTHS = "built-in"
@@ -23,15 +25,14 @@ PATH_KEYS = ("file", "lines", "widths", "isotopologues", "troposphere_set", "fre
 _MAX_EXTENDS = 10
 
 
-def load_setup(source: PathLike | Setup | Mapping[str, Any], changes: Mapping[str, Any] | None = None) -> Setup:
-    """Load a setup from a TOML file, a built-in name, a dictionary or another setup.
-
-    `changes` maps dotted keys to values: {"noise.sigma_k": 0.5, "retrieve.o3.sigma": 1e-6}.
-    """
-    if isinstance(source, Setup) and not changes:
+def read_setup(
+    schema: type[SetupT], source: PathLike | BaseSetup | Mapping[str, Any], changes: Mapping[str, Any] | None = None
+) -> SetupT:
+    """What `instruments.load_setup` does, for the class `schema`, which knows the kinds of entry."""
+    if isinstance(source, schema) and not changes:
         return source
-    label = "the setup" if isinstance(source, Setup | Mapping) else str(source)
-    raw = as_table(source) if isinstance(source, Setup) else _read(source, Path.cwd(), 0)
+    label = "the setup" if isinstance(source, BaseSetup | Mapping) else str(source)
+    raw = as_table(source) if isinstance(source, BaseSetup) else _read(source, Path.cwd(), 0)
     for key, value in (changes or {}).items():
         try:
             parts = key.lower().split(".")
@@ -39,7 +40,7 @@ def load_setup(source: PathLike | Setup | Mapping[str, Any], changes: Mapping[st
             raw = with_key(raw, key, _anchored(normalised(value), Path.cwd(), names_a_file))
         except InputError as error:
             raise InputError(f"cannot set {key}: {error}") from None
-    setup = _validated(raw, label)
+    setup = _validated(schema, raw, label)
     for index in range(len(setup.period)):
         _with_periods(setup, (index,), f"{label}, period {index + 1}")
     return setup
@@ -53,7 +54,7 @@ def parse_value(text: str) -> Any:
         return {"true": True, "false": False}.get(text.strip().lower(), text.strip())
 
 
-def active_periods(setup: Setup, time: np.datetime64) -> tuple[int, ...]:
+def active_periods(setup: BaseSetup, time: np.datetime64) -> tuple[int, ...]:
     """The periods that hold at a time. None holds when the time is unknown."""
     return tuple(
         index
@@ -64,25 +65,25 @@ def active_periods(setup: Setup, time: np.datetime64) -> tuple[int, ...]:
     )
 
 
-def with_periods(setup: Setup, periods: tuple[int, ...]) -> Setup:
+def with_periods(setup: SetupT, periods: tuple[int, ...]) -> SetupT:
     return _with_periods(setup, periods, "the setup") if periods else setup
 
 
-def _with_periods(setup: Setup, periods: tuple[int, ...], label: str) -> Setup:
+def _with_periods(setup: SetupT, periods: tuple[int, ...], label: str) -> SetupT:
     raw = {key: value for key, value in as_table(setup).items() if key != "period"}
     for index in periods:
         raw = merged(raw, setup.period[index].changes)
-    return _validated(raw, label)
+    return _validated(type(setup), raw, label)
 
 
-def as_table(setup: Setup) -> Raw:
+def as_table(setup: BaseSetup) -> Raw:
     """The setup with every default filled in, as plain data that loads again."""
     raw = setup.model_dump(exclude_none=True)
     raw["period"] = [{**period.pop("changes"), **period} for period in raw["period"]]
     return raw
 
 
-def as_toml(setup: Setup) -> str:
+def as_toml(setup: BaseSetup) -> str:
     return tomli_w.dumps(as_table(setup))
 
 
@@ -124,7 +125,7 @@ def _anchored(node: Any, folder: Path, is_path: bool = False) -> Any:
     return node
 
 
-def _validated(raw: Raw, label: str) -> Setup:
+def _validated(schema: type[SetupT], raw: Raw, label: str) -> SetupT:
     raw = dict(raw)
     if isinstance(raw.get("period"), list) and all(isinstance(period, dict) for period in raw["period"]):
         raw["period"] = [
@@ -133,8 +134,8 @@ def _validated(raw: Raw, label: str) -> Setup:
             for period in raw["period"]
         ]
     try:
-        setup = Setup.model_validate(raw)
-        check_entries(setup)
+        setup = schema.model_validate(raw)
+        setup.check_entries()
     except ValidationError as error:
         raise InputError(f"{label}: {_describe(error, raw)}") from None
     except InputError as error:
@@ -153,6 +154,8 @@ def _describe(error: ValidationError, raw: Raw) -> str:
             node = node[part]  # type: ignore[index]
             place.append(str(part))
     key = ".".join(place) or "top level"
+    if len(place) == 2 and place[0] in ROLES and isinstance(node, dict) and isinstance(node.get("kind"), str):
+        key += f" ({canonical(node['kind'])})"
     if problem["type"] == "missing":
         return f"{key}: the key '{problem['loc'][-1]}' is missing. Add it."
     if problem["type"] == "value_error":

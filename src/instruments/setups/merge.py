@@ -8,8 +8,8 @@ from typing import Any
 from rtcore.errors import InputError, suggest
 
 Raw = dict[str, Any]
-_NAMED_LISTS = ("retrieve", "uncertainty", "fixed", "band", "line")
-_OTHER_UNITS = {
+NAMED_LISTS = ("retrieve", "uncertainty", "fixed", "band", "line")
+OTHER_UNITS = {
     "_ghz": ("_hz", 1e9),
     "_mhz": ("_hz", 1e6),
     "_khz": ("_hz", 1e3),
@@ -45,7 +45,7 @@ def normalised(node: Any) -> Any:
     result: Raw = {}
     for given, value in node.items():
         key, value = given.strip().lower(), normalised(value)
-        for suffix, (ours, factor) in _OTHER_UNITS.items():
+        for suffix, (ours, factor) in OTHER_UNITS.items():
             if key.endswith(suffix):
                 key = key.removesuffix(suffix) + ours
                 value = _scaled(value, factor, given)
@@ -67,13 +67,16 @@ def labels(entry: Raw) -> list[str]:
     """The names by which a key such as retrieve.o3.sigma finds an entry, the most specific first."""
     kind = str(entry.get("kind", "")).replace("_", "-")
     species = entry.get("species")
-    own = [entry.get("name"), species and kind not in ("gas", "") and f"{kind}-{species}", kind != "gas" and kind]
-    return [str(label).lower() for label in (*own, kind in ("gas", "") and species, kind) if label]
+    # A gas, or a changed line, goes by its species alone.
+    specific = [species] if kind in ("gas", "") else [species and f"{kind}-{species}"]
+    return [str(label).lower() for label in (entry.get("name"), *specific, kind) if label]
 
 
 def _identity(entry: Raw) -> tuple[str, ...]:
+    """What two entries must share to be merged into one."""
     keys = ("name",) if "name" in entry else ("kind", "species", "near_hz", "model", "coefficient")
-    return tuple(str(float(v) if type(v := entry.get(key)) is int else v).lower() for key in keys)
+    values = (entry.get(key) for key in keys)
+    return tuple(str(float(value) if type(value) is int else value).lower() for value in values)
 
 
 def merged(base: Raw, changes: Raw, table: str = "") -> Raw:
@@ -89,7 +92,7 @@ def merged(base: Raw, changes: Raw, table: str = "") -> Raw:
         old = result.get(key)
         if value is None or (value is False and key not in _SWITCHES):
             result.pop(key, None)
-        elif key in _NAMED_LISTS and value and _is_entry_list(value) and _is_entry_list(old or []):
+        elif key in NAMED_LISTS and value and _is_entry_list(value) and _is_entry_list(old or []):
             result[key] = _merged_entries(old or [], value, key)
         elif key == "period" and value and isinstance(value, list):
             result[key] = [*(old or []), *value]
@@ -138,9 +141,9 @@ def _entry_index(entries: list, part: str, table: str) -> int:
     if part.isdigit() and int(part) < len(entries):
         return int(part)
     names = [labels(entry) if isinstance(entry, dict) else [] for entry in entries]
-    matches = [index for index, own in enumerate(names) if part in own or part.replace("_", "-") in own]
+    matches = [index for index, known in enumerate(names) if part in known or part.replace("_", "-") in known]
     if len(matches) != 1:
-        choices = [own[0] for own in names if own] or list(map(str, range(len(entries))))
+        choices = [known[0] for known in names if known] or list(map(str, range(len(entries))))
         raise InputError(f"{table} has {len(matches)} entries called '{part}'. {suggest(part, choices)}")
     return matches[0]
 
@@ -176,7 +179,7 @@ def _forget(changes: Any, base: Any, path: list[str]) -> None:
             del changes[part]
     elif _is_entry_list(changes) and _is_entry_list(base):
         entry = base[_entry_index(base, part, "the setup")]
-        for twin in [own for own in changes if _identity(own) == _identity(entry)]:
+        for twin in [change for change in changes if _identity(change) == _identity(entry)]:
             if rest:
                 _forget(twin, entry, rest)
             else:

@@ -1,18 +1,23 @@
-"""The setup file's tables."""
+"""The setup file's tables, but for those of the sensor (`sensor.py`) and the kinds of entry (`instruments.elements`).
 
+docs/setup.md describes every key.
+"""
+
+import abc
 import datetime
+from collections.abc import Sequence
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from instruments.setups.base import Curve, Number, Numbers, Positive, Positives, Share, Species, Table, listed, lowered
-from instruments.setups.entries import Entry
 from instruments.setups.sensor import MAX_VIEWS, Band, Noise, Sensor, ZenithAngle
 from rtcore.constants import COSMIC_BACKGROUND_K
 from rtcore.errors import choose
 from rtcore.models import MODELS
 
-MAIN = "main"
+MAIN = "main"  # the name of the first band, which [sensor] and [noise] describe
+ROLES = ("retrieve", "uncertainty", "fixed")  # the three lists of entries
 
 
 def _not_a_number(value: Any) -> Any:
@@ -32,6 +37,8 @@ Range = Annotated[list[Number], Field(min_length=2, max_length=2), AfterValidato
 
 
 class Observer(Table):
+    """Where the sensor is, and where it looks. What a level-1 file states overrides this."""
+
     altitude_m: Annotated[Number, Field(gt=-1e3, lt=1e8)]
     latitude_deg: Annotated[Number, Field(ge=-90, le=90)] | None = None
     longitude_deg: Annotated[Number, Field(ge=-360, le=360)] | None = None
@@ -52,14 +59,22 @@ class Observer(Table):
             )
         return self
 
+    @property
+    def view_count(self) -> int:
+        return len(self.tangent_altitude_m or self.zenith_angle_deg or ())
+
 
 class Surface(Table):
+    """The ground, for rays that meet it."""
+
     altitude_m: Number | None = None
     temperature_k: Positive | None = None
     emissivity: Share = 1.0
 
 
 class Atmosphere(Table):
+    """Where each spectrum's a priori atmosphere comes from."""
+
     file: Paths | None = None
     climatology: Annotated[str, lowered] | None = None
     temperature: Annotated[Literal["climatology", "nrlmsis"], lowered] = "climatology"
@@ -80,6 +95,8 @@ class Atmosphere(Table):
 
 
 class LineChange(Table):
+    """New values for the line of a gas near a frequency, or for all its lines."""
+
     species: Species
     near_hz: Positive | None = None
     isotopologue: int | None = None
@@ -101,6 +118,8 @@ class LineChange(Table):
 
 
 class Absorption(Table):
+    """The lines and the complete models."""
+
     species: Annotated[list[Species], listed] = Field(default_factory=list)
     lines: Paths | None = None
     widths: str | None = None
@@ -123,8 +142,15 @@ class Absorption(Table):
                 raise ValueError(f"{', '.join(names)} holds a name twice. List each once.")
         return self
 
+    @property
+    def absorbers(self) -> list[str]:
+        """The profiles that absorb: gases, and perhaps liquid water."""
+        return list(dict.fromkeys([*self.species, *(MODELS[name].absorber for name in self.models)]))
+
 
 class Grids(Table):
+    """The tolerance for which grids are planned, or grids of your own."""
+
     tolerance_k: Annotated[Number, Field(ge=1e-6, le=10)] | None = None
     frequency_hz: Positives | None = None
     frequency_file: str | None = None
@@ -139,6 +165,8 @@ class Grids(Table):
 
 
 class Solver(Table):
+    """The iteration, and when it ends."""
+
     method: Annotated[Literal["gauss-newton", "levenberg-marquardt", "linear"], lowered] = "gauss-newton"
     max_iterations: Annotated[int, Field(ge=1, le=1000)] = 30
     tolerance: Positive = 1e-4
@@ -147,10 +175,14 @@ class Solver(Table):
 
 
 class Errors(Table):
+    """Settings of the error budget."""
+
     apriori_change: Annotated[Number, Field(gt=-1)] = 0.1
 
 
 class Recovery(Table):
+    """Finding a limb scan's line again when the oscillator has drifted."""
+
     line_hz: Positive
     slope_range_m: Range = Field(default_factory=lambda: [40e3, 60e3])
     slope_threshold_k_m: Number = -0.0045
@@ -165,11 +197,11 @@ class Period(Table):
     changes: dict[str, Any]
 
 
-Entries = Annotated[list[Entry], listed]
+class BaseSetup(Table, abc.ABC):
+    """All of a setup that can be understood without knowing the kinds of entry.
 
-
-class Setup(Table):
-    """A validated setup. Load one with `load_setup`."""
+    `instruments.elements.setup.Setup` completes it. That way, this folder need not import the forward model.
+    """
 
     name: str = "unnamed"
     observer: Observer
@@ -181,15 +213,15 @@ class Setup(Table):
     noise: Noise = Field(default_factory=Noise)
     band: Annotated[list[Band], listed] = Field(default_factory=list)
     solver: Solver = Field(default_factory=Solver)
-    retrieve: Entries = Field(default_factory=list)
-    uncertainty: Entries = Field(default_factory=list)
-    fixed: Entries = Field(default_factory=list)
+    retrieve: Sequence[Table] = Field(default_factory=list)
+    uncertainty: Sequence[Table] = Field(default_factory=list)
+    fixed: Sequence[Table] = Field(default_factory=list)
     errors: Errors = Field(default_factory=Errors)
     recovery: Recovery | None = None
     period: list[Period] = Field(default_factory=list)
 
     @model_validator(mode="after")
-    def _consistent(self) -> "Setup":
+    def _consistent(self) -> "BaseSetup":
         names = [band.name for band in self.bands]
         if len(set(names)) < len(names):
             raise ValueError(f"each [[band]] needs its own name, and '{MAIN}' is the first spectrum's.")
@@ -200,6 +232,10 @@ class Setup(Table):
         if self.limb and any(band.zenith_angle_deg is not None for band in self.band):
             raise ValueError("bands of a limb scan share its views. Remove their zenith_angle_deg.")
         return self
+
+    @abc.abstractmethod
+    def check_entries(self) -> None:
+        """Raise an `InputError` for an entry that does not suit its list, or the rest of the setup."""
 
     @property
     def limb(self) -> bool:

@@ -24,6 +24,8 @@ CorrelationShape = Annotated[Literal["exponential", "gaussian", "linear"], lower
 
 
 class Channels(Table):
+    """One run of channels: evenly spaced, listed, or in a file. Frequencies are the sky's in the primary sideband."""
+
     first_hz: SkyFrequency | None = None
     spacing_hz: Number | None = None
     count: Annotated[int, Field(gt=0, le=MAX_CHANNELS)] | None = None
@@ -40,6 +42,8 @@ class Channels(Table):
 
 
 class ChannelResponse(Table):
+    """How a channel weights the frequencies around its centre."""
+
     shape: Annotated[Literal["sinc2", "hanning", "gaussian", "rectangular", "tabulated"], lowered]
     fwhm_hz: Positive | None = None
     cut_sigmas: Annotated[Number, Field(ge=1, le=10)] = 5.0
@@ -60,6 +64,8 @@ class ChannelResponse(Table):
 
 
 class Mixer(Table):
+    """The local oscillator, and the share of the image sideband."""
+
     lo_hz: SkyFrequency
     image_gain: Share | None = None
     martin_puplett_m: Positive | None = None
@@ -75,6 +81,8 @@ class Mixer(Table):
 
 
 class Antenna(Table):
+    """The antenna's pattern in zenith angle."""
+
     fwhm_deg: Annotated[Positive, Field(le=30)] | None = None
     file: str | None = None
     offset_deg: Numbers | None = None
@@ -92,11 +100,15 @@ class Antenna(Table):
 
 
 class Window(Table):
+    """A window in front of the antenna, for spectra that are not corrected for it."""
+
     transmittance: Annotated[Share, Field(gt=0)] = 1.0
     temperature_k: Positive = 290.0
 
 
 class Loads(Table):
+    """The loads' temperatures, as the calibration assumed them."""
+
     hot_k: Positive = 295.0
     cold_k: Positive = 77.0
 
@@ -108,6 +120,8 @@ class Loads(Table):
 
 
 class Sensor(Table):
+    """The radiometer, from the antenna to the channels."""
+
     unit: Annotated[Literal["planck", "rayleigh-jeans"], lowered]
     channels: Annotated[list[Channels], listed, Field(min_length=1)]
     channel_response: ChannelResponse = Field(default_factory=lambda: ChannelResponse(shape="rectangular"))
@@ -120,11 +134,15 @@ class Sensor(Table):
 
 
 class NoiseCorrelation(Table):
+    """The correlation of the noise between neighbouring channels."""
+
     shape: CorrelationShape
     length_channels: Annotated[Positive, Field(le=20)]
 
 
 class Noise(Table):
+    """The noise of a channel: a number, or a method that finds it."""
+
     sigma_k: Annotated[Literal["estimate", "radiometer", "wing", "level1"], lowered] | Numbers = "estimate"
     scale: Positive = 1.0
     correlation: NoiseCorrelation | None = None

@@ -1,22 +1,25 @@
 """The error budget: G·K_b for every uncertainty from one retrieval, and the reruns that test it."""
 
 import dataclasses
+import functools
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
-from instruments.elements.profile import Profile
-from instruments.files.joining import joined
+from instruments.elements.air import gas_profiles
 from instruments.files.product import Product, Variable, variable
 from instruments.forward.model import Model, Observation
-from instruments.retrieval.api import Atmospheres, Retrieval, require_attempt
-from instruments.retrieval.estimate import Problem, Results
+from instruments.retrieval.api import Retrieval
+from instruments.retrieval.estimate import Results, results_of
 from instruments.retrieval.level2 import level2_of
+from instruments.retrieval.pipeline import Atmospheres, require_attempt
 from instruments.retrieval.prepare import Prepared
+from instruments.retrieval.problem import Problem
 from instruments.retrieval.programs import Batching, run
-from oem.diagnostics import posterior, standard_deviation
-from rtcore.arrays import Array
+from oem.diagnostics import Posterior, posterior, standard_deviation
+from rtcore.arrays import Array, Scalar
 
 if TYPE_CHECKING:
     import xarray
@@ -35,126 +38,153 @@ _TERMS = {
 def error_budget(
     retrieval: Retrieval, level1: Any, atmospheres: Atmospheres = None, *, rerun: bool = False
 ) -> "xarray.Dataset":
-    """Level 2 with `<gas>_error(time, source, <gas>_p)`: the change when a parameter is raised by one sigma.
+    """Level 2 with `<gas>_error` [time, source, level]: the change when a parameter is raised by one sigma.
 
-    With `rerun`, each spectrum is also retrieved again for each raised parameter, which shows how linear it is.
+    Errors are volume mixing ratios. The sources are the setup's `[[uncertainty]]` entries.
+
+    Args:
+        retrieval: the setup.
+        level1: as for `Retrieval.retrieve`.
+        atmospheres: one for all spectra, or one for each, in place of the setup's.
+        rerun: also retrieve each spectrum again for each raised parameter, which shows how linear it is.
     """
-    parts = [
-        retrieval._by_engine(prepared, lambda group: _budget_of(group, rerun), "errors", "An error budget")
-        for prepared in retrieval._prepared(level1, atmospheres, uncertainties=True)
-    ]
-    return require_attempt(joined(parts)).to_xarray()
+    pipeline = retrieval.pipeline
+    chunks = pipeline.prepared(level1, atmospheres=atmospheres, uncertainties=True)
+    work = functools.partial(_budget_of, rerun=rerun)
+    return require_attempt(pipeline.processed(chunks, work, kind="errors", title="An error budget")).to_xarray()
 
 
-def _gases(model: Model) -> list[Profile]:
-    return [element for element in model.retrieved if isinstance(element, Profile) and element.is_gas]
-
-
-def _raised_apriori(problem: Problem, change: Array) -> Array:
-    """[gas, state]: the a priori state with one gas's profile raised, and its covariance held."""
-    rows, xa = [], problem.prior.apriori
-    for element, span in zip(problem.model.retrieved, problem.prior.spans):
-        if isinstance(element, Profile) and element.is_gas:
-            rows.append(xa.at[span].add(jnp.log1p(change) if element.unit == "log" else change * xa[span]))
+def _raised_apriori(problem: Problem, change: Scalar) -> Float[Array, "gas state"] | Float[Array, " 0"]:
+    """The a priori state with one gas's profile raised by a share, and its covariance held."""
+    xa = jnp.asarray(problem.prior.apriori)
+    rows = []
+    for gas in gas_profiles(problem.model.retrieved):
+        span = problem.span_of(gas)
+        rows.append(xa.at[span].add(jnp.log1p(change) if gas.state_unit == "log" else change * xa[span]))
     return jnp.array(rows)
 
 
-def budget(model: Model, inputs: tuple[Observation, Array]) -> Results:
+def _parameter_effects(problem: Problem, x: Float[Array, " state"], errors: Posterior) -> Float[Array, "state pattern"]:
+    """−G K_b σ: how the solution moves with each error pattern of the uncertain parameters."""
+    size = len(x)
+    if not problem.model.uncertain:
+        return jnp.zeros((size, 0))
+    information = problem.linearise(x, with_parameters=True).information
+    cross = information[:size, size:]
+    if problem.model.fold_uncertainties:  # the gain then belongs to Se + K_b S_b K_bᵀ
+        cross = jnp.linalg.solve(information[size:, size:] + jnp.eye(cross.shape[1]), cross.T).T
+    return -errors.covariance @ cross
+
+
+def budget(model: Model, inputs: tuple[Observation, Scalar]) -> Results:
+    """A retrieval and its linear error terms. The second input is the share by which the a priori is raised."""
     observation, change = inputs
     problem = Problem(model, observation)
-    done, prior = problem.solve(), problem.prior
+    prior = problem.prior
+    done = problem.solve()
     errors = posterior(prior.root, done.at_solution.information)
-    size = len(done.x)
-    results = problem.results(done, errors, False)
-    noise = errors.noise_covariance
-    moved = jnp.zeros((size, 0))
-    if model.uncertain:
-        information = problem.linearise(done.x, with_parameters=True).information
-        cross = information[:size, size:]
-        if model.fold_uncertainties:  # the gain then belongs to Se + K_b S_b K_bᵀ
-            cross = jnp.linalg.solve(information[size:, size:] + jnp.eye(cross.shape[1]), cross.T).T
-        moved = -errors.covariance @ cross
-        noise = noise - moved @ moved.T if model.fold_uncertainties else noise
-    raised = _raised_apriori(problem, change) - prior.apriori
-    gases = _gases(model)
-    for gas, step in zip(gases, raised):
-        span = prior.spans[model.retrieved.index(gas)]
-        slope = problem.slope(gas, done.x[span])
-        kernel = errors.averaging_kernel[span]
-        own = (kernel[:, span] - jnp.eye(len(slope))) @ prior.root[span, span]
+    results = results_of(problem, done, errors)
+    moved = _parameter_effects(problem, done.x, errors)
+    noise = errors.noise_covariance - moved @ moved.T if model.fold_uncertainties else errors.noise_covariance
+    apriori_steps = _raised_apriori(problem, change) - prior.apriori
+    for gas, step in zip(gas_profiles(model.retrieved), apriori_steps):
+        span = problem.span_of(gas)
+        slope = gas.reported_slope(done.x[span], problem.scene)
+        kernel = jnp.asarray(errors.averaging_kernel[span])
+        smoothing = (kernel[:, span] - jnp.eye(len(slope))) @ prior.root[span, span]
+        interference = kernel.at[:, span].set(0.0) @ prior.root
         results |= {
             f"{gas.name}_patterns": (slope[:, None] * moved[span]).T,
             f"{gas.name}_error_noise": slope * standard_deviation(noise)[span],
-            f"{gas.name}_error_smoothing": slope * jnp.linalg.norm(own, axis=1),
-            f"{gas.name}_error_interference": slope * jnp.linalg.norm(kernel.at[:, span].set(0.0) @ prior.root, axis=1),
+            f"{gas.name}_error_smoothing": slope * jnp.linalg.norm(smoothing, axis=1),
+            f"{gas.name}_error_interference": slope * jnp.linalg.norm(interference, axis=1),
             f"{gas.name}_error_apriori": slope * (step[span] - kernel @ step),
         }
-    return results | {"pattern_counts": jnp.array([own.shape[1] for own in problem.patterns], int)}
+    return results | {"pattern_counts": jnp.array([patterns.shape[1] for patterns in problem.patterns], int)}
 
 
-def perturbed(model: Model, inputs: tuple[Observation, Array, Array, Array]) -> Results:
+def perturbed(
+    model: Model, inputs: tuple[Observation, Float[Array, " pattern"], Scalar, Float[Array, " gas"]]
+) -> Results:
     """The gases retrieved with parameters raised by `sigmas`, and the a priori of the `chosen` gas raised."""
     observation, sigmas, change, chosen = inputs
     # The changes are small, so each rerun must end much closer to its solution than a retrieval does.
     problem = Problem(dataclasses.replace(model, tolerance=1e-4 * model.tolerance), observation, sigmas)
     xa = problem.prior.apriori
     done = problem.solve(xa + chosen @ (_raised_apriori(problem, change) - xa))
-    spans = dict(zip((element.name for element in model.retrieved), problem.prior.spans))
-    profiles = {gas.name: gas.reported(done.x[spans[gas.name]], problem.scene) for gas in _gases(model)}
+    profiles = {
+        gas.name: gas.reported(done.x[problem.span_of(gas)], problem.scene) for gas in gas_profiles(model.retrieved)
+    }
     return {name: jnp.where(done.status == 0, values, jnp.nan) for name, values in profiles.items()}
 
 
-def _by_source(patterns: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """[time, source, level]. A source of several independent patterns has no sign: they add in quadrature."""
+def _by_source(
+    patterns: Float[np.ndarray, "time pattern level"], counts: Int[np.ndarray, " source"]
+) -> Float[np.ndarray, "time source level"]:
+    """A source of several independent patterns has no sign: they add in quadrature."""
     blocks = np.split(patterns, np.cumsum(counts), axis=1)[:-1]
     sources = [block if block.shape[1] == 1 else np.linalg.norm(block, axis=1, keepdims=True) for block in blocks]
     return np.concatenate([patterns[:, :0], *sources], axis=1)
 
 
 def _budget_of(group: list[Prepared], rerun: bool) -> Product:
-    engine = group[0].engine
-    change = np.float64(engine.setup.errors.apriori_change)
-    results = run(budget, engine.model, [(own.observation, change) for own in group], Batching())
-    product = level2_of(group, engine.setup, results, False)
+    planned = group[0].planned
+    change = np.float64(planned.setup.errors.apriori_change)
+    results = run(budget, planned.model, [(prepared.observation, change) for prepared in group], Batching())
+    product = level2_of(group, results, spectra=False)
     counts = results["pattern_counts"][0]
-    blank = np.where([own.rejection is None for own in group], 1.0, np.nan)[:, None]
-    product.variables["source"] = variable("source", np.array(engine.uncertainties, str), None, "uncertain parameter")
-    reruns = _reruns(group, int(counts.sum()), change) if rerun else {}
-    for index, gas in enumerate(_gases(engine.model)):
-        name = gas.name
-        by_level = f"time {gas.name}_p"
-        by_source = f"time source {gas.name}_p"
-        linear = _by_source(results[f"{name}_patterns"], counts) * blank[:, None]
-        terms = {term: results[key] * blank for term in _TERMS if (key := f"{name}_error_{term}") in results}
-        terms["parameters"] = np.linalg.norm(linear, axis=1)
-        terms["total"] = np.sqrt(terms["noise"] ** 2 + terms["interference"] ** 2 + terms["parameters"] ** 2)
-        terms["total_with_smoothing"] = np.hypot(terms["total"], terms["smoothing"])
-        own: dict[str, Variable] = {
-            "error": variable(by_source, linear, "1", "change for a parameter raised by one sigma")
-        }
-        own |= {f"error_{term}": variable(by_level, terms[term], "1", meaning) for term, meaning in _TERMS.items()}
+    pattern_count = int(counts.sum())
+    blank = np.where([prepared.rejection is None for prepared in group], 1.0, np.nan)[:, None]
+    labels = np.array(planned.uncertainty_labels, str)
+    product.variables["source"] = variable("source", labels, None, "uncertain parameter")
+    reruns = _reruns(group, pattern_count, change) if rerun else {}
+    for index, gas in enumerate(gas_profiles(planned.model.retrieved)):
+        linear = _by_source(results[f"{gas.name}_patterns"], counts) * blank[:, None]
+        terms = {term: results[key] * blank for term in _TERMS if (key := f"{gas.name}_error_{term}") in results}
+        variables = _linear_variables(gas.output_axis(), linear, terms)
         if rerun:
-            changes = reruns[name][:, 1:] - reruns[name][:, :1]
-            again = _by_source(changes[:, : counts.sum()], counts)
-            with np.errstate(invalid="ignore", divide="ignore"):
-                mismatch = abs(again - linear).max(axis=2) / abs(again).max(axis=2)
-            own |= {
-                "error_rerun": variable(by_source, again, "1", "change in a rerun with the parameter raised"),
-                "error_apriori_rerun": variable(
-                    by_level, changes[:, counts.sum() + index], "1", "change in a rerun with the a priori raised"
-                ),
-                "nonlinearity": variable(
-                    "time source", mismatch, "1", "linear term minus rerun, as a share of its peak"
-                ),
-            }
-        product.variables |= {f"{name}_{key}": values for key, values in own.items()}
+            changes = reruns[gas.name][:, 1:] - reruns[gas.name][:, :1]
+            by_source = _by_source(changes[:, :pattern_count], counts)
+            variables |= _rerun_variables(gas.output_axis(), linear, by_source, changes[:, pattern_count + index])
+        product.variables |= {f"{gas.name}_{key}": values for key, values in variables.items()}
     return product
 
 
-def _reruns(group: list[Prepared], patterns: int, change: float) -> dict[str, np.ndarray]:
-    """[time, run, level]: the plain retrieval, then one for each pattern, then one for each gas's a priori."""
-    model = group[0].engine.model
-    steps = np.eye(1 + patterns + len(_gases(model)))[:, 1:]
-    inputs = [(own.observation, step[:patterns], change, step[patterns:]) for own in group for step in steps]
+def _linear_variables(
+    axis: str, by_source: Float[np.ndarray, "time source level"], terms: dict[str, Float[np.ndarray, "time level"]]
+) -> dict[str, Variable]:
+    parameters = np.linalg.norm(by_source, axis=1)
+    total = np.sqrt(terms["noise"] ** 2 + terms["interference"] ** 2 + parameters**2)
+    terms = terms | {
+        "parameters": parameters,
+        "total": total,
+        "total_with_smoothing": np.hypot(total, terms["smoothing"]),
+    }
+    return {
+        "error": variable(f"time source {axis}", by_source, "1", "change for a parameter raised by one sigma"),
+        **{f"error_{term}": variable(f"time {axis}", terms[term], "1", meaning) for term, meaning in _TERMS.items()},
+    }
+
+
+def _rerun_variables(
+    axis: str,
+    linear: Float[np.ndarray, "time source level"],
+    by_source: Float[np.ndarray, "time source level"],
+    by_apriori: Float[np.ndarray, "time level"],
+) -> dict[str, Variable]:
+    with np.errstate(invalid="ignore", divide="ignore"):
+        mismatch = abs(by_source - linear).max(axis=2) / abs(by_source).max(axis=2)
+    return {
+        "error_rerun": variable(f"time source {axis}", by_source, "1", "change in a rerun with the parameter raised"),
+        "error_apriori_rerun": variable(f"time {axis}", by_apriori, "1", "change in a rerun with the a priori raised"),
+        "nonlinearity": variable("time source", mismatch, "1", "linear term minus rerun, as a share of its peak"),
+    }
+
+
+def _reruns(group: list[Prepared], patterns: int, change: float) -> dict[str, Float[np.ndarray, "time run _level"]]:
+    """Each gas from the plain retrieval, then from one for each pattern, then from one for each gas's a priori."""
+    model = group[0].planned.model
+    steps = np.eye(1 + patterns + len(gas_profiles(model.retrieved)))[:, 1:]
+    inputs = [(prepared.observation, step[:patterns], change, step[patterns:]) for prepared in group for step in steps]
     results = run(perturbed, model, inputs, Batching())
     return {name: values.reshape(len(group), len(steps), -1) for name, values in results.items()}

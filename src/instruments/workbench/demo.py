@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from instruments.analysis.kernels import smooth
+from instruments.elements.air import Gas
 from instruments.retrieval.api import Retrieval
 from rtcore.atmosphere import interpolate_in_log_pressure
 
@@ -17,13 +18,19 @@ _WAVE_DECADES = 2.5
 
 
 def demo(instrument: Any = "gromos", *, time: Any = WINTER_NIGHT, seed: int = 0) -> "xarray.Dataset":
-    """Level 2 with `<gas>_true` and `<gas>_true_smoothed`. The truth is the a priori with a wave in it."""
+    """Level 2 with `<gas>_true` and `<gas>_true_smoothed` [time, level]. The truth is the a priori with a wave in it.
+
+    Args:
+        instrument: a `Retrieval`, or whatever makes one.
+        time: of the simulated spectrum, in UTC.
+        seed: of its noise.
+    """
     retrieval = instrument if isinstance(instrument, Retrieval) else Retrieval(instrument)
     air = retrieval.atmosphere(time)
     gases = {
-        str(entry.species): (entry.name or str(entry.species)).lower()
+        entry.species: (entry.name or entry.species).lower()
         for entry in retrieval.setup.retrieve
-        if entry.kind == "gas" and entry.species in _WAVE_SHARE
+        if isinstance(entry, Gas) and entry.species in _WAVE_SHARE
     }
     # The wave fades out towards the troposphere, which these instruments cannot tell from a baseline.
     wave = np.sin(2 * np.pi * np.log10(air.pressure_pa / 300) / _WAVE_DECADES) / (1 + (air.pressure_pa / 5e3) ** 2)

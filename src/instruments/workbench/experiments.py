@@ -1,4 +1,4 @@
-"""A grid of variations of one setup."""
+"""Experiments: the same spectra retrieved under a grid of variations of one setup."""
 
 import itertools
 import json
@@ -11,8 +11,8 @@ import numpy as np
 from instruments.files.joining import joined
 from instruments.files.level1 import measurements_of
 from instruments.files.product import Product, Variable, stamp, variable
-from instruments.retrieval.api import Retrieval, require_attempt
-from instruments.retrieval.programs import Batching
+from instruments.retrieval.api import Retrieval
+from instruments.retrieval.pipeline import require_attempt
 from rtcore.errors import InputError
 
 if TYPE_CHECKING:
@@ -30,9 +30,15 @@ def experiment(
     spectra: bool = False,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> "xarray.Dataset":
-    """Retrieve under every combination of `variations`, which maps dotted setup keys to their values.
+    """Level 2 under every combination of some setup keys. Variations that only change values compile nothing.
 
-    Each key becomes a dimension before `time`, named with underscores. Those that only change values compile nothing.
+    Args:
+        retrieval: the setup to vary.
+        level1: as for `Retrieval.retrieve`.
+        variations: dotted setup keys, each with its values. Each key becomes a dimension before `time`, named with
+            underscores.
+        spectra: whether to keep the measurement and each fit.
+        progress: is called with the number of retrievals done and to do.
     """
     shape = [len(values) if not isinstance(values, str) else 0 for values in variations.values()]
     if not variations or not 0 < math.prod(shape) <= MAX_VARIATIONS:
@@ -44,29 +50,33 @@ def experiment(
     for setup in setups:
         progress(len(parts) * len(measurements), len(setups) * len(measurements))
         varied = Retrieval(setup, elements=retrieval.elements, like=first)
-        parts.append(varied._retrieved(measurements, None, spectra, Batching()))
+        parts.append(varied.pipeline.level2(measurements, spectra=spectra))
         first = first or varied
     progress(len(parts) * len(measurements), len(parts) * len(measurements))
     whole = require_attempt(joined(parts))
-    dims = tuple("".join(c if c.isalnum() else "_" for c in key.lower()) for key in variations)
+    dims = tuple("".join(letter if letter.isalnum() else "_" for letter in key.lower()) for key in variations)
 
-    def unstacked(name: str, own: Variable) -> Variable:
+    def unstacked(name: str, stacked: Variable) -> Variable:
         if name in _OF_THE_SPECTRUM:
-            return own._replace(values=own.values[: len(measurements)])
-        if own.dims[:1] != ("time",):
-            return own
-        return Variable((*dims, *own.dims), own.values.reshape(*shape, -1, *own.values.shape[1:]), own.attrs)
+            return stacked._replace(values=stacked.values[: len(measurements)])
+        if stacked.dims[:1] != ("time",):
+            return stacked
+        return Variable(
+            (*dims, *stacked.dims), stacked.values.reshape(*shape, -1, *stacked.values.shape[1:]), stacked.attrs
+        )
 
-    variables = {name: unstacked(name, own) for name, own in whole.variables.items()}
+    variables = {name: unstacked(name, stacked) for name, stacked in whole.variables.items()}
     variables |= {
         dim: variable(dim, _labels(values), None, key) for dim, (key, values) in zip(dims, variations.items())
     }
     attrs = whole.attrs | stamp("experiment", "Retrievals under variations of a setup")
-    attrs |= {"setup": retrieval._setup_text, "varied": " ".join(dims)}
+    attrs |= {"setup": retrieval.pipeline.setup_text, "varied": " ".join(dims)}
     return Product(variables, attrs).to_xarray()
 
 
 def _labels(values: Sequence[Any]) -> np.ndarray:
     if all(isinstance(value, int | float | np.number) and not isinstance(value, bool) for value in values):
         return np.array(values, float)
-    return np.array([own if isinstance(own, str) else json.dumps(own, default=str).strip('"') for own in values])
+    return np.array(
+        [value if isinstance(value, str) else json.dumps(value, default=str).strip('"') for value in values]
+    )

@@ -1,0 +1,181 @@
+"""The base of every kind of entry, with all the questions that the rest of the code may ask of one.
+
+An entry holds the keys of one table in [[retrieve]], [[uncertainty]] or [[fixed]]. It checks them, tells the planning
+what it needs, and builds the `Element` that the forward model runs.
+"""
+
+import abc
+import dataclasses
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer
+
+from instruments.forward.element import Element
+from instruments.setups.base import Curve, Name, Table, listed, lowered
+from instruments.setups.schema import MAIN, BaseSetup
+from rtcore import Absorber, Atmosphere, LineList
+from rtcore.errors import InputError, suggest
+
+REACH_SIGMAS = 6  # grids serve shifts up to this many sigmas
+# In release 0.1, every entry had all these keys, in this order. Programs read them, and stored setups list them so.
+# A new kind adds nothing here.
+_RELEASED_KEYS = """
+    sigma sigma_relative sigma_absolute correlation kind name value sigma_hz sigma_deg sigma_m sigma_k sigma_m_s
+    covariance species unit pressure_pa altitude_m bottom_pa top_pa hydrostatic per_view bands periods_hz near_hz
+    isotopologue model coefficient
+""".split()  # noqa: SIM905
+
+
+@dataclasses.dataclass(frozen=True)
+class BuildContext:
+    """What an element is built from, besides its entry."""
+
+    setup: BaseSetup
+    air: Atmosphere  # the reference atmosphere
+    lines: LineList
+    absorber: Absorber
+    beams: dict[str, Bool[np.ndarray, " beam"]]  # for each band, which of the observer's beams are its
+    view_counts: dict[str, int]  # for each band
+
+
+@dataclasses.dataclass(frozen=True)
+class Margins:
+    """How far an entry can move features across the grids."""
+
+    line_shift_hz: float = 0.0
+    wind_m_s: float = 0.0
+    channel_shift_hz: float = 0.0  # in its bands
+    width_factors: tuple[float, float] = (1.0, 1.0)  # the least and the most, on the channels of its bands
+
+
+class LineChoice(NamedTuple):
+    """The arguments of `match_lines`."""
+
+    species: str
+    near_hz: float | None
+    isotopologue: int | None
+
+
+class Entry(Table):
+    """A subclass declares its keys as fields, writes `build`, and overrides what else applies to it."""
+
+    kind: Annotated[str, lowered]
+    name: Annotated[str, Field(pattern=r"^\w[\w ./()%+-]*$", max_length=80)] | None = None
+
+    unknown_key_words = "this kind has no key"
+    prefix: ClassVar[str] = ""  # of its variables in level 2; by default, the kind
+    acts_last: ClassVar[bool] = False  # whether it acts after the profiles, as a factor on one must
+
+    @abc.abstractmethod
+    def build(self, name: str, context: BuildContext) -> Element:
+        """The element, with its prior, its effect on the scene and the labels of its outputs."""
+
+    # Its settings.
+
+    @property
+    def band_names(self) -> tuple[str, ...]:
+        return (MAIN,)
+
+    @property
+    def detail(self) -> str:
+        """What tells it from another entry of its kind."""
+        return next((band for band in self.band_names if band != MAIN), "")
+
+    @property
+    def default_prefix(self) -> str:
+        return f"{self.detail} {self.prefix or self.kind}"
+
+    @property
+    def sigma_keys(self) -> list[str]:
+        """The keys under which its sigma is given: `sigma`, or the same with a unit, such as `sigma_hz`."""
+        keys = [key for key in type(self).model_fields if key.split("_")[0] == "sigma"]
+        return self.given(*(key for key in keys if key not in ("sigma_relative", "sigma_absolute")))
+
+    @property
+    def given_sigma(self) -> list[float] | Curve | None:
+        return getattr(self, self.sigma_keys[0]) if self.sigma_keys else None
+
+    @property
+    def has_prior(self) -> bool:
+        return self.given_sigma is not None
+
+    @property
+    def acts_when_fixed(self) -> bool:
+        """Whether it changes anything when it is held at its a priori."""
+        return False
+
+    def positive_sigmas(self, count: int | None = None) -> Float[np.ndarray, " count"]:
+        """Its sigmas. An entry without one, which only [[fixed]] allows, gets ones that are never used."""
+        given = self.given_sigma or [1.0]
+        if not isinstance(given, list) or len(given) not in (1, count or len(given)):
+            raise InputError(f"sigma must be {f'one number or {count}' if count != 1 else 'one number'}. Correct it.")
+        if min(given) <= 0:
+            raise InputError("sigma must be above zero, or the prior covariance is not positive definite.")
+        return np.broadcast_to(given, count or len(given)).astype(float)
+
+    def check(self, role: str, setup: BaseSetup) -> None:
+        """Raise an `InputError` if it does not suit its list, which is one of `ROLES`, or the rest of the setup."""
+        if len(self.sigma_keys) > 1:
+            raise InputError("its sigma is given twice. Keep one.")
+        if role != "fixed" and not self.has_prior:
+            raise InputError("it needs a sigma. Add one.")
+        spectra = [band.name for band in setup.bands if band.sensor]
+        for band in self.band_names:
+            if band not in spectra:
+                raise InputError(f"there is no band '{band}'. {suggest(band, spectra)}")
+
+    # What it needs from the planning.
+
+    def margins(self, held: bool) -> Margins:
+        """`held` is True if it stays at its a priori."""
+        return Margins()
+
+    def with_needed_fields(self, air: Atmosphere) -> Atmosphere:
+        """The atmosphere with any profile that this entry changes and that it lacks."""
+        return air
+
+    def needed_levels_pa(self, air: Atmosphere) -> Float[np.ndarray, " level"]:
+        """The levels at which it puts a corner into a profile."""
+        return np.zeros(0)
+
+    def varied_gas(self) -> str | None:
+        """A gas whose lines the grids must resolve, however little of it the a priori holds."""
+        return None
+
+    def named_line(self) -> LineChoice | None:
+        """A line that must be kept, however weak."""
+        return None
+
+    def baseline_columns(
+        self, frequency_hz: Float[np.ndarray, " channel"]
+    ) -> Float[np.ndarray, "channel coefficient"] | None:
+        """What each of its coefficients adds to the channels of its band, if it is a baseline."""
+        return None
+
+    # What release 0.1 promised.
+
+    @model_serializer(mode="wrap")
+    def _in_released_order(self, serialise: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        table = serialise(self)
+        return {key: table[key] for key in _RELEASED_KEYS if key in table} | table
+
+    if not TYPE_CHECKING:  # so that a type checker still reports the key of another kind in our code
+
+        def __getattr__(self, name: str) -> Any:
+            return None if name in _RELEASED_KEYS else super().__getattr__(name)
+
+
+class BandEntry(Entry):
+    """An entry that applies to some of the bands; by default, to the first."""
+
+    bands: Annotated[list[Name], listed, Field(min_length=1)] | None = None
+
+    @property
+    def band_names(self) -> tuple[str, ...]:
+        return tuple(self.bands or [MAIN])
+
+    def require_one_band(self) -> None:
+        if len(self.band_names) > 1:
+            raise InputError("it belongs to one band. Write an entry for each.")

@@ -1,0 +1,48 @@
+"""The table of kinds: from the `kind` that a setup names to the class that knows all about it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from instruments.elements import air, baseline, pointing, receiver, spectroscopy
+from instruments.elements.entry import Entry
+from instruments.setups.base import canonical
+from rtcore.errors import suggest
+
+KINDS: dict[str, type[Entry]] = {
+    "gas": air.Gas,
+    "temperature": air.Temperature,
+    "liquid-water": air.LiquidWater,
+    "wind": air.Wind,
+    "polynomial-baseline": baseline.PolynomialBaseline,
+    "sine-baseline": baseline.SineBaseline,
+    "continuum": air.Continuum,
+    "temperature-offset": air.TemperatureOffset,
+    "pointing": pointing.PointingOffset,
+    "frequency-shift": receiver.FrequencyShift,
+    "line-centre": spectroscopy.LineCentre,
+    "line-intensity": spectroscopy.LineIntensity,
+    "line-air-width": spectroscopy.LineAirWidth,
+    "line-self-width": spectroscopy.LineSelfWidth,
+    "line-temperature-exponent": spectroscopy.LineTemperatureExponent,
+    "model-coefficient": spectroscopy.ModelCoefficient,
+    "sideband-gain": receiver.SidebandGain,
+    "sideband-path": receiver.SidebandPath,
+    "channel-width": receiver.ChannelWidth,
+    "calibration-scale": receiver.CalibrationScale,
+    "hot-load": receiver.HotLoad,
+    "cold-load": receiver.ColdLoad,
+    "window-transmittance": receiver.WindowTransmittance,
+}
+
+
+def entry_of(table: Any) -> Any:
+    """The entry that a table describes. What is no table is passed on, for validation to accept or refuse."""
+    if not isinstance(table, Mapping):
+        return table
+    keys = {key: value for key, value in table.items() if value is not None}
+    if "kind" not in keys:
+        raise ValueError("the key 'kind' is missing. Add it.")
+    kind = canonical(str(keys["kind"]))
+    if kind not in KINDS:
+        raise ValueError(f"unknown kind '{kind}'. {suggest(kind, KINDS)}")
+    return KINDS[kind].model_validate(keys)

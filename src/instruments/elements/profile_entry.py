@@ -1,0 +1,193 @@
+"""The keys that the family of profiles shares, a grid and a prior, and how they become a `Profile`.
+
+The kinds themselves are in `air.py`.
+"""
+
+import abc
+import dataclasses
+from typing import Annotated, ClassVar, Literal, cast
+
+import numpy as np
+from jaxtyping import Float
+from pydantic import model_validator
+
+from instruments.elements.entry import BuildContext, Entry
+from instruments.elements.profile import Profile, Term
+from instruments.setups.base import Curve, Numbers, Positive, Positives, Table, listed, lowered
+from instruments.setups.schema import BaseSetup
+from instruments.setups.sensor import CorrelationShape
+from rtcore import Atmosphere
+from rtcore.atmosphere import bottom_up, interpolate_in_log_pressure
+from rtcore.errors import InputError
+from rtcore.sky import local_fields
+
+Sigma = Numbers | Curve | None  # one number, one for each level, or a curve
+
+
+class Correlation(Table):
+    """How a profile's errors are correlated between levels."""
+
+    shape: CorrelationShape
+    length_decades: Positive | None = None
+    length_m: Positive | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> "Correlation":
+        self.require_one("length_decades", "length_m")
+        return self
+
+
+class PriorTerm(Table):
+    """One of the covariances that add up to a profile's prior."""
+
+    sigma: Sigma = None
+    sigma_relative: Sigma = None
+    sigma_absolute: Sigma = None
+    correlation: Correlation | None = None
+
+
+class ProfileEntry(Entry, PriorTerm):
+    """Its own sigmas and correlation are the first term of its prior, and `covariance` lists further ones."""
+
+    covariance: Annotated[list[PriorTerm], listed] | None = None
+    pressure_pa: Positives | None = None
+    altitude_m: Numbers | None = None
+    bottom_pa: Positive | None = None
+    top_pa: Positive | None = None
+
+    units: ClassVar[str] = "1"
+
+    @property
+    @abc.abstractmethod
+    def field(self) -> str:
+        """Which of the air's `local_fields` it is."""
+
+    @property
+    def state_unit(self) -> str:
+        return "absolute"
+
+    @property
+    def element_class(self) -> type[Profile]:
+        return Profile
+
+    @property
+    def reach(self) -> float:
+        """The largest value that the frequency grid must serve."""
+        return np.inf
+
+    @property
+    def has_first_term(self) -> bool:
+        return bool(self.given_sigma or self.given("sigma_relative", "sigma_absolute"))
+
+    @property
+    def has_prior(self) -> bool:
+        return self.has_first_term or bool(self.covariance and not self.correlation)
+
+    def check(self, role: str, setup: BaseSetup) -> None:
+        if self.pressure_pa and self.altitude_m:
+            raise InputError("give pressure_pa or altitude_m, not both.")
+        super().check(role, setup)
+
+    def needed_levels_pa(self, air: Atmosphere) -> Float[np.ndarray, " level"]:
+        """Its grid, from the bottom up. Altitudes become pressures in `air`, the reference atmosphere."""
+        grid_pa = np.array(self.pressure_pa or air.pressure_pa)
+        if self.altitude_m:
+            lowest_m, highest_m = air.altitude_m[0], air.altitude_m[-1]
+            if min(self.altitude_m) < lowest_m - 1e-3 or max(self.altitude_m) > highest_m + 1e-3:
+                raise InputError(
+                    f"altitude_m reaches outside the atmosphere ({lowest_m:g} to {highest_m:g} m). Shorten the grid."
+                )
+            grid_pa = np.exp(np.interp(self.altitude_m, air.altitude_m, np.log(air.pressure_pa)))
+        grid_pa = np.asarray(air.on_pressures(grid_pa[bottom_up(grid_pa, "the grid")]).pressure_pa)
+        inside = (grid_pa <= (self.bottom_pa or np.inf) * 1.000001) & (grid_pa >= (self.top_pa or 0) / 1.000001)
+        if not inside.any():
+            raise InputError("no level lies between bottom_pa and top_pa. Widen the range.")
+        return grid_pa[inside]
+
+    def build(self, name: str, context: BuildContext) -> Profile:
+        air = context.air
+        grid_pa = self.needed_levels_pa(air)
+        reference = interpolate_in_log_pressure(grid_pa, air.pressure_pa, local_fields(air)[self.field])
+        self._check_reference(reference)
+        terms = [self._term(self, self.given_sigma, grid_pa, air)] if self.has_first_term else []
+        terms += [self._term(table, table.sigma, grid_pa, air) for table in self.covariance or []]
+        self._check_terms(terms, reference, grid_pa)
+        return self.element_class(
+            name=name,
+            pressure_pa=grid_pa,
+            terms=tuple(terms),
+            reach=self.reach,
+            field=self.field,
+            state_unit=self.state_unit,
+            unit_label=self.units,
+        )
+
+    def _term(self, table: PriorTerm, sigma: Sigma, grid_pa: Float[np.ndarray, " size"], air: Atmosphere) -> Term:
+        term = Term(
+            sigma=self._per_level(sigma, grid_pa, air),
+            sigma_relative=self._per_level(table.sigma_relative, grid_pa, air),
+            sigma_absolute=self._per_level(table.sigma_absolute, grid_pa, air),
+        )
+        if (correlation := table.correlation) is None:
+            return term
+        length = cast(float, correlation.length_m or correlation.length_decades)
+        return dataclasses.replace(term, length=length, shape=correlation.shape, in_metres=bool(correlation.length_m))
+
+    def _per_level(
+        self, sigma: Sigma, grid_pa: Float[np.ndarray, " size"], air: Atmosphere
+    ) -> Float[np.ndarray, " size"]:
+        if isinstance(sigma, Curve):
+            values = sigma.at(grid_pa, air)
+        else:  # in the order in which the setup lists the levels
+            falling = np.array(self.pressure_pa) if self.pressure_pa else -np.array(self.altitude_m or [0])
+            values = np.array(sigma or [0.0])[:: 1 if falling[0] >= falling[-1] else -1]
+        if len(values) not in (1, len(grid_pa)):
+            raise InputError(f"sigma has {len(values)} values for {len(grid_pa)} levels. Give one, or one for each.")
+        if values.min() < 0:
+            raise InputError("a sigma is negative, so the prior covariance is not positive definite. Correct it.")
+        return np.broadcast_to(values, grid_pa.shape).copy()
+
+    def _check_reference(self, reference: Float[np.ndarray, " size"]) -> None:
+        if self.state_unit == "log" and not np.all(reference > 0):
+            raise InputError(
+                f'unit = "log" needs an a priori above zero at every level. Correct {self.field}, or use "vmr".'
+            )
+        if self.state_unit == "relative" and not reference.any():
+            raise InputError(
+                f'unit = "relative" cannot change {self.field}, whose a priori is zero. Give it a profile.'
+            )
+
+    def _check_terms(
+        self, terms: list[Term], reference: Float[np.ndarray, " size"], grid_pa: Float[np.ndarray, " size"]
+    ) -> None:
+        is_absolute = self.state_unit == "absolute"
+        scale = abs(reference) if is_absolute else 1
+        spread = sum(term.sigma + term.sigma_absolute + term.sigma_relative * scale for term in terms)
+        if not np.all(spread > 0):
+            raise InputError(
+                "the prior covariance is not positive definite: its sigma is zero at "
+                f"{grid_pa[np.argmin(spread)]:g} Pa. Give every level a sigma above zero."
+            )
+        if not is_absolute and any(np.any((term.sigma_absolute > 0) & (reference == 0)) for term in terms):
+            raise InputError(
+                f'sigma_absolute needs an a priori above zero with unit = "{self.state_unit}". Correct the profile.'
+            )
+
+
+class AmountEntry(ProfileEntry):
+    """A profile of something that absorbs. Its state may be the amount, a factor on the a priori, or a logarithm."""
+
+    unit: Annotated[Literal["vmr", "absolute", "relative", "log"], lowered] | None = None
+
+    @property
+    def state_unit(self) -> str:
+        return self.unit if self.unit in ("relative", "log") else "absolute"
+
+    def check(self, role: str, setup: BaseSetup) -> None:
+        super().check(role, setup)
+        require_absorber(self.field, setup)
+
+
+def require_absorber(name: str, setup: BaseSetup) -> None:
+    if name not in setup.absorption.absorbers:
+        raise InputError(f"{name} does not absorb in this setup. Add it to absorption.species, or add its model.")

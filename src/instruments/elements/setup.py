@@ -1,0 +1,88 @@
+"""The whole setup, with each entry as the class of its kind, and `load_setup`, which gives one."""
+
+import collections
+import contextlib
+import re
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, NamedTuple
+
+from pydantic import BeforeValidator, Field, SerializeAsAny
+
+from instruments.elements.entry import Entry
+from instruments.elements.kinds import entry_of
+from instruments.setups.base import listed
+from instruments.setups.load import read_setup
+from instruments.setups.schema import ROLES, BaseSetup
+from rtcore.errors import InputError
+from rtcore.text.decode import PathLike
+
+Entries = Annotated[list[Annotated[SerializeAsAny[Entry], BeforeValidator(entry_of)]], listed]
+
+
+class PlacedEntry(NamedTuple):
+    """An entry with the names that its place in the setup gives it."""
+
+    entry: Entry
+    role: str  # one of ROLES
+    place: str  # such as "retrieve.0"
+    label: str  # for people, and the `source` of an error budget
+    prefix: str  # of its variables
+
+    @property
+    def element_name(self) -> str:
+        """Only retrieved elements have variables. The others need only differ."""
+        return self.prefix if self.role == "retrieve" else self.place
+
+    @contextlib.contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Put its name before any `InputError` of the block."""
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{self.place} ({self.label}): {error}") from None
+
+
+class Setup(BaseSetup):
+    """A validated setup. Load one with `load_setup`."""
+
+    retrieve: Entries = Field(default_factory=list)
+    uncertainty: Entries = Field(default_factory=list)
+    fixed: Entries = Field(default_factory=list)
+
+    def placed_entries(self) -> Iterator[PlacedEntry]:
+        for role in ROLES:
+            entries: list[Entry] = getattr(self, role)
+            unnamed = collections.Counter(entry.kind for entry in entries if not entry.name)
+            for index, entry in enumerate(entries):
+                detail = entry.detail if unnamed[entry.kind] > 1 else ""
+                yield PlacedEntry(
+                    entry=entry,
+                    role=role,
+                    place=f"{role}.{index}",
+                    label=entry.name or f"{entry.kind} {detail}".strip(),
+                    prefix=re.sub(r"[^a-z0-9]+", "_", (entry.name or entry.default_prefix).lower()).strip("_"),
+                )
+
+    def check_entries(self) -> None:
+        taken = set()
+        for placed in self.placed_entries():
+            called = placed.prefix if placed.role == "retrieve" else placed.label
+            try:
+                placed.entry.check(placed.role, self)
+                if (placed.role, called) in taken and placed.role != "fixed":
+                    raise InputError(f"another entry is also called '{called}'. Remove one, or give each a name.")
+                if placed.role == "retrieve" and not placed.prefix[:1].isalpha():
+                    raise InputError("its name must begin with a letter, as it names variables.")
+            except InputError as error:
+                raise InputError(f"{placed.place} ({placed.entry.kind}): {error}") from None
+            taken.add((placed.role, called))
+
+
+def load_setup(source: PathLike | Setup | Mapping[str, Any], changes: Mapping[str, Any] | None = None) -> Setup:
+    """Load and validate a setup. Its attributes are the tables and keys of the file.
+
+    Args:
+        source: a TOML file, the name of a built-in instrument, a dictionary or another setup.
+        changes: dotted keys and their values, as for `--set`: `{"noise.sigma_k": 0.5, "retrieve.o3.sigma": 1e-6}`.
+    """
+    return read_setup(Setup, source, changes)

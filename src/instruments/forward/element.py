@@ -1,0 +1,166 @@
+"""The interface of a state element: one part of the state vector, with its prior, its effect and its outputs.
+
+The built-in kinds are in `instruments.elements`.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, NamedTuple, Self, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Bool, Float
+
+from instruments.files.product import Variable
+from instruments.forward.scene import Scene
+from oem.diagnostics import Posterior
+from rtcore.arrays import Array, Scalar, record, static
+
+ElementState: TypeAlias = Float[Array, " size"]
+ElementCovariance: TypeAlias = Float[Array, "size size"]
+
+
+class Solution(NamedTuple):
+    """A finished retrieval's whole state, from which each element takes its outputs."""
+
+    x: Float[Array, " state"]
+    apriori: Float[Array, " state"]
+    prior_root: Float[Array, "state state"]
+    posterior: Posterior
+    noise_error: Float[Array, " state"]
+    smoothing_error: Float[Array, " state"]
+    scene: Scene  # at the a priori
+    altitude_m: Float[Array, " node"]  # of the path's nodes, at the solution
+
+
+class Label(NamedTuple):
+    """How one of an element's outputs is described in level 2."""
+
+    axes: tuple[str, ...]  # the dimensions after time
+    units: str
+    meaning: str
+    attrs: Mapping[str, str] = {}
+
+
+@record
+class Element:
+    """A part of the state vector. Subclass it under `@record`, and write `apriori`, `covariance` and `apply` in JAX.
+
+    Attributes:
+        name: the prefix of its results in level 2.
+        units: a class attribute: the unit of its reported values.
+    """
+
+    name: str = static()
+
+    units: ClassVar[str] = "1"
+
+    def apriori(self, scene: Scene) -> ElementState:
+        """The a priori state [size].
+
+        Args:
+            scene: before any retrieved or uncertain element acts.
+        """
+        raise NotImplementedError
+
+    def covariance(self, scene: Scene) -> ElementCovariance:
+        """The prior covariance [size, size], in the square of the state's unit.
+
+        Args:
+            scene: before any retrieved or uncertain element acts.
+        """
+        raise NotImplementedError
+
+    def apply(self, x: ElementState, scene: Scene) -> Scene:
+        """The scene at a state.
+
+        Args:
+            x: [size] this element's part of the state.
+            scene: as the elements before this one left it.
+        """
+        raise NotImplementedError
+
+    def reported(self, x: ElementState, scene: Scene) -> ElementState:
+        """The state as it is written out [size], value by value. By default, the state itself.
+
+        Args:
+            x: [size] this element's part of the state.
+            scene: before any retrieved or uncertain element acts.
+        """
+        return x
+
+    def in_range(self, x: ElementState) -> Bool[Array, ""]:
+        """Whether the grids that were planned serve a state. A solution that they do not serve is flagged.
+
+        Args:
+            x: [size] this element's part of the state.
+        """
+        return jnp.array(True)
+
+    def view_count(self) -> int | None:
+        """The number of views, if the state holds each value once for each, with the views innermost."""
+        return None
+
+    def unit_name(self) -> str:
+        """The unit of the reported values. By default, `units`."""
+        return self.units
+
+    # The rest lets a built-in kind differ from a plain vector. It is not part of the public interface.
+
+    def reported_slope(self, x: ElementState, scene: Scene) -> ElementState:
+        """The change of each reported value with its state."""
+        return jax.jvp(lambda state: self.reported(state, scene), (x,), (jnp.ones_like(x),))[1]
+
+    def error_patterns(self, scene: Scene) -> Float[Array, "size pattern"]:
+        """As an uncertainty: its independent errors, one in each column."""
+        return covariance_root(self.covariance(scene))
+
+    def output_arrays(self, solution: Solution, span: slice) -> dict[str, Array]:
+        """Its results, by the suffix of their names. `span` is its place in the state."""
+        slope = jnp.abs(self.reported_slope(solution.x[span], solution.scene))
+        return {
+            "x": self.reported(solution.x[span], solution.scene),
+            "xa": self.reported(solution.apriori[span], solution.scene),
+            "eo": slope * solution.noise_error[span],
+            "es": slope * solution.smoothing_error[span],
+        }
+
+    def output_axis(self) -> str:
+        """The name of the dimension along its state."""
+        return f"{self.name}_grid"
+
+    def output_labels(self) -> dict[str, Label]:
+        """A label for each of `output_arrays`."""
+        axes, units = (self.output_axis(),), self.unit_name() or "1"
+        return {
+            "x": Label(axes, units, "retrieved value"),
+            "xa": Label(axes, units, "a priori value"),
+            "eo": Label(axes, units, "noise error, one sigma"),
+            "es": Label(axes, units, "smoothing error over the whole state, one sigma"),
+        }
+
+    def output_coordinates(self) -> dict[str, Variable]:
+        """The variables that its outputs lie on."""
+        return {}
+
+    def fittable_factors(self) -> tuple[str, ...]:
+        """What `mesoline fit` may scale in its prior: "sigma", "length" or both."""
+        return ()
+
+    def with_length_factor(self, factor: Scalar) -> Self:
+        """The element with its correlation lengths scaled."""
+        return self
+
+
+def covariance_root(covariance: ElementCovariance) -> ElementCovariance:
+    return jnp.sqrt(covariance) if covariance.shape == (1, 1) else jnp.linalg.cholesky(covariance)
+
+
+def applied(scene: Scene, elements: Sequence[Element], states: Sequence[Array]) -> Scene:
+    """The scene after each element in turn has acted at its state."""
+    for element, x in zip(elements, states, strict=True):
+        scene = element.apply(x, scene)
+    return scene
+
+
+def applied_at_apriori(scene: Scene, elements: Sequence[Element]) -> Scene:
+    return applied(scene, elements, [element.apriori(scene) for element in elements])

@@ -1,0 +1,183 @@
+"""Planning each band in two steps: first what it asks of the sky, and then, on the sky's grids, its beams and map."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from instruments.elements.setup import PlacedEntry, Setup
+from instruments.forward.bands import Band, Pointing
+from instruments.planning import margins
+from instruments.planning.beams import antenna_beams
+from instruments.planning.spectrometer import Demand, demand_of, plan_spectrometer, with_noise_correlation
+from instruments.planning.views import PlannedViews
+from instruments.sensor import antenna
+from instruments.sensor.channels import Channels
+from instruments.sensor.receiver import Receiver
+from instruments.sensor.responses import Response, channel_response
+from instruments.sensor.spectrometer import Spectrometer
+from instruments.sensor.tiles import TiledMatrix, TileGroup
+from instruments.setups import sensor as tables
+from instruments.setups.schema import MAIN
+from rtcore import Sky
+from rtcore.cache import cached, code_digest
+from rtcore.constants import EARTH_RADIUS_M
+from rtcore.planning.plan import SkyPlan
+
+_MAX_PROBE_VIEWS = 16
+# One channel, which shows the one value of its signal.
+_THERMOMETER = Spectrometer(
+    nodes_hz=np.zeros(1),
+    design=TiledMatrix((TileGroup(np.zeros(1, int), np.zeros((1, 1), int), np.ones((1, 1, 1))),), (1, 1)),
+    flat=np.ones(1),
+    log_widths=np.zeros(1),
+    correlation=None,
+    baselines=(),
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class BandDraft:
+    """A band before the sky's grids are chosen."""
+
+    table: tables.Band
+    sensor: tables.Sensor
+    channels: Channels
+    receiver: Receiver
+    response: Response
+    demand: Demand
+    pattern: antenna.Beams
+    view_deg: Float[np.ndarray, " view"]  # a sample of its views, which its beams are tested on
+
+    def probe_zenith_deg(self) -> Float[np.ndarray, " beam"]:
+        """The views, any reference beam, and the antenna's flank that lies lowest."""
+        offset_deg, weight = self.pattern
+        flank_deg = self.view_deg.max() + offset_deg[np.searchsorted(np.cumsum(weight), 0.999)]
+        reference_deg = self.sensor.reference_zenith_angle_deg
+        return np.r_[self.view_deg, flank_deg, [] if reference_deg is None else reference_deg]
+
+
+def draft_band(
+    *,
+    setup: Setup,
+    table: tables.Band,
+    sensor: tables.Sensor,
+    channels: Channels,
+    views: PlannedViews,
+    entries: Sequence[PlacedEntry],
+) -> BandDraft:
+    receiver = Receiver.of(sensor)
+    response = channel_response(sensor.channel_response, channels.width_hz)
+    shift_hz = margins.channel_shift_hz(entries, table.name)
+    lo_offset_hz = 0.0
+    if setup.recovery and table.name == MAIN:
+        shift_hz += channels.width_hz.max()
+        lo_offset_hz = setup.recovery.max_shift_hz
+    demand = demand_of(
+        receiver=receiver,
+        channels=channels,
+        response=response,
+        shift_hz=shift_hz,
+        lo_offset_hz=lo_offset_hz,
+        log_widths=margins.log_widths(entries, table.name),
+    )
+    tangent_distance_m = -(EARTH_RADIUS_M + views.altitude_m) * np.cos(np.radians(np.mean(views.zenith_deg)))
+    every_view_deg = np.sort(views.zenith_deg if table.zenith_angle_deg is None else [table.zenith_angle_deg])
+    sampled = np.unique(np.linspace(0, len(every_view_deg) - 1, _MAX_PROBE_VIEWS).round().astype(int))
+    return BandDraft(
+        table=table,
+        sensor=sensor,
+        channels=channels,
+        receiver=receiver,
+        response=response,
+        demand=demand,
+        pattern=antenna.pattern(sensor.antenna, tangent_distance_m if setup.limb else None),
+        view_deg=every_view_deg[sampled],
+    )
+
+
+def plan_bands(
+    *,
+    setup: Setup,
+    drafts: Sequence[BandDraft],
+    sky: Sky,
+    plan: SkyPlan,
+    view_count: int,
+    entries: Sequence[PlacedEntry],
+) -> tuple[Band, ...]:
+    """Every band of the setup, in its order. One without a draft is a thermometer."""
+    bands = {table.name: Band(_THERMOMETER, pointing=None, receiver=None, name=table.name) for table in setup.bands}
+    first_beam = 0
+    for draft in drafts:
+        beams = antenna.PENCIL
+        if draft.sensor.antenna:
+            beams = antenna_beams(
+                sky=sky, plan=plan, view_deg=draft.view_deg, pattern=draft.pattern, tolerance_k=setup.tolerance_k
+            )
+        pointing = _pointing(draft, beams, view_count=view_count, first_beam=first_beam)
+        bands[draft.table.name] = Band(
+            spectrometer=_spectrometer(draft, plan, setup, entries),
+            pointing=pointing,
+            receiver=draft.receiver,
+            name=draft.table.name,
+        )
+        first_beam += pointing.beam_count
+    return tuple(bands.values())
+
+
+def _pointing(draft: BandDraft, beams: antenna.Beams, *, view_count: int, first_beam: int) -> Pointing:
+    offset_deg, weight = beams
+    fixed_deg = draft.table.zenith_angle_deg
+    reference_deg = draft.sensor.reference_zenith_angle_deg
+    follows_view = np.full_like(weight, fixed_deg is None)
+    all_offsets_deg = offset_deg + (fixed_deg or 0.0)
+    if reference_deg is not None:  # beam switching subtracts the same pattern about a fixed angle
+        all_offsets_deg = np.r_[all_offsets_deg, offset_deg + reference_deg]
+        follows_view = np.r_[follows_view, np.zeros_like(weight)]
+        weight = np.r_[weight, -weight]
+    return Pointing(
+        offset_deg=all_offsets_deg,
+        follows_view=follows_view,
+        weight=weight,
+        first_beam=first_beam,
+        views=view_count if fixed_deg is None else 1,
+    )
+
+
+def _baselines(
+    draft: BandDraft, entries: Sequence[PlacedEntry]
+) -> dict[str, Float[np.ndarray, "channel _coefficient"]]:
+    baselines = {}
+    for placed in entries:
+        if draft.table.name in placed.entry.band_names:
+            with placed.blamed():
+                columns = placed.entry.baseline_columns(draft.channels.frequency_hz)
+            if columns is not None:
+                baselines[placed.element_name] = columns
+    return baselines
+
+
+def _spectrometer(draft: BandDraft, plan: SkyPlan, setup: Setup, entries: Sequence[PlacedEntry]) -> Spectrometer:
+    response, demand = draft.response, draft.demand
+    baselines = _baselines(draft, entries)
+    sky_hz = np.asarray(plan.grid.frequency_hz)
+    linear = setup.grids.interpolation == "linear"
+    sampled_gain = response.gain(response.edges + 0.1 * np.diff(response.edges).min())  # stands for the function
+    key = [
+        draft.channels.frequency_hz,
+        [response.edges, sampled_gain, response.scale_hz],
+        [demand.runs_hz, np.array(demand.paths), demand.log_widths],
+        [sky_hz, linear, baselines, code_digest("instruments")],
+    ]
+    build = functools.partial(
+        plan_spectrometer,
+        demand=demand,
+        channels=draft.channels,
+        response=response,
+        sky_hz=sky_hz,
+        linear=linear,
+        baselines=baselines,
+    )
+    return with_noise_correlation(cached("spectrometer", key, build), draft.channels, draft.table.noise.correlation)
