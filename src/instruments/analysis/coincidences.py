@@ -1,4 +1,4 @@
-"""Pairing our profiles with another instrument's."""
+"""Pairing our profiles with another instrument's, by time, place and potential vorticity."""
 
 import dataclasses
 import warnings
@@ -52,10 +52,10 @@ def coincidences(ours: "xarray.Dataset", other: "xarray.Dataset", criteria: Crit
     first = np.searchsorted(other_s[order], our_s - criteria.max_time_s)
     last = np.searchsorted(other_s[order], our_s + criteria.max_time_s, "right")
     our, their = ({name: _field(data, name) for name in ("lat", "lon", "pv")} for data in (ours, other))
-    placed = all(np.isfinite(own["lat"] + own["lon"]).any() for own in (our, their))
+    placed = all(np.isfinite(side["lat"] + side["lon"]).any() for side in (our, their))
     if not placed:
         warnings.warn("one set of profiles has no place, so they are paired by time alone.", InputWarning, stacklevel=2)
-    if criteria.max_pv_share is not None and any(np.isnan(own["pv"]).all() for own in (our, their)):
+    if criteria.max_pv_share is not None and any(np.isnan(side["pv"]).all() for side in (our, their)):
         raise InputError("a limit on potential vorticity needs it for both sets of profiles. Add `pv` to each.")
     candidates = []
     for row in np.flatnonzero(np.isfinite(our_s)):
@@ -72,7 +72,7 @@ def coincidences(ours: "xarray.Dataset", other: "xarray.Dataset", criteria: Crit
             close &= abs(their["pv"][near] - our["pv"][row]) <= criteria.max_pv_share * abs(our["pv"][row])
         scale_m = criteria.max_distance_m or 111e3 * (criteria.box_deg or (1.0,))[0]
         score = np.hypot(apart_s / (criteria.max_time_s or 1), apart_m / scale_m if placed else 0)
-        candidates += [(score[k], row, near[k], apart_s[k], apart_m[k]) for k in np.flatnonzero(close)]
+        candidates += [(score[at], row, near[at], apart_s[at], apart_m[at]) for at in np.flatnonzero(close)]
     pairs, taken = {}, set()
     for _, row, partner, *apart in sorted(candidates):
         if row not in pairs and partner not in taken:
@@ -80,4 +80,5 @@ def coincidences(ours: "xarray.Dataset", other: "xarray.Dataset", criteria: Crit
             taken.add(partner)
     if not pairs:
         raise InputError("no profiles coincide. Check the dates and places, or widen the limits of time and distance.")
-    return dict(zip(("ours", "other", "time_s", "distance_m"), map(np.array, zip(*sorted(pairs.values())))))
+    columns = zip(*sorted(pairs.values()))
+    return dict(zip(("ours", "other", "time_s", "distance_m"), map(np.array, columns)))

@@ -1,8 +1,9 @@
-"""Partial columns."""
+"""Partial columns: the molecules of a retrieved gas between two pressures, with their errors."""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Float
 
 from instruments.analysis.kernels import chosen_gas
 from rtcore.constants import ATOMIC_MASS_KG, DRY_AIR_G_MOL, EARTH_RADIUS_M, GRAVITY_M_S2
@@ -12,8 +13,10 @@ if TYPE_CHECKING:
     import xarray
 
 
-def column_weights_per_m2(level2: "xarray.Dataset", name: str, bottom_pa: float, top_pa: float | None) -> np.ndarray:
-    """[time, level]: the air that each level stands for, when the mixing ratio is linear in ln p between levels."""
+def column_weights_per_m2(
+    level2: "xarray.Dataset", name: str, bottom_pa: float, top_pa: float | None
+) -> Float[np.ndarray, "time level"]:
+    """The air that each level stands for, when the mixing ratio is linear in ln p between levels."""
     pressure_pa = level2[f"{name}_p"].values
     top_pa = pressure_pa[-1] if top_pa is None else top_pa
     if not pressure_pa[-1] * 0.9999 <= top_pa < bottom_pa <= pressure_pa[0] * 1.0001:
@@ -35,9 +38,15 @@ def column_weights_per_m2(level2: "xarray.Dataset", name: str, bottom_pa: float,
 def partial_column(
     level2: "xarray.Dataset", bottom_pa: float, top_pa: float | None = None, gas: str | None = None
 ) -> "xarray.Dataset":
-    """Molecules per m² between two pressures, with the noise error from its full covariance.
+    """`column`, `column_apriori` and `column_noise` [time], in molecules per m².
 
-    An error budget also gives `column_error(time, source)`.
+    The noise error comes from its full covariance. An error budget also gives `column_error` [time, source].
+
+    Args:
+        level2: our level 2, with its kernels.
+        bottom_pa: the pressure at the column's bottom.
+        top_pa: at its top; by default, that of the highest level.
+        gas: by default, the first that was retrieved, with ozone and CO before others.
     """
     import xarray
 

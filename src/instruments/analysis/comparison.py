@@ -5,6 +5,7 @@ import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Float
 
 from instruments.analysis.coincidences import Criteria, coincidences
 from instruments.analysis.columns import column_weights_per_m2, partial_column
@@ -34,13 +35,18 @@ def compare(
     smoothing: bool = True,
     column_pa: tuple[float, float | None] | None = None,
 ) -> "xarray.Dataset":
-    """Differences, ours minus the other's, for each pair and as statistics for each level.
+    """Differences in volume mixing ratio, ours minus the other's, for each pair and as statistics for each level.
 
     Args:
-        level2, other: files, folders or datasets; `other` is anything that `read_profiles` takes or gives.
-        max_distance_m: 500 km, unless `box_deg` gives half widths in latitude and longitude.
+        level2: our level 2, as files, folders or datasets.
+        other: anything that `read_profiles` takes or gives.
+        gas: by default, the first that was retrieved, with ozone and CO before others.
+        max_time_s: the longest time between the two of a pair.
+        max_distance_m: the longest distance; 500 km, unless there is a `box_deg`.
+        box_deg: half widths in latitude and longitude.
         max_pv_share: the largest difference in potential vorticity, as a share of ours. Both need a variable `pv`.
         min_response: levels with a lower response are left out of the statistics.
+        smoothing: whether the other's profiles are smoothed with our kernels.
         column_pa: the bottom and top of a partial column to compare.
     """
     ours = open_series(level2, kernels=True)
@@ -72,7 +78,7 @@ def compare(
         "distance": variable("time", pairs["distance_m"], "m", "distance between the two"),
     }
     product.variables |= _statistics(
-        f"{name}_p", *(np.where(used, own, np.nan) for own in (ours[f"{name}_x"], reference, regridded))
+        f"{name}_p", *(np.where(used, profiles, np.nan) for profiles in (ours[f"{name}_x"], reference, regridded))
     )
     if column_pa:
         product.variables |= _columns(
@@ -87,7 +93,13 @@ def compare(
     return product.to_xarray()
 
 
-def _statistics(dim: str, ours: np.ndarray, reference: np.ndarray, unsmoothed: np.ndarray) -> dict[str, Variable]:
+def _statistics(
+    dim: str,
+    ours: Float[np.ndarray, "pair level"],
+    reference: Float[np.ndarray, "pair level"],
+    unsmoothed: Float[np.ndarray, "pair level"],
+) -> dict[str, Variable]:
+    """The profiles are NaN where a level is not used."""
     difference = ours - reference
     count = np.isfinite(ours - reference).sum(axis=0)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -117,7 +129,7 @@ def _statistics(dim: str, ours: np.ndarray, reference: np.ndarray, unsmoothed: n
             "correlation": (together / np.sqrt(spread * np.nansum(ours_off**2, 0)), "Pearson's correlation"),
             "slope": (together / spread, "least-squares slope of ours against the other's"),
         }
-    statistics = {key: variable(dim, own, "1", meaning) for key, (own, meaning) in values.items()}
+    statistics = {key: variable(dim, by_level, "1", meaning) for key, (by_level, meaning) in values.items()}
     return statistics | {"count": variable(dim, count.astype("i4"), "1", "number of pairs")}
 
 
@@ -140,8 +152,8 @@ def _columns(
         moved = smooth(ours, moved, name).values if smoothing else moved
         variance += ((np.sum(weights * moved, axis=1) - column) / 0.01) ** 2
     known = (np.isfinite(theirs.error.values) == np.isfinite(theirs.vmr.values)).all(axis=1)
-    own = Product.of(partial_column(ours, *column_pa, name)).variables
-    return {key: own[key] for key in ("column", "column_noise")} | {
+    our_columns = Product.of(partial_column(ours, *column_pa, name)).variables
+    return {key: our_columns[key] for key in ("column", "column_noise")} | {
         "reference_column": variable("time", column, "m-2", "the other's column, in molecules"),
         "reference_column_noise": variable(
             "time", np.where(known, np.sqrt(variance), np.nan), "m-2", "its random error"

@@ -29,30 +29,41 @@ def chosen_gas(data: "xarray.Dataset", gas: str | None) -> str:
 
 
 def regrid(level2: "xarray.Dataset", pressure_pa: Any, vmr: Any, gas: str | None = None) -> "xarray.DataArray":
-    """Other profiles [time, level] on our grid: linear in ln p, and our a priori outside their range.
+    """Other profiles on our grid [time, level]: linear in ln p, and our a priori outside their range.
 
     The coordinate `covered` marks the levels inside that range.
+
+    Args:
+        level2: our level 2.
+        pressure_pa: [other level] or [time, other level], in any order.
+        vmr: volume mixing ratios there; NaN where there is none.
+        gas: by default, the first that was retrieved, with ozone and CO before others.
     """
     name = chosen_gas(level2, gas)
     apriori = level2[f"{name}_xa"]
     shape = (len(apriori), np.shape(vmr)[-1])
     target = np.log(level2[f"{name}_p"].values)
     values = np.full(apriori.shape, np.nan)
-    for row, (own_pa, own) in enumerate(zip(np.broadcast_to(pressure_pa, shape), np.broadcast_to(vmr, shape))):
-        known = np.flatnonzero(np.isfinite(own) & (own_pa > 0))
+    for row, (other_pa, other_vmr) in enumerate(zip(np.broadcast_to(pressure_pa, shape), np.broadcast_to(vmr, shape))):
+        known = np.flatnonzero(np.isfinite(other_vmr) & (other_pa > 0))
         if known.size:
-            known = known[np.argsort(own_pa[known])]
-            levels = np.log(own_pa[known])
+            known = known[np.argsort(other_pa[known])]
+            levels = np.log(other_pa[known])
             inside = (target > levels[0] - 1e-5) & (target < levels[-1] + 1e-5)
-            values[row, inside] = np.interp(target[inside], levels, own[known])
+            values[row, inside] = np.interp(target[inside], levels, other_vmr[known])
     result = apriori.copy(data=np.where(np.isnan(values), apriori, values)).rename(name)
     return result.assign_coords(covered=(apriori.dims, np.isfinite(values))).assign_attrs(long_name="regridded profile")
 
 
 def smooth(level2: "xarray.Dataset", vmr: Any, gas: str | None = None) -> "xarray.DataArray":
-    """xa + A (x − xa) in the retrieval's own unit, for profiles [time, level] on our grid.
+    """Profiles as our retrieval would see them [time, level]: xa + A (x − xa) in the retrieval's own unit.
 
     With logarithmic kernels, a profile that is not positive everywhere is linearised about our own.
+
+    Args:
+        level2: our level 2, with its kernels.
+        vmr: [level] or [time, level] volume mixing ratios on our grid.
+        gas: by default, the first that was retrieved, with ozone and CO before others.
     """
     name = chosen_gas(level2, gas)
     if f"{name}_avkm" not in level2:

@@ -21,9 +21,14 @@ if TYPE_CHECKING:
 
 
 def open_series(sources: Any, *, min_response: float | None = None, kernels: bool = False) -> "xarray.Dataset":
-    """The converged profiles of files, folders or datasets, in order of time and without their spectra.
+    """The converged profiles of many level-2 files, in order of time and without their spectra.
 
-    A gas's `_x` is NaN where its response is under `min_response`. The attribute `screened_out` counts the rest.
+    The attribute `screened_out` counts those that did not converge.
+
+    Args:
+        sources: files, folders or datasets.
+        min_response: a gas's `_x` is NaN where its response is lower.
+        kernels: whether to keep the averaging kernels and covariances, which are large.
     """
     parts, screened_out = [], 0
     for given in sources if isinstance(sources, Sequence) and not isinstance(sources, str) else [sources]:
@@ -44,7 +49,7 @@ def open_series(sources: Any, *, min_response: float | None = None, kernels: boo
     if len({part.attrs.get("setup") for part in parts}) > 1:
         warnings.warn("the files were retrieved under differing setups.", InputWarning, stacklevel=2)
         whole.attrs = {key: value for key, value in whole.attrs.items() if key != "setup"}
-    units = {(name, own.attrs.get("state_unit")) for part in parts for name, own in part.variables.items()}
+    units = {(name, variable.attrs.get("state_unit")) for part in parts for name, variable in part.variables.items()}
     if len(units) > len(dict(units)):
         raise InputError("the files hold kernels in differing units. Treat the files of each setup on their own.")
     if "time" in whole.variables:
@@ -108,7 +113,12 @@ def _months(series: "xarray.Dataset") -> np.ndarray:
 
 
 def monthly_means(series: "xarray.Dataset", gas: str | None = None) -> "xarray.Dataset":
-    """`time` is the first day of each month."""
+    """Mean mixing ratios [time, level], with standard errors and counts. `time` is the first day of each month.
+
+    Args:
+        series: from `open_series`.
+        gas: by default, the first that was retrieved, with ozone and CO before others.
+    """
     return _means(
         series=series,
         name=chosen_gas(series, gas),
@@ -119,7 +129,13 @@ def monthly_means(series: "xarray.Dataset", gas: str | None = None) -> "xarray.D
 
 
 def zonal_means(series: "xarray.Dataset", gas: str | None = None, band_deg: float = 10.0) -> "xarray.Dataset":
-    """Monthly means in bands of latitude, labelled by their middles."""
+    """Monthly means [time, lat, level] in bands of latitude, labelled by their middles.
+
+    Args:
+        series: from `open_series`.
+        gas: by default, the first that was retrieved, with ozone and CO before others.
+        band_deg: the width of a band.
+    """
     if not 0 < band_deg <= 180:
         raise InputError("the bands of latitude must be from above 0 to 180° wide. Correct that.")
     band = np.minimum((series.lat.values + 90) // band_deg, np.ceil(180 / band_deg) - 1)
@@ -134,7 +150,14 @@ def zonal_means(series: "xarray.Dataset", gas: str | None = None, band_deg: floa
 def diurnal_cycle(
     series: "xarray.Dataset", gas: str | None = None, step_h: float = 1.0, by_month: bool = True
 ) -> "xarray.Dataset":
-    """Means by calendar month and local solar time, and their ratio to the bin about midnight."""
+    """Means [month, local_time, level] by local solar time, and their ratio to the bin about midnight.
+
+    Args:
+        series: from `open_series`.
+        gas: by default, the first that was retrieved, with ozone and CO before others.
+        step_h: the width of a bin, which must divide 24 hours.
+        by_month: whether each calendar month has its own cycle.
+    """
     if not 0 < step_h <= 12 or abs(24 / step_h - round(24 / step_h)) > 1e-9:
         raise InputError("the step of local time must divide 24 hours. Give 1, 2 or 0.5, say.")
     name, times = chosen_gas(series, gas), _times(series)
@@ -148,7 +171,7 @@ def diurnal_cycle(
     means.local_time.attrs = {"units": "h", "long_name": "local solar time"}
     mean = means[f"{name}_x"]
     error = means[f"{name}_standard_error"]
-    midnight, midnight_error = (own.isel(local_time=0, drop=True) for own in (mean, error))
+    midnight, midnight_error = (values.isel(local_time=0, drop=True) for values in (mean, error))
     ratio_error = np.hypot(error / midnight, mean * midnight_error / midnight**2) * (means.local_time != 0)
     means[f"{name}_ratio"] = (mean / midnight).assign_attrs(units="1", long_name="ratio to midnight")
     means[f"{name}_ratio_error"] = ratio_error.assign_attrs(units="1", long_name="standard error of the ratio")

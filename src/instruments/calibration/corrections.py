@@ -1,4 +1,7 @@
-"""Corrections of a calibrated spectrum."""
+"""Corrections of a calibrated spectrum: for the window, the troposphere and the spectrometer's leakage.
+
+Arguments are numbers, arrays or xarray data that broadcast together.
+"""
 
 from typing import Any
 
@@ -10,7 +13,15 @@ from rtcore.errors import InputError
 
 
 def correct_window(tb_k: Any, transmittance: Any, window_k: Any, frequency_hz: Any, unit: str = "planck") -> Any:
-    """The brightness outside a window that absorbs and emits."""
+    """The brightness, in K, outside a window that absorbs and emits. The arguments broadcast together.
+
+    Args:
+        tb_k: the brightness behind the window.
+        transmittance: above 0, and at most 1.
+        window_k: its physical temperature.
+        frequency_hz: the channels' sky frequencies.
+        unit: of the brightness: "planck" or "rayleigh-jeans".
+    """
     if np.any((transmittance <= 0) | (transmittance > 1)):
         raise InputError("a window's transmittance must be above 0 and at most 1. Give a share, not a percentage.")
     emitted_k = (1 - transmittance) * black_body_k(frequency_hz, window_k)
@@ -18,27 +29,55 @@ def correct_window(tb_k: Any, transmittance: Any, window_k: Any, frequency_hz: A
 
 
 def troposphere_temperature_k(ground_k: Any, sky_k: Any, ground_share: float = 0.89, sky_share: float = 0.10) -> Any:
-    """The one layer's temperature. The shares are Onsala's at 115 GHz (Forkman et al. 2012, Eq. 6)."""
+    """The temperature of one layer that stands for the troposphere (Forkman et al. 2012, Eq. 6).
+
+    The default shares are Onsala's at 115 GHz. The arguments broadcast together.
+
+    Args:
+        ground_k: the air temperature at the ground.
+        sky_k: the sky's brightness.
+        ground_share: the weight of the first.
+        sky_share: the weight of the second.
+    """
     return ground_share * ground_k + sky_share * sky_k
 
 
 def tropospheric_opacity(sky_k: Any, troposphere_k: Any, background_k: Any = COSMIC_BACKGROUND_K) -> Any:
-    """Along the line of sight (ibid., Eq. 5). NaN where the sky is warmer than the layer."""
+    """The layer's opacity along the line of sight (Forkman et al. 2012, Eq. 5). The arguments broadcast together.
+
+    It is NaN where the sky is warmer than the layer.
+
+    Args:
+        sky_k: the sky's brightness.
+        troposphere_k: the layer's, if it were opaque.
+        background_k: that of space.
+    """
     with np.errstate(invalid="ignore", divide="ignore"):
         return -np.log((troposphere_k - sky_k) / (troposphere_k - background_k))
 
 
 def correct_troposphere(tb_k: Any, opacity: Any, troposphere_k: Any = 0.0) -> Any:
-    """The brightness above the layer (ibid., Eqs. 3 and 4). For a switched spectrum, leave out its temperature."""
+    """The brightness above the layer, in K (Forkman et al. 2012, Eqs. 3 and 4). The arguments broadcast together.
+
+    Args:
+        tb_k: the brightness under the layer.
+        opacity: along the line of sight.
+        troposphere_k: the layer's temperature. Leave it out for a switched spectrum.
+    """
     return (tb_k - troposphere_k) * np.exp(opacity) + troposphere_k
 
 
 def correct_leakage(
     tb_k: Any, leakage: float = 0.08, nonlinearity_k: float = -0.2, hot_k: Any = 293.0, cold_k: Any = 77.0
 ) -> Any:
-    """Undo the AC240's leakage and non-linearity (Sauvageat et al. 2021, Eq. 2). Channels are the last axis.
+    """The brightness, in K, without the AC240's leakage and non-linearity (Sauvageat et al. 2021, Eq. 2).
 
-    `nonlinearity_k` is the bias halfway between the loads; it is a parabola that is zero at both.
+    Args:
+        tb_k: [..., channel] the brightness; NaN at bad channels.
+        leakage: the share of the band's mean that leaks into each channel.
+        nonlinearity_k: the bias halfway between the loads. It is a parabola that is zero at both.
+        hot_k: [..., 1] or one number: the hot load's temperature.
+        cold_k: the cold load's.
     """
     if not 0 <= leakage < 1:
         raise InputError(f"the leakage is {leakage:g}. Give a share from 0 to under 1, such as 0.08.")

@@ -2,9 +2,11 @@
 
 import dataclasses
 import warnings
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from instruments.calibration import loads
 from instruments.calibration.outliers import outlier_spectra, receiver_jumps, spurious_channels
@@ -44,11 +46,14 @@ def calibrate(
     receiver_k: float | None = None,
     max_receiver_change: float = 0.01,
 ) -> "xarray.DataTree":
-    """Level 1a from a level-0 file or dataset. Every cycle that holds a spectrum is kept, and flagged if need be.
+    """Level 1a from raw counts. Every cycle that holds a spectrum is kept, and flagged if need be.
 
     Args:
-        method: "hot-cold", or for frequency switching "one-load" (which needs `receiver_k`) or "chopper-wheel".
+        level0: a file or a dataset.
+        method: "hot-cold", or for frequency switching "one-load" or "chopper-wheel".
+        cycle_s: the length of a calibration cycle.
         unit: "planck" (the default for hot-cold) or "rayleigh-jeans" (the only one for a switched spectrum).
+        receiver_k: the receiver's noise temperature, for "one-load" alone.
         max_receiver_change: the share by which the system temperature may jump before a cycle is flagged.
     """
     method = choose(method, METHODS, "calibration method")
@@ -64,12 +69,12 @@ def calibrate(
         if ignored := len(raw.times) - len(rows):
             message = f"{raw.source}: {ignored} spectra have no time, or a target that {method} does not use."
             warnings.warn(message, InputWarning, stacklevel=2)
-        number = raw.times[rows].astype("i8") // round(1e3 * cycle_s)
+        cycle_of_row = raw.times[rows].astype("i8") // round(1e3 * cycle_s)
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore", RuntimeWarning)  # a cycle that lacks a target gives NaN, and is flagged
             cycles = [
-                _cycle(raw=raw, rows=rows[number == own], method=method, unit=unit, receiver_k=receiver_k)
-                for own in np.unique(number)
+                _cycle(raw=raw, rows=rows[cycle_of_row == number], method=method, unit=unit, receiver_k=receiver_k)
+                for number in np.unique(cycle_of_row)
             ]
     fields = {name: np.array([cycle.fields[name] for cycle in cycles]) for name in cycles[0].fields}
     flags = {name: np.array([cycle.flags[name] for cycle in cycles]) for name in cycles[0].flags}
@@ -88,6 +93,31 @@ def calibrate(
     ).to_tree()
 
 
+class _Counts(NamedTuple):
+    """The raw spectra of one cycle, screened and averaged."""
+
+    targets: np.ndarray  # of each spectrum
+    used: dict[Target, Bool[np.ndarray, " spectrum"]]  # without the outliers
+    level: Float[np.ndarray, " spectrum"]  # the mean over good channels, without the drift of the gain
+    mean: dict[Target, Float[np.ndarray, " channel"]]
+    spurious: Bool[np.ndarray, " channel"]
+    outlier_count: int
+
+    @property
+    def on_sky(self) -> Bool[np.ndarray, " spectrum"]:
+        return self.used[Target.SKY] | self.used[Target.SKY_LO_LOW] | self.used[Target.SKY_LO_HIGH]
+
+
+class _Calibrated(NamedTuple):
+    """What a method makes of them."""
+
+    tb_k: Float[np.ndarray, " channel"]
+    bad: Bool[np.ndarray, " channel"]
+    fields: dict[str, Any]
+    cold_load_known: bool = True
+    cold_load_steady: bool = True
+
+
 def _check(raw: Level0, method: str) -> None:
     for target in METHODS[method]:
         if not np.any((raw.targets == target) & ~np.isnat(raw.times)):
@@ -103,91 +133,126 @@ def _check(raw: Level0, method: str) -> None:
             raise InputError(f"{raw.source}: {name} is implausible throughout. Check its `units` attribute.")
 
 
-def _cycle(raw: Level0, rows: np.ndarray, method: str, unit: str, receiver_k: float | None) -> _Cycle:
-    counts = raw.counts(rows)
-    targets = raw.targets[rows]
-    frequency_hz = raw.frequency_hz
-    kept = np.ones(len(rows), bool)
-    bad = np.zeros(len(frequency_hz), bool)
-    for target in (target for target in METHODS[method] if target in targets):
-        outlier, spurious = outlier_spectra(counts[targets == target])
-        kept[targets == target], bad = ~outlier, bad | spurious
-    used = {target: kept & (targets == target) for target in Target}
-    on_sky = used[Target.SKY] | used[Target.SKY_LO_LOW] | used[Target.SKY_LO_HIGH]
+def _cycle(
+    *, raw: Level0, rows: Int[np.ndarray, " spectrum"], method: str, unit: str, receiver_k: float | None
+) -> _Cycle:
     seconds = (raw.times[rows] - raw.times[rows[0]]) / np.timedelta64(1, "s")
-    level = counts[:, ~bad].mean(axis=1)
-    drift = _gain_drift(seconds, level, used[Target.HOT])
-    mean = {target: (counts[own] / drift[own, None]).mean(axis=0) for target, own in used.items()}
-    kept_values = {
-        name: values[rows][on_sky if "angle" in name else slice(None)] for name, values in raw.housekeeping.items()
+    counts = _screened(raw.counts(rows), raw.targets[rows], seconds, method)
+    on_sky = counts.on_sky
+    housekeeping = {
+        name: values[rows][on_sky] if "angle" in name else values[rows] for name, values in raw.housekeeping.items()
     }
-    fields: dict[str, Any] = {
-        name: np.nanmedian(values) for name, values in kept_values.items() if name != "ln2_level_ok"
-    }
-    hot = mean[Target.HOT]
+    fields = {name: np.nanmedian(values) for name, values in housekeeping.items() if name != "ln2_level_ok"}
     hot_k = fields["THot"]
-    sensors_ok = True
-    steady = True
     if method == "hot-cold":
-        low_pa, high_pa = loads.AIR_PRESSURE_RANGE_PA
-        if "TCold" not in fields:
-            pressure_pa = fields["air_pressure"] if low_pa <= fields["air_pressure"] <= high_pa else np.nan
-            fields["TCold"] = loads.nitrogen_temperature_k(pressure_pa)
-        cold, cold_k = mean[Target.COLD], fields["TCold"]
-        tb_k = loads.hot_cold_k(
-            sky=mean[Target.SKY], hot=hot, cold=cold, hot_k=hot_k, cold_k=cold_k, frequency_hz=frequency_hz, unit=unit
-        )
-        noise_k = loads.receiver_temperature_k(
-            hot=hot, cold=cold, hot_k=hot_k, cold_k=cold_k, frequency_hz=frequency_hz
-        )
-        bad |= spurious_channels(noise_k)
-        fields["noise_temperature"] = np.median(noise_k[~bad])
-        scatter_k = np.std((level / drift)[used[Target.COLD]]) * (hot_k - cold_k) / np.mean((hot - cold)[~bad])
-        steady = scatter_k < _MAX_COLD_SCATTER_K and used[Target.COLD].sum() >= 0.7 * np.sum(targets == Target.COLD)
-        steady &= not np.any(kept_values.get("ln2_level_ok", 1) == 0)
-        sensors_ok = bool(0 < cold_k < hot_k)
+        calibrated = _total_power(counts, fields, raw.frequency_hz, unit)
     else:
-        low = mean[Target.SKY_LO_LOW]
-        high = mean[Target.SKY_LO_HIGH]
-        sky = (low + high) / 2
-        bad = bad | spurious_channels(hot)
-        if receiver_k is None:
-            tb_k = loads.chopper_wheel_k(low - high, sky, hot, hot_k)
-        else:
-            tb_k = loads.switched_k(
-                difference=low - high, sky=sky, hot=hot, hot_k=hot_k, receiver_k=receiver_k, frequency_hz=frequency_hz
-            )
-            fields["sky_temperature"] = np.mean(
-                loads.sky_from_one_load_k(
-                    sky=sky, hot=hot, hot_k=hot_k, receiver_k=receiver_k, frequency_hz=frequency_hz
-                )[~bad]
-            )
-    fields |= {
-        "Tb": np.where(bad | ~np.isfinite(tb_k), np.nan, tb_k),
-        "stdTHot": np.nanstd(kept_values["THot"]),
+        calibrated = _switched(counts, hot_k, receiver_k, raw.frequency_hz)
+    fields |= calibrated.fields | {
+        "Tb": np.where(calibrated.bad | ~np.isfinite(calibrated.tb_k), np.nan, calibrated.tb_k),
+        "stdTHot": np.nanstd(housekeeping["THot"]),
         "number_of_sky_spectra": np.int32(on_sky.sum()),
-        "number_of_hot_spectra": np.int32(used[Target.HOT].sum()),
-        "number_of_cold_spectra": np.int32(used[Target.COLD].sum()),
-        "number_of_outlier_spectra": np.int32(np.sum(~kept)),
+        "number_of_hot_spectra": np.int32(counts.used[Target.HOT].sum()),
+        "number_of_cold_spectra": np.int32(counts.used[Target.COLD].sum()),
+        "number_of_outlier_spectra": np.int32(counts.outlier_count),
     }
     if "integration_time" in fields:
-        fields["integration_time"] = raw.housekeeping["integration_time"][rows][on_sky].sum()
+        fields["integration_time"] = housekeeping["integration_time"][on_sky].sum()
     if "elevation_angle" in fields:
         fields["mean_sky_elevation_angle"] = fields.pop("elevation_angle")
+    runs_dry = method == "hot-cold" and np.any(housekeeping.get("ln2_level_ok", 1) == 0)
+    fewest_spectra = min(counts.used[target].sum() for target in METHODS[method])
     flags = {
-        "sufficientNumberOfIndices": min(used[own].sum() for own in METHODS[method]) >= _MIN_SPECTRA
-        and bad.mean() < 0.5,
-        "noiseTemperatureOK": True,
-        "LN2SensorsOK": sensors_ok,
-        "LN2LevelOK": steady,
+        "sufficientNumberOfIndices": fewest_spectra >= _MIN_SPECTRA and calibrated.bad.mean() < 0.5,
+        "noiseTemperatureOK": True,  # judged later, against the cycles around this one
+        "LN2SensorsOK": calibrated.cold_load_known,
+        "LN2LevelOK": calibrated.cold_load_steady and not runs_dry,
         "hotLoadOK": _HOT_RANGE_K[0] < hot_k < _HOT_RANGE_K[1] and fields["stdTHot"] < _MAX_HOT_SCATTER_K,
-        "pointingAngleOK": np.std(kept_values.get("elevation_angle", 0.0)) < _MAX_ELEVATION_SCATTER_DEG,
+        "pointingAngleOK": np.std(housekeeping.get("elevation_angle", 0.0)) < _MAX_ELEVATION_SCATTER_DEG,
     }
     middle_s = seconds[on_sky].mean() if on_sky.any() else seconds.mean()
     return _Cycle(raw.times[rows[0]] + np.timedelta64(round(1e3 * middle_s), "ms"), fields, flags)
 
 
-def _gain_drift(seconds: np.ndarray, level: np.ndarray, on_hot: np.ndarray) -> np.ndarray:
+def _screened(
+    counts: Float[np.ndarray, "spectrum channel"],
+    targets: np.ndarray,
+    seconds: Float[np.ndarray, " spectrum"],
+    method: str,
+) -> _Counts:
+    kept = np.ones(len(counts), bool)
+    spurious = np.zeros(counts.shape[1], bool)
+    for target in (target for target in METHODS[method] if target in targets):
+        outliers, spiking = outlier_spectra(counts[targets == target])
+        kept[targets == target] = ~outliers
+        spurious |= spiking
+    used = {target: kept & (targets == target) for target in Target}
+    level = counts[:, ~spurious].mean(axis=1)
+    drift = _gain_drift(seconds, level, used[Target.HOT])
+    return _Counts(
+        targets=targets,
+        used=used,
+        level=level / drift,
+        mean={target: (counts[chosen] / drift[chosen, None]).mean(axis=0) for target, chosen in used.items()},
+        spurious=spurious,
+        outlier_count=int(np.sum(~kept)),
+    )
+
+
+def _total_power(
+    counts: _Counts, housekeeping: Mapping[str, float], frequency_hz: Float[np.ndarray, " channel"], unit: str
+) -> _Calibrated:
+    hot_k = housekeeping["THot"]
+    if "TCold" in housekeeping:
+        cold_k = housekeeping["TCold"]
+    else:
+        low_pa, high_pa = loads.AIR_PRESSURE_RANGE_PA
+        pressure_pa = housekeeping["air_pressure"]
+        cold_k = loads.nitrogen_temperature_k(pressure_pa if low_pa <= pressure_pa <= high_pa else np.nan)
+    hot, cold = counts.mean[Target.HOT], counts.mean[Target.COLD]
+    tb_k = loads.hot_cold_k(
+        sky=counts.mean[Target.SKY],
+        hot=hot,
+        cold=cold,
+        hot_k=hot_k,
+        cold_k=cold_k,
+        frequency_hz=frequency_hz,
+        unit=unit,
+    )
+    noise_k = loads.receiver_temperature_k(hot=hot, cold=cold, hot_k=hot_k, cold_k=cold_k, frequency_hz=frequency_hz)
+    bad = counts.spurious | spurious_channels(noise_k)
+    on_cold = counts.used[Target.COLD]
+    scatter_k = np.std(counts.level[on_cold]) * (hot_k - cold_k) / np.mean((hot - cold)[~bad])
+    few_outliers = on_cold.sum() >= 0.7 * np.sum(counts.targets == Target.COLD)
+    return _Calibrated(
+        tb_k=tb_k,
+        bad=bad,
+        fields={"TCold": cold_k, "noise_temperature": np.median(noise_k[~bad])},
+        cold_load_known=bool(0 < cold_k < hot_k),
+        cold_load_steady=bool(scatter_k < _MAX_COLD_SCATTER_K and few_outliers),
+    )
+
+
+def _switched(
+    counts: _Counts, hot_k: float, receiver_k: float | None, frequency_hz: Float[np.ndarray, " channel"]
+) -> _Calibrated:
+    """Against one load if the receiver's temperature is known; else by the chopper wheel."""
+    low, high = counts.mean[Target.SKY_LO_LOW], counts.mean[Target.SKY_LO_HIGH]
+    hot = counts.mean[Target.HOT]
+    sky = (low + high) / 2
+    bad = counts.spurious | spurious_channels(hot)
+    if receiver_k is None:
+        return _Calibrated(loads.chopper_wheel_k(difference=low - high, sky=sky, hot=hot, ambient_k=hot_k), bad, {})
+    one_load = {"sky": sky, "hot": hot, "hot_k": hot_k, "receiver_k": receiver_k, "frequency_hz": frequency_hz}
+    sky_k = loads.sky_from_one_load_k(**one_load)
+    return _Calibrated(loads.switched_k(low - high, **one_load), bad, {"sky_temperature": np.mean(sky_k[~bad])})
+
+
+def _gain_drift(
+    seconds: Float[np.ndarray, " spectrum"],
+    level: Float[np.ndarray, " spectrum"],
+    on_hot: Bool[np.ndarray, " spectrum"],
+) -> Float[np.ndarray, " spectrum"]:
     """The gain of each spectrum, from a line through the hot load's counts. The targets are seen at different times."""
     if len(np.unique(seconds[on_hot])) < 3 or not np.isfinite(level[on_hot]).all():
         return np.ones(len(seconds))

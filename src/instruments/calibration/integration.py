@@ -1,21 +1,21 @@
-"""From level 1a to level 1b: means over time or over bins of sky brightness, and their corrections."""
+"""From level 1a to level 1b: means over time or over bins of sky brightness."""
 
 import collections
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from instruments.calibration import corrections
-from instruments.calibration.radiance import black_body_k, from_radiance_k, to_radiance_k
+from instruments.calibration.level1b_corrections import corrected
+from instruments.calibration.radiance import from_radiance_k, to_radiance_k
 from instruments.files.gromora import METEO, SPECTROMETER, level1
 from instruments.files.level1 import listed_files, pieces_of
 from instruments.files.level1_netcdf import main_spectra, matched, read_measurements
 from instruments.files.measurement import Measurement
 from instruments.files.netcdf import opened
 from instruments.setups.schema import MAIN
-from rtcore.constants import COSMIC_BACKGROUND_K
 from rtcore.errors import InputError
 
 if TYPE_CHECKING:
@@ -25,13 +25,27 @@ _SUMMED = ("integration_time", *(name for name in SPECTROMETER if name.startswit
 _QUANTITIES = {"K": "temperature", "m": "length", "s": "duration", "hPa": "pressure", "1": "number"}
 _MIN_GOOD_SHARE = 0.5
 _MIN_TRANSMITTANCE = 0.15
-_WING_SHARE = 0.1
 
 
 class _Cycle(NamedTuple):
     measurement: Measurement
     fields: dict[str, float]
     method: str
+
+    @property
+    def frequency_hz(self) -> np.ndarray:
+        return np.asarray(self.measurement.bands[MAIN].frequency_hz)
+
+    @property
+    def unit(self) -> str:
+        return self.measurement.unit or "planck"
+
+    @property
+    def sky_k(self) -> float:
+        """The mean brightness; of a switched spectrum, that of the sky behind it."""
+        y_k = self.measurement.bands[MAIN].y_k
+        good_k = y_k[np.isfinite(y_k)]
+        return self.fields.get("sky_temperature", good_k.mean() if good_k.size else np.nan)
 
 
 class _Bin:
@@ -63,6 +77,10 @@ class _Bin:
     def mean(self, name: str) -> float:
         return self.sums[name] if name in _SUMMED else self.sums[name] / self.weight if self.weight else np.nan
 
+    def time_ms(self) -> float:
+        """The mean time of the good cycles, or else of all."""
+        return self.mean("time") if self.good else float(np.mean(self.times_ms))
+
 
 def integrate(
     level1a: Any,
@@ -73,61 +91,34 @@ def integrate(
     leakage: float = 0.0,
     nonlinearity_k: float = 0.0,
 ) -> "xarray.DataTree":
-    """Level 1b from level-1a files or a tree. Flagged cycles are counted and left out; their interval is kept.
+    """Level 1b from level 1a. Flagged cycles are counted and left out; their interval is kept.
 
     Args:
-        brightness_edges_k: bin by mean sky brightness between these edges, instead of by time.
-        leakage, nonlinearity_k: of the spectrometer; 0.08 and −0.2 K for the AC240.
+        level1a: files, folders or trees.
+        interval_s: the length of an integration.
+        brightness_edges_k: [edge] bin by mean sky brightness between these rising edges, instead of by time.
+        window_transmittance: correct for this window.
+        leakage: correct for this leakage of the spectrometer; 0.08 for the AC240.
+        nonlinearity_k: and for this bias halfway between the loads; −0.2 for the AC240.
     """
     edges_k = None if brightness_edges_k is None else np.array(brightness_edges_k, float)
     if not interval_s >= 1 or (edges_k is not None and (len(edges_k) < 2 or not np.all(np.diff(edges_k) > 0))):
         raise InputError("give an interval of 1 s or more, or two or more rising edges of brightness.")
-    bins: dict[int, _Bin] = {}
-    first, outside, seen = None, 0, set()
-    for cycle in _cycles(level1a):
-        first, own = first or cycle, cycle.measurement
-        data = own.bands[MAIN]
-        unit = first.measurement.unit or "planck"
-        frequency_hz = first.measurement.bands[MAIN].frequency_hz
-        if frequency_hz is None or np.isnat(own.time) or len(data.y_k) != 1 or own.time in seen:
-            raise InputError(f"{own.source} needs frequencies, and a time of its own for each spectrum. Correct it.")
-        if not np.array_equal(np.asarray(data.frequency_hz), frequency_hz) or (own.unit or "planck", cycle.method) != (
-            unit,
-            first.method,
-        ):
-            raise InputError(
-                f"{own.source} differs from the first file in channels or calibration. Integrate it apart."
-            )
-        seen.add(own.time)
-        key = int(own.time.astype("i8") // round(1e3 * interval_s))
-        if edges_k is not None:
-            good_k = data.y_k[np.isfinite(data.y_k)]
-            key = int(
-                np.searchsorted(
-                    edges_k, cycle.fields.get("sky_temperature", good_k.mean() if good_k.size else np.nan), "right"
-                )
-            )
-            if key in (0, len(edges_k)):
-                outside += 1
-                continue
-        if key not in bins:
-            bins[key] = _Bin(len(frequency_hz))
-        bins[key].add(cycle, to_radiance_k(frequency_hz, data.y_k[0], unit))
-    if not bins or first is None or frequency_hz is None:
-        raise InputError("no calibrated spectrum falls into any bin. Check the input and the edges of brightness.")
+    first, bins, outside = _binned(_cycles(level1a), interval_s, edges_k)
+    frequency_hz, unit = first.frequency_hz, first.unit
 
-    times_ms = {key: own.mean("time") if own.good else np.mean(own.times_ms) for key, own in bins.items()}
-    ordered = [bins[key] for key in sorted(bins, key=times_ms.__getitem__)]
-    fields = {
-        name: np.array([own.mean(name) for own in ordered]) for name in {*first.fields, "number_of_outlier_spectra"}
+    names = {*first.fields, "number_of_outlier_spectra"}
+    fields = {name: np.array([interval.mean(name) for interval in bins]) for name in names}
+    mean_radiance_k = np.array([interval.radiance_k / (interval.weight or np.nan) for interval in bins])
+    used = np.array([interval.good for interval in bins], "i4")
+    total = np.array([len(interval.times_ms) for interval in bins], "i4")
+    fields |= {
+        "Tb": from_radiance_k(frequency_hz, mean_radiance_k, unit),
+        "number_of_calibrated_spectra": used,
+        "number_of_flagged_spectra": total - used,
     }
-    fields["Tb"] = from_radiance_k(
-        frequency_hz, np.array([own.radiance_k / (own.weight or np.nan) for own in ordered]), unit
-    )
-    used, total = np.array([(own.good, len(own.times_ms)) for own in ordered], "i4").T
-    fields |= {"number_of_calibrated_spectra": used, "number_of_flagged_spectra": total - used}
-    fields = _corrected(
-        fields=fields,
+    fields = corrected(
+        fields,
         frequency_hz=frequency_hz,
         unit=unit,
         method=first.method,
@@ -135,10 +126,12 @@ def integrate(
         leakage=leakage,
         nonlinearity_k=nonlinearity_k,
     )
+
     flags = {"sufficientNumberOfAvgSpectra": (used > 0) & (used >= _MIN_GOOD_SHARE * total)}
     if "tropospheric_transmittance" in fields:
         flags["tropospheric_transmittance_OK"] = fields["tropospheric_transmittance"] > _MIN_TRANSMITTANCE
-    flags |= {f"all_{name}": np.array([not own.flagged[name] for own in ordered]) for name in first.measurement.flags}
+    for name in first.measurement.flags:
+        flags[f"all_{name}"] = np.array([not interval.flagged[name] for interval in bins])
     attrs = {
         "calibration_method": first.method,
         "window_transmittance": window_transmittance,
@@ -146,10 +139,46 @@ def integrate(
         "nonlinearity_k": nonlinearity_k,
         "spectra_outside_the_bins": np.int32(outside),
     }
-    times = np.sort(list(times_ms.values())).round().astype("i8").astype("datetime64[ms]")
+    times = np.round([interval.time_ms() for interval in bins]).astype("i8").astype("datetime64[ms]")
     return level1(
         level="1b", times=times, frequency_hz=frequency_hz, fields=fields, flags=flags, unit=unit, attrs=attrs
     ).to_tree()
+
+
+def _binned(
+    cycles: Iterable[_Cycle], interval_s: float, edges_k: Float[np.ndarray, " edge"] | None
+) -> tuple[_Cycle, list[_Bin], int]:
+    """The first cycle, the bins in order of time, and how many cycles fall into none."""
+    bins: dict[int, _Bin] = {}
+    first = None
+    outside = 0
+    seen_times = set()
+    for cycle in cycles:
+        first = first or cycle
+        measurement = cycle.measurement
+        data = measurement.bands[MAIN]
+        is_dated = not np.isnat(measurement.time) and measurement.time not in seen_times
+        if first.measurement.bands[MAIN].frequency_hz is None or not is_dated or len(data.y_k) != 1:
+            raise InputError(
+                f"{measurement.source} needs frequencies, and a time of its own for each spectrum. Correct it."
+            )
+        same_channels = np.array_equal(cycle.frequency_hz, first.frequency_hz)
+        if not same_channels or (cycle.unit, cycle.method) != (first.unit, first.method):
+            raise InputError(
+                f"{measurement.source} differs from the first file in channels or calibration. Integrate it apart."
+            )
+        seen_times.add(measurement.time)
+        if edges_k is None:
+            key = int(measurement.time.astype("i8") // round(1e3 * interval_s))
+        elif (key := int(np.searchsorted(edges_k, cycle.sky_k, "right"))) in (0, len(edges_k)):
+            outside += 1
+            continue
+        if key not in bins:
+            bins[key] = _Bin(len(first.frequency_hz))
+        bins[key].add(cycle, to_radiance_k(first.frequency_hz, data.y_k[0], first.unit))
+    if not bins or first is None:
+        raise InputError("no calibrated spectrum falls into any bin. Check the input and the edges of brightness.")
+    return first, sorted(bins.values(), key=_Bin.time_ms), outside
 
 
 def _cycles(level1a: Any) -> Iterator[_Cycle]:
@@ -161,65 +190,10 @@ def _cycles(level1a: Any) -> Iterator[_Cycle]:
                 raise InputError(f"{root.source} is not level 1a: its spectra are already corrected. Give level 1a.")
             for group, table in [(main.group, SPECTROMETER), (root.child("meteo") or main.group, METEO)]:
                 for name, (unit, _) in table.items():
-                    if name != "stdTHot" and (own := group.find(name)):
-                        values = group.quantity(own, _QUANTITIES.get(unit, "angle"), unit=unit)
+                    if name != "stdTHot" and (found := group.find(name)):
+                        values = group.quantity(found, _QUANTITIES.get(unit, "angle"), unit=unit)
                         columns[name] = matched(group, values, main, slice(None))
             method = str(root.product.attrs.get("calibration_method", "hot-cold"))
             for rows in pieces_of(main.count, main.values_each):
                 for row, measurement in enumerate(read_measurements(root, rows, []), rows.start):
                     yield _Cycle(measurement, {name: float(values[row]) for name, values in columns.items()}, method)
-
-
-def _corrected(
-    fields: dict[str, np.ndarray],
-    frequency_hz: np.ndarray,
-    unit: str,
-    method: str,
-    transmittance: float,
-    leakage: float,
-    nonlinearity_k: float,
-) -> dict[str, np.ndarray]:
-    """In the reverse of the signal's order: the spectrometer, the window, the troposphere."""
-    fields, switched = dict(fields), method != "hot-cold"
-    if leakage or nonlinearity_k:
-        if switched and nonlinearity_k:
-            raise InputError("the non-linearity correction is for total power. Leave it out for a switched spectrum.")
-        load_k = {
-            key: fields[name][:, None] for key, name in [("hot_k", "THot"), ("cold_k", "TCold")] if name in fields
-        }
-        fields["Tb"] = corrections.correct_leakage(fields["Tb"], leakage, nonlinearity_k, **load_k)
-    tb_k = fields["Tb"]
-    sky_k = fields.get("sky_temperature")
-    if transmittance != 1:
-        if "TWindow" not in fields or method == "chopper-wheel":
-            raise InputError("the window correction needs TWindow in level 0, and a method other than chopper-wheel.")
-        outside_k = corrections.correct_window(
-            tb_k=tb_k,
-            transmittance=transmittance,
-            window_k=fields["TWindow"][:, None],
-            frequency_hz=frequency_hz,
-            unit=unit,
-        )
-        tb_k = tb_k / transmittance if switched else outside_k
-        if sky_k is not None:
-            sky_k = corrections.correct_window(
-                tb_k=sky_k,
-                transmittance=transmittance,
-                window_k=fields["TWindow"],
-                frequency_hz=frequency_hz.mean(),
-                unit=unit,
-            )
-            fields["sky_temperature"] = sky_k
-    fields["Tb_win_corr"] = tb_k
-    if "air_temperature" in fields and (sky_k is not None or not switched):
-        middle_hz = frequency_hz.mean()
-        radiance_k = to_radiance_k(frequency_hz, tb_k, unit)
-        if sky_k is None:
-            wings = abs(frequency_hz - middle_hz) >= np.quantile(abs(frequency_hz - middle_hz), 1 - 2 * _WING_SHARE)
-            sky_k = np.ma.masked_invalid(radiance_k[:, wings]).mean(axis=1).filled(np.nan)
-        layer_k = black_body_k(middle_hz, corrections.troposphere_temperature_k(fields["air_temperature"], sky_k))
-        opacity = corrections.tropospheric_opacity(sky_k, layer_k, black_body_k(middle_hz, COSMIC_BACKGROUND_K))
-        # In radiance, since noise takes a corrected wing below zero, where there is no Planck temperature.
-        above_k = corrections.correct_troposphere(radiance_k, opacity[:, None], 0.0 if switched else layer_k[:, None])
-        fields |= {"tropospheric_opacity": opacity, "tropospheric_transmittance": np.exp(-opacity), "Tb_corr": above_k}
-    return fields

@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 _LEVEL_SIGMAS = 6.0
 _LEVEL_FLOOR = 1e-3  # of the counts; a steady target would else lose spectra to harmless wobble
@@ -14,8 +15,10 @@ _MAD_TO_SIGMA = 1.4826
 _ROUNDING = 1e-6
 
 
-def outlier_spectra(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of one target's counts [spectrum, channel] in one cycle: which spectra are outliers, and which channels.
+def outlier_spectra(
+    counts: Float[np.ndarray, "spectrum channel"],
+) -> tuple[Bool[np.ndarray, " spectrum"], Bool[np.ndarray, " channel"]]:
+    """Of one target's counts in one cycle: which spectra are outliers, and which channels are spurious.
 
     A spectrum is one if its level is off, or if it has a spike or a gap. A channel that often has is spurious.
     """
@@ -27,15 +30,14 @@ def outlier_spectra(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         off = abs(level - np.nanmedian(level))
         outlier = ~(off <= max(_LEVEL_SIGMAS * _MAD_TO_SIGMA * np.nanmedian(off), _LEVEL_FLOOR))
         residual = abs(ratio / level[:, None] - 1)
-        sigma = max(
-            np.nanmedian(np.nanquantile(residual[:, :: 1 + counts.shape[1] // 2000], 0.9, axis=1)) / 1.645, _ROUNDING
-        )
+        thinned = residual[:, :: 1 + counts.shape[1] // 2000]
+        sigma = max(np.nanmedian(np.nanquantile(thinned, 0.9, axis=1)) / 1.645, _ROUNDING)
         spikes = ~(residual <= _SPIKE_SIGMAS * sigma)
     spurious = spikes[~outlier].sum(axis=0) > max(_PERSISTENT_SHARE * np.sum(~outlier), min(1, len(counts) - 2))
     return outlier | spikes[:, ~spurious].any(axis=1), spurious
 
 
-def spurious_channels(receiver_k: np.ndarray) -> np.ndarray:
+def spurious_channels(receiver_k: Float[np.ndarray, " channel"]) -> Bool[np.ndarray, " channel"]:
     """Channels whose receiver temperature is impossible, or stands out from their neighbours'.
 
     The sky is not tested in this way: a narrow line would look like interference.
@@ -51,7 +53,7 @@ def spurious_channels(receiver_k: np.ndarray) -> np.ndarray:
     return spurious
 
 
-def receiver_jumps(system_k: np.ndarray, max_share: float) -> np.ndarray:
+def receiver_jumps(system_k: Float[np.ndarray, " cycle"], max_share: float) -> Bool[np.ndarray, " cycle"]:
     """Cycles whose system temperature is unknown, leaves that of the cycles around them, or steps to a new level."""
     jumps = np.isnan(system_k)
     known = np.flatnonzero(np.isfinite(system_k))

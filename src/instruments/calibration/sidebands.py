@@ -13,7 +13,13 @@ if TYPE_CHECKING:
 def sideband_gains(tone_hz: Any, output_power: Any, input_power: Any, lo_hz: float) -> "xarray.DataArray":
     """Each sideband's share against the signed `offset_hz` from the oscillator, as `sensor.mixer` takes it.
 
-    Powers are linear, not in dB. A gain is the output over the input, scaled so that a pair adds up to 1.
+    A gain is the output over the input, scaled so that a pair adds up to 1.
+
+    Args:
+        tone_hz: [tone] the sky frequencies of a tone that was swept through both sidebands.
+        output_power: [tone] linear, not in dB.
+        input_power: [tone] or one number, likewise.
+        lo_hz: the oscillator's frequency.
     """
     import xarray
 

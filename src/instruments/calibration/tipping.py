@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from instruments.calibration.corrections import tropospheric_opacity
 from instruments.calibration.radiance import black_body_k, from_radiance_k, to_radiance_k
@@ -13,10 +14,20 @@ _LAYER_HEIGHT_M = 2000.0  # the scale height of water vapour
 
 
 class Tipping(NamedTuple):
+    """A tipping curve's straight line.
+
+    Attributes:
+        zenith_opacity: its slope against air mass.
+        intercept: the opacity at no air mass: zero when the calibration is right.
+        scatter: of the opacities about the line.
+        sky_k: [elevation] the sky's brightness.
+        receiver_k: the receiver's noise temperature, if counts were calibrated.
+    """
+
     zenith_opacity: float
-    intercept: float  # the opacity at no air mass: zero when the calibration is right
-    scatter: float  # of the opacities about the line
-    sky_k: np.ndarray
+    intercept: float
+    scatter: float
+    sky_k: Float[np.ndarray, " elevation"]
     receiver_k: float = np.nan
 
 
@@ -27,7 +38,15 @@ def air_mass(elevation_deg: Any) -> Any:
 def tipping_curve(
     elevation_deg: Any, sky_k: Any, troposphere_k: float, frequency_hz: float, unit: str = "planck"
 ) -> Tipping:
-    """A line through the opacities of calibrated brightnesses against air mass."""
+    """A line through the opacities of calibrated brightnesses against air mass.
+
+    Args:
+        elevation_deg: [elevation] two or more, above the horizon.
+        sky_k: [elevation] the brightness at each.
+        troposphere_k: the absorbing layer's physical temperature.
+        frequency_hz: the sky frequency.
+        unit: of the brightness: "planck" or "rayleigh-jeans".
+    """
     elevation_deg = np.asarray(elevation_deg, float)
     sky_k = np.asarray(sky_k, float)
     if len(np.unique(air_mass(elevation_deg).round(6))) < 2 or not np.all((elevation_deg > 0) & (elevation_deg < 180)):
@@ -54,7 +73,17 @@ def tipping_calibration(
     frequency_hz: float,
     unit: str = "planck",
 ) -> Tipping:
-    """Calibrate counts with the hot load alone, by the gain at which the line passes through zero."""
+    """Calibrate counts with the hot load alone, by the gain at which the tipping curve passes through zero.
+
+    Args:
+        elevation_deg: [elevation] two or more, above the horizon.
+        sky: [elevation] the counts at each.
+        hot: the hot load's counts.
+        hot_k: its physical temperature.
+        troposphere_k: the absorbing layer's physical temperature.
+        frequency_hz: the sky frequency.
+        unit: of the resulting brightness: "planck" or "rayleigh-jeans".
+    """
     from scipy.optimize import brentq
 
     sky = np.asarray(sky, float)
@@ -79,6 +108,6 @@ def tipping_calibration(
     )
     if not len(crossings) or not crossings[0]:
         raise InputError("no gain makes this tipping curve pass through zero. The sky is too opaque or uneven.")
-    gain = brentq(lambda own: curve(own).intercept, trials[crossings[0] - 1], trials[crossings[0]], xtol=1e-300)
+    gain = brentq(lambda trial: curve(trial).intercept, trials[crossings[0] - 1], trials[crossings[0]], xtol=1e-300)
     found = curve(gain)
     return found._replace(sky_k=from_radiance_k(frequency_hz, found.sky_k, unit), receiver_k=float(gain * hot - warm_k))

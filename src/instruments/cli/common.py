@@ -69,7 +69,7 @@ def writer_with_figure(
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
-    cells = [list(header), *([own if isinstance(own, str) else f"{own:.3g}" for own in row] for row in rows)]
+    cells = [list(header), *([cell if isinstance(cell, str) else f"{cell:.3g}" for cell in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells)]
     for row in cells:
         print("  ".join([row[0].ljust(widths[0]), *(cell.rjust(width) for cell, width in zip(row[1:], widths[1:]))]))

@@ -1,4 +1,4 @@
-"""The commands for line catalogues."""
+"""The commands for line catalogues: `lines list`, `convert` and `download`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -77,7 +77,7 @@ def list_lines(
         "self_width_hz_pa": ".0f",
         "temperature_exponent": ".2f",
     }
-    columns = [[format(value, own) for value in getattr(lines, name).tolist()] for name, own in formats.items()]
+    columns = [[format(value, style) for value in getattr(lines, name).tolist()] for name, style in formats.items()]
     print_table(list(formats), list(zip(*columns)))
 
 

@@ -1,4 +1,4 @@
-"""The commands around one retrieval."""
+"""The commands around one retrieval: `demo`, `simulate`, `retrieve`, `plot` and `setup`."""
 
 import sys
 import time

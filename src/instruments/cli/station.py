@@ -1,4 +1,4 @@
-"""The commands before and after the retrieval."""
+"""The commands before the retrieval (`calibrate`, `integrate`, `tipping`, `sidebands`) and after it."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -107,9 +107,19 @@ def tipping(
     seen = columns[sky.key]
     frequency_hz = 1e9 * frequency_ghz
     if hot_counts is None or hot_k is None:
-        found = tipping_curve(elevation_deg, seen, troposphere_k, frequency_hz, unit)
+        found = tipping_curve(
+            elevation_deg, sky_k=seen, troposphere_k=troposphere_k, frequency_hz=frequency_hz, unit=unit
+        )
     else:
-        found = tipping_calibration(elevation_deg, seen, hot_counts, hot_k, troposphere_k, frequency_hz, unit)
+        found = tipping_calibration(
+            elevation_deg,
+            sky=seen,
+            hot=hot_counts,
+            hot_k=hot_k,
+            troposphere_k=troposphere_k,
+            frequency_hz=frequency_hz,
+            unit=unit,
+        )
     print(f"zenith opacity {found.zenith_opacity:.5f}, intercept {found.intercept:.5f}, scatter {found.scatter:.5f}")
     if hot_k is not None:
         print(f"receiver temperature {found.receiver_k:.1f} K, clearest sky {found.sky_k.min():.2f} K")

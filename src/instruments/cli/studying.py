@@ -1,4 +1,4 @@
-"""The commands of the workbench."""
+"""The commands of the workbench: `errors`, `experiment`, `fit` and `periods`."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -53,15 +53,16 @@ def _print_budget(mean: Any, name: str) -> None:
     seen = np.flatnonzero(mean[f"{name}_mr"].values > 0.8)
     if not seen.size:
         return
-    own = mean.isel({f"{name}_p": np.unique(seen[np.linspace(0, len(seen) - 1, _TABLE_LEVELS).round().astype(int)])})
-    rerun = f"{name}_nonlinearity" in own
-    rows = [["retrieved", *(1e6 * own[f"{name}_x"].values), *[""] * rerun]]
-    for row, source in enumerate(own.source.values):
-        mismatch = [f"{own[f'{name}_nonlinearity'].values[row]:.1%}"] if rerun else []
-        rows.append([str(source), *(1e6 * own[f"{name}_error"].values[row]), *mismatch])
+    evenly = np.linspace(0, len(seen) - 1, _TABLE_LEVELS).round().astype(int)
+    shown = mean.isel({f"{name}_p": np.unique(seen[evenly])})
+    rerun = f"{name}_nonlinearity" in shown
+    rows = [["retrieved", *(1e6 * shown[f"{name}_x"].values), *[""] * rerun]]
+    for row, source in enumerate(shown.source.values):
+        mismatch = [f"{shown[f'{name}_nonlinearity'].values[row]:.1%}"] if rerun else []
+        rows.append([str(source), *(1e6 * shown[f"{name}_error"].values[row]), *mismatch])
     for term in ("noise", "interference", "parameters", "total", "smoothing", "apriori"):
-        rows.append([term, *(1e6 * own[f"{name}_error_{term}"].values), *[""] * rerun])
-    levels = [f"{altitude_m / 1e3:.0f} km" for altitude_m in own[f"{name}_z"].values]
+        rows.append([term, *(1e6 * shown[f"{name}_error_{term}"].values), *[""] * rerun])
+    levels = [f"{altitude_m / 1e3:.0f} km" for altitude_m in shown[f"{name}_z"].values]
     print_table([f"{name.upper()}, ppmv", *levels, *["rerun differs by"] * rerun], rows)
 
 
@@ -96,7 +97,7 @@ def experiment(
     columns = [runs[key].values for key in ("converged", "cost", "dof")]
     print_table(
         [*variations, "converged", "cost", "dof"],
-        [[*map(str, own), *rest] for own, *rest in zip(runs.run.values, *columns)],
+        [[*map(str, varied), *rest] for varied, *rest in zip(runs.run.values, *columns)],
     )
     write(result)
 

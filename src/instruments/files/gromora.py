@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from instruments.files.product import Product, Variable, stamp, time_variable, variable
 
@@ -39,9 +40,9 @@ _SPECTRA = {
 }
 
 
-def noise_level_k(tb_k: np.ndarray) -> np.ndarray:
-    steps = (own[np.isfinite(own)] for own in np.diff(tb_k))
-    return np.array([own.std() / np.sqrt(2) if own.size > 1 else np.nan for own in steps])
+def noise_level_k(tb_k: Float[np.ndarray, "time channel"]) -> Float[np.ndarray, " time"]:
+    steps = (steps_k[np.isfinite(steps_k)] for steps_k in np.diff(tb_k))
+    return np.array([steps_k.std() / np.sqrt(2) if steps_k.size > 1 else np.nan for steps_k in steps])
 
 
 def level1(
@@ -72,8 +73,10 @@ def level1(
         ),
     }
     for name in (name for name in _SPECTRA if name in fields):
-        own_unit = "rayleigh-jeans" if name == "Tb_corr" else unit
-        spectrometer[name] = variable("time channel_idx", fields[name], "K", _SPECTRA[name], brightness_unit=own_unit)
+        brightness_unit = "rayleigh-jeans" if name == "Tb_corr" else unit
+        spectrometer[name] = variable(
+            "time channel_idx", fields[name], "K", _SPECTRA[name], brightness_unit=brightness_unit
+        )
     codes = {f"errorCode_{k + 1}": name for k, name in enumerate(flags)}
     values = variable("time flags", np.array(list(flags.values()), "i4").T, "1", "flags; 1 is good", **codes)
     groups = {

@@ -29,14 +29,14 @@ class Joiner:
         """Of variables along time, one row is enough."""
         sizes = part.sizes
         self._sizes |= {dim: max(size, self._sizes.get(dim, 0)) for dim, size in sizes.items()}
-        for name, own in part.variables.items():
-            if own.attrs.get("layout") == VIEWS_INSIDE:
-                dim = own.dims[-1]
+        for name, variable in part.variables.items():
+            if variable.attrs.get("layout") == VIEWS_INSIDE:
+                dim = variable.dims[-1]
                 self._coefficients[dim] = max(sizes[dim] // sizes.get("view", 1), self._coefficients.get(dim, 0))
-            if own.dims[:1] == ("time",):
-                if name not in self._samples or len(own.dims) > len(self._samples[name].dims):
-                    self._samples[name] = own._replace(values=own.values[:0].copy())
-            elif not np.array_equal(self._samples.setdefault(name, own).values, own.values):
+            if variable.is_along_time:
+                if name not in self._samples or len(variable.dims) > len(self._samples[name].dims):
+                    self._samples[name] = variable._replace(values=variable.values[:0].copy())
+            elif not np.array_equal(self._samples.setdefault(name, variable).values, variable.values):
                 self._varying.add(name)
         merged = {
             key: " ".join(sorted({*self._attrs.get(key, "").split(), *part.attrs[key].split()}))
@@ -50,25 +50,29 @@ class Joiner:
         views = self._sizes.get("view", 1)
         sizes = self._sizes | {dim: count * views for dim, count in self._coefficients.items()} | {"time": rows}
         variables = {}
-        for name, own in self._samples.items():
+        for name, variable in self._samples.items():
             if name in self._varying:
                 name = f"{name}_by_time"
-                own = own._replace(dims=("time", *own.dims))
-            if own.dims[:1] == ("time",):
-                own = own._replace(values=np.broadcast_to(_gap(own), [sizes[dim] for dim in own.dims]))
-            variables[name] = own
+                variable = variable._replace(dims=("time", *variable.dims))
+            if variable.is_along_time:
+                variable = variable._replace(
+                    values=np.broadcast_to(_gap(variable), [sizes[dim] for dim in variable.dims])
+                )
+            variables[name] = variable
         return Product(variables, self._attrs)
 
     def fitted(self, part: Product) -> dict[str, np.ndarray]:
         sizes, arrays = part.sizes, {}
         for name, blank in self.layout(sizes["time"]).variables.items():
-            if blank.dims[:1] != ("time",):
+            if not blank.is_along_time:
                 continue
-            own = part.variables.get(name) or part.variables.get(name.removesuffix("_by_time"))
-            if own is None:
+            variable = part.variables.get(name) or part.variables.get(name.removesuffix("_by_time"))
+            if variable is None:
                 arrays[name] = blank.values
                 continue
-            values = np.expand_dims(own.values, [axis for axis, dim in enumerate(blank.dims) if dim not in own.dims])
+            values = np.expand_dims(
+                variable.values, [axis for axis, dim in enumerate(blank.dims) if dim not in variable.dims]
+            )
             values = np.broadcast_to(values, (sizes["time"], *values.shape[1:]))
             shape = blank.values.shape
             if blank.dims[-1] in self._coefficients:
@@ -82,10 +86,10 @@ class Joiner:
         return arrays
 
 
-def _gap(own: Variable) -> np.ndarray:
+def _gap(variable: Variable) -> np.ndarray:
     """Whole numbers cannot be NaN: a mask of bad channels is filled with 1, and anything else with −1."""
-    dtype = np.dtype(object) if own.values.dtype.kind == "U" else own.values.dtype
-    return np.array(_GAPS.get(dtype.kind, 1 if own.attrs.get("flag_meanings") == "good bad" else -1), dtype)
+    dtype = np.dtype(object) if variable.values.dtype.kind == "U" else variable.values.dtype
+    return np.array(_GAPS.get(dtype.kind, 1 if variable.attrs.get("flag_meanings") == "good bad" else -1), dtype)
 
 
 def joined(parts: Sequence[Product]) -> Product:

@@ -3,6 +3,7 @@
 import enum
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from instruments.files.netcdf import Group
 from instruments.setups.sensor import MAX_CHANNELS
@@ -51,9 +52,9 @@ class Level0:
             raise InputError(f"{root.source} needs times, and the sky frequency of every channel. Correct it.")
         self.targets = self._targets(root.require("target"))
         self.housekeeping = {
-            name: self._each(own, root.quantity(own, quantity))
+            name: self._each(found, root.quantity(found, quantity))
             for name, quantity in HOUSEKEEPING.items()
-            if (own := root.find(name))
+            if (found := root.find(name))
         }
 
     def _each(self, name: str, values: np.ndarray) -> np.ndarray:
@@ -68,8 +69,8 @@ class Level0:
         codes = {target.name.lower(): int(target) for target in Target}
         return np.array([codes.get(str(value).strip().lower(), -1) for value in values])
 
-    def counts(self, rows: np.ndarray) -> np.ndarray:
-        """[spectrum, channel], for rising rows."""
+    def counts(self, rows: Int[np.ndarray, " spectrum"]) -> Float[np.ndarray, "spectrum channel"]:
+        """For rising rows."""
         runs = np.split(rows, np.flatnonzero(np.diff(rows) > 16) + 1)
         flip = self._root.dims(self._counts)[0] != self._time_dim
         blocks = (self._root.numbers(self._counts, {self._time_dim: slice(run[0], run[-1] + 1)}) for run in runs)

@@ -1,4 +1,4 @@
-"""Level 1 from files, datasets or arrays."""
+"""Level 1 from files, datasets or arrays: the one place that tells which reader a source needs."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -76,7 +76,7 @@ def measurements_of(level1: Any, setup: BaseSetup) -> Iterator[Measurement]:
 
 
 def _from_array(given: Any, setup: BaseSetup) -> Iterator[Measurement]:
-    views = len(setup.observer.tangent_altitude_m or setup.observer.zenith_angle_deg or ())
+    views = setup.observer.view_count
     try:
         y_k: np.ndarray = np.ma.filled(np.ma.asarray(given, float), np.nan)
     except (TypeError, ValueError):

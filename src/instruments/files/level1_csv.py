@@ -1,6 +1,9 @@
 """Level 1 as a table: one row for each channel of each view."""
 
+from typing import Any
+
 import numpy as np
+from jaxtyping import Int
 
 from instruments.files.measurement import BandData, Measurement
 from instruments.files.times import table_times
@@ -55,40 +58,53 @@ def _groups(keys: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
     return np.split(rows[np.argsort(index, kind="stable")], np.cumsum(np.bincount(index))[:-1])
 
 
-def _measurement(table: Table, rows: np.ndarray, time: np.datetime64) -> Measurement:
+def _measurement(table: Table, rows: Int[np.ndarray, " row"], time: np.datetime64) -> Measurement:
     columns = table.columns
+    view_key = next((key for key in ("tangent_altitude_m", "zenith_angle_deg") if key in columns), None)
     bands = {}
-    geometry = {}
-    problem = None
-    key = next((key for key in ("tangent_altitude_m", "zenith_angle_deg") if key in columns), None)
-    for own in _groups(columns["band"], rows):
-        name = str(columns["band"][own[0]])
-        views = _groups(columns[key], own) if key else [own]
+    stated: dict[str, Any] = {
+        column.key: float(np.median(columns[column.key][rows])) for column in _PER_MEASUREMENT if column.key in columns
+    }
+    for band_rows in _groups(columns["band"], rows):
+        name = str(columns["band"][band_rows[0]])
+        views = _groups(columns[view_key], band_rows) if view_key else [band_rows]
         views = [view[np.argsort(columns["frequency_hz"][view], kind="stable")] for view in views]
-        first_hz = columns["frequency_hz"][views[0]]
-        for view in views:
-            frequency_hz = columns["frequency_hz"][view]
-            if (repeats := np.flatnonzero(np.diff(frequency_hz) == 0)).size:
-                problem = (
-                    f"line {table.line_numbers[view[repeats[0] + 1]]} repeats the frequency "
-                    f"{frequency_hz[repeats[0]]:.0f} Hz. Give each view its tangent altitude or angle, and each "
-                    "spectrum its time."
-                )
-            elif len(view) != len(first_hz) or np.any(abs(frequency_hz - first_hz) > _SAME_HZ):
-                problem = (
-                    f"its views have differing channels: see the view from line {table.line_numbers[view.min()]}. "
-                    "Give every view the same frequencies, and leave tb_k empty where one is missing."
-                )
-        if problem:
+        if problem := _channel_problem(table, views):
             return Measurement({}, time, source=table.source, problem=problem)
-        index = np.array(views)
-        stated = {own: columns[own][index] for own in ("width_hz", "sigma_k") if own in columns}
-        stated = {own: values for own, values in stated.items() if np.isfinite(values).any()}
-        width_hz = stated["width_hz"][0] if "width_hz" in stated else None
-        bands[name] = BandData(
-            y_k=columns["tb_k"][index], frequency_hz=first_hz, width_hz=width_hz, sigma_k=stated.get("sigma_k")
-        )
-        if key and name == MAIN:
-            geometry[key.replace("_angle", "")] = columns[key][index[:, 0]]
-    place = {own.key: float(np.median(columns[own.key][rows])) for own in _PER_MEASUREMENT if own.key in columns}
-    return Measurement(bands, time, **place, **geometry, views_in_order=False, source=table.source)  # type: ignore[arg-type]
+        bands[name] = _band(table, np.array(views))
+        if view_key and name == MAIN:
+            stated[view_key.replace("_angle", "")] = columns[view_key][[view[0] for view in views]]
+    return Measurement(bands, time, **stated, views_in_order=False, source=table.source)
+
+
+def _channel_problem(table: Table, views: list[np.ndarray]) -> str | None:
+    """Why these views, each as its rows by rising frequency, do not share one set of channels."""
+    first_hz = table.columns["frequency_hz"][views[0]]
+    for view in reversed(views):
+        frequency_hz = table.columns["frequency_hz"][view]
+        if (repeats := np.flatnonzero(np.diff(frequency_hz) == 0)).size:
+            return (
+                f"line {table.line_numbers[view[repeats[0] + 1]]} repeats the frequency "
+                f"{frequency_hz[repeats[0]]:.0f} Hz. Give each view its tangent altitude or angle, and each "
+                "spectrum its time."
+            )
+        if len(view) != len(first_hz) or np.any(abs(frequency_hz - first_hz) > _SAME_HZ):
+            return (
+                f"its views have differing channels: see the view from line {table.line_numbers[view.min()]}. "
+                "Give every view the same frequencies, and leave tb_k empty where one is missing."
+            )
+    return None
+
+
+def _band(table: Table, rows: Int[np.ndarray, "view channel"]) -> BandData:
+    def stated(key: str) -> np.ndarray | None:
+        values = table.columns[key][rows] if key in table.columns else None
+        return values if values is not None and np.isfinite(values).any() else None
+
+    width_hz = stated("width_hz")
+    return BandData(
+        y_k=table.columns["tb_k"][rows],
+        frequency_hz=table.columns["frequency_hz"][rows[0]],
+        width_hz=None if width_hz is None else width_hz[0],
+        sigma_k=stated("sigma_k"),
+    )

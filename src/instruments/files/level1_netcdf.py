@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from instruments.files.measurement import AIR_TEMPERATURE, BandData, Measurement
 from instruments.files.netcdf import Group
@@ -77,8 +78,11 @@ class Spectra:
         width_hz = self.optional(("width_hz", "channel_width"), rows, "frequency", "Hz")
         width_hz = None if width_hz is None else np.broadcast_to(width_hz[:, 0], y_k[:, 0].shape)
         sigma_k = self.optional(("sigma_k", "noise_level"), rows, "brightness")
-        fields = y_k, frequency_hz, width_hz, sigma_k
-        return [BandData(*(None if own is None else own[row] for own in fields)) for row in range(len(y_k))]  # type: ignore[arg-type]
+        optional = frequency_hz, width_hz, sigma_k
+        return [
+            BandData(y_k[row], *(None if values is None else values[row] for values in optional))
+            for row in range(len(y_k))
+        ]
 
 
 def main_spectra(root: Group) -> Spectra:
@@ -89,35 +93,54 @@ def read_measurements(root: Group, rows: slice, band_names: list[str]) -> list[M
     """`band_names` are the further bands to look for, as groups or as variables `<band>_y`."""
     main = main_spectra(root)
     times = main.times()[rows]
-    bands = {MAIN: main.bands(rows)}
+    bands = {MAIN: main.bands(rows)} | _further_bands(root, main, rows, band_names)
+    circumstances = _circumstances(main, rows)
+    view_key, views = _views(main, rows)
+    flags = _flags(root, main, rows)
+    unit = main.group.attrs(main.name).get("brightness_unit")
+    measurements = []
+    for row, time in enumerate(times):
+        row_bands, problem = _with_one_axis({name: data[row] for name, data in bands.items()})
+        stated: dict[str, Any] = {name: float(values[row]) for name, values in circumstances.items()}
+        if views is not None:
+            stated[view_key] = np.broadcast_to(views[row, :, 0], len(row_bands[MAIN].y_k))
+        row_flags = {name: float(values[row]) for name, values in flags.items()}
+        measurements.append(
+            Measurement(row_bands, time, **stated, unit=unit, flags=row_flags, source=root.source, problem=problem)
+        )
+    return measurements
+
+
+def _further_bands(root: Group, main: Spectra, rows: slice, band_names: list[str]) -> dict[str, list[BandData]]:
+    bands = {}
     for name in band_names:
         if group := root.child(name):
             bands[name] = _at_times(Spectra(group), main, rows)
-        elif main.group.find(*(f"{name}_{own}" for own in _SPECTRUM)):
+        elif main.group.find(*(f"{name}_{spectrum}" for spectrum in _SPECTRUM)):
             bands[name] = Spectra(main.group, f"{name}_").bands(rows)
     meteo = root.child("meteo") or main.group
     if band_names and (thermometer := meteo.find(AIR_TEMPERATURE)):
         kelvin = matched(meteo, meteo.quantity(thermometer, "temperature", unit="K"), main, rows)
         bands[AIR_TEMPERATURE] = [BandData(np.full((1, 1), value)) for value in kelvin]
-    place = {key: main.optional(names, rows, *unit) for key, (names, *unit) in _PER_MEASUREMENT.items()}
-    place = {key: _mean_over_views(key, values[..., 0]) for key, values in place.items() if values is not None}
+    return bands
+
+
+def _circumstances(main: Spectra, rows: slice) -> dict[str, Float[np.ndarray, " time"]]:
+    """The place, azimuth and integration time, as far as the file states them."""
+    found = {}
+    for key, (names, quantity, unit) in _PER_MEASUREMENT.items():
+        if (values := main.optional(names, rows, quantity, unit)) is not None:
+            found[key] = _mean_over_views(key, values[..., 0])
+    return found
+
+
+def _views(main: Spectra, rows: slice) -> tuple[str, Float[np.ndarray, "time view channel"] | None]:
+    """The field of a `Measurement` under which the file states its views, and their values, if it does."""
     tangent_m = main.optional(("tangent_altitude_m", "tangent_altitude"), rows, "length", "m")
     zenith_deg = main.optional(("zenith_angle_deg", "zenith_angle", "obs_za"), rows, "angle", "deg")
     if (elevation_deg := main.optional(("mean_sky_elevation_angle",), rows, "angle", "deg")) is not None:
         zenith_deg = 90 - elevation_deg
-    key, views = ("zenith_deg", zenith_deg) if tangent_m is None else ("tangent_altitude_m", tangent_m)
-    flags = _flags(root, main, rows)
-    unit = main.group.attrs(main.name).get("brightness_unit")
-    measurements = []
-    for row, time in enumerate(times):
-        own, problem = _with_one_axis({name: data[row] for name, data in bands.items()})
-        stated = {name: float(values[row]) for name, values in place.items()}
-        stated |= {} if views is None else {key: np.broadcast_to(views[row, :, 0], len(own[MAIN].y_k))}  # type: ignore[dict-item]
-        row_flags = {name: float(values[row]) for name, values in flags.items()}
-        measurements.append(
-            Measurement(own, time, **stated, unit=unit, flags=row_flags, source=root.source, problem=problem)  # type: ignore[arg-type]
-        )
-    return measurements
+    return ("zenith_deg", zenith_deg) if tangent_m is None else ("tangent_altitude_m", tangent_m)
 
 
 def _mean_over_views(key: str, values: np.ndarray) -> np.ndarray:
@@ -141,7 +164,7 @@ def _with_one_axis(bands: dict[str, BandData]) -> tuple[dict[str, BandData], str
                     problem = "its views have differing channels. Put them on one frequency axis."
             data = data._replace(frequency_hz=axes_hz[0])
             if np.isnan(axes_hz[0, -1]) and (count := np.isfinite(axes_hz[0]).sum()):
-                data = BandData(*(own if own is None else own[..., :count] for own in data))  # type: ignore[arg-type]
+                data = data.channels(slice(count))
         result[name] = data
     return result, problem
 
@@ -165,6 +188,7 @@ def _matching_rows(group: Group, count: int, main: Spectra, rows: slice) -> np.n
 
 
 def matched(group: Group, values: np.ndarray, main: Spectra, rows: slice) -> np.ndarray:
+    """A group's values at the times of these rows of the main spectra; NaN where it has none."""
     values = np.atleast_1d(values)
     index = _matching_rows(group, len(values), main, rows)
     return np.concatenate([values, np.full((1, *values.shape[1:]), np.nan)])[index]

@@ -32,7 +32,9 @@ class Group:
     def find(self, *names: str) -> str | None:
         for name in names:
             exact = name if name in self.product.variables else None
-            if found := exact or next((own for own in self.product.variables if own.lower() == name.lower()), None):
+            if found := exact or next(
+                (stored for stored in self.product.variables if stored.lower() == name.lower()), None
+            ):
                 return found
         return None
 
@@ -44,7 +46,7 @@ class Group:
     def child(self, path: str) -> "Group | None":
         product: Product | None = self.product
         for part in path.lower().split("/"):
-            product = product and next((own for name, own in product.groups.items() if name.lower() == part), None)
+            product = product and next((group for name, group in product.groups.items() if name.lower() == part), None)
         return Group(product, self.source) if product else None
 
     def dims(self, name: str) -> tuple[str, ...]:
@@ -57,13 +59,13 @@ class Group:
         return str(next((value for key, value in self.attrs(name).items() if key.lower() in ("units", "unit")), ""))
 
     def raw(self, name: str, selection: Selection | None = None) -> np.ndarray:
-        own = self.product.variables[name]
-        index = tuple((selection or {}).get(dim, slice(None)) for dim in own.dims)
-        counts = [len(range(size)[at]) for at, size in zip(index, own.values.shape) if isinstance(at, slice)]
+        variable = self.product.variables[name]
+        index = tuple((selection or {}).get(dim, slice(None)) for dim in variable.dims)
+        counts = [len(range(size)[at]) for at, size in zip(index, variable.values.shape) if isinstance(at, slice)]
         if np.prod(counts, dtype=float) > _MAX_VALUES_AT_ONCE:
             raise InputError(f"{self.source}: {name} has over {_MAX_VALUES_AT_ONCE} values, the limit. Split the file.")
         try:
-            values = own.values[index or ...]
+            values = variable.values[index or ...]
         except (OSError, RuntimeError) as error:
             raise InputError(f"{self.source} is damaged: {name} cannot be read ({error}). Copy it again.") from None
         return np.ma.filled(values.astype(float), np.nan) if np.ma.is_masked(values) else np.asarray(values)
@@ -99,12 +101,14 @@ class Group:
     ) -> Product:
         """The variables that are `wanted` by their name and dimensions, in memory."""
         variables = {}
-        for name, own in self.product.variables.items():
-            if not wanted(name, own.dims):
+        for name, variable in self.product.variables.items():
+            if not wanted(name, variable.dims):
                 continue
             is_time = " since " in self.unit(name)
-            attrs = {key: value for key, value in own.attrs.items() if not (is_time and key in ("units", "calendar"))}
-            variables[name] = Variable(own.dims, (self.times if is_time else self.raw)(name, selection), attrs)
+            attrs = {
+                key: value for key, value in variable.attrs.items() if not (is_time and key in ("units", "calendar"))
+            }
+            variables[name] = Variable(variable.dims, (self.times if is_time else self.raw)(name, selection), attrs)
         return Product(variables, self.product.attrs)
 
 
@@ -127,7 +131,11 @@ def opened(source: Any) -> Iterator[Group]:
 
 def _lazily(group: Any) -> Product:
     variables = {
-        name: Variable(own.dimensions, own, {key: own.getncattr(key) for key in own.ncattrs() if key != "_FillValue"})
-        for name, own in group.variables.items()
+        name: Variable(
+            variable.dimensions,
+            variable,
+            {key: variable.getncattr(key) for key in variable.ncattrs() if key != "_FillValue"},
+        )
+        for name, variable in group.variables.items()
     }
     return Product(variables, group.__dict__, {name: _lazily(child) for name, child in group.groups.items()})

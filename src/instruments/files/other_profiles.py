@@ -36,9 +36,13 @@ _DESCRIPTIONS = {
 
 
 def read_profiles(sources: Any, gas: str) -> "xarray.Dataset":
-    """`vmr`, `error` and `pressure_pa` as [time, level], with `lat`, `lon` and `pv`. What is screened out is NaN.
+    """Another instrument's profiles: `vmr`, `error` and `pressure_pa` [time, level], with `lat`, `lon` and `pv` [time].
 
-    `sources` are files, folders or level-2 datasets.
+    Mixing ratios are fractions. What is screened out is NaN.
+
+    Args:
+        sources: files or folders of Aura MLS, our level 2, GROMORA's or CSV; or level-2 datasets.
+        gas: such as "O3".
     """
     parts, species = [], species_name(gas)
     for given in sources if isinstance(sources, Sequence) and not isinstance(sources, str) else [sources]:
@@ -89,8 +93,8 @@ def _from_level2(root: Group, species: str) -> dict[str, np.ndarray]:
     fields["vmr"] = vmr if good is None else np.where(good[:, None], vmr, np.nan)
     fields |= {"error": by_level(error)} if (error := root.find(f"{name}_eo", "error")) else {}
     for key in ("lat", "lon", "pv"):
-        if own := root.find(key, f"{name}_{key}"):
-            fields[key] = np.broadcast_to(root.numbers(own).ravel(), len(vmr))
+        if found := root.find(key, f"{name}_{key}"):
+            fields[key] = np.broadcast_to(root.numbers(found).ravel(), len(vmr))
     return fields
 
 
@@ -103,12 +107,11 @@ def _from_table(path: str, species: str) -> dict[str, np.ndarray]:
     table = read_table(path, wanted, MAX_ROWS)
     columns, times = table.columns, table_times(table)
     table.require(columns["pressure_pa"] > 0, "the pressure must be above zero.")
-    keys = [
-        np.unique(own, return_inverse=True)[1]
-        for own in (times.astype("i8"), *(columns[k] for k in ("lat", "lon") if k in columns))
-    ]
+    identity = [times.astype("i8"), *(columns[key] for key in ("lat", "lon") if key in columns)]
+    keys = [np.unique(values, return_inverse=True)[1] for values in identity]
     _, first, profile = np.unique(np.stack(keys), axis=1, return_index=True, return_inverse=True)
-    order = np.lexsort((-columns["pressure_pa"], profile := profile.ravel()))
+    profile = profile.ravel()
+    order = np.lexsort((-columns["pressure_pa"], profile))
     repeated = np.zeros(len(order), bool)
     repeated[order[1:]] = (np.diff(profile[order]) == 0) & (np.diff(columns["pressure_pa"][order]) == 0)
     table.require(~repeated, "this pressure comes twice in one profile. Give each profile its time.")
@@ -116,7 +119,9 @@ def _from_table(path: str, species: str) -> dict[str, np.ndarray]:
     if counts.max() > 10 * MAX_LEVELS or counts.max() * len(counts) > 10 * MAX_ROWS:
         raise InputError(f"{path} has a profile of {counts.max()} levels, which is too many. Thin it out.")
     level = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
-    fields = {"time": times[first]} | {own.key: columns[own.key][first] for own in _PER_PROFILE if own.key in columns}
+    fields = {"time": times[first]} | {
+        column.key: columns[column.key][first] for column in _PER_PROFILE if column.key in columns
+    }
     for key, column in [("pressure_pa", "pressure_pa"), ("vmr", species), ("error", "error")]:
         if column in columns:
             fields[key] = np.full((len(counts), counts.max()), np.nan)
@@ -130,6 +135,6 @@ def with_vorticity(profiles: "xarray.Dataset", path: PathLike | None) -> "xarray
         return profiles
     table = read_table(path, [Column("time", "time", "text", required=True), PV._replace(required=True)], MAX_ROWS)
     times = table_times(table), profiles.time.values
-    own_s, wanted_s = ((own - np.datetime64("2000-01-01")) / np.timedelta64(1, "s") for own in times)
-    order = np.argsort(own_s)
-    return profiles.assign(pv=("time", np.interp(wanted_s, own_s[order], table.columns["pv"][order], np.nan, np.nan)))
+    table_s, wanted_s = ((time - np.datetime64("2000-01-01")) / np.timedelta64(1, "s") for time in times)
+    order = np.argsort(table_s)
+    return profiles.assign(pv=("time", np.interp(wanted_s, table_s[order], table.columns["pv"][order], np.nan, np.nan)))

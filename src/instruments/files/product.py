@@ -1,4 +1,7 @@
-"""Labelled arrays on their way to a file or to xarray. Commands write these directly: importing xarray is slow."""
+"""A product: labelled arrays on their way to a file or to xarray.
+
+It is the little of an `xarray.Dataset` that we need. Commands write it directly, because importing xarray is slow.
+"""
 
 import dataclasses
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -19,6 +22,10 @@ class Variable(NamedTuple):
     dims: tuple[str, ...]
     values: Any
     attrs: dict[str, Any]
+
+    @property
+    def is_along_time(self) -> bool:
+        return self.dims[:1] == ("time",)
 
 
 def variable(dims: str, values: Any, units: str | None, long_name: str, **attrs: Any) -> Variable:
@@ -54,6 +61,8 @@ def check_version(attrs: dict[str, Any], source: str) -> None:
 
 @dataclasses.dataclass
 class Product:
+    """Variables and attributes, as in one group of a netCDF file, with any groups inside it."""
+
     variables: dict[str, Variable]
     attrs: dict[str, Any]
     groups: dict[str, "Product"] = dataclasses.field(default_factory=dict)
@@ -63,20 +72,20 @@ class Product:
 
     @property
     def sizes(self) -> dict[str, int]:
-        return {dim: size for own in self.variables.values() for dim, size in zip(own.dims, own.values.shape)}
+        return {dim: size for array in self.variables.values() for dim, size in zip(array.dims, array.values.shape)}
 
     def rows(self, index: Any) -> "Product":
         """A selection along time."""
         chosen = {
-            name: own._replace(values=own.values[index]) if own.dims[:1] == ("time",) else own
-            for name, own in self.variables.items()
+            name: array._replace(values=array.values[index]) if array.is_along_time else array
+            for name, array in self.variables.items()
         }
         return Product(chosen, self.attrs)
 
     def to_xarray(self) -> "xarray.Dataset":
         import xarray
 
-        dataset = xarray.Dataset({name: tuple(own) for name, own in self.variables.items()}, attrs=self.attrs)
+        dataset = xarray.Dataset({name: tuple(array) for name, array in self.variables.items()}, attrs=self.attrs)
         if "time" in dataset.coords:
             dataset["time"] = dataset["time"].astype("datetime64[ns]")
         return dataset
@@ -91,8 +100,8 @@ class Product:
         import xarray
 
         variables = {
-            str(name): Variable(tuple(map(str, own.dims)), own.values, dict(own.attrs))
-            for name, own in data.variables.items()
+            str(name): Variable(tuple(map(str, array.dims)), array.values, dict(array.attrs))
+            for name, array in data.variables.items()
         }
         nodes = data.children if isinstance(data, xarray.DataTree) else {}
         children = {name: cls.of(child) for name, child in nodes.items()}

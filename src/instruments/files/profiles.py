@@ -65,10 +65,10 @@ def _read_arts(stem: str, gases: Collection[str]) -> Profiles:
     pressure_pa = read_arts_profile(found["t"])[0]
 
     def on_levels(file: str) -> np.ndarray:
-        own_pa, values = read_arts_profile(file)
-        if own_pa[0] < pressure_pa[0] / 1.001 or own_pa[-1] > pressure_pa[-1] * 1.001:
+        field_pa, values = read_arts_profile(file)
+        if field_pa[0] < pressure_pa[0] / 1.001 or field_pa[-1] > pressure_pa[-1] * 1.001:
             raise InputError(f"{file} does not cover the levels of {found['t']}. Extend it.")
-        return interpolate_in_log_pressure(pressure_pa, own_pa, values)
+        return interpolate_in_log_pressure(pressure_pa, field_pa, values)
 
     fields = {name: on_levels(found[key]) for key, name in _ARTS_FIELDS.items() if key in found}
     vmr = {name: on_levels(found[name.lower()]) for name in gases if name.lower() in found}

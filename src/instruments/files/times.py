@@ -1,4 +1,4 @@
-"""Times that people write."""
+"""Times as people write them, turned into UTC. What is ambiguous is refused."""
 
 import datetime
 import re

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from instruments.files.netcdf import Group, opened
 from rtcore.atmosphere import bottom_up, geometric_altitude_m
@@ -24,9 +25,9 @@ _ROUNDING_KG_KG = 1e-5  # packing and spectral transforms leave negative humidit
 class Analysis(NamedTuple):
     """One column of air, from the bottom up. NaN marks a level that has no value."""
 
-    pressure_pa: np.ndarray
-    temperature_k: np.ndarray
-    vmr: dict[str, np.ndarray]
+    pressure_pa: Float[np.ndarray, " level"]
+    temperature_k: Float[np.ndarray, " level"]
+    vmr: dict[str, Float[np.ndarray, " level"]]
     anchor: tuple[float, float] | None  # a pressure and its altitude
 
 
@@ -48,7 +49,14 @@ class WeatherFile:
             latitude_deg, longitude_deg = (np.ravel(root.numbers(name) if name else np.nan) for name in names)
             along, across = (root.dims(name) if name else () for name in names)
             times = np.atleast_1d(root.times(time))
-            return cls(path, times, next(iter(root.dims(time)), None), latitude_deg, longitude_deg, (along, across))
+            return cls(
+                path=path,
+                times=times,
+                time_dim=next(iter(root.dims(time)), None),
+                latitude_deg=latitude_deg,
+                longitude_deg=longitude_deg,
+                place_dims=(along, across),
+            )
 
     def nearest(self, latitude_deg: float, longitude_deg: float) -> tuple[dict[str, int], float, float]:
         """The index of the nearest station or grid point, and where that is."""

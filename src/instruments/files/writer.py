@@ -1,4 +1,4 @@
-"""Writing netCDF-4."""
+"""Writing a product as netCDF-4: whole, or piece by piece when it does not fit in memory."""
 
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
@@ -17,7 +17,12 @@ _MILLISECONDS = {TIME_UNITS: ("1970-01-01", 1), "days since 2000-01-01 00:00:00"
 
 
 def save(data: "xarray.Dataset | xarray.DataTree | Product", path: PathLike) -> None:
-    """Write a result to netCDF, atomically."""
+    """Write a result to netCDF-4, atomically: the file is either whole, or as it was.
+
+    Args:
+        data: a dataset or a tree.
+        path: the file. Its folder is made if need be.
+    """
     product = data if isinstance(data, Product) else Product.of(data)
     with replacing(path) as scratch, netCDF4.Dataset(scratch, "w") as file:
         _write_group(file, product, ())
@@ -25,7 +30,7 @@ def save(data: "xarray.Dataset | xarray.DataTree | Product", path: PathLike) -> 
 
 def save_in_pieces(layout: Product, pieces: Iterable[dict[str, np.ndarray]], path: PathLike) -> None:
     """Write variables whose first dimension is time piece by piece. Of those, `layout` gives only the shapes."""
-    along_time = [name for name, own in layout.variables.items() if own.dims[:1] == ("time",)]
+    along_time = [name for name, variable in layout.variables.items() if variable.is_along_time]
     with replacing(path) as scratch, netCDF4.Dataset(scratch, "w") as file:
         _write_group(file, layout, along_time)
         start = 0
@@ -41,15 +46,15 @@ def _write_group(group: Any, product: Product, left_empty: Iterable[str]) -> Non
     group.setncatts(product.attrs)
     for dim, size in product.sizes.items():
         group.createDimension(dim, size)
-    for name, own in product.variables.items():
-        kind, attrs = own.values.dtype.kind, dict(own.attrs)
-        stored_type = {"U": str, "O": str, "M": "f8", "b": "i1"}.get(kind, own.values.dtype)
+    for name, variable in product.variables.items():
+        kind, attrs = variable.values.dtype.kind, dict(variable.attrs)
+        stored_type = {"U": str, "O": str, "M": "f8", "b": "i1"}.get(kind, variable.values.dtype)
         if kind == "M":
-            attrs |= {"units": _time_units(own), "calendar": "standard"}
+            attrs |= {"units": _time_units(variable), "calendar": "standard"}
             attrs.pop("stored_units", None)
-        may_have_gaps = kind in "fM" and own.dims != (name,)  # CF allows a coordinate no fill value
+        may_have_gaps = kind in "fM" and variable.dims != (name,)  # CF allows a coordinate no fill value
         fill = np.nan if may_have_gaps else False
-        group.createVariable(name, stored_type, own.dims, fill_value=fill).setncatts(attrs)
+        group.createVariable(name, stored_type, variable.dims, fill_value=fill).setncatts(attrs)
     group.set_auto_mask(False)
     for name in product.variables.keys() - set(left_empty):
         group[name][...] = _stored(product.variables[name])
@@ -57,13 +62,13 @@ def _write_group(group: Any, product: Product, left_empty: Iterable[str]) -> Non
         _write_group(group.createGroup(name), child, ())
 
 
-def _time_units(own: Variable) -> str:
-    return own.attrs.get("stored_units", TIME_UNITS)
+def _time_units(variable: Variable) -> str:
+    return variable.attrs.get("stored_units", TIME_UNITS)
 
 
-def _stored(own: Variable) -> np.ndarray:
-    values = np.asarray(own.values)
+def _stored(variable: Variable) -> np.ndarray:
+    values = np.asarray(variable.values)
     if values.dtype.kind == "M":
-        origin, step_ms = _MILLISECONDS[_time_units(own)]
+        origin, step_ms = _MILLISECONDS[_time_units(variable)]
         return (values - np.datetime64(origin)) / np.timedelta64(step_ms, "ms")
     return values.astype({"U": "O", "b": "i1"}.get(values.dtype.kind, values.dtype.str), copy=False)

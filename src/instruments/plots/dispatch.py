@@ -1,4 +1,4 @@
-"""The figure that suits a result."""
+"""Choosing the figure that suits a result, and saving it."""
 
 import os
 from pathlib import Path
@@ -36,7 +36,14 @@ def check_figure_path(path: PathLike) -> str:
 
 
 def plot(result: Any, path: PathLike | None = None, *, gas: str | None = None, index: int = 0) -> Figure:
-    """Draw any result, from a dataset or its file, and save it if there is a `path`. `index` chooses the spectrum."""
+    """Draw any result, and give the Matplotlib figure.
+
+    Args:
+        result: a dataset, or its file.
+        path: where to save the figure. Its suffix chooses the format.
+        gas: by default, ozone and CO if they were retrieved, or else the first gas.
+        index: which spectrum, from 0.
+    """
     import xarray
 
     file_format = None if path is None else check_figure_path(path)

@@ -27,11 +27,8 @@ def _curtain(
     steps = np.diff(across)
     usual = np.median(steps) if steps.size else _DAY if across.dtype.kind == "M" else 1.0
     usual = step or usual
-    reach = (
-        np.where(steps > (1.5 if step else _GAP_STEPS) * usual, usual / 2, steps / 2)
-        if steps.size
-        else np.array([], type(usual))
-    )
+    gap = (1.5 if step else _GAP_STEPS) * usual
+    reach = np.where(steps > gap, usual / 2, steps / 2) if steps.size else np.array([], type(usual))
     edges = np.column_stack([across - np.r_[usual / 2, reach], across + np.r_[reach, usual / 2]]).ravel()
     cells = np.full((len(edges) - 1, values.shape[1]), np.nan)
     cells[::2] = values
@@ -91,7 +88,7 @@ def means_figure(data: Any, gas: str | None, index: int) -> Figure:
         kind, ("time", "")
     )
     values = data[f"{name}_ratio"] if kind == "diurnal-cycle" else 1e6 * data[f"{name}_x"]
-    values = values.mean([own for own in values.dims if own not in (dim, f"{name}_p")])
+    values = values.mean([other for other in values.dims if other not in (dim, f"{name}_p")])
     figure = new_figure(data, 9, 4.5, f"{formula(name)}, {data.attrs['title'].lower()}")
     axes = figure.subplots()
     style = {"cmap": "RdBu_r", "norm": colors.CenteredNorm(1.0)} if kind == "diurnal-cycle" else {}

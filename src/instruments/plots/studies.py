@@ -32,13 +32,13 @@ def budget_figure(data: Any, gas: str | None, index: int) -> Figure:
     for (sources, totals), name in zip(figure.subplots(len(gases), 2, sharey="row", squeeze=False), gases):
         altitude_km = one[f"{name}_z"].values / 1e3
         shown = shown_levels(one[f"{name}_mr"].values, altitude_km)
-        own = one.isel({f"{name}_p": shown})
+        seen = one.isel({f"{name}_p": shown})
         altitude_km = altitude_km[shown]
-        for row, (label, colour) in enumerate(zip(own.source.values, itertools.cycle(CYCLE))):
-            sources.plot(1e6 * own[f"{name}_error"][row], altitude_km, color=colour, label=label)
-            if f"{name}_error_rerun" in own:
-                sources.plot(1e6 * own[f"{name}_error_rerun"][row], altitude_km, ".", color=colour, markersize=3)
-        title = f"{formula(name)}: one sigma of each parameter" + " (dots: reruns)" * (f"{name}_error_rerun" in own)
+        for row, (label, colour) in enumerate(zip(seen.source.values, itertools.cycle(CYCLE))):
+            sources.plot(1e6 * seen[f"{name}_error"][row], altitude_km, color=colour, label=label)
+            if f"{name}_error_rerun" in seen:
+                sources.plot(1e6 * seen[f"{name}_error_rerun"][row], altitude_km, ".", color=colour, markersize=3)
+        title = f"{formula(name)}: one sigma of each parameter" + " (dots: reruns)" * (f"{name}_error_rerun" in seen)
         sources.set(title=title, xlabel="Change (ppmv)", ylabel="Altitude (km)", ylim=altitude_km[[0, -1]])
         for term, colour, mark in [
             ("noise", BLUE, "-"),
@@ -49,11 +49,11 @@ def budget_figure(data: Any, gas: str | None, index: int) -> Figure:
             ("apriori", GREY, ":"),
         ]:
             label = {"apriori": "a priori's influence", "total": "total, without smoothing"}.get(term, term)
-            totals.plot(1e6 * abs(own[f"{name}_error_{term}"]), altitude_km, mark, color=colour, label=label)
+            totals.plot(1e6 * abs(seen[f"{name}_error_{term}"]), altitude_km, mark, color=colour, label=label)
         totals.set(title="Sums", xlabel="Error (ppmv)", xlim=(0, None))
-        for axes in (sources, totals) if own.sizes["source"] else (totals,):
+        for axes in (sources, totals) if seen.sizes["source"] else (totals,):
             axes.legend()
-        add_pressure_axis(totals, altitude_km, own[f"{name}_p"].values)
+        add_pressure_axis(totals, altitude_km, seen[f"{name}_p"].values)
     return figure
 
 
@@ -68,7 +68,8 @@ def experiment_figure(data: Any, gas: str | None, index: int) -> Figure:
     means = means.isel(run=np.isfinite(means[keys[0]].values).all(axis=1))
     if not means.sizes["run"]:
         raise InputError("no variation converged, so there is nothing to draw. Look at the variable `reason`.")
-    means, first = means.isel(run=slice(_MAX_CURVES)), means.isel(run=0)
+    first = means.isel(run=0)
+    means = means.isel(run=slice(_MAX_CURVES))
     shown = shown_levels(first[keys[1]].values, first[keys[3]].values / 1e3)
     x, response, noise, altitude_m = (means[key].values[:, shown] for key in keys)
     figure = new_figure(
@@ -97,32 +98,32 @@ def comparison_figure(data: Any, gas: str | None, index: int) -> Figure:
     shown = (data["count"].values > 0) & shown_levels(data[f"{name}_mr"].mean("time").values, altitude_km)
     if not shown.any():
         raise InputError("the two instruments share no level, so there is nothing to draw. Check the pressure unit.")
-    own = data.isel({f"{name}_p": shown})
+    seen = data.isel({f"{name}_p": shown})
     altitude_km = altitude_km[shown]
     figure = new_figure(data, 11, 4.8, f"{formula(name)}, {data.sizes['time']} coincidences")
     means, absolute, relative, agreement = figure.subplots(1, 4, sharey=True)
     smoothed = data.attrs["smoothing"] != "none"
-    means.plot(1e6 * own.mean_ours, altitude_km, color=BLUE, label="Ours")
-    means.plot(1e6 * own.mean_reference, altitude_km, color=RED, label="Other" + ", smoothed" * smoothed)
+    means.plot(1e6 * seen.mean_ours, altitude_km, color=BLUE, label="Ours")
+    means.plot(1e6 * seen.mean_reference, altitude_km, color=RED, label="Other" + ", smoothed" * smoothed)
     if smoothed:
-        means.plot(1e6 * own.other.where(own.used == 1).mean("time"), altitude_km, ":", color=RED, label="Other")
-    means.plot(1e6 * own[f"{name}_xa"].mean("time"), altitude_km, "--", color=GREY, label="A priori")
+        means.plot(1e6 * seen.other.where(seen.used == 1).mean("time"), altitude_km, ":", color=RED, label="Other")
+    means.plot(1e6 * seen[f"{name}_xa"].mean("time"), altitude_km, "--", color=GREY, label="A priori")
     means.set(xlabel="Mean (ppmv)", ylabel="Altitude (km)")
-    for axes, scale, unit in [(absolute, 1e6, "ppmv"), (relative, 100 / own.mean_reference.values, "%")]:
+    for axes, scale, unit in [(absolute, 1e6, "ppmv"), (relative, 100 / seen.mean_reference.values, "%")]:
         mean, error, scatter = (
-            scale * own[key].values for key in ("mean_difference", "mean_difference_error", "scatter")
+            scale * seen[key].values for key in ("mean_difference", "mean_difference_error", "scatter")
         )
         axes.fill_betweenx(
             altitude_km, mean - scatter, mean + scatter, color=BLUE, alpha=0.12, linewidth=0, label="Scatter"
         )
         axes.errorbar(mean, altitude_km, xerr=abs(error), color=BLUE, elinewidth=0.8, label="Mean, standard error")
-        axes.plot(scale * own.median_difference.values, altitude_km, "--", color=GREEN, label="Median")
+        axes.plot(scale * seen.median_difference.values, altitude_km, "--", color=GREEN, label="Median")
         axes.axvline(0, color="k", linewidth=0.6)
         axes.set_xlabel(f"Ours − other ({unit})")
-    agreement.plot(own.correlation, altitude_km, color=BLUE, label="Correlation")
-    agreement.plot(own.slope, altitude_km, "--", color=RED, label="Slope")
+    agreement.plot(seen.correlation, altitude_km, color=BLUE, label="Correlation")
+    agreement.plot(seen.slope, altitude_km, "--", color=RED, label="Slope")
     agreement.set_xlabel("Correlation and slope")
     for axes in (means, absolute, agreement):
         axes.legend()
-    add_pressure_axis(agreement, altitude_km, own[f"{name}_p"].values)
+    add_pressure_axis(agreement, altitude_km, seen[f"{name}_p"].values)
     return figure

@@ -38,9 +38,20 @@ def retrieve_files(
     scheduler: str | None = None,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> Report:
-    """What `mesoline retrieve` does. With `per_input`, `output` is a folder that gets NAME_level2.nc for each file.
+    """What `mesoline retrieve` does. Called again after an interruption, it resumes.
 
-    Called again after an interruption, it resumes. `progress` gets the spectra done and to do in this call.
+    Args:
+        retrieval: the setup.
+        inputs: level-1 files, or folders of them.
+        output: the level-2 file; with `per_input`, a folder.
+        start: the first date or time, in UTC.
+        end: the last date, or the time to stop before.
+        per_input: write `NAME_level2.nc` for each input.
+        spectra: whether to keep the measurement and its fit.
+        restart: discard an interrupted run.
+        batching: how spectra are split over calls and devices.
+        scheduler: the address of a Dask cluster to run on.
+        progress: is called with the spectra done and to do in this call.
     """
     paths = [Path(path) for path in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
     options = Options(Dates.of(start, end), spectra, batching or Batching())
@@ -53,8 +64,8 @@ def retrieve_files(
         progress(0, sum(piece.count for piece in jobs[0]))
         finished, level2 = retrieve_job(retrieval, jobs[0], options)
         report.add(finished.report)
-        _require_attempt(report)
-        assert level2 is not None
+        if level2 is None or not report.attempted:
+            raise _refusal(report)
         save(Product(level2.variables, level2.attrs | _unread_attribute(report)), *targets)
         progress(report.count, report.count)
         report.outputs = list(map(str, targets))
@@ -62,7 +73,8 @@ def retrieve_files(
 
     journal = Journal(folder, fingerprint(retrieval.setup, [options.dates, spectra]), restart)
     _take_up(journal, targets, report)
-    jobs = [job for pieces in targets.values() for job in jobs_of(own for own in pieces if own.key not in journal.done)]
+    left = [[piece for piece in pieces if piece.key not in journal.done] for pieces in targets.values()]
+    jobs = [job for pieces in left for job in jobs_of(pieces)]
     target_of = {piece.key: target for target, pieces in targets.items() for piece in pieces}
     open_jobs = collections.Counter(target_of[job[0].key] for job in jobs)
     done = 0
@@ -83,7 +95,8 @@ def retrieve_files(
         for target, pieces in targets.items():
             _write(journal=journal, target=target, pieces=pieces, report=report, per_input=per_input)
     journal.remove()
-    _require_attempt(report)
+    if not report.attempted:
+        raise _refusal(report)
     return report
 
 
@@ -107,7 +120,7 @@ def _targets(paths: list[Path], output: Path, per_input: bool, dates: Dates, rep
         if pieces:
             targets.setdefault(check_output(target, [file]), []).extend(pieces)
     if not targets:
-        _require_attempt(report)
+        raise _refusal(report)
     return targets
 
 
@@ -137,8 +150,10 @@ def _run(
 def _write(journal: Journal, target: Path, pieces: list[Piece], report: Report, per_input: bool) -> None:
     keys = [piece.key for piece in pieces if piece.key in journal.done]
     if keys:
-        own = Report(unread={piece.path: report.unread[piece.path] for piece in pieces if piece.path in report.unread})
-        journal.merge(keys, target, _unread_attribute(own if per_input else report))
+        of_this_input = Report(
+            unread={piece.path: report.unread[piece.path] for piece in pieces if piece.path in report.unread}
+        )
+        journal.merge(keys, target, _unread_attribute(of_this_input if per_input else report))
         report.outputs.append(str(target))
         if per_input:
             journal.release(keys)
@@ -148,7 +163,9 @@ def _unread_attribute(report: Report) -> dict[str, str]:
     return {"unread_files": "\n".join(report.unread.values())} if report.unread else {}
 
 
-def _require_attempt(report: Report) -> None:
-    if not report.attempted:
-        reasons = [*report.unread.values(), *report.failures] or ["no spectrum is in the input or the range of dates."]
-        raise InputError(reasons[0] + f" Nor could any of the other {len(reasons) - 1} be used." * (len(reasons) > 1))
+def _refusal(report: Report) -> InputError:
+    """For a run in which no spectrum reached the solver."""
+    first, *others = [*report.unread.values(), *report.failures] or [
+        "no spectrum is in the input or the range of dates."
+    ]
+    return InputError(f"{first} Nor could any of the other {len(others)} be used." if others else first)

@@ -46,6 +46,8 @@ class Dates:
 
 @dataclasses.dataclass(frozen=True)
 class Piece:
+    """Spectra of one file that are read together."""
+
     path: str
     rows: tuple[int, int] | None  # None for a table, which is read whole
     count: int  # for a table, a guess
@@ -54,8 +56,8 @@ class Piece:
 
     def read(self, setup: Setup, dates: Dates) -> list[Measurement]:
         found = read_piece(self.path, slice(*self.rows), setup) if self.rows else read_level1_csv(self.path)
-        wanted = dates.contain(np.array([own.time for own in found]), self.path)
-        return [own for own, keep in zip(found, wanted) if keep]
+        wanted = dates.contain(np.array([measurement.time for measurement in found]), self.path)
+        return [measurement for measurement, keep in zip(found, wanted) if keep]
 
 
 def pieces_of_file(path: Path, dates: Dates, named: bool) -> list[Piece]:
@@ -94,7 +96,7 @@ def pieces_of_file(path: Path, dates: Dates, named: bool) -> list[Piece]:
 def jobs_of(pieces: Iterable[Piece]) -> Iterator[list[Piece]]:
     job: list[Piece] = []
     for piece in pieces:
-        if job and sum(own.load for own in job) + piece.load > 1.001:
+        if job and sum(member.load for member in job) + piece.load > 1.001:
             yield job
             job = []
         job.append(piece)

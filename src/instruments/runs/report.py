@@ -1,4 +1,4 @@
-"""What became of a run."""
+"""What became of a run: counts by status, reasons for failures, and the files written."""
 
 import collections
 import dataclasses
@@ -13,18 +13,29 @@ _KEPT_FAILURES = 1000  # every reason is in the output too
 
 @dataclasses.dataclass
 class Report:
-    """`statuses` counts spectra by the name of their status. `unread` gives the reason for each file left out."""
+    """What became of a run.
+
+    Attributes:
+        statuses: counts spectra by the name of their status.
+        failures: the source, time and reason of the first thousand that did not converge.
+        unread: the reason for each file that was left out.
+        outputs: the files written.
+        resumed: how many spectra an earlier attempt had finished.
+        attempted: how many reached the solver.
+        sums: what `means` divides.
+    """
 
     statuses: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
     failures: list[str] = dataclasses.field(default_factory=list)
     unread: dict[str, str] = dataclasses.field(default_factory=dict)
     outputs: list[str] = dataclasses.field(default_factory=list)
-    resumed: int = 0  # spectra that an earlier attempt had finished
-    attempted: int = 0  # spectra that reached the solver
+    resumed: int = 0
+    attempted: int = 0
     sums: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
 
     @property
     def count(self) -> int:
+        """The number of spectra."""
         return self.statuses.total()
 
     def means(self) -> dict[str, float]:
@@ -32,6 +43,11 @@ class Report:
         return {name: total / self.statuses["converged"] for name, total in self.sums.items()}
 
     def learn(self, level2: Product) -> None:
+        """Count more spectra.
+
+        Args:
+            level2: their results.
+        """
         status = np.asarray(level2["status"][:])
         self.statuses.update(STATUS_NAMES[code] for code in status.tolist())
         self.attempted += int(attempted(status).sum())
@@ -44,6 +60,11 @@ class Report:
             self.failures.append(f"{level2['level1_source'][row]}{when}: {level2['reason'][row]}")
 
     def add(self, other: "Report") -> None:
+        """Count another report's spectra too.
+
+        Args:
+            other: that report.
+        """
         self.statuses.update(other.statuses)
         self.sums.update(other.sums)
         self.failures = (self.failures + other.failures)[:_KEPT_FAILURES]

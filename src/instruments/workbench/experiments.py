@@ -59,7 +59,7 @@ def experiment(
     def unstacked(name: str, stacked: Variable) -> Variable:
         if name in _OF_THE_SPECTRUM:
             return stacked._replace(values=stacked.values[: len(measurements)])
-        if stacked.dims[:1] != ("time",):
+        if not stacked.is_along_time:
             return stacked
         return Variable(
             (*dims, *stacked.dims), stacked.values.reshape(*shape, -1, *stacked.values.shape[1:]), stacked.attrs

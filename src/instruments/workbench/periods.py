@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from instruments.files.netcdf import opened
 from rtcore.errors import InputError
@@ -16,10 +17,18 @@ _MAX_SPECTRA = 500  # more are thinned out evenly
 
 
 class Periods(NamedTuple):
-    period_hz: np.ndarray  # the strongest first
-    amplitude_k: np.ndarray  # root mean square over the spectra
+    """Standing waves, the strongest first.
+
+    Attributes:
+        period_hz: [wave] their periods.
+        amplitude_k: [wave] the root mean square of their amplitudes over the spectra.
+    """
+
+    period_hz: Float[np.ndarray, " wave"]
+    amplitude_k: Float[np.ndarray, " wave"]
 
     def as_toml(self) -> str:
+        """A `sine-baseline` entry for a setup."""
         if not len(self.period_hz):
             return "# No standing wave stands out of the noise.\n"
         periods = ", ".join(f"{period / 1e6:.5g}e6" for period in self.period_hz)
@@ -28,7 +37,14 @@ class Periods(NamedTuple):
 
 
 def find_periods(level2: Any, max_count: int = 5) -> Periods:
-    """Peaks of the least-squares periodogram, taken out one by one. Each spectrum has its own amplitude and phase."""
+    """Peaks of the residuals' least-squares periodogram, taken out one by one.
+
+    Each spectrum has its own amplitude and phase.
+
+    Args:
+        level2: a file or a dataset, retrieved with its spectra kept.
+        max_count: the most periods to find.
+    """
     from scipy.optimize import minimize_scalar
     from scipy.stats import chi2
 
@@ -58,7 +74,7 @@ def find_periods(level2: Any, max_count: int = 5) -> Periods:
 
     def refined(cycles: float, others: list[float]) -> float:
         bounds = max(cycles - 0.5, _MIN_CYCLES), cycles + 0.5
-        return minimize_scalar(lambda own: np.sum(unexplained([*others, own]) ** 2), bounds=bounds).x
+        return minimize_scalar(lambda trial: np.sum(unexplained([*others, trial]) ** 2), bounds=bounds).x
 
     found: list[float] = []
     waves = np.exp(2j * np.pi * np.outer(trials, along))
@@ -84,8 +100,8 @@ def _binned(frequency_hz: np.ndarray, residual_k: np.ndarray) -> tuple[np.ndarra
     residual_k = residual_k[np.isfinite(residual_k).any(axis=1)]
     starts = np.arange(0, len(frequency_hz), math.ceil(len(frequency_hz) / _MAX_BINS))
     sums, counts = (
-        np.add.reduceat(own, starts, axis=1, dtype=float)
-        for own in (np.nan_to_num(residual_k), np.isfinite(residual_k))
+        np.add.reduceat(values, starts, axis=1, dtype=float)
+        for values in (np.nan_to_num(residual_k), np.isfinite(residual_k))
     )
     at_hz = np.add.reduceat(frequency_hz, starts) / np.diff(starts, append=len(frequency_hz))
     used = counts.any(axis=0)

@@ -8,6 +8,7 @@ _FOLDER = Path(__file__).parent
 
 
 def built_in_names() -> list[str]:
+    """The names of the built-in instruments, each of which `Retrieval` and `load_setup` take."""
     return sorted(path.stem for path in _FOLDER.glob("*.toml"))
 
 
