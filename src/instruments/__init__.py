@@ -1,42 +1,106 @@
-"""From raw counts to a validated time series. Names load on first use, so that `mesoline --help` needs no JAX."""
+"""From a radiometer's raw counts to a validated time series of profiles.
+
+Each name loads on first use, so that `mesoline --help` needs no JAX. Editors and type checkers read the imports
+instead. A test holds the two and `__all__` together.
+"""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from instruments.analysis.columns import partial_column
+    from instruments.analysis.comparison import compare
+    from instruments.analysis.kernels import regrid, smooth
+    from instruments.analysis.series import diurnal_cycle, monthly_means, open_series, zonal_means
+    from instruments.atmospheres.climatology import climatology
+    from instruments.calibration.cycles import calibrate
+    from instruments.calibration.integration import integrate
+    from instruments.elements.setup import load_setup
+    from instruments.files.other_profiles import read_profiles
+    from instruments.files.writer import save
+    from instruments.forward.element import Element
+    from instruments.forward.scene import Scene
+    from instruments.plots.dispatch import plot
+    from instruments.retrieval.api import Retrieval
+    from instruments.retrieval.programs import Batching
+    from instruments.runs.files import retrieve_files
+    from instruments.setups.builtin import built_in_names
+    from instruments.workbench.budget import error_budget
+    from instruments.workbench.demo import demo
+    from instruments.workbench.evidence import Evidence, fit_covariances
+    from instruments.workbench.experiments import experiment
+    from instruments.workbench.periods import find_periods
+    from rtcore.arrays import record, static
+    from rtcore.errors import InputError, InputWarning
+
+__all__ = [
+    "Batching",
+    "Element",
+    "Evidence",
+    "InputError",
+    "InputWarning",
+    "Retrieval",
+    "Scene",
+    "built_in_names",
+    "calibrate",
+    "climatology",
+    "compare",
+    "demo",
+    "diurnal_cycle",
+    "error_budget",
+    "experiment",
+    "find_periods",
+    "fit_covariances",
+    "integrate",
+    "load_setup",
+    "monthly_means",
+    "open_series",
+    "partial_column",
+    "plot",
+    "read_profiles",
+    "record",
+    "regrid",
+    "retrieve_files",
+    "save",
+    "smooth",
+    "static",
+    "zonal_means",
+]
 
 _HOMES = {
-    "instruments.retrieval.api": ["Retrieval"],
-    "instruments.retrieval.programs": ["Batching"],
-    "instruments.forward.element": ["Element"],
-    "instruments.forward.scene": ["Scene"],
-    "rtcore.arrays": ["record", "static"],
-    "rtcore.errors": ["InputError", "InputWarning"],
-    "instruments.elements.setup": ["load_setup"],
-    "instruments.setups.builtin": ["built_in_names"],
-    "instruments.atmospheres.climatology": ["climatology"],
-    "instruments.files.writer": ["save"],
-    "instruments.runs.files": ["retrieve_files"],
-    "instruments.workbench.demo": ["demo"],
-    "instruments.workbench.budget": ["error_budget"],
-    "instruments.workbench.experiments": ["experiment"],
-    "instruments.workbench.evidence": ["Evidence", "fit_covariances"],
-    "instruments.workbench.periods": ["find_periods"],
-    "instruments.calibration.cycles": ["calibrate"],
-    "instruments.calibration.integration": ["integrate"],
-    "instruments.analysis.comparison": ["compare"],
     "instruments.analysis.columns": ["partial_column"],
+    "instruments.analysis.comparison": ["compare"],
     "instruments.analysis.kernels": ["regrid", "smooth"],
     "instruments.analysis.series": ["open_series", "monthly_means", "zonal_means", "diurnal_cycle"],
+    "instruments.atmospheres.climatology": ["climatology"],
+    "instruments.calibration.cycles": ["calibrate"],
+    "instruments.calibration.integration": ["integrate"],
+    "instruments.elements.setup": ["load_setup"],
     "instruments.files.other_profiles": ["read_profiles"],
+    "instruments.files.writer": ["save"],
+    "instruments.forward.element": ["Element"],
+    "instruments.forward.scene": ["Scene"],
     "instruments.plots.dispatch": ["plot"],
+    "instruments.retrieval.api": ["Retrieval"],
+    "instruments.retrieval.programs": ["Batching"],
+    "instruments.runs.files": ["retrieve_files"],
+    "instruments.setups.builtin": ["built_in_names"],
+    "instruments.workbench.budget": ["error_budget"],
+    "instruments.workbench.demo": ["demo"],
+    "instruments.workbench.evidence": ["Evidence", "fit_covariances"],
+    "instruments.workbench.experiments": ["experiment"],
+    "instruments.workbench.periods": ["find_periods"],
+    "rtcore.arrays": ["record", "static"],
+    "rtcore.errors": ["InputError", "InputWarning"],
 }
 _HOME_OF = {name: module for module, names in _HOMES.items() for name in names}
-__all__ = sorted(_HOME_OF)
 
+if not TYPE_CHECKING:  # or a type checker would accept any name
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOME_OF:
-        raise AttributeError(f"module 'instruments' has no attribute '{name}'")
-    return getattr(importlib.import_module(_HOME_OF[name]), name)
+    def __getattr__(name: str) -> Any:
+        if name not in _HOME_OF:
+            raise AttributeError(f"module 'instruments' has no attribute '{name}'")
+        return getattr(importlib.import_module(_HOME_OF[name]), name)
 
 
 def __dir__() -> list[str]:
