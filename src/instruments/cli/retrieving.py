@@ -161,15 +161,29 @@ def plot(
 def print_setup(
     instrument: Annotated[str | None, typer.Argument(help="Without one, the names are listed.")] = None,
     resolved: Annotated[bool, typer.Option("--resolved", help="Print any setup with every default filled in.")] = False,
+    schema: Annotated[bool, typer.Option("--schema", help="Print the JSON Schema of setups, for an editor.")] = False,
     changes: Changes = None,
 ) -> None:
     """Print a built-in setup, to copy and edit."""
     from instruments.setups.builtin import built_in_names, built_in_text
 
-    if instrument is None:
+    if schema:
+        _print_schema(for_one_setup=bool(instrument or resolved or changes))
+    elif instrument is None:
         for name in built_in_names():
             print(f"{name:22}{built_in_text(name).splitlines()[0].removeprefix('# ')}")
     elif resolved or changes:
         print(retrieval_of(instrument, changes, None).pipeline.setup_text, end="")
     else:
         print(built_in_text(instrument), end="")
+
+
+def _print_schema(for_one_setup: bool) -> None:
+    import json
+
+    from instruments.elements.json_schema import setup_json_schema
+    from rtcore.errors import InputError
+
+    if for_one_setup:
+        raise InputError("one schema describes all setups. Give --schema alone.")
+    print(json.dumps(setup_json_schema(), indent=2))

@@ -1,0 +1,93 @@
+"""The JSON Schema of a setup file, with which editors complete and check its keys.
+
+It describes the file as people write it, which is looser than a loaded setup: a lone value stands for a list, keys
+take other units, and a file that extends another gives only its changes.
+"""
+
+from typing import Any
+
+from pydantic.json_schema import GenerateJsonSchema, models_json_schema
+from pydantic_core import core_schema
+
+from instruments.elements.entry import Entry
+from instruments.elements.kinds import KINDS
+from instruments.elements.setup import Setup
+from instruments.files.product import FORMAT_VERSION
+from instruments.setups.base import Table, as_list
+from instruments.setups.builtin import built_in_names
+from instruments.setups.merge import OTHER_UNITS
+from instruments.setups.schema import LineChange, Period
+from instruments.setups.sensor import Band
+
+Schema = dict[str, Any]
+_REQUIRED_TABLES = ["observer", "absorption", "sensor"]
+_NUMBERS = {"type": ["number", "array"], "items": {"type": "number"}}
+_REMOVES_THE_KEY = {"const": False}
+_LIMITS = {"gt": "exclusiveMinimum", "ge": "minimum", "lt": "exclusiveMaximum", "le": "maximum"}
+
+
+class _AsWritten(GenerateJsonSchema):
+    def nullable_schema(self, schema: core_schema.NullableSchema) -> Schema:
+        return self.generate_inner(schema["schema"])  # TOML has no null
+
+    def default_schema(self, schema: core_schema.WithDefaultSchema) -> Schema:
+        described = super().default_schema(schema)
+        return {key: value for key, value in described.items() if value is not None}
+
+    def function_before_schema(self, schema: core_schema.BeforeValidatorFunctionSchema) -> Schema:
+        described = super().function_before_schema(schema)
+        if schema["function"]["function"] is as_list:
+            return {"anyOf": [described["items"], described]}
+        return described
+
+    def generate_inner(self, schema: Any) -> Schema:
+        """Pydantic leaves the limits of a number under its own names if they follow a validator."""
+        return {_LIMITS.get(key, key): value for key, value in super().generate_inner(schema).items()}
+
+    def datetime_schema(self, schema: core_schema.DatetimeSchema) -> Schema:
+        return {"type": "string"}  # as editors hand over TOML's dates, with or without a time and a zone
+
+    def field_title_should_be_set(self, schema: Any) -> bool:
+        return False
+
+
+def setup_json_schema() -> Schema:
+    roots: list[type[Table]] = [Setup, *KINDS.values()]
+    _, collected = models_json_schema([(root, "validation") for root in roots], schema_generator=_AsWritten)
+    tables = collected["$defs"]
+    for table in tables.values():
+        _loosen(table)
+    for kind, entry_class in KINDS.items():
+        tables[entry_class.__name__]["properties"]["kind"] = {"const": kind}
+    for name in (*(entry_class.__name__ for entry_class in KINDS.values()), Band.__name__, LineChange.__name__):
+        tables[name]["properties"]["remove"] = {"type": "boolean"}
+    tables[Entry.__name__] = {"anyOf": [{"$ref": f"#/$defs/{entry_class.__name__}"} for entry_class in KINDS.values()]}
+
+    changes = tables.pop(Setup.__name__)["properties"]
+    period = tables[Period.__name__]["properties"]
+    del period["changes"]  # in the file, they stand beside `start` and `end`
+    period |= {key: described for key, described in changes.items() if key != "period"}
+    extends = {"description": "A built-in setup or a file.", "type": "string", "examples": built_in_names()}
+    return {
+        "$schema": "http://json-schema.org/draft-07/schema#",
+        "$comment": f"mesoline setup, format version {FORMAT_VERSION}",
+        "title": "A mesoline setup",
+        "type": "object",
+        "properties": {"extends": extends, **changes},
+        "additionalProperties": False,
+        "if": {"required": ["extends"]},
+        "else": {"required": _REQUIRED_TABLES},
+        "$defs": tables,
+    }
+
+
+def _loosen(table: Schema) -> None:
+    """Any key may be left to the setup that is extended, be removed from it, or be given in another unit."""
+    table.pop("required", None)
+    keys = table["properties"]
+    for key in list(keys):
+        for suffix, (ours, _) in OTHER_UNITS.items():
+            if key.endswith(ours):
+                keys[key.removesuffix(ours) + suffix] = {"description": f"{key}, in another unit.", **_NUMBERS}
+        default = {"default": keys[key].pop("default")} if "default" in keys[key] else {}
+        keys[key] = {"anyOf": [*keys[key].get("anyOf", [keys[key]]), _REMOVES_THE_KEY], **default}
