@@ -25,8 +25,8 @@ class Inputs:
 
     def varied(self, seed):
         """A spectrum [view, channel] in the setup's order of views, and an atmosphere."""
-        generator, own = np.random.default_rng(seed), self.measurements[seed % len(self.measurements)]
-        y_k = own.bands["main"].y_k[:: -1 if self.retrieval.setup.limb else 1]
+        generator, measurement = np.random.default_rng(seed), self.measurements[seed % len(self.measurements)]
+        y_k = measurement.bands["main"].y_k[:: -1 if self.retrieval.setup.limb else 1]
         y_k = y_k + 0.1 * np.nanmedian(abs(np.diff(y_k))) * generator.standard_normal(y_k.shape)
         y_k[generator.random(y_k.shape) < _MASKED_SHARE] = np.nan
         wave_k = 3 * np.sin(np.log(self.air.pressure_pa) + generator.uniform(0, 2 * np.pi))
@@ -49,7 +49,15 @@ class Inputs:
             spectra, airs = zip(*(self.varied(first_seed + k) for k in range(first, min(first + 24, count))))
             day, kelvin = times[first : first + 24], kelvin + [air.temperature_k for air in airs]
             flags = {"sufficientNumberOfAvgSpectra": np.ones(len(day))}
-            product = level1("1b", day, self.frequency_hz, {"Tb": np.concatenate(spectra)}, flags, "planck", {})
+            product = level1(
+                level="1b",
+                times=day,
+                frequency_hz=self.frequency_hz,
+                fields={"Tb": np.concatenate(spectra)},
+                flags=flags,
+                unit="planck",
+                attrs={},
+            )
             save(product, folder / f"{np.datetime_as_string(day[0], 'D')}.nc")
         level = ("level", self.air.pressure_pa, {"units": "Pa"})
         weather = xr.Dataset({"t": (("time", "level"), kelvin, {"units": "K"})}, {"time": times, "level": level})

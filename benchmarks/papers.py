@@ -41,10 +41,10 @@ def main():
             retrieval = Retrieval(name)
             level1 = retrieval.simulate(time=WINTER_NIGHT, noise_seed=0)
             budgets[name] = error_budget(retrieval, level1, rerun=name == "gromos").isel(time=0)
-        own = {str(key).removeprefix(f"{gas}_"): values.values for key, values in budgets[name].variables.items()}
-        altitude_km, label = own["z"] / 1e3, f"`{name}`, {gas.upper()}"
-        seen = (own["mr"] > (0.75 if name == "odin-co" else 0.8)) & (altitude_km > 10)
-        ours = f"{span(altitude_km[seen])} km ({own['p'][seen][0]:.0f} to {own['p'][seen][-1]:.2g} Pa)"
+        budget = {str(key).removeprefix(f"{gas}_"): values.values for key, values in budgets[name].variables.items()}
+        altitude_km, label = budget["z"] / 1e3, f"`{name}`, {gas.upper()}"
+        seen = (budget["mr"] > (0.75 if name == "odin-co" else 0.8)) & (altitude_km > 10)
+        ours = f"{span(altitude_km[seen])} km ({budget['p'][seen][0]:.0f} to {budget['p'][seen][-1]:.2g} Pa)"
         ranges.append(
             [
                 label,
@@ -52,18 +52,18 @@ def main():
                 extent,
                 f"{budgets[name][f'{gas}_dof']:.1f}",
                 dof,
-                f"{span(own['fwhm'][seen] / 1e3)} km",
+                f"{span(budget['fwhm'][seen] / 1e3)} km",
                 resolution,
             ]
         )
         low_km, high_km = ERROR_RANGE_KM[gas]
         band = seen & (altitude_km >= low_km) & (altitude_km <= high_km)
         shares = [
-            f"{span(100 * own[f'error_{term}'][band] / own['xa'][band])} %"
+            f"{span(100 * budget[f'error_{term}'][band] / budget['xa'][band])} %"
             for term in ("noise", "parameters", "total", "total_with_smoothing")
         ]
-        largest = own["source"][abs(own["error"] / own["xa"])[:, band].mean(axis=1).argmax()]
-        systematic = f"{span(1e6 * own['error_parameters'][band], '.2f')} ppmv"
+        largest = budget["source"][abs(budget["error"] / budget["xa"])[:, band].mean(axis=1).argmax()]
+        systematic = f"{span(1e6 * budget['error_parameters'][band], '.2f')} ppmv"
         errors.append(
             [
                 label,
@@ -75,9 +75,11 @@ def main():
                 error,
             ]
         )
-        if "nonlinearity" in own:
-            peaks = 1e6 * abs(own["error_rerun"]).max(axis=1)
-            linearity = [[s, f"{p:.3f}", f"{n:.1%}"] for s, p, n in zip(own["source"], peaks, own["nonlinearity"])]
+        if "nonlinearity" in budget:
+            peaks = 1e6 * abs(budget["error_rerun"]).max(axis=1)
+            linearity = [
+                [s, f"{p:.3f}", f"{n:.1%}"] for s, p, n in zip(budget["source"], peaks, budget["nonlinearity"])
+            ]
     header = ["Instrument", "Range", "Published", "Degrees of freedom", "Published", "Resolution", "Published"]
     publish("instruments.md", "ranges", markdown(header, ranges))
     header = ["Instrument", "Levels", "Noise", "Parameters", "Total", "With smoothing", "Largest source", "Published"]

@@ -60,7 +60,7 @@ def main():
             calls[job] = lambda retrieval=retrieval, y_k=y_k: retrieval.retrieve(y_k)
             print(f"{job}: the first call took {seconds_of(calls[job]):.1f} s", flush=True)
         ms = medians_ms(calls, 7)
-    rows = [[job, f"{own:.0f} ms", f"{own / next(iter(ms.values())):.1f}"] for job, own in ms.items()]
+    rows = [[job, f"{job_ms:.0f} ms", f"{job_ms / next(iter(ms.values())):.1f}"] for job, job_ms in ms.items()]
     publish("performance.md", "scaling", markdown(["Job", "Warm", "Ratio"], rows))
 
 

@@ -27,7 +27,7 @@ from tables import markdown, publish
 from timing import MESOLINE, run_process
 
 ROUNDS = 3
-TARGETS = {"gromos": (300, 1000), "coram": (100, 300), "odin-co": (200, 500)}  # required, and aimed at
+TIMED_CASES = ("gromos", "coram", "odin-co")
 
 
 def run_arts(root, setup, level1, output):
@@ -58,17 +58,17 @@ def time_case(name, root, scratch):
     case, arts_s, ours = case_folder(name), [], []
     inputs = Inputs(case)
     for turn in range(ROUNDS):
-        own = varied_copy(case, inputs, turn, scratch / f"{name}-{turn}") if turn else case
+        varied = varied_copy(case, inputs, turn, scratch / f"{name}-{turn}") if turn else case
         if root:
-            arts_s.append(run_arts(root, own / "setup.toml", level1_of(own), scratch / f"{name}-{turn}.nc"))
+            arts_s.append(run_arts(root, varied / "setup.toml", level1_of(varied), scratch / f"{name}-{turn}.nc"))
         done = run_process([sys.executable, HERE / "warm.py", name, 1000 * turn], MESOLINE_CACHE=str(scratch / name))
         ours.append(json.loads(done.output) | {"peak_mb": done.peak_mb})
     return {
         "arts": np.median(arts_s) if root else None,
-        "warm": np.median([own["singles"] for own in ours]),
-        "batch": np.median([own["batch"] for own in ours]),
+        "warm": np.median([run["singles"] for run in ours]),
+        "batch": np.median([run["batch"] for run in ours]),
         "first": ours[0]["first"],
-        "peak_mb": max(own["peak_mb"] for own in ours),
+        "peak_mb": max(run["peak_mb"] for run in ours),
         "our_error": sigmas_from_converged(inputs.retrieval.retrieve(level1_of(case)), case),
         "arts_error": sigmas_from_converged(xr.load_dataset(scratch / f"{name}-0.nc"), case) if root else "",
     }
@@ -95,10 +95,10 @@ def time_commands(scratch):
     return first, second, median([command(240, 1000 * k) for k in range(1, 4)]), command(2400, 10_000)
 
 
-def row(job, ours_s, arts_s, target, peak_mb):
+def row(job, ours_s, arts_s, peak_mb):
     shown = f"{1e3 * ours_s:.1f} ms" if ours_s < 1 else f"{ours_s:.1f} s"
     beside = [f"{arts_s:.1f} s", f"**{arts_s / ours_s:.{0 if arts_s > 20 * ours_s else 1}f}**"] if arts_s else ["", ""]
-    return [job, shown, *beside, *target, f"{peak_mb:.0f} MB"]
+    return [job, shown, *beside, f"{peak_mb:.0f} MB"]
 
 
 def machine():
@@ -122,29 +122,33 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         cases = {
             name: time_case(name, root and root.resolve(), Path(folder))
-            for name in TARGETS
+            for name in TIMED_CASES
             if case_folder(name).exists()
         }
-        rows = [row(f"`{n}`, warm", own["warm"], own["arts"], TARGETS[n], own["peak_mb"]) for n, own in cases.items()]
+        rows = [row(f"`{name}`, warm", times["warm"], times["arts"], times["peak_mb"]) for name, times in cases.items()]
         rows += [
-            row(f"`{n}`, each of a batch", own["batch"], own["arts"], ("", ""), own["peak_mb"])
-            for n, own in cases.items()
+            row(f"`{name}`, each of a batch", times["batch"], times["arts"], times["peak_mb"])
+            for name, times in cases.items()
         ]
         if "gromos" in cases:
             jobs = [
-                ("One GROMOS spectrum, the whole command, first use ever", 1, (0.5, "")),
-                ("The same, second use", 1, (2.5, 5)),
-                ("240 GROMOS spectra, the whole command", 240, (150, 400)),
-                ("2400 GROMOS spectra, the whole command", 2400, ("", "")),
+                ("One GROMOS spectrum, the whole command, first use ever", 1),
+                ("The same, second use", 1),
+                ("240 GROMOS spectra, the whole command", 240),
+                ("2400 GROMOS spectra, the whole command", 2400),
             ]
-            for (job, count, target), done in zip(jobs, time_commands(Path(folder))):
-                rows.append(row(job, done.seconds, root and count * cases["gromos"]["arts"], target, done.peak_mb))
-    times = markdown(["Job", "mesoline", "ARTS 2.4", "Times faster", "Required", "Aim", "Our peak memory"], rows)
+            for (job, count), done in zip(jobs, time_commands(Path(folder))):
+                rows.append(row(job, done.seconds, root and count * cases["gromos"]["arts"], done.peak_mb))
+    table = markdown(["Job", "mesoline", "ARTS 2.4", "Times faster", "Our peak memory"], rows)
     header = ["Case", "Our first, compiling call", "Our profile's error (sigmas)", "That of ARTS as timed"]
     errors = markdown(
-        header, [[f"`{n}`", f"{own['first']:.1f} s", own["our_error"], own["arts_error"]] for n, own in cases.items()]
+        header,
+        [
+            [f"`{name}`", f"{times['first']:.1f} s", times["our_error"], times["arts_error"]]
+            for name, times in cases.items()
+        ],
     )
-    publish("performance.md", "speed", f"{times}\n\n{errors}\n\nMachine: {machine()}")
+    publish("performance.md", "speed", f"{table}\n\n{errors}\n\nMachine: {machine()}")
 
 
 if __name__ == "__main__":

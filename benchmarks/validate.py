@@ -26,8 +26,8 @@ def validate_cases():
         if not case_folder(name).exists():
             print(f"{case_folder(name)} is absent, so that case is left out.")
             continue
-        own, pairs[name] = compare_case(case_folder(name))
-        rows += [(name, *row) for row in own]
+        case_rows, pairs[name] = compare_case(case_folder(name))
+        rows += [(name, *row) for row in case_rows]
     cells = [(name, what, f"{value:.2g}", f"{limit:g}") for name, what, value, limit in rows]
     publish("validation.md", "cases", markdown(["Case", "Largest difference", "Value", "Limit"], cells))
     figure = Figure((10, 2.1 * len(pairs)), layout="constrained")

@@ -11,7 +11,9 @@ retrieval = instruments.Retrieval("mopi5-ac240", {"retrieve.o3.unit": "relative"
 air = retrieval.atmosphere()
 covariance = oem.correlated(0.1, np.log10(air.pressure_pa), 0.5).dense()
 factors = np.random.default_rng(0).multivariate_normal(np.ones(len(covariance)), covariance, 60)
-spectra = [retrieval.simulate(air.with_vmr(O3=own * air.vmr["O3"]), noise_seed=k) for k, own in enumerate(factors)]
+spectra = [
+    retrieval.simulate(air.with_vmr(O3=factor * air.vmr["O3"]), noise_seed=seed) for seed, factor in enumerate(factors)
+]
 
 fit = instruments.fit_covariances(retrieval, spectra, ["o3.sigma", "o3.length"])
 prior = fit.setup.retrieve[0]

@@ -73,6 +73,7 @@ def iterate(
     root: StateMatrix,
     threshold: Scalar,
     options: Options,
+    *,
     start_z: State | None = None,
     traceable: bool = True,
 ) -> Iteration:

@@ -87,7 +87,7 @@ def test_coincidences_by_distance_box_time_and_vorticity(level2):
 def test_mls_is_screened(shared):
     profiles = read_profiles(shared / MLS, "co")
     with netCDF4.Dataset(shared / MLS) as file:
-        data = {name: own[:].filled() for name, own in file["HDFEOS/SWATHS/CO/Data Fields"].variables.items()}
+        data = {name: stored[:].filled() for name, stored in file["HDFEOS/SWATHS/CO/Data Fields"].variables.items()}
     good = (data["Status"] % 2 == 0) & (data["Quality"] > 1.5) & (data["Convergence"] < 1.03)
     kept = np.isfinite(profiles.vmr.values)
     assert 0 < good.sum() < len(good)

@@ -110,8 +110,10 @@ def test_apriori_climatologies_by_date_latitude_and_daylight(shared):
     path = shared / "formats/apriori/waccm_o3_climatology.nc"
     ozone, table = Retrieval("gromos", {"atmosphere.apriori.O3": path}), xr.load_dataset(path)
     for hour, half in [("00", "night"), ("12", "day")]:
-        air, own = ozone.atmosphere(f"2017-02-01T{hour}:00"), table.sel(tod=half, time=32)
-        assert at(air, air.vmr["O3"], 10.0) == pytest.approx(np.interp(np.log(10), np.log(own.p), own.o3), rel=0.01)
+        air, stored = ozone.atmosphere(f"2017-02-01T{hour}:00"), table.sel(tod=half, time=32)
+        assert at(air, air.vmr["O3"], 10.0) == pytest.approx(
+            np.interp(np.log(10), np.log(stored.p), stored.o3), rel=0.01
+        )
     path = shared / "formats/apriori/apriori_CO.mat"
     table = loadmat(path, simplify_cells=True)["Bdx"]
     time = np.datetime64("2017-01-01") + np.timedelta64(int((table["GRID4"][3] - 1) * 24), "h")

@@ -79,7 +79,8 @@ def test_fast_jacobian_equals_jacfwd_and_finite_differences(name):
     )
     sigma = np.sqrt(np.diag(stages.prior_covariance))
     forward, fast, plain = (
-        compiled(jax.jit(own).lower(stages.xa)) for own in (stages.forward, stages.jacobian, jax.jacfwd(stages.forward))
+        compiled(jax.jit(function).lower(stages.xa))
+        for function in (stages.forward, stages.jacobian, jax.jacfwd(stages.forward))
     )
     # At the a priori every shift is zero, where a careless interpolation has no slope.
     for x in (stages.xa, stages.xa + 0.3 * sigma * np.random.default_rng(1).standard_normal(len(sigma))):

@@ -46,9 +46,12 @@ def test_scans_of_differing_views_share_one_compilation(odin, cli):
         np.array([700e3]),
     ]
     y_k, tangent_m = np.full((5, 11, 801), np.nan), np.full((5, 11), np.nan)
-    for row, own_m in enumerate(lists):
-        simulated = odin.simulate(time=AFTER, tangent_altitude_m=own_m.clip(35e3, 110e3), noise_seed=row)
-        y_k[row, : len(own_m)], tangent_m[row, : len(own_m)] = simulated.y + 3 * np.arange(len(own_m))[:, None], own_m
+    for row, scan_m in enumerate(lists):
+        simulated = odin.simulate(time=AFTER, tangent_altitude_m=scan_m.clip(35e3, 110e3), noise_seed=row)
+        y_k[row, : len(scan_m)], tangent_m[row, : len(scan_m)] = (
+            simulated.y + 3 * np.arange(len(scan_m))[:, None],
+            scan_m,
+        )
     data = scans(y_k, tangent_m, simulated.f.values)
     odin.retrieve(data.isel(time=[0]))
     before = program_count()

@@ -143,9 +143,9 @@ def test_a_cluster_finishes_a_run_in_which_a_worker_dies(small, days, tmp_path):
         killed = []
 
         def kill_a_busy_worker(done, total):
-            busy = [own.address for own in cluster.scheduler.workers.values() if own.processing]
+            busy = [worker.address for worker in cluster.scheduler.workers.values() if worker.processing]
             if done and not killed:
-                killed.append(next(own.pid for own in cluster.workers.values() if own.worker_address in busy))
+                killed.append(next(worker.pid for worker in cluster.workers.values() if worker.worker_address in busy))
                 os.kill(killed[0], signal.SIGKILL)
 
         report = retrieve_files(

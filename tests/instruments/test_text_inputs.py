@@ -34,9 +34,9 @@ def by_frequency(lines):
 
 READERS = {
     SPECTRUM: lambda path: read_level1_csv(path)[0].bands,
-    ATMOSPHERE: lambda path: [(own := read_atmosphere(str(path), ["O3"])).fields, own.vmr],
+    ATMOSPHERE: lambda path: [(profiles := read_atmosphere(str(path), ["O3"])).fields, profiles.vmr],
     LINES: lambda path: by_frequency(read_lines(path)),
-    PROFILES: lambda path: {name: own.values for name, own in read_profiles(path, "O3").variables.items()},
+    PROFILES: lambda path: {name: array.values for name, array in read_profiles(path, "O3").variables.items()},
 }
 ENCODINGS = {
     "bom": lambda text: text.encode("utf-8-sig"),
@@ -59,11 +59,11 @@ FORMS = ENCODINGS | {name: lambda text, change=change: change(text).encode() for
 
 def assert_same(found, expected):
     assert jax.tree.structure(found) == jax.tree.structure(expected)
-    for own, other in zip(jax.tree.leaves(found), jax.tree.leaves(expected)):
-        if own.dtype.kind == "f":
-            np.testing.assert_allclose(own, other, rtol=1e-14)
+    for array, other in zip(jax.tree.leaves(found), jax.tree.leaves(expected)):
+        if array.dtype.kind == "f":
+            np.testing.assert_allclose(array, other, rtol=1e-14)
         else:
-            np.testing.assert_array_equal(own, other)
+            np.testing.assert_array_equal(array, other)
 
 
 def read(tmp_path, sample, content):

@@ -59,8 +59,8 @@ def test_variations_of_values_share_one_compilation(small, small_k):
     y_k = noisy(small_k, 2)
     plain, before = small.retrieve(y_k, spectra=False), program_count()
     stronger = [
-        [{"species": "CO", "near_hz": 230.538e9, "intensity_m2hz": own * small.lines().intensity_m2hz.max()}]
-        for own in (1, 1.05)
+        [{"species": "CO", "near_hz": 230.538e9, "intensity_m2hz": factor * small.lines().intensity_m2hz.max()}]
+        for factor in (1, 1.05)
     ]
     result = experiment(
         small, y_k, {"absorption.line": stronger, "retrieve.co.correlation.length_decades": [0.7, 0.3, 1.5]}

@@ -74,7 +74,7 @@ def test_gradients_pass_through_the_solution():
         oem.BlockDiagonal((np.ones(5), oem.correlated(2.0, np.arange(7), 3.0, "linear"))),
         oem.LowRank(oem.banded(np.ones(12), 0.3), np.c_[TIMES, np.cos(TIMES)]),
     ],
-    ids=lambda own: type(own).__name__,
+    ids=lambda covariance: type(covariance).__name__,
 )
 def test_structured_covariances_act_as_their_matrices(covariance):
     dense, keep = np.asarray(covariance.dense()), TIMES[4] != TIMES

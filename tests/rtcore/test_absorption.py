@@ -65,8 +65,8 @@ def test_voigt_tends_to_its_two_limits_and_stays_finite():
     frequency_hz = CENTRE_HZ + np.linspace(-5e5, 5e5, 11)
     for profile, pressure_pa in [("doppler", 1e-12), ("lorentz", 1e5)]:
         voigt, limit = (
-            absorption_per_m(Absorber.of(one_line(), shape=LineShape(own)), point(pressure_pa), frequency_hz)
-            for own in ("voigt", profile)
+            absorption_per_m(Absorber.of(one_line(), shape=LineShape(name)), point(pressure_pa), frequency_hz)
+            for name in ("voigt", profile)
         )
         np.testing.assert_allclose(voigt, limit, rtol=1e-6, equal_nan=False)
 

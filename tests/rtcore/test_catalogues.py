@@ -84,7 +84,7 @@ def test_selection_keeps_its_stated_error():
         np.array([230.0e9, 230.4e9, 231.0e9]),
     )
     every, kept = (
-        rtcore.brightness_k(Sky(nodes, Absorber.of(own), observer), frequency_hz) for own in (lines, lines[keep])
+        rtcore.brightness_k(Sky(nodes, Absorber.of(chosen), observer), frequency_hz) for chosen in (lines, lines[keep])
     )
     assert 0.005 < abs(every - kept).max() < 0.05
 

@@ -21,7 +21,9 @@ def nitrogen_temperature_k(air_pressure_pa: Any) -> Any:
     return 6.344 + 257.877 / (3.63792 - np.log10(air_pressure_pa / 1e5))
 
 
-def hot_cold_k(sky: Any, hot: Any, cold: Any, hot_k: Any, cold_k: Any, frequency_hz: Any, unit: str = "planck") -> Any:
+def hot_cold_k(  # noqa: PLR0917
+    sky: Any, hot: Any, cold: Any, hot_k: Any, cold_k: Any, frequency_hz: Any, unit: str = "planck"
+) -> Any:
     """The sky's brightness temperature, interpolated in radiance between two loads. The arguments broadcast together.
 
     Args:

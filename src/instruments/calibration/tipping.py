@@ -64,7 +64,7 @@ def tipping_curve(
     )
 
 
-def tipping_calibration(
+def tipping_calibration(  # noqa: PLR0917
     elevation_deg: Any,
     sky: Any,
     hot: float,

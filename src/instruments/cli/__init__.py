@@ -47,7 +47,7 @@ def run(arguments: Sequence[str]) -> int:
             warnings.showwarning = show_once
             app([argument for argument in arguments if argument != "--debug"], prog_name="mesoline")
     except SystemExit as ending:
-        return ending.code if ending.code in (0, 2) else 1  # type: ignore[return-value]
+        return ending.code if ending.code in (0, 2) else 1
     except Exception as error:
         from rtcore.errors import InputError
 

@@ -46,6 +46,7 @@ def noise_level_k(tb_k: Float[np.ndarray, "time channel"]) -> Float[np.ndarray, 
 
 
 def level1(
+    *,
     level: str,
     times: np.ndarray,
     frequency_hz: np.ndarray,

@@ -20,6 +20,7 @@ def _curtain(
     altitude_km: np.ndarray,
     values: np.ndarray,
     label: str,
+    *,
     step: Any = None,
     **style: Any,
 ) -> None:

@@ -25,6 +25,7 @@ def graded_grid(
     at_hz: Float[np.ndarray, " place"],
     step_hz: Float[np.ndarray, " place"],
     spread_hz: Real[np.ndarray, " place"] | float = 0.0,
+    *,
     growth: float = _GROWTH,
     limit: int = MAX_FREQUENCIES,
 ) -> Float[np.ndarray, " frequency"]:

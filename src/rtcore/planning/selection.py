@@ -20,7 +20,7 @@ _BINS = 8
 _CHUNK = 4096
 
 
-def select_lines(
+def select_lines(  # noqa: PLR0917
     lines: LineList,
     air: Atmosphere,
     observer: Observer,
