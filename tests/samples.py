@@ -9,6 +9,7 @@ import xarray as xr
 from reference import case_folder
 
 SMALL = Path(__file__).with_name("small.toml")
+STORED = Path(__file__).parent / "released" / "0.1"  # small files of each level
 SMALL_HZ = 230.518e9 + 100e3 * np.arange(400)
 CORAM = case_folder("coram")
 MESOLINE = [sys.executable, "-c", "from instruments.cli import main; main()"]

@@ -1,24 +1,38 @@
+"""The structure that docs/architecture.md describes."""
+
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
 
-import pytest
+from importlinter.cli import lint_imports
 
 import instruments
 
-SOURCE = Path(__file__).parents[1] / "src"
+ROOT = Path(__file__).parents[1]
+SOURCE = ROOT / "src"
 
 
-@pytest.mark.parametrize(
-    ("package", "forbidden"), [("rtcore", {"oem", "instruments"}), ("oem", {"rtcore", "instruments"})]
-)
-def test_the_cores_import_neither_each_other_nor_instruments(package, forbidden):
-    nodes = [node for path in (SOURCE / package).rglob("*.py") for node in ast.walk(ast.parse(path.read_bytes()))]
-    names = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
-    names += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
-    assert "jax" in names
-    assert not {name.split(".")[0] for name in names} & forbidden
+def test_imports_run_in_one_direction(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    assert lint_imports(no_cache=True) == 0
+
+
+def test_the_tests_mirror_the_folders():
+    folders = [path.parent.relative_to(SOURCE) for path in SOURCE.glob("*/*/__init__.py")]
+    assert len(folders) > 10
+    assert not [folder for folder in folders if not list((ROOT / "tests" / folder).glob("test_*.py"))]
+
+
+def test_only_the_table_of_kinds_is_asked_what_kind_an_entry_is():
+    """Else a new kind would have to be added in several places."""
+    asking = [
+        path.relative_to(SOURCE).as_posix()
+        for path in SOURCE.rglob("*.py")
+        if re.search(r"entry\.kind( ==| !=| in | not in |\.startswith|\.endswith)|KINDS\[", path.read_text("utf-8"))
+    ]
+    assert asking == ["instruments/elements/kinds.py"]
 
 
 def test_help_imports_no_jax():
@@ -30,5 +44,9 @@ def test_help_imports_no_jax():
     assert not {"jax", "numpy", "matplotlib"} & set(printed.split())
 
 
-def test_every_exported_name_loads():
-    assert all(getattr(instruments, name).__name__ == name for name in instruments.__all__)
+def test_a_type_checker_sees_the_same_names_that_load():
+    module = ast.parse((SOURCE / "instruments" / "__init__.py").read_bytes())
+    block = next(node for node in module.body if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING")
+    seen = {alias.name: node.module for node in block.body for alias in node.names}
+    assert seen == {name: getattr(instruments, name).__module__ for name in instruments.__all__}
+    assert dir(instruments) == sorted(instruments.__all__)

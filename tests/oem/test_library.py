@@ -146,3 +146,46 @@ def test_bad_problems_are_named(changes, cause):
         oem.solve(
             **{"forward": decay, "y": Y, "xa": XA, "prior_covariance": PRIOR, "noise_covariance": NOISE} | changes
         )
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"noise_covariance": None}, "give noise_covariance"),
+        ({"mask": np.ones(5, bool)}, "two vectors of one length"),
+        ({"xa": np.ones((2, 1))}, "Give a vector"),
+        ({"x0": np.ones(3)}, "x0 has the shape"),
+        ({"penalty": np.eye(3)}, "Give it 2 columns"),
+        ({"max_iterations": 0}, "at least 1"),
+        ({"jacobian": "finite-differences"}, "Did you mean 'finite-difference'"),
+        ({"jacobian": lambda x: jnp.ones((2, 12))}, r"must be \(12, 2\)"),
+        ({"prior_covariance": np.ones((2, 3))}, "square matrix"),
+        ({"noise_covariance": oem.BlockDiagonal((np.ones(5), -np.ones(7)))}, "block 1 of the noise covariance"),
+        ({"xa": {"rates": XA}, "prior_covariance": None}, "Wrap it"),
+        ({"xa": {"rates": oem.Block(-XA, PRIOR, oem.Log())}, "prior_covariance": None}, "outside its transform"),
+    ],
+)
+def test_bad_arguments_are_named(changes, cause):
+    arguments = {"forward": decay, "y": Y, "xa": XA, "prior_covariance": PRIOR, "noise_covariance": NOISE}
+    with pytest.raises(oem.ProblemError, match=cause):
+        oem.solve(**arguments | changes)
+
+
+def test_a_jacobian_by_block_and_a_numpy_model_under_jit(plain):
+    blocks = {"size": oem.Block(XA[0], PRIOR[0]), "rate": oem.Block(XA[1], PRIOR[1])}
+
+    def by_block(x):
+        return decay([x["size"], x["rate"]])
+
+    supplied = oem.solve(by_block, Y, blocks, noise_covariance=NOISE, jacobian=jax.jacfwd(by_block))
+    on_host = jax.jit(lambda y: oem.solve(in_numpy, y, XA, PRIOR, NOISE, jacobian="finite-difference").x)(Y)
+    np.testing.assert_allclose([supplied.x, on_host], [plain.x, plain.x], rtol=1e-6)
+
+
+def test_an_unknown_shape_or_a_wrong_grid_is_named(plain):
+    for make in (lambda: oem.correlated(1.0, TIMES, 1.0, "gauss"), lambda: oem.banded(TIMES, 1.0, "gauss")):
+        with pytest.raises(oem.ProblemError, match="'gaussian'"):
+            make()
+    with pytest.raises(oem.ProblemError, match="3 positions for 2 elements"):
+        plain.resolution([1.0, 2.0, 3.0])
+    assert plain.resolution([1.0, 2.0])[1].tolist() == [0, 0]

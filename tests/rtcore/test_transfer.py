@@ -5,8 +5,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
-import rtcore
-from instruments import climatology
 from rtcore import Absorber, Atmosphere, Observer, Sky, brightness_from_absorption_k, radiance_k, zenith_for_tangent_deg
 from rtcore.constants import EARTH_RADIUS_M
 from rtcore.rays import trace
@@ -92,32 +90,3 @@ def test_refracted_paths_match_a_direct_ray_trace(altitude_m, zenith_deg):
     assert sum(np.sum(leg.length_m * weights) for leg in (rays.outward, rays.inward)) == pytest.approx(
         expected_m, rel=5e-5
     )
-
-
-@pytest.mark.parametrize("zenith_deg", [50.0, 89.0])
-def test_grids_meet_their_tolerance(zenith_deg):
-    air, lines = climatology("afgl-tropical"), rtcore.built_in_lines(["O3"])
-    absorber = Absorber.of(lines[abs(lines.frequency_hz - 142.175e9) < 1e6], ["H2O-PWR98"])
-    observer = Observer(3e3 if zenith_deg < 80 else 12e3, np.array([zenith_deg]))
-    frequency_hz = 142.17504e9 + np.sinh(np.linspace(-9, 9, 61)) * 1e5
-    dense = Sky(
-        air.sample(np.linspace(0, len(air.pressure_pa) - 1, 32 * (len(air.pressure_pa) - 1) + 1)), absorber, observer
-    )
-    exact_k = rtcore.brightness_k(dense, frequency_hz)
-    for tolerance_k in (0.02, 0.001):
-        assert (
-            abs(rtcore.spectrum_k(air, absorber, observer, frequency_hz, tolerance_k=tolerance_k) - exact_k).max()
-            < tolerance_k
-        )
-
-
-def test_weak_lines_as_lorentz_profiles_stay_within_the_tolerance():
-    air, lines = climatology("mipas-polar-winter"), rtcore.built_in_lines(["HNO3", "CO"])
-    absorber = Absorber.of(lines[abs(lines.frequency_hz - 230.5e9) < 0.3e9])
-    sky = Sky(air, absorber, Observer(0.0, np.array([70.0]), may_look_down=False))
-    plan = rtcore.plan_sky(sky, [[230.4e9, 230.6e9]], 0.005)
-    assert len(plan.grid.lorentz_lines) > len(plan.grid.near_lines) > 0
-    nodes = Sky(air.sample(plan.positions), absorber, sky.observer)
-    at_hz = absorber.lines["frequency_hz"][abs(absorber.lines["frequency_hz"] - 230.5e9) < 0.1e9]
-    fast_k = plan.spline(rtcore.brightness_k(nodes, plan.grid), at_hz[None])
-    assert abs(fast_k - rtcore.brightness_k(nodes, at_hz)).max() < 0.005

@@ -7,6 +7,7 @@ import re
 import jax
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -14,11 +15,12 @@ from instruments import InputError, load_setup, read_profiles
 from instruments.files.apriori import read_apriori
 from instruments.files.curves import gain_curve, read_frequencies_hz
 from instruments.files.level1_csv import read_level1_csv
+from instruments.files.other_profiles import with_vorticity
 from instruments.files.profiles import read_profiles as read_atmosphere
 from instruments.files.times import as_time
 from rtcore import read_lines
 from rtcore.text.decode import MAX_TEXT_BYTES
-from samples import CORAM, SMALL
+from samples import CORAM, SMALL, hours
 
 SPECTRUM = "frequency_hz,tb_k\n230538000000.5,130.25\n230539000000.5,\n230540000000.5,129.5\n"
 ATMOSPHERE = (
@@ -182,3 +184,24 @@ def test_any_input_gives_a_result_or_our_own_error(tmp_path, sample, parser):
             assert parser(path) is not None
 
     damaged()
+
+
+def test_a_table_of_frequencies_gives_their_widths(tmp_path):
+    (tmp_path / "channels.csv").write_text("frequency_ghz,width_khz\n230.5,100\n230.6,200\n")
+    np.testing.assert_allclose(read_frequencies_hz(str(tmp_path / "channels.csv")), [[230.5e9, 230.6e9], [1e5, 2e5]])
+
+
+def test_a_spectrum_s_elevation_becomes_its_zenith_angle_and_may_be_stated_once(tmp_path):
+    (tmp_path / "y.csv").write_text("frequency_hz,tb_k,elevation_deg\n2e11,1,30\n2e11,2,30\n2e11,1,40\n")
+    assert "line 3 repeats the frequency" in read_level1_csv(tmp_path / "y.csv")[0].problem
+    (tmp_path / "y.csv").write_text("frequency_hz,tb_k,elevation_deg\n2e11,1,30\n")
+    assert read_level1_csv(tmp_path / "y.csv")[0].zenith_deg.tolist() == [60]
+    (tmp_path / "y.csv").write_text("frequency_hz,tb_k,elevation_deg,zenith_deg\n2e11,1,30,60\n")
+    with pytest.raises(InputError, match="gives its views twice"):
+        read_level1_csv(tmp_path / "y.csv")
+
+
+def test_potential_vorticity_from_a_table_is_interpolated_and_never_extrapolated(tmp_path):
+    (tmp_path / "pv.csv").write_text("time,pv\n2020-01-01T02:00,30\n2020-01-01T00:00,10\n")
+    profiles = with_vorticity(xr.Dataset(coords={"time": hours("2020-01-01T01:00", 3)}), tmp_path / "pv.csv")
+    np.testing.assert_array_equal(profiles.pv, [20, 30, np.nan])

@@ -6,9 +6,9 @@ import pytest
 import xarray as xr
 
 import oem
-from instruments import Evidence, Retrieval, error_budget, experiment, find_periods, load_setup, save
+from instruments import Evidence, InputError, Retrieval, error_budget, experiment, find_periods, load_setup, save
 from instruments.retrieval.programs import program_count
-from samples import SMALL, SMALL_HZ, level1, noisy
+from samples import SMALL, SMALL_HZ, STORED, level1, noisy
 
 UNCERTAINTIES = [
     {"kind": "line-intensity", "species": "CO", "sigma": 0.02},
@@ -125,3 +125,18 @@ def test_standing_waves_are_found_and_printed_as_a_setup_entry(cli, small, small
     np.testing.assert_allclose(entry.periods_hz, [3.3e6, 1.27e6], rtol=0.01)
     np.testing.assert_allclose(entry.sigma_k, [0.1, 0.04], rtol=0.15)
     assert not find_periods(small.retrieve(noisy(small_k, 6))).period_hz.size
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda small: experiment(small, np.ones(400), {"noise.scale": "12"}), "a list of values for each key"),
+        (lambda small: Evidence(small, np.full(400, np.nan)), "no spectrum converged"),
+        (lambda small: Evidence(Retrieval(SMALL, {"solver.fold_uncertainties": True}), []), "does not cover"),
+        (lambda small: find_periods(STORED / "level1b.nc"), "holds no fits"),
+        (lambda small: find_periods(xr.load_dataset(STORED / "level2.nc").isel(f=slice(10))), "too few channels"),
+    ],
+)
+def test_a_study_that_cannot_be_done_is_refused(small, call, cause):
+    with pytest.raises(InputError, match=cause):
+        call(small)

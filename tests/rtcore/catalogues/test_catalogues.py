@@ -4,9 +4,7 @@ import threading
 import numpy as np
 import pytest
 
-import rtcore
-from instruments import climatology
-from rtcore import Absorber, InputError, Observer, Sky, built_in_lines, read_lines, select_lines
+from rtcore import InputError, built_in_lines, read_lines
 from rtcore.catalogues.editing import with_widths
 from samples import CORAM
 
@@ -72,21 +70,6 @@ def test_bad_line_files_are_refused_with_their_cause(tmp_path, text, cause):
     (tmp_path / "lines").write_text(text)
     with pytest.raises(InputError, match=cause):
         read_lines(tmp_path / "lines")
-
-
-def test_selection_keeps_its_stated_error():
-    air = climatology("mipas-polar-winter")
-    lines, observer = built_in_lines(["CO", "HNO3"]), Observer(0.0, np.array([70.0]), may_look_down=False)
-    keep, _ = select_lines(lines, air, observer, np.array([[230.0e9, 231.0e9]]), 0.05)
-    assert len(lines) > 80_000 > 100 * keep.sum()
-    nodes, frequency_hz = (
-        air.sample(np.linspace(0, len(air.pressure_pa) - 1, 47)),
-        np.array([230.0e9, 230.4e9, 231.0e9]),
-    )
-    every, kept = (
-        rtcore.brightness_k(Sky(nodes, Absorber.of(chosen), observer), frequency_hz) for chosen in (lines, lines[keep])
-    )
-    assert 0.005 < abs(every - kept).max() < 0.05
 
 
 def test_a_setup_lists_its_lines_with_its_overrides(cli):

@@ -181,3 +181,60 @@ def test_the_troposphere_is_chosen_by_sky_and_ground_temperature(small, small_k,
         band=[""] * 400 + ["Sky", "ground"],
     )
     assert retrieval.retrieve(path).atmosphere.item().endswith("wet.csv")
+
+
+def bare_profile(small, path, first_level=0, gases=("CO", "H2O")):
+    air = small.atmosphere()
+    columns = {"pressure_pa": air.pressure_pa, "temperature_k": air.temperature_k}
+    columns |= {gas: air.vmr[gas] for gas in gases}
+    return write_csv(path, **{name: values[first_level:] for name, values in columns.items()})
+
+
+def test_the_lowest_level_of_a_profile_without_altitudes(small, tmp_path):
+    def lowest_m(first_level, **changes):
+        path = bare_profile(small, tmp_path / "air.csv", first_level)
+        return Retrieval(SMALL, {"atmosphere.pressure_pa": False} | changes, atmosphere=path).atmosphere().altitude_m[0]
+
+    assert lowest_m(0, **{"atmosphere.bottom_altitude_m": 15.0}) == pytest.approx(15)
+    with pytest.warns(InputWarning, match="as in the standard atmosphere"):
+        assert lowest_m(1, **{"observer.altitude_m": 9e3}) == pytest.approx(3012, abs=30)
+    with pytest.raises(InputError, match="far above the observer"):
+        lowest_m(2)
+
+
+def test_a_gas_that_the_profile_lacks_comes_from_a_named_climatology(small, tmp_path):
+    changes = {"atmosphere.climatology": "afgl-tropical"}
+    retrieval = Retrieval(SMALL, changes, atmosphere=bare_profile(small, tmp_path / "air.csv", gases=["H2O"]))
+    with pytest.warns(InputWarning, match="has no CO"):
+        air = retrieval.atmosphere()
+    np.testing.assert_allclose(air.vmr["CO"], climatology("afgl-tropical", air.pressure_pa).vmr["CO"], rtol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"atmosphere.file": [CORAM / "atmosphere.csv", CORAM / "truth.csv"]}, "several profile files"),
+        ({"atmosphere.apriori.O3": CORAM / "truth.csv"}, "O3, which does not absorb"),
+        ({"atmosphere.bottom_pa": 10, "atmosphere.top_pa": 100}, "no air lies between"),
+        ({"absorption.models": ["liquidcloud-MPM93"]}, "liquid water absorbs, but has no profile"),
+        ({"atmosphere.file": False, "observer.latitude_deg": False}, "chosen by latitude"),
+        ({"atmosphere.file": False, "atmosphere.pressure_pa": [1e5, 1e-6]}, "Leave out the levels above"),
+    ],
+)
+def test_an_atmosphere_that_cannot_be_put_together_is_refused(changes, cause):
+    with pytest.raises(InputError, match=cause):
+        Retrieval(SMALL, changes).atmosphere()
+
+
+def test_weather_needs_a_time_and_must_cover_the_place(tmp_path):
+    retrieval = Retrieval("coram", atmosphere=era5(tmp_path / "era5.nc"))
+    with pytest.raises(InputError, match="needs the spectrum's time"):
+        retrieval.atmosphere()
+    with pytest.raises(InputError, match="covers the place"):
+        retrieval.atmosphere("2020-01-01T01:00", 60.0, 11.0)
+
+
+def test_an_atmosphere_that_starts_above_the_ground_gets_its_altitude_through_the_weather(tmp_path):
+    retrieval = Retrieval("coram", {"atmosphere.bottom_pa": 1e4}, atmosphere=era5(tmp_path / "era5.nc"))
+    expected_m = 287.053 * 250 / 9.80665 * np.log(10.2) * 1.0027
+    assert retrieval.atmosphere("2020-01-01T00:00").altitude_m[0] == pytest.approx(expected_m, abs=5)

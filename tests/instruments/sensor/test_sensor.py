@@ -120,3 +120,18 @@ def test_correlated_noise_of_each_channel_equals_the_dense_solution(small_k, tmp
     np.testing.assert_allclose(ours.co_eo / ours.co_xa, plain.noise_error[span], rtol=1e-3)
     np.testing.assert_allclose(ours.co_avkm, plain.averaging_kernel[span, span], atol=1e-4)
     assert ours.cost * 397 == pytest.approx(float(plain.cost), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("table", "good_channels", "cause"),
+    [
+        ({"sigma_k": "level1"}, 400, "gives no sigma_k"),
+        ({"sigma_k": "radiometer", "system_temperature_k": 600.0}, 400, "needs an integration time"),
+        ({"sigma_k": "estimate"}, 5, "too few good channels are neighbours"),
+        ({"sigma_k": "wing", "wing_hz": [230.55e9, 230.6e9]}, 200, "Widen it"),
+    ],
+)
+def test_noise_that_cannot_be_found_is_refused(table, good_channels, cause):
+    y_k = np.where(np.arange(400) < good_channels, noisy(np.zeros(400), 1), np.nan)
+    with pytest.raises(InputError, match=cause):
+        channel_noise_k(Noise(**table), CHANNELS, y_k, None, np.nan)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from instruments import InputError, Retrieval, calibrate, calibration, integrate, partial_column
+from instruments import InputError, InputWarning, Retrieval, calibrate, calibration, integrate, partial_column
 from instruments.calibration.outliers import receiver_jumps
 from instruments.files.curves import gain_curve
 from rtcore import planck_temperature_k, radiance_k
@@ -154,3 +154,55 @@ def test_sideband_gains_from_a_swept_tone(cli, tmp_path):
 def test_bad_level_0_is_refused(change, cause):
     with pytest.raises(InputError, match=cause):
         calibrate(change(total_power(60.0)))
+
+
+def switched(**housekeeping):
+    skies_k = {1: radiance_k(HZ, 290.0), 3: 80 + LINE_K / 2, 4: 80 - LINE_K / 2}
+    return calibrate(level0(skies_k, [1, 3, 4], **housekeeping), method="one-load", receiver_k=325.0)
+
+
+def test_a_switched_spectrum_loses_the_window_s_and_the_troposphere_s_damping_alone():
+    level1b = integrate(switched(TWindow=285.0, air_temperature=280.0), window_transmittance=0.9)["spectrometer1"]
+    np.testing.assert_allclose(level1b.Tb_win_corr[0], LINE_K / 0.9, atol=1e-9)
+    assert level1b.sky_temperature.item() == pytest.approx((80 - 0.1 * radiance_k(HZ.mean(), 285.0)) / 0.9)
+    np.testing.assert_allclose(level1b.Tb_corr, level1b.Tb_win_corr / level1b.tropospheric_transmittance, atol=1e-9)
+
+
+def test_integration_undoes_leakage_with_the_loads_of_level_1a():
+    level1a = calibrate(total_power(60.0 + LINE_K))
+    expected_k = calibration.correct_leakage(level1a["spectrometer1"].Tb.values, 0.08, -0.2, 290.0, 77.0)
+    np.testing.assert_allclose(integrate(level1a, leakage=0.08, nonlinearity_k=-0.2)["spectrometer1"].Tb, expected_k)
+
+
+def test_spectra_of_a_target_that_the_method_does_not_use_are_counted():
+    raw = total_power(60.0)
+    raw["target"].values[1] = 9
+    with pytest.warns(InputWarning, match="1 spectra have no time, or a target"):
+        assert calibrate(raw).attrs["ignored_spectra"] == 1
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda: calibrate(total_power(60.0), method="chopper-wheel", unit="planck"), "no Planck temperature"),
+        (lambda: calibrate(total_power(60.0), method="one-load"), "a receiver temperature for the method one-load"),
+        (lambda: calibrate(total_power(60.0).drop_vars("THot")), "no variable THot"),
+        (lambda: integrate(switched(), brightness_edges_k=[100, 0]), "rising edges"),
+        (lambda: integrate(switched(), brightness_edges_k=[0, 1]), "falls into any bin"),
+        (lambda: integrate([switched(), switched()]), "a time of its own"),
+        (lambda: integrate([switched(), calibrate(total_power(60.0))]), "differs from the first file"),
+        (lambda: integrate(integrate(switched())), "already corrected"),
+        (lambda: integrate(switched(), nonlinearity_k=-0.2), "is for total power"),
+        (lambda: integrate(switched(), window_transmittance=0.9), "needs TWindow"),
+        (lambda: calibration.correct_window(50.0, 98.0, 280.0, 1e11), "not a percentage"),
+        (lambda: calibration.correct_leakage(LINE_K, 8), "such as 0.08"),
+        (lambda: calibration.sideband_gains([1e11, 1.2e11], [-3, -3], 1, 1.1e11), "not in dB"),
+        (lambda: calibration.sideband_gains([1e11, 1.2e11], [1, 1], 1, 0.9e11), "Check lo_hz"),
+        (lambda: calibration.tipping_curve([30, 150], [50, 50], 265.0, 1e11), "two or more elevations"),
+        (lambda: calibration.tipping_curve([30, 5], [50, 270], 265.0, 1e11), "as warm as the troposphere"),
+        (lambda: calibration.tipping_calibration([30, 60], [5, 5], 9.0, 300.0, 265.0, 1e11), "must vary"),
+    ],
+)
+def test_what_cannot_be_calibrated_is_refused(call, cause):
+    with pytest.raises(InputError, match=cause):
+        call()
