@@ -1,5 +1,6 @@
 """The manual's examples run, and its references are whole."""
 
+import inspect
 import os
 import re
 import runpy
@@ -71,9 +72,13 @@ def test_a_simulated_day_of_counts_gives_the_smoothed_truth(after_tutorial):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if page.stem != "tutorial"], ids=lambda page: page.stem)
-def test_a_page_s_examples_run_and_its_links_lead_somewhere(after_tutorial, page):
+def test_a_page_s_examples_run(after_tutorial, page):
     names = run_page(page)
     assert "result" not in names or names["result"].converged
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.stem)
+def test_a_page_s_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         file = page.parent / target if target else page
         assert file.exists()
@@ -116,3 +121,43 @@ def keys_of(annotation):
 def test_a_reference_names_everything(page, names):
     quoted = " ".join(re.findall(r"`([^`\n]+)`", (DOCS / f"{page}.md").read_text(encoding="utf-8")))
     assert not set(names) - set(re.findall(r"[\w-]+", quoted))
+
+
+def public_objects():
+    """Every exported function and class, and the public members that our classes define."""
+    for package in (instruments, calibration, oem, rtcore):
+        for name in package.__all__:
+            exported = getattr(package, name)
+            yield name, exported
+            for member, value in inspect.getmembers(exported) if inspect.isclass(exported) else ():
+                function = value.fget if isinstance(value, property) else value
+                is_ours = str(getattr(function, "__module__", "")).startswith(("instruments", "oem", "rtcore"))
+                if inspect.isroutine(function) and is_ours and not member.startswith("_") and member not in INTERNAL:
+                    yield f"{name}.{member}", value
+
+
+def test_every_public_name_has_a_docstring_that_describes_each_argument():
+    undescribed, objects = [], dict(public_objects())
+    for name, public in objects.items():
+        docstring = inspect.getdoc(public) or ""
+        is_called = not isinstance(public, property) and not (
+            inspect.isclass(public) and issubclass(public, Exception | int)
+        )
+        arguments = set(inspect.signature(public).parameters) - {"self"} if is_called else set()
+        described = set(re.findall(r"^    \**(\w+): ", docstring, re.MULTILINE))
+        undescribed += [f"{name}({argument})" for argument in arguments - described] if docstring else [name]
+    assert len(objects) > 150
+    assert not undescribed
+
+
+# Methods of `Element` that serve the built-in kinds. mkdocs.yml leaves them out of the reference.
+INTERNAL = {
+    "reported_slope",
+    "error_patterns",
+    "output_arrays",
+    "output_axis",
+    "output_labels",
+    "output_coordinates",
+    "fittable_factors",
+    "with_length_factor",
+}

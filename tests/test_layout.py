@@ -4,6 +4,7 @@ import ast
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 from importlinter.cli import lint_imports
@@ -23,6 +24,18 @@ def test_the_tests_mirror_the_folders():
     folders = [path.parent.relative_to(SOURCE) for path in SOURCE.glob("*/*/__init__.py")]
     assert len(folders) > 10
     assert not [folder for folder in folders if not list((ROOT / "tests" / folder).glob("test_*.py"))]
+
+
+def test_the_architecture_page_has_the_order_of_imports_and_names_only_what_exists():
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    table = page.split("## The folders")[1].split("##")[0]
+    rows = [re.findall(r"`(\w+)", row.split("|")[1]) for row in table.splitlines() if row.startswith("| `")]
+    contract = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]["contracts"][1]
+    assert [" | ".join(row) for row in rows] == contract["layers"]
+    for path in re.findall(r"`([\w/]+\.py)`", page):
+        assert (SOURCE / path).exists() or (SOURCE / "instruments" / path).exists(), path
+    source = "".join(path.read_text(encoding="utf-8") for path in SOURCE.rglob("*.py"))
+    assert not set(re.findall(r"`([A-Z]\w+)`", page)) - set(re.findall(r"^class (\w+)", source, re.MULTILINE))
 
 
 def test_only_the_table_of_kinds_is_asked_what_kind_an_entry_is():

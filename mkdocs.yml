@@ -1,0 +1,51 @@
+site_name: mesoline
+strict: true
+theme:
+  name: readthedocs
+  highlightjs: false  # it would be loaded from the network
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            preload_modules: [rtcore]
+            show_root_heading: true
+            show_source: false
+            separate_signature: true
+            members_order: alphabetical
+            filters:
+              - "!^_"
+              # These serve our own code, and are not part of the public interface.
+              - "!^(pipeline|reported_slope|error_patterns|output_.*|fittable_factors|with_length_factor|learn|add)$"
+nav:
+  - index.md
+  - Using it:
+      - tutorial.md
+      - instruments.md
+      - setup.md
+      - files.md
+      - station.md
+      - workbench.md
+      - batches.md
+      - python.md
+      - solver.md
+      - terms.md
+  - Background:
+      - physics.md
+      - validation.md
+      - performance.md
+      - architecture.md
+  - Reference:
+      - instruments: reference/instruments.md
+      - instruments.calibration: reference/calibration.md
+      - rtcore: reference/rtcore.md
+      - oem: reference/oem.md
