@@ -27,8 +27,9 @@ if TYPE_CHECKING:
     from instruments.setups.builtin import built_in_names
     from instruments.workbench.budget import error_budget
     from instruments.workbench.demo import demo
-    from instruments.workbench.evidence import Evidence, fit_covariances
+    from instruments.workbench.evidence import Evidence
     from instruments.workbench.experiments import experiment
+    from instruments.workbench.fitting import fit_covariances
     from instruments.workbench.periods import find_periods
     from rtcore.arrays import record, static
     from rtcore.errors import InputError, InputWarning
@@ -87,8 +88,9 @@ _HOMES = {
     "instruments.setups.builtin": ["built_in_names"],
     "instruments.workbench.budget": ["error_budget"],
     "instruments.workbench.demo": ["demo"],
-    "instruments.workbench.evidence": ["Evidence", "fit_covariances"],
+    "instruments.workbench.evidence": ["Evidence"],
     "instruments.workbench.experiments": ["experiment"],
+    "instruments.workbench.fitting": ["fit_covariances"],
     "instruments.workbench.periods": ["find_periods"],
     "rtcore.arrays": ["record", "static"],
     "rtcore.errors": ["InputError", "InputWarning"],

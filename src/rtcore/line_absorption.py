@@ -112,8 +112,8 @@ def cross_sections_m2(
 
 def _in_blocks(lines: Columns, count: int) -> Columns:
     """Equal blocks of lines; the last is filled up with lines of no intensity."""
-    blocks = -(-count // _BLOCK_LINES)
-    slots = np.arange(blocks * -(-count // blocks)).reshape(blocks, -1)
+    blocks = math.ceil(count / _BLOCK_LINES)
+    slots = np.arange(blocks * math.ceil(count / blocks)).reshape(blocks, -1)
     padded = {name: values[np.minimum(slots, count - 1)] for name, values in lines.items()}
     return {**padded, "intensity_m2hz": padded["intensity_m2hz"] * (slots < count)}
 

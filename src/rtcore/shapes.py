@@ -97,7 +97,7 @@ def _differentiable_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Arr
     return value, along_x * tangents[0] + along_y * tangents[1]
 
 
-# Each part below gives (value, ∂/∂x, ∂/∂y). Complex numbers are spelled out, because real loops vectorise.
+# Each part below gives its value and slopes. Complex numbers are spelled out, because real loops vectorise.
 
 
 def _gaussian_part(x: _Values, y: _Values) -> tuple[Elementwise, Elementwise, Elementwise]:

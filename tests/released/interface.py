@@ -17,7 +17,7 @@ PACKAGES = ("instruments", "instruments.calibration", "oem", "rtcore")
 RETURNED_TYPES = {
     "Stages": "instruments.retrieval.stages",
     "Report": "instruments.runs.report",
-    "Fit": "instruments.workbench.evidence",
+    "Fit": "instruments.workbench.fitting",
     "Periods": "instruments.workbench.periods",
     "Tipping": "instruments.calibration.tipping",
     "Receiver": "instruments.sensor.receiver",

@@ -16,14 +16,18 @@ from rtcore.cache import cached, code_digest, installed_version
 from rtcore.constants import BOLTZMANN_J_K
 from rtcore.errors import InputError, choose
 
-_SEASONS = ("summer", "winter")
-_IDENTIFIERS = {
-    f"{family}-{name}".replace("_", "-"): f"{family}_{year}-{name}"
-    for family, year, names in [
-        ("afgl", 1986, ["us_standard", *(f"{zone}_{s}" for zone in ("midlatitude", "subarctic") for s in _SEASONS)]),
-        ("mipas", 2007, ["midlatitude_day", "midlatitude_night", "polar_summer", "polar_winter"]),
-    ]
-    for name in ("tropical", *names)
+_IDENTIFIERS = {  # our names, and joseki's
+    "afgl-tropical": "afgl_1986-tropical",
+    "afgl-us-standard": "afgl_1986-us_standard",
+    "afgl-midlatitude-summer": "afgl_1986-midlatitude_summer",
+    "afgl-midlatitude-winter": "afgl_1986-midlatitude_winter",
+    "afgl-subarctic-summer": "afgl_1986-subarctic_summer",
+    "afgl-subarctic-winter": "afgl_1986-subarctic_winter",
+    "mipas-tropical": "mipas_2007-tropical",
+    "mipas-midlatitude-day": "mipas_2007-midlatitude_day",
+    "mipas-midlatitude-night": "mipas_2007-midlatitude_night",
+    "mipas-polar-summer": "mipas_2007-polar_summer",
+    "mipas-polar-winter": "mipas_2007-polar_winter",
 }
 FAMILIES = ("afgl", "mipas")
 # About 1 km apart up to 100 hPa, and 2 km above. The lowest lies under any ground, the highest under every table's top.

@@ -78,7 +78,8 @@ class AtmosphereSource:
         air, origin = self._without_weather(place)
         if self._weather:
             air = self._weather.joined_to(air, place, keep_bottom=bool(self._profiles) and not self._setup.limb)
-        return air, origin + " + weather" * bool(self._weather)
+            origin += " + weather"
+        return air, origin
 
     def adopted(self, given: Atmosphere) -> Atmosphere:
         """A user's own atmosphere, with only what the setup uses."""

@@ -53,7 +53,8 @@ def _write(lines: "LineList", output: Path) -> None:
 
     write_text(output, line_csv_text(lines))
     widthless = int((~(lines.air_width_hz_pa > 0)).sum())
-    print(f"Wrote {len(lines)} lines to {output}" + f". {widthless} have no width: see --widths." * bool(widthless))
+    advice = f". {widthless} have no width: see --widths." if widthless else ""
+    print(f"Wrote {len(lines)} lines to {output}{advice}")
 
 
 @app.command("list")

@@ -140,7 +140,8 @@ def _summarise(report: "Report", seconds: float) -> None:
     if (more := report.count - report.statuses["converged"] - _FAILURES_SHOWN) > 0:
         print(f"flagged: {more} more; see the variable `reason`.", file=sys.stderr)
     written = report.outputs[0] if len(report.outputs) == 1 else f"{len(report.outputs)} files"
-    print(f"Wrote {written}" + f". Files not read: {len(report.unread)}" * bool(report.unread))
+    unread = f". Files not read: {len(report.unread)}" if report.unread else ""
+    print(f"Wrote {written}{unread}")
 
 
 @app.command()

@@ -56,14 +56,15 @@ def _print_budget(mean: Any, name: str) -> None:
     evenly = np.linspace(0, len(seen) - 1, _TABLE_LEVELS).round().astype(int)
     shown = mean.isel({f"{name}_p": np.unique(seen[evenly])})
     rerun = f"{name}_nonlinearity" in shown
-    rows = [["retrieved", *(1e6 * shown[f"{name}_x"].values), *[""] * rerun]]
+    last_heading, last_blank = (["rerun differs by"], [""]) if rerun else ([], [])
+    rows = [["retrieved", *(1e6 * shown[f"{name}_x"].values), *last_blank]]
     for row, source in enumerate(shown.source.values):
         mismatch = [f"{shown[f'{name}_nonlinearity'].values[row]:.1%}"] if rerun else []
         rows.append([str(source), *(1e6 * shown[f"{name}_error"].values[row]), *mismatch])
     for term in ("noise", "interference", "parameters", "total", "smoothing", "apriori"):
-        rows.append([term, *(1e6 * shown[f"{name}_error_{term}"].values), *[""] * rerun])
+        rows.append([term, *(1e6 * shown[f"{name}_error_{term}"].values), *last_blank])
     levels = [f"{altitude_m / 1e3:.0f} km" for altitude_m in shown[f"{name}_z"].values]
-    print_table([f"{name.upper()}, ppmv", *levels, *["rerun differs by"] * rerun], rows)
+    print_table([f"{name.upper()}, ppmv", *levels, *last_heading], rows)
 
 
 @app.command()
@@ -117,7 +118,7 @@ def fit(
     from instruments.files.atomic import check_output, write_text
     from instruments.files.product import FORMAT_VERSION
     from instruments.setups.load import as_toml
-    from instruments.workbench.evidence import fit_covariances
+    from instruments.workbench.fitting import fit_covariances
 
     if output:
         check_output(output, [setup, *level1])

@@ -84,10 +84,13 @@ def setup_json_schema() -> Schema:
 def _loosen(table: Schema) -> None:
     """Any key may be left to the setup that is extended, be removed from it, or be given in another unit."""
     table.pop("required", None)
+    table["type"] = ["object", "boolean"]  # not as an alternative, or an editor could not say which key is wrong
+    table["not"] = {"const": True}
     keys = table["properties"]
-    for key in list(keys):
+    for key, described in list(keys.items()):
         for suffix, (ours, _) in OTHER_UNITS.items():
             if key.endswith(ours):
                 keys[key.removesuffix(ours) + suffix] = {"description": f"{key}, in another unit.", **_NUMBERS}
-        default = {"default": keys[key].pop("default")} if "default" in keys[key] else {}
-        keys[key] = {"anyOf": [*keys[key].get("anyOf", [keys[key]]), _REMOVES_THE_KEY], **default}
+        if "$ref" not in described:
+            default = {"default": described.pop("default")} if "default" in described else {}
+            keys[key] = {"anyOf": [*described.get("anyOf", [described]), _REMOVES_THE_KEY], **default}

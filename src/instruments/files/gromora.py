@@ -1,4 +1,4 @@
-"""Writing levels 1a and 1b in GROMORA's layout."""
+"""Levels 1a and 1b as we write them, which is in the layout of Bern's GROMORA."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,4 +1,4 @@
-"""Level 0: raw counts, read one cycle at a time."""
+"""Level 0: a radiometer's raw counts and housekeeping, read one calibration cycle at a time."""
 
 import enum
 

@@ -26,17 +26,20 @@ def listed_files(paths: Sequence[PathLike], suffixes: tuple[str, ...]) -> list[P
     for path in map(Path, paths):
         if not path.exists():
             raise InputError(f"{path} does not exist. Check the path.")
-        inside = [
-            file
-            for file in (sorted(path.rglob("*")) if path.is_dir() else [])
-            if file.suffix.lower() in suffixes
-            and file.is_file()
-            and not any(part.startswith(".") or part.endswith(".parts") for part in file.relative_to(path).parts)
-        ]
-        if path.is_dir() and not inside:
-            raise InputError(f"the folder {path} holds no {', '.join(suffixes)} file. Check the path.")
-        files += inside or [path]
+        files += _files_in(path, suffixes) if path.is_dir() else [path]
     return list({file.resolve(): file for file in files}.values())
+
+
+def _files_in(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
+    """Without what is hidden, or belongs to an unfinished run."""
+
+    def is_wanted(file: Path) -> bool:
+        is_hidden = any(part.startswith(".") or part.endswith(".parts") for part in file.relative_to(folder).parts)
+        return file.suffix.lower() in suffixes and not is_hidden and file.is_file()
+
+    if files := sorted(filter(is_wanted, folder.rglob("*"))):
+        return files
+    raise InputError(f"the folder {folder} holds no {', '.join(suffixes)} file. Check the path.")
 
 
 def pieces_of(count: int, values_each: int) -> list[slice]:

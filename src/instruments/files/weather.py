@@ -120,11 +120,9 @@ def _analyses(
     surface = root.find("logarithm_of_surface_pressure", "lnsp")
     if geopotential and (surface or levels[0] in root.dims(geopotential)):
         height_m = geometric_altitude_m(scaled(geopotential, _GEOPOTENTIAL_UNITS))
-        at_pa = (
-            np.exp(by_time(surface, root.numbers(surface, selection)))
-            if surface and height_m.shape[1] == 1
-            else pressure_pa
-        )
+        at_pa = pressure_pa
+        if surface and height_m.shape[1] == 1:
+            at_pa = np.exp(by_time(surface, root.numbers(surface, selection)))
         lowest = np.where(np.isfinite(height_m), at_pa, 0).argmax(axis=1)
         anchors = [(float(at_pa[row, k]), float(height_m[row, k])) for row, k in enumerate(lowest)]
     orders = [bottom_up(levels_pa, root.source) for levels_pa in pressure_pa]

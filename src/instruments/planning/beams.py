@@ -1,6 +1,7 @@
 """Choosing the few pencil beams that stand for an antenna, by testing them on the sky."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -15,6 +16,19 @@ from rtcore.planning.plan import SkyPlan
 _JACOBIAN_SHARE = 0.01
 
 
+def antenna_beams(
+    *, sky: Sky, plan: SkyPlan, view_deg: Float[np.ndarray, " view"], pattern: Beams, tolerance_k: float
+) -> Beams:
+    def choose() -> Beams:
+        # What is known of the air under a scan's lowest view comes from the pattern's flank, which three beams miss.
+        fewest = 4 if view_deg.max() > 90 else 1
+        probe = _probe(sky=sky, plan=plan, view_deg=view_deg, pattern=pattern, tolerance_k=tolerance_k)
+        return choose_beams(pattern, probe, fewest)
+
+    key = [sky, plan.positions, plan.grid.frequency_hz, pattern, view_deg, tolerance_k, code_digest("instruments")]
+    return cached("antenna", key, choose)
+
+
 def _probe(
     *, sky: Sky, plan: SkyPlan, view_deg: Float[np.ndarray, " view"], pattern: Beams, tolerance_k: float
 ) -> Callable[[np.ndarray], np.ndarray]:
@@ -26,7 +40,8 @@ def _probe(
     every = max(1, len(plan.grid.frequency_hz) // 30)
     at_hz = plan.grid.frequency_hz[::every]
     absorption = absorption_per_m(sky.absorber, air, plan.grid)[:, ::every]
-    spread_deg = np.sqrt(pattern[1] @ (pattern[0] - pattern[1] @ pattern[0]) ** 2)
+    pattern_deg, weight = pattern
+    spread_deg = np.sqrt(weight @ (pattern_deg - weight @ pattern_deg) ** 2)
     view_deg = (view_deg + spread_deg * np.array([[0.0], [-0.4], [-0.8]])).ravel()
 
     def seen_k(offset_deg: np.ndarray, change: Array | float) -> np.ndarray:
@@ -40,23 +55,9 @@ def _probe(
     allowed_k = _JACOBIAN_SHARE * abs(seen_k(np.zeros(1), 0.01) - seen_k(np.zeros(1), 0.0)).max() + 1e-12
 
     def probe(offset_deg: np.ndarray) -> np.ndarray:
-        chunks = np.array_split(offset_deg, -(-len(offset_deg) // 8))
-        plain_k, rough_k = (
-            np.concatenate([seen_k(chunk, change) for chunk in chunks]) for change in (0.0, 0.01 * zigzag)
-        )
+        chunks = np.array_split(offset_deg, math.ceil(len(offset_deg) / 8))
+        plain_k = np.concatenate([seen_k(chunk, 0.0) for chunk in chunks])
+        rough_k = np.concatenate([seen_k(chunk, 0.01 * zigzag) for chunk in chunks])
         return np.c_[plain_k / tolerance_k, (rough_k - plain_k) / allowed_k]
 
     return probe
-
-
-def antenna_beams(
-    *, sky: Sky, plan: SkyPlan, view_deg: Float[np.ndarray, " view"], pattern: Beams, tolerance_k: float
-) -> Beams:
-    def choose() -> Beams:
-        # What is known of the air under a scan's lowest view comes from the pattern's flank, which three beams miss.
-        fewest = 4 if view_deg.max() > 90 else 1
-        probe = _probe(sky=sky, plan=plan, view_deg=view_deg, pattern=pattern, tolerance_k=tolerance_k)
-        return choose_beams(pattern, probe, fewest)
-
-    key = [sky, plan.positions, plan.grid.frequency_hz, pattern, view_deg, tolerance_k, code_digest("instruments")]
-    return cached("antenna", key, choose)

@@ -31,7 +31,7 @@ def retrieval_figure(data: Any, gas: str | None, index: int) -> Figure:
     main = [name for name in gases_of(one) if name in ("o3", "co")]
     gases = main if main and gas is None else [chosen_gas(one, gas)]
     rows = len(gases) + ("yf" in one)
-    figure = new_figure(data, 10, 3.7 * rows, when(one) + ", NOT CONVERGED" * bool(one.status))
+    figure = new_figure(data, 10, 3.7 * rows, f"{when(one)}, NOT CONVERGED" if one.status else when(one))
     strips = list(figure.subfigures(rows, 1, squeeze=False)[:, 0])
     if "yf" in one:
         _spectrum(strips.pop(0), one)

@@ -38,7 +38,9 @@ def budget_figure(data: Any, gas: str | None, index: int) -> Figure:
             sources.plot(1e6 * seen[f"{name}_error"][row], altitude_km, color=colour, label=label)
             if f"{name}_error_rerun" in seen:
                 sources.plot(1e6 * seen[f"{name}_error_rerun"][row], altitude_km, ".", color=colour, markersize=3)
-        title = f"{formula(name)}: one sigma of each parameter" + " (dots: reruns)" * (f"{name}_error_rerun" in seen)
+        title = f"{formula(name)}: one sigma of each parameter"
+        if f"{name}_error_rerun" in seen:
+            title += " (dots: reruns)"
         sources.set(title=title, xlabel="Change (ppmv)", ylabel="Altitude (km)", ylim=altitude_km[[0, -1]])
         for term, colour, mark in [
             ("noise", BLUE, "-"),
@@ -64,7 +66,8 @@ def experiment_figure(data: Any, gas: str | None, index: int) -> Figure:
     everywhere = (data.status == 0).all(dims).values  # so that every curve is a mean over the same spectra
     if not everywhere.any():
         everywhere = ~everywhere
-    means = data[keys].where(data.status == 0).isel(time=everywhere).mean("time").stack(run=dims).transpose("run", ...)
+    converged = data[keys].where(data.status == 0).isel(time=everywhere)
+    means = converged.mean("time").stack(run=dims).transpose("run", ...)
     means = means.isel(run=np.isfinite(means[keys[0]].values).all(axis=1))
     if not means.sizes["run"]:
         raise InputError("no variation converged, so there is nothing to draw. Look at the variable `reason`.")
@@ -72,9 +75,8 @@ def experiment_figure(data: Any, gas: str | None, index: int) -> Figure:
     means = means.isel(run=slice(_MAX_CURVES))
     shown = shown_levels(first[keys[1]].values, first[keys[3]].values / 1e3)
     x, response, noise, altitude_m = (means[key].values[:, shown] for key in keys)
-    figure = new_figure(
-        data, 11, 5.2, formula(name) + f", mean of {everywhere.sum()} spectra" * int(everywhere.sum() > 1)
-    )
+    count = everywhere.sum()
+    figure = new_figure(data, 11, 5.2, f"{formula(name)}, mean of {count} spectra" if count > 1 else formula(name))
     panels = figure.subplots(1, 4, sharey=True)
     marks = itertools.cycle(itertools.product(["-", "--", ":"], CYCLE))
     for run, (mark, colour) in zip(range(len(x)), marks):
@@ -104,7 +106,7 @@ def comparison_figure(data: Any, gas: str | None, index: int) -> Figure:
     means, absolute, relative, agreement = figure.subplots(1, 4, sharey=True)
     smoothed = data.attrs["smoothing"] != "none"
     means.plot(1e6 * seen.mean_ours, altitude_km, color=BLUE, label="Ours")
-    means.plot(1e6 * seen.mean_reference, altitude_km, color=RED, label="Other" + ", smoothed" * smoothed)
+    means.plot(1e6 * seen.mean_reference, altitude_km, color=RED, label="Other, smoothed" if smoothed else "Other")
     if smoothed:
         means.plot(1e6 * seen.other.where(seen.used == 1).mean("time"), altitude_km, ":", color=RED, label="Other")
     means.plot(1e6 * seen[f"{name}_xa"].mean("time"), altitude_km, "--", color=GREY, label="A priori")

@@ -103,8 +103,11 @@ def run(function: Function, model: Model, inputs: Sequence[Any], batching: Batch
         model = jax.device_put(model, devices[0])
 
     def stacked(start: int) -> Any:
+        """The last batch is filled up with the last input."""
+        if size == 1:  # spares a copy
+            return jax.tree.map(lambda values: np.asarray(values)[None], inputs[start])
         members = [inputs[min(index, len(inputs) - 1)] for index in range(start, start + size)]
-        return jax.tree.map(lambda *values: np.stack(values) if size > 1 else np.asarray(values[0])[None], *members)
+        return jax.tree.map(lambda *rows: np.stack(rows), *members)
 
     def one_batch(start: int) -> dict[str, np.ndarray]:
         batch = stacked(start)
@@ -122,7 +125,9 @@ def run(function: Function, model: Model, inputs: Sequence[Any], batching: Batch
         else:
             with concurrent.futures.ThreadPoolExecutor(threads) as pool:
                 parts = list(pool.map(one_batch, starts))
-    return parts[0] if len(parts) == 1 else {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    if len(parts) == 1:
+        return parts[0]
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def one_blas_thread() -> Any:

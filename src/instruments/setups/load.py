@@ -128,11 +128,7 @@ def _anchored(node: Any, folder: Path, is_path: bool = False) -> Any:
 def _validated(schema: type[SetupT], raw: Raw, label: str) -> SetupT:
     raw = dict(raw)
     if isinstance(raw.get("period"), list) and all(isinstance(period, dict) for period in raw["period"]):
-        raw["period"] = [
-            {key: period[key] for key in ("start", "end") if key in period}
-            | {"changes": {key: value for key, value in period.items() if key not in ("start", "end")}}
-            for period in raw["period"]
-        ]
+        raw["period"] = [_with_changes_apart(period) for period in raw["period"]]
     try:
         setup = schema.model_validate(raw)
         setup.check_entries()
@@ -141,6 +137,12 @@ def _validated(schema: type[SetupT], raw: Raw, label: str) -> SetupT:
     except InputError as error:
         raise InputError(f"{label}: {error}") from None
     return setup
+
+
+def _with_changes_apart(period: Raw) -> Raw:
+    """In a file, a period's changes stand beside its dates."""
+    dates = {key: period[key] for key in ("start", "end") if key in period}
+    return dates | {"changes": {key: value for key, value in period.items() if key not in dates}}
 
 
 def _describe(error: ValidationError, raw: Raw) -> str:

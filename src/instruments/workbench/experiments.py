@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -54,7 +55,7 @@ def experiment(
         first = first or varied
     progress(len(parts) * len(measurements), len(parts) * len(measurements))
     whole = require_attempt(joined(parts))
-    dims = tuple("".join(letter if letter.isalnum() else "_" for letter in key.lower()) for key in variations)
+    dims = tuple(re.sub(r"\W", "_", key.lower()) for key in variations)
 
     def unstacked(name: str, stacked: Variable) -> Variable:
         if name in _OF_THE_SPECTRUM:

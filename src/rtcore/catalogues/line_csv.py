@@ -2,6 +2,7 @@
 
 import functools
 import gzip
+import math
 from collections.abc import Collection
 
 import numpy as np
@@ -42,8 +43,12 @@ def line_csv_text(lines: LineList) -> str:
     """Lines as CSV that reads back to the same numbers. A width that is not known is left empty."""
     columns = lines.columns()
     rows = zip(*(values.tolist() for values in columns.values()))
-    body = "".join(",".join("" if cell != cell else str(cell) for cell in row) + "\n" for row in rows)
+    body = "".join(",".join(map(_cell_text, row)) + "\n" for row in rows)
     return f"# mesoline lines, format version {FORMAT_VERSION}\n{','.join(columns)}\n{body}"
+
+
+def _cell_text(value: object) -> str:
+    return "" if isinstance(value, float) and math.isnan(value) else str(value)
 
 
 def built_in_lines(species: Collection[str] | None = None) -> LineList:

@@ -1,4 +1,4 @@
-"""What the readers of line files share."""
+"""What the readers of line files share: the loop over records, the checks of values, and intensities at 296 K."""
 
 from collections.abc import Callable, Iterable
 from typing import Any

@@ -1,6 +1,7 @@
 """Choosing both grids of a sky, in frequency and along the path, for a set of frequency windows."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -150,7 +151,7 @@ class _TestSpectra:
     lorentzian: Bool[np.ndarray, " line"]
 
     def __call__(self, at_hz: Float[np.ndarray, " frequency"]) -> Float[np.ndarray, "spectrum frequency"]:
-        chunks = np.array_split(at_hz, -(-len(at_hz) // _CHUNK))
+        chunks = np.array_split(at_hz, math.ceil(len(at_hz) / _CHUNK))
         spectra_k = np.concatenate([self._spectra_k(chunk) for chunk in chunks], axis=-1)
         if not np.isfinite(spectra_k).all():
             raise InputError("the brightness is not finite. Check the atmosphere; with refraction, for a duct.")

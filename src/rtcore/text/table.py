@@ -199,6 +199,5 @@ def _body(lines: list[str], header: _Header, source: str) -> tuple[list[int], li
 def _is_unit_row(row: list[str], header: _Header) -> bool:
     cells = [(row[places[0][0]], column) for column, places in header.found.items() if column.quantity != "text"]
     named = [normal_unit(cell) for cell, _ in cells if cell.lower() not in MISSING]
-    return any(not unit.isdigit() for unit in named) and all(
-        normal_unit(cell) in ("", *UNITS[column.quantity]) for cell, column in cells
-    )
+    all_are_units = all(normal_unit(cell) in ("", *UNITS[column.quantity]) for cell, column in cells)
+    return all_are_units and any(not unit.isdigit() for unit in named)

@@ -1,0 +1,131 @@
+"""Fitting sigmas and correlation lengths to many spectra, by the maximum of their marginal likelihood."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from instruments.elements.setup import Setup, load_setup
+from instruments.files.level1 import measurements_of
+from instruments.retrieval.api import Retrieval
+from instruments.setups.load import as_table
+from instruments.workbench.evidence import NOISE, Evidence
+from rtcore.arrays import Array
+from rtcore.errors import InputError, choose
+
+_MAX_FACTOR = 100.0
+_MAX_ROUNDS = 6
+_SETTLED = 0.01
+
+
+class Fit(NamedTuple):
+    """The outcome of `fit_covariances`.
+
+    Attributes:
+        factors: on the values of the setup that was given.
+        relative_errors: one sigma of ln(factor); infinite where the data do not fix it.
+        log_likelihood: at the maximum.
+        gain: over the log likelihood of the setup that was given.
+        spectra: how many converged.
+        setup: with the factors applied.
+    """
+
+    factors: dict[str, float]
+    relative_errors: dict[str, float]
+    log_likelihood: float
+    gain: float
+    spectra: int
+    setup: Setup
+
+
+def fit_covariances(retrieval: Retrieval, level1: Any, names: Sequence[str]) -> Fit:
+    """Maximise the marginal likelihood over factors on the covariances, retrieving again until they settle.
+
+    Args:
+        retrieval: the setup to start from.
+        level1: many spectra, as for `Retrieval.retrieve`.
+        names: the factors to fit: `<prefix>.sigma`, `<prefix>.length` or `noise.sigma`.
+    """
+    measurements = list(measurements_of(level1, retrieval.setup))
+    evidence = Evidence(retrieval, measurements)
+    names = list(dict.fromkeys(choose(name, evidence.names, "covariance parameter") for name in names))
+    if not names:
+        raise InputError(f"name what to fit. Choose from: {', '.join(evidence.names)}.")
+    start = float(evidence.log_likelihood()) / evidence.count
+    total = np.zeros(len(names))
+    for _ in range(_MAX_ROUNDS):
+        step, errors = _maximum(evidence, names, total)
+        total += step
+        factors = dict(zip(names, np.exp(total).tolist()))
+        setup = _with_factors(retrieval.setup, factors)
+        evidence = Evidence(Retrieval(setup, elements=retrieval.elements, like=retrieval), measurements)
+        if np.all(abs(step) < np.maximum(_SETTLED, errors / 5)):
+            best = float(evidence.log_likelihood())
+            return Fit(
+                factors=factors,
+                relative_errors=dict(zip(names, errors.tolist())),
+                log_likelihood=best,
+                gain=best - start * evidence.count,
+                spectra=evidence.count,
+                setup=setup,
+            )
+    raise InputError(f"the fit did not settle in {_MAX_ROUNDS} rounds. Fit fewer parameters, or give more spectra.")
+
+
+def _maximum(evidence: Evidence, names: list[str], so_far: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """ln(factor) at the maximum, and its standard error from the curvature there."""
+    from scipy.optimize import minimize
+
+    def loss(logs: Array) -> Array:
+        return -evidence.log_likelihood(dict(zip(names, jnp.exp(logs))))
+
+    def curvature(logs: np.ndarray) -> np.ndarray:
+        slope = jax.grad(loss)
+        return np.array([slope(logs + step) - slope(logs - step) for step in 1e-3 * np.eye(len(logs))]) / 2e-3
+
+    # The noise is known a hundred times better than a prior, so each parameter is searched on its own scale.
+    scale = 1 / np.sqrt(np.maximum(abs(np.diag(curvature(0 * so_far))), 1.0))
+    low = -math.log(_MAX_FACTOR) - so_far
+    high = math.log(_MAX_FACTOR) - so_far
+    at_start = loss(0 * so_far)
+
+    def scaled(steps: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slope = jax.value_and_grad(loss)(steps * scale)
+        return float(value - at_start), np.asarray(slope) * scale
+
+    found = minimize(scaled, 0 * so_far, jac=True, method="L-BFGS-B", bounds=list(zip(low / scale, high / scale)))
+    logs = found.x * scale
+    variance = np.diag(np.linalg.pinv(curvature(logs)))
+    fixed_by_data = (variance > 0) & (logs > low + 1e-6) & (logs < high - 1e-6)
+    return logs, np.where(fixed_by_data, np.sqrt(abs(variance)), np.inf)
+
+
+def _with_factors(setup: Setup, factors: Mapping[str, float]) -> Setup:
+    table = as_table(setup)
+    prefixes = [placed.prefix for placed in setup.placed_entries() if placed.role == "retrieve"]
+    for name, factor in factors.items():
+        prefix, _, key = name.partition(".")
+        if name == NOISE:
+            for band in (table, *table["band"]):
+                band["noise"]["scale"] *= factor
+        elif prefix in prefixes:
+            index = prefixes.index(prefix)
+            table["retrieve"][index] = _multiplied(table["retrieve"][index], key, factor, inside=False)
+        else:
+            raise InputError(f"{prefix} is retrieved only within a [[period]]. Move it into the setup to fit it.")
+    return load_setup(table)
+
+
+def _multiplied(node: Any, stem: str, factor: float, inside: bool) -> Any:
+    """Multiply every number under a key that begins with `stem`; of a curve, its values alone."""
+    if isinstance(node, dict):
+        return {
+            key: _multiplied(value, stem, factor, key.startswith(stem) or (inside and key == "value"))
+            for key, value in node.items()
+        }
+    if isinstance(node, list):
+        return [_multiplied(item, stem, factor, inside) for item in node]
+    return node * factor if inside else node
