@@ -19,6 +19,7 @@ OTHER_UNITS = {
     "_h": ("_s", 3600.0),
     "sigma_ppmv": ("sigma_absolute", 1e-6),
 }
+_RATE_ENDINGS = ("_hz", "_k", "_m")  # a unit that follows one of these divides it, as in air_width_hz_pa
 # Keys that say the same thing in different ways. Setting one way removes the others.
 _RIVALS = [
     [{"zenith_angle_deg"}, {"tangent_altitude_m", "tangent_range_m"}],
@@ -47,8 +48,9 @@ def normalised(node: Any) -> Any:
         key, value = given.strip().lower(), normalised(value)
         for suffix, (ours, factor) in OTHER_UNITS.items():
             if key.endswith(suffix):
-                key = key.removesuffix(suffix) + ours
-                value = _scaled(value, factor, given)
+                stem = key.removesuffix(suffix)
+                key = stem + ours
+                value = _scaled(value, 1 / factor if stem.endswith(_RATE_ENDINGS) else factor, given)
         if key in result:
             raise InputError(f"'{given}' is given twice, in different spellings. Keep one.")
         result[key] = value

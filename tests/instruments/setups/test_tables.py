@@ -72,3 +72,16 @@ def test_a_curve_against_altitude(small):
     np.testing.assert_allclose(
         setup.retrieve[0].sigma.at(air.pressure_pa, air), np.clip(air.altitude_m / 1e5, 0.2, 0.8)
     )
+
+
+def test_another_unit_in_a_denominator_divides():
+    changes = {
+        "absorption.line": [{"species": "CO", "air_width_hz_hpa": 2.2e6, "air_shift_hz_hpa": 500}],
+        "retrieve": [{"kind": "wind", "sigma_m_h": 36000}],
+        "recovery": {"line_ghz": 230.538, "slope_threshold_k_km": -4.5},
+    }
+    setup = load_setup(SMALL, LIMB | changes)
+    (line,) = setup.absorption.line
+    assert (line.air_width_hz_pa, line.air_shift_hz_pa) == (2.2e4, 5)
+    assert setup.retrieve[-1].sigma_m_s == [10]
+    assert (setup.recovery.line_hz, setup.recovery.slope_threshold_k_m) == (230.538e9, -0.0045)
