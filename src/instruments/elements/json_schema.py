@@ -23,6 +23,7 @@ Schema = dict[str, Any]
 _REQUIRED_TABLES = ["observer", "absorption", "sensor"]
 _NUMBERS = {"type": ["number", "array"], "items": {"type": "number"}}
 _REMOVES_THE_KEY = {"const": False}
+_TIME = {"description": "A date, or a date and a time."}  # without a type: editors disagree on that of TOML's dates
 _LIMITS = {"gt": "exclusiveMinimum", "ge": "minimum", "lt": "exclusiveMaximum", "le": "maximum"}
 
 
@@ -45,7 +46,7 @@ class _AsWritten(GenerateJsonSchema):
         return {_LIMITS.get(key, key): value for key, value in super().generate_inner(schema).items()}
 
     def datetime_schema(self, schema: core_schema.DatetimeSchema) -> Schema:
-        return {"type": "string"}  # as editors hand over TOML's dates, with or without a time and a zone
+        return dict(_TIME)
 
     def field_title_should_be_set(self, schema: Any) -> bool:
         return False
@@ -75,8 +76,9 @@ def setup_json_schema() -> Schema:
         "type": "object",
         "properties": {"extends": extends, **changes},
         "additionalProperties": False,
-        "if": {"required": ["extends"]},
-        "else": {"required": _REQUIRED_TABLES},
+        # Some editors take a schema that lists no keys for one that allows none.
+        "if": {"required": ["extends"], "additionalProperties": True},
+        "else": {"required": _REQUIRED_TABLES, "additionalProperties": True},
         "$defs": tables,
     }
 
@@ -91,6 +93,6 @@ def _loosen(table: Schema) -> None:
         for suffix, (ours, _) in OTHER_UNITS.items():
             if key.endswith(ours):
                 keys[key.removesuffix(ours) + suffix] = {"description": f"{key}, in another unit.", **_NUMBERS}
-        if "$ref" not in described:
+        if "$ref" not in described and described != _TIME:
             default = {"default": described.pop("default")} if "default" in described else {}
             keys[key] = {"anyOf": [*described.get("anyOf", [described]), _REMOVES_THE_KEY], **default}
