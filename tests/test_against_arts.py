@@ -7,6 +7,8 @@ from instruments import Retrieval
 from published import LIMITS_K, NAMES, compare_published
 from reference import CASES, case_folder
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("name", CASES)
 def test_case_is_within_every_limit(name, request):

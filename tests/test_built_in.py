@@ -8,6 +8,7 @@ DEMOS = ["gromos", "somora", "mopi5", "mopi5-ac240", "mopi5-usrp", "onsala-ssb",
 
 
 @pytest.mark.parametrize("name", DEMOS)
+@pytest.mark.slow
 def test_demo_recovers_its_smoothed_truth(cli, tmp_path, name):
     assert "simulated" in cli("demo", name, "-o", "out")
     assert (tmp_path / "out" / f"{name}_demo.png").stat().st_size > 50_000

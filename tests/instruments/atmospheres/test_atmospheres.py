@@ -73,6 +73,7 @@ def test_era5_is_interpolated_or_picked_and_joined_to_the_climatology(tmp_path):
     np.testing.assert_allclose(picked.temperature_k[below], 251.0)
 
 
+@pytest.mark.slow
 def test_a_spectrum_that_the_weather_does_not_cover_is_flagged_or_refused(cli, small_k, tmp_path):
     save(level1(noisy(small_k, 12)).isel(time=[0, 11]), "two.nc")
     assert "does not cover 2020-01-01T11:30" in cli(
@@ -157,6 +158,7 @@ def test_an_implausible_profile_is_refused(small, tmp_path, column, change, caus
         Retrieval(SMALL, atmosphere=path).atmosphere()
 
 
+@pytest.mark.slow
 def test_the_troposphere_is_chosen_by_sky_and_ground_temperature(small, small_k, tmp_path):
     air, sensor = small.atmosphere(), {"unit": "rayleigh-jeans", "channels": {"frequency_hz": 230.3e9, "width_hz": 1e7}}
     (tmp_path / "set").mkdir()

@@ -8,6 +8,7 @@ import pytest
 from instruments import InputError, Retrieval, load_setup
 from instruments.elements.entry import BuildContext, Margins
 from instruments.elements.kinds import KINDS
+from instruments.forward.scene import Scene
 from instruments.setups.load import as_table
 from samples import SMALL
 
@@ -94,6 +95,20 @@ def test_two_entries_need_two_names():
     placed = list(with_entries(GAS, shift, shift | {"bands": "sky"}, shift | {"name": "Drift (LO)"}).placed_entries())
     assert [entry.prefix for entry in placed] == ["co", "freq_shift", "sky_freq_shift", "drift_lo"]
     assert [entry.label for entry in placed] == ["gas", "frequency-shift", "frequency-shift sky", "Drift (LO)"]
+
+
+def test_an_uncertain_profile_errs_as_a_whole_unless_it_has_a_correlation(small):
+    air = small.atmosphere()
+    context = BuildContext(setup=small.setup, air=air, lines=None, absorber=None, beams={}, view_counts={})
+    scene = Scene(sky=None, receivers={}, levels=air)
+    entry = {"kind": "temperature", "sigma_k": 2.0}
+    whole, correlated = (
+        with_entries(entry | keys, role="uncertainty").uncertainty[0].build("t", context).error_patterns(scene)
+        for keys in ({}, {"correlation": {"shape": "exponential", "length_decades": 1.0}})
+    )
+    np.testing.assert_allclose(whole, np.full((16, 1), 2.0))
+    assert correlated.shape == (16, 16)
+    np.testing.assert_allclose(np.linalg.norm(correlated, axis=1), 2.0)
 
 
 @pytest.mark.parametrize(

@@ -71,6 +71,7 @@ def test_every_kind_is_covered():
 
 
 @pytest.mark.parametrize("name", SETUPS)
+@pytest.mark.slow
 def test_fast_jacobian_equals_jacfwd_and_finite_differences(name):
     retrieval = Retrieval(*SETUPS[name])
     observer = retrieval.setup.observer

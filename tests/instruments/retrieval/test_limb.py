@@ -7,6 +7,8 @@ from instruments.retrieval.programs import program_count
 from instruments.status import STATUS_NAMES
 from samples import hours, noisy, write_csv
 
+pytestmark = pytest.mark.slow
+
 TANGENT_M = np.arange(100e3, 39e3, -6e3)
 AFTER = "2017-01-15"  # the phase lock had failed
 

@@ -11,6 +11,8 @@ import xarray as xr
 from instruments import Retrieval, open_series, retrieve_files, save
 from samples import MESOLINE, SMALL, SMALL_HZ, level1, noisy, write_csv
 
+pytestmark = pytest.mark.slow
+
 DAYS, EACH = 8, 60
 
 
