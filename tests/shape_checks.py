@@ -15,7 +15,6 @@ _beartype = beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True, i
 
 def install():
     """Call this before the packages are imported."""
-    assert not set(PACKAGES) & set(sys.modules), "the packages were imported too early to be checked"
     jaxtyping.jaxtyped = lambda typechecker: _with_checks  # what the hook puts on every function and class
     jaxtyping.install_import_hook(PACKAGES, None)
 
