@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy.typing as npt
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Float, Int, Real
+from jaxtyping import Bool, Float, Int, Real
 
 from oem.arrays import Array, State, StateMatrix
 
 Kernel: TypeAlias = Real[Array, "*#batch state state"]
+_VALLEY = 0.8  # a dip to this share of the lower of two peaks parts them into lobes
 
 
 class Posterior(NamedTuple):
@@ -47,7 +48,8 @@ def standard_deviation(covariance: Float[Array, "*batch state state"]) -> Float[
 def kernel_width_and_offset(kernel: Real[Array, "state state"], positions: npt.ArrayLike) -> tuple[State, State]:
     """Each row's full width at half maximum, and its peak's position minus its own, for rising `positions`.
 
-    The width is NaN where a row does not fall to half on both sides of a positive peak.
+    Both are NaN for a row without one main lobe. The width is also NaN where that lobe does not fall to half on both
+    sides.
     """
     kernel = jnp.asarray(kernel)
     positions = jnp.asarray(positions, float)
@@ -61,10 +63,18 @@ def kernel_width_and_offset(kernel: Real[Array, "state state"], positions: npt.A
         share = (half[:, 0] - kernel[index, outer]) / (kernel[index, inner] - kernel[index, outer])
         return positions[outer] + share * (positions[inner] - positions[outer])
 
-    peaked = half[:, 0] > 0
+    has_main_lobe = _has_main_lobe(kernel)
     width = crossing(above, above - 1) - crossing(below, below + 1)
-    width = jnp.where(peaked & (below >= 0) & (above < len(index)), width, jnp.nan)
-    return width, jnp.where(peaked, positions[peak[:, 0]] - positions, jnp.nan)
+    width = jnp.where(has_main_lobe & (below >= 0) & (above < len(index)), width, jnp.nan)
+    return width, jnp.where(has_main_lobe, positions[peak[:, 0]] - positions, jnp.nan)
+
+
+def _has_main_lobe(kernel: Real[jax.Array, "state state"]) -> Bool[Array, " state"]:
+    """Whether a row's peak outdoes every trough, and no rival of half its height stands beyond a valley."""
+    height = kernel.max(axis=1, keepdims=True)
+    lower_rim = jnp.minimum(jax.lax.cummax(kernel, axis=1), jax.lax.cummax(kernel, axis=1, reverse=True))
+    has_rival = (lower_rim >= height / 2) & (kernel < jnp.maximum(_VALLEY * lower_rim, height / 2))
+    return (height[:, 0] > jnp.maximum(-kernel.min(axis=1), 0)) & ~has_rival.any(axis=1)
 
 
 def to_relative_kernel(kernel: Kernel, reference: Real[Array, "*#batch state"]) -> Kernel:
