@@ -5,12 +5,16 @@ import functools
 import numpy as np
 from jaxtyping import Float
 
+from instruments.sensor import robust
 from instruments.sensor.channels import Channels
-from instruments.setups.sensor import Noise
-from oem.correlation import correlation
+from instruments.setups.sensor import Noise, NoiseCorrelation
+from oem.correlation import band_count, correlation
 from rtcore.errors import InputError
 
 _MIN_SAMPLES = 8
+_MAX_WING_ROUNDS = 5
+_WILD_SIGMAS = 5.0
+_LEAST_SHARE_OF_RANGE = 3e-4  # a spectrum simulated without noise gets about the error of the model's grids
 
 
 def channel_noise_k(
@@ -54,30 +58,57 @@ def channel_noise_k(
 
 
 @functools.cache
-def _neighbour_correlation(length: float, shape: str) -> float:
-    return float(correlation(1.0, length, shape))
+def lag_correlations(table: NoiseCorrelation | None) -> Float[np.ndarray, " lag"]:
+    """Of the noise of channels that are 0, 1, 2 and more apart, as far as it reaches."""
+    if table is None:
+        return np.array([1.0, 0.0, 0.0])
+    lags = np.arange(max(3, band_count(table.length_channels, table.shape)), dtype=float)
+    return np.asarray(correlation(lags, table.length_channels, table.shape))
 
 
 def _from_neighbours(
-    noise: Noise, _: Channels, y_k: Float[np.ndarray, " channel"], relative: Float[np.ndarray, " channel"]
+    noise: Noise, channels: Channels, y_k: Float[np.ndarray, " channel"], relative: Float[np.ndarray, " channel"]
 ) -> float:
-    rho = _neighbour_correlation(noise.correlation.length_channels, noise.correlation.shape) if noise.correlation else 0
-    scaled = np.diff(y_k) / np.sqrt(relative[1:] ** 2 + relative[:-1] ** 2 - 2 * rho * relative[1:] * relative[:-1])
-    scaled = scaled[np.isfinite(scaled)]
-    if len(scaled) < _MIN_SAMPLES:
+    """From each channel's distance to the straight line through its two neighbours, which a slope does not raise."""
+    _, next_one, next_but_one = lag_correlations(noise.correlation)[:3]
+    steps_hz = np.diff(channels.frequency_hz)
+    rises_k = np.diff(y_k)
+    upper_share = steps_hz[:-1] / (steps_hz[:-1] + steps_hz[1:])
+    bends_k = rises_k[:-1] - upper_share * (rises_k[:-1] + rises_k[1:])
+    lower, middle, upper = (1 - upper_share) * relative[:-2], relative[1:-1], upper_share * relative[2:]
+    variance = middle**2 + lower**2 + upper**2
+    if noise.correlation:
+        variance += 2 * next_but_one * lower * upper - 2 * next_one * middle * (lower + upper)
+    scaled_k = (bends_k / np.sqrt(variance))[np.isfinite(bends_k)]
+    if len(scaled_k) < _MIN_SAMPLES:
         raise InputError("too few good channels are neighbours to estimate the noise. Give noise.sigma_k as a number.")
-    return float(scaled.std())
+    low_k, high_k = np.quantile(robust.thinned(y_k[np.isfinite(y_k)]), [0.02, 0.98])
+    return max(robust.spread(_without_dead_runs(scaled_k)), _LEAST_SHARE_OF_RANGE * float(high_k - low_k))
+
+
+def _without_dead_runs(bends_k: Float[np.ndarray, " sample"]) -> Float[np.ndarray, " live"]:
+    """Dead channels have no noise. Their zeros lie together, while those of rounded values are scattered."""
+    is_zero = bends_k == 0
+    in_runs = np.count_nonzero(is_zero[1:] & is_zero[:-1]) > 0.75 * np.count_nonzero(is_zero)
+    return bends_k[~is_zero] if in_runs and not is_zero.all() else bends_k
 
 
 def _from_wing(
     noise: Noise, channels: Channels, y_k: Float[np.ndarray, " channel"], relative: Float[np.ndarray, " channel"]
 ) -> float:
     low_hz, high_hz = sorted(noise.wing_hz or ())
-    used = (channels.frequency_hz >= low_hz) & (channels.frequency_hz <= high_hz) & np.isfinite(y_k)
-    freedom = used.sum() - noise.wing_order - 1
-    if freedom < _MIN_SAMPLES:
-        raise InputError("noise.wing_hz holds too few good channels to estimate the noise. Widen it.")
-    at_hz = channels.frequency_hz[used]
-    weight = 1 / relative[used]
-    residual_k = y_k[used] - np.polynomial.Polynomial.fit(at_hz, y_k[used], noise.wing_order, w=weight)(at_hz)
-    return float(np.sqrt(np.sum((weight * residual_k) ** 2) / freedom))
+    in_wing = (channels.frequency_hz >= low_hz) & (channels.frequency_hz <= high_hz) & np.isfinite(y_k)
+    at_hz, wing_k, weight = channels.frequency_hz[in_wing], y_k[in_wing], 1 / relative[in_wing]
+    used = np.ones(len(at_hz), bool)
+    for _ in range(_MAX_WING_ROUNDS):
+        freedom = used.sum() - noise.wing_order - 1
+        if freedom < _MIN_SAMPLES:
+            raise InputError("noise.wing_hz holds too few good channels to estimate the noise. Widen it.")
+        polynomial = np.polynomial.Polynomial.fit(at_hz[used], wing_k[used], noise.wing_order, w=weight[used])
+        residual_k = weight * (wing_k - polynomial(at_hz))
+        sigma_k = float(np.sqrt(np.sum(residual_k[used] ** 2) / freedom))
+        is_tame = abs(residual_k) <= _WILD_SIGMAS * robust.spread(residual_k)
+        if np.array_equal(is_tame, used):
+            break
+        used = is_tame
+    return sigma_k
