@@ -22,8 +22,8 @@ class Outcome(enum.IntEnum):
 STATUS_NAMES = {int(code): code.name.lower() for code in (*Status, *Outcome)}
 EXPLANATIONS = {int(code): code.explanation for code in Status} | {
     Status.CONVERGED: "",
-    Outcome.OUTSIDE_PLANNED_RANGE: "a shift, wind or channel width ended beyond the range that the grids were planned "
-    "for. Raise its sigma, or set its value.",
+    Outcome.OUTSIDE_PLANNED_RANGE: "a shift, stretch, wind or channel width ended beyond the range that the grids were "
+    "planned for. Raise its sigma, or set its value.",
     Outcome.POOR_FIT: "the cost is above solver.max_cost. Look at the residual.",
 }
 

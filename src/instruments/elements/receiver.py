@@ -61,6 +61,24 @@ class FrequencyShift(ReceiverEntry, ShiftEntry):
         return Margins(channel_shift_hz=self.largest_shift_hz(held))
 
 
+class FrequencyStretch(ReceiverEntry):
+    """A factor on each channel's distance from the middle of the band."""
+
+    prefix = "freq_stretch"
+    is_factor = True
+    smallest_factor = 0.5
+
+    @staticmethod
+    def changed(receiver: Receiver, value: Array) -> Receiver:
+        return receiver.changed(stretch=receiver.stretch * value)
+
+    def bounds(self) -> tuple[float, float]:
+        return self.apriori_value - self.reach, self.apriori_value + self.reach
+
+    def margins(self, held: bool) -> Margins:
+        return Margins(stretch=max(abs(factor - 1) for factor in self.extremes(held)))
+
+
 class ChannelWidth(ReceiverEntry):
     """A factor on the width of the channel response."""
 

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from instruments.elements.entry import BuildContext, LineChoice, Margins
 from instruments.elements.parameter import Effect, ParameterEntry, ShiftEntry
 from instruments.forward.scene import Scene, with_sky
-from instruments.setups.base import Positive, Species
+from instruments.setups.base import Numbers, Positive, Species
 from rtcore.arrays import Array, record, static
 from rtcore.catalogues.editing import match_lines
 from rtcore.errors import InputError, choose
@@ -71,6 +71,15 @@ class LineAirWidth(LineEntry):
 
     is_factor = True
     columns = ("air_width_hz_pa",)
+
+
+class LineAirShift(LineEntry):
+    """An offset of a line's pressure shift. It moves the line by a small part of its width, so it needs no margin."""
+
+    sigma_hz_pa: Numbers | None = None
+
+    units = "Hz Pa-1"
+    columns = ("air_shift_hz_pa",)
 
 
 class LineSelfWidth(LineEntry):

@@ -68,9 +68,9 @@ def draft_band(
     views: PlannedViews,
     entries: Sequence[PlacedEntry],
 ) -> BandDraft:
-    receiver = Receiver.of(sensor)
+    receiver = Receiver.of(sensor).changed(middle_hz=channels.middle_hz)
     response = channel_response(sensor.channel_response, channels.width_hz)
-    shift_hz = margins.channel_shift_hz(entries, table.name)
+    shift_hz = margins.channel_shift_hz(entries, table.name, channels.span_hz)
     lo_offset_hz = 0.0
     if setup.recovery and table.name == MAIN:
         shift_hz += channels.width_hz.max()

@@ -19,8 +19,8 @@ def _margins(entries: Sequence[PlacedEntry], band: str | None = None) -> list[Ma
     return [placed.entry.margins(held=placed.role == "fixed") for placed in chosen]
 
 
-def channel_shift_hz(entries: Sequence[PlacedEntry], band: str) -> float:
-    return sum(margins.channel_shift_hz for margins in _margins(entries, band))
+def channel_shift_hz(entries: Sequence[PlacedEntry], band: str, span_hz: float) -> float:
+    return sum(margins.channel_shift_hz + margins.stretch * span_hz / 2 for margins in _margins(entries, band))
 
 
 def line_spread_hz(entries: Sequence[PlacedEntry], frequency_hz: float, known_wind_m_s: float) -> float:

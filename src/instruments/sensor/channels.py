@@ -17,6 +17,14 @@ class Channels(NamedTuple):
     width_hz: Float[np.ndarray, " channel"]
     order: Int[np.ndarray, " listed"]  # sorts a list that the setup gives for each channel
 
+    @property
+    def middle_hz(self) -> float:
+        return float(self.frequency_hz[0] + self.frequency_hz[-1]) / 2
+
+    @property
+    def span_hz(self) -> float:
+        return float(self.frequency_hz[-1] - self.frequency_hz[0])
+
 
 def setup_channels(sensor: Sensor) -> Channels:
     centres, widths = [], []

@@ -51,6 +51,8 @@ class Receiver:
     width_factor: Scalar
     baselines: dict[str, Float[Array, "view _coefficient"]]  # for each baseline element
     throw_hz: float = static()
+    stretch: Scalar = 1.0  # a factor on each channel's distance from `middle_hz`
+    middle_hz: Scalar = 0.0  # of the band
 
     @classmethod
     def of(cls, sensor: Sensor) -> "Receiver":
@@ -99,7 +101,8 @@ class Receiver:
         `load_share` is 1, or 0 with beam switching, where whatever both beams share cancels.
         """
         signs, offsets_hz = np.array(self.phases).T[:, :, None]
-        sky_hz = nodes_hz + offsets_hz + self.shift_hz[:, None, None]  # [1 or view, phase, node]
+        stretched_hz = nodes_hz + (self.stretch - 1) * (nodes_hz - self.middle_hz)
+        sky_hz = stretched_hz + offsets_hz + self.shift_hz[:, None, None]  # [1 or view, phase, node]
         if self.mixer is None:
             seen_k = spline(antenna_k, sky_hz)
         else:

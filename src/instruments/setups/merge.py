@@ -26,7 +26,7 @@ _RIVALS = [
     [{"length_decades"}, {"length_m"}],
     [{"smear_deg"}, {"smear_m"}],
     [{"frequency_hz"}, {"frequency_file"}],
-    [{"sigma"}, {"sigma_hz"}, {"sigma_deg"}, {"sigma_k"}, {"sigma_m"}, {"sigma_m_s"}, {"covariance"}],
+    [{"sigma"}, {"sigma_hz"}, {"sigma_hz_pa"}, {"sigma_deg"}, {"sigma_k"}, {"sigma_m"}, {"sigma_m_s"}, {"covariance"}],
 ]
 _RIVALS_IN = {
     "channels": [{"first_hz", "spacing_hz", "count"}, {"frequency_hz"}, {"file"}],

@@ -22,6 +22,8 @@ UPWARD = [
     {"kind": "continuum", "sigma": 0.2},
     {"kind": "pointing", "sigma_deg": 0.5},
     {"kind": "frequency-shift", "sigma_hz": 30e3},
+    {"kind": "frequency-stretch", "sigma": 1e-3},
+    {"kind": "line-air-shift", "species": "CO", "sigma_hz_pa": 500.0},
     {"kind": "line-centre", "species": "CO", "sigma_hz": 30e3},
     {"kind": "model-coefficient", "model": "H2O-ForeignContStandardType", "coefficient": "c", "sigma": 0.1},
     {"kind": "sideband-gain", "sigma": 0.02},
