@@ -13,7 +13,7 @@ from instruments.elements.entry import Entry
 from instruments.elements.kinds import KINDS
 from instruments.elements.setup import Setup
 from instruments.files.product import FORMAT_VERSION
-from instruments.setups.base import Table, as_list
+from instruments.setups.base import Table, as_list, as_ranges
 from instruments.setups.builtin import built_in_names
 from instruments.setups.merge import OTHER_UNITS
 from instruments.setups.schema import LineChange, Period
@@ -37,7 +37,7 @@ class _AsWritten(GenerateJsonSchema):
 
     def function_before_schema(self, schema: core_schema.BeforeValidatorFunctionSchema) -> Schema:
         described = super().function_before_schema(schema)
-        if schema["function"]["function"] is as_list:
+        if schema["function"]["function"] in (as_list, as_ranges):
             return {"anyOf": [described["items"], described]}
         return described
 

@@ -33,6 +33,8 @@ class Joiner:
             if variable.attrs.get("layout") == VIEWS_INSIDE:
                 dim = variable.dims[-1]
                 self._coefficients[dim] = max(sizes[dim] // sizes.get("view", 1), self._coefficients.get(dim, 0))
+            if name.endswith("_by_time"):
+                self._varying.add(name.removesuffix("_by_time"))
             if variable.is_along_time:
                 if name not in self._samples or len(variable.dims) > len(self._samples[name].dims):
                     self._samples[name] = variable._replace(values=variable.values[:0].copy())

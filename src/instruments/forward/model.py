@@ -30,6 +30,7 @@ class Observation:
     views_used: Scalar  # the rest only fill the scan up to the model's size
     y_k: Spectra
     sigma_k: Spectra  # NaN at bad channels
+    drift: dict[str, Float[Array, " 2"]]  # by band: the offset in Hz and the slope of its stated frequencies
     known_shift_hz: Float[Array, " view"] | None = None
     lo_offset_hz: Float[Array, " view"] | None = None
 
@@ -63,6 +64,8 @@ class Model:
         if observation.known_shift_hz is not None:
             shifts = {"shift_hz": observation.known_shift_hz, "lo_offset_hz": observation.lo_offset_hz}
             receivers[MAIN] = receivers[MAIN].changed(**shifts)
+        for name, (offset_hz, slope) in observation.drift.items():
+            receivers[name] = receivers[name].changed(shift_hz=receivers[name].shift_hz + offset_hz, stretch=1 + slope)
         scene = Scene(
             Sky(air=air, absorber=self.absorber, observer=observer, broadening_vmr=traces, unit=self.unit),
             receivers,

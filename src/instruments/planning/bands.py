@@ -14,6 +14,7 @@ from instruments.planning.beams import antenna_beams
 from instruments.planning.spectrometer import Demand, demand_of, plan_spectrometer, with_noise_correlation
 from instruments.planning.views import PlannedViews
 from instruments.sensor import antenna
+from instruments.sensor.axes import drift_allowance_hz
 from instruments.sensor.channels import Channels
 from instruments.sensor.receiver import Receiver
 from instruments.sensor.responses import Response, channel_response
@@ -69,15 +70,15 @@ def draft_band(
     entries: Sequence[PlacedEntry],
 ) -> BandDraft:
     receiver = Receiver.of(sensor).changed(middle_hz=channels.middle_hz)
-    response = channel_response(sensor.channel_response, channels.width_hz)
-    shift_hz = margins.channel_shift_hz(entries, table.name, channels.span_hz)
+    response = channel_response(sensor.channel_response, channels.unbinned.width_hz)
+    shift_hz = margins.channel_shift_hz(entries, table.name, channels) + drift_allowance_hz(setup, channels)
     lo_offset_hz = 0.0
     if setup.recovery and table.name == MAIN:
         shift_hz += channels.width_hz.max()
         lo_offset_hz = setup.recovery.max_shift_hz
     demand = demand_of(
         receiver=receiver,
-        channels=channels,
+        channels=channels.unbinned,
         response=response,
         shift_hz=shift_hz,
         lo_offset_hz=lo_offset_hz,
@@ -153,7 +154,7 @@ def _baselines(
     for placed in entries:
         if draft.table.name in placed.entry.band_names:
             with placed.blamed():
-                columns = placed.entry.baseline_columns(draft.channels.frequency_hz)
+                columns = placed.entry.baseline_columns(draft.channels.unbinned.frequency_hz)
             if columns is not None:
                 baselines[placed.element_name] = columns
     return baselines
@@ -166,7 +167,7 @@ def _spectrometer(draft: BandDraft, plan: SkyPlan, setup: Setup, entries: Sequen
     linear = setup.grids.interpolation == "linear"
     sampled_gain = response.gain(response.edges + 0.1 * np.diff(response.edges).min())  # stands for the function
     key = [
-        draft.channels.frequency_hz,
+        [draft.channels.frequency_hz, draft.channels.unbinned.frequency_hz],
         [response.edges, sampled_gain, response.scale_hz],
         [demand.runs_hz, np.array(demand.paths), demand.log_widths],
         [sky_hz, linear, baselines, code_digest("instruments")],

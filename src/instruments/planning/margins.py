@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from instruments.elements.entry import Margins
 from instruments.elements.setup import PlacedEntry
+from instruments.sensor.channels import Channels
 from rtcore.constants import LIGHT_M_S
 
 _WIDTH_KNOTS = np.polynomial.chebyshev.chebpts2(5)
@@ -19,8 +20,9 @@ def _margins(entries: Sequence[PlacedEntry], band: str | None = None) -> list[Ma
     return [placed.entry.margins(held=placed.role == "fixed") for placed in chosen]
 
 
-def channel_shift_hz(entries: Sequence[PlacedEntry], band: str, span_hz: float) -> float:
-    return sum(margins.channel_shift_hz + margins.stretch * span_hz / 2 for margins in _margins(entries, band))
+def channel_shift_hz(entries: Sequence[PlacedEntry], band: str, channels: Channels) -> float:
+    farthest_hz = float(abs(channels.unbinned.frequency_hz - channels.middle_hz).max())
+    return sum(margins.channel_shift_hz + margins.stretch * farthest_hz for margins in _margins(entries, band))
 
 
 def line_spread_hz(entries: Sequence[PlacedEntry], frequency_hz: float, known_wind_m_s: float) -> float:

@@ -14,6 +14,7 @@ from instruments.planning.builder import plan_model
 from instruments.planning.planned import PlannedModel
 from instruments.planning.reference import reference_for
 from instruments.planning.views import PlannedViews, planned_views, setup_zenith_deg
+from instruments.sensor.axes import Axes
 from instruments.sensor.channels import Channels, setup_channels
 from instruments.status import Outcome, Rejected
 from rtcore import Atmosphere
@@ -33,6 +34,7 @@ class Planner:
         self.channels = {
             band.name: setup_channels(band.sensor) if band.sensor else _THERMOMETER for band in setup.bands
         }
+        self.axes = {band.name: Axes(setup, band.sensor, self.channels[band.name]) for band in setup.bands}
         self.planned: collections.OrderedDict[Hashable, PlannedModel] = collections.OrderedDict()
         self._elements = elements
         self._like = like
@@ -42,8 +44,9 @@ class Planner:
         air = self.atmospheres.reference
         zenith_deg = setup_zenith_deg(self.setup)
         views = planned_views(self.setup, air, self.setup.observer.altitude_m, zenith_deg)
+        channels = {band: axes.of_setup.used for band, axes in self.axes.items()}
         return self._model(
-            air=air, channels=self.channels, views=views, view_count=len(zenith_deg), uncertainties=uncertainties
+            air=air, channels=channels, views=views, view_count=len(zenith_deg), uncertainties=uncertainties
         )
 
     def for_measurement(
@@ -81,7 +84,7 @@ class Planner:
         # What is the setup's own needs no digest, which would be slow.
         air_key = None if air is self.atmospheres.reference else digest(air)
         channels_key = tuple(
-            None if given is self.channels[band] else digest(given) for band, given in channels.items()
+            None if given is self.axes[band].of_setup.used else digest(given) for band, given in channels.items()
         )
         key = air_key, channels_key, views, view_count, uncertainties
         if key not in self.planned:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from instruments.sensor.channels import Channels
+from instruments.sensor.noise import channel_correlations
 from instruments.sensor.receiver import Receiver
 from instruments.sensor.responses import Response
 from instruments.sensor.spectrometer import Spectrometer, has_few_channels
@@ -107,7 +108,7 @@ def plan_spectrometer(
     response: Response,
     sky_hz: Float[np.ndarray, " frequency"],
     linear: bool,
-    baselines: dict[str, Float[np.ndarray, "channel _coefficient"]],
+    baselines: dict[str, Float[np.ndarray, "member _coefficient"]],
 ) -> Spectrometer:
     """Nodes that follow the sky's grid `sky_hz` along every path, and the map from them to the channels."""
     from scipy import sparse
@@ -126,8 +127,11 @@ def plan_spectrometer(
             "Raise grids.tolerance_k, split the band, or lower the sigma of its frequency shift."
         )
     widened = [response._replace(scale_hz=response.scale_hz * math.exp(log)) for log in demand.log_widths]
-    blocks = [channel_weights(pieces, channels.frequency_hz, one, 1 if linear else 3) for one in widened]
+    blocks = [channel_weights(pieces, channels.unbinned.frequency_hz, one, 1 if linear else 3) for one in widened]
     design = sparse.hstack([*blocks, *map(sparse.csr_array, baselines.values())], format="csr")
+    if (counts := channels.member_counts) is not None:
+        members = np.arange(counts.sum())
+        design = sparse.csr_array((np.repeat(1 / counts, counts), members, np.r_[0, np.cumsum(counts)])) @ design
     flat = np.zeros(design.shape[1])
     flat[len(blocks) // 2 * len(nodes_hz) :][: len(nodes_hz)] = 1
     tiles = TiledMatrix.of(design, _LOW_TILE if has_few_channels(design.shape) else _TALL_TILE)
@@ -162,16 +166,13 @@ def with_noise_correlation(
     spectrometer: Spectrometer, channels: Channels, table: NoiseCorrelation | None
 ) -> Spectrometer:
     """Distances are in channel widths, so that channels across a gap are not taken for neighbours."""
-    from oem.correlation import band_count, correlation
-
     if table is None:
         return spectrometer
     if math.prod(spectrometer.design.shape) > _MAX_CORRELATED_VALUES:
         raise InputError("there are too many channels for correlated noise. Bin them, or remove noise.correlation.")
     steps = np.diff(channels.frequency_hz) / (channels.width_hz[1:] + channels.width_hz[:-1]) * 2
     position = np.r_[0, np.cumsum(np.maximum(steps.round(), 1))]
-    lag = np.arange(min(band_count(table.length_channels, table.shape), len(position)))[:, None]
-    distance = position - position[np.maximum(np.arange(len(position)) - lag, 0)]
-    return dataclasses.replace(
-        spectrometer, correlation=np.asarray(correlation(distance, table.length_channels, table.shape))
-    )
+    by_distance = channel_correlations(table, channels)
+    lag = np.arange(min(len(by_distance), len(position)))[:, None]
+    distance = (position - position[np.maximum(np.arange(len(position)) - lag, 0)]).astype(int)
+    return dataclasses.replace(spectrometer, correlation=np.r_[by_distance, 0.0].take(distance, mode="clip"))

@@ -129,6 +129,16 @@ def frequency_variable(band: str, frequency_hz: Float[np.ndarray, " channel"]) -
     return {name: variable(name, frequency_hz, "Hz", "sky frequency of the channel")}
 
 
+def _frequencies(group: Sequence[Prepared], band: str) -> dict[str, Variable]:
+    channels = group[0].spectra[band].channels
+    drifts = [prepared.spectra[band].drift for prepared in group]
+    ((name, first),) = frequency_variable(band, drifts[0].applied(channels)).items()
+    if len(set(drifts)) == 1:
+        return {name: first}
+    each_hz = np.array([drift.applied(channels) for drift in drifts])
+    return {f"{name}_by_time": first._replace(dims=("time", name), values=each_hz)}
+
+
 def _noise_level(group: Sequence[Prepared], band: Band) -> dict[str, Variable]:
     sigmas_k = (prepared.spectra[band.name].sigma_k for prepared in group)
     means_k = [np.nanmean(sigma_k) if np.isfinite(sigma_k).any() else np.nan for sigma_k in sigmas_k]
@@ -145,7 +155,7 @@ def _spectra(group: Sequence[Prepared], band: Band, results: Arrays) -> dict[str
         dims, kept = f"time view {channel_axis}", np.s_[:, : first.geometry.view_count]
     else:
         dims, kept = f"time {channel_axis}", np.s_[:, 0]
-    variables = frequency_variable(band.name, first.spectra[band.name].channels.frequency_hz) if band.sensor else {}
+    variables = _frequencies(group, band.name) if band.sensor else {}
     y_k = np.array([prepared.spectra[band.name].y_k for prepared in group])[kept]
     unit = first.planned.setup.sensor.unit
     variables[variable_name(band.name, "y")] = variable(dims, y_k, "K", "measurement", brightness_unit=unit)

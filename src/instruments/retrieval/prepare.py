@@ -20,7 +20,8 @@ from instruments.planning.planner import Planner
 from instruments.retrieval import estimate
 from instruments.retrieval.programs import Batching, run
 from instruments.retrieval.recovery import Recovered, recover
-from instruments.retrieval.screening import Geometry, Screened, Spectrum, place_of, screen
+from instruments.retrieval.screening import Geometry, Screened, place_of, screen
+from instruments.retrieval.spectra import Spectrum
 from instruments.setups.schema import MAIN
 from instruments.status import Outcome, Rejected
 from rtcore import Atmosphere
@@ -66,7 +67,7 @@ def prepare(
     place = place_of(measurement, setup)
     origin = ""
     try:
-        screened = screen(measurement, setup, planner.channels)
+        screened = screen(measurement, setup, planner.axes)
         air, origin = atmosphere_for(planner, place, air)
         planned = model_for(planner, screened, air, uncertainties)
     except Rejected as error:
@@ -124,6 +125,7 @@ def observation_of(
         views_used=np.float64(geometry.view_count),
         y_k={band.name: _padded(screened.spectra[band.name].y_k, band.views) for band in bands},
         sigma_k={band.name: _padded(screened.spectra[band.name].sigma_k, band.views) for band in bands},
+        drift={band.name: np.array(screened.spectra[band.name].drift) for band in bands if band.receiver},
         known_shift_hz=recovered.remainder_hz[filled] if recovered else None,
         lo_offset_hz=recovered.shift_hz[filled] if recovered else None,
     )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from instruments.retrieval.screening import Spectrum
+from instruments.retrieval.spectra import Spectrum
 from instruments.setups.schema import Recovery
 from instruments.status import Outcome, Rejected
 
@@ -57,7 +57,7 @@ def recover(table: Recovery, spectrum: Spectrum, tangent_m: Float[np.ndarray, " 
     y_k, sigma_k = (
         np.where(inside, np.take_along_axis(values, origin, 1), np.nan) for values in (spectrum.y_k, spectrum.sigma_k)
     )
-    return Recovered(Spectrum(spectrum.channels, y_k, sigma_k), shift_hz, shift_hz - whole_hz)
+    return Recovered(spectrum._replace(y_k=y_k, sigma_k=sigma_k), shift_hz, shift_hz - whole_hz)
 
 
 def _line_of_scan(

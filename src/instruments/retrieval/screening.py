@@ -3,7 +3,7 @@
 What cannot be used raises `Rejected`, which flags that one measurement.
 """
 
-import warnings
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -12,18 +12,16 @@ from jaxtyping import Float, Int
 from instruments.atmospheres.places import Place
 from instruments.atmospheres.source import setup_place
 from instruments.elements.setup import Setup
-from instruments.files.measurement import AIR_TEMPERATURE, BandData, Measurement
+from instruments.files.measurement import AIR_TEMPERATURE, Measurement
 from instruments.planning.views import limb_zenith_deg, setup_zenith_deg
-from instruments.sensor.channels import Channels, measured_channels
-from instruments.sensor.noise import channel_noise_k
+from instruments.retrieval.spectra import Spectrum, spectrum_of
+from instruments.sensor.axes import Axes
 from instruments.setups.schema import MAIN
-from instruments.setups.sensor import MAX_CHANNELS, MAX_VIEWS, Band
+from instruments.setups.sensor import MAX_VIEWS
 from instruments.status import Outcome, Rejected
 from oem import Status
 from rtcore.constants import EARTH_RADIUS_M
-from rtcore.errors import InputError, InputWarning, suggest
-
-_PLAUSIBLE_K = (-900.0, 9000.0)  # beyond these lie fill values and other units
+from rtcore.errors import InputError, suggest
 
 
 class Geometry(NamedTuple):
@@ -39,19 +37,6 @@ class Geometry(NamedTuple):
         return len(self.rows)
 
 
-class Spectrum(NamedTuple):
-    """One band of a measurement, on rising channels. Both arrays are NaN at bad channels."""
-
-    channels: Channels
-    y_k: Float[np.ndarray, "view channel"]
-    sigma_k: Float[np.ndarray, "view channel"]
-
-    @classmethod
-    def blank(cls, channels: Channels, views: int = 1) -> "Spectrum":
-        nothing = np.full((views, len(channels.frequency_hz)), np.nan)
-        return cls(channels, nothing, nothing)
-
-
 class Screened(NamedTuple):
     """A measurement that suits its setup, with nothing left unstated."""
 
@@ -59,11 +44,12 @@ class Screened(NamedTuple):
     spectra: dict[str, Spectrum]  # for every band of the setup
 
 
-def screen(measurement: Measurement, setup: Setup, channels: dict[str, Channels]) -> Screened:
-    """`channels` are the setup's, for each band."""
+def screen(measurement: Measurement, setup: Setup, axes: dict[str, Axes]) -> Screened:
     _check_whole(measurement, setup)
+    if measurement.zenith_deg is not None and (correction_deg := setup.observer.zenith_correction_deg):
+        measurement = dataclasses.replace(measurement, zenith_deg=abs(measurement.zenith_deg + correction_deg))
     geometry = geometry_of(measurement, setup, len(measurement.bands[MAIN].y_k))
-    return Screened(geometry, _spectra_of(measurement, setup, channels, geometry.rows))
+    return Screened(geometry, _spectra_of(measurement, setup, axes, geometry.rows))
 
 
 def stated(value: float, default: float | None) -> float:
@@ -140,70 +126,14 @@ def _check_whole(measurement: Measurement, setup: Setup) -> None:
         raise Rejected(Outcome.INVALID_SPECTRUM, problem)
 
 
-def _spectra_of(
-    measurement: Measurement, setup: Setup, planned: dict[str, Channels], rows: np.ndarray
-) -> dict[str, Spectrum]:
+def _spectra_of(measurement: Measurement, setup: Setup, axes: dict[str, Axes], rows: np.ndarray) -> dict[str, Spectrum]:
     spectra = {}
     for band in setup.bands:
         try:
-            spectra[band.name] = _spectrum(measurement, band, planned[band.name], rows)
+            spectra[band.name] = spectrum_of(measurement, band, axes[band.name], rows)
         except InputError as error:
             where = "" if band.name == MAIN else f"band {band.name}: "
             raise Rejected(Outcome.INVALID_SPECTRUM, f"{where}{error}") from None
     if not np.isfinite(spectra[MAIN].y_k).any():
         raise Rejected(Status.NO_MEASUREMENT, "the spectrum has no good channel. Check its values and its mask.")
     return spectra
-
-
-def _spectrum(measurement: Measurement, band: Band, planned: Channels, rows: np.ndarray) -> Spectrum:
-    data = measurement.bands.get(band.name) or (None if band.sensor else measurement.bands.get(AIR_TEMPERATURE))
-    follows_views = band.sensor is not None and band.zenith_angle_deg is None
-    rows = rows if follows_views else np.zeros(1, int)
-    if data is None or (band.name != MAIN and not np.isfinite(data.y_k).any()):
-        warnings.warn(
-            f"a measurement lacks the band {band.name}, and is retrieved without it.", InputWarning, stacklevel=2
-        )
-        return Spectrum.blank(planned, len(rows))
-    if len(data.y_k) != (len(measurement.bands[MAIN].y_k) if follows_views else 1):
-        raise InputError(f"it has {len(data.y_k)} views, which do not match the setup's. Correct the file.")
-    sigma_k = None if data.sigma_k is None else np.broadcast_to(data.sigma_k, data.y_k.shape)[rows]
-    data = _rising(data._replace(y_k=data.y_k[rows], sigma_k=sigma_k), planned) if band.sensor else data
-    channels = measured_channels(band.sensor, planned, data.frequency_hz, data.width_hz) if band.sensor else planned
-    if data.y_k.shape[1] != len(channels.frequency_hz):
-        raise InputError(
-            f"it has {data.y_k.shape[1]} channels and the setup {len(channels.frequency_hz)}. Give frequencies."
-        )
-    y_k = np.where(np.isfinite(data.y_k), data.y_k, np.nan)
-    low_k, high_k = _PLAUSIBLE_K if band.sensor else (150.0, 350.0)
-    if (implausible := (y_k < low_k) | (y_k > high_k)).any():
-        raise InputError(
-            f"{y_k[implausible][0]:g} is implausible in kelvin. Leave a bad channel empty, or name the unit."
-        )
-    return Spectrum(
-        channels,
-        y_k,
-        channel_noise_k(
-            noise=band.noise,
-            channels=channels,
-            y_k=y_k,
-            stated_k=data.sigma_k,
-            integration_time_s=measurement.integration_time_s,
-        ),
-    )
-
-
-def _rising(data: BandData, planned: Channels) -> BandData:
-    frequency_hz = data.frequency_hz
-    if data.width_hz is not None and not np.all(data.width_hz > 0):
-        raise InputError("a channel's width is missing or not positive. Give every channel one, or none.")
-    if frequency_hz is None:  # the values are in the order in which the setup lists its channels
-        order = planned.order if len(planned.order) == data.y_k.shape[1] else slice(None)
-    elif len(frequency_hz) > MAX_CHANNELS:
-        raise InputError(f"it has over {MAX_CHANNELS} channels, the limit. Bin them.")
-    elif np.all(frequency_hz[1:] > frequency_hz[:-1]) and np.isfinite(frequency_hz[[0, -1]]).all():
-        return data
-    else:
-        order = np.argsort(frequency_hz)
-        if not np.all(np.diff(frequency_hz[order], prepend=0) > 0) or np.isinf(frequency_hz).any():
-            raise InputError("a frequency is missing or repeated. Give each channel its own.")
-    return data.channels(order)

@@ -16,7 +16,8 @@ from instruments.retrieval.estimate import variable_name
 from instruments.retrieval.level2 import frequency_variable
 from instruments.retrieval.prepare import atmosphere_for, model_for, observation_of
 from instruments.retrieval.programs import Batching, run
-from instruments.retrieval.screening import Geometry, Screened, Spectrum
+from instruments.retrieval.screening import Geometry, Screened
+from instruments.retrieval.spectra import Spectrum
 from instruments.sensor.channels import Channels
 from instruments.sensor.noise import channel_noise_k
 from instruments.sensor.spectrometer import Spectrometer
@@ -52,7 +53,9 @@ def simulated(
         )
 
     arrays = {name: values[0, : geometry.view_count] for name, values in results.items()}
-    variables = _conditions(place, geometry)
+    # Level 1 states what the setup's corrections turn into the truth.
+    stated_deg = geometry.zenith_deg - (setup.observer.zenith_correction_deg or 0.0)
+    variables = _conditions(place, geometry._replace(zenith_deg=stated_deg))
     generator = np.random.default_rng(noise_seed)
     for table, band in zip(setup.bands, model.bands):
         channels = planner.channels[band.name]
@@ -89,7 +92,7 @@ def _band(
     follows_views = table.zenith_angle_deg is None
     dims = f"view {channel_axis}" if follows_views else channel_axis
     views = slice(None) if follows_views else 0
-    variables = frequency_variable(table.name, channels.frequency_hz)
+    variables = frequency_variable(table.name, channels.frequency_hz - (table.sensor.frequency_correction_hz or 0.0))
     meaning = "simulated brightness temperature"
     variables[name] = variable(dims, arrays[name][views], "K", meaning, brightness_unit=table.sensor.unit)
     if table.name == MAIN and np.ptp(channels.width_hz):

@@ -1,6 +1,6 @@
 """Channel centres and widths, from the setup or from a level-1 file."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -9,17 +9,25 @@ from instruments.files.curves import read_frequencies_hz
 from instruments.setups.sensor import MAX_CHANNELS, Sensor
 from rtcore.errors import InputError
 
-_SAME_HZ = 1.0
+SAME_HZ = 1.0
 
 
 class Channels(NamedTuple):
     frequency_hz: Float[np.ndarray, " channel"]  # rising
     width_hz: Float[np.ndarray, " channel"]
     order: Int[np.ndarray, " listed"]  # sorts a list that the setup gives for each channel
+    whole_middle_hz: float | None = None  # if these are a part of the band, or bins
+    members: Any = None  # if these are bins: the `Channels` that they average
+    member_counts: Int[np.ndarray, " channel"] | None = None
+
+    @property
+    def unbinned(self) -> "Channels":
+        return self if self.members is None else self.members
 
     @property
     def middle_hz(self) -> float:
-        return float(self.frequency_hz[0] + self.frequency_hz[-1]) / 2
+        """Of the whole band."""
+        return self.whole_middle_hz or float(self.frequency_hz[0] + self.frequency_hz[-1]) / 2
 
     @property
     def span_hz(self) -> float:
@@ -52,13 +60,11 @@ def setup_channels(sensor: Sensor) -> Channels:
 
 
 def measured_channels(
-    sensor: Sensor, planned: Channels, frequency_hz: np.ndarray | None, width_hz: np.ndarray | None
+    sensor: Sensor, planned: Channels, frequency_hz: np.ndarray, width_hz: np.ndarray | None
 ) -> Channels:
     """The channels that a level-1 file states. They override the setup's."""
-    if frequency_hz is None:
-        return planned
     stated_hz = planned.frequency_hz
-    if frequency_hz.shape == stated_hz.shape and abs(frequency_hz - stated_hz).max() < _SAME_HZ:
+    if frequency_hz.shape == stated_hz.shape and abs(frequency_hz - stated_hz).max() < SAME_HZ:
         return planned if width_hz is None else planned._replace(width_hz=width_hz)
     if frequency_hz[0] > stated_hz[-1] * 1.01 or frequency_hz[-1] < stated_hz[0] / 1.01:
         raise InputError(

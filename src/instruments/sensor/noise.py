@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from instruments.sensor import robust
 from instruments.sensor.channels import Channels
+from instruments.sensor.selection import sum_covariance
 from instruments.setups.sensor import Noise, NoiseCorrelation
 from oem.correlation import band_count, correlation
 from rtcore.errors import InputError
@@ -64,6 +65,16 @@ def lag_correlations(table: NoiseCorrelation | None) -> Float[np.ndarray, " lag"
         return np.array([1.0, 0.0, 0.0])
     lags = np.arange(max(3, band_count(table.length_channels, table.shape)), dtype=float)
     return np.asarray(correlation(lags, table.length_channels, table.shape))
+
+
+def channel_correlations(table: NoiseCorrelation | None, channels: Channels) -> Float[np.ndarray, " lag"]:
+    """The same for channels that may be bins. The table describes their members."""
+    of_members = lag_correlations(table)
+    if channels.member_counts is None:
+        return of_members
+    size = int(channels.member_counts.max())
+    covariances = np.array([sum_covariance(of_members, size, apart) for apart in range(len(of_members) // size + 2)])
+    return covariances / covariances[0]
 
 
 def _from_neighbours(

@@ -29,8 +29,13 @@ def as_list(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
+def as_ranges(value: Any) -> Any:
+    return [value] if isinstance(value, list) and value and not isinstance(value[0], list) else value
+
+
 lowered = BeforeValidator(canonical)
 listed = BeforeValidator(as_list)  # a lone value stands for a list of one
+listed_ranges = BeforeValidator(as_ranges)  # and a lone [low, high] for a list of one range
 Number = Annotated[float, BeforeValidator(_no_truth_value)]
 Positive = Annotated[Number, Field(gt=0)]
 Share = Annotated[Number, Field(ge=0, le=1)]

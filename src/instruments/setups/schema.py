@@ -48,6 +48,7 @@ class Observer(Table):
     tangent_altitude_m: Annotated[Numbers, Field(max_length=MAX_VIEWS)] | None = None
     tangent_range_m: Range | None = None
     refraction: bool = False
+    zenith_correction_deg: Annotated[Number, Field(ge=-90, le=90)] | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> "Observer":
@@ -57,6 +58,8 @@ class Observer(Table):
                 f"the tangent altitude {max(self.tangent_altitude_m):g} m is above the sensor, at "
                 f"{self.altitude_m:g} m. Lower it, or give zenith_angle_deg for an upward view."
             )
+        if self.tangent_altitude_m and self.zenith_correction_deg:
+            raise ValueError('zenith_correction_deg is for upward views. Give a limb scan a [[fixed]] "pointing".')
         return self
 
     @property

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from instruments.setups.base import (
     Name,
@@ -14,6 +14,7 @@ from instruments.setups.base import (
     SkyFrequency,
     Table,
     listed,
+    listed_ranges,
     lowered,
 )
 
@@ -21,6 +22,10 @@ MAX_CHANNELS = 1 << 20
 MAX_VIEWS = 500
 ZenithAngle = Annotated[Number, Field(ge=0, le=180)]
 CorrelationShape = Annotated[Literal["exponential", "gaussian", "linear"], lowered]
+FrequencyRange = Annotated[list[SkyFrequency], Field(min_length=2, max_length=2), AfterValidator(sorted)]
+ChannelNumber = Annotated[int, Field(ge=0, strict=True)]
+# One channel, or the first and the last of a run.
+ChannelNumbers = Annotated[list[ChannelNumber], listed, Field(min_length=1, max_length=2), AfterValidator(sorted)]
 
 
 class Channels(Table):
@@ -131,6 +136,11 @@ class Sensor(Table):
     antenna: Antenna | None = None
     window: Window = Field(default_factory=Window)
     loads: Loads = Field(default_factory=Loads)
+    frequency_correction_hz: Number | None = None
+    exclude_channels: Annotated[list[ChannelNumbers], listed] | None = None
+    exclude_hz: Annotated[list[FrequencyRange], listed_ranges] | None = None
+    keep_hz: FrequencyRange | None = None
+    bin: Annotated[int, Field(ge=1, le=MAX_CHANNELS, strict=True)] = 1
 
 
 class NoiseCorrelation(Table):

@@ -1,0 +1,84 @@
+"""The frequency axes that a band has met, so that one that only jitters needs no new plan.
+
+An axis that differs from a known one by a small offset and stretch uses that one's channels. The model is then moved
+by the difference, which is the spectrum's drift.
+"""
+
+import collections
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from instruments.sensor.channels import SAME_HZ, Channels, measured_channels
+from instruments.sensor.selection import Selection, selection_of
+from instruments.setups.schema import BaseSetup
+from instruments.setups.sensor import Sensor
+
+_DRIFT_WIDTHS = 0.25
+_MAX_DRIFT_HZ = 250e3  # the grids leave room for the drift, which around a line costs nodes
+# What an offset and a stretch leave over is dropped if it is rounding, or if it is smooth but tiny.
+_ROUNDING_WIDTHS, _BEND_WIDTHS = 0.15, 0.002
+_KEPT = 12
+
+
+class Drift(NamedTuple):
+    """The stated frequencies minus the planned ones."""
+
+    offset_hz: float = 0.0  # at the middle of the band
+    slope: float = 0.0
+
+    def applied(self, channels: Channels) -> Float[np.ndarray, " channel"]:
+        return channels.frequency_hz + self.offset_hz + self.slope * (channels.frequency_hz - channels.middle_hz)
+
+
+def drift_allowance_hz(setup: BaseSetup, channels: Channels) -> float:
+    """None on a grid of the user's own, which need not leave room for it."""
+    if setup.grids.given("frequency_hz", "frequency_file") or len(channels.frequency_hz) < 3:
+        return 0.0
+    return min(_DRIFT_WIDTHS * float(channels.unbinned.width_hz.min()), _MAX_DRIFT_HZ)
+
+
+class Axes:
+    def __init__(self, setup: BaseSetup, sensor: Sensor | None, channels: Channels) -> None:
+        """`channels` are the setup's own."""
+        self._setup, self._sensor = setup, sensor
+        self.of_setup = selection_of(sensor, channels)
+        # By whether their files stated widths.
+        self._met = {has_widths: collections.deque[Selection](maxlen=_KEPT) for has_widths in (False, True)}
+
+    def matched(self, frequency_hz: np.ndarray | None, width_hz: np.ndarray | None) -> tuple[Selection, Drift]:
+        """For the rising frequencies and the widths that a file states."""
+        if frequency_hz is None or self._sensor is None:
+            return self.of_setup, Drift()
+        has_widths = width_hz is not None
+        for known in (self.of_setup, *self._met[has_widths]):
+            if (drift := self._drift_from(known, frequency_hz, width_hz)) is not None:
+                return known, drift
+        stated = measured_channels(self._sensor, self.of_setup.stated, frequency_hz, width_hz)
+        selection = selection_of(self._sensor, stated)
+        self._met[has_widths].appendleft(selection)
+        return selection, Drift()
+
+    def _drift_from(self, known: Selection, frequency_hz: np.ndarray, width_hz: np.ndarray | None) -> Drift | None:
+        stated = known.stated
+        if frequency_hz.shape != stated.frequency_hz.shape:
+            return None
+        if width_hz is not None and not np.allclose(width_hz, stated.width_hz, rtol=1e-4, atol=0):
+            return None
+        apart_hz = frequency_hz - stated.frequency_hz
+        if abs(apart_hz).max() < SAME_HZ:
+            return Drift()
+        allowance_hz = drift_allowance_hz(self._setup, known.used)
+        if not allowance_hz:
+            return None
+        across_hz = stated.frequency_hz - stated.frequency_hz.mean()
+        slope = float(across_hz @ apart_hz / (across_hz @ across_hz))
+        straight_hz = apart_hz.mean() + slope * across_hz
+        rest = (apart_hz - straight_hz) / stated.width_hz
+        is_rounding = np.mean(np.diff(rest) ** 2) > np.mean(rest**2)
+        if abs(straight_hz).max() > allowance_hz or abs(rest).max() > (
+            _ROUNDING_WIDTHS if is_rounding else _BEND_WIDTHS
+        ):
+            return None
+        return Drift(float(np.interp(known.used.middle_hz, stated.frequency_hz, straight_hz)), slope)
