@@ -1,5 +1,9 @@
-"""What became of a spectrum: the codes of level 2's `status`, and their reasons. Codes under 10 are the solver's."""
+"""What became of a spectrum: the codes of level 2's `status`, and their reasons. Codes under 10 are the solver's.
 
+Doubts about a result that has status 0 are the bits of `quality`.
+"""
+
+import collections
 import enum
 
 import numpy as np
@@ -19,6 +23,19 @@ class Outcome(enum.IntEnum):
     WRONG_LINE_ONLY = 16
 
 
+class Doubt(enum.IntFlag):
+    """The bits of level 2's `quality`."""
+
+    FAR_FROM_PRIOR = 1
+    NEGATIVE_GAS = 2
+    MANY_CHANNELS_LEFT_OUT = 4
+    CALIBRATION_FLAG = 8
+    NO_LINE = 16
+    NOISE_UNDERSTATED = 32
+    LINE_CENTRE_LEFT_OUT = 64
+
+
+DOUBT_NAMES = {int(bit): name.lower() for name, bit in Doubt.__members__.items()}
 STATUS_NAMES = {int(code): code.name.lower() for code in (*Status, *Outcome)}
 EXPLANATIONS = {int(code): code.explanation for code in Status} | {
     Status.CONVERGED: "",
@@ -37,6 +54,18 @@ class Rejected(InputError):
 
 
 _NOT_ATTEMPTED = (Status.NO_MEASUREMENT, Outcome.INVALID_SPECTRUM, Outcome.INVALID_GEOMETRY, Outcome.NO_ATMOSPHERE)
+
+
+def doubt_counts(quality: Int[np.ndarray, " time"]) -> collections.Counter[str]:
+    """How many results have each doubt."""
+    return collections.Counter(
+        name for bits in quality.tolist() for bit, name in DOUBT_NAMES.items() if bits > 0 and bits & bit
+    )
+
+
+def in_words(counts: collections.Counter[str]) -> str:
+    """Such as "3 converged, 1 poor fit"."""
+    return ", ".join(f"{count} {name.replace('_', ' ')}" for name, count in counts.most_common())
 
 
 def attempted(status: Int[np.ndarray, " time"]) -> Bool[np.ndarray, " time"]:

@@ -86,18 +86,7 @@ def iterate(
         linearise, shapes = hoisted(linearise, xa)
     else:
         shapes = linearise(xa + root @ z)
-    rows = jnp.full(options.max_iterations + 1, jnp.nan)
-    history = History(x=jnp.full((len(rows), len(xa)), jnp.nan), cost=rows, damping=rows, step_size=rows)
-    nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    first = Iteration(
-        z=z,
-        x=xa,
-        at_solution=nothing,
-        cost=jnp.array(jnp.inf, float),
-        status=jnp.int32(_RUNNING),
-        iterations=jnp.int32(-1),
-        history=history,
-    )
+    first = unstarted(z=z, xa=xa, shapes=shapes, options=options)
     state = _Loop(best=first, trial_z=z, damping=jnp.zeros(()), finishing=jnp.array(False))
 
     def advance(state: _Loop) -> _Loop:
@@ -109,6 +98,20 @@ def iterate(
     while state.best.status == _RUNNING:
         state = advance(state)
     return state.best
+
+
+def unstarted(*, z: State, xa: State, shapes: Any, options: Options) -> Iteration:
+    """An iteration before its first step. `shapes` are those of a linearisation."""
+    rows = jnp.full(options.max_iterations + 1, jnp.nan)
+    return Iteration(
+        z=z,
+        x=xa,
+        at_solution=jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes),
+        cost=jnp.array(jnp.inf, float),
+        status=jnp.int32(_RUNNING),
+        iterations=jnp.int32(-1),
+        history=History(x=jnp.full((len(rows), len(xa)), jnp.nan), cost=rows, damping=rows, step_size=rows),
+    )
 
 
 @jax.jit(static_argnames="options")

@@ -61,8 +61,9 @@ def _print_budget(mean: Any, name: str) -> None:
     for row, source in enumerate(shown.source.values):
         mismatch = [f"{shown[f'{name}_nonlinearity'].values[row]:.1%}"] if rerun else []
         rows.append([str(source), *(1e6 * shown[f"{name}_error"].values[row]), *mismatch])
-    for term in ("noise", "interference", "parameters", "total", "smoothing", "apriori"):
-        rows.append([term, *(1e6 * shown[f"{name}_error_{term}"].values), *last_blank])
+    for term in ("noise", "ripple", "interference", "parameters", "total", "smoothing", "apriori"):
+        if f"{name}_error_{term}" in shown:
+            rows.append([term, *(1e6 * shown[f"{name}_error_{term}"].values), *last_blank])
     levels = [f"{altitude_m / 1e3:.0f} km" for altitude_m in shown[f"{name}_z"].values]
     print_table([f"{name.upper()}, ppmv", *levels, *last_heading], rows)
 
@@ -108,13 +109,14 @@ def fit(
     setup: SetupArgument,
     level1: Level1,
     parameter: Annotated[
-        list[str], typer.Option("--parameter", "-p", help="Such as o3.sigma, o3.length or noise.sigma.")
+        list[str], typer.Option("--parameter", "-p", help="Such as o3.sigma, o3.length, ripple.sigma or noise.sigma.")
     ],
     output: Annotated[Path | None, typer.Option("--output", "-o", help="Write the fitted setup here.")] = None,
     atmosphere: AtmosphereFiles = None,
     changes: Changes = None,
 ) -> None:
     """Fit sigmas and correlation lengths to many spectra."""
+    from instruments.elements.ripple import RippleEntry
     from instruments.files.atomic import check_output, write_text
     from instruments.files.product import FORMAT_VERSION
     from instruments.setups.load import as_toml
@@ -125,6 +127,11 @@ def fit(
     result = fit_covariances(retrieval_of(setup, changes, atmosphere), level1, parameter)
     rows = [[name, factor, f"{result.relative_errors[name]:.1%}"] for name, factor in result.factors.items()]
     print_table(["parameter", "factor on the setup's value", "uncertain by"], rows)
+    for placed in result.setup.placed_entries():
+        entry = placed.entry
+        if isinstance(entry, RippleEntry) and any(name.startswith(f"{placed.prefix}.") for name in result.factors):
+            values = {"sigma_k": entry.given_sigma and entry.positive_sigmas(1)[0], "length_hz": entry.length_hz}
+            print(f"{placed.label}: " + ", ".join(f"{key} = {value:.3g}" for key, value in values.items() if value))
     print(f"The log likelihood of {result.spectra} spectra rose by {result.gain:.1f}.")
     if output:
         write_text(output, f"# mesoline setup, format version {FORMAT_VERSION}\n{as_toml(result.setup)}")

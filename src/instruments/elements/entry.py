@@ -13,6 +13,8 @@ from jaxtyping import Bool, Float
 from pydantic import Field, SerializerFunctionWrapHandler, model_serializer
 
 from instruments.forward.element import Element
+from instruments.sensor.channels import Channels
+from instruments.sensor.ripple import Knots, Ripple
 from instruments.setups.base import Curve, Name, Table, listed, lowered
 from instruments.setups.schema import MAIN, BaseSetup
 from rtcore import Absorber, Atmosphere, LineList
@@ -38,6 +40,7 @@ class BuildContext:
     absorber: Absorber
     beams: dict[str, Bool[np.ndarray, " beam"]]  # for each band, which of the observer's beams are its
     view_counts: dict[str, int]  # for each band
+    channels: dict[str, Channels]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,6 +75,10 @@ class Entry(Table):
     @abc.abstractmethod
     def build(self, name: str, context: BuildContext) -> Element:
         """The element, with its prior, its effect on the scene and the labels of its outputs."""
+
+    def ripples(self, name: str, context: BuildContext) -> tuple[Ripple, ...]:
+        """If it gives any, a retrieval integrates these out, in place of retrieving its element."""
+        return ()
 
     # Its settings.
 
@@ -153,6 +160,10 @@ class Entry(Table):
         self, frequency_hz: Float[np.ndarray, " channel"]
     ) -> Float[np.ndarray, "channel coefficient"] | None:
         """What each of its coefficients adds to the channels of its band, if it is a baseline."""
+        return None
+
+    def ripple_knots(self, channels: Channels) -> Knots | None:
+        """The spline that it adds to a band with these channels, if it is a ripple."""
         return None
 
     # What release 0.1 promised.

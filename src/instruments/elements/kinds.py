@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from instruments.elements import air, baseline, pointing, receiver, spectroscopy
+from instruments.elements import air, baseline, pointing, receiver, ripple, spectroscopy
 from instruments.elements.entry import Entry
 from instruments.setups.base import canonical
 from rtcore.errors import suggest
@@ -15,6 +15,7 @@ KINDS: dict[str, type[Entry]] = {
     "wind": air.Wind,
     "polynomial-baseline": baseline.PolynomialBaseline,
     "sine-baseline": baseline.SineBaseline,
+    "ripple": ripple.RippleEntry,
     "continuum": air.Continuum,
     "temperature-offset": air.TemperatureOffset,
     "pointing": pointing.PointingOffset,

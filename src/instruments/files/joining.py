@@ -9,6 +9,7 @@ from instruments.files.product import Product, Variable
 
 VIEWS_INSIDE = "coefficient by coefficient, with the views inside"
 _MERGED_ATTRIBUTES = ("line_checksum",)
+_MASK_GAPS = {"good bad": 1, "other outlier": 0}
 _GAPS = {"f": np.nan, "M": np.datetime64("NaT"), "O": ""}
 
 
@@ -89,9 +90,9 @@ class Joiner:
 
 
 def _gap(variable: Variable) -> np.ndarray:
-    """Whole numbers cannot be NaN: a mask of bad channels is filled with 1, and anything else with −1."""
+    """Whole numbers cannot be NaN: a mask of channels is filled with what a missing one has, anything else with −1."""
     dtype = np.dtype(object) if variable.values.dtype.kind == "U" else variable.values.dtype
-    return np.array(_GAPS.get(dtype.kind, 1 if variable.attrs.get("flag_meanings") == "good bad" else -1), dtype)
+    return np.array(_GAPS.get(dtype.kind, _MASK_GAPS.get(variable.attrs.get("flag_meanings", ""), -1)), dtype)
 
 
 def joined(parts: Sequence[Product]) -> Product:

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from instruments.forward.bands import Band
 from instruments.forward.element import Element, applied_at_apriori
 from instruments.forward.scene import Scene
+from instruments.sensor.ripple import Ripple, RippleCovariance
 from instruments.setups.schema import MAIN
 from oem.iteration import Options
 from rtcore import Absorber, Atmosphere, Observer, Sky, brightness_k
@@ -33,6 +34,7 @@ class Observation:
     drift: dict[str, Float[Array, " 2"]]  # by band: the offset in Hz and the slope of its stated frequencies
     known_shift_hz: Float[Array, " view"] | None = None
     lo_offset_hz: Float[Array, " view"] | None = None
+    ripples: dict[str, RippleCovariance] | None = None  # by band, if they are known and not to be searched for
 
 
 @record
@@ -46,7 +48,9 @@ class Model:
     fixed: tuple[Element, ...]
     uncertain: tuple[Element, ...]
     retrieved: tuple[Element, ...]
+    ripples: tuple[Ripple, ...]
     tolerance: Scalar
+    apriori_change: Scalar  # the share by which an error budget raises each gas's a priori
     unit: str = static()
     options: Options = static()
     fold_uncertainties: bool = static()

@@ -18,6 +18,7 @@ from instruments.sensor.axes import drift_allowance_hz
 from instruments.sensor.channels import Channels
 from instruments.sensor.receiver import Receiver
 from instruments.sensor.responses import Response, channel_response
+from instruments.sensor.ripple import Knots
 from instruments.sensor.spectrometer import Spectrometer
 from instruments.sensor.tiles import TiledMatrix, TileGroup
 from instruments.setups import sensor as tables
@@ -160,9 +161,22 @@ def _baselines(
     return baselines
 
 
+def _splines(draft: BandDraft, entries: Sequence[PlacedEntry], role: str) -> dict[str, Knots]:
+    splines = {}
+    for placed in entries:
+        if draft.table.name in placed.entry.band_names and placed.role == role:
+            with placed.blamed():
+                knots = placed.entry.ripple_knots(draft.channels)
+            if knots is not None:
+                splines[placed.element_name] = knots
+    return splines
+
+
 def _spectrometer(draft: BandDraft, plan: SkyPlan, setup: Setup, entries: Sequence[PlacedEntry]) -> Spectrometer:
     response, demand = draft.response, draft.demand
     baselines = _baselines(draft, entries)
+    splines = _splines(draft, entries, "uncertainty")
+    ripple = next(iter(_splines(draft, entries, "retrieve").values()), None)
     sky_hz = np.asarray(plan.grid.frequency_hz)
     linear = setup.grids.interpolation == "linear"
     sampled_gain = response.gain(response.edges + 0.1 * np.diff(response.edges).min())  # stands for the function
@@ -170,7 +184,7 @@ def _spectrometer(draft: BandDraft, plan: SkyPlan, setup: Setup, entries: Sequen
         [draft.channels.frequency_hz, draft.channels.unbinned.frequency_hz],
         [response.edges, sampled_gain, response.scale_hz],
         [demand.runs_hz, np.array(demand.paths), demand.log_widths],
-        [sky_hz, linear, baselines, code_digest("instruments")],
+        [sky_hz, linear, baselines, str([splines, ripple]), code_digest("instruments")],
     ]
     build = functools.partial(
         plan_spectrometer,
@@ -180,5 +194,7 @@ def _spectrometer(draft: BandDraft, plan: SkyPlan, setup: Setup, entries: Sequen
         sky_hz=sky_hz,
         linear=linear,
         baselines=baselines,
+        splines=splines,
+        ripple=ripple,
     )
     return with_noise_correlation(cached("spectrometer", key, build), draft.channels, draft.table.noise.correlation)

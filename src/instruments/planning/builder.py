@@ -1,6 +1,7 @@
 """Planning a model, step by step: what the bands ask of the sky, the lines, the grids, the bands, the elements."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 
 import jax
@@ -57,7 +58,11 @@ def plan_model(
     plan = sky_plan(setup, sky, windows, entries)
 
     bands = plan_bands(setup=setup, drafts=drafts, sky=sky, plan=plan, view_count=view_count, entries=entries)
-    context = _build_context(setup, air, spectroscopy, bands)
+    context = _build_context(setup=setup, air=air, spectroscopy=spectroscopy, bands=bands, channels=channels)
+    ripples = {
+        placed.place: placed.entry.ripples(placed.prefix, context) for placed in entries if placed.role == "retrieve"
+    }
+    in_state = [placed for placed in entries if not ripples.get(placed.place)]
     model = Model(
         plan=plan,
         absorber=spectroscopy.absorber,
@@ -65,8 +70,10 @@ def plan_model(
         bands=bands,
         fixed=_elements(entries, "fixed", context),
         uncertain=_elements(entries, "uncertainty", context),
-        retrieved=(*_elements(entries, "retrieve", context), *user_elements),
+        retrieved=(*_elements(in_state, "retrieve", context), *user_elements),
+        ripples=tuple(itertools.chain(*ripples.values())),
         tolerance=setup.solver.tolerance,
+        apriori_change=setup.errors.apriori_change,
         unit=setup.sensor.unit,
         options=Options(setup.solver.method, setup.solver.max_iterations),
         fold_uncertainties=setup.solver.fold_uncertainties,
@@ -91,7 +98,9 @@ def _acting_entries(setup: Setup, uncertainties: bool) -> list[PlacedEntry]:
     return [placed for placed in entries if placed.role != "fixed" or placed.entry.acts_when_fixed]
 
 
-def _build_context(setup: Setup, air: Atmosphere, spectroscopy: Spectroscopy, bands: Sequence[Band]) -> BuildContext:
+def _build_context(
+    *, setup: Setup, air: Atmosphere, spectroscopy: Spectroscopy, bands: Sequence[Band], channels: dict[str, Channels]
+) -> BuildContext:
     pointings = {band.name: band.pointing for band in bands if band.pointing}
     band_of_beam = np.repeat(list(pointings), [pointing.beam_count for pointing in pointings.values()])
     return BuildContext(
@@ -101,6 +110,7 @@ def _build_context(setup: Setup, air: Atmosphere, spectroscopy: Spectroscopy, ba
         absorber=spectroscopy.absorber,
         beams={name: band_of_beam == name for name in pointings},
         view_counts={name: pointing.views for name, pointing in pointings.items()},
+        channels=channels,
     )
 
 

@@ -12,6 +12,7 @@ from instruments.sensor.channels import Channels
 from instruments.sensor.noise import channel_correlations
 from instruments.sensor.receiver import Receiver
 from instruments.sensor.responses import Response
+from instruments.sensor.ripple import Knots
 from instruments.sensor.spectrometer import Spectrometer, has_few_channels
 from instruments.sensor.tiles import TiledMatrix
 from instruments.sensor.weights import channel_weights
@@ -109,8 +110,13 @@ def plan_spectrometer(
     sky_hz: Float[np.ndarray, " frequency"],
     linear: bool,
     baselines: dict[str, Float[np.ndarray, "member _coefficient"]],
+    splines: dict[str, Knots],
+    ripple: Knots | None,
 ) -> Spectrometer:
-    """Nodes that follow the sky's grid `sky_hz` along every path, and the map from them to the channels."""
+    """Nodes that follow the sky's grid `sky_hz` along every path, and the map from them to the channels.
+
+    `splines` are further baselines. The knots of the `ripple` come last, and are no part of the signal.
+    """
     from scipy import sparse
 
     blur_hz = response.blur_hz * math.exp(demand.log_widths.min())
@@ -128,20 +134,22 @@ def plan_spectrometer(
         )
     widened = [response._replace(scale_hz=response.scale_hz * math.exp(log)) for log in demand.log_widths]
     blocks = [channel_weights(pieces, channels.unbinned.frequency_hz, one, 1 if linear else 3) for one in widened]
-    design = sparse.hstack([*blocks, *map(sparse.csr_array, baselines.values())], format="csr")
+    spline_blocks = [knots.columns(channels.unbinned.frequency_hz) for knots in (*splines.values(), ripple) if knots]
+    design = sparse.hstack([*blocks, *map(sparse.csr_array, baselines.values()), *spline_blocks], format="csr")
     if (counts := channels.member_counts) is not None:
         members = np.arange(counts.sum())
         design = sparse.csr_array((np.repeat(1 / counts, counts), members, np.r_[0, np.cumsum(counts)])) @ design
     flat = np.zeros(design.shape[1])
     flat[len(blocks) // 2 * len(nodes_hz) :][: len(nodes_hz)] = 1
-    tiles = TiledMatrix.of(design, _LOW_TILE if has_few_channels(design.shape) else _TALL_TILE)
+    tiles = TiledMatrix.of(design, _LOW_TILE if has_few_channels(design.shape) and not ripple else _TALL_TILE)
     return Spectrometer(
         nodes_hz=nodes_hz,
         design=tiles,
         flat=flat,
         log_widths=demand.log_widths,
         correlation=None,
-        baselines=tuple(baselines),
+        baselines=(*baselines, *splines),
+        ripple_knots=ripple.size if ripple else 0,
     )
 
 

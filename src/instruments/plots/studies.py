@@ -44,6 +44,7 @@ def budget_figure(data: Any, gas: str | None, index: int) -> Figure:
         sources.set(title=title, xlabel="Change (ppmv)", ylabel="Altitude (km)", ylim=altitude_km[[0, -1]])
         for term, colour, mark in [
             ("noise", BLUE, "-"),
+            *[("ripple", BLUE, "--")] * (f"{name}_error_ripple" in seen),
             ("interference", GREEN, "-"),
             ("parameters", RED, "-"),
             ("total", "k", "-"),

@@ -16,7 +16,8 @@ from instruments.files.level1 import measurements_of
 from instruments.files.measurement import Measurement
 from instruments.files.times import as_time
 from instruments.forward.element import Element
-from instruments.retrieval import screening
+from instruments.retrieval import estimate, screening
+from instruments.retrieval.checks.rounds import checked
 from instruments.retrieval.pipeline import Atmospheres, Pipeline, require_attempt
 from instruments.retrieval.prepare import Prepared
 from instruments.retrieval.programs import Batching
@@ -134,6 +135,8 @@ class Retrieval:
         (prepared,) = next(self.pipeline.prepared(first, atmospheres=atmosphere))
         if not isinstance(prepared, Prepared) or prepared.rejection:
             raise InputError(f"{prepared.measurement.source}: {prepared.rejection}")
+        if prepared.planned.setup.checks.bad_channels or prepared.planned.model.ripples:
+            prepared = checked(estimate.retrieve_with_fits, [prepared], Batching()).settled(0)
         return Stages(prepared.planned.model, prepared.observation)
 
 

@@ -12,7 +12,10 @@ from instruments.forward.element import Solution, applied, applied_at_apriori
 from instruments.forward.jacobian import signals_and_jacobian
 from instruments.forward.model import Model, Observation, Signals
 from instruments.forward.scene import Scene
+from instruments.retrieval.checks.state import examined
 from instruments.retrieval.problem import Prior, Problem
+from instruments.retrieval.ripple.outputs import covariance_arrays
+from instruments.retrieval.ripple.rounds import solved
 from instruments.setups.schema import MAIN
 from instruments.status import Outcome
 from oem import Status
@@ -21,6 +24,7 @@ from oem.iteration import Iteration
 from rtcore.arrays import Array
 
 Results = dict[str, Array]
+EXPLAINED, LINE = "y_explained", "y_line"  # of each band, for the checks; see `checks/state.py`
 
 
 def variable_name(band: str, name: str) -> str:
@@ -36,14 +40,13 @@ def retrieve_with_fits(model: Model, observation: Observation) -> Results:
 
 
 def _retrieve(model: Model, observation: Observation, fits: bool) -> Results:
-    problem = Problem(model, observation)
-    done = problem.solve()
+    problem, done = solved(Problem(model, observation))
     results = results_of(problem, done, posterior(problem.prior.root, done.at_solution.information))
-    return results | _fits(model, done.at_solution.extra) if fits else results
+    return results | _fits(problem, done.at_solution.extra.signals) if fits else results
 
 
 def results_of(problem: Problem, done: Iteration, errors: Posterior) -> Results:
-    """The diagnostics of the whole state, and each element's outputs."""
+    """The diagnostics of the whole state, each element's outputs, and what the checks need."""
     elements, prior = problem.model.retrieved, problem.prior
     states = prior.split(done.x)
     in_range = jnp.array([element.in_range(x) for element, x in zip(elements, states)]).all()
@@ -66,15 +69,26 @@ def results_of(problem: Problem, done: Iteration, errors: Posterior) -> Results:
     )
     for element, span in zip(elements, prior.spans):
         results |= {f"{element.name}_{key}": values for key, values in element.output_arrays(solution, span).items()}
-    return results
+    for ripple in problem.model.ripples:
+        results |= covariance_arrays(ripple, problem.ripples[ripple.band].covariance)
+    checks = examined(problem, done, solution)
+    results |= {variable_name(band, EXPLAINED): values for band, values in checks.explained_k.items()}
+    results |= {variable_name(band, LINE): values for band, values in checks.line_k.items()}
+    results |= {f"{gas}_line_frequency": line_hz for gas, line_hz in checks.line_hz.items()}
+    return results | {"doubts": checks.doubts}
 
 
-def _fits(model: Model, signals: Signals) -> Results:
-    results = {}
-    for band in model.bands:
-        results[variable_name(band.name, "yf")] = band.spectrometer.channels_k(signals[band.name])
-        if band.name == MAIN or band.spectrometer.baselines:
-            results[variable_name(band.name, "y_baseline")] = band.spectrometer.baseline_k(signals[band.name])
+def _fits(problem: Problem, signals: Signals) -> Results:
+    results: Results = {}
+    for band in problem.model.bands:
+        spectrometer, signal = band.spectrometer, signals[band.name]
+        fits = {"yf": spectrometer.channels_k(signal)}
+        if band.name == MAIN or spectrometer.baselines or spectrometer.ripple_knots:
+            fits["y_baseline"] = spectrometer.baseline_k(signal)
+        if spectrometer.ripple_knots:
+            ripple_k = spectrometer.channels_k(jnp.zeros_like(signal), problem.ripple_k(band, signal))
+            fits = {name: values + ripple_k for name, values in fits.items()} | {"y_ripple": ripple_k}
+        results |= {variable_name(band.name, name): values for name, values in fits.items()}
     return results
 
 

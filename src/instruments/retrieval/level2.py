@@ -5,16 +5,19 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
+from instruments.elements.air import gas_profiles
 from instruments.elements.setup import Setup
 from instruments.files.joining import VIEWS_INSIDE, joined
 from instruments.files.product import Product, Variable, time_variable, variable
 from instruments.forward.element import Element
+from instruments.retrieval.checks.rounds import Checked, Judgement
 from instruments.retrieval.estimate import variable_name
 from instruments.retrieval.prepare import Prepared, Unusable
+from instruments.retrieval.ripple.outputs import covariance_in, ripple_variables
 from instruments.retrieval.screening import stated
-from instruments.setups.schema import MAIN
 from instruments.setups.sensor import Band
-from instruments.status import EXPLANATIONS, STATUS_NAMES, Outcome
+from instruments.status import DOUBT_NAMES, EXPLANATIONS, STATUS_NAMES, Doubt, Outcome
+from rtcore.arrays import Array
 
 Arrays = Mapping[str, np.ndarray]  # each with one row for each measurement
 _OF_THE_WHOLE = {
@@ -22,24 +25,37 @@ _OF_THE_WHOLE = {
     "dof": "degrees of freedom for signal of the whole state",
     "information_bits": "Shannon information content in bits",
 }
+_FITS = {"yf": "fit, with its baseline", "y_baseline": "fitted baseline, with any ripple", "y_ripple": "fitted ripple"}
 
 
-def level2_of(group: Sequence[Prepared], results: Arrays, spectra: bool) -> Product:
+def level2_of(checked: Checked, spectra: bool) -> Product:
     """For measurements that share a planned model and a number of views."""
+    group, judgements = checked.group, checked.judgements
     planned = group[0].planned
     setup = planned.setup
     rejected = np.array([prepared.rejection is not None for prepared in group])
-    results = {name: _blanked(values, rejected) for name, values in results.items()}
+    results = {name: _blanked(values, rejected) for name, values in checked.results.items()}
     status = np.array(results["status"], "i4")
+    status[(status == 0) & [bool(judgement.fault) for judgement in judgements]] = Outcome.POOR_FIT
     if setup.solver.max_cost:
         status[(status == 0) & (results["cost"] > setup.solver.max_cost)] = Outcome.POOR_FIT
-    variables = _circumstances(group, setup) | _outcome(group, status, results) | _views(group, setup)
+    variables = _circumstances(group, setup) | _outcome(group, status, results, judgements) | _views(group, setup)
+    noise_factors = {}
+    for ripple in planned.model.ripples:
+        variables |= ripple_variables(ripple, results)
+        noise_factors[ripple.band] = covariance_in(results, ripple).noise_factor
     for band in setup.bands:
-        variables |= _noise_level(group, band)
+        variables |= _noise_level(group, band, noise_factors.get(band.name, 1.0))
+        if band.sensor:
+            counts = np.array([np.count_nonzero(prepared.outliers(band.name)) for prepared in group], "i4")
+            variables[variable_name(band.name, "outlier_count")] = variable("time", counts, "1", "channels found bad")
         if spectra:
             variables |= _spectra(group, band, results)
     for element in planned.model.retrieved:
         variables |= _element(element, results, model_views=planned.view_count, views=group[0].geometry.view_count)
+    for gas in gas_profiles(planned.model.retrieved):
+        name = f"{gas.name}_line_frequency"
+        variables[name] = variable("time", results[name], "Hz", f"{gas.name}: where it adds most to the spectrum")
     return Product(variables | _calibration_flags(group), {"line_checksum": planned.line_checksum})
 
 
@@ -47,7 +63,12 @@ def level2_without_results(group: Sequence[Prepared | Unusable], setup: Setup) -
     """For measurements that were all rejected."""
     status = np.zeros(len(group), "i4")
     blanks = {"iterations": np.zeros(len(group))} | {name: np.full(len(group), np.nan) for name in _OF_THE_WHOLE}
-    return Product(_circumstances(group, setup) | _outcome(group, status, blanks) | _calibration_flags(group), {})
+    return Product(
+        _circumstances(group, setup)
+        | _outcome(group, status, blanks, [Judgement("", Doubt(0))] * len(group))
+        | _calibration_flags(group),
+        {},
+    )
 
 
 def _blanked(
@@ -76,20 +97,36 @@ def _circumstances(group: Sequence[Prepared | Unusable], setup: Setup) -> dict[s
 
 
 def _outcome(
-    group: Sequence[Prepared | Unusable], solver_status: Int[np.ndarray, " time"], results: Arrays
+    group: Sequence[Prepared | Unusable],
+    solver_status: Int[np.ndarray, " time"],
+    results: Arrays,
+    judgements: Sequence[Judgement],
 ) -> dict[str, Variable]:
     """A rejection takes the place of what the solver said."""
     status = [
         member.rejection.status if member.rejection else code for member, code in zip(group, solver_status.tolist())
     ]
-    reasons = [str(member.rejection or EXPLANATIONS[code]) for member, code in zip(group, status)]
+    reasons = [
+        str(member.rejection or _reason(code, judgement.fault))
+        for member, code, judgement in zip(group, status, judgements)
+    ]
+    doubts = [0 if member.rejection else int(judgement.doubts) for member, judgement in zip(group, judgements)]
+    bits = {"flag_masks": np.array(list(DOUBT_NAMES), "i4"), "flag_meanings": " ".join(DOUBT_NAMES.values())}
     flags = {"flag_values": np.array(list(STATUS_NAMES), "i4"), "flag_meanings": " ".join(STATUS_NAMES.values())}
     return {
         "status": variable("time", np.array(status, "i4"), None, "how the retrieval ended", **flags),
         "reason": variable("time", reasons, None, "why the status is not 0"),
+        "quality": variable("time", np.array(doubts, "i4"), None, "doubts about the result; 0 is none", **bits),
         "iterations": variable("time", np.array(results["iterations"], "i4"), "1", "steps tried"),
         **{name: variable("time", results[name], "1", meaning) for name, meaning in _OF_THE_WHOLE.items()},
     }
+
+
+def _reason(status: int, fault: str) -> str:
+    """What is wrong with the residual is often also why the solver failed."""
+    if status == Outcome.POOR_FIT:
+        return fault or EXPLANATIONS[status]
+    return f"{EXPLANATIONS[status]} The fit is also poor: {fault}" if fault else EXPLANATIONS[status]
 
 
 def _calibration_flags(group: Sequence[Prepared | Unusable]) -> dict[str, Variable]:
@@ -139,10 +176,14 @@ def _frequencies(group: Sequence[Prepared], band: str) -> dict[str, Variable]:
     return {f"{name}_by_time": first._replace(dims=("time", name), values=each_hz)}
 
 
-def _noise_level(group: Sequence[Prepared], band: Band) -> dict[str, Variable]:
+def _noise_level(group: Sequence[Prepared], band: Band, factor: Float[Array, " time"] | float) -> dict[str, Variable]:
     sigmas_k = (prepared.spectra[band.name].sigma_k for prepared in group)
     means_k = [np.nanmean(sigma_k) if np.isfinite(sigma_k).any() else np.nan for sigma_k in sigmas_k]
-    return {variable_name(band.name, "noise_level"): variable("time", means_k, "K", "mean noise of a channel")}
+    return {
+        variable_name(band.name, "noise_level"): variable(
+            "time", factor * np.array(means_k), "K", "mean noise of a channel"
+        )
+    }
 
 
 def _spectra(group: Sequence[Prepared], band: Band, results: Arrays) -> dict[str, Variable]:
@@ -156,15 +197,20 @@ def _spectra(group: Sequence[Prepared], band: Band, results: Arrays) -> dict[str
     else:
         dims, kept = f"time {channel_axis}", np.s_[:, 0]
     variables = _frequencies(group, band.name) if band.sensor else {}
-    y_k = np.array([prepared.spectra[band.name].y_k for prepared in group])[kept]
+    y_k = np.array([prepared.observation.y_k[band.name] for prepared in group])[kept]
     unit = first.planned.setup.sensor.unit
     variables[variable_name(band.name, "y")] = variable(dims, y_k, "K", "measurement", brightness_unit=unit)
-    for name, meaning in [("yf", "fit, with its baseline"), ("y_baseline", "fitted baseline")]:
+    for name, meaning in _FITS.items():
         if (key := variable_name(band.name, name)) in results:
             variables[key] = variable(dims, results[key][kept], "K", meaning)
-    if band.name == MAIN:
-        flags = {"flag_values": np.array([0, 1], "i1"), "flag_meanings": "good bad"}
-        variables["bad_channels"] = variable(dims, np.isnan(y_k).astype("i1"), None, "channels left out", **flags)
+    if band.sensor:
+        outliers = np.array([prepared.outliers(band.name) for prepared in group])[kept]
+        for name, mask, meaning, words in [
+            ("bad_channels", np.isnan(y_k), "channels left out", "good bad"),
+            ("outlier_channels", outliers, "channels left out because they were found bad", "other outlier"),
+        ]:
+            flags = {"flag_values": np.array([0, 1], "i1"), "flag_meanings": words}
+            variables[variable_name(band.name, name)] = variable(dims, mask.astype("i1"), None, meaning, **flags)
     return variables
 
 

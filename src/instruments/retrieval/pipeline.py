@@ -17,9 +17,10 @@ from instruments.files.product import Product, stamp
 from instruments.forward.element import Element
 from instruments.planning.planner import Planner
 from instruments.retrieval import estimate
+from instruments.retrieval.checks.rounds import checked
 from instruments.retrieval.level2 import level2_of, level2_without_results
 from instruments.retrieval.prepare import Prepared, Unusable, prepare
-from instruments.retrieval.programs import Batching, run
+from instruments.retrieval.programs import Batching
 from instruments.retrieval.screening import place_of
 from instruments.retrieval.simulation import simulated
 from instruments.setups.load import active_periods, as_toml, with_periods
@@ -78,9 +79,7 @@ class Pipeline:
         function = estimate.retrieve_with_fits if spectra else estimate.retrieve_without_fits
 
         def retrieved(group: list[Prepared]) -> Product:
-            observations = [prepared.observation for prepared in group]
-            results = run(function, group[0].planned.model, observations, batching or Batching())
-            return level2_of(group, results, spectra)
+            return level2_of(checked(function, group, batching or Batching()), spectra)
 
         chunks = self.prepared(level1, atmospheres=atmospheres)
         return self.processed(chunks, retrieved, kind="level2", title="Profiles retrieved from microwave spectra")

@@ -5,10 +5,11 @@ A measurement becomes `Screened`, and then `Prepared`. One that fails on the way
 
 import dataclasses
 from collections.abc import Hashable
+from typing import TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from instruments.atmospheres.places import Place
 from instruments.atmospheres.source import with_troposphere
@@ -18,6 +19,8 @@ from instruments.forward.model import Observation
 from instruments.planning.planned import PlannedModel
 from instruments.planning.planner import Planner
 from instruments.retrieval import estimate
+from instruments.retrieval.checks.outliers import LEAST_CHANNELS
+from instruments.retrieval.checks.suspects import suspects
 from instruments.retrieval.programs import Batching, run
 from instruments.retrieval.recovery import Recovered, recover
 from instruments.retrieval.screening import Geometry, Screened, place_of, screen
@@ -26,6 +29,8 @@ from instruments.setups.schema import MAIN
 from instruments.status import Outcome, Rejected
 from rtcore import Atmosphere
 from rtcore.errors import InputError
+
+Masks: TypeAlias = dict[str, Bool[np.ndarray, "_view _channel"]]  # by band
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +43,9 @@ class Prepared:
     spectra: dict[str, Spectrum]  # by band
     atmosphere_origin: str
     planned: PlannedModel
-    observation: Observation
+    observation: Observation  # without the channels that are left out
+    suspects: Masks
+    left_out: Masks  # by the search for bad channels. At first, the suspects.
     recovered_shift_hz: Float[np.ndarray, " view"] | None  # if the setup has [recovery]
     # A late failure. It still runs with its group, so that level 2 shows its spectrum; its results are blanked.
     rejection: Rejected | None
@@ -47,6 +54,21 @@ class Prepared:
     def group_key(self) -> Hashable:
         """Equal for measurements that share a compiled program and the shapes of their results."""
         return self.planned, self.geometry.view_count, jax.tree.structure(self.observation)
+
+    def leaving_out(self, masks: Masks) -> "Prepared":
+        y_k, sigma_k = dict(self.observation.y_k), dict(self.observation.sigma_k)
+        for band, mask in masks.items():
+            if mask.any() or self.left_out[band].any():
+                spectrum, views = self.spectra[band], len(y_k[band])
+                y_k[band] = _padded(np.where(mask, np.nan, spectrum.y_k), views)
+                sigma_k[band] = _padded(np.where(mask, np.nan, spectrum.sigma_k), views)
+        observation = dataclasses.replace(self.observation, y_k=y_k, sigma_k=sigma_k)
+        return dataclasses.replace(self, observation=observation, left_out=masks)
+
+    def outliers(self, band: str) -> Bool[np.ndarray, "view channel"]:
+        """The channels that have a value, and were found bad."""
+        wild = self.spectra[band].wild
+        return self.left_out[band] if wild is None else self.left_out[band] | wild
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,6 +100,7 @@ def prepare(
     recovered, rejection = _recovered(screened, setup)
     if recovered:
         screened = screened._replace(spectra=screened.spectra | {MAIN: recovered.spectrum})
+    masks = {band: _suspects_in(spectrum, setup) for band, spectrum in screened.spectra.items()}
     prepared = Prepared(
         measurement=measurement,
         place=place,
@@ -86,9 +109,11 @@ def prepare(
         atmosphere_origin=origin,
         planned=planned,
         observation=observation_of(screened, planned, air, recovered),
+        suspects=masks,
+        left_out=masks,
         recovered_shift_hz=recovered.shift_hz if recovered else None,
         rejection=rejection,
-    )
+    ).leaving_out(masks)
     return _with_best_troposphere(prepared, planner, air) if setup.atmosphere.troposphere_set else prepared
 
 
@@ -136,13 +161,19 @@ def _padded(values: Float[np.ndarray, "measured channel"], views: int) -> Float[
     return np.r_[values, np.full((missing, values.shape[1]), np.nan)] if missing else values
 
 
+def _suspects_in(spectrum: Spectrum, setup: Setup) -> Bool[np.ndarray, "view channel"]:
+    if not setup.checks.bad_channels or spectrum.y_k.shape[1] < LEAST_CHANNELS:
+        return np.zeros(spectrum.y_k.shape, bool)
+    return np.array([suspects(y_k, sigma_k) for y_k, sigma_k in zip(spectrum.y_k, spectrum.sigma_k)])
+
+
 def _recovered(screened: Screened, setup: Setup) -> tuple[Recovered | None, Rejected | None]:
     """A limb scan with its line put back, if the setup asks for that. If it fails, the shifts are NaN."""
     spectrum, tangent_m = screened.spectra[MAIN], screened.geometry.tangent_m
     if setup.recovery is None or tangent_m is None:
         return None, None
     try:
-        return recover(setup.recovery, spectrum, tangent_m), None
+        return recover(setup.recovery, spectrum, tangent_m, _suspects_in(spectrum, setup)), None
     except Rejected as error:
         unknown_hz = np.full(len(tangent_m), np.nan)
         return Recovered(spectrum, shift_hz=unknown_hz, remainder_hz=unknown_hz), error.with_traceback(None)

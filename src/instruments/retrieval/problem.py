@@ -3,18 +3,23 @@
 All of it is JAX, and runs inside the compiled functions of `estimate.py` and of the workbench.
 """
 
+import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag, solve_triangular
 from jaxtyping import Float, Int
 
+from instruments.forward.bands import Band
 from instruments.forward.element import Element, applied, covariance_root
-from instruments.forward.jacobian import signals_and_jacobian, spans_of
-from instruments.forward.model import Model, Observation
+from instruments.forward.jacobian import Jacobians, signals_and_jacobian, spans_of
+from instruments.forward.model import Model, Observation, Signals
 from instruments.forward.scene import Scene
-from oem.iteration import Iteration, Linearisation, iterate
+from instruments.retrieval.ripple.folding import Folded
+from instruments.sensor.spectrometer import Comparison, NormalEquations, Signal, SignalJacobian, Weighted
+from oem.iteration import Iteration, Linearisation, iterate, unstarted
 from rtcore.arrays import Array, Scalar, add_up
 
 
@@ -37,8 +42,18 @@ class Prior(NamedTuple):
         return [x[span] for span in self.spans]
 
 
+class Fit(NamedTuple):
+    """The model at a state. If uncertain parameters are folded into the noise, the Jacobians cover them too."""
+
+    signals: Signals
+    jacobians: Jacobians
+
+
 class Problem:
-    """A model and an observation. Uncertain parameters are measured in sigmas along their error patterns."""
+    """A model and an observation. Uncertain parameters are measured in sigmas along their error patterns.
+
+    A model with ripple can be solved only `with_ripples`; `ripple/rounds.py` finds them.
+    """
 
     def __init__(
         self, model: Model, observation: Observation, parameter_sigmas: Float[Array, " pattern"] | None = None
@@ -51,10 +66,29 @@ class Problem:
         sizes = [patterns.shape[1] for patterns in self.patterns]
         sigmas = jnp.zeros(sum(sizes)) if parameter_sigmas is None else parameter_sigmas
         self.parameters = [sigmas[span] for span in spans_of(sizes)]
-        self.normal_equations = {
-            band.name: band.spectrometer.normal_equations(observation.y_k[band.name], observation.sigma_k[band.name])
-            for band in model.bands
-        }
+        self.ripples: dict[str, Folded] = {}  # by band
+        self.equations_with_knots: dict[str, NormalEquations] = {}  # of the bands with ripple
+        self._comparisons: dict[str, NormalEquations | Weighted] = {}
+        for band in model.bands:
+            measured = observation.y_k[band.name], observation.sigma_k[band.name]
+            if band.spectrometer.ripple_knots:
+                self.equations_with_knots[band.name] = band.spectrometer.normal_equations(*measured)
+            else:
+                self._comparisons[band.name] = band.spectrometer.comparison(*measured)
+
+    def with_ripples(self, ripples: dict[str, Folded]) -> "Problem":
+        problem = copy.copy(self)
+        problem.ripples = ripples
+        return problem
+
+    def compared(self, band: Band, signal: Signal, jacobian: SignalJacobian) -> Comparison:
+        """χ², KᵀS⁻¹(y − F) and KᵀS⁻¹K of one band, where S covers its noise and its ripple."""
+        with_ripple = self.ripples.get(band.name)
+        comparison = with_ripple.equations if with_ripple else self._comparisons[band.name]
+        return comparison.compared(band.spectrometer, signal, jacobian)
+
+    def ripple_k(self, band: Band, signal: Signal) -> Float[Array, "view knot"] | None:
+        return self.ripples[band.name].knots_k(signal) if band.name in self.ripples else None
 
     def span_of(self, element: Element) -> slice:
         return self.prior.spans[self.model.retrieved.index(element)]
@@ -78,17 +112,12 @@ class Problem:
             return self.scene_at(free[:count], free[count:] if with_parameters else None)
 
         free = states + self.parameters if with_parameters else states
-        signals, jacobians = signals_and_jacobian(self.model, scene_at, free)
-        by_band = [
-            self.normal_equations[band.name].compared(band.spectrometer, signals[band.name], jacobians[band.name])
-            for band in self.model.bands
-        ]
-        misfit, gradient, information = map(add_up, zip(*by_band))
-        return Linearisation(misfit=misfit, gradient=gradient, information=information, extra=signals)
+        fit = Fit(*signals_and_jacobian(self.model, scene_at, free))
+        return Linearisation(*self.compared_at(fit), extra=fit)
 
     def _folded(self, x: Float[Array, " state"]) -> Linearisation:
         """Se + K_b S_b K_bᵀ in place of Se, by the Woodbury identity."""
-        misfit, gradient, information, signals = self.linearise(x, with_parameters=True)
+        misfit, gradient, information, fit = self.linearise(x, with_parameters=True)
         state, parameters = slice(len(x)), slice(len(x), None)
         root = jnp.linalg.cholesky(information[parameters, parameters] + jnp.eye(len(gradient) - len(x)))
         pull = solve_triangular(root, gradient[parameters], lower=True)
@@ -97,17 +126,65 @@ class Problem:
             misfit=misfit - pull @ pull,
             gradient=gradient[state] - cross.T @ pull,
             information=information[state, state] - cross.T @ cross,
-            extra=signals,
+            extra=fit,
         )
 
-    def solve(self, apriori: Float[Array, " state"] | None = None) -> Iteration:
+    @property
+    def folds_parameters(self) -> bool:
+        return self.model.fold_uncertainties and bool(self.model.uncertain)
+
+    def root_with_parameters(
+        self, z: Float[Array, " state"]
+    ) -> tuple[Float[Array, "free free"], Float[Array, " free"]]:
+        """The prior's root and a whitened state, for all that the Jacobians of a `Fit` cover."""
+        count = sum(map(len, self.parameters)) if self.folds_parameters else 0
+        return block_diag(self.prior.root, jnp.eye(count)), jnp.pad(z, (0, count))
+
+    def compared_at(self, fit: Fit) -> Comparison:
+        """Of all bands together."""
+        by_band = [self.compared(band, fit.signals[band.name], fit.jacobians[band.name]) for band in self.model.bands]
+        misfit, gradient, information = map(add_up, zip(*by_band))
+        return misfit, gradient, information
+
+    def effective_jacobians(self, fit: Fit) -> Jacobians:
+        """Of the state alone, less what folded parameters take up."""
+        if not self.folds_parameters:
+            return fit.jacobians
+        size, information = len(self.prior.apriori), self.compared_at(fit)[2]
+        of_parameters = information[size:, size:] + jnp.eye(len(information) - size)
+        taken_up = jnp.linalg.solve(of_parameters, information[size:, :size]).T
+        return {band: rows[:size] - jnp.tensordot(taken_up, rows[size:], 1) for band, rows in fit.jacobians.items()}
+
+    def blank_solution(self) -> Iteration:
+        """Zeros in the shape of a solution, without the seconds that it would take to trace one."""
+        size = len(self.prior.apriori)
+        free = len(self.root_with_parameters(jnp.zeros(size))[1])
+        signals: Signals = {
+            band.name: jnp.zeros((band.views, band.spectrometer.signal_size)) for band in self.model.bands
+        }
+        fit = Fit(signals, {band: jnp.zeros((free, *signal.shape)) for band, signal in signals.items()})
+        nothing = Linearisation(
+            misfit=jnp.zeros(()), gradient=jnp.zeros(size), information=jnp.zeros((size, size)), extra=fit
+        )
+        blank = unstarted(z=jnp.zeros(size), xa=jnp.zeros(size), shapes=nothing, options=self.model.options)
+        return jax.tree.map(jnp.zeros_like, blank)
+
+    def solve(
+        self,
+        apriori: Float[Array, " state"] | None = None,
+        *,
+        start_z: Float[Array, " state"] | None = None,
+        slack: Scalar = 1.0,
+    ) -> Iteration:
+        """`slack` is a factor on the tolerance."""
         model = self.model
         return iterate(
-            linearise=self._folded if model.fold_uncertainties and model.uncertain else self.linearise,
+            linearise=self._folded if self.folds_parameters else self.linearise,
             xa=self.prior.apriori if apriori is None else apriori,
             root=self.prior.root,
-            threshold=model.tolerance * self._used_state_size(),
+            threshold=slack * model.tolerance * self._used_state_size(),
             options=model.options,
+            start_z=start_z,
         )
 
     def _used_state_size(self) -> Scalar:

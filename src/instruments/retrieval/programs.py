@@ -79,6 +79,7 @@ def working_bytes(model: Model) -> int:
         channels, signals = band.spectrometer.design.shape
         tiles = sum(group.values.size for group in band.spectrometer.design.groups)
         dense = 0 if band.spectrometer.correlation is None else 3 * channels * signals
+        values += 8 * band.views * band.spectrometer.ripple_knots * signals
         values += band.views * (2 * tiles + dense + 8 * channels + 2 * signals * (signals + states))
     return 8 * values
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from instruments.retrieval.spectra import Spectrum
 from instruments.setups.schema import Recovery
@@ -23,12 +23,20 @@ class Recovered(NamedTuple):
     remainder_hz: Float[np.ndarray, " view"]
 
 
-def recover(table: Recovery, spectrum: Spectrum, tangent_m: Float[np.ndarray, " view"]) -> Recovered:
+def recover(
+    table: Recovery,
+    spectrum: Spectrum,
+    tangent_m: Float[np.ndarray, " view"],
+    suspects: Bool[np.ndarray, "view channel"] | None = None,
+) -> Recovered:
+    """The line is not looked for among the `suspects`."""
     frequency_hz = spectrum.channels.frequency_hz
     spacing_hz = float(np.median(spectrum.channels.width_hz))
     seen = np.isfinite(spectrum.y_k).any(axis=1)
     line_k = np.full(spectrum.y_k.shape, np.nan)
     line_k[seen] = spectrum.y_k[seen] - np.nanmedian(spectrum.y_k[seen], axis=1, keepdims=True)
+    if suspects is not None:
+        line_k[suspects] = np.nan
     scan_hz = _line_of_scan(
         table=table,
         frequency_hz=frequency_hz,
@@ -57,7 +65,8 @@ def recover(table: Recovery, spectrum: Spectrum, tangent_m: Float[np.ndarray, " 
     y_k, sigma_k = (
         np.where(inside, np.take_along_axis(values, origin, 1), np.nan) for values in (spectrum.y_k, spectrum.sigma_k)
     )
-    return Recovered(spectrum._replace(y_k=y_k, sigma_k=sigma_k), shift_hz, shift_hz - whole_hz)
+    wild = None if spectrum.wild is None else inside & np.take_along_axis(spectrum.wild, origin, 1)
+    return Recovered(spectrum._replace(y_k=y_k, sigma_k=sigma_k, wild=wild), shift_hz, shift_hz - whole_hz)
 
 
 def _line_of_scan(

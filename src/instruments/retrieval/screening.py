@@ -130,7 +130,9 @@ def _spectra_of(measurement: Measurement, setup: Setup, axes: dict[str, Axes], r
     spectra = {}
     for band in setup.bands:
         try:
-            spectra[band.name] = spectrum_of(measurement, band, axes[band.name], rows)
+            spectra[band.name] = spectrum_of(
+                measurement, band, axes[band.name], rows, drop_wild=setup.checks.bad_channels
+            )
         except InputError as error:
             where = "" if band.name == MAIN else f"band {band.name}: "
             raise Rejected(Outcome.INVALID_SPECTRUM, f"{where}{error}") from None

@@ -4,7 +4,7 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from instruments.files.measurement import AIR_TEMPERATURE, BandData, Measurement
 from instruments.sensor.axes import Axes, Drift
@@ -16,6 +16,7 @@ from instruments.setups.sensor import MAX_CHANNELS, Band, Sensor
 from rtcore.errors import InputError, InputWarning
 
 _PLAUSIBLE_K = (-900.0, 9000.0)  # beyond these lie fill values and other units
+_MOST_WILD = 0.3  # with more, the unit is likely wrong
 _PLAUSIBLE_AIR_K = (150.0, 350.0)
 
 
@@ -26,6 +27,8 @@ class Spectrum(NamedTuple):
     y_k: Float[np.ndarray, "view channel"]
     sigma_k: Float[np.ndarray, "view channel"]
     drift: Drift = Drift()
+    wild: Bool[np.ndarray, "view channel"] | None = None  # the channels that are bad for an implausible value
+    excluded_share: float = 0.0  # of the channels, which the setup leaves out
 
     @classmethod
     def blank(cls, channels: Channels, views: int = 1) -> "Spectrum":
@@ -33,7 +36,9 @@ class Spectrum(NamedTuple):
         return cls(channels, nothing, nothing)
 
 
-def spectrum_of(measurement: Measurement, band: Band, axes: Axes, rows: Int[np.ndarray, " used"]) -> Spectrum:
+def spectrum_of(
+    measurement: Measurement, band: Band, axes: Axes, rows: Int[np.ndarray, " used"], *, drop_wild: bool
+) -> Spectrum:
     """`rows` are the measurement's views that are used. What cannot be used raises an `InputError`."""
     data = measurement.bands.get(band.name) or (None if band.sensor else measurement.bands.get(AIR_TEMPERATURE))
     follows_views = band.sensor is not None and band.zenith_angle_deg is None
@@ -60,10 +65,11 @@ def spectrum_of(measurement: Measurement, band: Band, axes: Axes, rows: Int[np.n
         is_wanted[: kept.start or 0] = is_wanted[kept.stop or len(is_wanted) :] = False
     y_k = np.where(np.isfinite(data.y_k) & is_wanted, data.y_k, np.nan)
     low_k, high_k = _PLAUSIBLE_K if band.sensor else _PLAUSIBLE_AIR_K
-    if (implausible := (y_k < low_k) | (y_k > high_k)).any():
-        raise InputError(
-            f"{y_k[implausible][0]:g} is implausible in kelvin. Leave a bad channel empty, or name the unit."
-        )
+    wild = (y_k < low_k) | (y_k > high_k)
+    if wild.any():
+        if not drop_wild or wild.sum() > _MOST_WILD * np.isfinite(y_k).sum():
+            raise InputError(f"{y_k[wild][0]:g} is implausible in kelvin. Leave a bad channel empty, or name the unit.")
+        y_k[wild] = np.nan
     sigma_k = channel_noise_k(
         noise=band.noise,
         channels=stated,
@@ -74,7 +80,14 @@ def spectrum_of(measurement: Measurement, band: Band, axes: Axes, rows: Int[np.n
     y_k, sigma_k = y_k[:, kept], sigma_k[:, kept]
     if used.members is not None:
         y_k, sigma_k = binned(used, y_k, sigma_k, lag_correlations(band.noise.correlation))
-    return Spectrum(channels=used, y_k=y_k, sigma_k=sigma_k, drift=drift)
+    return Spectrum(
+        channels=used,
+        y_k=y_k,
+        sigma_k=sigma_k,
+        drift=drift,
+        wild=wild[:, kept] if used.members is None else None,
+        excluded_share=1 - float(is_wanted[kept].mean()),
+    )
 
 
 def _corrected(data: BandData, sensor: Sensor | None) -> BandData:

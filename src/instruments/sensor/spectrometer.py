@@ -67,11 +67,16 @@ def has_few_channels(shape: tuple[int, int]) -> bool:
 class Spectrometer:
     nodes_hz: Float[Array, " node"]
     design: TiledMatrix
-    flat: Float[Array, " signal"]  # the signal of a spectrum of 1 K
+    flat: Float[Array, " column"]  # the signal of a spectrum of 1 K
     # Where the channel width varies, the map is tabulated at these ln(width factor), and interpolated.
     log_widths: Float[Array, " width"]
     correlation: Float[Array, "band channel"] | None  # of the noise, as the bands of `oem.Banded`
     baselines: tuple[str, ...] = static()
+    ripple_knots: int = static(default=0)  # the map's last columns, which a signal leaves out
+
+    @property
+    def signal_size(self) -> int:
+        return self.design.shape[1] - self.ripple_knots
 
     def signal(self, spectrum_k: Float[Array, "view node"], receiver: Receiver) -> Signal:
         count, parts = len(self.log_widths), [spectrum_k]
@@ -82,15 +87,23 @@ class Spectrometer:
             parts = [weight * spectrum_k for weight in jnp.prod(jnp.where(others, ratios, 1.0), axis=1)]
         return jnp.concatenate([*parts, *(receiver.baselines[name] for name in self.baselines)], axis=1)
 
-    def channels_k(self, signal: Signal) -> ChannelValues:
-        return jax.vmap(self.design.__matmul__)(signal)
+    def channels_k(self, signal: Signal, ripple_k: Float[Array, "view knot"] | None = None) -> ChannelValues:
+        ripple_k = jnp.zeros((len(signal), self.ripple_knots)) if ripple_k is None else ripple_k
+        return jax.vmap(self.design.__matmul__)(jnp.concatenate([signal, ripple_k], axis=1))
 
     def jacobian_k(self, by_state: SignalJacobian) -> Float[Array, "view channel state"]:
         """The channels' Jacobian, from the signal's."""
-        return jax.vmap(self.design.__matmul__)(by_state.transpose(1, 2, 0))
+        return jax.vmap(self.design.__matmul__)(
+            jnp.pad(by_state.transpose(1, 2, 0), ((0, 0), (0, self.ripple_knots), (0, 0)))
+        )
 
     def baseline_k(self, signal: Signal) -> ChannelValues:
         return self.channels_k(jnp.asarray(signal).at[:, : len(self.log_widths) * len(self.nodes_hz)].set(0.0))
+
+    def peak_hz(self, signal: Signal) -> Float[Array, ""]:
+        """The node at which the views together are brightest."""
+        spectra_k = signal[:, : len(self.log_widths) * len(self.nodes_hz)].reshape(-1, len(self.nodes_hz))
+        return jnp.asarray(self.nodes_hz)[jnp.argmax(spectra_k.sum(axis=0))]
 
     def noise(self, sigma_k: Float[Array, " channel"]) -> Banded:
         """One view's covariance. Channels whose sigma is NaN are cut off from the rest."""
@@ -98,11 +111,15 @@ class Spectrometer:
         earlier = np.maximum(np.arange(len(sigma_k)) - np.arange(len(correlation))[:, None], 0)
         return Banded(correlation * sigma_k * sigma_k[earlier]).masked(jnp.isfinite(sigma_k))
 
-    def normal_equations(self, y_k: ChannelValues, sigma_k: ChannelValues) -> NormalEquations | Weighted:
-        """Sigma is NaN at bad channels."""
+    def comparison(self, y_k: ChannelValues, sigma_k: ChannelValues) -> NormalEquations | Weighted:
+        """The quickest form in which to compare signals with a measurement. Sigma is NaN at bad channels."""
         if self.correlation is None and has_few_channels(self.design.shape):
             good = jnp.isfinite(sigma_k)
             return Weighted(jnp.where(good, y_k, 0.0).T, jnp.where(good, 1 / sigma_k, 0.0).T)
+        return self.normal_equations(y_k, sigma_k)
+
+    def normal_equations(self, y_k: ChannelValues, sigma_k: ChannelValues) -> NormalEquations:
+        """Of the signal, and then of any ripple's knots."""
 
         def one_view(y_k: Array, sigma_k: Array) -> NormalEquations:
             good = jnp.isfinite(sigma_k)

@@ -34,7 +34,16 @@ _RIVALS_IN = {
     "antenna": [{"fwhm_deg"}, {"file"}, {"offset_deg", "gain"}],
     **{key: [{"pressure_pa"}, {"altitude_m"}] for key in ("retrieve", "uncertainty", "fixed", "sigma")},
 }
-_SWITCHES = ("mirror", "refraction", "hydrostatic", "per_view", "fold_uncertainties", "remove")
+_SWITCHES = (
+    "mirror",
+    "refraction",
+    "hydrostatic",
+    "per_view",
+    "fold_uncertainties",
+    "bad_channels",
+    "verdict",
+    "remove",
+)
 
 
 def normalised(node: Any) -> Any:

@@ -177,6 +177,15 @@ class Solver(Table):
     fold_uncertainties: bool = False
 
 
+class Checks(Table):
+    """The search for bad channels, and the verdict on each fit."""
+
+    bad_channels: bool = True
+    bad_channel_sigmas: Annotated[Number, Field(ge=4)] = 6.0
+    verdict: bool = True
+    max_noise_ratio: Annotated[Number, Field(gt=1)] = 2.0
+
+
 class Errors(Table):
     """Settings of the error budget."""
 
@@ -216,6 +225,7 @@ class BaseSetup(Table, abc.ABC):
     noise: Noise = Field(default_factory=Noise)
     band: Annotated[list[Band], listed] = Field(default_factory=list)
     solver: Solver = Field(default_factory=Solver)
+    checks: Checks = Field(default_factory=Checks)
     retrieve: Sequence[Table] = Field(default_factory=list)
     uncertainty: Sequence[Table] = Field(default_factory=list)
     fixed: Sequence[Table] = Field(default_factory=list)

@@ -172,6 +172,11 @@ class Noise(Table):
                 raise ValueError(f'sigma_k = "{method}" needs {key}. Add it.')
         return self
 
+    @property
+    def is_estimated(self) -> bool:
+        """Whether it comes from the spectrum itself."""
+        return self.sigma_k in ("estimate", "wing")
+
 
 class Band(Table):
     """A further part of the measurement: another spectrum, or the air temperature at the sensor."""

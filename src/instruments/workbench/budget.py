@@ -12,23 +12,27 @@ from instruments.elements.air import gas_profiles
 from instruments.files.product import Product, Variable, variable
 from instruments.forward.model import Model, Observation
 from instruments.retrieval.api import Retrieval
+from instruments.retrieval.checks.rounds import checked
 from instruments.retrieval.estimate import Results, results_of
 from instruments.retrieval.level2 import level2_of
 from instruments.retrieval.pipeline import Atmospheres, require_attempt
 from instruments.retrieval.prepare import Prepared
 from instruments.retrieval.problem import Problem
 from instruments.retrieval.programs import Batching, run
+from instruments.retrieval.ripple.rounds import solved
 from oem.diagnostics import Posterior, posterior, standard_deviation
-from rtcore.arrays import Array, Scalar
+from oem.iteration import Iteration
+from rtcore.arrays import Array
 
 if TYPE_CHECKING:
     import xarray
 
 _TERMS = {
     "noise": "noise error",
+    "ripple": "error from the retrieved ripple",
     "interference": "error from the other state elements",
     "parameters": "root sum of squares over the sources",
-    "total": "root sum of squares of noise, interference and parameters",
+    "total": "root sum of squares of noise, ripple, interference and parameters",
     "smoothing": "its own smoothing error",
     "total_with_smoothing": "root sum of squares of the total and the smoothing error",
     "apriori": "change when the a priori is raised by errors.apriori_change",
@@ -54,10 +58,10 @@ def error_budget(
     return require_attempt(pipeline.processed(chunks, work, kind="errors", title="An error budget")).to_xarray()
 
 
-def _raised_apriori(problem: Problem, change: Scalar) -> Float[Array, "gas state"] | Float[Array, " 0"]:
+def _raised_apriori(problem: Problem) -> Float[Array, "gas state"] | Float[Array, " 0"]:
     """The a priori state with one gas's profile raised by a share, and its covariance held."""
     xa = jnp.asarray(problem.prior.apriori)
-    rows = []
+    change, rows = problem.model.apriori_change, []
     for gas in gas_profiles(problem.model.retrieved):
         span = problem.span_of(gas)
         rows.append(xa.at[span].add(jnp.log1p(change) if gas.state_unit == "log" else change * xa[span]))
@@ -76,17 +80,24 @@ def _parameter_effects(problem: Problem, x: Float[Array, " state"], errors: Post
     return -errors.covariance @ cross
 
 
-def budget(model: Model, inputs: tuple[Observation, Scalar]) -> Results:
-    """A retrieval and its linear error terms. The second input is the share by which the a priori is raised."""
-    observation, change = inputs
-    problem = Problem(model, observation)
+def _ripple_effects(problem: Problem, done: Iteration, errors: Posterior) -> Float[Array, "state pattern"]:
+    """How the solution moves with each independent pattern of the retrieved ripples."""
+    jacobians = problem.effective_jacobians(done.at_solution.extra)
+    pulls = [ripple.pull_on_state(jacobians[band]) for band, ripple in problem.ripples.items()]
+    return errors.covariance @ jnp.concatenate([jnp.zeros((0, len(done.x))), *pulls]).T
+
+
+def budget(model: Model, observation: Observation) -> Results:
+    """A retrieval and its linear error terms."""
+    problem, done = solved(Problem(model, observation))
     prior = problem.prior
-    done = problem.solve()
     errors = posterior(prior.root, done.at_solution.information)
     results = results_of(problem, done, errors)
     moved = _parameter_effects(problem, done.x, errors)
     noise = errors.noise_covariance - moved @ moved.T if model.fold_uncertainties else errors.noise_covariance
-    apriori_steps = _raised_apriori(problem, change) - prior.apriori
+    by_ripple = _ripple_effects(problem, done, errors)
+    noise -= by_ripple @ by_ripple.T
+    apriori_steps = _raised_apriori(problem) - prior.apriori
     for gas, step in zip(gas_profiles(model.retrieved), apriori_steps):
         span = problem.span_of(gas)
         slope = gas.reported_slope(done.x[span], problem.scene)
@@ -100,18 +111,18 @@ def budget(model: Model, inputs: tuple[Observation, Scalar]) -> Results:
             f"{gas.name}_error_interference": slope * jnp.linalg.norm(interference, axis=1),
             f"{gas.name}_error_apriori": slope * (step[span] - kernel @ step),
         }
+        if model.ripples:
+            results[f"{gas.name}_error_ripple"] = slope * jnp.linalg.norm(by_ripple[span], axis=1)
     return results | {"pattern_counts": jnp.array([patterns.shape[1] for patterns in problem.patterns], int)}
 
 
-def perturbed(
-    model: Model, inputs: tuple[Observation, Float[Array, " pattern"], Scalar, Float[Array, " gas"]]
-) -> Results:
+def perturbed(model: Model, inputs: tuple[Observation, Float[Array, " pattern"], Float[Array, " gas"]]) -> Results:
     """The gases retrieved with parameters raised by `sigmas`, and the a priori of the `chosen` gas raised."""
-    observation, sigmas, change, chosen = inputs
+    observation, sigmas, chosen = inputs
     # The changes are small, so each rerun must end much closer to its solution than a retrieval does.
     problem = Problem(dataclasses.replace(model, tolerance=1e-4 * model.tolerance), observation, sigmas)
     xa = problem.prior.apriori
-    done = problem.solve(xa + chosen @ (_raised_apriori(problem, change) - xa))
+    problem, done = solved(problem, xa + chosen @ (_raised_apriori(problem) - xa))
     profiles = {
         gas.name: gas.reported(done.x[problem.span_of(gas)], problem.scene) for gas in gas_profiles(model.retrieved)
     }
@@ -129,15 +140,15 @@ def _by_source(
 
 def _budget_of(group: list[Prepared], rerun: bool) -> Product:
     planned = group[0].planned
-    change = np.float64(planned.setup.errors.apriori_change)
-    results = run(budget, planned.model, [(prepared.observation, change) for prepared in group], Batching())
-    product = level2_of(group, results, spectra=False)
+    fitted = checked(budget, group, Batching())
+    results = fitted.results
+    product = level2_of(fitted, spectra=False)
     counts = results["pattern_counts"][0]
     pattern_count = int(counts.sum())
     blank = np.where([prepared.rejection is None for prepared in group], 1.0, np.nan)[:, None]
     labels = np.array(planned.uncertainty_labels, str)
     product.variables["source"] = variable("source", labels, None, "uncertain parameter")
-    reruns = _reruns(group, pattern_count, change) if rerun else {}
+    reruns = _reruns([fitted.settled(row) for row in range(len(group))], pattern_count) if rerun else {}
     for index, gas in enumerate(gas_profiles(planned.model.retrieved)):
         linear = _by_source(results[f"{gas.name}_patterns"], counts) * blank[:, None]
         terms = {term: results[key] * blank for term in _TERMS if (key := f"{gas.name}_error_{term}") in results}
@@ -154,7 +165,7 @@ def _linear_variables(
     axis: str, by_source: Float[np.ndarray, "time source level"], terms: dict[str, Float[np.ndarray, "time level"]]
 ) -> dict[str, Variable]:
     parameters = np.linalg.norm(by_source, axis=1)
-    total = np.sqrt(terms["noise"] ** 2 + terms["interference"] ** 2 + parameters**2)
+    total = np.sqrt(terms["noise"] ** 2 + terms.get("ripple", 0.0) ** 2 + terms["interference"] ** 2 + parameters**2)
     terms = terms | {
         "parameters": parameters,
         "total": total,
@@ -162,7 +173,7 @@ def _linear_variables(
     }
     return {
         "error": variable(f"time source {axis}", by_source, "1", "change for a parameter raised by one sigma"),
-        **{f"error_{term}": variable(f"time {axis}", terms[term], "1", meaning) for term, meaning in _TERMS.items()},
+        **{f"error_{term}": variable(f"time {axis}", values, "1", _TERMS[term]) for term, values in terms.items()},
     }
 
 
@@ -181,10 +192,10 @@ def _rerun_variables(
     }
 
 
-def _reruns(group: list[Prepared], patterns: int, change: float) -> dict[str, Float[np.ndarray, "time run _level"]]:
+def _reruns(group: list[Prepared], patterns: int) -> dict[str, Float[np.ndarray, "time run _level"]]:
     """Each gas from the plain retrieval, then from one for each pattern, then from one for each gas's a priori."""
     model = group[0].planned.model
     steps = np.eye(1 + patterns + len(gas_profiles(model.retrieved)))[:, 1:]
-    inputs = [(prepared.observation, step[:patterns], change, step[patterns:]) for prepared in group for step in steps]
+    inputs = [(prepared.observation, step[:patterns], step[patterns:]) for prepared in group for step in steps]
     results = run(perturbed, model, inputs, Batching())
     return {name: values.reshape(len(group), len(steps), -1) for name, values in results.items()}

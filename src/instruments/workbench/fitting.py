@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from instruments.elements.ripple import RippleEntry
 from instruments.elements.setup import Setup, load_setup
 from instruments.files.level1 import measurements_of
 from instruments.retrieval.api import Retrieval
@@ -19,13 +20,14 @@ from rtcore.errors import InputError, choose
 _MAX_FACTOR = 100.0
 _MAX_ROUNDS = 6
 _SETTLED = 0.01
+_LEAST_RIPPLE_K = 1e-3  # a start for spectra in each of which none was found
 
 
 class Fit(NamedTuple):
     """The outcome of `fit_covariances`.
 
     Attributes:
-        factors: on the values of the setup that was given.
+        factors: on the values of the setup that was given; for a ripple without one, on its typical value.
         relative_errors: one sigma of ln(factor); infinite where the data do not fix it.
         log_likelihood: at the maximum.
         gain: over the log likelihood of the setup that was given.
@@ -54,6 +56,9 @@ def fit_covariances(retrieval: Retrieval, level1: Any, names: Sequence[str]) -> 
     names = list(dict.fromkeys(choose(name, evidence.names, "covariance parameter") for name in names))
     if not names:
         raise InputError(f"name what to fit. Choose from: {', '.join(evidence.names)}.")
+    if pinned := _pinned_ripples(retrieval.setup, evidence, names):
+        retrieval = Retrieval(pinned, elements=retrieval.elements, like=retrieval)
+        evidence = Evidence(retrieval, measurements)
     start = float(evidence.log_likelihood()) / evidence.count
     total = np.zeros(len(names))
     for _ in range(_MAX_ROUNDS):
@@ -73,6 +78,20 @@ def fit_covariances(retrieval: Retrieval, level1: Any, names: Sequence[str]) -> 
                 setup=setup,
             )
     raise InputError(f"the fit did not settle in {_MAX_ROUNDS} rounds. Fit fewer parameters, or give more spectra.")
+
+
+def _pinned_ripples(setup: Setup, evidence: Evidence, names: list[str]) -> Setup | None:
+    """The setup with a typical value for each named parameter of a ripple that it leaves to the spectra."""
+    table = as_table(setup)
+    retrieved = (placed for placed in setup.placed_entries() if placed.role == "retrieve")
+    for placed, keys in zip(retrieved, table["retrieve"]):
+        if isinstance(placed.entry, RippleEntry) and f"{placed.prefix}.sigma" in evidence.names:
+            sigma_k, length_hz = evidence.typical_ripple(placed.prefix)
+            if f"{placed.prefix}.sigma" in names and not placed.entry.given_sigma:
+                keys["sigma_k"] = [max(sigma_k, _LEAST_RIPPLE_K)]
+            if f"{placed.prefix}.length" in names:
+                keys.setdefault("length_hz", length_hz)
+    return None if table == as_table(setup) else load_setup(table)
 
 
 def _maximum(evidence: Evidence, names: list[str], so_far: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from instruments.files.netcdf import opened
+from instruments.files.netcdf import Group, opened
+from instruments.status import Outcome
 from rtcore.errors import InputError
 
 _MAX_BINS = 2048
@@ -51,11 +52,11 @@ def find_periods(level2: Any, max_count: int = 5) -> Periods:
     with opened(level2) as root:
         if not all(map(root.find, ("y", "yf", "f", "status"))):
             raise InputError(f"{root.source} holds no fits on one frequency axis. Retrieve without --no-spectra.")
-        good = np.flatnonzero(root.numbers("status") == 0)
+        good = np.flatnonzero(np.isin(root.numbers("status"), (0, Outcome.POOR_FIT)))  # waves make a fit poor
         if not good.size:
             raise InputError("no spectrum converged, so there is no residual to search. Look at the reasons.")
         rows = ({"time": int(row)} for row in good[:: math.ceil(len(good) / _MAX_SPECTRA)])
-        residuals_k = np.array([root.numbers("y", row) - root.numbers("yf", row) for row in rows])
+        residuals_k = np.array([_unexplained_k(root, row) for row in rows])
         at_hz, residual_k = _binned(root.numbers("f"), residuals_k)
     span_hz = np.ptp(at_hz)
     along = (at_hz - at_hz[0]) / np.ptp(at_hz)
@@ -92,6 +93,12 @@ def find_periods(level2: Any, max_count: int = 5) -> Periods:
     amplitude_k = np.sqrt(np.sum(coefficients**2, axis=0).mean(axis=1))
     order = np.argsort(-amplitude_k)
     return Periods(span_hz / np.array(found)[order], amplitude_k[order])
+
+
+def _unexplained_k(root: Group, row: dict[str, int]) -> np.ndarray:
+    """The residual, with any fitted ripple put back. A spectrum of a period without ripple has NaN for it."""
+    ripple_k = root.numbers("y_ripple", row) if root.find("y_ripple") else np.zeros(1)
+    return root.numbers("y", row) - root.numbers("yf", row) + (ripple_k if np.isfinite(ripple_k).any() else 0.0)
 
 
 def _binned(frequency_hz: np.ndarray, residual_k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,103 @@
+"""The kind for a baseline of unknown shape. Retrieved, it is no part of the state: it is integrated out."""
+
+from typing import Annotated
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+from pydantic import Field
+
+from instruments.elements.baseline import Baseline
+from instruments.elements.entry import BandEntry, BuildContext
+from instruments.forward.scene import Scene
+from instruments.sensor.channels import Channels
+from instruments.sensor.ripple import Knots, Ripple
+from instruments.setups.base import Numbers, Positive
+from instruments.setups.schema import MAIN, BaseSetup
+from rtcore.arrays import Array, record
+from rtcore.errors import InputError
+
+# Without `shortest_period_hz`. Periods under 10 MHz need paths of over 15 m, and could pass for a line's centre.
+_SHORTEST_RANGE_HZ = (10e6, 20e6)
+_USUAL_PERIODS, _FEWEST_PERIODS, _MOST_PERIODS = 64, 4, 256  # of the shortest, in the band
+_LEAST_CHANNELS_IN_PERIOD = 4
+_DEFAULT_WAVES = 8
+
+
+@record
+class UncertainRipple(Baseline):
+    """Its state is the coefficients of the knots. Only an error budget varies it."""
+
+    root: Float[Array, "knot sine"]
+
+    def error_patterns(self, scene: Scene) -> Float[Array, "size pattern"]:
+        return jnp.kron(self.root, jnp.eye(self.views))
+
+
+class RippleEntry(BandEntry):
+    """A smooth baseline of unknown shape. What is not given of its sigma and length comes from each spectrum."""
+
+    sigma: Numbers | None = None
+    sigma_k: Numbers | None = None
+    length_hz: Positive | None = None
+    shortest_period_hz: Positive | None = None
+    max_waves: Annotated[int, Field(ge=0, le=32)] | None = None
+
+    @property
+    def has_prior(self) -> bool:
+        return True
+
+    @property
+    def default_prefix(self) -> str:
+        return super().default_prefix if len(self.band_names) == 1 else self.kind
+
+    def check(self, role: str, setup: BaseSetup) -> None:
+        super().check(role, setup)
+        self.positive_sigmas(1)
+        if role == "uncertainty":
+            self.require_one_band()
+            if not (self.given_sigma and self.length_hz):
+                raise InputError("as an uncertainty, it needs sigma_k and length_hz. Add them, or retrieve it.")
+        for band in self.band_names if role == "retrieve" else ():
+            if sum(isinstance(entry, RippleEntry) and band in entry.band_names for entry in setup.retrieve) > 1:
+                raise InputError(f"the band '{band}' has two ripples. Keep one.")
+
+    def ripple_knots(self, channels: Channels) -> Knots:
+        span_hz = channels.span_hz
+        finest_hz = max(span_hz / _MOST_PERIODS, _LEAST_CHANNELS_IN_PERIOD * float(np.median(channels.width_hz)))
+        if span_hz < _FEWEST_PERIODS * finest_hz:
+            raise InputError(
+                f"a band of {len(channels.frequency_hz)} channels has too few for ripple. Remove the entry."
+            )
+        if self.shortest_period_hz and not finest_hz <= self.shortest_period_hz <= span_hz:
+            raise InputError(f"shortest_period_hz must lie from {finest_hz:.4g} to {span_hz:.4g} Hz here. Correct it.")
+        usual_hz = min(float(np.clip(span_hz / _USUAL_PERIODS, *_SHORTEST_RANGE_HZ)), span_hz / _FEWEST_PERIODS)
+        low_hz, high_hz = channels.unbinned.frequency_hz[[0, -1]].tolist()
+        return Knots.across(low_hz, high_hz, self.shortest_period_hz or max(usual_hz, finest_hz))
+
+    def ripples(self, name: str, context: BuildContext) -> tuple[Ripple, ...]:
+        amplitude_k = float(self.positive_sigmas(1)[0]) if self.given_sigma else None
+        default_waves = _DEFAULT_WAVES if amplitude_k is None else 0
+        ripples = []
+        for band in (band for band in context.setup.bands if band.name in self.band_names):
+            knots = self.ripple_knots(context.channels[band.name])
+            ripple = Ripple(
+                step_hz=knots.step_hz,
+                amplitude_k=amplitude_k,
+                length_hz=self.length_hz,
+                noise_scale=band.noise.scale if band.noise.is_estimated else None,
+                prefix=name,
+                name=name if len(self.band_names) == 1 or band.name == MAIN else f"{band.name}_{name}",
+                band=band.name,
+                knot_count=knots.size,
+                wave_count=default_waves if self.max_waves is None else self.max_waves,
+            )
+            ripples.append(ripple)
+        return tuple(ripples)
+
+    def build(self, name: str, context: BuildContext) -> UncertainRipple:
+        (ripple,) = self.ripples(name, context)
+        root = ripple.sines() * np.sqrt(ripple.sine_variances(self.positive_sigmas(1)[0], self.length_hz or np.nan))
+        views = context.view_counts[ripple.band]
+        sigma_k = np.repeat(np.linalg.norm(root, axis=1), views)
+        return UncertainRipple(name=name, sigma_k=sigma_k, band=ripple.band, views=views, root=root)

@@ -1,0 +1,133 @@
+"""Fitting a group of measurements until their bad channels are found, and then judging each fit."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from instruments.retrieval.checks.outliers import outliers
+from instruments.retrieval.checks.verdict import verdict_on
+from instruments.retrieval.checks.view import FittedView
+from instruments.retrieval.estimate import EXPLAINED, LINE, variable_name
+from instruments.retrieval.prepare import Masks, Prepared
+from instruments.retrieval.programs import Batching, Function, run
+from instruments.retrieval.ripple.outputs import covariance_in
+from instruments.sensor.noise import channel_correlations
+from instruments.sensor.ripple import RippleCovariance
+from instruments.setups.schema import MAIN
+from instruments.status import Doubt
+
+_MAX_FITS = 4
+_MANY_FOUND, _MANY_MISSING = 0.05, 0.25  # as shares of the channels that the setup wants
+
+
+class Judgement(NamedTuple):
+    fault: str  # empty if the model explains the spectrum
+    doubts: Doubt
+
+
+class Checked(NamedTuple):
+    group: list[Prepared]  # each without the channels that were found bad
+    results: dict[str, np.ndarray]
+    judgements: list[Judgement]
+
+    def is_sound(self) -> np.ndarray:
+        """Which converged and are explained."""
+        is_explained = [not judgement.fault for judgement in self.judgements]
+        is_usable = [member.rejection is None for member in self.group]
+        return (self.results["status"] == 0) & is_explained & is_usable
+
+    def settled(self, row: int) -> Prepared:
+        """A measurement whose ripple is held as it was found."""
+        member = self.group[row]
+        ripples = {
+            ripple.band: RippleCovariance(*(np.asarray(rows[row]) for rows in covariance_in(self.results, ripple)))
+            for ripple in member.planned.model.ripples
+        }
+        return dataclasses.replace(member, observation=dataclasses.replace(member.observation, ripples=ripples or None))
+
+
+def checked(function: Function, group: Sequence[Prepared], batching: Batching) -> Checked:
+    """`function` is a retrieval. Only a spectrum whose bad channels were not foreseen is fitted more than once."""
+    model = group[0].planned.model
+    members = list(group)
+    results = run(function, model, [member.observation for member in members], batching)
+    judgements = {}
+    pending = list(range(len(members)))
+    for fit_count in range(1, _MAX_FITS + 1):
+        again = []
+        for row in pending:
+            views = dict(_fitted_views(members[row], results, row))
+            masks = _searched(members[row], views, fit_count) if fit_count < _MAX_FITS else None
+            if masks is None:
+                judgements[row] = _judged(members[row], views, Doubt(int(results["doubts"][row])))
+            else:
+                members[row] = members[row].leaving_out(masks)
+                again.append(row)
+        if not (pending := again):
+            break
+        results = {name: np.require(values, requirements="W") for name, values in results.items()}
+        for name, values in run(function, model, [members[row].observation for row in pending], batching).items():
+            results[name][pending] = values
+    return Checked(members, results, [judgements[row] for row in range(len(members))])
+
+
+def _fitted_views(
+    member: Prepared, results: dict[str, np.ndarray], row: int
+) -> Iterator[tuple[tuple[str, int], FittedView]]:
+    """By band and view. A fit that is not finite has none."""
+    if member.rejection or not np.isfinite(results["cost"][row]):
+        return
+    for band in member.planned.setup.bands:
+        spectrum = member.spectra[band.name]
+        correlations = channel_correlations(band.noise.correlation, spectrum.channels)
+        explained_k, line_k = (results[variable_name(band.name, name)][row] for name in (EXPLAINED, LINE))
+        for view in range(len(spectrum.y_k)):
+            fitted = FittedView(
+                frequency_hz=spectrum.channels.frequency_hz,
+                y_k=spectrum.y_k[view],
+                sigma_k=spectrum.sigma_k[view],
+                explained_k=explained_k[view],
+                line_k=line_k[view],
+                lag_correlations=correlations,
+            )
+            yield (band.name, view), fitted
+
+
+def _searched(member: Prepared, views: dict[tuple[str, int], FittedView], fit_count: int) -> Masks | None:
+    """The channels to leave out, if they are others than the fit left out."""
+    checks = member.planned.setup.checks
+    if not checks.bad_channels:
+        return None
+    masks = {band: mask.copy() for band, mask in member.left_out.items()}
+    for (band, view), fitted in views.items():
+        masks[band][view] = outliers(
+            fitted, member.suspects[band][view], limit_sigmas=checks.bad_channel_sigmas, is_first_fit=fit_count == 1
+        )
+    return None if all(np.array_equal(masks[band], mask) for band, mask in member.left_out.items()) else masks
+
+
+def _judged(member: Prepared, views: dict[tuple[str, int], FittedView], doubts: Doubt) -> Judgement:
+    checks = member.planned.setup.checks
+    with_ripple = {ripple.band for ripple in member.planned.model.ripples}
+    fault = ""
+    for (band, view), fitted in views.items():
+        left_out = member.left_out[band][view]
+        if left_out.any() and (left_out & fitted.summit).any():
+            doubts |= Doubt.LINE_CENTRE_LEFT_OUT
+        if checks.verdict and not fault:
+            verdict = verdict_on(fitted, left_out, checks, band in with_ripple)
+            doubts |= Doubt.NOISE_UNDERSTATED if verdict.noise_is_understated else 0
+            places = [f"band {band}: "] * (band != MAIN) + [f"view {view}: "] * (len(member.left_out[band]) > 1)
+            fault = verdict.fault and "".join([*places, verdict.fault])
+
+    main = member.spectra[MAIN]
+    wanted = main.y_k.size * (1 - main.excluded_share)
+    found = np.count_nonzero(member.outliers(MAIN))
+    used = np.count_nonzero(np.isfinite(member.observation.sigma_k[MAIN]))
+    if found > _MANY_FOUND * wanted or used < (1 - _MANY_MISSING) * wanted:
+        doubts |= Doubt.MANY_CHANNELS_LEFT_OUT
+    if any(flag == 0 for flag in member.measurement.flags.values()):
+        doubts |= Doubt.CALIBRATION_FLAG
+    return Judgement(fault, doubts)

@@ -1,0 +1,56 @@
+"""One view of one band after a fit, as the checks look at it."""
+
+import dataclasses
+import functools
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+_NARROW_SHARE, _LEAST_NARROW = 0.005, 8
+_SUMMIT_REACH, _SUMMIT_DROP = 32, 0.1
+_LINE_SIGMAS = 3.0
+
+
+@dataclasses.dataclass(frozen=True)
+class FittedView:
+    frequency_hz: Float[np.ndarray, " channel"]
+    y_k: Float[
+        np.ndarray, " channel"
+    ]  # NaN where the file or the setup has none, but not where the search left one out
+    sigma_k: Float[np.ndarray, " channel"]
+    explained_k: Float[np.ndarray, " channel"]
+    line_k: Float[np.ndarray, " channel"]
+    lag_correlations: Float[np.ndarray, " lag"]
+
+    @functools.cached_property
+    def residual(self) -> Float[np.ndarray, " channel"]:
+        """In sigmas."""
+        return (self.y_k - self.explained_k) / self.sigma_k
+
+    def residual_without(self, left_out: Bool[np.ndarray, " channel"]) -> Float[np.ndarray, " channel"]:
+        return np.where(left_out, np.nan, self.residual) if left_out.any() else self.residual
+
+    @property
+    def narrow_channels(self) -> int:
+        """The widest feature that counts as narrow interference."""
+        return max(_LEAST_NARROW, int(_NARROW_SHARE * len(self.y_k)))
+
+    def relief_k(self, channel: int) -> float:
+        """How much the model varies around a channel. An error of its line, or of its frequency, may be as large."""
+        near = slice(max(channel - 2, 0), channel + 3)
+        return float(max(np.ptp(self.explained_k[near]), np.ptp(self.line_k[near])))
+
+    @functools.cached_property
+    def summit(self) -> Bool[np.ndarray, " channel"]:
+        """The channels at the very top of the retrieved gases' line, if that stands out of the noise in the band."""
+        mask = np.zeros(len(self.line_k), bool)
+        peak = int(self.line_k.argmax())
+        if 0 < peak < len(mask) - 1 and np.ptp(self.line_k) > _LINE_SIGMAS * np.nanmin(self.sigma_k, initial=np.inf):
+            near = slice(max(peak - _SUMMIT_REACH, 0), peak + _SUMMIT_REACH + 1)
+            mask[near] = self.line_k[near] >= self.line_k[peak] - _SUMMIT_DROP * np.ptp(self.line_k[near])
+        return mask
+
+    def is_near_summit(self, run: slice) -> bool:
+        """Within the run's own length."""
+        length = run.stop - run.start
+        return bool(self.summit[max(run.start - length, 0) : run.stop + length].any())

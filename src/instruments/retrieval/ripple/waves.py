@@ -1,0 +1,103 @@
+"""Standing waves of unknown period: the peaks of a periodogram, taken out one by one and refined together.
+
+A wave costs the state four numbers. The same wave, taken for rough ripple, would cost it every nearby period too.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Bool, Float, Int
+
+from instruments.sensor.ripple import KNOTS_PER_PERIOD, WAVE_SHAPES, Ripple, wave_variances
+from rtcore.arrays import Array
+
+_OVERSAMPLING = 8
+_LEAST_CYCLES = 0.75  # in the band
+_LEAST_GAIN = 9.0  # in ln p. Noise alone reaches this in about one spectrum of a thousand.
+_MAX_MOVE_CYCLES = 0.25
+_LEAST_DISTANCE_CYCLES = 0.3
+_EXTRA_REFINEMENTS = 2
+
+
+class Waves(NamedTuple):
+    cycles: Float[Array, " wave"]  # in the band
+    amplitude_k: Float[Array, " wave"]  # zero for those not found
+    pull: Float[Array, "view knot"]  # of what they leave over
+
+
+class _Search(NamedTuple):
+    waves: Waves
+    found_count: Int[Array, ""]
+    idle_rounds: Int[Array, ""]
+
+
+def strongest_waves(ripple: Ripple, gram: Float[Array, "view knot knot"], pull: Float[Array, "view knot"]) -> Waves:
+    """From the normal equations of the knots."""
+    points = 1 << (_OVERSAMPLING * ripple.knot_count - 1).bit_length()
+    trial_cycles = np.fft.rfftfreq(points) * ripple.intervals
+    in_range = (trial_cycles >= _LEAST_CYCLES) & (trial_cycles <= ripple.intervals / KNOTS_PER_PERIOD)
+    weight = _wave_weights(gram, points)
+    is_seen = weight > 1e-9 * weight.max()
+    view_count = jnp.maximum(is_seen.any(axis=1).sum(), 1)
+    weight = jnp.where(is_seen, weight, jnp.inf)
+
+    def with_next(search: _Search) -> _Search:
+        waves = search.waves
+        overlap = jnp.abs(jnp.fft.rfft(waves.pull, points))
+        excess = jnp.maximum(jnp.sum(overlap**2 / weight, axis=0) / view_count, 1.0)  # about 1 for noise
+        is_taken = (abs(trial_cycles[:, None] - waves.cycles) < _LEAST_DISTANCE_CYCLES) & (waves.amplitude_k > 0)
+        gain = jnp.where(in_range & ~is_taken.any(axis=1), view_count * (excess - 1 - jnp.log(excess)), 0.0)
+        best = jnp.argmax(gain)
+        found = (gain[best] > _LEAST_GAIN) & (search.found_count < ripple.wave_count)
+        is_new = found & (np.arange(ripple.wave_count) == search.found_count)
+        amplitude_k = 2 * jnp.sqrt(jnp.sum((overlap[:, best] / weight[:, best]) ** 2) / view_count)
+        waves = waves._replace(
+            cycles=jnp.where(is_new, jnp.asarray(trial_cycles)[best], waves.cycles),
+            amplitude_k=jnp.where(is_new, amplitude_k, waves.amplitude_k),
+        )
+        refined = _refined(ripple=ripple, gram=gram, pull=pull, waves=waves, view_count=view_count)
+        return _Search(refined, search.found_count + found, jnp.where(found, 0, search.idle_rounds + 1))
+
+    def goes_on(search: _Search) -> Bool[Array, ""]:
+        return search.idle_rounds < jnp.where(search.found_count > 0, _EXTRA_REFINEMENTS, 1)
+
+    nothing = Waves(cycles=jnp.ones(ripple.wave_count), amplitude_k=jnp.zeros(ripple.wave_count), pull=pull)
+    return jax.lax.while_loop(goes_on, with_next, _Search(nothing, jnp.array(0), jnp.array(0))).waves
+
+
+def _wave_weights(gram: Float[Array, "view knot knot"], points: int) -> Float[Array, "view trial"]:
+    """eᴴ G e for every complex wave e, which is the transform of the sums along the diagonals of G."""
+    views, size, _ = gram.shape
+    # Rows that are one longer than they were shift the diagonals into columns.
+    upper = jnp.pad(jnp.triu(gram).reshape(views, -1), ((0, 0), (0, size)))
+    sums = upper.reshape(views, size, size + 1).sum(axis=1)
+    return 2 * jnp.fft.rfft(sums, points).real - sums[:, :1]
+
+
+def _refined(
+    *,
+    ripple: Ripple,
+    gram: Float[Array, "view knot knot"],
+    pull: Float[Array, "view knot"],
+    waves: Waves,
+    view_count: Int[Array, ""],
+) -> Waves:
+    """Fit all waves together. A phase that drifts across the band is an error of the period."""
+    sigmas_k = jnp.sqrt(wave_variances(waves.amplitude_k))
+    shapes = ripple.waves(ripple.span_hz / waves.cycles) * sigmas_k
+    seen = gram @ shapes
+    factor = jnp.linalg.cholesky(shapes.T @ seen + jnp.eye(len(sigmas_k)))
+    whitened = cho_solve((factor, True), (pull @ shapes)[..., None])
+    coefficients_k = (whitened[..., 0] * sigmas_k).reshape(len(gram), -1, WAVE_SHAPES)
+    cosine, sine, cosine_drift, sine_drift = jnp.moveaxis(coefficients_k, 2, 0)
+    power_k2 = jnp.sum(cosine**2 + sine**2, axis=0)
+    drift_rad = jnp.sum(sine * cosine_drift - cosine * sine_drift, axis=0) / jnp.where(power_k2 > 0, power_k2, 1.0)
+    cycles = waves.cycles + jnp.clip(drift_rad / np.pi, -_MAX_MOVE_CYCLES, _MAX_MOVE_CYCLES)
+    return Waves(
+        cycles=jnp.clip(cycles, _LEAST_CYCLES, ripple.intervals / KNOTS_PER_PERIOD),
+        amplitude_k=jnp.sqrt(power_k2 / view_count),
+        pull=pull - (seen @ whitened)[..., 0],
+    )

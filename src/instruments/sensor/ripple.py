@@ -1,0 +1,138 @@
+"""Ripple: a baseline of unknown shape, as a Gaussian process in frequency.
+
+Its covariance is a Matérn-3/2 term for what is rough, plus a few standing waves. The first is expanded in sines over
+a little more than the band (Solin and Särkkä 2020). All shapes are drawn with cubic B-splines on even knots, so each
+channel sees only four knots, and the spectrometer's map stays sparse.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from rtcore.arrays import Array, Scalar, namespace, record, static
+
+KNOTS_PER_PERIOD = 3  # of the shortest
+WAVE_SHAPES = 4  # a cosine, a sine, and both times the distance from the middle
+_DOMAIN_BANDS = 1.5
+# The last two shapes let a wave's period and amplitude drift by this share of it at the band's edges.
+_WAVE_SHARES = np.array([1.0, 1.0, 0.3, 0.3])
+
+
+class Knots(NamedTuple):
+    start_hz: float
+    step_hz: float
+    intervals: int
+
+    @classmethod
+    def across(cls, low_hz: float, high_hz: float, shortest_period_hz: float) -> "Knots":
+        intervals = math.ceil(KNOTS_PER_PERIOD * (high_hz - low_hz) / shortest_period_hz - 1e-6)
+        return cls(low_hz, (high_hz - low_hz) / intervals, intervals)
+
+    @property
+    def size(self) -> int:
+        return self.intervals + 3
+
+    def columns(self, frequency_hz: Float[np.ndarray, " channel"]) -> Any:
+        """[channel, knot], sparse: what each knot's coefficient adds to the channels."""
+        from scipy.interpolate import BSpline
+
+        steps = (frequency_hz - self.start_hz) / self.step_hz
+        return BSpline.design_matrix(steps, np.arange(-3.0, self.intervals + 4), k=3, extrapolate=True)
+
+
+class RippleCovariance(NamedTuple):
+    """What is found for each spectrum. A wave that is not there has no amplitude."""
+
+    amplitude_k: Float[Array, "*batch"]  # the sigma of the rough part
+    length_hz: Float[Array, "*batch"]
+    wave_period_hz: Float[Array, "*batch wave"]
+    wave_amplitude_k: Float[Array, "*batch wave"]
+    noise_factor: Float[Array, "*batch"]  # on the band's sigmas
+
+
+@record
+class Ripple:
+    """A band's ripple as the setup describes it."""
+
+    step_hz: Scalar  # between knots
+    amplitude_k: Scalar | None  # None if it comes from the spectrum
+    length_hz: Scalar | None
+    noise_scale: Scalar | None  # the setup's factor on the noise, if that comes from the spectrum too
+    prefix: str = static()  # of its entry, which may describe several bands
+    name: str = static()  # of its variables
+    band: str = static()
+    knot_count: int = static()
+    wave_count: int = static()
+
+    @property
+    def is_fixed(self) -> bool:
+        given = self.amplitude_k is not None and self.length_hz is not None
+        return given and self.noise_scale is None and not self.wave_count
+
+    @property
+    def intervals(self) -> int:
+        return self.knot_count - 3
+
+    @property
+    def sine_count(self) -> int:
+        return math.ceil(2 * _DOMAIN_BANDS * self.intervals / KNOTS_PER_PERIOD)
+
+    @property
+    def span_hz(self) -> Scalar:
+        return self.intervals * self.step_hz
+
+    @property
+    def places(self) -> Float[np.ndarray, " knot"]:
+        """In steps from the middle of the band."""
+        return np.arange(self.knot_count) - (self.knot_count - 1) / 2
+
+    @property
+    def _domain(self) -> float:
+        return _DOMAIN_BANDS * self.intervals
+
+    def _sine_rates(self, xp: Any) -> Float[Array, " sine"]:
+        """In radians for each step."""
+        return xp.arange(1, self.sine_count + 1) * np.pi / self._domain
+
+    def sines(self) -> Float[Array, "knot sine"]:
+        rates = self._sine_rates(np)
+        shapes = np.sin(np.outer(self.places + self._domain / 2, rates))
+        return math.sqrt(2 / self._domain) * shapes / _spline_gain(rates)
+
+    def sine_variances(self, amplitude_k: Scalar, length_hz: Scalar) -> Float[Array, " sine"]:
+        """The Matérn-3/2 spectrum."""
+        decay = math.sqrt(3) * self.step_hz / length_hz
+        return amplitude_k**2 * 4 * decay**3 / (decay**2 + self._sine_rates(namespace(decay)) ** 2) ** 2
+
+    def waves(self, period_hz: Float[Array, " wave"]) -> Float[Array, "knot wave_shape"]:
+        """Wave by wave, with its `WAVE_SHAPES` inside."""
+        rates = 2 * np.pi * self.step_hz / period_hz
+        phase = self.places[:, None] * rates
+        across = self.places[:, None] / (self.intervals / 2)
+        cosine, sine = jnp.cos(phase), jnp.sin(phase)
+        shapes = jnp.stack([cosine, sine, across * cosine, across * sine], axis=2) / _spline_gain(rates)[:, None]
+        return shapes.reshape(self.knot_count, -1)
+
+    def shapes(self, period_hz: Float[Array, " wave"]) -> Float[Array, "knot shape"]:
+        return jnp.concatenate([self.sines(), self.waves(period_hz)], axis=1)
+
+    def variances(self, covariance: RippleCovariance) -> Float[Array, " shape"]:
+        """Of the coefficients of `shapes`, which are independent."""
+        rough = self.sine_variances(covariance.amplitude_k, covariance.length_hz)
+        return jnp.concatenate([rough, wave_variances(covariance.wave_amplitude_k)])
+
+    def root(self, covariance: RippleCovariance) -> Float[Array, "knot shape"]:
+        """A square root of the covariance of the knots' coefficients."""
+        return self.shapes(covariance.wave_period_hz) * jnp.sqrt(self.variances(covariance))
+
+
+def wave_variances(amplitude_k: Float[Array, " wave"]) -> Float[Array, " wave_shape"]:
+    return ((amplitude_k[:, None] * _WAVE_SHARES) ** 2 / 2).ravel()
+
+
+def _spline_gain(rates: Float[Array, " rate"]) -> Float[Array, " rate"]:
+    """The amplitude of a spline whose coefficients are a sine of amplitude 1."""
+    return namespace(rates).sinc(rates / (2 * np.pi)) ** 4
