@@ -34,6 +34,7 @@ def compare(
     min_response: float | None = None,
     smoothing: bool = True,
     column_pa: tuple[float, float | None] | None = None,
+    doubtful: bool = True,
 ) -> "xarray.Dataset":
     """Differences in volume mixing ratio, ours minus the other's, for each pair and as statistics for each level.
 
@@ -48,8 +49,9 @@ def compare(
         min_response: levels with a lower response are left out of the statistics.
         smoothing: whether the other's profiles are smoothed with our kernels.
         column_pa: the bottom and top of a partial column to compare.
+        doubtful: whether to use our profiles with doubts in their `quality`. Poor fits are never used.
     """
-    ours = open_series(level2, kernels=True)
+    ours = open_series(level2, kernels=True, doubtful=doubtful)
     name = chosen_gas(ours, gas)
     theirs = read_profiles(other, name)
     theirs = theirs.isel(time=np.isfinite(theirs.vmr.values).any(axis=1))
@@ -68,7 +70,7 @@ def compare(
     used = regridded.covered.values & (True if min_response is None else ours[f"{name}_mr"].values >= min_response)
 
     kept = [f"{name}_{key}" for key in ("x", "xa", "eo", "mr", "z")]
-    product = Product.of(ours[[key for key in ("lat", "lon", *kept) if key in ours]])
+    product = Product.of(ours[[key for key in ("lat", "lon", "quality", *kept) if key in ours]])
     by_level = f"time {name}_p"
     product.variables |= {
         "other": variable(by_level, regridded.values, "1", "the other profile on our grid; our a priori beyond it"),

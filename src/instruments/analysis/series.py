@@ -20,17 +20,21 @@ if TYPE_CHECKING:
     import xarray
 
 
-def open_series(sources: Any, *, min_response: float | None = None, kernels: bool = False) -> "xarray.Dataset":
+def open_series(
+    sources: Any, *, min_response: float | None = None, kernels: bool = False, doubtful: bool = True
+) -> "xarray.Dataset":
     """The converged profiles of many level-2 files, in order of time and without their spectra.
 
-    The attribute `screened_out` counts those that did not converge.
+    The attribute `screened_out` counts those that were left out, poor fits among them. `doubtful` counts those that
+    were kept with doubts in their `quality`.
 
     Args:
         sources: files, folders or datasets.
         min_response: a gas's `_x` is NaN where its response is lower.
         kernels: whether to keep the averaging kernels and covariances, which are large.
+        doubtful: whether to keep the profiles with doubts. Real extremes are among them.
     """
-    parts, screened_out = [], 0
+    parts, screened_out, doubtful_count = [], 0, 0
     for given in sources if isinstance(sources, Sequence) and not isinstance(sources, str) else [sources]:
         is_path = isinstance(given, str | os.PathLike)
         for source in listed_files([given], (".nc", ".nc4")) if is_path else [given]:
@@ -41,10 +45,15 @@ def open_series(sources: Any, *, min_response: float | None = None, kernels: boo
                     continue
                 if good is None:
                     raise InputError(f"{root.source} is not level 2. Give the output of `mesoline retrieve`.")
+                # Files of release 0.1 have no quality, and a series made with them has −1 there.
+                has_doubts = root.numbers("quality") > 0 if root.find("quality") else np.zeros_like(good)
+                good = good & (doubtful | ~has_doubts)
+                doubtful_count += int(np.sum(good & has_doubts))
                 parts.append(root.loaded(wanted=lambda _, dims: _is_wanted(dims, kernels)).rows(good))
                 screened_out += int(np.sum(~good))
     if not sum(part.sizes["time"] for part in parts):
-        raise InputError("the input holds no converged profile. Look at its variable `reason`.")
+        wanted, where = ("", "variable `reason`") if doubtful else (" without doubts", "`reason` and `quality`")
+        raise InputError(f"the input holds no converged profile{wanted}. Look at its {where}.")
     whole = joined([part for part in parts if part.sizes["time"]])
     if len({part.attrs.get("setup") for part in parts}) > 1:
         warnings.warn("the files were retrieved under differing setups.", InputWarning, stacklevel=2)
@@ -54,7 +63,8 @@ def open_series(sources: Any, *, min_response: float | None = None, kernels: boo
         raise InputError("the files hold kernels in differing units. Treat the files of each setup on their own.")
     if "time" in whole.variables:
         whole = whole.rows(np.argsort(whole["time"], kind="stable"))
-    attrs = whole.attrs | stamp("series", "A time series of profiles") | {"screened_out": np.int32(screened_out)}
+    counts = {"screened_out": np.int32(screened_out), "doubtful": np.int32(doubtful_count)}
+    attrs = whole.attrs | stamp("series", "A time series of profiles") | counts
     series = Product(whole.variables, attrs).to_xarray()
     if min_response is None:
         return series

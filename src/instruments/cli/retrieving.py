@@ -128,9 +128,15 @@ def retrieve(
 
 
 def _summarise(report: "Report", seconds: float) -> None:
-    counts = ", ".join(f"{count} {name.replace('_', ' ')}" for name, count in report.statuses.most_common())
+    from instruments.status import in_words
+
+    counts = in_words(report.statuses)
     resumed = f" {report.resumed} of them were resumed from an earlier attempt." if report.resumed else ""
     print(f"{report.count} {'spectrum' if report.count == 1 else 'spectra'} in {seconds:.1f} s: {counts}.{resumed}")
+    if report.doubtful:
+        print(
+            f"Doubts about {report.doubtful} of the converged; see the variable `quality`: {in_words(report.doubts)}."
+        )
     if report.sums:
         print("Means: " + ", ".join(f"{name} {value:.2f}" for name, value in report.means().items()))
     for reason in report.unread.values():

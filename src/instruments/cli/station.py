@@ -8,6 +8,7 @@ import typer
 from instruments.cli.common import FigurePath, Gas, Output, print_table, writer_with_figure
 
 app = typer.Typer()
+Doubtful = Annotated[bool, typer.Option(help="Use profiles with doubts in `quality`. Real extremes are among them.")]
 MinResponse = Annotated[float | None, typer.Option(help="Leave out levels with a lower response.")]
 
 
@@ -166,6 +167,7 @@ def compare(
     smoothing: Annotated[bool, typer.Option(help="Smooth the other profiles with our kernels.")] = True,
     column_bottom_pa: Annotated[float | None, typer.Option(help="Also compare the column above this pressure.")] = None,
     column_top_pa: Annotated[float | None, typer.Option(help="The top of that column.")] = None,
+    doubtful: Doubtful = True,
     figure: FigurePath = None,
 ) -> None:
     """Compare our profiles with another instrument's."""
@@ -175,7 +177,8 @@ def compare(
     from instruments.files.other_profiles import read_profiles, with_vorticity
 
     write = writer_with_figure(output, figure, [level2, *other])
-    ours = open_series(level2, kernels=True)
+    ours = open_series(level2, kernels=True, doubtful=doubtful)
+    _print_screening(ours)
     name = chosen_gas(ours, gas)
     result = run_comparison(
         with_vorticity(ours, pv),
@@ -209,6 +212,7 @@ def series(
     output: Output,
     mean: Annotated[str | None, typer.Option(help="monthly, zonal or diurnal.")] = None,
     min_response: MinResponse = 0.8,
+    doubtful: Doubtful = True,
     gas: Gas = None,
     figure: FigurePath = None,
 ) -> None:
@@ -219,6 +223,14 @@ def series(
     means: dict[str, Any] = {"monthly": monthly_means, "zonal": zonal_means, "diurnal": diurnal_cycle}
     average = mean and means[choose(mean, means, "mean")]
     write = writer_with_figure(output, figure, level2, gas)
-    result = open_series(level2, min_response=min_response)
-    print(f"{result.sizes['time']} profiles; {result.attrs['screened_out']} more did not converge.")
+    result = open_series(level2, min_response=min_response, doubtful=doubtful)
+    _print_screening(result)
     write(average(result, gas) if average else result)
+
+
+def _print_screening(profiles: Any) -> None:
+    from instruments.status import doubt_counts, in_words
+
+    print(f"{profiles.sizes['time']} profiles; {profiles.attrs['screened_out']} more were left out for their verdict.")
+    if count := profiles.attrs["doubtful"]:
+        print(f"Doubts about {count} of them: {in_words(doubt_counts(profiles.quality.values))}. See --no-doubtful.")

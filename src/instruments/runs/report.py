@@ -6,7 +6,7 @@ import dataclasses
 import numpy as np
 
 from instruments.files.product import Product
-from instruments.status import STATUS_NAMES, attempted
+from instruments.status import STATUS_NAMES, attempted, doubt_counts
 
 _KEPT_FAILURES = 1000  # every reason is in the output too
 
@@ -23,6 +23,8 @@ class Report:
         resumed: how many spectra an earlier attempt had finished.
         attempted: how many reached the solver.
         sums: what `means` divides.
+        doubtful: how many converged with doubts in their `quality`.
+        doubts: counts those by the name of each doubt.
     """
 
     statuses: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
@@ -32,6 +34,8 @@ class Report:
     resumed: int = 0
     attempted: int = 0
     sums: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
+    doubtful: int = 0
+    doubts: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
 
     @property
     def count(self) -> int:
@@ -39,7 +43,7 @@ class Report:
         return self.statuses.total()
 
     def means(self) -> dict[str, float]:
-        """Cost, iterations and each profile's degrees of freedom, over the converged spectra."""
+        """Cost, iterations, channels found bad and each profile's degrees of freedom, over the converged spectra."""
         return {name: total / self.statuses["converged"] for name, total in self.sums.items()}
 
     def learn(self, level2: Product) -> None:
@@ -51,8 +55,12 @@ class Report:
         status = np.asarray(level2["status"][:])
         self.statuses.update(STATUS_NAMES[code] for code in status.tolist())
         self.attempted += int(attempted(status).sum())
+        if "quality" in level2.variables:
+            quality = np.asarray(level2["quality"][:])[status == 0]
+            self.doubtful += int(np.count_nonzero(quality))
+            self.doubts.update(doubt_counts(quality))
         for name in level2.variables if (status == 0).any() else ():
-            if name in ("cost", "iterations") or name.endswith("_dof"):
+            if name in ("cost", "iterations", "outlier_count") or name.endswith("_dof"):
                 self.sums[name] += float(np.nansum(np.asarray(level2[name][:])[status == 0]))  # type: ignore[assignment]
         times = level2["time"] if "time" in level2.variables else np.full(len(status), np.datetime64("NaT"))
         for row in np.flatnonzero(status)[: _KEPT_FAILURES - len(self.failures)]:
@@ -67,6 +75,8 @@ class Report:
         """
         self.statuses.update(other.statuses)
         self.sums.update(other.sums)
+        self.doubts.update(other.doubts)
+        self.doubtful += other.doubtful
         self.failures = (self.failures + other.failures)[:_KEPT_FAILURES]
         self.unread |= other.unread
         self.attempted += other.attempted
