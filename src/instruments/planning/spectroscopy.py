@@ -18,6 +18,7 @@ from rtcore.catalogues.line_csv import BUILT_IN
 from rtcore.data import data_path
 from rtcore.errors import InputError
 from rtcore.isotopologues import IsotopologueTable
+from rtcore.models import MODELS
 from rtcore.text.decode import MAX_TEXT_BYTES, read_bytes, require_file
 
 
@@ -92,6 +93,11 @@ def _all_lines(table: schema.Absorption, overrides: IsotopologueTable | None) ->
                 f"{', '.join(table.lines or ['the built-in catalogue'])} has no lines of {name}. Name a file that has "
                 "in absorption.lines, or remove the gas from absorption.species."
             )
+    if not table.lines and "O2" in table.species and not any(MODELS[name].absorber == "O2" for name in table.models):
+        raise InputError(
+            "the built-in catalogue has no lines of O2 but those of 16O18O. Add a model of O2 for the rest, such as "
+            "O2-PWR98, or name a file in absorption.lines."
+        )
     if not table.widths:
         return lines
     built_in = table.widths == BUILT_IN_WIDTHS
