@@ -7,6 +7,7 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Float
 
+from instruments.atmospheres.blending import BLENDED_FAMILIES, blend_weights
 from instruments.atmospheres.places import Place
 from instruments.files.times import day_of_year
 from rtcore import Atmosphere, hydrostatic_altitude_m
@@ -38,11 +39,24 @@ _LAPSE_EXPONENT = 0.19  # T ∝ p^0.19 is a lapse rate of 6.5 K/km
 _MSIS_ALTITUDES_KM = np.r_[0:20, 20:141:2].astype(float)
 
 
+def _known_name(choice: str | None) -> str:
+    spelled = (choice or "mipas").replace("-1986", "").replace("-2007", "")
+    return choose(spelled, [*FAMILIES, *BLENDED_FAMILIES, *_IDENTIFIERS], "climatology")
+
+
+def climatology_weights(choice: str | None, place: Place) -> tuple[str, dict[str, float]]:
+    """A name for the climatology at a place and date, and the weights of the atmospheres that it is made of."""
+    name = _known_name(choice)
+    if name in BLENDED_FAMILIES and not np.isnan(place.latitude_deg):
+        return name, blend_weights(name, place)
+    name = climatology_name(choice, place)
+    return name, {name: 1.0}
+
+
 def climatology_name(choice: str | None, place: Place) -> str:
     """The atmosphere that `choice` names; for a family, the one that suits the place and date."""
-    spelled = (choice or "mipas").replace("-1986", "").replace("-2007", "")
-    name = choose(spelled, [*FAMILIES, *_IDENTIFIERS], "climatology")
-    if name not in FAMILIES:
+    name = _known_name(choice)
+    if name in _IDENTIFIERS:
         return name
     if np.isnan(place.latitude_deg):
         raise InputError("a climatology is chosen by latitude. Give observer.latitude_deg or atmosphere.climatology.")

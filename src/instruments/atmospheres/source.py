@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from instruments.atmospheres.climatology import STANDARD_LEVELS_PA, climatology, climatology_name, with_nrlmsis
+from instruments.atmospheres.blending import weighted_mean
+from instruments.atmospheres.climatology import STANDARD_LEVELS_PA, climatology, climatology_weights, with_nrlmsis
 from instruments.atmospheres.places import Place
 from instruments.atmospheres.weather import Weather, lower_share
 from instruments.files.apriori import read_apriori
@@ -26,6 +27,7 @@ from rtcore.models import LIQUID_WATER
 
 # Weather moves a pressure level by no more than this, down and up from its standard altitude.
 _GROUND_WITHIN_M = (-300.0, 600.0)
+_YEAR_SAMPLES = 24  # 365 hours apart, so that each falls on another hour of the day
 _TROPOSPHERE_JOIN_PA = (5000.0, 100.0)  # Forkman et al. (2016), section 3.3
 
 
@@ -68,10 +70,18 @@ class AtmosphereSource:
         if np.isnat(place.time):  # the most demanding season: humid for an upward view, rich in CO for a limb
             in_july = (place.latitude_deg > 0) != self._setup.limb
             place = place._replace(time=as_time("2010-07-15" if in_july else "2010-01-15"))
-        placeless = np.isnan(place.latitude_deg)
-        return self._without_weather(
-            Place(place.time, 45.0 if placeless else place.latitude_deg, np.nan_to_num(place.longitude_deg))
-        )[0]
+        return self._at_observer(place.time)
+
+    @functools.cached_property
+    def yearly_mean(self) -> Atmosphere:
+        """At the setup's place, over days and nights."""
+        times = as_time("2010-01-01") + np.arange(_YEAR_SAMPLES) * np.timedelta64(365 * 24 // _YEAR_SAMPLES, "h")
+        return weighted_mean(list(map(self._at_observer, times)), [1 / _YEAR_SAMPLES] * _YEAR_SAMPLES)
+
+    def _at_observer(self, time: np.datetime64) -> Atmosphere:
+        place = setup_place(self._setup)
+        latitude_deg = 45.0 if np.isnan(place.latitude_deg) else place.latitude_deg
+        return self._without_weather(Place(time, latitude_deg, np.nan_to_num(place.longitude_deg)))[0]
 
     def at(self, place: Place) -> tuple[Atmosphere, str]:
         """The atmosphere, and a few words on where it came from."""
@@ -97,9 +107,12 @@ class AtmosphereSource:
 
     def _without_weather(self, place: Place) -> tuple[Atmosphere, str]:
         table, profiles = self._table, self._profiles
-        name = None if profiles and not table.climatology else climatology_name(table.climatology, place)
-        air = self._base(name)
-        origin = os.path.basename(profiles.source) if profiles else str(name)
+        if profiles and not table.climatology:
+            air, name = self._base(None), ""
+        else:
+            name, weights = climatology_weights(table.climatology, place)
+            air = weighted_mean([self._base(member) for member in weights], list(weights.values()))
+        origin = os.path.basename(profiles.source) if profiles else name
         if table.temperature == "nrlmsis" and not profiles and place.known:
             air = with_nrlmsis(air, place, table.solar_flux_sfu, table.geomagnetic_ap)
             origin = f"{origin} + nrlmsis"

@@ -240,3 +240,21 @@ def test_an_atmosphere_that_starts_above_the_ground_gets_its_altitude_through_th
     retrieval = Retrieval("coram", {"atmosphere.bottom_pa": 1e4}, atmosphere=era5(tmp_path / "era5.nc"))
     expected_m = 287.053 * 250 / 9.80665 * np.log(10.2) * 1.0027
     assert retrieval.atmosphere("2020-01-01T00:00").altitude_m[0] == pytest.approx(expected_m, abs=5)
+
+
+@pytest.mark.parametrize(("name", "gas"), [("gromos", "O3"), ("coram", "CO"), ("odin-co", "CO")])
+def test_a_built_in_climatology_has_no_step_in_date_or_latitude(name, gas):
+    retrieval = Retrieval(name, {"atmosphere.temperature": "climatology"})
+    days = np.datetime64("2019-12-25T12:00") + np.arange(380) * np.timedelta64(1, "D")
+    by_date = np.array([retrieval.atmosphere(day).vmr[gas] for day in days])
+    by_latitude = np.array([retrieval.atmosphere(days[95], degrees).vmr[gas] for degrees in np.arange(-80, 80, 0.5)])
+    for profiles, share in [(by_date, 0.02), (by_latitude, 0.04)]:
+        assert np.ptp(profiles, axis=0).max() > 0.1 * profiles.max()
+        assert np.all(abs(np.diff(profiles, axis=0)) <= share * np.ptp(profiles, axis=0) + 1e-20)
+
+
+def test_a_blend_is_its_member_at_that_one_s_place_and_date():
+    retrieval = Retrieval("gromos", {"atmosphere.temperature": "climatology"})
+    for date, latitude_deg, name in [("2020-01-15", 45, "midlatitude-winter"), ("2020-01-15", -70, "subarctic-summer")]:
+        air = retrieval.atmosphere(date, latitude_deg)
+        np.testing.assert_allclose(air.vmr["O3"], climatology(f"afgl-{name}").vmr["O3"], rtol=1e-3)
