@@ -1,6 +1,7 @@
 """One retrieval: spectrum and fit, profile, kernels and resolution."""
 
 import math
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from instruments.analysis.kernels import chosen_gas, gases_of
+from instruments.plots.spectrum import draw_spectrum, draw_views
 from instruments.plots.style import BLUE, GREEN, GREY, RED, add_pressure_axis, formula, new_figure, shown_levels, when
+from instruments.status import STATUS_NAMES, doubt_counts
 from rtcore.errors import InputError
 
-_RESIDUAL_BINS = 128
+_REASON_WIDTH = 130  # in letters
 _KERNELS_DRAWN = 24
 
 
@@ -31,83 +34,34 @@ def retrieval_figure(data: Any, gas: str | None, index: int) -> Figure:
     main = [name for name in gases_of(one) if name in ("o3", "co")]
     gases = main if main and gas is None else [chosen_gas(one, gas)]
     rows = len(gases) + ("yf" in one)
-    figure = new_figure(data, 10, 3.7 * rows, f"{when(one)}, NOT CONVERGED" if one.status else when(one))
-    strips = list(figure.subfigures(rows, 1, squeeze=False)[:, 0])
+    figure = new_figure(data, 10, 3.7 * rows + 0.6 * ("y_ripple" in one), when(one))
+    _add_verdict(figure, one)
+    heights = [3.7 + 0.6 * ("y_ripple" in one)] + [3.7] * (rows - 1)
+    strips = list(figure.subfigures(rows, 1, squeeze=False, height_ratios=heights)[:, 0])
     if "yf" in one:
-        _spectrum(strips.pop(0), one)
+        draw_spectrum(strips.pop(0), one, gases[0])
     for strip, name in zip(strips, gases):
         _profile(strip, one, name)
     return figure
 
 
+def _add_verdict(figure: Figure, one: Any) -> None:
+    """Under the title."""
+    lines = [figure.get_suptitle()]
+    if status := int(one.status):
+        words = f"{STATUS_NAMES[status].replace('_', ' ').upper()}: {one.reason.item()}"
+        lines += textwrap.wrap(words, _REASON_WIDTH)
+    elif "quality" in one and one.quality > 0:
+        lines.append(f"DOUBTS: {', '.join(doubt_counts(np.array([int(one.quality)]))).replace('_', ' ')}")
+    figure.suptitle("\n".join(lines), fontsize=10 if status else 11, color=RED if status else "k")
+
+
 def simulation_figure(data: Any, gas: str | None, index: int) -> Figure:
     figure = new_figure(data, 9, 4.5, "simulated spectrum")
     axes = figure.subplots()
-    _draw_views(axes, data, data.f.values / 1e9, data.y.values, mark="-", colour_bar_in=figure, linewidth=1)
+    draw_views(axes, data, data.f.values / 1e9, data.y.values, mark="-", colour_bar_in=figure, linewidth=1)
     axes.set(xlabel="Frequency (GHz)", ylabel="Brightness temperature (K)")
     return figure
-
-
-def _draw_views(
-    axes: Axes,
-    one: Any,
-    across: np.ndarray,
-    values_k: Float[np.ndarray, "view channel"],
-    mark: str,
-    *,
-    colour_bar_in: Any = None,
-    **style: Any,
-) -> None:
-    """One curve for each view, coloured by its tangent altitude or zenith angle."""
-    limb = "tangent_altitude_m" in one
-    places = one.tangent_altitude_m.values / 1e3 if limb else one.obs_za.values
-    scale = cm.ScalarMappable(colors.Normalize(np.nanmin(places), np.nanmax(places)), "viridis")
-    for place, view_k in zip(places, values_k):
-        axes.plot(across, view_k, mark, color=scale.to_rgba(place), **style)
-    if colour_bar_in and len(places) > 1:
-        colour_bar_in.colorbar(scale, ax=axes, label="Tangent altitude (km)" if limb else "Zenith angle (°)", pad=0.02)
-
-
-def _spectrum(strip: Any, one: Any) -> None:
-    frequency_ghz = one.f.values / 1e9
-    y_k, fit_k = one.y.values, one.yf.values
-    panels = strip.subplot_mosaic("AC;BC", height_ratios=[2.4, 1], width_ratios=[2, 1])
-    whole, below, close = panels["A"], panels["B"], panels["C"]
-    sharpest = _sharpest_channel(one)
-    half_width = int(np.clip(len(frequency_ghz) // 100, 12, 200))
-    near = slice(max(sharpest - half_width, 0), sharpest + half_width + 1)
-    offset_mhz = 1e3 * (frequency_ghz[near] - frequency_ghz[sharpest])
-    for axes, across, channels in [(whole, frequency_ghz, slice(None)), (close, offset_mhz, near)]:
-        if y_k.ndim == 2:
-            bar_in = strip if axes is close else None
-            _draw_views(axes, one, across, y_k[:, channels], mark=".", markersize=2, alpha=0.6)
-            _draw_views(axes, one, across, fit_k[:, channels], mark="-", colour_bar_in=bar_in, linewidth=0.9)
-        else:
-            axes.plot(across, y_k[channels], color="0.7", linewidth=0.5, label="Measurement", rasterized=True)
-            axes.plot(across, fit_k[channels], color=RED, label="Fit")
-    if y_k.ndim == 2:
-        _draw_views(below, one, frequency_ghz, y_k - fit_k, mark="-", linewidth=0.3, alpha=0.6)
-    else:
-        whole.legend(loc="upper right")
-        below.plot(frequency_ghz, y_k - fit_k, color="0.7", linewidth=0.5, rasterized=True)
-        below.plot(_binned(frequency_ghz), _binned(y_k - fit_k), color=BLUE, linewidth=1)
-    below.sharex(whole)
-    whole.tick_params(labelbottom=False)
-    whole.set(title=f"Spectrum and fit, cost {float(one.cost):.2f}", ylabel="Brightness temperature (K)")
-    below.set(xlabel="Frequency (GHz)", ylabel="Residual (K)")
-    close.set(title="Line centre", xlabel=f"MHz from {frequency_ghz[sharpest]:.4f} GHz")
-
-
-def _sharpest_channel(one: Any) -> int:
-    """Where the fit, without its baseline, peaks most sharply. In a scan, the middle view decides."""
-    line_k = np.nan_to_num(np.atleast_2d(one.yf.values - one.y_baseline.values))
-    measured_views = np.isfinite(np.atleast_2d(one.y.values)).any(axis=1).sum()
-    return int(np.nanargmax(-np.diff(line_k[measured_views // 2], 2))) + 1
-
-
-def _binned(values: Float[np.ndarray, " channel"]) -> Float[np.ndarray, " bin"]:
-    size = max(1, len(values) // _RESIDUAL_BINS)
-    return np.ma.masked_invalid(values[: len(values) // size * size]).reshape(-1, size).mean(1)
 
 
 def _profile(strip: Any, one: Any, name: str) -> None:

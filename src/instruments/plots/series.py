@@ -7,7 +7,7 @@ from matplotlib import colors
 from matplotlib.figure import Figure
 
 from instruments.analysis.kernels import chosen_gas
-from instruments.plots.style import BLUE, formula, new_figure, shown_levels
+from instruments.plots.style import BLUE, RED, formula, new_figure, shown_levels
 
 _GAP_STEPS = 3
 _DAY = np.timedelta64(24, "h")  # in hours, since half of one "D" rounds to nothing
@@ -78,6 +78,10 @@ def series_figure(data: Any, gas: str | None, index: int) -> Figure:
     for axes, (key, label) in zip(panels[2:], lines.items()):
         axes.plot(across, data[key].values, ".", color=BLUE, markersize=3, rasterized=True)
         axes.set_ylabel(label)
+    if "quality" in data and (in_doubt := data.quality.values > 0).any():
+        for axes, key in zip(panels[2:], lines):
+            axes.plot(across[in_doubt], data[key].values[in_doubt], "x", color=RED, markersize=4, label="With doubts")
+        panels[2].legend()
     return figure
 
 

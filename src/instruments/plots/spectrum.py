@@ -1,0 +1,139 @@
+"""A spectrum with its fit, its ripple and its residual, and a close view of the retrieved gas's line."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib import cm, colors
+from matplotlib.axes import Axes
+
+from instruments.plots.style import BLUE, GREEN, GREY, RED, formula
+
+_RESIDUAL_BINS = 128
+_GAP_STEPS = 5  # a step this many times the steps beside it is a gap
+
+
+def broken(
+    across: Float[np.ndarray, " channel"], values: Float[np.ndarray, " channel"]
+) -> tuple[Float[np.ndarray, " point"], Float[np.ndarray, " point"]]:
+    """With a NaN in each gap of the axis, so that no line is drawn across it."""
+    after = _after_gaps(across)
+    return np.insert(across, after, np.nan), np.insert(values, after, np.nan)
+
+
+def _after_gaps(across: Float[np.ndarray, " channel"]) -> np.ndarray:
+    steps = np.diff(across)
+    beside = np.pad(steps, 1)
+    return np.flatnonzero((steps > _GAP_STEPS * np.maximum(beside[:-2], beside[2:])) & (len(steps) > 1)) + 1
+
+
+def draw_views(
+    axes: Axes,
+    one: Any,
+    across: np.ndarray,
+    values_k: Float[np.ndarray, "view channel"],
+    mark: str,
+    *,
+    colour_bar_in: Any = None,
+    **style: Any,
+) -> None:
+    """One curve for each view, coloured by its tangent altitude or zenith angle."""
+    limb = "tangent_altitude_m" in one
+    places = one.tangent_altitude_m.values / 1e3 if limb else one.obs_za.values
+    scale = cm.ScalarMappable(colors.Normalize(np.nanmin(places), np.nanmax(places)), "viridis")
+    for place, view_k in zip(places, values_k):
+        axes.plot(*broken(across, view_k), mark, color=scale.to_rgba(place), **style)
+    if colour_bar_in and len(places) > 1:
+        colour_bar_in.colorbar(scale, ax=axes, label="Tangent altitude (km)" if limb else "Zenith angle (°)", pad=0.02)
+
+
+def draw_spectrum(strip: Any, one: Any, gas: str) -> None:
+    one = one.isel(f=np.isfinite(one.f.values))  # a shorter spectrum is filled up to the longest
+    frequency_ghz, y_k = one.f.values / 1e9, one.y.values
+    fit_k = one.yf.values
+    has_ripple = "y_ripple" in one and bool(np.isfinite(one.y_ripple.values).any())
+    rows, heights = (["AC", "RC", "BC"], [2.2, 0.9, 0.9]) if has_ripple else (["AC", "BC"], [2.4, 1])
+    panels = strip.subplot_mosaic(";".join(rows), height_ratios=heights, width_ratios=[2, 1])
+    whole, below, close = panels["A"], panels["B"], panels["C"]
+    centre = _line_channel(one, gas)
+    half_width = int(np.clip(len(frequency_ghz) // 100, 12, 200))
+    piece = next(part for part in np.split(np.arange(len(one.f)), _after_gaps(frequency_ghz)) if part[-1] >= centre)
+    near = piece[abs(piece - centre) <= half_width]
+    offset_mhz = 1e3 * (frequency_ghz[near] - frequency_ghz[centre])
+    for axes, across, channels in [(whole, frequency_ghz, np.arange(len(one.f))), (close, offset_mhz, near)]:
+        if y_k.ndim == 2:
+            bar_in = strip if axes is close else None
+            draw_views(axes, one, across, y_k[:, channels], mark=".", markersize=2, alpha=0.6)
+            draw_views(axes, one, across, fit_k[:, channels], mark="-", colour_bar_in=bar_in, linewidth=0.9)
+        else:
+            axes.plot(*broken(across, y_k[channels]), color="0.7", linewidth=0.5, label="Measurement", rasterized=True)
+            axes.plot(*broken(across, _where_measured(fit_k, y_k)[channels]), color=RED, label="Fit")
+        _mark_left_out(axes, one.isel(f=channels), across)
+    if whole.get_legend_handles_labels()[0]:
+        whole.legend(loc="best" if y_k.ndim == 2 else _free_corner(fit_k))
+    if has_ripple:
+        _ripple(panels["R"], one, frequency_ghz)
+    _residual(below, one, frequency_ghz, y_k - fit_k)
+    for upper in (panels[row[0]] for row in rows[:-1]):
+        upper.sharex(below)
+        upper.tick_params(labelbottom=False)
+    whole.set(title=f"Spectrum and fit, cost {float(one.cost):.2f}", ylabel="Brightness temperature (K)")
+    close.set(title=f"{formula(gas)} line", xlabel=f"MHz from {frequency_ghz[centre]:.4f} GHz")
+
+
+def _free_corner(fit_k: Float[np.ndarray, " channel"]) -> str:
+    return "upper left" if np.nanargmax(fit_k) > len(fit_k) / 2 else "upper right"
+
+
+def _where_measured(values_k: Float[np.ndarray, " channel"], y_k: Float[np.ndarray, " channel"]) -> np.ndarray:
+    """A fit is drawn across a few bad channels, but not across a range without any good one."""
+    near_good = np.convolve(np.isfinite(y_k), np.ones(min(2 * _GAP_STEPS + 1, len(y_k))), "same") > 0
+    return np.where(near_good, values_k, np.nan)
+
+
+def _mark_left_out(axes: Axes, one: Any, across: Float[np.ndarray, " channel"]) -> None:
+    """As ticks along the foot of the panel, since their values may lie anywhere."""
+    is_measured = np.isfinite(np.atleast_2d(one.y.values)).any(axis=1)
+    bad = np.atleast_2d(one.bad_channels.values)[is_measured].any(axis=0)
+    found = np.atleast_2d(one.outlier_channels.values == 1).any(axis=0) if "outlier_channels" in one else bad & False
+    for mask, mark, colour, label in [(bad & ~found, "|", GREY, "Left out"), (found, "x", BLUE, "Found bad")]:
+        if mask.any():
+            foot = np.full(mask.sum(), 0.03)
+            style: Any = {"color": colour, "markersize": 5, "markeredgewidth": 0.8, "rasterized": True}
+            axes.plot(across[mask], foot, mark, transform=axes.get_xaxis_transform(), label=label, **style)
+
+
+def _ripple(axes: Axes, one: Any, frequency_ghz: Float[np.ndarray, " channel"]) -> None:
+    ripple_k = one.y_ripple.values
+    if ripple_k.ndim == 2:
+        draw_views(axes, one, frequency_ghz, ripple_k, mark="-", linewidth=0.8)
+    else:
+        axes.plot(*broken(frequency_ghz, _where_measured(ripple_k, one.y.values)), color=GREEN, linewidth=1)
+    axes.set(ylabel="Ripple (K)")
+    if not np.nanmax(abs(ripple_k)):
+        axes.set(yticks=[0])
+        axes.text(0.01, 0.62, "none found", transform=axes.transAxes, color=GREY, fontsize=8)
+
+
+def _residual(axes: Axes, one: Any, frequency_ghz: Float[np.ndarray, " channel"], residual_k: np.ndarray) -> None:
+    if residual_k.ndim == 2:
+        draw_views(axes, one, frequency_ghz, residual_k, mark="-", linewidth=0.3, alpha=0.6)
+    else:
+        axes.plot(*broken(frequency_ghz, residual_k), color="0.7", linewidth=0.5, rasterized=True)
+        size = max(1, len(residual_k) // _RESIDUAL_BINS)
+        for part in np.split(np.arange(len(residual_k)), _after_gaps(frequency_ghz)):
+            axes.plot(_binned(frequency_ghz[part], size), _binned(residual_k[part], size), color=BLUE, linewidth=1)
+    axes.set(xlabel="Frequency (GHz)", ylabel="Residual (K)")
+
+
+def _line_channel(one: Any, gas: str) -> int:
+    if f"{gas}_line_frequency" in one and np.isfinite(line_hz := float(one[f"{gas}_line_frequency"])):
+        return int(abs(one.f.values - line_hz).argmin())
+    # Release 0.1 did not store it. Take the fit's sharpest peak; in a scan, that of the middle view.
+    line_k = np.nan_to_num(np.atleast_2d(one.yf.values - one.y_baseline.values))
+    measured_views = np.isfinite(np.atleast_2d(one.y.values)).any(axis=1).sum()
+    return int(np.nanargmax(-np.diff(line_k[measured_views // 2], 2))) + 1
+
+
+def _binned(values: Float[np.ndarray, " channel"], size: int) -> Float[np.ndarray, " bin"]:
+    return np.ma.masked_invalid(values[: len(values) // size * size]).reshape(-1, size).mean(1)
