@@ -24,7 +24,7 @@ from oem.iteration import Iteration
 from rtcore.arrays import Array
 
 Results = dict[str, Array]
-EXPLAINED, LINE = "y_explained", "y_line"  # of each band, for the checks; see `checks/state.py`
+EXPLAINED, LINE, KNOTS = "y_explained", "y_line", "y_knots"  # of each band, for the checks; see `checks/state.py`
 
 
 def variable_name(band: str, name: str) -> str:
@@ -74,6 +74,7 @@ def results_of(problem: Problem, done: Iteration, errors: Posterior) -> Results:
     checks = examined(problem, done, solution)
     results |= {variable_name(band, EXPLAINED): values for band, values in checks.explained_k.items()}
     results |= {variable_name(band, LINE): values for band, values in checks.line_k.items()}
+    results |= {variable_name(band, KNOTS): values for band, values in checks.ripple_k.items()}
     results |= {f"{gas}_line_frequency": line_hz for gas, line_hz in checks.line_hz.items()}
     return results | {"doubts": checks.doubts}
 
@@ -86,7 +87,7 @@ def _fits(problem: Problem, signals: Signals) -> Results:
         if band.name == MAIN or spectrometer.baselines or spectrometer.ripple_knots:
             fits["y_baseline"] = spectrometer.baseline_k(signal)
         if spectrometer.ripple_knots:
-            ripple_k = spectrometer.channels_k(jnp.zeros_like(signal), problem.ripple_k(band, signal))
+            ripple_k = spectrometer.channels_k(jnp.zeros_like(signal), problem.ripples[band.name].knots_k(signal))
             fits = {name: values + ripple_k for name, values in fits.items()} | {"y_ripple": ripple_k}
         results |= {variable_name(band.name, name): values for name, values in fits.items()}
     return results

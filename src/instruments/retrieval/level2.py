@@ -36,7 +36,8 @@ def level2_of(checked: Checked, spectra: bool) -> Product:
     rejected = np.array([prepared.rejection is not None for prepared in group])
     results = {name: _blanked(values, rejected) for name, values in checked.results.items()}
     status = np.array(results["status"], "i4")
-    status[(status == 0) & [bool(judgement.fault) for judgement in judgements]] = Outcome.POOR_FIT
+    is_poor = np.array([bool(judgement.fault) for judgement in judgements])
+    status[is_poor & np.isin(status, (0, Outcome.OUTSIDE_PLANNED_RANGE))] = Outcome.POOR_FIT
     if setup.solver.max_cost:
         status[(status == 0) & (results["cost"] > setup.solver.max_cost)] = Outcome.POOR_FIT
     variables = _circumstances(group, setup) | _outcome(group, status, results, judgements) | _views(group, setup)

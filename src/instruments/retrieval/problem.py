@@ -87,9 +87,6 @@ class Problem:
         comparison = with_ripple.equations if with_ripple else self._comparisons[band.name]
         return comparison.compared(band.spectrometer, signal, jacobian)
 
-    def ripple_k(self, band: Band, signal: Signal) -> Float[Array, "view knot"] | None:
-        return self.ripples[band.name].knots_k(signal) if band.name in self.ripples else None
-
     def span_of(self, element: Element) -> slice:
         return self.prior.spans[self.model.retrieved.index(element)]
 

@@ -1,45 +1,59 @@
-"""The likely cause of a poor fit, and its cure. It runs only for fits that have failed, so it need not be quick."""
+"""The likely cause of a poor fit, and its cure. It runs only for the few that fail or are in doubt."""
 
 import numpy as np
 from jaxtyping import Float
 
 from instruments.retrieval.checks.outliers import LEAST_CHANNELS
-from instruments.retrieval.checks.statistics import Scale
+from instruments.retrieval.checks.statistics import Scale, runs_of
 from instruments.retrieval.checks.view import FittedView
 from instruments.sensor.robust import rough_spread
 
 _FLAT_RATIO = 5.0  # white noise has about the same mean square at every scale
-_LOCAL_BINS, _LOCAL_SHARE = 3, 0.6
+_LOCAL_PROMINENCE = 7.0
 _SLOPE_SHARE = 0.4
 _LINE_BAND_SHARE = 1 / 16  # what is wider is no help in finding a line
-_SPIKE_CHANNELS = 2
+_SPIKE_CHANNELS = 3
+_LEAST_STRENGTH = 0.2  # of a line that was found elsewhere, beside the model's; and the most that is left in its place
+_ALIKE_SHARE, _DISTINCT_SHARE, _DISTINCT_CHI2 = 0.7, 0.05, 200.0
 
 
-def likely_cause(
-    view: FittedView, residual: Float[np.ndarray, " channel"], levels: list[Scale], *, has_ripple: bool, searched: bool
+def frequency_offset(view: FittedView, residual: Float[np.ndarray, " channel"], *, only_large: bool = False) -> str:
+    """Empty if none is likely. `residual` is in sigmas."""
+    if np.isfinite(residual).sum() < LEAST_CHANNELS or not view.summit.any():
+        return ""
+    offset_hz = _large_offset_hz(view, residual) or (0.0 if only_large else _small_offset_hz(view, residual))
+    if not offset_hz:
+        return ""
+    return (
+        f"a frequency offset is likely: the line lies about {abs(offset_hz) / 1e6:.2g} MHz "
+        f"{'above' if offset_hz > 0 else 'below'} the model's. Set sensor.frequency_correction_hz, or retrieve a "
+        "frequency-shift with a sigma of that size."
+    )
+
+
+def _white_level(residual: Float[np.ndarray, " channel"]) -> float:
+    return max(rough_spread(np.diff(residual[np.isfinite(residual)])) / np.sqrt(2), 1.0)
+
+
+def of_residual(
+    view: FittedView, residual: Float[np.ndarray, " channel"], levels: list[Scale], *, is_local: bool, searched: bool
 ) -> str:
-    """`residual` is in sigmas, and `levels` are its scales."""
-    good = np.isfinite(residual)
-    rms = float(np.sqrt(np.mean(residual[good] ** 2)))
-    if good.sum() < LEAST_CHANNELS:
+    """`levels` are the scales of the residual. It `is_local` if only a few of their bins failed."""
+    rms = float(np.sqrt(np.nanmean(residual**2)))
+    if np.isfinite(residual).sum() < LEAST_CHANNELS:
         return f"the residual is {rms:.3g} times the noise. Check the values, the noise and the a priori atmosphere."
-    white = max(rough_spread(np.diff(residual[good])) / np.sqrt(2), 1.0)
-    if offset_hz := _large_offset_hz(view, residual) or _small_offset_hz(view, residual, white):
-        return (
-            f"a frequency offset is likely: the line lies about {abs(offset_hz) / 1e6:.2g} MHz "
-            f"{'above' if offset_hz > 0 else 'below'} the model's. Set sensor.frequency_correction_hz, or retrieve a "
-            "frequency-shift with a sigma of that size."
-        )
+    white = _white_level(residual)
 
-    worst = max(levels, key=lambda scale: abs(scale.sigmas).max())
-    peak = int(abs(worst.sigmas).argmax())
-    excess = worst.sigmas[worst.is_filled] ** 2 - white**2
-    near = slice(max(peak - _LOCAL_BINS, 0), peak + _LOCAL_BINS + 1)
-    is_narrow = worst.size <= _SPIKE_CHANNELS and abs(worst.sigmas[peak]) > 6 * white
-    is_local = abs(worst.sigmas[peak]) > 6 * white and np.sum(worst.sigmas[near] ** 2) > _LOCAL_SHARE * excess.sum()
-    run = slice(peak * worst.size, min((peak + 1) * worst.size, len(residual)))
-    if is_narrow or (is_local and len(worst.sigmas) > 4 * _LOCAL_BINS):
-        return _local_cause(view, run, is_emission=bool(worst.sigmas[peak] > 0), is_spike=is_narrow and not searched)
+    def prominence(scale: Scale) -> float:
+        return abs(scale.sigmas).max() / max(rough_spread(scale.sigmas[scale.is_filled]), white)
+
+    worst = max(levels, key=prominence)
+    if is_local or prominence(worst) > _LOCAL_PROMINENCE:
+        peak = int(abs(worst.sigmas).argmax())
+        run = slice(peak * worst.size, min((peak + 1) * worst.size, len(residual)))
+        if worst.size == 1 and not searched:
+            return f"a bad channel is likely at {_ghz(view, run)}. Set checks.bad_channels, or sensor.exclude_channels."
+        return local(view, run, is_emission=bool(worst.sigmas[peak] > 0))
 
     mean_squares = [np.mean(scale.sigmas[scale.is_filled] ** 2) for scale in levels]
     if white > 1.5 and max(mean_squares) < _FLAT_RATIO * mean_squares[0]:
@@ -50,7 +64,7 @@ def likely_cause(
     coarsest = levels[int(np.argmax(mean_squares))]
     width_mhz = coarsest.size * float(np.median(np.diff(view.frequency_hz))) / 1e6
     found = f"over {width_mhz:.3g} MHz the residual is {max(mean_squares) ** 0.5:.1f} times the noise"
-    if has_ripple:
+    if view.ripple_k is not None:
         return (
             f"fine ripple or correlated noise is likely: {found}. Lower the ripple's shortest_period_hz, or give "
             "noise.correlation."
@@ -68,11 +82,9 @@ def at_line_centre(view: FittedView, run: slice) -> str:
     )
 
 
-def _local_cause(view: FittedView, run: slice, *, is_emission: bool, is_spike: bool) -> str:
+def local(view: FittedView, run: slice, *, is_emission: bool) -> str:
     if view.is_near_summit(run):
         return at_line_centre(view, run)
-    if is_spike:
-        return f"a bad channel is likely near {_ghz(view, run)}. Set checks.bad_channels, or sensor.exclude_channels."
     if is_emission:
         return (
             f"a missing line, or interference, is likely near {_ghz(view, run)}. Add its gas to absorption.species, or "
@@ -91,31 +103,40 @@ def _ghz(view: FittedView, run: slice) -> str:
 def _large_offset_hz(view: FittedView, residual: Float[np.ndarray, " channel"]) -> float:
     """Where the model's line matches the spectrum best, if it is there and not where it belongs. Else 0."""
     from scipy.ndimage import shift, uniform_filter1d
-    from scipy.signal import correlate
 
     good = np.isfinite(residual)
+    for run in runs_of(~good & (view.residual > 0)):  # the line itself may have been left out as interference
+        good[run] = run.stop - run.start > _SPIKE_CHANNELS
     filled_k = np.interp(view.frequency_hz, view.frequency_hz[good], view.y_k[good])
-    window = max(int(_LINE_BAND_SHARE * len(good)), 8) | 1
+    count = len(good)
+    window = max(int(_LINE_BAND_SHARE * count), 8) | 1
     seen_k, line_k = (values - uniform_filter1d(values, window, mode="nearest") for values in (filled_k, view.line_k))
-    lag = int(correlate(seen_k, line_k, "full").argmax()) - (len(good) - 1)
+    overlap = np.fft.irfft(np.fft.rfft(seen_k, 2 * count) * np.fft.rfft(line_k, 2 * count).conj())
+    lag = (int(overlap.argmax()) + count) % (2 * count) - count
     peak = int(view.line_k.argmax())
-    if abs(lag) < 2 or not 0 <= peak + lag < len(good) or not view.summit.any():
+    if abs(lag) < 2 or not 0 <= peak + lag < count:
         return 0.0
     moved_k = shift(line_k, lag, order=0)
     in_place, moved = np.linalg.lstsq(np.c_[line_k, moved_k], seen_k)[0]
     near = slice(max(peak + lag - window, 0), peak + lag + window)
-    seen_power = np.sum(seen_k[near] ** 2) - np.nansum(view.sigma_k[near] ** 2)
-    is_alike = np.sum((moved * moved_k[near]) ** 2) > 0.7 * seen_power
-    is_moved = moved > 0.2 and abs(in_place) < 0.2 * moved and is_alike
-    return float(view.frequency_hz[peak + lag] - view.frequency_hz[peak]) if is_moved else 0.0
+    noise_k2 = np.nanmedian(view.sigma_k) ** 2
+    line_power = np.sum((moved * moved_k[near]) ** 2)
+    is_alike = line_power > _ALIKE_SHARE * np.sum(seen_k[near] ** 2 - noise_k2)
+    difference = np.sum((moved * (moved_k - line_k)) ** 2)
+    is_distinct = difference > max(_DISTINCT_SHARE * line_power, _DISTINCT_CHI2 * noise_k2)
+    is_moved = moved > _LEAST_STRENGTH and abs(in_place) < _LEAST_STRENGTH * moved
+    return (
+        float(view.frequency_hz[peak + lag] - view.frequency_hz[peak]) if is_moved and is_alike and is_distinct else 0.0
+    )
 
 
-def _small_offset_hz(view: FittedView, residual: Float[np.ndarray, " channel"], white: float) -> float:
+def _small_offset_hz(view: FittedView, residual: Float[np.ndarray, " channel"]) -> float:
     """If the line's slope explains much of what the noise does not, near the line. Else 0."""
+    white = _white_level(residual)
     peak, reach = int(view.line_k.argmax()), 4 * view.narrow_channels
     near = np.isfinite(residual) & (abs(np.arange(len(residual)) - peak) <= reach)
     slope = (np.gradient(view.line_k, view.frequency_hz) / view.sigma_k)[near]
-    if not (view.summit.any() and slope.any()):
+    if not slope.any():
         return 0.0
     offset_hz = -float(slope @ residual[near] / (slope @ slope))
     explained = offset_hz**2 * float(slope @ slope)

@@ -29,8 +29,8 @@ def outliers(
         # The first fit was made without the suspects, so a line's centre among them may be far from its a priori.
         may_be_line = is_first_fit and residual[peak] > 0 and view.summit[run].any()
         reliefs = _FIRST_TRIAL_RELIEFS if may_be_line else 1.0
-        if _stands_out(view, peak, reliefs):
-            mask[run] = (abs(residual[run]) > _TAIL_SIGMAS * spread) & (abs(residual[peak]) > limit_sigmas * spread)
+        if _stands_out(view, peak, reliefs) and np.median(abs(residual[run])) > limit_sigmas * spread:
+            mask[run] = abs(residual[run]) > _TAIL_SIGMAS * spread
     rest = view.residual_without(suspects if is_first_fit else mask)
     for run in _excursions(view, rest, spread, limit_sigmas):
         length = run.stop - run.start

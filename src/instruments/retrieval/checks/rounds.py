@@ -9,7 +9,7 @@ import numpy as np
 from instruments.retrieval.checks.outliers import outliers
 from instruments.retrieval.checks.verdict import verdict_on
 from instruments.retrieval.checks.view import FittedView
-from instruments.retrieval.estimate import EXPLAINED, LINE, variable_name
+from instruments.retrieval.estimate import EXPLAINED, KNOTS, LINE, variable_name
 from instruments.retrieval.prepare import Masks, Prepared
 from instruments.retrieval.programs import Batching, Function, run
 from instruments.retrieval.ripple.outputs import covariance_in
@@ -83,6 +83,7 @@ def _fitted_views(
         spectrum = member.spectra[band.name]
         correlations = channel_correlations(band.noise.correlation, spectrum.channels)
         explained_k, line_k = (results[variable_name(band.name, name)][row] for name in (EXPLAINED, LINE))
+        knots_k = results.get(variable_name(band.name, KNOTS))
         for view in range(len(spectrum.y_k)):
             fitted = FittedView(
                 frequency_hz=spectrum.channels.frequency_hz,
@@ -90,6 +91,7 @@ def _fitted_views(
                 sigma_k=spectrum.sigma_k[view],
                 explained_k=explained_k[view],
                 line_k=line_k[view],
+                ripple_k=None if knots_k is None else knots_k[row, view],
                 lag_correlations=correlations,
             )
             yield (band.name, view), fitted
@@ -110,14 +112,13 @@ def _searched(member: Prepared, views: dict[tuple[str, int], FittedView], fit_co
 
 def _judged(member: Prepared, views: dict[tuple[str, int], FittedView], doubts: Doubt) -> Judgement:
     checks = member.planned.setup.checks
-    with_ripple = {ripple.band for ripple in member.planned.model.ripples}
     fault = ""
     for (band, view), fitted in views.items():
         left_out = member.left_out[band][view]
         if left_out.any() and (left_out & fitted.summit).any():
             doubts |= Doubt.LINE_CENTRE_LEFT_OUT
         if checks.verdict and not fault:
-            verdict = verdict_on(fitted, left_out, checks, band in with_ripple)
+            verdict = verdict_on(fitted, left_out, checks, is_far=Doubt.FAR_FROM_PRIOR in doubts)
             doubts |= Doubt.NOISE_UNDERSTATED if verdict.noise_is_understated else 0
             places = [f"band {band}: "] * (band != MAIN) + [f"view {view}: "] * (len(member.left_out[band]) > 1)
             fault = verdict.fault and "".join([*places, verdict.fault])

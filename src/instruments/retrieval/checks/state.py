@@ -18,14 +18,15 @@ from rtcore.arrays import Array, add_up
 
 _FAR_SIGMAS = 4.0
 _LEAST_FAR_COST = 9.0  # a state that is barely measured can move improbably far, and still be near its prior
-_NEGATIVE_SIGMAS = 3.0
-_LEAST_LINE_CHI2, _LEAST_LINE_SHARE = 9.0, 0.1
+_NEGATIVE_SIGMAS = 4.0
+_LEAST_LINE_CHI2, _LEAST_LINE_SHARE = 9.0, 0.01
 
 
 class Examined(NamedTuple):
     doubts: Array  # the bits of `Doubt` that the state decides
     explained_k: Spectra  # the fit, if the prior did not hold back what is far from it
     line_k: Spectra  # what the a priori of the retrieved gases adds to the spectrum, to first order
+    ripple_k: dict[str, Float[Array, "_view _knot"]]  # of that fit, for the bands that have one
     line_hz: dict[str, Float[Array, ""]]  # where each gas adds most to the main band
 
 
@@ -42,9 +43,10 @@ def examined(problem: Problem, done: Iteration, solution: Solution) -> Examined:
         for gas, span in gases.items()
     }
     explained_k, line_k = {}, {}
+    ripple_k = {band: ripple.knots_k(explained[band]) for band, ripple in problem.ripples.items()}
     for band in problem.model.bands:
         signal = explained[band.name]
-        explained_k[band.name] = band.spectrometer.channels_k(signal, problem.ripple_k(band, signal))
+        explained_k[band.name] = band.spectrometer.channels_k(signal, ripple_k.get(band.name))
         all_lines = add_up([jnp.zeros_like(signal), *(line[band.name] for line in lines.values())])
         line_k[band.name] = band.spectrometer.channels_k(all_lines)
 
@@ -56,7 +58,7 @@ def examined(problem: Problem, done: Iteration, solution: Solution) -> Examined:
     )
     main = problem.model.bands[0].spectrometer
     line_hz = {name: main.peak_hz(line[MAIN]) for name, line in lines.items()}
-    return Examined(doubts=doubts, explained_k=explained_k, line_k=line_k, line_hz=line_hz)
+    return Examined(doubts=doubts, explained_k=explained_k, line_k=line_k, ripple_k=ripple_k, line_hz=line_hz)
 
 
 def _whitened_covariance(solution: Solution, span: slice) -> Float[Array, "size size"]:

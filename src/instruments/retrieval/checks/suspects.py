@@ -1,6 +1,6 @@
 """Channels to keep out of the first fit, which they might ruin. The residual then confirms them, or takes them back.
 
-A suspect lies between two jumps: steps that are far larger than the noise, and than a step next to them. The flank of
+A suspect lies between two jumps: steps that are far larger than the noise, and than the step outside them. The flank of
 a line is steep too, but it steepens gradually.
 """
 
@@ -25,30 +25,30 @@ def suspects(
     jumps = np.flatnonzero(sizes_k > _JUMP_SIGMAS * np.sqrt(2) * sigma_k[good[1:]])
     if not jumps.size:
         return mask
-    # A spike in the last channel but one has its quiet step on one side only.
-    beside_k = np.pad(sizes_k, 1, constant_values=np.inf)
-    jumps = jumps[sizes_k[jumps] > _JUMP_RATIO * np.minimum(beside_k[jumps], beside_k[jumps + 2])][:_MAX_JUMPS]
-    level_k = y_k[good]
+    beside_k = np.pad(sizes_k, 1)
+    leaves_quiet, enters_quiet = (jumps[sizes_k[jumps] > _JUMP_RATIO * beside_k[jumps + side]] for side in (0, 2))
+    level_k, edge = y_k[good], _EDGE_SHARE * len(good)
     resume = 0
-    for index, jump in enumerate(jumps.tolist()):
+    for jump in enters_quiet[enters_quiet < edge].tolist():
+        if _is_off(level_k[: jump + 1], level_k[jump + 1], sizes_k[jump]):
+            resume = jump + 1
+    mask[good[:resume]] = True
+    for jump in leaves_quiet[:_MAX_JUMPS].tolist():
         if jump < resume:
             continue
-        later = jumps[index + 1 : index + _MAX_INNER_JUMPS]
-        is_back = abs(level_k[later + 1] - level_k[jump]) < abs(level_k[later] - level_k[jump]) / 2
-        ends = later[is_back & (later - jump <= _LONGEST_SHARE * len(good))]
-        if jump < _EDGE_SHARE * len(good) and _is_inner_side(level_k, jump + 1, jump):
-            mask[good[: jump + 1]] = True
-        elif ends.size:
+        later = enters_quiet[np.searchsorted(enters_quiet, jump, "right") :][:_MAX_INNER_JUMPS]
+        is_back = abs(level_k[later + 1] - level_k[jump]) < sizes_k[jump] / 2
+        if (ends := later[is_back & (later - jump <= _LONGEST_SHARE * len(good))]).size:
             resume = ends[0] + 1
-            mask[good[jump + 1 : resume]] = True
-        elif jump >= (1 - _EDGE_SHARE) * len(good) - 1:
-            mask[good[jump + 1 :]] = True
+        elif len(good) - jump <= edge + 1 and _is_off(level_k[jump + 1 :], level_k[jump], sizes_k[jump]):
+            resume = len(good)
+        else:
+            continue
+        mask[good[jump + 1 : resume]] = True
     return mask
 
 
-def _is_inner_side(level_k: Float[np.ndarray, " channel"], one: int, other: int) -> bool:
-    """Whether one channel is nearer than the other to the level further into the band."""
-    edge = int(_EDGE_SHARE * len(level_k)) + 1
-    inner_k = np.median(level_k[edge : 2 * edge + 1])
-    starts_wrong = abs(level_k[0] - level_k[other]) < abs(level_k[0] - level_k[one])
-    return bool(starts_wrong and abs(level_k[one] - inner_k) < abs(level_k[other] - inner_k))
+def _is_off(edge_k: Float[np.ndarray, " channel"], inner_k: float, jump_k: float) -> bool:
+    """Whether most channels between a jump and the band's edge stay away from the level inside, or jump about."""
+    jumps_about = len(edge_k) > 3 and np.median(abs(np.diff(edge_k))) > jump_k / _JUMP_RATIO
+    return bool(jumps_about or np.median(abs(edge_k - inner_k)) > jump_k / 2)

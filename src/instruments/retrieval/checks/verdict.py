@@ -12,11 +12,14 @@ from jaxtyping import Bool
 from instruments.retrieval.checks import causes
 from instruments.retrieval.checks.statistics import chi2_sigmas, runs_of, scales
 from instruments.retrieval.checks.view import FittedView
+from instruments.sensor.ripple import KNOTS_PER_PERIOD
+from instruments.sensor.robust import rough_spread
 from instruments.setups.schema import Checks
 
 _CHANCE_SIGMAS = 4.75  # one in a million, for each of some ten scales and each view
 _FEWEST_BINS = 8
 _LOCAL_MARGIN = 1.15  # over the limit of the search, so that what it just lets pass does not fail the fit
+_PEAK_RATIO, _FEWEST_KNOTS = 20.0, 24
 _DOUBTFUL_NOISE_RATIO = 1.4
 
 
@@ -25,7 +28,8 @@ class Verdict(NamedTuple):
     noise_is_understated: bool = False
 
 
-def verdict_on(view: FittedView, left_out: Bool[np.ndarray, " channel"], checks: Checks, has_ripple: bool) -> Verdict:
+def verdict_on(view: FittedView, left_out: Bool[np.ndarray, " channel"], checks: Checks, *, is_far: bool) -> Verdict:
+    """`is_far` tells that the state is far from its prior."""
     residual = view.residual_without(left_out)
     levels = list(scales(residual, view.lag_correlations, len(residual) / _FEWEST_BINS))
     counts = np.array([np.count_nonzero(scale.is_filled) for scale in levels])
@@ -43,11 +47,35 @@ def verdict_on(view: FittedView, left_out: Bool[np.ndarray, " channel"], checks:
     allowed = np.clip(surroundings, 1.0, white * checks.max_noise_ratio**2)
     stands_out = peaks > _LOCAL_MARGIN * checks.bad_channel_sigmas * np.sqrt(allowed)
 
-    if is_large.any() or stands_out.any():
-        fault = causes.likely_cause(view, residual, levels, has_ripple=has_ripple, searched=checks.bad_channels)
-    else:
-        fault = _excess_at_centre(view, left_out)
+    fault = _line_in_ripple(view) or _excess_at_centre(view, left_out)
+    if is_large.any() or stands_out.any() or fault:
+        fault = (
+            causes.frequency_offset(view, residual)
+            or fault
+            or causes.of_residual(view, residual, levels, is_local=not is_large.any(), searched=checks.bad_channels)
+        )
+    elif is_far:  # a bent profile and a ripple together can imitate a line that lies elsewhere
+        fault = causes.frequency_offset(view, residual, only_large=True)
     return Verdict(fault, bool(is_significant[0] and ratios[0] > _DOUBTFUL_NOISE_RATIO**2))
+
+
+def _line_in_ripple(view: FittedView) -> str:
+    """Ripple is alike all over the band. One peak that towers over the rest of it is a line that the model lacks."""
+    if view.ripple_k is None or len(view.ripple_k) < _FEWEST_KNOTS:
+        return ""
+    knots_k, reach = view.ripple_k, KNOTS_PER_PERIOD
+    bends_k = knots_k[reach:-reach] - (knots_k[: -2 * reach] + knots_k[2 * reach :]) / 2
+    peak = int(abs(bends_k).argmax())
+    share_of_band = (peak + reach - 1) / (len(knots_k) - 3)
+    channel = int(np.searchsorted(view.frequency_hz, view.frequency_hz[0] + share_of_band * np.ptp(view.frequency_hz)))
+    is_inside = reach <= peak < len(bends_k) - reach  # a filter's roll-off at the edge is no line
+    least_k = max(_PEAK_RATIO * rough_spread(bends_k), np.nanmin(view.sigma_k))
+    if not (is_inside and abs(bends_k[peak]) > least_k):
+        return ""
+    half_width = len(view.frequency_hz) // len(knots_k) + 1
+    return causes.local(
+        view, slice(max(channel - half_width, 0), channel + half_width), is_emission=bool(bends_k[peak] > 0)
+    )
 
 
 def _excess_at_centre(view: FittedView, left_out: Bool[np.ndarray, " channel"]) -> str:

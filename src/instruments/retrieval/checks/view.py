@@ -20,6 +20,7 @@ class FittedView:
     sigma_k: Float[np.ndarray, " channel"]
     explained_k: Float[np.ndarray, " channel"]
     line_k: Float[np.ndarray, " channel"]
+    ripple_k: Float[np.ndarray, " knot"] | None  # if the band has one. It is part of `explained_k`.
     lag_correlations: Float[np.ndarray, " lag"]
 
     @functools.cached_property

@@ -16,6 +16,7 @@ from rtcore.arrays import Array, add_up
 
 _FIRST_SLACK = 1e4  # on the tolerance: the first solution only has to make the model nearly linear
 _LINEAR_MISFIT = 4.0  # if the linear model missed the next solution by more χ², the covariance is found again
+_TRUSTED_STEP = 1.0  # in squared sigmas for each element. A longer one is left to the solver, which can damp it.
 _MAX_SEARCHES = 3
 
 
@@ -91,6 +92,7 @@ def _searched(problem: Problem, done: Iteration) -> tuple[dict[str, Folded], Flo
         )
         covariance, _, step = most_likely(ripple, likelihood)
         problem = problem.with_ripples(problem.ripples | {name: _fold(problem, ripple, covariance)})
+    step = jnp.where(step @ step < _TRUSTED_STEP * len(step), step, 0.0)
     is_linear = problem.model.options.method == "linear"  # its one step is from the a priori
     return problem.ripples, 0 * done.z if is_linear else done.z + step[: len(done.z)]
 

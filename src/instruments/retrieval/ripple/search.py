@@ -15,13 +15,14 @@ from instruments.retrieval.ripple.waves import Waves, strongest_waves
 from instruments.sensor.ripple import KNOTS_PER_PERIOD, WAVE_SHAPES, Ripple, RippleCovariance
 from rtcore.arrays import Array, Scalar
 
-_LEAST_GAIN = 6.0  # in ln p, over no ripple. It keeps noise from being taken for ripple, which would cost information.
+_LEAST_GAIN = 8.0  # in ln p, over no ripple. It keeps noise from being taken for ripple, which would cost information.
 _SETTLED_GAIN = 0.05
 _MAX_STEPS = 25
 _MAX_LOG_STEP = 1.2
 _MAX_WAVE_ROUNDS = 3
 _SHORTEST_STEPS, _LONGEST_BANDS = 0.5, 0.4  # the lengths that the sines can show
 _NOISE_FACTORS = (0.5, 2.0)  # a residual beyond this is a poor fit, and no noise
+_SAME_NOISE = 0.15  # without ripple, a first estimate this close stands, so that the result is that of no entry
 _TRIAL_LENGTHS, _TRIAL_STRENGTHS = 8, np.geomspace(0.1, 1e7, 17)
 
 
@@ -73,7 +74,7 @@ def most_likely(ripple: Ripple, of_knots: Likelihood) -> Found:
         start = _chosen(rivals.round == 0, with_waves, pruned)
         is_new = jnp.any(start.wave_amplitude_k > 0) & jnp.any((start.wave_amplitude_k > 0) != is_there)
         return _Rivals(
-            best=_chosen(found.log_likelihood <= rivals.best.log_likelihood, rivals.best, found),
+            best=_chosen(found.log_likelihood > rivals.best.log_likelihood, found, rivals.best),
             start=start,
             round=rivals.round + 1,
             goes_on=is_new & (rivals.round < _MAX_WAVE_ROUNDS),
@@ -87,7 +88,10 @@ def most_likely(ripple: Ripple, of_knots: Likelihood) -> Found:
         goes_on=jnp.array(True),
     )
     best = jax.lax.while_loop(lambda rivals: rivals.goes_on, next_round, first).best
-    return best._replace(covariance=best.covariance._replace(noise_factor=setup_factor * best.covariance.noise_factor))
+    found = best.covariance
+    factor = setup_factor * found.noise_factor
+    factor = jnp.where((found.amplitude_k == 0) & (jnp.abs(factor - 1) < _SAME_NOISE), 1.0, factor)
+    return best._replace(covariance=found._replace(noise_factor=factor))
 
 
 def plain_covariance(ripple: Ripple, amplitude_k: Scalar) -> RippleCovariance:
