@@ -65,7 +65,7 @@ class RippleEntry(BandEntry):
     def ripple_knots(self, channels: Channels) -> Knots:
         span_hz = channels.span_hz
         finest_hz = max(span_hz / _MOST_PERIODS, _LEAST_CHANNELS_IN_PERIOD * float(np.median(channels.width_hz)))
-        if span_hz < _FEWEST_PERIODS * finest_hz:
+        if span_hz < finest_hz:
             raise InputError(
                 f"a band of {len(channels.frequency_hz)} channels has too few for ripple. Remove the entry."
             )

@@ -12,7 +12,7 @@ from pydantic import ValidationError
 
 from instruments.setups.base import canonical
 from instruments.setups.builtin import built_in_names, built_in_text
-from instruments.setups.merge import Raw, merged, normalised, with_key
+from instruments.setups.merge import Raw, extended, merged, normalised, with_key
 from instruments.setups.schema import ROLES, BaseSetup
 from rtcore.errors import InputError, suggest
 from rtcore.text.decode import PathLike, read_text
@@ -111,7 +111,7 @@ def _read(source: PathLike | Mapping[str, Any], folder: Path, depth: int) -> Raw
     parent = raw.pop("extends", None)
     if parent is not None and not isinstance(parent, str):
         raise InputError(f"{source}: extends must be the name of a built-in setup or a file.")
-    return raw if parent is None else merged(_read(parent, folder, depth + 1), raw)
+    return raw if parent is None else extended(_read(parent, folder, depth + 1), raw)
 
 
 def _anchored(node: Any, folder: Path, is_path: bool = False) -> Any:

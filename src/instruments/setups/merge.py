@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from instruments.setups.schema import ROLES
 from rtcore.errors import InputError, suggest
 
 Raw = dict[str, Any]
@@ -114,6 +115,23 @@ def merged(base: Raw, changes: Raw, table: str = "") -> Raw:
         else:
             result[key] = value
     return result
+
+
+def extended(parent: Raw, child: Raw) -> Raw:
+    """`merged`, but a child's entry of a kind that the parent has only for some dates takes its place on all dates."""
+    parent = copy.deepcopy(parent)
+    periods = parent.get("period", [])
+    for table in ROLES:
+        given, inherited = child.get(table), parent.get(table, [])
+        if not (_is_entry_list(given) and _is_entry_list(inherited) and _is_entry_list(periods)):
+            continue
+        new = set(map(_identity, child[table])) - set(map(_identity, inherited))
+        for period in (period for period in periods if _is_entry_list(period.get(table))):
+            if kept := [entry for entry in period[table] if _identity(entry) not in new]:
+                period[table] = kept
+            elif period[table]:  # an empty list would remove every entry
+                del period[table]
+    return merged(parent, child)
 
 
 def _is_entry_list(value: Any) -> bool:
