@@ -13,10 +13,11 @@ from tables import markdown, publish
 PUBLISHED = {
     ("gromos", "o3"): ("20 to 75 km", "–", "10 to 17 km", "9 to 10 % up to the stratopause"),
     ("somora", "o3"): ("20 to 75 km", "–", "10 to 17 km", "7 to 8 % up to the stratopause"),
+    ("kimra", "o3"): ("–", "–", "–", "–"),
     ("mopi5-u5303", "o3"): ("20 to 70 km", "–", "–", "–"),
     ("mopi5-ac240", "o3"): ("20 to 70 km", "–", "–", "–"),
     ("mopi5-usrp", "o3"): ("30 to 80 km", "–", "–", "–"),
-    ("onsala-ssb", "co"): ("55 to 85 km", "2.2", "–", "systematic, up to 15 %"),
+    ("onsala-ssb", "co"): ("55 to 85 km", "2.2", "15 to 20 km", "systematic, up to 15 %"),
     ("onsala-dsb", "co"): ("20 to 0.3 Pa", "1 to 2", "–", "systematic, 0.18 ppmv at 18 Pa and 2.76 at 1 Pa"),
     ("onsala-dsb", "o3"): (
         "200 to 0.8 Pa",
@@ -29,12 +30,48 @@ PUBLISHED = {
 }
 ERROR_RANGE_KM = {"o3": (25, 50), "co": (55, 80)}
 
+LINEAR_8_KM = {"shape": "linear", "length_m": 8e3}
+SEASONAL = [{"sigma_relative": 0.5, "correlation": LINEAR_8_KM}, {"sigma_absolute": 0.5e-6}]
+POOR_IN_CO = {"atmosphere.climatology": "afgl-blended"}
+NEAR_THE_LINE = {"sensor.keep_hz": [230.488e9, 230.588e9], "noise.sigma_k": "estimate"}
+UNCORRELATED = {"retrieve.co.correlation": False}
+# What the papers leave open, changed one thing at a time.
+TRIALS = [
+    ("onsala-ssb", "As built in", {}),
+    ("onsala-ssb", "A sigma that follows the season", {"retrieve.co.covariance": SEASONAL}),
+    ("onsala-ssb", "Three times the noise", {"noise.sigma_k": 0.06}),
+    ("onsala-ssb", "AFGL's CO", POOR_IN_CO),
+    ("coram", "As built in", {}),
+    ("coram", "No correlation", UNCORRELATED),
+    ("coram", "AFGL's CO", POOR_IN_CO),
+    ("coram", "Ripple of 0.1 K over 30 MHz", {"retrieve.ripple": {"sigma_k": 0.1, "length_hz": 30e6}}),
+    ("coram", "Only 50 MHz on each side", NEAR_THE_LINE),
+    ("coram", "That, with AFGL's CO and no correlation", NEAR_THE_LINE | POOR_IN_CO | UNCORRELATED),
+]
+
 
 def span(values, form=".0f"):
     return f"{np.nanmin(values):{form}} to {np.nanmax(values):{form}}"
 
 
+def trial(name, label, changes):
+    retrieval = Retrieval(name, changes)
+    one = retrieval.retrieve(retrieval.simulate(time=WINTER_NIGHT, noise_seed=0)).isel(time=0)
+    altitude_km, response = one.co_z.values / 1e3, one.co_mr.values
+    mesosphere = (altitude_km > 55) & (altitude_km < 85)
+    return [
+        f"`{name}`",
+        label,
+        f"{one.co_dof:.1f}",
+        f"{altitude_km[response > 0.8].min():.0f} km",
+        span(response[mesosphere], ".1f"),
+        f"{span(one.co_fwhm.values[mesosphere] / 1e3)} km",
+    ]
+
+
 def main():
+    header = ["Instrument", "Trial", "Degrees of freedom", "Lower limit", "Response", "Resolution"]
+    publish("instruments.md", "trials", markdown(header, [trial(*arguments) for arguments in TRIALS]))
     budgets, ranges, errors, linearity = {}, [], [], []
     for (name, gas), (extent, dof, resolution, error) in PUBLISHED.items():
         if name not in budgets:

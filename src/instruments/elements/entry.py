@@ -6,6 +6,7 @@ what it needs, and builds the `Element` that the forward model runs.
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -36,6 +37,7 @@ class BuildContext:
 
     setup: BaseSetup
     air: Atmosphere  # the reference atmosphere
+    yearly_mean: Callable[[], Atmosphere]
     lines: LineList
     absorber: Absorber
     beams: dict[str, Bool[np.ndarray, " beam"]]  # for each band, which of the observer's beams are its

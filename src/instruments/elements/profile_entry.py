@@ -43,6 +43,7 @@ class PriorTerm(Table):
     sigma: Sigma = None
     sigma_relative: Sigma = None
     sigma_absolute: Sigma = None
+    relative_to: Annotated[Literal["apriori", "yearly-mean"], lowered] | None = None
     correlation: Correlation | None = None
 
 
@@ -109,8 +110,8 @@ class ProfileEntry(Entry, PriorTerm):
         grid_pa = self.needed_levels_pa(air)
         reference = interpolate_in_log_pressure(grid_pa, air.pressure_pa, local_fields(air)[self.field])
         self._check_reference(reference)
-        terms = [self._term(self, self.given_sigma, grid_pa, air)] if self.has_first_term else []
-        terms += [self._term(table, table.sigma, grid_pa, air) for table in self.covariance or []]
+        terms = [self._term(self, self.given_sigma, grid_pa, context)] if self.has_first_term else []
+        terms += [self._term(table, table.sigma, grid_pa, context) for table in self.covariance or []]
         self._check_terms(terms, reference, grid_pa)
         return self.element_class(
             name=name,
@@ -122,12 +123,18 @@ class ProfileEntry(Entry, PriorTerm):
             unit_label=self.units,
         )
 
-    def _term(self, table: PriorTerm, sigma: Sigma, grid_pa: Float[np.ndarray, " size"], air: Atmosphere) -> Term:
+    def _term(self, table: PriorTerm, sigma: Sigma, grid_pa: Float[np.ndarray, " size"], context: BuildContext) -> Term:
+        air = context.air
         term = Term(
             sigma=self._per_level(sigma, grid_pa, air),
             sigma_relative=self._per_level(table.sigma_relative, grid_pa, air),
             sigma_absolute=self._per_level(table.sigma_absolute, grid_pa, air),
         )
+        if table.relative_to == "yearly-mean":
+            mean = self.with_needed_fields(context.yearly_mean())
+            typical = interpolate_in_log_pressure(grid_pa, mean.pressure_pa, local_fields(mean)[self.field])
+            absolute = np.hypot(term.sigma_absolute, term.sigma_relative * typical)
+            term = dataclasses.replace(term, sigma_relative=0 * absolute, sigma_absolute=absolute)
         if (correlation := table.correlation) is None:
             return term
         length = cast(float, correlation.length_m or correlation.length_decades)

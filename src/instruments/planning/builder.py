@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
@@ -28,6 +28,7 @@ def plan_model(
     *,
     setup: Setup,
     air: Atmosphere,
+    yearly_mean: Callable[[], Atmosphere],
     channels: dict[str, Channels],
     views: PlannedViews,
     view_count: int,
@@ -58,7 +59,9 @@ def plan_model(
     plan = sky_plan(setup, sky, windows, entries)
 
     bands = plan_bands(setup=setup, drafts=drafts, sky=sky, plan=plan, view_count=view_count, entries=entries)
-    context = _build_context(setup=setup, air=air, spectroscopy=spectroscopy, bands=bands, channels=channels)
+    context = _build_context(
+        setup=setup, air=air, yearly_mean=yearly_mean, spectroscopy=spectroscopy, bands=bands, channels=channels
+    )
     ripples = {
         placed.place: placed.entry.ripples(placed.prefix, context) for placed in entries if placed.role == "retrieve"
     }
@@ -99,13 +102,20 @@ def _acting_entries(setup: Setup, uncertainties: bool) -> list[PlacedEntry]:
 
 
 def _build_context(
-    *, setup: Setup, air: Atmosphere, spectroscopy: Spectroscopy, bands: Sequence[Band], channels: dict[str, Channels]
+    *,
+    setup: Setup,
+    air: Atmosphere,
+    yearly_mean: Callable[[], Atmosphere],
+    spectroscopy: Spectroscopy,
+    bands: Sequence[Band],
+    channels: dict[str, Channels],
 ) -> BuildContext:
     pointings = {band.name: band.pointing for band in bands if band.pointing}
     band_of_beam = np.repeat(list(pointings), [pointing.beam_count for pointing in pointings.values()])
     return BuildContext(
         setup=setup,
         air=air,
+        yearly_mean=yearly_mean,
         lines=spectroscopy.lines,
         absorber=spectroscopy.absorber,
         beams={name: band_of_beam == name for name in pointings},

@@ -91,6 +91,7 @@ class Planner:
             self.planned[key] = plan_model(
                 setup=self.setup,
                 air=air,
+                yearly_mean=lambda: self.atmospheres.yearly_mean,
                 channels=channels,
                 views=views,
                 view_count=view_count,

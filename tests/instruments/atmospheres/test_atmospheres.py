@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -258,3 +260,18 @@ def test_a_blend_is_its_member_at_that_one_s_place_and_date():
     for date, latitude_deg, name in [("2020-01-15", 45, "midlatitude-winter"), ("2020-01-15", -70, "subarctic-summer")]:
         air = retrieval.atmosphere(date, latitude_deg)
         np.testing.assert_allclose(air.vmr["O3"], climatology(f"afgl-{name}").vmr["O3"], rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_sigma_relative_to_the_yearly_mean_is_the_same_on_every_date():
+    retrieval = Retrieval("onsala-ssb")
+    (member,) = next(retrieval.pipeline.prepared(np.zeros(800)))
+    gas = member.planned.model.retrieved[0]
+    dates = np.datetime64("2021-01-15T00") + np.arange(4) * np.timedelta64(2191, "h")
+    scene = member.planned.model.scene(member.observation)
+    scenes = [dataclasses.replace(scene, levels=member.planned.levels(retrieval.atmosphere(date))) for date in dates]
+    apriori = np.array([gas.apriori(scene) for scene in scenes])
+    assert (apriori[0] / apriori[2]).max() > 5
+    for scene in scenes:
+        sigma = np.sqrt(np.diag(gas.covariance(scene)))
+        np.testing.assert_allclose(sigma, np.hypot(0.5 * apriori.mean(axis=0), 0.5e-6), rtol=0.05)
