@@ -24,16 +24,24 @@ class Spline:
         inner = [np.minimum(np.arange(start, stop), stop - 2) for start, stop in zip(starts, starts[1:])]
         return cls(np.concatenate(pieces), block_diag(*blocks), np.concatenate([[0], *inner]))
 
+    def reach_hz(self) -> float:
+        """How far beyond the ends of its runs it still holds: the shortest of their outer intervals."""
+        interval, steps_hz = np.asarray(self.interval), np.diff(np.asarray(self.knots_hz))
+        firsts = np.flatnonzero(np.diff(interval) == 2)
+        return float(steps_hz[np.r_[0, firsts, firsts - 2, -1]].min())
+
     def __call__(
         self, values: Float[Array, "row knot"], target_hz: Real[Array, "#row *target"]
     ) -> Float[Array, " row *target"]:
         """Each row of values at its own targets, or all rows at the same."""
         xp = namespace(self, values, target_hz)
         flat_hz = target_hz.reshape(target_hz.shape[0], -1)
-        # The hertz added keeps a target that rounding put just under a run's first knot in that run.
-        above = xp.searchsorted(self.knots_hz, flat_hz + 1.0, **({} if xp is np else {"method": "compare_all"}))
-        left = xp.asarray(self.interval)[above]
         knots_hz = xp.asarray(self.knots_hz)
+        # A target in a gap belongs to the nearer run. The hertz added decides for one that lies on a knot.
+        begins_run = xp.diff(self.interval) == 2
+        borders_hz = xp.where(begins_run, (knots_hz + xp.roll(knots_hz, 1)) / 2, knots_hz)
+        above = xp.searchsorted(borders_hz, flat_hz + 1.0, **({} if xp is np else {"method": "compare_all"}))
+        left = xp.asarray(self.interval)[above]
         bends = values @ self.curvature
         width_hz = knots_hz[left + 1] - knots_hz[left]
         t = (flat_hz - knots_hz[left]) / width_hz

@@ -14,7 +14,6 @@ from instruments.planning.beams import antenna_beams
 from instruments.planning.spectrometer import Demand, demand_of, plan_spectrometer, with_noise_correlation
 from instruments.planning.views import PlannedViews
 from instruments.sensor import antenna
-from instruments.sensor.axes import drift_allowance_hz
 from instruments.sensor.channels import Channels
 from instruments.sensor.receiver import Receiver
 from instruments.sensor.responses import Response, channel_response
@@ -72,7 +71,7 @@ def draft_band(
 ) -> BandDraft:
     receiver = Receiver.of(sensor).changed(middle_hz=channels.middle_hz)
     response = channel_response(sensor.channel_response, channels.unbinned.width_hz)
-    shift_hz = margins.channel_shift_hz(entries, table.name, channels) + drift_allowance_hz(setup, channels)
+    shift_hz = margins.channel_shift_hz(entries, table.name, channels)
     lo_offset_hz = 0.0
     if setup.recovery and table.name == MAIN:
         shift_hz += channels.width_hz.max()

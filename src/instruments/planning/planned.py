@@ -35,5 +35,10 @@ class PlannedModel:
         return [placed.label for placed in self.entries if placed.role == "uncertainty"]
 
     @functools.cached_property
+    def drift_reach_hz(self) -> float:
+        """The largest drift that its grids serve. It is small only if a line's centre lies at the edge of a band."""
+        return self.model.plan.spline.reach_hz()
+
+    @functools.cached_property
     def line_checksum(self) -> str:
         return self.spectroscopy.lines.checksum()

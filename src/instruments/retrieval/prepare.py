@@ -92,6 +92,9 @@ def prepare(
         screened = screen(measurement, setup, planner.axes)
         air, origin = atmosphere_for(planner, place, air)
         planned = model_for(planner, screened, air, uncertainties)
+        if any(band.drift.largest_hz(band.channels) > planned.drift_reach_hz for band in screened.spectra.values()):
+            screened = screen(measurement, setup, planner.axes, may_drift=False)
+            planned = model_for(planner, screened, air, uncertainties)
     except Rejected as error:
         return Unusable(
             measurement=measurement, place=place, atmosphere_origin=origin, rejection=error.with_traceback(None)

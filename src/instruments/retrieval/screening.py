@@ -44,12 +44,12 @@ class Screened(NamedTuple):
     spectra: dict[str, Spectrum]  # for every band of the setup
 
 
-def screen(measurement: Measurement, setup: Setup, axes: dict[str, Axes]) -> Screened:
+def screen(measurement: Measurement, setup: Setup, axes: dict[str, Axes], *, may_drift: bool = True) -> Screened:
     _check_whole(measurement, setup)
     if measurement.zenith_deg is not None and (correction_deg := setup.observer.zenith_correction_deg):
         measurement = dataclasses.replace(measurement, zenith_deg=abs(measurement.zenith_deg + correction_deg))
     geometry = geometry_of(measurement, setup, len(measurement.bands[MAIN].y_k))
-    return Screened(geometry, _spectra_of(measurement, setup, axes, geometry.rows))
+    return Screened(geometry, _spectra_of(measurement, setup, axes, geometry.rows, may_drift))
 
 
 def stated(value: float, default: float | None) -> float:
@@ -126,12 +126,14 @@ def _check_whole(measurement: Measurement, setup: Setup) -> None:
         raise Rejected(Outcome.INVALID_SPECTRUM, problem)
 
 
-def _spectra_of(measurement: Measurement, setup: Setup, axes: dict[str, Axes], rows: np.ndarray) -> dict[str, Spectrum]:
+def _spectra_of(
+    measurement: Measurement, setup: Setup, axes: dict[str, Axes], rows: np.ndarray, may_drift: bool
+) -> dict[str, Spectrum]:
     spectra = {}
     for band in setup.bands:
         try:
             spectra[band.name] = spectrum_of(
-                measurement, band, axes[band.name], rows, drop_wild=setup.checks.bad_channels
+                measurement, band, axes[band.name], rows, drop_wild=setup.checks.bad_channels, may_drift=may_drift
             )
         except InputError as error:
             where = "" if band.name == MAIN else f"band {band.name}: "

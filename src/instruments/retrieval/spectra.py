@@ -37,7 +37,13 @@ class Spectrum(NamedTuple):
 
 
 def spectrum_of(
-    measurement: Measurement, band: Band, axes: Axes, rows: Int[np.ndarray, " used"], *, drop_wild: bool
+    measurement: Measurement,
+    band: Band,
+    axes: Axes,
+    rows: Int[np.ndarray, " used"],
+    *,
+    drop_wild: bool,
+    may_drift: bool,
 ) -> Spectrum:
     """`rows` are the measurement's views that are used. What cannot be used raises an `InputError`."""
     data = measurement.bands.get(band.name) or (None if band.sensor else measurement.bands.get(AIR_TEMPERATURE))
@@ -54,7 +60,7 @@ def spectrum_of(
     data = data._replace(y_k=data.y_k[rows], sigma_k=sigma_k)
     order = _rising_order(data, axes.of_setup.stated) if band.sensor else slice(None)
     data = _corrected(data.channels(order), band.sensor)
-    (stated, kept, used), drift = axes.matched(data.frequency_hz, data.width_hz)
+    (stated, kept, used), drift = axes.matched(data.frequency_hz, data.width_hz, may_drift=may_drift)
     if data.y_k.shape[1] != len(stated.frequency_hz):
         raise InputError(
             f"it has {data.y_k.shape[1]} channels and the setup {len(stated.frequency_hz)}. Give frequencies."

@@ -16,7 +16,7 @@ from instruments.setups.schema import BaseSetup
 from instruments.setups.sensor import Sensor
 
 _DRIFT_WIDTHS = 0.25
-_MAX_DRIFT_HZ = 250e3  # the grids leave room for the drift, which around a line costs nodes
+_MAX_DRIFT_HZ = 250e3  # with more, a line's centre would leave the nodes that were placed for it
 # What an offset and a stretch leave over is dropped if it is rounding, or if it is smooth but tiny.
 _ROUNDING_WIDTHS, _BEND_WIDTHS = 0.15, 0.002
 _KEPT = 12
@@ -28,12 +28,16 @@ class Drift(NamedTuple):
     offset_hz: float = 0.0  # at the middle of the band
     slope: float = 0.0
 
+    def largest_hz(self, channels: Channels) -> float:
+        ends_hz = channels.frequency_hz[[0, -1]] - channels.middle_hz
+        return float(abs(self.offset_hz + self.slope * ends_hz).max())
+
     def applied(self, channels: Channels) -> Float[np.ndarray, " channel"]:
         return channels.frequency_hz + self.offset_hz + self.slope * (channels.frequency_hz - channels.middle_hz)
 
 
-def drift_allowance_hz(setup: BaseSetup, channels: Channels) -> float:
-    """None on a grid of the user's own, which need not leave room for it."""
+def _drift_allowance_hz(setup: BaseSetup, channels: Channels) -> float:
+    """None on a grid of the user's own, which is meant to be used as it stands."""
     if setup.grids.given("frequency_hz", "frequency_file") or len(channels.frequency_hz) < 3:
         return 0.0
     return min(_DRIFT_WIDTHS * float(channels.unbinned.width_hz.min()), _MAX_DRIFT_HZ)
@@ -47,13 +51,16 @@ class Axes:
         # By whether their files stated widths.
         self._met = {has_widths: collections.deque[Selection](maxlen=_KEPT) for has_widths in (False, True)}
 
-    def matched(self, frequency_hz: np.ndarray | None, width_hz: np.ndarray | None) -> tuple[Selection, Drift]:
+    def matched(
+        self, frequency_hz: np.ndarray | None, width_hz: np.ndarray | None, *, may_drift: bool
+    ) -> tuple[Selection, Drift]:
         """For the rising frequencies and the widths that a file states."""
         if frequency_hz is None or self._sensor is None:
             return self.of_setup, Drift()
         has_widths = width_hz is not None
         for known in (self.of_setup, *self._met[has_widths]):
-            if (drift := self._drift_from(known, frequency_hz, width_hz)) is not None:
+            drift = self._drift_from(known, frequency_hz, width_hz)
+            if drift is not None and (may_drift or drift == Drift()):
                 return known, drift
         stated = measured_channels(self._sensor, self.of_setup.stated, frequency_hz, width_hz)
         selection = selection_of(self._sensor, stated)
@@ -69,7 +76,7 @@ class Axes:
         apart_hz = frequency_hz - stated.frequency_hz
         if abs(apart_hz).max() < SAME_HZ:
             return Drift()
-        allowance_hz = drift_allowance_hz(self._setup, known.used)
+        allowance_hz = _drift_allowance_hz(self._setup, known.used)
         if not allowance_hz:
             return None
         across_hz = stated.frequency_hz - stated.frequency_hz.mean()

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from instruments import InputError, Retrieval
+from rtcore.spline import Spline
 from samples import SMALL, SMALL_HZ, level1, noisy
 
 
@@ -100,3 +101,18 @@ def test_a_kept_range_in_bins_is_modelled_as_the_mean_of_its_channels(small_k):
 def test_a_wrong_selection_is_refused(small_k, changes, words):
     with pytest.raises(InputError, match=words):
         prepared(changes, small_k)
+
+
+def test_a_jitter_that_takes_a_line_s_centre_beyond_the_grid_is_planned_for(small_k):
+    frequency_hz = 230.5384e9 + 1e6 * np.arange(400)
+    spectra = [level1(small_k[None], frequency_hz=frequency_hz + offset_hz) for offset_hz in (0, -5e3, -240e3)]
+    members = prepared({}, spectra)
+    assert [member.planned is members[0].planned for member in members] == [True, True, False]
+
+
+def test_a_spline_continues_the_nearer_of_its_runs():
+    runs = [np.arange(5.0) * 1e3, 1e6 + np.arange(5.0) * 2e3]
+    spline = Spline.through(runs)
+    values = np.r_[runs[0], -runs[1]][None]
+    np.testing.assert_allclose(spline(values, np.array([[-500, 4500, 1e6 - 500]])), [[-500, 4500, 500 - 1e6]])
+    assert spline.reach_hz() == 1e3
