@@ -7,12 +7,15 @@ a line is steep too, but it steepens gradually.
 import numpy as np
 from jaxtyping import Bool, Float
 
+from instruments.sensor.robust import thinned
+
 _JUMP_SIGMAS = 8.0
 _JUMP_RATIO = 6.0
 _LONGEST_SHARE = 0.25  # of the band
 _EDGE_SHARE = 0.05  # this near the band's edge, one jump is enough
 _MAX_JUMPS = 4000
 _MAX_INNER_JUMPS = 64
+_INNER_CHANNELS = 24
 
 
 def suspects(
@@ -30,7 +33,7 @@ def suspects(
     level_k, edge = y_k[good], _EDGE_SHARE * len(good)
     resume = 0
     for jump in enters_quiet[enters_quiet < edge].tolist():
-        if _is_off(level_k[: jump + 1], level_k[jump + 1], sizes_k[jump]):
+        if _is_off(edge_k=level_k[jump::-1], inner_k=level_k[jump + 1 :]):
             resume = jump + 1
     mask[good[:resume]] = True
     for jump in leaves_quiet[:_MAX_JUMPS].tolist():
@@ -40,7 +43,7 @@ def suspects(
         is_back = abs(level_k[later + 1] - level_k[jump]) < sizes_k[jump] / 2
         if (ends := later[is_back & (later - jump <= _LONGEST_SHARE * len(good))]).size:
             resume = ends[0] + 1
-        elif len(good) - jump <= edge + 1 and _is_off(level_k[jump + 1 :], level_k[jump], sizes_k[jump]):
+        elif len(good) - jump <= edge + 1 and _is_off(edge_k=level_k[jump + 1 :], inner_k=level_k[jump::-1]):
             resume = len(good)
         else:
             continue
@@ -48,7 +51,13 @@ def suspects(
     return mask
 
 
-def _is_off(edge_k: Float[np.ndarray, " channel"], inner_k: float, jump_k: float) -> bool:
-    """Whether most channels between a jump and the band's edge stay away from the level inside, or jump about."""
-    jumps_about = len(edge_k) > 3 and np.median(abs(np.diff(edge_k))) > jump_k / _JUMP_RATIO
-    return bool(jumps_about or np.median(abs(edge_k - inner_k)) > jump_k / 2)
+def _is_off(*, edge_k: Float[np.ndarray, " edge"], inner_k: Float[np.ndarray, " inner"]) -> bool:
+    """Whether the side of a jump towards the band's edge is the wrong one. Both sides begin at the jump."""
+    jump_k = abs(edge_k[0] - inner_k[0])
+    if abs(np.median(inner_k[:_INNER_CHANNELS]) - inner_k[0]) > jump_k / 2:  # the inner side is a short excursion
+        return False
+    if len(edge_k) > 3 and np.median(abs(np.diff(edge_k))) > jump_k / _JUMP_RATIO:  # the edge jumps about
+        return True
+    usual_k = np.median(thinned(inner_k))
+    stays_away = np.median(abs(edge_k - inner_k[0])) > jump_k / 2
+    return bool(stays_away and np.median(abs(edge_k - usual_k)) > abs(inner_k[0] - usual_k))
