@@ -25,7 +25,7 @@ plugins:
             filters:
               - "!^_"
               # These serve our own code, and are not part of the public interface.
-              - "!^(pipeline|reported_slope|error_patterns|output_.*|fittable_factors|with_length_factor|typical_ripple|learn|add)$"
+              - "!^(pipeline|reported_slope|error_patterns|output_.*|fittable_factors|with_length_factor|learn|add)$"
 nav:
   - index.md
   - Using it:

@@ -21,6 +21,8 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         os.environ["MESOLINE_CACHE"] = folder = tempfile.mkdtemp(prefix="mesoline-tests-")
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        # Most of the time goes into compiling programs that then run only a few times.
+        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 

@@ -31,14 +31,19 @@ def test_level_1a_integrates_to_the_stored_level_1b():
 @pytest.mark.slow
 def test_level_1b_retrieves_to_the_stored_level_2_under_the_setup_stored_there():
     stored = xr.load_dataset(RELEASE / "level2.nc")
-    today = instruments.Retrieval(tomllib.loads(stored.attrs["setup"])).retrieve(RELEASE / "level1b.nc")
+    setup = tomllib.loads(stored.attrs["setup"])
+    today = instruments.Retrieval(setup).retrieve(RELEASE / "level1b.nc")
     for name, values in stored.variables.items():
         assert (today[name].dims, today[name].attrs.get("units")) == (values.dims, values.attrs.get("units"))
     assert not today.status.any()
-    assert abs((today.o3_x - stored.o3_x) / stored.o3_eo).max() < 1e-3
-    np.testing.assert_allclose(today.o3_avkm, stored.o3_avkm, atol=1e-5)
-    # Else a series of old and new files would warn of differing setups.
-    assert today.attrs["setup"] == stored.attrs["setup"]
+    # Release 0.1 had another estimate of the noise. Given its value, the results are the same.
+    for row, noise_k in enumerate(stored.noise_level.values):
+        again = instruments.Retrieval(setup, {"noise.sigma_k": noise_k}).retrieve(RELEASE / "level1b.nc")
+        assert abs((again.o3_x - stored.o3_x) / stored.o3_eo)[row].max() < 1e-3
+        np.testing.assert_allclose(again.o3_avkm[row], stored.o3_avkm[row], atol=1e-5)
+    resolved = tomllib.loads(today.attrs["setup"])
+    del resolved["checks"], resolved["sensor"]["bin"]  # the only defaults that are new
+    assert resolved == setup
 
 
 def test_level_2_opens_whole_and_serves_every_later_step(tmp_path):

@@ -77,10 +77,9 @@ def _log_determinant(spectrometer: Spectrometer, sigma_k: Float[Array, "view cha
 
 def _linear_in(results: Mapping[str, np.ndarray], model: Model) -> _Linear:
     """Results are a flat table of arrays, so `linearised` gives its leaves one by one."""
-    leaf: Any = 0
-    state = Quadratic(leaf, leaf, leaf)
-    with_ripple = {ripple.band: Blocks(state, leaf, leaf, leaf) for ripple in model.ripples}
-    layout: Any = jax.tree.structure(_Linear(state, with_ripple, leaf, leaf))
+    state = Quadratic._make([0, 0, 0])
+    with_ripple = {ripple.band: Blocks._make([state, 0, 0, 0]) for ripple in model.ripples}
+    layout: Any = jax.tree.structure(_Linear._make([state, with_ripple, 0, 0]))
     return layout.unflatten(results[f"{_LEAF}{index}"] for index in range(layout.num_leaves))
 
 

@@ -20,6 +20,11 @@ SKY_BAND = {
 }
 
 
+def context_of(setup, air):
+    unused = dict.fromkeys(["yearly_mean", "lines", "absorber"])
+    return BuildContext(setup=setup, air=air, beams={}, view_counts={}, channels={}, **unused)
+
+
 def with_entries(*entries, role="retrieve"):
     return load_setup(as_table(load_setup(SMALL, {"band": [SKY_BAND]})) | {role: list(entries)})
 
@@ -83,7 +88,7 @@ def test_an_entry_that_does_not_suit_the_model_is_refused_when_that_is_planned(e
 def test_a_unit_that_cannot_describe_the_a_priori_is_refused(small, keys, zero_from_level, message):
     air = small.atmosphere()
     air = air.with_vmr(CO=air.vmr["CO"] * (np.arange(16) < zero_from_level))
-    context = BuildContext(setup=small.setup, air=air, lines=None, absorber=None, beams={}, view_counts={})
+    context = context_of(small.setup, air)
     with pytest.raises(InputError, match=message):
         with_entries(GAS | keys).retrieve[0].build("co", context)
 
@@ -99,7 +104,7 @@ def test_two_entries_need_two_names():
 
 def test_an_uncertain_profile_errs_as_a_whole_unless_it_has_a_correlation(small):
     air = small.atmosphere()
-    context = BuildContext(setup=small.setup, air=air, lines=None, absorber=None, beams={}, view_counts={})
+    context = context_of(small.setup, air)
     scene = Scene(sky=None, receivers={}, levels=air)
     entry = {"kind": "temperature", "sigma_k": 2.0}
     whole, correlated = (

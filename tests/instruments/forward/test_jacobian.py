@@ -69,13 +69,15 @@ SETUPS = {
 
 
 def test_every_kind_is_covered():
-    assert {entry["kind"] for entry in UPWARD + LIMB} | {"polynomial-baseline"} == set(KINDS)
+    """Ripple is no part of the state."""
+    assert {entry["kind"] for entry in UPWARD + LIMB} | {"polynomial-baseline"} == set(KINDS) - {"ripple"}
 
 
 @pytest.mark.parametrize("name", SETUPS)
 @pytest.mark.slow
 def test_fast_jacobian_equals_jacfwd_and_finite_differences(name):
-    retrieval = Retrieval(*SETUPS[name])
+    source, changes = SETUPS[name]
+    retrieval = Retrieval(source, changes | {"checks.bad_channels": False})  # which would compile a retrieval
     observer = retrieval.setup.observer
     stages = retrieval.stages(
         np.zeros((1, len(observer.tangent_altitude_m or [0]), retrieval.setup.sensor.channels[0].count))

@@ -58,7 +58,7 @@ def test_a_new_spectrum_mask_atmosphere_or_angle_compiles_nothing(small, small_k
 
 def test_bad_spectra_are_flagged_and_the_rest_go_on(small, small_k):
     y_k = noisy(small_k, 6)
-    y_k[1], y_k[2, 9], y_k[5] = np.nan, -9999, 3000 * np.sign(SMALL_HZ - 230.538e9).clip(0) - 800
+    y_k[1], y_k[2, 9:], y_k[5] = np.nan, -9999, 3000 * np.sign(SMALL_HZ - 230.538e9).clip(0) - 800
     level2 = small.retrieve(level1(y_k, mean_sky_elevation_angle=[30, 30, 30, 200, 30, 30]))
     assert names(level2)[:5] == ["converged", "no_measurement", "invalid_spectrum", "invalid_geometry", "converged"]
     assert [bool(reason) for reason in level2.reason.values] == list(level2.status.values != 0)

@@ -18,7 +18,33 @@ def test_a_setup_extends_another_and_changes_a_few_keys(tmp_path):
         600,
     )
     assert [(entry.kind, entry.sigma) for entry in setup.retrieve[:2]] == [("gas", [2e-6]), ("continuum", [0.5])]
-    assert len(setup.retrieve) == 3
+    assert [entry.kind for entry in setup.retrieve[2:]] == ["polynomial-baseline", "ripple"]
+
+
+def on_date(setup, date):
+    return with_periods(setup, active_periods(setup, np.datetime64(date)))
+
+
+def periods_mhz(setup, date):
+    return [period_hz / 1e6 for entry in on_date(setup, date).retrieve for period_hz in entry.periods_hz or ()]
+
+
+def test_bern_s_instruments_have_the_periods_and_corrections_of_each_date():
+    gromos, somora = load_setup("gromos"), load_setup("somora")
+    assert periods_mhz(gromos, "2009-06-30") == []
+    assert periods_mhz(gromos, "2015-08-30") == [140, 240, 400]
+    assert periods_mhz(gromos, "2026-01-01") == [135, 178, 240]
+    assert periods_mhz(somora, "2017-01-09") == [110, 216, 310]
+    assert periods_mhz(somora, "2020-04-15") == [92, 110, 364, 400]
+    dates = ["2019-02-11", "2019-02-12", "2019-03-12", "2019-03-13"]
+    assert [on_date(gromos, date).observer.zenith_correction_deg for date in dates] == [None, -5, -5, None]
+    assert (gromos.sensor.exclude_channels, somora.sensor.exclude_channels) == ([[16383]], [[0, 103]])
+
+
+def test_one_s_own_sines_replace_those_of_every_built_in_period():
+    mine = load_setup({"extends": "gromos", "retrieve": [{"kind": "sine-baseline", "periods_mhz": 99, "sigma_k": 1}]})
+    assert periods_mhz(mine, "2012-01-01") == periods_mhz(mine, "2019-02-20") == [99]
+    assert on_date(mine, "2019-02-20").observer.zenith_correction_deg == -5
 
 
 @pytest.mark.parametrize(

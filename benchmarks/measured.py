@@ -1,0 +1,114 @@
+"""The measured spectra of the reference data, retrieved as a newcomer would, beside what their owners found.
+
+python benchmarks/measured.py [--write]
+"""
+
+import warnings
+
+import netCDF4
+import numpy as np
+import xarray as xr
+
+from instruments import InputWarning, Retrieval
+from instruments.status import DOUBT_NAMES, STATUS_NAMES
+from reference import reference_data
+from tables import markdown, publish
+
+
+def kimra():
+    folder, spectra = reference_data() / "measured" / "kimra-234", []
+    for path in sorted(folder.glob("*.hdf5")):
+        with netCDF4.Dataset(path) as file:
+            data = file["kimra_data"]
+            time = np.datetime64(f"{data['date'][...]}T{data['time'][...].replace('-', ':')}", "ns")
+            variables = {"y": ("f", data["y"][:]), "zenith_angle": float(data["za"][...])}
+            spectra.append(xr.Dataset(variables, {"f": np.array(data["f"][:]), "time": time}))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InputWarning)  # the owner's atmosphere has no gases
+        return Retrieval("kimra", atmosphere=folder / "atmosphere.csv").retrieve(spectra)
+
+
+def roughness_ppmv(level2):
+    """The rms second difference of ozone, sampled every 0.15 decades from 50 to 1 hPa."""
+    samples = np.arange(np.log10(5000), 2, -0.15)
+    profiles = [np.interp(-samples, -np.log10(level2.o3_p.values), 1e6 * x) for x in level2.o3_x.values]
+    return np.sqrt(np.mean(np.diff(profiles, 2) ** 2, axis=1))
+
+
+def wira_c(changes=None):
+    """The east view, in the owner's range. It is corrected for the troposphere, so the sensor stands above that."""
+    folder = reference_data() / "measured" / "wira-c"
+    with netCDF4.Dataset(folder / "wira-c_2017-06-26_14.nc") as file:
+        frequency_hz, y_k = np.array(file["spectrometer0/f"][:]), file["spectrometer0/spectra"][0, 0]
+    correlation = {"shape": "exponential", "length_decades": 0.5}
+    setup = {
+        "observer": {"altitude_m": 12e3, "zenith_angle_deg": 68.0},
+        "atmosphere": {"file": str(folder / "atmosphere.csv")},
+        "absorption": {"species": ["O3"], "lines": str(reference_data() / "formats" / "artscat4_o3_142.xml")},
+        "sensor": {
+            "unit": "rayleigh-jeans",
+            "channels": {"frequency_hz": frequency_hz},
+            "keep_hz": [142.105042e9, 142.225025e9],
+        },
+        "retrieve": [
+            {"kind": "gas", "species": "O3", "unit": "relative", "sigma": 0.3, "correlation": correlation},
+            {"kind": "frequency-shift", "sigma_hz": 100e3},
+            {"kind": "polynomial-baseline", "sigma_k": [5.0, 1.0, 1.0]},
+            {"kind": "ripple"},
+        ],
+    }
+    return Retrieval(setup, changes).retrieve(y_k)
+
+
+def rms_share(level2, pressure_pa, ozone, bottom_pa, top_pa):
+    inside = (pressure_pa <= bottom_pa) & (pressure_pa >= top_pa)
+    ours = [np.interp(-np.log(pressure_pa[inside]), -np.log(level2.o3_p.values), x) for x in level2.o3_x.values]
+    return np.sqrt(np.mean((ours / np.atleast_2d(ozone)[:, inside] - 1) ** 2, axis=1))
+
+
+def from_wira_c_owner(level2):
+    owner = xr.load_dataset(reference_data() / "measured" / "wira-c" / "owner.nc")
+    return rms_share(level2, owner.o3_p.values, owner.o3_x.sel(view="east").values, 1000.0, 5.0)
+
+
+def gromos():
+    return Retrieval("gromos").retrieve(reference_data() / "cases" / "gromos" / "level1b.nc")
+
+
+def from_bern(level2):
+    published = xr.load_dataset(reference_data() / "cases" / "gromos" / "published.nc")
+    return rms_share(level2, published.o3_p.values, published.o3_x.values, 3000.0, 100.0)
+
+
+def span(values, form):
+    return " to ".join(dict.fromkeys(f"{value:{form}}" for value in (np.min(values), np.max(values))))
+
+
+def row(name, level2, result):
+    doubts = [words for bit, words in DOUBT_NAMES.items() if np.any(level2.quality.values & bit)]
+    verdicts = [*dict.fromkeys(STATUS_NAMES[code] for code in level2.status.values), *doubts]
+    ripple_k = level2.y_ripple.std("f").values
+    return [
+        name,
+        ", ".join(f"`{words}`" for words in verdicts),
+        span(level2.outlier_count.values, "d"),
+        f"{span(level2.noise_level.values, '.2f')} K",
+        f"{span(ripple_k, '.2f')} K",
+        span(level2.o3_dof.values, ".1f"),
+        result,
+    ]
+
+
+def main():
+    kiruna, maido, bern = kimra(), wira_c(), gromos()
+    rows = [
+        row("KIMRA, 4 spectra", kiruna, f"roughness {span(roughness_ppmv(kiruna), '.2f')} ppmv"),
+        row("WIRA-C, east", maido, f"{span(100 * from_wira_c_owner(maido), '.1f')} % from Bern's, 10 to 0.05 hPa"),
+        row("GROMOS, 3 spectra", bern, f"{span(100 * from_bern(bern), '.1f')} % from Bern's, 30 to 1 hPa"),
+    ]
+    header = ["Spectra", "Verdict", "Channels found bad", "Noise", "Ripple, rms", "Degrees of freedom", "Ozone, rms"]
+    publish("validation.md", "measured", markdown(header, rows))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,29 @@
+"""Measured spectra of three stations, with nothing tuned to them."""
+
+import pytest
+
+import measured
+
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("shared")]
+
+
+def test_kimra_s_ozone_is_smooth_and_its_bad_edge_is_found():
+    level2 = measured.kimra()
+    assert level2.status.values.tolist() == [0] * 4
+    assert measured.roughness_ppmv(level2).max() <= 0.6
+    assert level2.outlier_channels[:, :8].all()
+    assert not level2.outlier_channels[:, 100:].any()
+    assert abs(level2.o3_line_frequency - 235.710e9).max() < 1e6
+
+
+def test_wira_c_s_ozone_is_its_owner_s():
+    level2 = measured.wira_c()
+    assert level2.status == 0
+    assert measured.from_wira_c_owner(level2) <= 0.07
+
+
+def test_the_built_in_gromos_gives_bern_s_profiles():
+    level2 = measured.gromos()
+    assert not level2.status.any()
+    assert not level2.quality.any()
+    assert measured.from_bern(level2).max() <= 0.1
