@@ -3,15 +3,18 @@
 python benchmarks/breakdown.py [--write]
 """
 
+import functools
+
 import jax
+import numpy as np
 
 from inputs import Inputs
 from instruments import Retrieval, error_budget
 from instruments.retrieval import estimate
-from instruments.retrieval.problem import Problem
 from instruments.retrieval.programs import compiled, one_blas_thread
 from instruments.retrieval.stages import Stages
 from reference import case_folder
+from rough_input import rough_ripple_k, spikes_k, standing_waves_k
 from rtcore import absorption_per_m
 from tables import markdown, publish
 from timing import medians_ms
@@ -23,7 +26,8 @@ def absorption(model, observation):
 
 
 def weighting(model, observation):
-    return Problem(model, observation).normal_equations
+    measured = observation.y_k, observation.sigma_k
+    return [band.spectrometer.comparison(*(values[band.name] for values in measured)) for band in model.bands]
 
 
 def forward(model, observation, x):
@@ -78,7 +82,33 @@ def time_budget():
     )
 
 
+def time_checks():
+    """The GROMOS case."""
+    inputs = Inputs(case_folder("gromos"))
+    y_k, air = inputs.varied(0)
+    generator = np.random.default_rng(0)
+    spiky_k = y_k + spikes_k(inputs.frequency_hz, generator)
+    rough_k = y_k + standing_waves_k(inputs.frequency_hz, generator) + rough_ripple_k(inputs.frequency_hz, generator)
+    unchecked, with_ripple = (
+        Retrieval(inputs.retrieval.setup, changes)
+        for changes in ({"checks": {"bad_channels": False, "verdict": False}}, {"retrieve": [{"kind": "ripple"}]})
+    )
+    jobs = {
+        "Both checks off": (unchecked, y_k),
+        "With the search for bad channels, and the verdict": (inputs.retrieval, y_k),
+        "The same, on a spectrum with spikes": (inputs.retrieval, spiky_k),
+        "Also with free ripple": (with_ripple, y_k),
+        "The same, on a spectrum with five waves and rough ripple": (with_ripple, rough_k),
+    }
+    calls = {name: functools.partial(one.retrieve, values_k[None], air) for name, (one, values_k) in jobs.items()}
+    ms = medians_ms(calls, 60)
+    rows = [[name, f"{each:.1f} ms", f"{each / ms['Both checks off']:.2f}"] for name, each in ms.items()]
+    return markdown(["One GROMOS spectrum", "Warm", "Ratio"], rows)
+
+
 def main():
+    if case_folder("gromos").exists():
+        publish("performance.md", "checks", time_checks())
     cases = {name: time_case(name) for name in ("gromos", "coram", "odin-co") if case_folder(name).exists()}
     rows = [[part, *(times[part] for times in cases.values())] for part in cases["coram"]]
     publish("performance.md", "breakdown", f"{markdown(['', *(f'`{n}`' for n in cases)], rows)}\n\n{time_budget()}")

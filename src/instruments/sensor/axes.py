@@ -80,7 +80,7 @@ class Axes:
         if not allowance_hz:
             return None
         across_hz = stated.frequency_hz - stated.frequency_hz.mean()
-        slope = float(across_hz @ apart_hz / (across_hz @ across_hz))
+        slope = float(np.mean(across_hz * apart_hz) / across_hz.var())
         straight_hz = apart_hz.mean() + slope * across_hz
         rest = (apart_hz - straight_hz) / stated.width_hz
         is_rounding = np.mean(np.diff(rest) ** 2) > np.mean(rest**2)

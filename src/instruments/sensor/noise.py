@@ -82,18 +82,20 @@ def _from_neighbours(
 ) -> float:
     """From each channel's distance to the straight line through its two neighbours, which a slope does not raise."""
     _, next_one, next_but_one = lag_correlations(noise.correlation)[:3]
-    steps_hz = np.diff(channels.frequency_hz)
-    rises_k = np.diff(y_k)
+    steps_hz, rises_k = np.diff(channels.frequency_hz), np.diff(y_k)
+    if len(steps_hz) and np.ptp(steps_hz) < 1e-3 * steps_hz[0] and relative.min() == 1:  # the usual case, and quicker
+        steps_hz, relative = np.ones(2), np.ones(3)
     upper_share = steps_hz[:-1] / (steps_hz[:-1] + steps_hz[1:])
     bends_k = rises_k[:-1] - upper_share * (rises_k[:-1] + rises_k[1:])
     lower, middle, upper = (1 - upper_share) * relative[:-2], relative[1:-1], upper_share * relative[2:]
-    variance = middle**2 + lower**2 + upper**2
-    if noise.correlation:
-        variance += 2 * next_but_one * lower * upper - 2 * next_one * middle * (lower + upper)
+    variance = (
+        middle**2 + lower**2 + upper**2 + 2 * next_but_one * lower * upper - 2 * next_one * middle * (lower + upper)
+    )
     scaled_k = (bends_k / np.sqrt(variance))[np.isfinite(bends_k)]
     if len(scaled_k) < _MIN_SAMPLES:
         raise InputError("too few good channels are neighbours to estimate the noise. Give noise.sigma_k as a number.")
-    low_k, high_k = np.quantile(robust.thinned(y_k[np.isfinite(y_k)]), [0.02, 0.98])
+    rising_k = np.sort(robust.thinned(y_k[np.isfinite(y_k)]))
+    low_k, high_k = rising_k[len(rising_k) // 50], rising_k[-1 - len(rising_k) // 50]
     return max(robust.spread(_without_dead_runs(scaled_k)), _LEAST_SHARE_OF_RANGE * float(high_k - low_k))
 
 

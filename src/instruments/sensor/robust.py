@@ -1,5 +1,7 @@
 """Statistics that a few wild values do not move."""
 
+import math
+
 import numpy as np
 from jaxtyping import Float
 
@@ -13,9 +15,15 @@ def thinned(values: Float[np.ndarray, " sample"]) -> Float[np.ndarray, " fewer"]
     return values[:: (len(values) // _MAX_SAMPLES) | 1]
 
 
+def sum_of_squares(values: Float[np.ndarray, " sample"]) -> float:
+    """Not by BLAS, whose threads would go on spinning on the cores that the retrieval needs next."""
+    return float(np.einsum("i,i", values, values))
+
+
 def rough_spread(values: Float[np.ndarray, " sample"]) -> float:
     """The sigma about zero, from the median size. Up to half of the values may be wild."""
-    return _SIGMA_PER_MEDIAN_SIZE * float(np.median(abs(thinned(values))))
+    sizes = abs(thinned(values))
+    return _SIGMA_PER_MEDIAN_SIZE * float(np.partition(sizes, len(sizes) // 2)[len(sizes) // 2])
 
 
 def spread(values: Float[np.ndarray, " sample"]) -> float:
@@ -25,6 +33,6 @@ def spread(values: Float[np.ndarray, " sample"]) -> float:
     size = abs(values)
     for _ in range(2):
         kept = size[size <= limit]
-        sigma = float(np.sqrt(kept @ kept / len(kept)))
+        sigma = math.sqrt(sum_of_squares(kept) / len(kept))
         limit = _CLIP_SIGMAS * sigma
     return sigma

@@ -45,7 +45,7 @@ def of_residual(
     white = _white_level(residual)
 
     def prominence(scale: Scale) -> float:
-        return abs(scale.sigmas).max() / max(rough_spread(scale.sigmas[scale.is_filled]), white)
+        return scale.peak / max(rough_spread(scale.sigmas[scale.is_filled]), white)
 
     worst = max(levels, key=prominence)
     if is_local or prominence(worst) > _LOCAL_PROMINENCE:

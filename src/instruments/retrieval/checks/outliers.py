@@ -6,9 +6,9 @@ What an error of the model could explain is never taken for one. It stays in the
 import numpy as np
 from jaxtyping import Bool, Float
 
-from instruments.retrieval.checks.statistics import runs_of, scales
+from instruments.retrieval.checks.statistics import runs_of
 from instruments.retrieval.checks.view import FittedView
-from instruments.sensor.robust import rough_spread
+from instruments.sensor.robust import rough_spread, thinned
 
 LEAST_CHANNELS = 32  # fewer have no robust statistics
 _TAIL_SIGMAS = 2.5
@@ -19,7 +19,8 @@ def outliers(
     view: FittedView, suspects: Bool[np.ndarray, " channel"], *, limit_sigmas: float, is_first_fit: bool
 ) -> Bool[np.ndarray, " channel"]:
     residual = view.residual
-    known = residual[np.isfinite(residual)]
+    sample = thinned(residual)
+    known = sample[np.isfinite(sample)]
     if len(known) < LEAST_CHANNELS:
         return np.zeros_like(suspects)
     spread = max(rough_spread(known), 1.0)
@@ -31,8 +32,7 @@ def outliers(
         reliefs = _FIRST_TRIAL_RELIEFS if may_be_line else 1.0
         if _stands_out(view, peak, reliefs) and np.median(abs(residual[run])) > limit_sigmas * spread:
             mask[run] = abs(residual[run]) > _TAIL_SIGMAS * spread
-    rest = view.residual_without(suspects if is_first_fit else mask)
-    for run in _excursions(view, rest, spread, limit_sigmas):
+    for run in _excursions(view, suspects if is_first_fit else mask.copy(), spread, limit_sigmas):
         length = run.stop - run.start
         is_line_error = length > 1 and view.is_near_summit(run)
         if length <= view.narrow_channels and not is_line_error and _stands_out(view, _peak_of(residual, run)):
@@ -49,37 +49,26 @@ def _stands_out(view: FittedView, channel: int, reliefs: float = 1.0) -> bool:
 
 
 def _excursions(
-    view: FittedView, residual: Float[np.ndarray, " channel"], spread: float, limit_sigmas: float
+    view: FittedView, ignored: Bool[np.ndarray, " channel"], spread: float, limit_sigmas: float
 ) -> list[slice]:
     """Runs that lie far above or far below zero. Fine scales go first, so that a spike does not taint a wide bin."""
-    signs = np.zeros(len(residual), np.int8)
-    rest, searched = residual, 0
-    while found := _finest_excess(view, rest, spread=spread, limit_sigmas=limit_sigmas, above=searched):
-        searched, bin_signs = found
-        signs = np.where(signs, signs, np.repeat(bin_signs, searched)[: len(signs)])
-        rest = np.where(signs, np.nan, residual)
-    if not searched:
+    signs = np.zeros(len(ignored), np.int8)
+    levels = view.scales_without(ignored)
+    for index in range(sum(scale.size <= view.narrow_channels / 2 for scale in levels)):
+        scale = levels[index]
+        if scale.peak > limit_sigmas * spread:
+            is_far = abs(scale.sigmas) > limit_sigmas * max(spread, rough_spread(scale.sigmas[scale.is_filled]))
+            bin_signs = (np.sign(scale.sigmas) * is_far).astype(np.int8)
+            signs = np.where(signs, signs, np.repeat(bin_signs, scale.size)[: len(signs)])
+            levels = view.scales_without(ignored | (signs != 0))
+    if not signs.any():
         return []
-    runs = []
+    residual, runs = view.residual_without(ignored), []
     for sign in (1, -1):
-        in_tail = (signs == sign) | (sign * residual > _TAIL_SIGMAS * spread)
-        for run in runs_of(in_tail | np.isnan(residual)):
-            core = run.start + np.flatnonzero(signs[run] == sign)
-            tails = run.start + np.flatnonzero(in_tail[run])
-            if core.size:  # a lone spike has no tails
-                first, last = (core if core.size == 1 else tails)[[0, -1]].tolist()
-                runs.append(slice(first, last + 1))
+        is_core = signs == sign
+        in_tail = is_core | (sign * residual > _TAIL_SIGMAS * spread)
+        for run in runs_of(in_tail | np.isnan(residual), touching=is_core):
+            is_lone = np.count_nonzero(is_core[run]) == 1  # a lone spike has no tails
+            first, last = np.flatnonzero((is_core if is_lone else in_tail)[run])[[0, -1]].tolist()
+            runs.append(slice(run.start + first, run.start + last + 1))
     return runs
-
-
-def _finest_excess(
-    view: FittedView, residual: Float[np.ndarray, " channel"], *, spread: float, limit_sigmas: float, above: int
-) -> tuple[int, np.ndarray] | None:
-    """The least size of bin above `above` at which some bins are outliers, and the sign of each bin that is."""
-    for scale in scales(residual, view.lag_correlations, view.narrow_channels / 2):
-        size = abs(scale.sigmas)
-        if scale.size > above and size.max() > limit_sigmas * spread:
-            is_far = size > limit_sigmas * max(spread, rough_spread(scale.sigmas[scale.is_filled]))
-            if is_far.any():
-                return scale.size, (np.sign(scale.sigmas) * is_far).astype(np.int8)
-    return None

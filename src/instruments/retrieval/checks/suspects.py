@@ -5,11 +5,11 @@ a line is steep too, but it steepens gradually.
 """
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from instruments.sensor.robust import thinned
 
-_JUMP_SIGMAS = 8.0
+_JUMP_SIGMAS, _SPIKE_SIGMAS, _QUIET_SIGMAS = 11.0, 6.0, 4.0  # of one channel
 _JUMP_RATIO = 6.0
 _LONGEST_SHARE = 0.25  # of the band
 _EDGE_SHARE = 0.05  # this near the band's edge, one jump is enough
@@ -23,14 +23,18 @@ def suspects(
 ) -> Bool[np.ndarray, " channel"]:
     mask = np.zeros(len(y_k), bool)
     good = np.flatnonzero(np.isfinite(y_k))
-    steps_k = np.diff(y_k[good])
+    level_k = y_k[good]
+    steps_k = np.diff(level_k)
     sizes_k = abs(steps_k)
-    jumps = np.flatnonzero(sizes_k > _JUMP_SIGMAS * np.sqrt(2) * sigma_k[good[1:]])
-    if not jumps.size:
+    large = np.flatnonzero(sizes_k > _SPIKE_SIGMAS * np.fmin.reduce(sigma_k))
+    if not large.size:
         return mask
+    step_sigmas = steps_k[large] / sigma_k[good[large]]
     beside_k = np.pad(sizes_k, 1)
+    mask[good[_lone_spikes(large, step_sigmas, beside_k / sigma_k[good[large]].max())]] = True
+    jumps = large[abs(step_sigmas) > _JUMP_SIGMAS]
     leaves_quiet, enters_quiet = (jumps[sizes_k[jumps] > _JUMP_RATIO * beside_k[jumps + side]] for side in (0, 2))
-    level_k, edge = y_k[good], _EDGE_SHARE * len(good)
+    edge = _EDGE_SHARE * len(good)
     resume = 0
     for jump in enters_quiet[enters_quiet < edge].tolist():
         if _is_off(edge_k=level_k[jump::-1], inner_k=level_k[jump + 1 :]):
@@ -49,6 +53,15 @@ def suspects(
             continue
         mask[good[jump + 1 : resume]] = True
     return mask
+
+
+def _lone_spikes(
+    large: Int[np.ndarray, " step"], step_sigmas: Float[np.ndarray, " step"], beside: Float[np.ndarray, " padded"]
+) -> Int[np.ndarray, " spike"]:
+    """A large step and its return, between quiet ones. Such a spike may be too weak for its steps to count as jumps."""
+    returns = (np.diff(large) == 1) & (step_sigmas[:-1] * step_sigmas[1:] < 0)
+    is_quiet = np.maximum(beside[large[:-1]], beside[large[1:] + 2]) < _QUIET_SIGMAS
+    return large[1:][returns & is_quiet]
 
 
 def _is_off(*, edge_k: Float[np.ndarray, " edge"], inner_k: Float[np.ndarray, " inner"]) -> bool:

@@ -10,14 +10,13 @@ import numpy as np
 from jaxtyping import Bool
 
 from instruments.retrieval.checks import causes
-from instruments.retrieval.checks.statistics import chi2_sigmas, runs_of, scales
+from instruments.retrieval.checks.statistics import chi2_sigmas, runs_of
 from instruments.retrieval.checks.view import FittedView
 from instruments.sensor.ripple import KNOTS_PER_PERIOD
-from instruments.sensor.robust import rough_spread
+from instruments.sensor.robust import rough_spread, sum_of_squares
 from instruments.setups.schema import Checks
 
 _CHANCE_SIGMAS = 4.75  # one in a million, for each of some ten scales and each view
-_FEWEST_BINS = 8
 _LOCAL_MARGIN = 1.15  # over the limit of the search, so that what it just lets pass does not fail the fit
 _PEAK_RATIO, _FEWEST_KNOTS = 20.0, 24
 _DOUBTFUL_NOISE_RATIO = 1.4
@@ -30,32 +29,32 @@ class Verdict(NamedTuple):
 
 def verdict_on(view: FittedView, left_out: Bool[np.ndarray, " channel"], checks: Checks, *, is_far: bool) -> Verdict:
     """`is_far` tells that the state is far from its prior."""
-    residual = view.residual_without(left_out)
-    levels = list(scales(residual, view.lag_correlations, len(residual) / _FEWEST_BINS))
+    levels = view.scales_without(left_out)
     counts = np.array([np.count_nonzero(scale.is_filled) for scale in levels])
     if not counts[0]:
         return Verdict()
-    mean_squares = np.array([scale.sigmas @ scale.sigmas for scale in levels]) / counts
+    mean_squares = np.array([sum_of_squares(scale.sigmas) for scale in levels]) / counts
     # Noise that is understated a little raises all scales alike.
     white = float(np.clip(mean_squares[0], 1.0, checks.max_noise_ratio**2))
     ratios = mean_squares / np.r_[1.0, np.full(len(levels) - 1, white)]
     is_significant = np.asarray(chi2_sigmas(ratios, counts)) > _CHANCE_SIGMAS
     is_large = is_significant & (ratios > checks.max_noise_ratio**2)
 
-    peaks = np.array([abs(scale.sigmas).max() for scale in levels])
+    peaks = np.array([scale.peak for scale in levels])
     surroundings = (counts * mean_squares - peaks**2) / np.maximum(counts - 1, 1)
     allowed = np.clip(surroundings, 1.0, white * checks.max_noise_ratio**2)
     stands_out = peaks > _LOCAL_MARGIN * checks.bad_channel_sigmas * np.sqrt(allowed)
 
     fault = _line_in_ripple(view) or _excess_at_centre(view, left_out)
     if is_large.any() or stands_out.any() or fault:
+        residual = view.residual_without(left_out)
         fault = (
             causes.frequency_offset(view, residual)
             or fault
             or causes.of_residual(view, residual, levels, is_local=not is_large.any(), searched=checks.bad_channels)
         )
     elif is_far:  # a bent profile and a ripple together can imitate a line that lies elsewhere
-        fault = causes.frequency_offset(view, residual, only_large=True)
+        fault = causes.frequency_offset(view, view.residual_without(left_out), only_large=True)
     return Verdict(fault, bool(is_significant[0] and ratios[0] > _DOUBTFUL_NOISE_RATIO**2))
 
 
@@ -80,7 +79,7 @@ def _line_in_ripple(view: FittedView) -> str:
 
 def _excess_at_centre(view: FittedView, left_out: Bool[np.ndarray, " channel"]) -> str:
     """Emission over several channels there cannot be told from the line itself, so leaving it out settles nothing."""
-    for run in runs_of(left_out) if left_out.any() else ():
+    for run in runs_of(left_out):
         if run.stop - run.start > 1 and view.summit[run].any() and np.nanmean(view.residual[run]) > 0:
             return causes.at_line_centre(view, run)
     return ""

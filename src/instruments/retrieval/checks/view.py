@@ -6,6 +6,8 @@ import functools
 import numpy as np
 from jaxtyping import Bool, Float
 
+from instruments.retrieval.checks.statistics import Scale, scales
+
 _NARROW_SHARE, _LEAST_NARROW = 0.005, 8
 _SUMMIT_REACH, _SUMMIT_DROP = 32, 0.1
 _LINE_SIGMAS = 3.0
@@ -22,6 +24,7 @@ class FittedView:
     line_k: Float[np.ndarray, " channel"]
     ripple_k: Float[np.ndarray, " knot"] | None  # if the band has one. It is part of `explained_k`.
     lag_correlations: Float[np.ndarray, " lag"]
+    _last: list[tuple[np.ndarray, list[Scale]]] = dataclasses.field(default_factory=list)
 
     @functools.cached_property
     def residual(self) -> Float[np.ndarray, " channel"]:
@@ -30,6 +33,12 @@ class FittedView:
 
     def residual_without(self, left_out: Bool[np.ndarray, " channel"]) -> Float[np.ndarray, " channel"]:
         return np.where(left_out, np.nan, self.residual) if left_out.any() else self.residual
+
+    def scales_without(self, left_out: Bool[np.ndarray, " channel"]) -> list[Scale]:
+        """The search and the verdict mostly ask for the same ones, so the last are kept."""
+        if not (self._last and np.array_equal(self._last[0][0], left_out)):
+            self._last[:] = [(left_out.copy(), scales(self.residual_without(left_out), self.lag_correlations))]
+        return self._last[0][1]
 
     @property
     def narrow_channels(self) -> int:
