@@ -23,6 +23,7 @@ def test_demo_recovers_its_smoothed_truth(cli, tmp_path, name):
         assert np.sqrt(np.mean(misses**2)) < 1.6
         assert abs(misses).max() < 3.5
     if name == "odin-co":
+        assert one.co_line_frequency == pytest.approx(576.268e9, abs=0.5e6)  # though its centre is opaque
         assert one.co_mr[(one.co_z > 50e3) & (one.co_z < 100e3)].min() > 0.75
         assert np.all(one.co_eo <= one.co_ei)
         assert np.all(one.co_ei < np.hypot(one.co_eo, one.co_es))

@@ -56,7 +56,9 @@ def level2_of(checked: Checked, spectra: bool) -> Product:
         variables |= _element(element, results, model_views=planned.view_count, views=group[0].geometry.view_count)
     for gas in gas_profiles(planned.model.retrieved):
         name = f"{gas.name}_line_frequency"
-        variables[name] = variable("time", results[name], "Hz", f"{gas.name}: where it adds most to the spectrum")
+        variables[name] = variable(
+            "time", results[name], "Hz", f"{gas.name}: the middle of its strongest line in the band"
+        )
     return Product(variables | _calibration_flags(group), {"line_checksum": planned.line_checksum})
 
 

@@ -9,6 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from instruments.elements.ripple import RippleEntry
 from instruments.elements.setup import Setup
 from instruments.files.joining import joined
 from instruments.files.level1 import measurements_of
@@ -56,6 +57,8 @@ class Pipeline:
         """Every measurement, ready to run, a few hundred at a time. With `uncertainties`, the models vary those too."""
         if not (self.setup.retrieve or self.elements):
             raise InputError("the setup retrieves nothing. Add a [[retrieve]] entry.")
+        if not self.elements and all(isinstance(entry, RippleEntry) for entry in self.setup.retrieve):
+            raise InputError("the setup retrieves nothing but ripple. Add a [[retrieve]] entry for a gas.")
         pairs = _paired(measurements_of(level1, self.setup), atmospheres)
         found = False
         while chunk := list(itertools.islice(pairs, _AT_ONCE)):

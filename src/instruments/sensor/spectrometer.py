@@ -20,6 +20,7 @@ Signal: TypeAlias = Float[Array, "view signal"]
 SignalJacobian: TypeAlias = Float[Array, "state view signal"]
 ChannelValues: TypeAlias = Float[Array, "view channel"]
 Comparison: TypeAlias = tuple[Float[Array, ""], Float[Array, " state"], Float[Array, "state state"]]
+_TOP_SHARE, _TOP_REACH_HZ = 0.1, 20e6
 
 
 class NormalEquations(NamedTuple):
@@ -101,9 +102,14 @@ class Spectrometer:
         return self.channels_k(jnp.asarray(signal).at[:, : len(self.log_widths) * len(self.nodes_hz)].set(0.0))
 
     def peak_hz(self, signal: Signal) -> Float[Array, ""]:
-        """The node at which the views together are brightest."""
-        spectra_k = signal[:, : len(self.log_widths) * len(self.nodes_hz)].reshape(-1, len(self.nodes_hz))
-        return jnp.asarray(self.nodes_hz)[jnp.argmax(spectra_k.sum(axis=0))]
+        """The middle of the top of the views' strongest line. An opaque line's top is flat, or has a dip."""
+        nodes_hz = jnp.asarray(self.nodes_hz)
+        spectrum_k = signal[:, : len(self.log_widths) * len(nodes_hz)].reshape(-1, len(nodes_hz)).sum(axis=0)
+        highest_hz = nodes_hz[jnp.argmax(spectrum_k)]
+        above_k = jnp.maximum(spectrum_k - spectrum_k.max() + _TOP_SHARE * jnp.ptp(spectrum_k), 0.0)
+        steps_hz = jnp.minimum(jnp.gradient(nodes_hz), _TOP_REACH_HZ)
+        weight = above_k * steps_hz * (abs(nodes_hz - highest_hz) < _TOP_REACH_HZ)
+        return weight @ nodes_hz / weight.sum()
 
     def noise(self, sigma_k: Float[Array, " channel"]) -> Banded:
         """One view's covariance. Channels whose sigma is NaN are cut off from the rest."""

@@ -187,3 +187,8 @@ def test_the_budget_has_the_same_error_for_a_retrieved_ripple_and_a_folded_one(s
 def test_a_wrong_entry_is_refused(changes, words):
     with pytest.raises(InputError, match=words):
         Retrieval(SMALL, changes).lines()
+
+
+def test_ripple_alone_is_refused(small_k):
+    with pytest.raises(InputError, match="nothing but ripple"):
+        Retrieval(load_setup(SMALL, {"retrieve": []}), RIPPLE).retrieve(small_k)

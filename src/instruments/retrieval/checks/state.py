@@ -27,7 +27,7 @@ class Examined(NamedTuple):
     explained_k: Spectra  # the fit, if the prior did not hold back what is far from it
     line_k: Spectra  # what the a priori of the retrieved gases adds to the spectrum, to first order
     ripple_k: dict[str, Float[Array, "_view _knot"]]  # of that fit, for the bands that have one
-    line_hz: dict[str, Float[Array, ""]]  # where each gas adds most to the main band
+    line_hz: dict[str, Float[Array, ""]]  # of each gas's strongest line in the main band
 
 
 def examined(problem: Problem, done: Iteration, solution: Solution) -> Examined:
