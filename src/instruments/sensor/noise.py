@@ -3,7 +3,7 @@
 import functools
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from instruments.sensor import robust
 from instruments.sensor.channels import Channels
@@ -91,19 +91,20 @@ def _from_neighbours(
     variance = (
         middle**2 + lower**2 + upper**2 + 2 * next_but_one * lower * upper - 2 * next_one * middle * (lower + upper)
     )
-    scaled_k = (bends_k / np.sqrt(variance))[np.isfinite(bends_k)]
-    if len(scaled_k) < _MIN_SAMPLES:
+    is_usable = np.isfinite(bends_k) & ~_is_dead(bends_k)
+    if np.count_nonzero(is_usable) < _MIN_SAMPLES:
         raise InputError("too few good channels are neighbours to estimate the noise. Give noise.sigma_k as a number.")
-    rising_k = np.sort(robust.thinned(y_k[np.isfinite(y_k)]))
-    low_k, high_k = rising_k[len(rising_k) // 50], rising_k[-1 - len(rising_k) // 50]
-    return max(robust.spread(_without_dead_runs(scaled_k)), _LEAST_SHARE_OF_RANGE * float(high_k - low_k))
+    rising_k = np.sort(robust.thinned(y_k[1:-1][is_usable]))
+    range_k = rising_k[-1 - len(rising_k) // 50] - rising_k[len(rising_k) // 50]
+    return max(robust.spread((bends_k / np.sqrt(variance))[is_usable]), _LEAST_SHARE_OF_RANGE * float(range_k))
 
 
-def _without_dead_runs(bends_k: Float[np.ndarray, " sample"]) -> Float[np.ndarray, " live"]:
+def _is_dead(bends_k: Float[np.ndarray, " sample"]) -> Bool[np.ndarray, " sample"]:
     """Dead channels have no noise. Their zeros lie together, while those of rounded values are scattered."""
     is_zero = bends_k == 0
-    in_runs = np.count_nonzero(is_zero[1:] & is_zero[:-1]) > 0.75 * np.count_nonzero(is_zero)
-    return bends_k[~is_zero] if in_runs and not is_zero.all() else bends_k
+    zeros = np.count_nonzero(is_zero)
+    in_runs = np.count_nonzero(is_zero[1:] & is_zero[:-1]) > 0.75 * zeros
+    return is_zero & (in_runs and zeros < np.count_nonzero(np.isfinite(bends_k)))
 
 
 def _from_wing(

@@ -37,10 +37,10 @@ def test_a_slope_on_uneven_channels_does_not_raise_it():
     assert estimate_k(1e-8 * frequency_hz / 2 + NOISE_K, frequency_hz) == pytest.approx(0.06, rel=0.05)
 
 
-def test_dead_channels_do_not_lower_it_and_rounding_counts_as_noise():
+def test_dead_channels_do_not_change_it_and_rounding_counts_as_noise():
     y_k = 50 + NOISE_K
     assert estimate_k(y_k.round(1)) == pytest.approx(np.hypot(0.06, 0.1 / 12**0.5), rel=0.05)
-    y_k[:500] = 0
+    y_k[:500] = -500
     assert estimate_k(y_k) == pytest.approx(0.06, rel=0.05)
 
 
