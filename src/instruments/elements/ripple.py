@@ -21,6 +21,7 @@ from rtcore.errors import InputError
 _SHORTEST_RANGE_HZ = (10e6, 20e6)
 _USUAL_PERIODS, _FEWEST_PERIODS, _MOST_PERIODS = 64, 4, 256  # of the shortest, in the band
 _LEAST_CHANNELS_IN_PERIOD = 4
+_LEAST_LENGTH_STEPS = 1e-3
 _DEFAULT_WAVES = 8
 
 
@@ -66,9 +67,7 @@ class RippleEntry(BandEntry):
         span_hz = channels.span_hz
         finest_hz = max(span_hz / _MOST_PERIODS, _LEAST_CHANNELS_IN_PERIOD * float(np.median(channels.width_hz)))
         if span_hz < finest_hz:
-            raise InputError(
-                f"a band of {len(channels.frequency_hz)} channels has too few for ripple. Remove the entry."
-            )
+            raise InputError("the band has too few channels for ripple. Remove the entry, or bin fewer.")
         if self.shortest_period_hz and not finest_hz <= self.shortest_period_hz <= span_hz:
             raise InputError(f"shortest_period_hz must lie from {finest_hz:.4g} to {span_hz:.4g} Hz here. Correct it.")
         usual_hz = min(float(np.clip(span_hz / _USUAL_PERIODS, *_SHORTEST_RANGE_HZ)), span_hz / _FEWEST_PERIODS)
@@ -81,6 +80,8 @@ class RippleEntry(BandEntry):
         ripples = []
         for band in (band for band in context.setup.bands if band.name in self.band_names):
             knots = self.ripple_knots(context.channels[band.name])
+            if self.length_hz and self.length_hz < _LEAST_LENGTH_STEPS * knots.step_hz:
+                raise InputError(f"length_hz is {self.length_hz:g}, far under its shortest period. Check the unit.")
             ripple = Ripple(
                 step_hz=knots.step_hz,
                 amplitude_k=amplitude_k,

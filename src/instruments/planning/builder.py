@@ -62,9 +62,10 @@ def plan_model(
     context = _build_context(
         setup=setup, air=air, yearly_mean=yearly_mean, spectroscopy=spectroscopy, bands=bands, channels=channels
     )
-    ripples = {
-        placed.place: placed.entry.ripples(placed.prefix, context) for placed in entries if placed.role == "retrieve"
-    }
+    ripples = {}
+    for placed in (placed for placed in entries if placed.role == "retrieve"):
+        with placed.blamed():
+            ripples[placed.place] = placed.entry.ripples(placed.prefix, context)
     in_state = [placed for placed in entries if not ripples.get(placed.place)]
     model = Model(
         plan=plan,

@@ -107,7 +107,9 @@ class Spectrometer:
         spectrum_k = signal[:, : len(self.log_widths) * len(nodes_hz)].reshape(-1, len(nodes_hz)).sum(axis=0)
         highest_hz = nodes_hz[jnp.argmax(spectrum_k)]
         above_k = jnp.maximum(spectrum_k - spectrum_k.max() + _TOP_SHARE * jnp.ptp(spectrum_k), 0.0)
-        steps_hz = jnp.minimum(jnp.gradient(nodes_hz), _TOP_REACH_HZ)
+        steps_hz = jnp.minimum(
+            jnp.diff(nodes_hz, prepend=nodes_hz[:1]) + jnp.diff(nodes_hz, append=nodes_hz[-1:]), _TOP_REACH_HZ
+        )
         weight = above_k * steps_hz * (abs(nodes_hz - highest_hz) < _TOP_REACH_HZ)
         return weight @ nodes_hz / weight.sum()
 

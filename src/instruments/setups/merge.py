@@ -35,16 +35,7 @@ _RIVALS_IN = {
     "antenna": [{"fwhm_deg"}, {"file"}, {"offset_deg", "gain"}],
     **{key: [{"pressure_pa"}, {"altitude_m"}] for key in ("retrieve", "uncertainty", "fixed", "sigma")},
 }
-_SWITCHES = (
-    "mirror",
-    "refraction",
-    "hydrostatic",
-    "per_view",
-    "fold_uncertainties",
-    "bad_channels",
-    "verdict",
-    "remove",
-)
+_SWITCHES = ("mirror", "refraction", "hydrostatic", "per_view", "fold_uncertainties", "remove")
 
 
 def normalised(node: Any) -> Any:
@@ -102,7 +93,7 @@ def merged(base: Raw, changes: Raw, table: str = "") -> Raw:
         result = {}
     for key, value in changes.items():
         old = result.get(key)
-        if value is None or (value is False and key not in _SWITCHES):
+        if value is None or (value is False and key not in _SWITCHES and table != "checks"):
             result.pop(key, None)
         elif key in NAMED_LISTS and value and _is_entry_list(value) and _is_entry_list(old or []):
             result[key] = _merged_entries(old or [], value, key)

@@ -181,7 +181,9 @@ def test_the_budget_has_the_same_error_for_a_retrieved_ripple_and_a_folded_one(s
         ({"retrieve": [{"kind": "ripple"}, {"kind": "ripple", "name": "more"}]}, "two ripples"),
         ({"retrieve": [{"kind": "ripple", "sigma_k": 0}]}, "above zero"),
         ({"retrieve": [{"kind": "ripple", "shortest_period_hz": 20}]}, "shortest_period_hz must lie from"),
-        (RIPPLE | {"sensor.channels.count": 3}, "too few for ripple"),
+        (RIPPLE | {"sensor.channels.count": 3}, "too few channels"),
+        ({"retrieve": [{"kind": "ripple", "length_hz": 60}]}, r"retrieve.2 \(ripple\): length_hz is 60"),
+        ({"checks.bad_channel": False}, "unknown key"),
     ],
 )
 def test_a_wrong_entry_is_refused(changes, words):
