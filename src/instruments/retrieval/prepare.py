@@ -30,6 +30,7 @@ from instruments.status import Outcome, Rejected
 from rtcore import Atmosphere
 from rtcore.errors import InputError
 
+_DOPPLER_SHARE = 1e-6  # of its frequency, about the half width of the narrowest line
 Masks: TypeAlias = dict[str, Bool[np.ndarray, "_view _channel"]]  # by band
 
 
@@ -167,7 +168,9 @@ def _padded(values: Float[np.ndarray, "measured channel"], views: int) -> Float[
 def _suspects_in(spectrum: Spectrum, setup: Setup) -> Bool[np.ndarray, "view channel"]:
     if not setup.checks.bad_channels or spectrum.y_k.shape[1] < LEAST_CHANNELS:
         return np.zeros(spectrum.y_k.shape, bool)
-    return np.array([suspects(y_k, sigma_k) for y_k, sigma_k in zip(spectrum.y_k, spectrum.sigma_k)])
+    resolves_lines = bool(spectrum.channels.width_hz.max() < _DOPPLER_SHARE * spectrum.channels.frequency_hz[0])
+    views = zip(spectrum.y_k, spectrum.sigma_k)
+    return np.array([suspects(y_k, sigma_k, resolves_lines=resolves_lines) for y_k, sigma_k in views])
 
 
 def _recovered(screened: Screened, setup: Setup) -> tuple[Recovered | None, Rejected | None]:

@@ -9,6 +9,7 @@ from instruments import Batching, InputError, InputWarning, Retrieval
 from instruments.files.measurement import BandData, Measurement
 from instruments.retrieval.prepare import Prepared, Unusable
 from instruments.status import STATUS_NAMES
+from reference import case_folder
 from samples import SMALL, SMALL_HZ
 
 Y_K = np.linspace(40, 50, 400)[None]
@@ -97,3 +98,11 @@ def test_an_atmosphere_that_lacks_a_gas_flags_its_spectrum(small):
 def test_a_call_that_cannot_be_served_is_refused(small, call, cause):
     with pytest.raises(InputError, match=cause):
         call(small)
+
+
+@pytest.mark.slow
+def test_the_weak_line_of_a_scan_s_top_views_is_no_suspect():
+    """Each suspect that the residual takes back costs a second fit."""
+    case = case_folder("odin-co")
+    (member,) = next(Retrieval(case / "setup.toml").pipeline.prepared(case / "measured.csv"))
+    assert not member.suspects["main"].any()

@@ -19,8 +19,9 @@ _INNER_CHANNELS = 24
 
 
 def suspects(
-    y_k: Float[np.ndarray, " channel"], sigma_k: Float[np.ndarray, " channel"]
+    y_k: Float[np.ndarray, " channel"], sigma_k: Float[np.ndarray, " channel"], *, resolves_lines: bool
 ) -> Bool[np.ndarray, " channel"]:
+    """Unless the channels resolve every line, a weak line may look like a weak spike."""
     mask = np.zeros(len(y_k), bool)
     good = np.flatnonzero(np.isfinite(y_k))
     level_k = y_k[good]
@@ -31,7 +32,8 @@ def suspects(
         return mask
     step_sigmas = steps_k[large] / sigma_k[good[large]]
     beside_k = np.pad(sizes_k, 1)
-    mask[good[_lone_spikes(large, step_sigmas, beside_k / sigma_k[good[large]].max())]] = True
+    if resolves_lines:
+        mask[good[_lone_spikes(large, step_sigmas, beside_k / sigma_k[good[large]].max())]] = True
     jumps = large[abs(step_sigmas) > _JUMP_SIGMAS]
     leaves_quiet, enters_quiet = (jumps[sizes_k[jumps] > _JUMP_RATIO * beside_k[jumps + side]] for side in (0, 2))
     edge = _EDGE_SHARE * len(good)

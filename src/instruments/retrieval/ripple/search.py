@@ -22,7 +22,6 @@ _MAX_LOG_STEP = 1.2
 _MAX_WAVE_ROUNDS = 3
 _SHORTEST_STEPS, _LONGEST_BANDS = 0.5, 0.4  # the lengths that the sines can show
 _NOISE_FACTORS = (0.5, 2.0)  # a residual beyond this is a poor fit, and no noise
-_SAME_NOISE = 0.15  # without ripple, a first estimate this close stands, so that the result is that of no entry
 _TRIAL_LENGTHS, _TRIAL_STRENGTHS = 8, np.geomspace(0.1, 1e7, 17)
 
 
@@ -89,8 +88,8 @@ def most_likely(ripple: Ripple, of_knots: Likelihood) -> Found:
     )
     best = jax.lax.while_loop(lambda rivals: rivals.goes_on, next_round, first).best
     found = best.covariance
-    factor = setup_factor * found.noise_factor
-    factor = jnp.where((found.amplitude_k == 0) & (jnp.abs(factor - 1) < _SAME_NOISE), 1.0, factor)
+    # Without ripple the first estimate of the noise stands, so that the result is that of a setup without the entry.
+    factor = jnp.where(found.amplitude_k == 0, 1.0, setup_factor * found.noise_factor)
     return best._replace(covariance=found._replace(noise_factor=factor))
 
 
