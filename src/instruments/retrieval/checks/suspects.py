@@ -42,6 +42,9 @@ def suspects(
         if _is_off(edge_k=level_k[jump::-1], inner_k=level_k[jump + 1 :]):
             resume = jump + 1
     mask[good[:resume]] = True
+    if not resolves_lines:  # a narrow line also leaves a quiet level in one large step, but it then goes on rising
+        next_k = np.append(steps_k, 0.0)[leaves_quiet + 1]
+        leaves_quiet = leaves_quiet[(steps_k[leaves_quiet] < 0) | (next_k < steps_k[leaves_quiet] / 2)]
     for jump in leaves_quiet[:_MAX_JUMPS].tolist():
         if jump < resume:
             continue
