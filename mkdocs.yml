@@ -30,6 +30,7 @@ nav:
   - index.md
   - Using it:
       - tutorial.md
+      - first-profile.md
       - instruments.md
       - setup.md
       - files.md
