@@ -68,6 +68,7 @@ class Axes:
         return selection, Drift()
 
     def _drift_from(self, known: Selection, frequency_hz: np.ndarray, width_hz: np.ndarray | None) -> Drift | None:
+        """None unless the stated axis is the known one, moved by a small offset and stretch."""
         stated = known.stated
         if frequency_hz.shape != stated.frequency_hz.shape:
             return None
@@ -84,8 +85,7 @@ class Axes:
         straight_hz = apart_hz.mean() + slope * across_hz
         rest = (apart_hz - straight_hz) / stated.width_hz
         is_rounding = np.mean(np.diff(rest) ** 2) > np.mean(rest**2)
-        if abs(straight_hz).max() > allowance_hz or abs(rest).max() > (
-            _ROUNDING_WIDTHS if is_rounding else _BEND_WIDTHS
-        ):
+        allowed_widths = _ROUNDING_WIDTHS if is_rounding else _BEND_WIDTHS
+        if abs(straight_hz).max() > allowance_hz or abs(rest).max() > allowed_widths:
             return None
         return Drift(float(np.interp(known.used.middle_hz, stated.frequency_hz, straight_hz)), slope)

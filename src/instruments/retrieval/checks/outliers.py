@@ -18,6 +18,7 @@ _FIRST_TRIAL_RELIEFS = 30.0
 def outliers(
     view: FittedView, suspects: Bool[np.ndarray, " channel"], *, limit_sigmas: float, is_first_fit: bool
 ) -> Bool[np.ndarray, " channel"]:
+    """The suspects that the residual confirms, and the narrow runs that stand out of the rest of it."""
     residual = view.residual
     sample = thinned(residual)
     known = sample[np.isfinite(sample)]
@@ -32,7 +33,7 @@ def outliers(
         reliefs = _FIRST_TRIAL_RELIEFS if may_be_line else 1.0
         if _stands_out(view, peak, reliefs) and np.median(abs(residual[run])) > limit_sigmas * spread:
             mask[run] = abs(residual[run]) > _TAIL_SIGMAS * spread
-    for run in _excursions(view, suspects if is_first_fit else mask.copy(), spread, limit_sigmas):
+    for run in _excursions(view, suspects if is_first_fit else mask, spread, limit_sigmas):
         length = run.stop - run.start
         is_line_error = length > 1 and view.is_near_summit(run)
         if length <= view.narrow_channels and not is_line_error and _stands_out(view, _peak_of(residual, run)):
@@ -45,6 +46,7 @@ def _peak_of(residual: Float[np.ndarray, " channel"], run: slice) -> int:
 
 
 def _stands_out(view: FittedView, channel: int, reliefs: float = 1.0) -> bool:
+    """Whether a channel misses the model by more than so many times the model's own change around it."""
     return bool(abs(view.y_k[channel] - view.explained_k[channel]) > reliefs * view.relief_k(channel))
 
 

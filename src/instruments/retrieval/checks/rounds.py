@@ -32,12 +32,6 @@ class Checked(NamedTuple):
     results: dict[str, np.ndarray]
     judgements: list[Judgement]
 
-    def is_sound(self) -> np.ndarray:
-        """Which converged and are explained."""
-        is_explained = [not judgement.fault for judgement in self.judgements]
-        is_usable = [member.rejection is None for member in self.group]
-        return (self.results["status"] == 0) & is_explained & is_usable
-
     def settled(self, row: int) -> Prepared:
         """A measurement whose ripple is held as it was found."""
         member = self.group[row]

@@ -21,7 +21,11 @@ _INNER_CHANNELS = 24
 def suspects(
     y_k: Float[np.ndarray, " channel"], sigma_k: Float[np.ndarray, " channel"], *, resolves_lines: bool
 ) -> Bool[np.ndarray, " channel"]:
-    """Unless the channels resolve every line, a weak line may look like a weak spike."""
+    """Lone spikes, a wrong run at either edge, and each run from a jump to the one that returns from it.
+
+    Step k lies between the good channels k and k + 1. Unless the channels resolve every line, a weak line may look like
+    a weak spike, so those are then left to the residual.
+    """
     mask = np.zeros(len(y_k), bool)
     good = np.flatnonzero(np.isfinite(y_k))
     level_k = y_k[good]
@@ -37,7 +41,7 @@ def suspects(
     jumps = large[abs(step_sigmas) > _JUMP_SIGMAS]
     leaves_quiet, enters_quiet = (jumps[sizes_k[jumps] > _JUMP_RATIO * beside_k[jumps + side]] for side in (0, 2))
     edge = _EDGE_SHARE * len(good)
-    resume = 0
+    resume = 0  # the first good channel after the last suspect
     for jump in enters_quiet[enters_quiet < edge].tolist():
         if _is_off(edge_k=level_k[jump::-1], inner_k=level_k[jump + 1 :]):
             resume = jump + 1

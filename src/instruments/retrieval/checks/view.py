@@ -16,9 +16,7 @@ _LINE_SIGMAS = 3.0
 @dataclasses.dataclass(frozen=True)
 class FittedView:
     frequency_hz: Float[np.ndarray, " channel"]
-    y_k: Float[
-        np.ndarray, " channel"
-    ]  # NaN where the file or the setup has none, but not where the search left one out
+    y_k: Float[np.ndarray, " channel"]  # with the values that the search left out; NaN at other bad channels
     sigma_k: Float[np.ndarray, " channel"]
     explained_k: Float[np.ndarray, " channel"]
     line_k: Float[np.ndarray, " channel"]
