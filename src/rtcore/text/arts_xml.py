@@ -1,6 +1,8 @@
-"""Vectors and gridded fields in ARTS's ASCII XML."""
+"""Vectors and gridded fields in ARTS's XML, with their numbers as text or in a binary file beside it."""
 
+import math
 import re
+from pathlib import Path
 from typing import NamedTuple
 from xml.etree.ElementTree import Element, ParseError
 
@@ -9,7 +11,7 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import fromstring
 
 from rtcore.errors import InputError
-from rtcore.text.decode import PathLike, read_text
+from rtcore.text.decode import MAX_TEXT_BYTES, PathLike, read_bytes, read_text, require_file
 
 _TENSORS = ("Numeric", "Vector", "Matrix", "Tensor3", "Tensor4")
 
@@ -31,15 +33,45 @@ def parse(text: str, source: str) -> Element:
         raise InputError(f"{source} declares a DTD or entities, which are not read. Remove them.") from None
     except ParseError as error:
         raise InputError(f"{source} is not well-formed XML ({error}). Save it again.") from None
-    if root.tag != "arts" or root.get("format") != "ascii":
-        raise InputError(f'{source} is not ARTS XML in ASCII format. Write it with WriteXML("ascii", ...).')
+    if root.tag != "arts" or root.get("format") not in ("ascii", "binary"):
+        raise InputError(f"{source} is not ARTS XML. Write it with ARTS's WriteXML.")
     return root
+
+
+def binary_path(path: PathLike) -> Path:
+    return Path(f"{path}.bin")
+
+
+def binary_part(path: PathLike, size_bytes: int) -> bytes:
+    """The numbers of a binary XML file, which has announced their size."""
+    file = binary_path(path)
+    if not file.is_file():
+        raise InputError(f"{path} keeps its numbers in {file.name}, which is not beside it. Copy that too.")
+    if (found_bytes := require_file(file, MAX_TEXT_BYTES).stat().st_size) != size_bytes:
+        raise InputError(
+            f"{file} has {found_bytes} bytes, but {path} announces {size_bytes}. Copy both again, or save as ASCII."
+        )
+    return read_bytes(file)
+
+
+def tensors_of(root: Element, source: str) -> list[np.ndarray]:
+    """Every number, vector, matrix and tensor, flat and in the file's order."""
+    elements = [element for element in root.iter() if element.tag in _TENSORS]
+    sizes = [_stated_size(element, source) for element in elements]
+    if root.get("format") == "binary":
+        tensors = np.split(np.frombuffer(binary_part(source, 8 * sum(sizes)), "<f8").copy(), np.cumsum(sizes)[:-1])
+    else:
+        tensors = [_numbers(element, source) for element in elements]
+    for element, size, values in zip(elements, sizes, tensors):
+        if values.size != size or not np.isfinite(values).all():
+            raise InputError(f"{source}: a {element.tag} should hold {size} finite numbers. Save it again.")
+    return tensors[: len(elements)]
 
 
 def read_field(path: PathLike, text: str | None = None) -> Field:
     """A number or vector, or a gridded field that varies along one grid only."""
     root = parse(read_text(path) if text is None else text, str(path))
-    tensors = [_numbers(element, str(path)) for element in root.iter() if element.tag in _TENSORS]
+    tensors = tensors_of(root, str(path))
     if not tensors:
         raise InputError(f"{path} holds no vector or gridded field. Give a file that does.")
     *grids, values = tensors
@@ -49,12 +81,15 @@ def read_field(path: PathLike, text: str | None = None) -> Field:
     return Field(long[0] if grids else None, values)
 
 
+def _stated_size(element: Element, source: str) -> int:
+    sizes = [size.strip() for name, size in element.attrib.items() if name != "name"]
+    if not all(size.isascii() and size.isdigit() and len(size) < 12 for size in sizes):
+        raise InputError(f"{source}: the size of a {element.tag} is malformed. Correct it.")
+    return math.prod(map(int, sizes))
+
+
 def _numbers(element: Element, source: str) -> np.ndarray:
     try:
-        values = np.array((element.text or "").split(), float)
-        stated = np.prod([int(size) for name, size in element.attrib.items() if name != "name"])
+        return np.array((element.text or "").split(), float)
     except (ValueError, OverflowError) as error:
         raise InputError(f"{source}: a {element.tag} is malformed ({error}). Correct it.") from None
-    if values.size != stated or not np.isfinite(values).all():
-        raise InputError(f"{source}: a {element.tag} should hold {stated:g} finite numbers. Save it again.")
-    return values
