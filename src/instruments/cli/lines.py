@@ -36,15 +36,23 @@ def _read(
 ) -> "LineList":
     import numpy as np
 
-    from rtcore import InputError, built_in_lines, read_lines
+    from rtcore import InputError, built_in_lines
+    from rtcore.catalogues import requested_lines
     from rtcore.catalogues.editing import with_widths
+    from rtcore.catalogues.request import Request
     from rtcore.isotopologues import species_name
 
+    has_range = min_ghz > 0 or np.isfinite(max_ghz)
+    request = Request(
+        species=list(map(species_name, species)) if species else None,
+        band_hz=(1e9 * min_ghz, 1e9 * max_ghz) if has_range else None,
+    )
+
     def catalogue(name: str) -> "LineList":
-        return built_in_lines(species) if name == "built-in" else read_lines(name, species)
+        return built_in_lines(species) if name == "built-in" else requested_lines(name, request)
 
     lines = retrieval_of(source, changes, None).lines() if _is_setup(source) else catalogue(source)
-    wanted = np.isin(lines.species, list(map(species_name, species)) if species else lines.species)
+    wanted = np.isin(lines.species, list(request.species or lines.species))
     lines = lines[wanted & (lines.frequency_hz >= 1e9 * min_ghz) & (lines.frequency_hz <= 1e9 * max_ghz)]
     if not len(lines):
         raise InputError(f"{source} has no line of those gases in that range. Widen the choice.")
@@ -98,9 +106,11 @@ def convert(
 ) -> None:
     """Write HITRAN, HAPI, JPL, CDMS or ARTS lines as our CSV."""
     from instruments.files.atomic import check_output
+    from rtcore.text.arts_xml import binary_path
 
     inputs = inputs_of(source, retrieval_of(source, changes, None)) if _is_setup(source) else [Path(source)]
     inputs += [Path(widths)] if widths else []
+    inputs += list(map(binary_path, inputs))
     check_output(output, [*inputs, *(path.with_suffix(".data") for path in inputs if path.suffix == ".header")])
     _write(
         _read(source=source, species=species, min_ghz=min_ghz, max_ghz=max_ghz, widths=widths, changes=changes), output

@@ -110,5 +110,5 @@ def files_of_setup(setup: BaseSetup) -> list[Path]:
         if path.endswith((".xml", ".xml.gz", ".header", ".data")) or not os.path.exists(path):
             stem = glob.escape(Path(path).name.split(".")[0])
             kin = sorted(Path(path).parent.glob(f"{stem}.*"))
-            files += [file for file in kin if file.name.endswith((".xml", ".xml.gz", ".header", ".data"))]
+            files += [file for file in kin if file.name.endswith((".xml", ".xml.gz", ".xml.bin", ".header", ".data"))]
     return list(dict.fromkeys(files))

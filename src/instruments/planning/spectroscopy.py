@@ -11,19 +11,19 @@ from instruments.elements.setup import Setup
 from instruments.planning.spectrometer import SkyWindows
 from instruments.setups import schema
 from instruments.setups.load import BUILT_IN_WIDTHS
-from rtcore import Absorber, Atmosphere, LineList, LineShape, Observer, built_in_lines, read_lines, select_lines
+from rtcore import Absorber, Atmosphere, LineList, LineShape, Observer, built_in_lines, select_lines
 from rtcore.cache import cached_with_warnings, code_digest, digest, installed_version
-from rtcore.catalogues.artscat import read_isotopologues
+from rtcore.catalogues import requested_lines
+from rtcore.catalogues.arts_names import read_isotopologues
 from rtcore.catalogues.editing import match_lines, with_values, with_widths
 from rtcore.catalogues.line_csv import BUILT_IN
+from rtcore.catalogues.request import FAR_HZ, Request
 from rtcore.data import data_path
 from rtcore.errors import InputError, InputWarning
-from rtcore.isotopologues import IsotopologueTable
 from rtcore.models import MODELS, model_coefficients
 from rtcore.overlaps import held_by_models, joined_once
+from rtcore.text.arts_xml import binary_path
 from rtcore.text.decode import MAX_TEXT_BYTES, read_bytes, require_file
-
-_FAR_HZ = 750e9  # the usual cut-off of a line's wing
 
 
 class Spectroscopy(NamedTuple):
@@ -36,6 +36,7 @@ def setup_spectroscopy(setup: Setup, air: Atmosphere, observer: Observer, window
     table = setup.absorption
     files = [*(table.lines or []), table.widths, table.isotopologues]
     paths = [_data_file(path) for path in files if path and path != BUILT_IN_WIDTHS]
+    paths += [str(binary_path(path)) for path in paths if binary_path(path).is_file()]
     paths += [str(data_path(name)) for name in (BUILT_IN, "pwr98_h2o.csv", "pwr_o2.csv")]
     named = [line for placed in setup.placed_entries() if (line := placed.entry.named_line())]
     key = [
@@ -43,10 +44,14 @@ def setup_spectroscopy(setup: Setup, air: Atmosphere, observer: Observer, window
         code_digest("instruments"),
         installed_version("hitran-api"),
         [digest(read_bytes(require_file(path, MAX_TEXT_BYTES))) for path in paths],
-        (windows.ranges_hz.max(), named) if table.lines else (air, observer, windows, named),
+        (_band_hz(windows), named) if table.lines else (air, observer, windows, named),
     ]
     build = functools.partial(_build, table=table, air=air, observer=observer, windows=windows, named=named)
     return Spectroscopy(*cached_with_warnings("lines", key, build))
+
+
+def _band_hz(windows: SkyWindows) -> tuple[float, float]:
+    return float(windows.ranges_hz.min()), float(windows.ranges_hz.max())
 
 
 def _data_file(path: str) -> str:
@@ -58,7 +63,7 @@ def _build(
 ) -> Spectroscopy:
     shape = LineShape(profile=table.shape, prefactor=table.prefactor, mirror=table.mirror, cutoff_hz=table.cutoff_hz)
     overrides = read_isotopologues(table.isotopologues) if table.isotopologues else None
-    lines = _all_lines(table, overrides)
+    lines = _all_lines(table, Request(table.species, overrides, _band_hz(windows), shape))
     changed = [
         LineChoice(change.species, change.near_hz or change.frequency_hz, change.isotopologue) for change in table.line
     ]
@@ -105,7 +110,7 @@ def _without_those_of_models(lines: LineList, models: dict[str, dict[str, float]
 
 def _without_far_unknowns(lines: LineList, windows: SkyWindows) -> LineList:
     """HITRAN marks an unknown lower energy as −1. Such a line cannot be computed, and far away need not be."""
-    is_far = lines.frequency_hz > _FAR_HZ + windows.ranges_hz.max()
+    is_far = lines.frequency_hz > FAR_HZ + windows.ranges_hz.max()
     is_dropped = is_far & (lines.lower_energy_k < 0)
     if is_dropped.any():
         message = f"{is_dropped.sum()} lines far above the band have no lower energy, and are left out"
@@ -113,9 +118,9 @@ def _without_far_unknowns(lines: LineList, windows: SkyWindows) -> LineList:
     return lines[~is_dropped]
 
 
-def _all_lines(table: schema.Absorption, overrides: IsotopologueTable | None) -> LineList:
+def _all_lines(table: schema.Absorption, request: Request) -> LineList:
     if table.lines:
-        lines, notes = joined_once([(path, read_lines(path, table.species, overrides)) for path in table.lines])
+        lines, notes = joined_once([(path, requested_lines(path, request)) for path in table.lines])
         for note in notes:
             warnings.warn(note, InputWarning, stacklevel=2)
     else:
@@ -134,4 +139,4 @@ def _all_lines(table: schema.Absorption, overrides: IsotopologueTable | None) ->
     if not table.widths:
         return lines
     built_in = table.widths == BUILT_IN_WIDTHS
-    return with_widths(lines, built_in_lines(table.species) if built_in else read_lines(table.widths, table.species))
+    return with_widths(lines, built_in_lines(table.species) if built_in else requested_lines(table.widths, request))

@@ -1,39 +1,68 @@
 """Line catalogues. A file's format is recognised from its contents."""
 
+import re
 from collections.abc import Collection
 from pathlib import Path
 
-from rtcore.catalogues import artscat, hitran, jpl, line_csv
+from rtcore.catalogues import arts_bands, artscat, hitran, jpl, line_csv
+from rtcore.catalogues.request import Remarks, Request
 from rtcore.errors import InputError
 from rtcore.isotopologues import IsotopologueTable, species_name
 from rtcore.lines import LineList
-from rtcore.text.arts_xml import is_xml
+from rtcore.text import arts_xml
 from rtcore.text.decode import PathLike, read_text
 from rtcore.text.header import has_header
+
+_HEAD_CHARACTERS = 20_000
 
 
 def read_lines(
     path: PathLike, species: Collection[str] | None = None, isotopologues: IsotopologueTable | None = None
 ) -> LineList:
-    """Read lines from our CSV, HITRAN .par, a HAPI table, JPL or CDMS .cat, or ARTSCAT-3 or -4.
+    """Read lines from our CSV, HITRAN .par, a HAPI table, JPL or CDMS .cat, or any catalogue of ARTS.
 
     Args:
         path: the file. Its format is recognised from its contents.
         species: the gases to keep; by default, all.
         isotopologues: abundances and partition sums that replace HAPI's when intensities are converted.
     """
-    file = Path(path).with_suffix(".data") if Path(path).suffix == ".header" else Path(path)
-    text = read_text(file)
     wanted = None if species is None else [species_name(name) for name in species]
-    if is_xml(text):
-        return artscat.read_artscat(str(file), text, wanted, isotopologues)
-    if hitran.RECORD.search(text, 0, 20_000) or (file.suffix == ".data" and file.with_suffix(".header").is_file()):
-        return hitran.read_hitran(file, text, wanted)
-    if jpl.RECORD.search(text, 0, 20_000):
-        return jpl.read_jpl(str(file), text, wanted, isotopologues)
+    return requested_lines(path, Request(wanted, isotopologues))
+
+
+def requested_lines(path: PathLike, request: Request) -> LineList:
+    """What `read_lines` does, for a caller that knows the band and the shape too."""
+    file = Path(path).with_suffix(".data") if Path(path).suffix == ".header" else Path(path)
+    remarks = Remarks(str(file))
+    lines = _in_any_format(file, read_text(file), request, remarks)
+    remarks.warn()
+    return lines
+
+
+def _in_any_format(file: Path, text: str, request: Request, remarks: Remarks) -> LineList:
+    if arts_xml.is_xml(text):
+        return _in_arts_xml(text, request, remarks)
+    if artscat.RECORD.search(text, 0, _HEAD_CHARACTERS):
+        return artscat.read_bare_artscat(text, request, remarks)
+    is_hapi_table = file.suffix == ".data" and file.with_suffix(".header").is_file()
+    if is_hapi_table or hitran.RECORD.search(text, 0, _HEAD_CHARACTERS):
+        return hitran.read_hitran(file, text, request, remarks)
+    if jpl.RECORD.search(text, 0, _HEAD_CHARACTERS):
+        return jpl.read_jpl(text, request, remarks)
     if has_header(text, line_csv.COLUMNS):
-        return line_csv.read_line_csv(str(file), text, wanted)
+        return line_csv.read_line_csv(text, request, remarks)
     raise InputError(
         f"{file} is in no known line format. Give our CSV, HITRAN .par, a HAPI table, JPL or CDMS .cat, "
-        "or ARTSCAT-3 or -4."
+        "ARTSCAT-3, -4 or -5, or ARTS's AbsorptionLines."
     )
+
+
+def _in_arts_xml(text: str, request: Request, remarks: Remarks) -> LineList:
+    root = arts_xml.parse(text, remarks.source)
+    if holders := list(root.iter("ArrayOfLineRecord")):  # one for each gas, if ARTS has sorted them
+        starts = (text.count("\n", 0, found.start()) + 1 for found in re.finditer("<ArrayOfLineRecord", text))
+        parts = [artscat.read_artscat(holder, start, request, remarks) for holder, start in zip(holders, starts)]
+        return LineList.concatenate(parts)
+    if "AbsorptionLines" not in text:
+        raise InputError(f"{remarks.source} holds no lines. Give ARTSCAT-3, -4 or -5, or AbsorptionLines.")
+    return arts_bands.read_arts_bands(root, request, remarks)

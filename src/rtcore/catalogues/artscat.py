@@ -1,130 +1,173 @@
-"""ARTSCAT-3 and -4 catalogues, and ARTS's abundances and partition sums."""
+"""ARTSCAT-3, -4 and -5: a record for each line, inside ARTS's XML or bare, as Qpack keeps them."""
 
-import dataclasses
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Iterator
+from xml.etree.ElementTree import Element
 
-import numpy as np
-
-from rtcore.catalogues.records import Record, intensity_at_296_m2hz, parse_records
-from rtcore.constants import BOLTZMANN_J_K, REFERENCE_TEMPERATURE_K
-from rtcore.errors import InputError
-from rtcore.isotopologues import (
-    Isotopologue,
-    IsotopologueTable,
-    fit_partition,
-    isotopologue,
-    species_name,
+from rtcore.catalogues.arts_broadening import (
+    AIR,
+    LINE_MIXING,
+    SELF,
+    WIDTH,
+    ArtsLine,
+    Broadening,
+    Law,
+    note_zeeman_factors,
+    record_of,
+    width_and_shift,
 )
+from rtcore.catalogues.records import Record, parse_records
+from rtcore.catalogues.request import Remarks, Request
+from rtcore.errors import InputError
 from rtcore.lines import LineList
-from rtcore.text import arts_xml
-from rtcore.text.decode import PathLike
-from rtcore.text.table import Column, read_table
 
-# ARTS's codes, in the order of HITRAN's local numbers.
-_CODES = {
-    "H2O": "161 181 171 162 182 172 262", "CO2": "626 636 628 627 638 637 828", "O3": "666 668 686 667 676",
-    "N2O": "446 456 546 448 447", "CO": "26 36 28 27 38 37", "CH4": "211 311 212 312", "O2": "66 68 67",
-    "NO": "46 56 48", "SO2": "626 646", "NO2": "646", "NH3": "4111 5111", "HNO3": "146 156", "OH": "61 81 62",
-    "HF": "19 29", "HCl": "15 17 25 27", "HBr": "19 11", "ClO": "56 76", "OCS": "622 624 632 623 822",
-    "H2CO": "1126 1136 1128", "HOCl": "165 167", "N2": "44 45", "HCN": "124 134 125", "CH3Cl": "215 217",
-    "H2O2": "1661", "H2S": "121 141 131", "HO2": "166",
-}  # fmt: skip
-_NITROGEN_SHARE = 0.79
+RECORD = re.compile(r"^\s*@\s*\w+\+?-\w+\s+\d", re.MULTILINE)
+_VERSION = re.compile(r"^[\s#%]*(ARTSCAT-\d+)", re.MULTILINE | re.IGNORECASE)
+_SECTIONS = ("PB", "LF", "LM", "QN", "ZM", "LSM")  # of ARTSCAT-5
+_OF_PROFILES = {"DP": "", "LP": "G0 D0", "VP": "G0 D0", "SDVP": "G0 D0 G2 D2", "HTP": "G0 D0 G2 D2 FVC ETA"}
+_OF_MIXING = {"#": "", "LM1": "Y", "LM2": "Y G DV", "INT": "", "ConstG": "G"}
+_COEFFICIENT_COUNTS = {"#": 0, "T0": 1, "T1": 2, "T2": 3, "T3": 2, "T4": 3, "T5": 2, "DPL": 4, "LM_AER": 12}
 
 
-def hitran_identity(arts_name: str) -> tuple[str, int]:
-    gas, _, code = arts_name.partition("-")
-    species = species_name(gas)
-    if code not in _CODES.get(species, "").split():
-        raise InputError(f"the isotopologue {arts_name} has no partition sum here. Remove its lines.")
-    return species, _CODES[species].split().index(code) + 1
-
-
-def read_artscat(
-    source: str, text: str, species: Collection[str] | None, overrides: IsotopologueTable | None
-) -> LineList:
-    holder = arts_xml.parse(text, source).find("ArrayOfLineRecord")
-    version = None if holder is None else holder.get("version")
-    if holder is None or version not in ("ARTSCAT-3", "ARTSCAT-4"):
-        raise InputError(f"{source} holds no ARTSCAT-3 or ARTSCAT-4 lines. Convert it to one of them.")
-    first_line = text.count("\n", 0, text.index("<ArrayOfLineRecord")) + 1
-    body = holder.text or ""
-
-    def parse(line: str) -> Record | None:
-        mark, name, *cells = line.split()
-        if mark != "@":
-            raise ValueError("it does not begin with @")
-        if species is not None and name.partition("-")[0].lower() not in map(str.lower, species):
-            return None
-        gas, number = hitran_identity(name)
-        record, pure_m2hz, kelvin = (_version_3 if version == "ARTSCAT-3" else _version_4)(cells)
-        kind = isotopologue(gas, number, overrides)
-        intensity = intensity_at_296_m2hz(
-            pure_m2hz=pure_m2hz,
-            kelvin=kelvin,
-            frequency_hz=record["frequency_hz"],
-            lower_energy_k=record["lower_energy_k"],
-            kind=kind,
+def read_artscat(holder: Element, first_line: int, request: Request, remarks: Remarks) -> LineList:
+    """`holder` is an `ArrayOfLineRecord`, which begins on the file's `first_line`."""
+    records = list(_records(holder.text or "", first_line))
+    lines = _read(records, holder.get("version", ""), request, remarks)
+    if holder.get("nelem", "").strip() != str(len(records)):
+        raise InputError(
+            f"{remarks.source} announces {holder.get('nelem')} lines and holds {len(records)}. Correct nelem."
         )
-        return {"species": gas, "isotopologue": number, "intensity_m2hz": intensity, **record}
-
-    lines = parse_records(enumerate(body.split("\n"), first_line), parse, source, version)
-    count = len(re.findall(r"^\s*@", body, re.MULTILINE))
-    if holder.get("nelem", "").strip() != str(count):
-        raise InputError(f"{source} announces {holder.get('nelem')} lines and holds {count}. Correct nelem.")
     return lines
 
 
-def _record(frequency_hz: float, energy_j: float, kelvin: float, widths: Sequence[float]) -> Record:
-    """`widths` hold at `kelvin`: the air's and the self width, their two exponents, and the shift."""
-    air_hz_pa, self_hz_pa, air_exponent, self_exponent, shift_hz_pa = widths
-    if not kelvin > 0:
-        raise ValueError("its reference temperature must be positive")
-    ratio = kelvin / REFERENCE_TEMPERATURE_K
-    shift_exponent = 0.25 + 1.5 * air_exponent
-    return {
-        "frequency_hz": frequency_hz,
-        "lower_energy_k": energy_j / BOLTZMANN_J_K,
-        "air_width_hz_pa": air_hz_pa * ratio**air_exponent,
-        "self_width_hz_pa": self_hz_pa * ratio**self_exponent,
-        "temperature_exponent": air_exponent,
-        "self_temperature_exponent": self_exponent,
-        "air_shift_hz_pa": shift_hz_pa * ratio**shift_exponent,
-        "shift_exponent": shift_exponent,
-    }
+def read_bare_artscat(text: str, request: Request, remarks: Remarks) -> LineList:
+    """Without a version above the records, it is 3. Another's numbers fail as that one's temperatures."""
+    start = text.rfind("\n", 0, text.index("@", RECORD.search(text).start())) + 1  # type: ignore[union-attr]
+    version = _VERSION.search(text, 0, start)
+    records = list(_records(text[start:], text.count("\n", 0, start) + 1))
+    return _read(records, version[1].upper() if version else "ARTSCAT-3", request, remarks)
 
 
-def _version_3(cells: list[str]) -> tuple[Record, float, float]:
-    frequency_hz, shift, intensity, kelvin, energy_j, *widths, width_kelvin = map(float, cells[:10])
-    if len(widths) != 4:
-        raise ValueError("it needs ten numbers")
-    return _record(frequency_hz, energy_j, width_kelvin, [*widths, shift]), intensity, kelvin
+def _records(body: str, first_line: int) -> Iterator[tuple[str, list[str]]]:
+    """Each one's place and words. It begins with @, and may go on over several lines."""
+    place = ""
+    words: list[str] = []
+    for number, line in enumerate(body.split("\n"), first_line):
+        line = line.strip()
+        if not line or line.startswith(("#", "%")):
+            continue
+        if line.startswith("@") or not place:
+            yield from [(place, words)] if place else []
+            place, words = f"line {number}", []
+        words += line.removeprefix("@").split()
+    yield from [(place, words)] if place else []
 
 
-def _version_4(cells: list[str]) -> tuple[Record, float, float]:
-    """Widths are given for self, N2, O2, H2O, CO2, H2 and He. Air is mixed from N2 and O2."""
-    values = [float(cell) for cell in cells[:23]]
-    frequency_hz, intensity, kelvin, energy_j = values[:4]
+def _read(records: list[tuple[str, list[str]]], version: str, request: Request, remarks: Remarks) -> LineList:
+    readers = {"ARTSCAT-3": _version_3, "ARTSCAT-4": _version_4, "ARTSCAT-5": _version_5}
+    if version not in readers:
+        raise InputError(f"{remarks.source} is '{version[:20]}', which is not read. Convert it to ARTSCAT-3, -4 or -5.")
 
-    def air(first: int) -> float:
-        return _NITROGEN_SHARE * values[first] + (1 - _NITROGEN_SHARE) * values[first + 1]
+    def parse(words: list[str]) -> Record | None:
+        name, *cells = words
+        gas, dash, _ = name.partition("-")
+        if not dash:
+            raise ValueError("it does not begin with @ and an isotopologue")
+        return record_of(readers[version](name, cells, remarks), request, remarks) if request.wants(gas) else None
 
-    widths = [air(8), values[7], air(15), values[14], air(21)]
-    return _record(frequency_hz, energy_j, kelvin, widths), intensity, kelvin
+    return parse_records(
+        records, parse=parse, frequency_of=lambda words: float(words[1]), kind=version, request=request, remarks=remarks
+    )
 
 
-def read_isotopologues(path: PathLike) -> dict[tuple[str, int], Isotopologue]:
-    """Abundances and cubic partition sums that replace HAPI's: columns name, abundance and q0 to q3."""
-    powers = ("q0", "q1", "q2", "q3")
-    wanted = [Column("name", "name", "text", True), *(Column(k, k, "number", True) for k in ("abundance", *powers))]
-    table = read_table(path, wanted, 1000)
-    abundance = table.columns["abundance"]
-    table.require((abundance > 0) & (abundance <= 1), "the abundance must lie between 0 and 1.")
-    overrides = {}
-    for row, name in enumerate(table.columns["name"]):
-        key = hitran_identity(str(name))
-        cubic = np.polynomial.Polynomial([table.columns[q][row] for q in powers])
-        partition = fit_partition(cubic, f"{name} in {path}")
-        overrides[key] = dataclasses.replace(isotopologue(*key), abundance=float(abundance[row]), partition=partition)
-    return overrides
+def _numbers(cells: list[str], count: int) -> list[float]:
+    if len(cells) < count:
+        raise ValueError(f"it has {len(cells)} numbers where it needs {count}")
+    return [float(cell) for cell in cells[:count]]
+
+
+def _version_3(name: str, cells: list[str], _: Remarks) -> ArtsLine:
+    frequency_hz, shift_hz_pa, pure_m2hz, kelvin, energy_j, *widths, width_k = _numbers(cells, 10)
+    air_hz_pa, self_hz_pa, air_exponent, self_exponent = widths
+    return ArtsLine(
+        name=name,
+        frequency_hz=frequency_hz,
+        pure_m2hz=pure_m2hz,
+        intensity_k=kelvin,
+        energy_j=energy_j,
+        broadening=_self_and_air([self_hz_pa, self_exponent, air_hz_pa, air_exponent, shift_hz_pa]),
+        broadening_k=width_k,
+    )
+
+
+def _version_4(name: str, cells: list[str], _: Remarks) -> ArtsLine:
+    return _line(name, cells, _planetary(cells[7:]))
+
+
+def _version_5(name: str, cells: list[str], remarks: Remarks) -> ArtsLine:
+    starts = [place for place, cell in enumerate(cells) if cell in _SECTIONS]
+    sections = {cells[start]: cells[start + 1 : stop] for start, stop in zip(starts, [*starts[1:], None])}
+    if sections.get("LM", ["NA"])[0] != "NA":
+        remarks.unused(LINE_MIXING)
+    if "LSM" in sections:
+        remarks.unused("its own cut-off, mirror line or normalization")
+    note_zeeman_factors([float(cell) for cell in sections.get("ZM", [])], remarks)
+    if "LF" in sections:
+        return _line(name, cells, _line_function(sections["LF"]))
+    return _line(name, cells, _pressure_broadening(name, *sections.get("PB", ["NA"])))
+
+
+def _line(name: str, cells: list[str], broadening: Broadening) -> ArtsLine:
+    frequency_hz, pure_m2hz, kelvin, energy_j = _numbers(cells, 4)
+    return ArtsLine(
+        name=name,
+        frequency_hz=frequency_hz,
+        pure_m2hz=pure_m2hz,
+        intensity_k=kelvin,
+        energy_j=energy_j,
+        broadening=broadening,
+        broadening_k=kelvin,
+    )
+
+
+def _pressure_broadening(name: str, kind: str, *words: str) -> Broadening:
+    cells = list(words)
+    match kind:
+        case "NA":
+            return {}
+        case "N2":
+            return _self_and_air(_numbers(cells, 5))
+        case "WA":
+            values = _numbers(cells, 9)
+            gases = (SELF, AIR) if name.startswith("H2O-") else (SELF, AIR, "H2O")
+            return {gas: width_and_shift(*values[3 * k : 3 * k + 3]) for k, gas in enumerate(gases)}
+        case "AP":
+            return _planetary(cells)
+    raise ValueError(f"its broadening, PB {kind}, is none of N2, WA and AP")
+
+
+def _self_and_air(values: list[float]) -> Broadening:
+    self_hz_pa, self_exponent, air_hz_pa, air_exponent, shift_hz_pa = values
+    air = width_and_shift(air_hz_pa, air_exponent, shift_hz_pa)
+    return {AIR: air, SELF: air | {WIDTH: Law("T1", self_hz_pa, self_exponent)}}
+
+
+def _planetary(cells: list[str]) -> Broadening:
+    """Seven widths, of the gas itself, N2, O2, H2O, CO2, H2 and He; their exponents; and the shifts by those six."""
+    values = _numbers(cells, 16) + [float(cell) for cell in cells[16:17]]
+    widths, exponents, shifts = values[:7], values[7:14], [0.0, *values[14:], 0.0]
+    return {gas: width_and_shift(*laws) for gas, *laws in zip((SELF, "N2", "O2", "H2O"), widths, exponents, shifts)}
+
+
+def _line_function(cells: list[str]) -> Broadening:
+    """The profile, the kind of mixing, the number of broadeners, and then each with a law for every parameter."""
+    profile, mixing, count, *rest = cells
+    parameters = f"{_OF_PROFILES[profile]} {_OF_MIXING[mixing]}".split()
+    broadening: dict[str, dict[str, Law]] = {}
+    for _ in range(int(count)):
+        laws = broadening[rest.pop(0)] = {}
+        for parameter in parameters:
+            law = rest.pop(0)
+            coefficients = [float(rest.pop(0)) for _ in range(_COEFFICIENT_COUNTS[law])]
+            laws[parameter] = Law(law, *(coefficients[4:8] if law == "LM_AER" else coefficients))
+    return broadening

@@ -6,12 +6,11 @@ import socket
 import tempfile
 from pathlib import Path
 
-from rtcore.catalogues.hitran import read_hitran
+from rtcore.catalogues import read_lines
 from rtcore.constants import HZ_PER_WAVENUMBER
 from rtcore.errors import InputError
 from rtcore.isotopologues import molecule_numbers, quiet_hapi, species_name
 from rtcore.lines import LineList
-from rtcore.text.decode import read_text
 
 _TIMEOUT_S = 120
 
@@ -40,7 +39,7 @@ def download_lines(species: str, low_hz: float, high_hz: float, server: str | No
             with contextlib.redirect_stdout(io.StringIO()):
                 hapi.fetch_by_ids("download", ids, low_hz / HZ_PER_WAVENUMBER, high_hz / HZ_PER_WAVENUMBER)
             table = Path(folder, "download.data")
-            return read_hitran(table, read_text(table), [species])
+            return read_lines(table, [species])
         except Exception as error:  # HAPI raises nothing more specific
             raise InputError(
                 f"no {species} lines came from {hapi.VARIABLES['GLOBAL_HOST']}. Check the connection, and that the "

@@ -2,17 +2,17 @@
 
 import json
 import re
-from collections.abc import Collection
 from pathlib import Path
 
-from rtcore.catalogues.records import Record, parse_records
+from rtcore.catalogues.records import Record, numbered_lines, parse_records, require_partition_sum
+from rtcore.catalogues.request import NoData, Remarks, Request
 from rtcore.constants import ATMOSPHERE_PA, HZ_PER_WAVENUMBER, KELVIN_PER_HZ
 from rtcore.errors import InputError
 from rtcore.isotopologues import molecule_numbers
 from rtcore.lines import LineList
 from rtcore.text.decode import read_text
 
-RECORD = re.compile(r"^[ \d]\d[\dAB](?=[ \d]*\.\d)[ \d.]{12}[ \d]\d\.\d{3}[Ee-]", re.MULTILINE)
+RECORD = re.compile(r"^[ \d]\d[\dAB](?=[ \d]*\.\d)[ \d.]{12} ?\d\.\d{2,4}([EeDd][-+]|-\d{3})", re.MULTILINE)
 _WITHOUT_E = re.compile(r"(?<=\d)(?=-\d{3})")  # Fortran makes room for an exponent of three digits: 2.700-164
 _FIELDS = {
     "molec_id": (0, 2),
@@ -28,24 +28,34 @@ _FIELDS = {
 _HZ_PA = HZ_PER_WAVENUMBER / ATMOSPHERE_PA
 
 
-def read_hitran(path: Path, text: str, species: Collection[str] | None) -> LineList:
+def read_hitran(path: Path, text: str, request: Request, remarks: Remarks) -> LineList:
     header = path.with_suffix(".header")
     fields = _hapi_fields(header) if path.suffix.lower() == ".data" and header.is_file() else _FIELDS
     names = {number: name for name, number in molecule_numbers().items()}
     length = max(stop for _, stop in fields.values())
 
+    def frequency_of(line: str) -> float:
+        return float(line[slice(*fields["nu"])]) * HZ_PER_WAVENUMBER
+
     def parse(line: str) -> Record | None:
+        cell = {name: line[start:stop] for name, (start, stop) in fields.items()}
+        molecule = int(cell["molec_id"])
+        name = names.get(molecule, "")
+        if not request.wants(name):
+            return None
+        if not name:
+            raise NoData(f"HITRAN's molecule {molecule} is not known to HAPI. Remove its lines.")
         if len(line) < length:
             raise ValueError(f"it has {len(line)} characters, and needs {length}")
-        cell = {name: line[start:stop] for name, (start, stop) in fields.items()}
-        name = names[int(cell["molec_id"])]
-        if species is not None and name not in species:
-            return None
+        number = int(cell["local_iso_id"], 36) + (cell["local_iso_id"] in "AB") or 10
+        require_partition_sum(name, number, request)
         return {
             "species": name,
-            "isotopologue": int(cell["local_iso_id"], 36) + (cell["local_iso_id"] in "AB") or 10,
-            "frequency_hz": float(cell["nu"]) * HZ_PER_WAVENUMBER,
-            "intensity_m2hz": float(_WITHOUT_E.sub("E", cell["sw"])) * HZ_PER_WAVENUMBER * 1e-4,
+            "isotopologue": number,
+            "frequency_hz": frequency_of(line),
+            "intensity_m2hz": float(_WITHOUT_E.sub("E", cell["sw"].upper().replace("D", "E")))
+            * HZ_PER_WAVENUMBER
+            * 1e-4,
             "lower_energy_k": float(cell["elower"]) * HZ_PER_WAVENUMBER * KELVIN_PER_HZ,
             "air_width_hz_pa": float(cell["gamma_air"]) * _HZ_PA,
             "self_width_hz_pa": float(cell["gamma_self"]) * _HZ_PA,
@@ -53,7 +63,9 @@ def read_hitran(path: Path, text: str, species: Collection[str] | None) -> LineL
             "air_shift_hz_pa": float(cell["delta_air"]) * _HZ_PA,
         }
 
-    return parse_records(enumerate(text.split("\n"), 1), parse, str(path), "HITRAN")
+    return parse_records(
+        numbered_lines(text), parse=parse, frequency_of=frequency_of, kind="HITRAN", request=request, remarks=remarks
+    )
 
 
 def _hapi_fields(header: Path) -> dict[str, tuple[int, int]]:

@@ -3,15 +3,15 @@
 import functools
 import math
 import re
-from collections.abc import Collection
 
-from rtcore.catalogues.records import Record, intensity_at_296_m2hz, parse_records
+from rtcore.catalogues.records import Record, intensity_at_296_m2hz, numbered_lines, parse_records
+from rtcore.catalogues.request import NoData, Remarks, Request
 from rtcore.constants import HZ_PER_WAVENUMBER, KELVIN_PER_HZ
 from rtcore.errors import InputError
-from rtcore.isotopologues import IsotopologueTable, isotopologue, molecule_numbers, quiet_hapi
+from rtcore.isotopologues import isotopologue, molecule_numbers, quiet_hapi
 from rtcore.lines import LineList
 
-RECORD = re.compile(r"^[ \d]{8}\.\d{4}[ \d.]{8}[ \d-]{3}\.\d{4}[ \d]{2}", re.MULTILINE)
+RECORD = re.compile(r"^(?=[ \d]{3,8}\.\d{4})[ \d.]{13}[ \d.-]{8}[ \d-]{3}\.\d{4}[ \d]{2}", re.MULTILINE)
 _TITLE = re.compile(r"\s*\d{4,6}\s+\S*[A-Za-z].*")  # JPL's web form writes one above each species
 
 # Species tag → HITRAN molecule and isotopologue. JPL's tags are in its catdir.cat; CDMS's have a 5 in the hundreds.
@@ -41,24 +41,34 @@ _N2O_DIPOLE_DEBYE = 0.1608
 _N2O_ROTATIONAL_SUM = 497.96  # kT / hB + 1/3, for B = 12561.6 MHz
 _INTENSITY_FACTOR = 4.16231e-17  # 8π³ / 3hc, in m² Hz for each MHz and square debye
 _CATALOGUE_K = 300.0
+_MOST_DIPOLE_DEBYE = 10.0
 
 
-def read_jpl(source: str, text: str, species: Collection[str] | None, overrides: IsotopologueTable | None) -> LineList:
+def read_jpl(text: str, request: Request, remarks: Remarks) -> LineList:
+    in_wavenumbers = _tags_in_wavenumbers(text, request, remarks.source)
+
+    def frequency_of(line: str) -> float:
+        return float(line[:13]) * (HZ_PER_WAVENUMBER if abs(int(line[44:51])) in in_wavenumbers else 1e6)
+
     def parse(line: str) -> Record | None:
         if _TITLE.fullmatch(line):
             return None
         if len(line) < 51:
             raise ValueError(f"it has {len(line)} characters, and needs 51")
         tag = abs(int(line[44:51]))
+        if tag not in TAGS and request.species is not None:
+            if _may_be_wanted(tag, request):
+                remarks.unused(f"the unknown species tag {tag}")
+            return None
         if tag not in TAGS:
-            raise InputError(
+            raise NoData(
                 f"species tag {tag} matches no isotopologue with a partition sum here. "
                 "Remove its lines, or convert them to the line CSV."
             )
         name, number = TAGS[tag]
-        if species is not None and name not in species:
+        if not request.wants(name):
             return None
-        frequency_hz = float(line[:13]) * 1e6
+        frequency_hz = frequency_of(line)
         energy_k = float(line[31:41]) * HZ_PER_WAVENUMBER * KELVIN_PER_HZ
         pure_m2hz = 10 ** float(line[21:29]) * 1e-12  # from nm² MHz
         if tag in _ROTATIONAL_SUMS:
@@ -66,7 +76,7 @@ def read_jpl(source: str, text: str, species: Collection[str] | None, overrides:
             pure_m2hz *= spin_weight * 10**log_sum / _whole_sum(name, number)
         elif tag == _N2O_TAG and _has_rotational_sum(pure_m2hz, frequency_hz, energy_k, upper_weight=int(line[41:44])):
             pure_m2hz *= _N2O_SPIN_WEIGHT * _N2O_ROTATIONAL_SUM / _whole_sum(name, number)
-        kind = isotopologue(name, number, overrides)
+        kind = isotopologue(name, number, request.isotopologues)
         return {
             "species": name,
             "isotopologue": number,
@@ -77,7 +87,42 @@ def read_jpl(source: str, text: str, species: Collection[str] | None, overrides:
             "lower_energy_k": energy_k,
         }
 
-    return parse_records(enumerate(text.split("\n"), 1), parse, source, "JPL/CDMS")
+    return parse_records(
+        numbered_lines(text), parse=parse, frequency_of=frequency_of, kind="JPL/CDMS", request=request, remarks=remarks
+    )
+
+
+def _may_be_wanted(tag: int, request: Request) -> bool:
+    """A tag begins with the molecule's mass, so one that we do not know may be a wanted gas in another state."""
+    return any(tag // 1000 == known // 1000 and request.wants(gas) for known, (gas, _) in TAGS.items())
+
+
+def _tags_in_wavenumbers(text: str, request: Request, source: str) -> set[int]:
+    """CDMS marks them by a negative uncertainty. Where that is lost, no line in MHz could be so strong."""
+    marked, with_more_decimals = set(), set()
+    for _, line in numbered_lines(text):
+        try:
+            tag, position, log_intensity = abs(int(line[44:51])), float(line[:13]), float(line[21:29])
+            most_m2hz = _most_intensity_m2hz(position, upper_weight=int(line[41:44], 36 if line[41].isalpha() else 10))
+        except ValueError:  # `parse` reports it, if it is needed
+            continue
+        if "-" in line[13:21] or log_intensity - 12 > math.log10(max(most_m2hz, 1e-300)):
+            marked.add(tag)
+        elif line[8] != "." and line[:13].partition(".")[2][4:].strip("0 "):
+            with_more_decimals.add(tag)
+    for tag in sorted((with_more_decimals - marked) & TAGS.keys()):
+        if request.wants(TAGS[tag][0]):
+            raise InputError(
+                f"{source}: the lines of tag {tag} have more decimals than MHz have, but no negative uncertainty to "
+                "mark them as wavenumbers. Add that sign, or fetch them in MHz."
+            )
+    return marked
+
+
+def _most_intensity_m2hz(frequency_mhz: float, upper_weight: int) -> float:
+    """If every molecule were in the line's lower state, and had a huge dipole."""
+    absorbed_share = -math.expm1(-KELVIN_PER_HZ * 1e6 * abs(frequency_mhz) / _CATALOGUE_K)
+    return _INTENSITY_FACTOR * frequency_mhz * max(upper_weight, 1) * _MOST_DIPOLE_DEBYE**2 * absorbed_share
 
 
 @functools.cache

@@ -7,9 +7,10 @@ from collections.abc import Collection
 
 import numpy as np
 
-from rtcore.catalogues.records import check_values
+from rtcore.catalogues.records import plausible_lines
+from rtcore.catalogues.request import Remarks, Request
 from rtcore.data import data_path
-from rtcore.isotopologues import species_name
+from rtcore.isotopologues import molecule_numbers, species_name
 from rtcore.lines import MAX_LINES, LineList
 from rtcore.text.table import Column, read_table
 
@@ -30,13 +31,20 @@ COLUMNS = [
 ]
 
 
-def read_line_csv(source: str, text: str, species: Collection[str] | None) -> LineList:
-    table = read_table(source, COLUMNS, MAX_LINES, text)
+def read_line_csv(text: str, request: Request, remarks: Remarks) -> LineList:
+    def is_wanted(cells: dict[str, str]) -> bool:
+        if not request.wants(cells["species"]) and cells["species"].lower() not in known_gases:
+            remarks.unused(f"the unknown species '{cells['species'][:20]}'")
+        return request.wants(cells["species"])
+
+    known_gases = {name.lower() for name in molecule_numbers()}
+    table = read_table(
+        remarks.source, COLUMNS, MAX_LINES, text, is_wanted=is_wanted if request.species is not None else None
+    )
     number = table.columns["isotopologue"]
     table.require((number == number.round()) & (number >= 1) & (number < 100), "isotopologue must be 1, 2, 3, ...")
     lines = LineList.from_columns(**{**table.columns, "species": table.parsed(table.columns["species"], species_name)})
-    check_values(lines, table.line_numbers, source)
-    return lines if species is None else lines[np.isin(lines.species, list(species))]
+    return plausible_lines(lines, [f"line {number}" for number in table.line_numbers], request, remarks)
 
 
 def line_csv_text(lines: LineList) -> str:

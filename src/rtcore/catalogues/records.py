@@ -1,56 +1,107 @@
 """What the readers of line files share: the loop over records, the checks of values, and intensities at 296 K."""
 
-from collections.abc import Callable, Iterable
-from typing import Any
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
 
 import numpy as np
 
+from rtcore.catalogues.request import NoData, Remarks, Request
 from rtcore.constants import REFERENCE_TEMPERATURE_K, TEMPERATURE_RANGE_K
 from rtcore.errors import InputError
-from rtcore.isotopologues import Isotopologue, log_partition_ratio
+from rtcore.isotopologues import Isotopologue, isotopologue, log_partition_ratio
 from rtcore.lines import MAX_LINES, LineList, intensity_ratio
 
 Record = dict[str, Any]
+Stored = TypeVar("Stored")
+_MALFORMED = (ValueError, IndexError, KeyError, ArithmeticError)
+_WITHOUT_WIDTHS: Record = {
+    **dict.fromkeys(("air_width_hz_pa", "self_width_hz_pa", "temperature_exponent"), math.nan),
+    "air_shift_hz_pa": 0.0,
+    "shift_exponent": 0.0,
+}
+
+
+def numbered_lines(text: str) -> Iterator[tuple[str, str]]:
+    """Those that are neither blank nor a comment, each with its place."""
+    for number, line in enumerate(text.split("\n"), 1):
+        if line.strip() and not line.lstrip().startswith("#"):
+            yield f"line {number}", line
 
 
 def parse_records(
-    numbered: Iterable[tuple[int, str]], parse: Callable[[str], Record | None], source: str, kind: str
+    stored: Iterable[tuple[str, Stored]],
+    *,
+    parse: Callable[[Stored], Record | None],
+    frequency_of: Callable[[Stored], float],
+    kind: str,
+    request: Request,
+    remarks: Remarks,
 ) -> LineList:
-    """Apply `parse` to each line of text. It returns None for a record that is not wanted."""
-    records, numbers = [], []
-    for number, line in numbered:
+    """Apply `parse` to each record, which comes with its place. It returns None for one that is not wanted.
+
+    `frequency_of` is asked only about a record that fails, to tell whether it is needed.
+    """
+    records, places = [], []
+    for place, content in stored:
         try:
-            record = parse(line) if line.strip() and not line.lstrip().startswith("#") else None
-        except InputError as error:
-            raise InputError(f"{source}, line {number}: {error}") from None
-        except (ValueError, IndexError, KeyError, ArithmeticError) as error:
-            raise InputError(f"{source}, line {number}: malformed {kind} record ({error}). Correct it.") from None
+            record = parse(content)
+            if record and not all(math.isfinite(value) for name, value in record.items() if name != "species"):
+                raise InputError(f"a value of this {kind} record is not finite. Correct it.")
+        except _MALFORMED as error:
+            cause = str(error) if isinstance(error, InputError) else f"malformed {kind} record ({error}). Correct it."
+            if request.needs(_tried(frequency_of, content), is_sound=isinstance(error, NoData)):
+                raise InputError(f"{remarks.source}, {place}: {cause}") from None
+            remarks.left_out.append(f"{place}: {cause}")
+            continue
         if record:
-            if not np.isfinite([value for name, value in record.items() if name != "species"]).all():
-                raise InputError(f"{source}, line {number}: a value of this {kind} record is not finite. Correct it.")
-            records.append(record)
-            numbers.append(number)
+            filled = _WITHOUT_WIDTHS | record
+            records.append({"self_temperature_exponent": filled["temperature_exponent"]} | filled)
+            places.append(place)
         if len(records) > MAX_LINES:
-            raise InputError(f"{source} has over {MAX_LINES} lines, the limit. Keep those near the band.")
+            raise InputError(f"{remarks.source} has over {MAX_LINES} lines, the limit. Keep those near the band.")
+    if remarks.left_out and not records:
+        raise InputError(f"{remarks.source}, {remarks.left_out[0]}")
     lines = LineList.from_columns(**{name: [record[name] for record in records] for name in (records or [_EMPTY])[0]})
-    check_values(lines, numbers, source)
-    return lines
+    return plausible_lines(lines, places, request, remarks)
 
 
 _EMPTY = dict.fromkeys(("species", "frequency_hz", "intensity_m2hz", "lower_energy_k"))
 
 
-def check_values(lines: LineList, line_numbers: list[int], source: str) -> None:
+def _tried(frequency_of: Callable[[Stored], float], content: Stored) -> float | None:
+    try:
+        return frequency_of(content)
+    except _MALFORMED:
+        return None
+
+
+def plausible_lines(lines: LineList, places: list[str], request: Request, remarks: Remarks) -> LineList:
+    """An implausible line refuses the file, unless it is not needed."""
+    has_frequency = (lines.frequency_hz > 1e3) & (lines.frequency_hz < 1e16)
     rules = {
-        "the frequency must lie from 1 kHz to 1e16 Hz": (lines.frequency_hz > 1e3) & (lines.frequency_hz < 1e16),
+        "the frequency must lie from 1 kHz to 1e16 Hz": has_frequency,
         "the intensity must lie from 0 to 1e-6 m² Hz": (lines.intensity_m2hz >= 0) & (lines.intensity_m2hz < 1e-6),
         "a width is negative": ~(lines.air_width_hz_pa < 0) & ~(lines.self_width_hz_pa < 0),
         "the air width is implausible in Hz/Pa": ~((lines.air_width_hz_pa > 0) & (lines.air_width_hz_pa < 100))
         & ~(lines.air_width_hz_pa > 1e6),
     }
+    is_kept = np.ones(len(lines), bool)
     for problem, valid in rules.items():
-        if not valid.all():
-            raise InputError(f"{source}, line {line_numbers[int(np.argmin(valid))]}: {problem}. Correct or remove it.")
+        for row in np.flatnonzero(is_kept & ~valid):
+            cause = f"{places[row]}: {problem}. Correct or remove it."
+            if request.needs(float(lines.frequency_hz[row]) if has_frequency[row] else None, is_sound=False):
+                raise InputError(f"{remarks.source}, {cause}")
+            remarks.left_out.append(cause)
+        is_kept &= valid
+    return lines[is_kept]
+
+
+def require_partition_sum(species: str, number: int, request: Request) -> Isotopologue:
+    try:
+        return isotopologue(species, number, request.isotopologues)
+    except InputError as error:
+        raise NoData(str(error)) from None
 
 
 def intensity_at_296_m2hz(

@@ -1,6 +1,7 @@
 """The one reader of tables: it gives the columns that it is asked for in our units, and names doubtful others."""
 
 import dataclasses
+import itertools
 import math
 import re
 import warnings
@@ -48,8 +49,18 @@ class Table:
         return np.array(values)[index]
 
 
-def read_table(path: PathLike, columns: Sequence[Column], max_rows: int, text: str | None = None) -> Table:
-    """The wanted columns of a delimited file, in our units. Other columns, titles and blank rows are passed over."""
+def read_table(
+    path: PathLike,
+    columns: Sequence[Column],
+    max_rows: int,
+    text: str | None = None,
+    *,
+    is_wanted: Callable[[dict[str, str]], bool] | None = None,
+) -> Table:
+    """The wanted columns of a delimited file, in our units. Other columns, titles and blank rows are passed over.
+
+    `is_wanted` chooses rows by their cells, under the columns' keys, before any is read as a number.
+    """
     source = str(path)
     text = read_text(path) if text is None else text
     if text.count("\n") > 2 * max_rows + HEADER_SEARCH_LINES:
@@ -66,6 +77,11 @@ def read_table(path: PathLike, columns: Sequence[Column], max_rows: int, text: s
     numbers, rows = numbers[has_unit_row:], rows[has_unit_row:]
     if not rows or len(rows) > max_rows:
         raise InputError(f"{source} has {len(rows)} rows of data. Give 1 to {max_rows}.")
+    if is_wanted:
+        chosen = [
+            is_wanted({column.key: row[places[0].position] for column, places in header.found.items()}) for row in rows
+        ]
+        numbers, rows = list(itertools.compress(numbers, chosen)), list(itertools.compress(rows, chosen))
 
     # A spare name without a unit of its quantity may be something else. It is warned of, and refuses no file.
     for column, ((_, _, is_spare),) in list(header.found.items()):

@@ -1,0 +1,153 @@
+"""Every way in which ARTS and Qpack keep lines gives the same ones. The records here are made up."""
+
+import struct
+import warnings
+
+import numpy as np
+import pytest
+
+from reference import case_folder
+from rtcore import InputError, read_lines
+from rtcore.errors import InputWarning, with_input_warnings
+
+THREE = "@ O3-666 142175040000 -300 7e-17 296 9e-22 23000 31000 0.77 0.75 296 0 -1 -1 -1 -1 -1 -1 -1"
+FIRST = "@O3-666 142175040000 7e-17 296 9e-22 3e-6 21 21"
+QUANTA = "QN UP J 10 Ka 1 LO J 10 Ka 0"
+NUMBERS = [142175040000, 7e-17, 9e-22, 21, 21, 3e-6, 0, 0]
+LAWS = [[31000, 0.75, 0, 0], [-300, 0.77, 0, 0], [23000, 0.77, 0, 0], [-300, 0.77, 0, 0]]
+SETTINGS = {
+    "nlines": 1,
+    "cutofftype": "None",
+    "mirroringtype": "Lorentz",
+    "populationtype": "LTE",
+    "normalizationtype": "VVW",
+    "lineshapetype": "VP",
+    "T0": 296,
+    "cutofffreq": -1,
+    "localquanta": "J Ka",
+    "broadeningspecies": "SELF AIR",
+    "temperaturemodes": "G0 T1 T1 D0 T5 T5",
+}
+IDENTITIES = {"2.4": {"species": "O3-666"}, "2.6": {"version": 2, "id": "O3-666 v1 0 0 v2 0 0"}}
+
+
+def xml(body, form="ascii"):
+    return f'<?xml version="1.0"?>\n<arts format="{form}" version="1">\n{body}\n</arts>\n'
+
+
+def artscat(version, *records):
+    body = "\n".join(records)
+    return xml(f'<ArrayOfLineRecord version="ARTSCAT-{version}" nelem="{len(records)}">\n{body}\n</ArrayOfLineRecord>')
+
+
+def band(arts="2.6", laws=LAWS, form="ascii", **changes):
+    attributes = " ".join(f'{key}="{value}"' for key, value in (SETTINGS | IDENTITIES[arts] | changes).items())
+    numbers = " ".join(map(str, [*NUMBERS, *np.ravel(laws), "21/2", "21/2", 1, 0])) if form == "ascii" else ""
+    return xml(f"<AbsorptionLines {attributes}>\n{numbers}\n</AbsorptionLines>", form)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def lines(text, species=None):
+        (tmp_path / "lines.xml").write_text(text)
+        return read_lines(tmp_path / "lines.xml", species)
+
+    return lines
+
+
+def assert_same(found, expected, rtol=1e-12):
+    assert found.species.tolist() == expected.species.tolist()
+    for name in expected.columns().keys() - {"species"}:
+        np.testing.assert_allclose(getattr(found, name), getattr(expected, name), rtol=rtol, err_msg=name)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        f"{THREE}\n",
+        f"% from Qpack\nARTSCAT-3\n\n{THREE}\n# the end\n",
+        artscat(3, THREE.replace(" 23000", "\n23000")),
+        artscat(5, f"{FIRST} PB N2 31000 0.75 23000 0.77 -300 -1 -1 -1 -1 -1 {QUANTA} LM NA"),
+        artscat(5, f"{FIRST} PB WA 31000 0.75 0 23000 0.77 -300 23000 0.77 0"),
+        artscat(5, f"{FIRST} PB AP 31000 23000 23000 0 1 1 1 0.75 0.77 0.77 0 1 1 1 -300 -300 0 0 0 0 {QUANTA}"),
+        artscat(5, f"{FIRST} LF VP # 2 SELF T1 31000 0.75 # AIR T1 23000 0.77 T5 -300 0.77"),
+        band("2.4"),
+        band("2.6"),
+        band(
+            "2.6", [[31000, 0.75, 0, 0], [11500, 0.77, 11500, 0.77], LAWS[3]], temperaturemodes="G0 T1 DPL D0 None T5"
+        ),
+    ],
+)
+def test_each_form_gives_the_same_line(read, text):
+    expected = read(artscat(3, THREE))
+    assert (expected.air_width_hz_pa, expected.air_shift_hz_pa, expected.shift_exponent) == (23000, -300, 1.405)
+    found, remarks = with_input_warnings(lambda: read(text))
+    assert_same(found, expected)
+    assert len(remarks) == ("DPL" in text)
+
+
+@pytest.mark.parametrize(("arts", "integers_for_quanta"), [("2.4", 8), ("2.6", 4)])
+def test_a_binary_file_gives_what_its_text_does(read, tmp_path, arts, integers_for_quanta):
+    def broadener(width, shift):
+        return struct.pack("<i4di4d", 2, *width, 6, *shift) + 7 * struct.pack("<i4d", 0, *[np.nan] * 4)
+
+    content = (
+        struct.pack("<8d", *NUMBERS) + broadener(*LAWS[:2]) + broadener(*LAWS[2:]) + bytes(4 * integers_for_quanta)
+    )
+    with pytest.raises(InputError, match=r"keeps its numbers in lines\.xml\.bin"):
+        read(band(arts, form="binary"))
+    (tmp_path / "lines.xml.bin").write_bytes(2 * content)
+    assert_same(read(band(arts, form="binary", nlines=2))[1:], read(band(arts)))
+    with pytest.raises(InputError, match=f"has {2 * len(content)} bytes, but .* announces {len(content)}"):
+        read(band(arts, form="binary"))
+
+
+@pytest.mark.parametrize("name", ["lines.xml", "lines_binary.xml", "lines_per_species.xml"])
+def test_the_files_of_arts_hold_the_lines_that_it_was_given(shared, name):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", InputWarning)
+        found = read_lines(shared / "formats" / "arts24" / name)
+    expected = read_lines(case_folder("onsala-dsb") / "lines.csv")
+    expected.shift_exponent[:] = 0.25 + 1.5 * expected.temperature_exponent  # of no shift
+    assert_same(found[np.argsort(found.frequency_hz)], expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "named"),
+    [
+        (artscat(5, f"{FIRST} PB N2 31000 0.75 23000 0.77 0 0 0 0 0 0 LM L1 300 1e-6 0.8"), "line mixing"),
+        (artscat(5, f"{FIRST} LF SDVP # 1 AIR T1 23000 0.77 # T1 2000 0.7 #"), "speed dependence"),
+        (artscat(5, f"{FIRST} PB WA 31000 0.75 0 23000 0.77 0 40000 0.7 0"), "broadening by water vapour"),
+        (artscat(5, f"{FIRST} PB N2 31000 0.75 23000 0.77 0 0 0 0 0 0 ZM 1.001 0"), "Zeeman splitting"),
+        (band(temperaturemodes="G0 T1 T1 Y T4 T4"), "line mixing"),
+        (band(populationtype="NLTE"), "population type NLTE"),
+        (band(normalizationtype="SFS"), "normalization SFS"),
+        (band(cutofftype="ByLine", cutofffreq=7.5e11, mirroringtype="None"), r"mirror = false, cutoff_hz = 7\.5e\+11"),
+    ],
+)
+def test_what_is_not_used_is_named(read, text, named):
+    with pytest.warns(InputWarning, match=f"not used: .*{named}"):
+        assert read(text).air_width_hz_pa == 23000
+
+
+def test_oxygen_is_not_counted_in_its_own_air(read):
+    lines = read(
+        artscat(4, "@ O2-66 118750341000 3e-19 296 0 0 3 1 16000 17000 16000 0 0 0 0" + " 0.75" * 7 + " 0" * 6)
+    )
+    assert (lines.air_width_hz_pa, lines.self_width_hz_pa) == (17000, 16000)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (band(nlines=2), "announces 2 lines of 28 values, and holds 28"),
+        (band(version=3), "version 3"),
+        (band(T0="warm"), "malformed"),
+        (f"ARTSCAT-2\n{THREE}\n", "'ARTSCAT-2', which is not read"),
+        (f"{FIRST} 31000 23000 23000 0 1 1 1\n", "line 1: malformed ARTSCAT-3"),
+        (xml('<Vector nelem="1">1</Vector>'), "holds no lines"),
+    ],
+)
+def test_a_faulty_file_is_refused_with_its_cause(read, text, cause):
+    with pytest.raises(InputError, match=cause):
+        read(text)
