@@ -39,8 +39,38 @@ def joined_once(catalogues: Sequence[tuple[str, LineList]]) -> tuple[LineList, l
     return lines, notes
 
 
-def _copies(earlier: LineList, later: LineList, sources: str) -> Bool[np.ndarray, " later"]:
-    """Lines that lie together are compared as a whole, since one catalogue may resolve what the other does not."""
+def without_replaced(built_in: LineList, own: LineList, source: str) -> tuple[LineList, list[str]]:
+    """The built-in lines that a user's own do not stand for; and a note if one seems meant to, and does not."""
+    is_replaced = _copies(own, built_in, f"{source} and the built-in catalogue", most_ratio=np.inf)
+    replaced, kept = built_in[is_replaced], built_in[~is_replaced]
+    doubtful = np.flatnonzero(_has_line_at_centre(own, kept) & ~_has_line_at_centre(own, replaced))
+    notes = [
+        f"{source}: {own.describe(line)} lies on a built-in one, but has another lower energy, so both count. "
+        "To replace that one, correct the energy, or change it in [[absorption.line]]."
+        for line in doubtful[:1]
+    ]
+    return kept, notes
+
+
+def _has_line_at_centre(lines: LineList, others: LineList) -> Bool[np.ndarray, " line"]:
+    found = np.zeros(len(lines), bool)
+    for species, number in set(zip(lines.species, lines.isotopologue)):
+        rows = (lines.species == species) & (lines.isotopologue == number)
+        others_hz = np.sort(others.frequency_hz[(others.species == species) & (others.isotopologue == number)])
+        below, above = (
+            np.searchsorted(others_hz, lines.frequency_hz[rows] + side * _SAME_COMPONENT_HZ) for side in (-1, 1)
+        )
+        found[rows] = above > below
+    return found
+
+
+def _copies(
+    earlier: LineList, later: LineList, sources: str, most_ratio: float = _MOST_INTENSITY_RATIO
+) -> Bool[np.ndarray, " later"]:
+    """Lines that lie together are compared as a whole, since one catalogue may resolve what the other does not.
+
+    `most_ratio` is that of the intensities, where both have as many components.
+    """
     both = LineList.concatenate([earlier, later])
     is_later = np.arange(len(both)) >= len(earlier)
     multiplet = _multiplets(both)
@@ -50,7 +80,7 @@ def _copies(earlier: LineList, later: LineList, sources: str) -> Bool[np.ndarray
 
     (count, later_count), (intensity, later_intensity) = sums(np.ones(len(both))), sums(both.intensity_m2hz)
     is_shared = (count > 0) & (later_count > 0)
-    allowed_ratio = np.where(count == later_count, _MOST_INTENSITY_RATIO, _SAME_INTENSITY_RATIO)
+    allowed_ratio = np.where(count == later_count, most_ratio, _SAME_INTENSITY_RATIO)
     is_whole = is_shared & (_ratio(intensity, later_intensity) <= allowed_ratio)
     is_copy = is_later & is_whole[multiplet]
     for number in np.flatnonzero(is_shared & ~is_whole):

@@ -1,16 +1,18 @@
 """The lines and models of a setup: read from its files or selected from the built-in catalogue, then changed."""
 
+import dataclasses
 import functools
 import warnings
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
 from instruments.elements.entry import LineChoice
 from instruments.elements.setup import Setup
 from instruments.planning.spectrometer import SkyWindows
 from instruments.setups import schema
-from instruments.setups.load import BUILT_IN_WIDTHS
+from instruments.setups.load import BUILT_IN_LINES
 from rtcore import Absorber, Atmosphere, LineList, LineShape, Observer, built_in_lines, select_lines
 from rtcore.cache import cached_with_warnings, code_digest, digest, installed_version
 from rtcore.catalogues import requested_lines
@@ -21,9 +23,17 @@ from rtcore.catalogues.request import FAR_HZ, Request
 from rtcore.data import data_path
 from rtcore.errors import InputError, InputWarning
 from rtcore.models import MODELS, model_coefficients
-from rtcore.overlaps import held_by_models, joined_once
+from rtcore.overlaps import held_by_models, joined_once, without_replaced
 from rtcore.text.arts_xml import binary_path
 from rtcore.text.decode import MAX_TEXT_BYTES, read_bytes, require_file
+
+# For judging whether a line matters, before it has been given its own. Wide, since that overstates its wing.
+_STAND_IN_WIDTHS = {
+    "air_width_hz_pa": 4e4,
+    "self_width_hz_pa": 4e4,
+    "temperature_exponent": 0.75,
+    "self_temperature_exponent": 0.75,
+}
 
 
 class Spectroscopy(NamedTuple):
@@ -32,10 +42,10 @@ class Spectroscopy(NamedTuple):
 
 
 def setup_spectroscopy(setup: Setup, air: Atmosphere, observer: Observer, windows: SkyWindows) -> Spectroscopy:
-    """Every line of the setup's files, or else the built-in lines that matter in the windows."""
+    """The lines of the setup's files, and those of the built-in catalogue that matter in the windows."""
     table = setup.absorption
     files = [*(table.lines or []), table.widths, table.isotopologues]
-    paths = [_data_file(path) for path in files if path and path != BUILT_IN_WIDTHS]
+    paths = [_data_file(path) for path in files if path and path != BUILT_IN_LINES]
     paths += [str(binary_path(path)) for path in paths if binary_path(path).is_file()]
     paths += [str(data_path(name)) for name in (BUILT_IN, "pwr98_h2o.csv", "pwr_o2.csv")]
     named = [line for placed in setup.placed_entries() if (line := placed.entry.named_line())]
@@ -44,10 +54,14 @@ def setup_spectroscopy(setup: Setup, air: Atmosphere, observer: Observer, window
         code_digest("instruments"),
         installed_version("hitran-api"),
         [digest(read_bytes(require_file(path, MAX_TEXT_BYTES))) for path in paths],
-        (_band_hz(windows), named) if table.lines else (air, observer, windows, named),
+        (air, observer, windows, named) if table.select or _uses_built_in(table) else (_band_hz(windows), named),
     ]
     build = functools.partial(_build, table=table, air=air, observer=observer, windows=windows, named=named)
     return Spectroscopy(*cached_with_warnings("lines", key, build))
+
+
+def _uses_built_in(table: schema.Absorption) -> bool:
+    return not table.lines or BUILT_IN_LINES in table.lines
 
 
 def _band_hz(windows: SkyWindows) -> tuple[float, float]:
@@ -63,19 +77,17 @@ def _build(
 ) -> Spectroscopy:
     shape = LineShape(profile=table.shape, prefactor=table.prefactor, mirror=table.mirror, cutoff_hz=table.cutoff_hz)
     overrides = read_isotopologues(table.isotopologues) if table.isotopologues else None
-    lines = _all_lines(table, Request(table.species, overrides, _band_hz(windows), shape))
+    lines, may_go = _all_lines(table, Request(table.species, overrides, _band_hz(windows), shape))
     changed = [
         LineChoice(change.species, change.near_hz or change.frequency_hz, change.isotopologue) for change in table.line
     ]
     models = {name: table.coefficients.get(name, {}) for name in table.models}
-    lines = _without_those_of_models(lines, models, [*changed, *named])
-    if not table.lines and len(lines):
-        # Lines that the setup names are kept however weak. Changing one then leaves the selection as it was.
-        wanted = np.zeros(len(lines), bool)
-        for choice in (choice for choice in (*changed, *named) if choice.near_hz):
-            wanted |= match_lines(lines, *choice)
-        keep, effect_k = select_lines(
-            lines=lines,
+    is_free = _not_held_by_models(lines, models, [*changed, *named])
+    lines, may_go = lines[is_free], may_go[is_free]
+    if may_go.any():
+        keep, effect_k = np.ones(len(lines), bool), np.full(len(lines), np.inf)
+        keep[may_go], effect_k[may_go] = select_lines(
+            lines=_with_stand_ins(lines[may_go]),
             air=air,
             observer=observer,
             windows_hz=windows.ranges_hz,
@@ -83,7 +95,10 @@ def _build(
             shape=shape,
             window_gain=windows.gain,
         )
-        kept = np.flatnonzero(keep | wanted)
+        # Lines that the setup names are kept however weak. Changing one then leaves the selection as it was.
+        for choice in (choice for choice in (*changed, *named) if choice.near_hz):
+            keep |= match_lines(lines, *choice)
+        kept = np.flatnonzero(keep)
         lines = lines[kept[np.argsort(-effect_k[kept], kind="stable")]]
     masks = [match_lines(lines, *choice) for choice in changed]
     for change, mask in zip(table.line, masks):
@@ -93,7 +108,19 @@ def _build(
     return Spectroscopy(lines, Absorber.of(lines, models, shape, overrides))
 
 
-def _without_those_of_models(lines: LineList, models: dict[str, dict[str, float]], named: list[LineChoice]) -> LineList:
+def _with_stand_ins(lines: LineList) -> LineList:
+    """A line that lacks a width or its lower energy refuses the setup only once it is selected."""
+    has_width = lines.air_width_hz_pa > 0
+    widths = {
+        name: np.where(has_width & np.isfinite(getattr(lines, name)), getattr(lines, name), value)
+        for name, value in _STAND_IN_WIDTHS.items()
+    }
+    return dataclasses.replace(lines, lower_energy_k=np.maximum(lines.lower_energy_k, 0), **widths)
+
+
+def _not_held_by_models(
+    lines: LineList, models: dict[str, dict[str, float]], named: list[LineChoice]
+) -> Bool[np.ndarray, " line"]:
     """A model cannot leave a line out, so the file's gives way. One that the setup changes or varies cannot."""
     coefficients = {name: model_coefficients(name, changes) for name, changes in models.items()}
     is_kept = np.ones(len(lines), bool)
@@ -105,7 +132,7 @@ def _without_those_of_models(lines: LineList, models: dict[str, dict[str, float]
             raise InputError(f"{doubled}, which the setup changes or varies. {cure}")
         warnings.warn(f"{doubled}. Only the model's count. {cure}", InputWarning, stacklevel=2)
         is_kept &= ~is_held
-    return lines[is_kept]
+    return is_kept
 
 
 def _without_far_unknowns(lines: LineList, windows: SkyWindows) -> LineList:
@@ -118,25 +145,39 @@ def _without_far_unknowns(lines: LineList, windows: SkyWindows) -> LineList:
     return lines[~is_dropped]
 
 
-def _all_lines(table: schema.Absorption, request: Request) -> LineList:
-    if table.lines:
-        lines, notes = joined_once([(path, requested_lines(path, request)) for path in table.lines])
-        for note in notes:
-            warnings.warn(note, InputWarning, stacklevel=2)
-    else:
-        lines = built_in_lines(table.species)
+def _all_lines(table: schema.Absorption, request: Request) -> tuple[LineList, Bool[np.ndarray, " line"]]:
+    """And which of them go through the selection. A file's line takes the place of the built-in one."""
+    files = [path for path in table.lines or [] if path != BUILT_IN_LINES]
+    own = built_in_lines([])
+    notes: list[str] = []
+    if files:
+        own, notes = joined_once([(path, requested_lines(path, request)) for path in files])
+    built_in = built_in_lines(table.species if _uses_built_in(table) else [])
+    if len(own) and len(built_in):
+        built_in, doubts = without_replaced(built_in, own, ", ".join(files))
+        notes += doubts
+    for note in notes:
+        warnings.warn(note, InputWarning, stacklevel=2)
+    lines = LineList.concatenate([own, built_in])
+    _check_gases(table, lines)
+    if table.widths:
+        is_built_in = table.widths == BUILT_IN_LINES
+        donor = built_in_lines(table.species) if is_built_in else requested_lines(table.widths, request)
+        lines = with_widths(lines, donor)
+    return lines, table.select | (np.arange(len(lines)) >= len(own))
+
+
+def _check_gases(table: schema.Absorption, lines: LineList) -> None:
     for name in table.species:
         if name not in lines.species:
             raise InputError(
                 f"{', '.join(table.lines or ['the built-in catalogue'])} has no lines of {name}. Name a file that has "
                 "in absorption.lines, or remove the gas from absorption.species."
             )
-    if not table.lines and "O2" in table.species and not any(MODELS[name].absorber == "O2" for name in table.models):
+    has_oxygen = np.any((lines.species == "O2") & (lines.isotopologue == 1))
+    has_oxygen |= any(MODELS[name].absorber == "O2" for name in table.models)
+    if _uses_built_in(table) and "O2" in table.species and not has_oxygen:
         raise InputError(
             "the built-in catalogue has no lines of O2 but those of 16O18O. Add a model of O2 for the rest, such as "
             "O2-PWR98, or name a file in absorption.lines."
         )
-    if not table.widths:
-        return lines
-    built_in = table.widths == BUILT_IN_WIDTHS
-    return with_widths(lines, built_in_lines(table.species) if built_in else requested_lines(table.widths, request))

@@ -121,7 +121,7 @@ class Retrieval:
         return air
 
     def lines(self) -> LineList:
-        """The lines that the model uses. Those selected from the built-in catalogue come strongest first."""
+        """The lines that the model uses. Those that were selected come last, the strongest of them first."""
         return self.pipeline.planner_for(Measurement({})).for_setup().spectroscopy.lines
 
     def stages(self, level1: Any, atmosphere: Atmosphere | None = None) -> Stages:

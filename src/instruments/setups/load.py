@@ -21,7 +21,7 @@ from rtcore.text.decode import PathLike, has_code_page, read_text
 SetupT = TypeVar("SetupT", bound=BaseSetup)
 
 MAX_SETUP_BYTES = 20_000_000
-BUILT_IN_WIDTHS = "built-in"
+BUILT_IN_LINES = "built-in"
 PATH_KEYS = ("file", "lines", "widths", "isotopologues", "troposphere_set", "frequency_file", "apriori")
 _MAX_EXTENDS = 10
 
@@ -100,7 +100,7 @@ def _paths(node: Any, is_path: bool) -> Iterator[str]:
     elif isinstance(node, list):
         for item in node:
             yield from _paths(item, is_path)
-    elif is_path and isinstance(node, str) and node != BUILT_IN_WIDTHS:
+    elif is_path and isinstance(node, str) and node != BUILT_IN_LINES:
         yield node
 
 
@@ -163,7 +163,7 @@ def _anchored(node: Any, folder: Path, is_path: bool = False) -> Any:
         return {key: _anchored(value, folder, is_path or key in PATH_KEYS) for key, value in node.items()}
     if isinstance(node, list):
         return [_anchored(item, folder, is_path) for item in node]
-    if is_path and isinstance(node, str | os.PathLike) and node != BUILT_IN_WIDTHS:
+    if is_path and isinstance(node, str | os.PathLike) and node != BUILT_IN_LINES:
         return os.path.abspath(folder / os.path.expanduser(str(node).replace("\\", "/")))
     return node
 

@@ -36,7 +36,7 @@ _RIVALS_IN = {
     "antenna": [{"fwhm_deg"}, {"file"}, {"offset_deg", "gain"}],
     **{key: [{"pressure_pa"}, {"altitude_m"}] for key in ("retrieve", "uncertainty", "fixed", "sigma")},
 }
-_SWITCHES = ("mirror", "refraction", "hydrostatic", "per_view", "fold_uncertainties", "remove")
+_SWITCHES = ("mirror", "refraction", "hydrostatic", "per_view", "fold_uncertainties", "remove", "select")
 
 
 def normalised(node: Any) -> Any:
