@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from instruments.atmospheres.climatology import temperature_on
 from instruments.atmospheres.places import Place, distance_m
-from instruments.files.weather import Analysis, WeatherFile
+from instruments.files.weather import Analysis, Anchor, WeatherFile
 from instruments.setups import schema
 from rtcore import Atmosphere, hydrostatic_altitude_m
 from rtcore.arrays import Array, add_up
@@ -34,7 +34,13 @@ class Weather:
     """A set of weather files, from which the analyses around each time are read when they are needed."""
 
     def __init__(self, paths: list[Path], table: schema.Atmosphere, gases: list[str]) -> None:
-        self._files = list(map(WeatherFile.of, paths))
+        files = list(map(WeatherFile.of, paths))
+        self._files = [file for file in files if not file.is_of_surface]
+        if not self._files:
+            raise InputError(f"{paths[0]} has no variable temperature or t. Add the file that has.")
+        self._surfaces = {
+            time: (file, row) for file in files if file.is_of_surface for row, time in enumerate(file.times)
+        }
         self._table = table
         self._gases = gases
         times = np.concatenate([file.times for file in self._files])
@@ -80,6 +86,19 @@ class Weather:
         rows = range(len(self._files[file].times))[block * _ROWS_AT_ONCE :][:_ROWS_AT_ONCE]
         return self._files[file].read(rows, dict(place), self._gases)
 
+    def _surface(self, time: np.datetime64, place: Place, levels: WeatherFile, lowest_pa: float) -> Anchor:
+        """For model levels whose own file lacks it."""
+        if time in self._surfaces:
+            file, row = self._surfaces[time]
+            return file.read_surface(row, file.nearest(place.latitude_deg, place.longitude_deg)[0])
+        warnings.warn(
+            f"{levels.path}: its model levels need the surface pressure, so the atmosphere's own at the observer "
+            "stands in. That moves only the levels under about 70 hPa. Add lnsp or sp, or give their file too.",
+            InputWarning,
+            stacklevel=2,
+        )
+        return lowest_pa, np.nan
+
     def _joined(self, air: Atmosphere, index: int, place: Place, keep_bottom: bool, lowest_pa: float) -> Atmosphere:
         number, row = self._where[index]
         file = self._files[number]
@@ -92,6 +111,12 @@ class Weather:
                 raise InputError(f"{message} Give a file that covers the place.")
             warnings.warn(f"{message} Check the file.", InputWarning, stacklevel=2)
         analysis = self._read(number, row // _ROWS_AT_ONCE, tuple(point.items()))[row % _ROWS_AT_ONCE]
+        if analysis.surface_share is not None:
+            surface_pa, surface_m = self._surface(self._times[index], place, file, lowest_pa)
+            analysis = analysis._replace(
+                pressure_pa=analysis.pressure_pa + analysis.surface_share * surface_pa,
+                anchor=None if np.isnan(surface_m) else (surface_pa, surface_m),
+            )
 
         def blended(analysed: np.ndarray, above: Array, interpolate: Callable[[Array, Array, Array], Array]) -> Array:
             known = np.isfinite(analysed)

@@ -29,6 +29,7 @@ Selection = Mapping[str, Any]
 _MAX_VALUES_AT_ONCE = 200_000_000
 _COUNTED_TIME = re.compile(r"(\w+ since +[\d-]+(?:[ T]+\d[\d:.]*)?) *(.*)")  # and then its zone
 _OF_STORED_TIMES = ("units", "calendar", "timezone", "time_zone")
+_WITHOUT_LEAP_DAYS = ("noleap", "365_day")
 _ALWAYS_POSSIBLE_VALUES = 10_000_000
 _MOST_VALUES_PER_BYTE = 2000  # twice what deflate can reach
 _MAX_MILLISECONDS = 1e14  # three thousand years
@@ -169,6 +170,8 @@ class Group:
         if values.dtype.kind == "M":
             return (values + np.timedelta64(500, "us")).astype("datetime64[ms]") - offset
         calendar = str(self.attrs(name).get("calendar", "standard")).lower()
+        if calendar in _WITHOUT_LEAP_DAYS:
+            return self._without_leap_days(name, selection, units) - offset
         try:
             origin, after_one = np.array(netCDF4.num2date([0, 1], units, calendar, False, True))
         except (ValueError, TypeError, OverflowError):
@@ -179,6 +182,15 @@ class Group:
         elapsed_ms = self.numbers(name, selection) * ((after_one - origin).total_seconds() * 1e3)
         elapsed_ms = np.where(abs(elapsed_ms) < _MAX_MILLISECONDS, elapsed_ms.round(), np.nan)
         return np.datetime64(origin, "ms") - offset + elapsed_ms.astype("timedelta64[ms]")
+
+    def _without_leap_days(self, name: str, selection: Selection | None, units: str) -> np.ndarray:
+        """Every date of such a model's calendar is also a real one."""
+        counts = self.numbers(name, selection)
+        try:
+            dates: Any = netCDF4.num2date(counts.ravel(), units, "noleap")
+            return np.array([date.isoformat() for date in np.ravel(dates)], "datetime64[ms]").reshape(counts.shape)
+        except (ValueError, TypeError, OverflowError, AttributeError):
+            raise InputError(f"{self.source}: {name} holds no valid times in '{units}'. Correct it.") from None
 
     def loaded(
         self, selection: Selection | None = None, wanted: Callable[[str, tuple[str, ...]], bool] = lambda *_: True

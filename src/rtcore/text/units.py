@@ -22,8 +22,11 @@ TEXTS = ("text", "time")  # the quantities that are not numbers
 UNITS: dict[str, dict[str, float]] = {
     "frequency": _FREQUENCY,
     "pressure": _PRESSURE,
-    "length": dict.fromkeys(("m", "meter", "meters", "metre", "metres"), 1.0) | {"km": 1e3},
+    "length": dict.fromkeys(("m", "meter", "meters", "metre", "metres", "gpm"), 1.0) | {"km": 1e3},
     "temperature": dict.fromkeys(("k", "kelvin", *_CELSIUS), 1.0),
+    "temperature difference": dict.fromkeys(("k", "kelvin", *_CELSIUS), 1.0),
+    "mass ratio": {"kgkg": 1.0, "kgkg1": 1.0, "gkg": 1e-3, "gkg1": 1e-3},
+    "saturation": dict.fromkeys(PER_CENT, 0.01) | {"fraction": 1.0, "1": 1.0},
     "brightness": {"": 1.0, "k": 1.0, "kelvin": 1.0, "mk": 1e-3},
     "mixing ratio": dict.fromkeys(("", "vmr", "1", "molmol", "molmol1", "fraction", "ppv"), 1.0)
     | {"ppm": 1e-6, "ppmv": 1e-6, "ppb": 1e-9, "ppbv": 1e-9, "ppt": 1e-12, "pptv": 1e-12}

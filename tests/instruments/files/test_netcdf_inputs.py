@@ -141,8 +141,8 @@ def test_an_a_priori_in_doubt_is_refused(tmp_path, axis, labels, vmr, cause):
     ("changes", "gas", "cause"),
     [
         ({}, "O3", "has no ozone_mass_mixing_ratio"),
-        ({}, "CO", "Remove CO from weather_gases"),
-        ({"q": (("time", "level"), [[1.0] * 3], {"units": "%"})}, "H2O", "ECMWF's own unit"),
+        ({}, "CO", "Remove CO from atmosphere.weather_gases"),
+        ({"q": (("time", "level"), [[1.0] * 3], {"units": "%"})}, "H2O", "provider's own unit"),
         ({"pressure": PRESSURE[:2]}, "H2O", "names no unit"),
         ({"t": (("time", "level", "member"), np.ones((1, 3, 2)))}, "H2O", "Keep only time, level"),
         ({"lat": ("lat", [0.0, 1.0])}, "H2O", "holds several places"),
