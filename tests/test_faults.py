@@ -130,9 +130,19 @@ def test_a_repeated_pressure_is_averaged():
     np.testing.assert_allclose([found["pressure_pa"], found["temperature_k"]], [[1210, 1200, 1190], [220, 220.05, 220]])
 
 
-def test_a_gridded_field_4_is_refused_for_what_it_is():
-    with pytest.raises(InputError, match="is a GriddedField4, which is not read"):
-        read_atmosphere("gridded4.xml", [])
+def test_a_gridded_field_4_and_a_wyoming_sounding_are_read():
+    found = read_atmosphere("gridded4.xml", []).fields
+    assert {name: list(values) for name, values in found.items()} == {
+        "pressure_pa": [1e5, 1e4],
+        "temperature_k": [288, 217],
+        "altitude_m": [100, 16200],
+    }
+    sounding = read_atmosphere("wyoming.txt", ["H2O"])
+    np.testing.assert_allclose(sounding.fields["pressure_pa"], [95800, 85000, 50000])
+    np.testing.assert_allclose(sounding.fields["temperature_k"], [279.35, 271.65, 247.05])
+    np.testing.assert_allclose(sounding.fields["altitude_m"], [491, 1460.3, 5474.7], atol=0.1)
+    grams_per_kg = np.array([4.07, 3.24, 0.26])  # its column MIXR, which is not the one that is used
+    np.testing.assert_allclose(sounding.vmr["H2O"], grams_per_kg / (622 + grams_per_kg), rtol=0.03)
 
 
 def test_hitran_with_more_decimals_or_a_tiny_intensity():

@@ -19,20 +19,14 @@ def continued(air: Atmosphere, name: str) -> Atmosphere:
 
     A gas that the climatology lacks keeps its last value. Wind fades to zero, and there is no cloud.
     """
-    top_pa = air.pressure_pa[-1]
+    top_pa = float(air.pressure_pa[-1])
     levels_pa = STANDARD_LEVELS_PA[top_pa / _LEAST_STEP > STANDARD_LEVELS_PA]
     if not levels_pa.size:
         return air
     usual = climatology(name)
-    share = np.clip(1 - np.log10(top_pa / levels_pa) / _FADE_DECADES, 0, 1)
 
     def above(own: Array, usual_values: Array | None) -> Array:
-        if usual_values is None:
-            return np.full(len(levels_pa), own[-1])
-        at_top, higher = (
-            interpolate_in_log_pressure(at, usual.pressure_pa, usual_values) for at in (top_pa, levels_pa)
-        )
-        return higher * (1 + share * (own[-1] / at_top - 1)) if at_top else higher + share * own[-1]
+        return _faded(levels_pa, top_pa, float(own[-1]), usual, usual_values)
 
     kelvin = above(air.temperature_k, usual.temperature_k)
     altitude_m = hydrostatic_altitude_m(
@@ -45,6 +39,29 @@ def continued(air: Atmosphere, name: str) -> Atmosphere:
         temperature_k=kelvin,
         vmr={gas: above(values, usual.vmr.get(gas)) for gas, values in air.vmr.items()},
         liquid_water_kg_m3=None if air.liquid_water_kg_m3 is None else np.zeros(len(levels_pa)),
-        wind_m_s=None if air.wind_m_s is None else share * air.wind_m_s[-1],
+        wind_m_s=None if air.wind_m_s is None else _share(levels_pa, top_pa) * air.wind_m_s[-1],
     )
     return jax.tree.map(lambda own, more: np.r_[own, more], air, upper)
+
+
+def continued_gases(vmr: dict[str, np.ndarray], pressure_pa: np.ndarray, name: str) -> dict[str, np.ndarray]:
+    """The same for each gas that is NaN from some level up."""
+    usual, whole = climatology(name), {}
+    for gas, values in vmr.items():
+        count = int(np.isfinite(values).sum())
+        upper = _faded(pressure_pa[count:], pressure_pa[count - 1], values[count - 1], usual, usual.vmr.get(gas))
+        whole[gas] = np.r_[values[:count], upper]
+    return whole
+
+
+def _share(levels_pa: np.ndarray, top_pa: float) -> np.ndarray:
+    return np.clip(1 - np.log10(top_pa / levels_pa) / _FADE_DECADES, 0, 1)
+
+
+def _faded(levels_pa: np.ndarray, top_pa: float, last: float, usual: Atmosphere, usual_values: Array | None) -> Array:
+    """Values on levels above the top, where the profile has its `last` one."""
+    if usual_values is None:
+        return np.full(len(levels_pa), last)
+    share = _share(levels_pa, top_pa)
+    at_top, higher = (interpolate_in_log_pressure(at, usual.pressure_pa, usual_values) for at in (top_pa, levels_pa))
+    return higher * (1 + share * (last / at_top - 1)) if at_top else higher + share * last

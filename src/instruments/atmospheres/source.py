@@ -11,7 +11,7 @@ import numpy as np
 
 from instruments.atmospheres.blending import weighted_mean
 from instruments.atmospheres.climatology import STANDARD_LEVELS_PA, climatology, climatology_weights, with_nrlmsis
-from instruments.atmospheres.continuing import continued
+from instruments.atmospheres.continuing import continued, continued_gases
 from instruments.atmospheres.places import Place
 from instruments.atmospheres.weather import Weather, lower_share
 from instruments.files.apriori import Apriori, read_apriori
@@ -31,6 +31,7 @@ _GROUND_WITHIN_M = (-300.0, 600.0)
 LOW_TOP_PA = 2.0  # 75 km. Weather models end at 1 Pa.
 _HIGH_BOTTOM_PA = 2e4
 _YEAR_SAMPLES = 24  # 365 hours apart, so that each falls on another hour of the day
+_DRY_AIR = {"O2": 0.2095, "N2": 0.7808}
 _TROPOSPHERE_JOIN_PA = (5000.0, 100.0)  # Forkman et al. (2016), section 3.3
 
 
@@ -99,6 +100,9 @@ class AtmosphereSource:
     def adopted(self, given: Atmosphere) -> Atmosphere:
         """A user's own atmosphere, with only what the setup uses."""
         air = given.validated()
+        air = air.with_vmr(
+            **{gas: np.full(len(air.pressure_pa), _DRY_AIR[gas]) for gas in _DRY_AIR.keys() - air.vmr.keys()}
+        )
         for gas in set(self._needed) - set(air.vmr):
             raise InputError(f"{gas} absorbs, but the atmosphere has no profile of it. Add one.")
         air = dataclasses.replace(air, vmr={gas: air.vmr[gas] for gas in self._gases if gas in air.vmr})
@@ -117,7 +121,7 @@ class AtmosphereSource:
 
     def _without_weather(self, place: Place) -> tuple[Atmosphere, str]:
         table, profiles = self._table, self._profiles
-        if profiles and not table.climatology:
+        if profiles and not (table.climatology or profiles.is_sonde):
             air, name = self._base(None), ""
         else:
             name, weights = climatology_weights(table.climatology, place)
@@ -128,7 +132,7 @@ class AtmosphereSource:
             origin = f"{origin} + nrlmsis"
         if self._apriori:
             where = place.time, place.latitude_deg, place.daytime
-            air = air.with_vmr(**{gas: apriori.at(air.pressure_pa, *where) for gas, apriori in self._apriori.items()})
+            air = air.with_vmr(**{gas: apriori.for_air(air, *where) for gas, apriori in self._apriori.items()})
         return air, origin
 
     def _named_base(self, name: str | None) -> Atmosphere:
@@ -137,7 +141,7 @@ class AtmosphereSource:
             air = climatology(str(name), levels_pa[bottom_up(levels_pa, "atmosphere.pressure_pa")])
             source = str(name)
         else:
-            air = self._with_altitudes(self._profiles)
+            air = self._with_altitudes(self._profiles, name)
             source = self._profiles.source
             air = self._continued(air, name, source) if name else air
         vmr = {gas: air.vmr[gas] for gas in self._gases if gas in air.vmr}
@@ -145,12 +149,16 @@ class AtmosphereSource:
         required = self._needed + (self._table.weather_gases if self._weather else [])
         for gas in (gas for gas in required if gas not in vmr):
             filler = climatology(name) if name and self._profiles else None
+            if gas in _DRY_AIR and (filler is None or gas not in filler.vmr):
+                vmr[gas] = np.full(len(air.pressure_pa), _DRY_AIR[gas])
+                continue
             if filler is None or gas not in filler.vmr:
                 raise InputError(
                     f"{gas} is needed, but {source} has no profile of it. Add a column '{gas}' to an atmosphere file, "
                     "give it in atmosphere.apriori, or name an atmosphere.climatology that has it."
                 )
-            warnings.warn(f"{source} has no {gas}, so the climatology's is used.", InputWarning, stacklevel=2)
+            if gas not in _DRY_AIR:
+                warnings.warn(f"{source} has no {gas}, so the climatology's is used.", InputWarning, stacklevel=2)
             vmr[gas] = interpolate_in_log_pressure(air.pressure_pa, filler.pressure_pa, filler.vmr[gas])
         air = self._finished(dataclasses.replace(air, vmr=vmr))
         for apriori in self._apriori.values():
@@ -186,7 +194,10 @@ class AtmosphereSource:
             raise InputError("liquid water absorbs, but has no profile. Add liquid_water_kg_m3 to the atmosphere.")
         return air.validated()
 
-    def _with_altitudes(self, profiles: Profiles) -> Atmosphere:
+    def _with_altitudes(self, profiles: Profiles, climatology_name: str | None = None) -> Atmosphere:
+        if profiles.is_sonde:
+            vmr = continued_gases(profiles.vmr, profiles.fields["pressure_pa"], climatology_name or "afgl-us-standard")
+            profiles = dataclasses.replace(profiles, vmr=vmr)
         fields: dict[str, Any] = dict(profiles.fields)
         if "altitude_m" not in fields:
             pressure_pa = fields["pressure_pa"]

@@ -5,19 +5,22 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
+from instruments.files.arts_profiles import read_arts_profile
 from instruments.files.names import PRESSURE, gas_column
 from instruments.files.netcdf import Group, is_netcdf, opened
-from instruments.files.profiles import read_arts_profile
 from instruments.files.times import day_of_year
 from rtcore.arrays import Array, add_up
-from rtcore.atmosphere import MAX_LEVELS, bottom_up, check_mixing_ratio, interpolate_in_log_pressure
+from rtcore.atmosphere import MAX_LEVELS, Atmosphere, bottom_up, check_mixing_ratio, interpolate_in_log_pressure
+from rtcore.constants import ATMOSPHERE_PA
 from rtcore.errors import InputError
 from rtcore.text.arts_xml import is_xml
 from rtcore.text.decode import MAX_TEXT_BYTES, read_bytes, read_text, require_file
 from rtcore.text.table import read_table
+from rtcore.text.units import UNITS, convert, normal_unit
 
 _YEAR_DAYS = 366
 _HIGHEST_HPA = 1200
+_SCALE_HEIGHT_M = 7e3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +32,11 @@ class Apriori:
     vmr: Float[np.ndarray, "night_and_day day latitude level"]
     days: Float[np.ndarray, " day"]  # of the year
     latitude_deg: Float[np.ndarray, " latitude"]
+    is_by_altitude: bool = False  # its pressures then stand for altitudes, through `_nominal_pa`
+
+    def for_air(self, air: Atmosphere, time: np.datetime64, latitude_deg: float, daytime: bool | None) -> Array:
+        pressure_pa = _nominal_pa(air.altitude_m) if self.is_by_altitude else air.pressure_pa
+        return self.at(pressure_pa, time, latitude_deg, daytime)
 
     def at(
         self, pressure_pa: Float[Array, " level"], time: np.datetime64, latitude_deg: float, daytime: bool | None
@@ -57,6 +65,10 @@ class Apriori:
         )
 
 
+def _nominal_pa(altitude_m: Array) -> Array:
+    return ATMOSPHERE_PA * np.exp(-altitude_m / _SCALE_HEIGHT_M)
+
+
 def _shares(grid: np.ndarray, value: float, period: float | None) -> list[tuple[int, float]]:
     """The two neighbours of a value, by their places in the grid, each with its weight."""
     if len(grid) == 1:
@@ -76,11 +88,12 @@ def _shares(grid: np.ndarray, value: float, period: float | None) -> list[tuple[
 def read_apriori(path: str, species: str) -> Apriori:
     """From netCDF, an Odin/SMR MATLAB table, an ARTS profile or a table of pressure and the gas."""
     one = np.zeros(1)
+    is_by_altitude = False
     if is_netcdf(path):
         with opened(path) as root:
             pressure_pa, vmr, days, latitude_deg = _from_netcdf(root, species)
     elif read_bytes(path, 6) == b"MATLAB":
-        pressure_pa, vmr, days, latitude_deg = _from_matlab(path)
+        pressure_pa, vmr, days, latitude_deg, is_by_altitude = _from_matlab(path)
     elif is_xml(text := read_text(path)):
         pressure_pa, vmr = read_arts_profile(path)
         days = one
@@ -98,7 +111,12 @@ def read_apriori(path: str, species: str) -> Apriori:
     order = bottom_up(pressure_pa[0, 0, 0], path)
     check_mixing_ratio(species, vmr, path)
     return Apriori(
-        source=path, pressure_pa=pressure_pa[..., order], vmr=vmr[..., order], days=days, latitude_deg=latitude_deg
+        source=path,
+        pressure_pa=pressure_pa[..., order],
+        vmr=vmr[..., order],
+        days=days,
+        latitude_deg=latitude_deg,
+        is_by_altitude=is_by_altitude,
     )
 
 
@@ -138,14 +156,28 @@ def _from_netcdf(root: Group, species: str) -> tuple[np.ndarray, ...]:
     return pressure_pa, vmr, days, latitude_deg
 
 
-def _from_matlab(path: str) -> tuple[np.ndarray, ...]:
+def _from_matlab(path: str) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, bool]:
+    """An `atmdata` structure of Atmlab, on pressures or on altitudes."""
     from scipy.io import loadmat
 
     require_file(path, MAX_TEXT_BYTES)
     try:
-        table = loadmat(path, simplify_cells=True, variable_names=["Bdx"])["Bdx"]
-        pressure_pa, latitude_deg, days = (np.array(table[f"GRID{k}"], float, ndmin=1) for k in (1, 2, 4))
-        vmr = np.reshape(table["DATA"], (len(pressure_pa), len(latitude_deg), len(days))).T.astype(float)
+        variables = loadmat(path, simplify_cells=True)
+        tables = {name: value for name, value in variables.items() if isinstance(value, dict) and "DATA" in value}
+        (table,) = [tables["Bdx"]] if "Bdx" in tables else tables.values()
+        levels, latitude_deg, days = (np.array(table.get(f"GRID{k}", 0), float, ndmin=1) for k in (1, 2, 4))
+        values = np.reshape(table["DATA"], (len(levels), len(latitude_deg), len(days))).T.astype(float)
     except Exception as error:  # SciPy raises many kinds for a damaged file
-        raise InputError(f"{path} is not an Odin/SMR a priori table, a struct Bdx ({error!r}). Check it.") from None
-    return pressure_pa, vmr, days, latitude_deg
+        raise InputError(
+            f"{path} is not an Odin/SMR a priori table: one structure with DATA by GRID1, GRID2 and GRID4 "
+            f"({error!r}). Check it."
+        ) from None
+    grid_unit, data_unit = (
+        table[key] if isinstance(table.get(key), str) else "" for key in ("GRID1_UNIT", "DATA_UNIT")
+    )
+    vmr = convert(values, data_unit, "mixing ratio", f"{path}: DATA")
+    if is_by_altitude := normal_unit(grid_unit) in UNITS["length"]:
+        pressure_pa = np.asarray(_nominal_pa(convert(levels, grid_unit, "length", f"{path}: GRID1")))
+    else:
+        pressure_pa = convert(levels, grid_unit or "Pa", "pressure", f"{path}: GRID1")
+    return pressure_pa, vmr, days, latitude_deg, is_by_altitude

@@ -1,7 +1,6 @@
-"""Atmospheric profiles from a table or from ARTS's XML files."""
+"""Atmospheric profiles from a file in any of the formats that hold one column of air."""
 
 import dataclasses
-import glob
 import re
 import warnings
 from collections.abc import Collection
@@ -9,12 +8,16 @@ from pathlib import Path
 
 import numpy as np
 
+from instruments.files import humidity, sondes
+from instruments.files.arts_profiles import read_compact_fields, read_field_files
 from instruments.files.names import PRESSURE, gas_column
+from instruments.files.rfm import is_rfm, read_rfm
 from instruments.files.soundings import with_repeats_averaged
-from rtcore.atmosphere import MAX_LEVELS, bottom_up, interpolate_in_log_pressure
-from rtcore.errors import InputError, InputWarning
+from rtcore.atmosphere import MAX_LEVELS, Atmosphere, bottom_up, geometric_altitude_m
+from rtcore.errors import InputWarning
 from rtcore.text import arts_xml
 from rtcore.text.decode import read_text
+from rtcore.text.header import find_header
 from rtcore.text.table import Column, Table, read_table
 
 _WIND = Column(
@@ -31,17 +34,19 @@ _COLUMNS = [
         key="altitude_m",
         stems="altitude z height",
         quantity="length",
-        spare_stems="alt hght geometric_altitude geometric_height",
+        spare_stems="alt geometric_altitude geometric_height",
         resembles=r"alt|\w*altitude|\w*height|gph|geopot\w*",
         plausible=(-990, 9e5),
     ),
+    Column("geopotential_height_m", "", "length", spare_stems="geopotential_height hght gph", plausible=(-990, 9e5)),
     Column("temperature_k", "temperature t temp", "temperature", required=True, spare_stems="air_temperature"),
     Column("liquid_water_kg_m3", "liquid_water lwc", "density", resembles=r"cloud\w*|clwc"),
     _WIND,
 ]
 _HUMIDITY = r"rh|relh|\w*humidity|dew\w*|dwpt|mixr|q|vapou?r"
 _WIND_DIRECTION = re.compile(r"dir(ection)?(?![a-z])|drct|wdir|^dd?\b|^wd(?![a-z])", re.IGNORECASE)
-_ARTS_FIELDS = {"z": "altitude_m", "t": "temperature_k"}
+_HEAD_CHARACTERS = 100_000
+_FIELDS = {field.name for field in dataclasses.fields(Atmosphere)}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,20 +55,41 @@ class Profiles:
 
     source: str
     fields: dict[str, np.ndarray]  # named as in `Atmosphere`
-    vmr: dict[str, np.ndarray]
+    vmr: dict[str, np.ndarray]  # a sonde's are NaN above their last value
+    is_sonde: bool
 
 
 def read_profiles(path: str, gases: Collection[str]) -> Profiles:
-    """`path` is a table, or for ARTS either NAME.t.xml or NAME, with NAME.z.xml and NAME.O3.xml beside it."""
+    """A table, a sounding, RFM's .atm or ARTS's XML. For NAME.t.xml and the fields beside it, NAME serves too."""
     if not Path(path).exists() and Path(f"{path}.t.xml").is_file():
-        return _read_arts(path, gases)
+        return _profiles(f"{path}.*.xml", read_field_files(path, gases), gases)
     text = read_text(path)
+    if arts_xml.is_xml(text) and "GriddedField4" in text:
+        return _profiles(path, read_compact_fields(text, path, gases), gases)
     if arts_xml.is_xml(text):
-        if "<GriddedField4" in text:
-            raise InputError(f"{path} is a GriddedField4, which is not read. Write each field as a GriddedField3.")
-        return _read_arts(path.rsplit(".", 3 if path.endswith(".gz") else 2)[0], gases)
+        stem = path.rsplit(".", 3 if path.endswith(".gz") else 2)[0]
+        return _profiles(f"{stem}.*.xml", read_field_files(stem, gases), gases)
+    if is_rfm(text):
+        return _profiles(path, read_rfm(text, path, gases), gases)
+    return _from_table(path, sondes.wyoming_as_table(text, path) or text, gases)
+
+
+def _profiles(source: str, columns: dict[str, np.ndarray], gases: Collection[str], is_sonde: bool = False) -> Profiles:
+    order = bottom_up(columns["pressure_pa"], source)
+    return Profiles(
+        source=source,
+        fields={name: values[order] for name, values in columns.items() if name in _FIELDS},
+        vmr={name: columns[name][order] for name in gases if name in columns},
+        is_sonde=is_sonde,
+    )
+
+
+def _from_table(path: str, text: str, gases: Collection[str]) -> Profiles:
     gas_columns = [gas_column(gas)._replace(resembles=_HUMIDITY if gas == "H2O" else "") for gas in gases]
-    table = read_table(path, [*_COLUMNS, *gas_columns], MAX_LEVELS, text)
+    wanted = [*_COLUMNS, *gas_columns]
+    table = _sonde_table(path, text, wanted)
+    is_sonde = table is not None
+    table = table or read_table(path, wanted, MAX_LEVELS, text)
     if _has_horizontal_wind(table):
         warnings.warn(
             f"{path}: '{table.headers['wind_m_s']}' looks like a horizontal speed, so it is not used. For the wind "
@@ -72,10 +98,22 @@ def read_profiles(path: str, gases: Collection[str]) -> Profiles:
             stacklevel=2,
         )
         del table.columns["wind_m_s"]
-    columns = with_repeats_averaged(table.columns, path)
-    order = bottom_up(columns["pressure_pa"], path)
-    fields = {name: values[order] for name, values in columns.items() if name not in gases}
-    return Profiles(path, fields, {name: columns[name][order] for name in gases if name in columns})
+    if "geopotential_height_m" in table.columns:
+        table.columns.setdefault("altitude_m", np.asarray(geometric_altitude_m(table.columns["geopotential_height_m"])))
+    if not is_sonde:
+        return _profiles(path, with_repeats_averaged(table.columns, path), gases)
+    return _profiles(path, sondes.ascent(table), gases, is_sonde=True)
+
+
+def _sonde_table(path: str, text: str, plain: list[Column]) -> Table | None:
+    """None unless it has humidity in another form than our H2O."""
+    header = find_header(text[:_HEAD_CHARACTERS].split("\n"), [*plain, gas_column("H2O"), *humidity.COLUMNS], path)
+    found = {column.key for column in header.found}
+    forms = {column.key for column in humidity.COLUMNS}
+    if "H2O" in found or not found & forms:
+        return None
+    table = read_table(path, sondes.sonde_columns(plain), sondes.MAX_ROWS, text)
+    return table if forms & set(table.columns) else None
 
 
 def _has_horizontal_wind(table: Table) -> bool:
@@ -86,36 +124,3 @@ def _has_horizontal_wind(table: Table) -> bool:
     wind_m_s = table.columns["wind_m_s"]
     is_a_speed = not re.fullmatch("wind[ _-]m[ _-]s", header) and wind_m_s.min() >= 0 and wind_m_s.max() > 0
     return is_a_speed or any(map(_WIND_DIRECTION.search, table.unread))
-
-
-def _read_arts(stem: str, gases: Collection[str]) -> Profiles:
-    """Every field is put on the levels of the temperature."""
-    found = {
-        file.removeprefix(f"{stem}.").removesuffix(".gz")[: -len(".xml")].lower(): file
-        for file in sorted(glob.glob(f"{glob.escape(stem)}.*"))
-        if file.lower().endswith((".xml", ".xml.gz"))
-    }
-    if "t" not in found:
-        raise InputError(
-            f"{stem}.t.xml does not exist. ARTS profiles are read as one field to a file: NAME.t.xml, beside "
-            "NAME.z.xml and NAME.<gas>.xml."
-        )
-    pressure_pa = read_arts_profile(found["t"])[0]
-
-    def on_levels(file: str) -> np.ndarray:
-        field_pa, values = read_arts_profile(file)
-        if field_pa[0] < pressure_pa[0] / 1.001 or field_pa[-1] > pressure_pa[-1] * 1.001:
-            raise InputError(f"{file} does not cover the levels of {found['t']}. Extend it.")
-        return interpolate_in_log_pressure(pressure_pa, field_pa, values)
-
-    fields = {name: on_levels(found[key]) for key, name in _ARTS_FIELDS.items() if key in found}
-    vmr = {name: on_levels(found[name.lower()]) for name in gases if name.lower() in found}
-    return Profiles(f"{stem}.*.xml", {"pressure_pa": pressure_pa, **fields}, vmr)
-
-
-def read_arts_profile(path: str) -> tuple[np.ndarray, np.ndarray]:
-    pressure_pa, values = arts_xml.read_field(path)
-    if pressure_pa is None:
-        raise InputError(f"{path} has no pressure grid. Give a GriddedField3.")
-    order = bottom_up(pressure_pa, path)
-    return pressure_pa[order], values[order]

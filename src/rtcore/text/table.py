@@ -18,6 +18,7 @@ from rtcore.text.units import TEXTS, UNITS, convert, normal_unit
 
 __all__ = ["Column", "Table", "read_table"]
 
+_TEN_OR_MORE = re.compile(r"[1-9]\d([.,]\d*)?$")
 _SETTING = re.compile(r"\W*(\w[^:=,;\t]{0,40}?)\s*[:=]\s*[-+]?\d")  # such as "# Elevation (deg): 32"
 
 
@@ -84,7 +85,13 @@ def read_table(
         numbers, rows = list(itertools.compress(numbers, chosen)), list(itertools.compress(rows, chosen))
 
     # A spare name without a unit of its quantity may be something else. It is warned of, and refuses no file.
-    for column, ((_, _, is_spare),) in list(header.found.items()):
+    for column, ((position, _, is_spare),) in list(header.found.items()):
+        if (
+            column.quantity == "saturation"
+            and not units[column]
+            and any(_TEN_OR_MORE.match(row[position]) for row in rows)
+        ):
+            units[column] = "%"  # as a fraction, it would be impossible
         has_its_unit = normal_unit(units[column]) in UNITS[column.quantity]
         is_bare_angle = column.quantity == "direction" and not units[column]
         if is_spare and not (column.required or column.quantity in TEXTS or has_its_unit or is_bare_angle):

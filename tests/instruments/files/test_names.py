@@ -203,7 +203,7 @@ def test_the_wind_along_the_view_is_read(tmp_path, columns):
 
 def test_humidity_in_a_form_that_is_not_read_is_named(tmp_path):
     with pytest.warns(InputWarning, match="'RH'"):
-        atmosphere(tmp_path, RH=50)
+        atmosphere(tmp_path, RH=0.5)
 
 
 @pytest.mark.parametrize(
