@@ -5,7 +5,6 @@ python benchmarks/measured.py [--write]
 
 import warnings
 
-import netCDF4
 import numpy as np
 import xarray as xr
 
@@ -14,18 +13,22 @@ from instruments.status import DOUBT_NAMES, STATUS_NAMES
 from reference import reference_data
 from tables import markdown, publish
 
+WIRA_C_LAYOUT = {
+    "spectrum": "spectrometer0/spectra",
+    "frequency": {"variable": "spectrometer0/f", "unit": "Hz"},
+    "elevation": {"variable": "spectrometer0/elevation", "unit": "deg"},
+    "azimuth": {"variable": "spectrometer0/azimuth", "unit": "deg"},
+    "start_time": "spectrometer0/start_time",
+    "end_time": "spectrometer0/end_time",
+    "view_dimension": "tag",
+}
+
 
 def kimra():
-    folder, spectra = reference_data() / "measured" / "kimra-234", []
-    for path in sorted(folder.glob("*.hdf5")):
-        with netCDF4.Dataset(path) as file:
-            data = file["kimra_data"]
-            time = np.datetime64(f"{data['date'][...]}T{data['time'][...].replace('-', ':')}", "ns")
-            variables = {"y": ("f", data["y"][:]), "zenith_angle": float(data["za"][...])}
-            spectra.append(xr.Dataset(variables, {"f": np.array(data["f"][:]), "time": time}))
+    folder = reference_data() / "measured" / "kimra-234"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)  # the owner's atmosphere has no gases
-        return Retrieval("kimra", atmosphere=folder / "atmosphere.csv").retrieve(spectra)
+        return Retrieval("kimra", atmosphere=folder / "atmosphere.csv").retrieve(folder)
 
 
 def roughness_ppmv(level2):
@@ -38,16 +41,15 @@ def roughness_ppmv(level2):
 def wira_c(changes=None):
     """The east view, in the owner's range. It is corrected for the troposphere, so the sensor stands above that."""
     folder = reference_data() / "measured" / "wira-c"
-    with netCDF4.Dataset(folder / "wira-c_2017-06-26_14.nc") as file:
-        frequency_hz, y_k = np.array(file["spectrometer0/f"][:]), file["spectrometer0/spectra"][0, 0]
     correlation = {"shape": "exponential", "length_decades": 0.5}
     setup = {
+        "level1": WIRA_C_LAYOUT | {"views": "east"},
         "observer": {"altitude_m": 12e3, "zenith_angle_deg": 68.0},
         "atmosphere": {"file": str(folder / "atmosphere.csv")},
         "absorption": {"species": ["O3"], "lines": str(reference_data() / "formats" / "artscat4_o3_142.xml")},
         "sensor": {
             "unit": "rayleigh-jeans",
-            "channels": {"frequency_hz": frequency_hz},
+            "channels": {"first_hz": 142.06504e9, "spacing_hz": 200e6 / 16384, "count": 16384},
             "keep_hz": [142.105042e9, 142.225025e9],
         },
         "retrieve": [
@@ -57,7 +59,7 @@ def wira_c(changes=None):
             {"kind": "ripple"},
         ],
     }
-    return Retrieval(setup, changes).retrieve(y_k)
+    return Retrieval(setup, changes).retrieve(folder / "wira-c_2017-06-26_14.nc")
 
 
 def rms_share(level2, pressure_pa, ozone, bottom_pa, top_pa):

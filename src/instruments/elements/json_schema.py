@@ -15,6 +15,7 @@ from instruments.elements.setup import Setup
 from instruments.files.product import FORMAT_VERSION
 from instruments.setups.base import Table, as_list, as_ranges
 from instruments.setups.builtin import built_in_names
+from instruments.setups.level1 import as_stored
 from instruments.setups.merge import OTHER_UNITS
 from instruments.setups.schema import LineChange, Period
 from instruments.setups.sensor import Band
@@ -39,6 +40,8 @@ class _AsWritten(GenerateJsonSchema):
         described = super().function_before_schema(schema)
         if schema["function"]["function"] in (as_list, as_ranges):
             return {"anyOf": [described["items"], described]}
+        if schema["function"]["function"] is as_stored:
+            return {"anyOf": [{"type": "string"}, described]}
         return described
 
     def generate_inner(self, schema: Any) -> Schema:
@@ -67,7 +70,7 @@ def setup_json_schema() -> Schema:
     changes = tables.pop(Setup.__name__)["properties"]
     period = tables[Period.__name__]["properties"]
     del period["changes"]  # in the file, they stand beside `start` and `end`
-    period |= {key: described for key, described in changes.items() if key != "period"}
+    period |= {key: described for key, described in changes.items() if key not in ("period", "level1")}
     extends = {"description": "A built-in setup or a file.", "type": "string", "examples": built_in_names()}
     return {
         "$schema": "http://json-schema.org/draft-07/schema#",

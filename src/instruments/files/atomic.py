@@ -8,7 +8,7 @@ import shutil
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
-from instruments.files.inputs import LEVEL1_SUFFIXES, PROFILE_SUFFIXES, kind_of
+from instruments.files.inputs import DATA_SUFFIXES, kind_of
 from rtcore.errors import InputError
 from rtcore.text.decode import PathLike
 
@@ -42,7 +42,7 @@ def _protect_inputs(target: Path, inputs: list[Path], kinds: Collection[str]) ->
     if any(map(target.samefile, inputs)):
         raise InputError(f"the output {target} is also an input. Choose another name.")
     folders = [source for source in inputs if source.is_dir()]
-    if not folders or target.suffix.lower() not in (*LEVEL1_SUFFIXES, *PROFILE_SUFFIXES) or kind_of(target) in kinds:
+    if not folders or target.suffix.lower() not in DATA_SUFFIXES or kind_of(target) in kinds:
         return
     for folder in folders:
         # A folder may hold a link to the file.

@@ -54,7 +54,19 @@ KNOWN_VARIABLES = frozenset(
 )
 
 FURTHER_TIMES = frozenset(
-    {"mjd2k", "year", "month", "day", "time_of_day", "first_sky_time", "last_sky_time", "time_min"}
+    {
+        "mjd2k",
+        "year",
+        "month",
+        "day",
+        "time_of_day",
+        "first_sky_time",
+        "last_sky_time",
+        "time_min",
+        "start_time",
+        "end_time",
+        "stop_time",
+    }
 )
 
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from instruments.files.netcdf import is_netcdf, opened
+from instruments.setups.level1 import Level1
 from instruments.setups.load import named_paths
 from instruments.setups.schema import BaseSetup
 from rtcore.errors import InputError, InputWarning
@@ -15,6 +16,9 @@ from rtcore.text.decode import PathLike
 NETCDF_SUFFIXES = (".nc", ".nc4")
 TABLE_SUFFIXES = (".csv", ".tsv")
 LEVEL1_SUFFIXES = (*NETCDF_SUFFIXES, *TABLE_SUFFIXES, ".gz")
+MAPPED_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5", ".mat")
+_TEXT_SUFFIXES = (".txt", ".dat")
+DATA_SUFFIXES = (*LEVEL1_SUFFIXES, *MAPPED_SUFFIXES, *_TEXT_SUFFIXES)
 PROFILE_SUFFIXES = (*NETCDF_SUFFIXES, *TABLE_SUFFIXES, ".he5")
 MADE_OF_LEVEL2 = ("errors", "series")  # results that hold the profiles of a level 2 again
 
@@ -74,9 +78,20 @@ def _pass_over(kinds: dict[Path, str | None], doubled: Sequence[str], reason: st
         del kinds[file]
 
 
-def level1_files(paths: Sequence[PathLike]) -> list[Path]:
-    """In a folder, results are passed over, and so is level 1a where there is level 1b."""
-    kinds = _kinds_in_folders(paths, LEVEL1_SUFFIXES)
+def level1_files(paths: Sequence[PathLike], setup: BaseSetup | None = None) -> list[Path]:
+    """In a folder, results and the setup's own files are passed over, and so is level 1a where there is level 1b."""
+    layout = (setup and setup.level1) or Level1()
+    suffixes = (
+        LEVEL1_SUFFIXES
+        + MAPPED_SUFFIXES * bool(layout.spectrum)
+        + _TEXT_SUFFIXES * bool(layout.columns or layout.spectra_in)
+    )
+    of_setup = {Path(path).resolve() for path in named_paths(setup)} if setup else set()
+    kinds = {
+        file: kind
+        for file, kind in _kinds_in_folders(paths, suffixes).items()
+        if kind == "named" or file.resolve() not in of_setup
+    }
     named = {kind_of(file) for file, kind in kinds.items() if kind == "named"} if len(kinds) > 1 else set()
     if "level1b" in (*kinds.values(), *named):
         _pass_over(kinds, ["level1a"], "level 1a would repeat the spectra of level 1b")

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from instruments.files.containers import is_container
 from instruments.files.inputs import level1_files
 from instruments.files.level1_csv import read_level1_csv
 from instruments.files.level1_netcdf import read_measurements
 from instruments.files.level1_variables import main_spectra
+from instruments.files.mapping import opened_level1
 from instruments.files.measurement import BandData, Measurement
-from instruments.files.netcdf import is_netcdf, opened
 from instruments.setups.schema import MAIN, BaseSetup
 from rtcore.errors import InputError
 from rtcore.text.decode import PathLike
@@ -27,7 +28,7 @@ def pieces_of(count: int, values_each: int) -> list[slice]:
 
 
 def read_piece(source: Any, rows: slice, setup: BaseSetup) -> list[Measurement]:
-    with opened(source) as root:
+    with opened_level1(source, setup.level1) as root:
         return read_measurements(root, rows, _further_bands(setup))
 
 
@@ -44,8 +45,8 @@ def measurements_of(level1: Any, setup: BaseSetup) -> Iterator[Measurement]:
         yield from _from_netcdf(level1, setup)
     elif paths := _paths_in(level1):
         # A file that is named twice is read twice, as a list may have an atmosphere for each.
-        for file in level1_files(paths) if any(map(os.path.isdir, paths)) else paths:
-            yield from _from_netcdf(file, setup) if is_netcdf(file) else read_level1_csv(file)
+        for file in level1_files(paths, setup) if any(map(os.path.isdir, paths)) else paths:
+            yield from _from_netcdf(file, setup) if is_container(file) else read_level1_csv(file, setup.level1)
     elif isinstance(level1, list | tuple) and not any(isinstance(item, float | int) for item in level1[:1]):
         for item in level1:
             yield from measurements_of(item, setup)
@@ -60,7 +61,7 @@ def _paths_in(level1: Any) -> list[PathLike]:
 
 
 def _from_netcdf(source: Any, setup: BaseSetup) -> Iterator[Measurement]:
-    with opened(source) as root:
+    with opened_level1(source, setup.level1) as root:
         main = main_spectra(root)
         for rows in pieces_of(main.count, main.values_each):
             yield from read_measurements(root, rows, _further_bands(setup))

@@ -1,4 +1,4 @@
-"""Level 1 as a table: one row for each channel of each view, and one or more columns of spectra."""
+"""Level 1 as a table: a row for each channel of each view and one or more columns of spectra, or a spectrum a row."""
 
 import re
 from typing import Any
@@ -8,15 +8,20 @@ from jaxtyping import Float, Int
 
 from instruments.files import names
 from instruments.files.frequencies import without_rounding
+from instruments.files.level1_rows import Rows, spectra_in_rows
 from instruments.files.measurement import BandData, Measurement
 from instruments.files.times import as_time, table_times
+from instruments.setups.level1 import Level1
 from instruments.setups.schema import MAIN
 from rtcore.errors import InputError
-from rtcore.text.decode import PathLike
+from rtcore.text.columns import match
+from rtcore.text.decode import PathLike, read_text
+from rtcore.text.header import find_header, first_row_of_data, has_header, split_row
 from rtcore.text.table import Column, Table, read_table
 
 MAX_ROWS = 2_000_000
 _SAME_HZ = 1.0
+_HEAD_CHARACTERS = 100_000
 _NUMBERED = re.compile(r"tb([ _]?k)?[ ._]?\d+( ?[(\[]k[)\]])?|tb ?[(\[]k[)\]]\.\d+", re.IGNORECASE)
 _DATED = re.compile(r"\d+[-/. ]\w+[-/. ]\d.*|\d{8}T.*", re.IGNORECASE)
 
@@ -26,44 +31,110 @@ def _names_a_spectrum(header: str) -> bool:
     return bool(_NUMBERED.fullmatch(header) or _DATED.fullmatch(header))
 
 
-_COLUMNS = [
-    names.NOISE,
-    names.ELEVATION,
-    names.ZENITH,
-    names.TANGENT_ALTITUDE,
-    *names.CIRCUMSTANCES,
-    *names.TIMES,
-    names.FREQUENCY._replace(required=True, gaps=True),
-    names.BRIGHTNESS._replace(required=True, is_further=_names_a_spectrum),
-    names.WIDTH._replace(gaps=True),
-    Column("band", "band", "text"),
-]
+_OF_A_VIEW = [names.ELEVATION, names.ZENITH, names.TANGENT_ALTITUDE, *names.CIRCUMSTANCES, *names.TIMES]
+_FREQUENCY = names.FREQUENCY._replace(required=True, gaps=True)
+_SPECTRUM = names.BRIGHTNESS._replace(required=True, is_further=_names_a_spectrum)
+_OPTIONAL = [names.NOISE, *_OF_A_VIEW, names.WIDTH._replace(gaps=True), Column("band", "band", "text")]
+_COLUMNS = [*_OPTIONAL, _FREQUENCY, _SPECTRUM]
 
 
-def read_level1_csv(path: PathLike) -> list[Measurement]:
+def read_level1_csv(path: PathLike, layout: Level1 | None = None) -> list[Measurement]:
     """One measurement for each time and column of spectra, in order of time."""
-    table = read_table(path, _COLUMNS, MAX_ROWS)
-    columns, times = table.columns, table_times(table)
+    layout, text = layout or Level1(), read_text(path)
+    if _has_our_header(str(path), text) and layout.spectra_in != "columns":  # whatever the setup says of other files
+        measurements = _of_columns(read_table(path, _COLUMNS, MAX_ROWS, text))
+    elif layout.spectra_in != "columns" and (
+        rows := spectra_in_rows(str(path), text, [names.NOISE, *_OF_A_VIEW], layout)
+    ):
+        measurements = _of_rows(rows)
+    else:
+        measurements = _of_columns(_table(str(path), text, layout))
+    return sorted(measurements, key=lambda measurement: measurement.time.astype("i8"))
+
+
+def _table(source: str, text: str, layout: Level1) -> Table:
+    """With a spectrum in each column, as the setup describes it."""
+    lines = text[:_HEAD_CHARACTERS].split("\n")
+    if layout.columns is None or _has_our_header(source, text):
+        if not has_header(text, _COLUMNS) and first_row_of_data(lines[:1], 1):
+            raise InputError(
+                f"{source} has no header row that names frequency_hz, tb_k. Add one, or give level1.columns."
+            )
+        spectrum = _SPECTRUM._replace(is_further=bool) if layout.spectra_in else _SPECTRUM
+        return read_table(source, [*_OPTIONAL, _FREQUENCY, spectrum], MAX_ROWS, text)
+    given = list(layout.columns)
+    if layout.spectra_in == "columns" and (start := first_row_of_data(lines, len(given))):
+        count = len(split_row(lines[start[0]].rstrip(start[1]), start[1], joins_times=True))
+        given += [f"tb.{number}" for number in range(1, count - len(given) + 1)]
+    has_frequency = any(match(name, (_FREQUENCY,)) for name in given)
+    return read_table(source, [*_OPTIONAL, *[_FREQUENCY] * has_frequency, _SPECTRUM], MAX_ROWS, text, given_names=given)
+
+
+def _has_our_header(source: str, text: str) -> bool:
+    try:
+        find_header(text[:_HEAD_CHARACTERS].split("\n"), _COLUMNS, source)
+    except InputError:
+        return False
+    return True
+
+
+def _view_key(table: Table) -> str | None:
+    """The column that tells the views apart. An elevation is turned into a zenith angle."""
+    columns = table.columns
     if "elevation_deg" in columns:
         zenith_deg = 90 - columns["elevation_deg"]
-        if np.any(abs(columns.get("zenith_angle_deg", zenith_deg) - zenith_deg) > names.SAME_DEG):
+        if np.any(abs(abs(columns.get("zenith_angle_deg", zenith_deg)) - abs(zenith_deg)) > names.SAME_DEG):
             raise InputError(
-                f"{path} gives its views twice, and the two differ. Keep the zenith angle or the elevation."
+                f"{table.source} gives its views twice, and the two differ. Keep the zenith angle or the elevation."
             )
         columns["zenith_angle_deg"] = zenith_deg
+    return next((key for key in ("tangent_altitude_m", "zenith_angle_deg") if key in columns), None)
+
+
+def _stated(table: Table, rows: np.ndarray, view_rows: np.ndarray | None, view_key: str | None) -> dict[str, Any]:
+    """The fields of a `Measurement` for these rows. `view_rows` has one of each view of the main band."""
+    columns = table.columns
+    stated: dict[str, Any] = {
+        column.key: _median(columns[column.key][rows]) for column in names.CIRCUMSTANCES if column.key in columns
+    }
+    if view_key and view_rows is not None:
+        stated[view_key.replace("_angle", "")] = columns[view_key][view_rows]
+    return stated | {"from_elevation": "elevation_deg" in columns, "source": table.source, "views_in_order": False}
+
+
+def _of_rows(found: Rows) -> list[Measurement]:
+    """Rows of one time are the views of one measurement, if their angles differ."""
+    table = found.table
+    times, view_key = table_times(table), _view_key(table)
+    measurements = []
+    for same_time in _groups(times.astype("i8"), np.arange(len(times))):
+        is_scan = view_key and len(np.unique(table.columns[view_key][same_time])) == len(same_time)
+        for rows in [same_time] if is_scan else same_time[:, None]:
+            sigma_k = (
+                table.columns["sigma_k"][rows, None] * np.ones(found.tb_k.shape[1])
+                if "sigma_k" in table.columns
+                else None
+            )
+            band = BandData(found.tb_k[rows], found.frequency_hz, sigma_k=sigma_k)
+            measurements.append(Measurement({MAIN: band}, times[rows[0]], **_stated(table, rows, rows, view_key)))
+    return measurements
+
+
+def _of_columns(table: Table) -> list[Measurement]:
+    columns, times, view_key = table.columns, table_times(table), _view_key(table)
     bands = np.char.lower(columns["band"]) if "band" in columns else np.full(len(times), MAIN)
     columns["band"] = np.where(bands == "", MAIN, bands)
-    has_frequency = np.isfinite(columns["frequency_hz"]) | (columns["band"] != MAIN)
+    has_frequency = np.isfinite(columns.get("frequency_hz", 0.0)) | (columns["band"] != MAIN)
     table.require(has_frequency, "frequency_hz has no value. Fill it in or remove the row.")
 
     groups = _groups(times.astype("i8"), np.arange(len(times)))
     measurements = []
     for header, tb_k in {table.headers["tb_k"]: columns["tb_k"], **table.further["tb_k"]}.items():
         own_time = _time_in_header(table, header)
-        measurements += [
-            _measurement(table, tb_k, rows, times[rows[0]] if own_time is None else own_time) for rows in groups
-        ]
-    return sorted(measurements, key=lambda measurement: measurement.time.astype("i8"))
+        for rows in groups:
+            time = times[rows[0]] if own_time is None else own_time
+            measurements.append(_measurement(table, tb_k, rows=rows, time=time, view_key=view_key))
+    return measurements
 
 
 def _time_in_header(table: Table, header: str) -> np.datetime64 | None:
@@ -84,24 +155,26 @@ def _groups(keys: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
 
 
 def _measurement(
-    table: Table, tb_k: Float[np.ndarray, " every_row"], rows: Int[np.ndarray, " row"], time: np.datetime64
+    table: Table,
+    tb_k: Float[np.ndarray, " every_row"],
+    *,
+    rows: Int[np.ndarray, " row"],
+    time: np.datetime64,
+    view_key: str | None,
 ) -> Measurement:
     columns = table.columns
-    view_key = next((key for key in ("tangent_altitude_m", "zenith_angle_deg") if key in columns), None)
-    bands = {}
-    stated: dict[str, Any] = {
-        column.key: _median(columns[column.key][rows]) for column in names.CIRCUMSTANCES if column.key in columns
-    }
+    bands, view_rows = {}, None
     for band_rows in _groups(columns["band"], rows):
         name = str(columns["band"][band_rows[0]])
         views = _groups(columns[view_key], band_rows) if view_key else [band_rows]
-        views = [view[np.argsort(columns["frequency_hz"][view], kind="stable")] for view in views]
+        if "frequency_hz" in columns:
+            views = [view[np.argsort(columns["frequency_hz"][view], kind="stable")] for view in views]
         if problem := _channel_problem(table, views):
             return Measurement({}, time, source=table.source, problem=problem)
         bands[name] = _band(table, tb_k, np.array(views))
-        if view_key and name == MAIN:
-            stated[view_key.replace("_angle", "")] = columns[view_key][[view[0] for view in views]]
-    return Measurement(bands, time, **stated, views_in_order=False, source=table.source)
+        if name == MAIN:
+            view_rows = np.array([view[0] for view in views])
+    return Measurement(bands, time, **_stated(table, rows, view_rows, view_key))
 
 
 def _median(values: Float[np.ndarray, " row"]) -> float:
@@ -111,6 +184,8 @@ def _median(values: Float[np.ndarray, " row"]) -> float:
 
 def _channel_problem(table: Table, views: list[np.ndarray]) -> str | None:
     """Why these views, each as its rows by rising frequency, do not share one set of channels."""
+    if "frequency_hz" not in table.columns:
+        return None if len(set(map(len, views))) == 1 else "its views have differing numbers of rows. Complete them."
     first_hz = table.columns["frequency_hz"][views[0]]
     for view in reversed(views):
         frequency_hz = table.columns["frequency_hz"][view]
@@ -134,9 +209,10 @@ def _band(table: Table, tb_k: Float[np.ndarray, " every_row"], rows: Int[np.ndar
         return values if values is not None and np.isfinite(values).any() else None
 
     width_hz = stated("width_hz")
+    frequency_hz = table.columns["frequency_hz"][rows[0]] if "frequency_hz" in table.columns else None
     return BandData(
         y_k=tb_k[rows],
-        frequency_hz=without_rounding(table.columns["frequency_hz"][rows[0]], table.source, is_single=False),
+        frequency_hz=None if frequency_hz is None else without_rounding(frequency_hz, table.source, is_single=False),
         width_hz=None if width_hz is None else width_hz[0],
         sigma_k=stated("sigma_k"),
     )

@@ -9,10 +9,13 @@ from jaxtyping import Float
 from instruments.files import names
 from instruments.files.group_times import matched, matching_rows, weather_at
 from instruments.files.level1_variables import Spectra, main_spectra, warn_of_unread_variables
-from instruments.files.measurement import AIR_TEMPERATURE, BandData, Measurement
+from instruments.files.measurement import AIR_TEMPERATURE, HOUSEKEEPING, BandData, Measurement
 from instruments.files.netcdf import Group
 from instruments.setups.schema import MAIN
 from rtcore.errors import InputWarning
+
+_SPANS = {"start_time": ("first_sky_time", "start_time"), "end_time": ("last_sky_time", "end_time", "stop_time")}
+_OPPOSED = 0.1  # directions whose mean is shorter than this have no mean direction
 
 
 def read_measurements(root: Group, rows: slice, band_names: list[str]) -> list[Measurement]:
@@ -25,10 +28,15 @@ def read_measurements(root: Group, rows: slice, band_names: list[str]) -> list[M
     view_key, views = _views(main, rows)
     flags = _flags(root, main, rows)
     unit = main.group.attrs(main.name).get("brightness_unit")
+    spans = {field: main.times_of(*variables)[rows] for field, variables in _SPANS.items()}
+    housekeeping = _housekeeping(main, rows)
     measurements = []
     for row, time in enumerate(times):
         row_bands, problem = _with_one_axis({name: data[row] for name, data in bands.items()})
         stated: dict[str, Any] = {name: float(values[row]) for name, values in circumstances.items()}
+        stated |= {field: values[row] for field, values in spans.items()}
+        stated["housekeeping"] = {name: float(values[row]) for name, values in housekeeping.items()}
+        stated["from_elevation"] = names.ELEVATION.key in main.named
         if views is not None:
             stated[view_key] = np.broadcast_to(views[row, :, 0], len(row_bands[MAIN].y_k))
         row_flags = {name: float(values[row]) for name, values in flags.items()}
@@ -61,6 +69,14 @@ def _circumstances(main: Spectra, rows: slice) -> dict[str, Float[np.ndarray, " 
     return found
 
 
+def _housekeeping(main: Spectra, rows: slice) -> dict[str, Float[np.ndarray, " time"]]:
+    found = {}
+    for name in HOUSEKEEPING:
+        if (values := main.by_view(name, rows)) is not None:
+            found[name] = _mean_over_views(name, np.where(values >= 0, values, np.nan))
+    return found
+
+
 def _views(main: Spectra, rows: slice) -> tuple[str, Float[np.ndarray, "time view channel"] | None]:
     """The field of a `Measurement` under which the file states its views, and their values, if it does."""
     if (tangent_m := main.read(names.TANGENT_ALTITUDE, rows)) is not None:
@@ -68,7 +84,7 @@ def _views(main: Spectra, rows: slice) -> tuple[str, Float[np.ndarray, "time vie
     zenith_deg = main.read(names.ZENITH, rows)
     if (elevation_deg := main.read(names.ELEVATION, rows)) is None:
         return "zenith_deg", zenith_deg
-    if zenith_deg is not None and np.any(abs(90 - elevation_deg - zenith_deg) > names.SAME_DEG):
+    if zenith_deg is not None and np.any(abs(abs(90 - elevation_deg) - abs(zenith_deg)) > names.SAME_DEG):
         zenith, elevation = (main.named[column.key].name for column in (names.ZENITH, names.ELEVATION))
         message = f"{main.group.source}: {zenith} contradicts {elevation}, which is used. Remove the wrong one."
         warnings.warn(message, InputWarning, stacklevel=2)
@@ -79,7 +95,8 @@ def _mean_over_views(key: str, values: np.ndarray) -> np.ndarray:
     if values.shape[1] == 1:
         return values[:, 0]
     if key in ("longitude_deg", "azimuth_deg"):
-        return np.degrees(np.angle(_mean_over_views("", np.exp(1j * np.radians(values)))))
+        mean = _mean_over_views("", np.exp(1j * np.radians(values)))
+        return np.where(abs(mean) > _OPPOSED, np.degrees(np.angle(mean)), np.nan)
     with np.errstate(invalid="ignore"):
         return np.nansum(values, axis=1) / np.isfinite(values).sum(axis=1)
 

@@ -1,5 +1,6 @@
 """Finding the variables of one band in a level-1 netCDF file, and reading them on common axes."""
 
+import contextlib
 import functools
 import warnings
 from typing import Any
@@ -44,10 +45,10 @@ class Spectra:
         if corrected := group.find(f"{prefix}Tb_win_corr"):
             named["tb_k"] = Named(corrected, names.BRIGHTNESS)
         if "tb_k" not in named:
-            listing = ", ".join(group.product.variables)[:300]
+            listing = ", ".join([*group.product.variables, *(f"{name}/" for name in group.product.groups)])[:300]
             raise InputError(
                 f"{group.source} has no variable {prefix}Tb_win_corr or {prefix}Tb, only: {listing}. "
-                "Rename the spectrum, or check the file's kind."
+                "Say where the spectrum is in the setup's [level1], which `mesoline setup --from FILE` drafts."
             )
         self.name = named["tb_k"].name
         self.axes = self._axes(named.get("frequency_hz"))
@@ -100,6 +101,21 @@ class Spectra:
         if np.shape(times) not in ((), (self.count,)):
             raise InputError(f"{self.group.source} has {np.size(times)} times for {self.count} spectra. Correct it.")
         return np.broadcast_to(times, self.count)
+
+    def times_of(self, *candidates: str) -> np.ndarray:
+        """Further times, one for each spectrum. They only describe it, so any that cannot be read are unknown."""
+        name = self.group.find(*candidates)
+        if name and self.group.dims(name) in ((), self.axes[:1]):
+            with contextlib.suppress(InputError):
+                return np.broadcast_to(self.group.times(name), self.count)
+        return np.full(self.count, UNKNOWN_TIME)
+
+    def by_view(self, variable: str, rows: slice) -> np.ndarray | None:
+        """A plain number as [time, view]. None if it is absent, or lies along other axes."""
+        name = self.group.find(variable)
+        if name is None or not set(self.group.dims(name)) <= set(self.axes[:2]):
+            return None
+        return self._arranged(name, self.group.numbers(name, {self.axes[0]: rows}), rows)[..., 0]
 
     def bands(self, rows: slice) -> list[BandData]:
         """`frequency_hz` is left as [view, channel]."""

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from instruments.files.times import UNKNOWN_TIME
 
+HOUSEKEEPING = ("tropospheric_opacity", "number_of_sky_spectra")  # what level 2 takes over
 AIR_TEMPERATURE = "air_temperature"  # the band name under which a file's weather station appears
 
 
@@ -43,6 +44,10 @@ class Measurement:
     integration_time_s: float = math.nan
     zenith_deg: Float[np.ndarray, " view"] | None = None
     tangent_altitude_m: Float[np.ndarray, " tangent"] | None = None
+    from_elevation: bool = False  # then a negative zenith angle is a view over the zenith, to the other side
+    start_time: np.datetime64 = UNKNOWN_TIME
+    end_time: np.datetime64 = UNKNOWN_TIME
+    housekeeping: dict[str, float] = dataclasses.field(default_factory=dict)  # by the names in `HOUSEKEEPING`
     views_in_order: bool = True  # the rows of a table have no order
     unit: str | None = None
     flags: dict[str, float] = dataclasses.field(default_factory=dict)  # 1 is good

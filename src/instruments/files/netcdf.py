@@ -226,7 +226,7 @@ def opened(source: Any) -> Iterator[Group]:
                 ) from None
             raise InputError(f"{source} is damaged or cut short ({error}). Copy it again.") from None
         check_version(product.attrs, str(source))
-        _check_declared_sizes(product, str(source))
+        check_declared_sizes(product, str(source))
         yield Group(product, str(source))
 
 
@@ -244,7 +244,7 @@ def _is_locked(path: PathLike) -> bool:
     return False
 
 
-def _check_declared_sizes(product: Product, source: str) -> None:
+def check_declared_sizes(product: Product, source: str) -> None:
     """What was never written takes no room in the file, but would take time and memory to read."""
     file_bytes = os.path.getsize(source)
     for name, variable in product.variables.items():
@@ -255,7 +255,7 @@ def _check_declared_sizes(product: Product, source: str) -> None:
                 f"{file_bytes / 1e3:.0f} kB can hold. Write it again, with dimensions that fit its data."
             )
     for group in product.groups.values():
-        _check_declared_sizes(group, source)
+        check_declared_sizes(group, source)
 
 
 def _kind(variable: Variable) -> str:

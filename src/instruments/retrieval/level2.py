@@ -15,7 +15,7 @@ from instruments.retrieval.checks.rounds import Checked, Judgement
 from instruments.retrieval.estimate import variable_name
 from instruments.retrieval.prepare import Prepared, Unusable
 from instruments.retrieval.ripple.outputs import covariance_in, ripple_variables
-from instruments.retrieval.screening import stated
+from instruments.retrieval.screening import azimuth_of, stated
 from instruments.setups.sensor import Band
 from instruments.status import DOUBT_NAMES, FROM_SETUP_NAMES, STATUS_NAMES, Doubt, FromSetup, Outcome, explanation
 from rtcore.arrays import Array
@@ -89,7 +89,7 @@ def _circumstances(group: Sequence[Prepared | Unusable], setup: Setup) -> dict[s
     times, latitude_deg, longitude_deg = zip(*(member.place for member in group))
     measurements = [member.measurement for member in group]
     altitude_m = [stated(measurement.altitude_m, setup.observer.altitude_m) for measurement in measurements]
-    azimuth_deg = [stated(measurement.azimuth_deg, setup.observer.azimuth_deg) for measurement in measurements]
+    azimuth_deg = [azimuth_of(measurement, setup) for measurement in measurements]
     origins = [member.atmosphere_origin for member in group]
     return ({} if np.isnat(np.array(times)).all() else {"time": time_variable(times)}) | {
         "lat": variable("time", latitude_deg, "degrees_north", "latitude", standard_name="latitude"),

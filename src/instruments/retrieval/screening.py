@@ -46,14 +46,29 @@ class Screened(NamedTuple):
 
 def screen(measurement: Measurement, setup: Setup, axes: dict[str, Axes], *, may_drift: bool = True) -> Screened:
     _check_whole(measurement, setup)
-    if measurement.zenith_deg is not None and (correction_deg := setup.observer.zenith_correction_deg):
-        measurement = dataclasses.replace(measurement, zenith_deg=abs(measurement.zenith_deg + correction_deg))
+    correction_deg = setup.observer.zenith_correction_deg or 0.0
+    if measurement.zenith_deg is not None and (correction_deg or measurement.from_elevation):
+        zenith_deg = measurement.zenith_deg + correction_deg
+        measurement = dataclasses.replace(
+            measurement, zenith_deg=np.where(zenith_deg >= -90, abs(zenith_deg), zenith_deg)
+        )
     geometry = geometry_of(measurement, setup, len(measurement.bands[MAIN].y_k))
     return Screened(geometry, _spectra_of(measurement, setup, axes, geometry.rows, may_drift))
 
 
 def stated(value: float, default: float | None) -> float:
     return (np.nan if default is None else default) if np.isnan(value) else value
+
+
+def azimuth_of(measurement: Measurement, setup: Setup) -> float:
+    """Where the views look. One over the zenith looks the other way, and with views to both sides there is none."""
+    azimuth_deg = stated(measurement.azimuth_deg, setup.observer.azimuth_deg)
+    if measurement.zenith_deg is None:
+        return azimuth_deg
+    zenith_deg = measurement.zenith_deg + (setup.observer.zenith_correction_deg or 0.0)
+    if not np.any(zenith_deg < 0):
+        return azimuth_deg
+    return np.nan if np.any(zenith_deg > 0) else (azimuth_deg + 180) % 360
 
 
 def place_of(measurement: Measurement, setup: Setup) -> Place:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from instruments.files.inputs import files_of_setup
 from instruments.retrieval.api import Retrieval
 from instruments.retrieval.programs import Batching
 from instruments.runs.cluster import run_on_cluster
@@ -51,8 +50,7 @@ def retrieve_files(
     options = Options(Dates.of(start, end), spectra, batching or Batching())
     report = Report()
     output = Path(output)
-    protected = files_of_setup(retrieval.setup)
-    targets = targets_of(paths, output, per_input=per_input, dates=options.dates, protected=protected, report=report)
+    targets = targets_of(paths, output, per_input=per_input, dates=options.dates, setup=retrieval.setup, report=report)
     if not targets:
         raise _refusal(report)
     folder = parts_folder(output, per_input)

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from instruments.elements.setup import Setup
+from instruments.files.containers import is_container
 from instruments.files.level1 import pieces_of, read_piece
 from instruments.files.level1_csv import read_level1_csv
 from instruments.files.level1_variables import main_spectra
+from instruments.files.mapping import opened_level1
 from instruments.files.measurement import Measurement
-from instruments.files.netcdf import is_netcdf, opened
 from instruments.files.times import as_time, has_clock_time
 from instruments.runs.fingerprints import file_identity
 from rtcore.cache import digest
@@ -62,14 +63,16 @@ class Piece:
     key: str  # changes with the file, and with the spectra that are wanted of it
 
     def read(self, setup: Setup, dates: Dates) -> list[Measurement]:
-        found = read_piece(self.path, slice(*self.rows), setup) if self.rows else read_level1_csv(self.path)
+        found = (
+            read_piece(self.path, slice(*self.rows), setup) if self.rows else read_level1_csv(self.path, setup.level1)
+        )
         wanted = dates.contain(np.array([measurement.time for measurement in found]), self.path)
         return [measurement for measurement, keep in zip(found, wanted) if keep]
 
 
-def pieces_of_file(path: Path, dates: Dates) -> list[Piece]:
+def pieces_of_file(path: Path, setup: Setup, dates: Dates) -> list[Piece]:
     absolute, identity = str(path.absolute()), file_identity(path)
-    if not is_netcdf(path):
+    if not is_container(path):
         return [
             Piece(
                 path=absolute,
@@ -79,7 +82,7 @@ def pieces_of_file(path: Path, dates: Dates) -> list[Piece]:
                 key=digest([identity, dates.start, dates.end]),
             )
         ]
-    with opened(path) as root:
+    with opened_level1(path, setup.level1) as root:
         main = main_spectra(root)
         wanted = dates.contain(main.times, path)
         most = pieces_of(1 << 10, main.values_each)[0].stop

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from instruments.elements.setup import Setup
 from instruments.files.atomic import check_output
-from instruments.files.inputs import level1_files
+from instruments.files.inputs import files_of_setup, level1_files
 from instruments.runs.pieces import Dates, Piece, pieces_of_file
 from instruments.runs.report import Report
 from rtcore.errors import InputError
@@ -22,10 +23,10 @@ class Target(NamedTuple):
 
 
 def targets_of(
-    paths: Sequence[Path], output: Path, *, per_input: bool, dates: Dates, protected: Sequence[Path], report: Report
+    paths: Sequence[Path], output: Path, *, per_input: bool, dates: Dates, setup: Setup, report: Report
 ) -> list[Target]:
-    """No output replaces an input or a `protected` file. The files that cannot be read go to the report."""
-    files = level1_files(paths)
+    """No output replaces an input or a file of the setup. The files that cannot be read go to the report."""
+    files, protected = level1_files(paths, setup), files_of_setup(setup)
     if per_input and output.is_file():
         raise InputError(f"with one output for each input, {output} must be a folder. Name one.")
     if not per_input:
@@ -34,7 +35,7 @@ def targets_of(
     targets: dict[Path, list[Piece]] = {}
     for file in files:
         try:
-            pieces = pieces_of_file(file, dates)
+            pieces = pieces_of_file(file, setup, dates)
         except InputError as error:
             report.unread[str(file.absolute())] = str(error)
             continue

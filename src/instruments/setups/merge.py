@@ -6,6 +6,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from instruments.setups.level1 import as_stored
 from instruments.setups.schema import ROLES
 from rtcore.errors import InputError, suggest
 
@@ -32,6 +33,7 @@ _RIVALS = [
 ]
 _RIVALS_IN = {
     "channels": [{"first_hz", "spacing_hz", "count"}, {"frequency_hz"}, {"file"}],
+    "level1": [{"elevation"}, {"zenith_angle"}, {"tangent_altitude"}],
     "mixer": [{"image_gain"}, {"martin_puplett_m"}, {"file"}, {"offset_hz", "gain"}],
     "antenna": [{"fwhm_deg"}, {"file"}, {"offset_deg", "gain"}],
     **{key: [{"pressure_pa"}, {"altitude_m"}] for key in ("retrieve", "uncertainty", "fixed", "sigma")},
@@ -93,7 +95,7 @@ def merged(base: Raw, changes: Raw, table: str = "") -> Raw:
     if table == "channel_response" and changes.get("shape", base.get("shape")) != base.get("shape"):
         result = {}
     for key, value in changes.items():
-        old = result.get(key)
+        old = as_stored(result.get(key)) if table == "level1" else result.get(key)
         if value is None or (value is False and key not in _SWITCHES and table != "checks"):
             if old is None and (meant := difflib.get_close_matches(key, _SWITCHES, n=1, cutoff=0.8)) and value is False:
                 raise InputError(f"unknown key '{key}'. Did you mean '{meant[0]}'?")

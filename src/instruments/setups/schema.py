@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from instruments.setups.base import Curve, Number, Numbers, Positive, Positives, Share, Species, Table, listed, lowered
+from instruments.setups.level1 import Level1
 from instruments.setups.sensor import MAX_VIEWS, Band, Noise, Sensor, ZenithAngle
 from rtcore.constants import COSMIC_BACKGROUND_K
 from rtcore.errors import choose
@@ -217,6 +218,7 @@ class BaseSetup(Table, abc.ABC):
     """
 
     name: str = "unnamed"
+    level1: Level1 | None = None
     observer: Observer
     surface: Surface = Field(default_factory=Surface)
     atmosphere: Atmosphere = Field(default_factory=Atmosphere)
@@ -241,6 +243,8 @@ class BaseSetup(Table, abc.ABC):
             raise ValueError(f"each [[band]] needs its own name, and '{MAIN}' is the first spectrum's.")
         if any(band.sensor and band.sensor.unit != self.sensor.unit for band in self.band):
             raise ValueError(f'every band must have the unit of [sensor], "{self.sensor.unit}".')
+        if any("level1" in period.changes for period in self.period):
+            raise ValueError("a file is read before its date is known, so no [[period]] can change [level1].")
         if self.recovery and not self.limb:
             raise ValueError("[recovery] is for limb scans. Remove it.")
         if self.limb and any(band.zenith_angle_deg is not None for band in self.band):

@@ -12,6 +12,7 @@ from rtcore.text.columns import Column, Match, match
 HEADER_SEARCH_LINES = 200
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])(\W|$)", re.IGNORECASE)
+_NUMBER_OR_TIME = re.compile(r"[-+.]?\d[-+\d.,:/ edtz]*|nan", re.IGNORECASE)
 _MAX_LINE_CHARACTERS = 20_000
 _SPACED_CELL = re.compile(r"\d+[-/.]\d+[-/.]\d+ +\d\d?:\d\d\S*|\S+")  # a date and its clock time are one cell
 
@@ -31,9 +32,7 @@ class Header(NamedTuple):
 
     def split(self, line: str) -> list[str]:
         row = _split(line, self.separator)
-        if self.separator == " " and len(row) > len(self.cells) and '"' not in line:
-            return _SPACED_CELL.findall(line)
-        return row
+        return split_row(line, self.separator, joins_times=True) if len(row) > len(self.cells) else row
 
 
 def find_header(lines: list[str], columns: Sequence[Column], source: str) -> Header:
@@ -58,6 +57,41 @@ def find_header(lines: list[str], columns: Sequence[Column], source: str) -> Hea
             "names. Separate the values with commas, or quote those that hold a space."
         )
     raise InputError(f"{source} has no header row that names {', '.join(c.key for c in required)}. Add one.")
+
+
+def given_header(lines: list[str], names: Sequence[str], columns: Sequence[Column], source: str) -> Header:
+    """For a table whose header the user has given. Whatever stands above its first row of numbers is a title."""
+    start = first_row_of_data(lines, len(names))
+    if start is None:
+        raise InputError(f"{source} has no row with the {len(names)} values of {', '.join(names)[:200]}. Check those.")
+    row, separator = start
+    header = _read_as_header(row - 1, separator, list(names), tuple(columns))
+    for column in (column for column in columns if column.required and column not in header.found):
+        raise InputError(f"{source}: none of the given columns, {', '.join(names)[:200]}, is {column.key}. Name it.")
+    return header
+
+
+def first_row_of_data(lines: list[str], least_cells: int) -> tuple[int, str] | None:
+    """Its index and its separator. Most of its cells are numbers or times."""
+    for index, line in enumerate(lines):
+        if index > HEADER_SEARCH_LINES and line.strip():
+            break
+        for separator in _SEPARATORS if not is_comment(line) else ():
+            cells = [cell for cell in split_row(line, separator, joins_times=True) if cell]
+            is_split = len(cells) > 1 or not re.search("[;|\t ]", line.strip())
+            has_spaced_numbers = separator == "," and any(re.fullmatch(r"[-+\d.e]+ +[-+\d.e]+", cell) for cell in cells)
+            numbers = sum(bool(_NUMBER_OR_TIME.fullmatch(cell)) for cell in cells)
+            is_whole = len(_split(line, separator)) >= least_cells and is_split and not has_spaced_numbers
+            if is_whole and numbers > len(cells) / 2 and (separator in line or separator == " "):
+                return index, separator
+    return None
+
+
+def split_row(line: str, separator: str, *, joins_times: bool) -> list[str]:
+    """With `joins_times`, a date and the clock time after it are one cell even where spaces separate cells."""
+    return (
+        _SPACED_CELL.findall(line) if joins_times and separator == " " and '"' not in line else _split(line, separator)
+    )
 
 
 def has_header(text: str, columns: Sequence[Column]) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from rtcore.errors import InputError, InputWarning
 from rtcore.text.columns import Column, fill_values, match, warn_of_unread
 from rtcore.text.decode import PathLike, read_text
-from rtcore.text.header import HEADER_SEARCH_LINES, Header, find_header, is_comment
+from rtcore.text.header import HEADER_SEARCH_LINES, Header, find_header, given_header, is_comment
 from rtcore.text.numbers import MISSING, parse_columns
 from rtcore.text.units import TEXTS, UNITS, convert, normal_unit
 
@@ -57,17 +57,19 @@ def read_table(
     text: str | None = None,
     *,
     is_wanted: Callable[[dict[str, str]], bool] | None = None,
+    given_names: Sequence[str] | None = None,
 ) -> Table:
     """The wanted columns of a delimited file, in our units. Other columns, titles and blank rows are passed over.
 
     `is_wanted` chooses rows by their cells, under the columns' keys, before any is read as a number.
+    `given_names` take the place of a header.
     """
     source = str(path)
     text = read_text(path) if text is None else text
     if text.count("\n") > 2 * max_rows + HEADER_SEARCH_LINES:
         raise InputError(f"{source} has over {max_rows} rows, the limit. Thin it out or split it.")
     lines = text.split("\n")
-    header = find_header(lines, columns, source)
+    header = given_header(lines, given_names, columns, source) if given_names else find_header(lines, columns, source)
     for column, places in header.found.items():
         if len(places) > 1:
             named = " and ".join(header.cells[place.position] for place in places[:2])
@@ -106,7 +108,7 @@ def read_table(
         units={column.key: unit for column, unit in units.items()},
         further={},
         unread=[cell for position, cell in enumerate(header.cells) if cell and position not in taken],
-        title="\n".join(lines[: header.row]),
+        title="\n".join(lines[: max(header.row, 0)]),
     )
     _fill_in(table, header, rows)
     warn_of_unread(source, [*table.unread, *_settings_in_title(table, columns)], columns, table.columns)

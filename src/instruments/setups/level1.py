@@ -1,0 +1,76 @@
+"""The table that says where a station's own files keep their spectra."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, StrictInt, model_validator
+
+from instruments.setups.base import Table, listed, lowered
+
+
+def as_stored(value: Any) -> Any:
+    return {"variable": value} if isinstance(value, str) else value
+
+
+class Stored(Table):
+    """A variable by its path, such as "group/name" or "group@attribute". Without `unit`, the file must state it."""
+
+    variable: Annotated[str, Field(min_length=1)]
+    unit: str | None = None
+    format: str | None = None  # of a time as text, in the codes of strptime
+
+
+Where = Annotated[Stored, BeforeValidator(as_stored)]
+Dimension = str | StrictInt  # its name, or its position
+
+
+class Level1(Table):
+    """The layout of level-1 files whose names are not ours."""
+
+    spectrum: Where | None = None
+    frequency: Where | None = None
+    width: Where | None = None
+    noise: Where | None = None
+    good: Where | None = None
+    bad: Where | None = None
+    elevation: Where | None = None
+    zenith_angle: Where | None = None
+    tangent_altitude: Where | None = None
+    azimuth: Where | None = None
+    latitude: Where | None = None
+    longitude: Where | None = None
+    altitude: Where | None = None
+    integration_time: Where | None = None
+    opacity: Where | None = None
+    time: Where | None = None
+    date: Where | None = None
+    time_parts: Annotated[list[Where], listed, Field(min_length=1, max_length=6)] | None = None
+    start_time: Where | None = None
+    end_time: Where | None = None
+    time_zone: str | None = None
+    view_dimension: Dimension | None = None
+    channel_dimension: Dimension | None = None
+    views: Annotated[list[Dimension], listed, Field(min_length=1)] | None = None
+    columns: Annotated[list[str], Field(min_length=1)] | None = None
+    spectra_in: Annotated[Literal["columns", "rows"], lowered] | None = None
+    frequency_unit: str | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> "Level1":
+        if not self.spectrum and (others := set(self.given(*type(self).model_fields)) - _OF_TABLES):
+            raise ValueError(f"{min(others)} is given, but not where the spectrum is. Add the key spectrum.")
+        if len(self.given("elevation", "zenith_angle", "tangent_altitude")) > 1:
+            raise ValueError("give only one of elevation, zenith_angle and tangent_altitude.")
+        if self.time_parts and self.given("time", "date"):
+            raise ValueError("give time_parts, or else time and date.")
+        if self.views and self.view_dimension is None:
+            raise ValueError("views are chosen along a dimension. Add view_dimension.")
+        return self
+
+    @property
+    def variables(self) -> dict[str, Stored]:
+        """By their keys. The parts of a time are time_parts.0 and so on."""
+        single = {key: value for key, value in self if isinstance(value, Stored)}
+        return single | {f"time_parts.{place}": part for place, part in enumerate(self.time_parts or ())}
+
+
+_OF_TABLES = {"columns", "spectra_in", "frequency_unit"}
