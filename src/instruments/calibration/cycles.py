@@ -117,8 +117,11 @@ def _cycle(
         calibrated = total_power(counts, fields, raw.frequency_hz, unit)
     else:
         calibrated = switched(counts, hot_k, receiver_k, raw.frequency_hz)
+    seen_times = raw.times[rows][on_sky] if on_sky.any() else raw.times[rows]
     fields |= calibrated.fields | {
         "Tb": np.where(calibrated.bad | ~np.isfinite(calibrated.tb_k), np.nan, calibrated.tb_k),
+        "first_sky_time": seen_times.min(),
+        "last_sky_time": seen_times.max(),
         "stdTHot": np.nanstd(housekeeping["THot"]),
         "number_of_sky_spectra": np.int32(on_sky.sum()),
         "number_of_hot_spectra": np.int32(counts.used[Target.HOT].sum()),

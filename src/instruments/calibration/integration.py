@@ -30,6 +30,7 @@ _SUMMED = ("integration_time", *(name for name in SPECTROMETER if name.startswit
 _QUANTITIES = {"K": "temperature", "m": "length", "s": "duration", "hPa": "pressure", "1": "number"}
 _PLAUSIBLE = {"air_temperature": (150.0, 350.0), "air_pressure": (0.0, 2e5), "lat": (-90.0, 90.0)}
 _ANY = (-360.0, 1e8)  # beyond these, a row of nines is a fill value
+_LONGEST_CYCLE = np.timedelta64(1, "D")  # further from its time, a start or an end is a fill value
 _MIN_GOOD_SHARE = 0.5
 _MIN_TRANSMITTANCE = 0.15
 
@@ -65,6 +66,7 @@ class _Bin:
         self.sums: collections.Counter[str] = collections.Counter()
         self.weights: collections.Counter[str] = collections.Counter()
         self.times_ms: list[float] = []
+        self.spans: dict[bool, list[np.datetime64]] = {True: [], False: []}  # of the good cycles, and of the others
         self.flagged: collections.Counter[str] = collections.Counter()
 
     def add(self, cycle: _Cycle, radiance_k: np.ndarray) -> None:
@@ -72,7 +74,11 @@ class _Bin:
         failed = [name for name, value in cycle.measurement.flags.items() if value != 1]
         self.flagged.update(failed)
         self.sums["number_of_outlier_spectra"] += cycle.fields.get("number_of_outlier_spectra", 0)  # type: ignore[assignment]
-        if failed or np.isfinite(radiance_k).mean() < _MIN_GOOD_SHARE:
+        is_good = not failed and bool(np.isfinite(radiance_k).mean() >= _MIN_GOOD_SHARE)
+        measurement = cycle.measurement
+        moments = measurement.start_time, measurement.time, measurement.end_time
+        self.spans[is_good] += [time for time in moments if abs(time - measurement.time) < _LONGEST_CYCLE]
+        if not is_good:
             return
         weight = cycle.fields.get("number_of_sky_spectra", 1.0)
         # A channel that is bad in one cycle stays NaN: a mean over other times would not match its neighbours.
@@ -126,6 +132,8 @@ def integrate(
     total = np.array([len(interval.times_ms) for interval in bins], "i4")
     fields |= {
         "Tb": from_radiance_k(frequency_hz, mean_radiance_k, unit),
+        "first_sky_time": np.array([min(interval.spans[interval.good > 0]) for interval in bins]),
+        "last_sky_time": np.array([max(interval.spans[interval.good > 0]) for interval in bins]),
         "number_of_calibrated_spectra": used,
         "number_of_flagged_spectra": total - used,
     }

@@ -33,6 +33,7 @@ SPECTROMETER = {
     "number_of_flagged_spectra": ("1", "calibrated spectra left out for their flags"),
 }
 METEO = {"air_pressure": ("hPa", "air pressure"), "air_temperature": ("K", "air temperature")}
+_SPAN = {"first_sky_time": "time of the first sky spectrum, UTC", "last_sky_time": "time of the last one, UTC"}
 _SPECTRA = {
     "Tb": "brightness temperature",
     "Tb_win_corr": "Tb outside the window",
@@ -70,6 +71,11 @@ FURTHER_TIMES = frozenset(
 )
 
 
+def in_days(times: Variable) -> Variable:
+    """To be stored as GROMORA stores times."""
+    return times._replace(attrs=times.attrs | {"stored_units": "days since 2000-01-01 00:00:00"})
+
+
 def noise_level_k(tb_k: Float[np.ndarray, "time channel"]) -> Float[np.ndarray, " time"]:
     steps = (steps_k[np.isfinite(steps_k)] for steps_k in np.diff(tb_k))
     return np.array([steps_k.std() / np.sqrt(2) if steps_k.size > 1 else np.nan for steps_k in steps])
@@ -86,8 +92,7 @@ def level1(
     attrs: Mapping[str, Any],
 ) -> Product:
     """`fields` holds spectra [time, channel], NaN at bad channels, and values for each time, with pressure in Pa."""
-    time = time_variable(times)
-    time.attrs["stored_units"] = "days since 2000-01-01 00:00:00"
+    time = in_days(time_variable(times))
     fields = {**fields, "noise_level": noise_level_k(fields.get("Tb_win_corr", fields["Tb"]))}
     fields |= {"air_pressure": fields["air_pressure"] / 100} if "air_pressure" in fields else {}
 
@@ -103,6 +108,8 @@ def level1(
             "time channel_idx", np.isfinite(fields["Tb"]).astype("i1"), "1", "1 for a good channel"
         ),
     }
+    for name, meaning in _SPAN.items():
+        spectrometer[name] = in_days(variable("time", fields[name], None, meaning))
     for name in (name for name in _SPECTRA if name in fields):
         brightness_unit = "rayleigh-jeans" if name == "Tb_corr" else unit
         spectrometer[name] = variable(

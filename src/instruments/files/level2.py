@@ -13,6 +13,11 @@ VERDICTS = ("status", "oem_diagnostics", "retrieval_quality")  # every level 2 h
 _OF_CYCLES_LEFT_OUT = "all_"
 
 
+def temperature_name(gas: str) -> str:
+    """Of the temperature on a gas's levels. Ozone's has GROMORA's name."""
+    return "temperature_profile" if gas == "o3" else f"{gas}_temperature_profile"
+
+
 def has_verdict(root: Group) -> bool:
     return root.find(*VERDICTS) is not None
 

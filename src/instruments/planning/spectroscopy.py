@@ -164,7 +164,7 @@ def _all_lines(table: schema.Absorption, request: Request) -> tuple[LineList, Bo
         is_built_in = table.widths == BUILT_IN_LINES
         donor = built_in_lines(table.species) if is_built_in else requested_lines(table.widths, request)
         lines = with_widths(lines, donor)
-    return lines, table.select | (np.arange(len(lines)) >= len(own))
+    return lines, bool(table.select) | (np.arange(len(lines)) >= len(own))
 
 
 def _check_gases(table: schema.Absorption, lines: LineList) -> None:

@@ -8,10 +8,12 @@ import dataclasses
 import jax.numpy as jnp
 
 from instruments.elements.air import gas_profiles
+from instruments.files.level2 import temperature_name
 from instruments.forward.element import Solution, applied, applied_at_apriori
 from instruments.forward.jacobian import signals_and_jacobian
 from instruments.forward.model import Model, Observation, Signals
 from instruments.forward.scene import Scene
+from instruments.retrieval import troposphere
 from instruments.retrieval.checks.state import examined
 from instruments.retrieval.problem import Prior, Problem
 from instruments.retrieval.ripple.outputs import covariance_arrays
@@ -54,9 +56,11 @@ def results_of(problem: Problem, done: Iteration, errors: Posterior) -> Results:
         "status": jnp.where((done.status == Status.CONVERGED) & ~in_range, Outcome.OUTSIDE_PLANNED_RANGE, done.status),
         "iterations": done.iterations,
         "cost": done.cost / problem.good_channel_count(),
+        "misfit": done.at_solution.misfit / problem.good_channel_count(),
         "dof": jnp.trace(errors.averaging_kernel),
         "information_bits": errors.information_bits,
     }
+    fitted = problem.scene_at(states).sky
     solution = Solution(
         x=done.x,
         apriori=prior.apriori,
@@ -65,10 +69,16 @@ def results_of(problem: Problem, done: Iteration, errors: Posterior) -> Results:
         noise_error=standard_deviation(errors.noise_covariance),
         smoothing_error=standard_deviation(errors.smoothing_covariance),
         scene=problem.scene,
-        altitude_m=problem.scene_at(states).sky.air.altitude_m,
+        altitude_m=fitted.air.altitude_m,
     )
     for element, span in zip(elements, prior.spans):
         results |= {f"{element.name}_{key}": values for key, values in element.output_arrays(solution, span).items()}
+    for gas in gas_profiles(elements):
+        results[temperature_name(gas.name)] = gas.on_grid(fitted.air, fitted.air.temperature_k)
+    if troposphere.has_troposphere(fitted):
+        nodes_hz = problem.model.bands[0].spectrometer.nodes_hz
+        middle_hz = (nodes_hz.min() + nodes_hz.max()) / 2
+        results["tropospheric_opacity"] = troposphere.opacity(fitted, problem.observation.zenith_deg, middle_hz)
     for ripple in problem.model.ripples:
         results |= covariance_arrays(ripple, problem.ripples[ripple.band].covariance)
     checks = examined(problem, done, solution)

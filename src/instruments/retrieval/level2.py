@@ -8,16 +8,18 @@ from jaxtyping import Bool, Float, Int, Shaped
 from instruments.elements.air import gas_profiles
 from instruments.elements.setup import Setup
 from instruments.files.joining import VIEWS_INSIDE, joined
-from instruments.files.measurement import Measurement
-from instruments.files.product import Product, Variable, time_variable, variable
+from instruments.files.level2 import temperature_name
+from instruments.files.product import Product, Variable, variable
 from instruments.forward.element import Element
 from instruments.retrieval.checks.rounds import Checked, Judgement
+from instruments.retrieval.circumstances import circumstances
 from instruments.retrieval.estimate import variable_name
 from instruments.retrieval.prepare import Prepared, Unusable
 from instruments.retrieval.ripple.outputs import covariance_in, ripple_variables
-from instruments.retrieval.screening import azimuth_of, stated
+from instruments.sensor.robust import thinned
+from instruments.setups.schema import MAIN
 from instruments.setups.sensor import Band
-from instruments.status import DOUBT_NAMES, FROM_SETUP_NAMES, STATUS_NAMES, Doubt, FromSetup, Outcome, explanation
+from instruments.status import DOUBT_NAMES, STATUS_NAMES, Doubt, Outcome, explanation
 from rtcore.arrays import Array
 
 Arrays = Mapping[str, np.ndarray]  # each with one row for each measurement
@@ -41,8 +43,8 @@ def level2_of(checked: Checked, spectra: bool) -> Product:
     status[is_poor & np.isin(status, (0, Outcome.OUTSIDE_PLANNED_RANGE))] = Outcome.POOR_FIT
     if setup.solver.max_cost:
         status[(status == 0) & (results["cost"] > setup.solver.max_cost)] = Outcome.POOR_FIT
-    variables = _circumstances(group, setup) | _outcome(group, status, results, judgements, setup.solver.method)
-    variables |= _views(group, setup)
+    variables = circumstances(group, setup) | _outcome(group, status, results, judgements, setup.solver.method)
+    variables |= _views(group, setup) | _opacity(group, results)
     noise_factors = {}
     for ripple in planned.model.ripples:
         variables |= ripple_variables(ripple, results)
@@ -54,6 +56,7 @@ def level2_of(checked: Checked, spectra: bool) -> Product:
             variables[variable_name(band.name, "outlier_count")] = variable("time", counts, "1", "channels found bad")
         if spectra:
             variables |= _spectra(group, band, results)
+    variables |= _median_noise(group, noise_factors.get(MAIN, 1.0))
     for element in planned.model.retrieved:
         variables |= _element(element, results, model_views=planned.view_count, views=group[0].geometry.view_count)
     for gas in gas_profiles(planned.model.retrieved):
@@ -61,15 +64,19 @@ def level2_of(checked: Checked, spectra: bool) -> Product:
         variables[name] = variable(
             "time", results[name], "Hz", f"{gas.name}: the middle of its strongest line in the band"
         )
+        name = temperature_name(gas.name)
+        variables[name] = variable(f"time {gas.output_axis()}", results[name], "K", "temperature in the fitted model")
     return Product(variables | _calibration_flags(group), {"line_checksum": planned.line_checksum})
 
 
 def level2_without_results(group: Sequence[Prepared | Unusable], setup: Setup) -> Product:
     """For measurements that were all rejected."""
     status = np.zeros(len(group), "i4")
-    blanks = {"iterations": np.zeros(len(group))} | {name: np.full(len(group), np.nan) for name in _OF_THE_WHOLE}
+    blanks = {"iterations": np.zeros(len(group))} | {
+        name: np.full(len(group), np.nan) for name in (*_OF_THE_WHOLE, "misfit")
+    }
     return Product(
-        _circumstances(group, setup)
+        circumstances(group, setup)
         | _outcome(group, status, blanks, [Judgement("", Doubt(0))] * len(group), setup.solver.method)
         | _calibration_flags(group),
         {},
@@ -83,39 +90,6 @@ def _blanked(
         return values
     blank = np.nan if values.dtype.kind == "f" else 0
     return np.where(rejected.reshape(-1, *[1] * (values.ndim - 1)), blank, values)
-
-
-def _circumstances(group: Sequence[Prepared | Unusable], setup: Setup) -> dict[str, Variable]:
-    times, latitude_deg, longitude_deg = zip(*(member.place for member in group))
-    measurements = [member.measurement for member in group]
-    altitude_m = [stated(measurement.altitude_m, setup.observer.altitude_m) for measurement in measurements]
-    azimuth_deg = [azimuth_of(measurement, setup) for measurement in measurements]
-    origins = [member.atmosphere_origin for member in group]
-    return ({} if np.isnat(np.array(times)).all() else {"time": time_variable(times)}) | {
-        "lat": variable("time", latitude_deg, "degrees_north", "latitude", standard_name="latitude"),
-        "lon": variable("time", longitude_deg, "degrees_east", "longitude", standard_name="longitude"),
-        "alt": variable("time", altitude_m, "m", "altitude of the sensor"),
-        "obs_aa": variable("time", azimuth_deg, "degree", "azimuth of the view"),
-        "level1_source": variable("time", [measurement.source for measurement in measurements], None, "level-1 file"),
-        "atmosphere": variable("time", origins, None, "origin of the a priori atmosphere"),
-        "from_setup": variable(
-            "time",
-            np.array(list(map(_from_setup, measurements)), "i4"),
-            None,
-            "what the level-1 file did not state",
-            flag_masks=np.array(list(FROM_SETUP_NAMES), "i4"),
-            flag_meanings=" ".join(FROM_SETUP_NAMES.values()),
-        ),
-    }
-
-
-def _from_setup(measurement: Measurement) -> int:
-    is_unstated = {
-        FromSetup.ANGLE: measurement.zenith_deg is None and measurement.tangent_altitude_m is None,
-        FromSetup.TIME: np.isnat(measurement.time),
-        FromSetup.PLACE: np.isnan(measurement.latitude_deg + measurement.longitude_deg),
-    }
-    return sum(int(bit) for bit, holds in is_unstated.items() if holds)
 
 
 def _outcome(
@@ -136,12 +110,26 @@ def _outcome(
     doubts = [0 if member.rejection else int(judgement.doubts) for member, judgement in zip(group, judgements)]
     bits = {"flag_masks": np.array(list(DOUBT_NAMES), "i4"), "flag_meanings": " ".join(DOUBT_NAMES.values())}
     flags = {"flag_values": np.array(list(STATUS_NAMES), "i4"), "flag_meanings": " ".join(STATUS_NAMES.values())}
+    # The cost at the start is not computed, as in most of ARTS's methods.
+    diagnostics = [
+        np.array(status),
+        np.full(len(group), np.nan),
+        results["cost"],
+        results["misfit"],
+        results["iterations"],
+    ]
     return {
         "status": variable("time", np.array(status, "i4"), None, "how the retrieval ended", **flags),
         "reason": variable("time", reasons, None, "why the status is not 0"),
         "quality": variable("time", np.array(doubts, "i4"), None, "doubts about the result; 0 is none", **bits),
         "iterations": variable("time", np.array(results["iterations"], "i4"), "1", "steps tried"),
         **{name: variable("time", results[name], "1", meaning) for name, meaning in _OF_THE_WHOLE.items()},
+        "oem_diagnostics": variable(
+            "time oem_diagnostics_idx",
+            np.column_stack(diagnostics),
+            "1",
+            "status, cost at the start, cost, its part from the measurement, and iterations, in the order of ARTS",
+        ),
     }
 
 
@@ -208,6 +196,22 @@ def _noise_level(group: Sequence[Prepared], band: Band, factor: Float[Array, " t
             "time", factor * np.array(means_k), "K", "mean noise of a channel"
         )
     }
+
+
+def _median_noise(group: Sequence[Prepared], factor: Float[Array, " time"] | float) -> dict[str, Variable]:
+    known = (thinned(sigma_k[np.isfinite(sigma_k)]) for sigma_k in (member.spectra[MAIN].sigma_k for member in group))
+    medians_k = np.array([np.median(sigma_k) if sigma_k.size else np.nan for sigma_k in known])
+    return {"median_noise": variable("time", factor * medians_k, "K", "median noise of a channel")}
+
+
+def _opacity(group: Sequence[Prepared], results: Arrays) -> dict[str, Variable]:
+    """Level 1's comes first: if its spectra are corrected for the troposphere, the model has none."""
+    name = "tropospheric_opacity"
+    stated = np.array([member.measurement.housekeeping.get(name, np.nan) for member in group])
+    if name not in results and np.isnan(stated).all():
+        return {}
+    values = np.where(np.isnan(stated), results.get(name, np.nan), stated)
+    return {name: variable("time", values, "1", "opacity of the troposphere along the view, from level 1 or the fit")}
 
 
 def _spectra(group: Sequence[Prepared], band: Band, results: Arrays) -> dict[str, Variable]:

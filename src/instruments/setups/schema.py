@@ -129,7 +129,7 @@ class Absorption(Table):
     widths: str | None = None
     isotopologues: str | None = None
     line: Annotated[list[LineChange], listed] = Field(default_factory=list)
-    select: bool = False
+    select: bool | None = None
     selection_tolerance_k: Positive = 0.02
     models: Annotated[list[ModelName], listed] = Field(default_factory=list)
     coefficients: dict[ModelName, dict[str, Number]] = Field(default_factory=dict)

@@ -33,6 +33,15 @@ def total_power(sky_k, cycles=1, **housekeeping):
     return level0(skies_k, [1, 0, 2], cycles, TCold=77.0, **housekeeping)
 
 
+def test_levels_1a_and_1b_keep_the_times_of_their_first_and_last_sky_spectra():
+    raw = total_power(100.0, cycles=2)
+    sky_times = raw.time.values[raw.target.values == 0]
+    level1a = calibrate(raw)
+    level1b = integrate(level1a)["spectrometer1"]
+    np.testing.assert_array_equal(level1a["spectrometer1"].first_sky_time, sky_times[[0, 6]])
+    np.testing.assert_array_equal(np.r_[level1b.first_sky_time, level1b.last_sky_time], sky_times[[0, -1]])
+
+
 def test_nitrogen_boils_as_its_equation_of_state_says():
     np.testing.assert_allclose(
         calibration.nitrogen_temperature_k(np.array([101325.0, 90e3])), [77.355, 76.363], atol=0.02
