@@ -61,8 +61,8 @@ def spectra_in_rows(source: str, text: str, wanted: list[Column], layout: Level1
         len(head.channels)
         or max(len(np.trim_zeros(np.array(list(map(bool, cells))), "b")) for _, cells in numbered) - lead
     )
-    if count > MAX_CHANNELS:
-        raise InputError(f"{source} has over {MAX_CHANNELS} channels, the limit. Bin them.")
+    if not 0 < count <= MAX_CHANNELS:
+        raise InputError(f"{source} has {count} channels after its {lead} named columns. Give 1 to {MAX_CHANNELS}.")
     for number, cells in numbered:
         if len(cells) < lead + count or any(cells[lead + count :]):
             raise InputError(

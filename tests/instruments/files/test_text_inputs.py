@@ -18,6 +18,7 @@ from instruments.files.level1_csv import read_level1_csv
 from instruments.files.other_profiles import with_vorticity
 from instruments.files.profiles import read_profiles as read_atmosphere
 from instruments.files.times import as_time
+from instruments.setups.level1 import Level1
 from rtcore import read_lines
 from rtcore.text.decode import MAX_TEXT_BYTES
 from samples import CORAM, SMALL, hours
@@ -149,7 +150,32 @@ FIELD = (
     '<arts format="ascii" version="1"><GriddedField1><Vector nelem="2">1000 10</Vector>'
     '<Vector nelem="2">1e-6 2e-6</Vector></GriddedField1></arts>'
 )
+ARTSCAT_5 = (
+    "ARTSCAT-5\n@ CO-26 2.30538e11 7e-17 300 7e-23 0 5 3 LF VP LM1 1 AIR T2 2e4 0.7 0.1 T5 1 0.7 T4 1 1 1 ZM 0 0\n"
+    "@ CO-26 1.15271e11 7e-18 300 0 0 3 1 PB AP 2e4 2e4 2e4 2e4 0 0 0 0.7 0.7 0.7 0.7 0 0 0 1 1 1 0 0 0\n"
+)
+BAND = (
+    '<arts format="ascii"><AbsorptionLines version="2" id="CO-26" nlines="1" cutofftype="ByLine" cutofffreq="7e11" '
+    'T0="296" localquanta="J" broadeningspecies="SELF AIR" temperaturemodes="G0 T1 DPL">\n'
+    "2.3e11 7e-17 7e-23 3 5 0 0 0 2e4 0.7 0 0 1e4 0.7 1e4 0.8 2 1\n</AbsorptionLines></arts>"
+)
+RFM = "! two levels\n2\n*HGT [km]\n0, 16\n*PRE [mb]\n1000 100\n*TEM [K]\n288 217\n*H2O [ppmv]\n4000 4\n*END\n"
+SONDE = "p_hpa,hght_m,t_c,rh_%,dew_point_c\n1000,100,10,50,\n850,,0,,-5\n500,5500,-20,20,-38\n600,4000,-10,20,-30\n"
+ROWS = "time,elevation_deg,1e11,1.1e11,1.2e11,1.3e11\n2020-03-04T10:00,40,1,2,3,4\n2020-03-04T11:00,40,1,,3,4\n"
+FAULTS = SMALL.with_name("faults")
+ATMOSPHERES = (RFM, SONDE, (FAULTS / "wyoming.txt").read_text(), (FAULTS / "gridded4.xml").read_text())
 PARSERS = [
+    *((sample, read_lines) for sample in (ARTSCAT_5, BAND)),
+    *((sample, lambda path: read_atmosphere(str(path), ["H2O"])) for sample in ATMOSPHERES),
+    (ROWS, read_level1_csv),
+    (
+        "40 1 2 3\n50 1 2 3\n",
+        lambda path: read_level1_csv(path, Level1(spectra_in="rows", columns=["zenith_deg", "tb"])),
+    ),
+    (
+        "1e11;1,5;2\n2e11;3;4\n",
+        lambda path: read_level1_csv(path, Level1(spectra_in="columns", columns=["f_hz", "tb"])),
+    ),
     *READERS.items(),
     *((sample * 2 if sample != ARTSCAT else sample, read_lines) for sample in (PAR, CAT, ARTSCAT)),
     (FIELD, lambda path: read_apriori(str(path), "O3")),
