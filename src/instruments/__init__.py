@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     from instruments.calibration.cycles import calibrate
     from instruments.calibration.integration import integrate
     from instruments.elements.setup import load_setup
+    from instruments.exports.geoms import export_geoms
+    from instruments.exports.gromora import export_gromora
+    from instruments.exports.report import write_report
     from instruments.files.other_profiles import read_profiles
     from instruments.files.writer import save
     from instruments.forward.element import Element
@@ -27,6 +30,7 @@ if TYPE_CHECKING:
     from instruments.setups.builtin import built_in_names
     from instruments.workbench.budget import error_budget
     from instruments.workbench.demo import demo
+    from instruments.workbench.drafting.draft import draft_setup
     from instruments.workbench.evidence import Evidence
     from instruments.workbench.experiments import experiment
     from instruments.workbench.fitting import fit_covariances
@@ -48,8 +52,11 @@ __all__ = [
     "compare",
     "demo",
     "diurnal_cycle",
+    "draft_setup",
     "error_budget",
     "experiment",
+    "export_geoms",
+    "export_gromora",
     "find_periods",
     "fit_covariances",
     "integrate",
@@ -65,6 +72,7 @@ __all__ = [
     "save",
     "smooth",
     "static",
+    "write_report",
     "zonal_means",
 ]
 
@@ -77,6 +85,9 @@ _HOMES = {
     "instruments.calibration.cycles": ["calibrate"],
     "instruments.calibration.integration": ["integrate"],
     "instruments.elements.setup": ["load_setup"],
+    "instruments.exports.geoms": ["export_geoms"],
+    "instruments.exports.gromora": ["export_gromora"],
+    "instruments.exports.report": ["write_report"],
     "instruments.files.other_profiles": ["read_profiles"],
     "instruments.files.writer": ["save"],
     "instruments.forward.element": ["Element"],
@@ -88,6 +99,7 @@ _HOMES = {
     "instruments.setups.builtin": ["built_in_names"],
     "instruments.workbench.budget": ["error_budget"],
     "instruments.workbench.demo": ["demo"],
+    "instruments.workbench.drafting.draft": ["draft_setup"],
     "instruments.workbench.evidence": ["Evidence"],
     "instruments.workbench.experiments": ["experiment"],
     "instruments.workbench.fitting": ["fit_covariances"],

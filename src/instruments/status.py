@@ -43,6 +43,15 @@ class FromSetup(enum.IntFlag):
     PLACE = 4
 
 
+DOUBT_MEANINGS: dict[int, str] = {
+    Doubt.FAR_FROM_PRIOR: "An element is much further from its a priori than its prior allows.",
+    Doubt.NEGATIVE_GAS: "A level is far below zero.",
+    Doubt.MANY_CHANNELS_LEFT_OUT: "Many channels were found bad, or are missing.",
+    Doubt.CALIBRATION_FLAG: "A flag of level 1 has failed.",
+    Doubt.NO_LINE: "The first gas's line is absent, or lost in the noise.",
+    Doubt.NOISE_UNDERSTATED: "The residual is clearly larger than the noise.",
+    Doubt.LINE_CENTRE_LEFT_OUT: "A channel at the very top of the line was found bad.",
+}
 FROM_SETUP_NAMES = {int(bit): name.lower() for name, bit in FromSetup.__members__.items()}
 DOUBT_NAMES = {int(bit): name.lower() for name, bit in Doubt.__members__.items()}
 STATUS_NAMES = {int(code): code.name.lower() for code in (*Status, *Outcome)}

@@ -13,6 +13,7 @@ from jaxtyping import Float, Real
 
 from rtcore.arrays import Array, Scalar, namespace, record
 from rtcore.constants import (
+    ATMOSPHERE_PA,
     DRY_AIR_G_MOL,
     DRY_AIR_J_KG_K,
     EARTH_RADIUS_M,
@@ -25,6 +26,7 @@ from rtcore.errors import InputError
 MAX_LEVELS = 2000
 ABUNDANT_GASES = {"N2": 1.0, "O2": 1.0, "H2O": 0.2, "CO2": 0.01}  # the largest plausible mixing ratio of each
 _MAX_TRACE_VMR = 1e-3
+_NOMINAL_SCALE_HEIGHT_M = 7e3
 _SCALE_HEIGHT_RANGE_M = (1500.0, 60e3)
 
 
@@ -206,6 +208,11 @@ def at_temperature(
 
 def geometric_altitude_m(geopotential_height_m: Float[Array, "*point"]) -> Float[Array, "*point"]:
     return geopotential_height_m * EARTH_RADIUS_M / (EARTH_RADIUS_M - geopotential_height_m)
+
+
+def nominal_pressure_pa(altitude_m: Real[Array, "*point"]) -> Float[Array, "*point"]:
+    """With one scale height throughout. It depends on the altitude alone."""
+    return ATMOSPHERE_PA * np.exp(-altitude_m / _NOMINAL_SCALE_HEIGHT_M)
 
 
 def refractivity(air: Atmosphere) -> Float[Array, " level"]:

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from instruments.files.inputs import MADE_OF_LEVEL2, NETCDF_SUFFIXES
+from instruments.files.geoms import opened_profiles
+from instruments.files.inputs import GEOMS_SUFFIXES, MADE_OF_LEVEL2, NETCDF_SUFFIXES
 from instruments.files.joining import Joiner
 from instruments.files.level2 import VERDICTS, first_of_copies, has_verdict, usable
-from instruments.files.netcdf import Group, opened
+from instruments.files.netcdf import Group
 from instruments.files.other_profiles import expanded
 from instruments.files.product import MADE_FROM, Product, stamp
 from instruments.files.times import UNKNOWN_TIME
@@ -34,10 +35,25 @@ class _Index(NamedTuple):
 
 
 class Archive:
-    """Its profiles are numbered in order of time, without those that are screened out, and without copies."""
+    """Its profiles are numbered in order of time, without those that are screened out, and without copies.
 
-    def __init__(self, sources: Any, *, kernels: bool, doubtful: bool, failed_calibration: bool) -> None:
-        self._kernels = kernels
+    `flagged` keeps every spectrum whatever its verdict. Of a profile that is there twice, level 2's is kept, or with
+    `budgets_first` the error budget's.
+    """
+
+    def __init__(
+        self,
+        sources: Any,
+        *,
+        kernels: bool,
+        doubtful: bool,
+        failed_calibration: bool,
+        flagged: bool = False,
+        spectra: bool = False,
+        budgets_first: bool = False,
+    ) -> None:
+        self._kernels, self._spectra, self._flagged = kernels, spectra, flagged
+        self._first_kind = "errors" if budgets_first else "level2"
         self._sources: list[Any] = []
         self._joiner = Joiner()
         self._setups: set[int] = set()
@@ -52,7 +68,7 @@ class Archive:
             raise InputError(f"the input holds no converged profile{wanted}. Look at its {where} and flags.")
         kept = kept[np.argsort(index.times[kept], kind="stable")]
         self._source, self._row = index.source[kept], index.row[kept]
-        self.quality = index.quality[kept]
+        self.times, self.quality = index.times[kept], index.quality[kept]
         counts = {"screened_out": is_first & ~is_good, "doubtful": self.quality > 0, "copies": ~is_first}
         self.attrs = self._common_attrs() | {name: np.int32(mask.sum()) for name, mask in counts.items()}
 
@@ -67,9 +83,11 @@ class Archive:
         listed = sources if isinstance(sources, list | tuple) else [sources]
         named = {Path(source) for source in listed if isinstance(source, str | os.PathLike)}
         parts: list[_Index] = []
-        of_later_steps: list[_Index] = []  # of two copies, level 2's is kept: a series has blanked levels
-        for source in expanded(sources, NETCDF_SUFFIXES):
-            with opened(source) as root:
+        of_later_steps: list[_Index] = []  # their copies give way: a series has blanked levels
+        for source in expanded(
+            sources, (*NETCDF_SUFFIXES, *GEOMS_SUFFIXES), keeps_budgets=self._first_kind == "errors"
+        ):
+            with opened_profiles(source, on_one_grid=True) as root:
                 kind = root.product.attrs.get("mesoline_product", "level2")
                 if kind not in ("level2", *MADE_OF_LEVEL2) or not has_verdict(root) or "time" not in root.product.sizes:
                     if isinstance(source, Path) and source not in named:
@@ -77,7 +95,8 @@ class Archive:
                     raise InputError(f"{root.source} is not level 2. Give the output of `mesoline retrieve`.")
                 if root.product.sizes["time"]:
                     index = _index_of(root, len(self._sources), failed_calibration)
-                    (parts if kind == "level2" else of_later_steps).append(index)
+                    index.is_usable[:] |= self._flagged
+                    (parts if kind == self._first_kind else of_later_steps).append(index)
                     self._learn(root, index.is_usable)
                     self._sources.append(source if isinstance(source, Path) else root.product)
         parts += of_later_steps
@@ -104,9 +123,9 @@ class Archive:
 
     def _read(self, root: Group, rows: slice, names: Collection[str] | None) -> Product:
         def is_wanted(name: str, dims: tuple[str, ...]) -> bool:
-            is_large = any(
-                dim == "f" or dim.endswith("_f") or (dim.endswith("_avk") and not self._kernels) for dim in dims
-            )
+            is_spectrum = any(dim == "f" or dim.endswith("_f") for dim in dims)
+            is_kernel = any(dim.endswith("_avk") for dim in dims)
+            is_large = (is_spectrum and not self._spectra) or (is_kernel and not self._kernels)
             return not is_large and (names is None or name in names or "time" not in dims)
 
         part = root.loaded({"time": rows}, is_wanted)
@@ -129,6 +148,12 @@ class Archive:
         size = max(1, int(_BYTES_AT_ONCE // row_bytes))
         return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
+    def whole(self, profile: int) -> Product:
+        """One profile as its file has it, with its spectra."""
+        row = int(self._row[profile])
+        with opened_profiles(self._sources[self._source[profile]], on_one_grid=True) as root:
+            return root.loaded({"time": slice(row, row + 1)})
+
     def load(self, profiles: slice | Int[np.ndarray, " chosen"], names: Collection[str] | None = None) -> Product:
         """Some profiles, with all their variables or with those of these `names`."""
         source, row = self._source[profiles], self._row[profiles]
@@ -140,7 +165,7 @@ class Archive:
         for of_source in np.split(order, np.flatnonzero(np.diff(source[order])) + 1):
             rows = row[of_source]
             is_apart = (np.diff(rows) > _MOST_ROWS_SKIPPED) | (np.diff((rows - rows[0]) // size) > 0)
-            with opened(self._sources[source[of_source[0]]]) as root:
+            with opened_profiles(self._sources[source[of_source[0]]], on_one_grid=True) as root:
                 for run in np.split(of_source, np.flatnonzero(is_apart) + 1):
                     first, last = row[run[[0, -1]]].tolist()
                     piece = self._joiner.fitted(self._read(root, slice(first, last + 1), to_read))

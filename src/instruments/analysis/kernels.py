@@ -28,6 +28,16 @@ def chosen_gas(data: "xarray.Dataset", gas: str | None) -> str:
     return name
 
 
+def kernel_in_vmr(level2: "xarray.Dataset", name: str) -> np.ndarray:
+    """[time, level, level] for changes of the mixing ratio. Where a relative state's a priori is zero, it has none."""
+    kernel = level2[f"{name}_avkm"]
+    unit = kernel.attrs.get("state_unit", "absolute")
+    if unit == "absolute":
+        return kernel.values
+    scale = level2[f"{name}_x" if unit == "log" else f"{name}_xa"].values
+    return scale[:, :, None] * kernel.values / np.where(scale == 0, np.inf, scale)[:, None, :]
+
+
 def regrid(level2: "xarray.Dataset", pressure_pa: Any, vmr: Any, gas: str | None = None) -> "xarray.DataArray":
     """Other profiles on our grid [time, level]: linear in ln p, and our a priori outside their range.
 

@@ -21,6 +21,8 @@ AtmosphereFiles = Annotated[
 ]
 FigurePath = Annotated[Path | None, typer.Option("--figure", help="The figure; by default, the output with .png.")]
 Gas = Annotated[str | None, typer.Option(help="The gas, if several were retrieved.")]
+Doubtful = Annotated[bool, typer.Option(help="Use profiles with doubts in `quality`. Real extremes are among them.")]
+FailedCalibration = Annotated[bool, typer.Option(help="Use profiles whose spectrum failed a calibration flag.")]
 _LINE_EVERY_S = 10.0
 
 
@@ -32,12 +34,16 @@ def assignments(given: Sequence[str] | None) -> dict[str, str]:
     return dict(text.split("=", 1) for text in given or ())
 
 
-def retrieval_of(setup: str, changes: list[str] | None, atmosphere: list[Path] | None) -> "Retrieval":
-    from instruments.retrieval.api import Retrieval
+def changed_keys(changes: list[str] | None) -> dict[str, Any]:
     from instruments.setups.load import parse_value
 
-    values = {key: parse_value(text) for key, text in assignments(changes).items()}
-    return Retrieval(setup, values, atmosphere=atmosphere or ())
+    return {key: parse_value(text) for key, text in assignments(changes).items()}
+
+
+def retrieval_of(setup: str, changes: list[str] | None, atmosphere: list[Path] | None) -> "Retrieval":
+    from instruments.retrieval.api import Retrieval
+
+    return Retrieval(setup, changed_keys(changes), atmosphere=atmosphere or ())
 
 
 def inputs_of(setup: str, retrieval: "Retrieval") -> list[Path]:

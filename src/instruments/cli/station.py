@@ -5,11 +5,9 @@ from typing import Annotated, Any
 
 import typer
 
-from instruments.cli.common import FigurePath, Gas, Output, ResultFiles, print_table
+from instruments.cli.common import Doubtful, FailedCalibration, FigurePath, Gas, Output, ResultFiles, print_table
 
 app = typer.Typer()
-Doubtful = Annotated[bool, typer.Option(help="Use profiles with doubts in `quality`. Real extremes are among them.")]
-FailedCalibration = Annotated[bool, typer.Option(help="Use profiles whose spectrum failed a calibration flag.")]
 MinResponse = Annotated[float | None, typer.Option(help="Leave out levels with a lower response.")]
 
 

@@ -10,8 +10,14 @@ from instruments.files.names import PRESSURE, gas_column
 from instruments.files.netcdf import Group, is_netcdf, opened
 from instruments.files.times import day_of_year
 from rtcore.arrays import Array, add_up
-from rtcore.atmosphere import MAX_LEVELS, Atmosphere, bottom_up, check_mixing_ratio, interpolate_in_log_pressure
-from rtcore.constants import ATMOSPHERE_PA
+from rtcore.atmosphere import (
+    MAX_LEVELS,
+    Atmosphere,
+    bottom_up,
+    check_mixing_ratio,
+    interpolate_in_log_pressure,
+    nominal_pressure_pa,
+)
 from rtcore.errors import InputError
 from rtcore.text.arts_xml import is_xml
 from rtcore.text.decode import MAX_TEXT_BYTES, read_bytes, read_text, require_file
@@ -20,7 +26,6 @@ from rtcore.text.units import UNITS, convert, normal_unit
 
 _YEAR_DAYS = 366
 _HIGHEST_HPA = 1200
-_SCALE_HEIGHT_M = 7e3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,10 +37,10 @@ class Apriori:
     vmr: Float[np.ndarray, "night_and_day day latitude level"]
     days: Float[np.ndarray, " day"]  # of the year
     latitude_deg: Float[np.ndarray, " latitude"]
-    is_by_altitude: bool = False  # its pressures then stand for altitudes, through `_nominal_pa`
+    is_by_altitude: bool = False  # its pressures then stand for altitudes, through `nominal_pressure_pa`
 
     def for_air(self, air: Atmosphere, time: np.datetime64, latitude_deg: float, daytime: bool | None) -> Array:
-        pressure_pa = _nominal_pa(air.altitude_m) if self.is_by_altitude else air.pressure_pa
+        pressure_pa = nominal_pressure_pa(air.altitude_m) if self.is_by_altitude else air.pressure_pa
         return self.at(pressure_pa, time, latitude_deg, daytime)
 
     def at(
@@ -63,10 +68,6 @@ class Apriori:
             for day, day_share in _shares(self.days, 1.0 if np.isnat(time) else day_of_year(time), _YEAR_DAYS)
             for latitude, latitude_share in _shares(self.latitude_deg, latitude_deg, None)
         )
-
-
-def _nominal_pa(altitude_m: Array) -> Array:
-    return ATMOSPHERE_PA * np.exp(-altitude_m / _SCALE_HEIGHT_M)
 
 
 def _shares(grid: np.ndarray, value: float, period: float | None) -> list[tuple[int, float]]:
@@ -177,7 +178,7 @@ def _from_matlab(path: str) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndar
     )
     vmr = convert(values, data_unit, "mixing ratio", f"{path}: DATA")
     if is_by_altitude := normal_unit(grid_unit) in UNITS["length"]:
-        pressure_pa = np.asarray(_nominal_pa(convert(levels, grid_unit, "length", f"{path}: GRID1")))
+        pressure_pa = np.asarray(nominal_pressure_pa(convert(levels, grid_unit, "length", f"{path}: GRID1")))
     else:
         pressure_pa = convert(levels, grid_unit or "Pa", "pressure", f"{path}: GRID1")
     return pressure_pa, vmr, days, latitude_deg, is_by_altitude

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+from instruments.files.hdf4 import is_hdf4
 from instruments.files.netcdf import is_netcdf, opened
 from instruments.setups.level1 import Level1
 from instruments.setups.load import named_paths
@@ -19,7 +20,8 @@ LEVEL1_SUFFIXES = (*NETCDF_SUFFIXES, *TABLE_SUFFIXES, ".gz")
 MAPPED_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5", ".mat")
 _TEXT_SUFFIXES = (".txt", ".dat")
 DATA_SUFFIXES = (*LEVEL1_SUFFIXES, *MAPPED_SUFFIXES, *_TEXT_SUFFIXES)
-PROFILE_SUFFIXES = (*NETCDF_SUFFIXES, *TABLE_SUFFIXES, ".he5")
+GEOMS_SUFFIXES = (".hdf", ".h5")
+PROFILE_SUFFIXES = (*NETCDF_SUFFIXES, *TABLE_SUFFIXES, *GEOMS_SUFFIXES, ".he5")
 MADE_OF_LEVEL2 = ("errors", "series")  # results that hold the profiles of a level 2 again
 
 
@@ -49,10 +51,12 @@ def kind_of(path: PathLike) -> str | None:
     """Our name of the product in a file, such as "level2", also for GROMORA's levels 1. None for any other file."""
     try:
         if not is_netcdf(path):
-            return None
+            return "geoms" if is_hdf4(path) else None
         with opened(path) as root:
             spectra = root.child("spectrometer1") or root
             kind = root.product.attrs.get("mesoline_product")
+            if kind is None and "DATA_VARIABLES" in root.product.attrs:
+                return "geoms"
             if kind is None and spectra.find("Tb_win_corr"):
                 return "level1b"
             is_of_cycles = spectra.find("calibration_time") and not spectra.find("integration_time")
@@ -108,12 +112,19 @@ def level1a_files(paths: Sequence[PathLike]) -> list[Path]:
     ]
 
 
-def profile_files(paths: Sequence[PathLike], suffixes: tuple[str, ...]) -> list[Path]:
+def profile_files(paths: Sequence[PathLike], suffixes: tuple[str, ...], *, keeps_budgets: bool = False) -> list[Path]:
     """In a folder, other products are passed over, and so are series and error budgets where there is level 2."""
     kinds = _kinds_in_folders(paths, suffixes)
-    if {None, "named", "level2"} & set(kinds.values()):
-        _pass_over(kinds, MADE_OF_LEVEL2, "a series or error budget would repeat the profiles of level 2")
-    return [file for file, kind in kinds.items() if kind in (None, "named", "level2", *MADE_OF_LEVEL2)]
+    kinds = {file: kind for file, kind in kinds.items() if kind or file.suffix.lower() not in GEOMS_SUFFIXES}
+    if {"level2", "errors"} & set(kinds.values()):
+        _pass_over(kinds, ["geoms"], "a GEOMS file would repeat the profiles of level 2")
+    if {None, "named", "level2", "geoms"} & set(kinds.values()):
+        _pass_over(
+            kinds,
+            ["series"] if keeps_budgets else MADE_OF_LEVEL2,
+            "a series or error budget would repeat the profiles of level 2",
+        )
+    return [file for file, kind in kinds.items() if kind in (None, "named", "level2", "geoms", *MADE_OF_LEVEL2)]
 
 
 def files_of_setup(setup: BaseSetup) -> list[Path]:

@@ -64,7 +64,7 @@ def _is_in_our_layout(stored: Group, source: Any, table: Level1) -> bool:
     """Only if none of the mapping fits. A mapping with one wrong name must not be passed over."""
     if "mesoline_product" in stored.product.attrs:
         return True
-    if any(found(stored, where.variable) for where in table.variables.values()):
+    if any(found_path(stored, where.variable) for where in table.variables.values()):
         return False
     try:
         with opened(source) as root:
@@ -78,7 +78,7 @@ def _is_in_our_layout(stored: Group, source: Any, table: Level1) -> bool:
     return True
 
 
-def found(stored: Group, path: str) -> str | None:
+def found_path(stored: Group, path: str) -> str | None:
     """MATLAB's users write a field as data.tb."""
     return stored.find(path.lstrip("/"), path.replace(".", "/"))
 
@@ -96,7 +96,7 @@ def listing(stored: Group) -> str:
 def _mapped(stored: Group, table: Level1) -> Group:
     paths = {}
     for key, where in table.variables.items():
-        if (path := found(stored, where.variable)) is None:
+        if (path := found_path(stored, where.variable)) is None:
             nearest = suggest(where.variable, stored.product.variables)
             raise InputError(
                 f"{stored.source} has no variable {where.variable}, which level1.{key} names. It has: "

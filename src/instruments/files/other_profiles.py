@@ -1,4 +1,4 @@
-"""Profiles to compare with: Aura MLS, our own level 2, GROMORA's, or a table."""
+"""Profiles to compare with: Aura MLS, our own level 2, GROMORA's, GEOMS, or a table."""
 
 import os
 import warnings
@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from instruments.files import names
+from instruments.files.geoms import opened_profiles
+from instruments.files.hdf4 import is_hdf4
 from instruments.files.inputs import PROFILE_SUFFIXES, profile_files
 from instruments.files.joining import joined
 from instruments.files.level2 import first_of_copies, usable
 from instruments.files.mls import read_mls
-from instruments.files.netcdf import Group, Named, is_netcdf, opened
+from instruments.files.netcdf import Group, Named, is_netcdf
 from instruments.files.product import Product, time_variable, variable
 from instruments.files.profile_tables import MAX_ROWS, PER_PROFILE, absolute_error, read_profile_table
 from instruments.files.times import UNKNOWN_TIME, seconds_since_2000, table_times
@@ -42,7 +44,7 @@ def read_profiles(sources: Any, gas: str) -> "xarray.Dataset":
     Mixing ratios are fractions. What is screened out is NaN. A copy of a profile is left out.
 
     Args:
-        sources: files or folders of Aura MLS, our level 2, GROMORA's or CSV; or level-2 datasets.
+        sources: files or folders of Aura MLS, our level 2, GROMORA's, GEOMS or CSV; or level-2 datasets.
         gas: such as "O3".
     """
     return chosen_profiles(sources, gas, lambda part: part).to_xarray()
@@ -72,19 +74,21 @@ def chosen_profiles(sources: Any, gas: str, choose: Callable[[Product], Product]
     return whole.rows(is_first)
 
 
-def expanded(sources: Any, suffixes: tuple[str, ...]) -> Iterator[Any]:
+def expanded(sources: Any, suffixes: tuple[str, ...], *, keeps_budgets: bool = False) -> Iterator[Any]:
     """Each dataset, and then each file of profiles, of one source or of several."""
     given = sources if isinstance(sources, Sequence) and not isinstance(sources, str) else [sources]
     yield from (source for source in given if not isinstance(source, str | os.PathLike))
-    yield from profile_files([source for source in given if isinstance(source, str | os.PathLike)], suffixes)
+    yield from profile_files(
+        [source for source in given if isinstance(source, str | os.PathLike)], suffixes, keeps_budgets=keeps_budgets
+    )
 
 
 def _profiles_of(source: Any, species: str) -> Product:
     label = str(source) if isinstance(source, str | os.PathLike) else "the dataset"
-    if isinstance(source, str | os.PathLike) and not is_netcdf(source):
+    if isinstance(source, str | os.PathLike) and not (is_netcdf(source) or is_hdf4(source)):
         fields = read_profile_table(label, species)
     else:
-        with opened(source) as root:
+        with opened_profiles(source, on_one_grid=False) as root:
             fields = (read_mls if root.child("HDFEOS") else _from_level2)(root, species)
     fields["vmr"] = _plausible(fields["vmr"], species, label)
     unknown = {"time": np.full(len(fields["time"]), np.nan), "time level": np.broadcast_to(np.nan, fields["vmr"].shape)}
