@@ -1,0 +1,102 @@
+"""Levels 1b and 2 as daily files with all the names, shapes and attributes that GROMORA's own scripts read."""
+
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from instruments.analysis.archive import Archive
+from instruments.exports.gromora_level1 import level1b_days
+from instruments.exports.gromora_level2 import as_gromora_level2
+from instruments.exports.metadata import Metadata, label_of, read_metadata
+from instruments.exports.splitting import output_folder, periods_of
+from instruments.files.atomic import check_output
+from instruments.files.inputs import NETCDF_SUFFIXES, kind_of, listed_files
+from instruments.files.product import Product
+from instruments.files.writer import save
+from rtcore.errors import InputError
+from rtcore.text.decode import PathLike
+
+# Its readers fail without these, and take a blank for what is not known.
+_ATTRIBUTES = (
+    "instrument",
+    "spectrometer",
+    "location",
+    "source",
+    "name",
+    "institution",
+    "contact",
+    "mail",
+    "references",
+    "comment",
+    "raw_filename",
+    "raw_data_software_version",
+    "raw_file_warning",
+    "labview_logfile_warning",
+    "filename_level1a",
+    "calibration_version",
+    "outlier_detection",
+    "filtering_of_calibrated_spectra",
+)
+_IN_THE_NAME = ("instrument", "spectrometer")
+
+
+def export_gromora(sources: Any, metadata: Metadata | None, folder: PathLike) -> list[Path]:
+    """Write our levels 1b and 2 as GROMORA's daily files, and give their paths. Flagged spectra are kept.
+
+    Args:
+        sources: files, folders, datasets or trees of either level.
+        metadata: a TOML file or a dictionary of GROMORA's global attributes. `instrument` and `spectrometer` make
+            the files' names, by which its scripts find them.
+        folder: where to write.
+    """
+    given, folder = read_metadata(metadata or {}, _ATTRIBUTES), output_folder(folder)
+    for key in _IN_THE_NAME:
+        if not re.fullmatch(r"[\w-]{1,60}", given.get(key, "unnamed")):
+            raise InputError(
+                f"{label_of(metadata or {})}: {key} goes into the file's name. Use letters and digits only."
+            )
+    by_level = _by_level(sources)
+    inputs = [source for level in by_level.values() for source in level if isinstance(source, Path)]
+    paths = []
+    for level, day, product in _days(by_level):
+        attrs = dict.fromkeys(_ATTRIBUTES, "") | product.attrs | given
+        names = [re.sub(r"[^\w-]+", "-", str(attrs[key]))[:60] or "unnamed" for key in _IN_THE_NAME]
+        name = f"{names[0]}_{level}_{names[1]}_{day.item():%Y_%m_%d}.nc"
+        product.attrs = attrs | {"filename": name, "number_of_spectrometer": 1.0, "featureType": "timeSeries"}
+        paths.append(check_output(folder / name, inputs))
+        save(product, paths[-1])
+    return paths
+
+
+def _by_level(sources: Any) -> dict[str, list[Any]]:
+    """In a folder, all else is passed over."""
+    by_level: dict[str, list[Any]] = {"level1b": [], "level2": []}
+    for source in sources if isinstance(sources, list | tuple) else [sources]:
+        is_path = isinstance(source, str | os.PathLike)
+        for one in listed_files([source], NETCDF_SUFFIXES) if is_path else [source]:
+            kind = kind_of(one) if isinstance(one, Path) else one.attrs.get("mesoline_product")
+            if kind in by_level:
+                by_level[kind].append(one)
+            elif not (is_path and os.path.isdir(source)):
+                what = source if is_path else "the dataset"
+                raise InputError(
+                    f"{what} is neither level 1b nor our level 2. Give the output of integrate or retrieve."
+                )
+    if not any(by_level.values()):
+        raise InputError("the input holds neither level 1b nor our level 2. Check the path.")
+    return by_level
+
+
+def _days(by_level: dict[str, list[Any]]) -> Iterator[tuple[str, np.datetime64, Product]]:
+    for day, product in level1b_days(by_level["level1b"]) if by_level["level1b"] else ():
+        yield "level1b", day, product
+    if by_level["level2"]:
+        archive = Archive(
+            by_level["level2"], kernels=True, doubtful=True, failed_calibration=True, flagged=True, spectra=True
+        )
+        for rows in periods_of(archive.times, "day"):
+            yield "level2", archive.times[rows[0]].astype("datetime64[D]"), as_gromora_level2(archive.load(rows))
