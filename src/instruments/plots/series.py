@@ -11,6 +11,7 @@ from instruments.files.soundings import means_of_runs
 from instruments.plots.style import BLUE, RED, formula, new_figure, shown_levels
 
 _GAP_STEPS = 3
+_MOST_RESPONSE_SHOWN = 1.3  # one wild level would otherwise take the whole scale
 _MOST_COLUMNS = 3000  # twice the pixels across
 _DAY = np.timedelta64(24, "h")  # in hours, since half of one "D" rounds to nothing
 
@@ -55,22 +56,10 @@ def _in_bins(across: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.nda
     return across[0] + width * numbers + width / 2, means_of_runs(values, starts), width
 
 
-def series_figure(data: Any, gas: str | None, index: int) -> Figure:
-    name = chosen_gas(data, gas)
-    if "time" in data.variables and np.isnat(data.time.values).any():
-        data = data.isel(time=~np.isnat(data.time.values))
+def draw_profiles(figure: Figure, panels: Any, data: Any, name: str, across: np.ndarray) -> None:
+    """A gas's mixing ratio and its response, in the first two panels."""
     altitude_km = data[f"{name}_z"].mean("time").values / 1e3
     shown = shown_levels(data[f"{name}_mr"].mean("time").values, altitude_km)
-    across = data.time.values if "time" in data.variables else np.arange(data.sizes["time"], dtype=float)
-    lines = {
-        f"{name}_dof": "Degrees of\nfreedom",
-        "cost": "Cost",
-        "noise_level": "Noise (K)",
-        "iterations": "Iterations",
-    }
-    lines = {key: label for key, label in lines.items() if key in data}
-    figure = new_figure(data, 10, 5 + len(lines), formula(name))
-    panels = figure.subplots(2 + len(lines), sharex=True, height_ratios=[3, 2, *[1] * len(lines)])
     _curtain(
         figure=figure,
         axes=panels[0],
@@ -87,7 +76,26 @@ def series_figure(data: Any, gas: str | None, index: int) -> Figure:
         values=data[f"{name}_mr"].values[:, shown],
         label="Response",
         cmap="cividis",
+        vmin=0.0,
+        vmax=_MOST_RESPONSE_SHOWN,
     )
+
+
+def series_figure(data: Any, gas: str | None, index: int) -> Figure:
+    name = chosen_gas(data, gas)
+    if "time" in data.variables and np.isnat(data.time.values).any():
+        data = data.isel(time=~np.isnat(data.time.values))
+    across = data.time.values if "time" in data.variables else np.arange(data.sizes["time"], dtype=float)
+    lines = {
+        f"{name}_dof": "Degrees of\nfreedom",
+        "cost": "Cost",
+        "noise_level": "Noise (K)",
+        "iterations": "Iterations",
+    }
+    lines = {key: label for key, label in lines.items() if key in data}
+    figure = new_figure(data, 10, 5 + len(lines), formula(name))
+    panels = figure.subplots(2 + len(lines), sharex=True, height_ratios=[3, 2, *[1] * len(lines)])
+    draw_profiles(figure, panels, data, name, across)
     for axes, (key, label) in zip(panels[2:], lines.items()):
         axes.plot(across, data[key].values, ".", color=BLUE, markersize=3, rasterized=True)
         axes.set_ylabel(label)

@@ -1,0 +1,180 @@
+"""One self-contained HTML page on a run. Every text goes through the template's escaping."""
+
+import base64
+import collections
+import io
+import re
+from importlib import resources
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jinja2
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from instruments.analysis.archive import Archive
+from instruments.analysis.kernels import chosen_gas, gases_of
+from instruments.files.atomic import check_output, write_text
+from instruments.files.product import FORMAT_VERSION
+from instruments.plots.run import fit_figure, profiles_figure, quality_figure, ripple_names
+from instruments.plots.style import STYLE, formula
+from instruments.status import DOUBT_MEANINGS, DOUBT_NAMES, STATUS_NAMES, attempted
+from rtcore.cache import installed_version
+from rtcore.errors import InputError
+from rtcore.text.decode import PathLike
+
+if TYPE_CHECKING:
+    import xarray
+
+_WORST_FITS = 5
+_REASONS_SHOWN = 5
+_MOST_CHARACTERS = {"line": 500, "setup": 50_000}
+_NUMBER = re.compile(r"\S*\d\S*")
+_OF_TIME = ("time", "status", "quality", "cost", "noise_level", "outlier_count", "reason", "level1_source")
+
+
+class _Count(NamedTuple):
+    name: str
+    spectra: int
+    share: float
+    reasons: list[str]
+
+
+class _Fit(NamedTuple):
+    title: str
+    source: str
+    reason: str
+    image: str | None
+
+
+def write_report(sources: Any, path: PathLike, *, gas: str | None = None) -> None:
+    """Write a page with the time series, the counts by status and quality, the fits' measures, and the worst fits.
+
+    Args:
+        sources: level-2 files, folders or datasets.
+        path: the HTML file.
+        gas: whose profiles to show. By default, the first that was retrieved, with ozone and CO before others.
+    """
+    if Path(path).suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{path} would not open in a browser. End it in .html.")
+    archive = Archive(sources, kernels=False, doubtful=True, failed_calibration=True, flagged=True)
+    check_output(path, archive.files)
+    layout = archive.layout(0).to_xarray()
+    name = chosen_gas(layout, gas) if gas or gases_of(layout) else None
+    wanted = {*_OF_TIME, *ripple_names(layout), *(f"{name}_{suffix}" for suffix in ("x", "z", "mr", "dof"))}
+    run = archive.load(slice(None), wanted).to_xarray()
+    if "status" not in run or "cost" not in run:
+        raise InputError(
+            "a report needs the status and cost of our own level 2. Give the output of `mesoline retrieve`."
+        )
+    with matplotlib.rc_context(STYLE):
+        has_profiles = name is not None and bool((run.status == 0).any())
+        images = {
+            "profiles": _png(profiles_figure(run, str(name))) if has_profiles else None,
+            "quality": _png(quality_figure(run, name)),
+        }
+        worst = _worst_fits(archive, run, name)
+    template = (resources.files(__package__) / "report.html").read_text(encoding="utf-8")
+    page = jinja2.Template(template, autoescape=True, trim_blocks=True, lstrip_blocks=True).render(
+        instrument=_shortened(archive.attrs.get("instrument", "")),
+        gas=formula(name or ""),
+        count=len(archive),
+        copies=archive.attrs["copies"],
+        span=_span(archive.times),
+        statuses=_statuses(run),
+        doubts=_doubts(run),
+        images=images,
+        worst=worst,
+        setup=_shortened(archive.attrs.get("setup", ""), "setup"),
+        version=installed_version("mesoline"),
+        format_version=FORMAT_VERSION,
+    )
+    write_text(path, page)
+
+
+def _shortened(text: object, kind: str = "line") -> str:
+    """Also without what UTF-8 cannot hold, such as the stray bytes of a file's name."""
+    whole, most = str(text).encode(errors="replace").decode(), _MOST_CHARACTERS[kind]
+    return whole if len(whole) <= most else f"{whole[:most]} …"
+
+
+def _png(figure: Figure) -> str:
+    """Pixels, so that the page's size does not grow with the run."""
+    content = io.BytesIO()
+    figure.savefig(content, format="png", dpi=120, metadata={"Software": None})
+    return base64.b64encode(content.getvalue()).decode()
+
+
+def _minute(time: np.datetime64) -> str:
+    return str(np.datetime_as_string(time, "m")).replace("T", " ")
+
+
+def _span(times: np.ndarray) -> str:
+    known = times[~np.isnat(times)]
+    return f"{_minute(known.min())} to {_minute(known.max())} UTC" if known.size else "without times"
+
+
+def _in_words(status: int) -> str:
+    return STATUS_NAMES.get(status, "unknown").replace("_", " ")
+
+
+def _statuses(run: "xarray.Dataset") -> list[_Count]:
+    """Reasons that differ only in their numbers count as one, and the first stands for them."""
+    counts = []
+    for code, spectra in zip(*np.unique(run.status.values, return_counts=True)):
+        reasons = (
+            [str(reason) for reason in run.reason.values[run.status.values == code] if reason]
+            if "reason" in run
+            else []
+        )
+        kinds = [_NUMBER.sub("", reason) for reason in reasons]
+        examples = dict(zip(kinds[::-1], reasons[::-1]))
+        common = collections.Counter(kinds).most_common(_REASONS_SHOWN)
+        shown = [f"{count} × {_shortened(examples[kind])}" for kind, count in common]
+        if others := len(reasons) - sum(count for _, count in common):
+            shown.append(f"{others} × other reasons")
+        name = _in_words(int(code))
+        counts.append(
+            _Count(name=f"{name} ({code})", spectra=int(spectra), share=spectra / run.sizes["time"], reasons=shown)
+        )
+    return counts
+
+
+def _doubts(run: "xarray.Dataset") -> list[_Count]:
+    """Of the converged. Files of release 0.1 have no quality."""
+    converged = run.status.values == 0
+    quality = run.quality.values[converged] if "quality" in run else np.full(converged.sum(), -1)
+    rows = [("none", quality == 0, ""), ("not judged", quality < 0, "These were retrieved without the checks.")]
+    rows[1:1] = [
+        (name.replace("_", " "), (quality > 0) & (quality & bit > 0), DOUBT_MEANINGS[bit])
+        for bit, name in DOUBT_NAMES.items()
+    ]
+    return [
+        _Count(name=name, spectra=int(holds.sum()), share=float(holds.mean()), reasons=[meaning] * bool(meaning))
+        for name, holds, meaning in rows
+        if holds.any()
+    ]
+
+
+def _worst_fits(archive: Archive, run: "xarray.Dataset", gas: str | None) -> list[_Fit]:
+    """The flagged ones first, and then by their cost."""
+    status, cost = run.status.values, run.cost.values
+    fitted = np.flatnonzero(attempted(status) & np.isfinite(cost))
+    fits = []
+    for row in fitted[np.lexsort((-cost[fitted], status[fitted] == 0))][:_WORST_FITS]:
+        one = archive.whole(int(row)).to_xarray().isel(time=0)
+        if "f_by_time" in one:
+            one = one.assign_coords(f=one.f_by_time.values)
+        is_drawn = gas is not None and "yf" in one and bool(np.isfinite(one.yf.values).any())
+        when = f"Spectrum {row}" if np.isnat(archive.times[row]) else f"{_minute(archive.times[row])} UTC"
+        verdict = _in_words(int(status[row]))
+        fits.append(
+            _Fit(
+                title=f"{when}: {verdict}, cost {cost[row]:.2f}",
+                source=_shortened(one.level1_source.item() if "level1_source" in one else ""),
+                reason=_shortened(one.reason.item() if "reason" in one else ""),
+                image=_png(fit_figure(one, str(gas))) if is_drawn else None,
+            )
+        )
+    return fits
