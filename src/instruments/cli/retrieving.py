@@ -15,6 +15,7 @@ from instruments.cli.common import (
     Output,
     ResultFiles,
     SetupArgument,
+    changed_keys,
     inputs_of,
     print_from_setup,
     progress_display,
@@ -200,12 +201,17 @@ def print_setup(
     instrument: Annotated[str | None, typer.Argument(help="Without one, the names are listed.")] = None,
     resolved: Annotated[bool, typer.Option("--resolved", help="Print any setup with every default filled in.")] = False,
     schema: Annotated[bool, typer.Option("--schema", help="Print the JSON Schema of setups, for an editor.")] = False,
+    spectrum: Annotated[
+        Path | None, typer.Option("--from", metavar="FILE", help="Draft a setup from this spectrum.")
+    ] = None,
     changes: Changes = None,
 ) -> None:
-    """Print a built-in setup, to copy and edit."""
+    """Print a built-in setup to copy and edit, or draft one from a spectrum."""
     from instruments.setups.builtin import built_in_names, built_in_text
 
-    if schema:
+    if spectrum:
+        _print_draft(spectrum, changes, alone=not (instrument or resolved or schema))
+    elif schema:
         _print_schema(for_one_setup=bool(instrument or resolved or changes))
     elif instrument is None:
         for name in built_in_names():
@@ -214,6 +220,15 @@ def print_setup(
         print(retrieval_of(instrument, changes, None).pipeline.setup_text, end="")
     else:
         print(built_in_text(instrument), end="")
+
+
+def _print_draft(spectrum: Path, changes: list[str] | None, alone: bool) -> None:
+    from instruments.workbench.drafting.draft import draft_setup
+    from rtcore.errors import InputError
+
+    if not alone:
+        raise InputError("a draft starts from the spectrum alone. Give --from with nothing but --set.")
+    print(draft_setup(spectrum, changed_keys(changes)), end="")
 
 
 def _print_schema(for_one_setup: bool) -> None:

@@ -15,7 +15,7 @@ from instruments.setups.schema import MAIN
 from instruments.setups.sensor import MAX_CHANNELS, Band, Sensor
 from rtcore.errors import InputError, InputWarning
 
-_PLAUSIBLE_K = (-900.0, 9000.0)  # beyond these lie fill values and other units
+PLAUSIBLE_K = (-900.0, 9000.0)  # beyond these lie fill values and other units
 _MOST_WILD = 0.3  # with more, the unit is likely wrong
 _PLAUSIBLE_AIR_K = (150.0, 350.0)
 
@@ -70,7 +70,7 @@ def spectrum_of(
     if band.noise.sigma_k != "wing":  # which may lie outside the range that is kept
         is_wanted[: kept.start or 0] = is_wanted[kept.stop or len(is_wanted) :] = False
     y_k = np.where(np.isfinite(data.y_k) & is_wanted, data.y_k, np.nan)
-    low_k, high_k = _PLAUSIBLE_K if band.sensor else _PLAUSIBLE_AIR_K
+    low_k, high_k = PLAUSIBLE_K if band.sensor else _PLAUSIBLE_AIR_K
     wild = (y_k < low_k) | (y_k > high_k)
     if wild.any():
         if not drop_wild or wild.sum() > _MOST_WILD * np.isfinite(y_k).sum():

@@ -34,17 +34,23 @@ def read_setup(
         return source
     label = "the setup" if isinstance(source, BaseSetup | Mapping) else str(source)
     raw = as_table(source) if isinstance(source, BaseSetup) else _read(source, Path.cwd(), 0, [])
-    for key, value in (changes or {}).items():
+    raw = with_changes(raw, changes or {})
+    setup = _validated(schema, raw, label)
+    for index in range(len(setup.period)):
+        _with_periods(setup, (index,), f"{label}, period {index + 1}")
+    return setup
+
+
+def with_changes(raw: Raw, changes: Mapping[str, Any]) -> Raw:
+    """`changes` are dotted keys and their values, with paths from the working folder."""
+    for key, value in changes.items():
         try:
             parts = key.lower().split(".")
             names_a_file = parts[-1] in PATH_KEYS or "apriori" in parts
             raw = with_key(raw, key, _anchored(normalised(value), Path.cwd(), names_a_file))
         except InputError as error:
             raise InputError(f"cannot set {key}: {error}") from None
-    setup = _validated(schema, raw, label)
-    for index in range(len(setup.period)):
-        _with_periods(setup, (index,), f"{label}, period {index + 1}")
-    return setup
+    return raw
 
 
 def parse_value(text: str) -> Any:

@@ -1,0 +1,1 @@
+"""A first setup, drafted from a spectrum."""

@@ -1,0 +1,242 @@
+"""From a spectrum's file to the text of a setup, which marks all that the file could not tell."""
+
+import itertools
+import os
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from instruments.elements.setup import load_setup
+from instruments.files.containers import is_container
+from instruments.files.level1 import measurements_of
+from instruments.files.measurement import Measurement
+from instruments.files.product import FORMAT_VERSION
+from instruments.retrieval.spectra import PLAUSIBLE_K
+from instruments.setups.load import with_changes
+from instruments.setups.merge import Raw
+from instruments.setups.schema import MAIN, ROLES
+from instruments.workbench.drafting.layout import guess_layout
+from instruments.workbench.drafting.lines import Contrasts, SeenLine, candidates, seen_lines, unexplained_peak
+from instruments.workbench.drafting.receiver import channel_tables, noise_of
+from instruments.workbench.drafting.sheet import Sheet
+from instruments.workbench.drafting.state import add_air_and_state
+from rtcore.errors import InputError, InputWarning, with_input_warnings
+from rtcore.text.decode import PathLike
+
+_MOST_TRIED = 20
+_LEAST_CHANNELS = 16
+_ZEEMAN_REACH_HZ = 10e6
+_SWITCHED_LEVEL_K = 5.0  # a switched spectrum lies about zero, and no sky does
+_SITE = {
+    "altitude_m": "the site's, above sea level",
+    "latitude_deg": "north. It chooses the climatology",
+    "longitude_deg": "east. The temperatures need it",
+}
+# Only what reading a file needs.
+_READING_SETUP = {
+    "observer": {"altitude_m": 0.0, "zenith_angle_deg": 0.0},
+    "absorption": {},
+    "sensor": {"unit": "planck", "channels": {"frequency_hz": 1e9}},
+}
+
+
+class _Spectrum(NamedTuple):
+    measurement: Measurement
+    frequency_hz: Float[np.ndarray, " channel"]  # rising
+    y_k: Float[np.ndarray, "view channel"]  # NaN at bad channels
+
+
+def draft_setup(level1: PathLike, changes: Mapping[str, Any] | None = None) -> str:
+    """A commented setup, as TOML, for the first usable spectrum in a file.
+
+    What the file cannot tell is marked MISSING or ASSUMED, and named in a warning.
+
+    Args:
+        level1: a table, or a netCDF, HDF5 or MATLAB file.
+        changes: dotted keys and their values, as for `--set`: the site's, or where the file keeps its spectrum.
+    """
+    path, changes = os.fspath(level1), dict(changes or {})
+    if os.path.isdir(path):
+        raise InputError(f"{path} is a folder. Name one of its spectra's files.")
+    given = with_changes({}, {key: value for key, value in changes.items() if not key.lower().startswith(ROLES)})
+    sheet = Sheet({"name": "my-station"})
+    spectrum = _read(path, given, changes, sheet)
+    frequency_hz = spectrum.frequency_hz + given.get("sensor", {}).get("frequency_correction_hz", 0.0)
+    is_limb = _add_observer(spectrum.measurement, sheet)
+    noise_k, length = noise_of(spectrum.y_k[np.isfinite(spectrum.y_k).sum(axis=1).argmax()])
+    seen, throw_hz = _identified(path, frequency_hz, spectrum.y_k, noise_k=noise_k, is_limb=is_limb, sheet=sheet)
+    add_air_and_state(
+        sheet, seen, is_limb=is_limb, is_switched=throw_hz is not None, step_hz=float(np.median(np.diff(frequency_hz)))
+    )
+    _add_sensor(spectrum.measurement, frequency_hz, seen, throw_hz, sheet)
+    sheet.found("noise.sigma_k", "estimate", f"from each spectrum; this one has {noise_k:.2g} K")
+    if noise_k > 0:
+        sheet.found("noise.simulated_k", float(f"{noise_k:.2g}"))
+    if length:
+        sheet.found("noise.correlation", {"shape": "gaussian", "length_channels": round(length, 2)}, "as measured")
+    order = ["name", "level1", "observer", "atmosphere", "absorption", "sensor", "noise", "solver", "retrieve"]
+    sheet.values = with_changes({key: sheet.values[key] for key in order if key in sheet.values}, changes)
+    for table, keys in given.items():
+        for key in keys if isinstance(keys, dict) else ():
+            sheet.settle(f"{table}.{key}")
+    _check(sheet.values)
+    sheet.notes.insert(0, f"mesoline setup, format version {FORMAT_VERSION}, drafted from {Path(path).name}.")
+    for question in sheet.open_questions():
+        warnings.warn(f"the spectrum cannot tell all. {question}", InputWarning, stacklevel=2)
+    return sheet.as_toml()
+
+
+def _check(values: Raw) -> None:
+    """That it loads, once it has what is missing."""
+    observer = values["observer"]
+    stand_ins = {"altitude_m": 1e6} | ({} if "tangent_altitude_m" in observer else {"zenith_angle_deg": 0.0})
+    load_setup(values | {"observer": stand_ins | observer})
+
+
+def _read(path: str, given: Raw, changes: Mapping[str, Any], sheet: Sheet) -> _Spectrum:
+    """A file is mapped unless our own reader takes its spectrum and frequencies without a doubt."""
+    layout = given.get("level1", {})
+    if not is_container(path):
+        return _first_usable(path, layout)
+    if not layout:
+        try:
+            spectrum, doubts = with_input_warnings(lambda: _first_usable(path, {}))
+        except InputError:
+            pass
+        else:
+            for doubt in doubts:
+                warnings.warn(doubt, InputWarning, stacklevel=3)
+            return spectrum
+    guess_layout(path, layout, sheet)
+    of_layout = {key: value for key, value in changes.items() if key.lower().startswith("level1")}
+    return _first_usable(path, with_changes({"level1": sheet.values["level1"]}, of_layout)["level1"])
+
+
+def _first_usable(path: str, layout: Raw) -> _Spectrum:
+    setup = load_setup(_READING_SETUP | ({"level1": layout} if layout else {}))
+    problem = f"none of its first spectra has {_LEAST_CHANNELS} good channels. Check the file."
+    for measurement in itertools.islice(measurements_of(path, setup), _MOST_TRIED):
+        data = measurement.bands.get(MAIN)
+        if data is None or measurement.problem:
+            problem = measurement.problem or problem
+            continue
+        if data.frequency_hz is None:
+            raise InputError(f"{path} states no frequencies, so no line can be identified. Add them to the file.")
+        frequency_hz, order = np.unique(data.frequency_hz, return_index=True)
+        is_stated = frequency_hz > 0
+        y_k = data.y_k[:, order[is_stated]]
+        y_k = np.where((y_k > PLAUSIBLE_K[0]) & (y_k < PLAUSIBLE_K[1]), y_k, np.nan)
+        if np.isfinite(y_k).sum(axis=1).max() >= _LEAST_CHANNELS:
+            return _Spectrum(measurement, frequency_hz[is_stated], y_k)
+    raise InputError(f"{path}: {problem}")
+
+
+def _add_observer(measurement: Measurement, sheet: Sheet) -> bool:
+    """And say whether it is a limb scan."""
+    is_limb = measurement.tangent_altitude_m is not None
+    for key, meaning in _SITE.items():
+        if np.isfinite(value := getattr(measurement, key)):
+            sheet.found(f"observer.{key}", round(value, 4), "as in the file")
+        else:
+            sheet.missing(f"observer.{key}", meaning)
+    views = measurement.tangent_altitude_m if is_limb else measurement.zenith_deg
+    if views is None or not np.isfinite(views).any():
+        sheet.missing("observer.zenith_angle_deg", "90 minus the elevation")
+    else:
+        listed = abs(views[np.isfinite(views)]).round(3).tolist()
+        key = "tangent_altitude_m" if is_limb else "zenith_angle_deg"
+        sheet.found(
+            f"observer.{key}", listed if len(listed) > 1 else listed[0], "as in the file; each file's own holds"
+        )
+    if np.isnat(measurement.time):
+        sheet.assumed("observer.time", None, "none, as the file has no time. The climatology is then of no season")
+    return is_limb
+
+
+def _identified(
+    path: str,
+    frequency_hz: Float[np.ndarray, " channel"],
+    y_k: Float[np.ndarray, "view channel"],
+    *,
+    noise_k: float,
+    is_limb: bool,
+    sheet: Sheet,
+) -> tuple[list[SeenLine], float | None]:
+    """The lines that are seen, and the throw if the spectrum is frequency switched."""
+    y_k = y_k[np.isfinite(y_k).sum(axis=1) >= np.isfinite(y_k).sum(axis=1).max() / 2]
+    mean_k = y_k.mean(axis=0)
+    is_good = np.isfinite(mean_k)
+    if is_good.sum() < _LEAST_CHANNELS:
+        raise InputError(f"{path}: its views share too few good channels. Choose one with --set level1.views=0.")
+    contrasts = Contrasts(frequency_hz[is_good], mean_k[is_good], noise_k / np.sqrt(len(y_k)))
+    lines, effect_k = candidates(frequency_hz[0], frequency_hz[-1], is_limb)
+    seen, throw_hz = seen_lines(contrasts, lines, effect_k), None
+    if not is_limb and abs(np.median(mean_k[is_good])) < _SWITCHED_LEVEL_K:
+        apart_hz = contrasts.extreme_hz(1) - contrasts.extreme_hz(-1)
+        if switched := _switched(contrasts, seen_lines(contrasts, lines, effect_k, apart_hz / 2), apart_hz):
+            seen, throw_hz = switched, apart_hz
+    peak = None if throw_hz else unexplained_peak(contrasts, seen)
+    if not any(line.species != "O2" for line in seen):
+        band = f"{frequency_hz[0] / 1e9:.3f} to {frequency_hz[-1] / 1e9:.3f} GHz"
+        expected = f" The strongest there would be {lines.describe(0)}." if len(lines) else ""
+        stands_out = f" The spectrum peaks at {peak.frequency_hz / 1e9:.4f} GHz." if peak else ""
+        raise InputError(
+            f"{path} shows no trace gas's line of the built-in catalogue from {band}.{expected}{stands_out} Check that "
+            "these are sky frequencies (--set sensor.frequency_correction_hz=... moves them), or give a "
+            "longer integration."
+        )
+    for line in seen:
+        sheet.notes.append(
+            f"Line found: {line.species} at {line.frequency_hz / 1e9:.6f} GHz, "
+            f"{line.sigmas:.0f} sigmas above the rest of the band."
+        )
+    if peak:
+        sheet.notes.append(
+            f"A peak at {peak.frequency_hz / 1e9:.4f} GHz is no line of the catalogue. "
+            "It may be of the image sideband, or interference."
+        )
+    return seen, throw_hz
+
+
+def _switched(contrasts: Contrasts, peaks: list[SeenLine], throw_hz: float) -> list[SeenLine]:
+    """Those of the lines that also have their dip, a throw away."""
+
+    def has_dip(line: SeenLine) -> bool:
+        return bool(-contrasts.sigmas(np.array([line.frequency_hz - throw_hz / 2])).min() > line.sigmas / 2)
+
+    return [line for line in peaks if has_dip(line) and abs(throw_hz) > 4 * line.half_width_hz]
+
+
+def _add_sensor(
+    measurement: Measurement,
+    frequency_hz: Float[np.ndarray, " channel"],
+    seen: list[SeenLine],
+    throw_hz: float | None,
+    sheet: Sheet,
+) -> None:
+    if measurement.unit:
+        sheet.found("sensor.unit", measurement.unit, "as in the file")
+    elif throw_hz:
+        sheet.found("sensor.unit", "rayleigh-jeans", "a difference has no Planck temperature")
+    else:
+        sheet.assumed("sensor.unit", "planck", 'or "rayleigh-jeans". Ask how the spectra were calibrated')
+    tables = channel_tables(frequency_hz)
+    sheet.found("sensor.channels", tables if len(tables) > 1 else tables[0])
+    sheet.assumed("sensor.channel_response", {"shape": "sinc2"}, "that of an FFT spectrometer without a window")
+    sheet.assumed("sensor.mixer", None, "a single sideband. Else give { lo_hz = ..., image_gain = ... }")
+    sheet.assumed("sensor.window", None, "none, or corrected for. Else give { transmittance = ... }")
+    if measurement.tangent_altitude_m is not None:
+        sheet.assumed("sensor.antenna", None, "a pencil beam, which no limb sounder has. Give { fwhm_deg = ... }")
+    if throw_hz:
+        sheet.assumed("sensor.frequency_throw_hz", float(f"{throw_hz:.3g}"), "from the line's dip to its peak")
+    split_hz = [
+        [line.frequency_hz - _ZEEMAN_REACH_HZ, line.frequency_hz + _ZEEMAN_REACH_HZ]
+        for line in seen
+        if line.species == "O2"
+    ]
+    if split_hz:
+        sheet.found("sensor.exclude_hz", split_hz, "the Zeeman effect splits an oxygen line")

@@ -1,0 +1,227 @@
+"""Guessing the `[level1]` of a station's file from the names, shapes and values of its variables."""
+
+import datetime
+import re
+from typing import Any
+
+import numpy as np
+
+from instruments.files import names
+from instruments.files.containers import flattened
+from instruments.files.mapping import found_path, listing
+from instruments.files.netcdf import Group
+from instruments.files.product import Product
+from instruments.workbench.drafting.sheet import Sheet
+from rtcore.errors import InputError
+from rtcore.text.columns import Column
+from rtcore.text.units import UNITS, normal_unit
+
+_SPECTRUM = names.BRIGHTNESS._replace(spare_stems=f"{names.BRIGHTNESS.spare_stems} spectrum spectra spec ta tant")
+_FREQUENCY = names.FREQUENCY._replace(spare_stems=f"{names.FREQUENCY.spare_stems} freqs f_backend nu")
+_ANGLES = {"elevation": names.ELEVATION, "zenith_angle": names.ZENITH, "azimuth": names.AZIMUTH}
+_OTHERS = {
+    "tangent_altitude": names.TANGENT_ALTITUDE,
+    "latitude": names.LATITUDE,
+    "longitude": names.LONGITUDE,
+    "altitude": names.SENSOR_ALTITUDE,
+    "integration_time": names.INTEGRATION_TIME,
+}
+_TIME_PARTS = ("year", "month", "day", "hour", "minute", "second")
+_CLOCK_FORMATS = ("%H-%M-%S", "%H_%M_%S", "%H%M%S")
+_LEAST_CHANNELS = 8
+# The range in which a band's middle lies, in each unit. They do not overlap.
+_FREQUENCY_RANGES = {"GHz": (5.0, 3e3), "MHz": (5e3, 3e6), "kHz": (5e6, 3e9), "Hz": (5e9, 3e12)}
+# Nor do these, which are those of the years 1980 to 2100.
+_TIME_RANGES = {"mjd": (44_000, 88_000), "matlab": (723_000, 767_000), "unix": (3.1e8, 4.1e9)}
+
+
+def guess_layout(path: str, given: dict[str, Any], sheet: Sheet) -> None:
+    """`given` holds the keys of `[level1]` that the user has set."""
+    with flattened(path) as stored:
+        spectrum = _spectrum(stored, given)
+        folder = spectrum.rpartition("/")[0]
+        beside = _beside(stored, folder)
+        sheet.found("level1.spectrum", {"variable": spectrum})
+        if not (stored.unit(spectrum) or _unit_in_name(beside, _SPECTRUM)):
+            sheet.assumed("level1.spectrum", {"variable": spectrum, "unit": "K"}, "the file states no unit")
+        elif unit := _unit_in_name(beside, _SPECTRUM):
+            sheet.found("level1.spectrum", {"variable": spectrum, "unit": unit})
+        _frequency(stored, beside, spectrum, given, sheet)
+        _circumstances(beside, folder, sheet)
+        _times(beside, folder, sheet)
+        _views(stored, spectrum, sheet)
+        used = str(sheet.values["level1"])
+        unused = {name: one for name, one in stored.product.variables.items() if f"'{name}'" not in used}
+        if any("@" not in name for name in unused):
+            sheet.notes.append(f"Not used of the file: {listing(Group(Product(unused, {}), path))}.")
+
+
+def _beside(stored: Group, folder: str) -> Group:
+    """The variables of one group, by their own names."""
+    variables = {
+        name.rpartition("/")[2]: one
+        for name, one in stored.product.variables.items()
+        if "@" not in name and name.rpartition("/")[0] == folder
+    }
+    return Group(Product(variables, {}), stored.source)
+
+
+def _path(folder: str, name: str) -> str:
+    return f"{folder}/{name}" if folder else name
+
+
+def _unit_in_name(group: Group, column: Column) -> str:
+    found = group.named([column])
+    return found[column.key].unit if found else ""
+
+
+def _spectrum(stored: Group, given: dict[str, Any]) -> str:
+    """In the first group that has one."""
+    if named := _given_variable(stored, given, "spectrum"):
+        return named
+    for folder in dict.fromkeys(name.rpartition("/")[0] for name in stored.product.variables):
+        group = _beside(stored, folder)
+        found = group.named([_SPECTRUM]).get(_SPECTRUM.key)
+        if found and max(group.product.variables[found.name].values.shape, default=0) >= _LEAST_CHANNELS:
+            return _path(folder, found.name)
+    raise InputError(
+        f"{stored.source}: no variable has the name of a spectrum. It has: {listing(stored)}. "
+        "Name it with --set level1.spectrum=NAME."
+    )
+
+
+def _given_variable(stored: Group, given: dict[str, Any], key: str) -> str | None:
+    where = given.get(key)
+    name = where.get("variable") if isinstance(where, dict) else where
+    if not isinstance(name, str):
+        return None
+    if path := found_path(stored, name):
+        return path
+    raise InputError(f"{stored.source} has no variable {name}, which level1.{key} names. It has: {listing(stored)}.")
+
+
+def _frequency(stored: Group, beside: Group, spectrum: str, given: dict[str, Any], sheet: Sheet) -> None:
+    named = beside.named([_FREQUENCY]).get(_FREQUENCY.key)
+    path = _given_variable(stored, given, "frequency") or (named and _path(spectrum.rpartition("/")[0], named.name))
+    if not path:
+        raise InputError(
+            f"{stored.source}: no variable beside {spectrum} has the name of a frequency. It has: {listing(stored)}. "
+            "Name it with --set level1.frequency=NAME."
+        )
+    if stored.unit(path):
+        sheet.found("level1.frequency", path)
+    elif named and named.unit:
+        sheet.found("level1.frequency", {"variable": path, "unit": named.unit})
+    elif unit := _by_size(stored.numbers(path), _FREQUENCY_RANGES):
+        sheet.found("level1.frequency", {"variable": path, "unit": unit}, "no other unit puts it in the microwaves")
+    else:
+        sheet.found("level1.frequency", path)  # the reader will ask for its unit
+
+
+def _by_size(values: np.ndarray, ranges: dict[str, tuple[float, float]]) -> str | None:
+    known = values[np.isfinite(values)]
+    return next((unit for unit, (low, high) in ranges.items() if known.size and low < np.median(known) < high), None)
+
+
+def _circumstances(beside: Group, folder: str, sheet: Sheet) -> None:
+    """One without a unit is left out, but for angles if one of them is too large for radians."""
+    named = beside.named([*_ANGLES.values(), *_OTHERS.values()])
+    angles = [named[column.key].name for column in _ANGLES.values() if column.key in named]
+    are_degrees = any(np.any(abs(beside.numbers(name)) > 2 * np.pi) for name in angles)
+    for key, column in (_ANGLES | _OTHERS).items():
+        rivals = {"elevation", "zenith_angle", "tangent_altitude"}
+        if column.key not in named or (
+            key in rivals and key != "tangent_altitude" and rivals & set(sheet.values["level1"])
+        ):
+            continue
+        name, unit = named[column.key].name, named[column.key].unit
+        if key == "tangent_altitude":
+            for rival in rivals:
+                sheet.values["level1"].pop(rival, None)
+        if normal_unit(beside.unit(name) or unit) in UNITS[column.quantity]:
+            sheet.found(
+                f"level1.{key}", {"variable": _path(folder, name), "unit": unit} if unit else _path(folder, name)
+            )
+        elif key in _ANGLES and are_degrees:
+            sheet.assumed(f"level1.{key}", {"variable": _path(folder, name), "unit": "deg"}, "the file states no unit")
+    for key in ("good", "bad"):
+        if mask := beside.find(f"{key}_channels"):
+            sheet.found(f"level1.{key}", _path(folder, mask))
+
+
+def _times(beside: Group, folder: str, sheet: Sheet) -> None:
+    parts = [beside.find(part) for part in _TIME_PARTS]
+    date = beside.find("date")
+    keys = {
+        "time": beside.find("time", "timestamp", "datetime", "utc", "mjd", "datenum"),
+        "start_time": beside.find("start_time"),
+        "end_time": beside.find("end_time", "stop_time"),
+    }
+    described = {key: _time_source(beside, name, _path(folder, name)) for key, name in keys.items() if name}
+    described = {key: where for key, where in described.items() if where}
+    if (
+        date
+        and (where := _time_source(beside, date, _path(folder, date)))
+        and all(_is_clock(beside, str(keys[key])) for key in described)
+    ):
+        described = {"date": where} | described
+    elif any(_is_clock(beside, str(keys[key])) for key in described):
+        described = {}
+    if not described and all(parts[:3]):
+        count = parts.index(None) if None in parts else len(parts)
+        described = {"time_parts": [_path(folder, str(part)) for part in parts[:count]]}
+    for key, where in described.items():
+        sheet.found(f"level1.{key}", where)
+    if described and not any(" since " in beside.unit(name) for name in keys.values() if name):
+        sheet.assumed("level1.time_zone", None, 'UTC. Else give the offset, such as "UTC+1"')
+
+
+def _first(beside: Group, name: str) -> Any:
+    return next(iter(beside.raw(name).ravel().tolist()), None)
+
+
+def _is_clock(beside: Group, name: str) -> bool:
+    return isinstance(first := _first(beside, name), str) and bool(
+        re.fullmatch(r"\d\d?([-_:]?\d\d){1,2}(\.\d+)?", first)
+    )
+
+
+def _time_source(beside: Group, name: str, path: str) -> Any:
+    """None if it is not clear what its numbers count."""
+    first = _first(beside, name)
+    if " since " in beside.unit(name):
+        return path
+    if isinstance(first, str):
+        form = (
+            next((form for form in _CLOCK_FORMATS if _has_format(first, form)), None)
+            if name.lower() != "date"
+            else None
+        )
+        return {"variable": path, "format": form} if form else path
+    if isinstance(first, int | float) and _has_format(f"{first:.0f}", "%Y%m%d") and first > 1.9e7:
+        return {"variable": path, "format": "%Y%m%d"}
+    unit = _by_size(beside.numbers(name), _TIME_RANGES) if isinstance(first, int | float) else None
+    return {"variable": path, "unit": unit} if unit else None
+
+
+def _has_format(text: str, form: str) -> bool:
+    try:
+        return datetime.datetime.strptime(text, form).strftime(form) == text
+    except ValueError:
+        return False
+
+
+def _views(stored: Group, spectrum: str, sheet: Sheet) -> None:
+    """Of three dimensions, the one that is neither the frequency's nor the time's."""
+    layout, variable = sheet.values["level1"], stored.product.variables[spectrum]
+    axes = list(zip(variable.dims, variable.values.shape))
+    taken = set()
+    for key in ("frequency", "time", "start_time", "date", "time_parts"):
+        where = layout.get(key)
+        where = where[0] if isinstance(where, list) else where
+        if other := stored.product.variables.get(where["variable"] if isinstance(where, dict) else where):
+            taken |= set(zip(other.dims, other.values.shape))
+    left = [place for place, axis in enumerate(axes) if axis not in taken and axis[1] > 1]
+    if len(left) == 1 and (len(axes) > 2 or "tangent_altitude" in layout or {"time", "start_time"} & set(layout)):
+        place = left[0]
+        sheet.found("level1.view_dimension", axes[place][0] or place - len(axes), "views = [...] would choose some")

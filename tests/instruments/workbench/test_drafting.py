@@ -1,0 +1,125 @@
+"""Setups drafted from spectra. Those made here are simulated, as simple peaks."""
+
+import tomllib
+
+import h5py
+import numpy as np
+import pytest
+import xarray as xr
+from scipy.io import savemat
+from scipy.ndimage import gaussian_filter1d
+
+import measured
+from instruments import InputError, draft_setup, load_setup
+from instruments.files.level1 import measurements_of
+from instruments.workbench.drafting.receiver import channel_tables, noise_of
+from reference import case_folder
+from rtcore.errors import with_input_warnings
+from samples import write_csv
+
+HZ = 142.075e9 + 50e3 * np.arange(4000)
+NOISE_K = np.random.default_rng(0).normal(0, 0.2, len(HZ))
+SITE = {"observer.altitude_m": 425, "observer.latitude_deg": 67.84, "observer.longitude_deg": 20.41}
+
+
+def peak_k(centre_hz, height_k, width_hz=2e6):
+    return height_k / (1 + ((HZ - centre_hz) / width_hz) ** 2)
+
+
+OZONE_K = 80 + peak_k(142.17504e9, 10) + 0.3 * np.sin(HZ / 5e6) + NOISE_K
+
+
+def drafted(path, changes=None):
+    text, remarks = with_input_warnings(lambda: draft_setup(path, changes))
+    return tomllib.loads(text), text, " ".join(remarks)
+
+
+def test_what_the_file_cannot_tell_is_marked_and_refused_until_it_is_given(tmp_path):
+    setup, text, remarks = drafted(write_csv(tmp_path / "a.csv", frequency_hz=HZ, tb_k=OZONE_K))
+    assert setup["sensor"]["channels"] == {"first_hz": HZ[0], "spacing_hz": 50e3, "count": 4000}
+    assert setup["noise"] == {"sigma_k": "estimate", "simulated_k": 0.2}
+    assert [entry.get("species", entry["kind"]) for entry in setup["retrieve"]][::4] == ["O3", "ripple"]
+    for key in ("observer.altitude_m", "observer.zenith_angle_deg", "sensor.unit", "sensor.mixer"):
+        assert key in remarks
+    assert "# altitude_m =  # MISSING" in text
+    with pytest.raises(InputError, match="altitude_m"):
+        load_setup(setup)
+    changes = SITE | {"observer.zenith_angle_deg": 50, "sensor.unit": "rayleigh-jeans", "retrieve.o3.sigma": 0.1}
+    setup, text, remarks = drafted(tmp_path / "a.csv", changes)
+    assert (load_setup(setup).sensor.unit, setup["retrieve"][0]["sigma"]) == ("rayleigh-jeans", 0.1)
+    assert "MISSING" not in text + remarks
+    assert "sensor.unit" not in remarks
+
+
+def test_a_peak_that_is_no_line_is_named_and_never_taken_for_one(tmp_path):
+    path = write_csv(tmp_path / "a.csv", frequency_hz=HZ, tb_k=80 + peak_k(142.23e9, 10) + NOISE_K)
+    with pytest.raises(InputError, match=r"no trace gas's line.* O3 line at 142\.175040 GHz.* peaks at 142\.230"):
+        draft_setup(path)
+    _, text, _ = drafted(write_csv(path, frequency_hz=HZ, tb_k=OZONE_K + peak_k(142.23e9, 30, 3e5)))
+    assert "A peak at 142.2300 GHz is no line" in text
+    moved = write_csv(path, frequency_hz=HZ - 141e9, tb_k=OZONE_K)
+    assert drafted(moved, {"sensor.frequency_correction_hz": 141e9})[0]["sensor"]["channels"]["first_hz"] == HZ[0]
+
+
+def test_a_switched_spectrum_gives_its_throw(tmp_path):
+    switched_k = peak_k(142.17504e9 + 8e6, 5, 4e5) - peak_k(142.17504e9 - 8e6, 5, 4e5) + NOISE_K
+    setup, _, _ = drafted(write_csv(tmp_path / "a.csv", frequency_hz=HZ, tb_k=switched_k))
+    assert setup["sensor"]["frequency_throw_hz"] == pytest.approx(16e6, abs=2e5)
+    assert "continuum" not in [entry["kind"] for entry in setup["retrieve"]]
+
+
+@pytest.mark.parametrize(("case", "gases"), [("coram", ["CO"]), ("odin-co", ["CO", "O3"])])
+def test_the_gases_of_the_cases(case, gases):
+    setup, _, _ = drafted(case_folder(case) / "measured.csv")
+    assert [entry["species"] for entry in setup["retrieve"] if "species" in entry] == gases
+    assert ("tangent_altitude_m" in setup["observer"]) == (case == "odin-co")
+
+
+def test_correlated_noise_and_uneven_channels():
+    smooth_k = gaussian_filter1d(NOISE_K, 0.8)  # whose correlation has twice that length
+    assert noise_of(smooth_k) == pytest.approx((smooth_k.std(), 1.6), rel=0.1)
+    assert noise_of(OZONE_K) == (pytest.approx(0.2, rel=0.05), None)
+    assert [run["count"] for run in channel_tables(np.r_[HZ[:100], HZ[1000:2000:4]])] == [100, 250]
+    assert channel_tables(HZ[[0, 1, 3, 7, 15]])[0]["width_hz"] == [5e4, 5e4, 1e5, 2e5, 4e5]
+
+
+def qpack(path):
+    fields = {"Y": OZONE_K, "F": HZ / 1e6, "ZA": 50.0, "YEAR": 2020, "MONTH": 3, "DAY": 4, "HOUR": 10, "MINUTE": 30}
+    savemat(path, {"Y": fields}, appendmat=False)
+
+
+def nested(path):
+    with h5py.File(path, "w") as file:
+        file["calibration/gain"] = np.ones(4000)
+        values = {"spectra": [[OZONE_K, OZONE_K]] * 3, "freq_ghz": HZ / 1e9, "elev": [40.0, 140.0], "odd\nname": 1}
+        for name, array in (values | {"timestamp": 1583317800 + 3600.0 * np.arange(3)}).items():
+            file[f"level1/{name}"] = array
+
+
+@pytest.mark.parametrize("write", [qpack, nested])
+def test_the_layout_of_an_unknown_file_is_found(tmp_path, write):
+    write(tmp_path / "station")
+    setup, _, remarks = drafted(tmp_path / "station", SITE)
+    first = next(measurements_of(tmp_path / "station", load_setup(setup)))
+    assert (first.time, set(abs(first.zenith_deg))) == (np.datetime64("2020-03-04T10:30"), {50})
+    np.testing.assert_allclose(first.bands["main"].frequency_hz, HZ, atol=1e-3, rtol=0)
+    assert "level1.time_zone" in remarks
+
+
+def test_an_unknown_name_lists_the_variables_and_can_be_given(cli, tmp_path):
+    savemat(tmp_path / "a.mat", {"kelvins": OZONE_K, "f": HZ})
+    assert "kelvins (4000), f (4000). Name it with --set" in cli("setup", "--from", "a.mat", status=2)
+    assert "Line found: O3 at 142.175040" in cli("setup", "--from", "a.mat", "--set", "level1.spectrum=kelvins")
+    assert "nothing but --set" in cli("setup", "gromos", "--from", "a.mat", status=2)
+
+
+@pytest.mark.slow
+def test_kimra_s_files_as_they_are_give_a_profile_that_passes(cli, shared, tmp_path):
+    files = sorted((shared / "measured" / "kimra-234").glob("*.hdf5"))
+    (tmp_path / "kimra.toml").write_text(drafted(files[0])[1])
+    site = [word for key, value in SITE.items() for word in ("--set", f"{key}={value}")]
+    cli("retrieve", "kimra.toml", files[-1], "-o", "ozone.nc", *site)
+    level2 = xr.load_dataset("ozone.nc")
+    assert (level2.status, level2.quality, level2.obs_aa % 90) == (0, 0, 0)
+    assert measured.roughness_ppmv(level2) <= 0.6
+    assert level2.o3_mr.where(level2.o3_z > 95e3).max() < 0.5
