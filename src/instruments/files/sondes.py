@@ -89,6 +89,10 @@ def ascent(table: Table) -> dict[str, np.ndarray]:
     is_level = (columns["pressure_pa"] > 0) & np.isfinite(columns["temperature_k"])
     if is_level.sum() < 2:
         raise InputError(f"{source} has fewer than two rows with a pressure and a temperature. Check the file.")
+    under_ground = np.cumsum(np.isfinite(columns["temperature_k"])) == 0
+    if (is_lost := ~is_level & ~under_ground).any():
+        message = f"{source}: {is_lost.sum()} rows lack a pressure or a temperature, and are left out, first on line"
+        warnings.warn(f"{message} {table.line_numbers[int(is_lost.argmax())]}.", InputWarning, stacklevel=2)
     columns = _rising({name: values[is_level] for name, values in columns.items()}, source)
     columns["H2O"] = _without_a_wet_stratosphere(columns["H2O"], columns["pressure_pa"], source)
     columns = {name: values for name, values in columns.items() if np.isfinite(values).any()}

@@ -12,7 +12,7 @@ from rtcore.text.columns import Column, Match, match
 HEADER_SEARCH_LINES = 200
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])(\W|$)", re.IGNORECASE)
-_NUMBER_OR_TIME = re.compile(r"[-+.]?\d[-+\d.,:/ edtz]*|nan", re.IGNORECASE)
+_NUMBER_OR_TIME = re.compile(r"[-+.]?\d[-+\d.,:/ edtz]*|nan|#?n/?a|null", re.IGNORECASE)
 _MAX_LINE_CHARACTERS = 20_000
 _SPACED_CELL = re.compile(r"\d+[-/.]\d+[-/.]\d+ +\d\d?:\d\d\S*|\S+")  # a date and its clock time are one cell
 

@@ -14,7 +14,7 @@ from rtcore.text.columns import Column, fill_values, match, warn_of_unread
 from rtcore.text.decode import PathLike, read_text
 from rtcore.text.header import HEADER_SEARCH_LINES, Header, find_header, given_header, is_comment
 from rtcore.text.numbers import MISSING, parse_columns
-from rtcore.text.units import TEXTS, UNITS, convert, normal_unit
+from rtcore.text.units import PER_CENT, TEXTS, UNITS, convert, normal_unit
 
 __all__ = ["Column", "Table", "read_table"]
 
@@ -146,7 +146,8 @@ def _units(header: Header, unit_row: list[str] | None, source: str) -> dict[Colu
     units = {}
     for column, ((position, named, _),) in header.found.items():
         under = unit_row[position] if unit_row else ""
-        if normal_unit(under) and named and normal_unit(under) != normal_unit(named):
+        are_both_per_cent = {normal_unit(under), normal_unit(named)} <= set(PER_CENT)
+        if normal_unit(under) and named and normal_unit(under) != normal_unit(named) and not are_both_per_cent:
             raise InputError(f"{source}: {column.key} has two units, {named} and {under}. Keep one.")
         units[column] = named or under
     return units

@@ -125,6 +125,14 @@ def test_a_sonde_s_gaps_and_its_wet_stratosphere(tmp_path, plain_sonde):
     assert found.vmr["H2O"][found.pressure_pa < 1e4].max() < 1e-5
 
 
+def test_a_row_that_a_sonde_lost_is_named_and_per_cent_has_two_spellings(tmp_path):
+    rows = ["p,t,rh_percent", "hPa,C,%", "1010,5,50", "850,,50", "500,-25,30"]
+    (tmp_path / "sonde.csv").write_text("\n".join(rows))
+    found, remarks = with_input_warnings(lambda: air_of(tmp_path / "sonde.csv"))
+    assert "1 rows lack a pressure or a temperature, and are left out, first on line 4" in remarks[0]
+    assert found.pressure_pa[:2] == pytest.approx([101000, 50000])
+
+
 def test_a_record_of_every_second_with_its_descent(tmp_path, plain_sonde):
     log_pa = np.r_[np.linspace(np.log(1.01e5), np.log(1e3), 6000), np.linspace(np.log(1.1e3), np.log(5e4), 500)]
     columns = {name: np.interp(-log_pa, -np.log(SONDE["pressure_pa"]), values) for name, values in SONDE.items()}
