@@ -35,6 +35,7 @@ nav:
       - setup.md
       - files.md
       - station.md
+      - exports.md
       - workbench.md
       - batches.md
       - python.md

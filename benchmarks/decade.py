@@ -1,4 +1,4 @@
-"""The peak memory and time of `series` and `compare` on ten years of hourly profiles. It needs 9 GB of disk.
+"""The peak memory and time of `series`, `compare` and `report` on ten years of hourly profiles. It needs 9 GB of disk.
 
 python benchmarks/decade.py [--write]
 """
@@ -27,6 +27,7 @@ def write_decade(folder):
         times = np.arange(month, month + 1, dtype="datetime64[h]")
         level2 = one.isel(time=np.zeros(len(times), int)).assign_coords(time=times.astype("datetime64[ns]"))
         level2.o3_x.values *= generator.normal(1, 0.05, (len(times), 1))
+        level2.cost.values[:] *= generator.normal(1, 0.01, len(times))
         save(level2, folder / f"level2/{month}.nc")
     rows = [f"{pressure_pa},{vmr}" for pressure_pa, vmr in zip(one.o3_p.values, one.o3_xa.values[0])]
     (folder / "reference.csv").write_text("\n".join(["pressure_pa,O3", *rows]))
@@ -34,11 +35,13 @@ def write_decade(folder):
 
 def measured(command, folder):
     started = time.monotonic()
-    process = subprocess.Popen([*MESOLINE, *command.split(), "-o", "out.nc"], cwd=folder, stdout=subprocess.DEVNULL)
+    output = "out.html" if command.startswith("report") else "out.nc"
+    process = subprocess.Popen([*MESOLINE, *command.split(), "-o", output], cwd=folder, stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise SystemExit(f"{command} failed")
-    return [f"`{command}`", f"{usage.ru_maxrss * 1024 / 1e6:.0f} MB", f"{time.monotonic() - started:.0f} s"]
+    size = f"{Path(folder, output).stat().st_size / 1e6:.1f} MB"
+    return [f"`{command}`", f"{usage.ru_maxrss * 1024 / 1e6:.0f} MB", f"{time.monotonic() - started:.0f} s", size]
 
 
 def main():
@@ -47,12 +50,13 @@ def main():
         "series level2 --mean monthly",
         "compare level2 reference.csv",
         "compare level2 level2",
+        "report level2",
     ]
     with tempfile.TemporaryDirectory() as folder:
         # A child starts with the peak memory of its parent, so this process must stay small.
         subprocess.run([sys.executable, __file__, "--only-files", folder], check=True)
         rows = [measured(command, folder) for command in commands]
-    publish("performance.md", "decade", markdown(["87,648 profiles", "Peak memory", "Time"], rows))
+    publish("performance.md", "decade", markdown(["87,648 profiles", "Peak memory", "Time", "Output"], rows))
 
 
 if __name__ == "__main__":
