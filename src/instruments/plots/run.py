@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 
 from instruments.plots.series import draw_profiles
 from instruments.plots.spectrum import draw_spectrum
@@ -68,6 +69,7 @@ def quality_figure(run: Any, gas: str | None) -> Figure:
         known = values[values > 0]
         if name in ("cost", "noise_level") and known.size and known.max() > _WIDE_RANGE * np.median(known):
             axes.set_yscale("log")
+            axes.yaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())  # the style draws no formulas
         axes.set_ylabel(labels[name])
     panels[-1].set_xlabel("UTC" if across.dtype.kind == "M" else "Spectrum")
     figure.legend(

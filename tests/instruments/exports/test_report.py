@@ -63,6 +63,12 @@ def test_the_page_counts_ranks_and_keeps_text_as_text(cli, run):
     assert places == sorted(places)
 
 
+def test_a_wide_range_of_costs_has_plain_numbers_on_its_axis(run):
+    run.cost[4] = 900.0
+    axes = quality_figure(run, "o3").axes[0]
+    assert (axes.get_yscale(), axes.yaxis.get_major_formatter()(100.0)) == ("log", "100")
+
+
 def test_the_ripple_is_that_of_all_its_parts(run):
     (panel,) = (axes for axes in quality_figure(run, "o3").axes if "Ripple" in axes.get_ylabel())
     np.testing.assert_allclose(panel.lines[0].get_ydata(), 0.5)

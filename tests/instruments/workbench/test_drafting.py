@@ -122,4 +122,4 @@ def test_kimra_s_files_as_they_are_give_a_profile_that_passes(cli, shared, tmp_p
     level2 = xr.load_dataset("ozone.nc")
     assert (level2.status, level2.quality, level2.obs_aa % 90) == (0, 0, 0)
     assert measured.roughness_ppmv(level2) <= 0.6
-    assert level2.o3_mr.where(level2.o3_z > 95e3).max() < 0.5
+    assert level2.o3_mr.where((level2.o3_z < 6e3) | (level2.o3_z > 95e3)).max() < 0.5

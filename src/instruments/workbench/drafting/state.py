@@ -4,9 +4,9 @@ from instruments.workbench.drafting.lines import SeenLine
 from instruments.workbench.drafting.sheet import Sheet
 
 _TROPOSPHERE = ["H2O-PWR98", "O2-PWR98", "N2-SelfContStandardType"]
-_OZONE_SIGMA = {  # that of GROMOS, but falling with the ozone itself in the thermosphere
+_OZONE_SIGMA = {  # that of GROMOS, but small at both ends, where a relative kernel's sum would feign a response
     "pressure_pa": [1e5, 3e4, 1e4, 3e3, 500.0, 10.0, 1.0, 0.1, 0.005],
-    "value": [1e-8, 3e-8, 0.2e-6, 0.7e-6, 1e-6, 1e-6, 0.8e-6, 0.5e-6, 2e-9],
+    "value": [1e-9, 5e-9, 0.2e-6, 0.7e-6, 1e-6, 1e-6, 0.8e-6, 0.5e-6, 2e-9],
 }
 _LEAST_SHIFT_HZ = 200e3
 
