@@ -41,15 +41,18 @@ _COLUMNS = [*_OPTIONAL, _FREQUENCY, _SPECTRUM]
 def read_level1_csv(path: PathLike, layout: Level1 | None = None) -> list[Measurement]:
     """One measurement for each time and column of spectra, in order of time."""
     layout, text = layout or Level1(), read_text(path)
-    if _has_our_header(str(path), text) and layout.spectra_in != "columns":  # whatever the setup says of other files
-        measurements = _of_columns(read_table(path, _COLUMNS, MAX_ROWS, text))
-    elif layout.spectra_in != "columns" and (
-        rows := spectra_in_rows(str(path), text, [names.NOISE, *_OF_A_VIEW], layout)
-    ):
-        measurements = _of_rows(rows)
-    else:
-        measurements = _of_columns(_table(str(path), text, layout))
+    measurements = _in_any_layout(str(path), text, layout)
     return sorted(measurements, key=lambda measurement: measurement.time.astype("i8"))
+
+
+def _in_any_layout(source: str, text: str, layout: Level1) -> list[Measurement]:
+    """A header in our names holds, whatever the setup says of other files."""
+    if layout.spectra_in == "columns":
+        return _of_columns(_table(source, text, layout))
+    if _has_our_header(source, text):
+        return _of_columns(read_table(source, _COLUMNS, MAX_ROWS, text))
+    rows = spectra_in_rows(source, text, [names.NOISE, *_OF_A_VIEW], layout)
+    return _of_rows(rows) if rows else _of_columns(_table(source, text, layout))
 
 
 def _table(source: str, text: str, layout: Level1) -> Table:
@@ -110,13 +113,14 @@ def _of_rows(found: Rows) -> list[Measurement]:
     for same_time in _groups(times.astype("i8"), np.arange(len(times))):
         is_scan = view_key and len(np.unique(table.columns[view_key][same_time])) == len(same_time)
         for rows in [same_time] if is_scan else same_time[:, None]:
-            sigma_k = (
-                table.columns["sigma_k"][rows, None] * np.ones(found.tb_k.shape[1])
-                if "sigma_k" in table.columns
-                else None
+            y_k = found.tb_k[rows]
+            noise_k = table.columns.get("sigma_k")
+            band = BandData(
+                y_k, found.frequency_hz, sigma_k=None if noise_k is None else noise_k[rows, None] * np.ones_like(y_k)
             )
-            band = BandData(found.tb_k[rows], found.frequency_hz, sigma_k=sigma_k)
-            measurements.append(Measurement({MAIN: band}, times[rows[0]], **_stated(table, rows, rows, view_key)))
+            problem = next((found.problems[row] for row in rows if row in found.problems), None)
+            stated = _stated(table, rows, rows, view_key)
+            measurements.append(Measurement({MAIN: band}, times[rows[0]], **stated, problem=problem))
     return measurements
 
 

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import statistics
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from rtcore.text.numbers import parse_columns
 from rtcore.text.table import Table, read_table
 from rtcore.text.units import UNITS, convert
 
+MAX_VALUES = 20_000_000
 _CHANNEL = re.compile(r"(?:(?:tb|f)[ _]?)?(\d[\d.,]*(?:e\+?\d+)?)[ _]*[(\[]?([kmgt]?hz)?[)\]]?", re.IGNORECASE)
 _FREQUENCY_UNIT = re.compile(r"(?<![a-z])[kmgt]?hz(?![a-z])", re.IGNORECASE)
 _LEAST_CHANNELS = 4  # fewer numbers in a header may be anything
@@ -31,6 +33,7 @@ class Rows(NamedTuple):
     table: Table  # of the named columns
     frequency_hz: Float[np.ndarray, " channel"] | None
     tb_k: Float[np.ndarray, "row channel"]
+    problems: dict[int, str]  # why a row cannot be used
 
 
 class _Head(NamedTuple):
@@ -49,35 +52,48 @@ def spectra_in_rows(source: str, text: str, wanted: list[Column], layout: Level1
         if layout.spectra_in == "rows":
             raise InputError(f"{source} has no row of numbers to be a spectrum. Check level1.columns and spectra_in.")
         return None
-    numbered = [
-        (number, cells)
-        for number, line in enumerate(lines[head.first_row :], head.first_row + 1)
-        if not is_comment(line) and any(cells := split_row(line, head.separator, joins_times=True))
-    ]
+    rows = [(number, line) for number, line in enumerate(lines, 1) if number > head.first_row and line.strip()]
+    if rows and len(rows) * len(split_row(rows[0][1], head.separator, joins_times=True)) > MAX_VALUES:
+        raise InputError(f"{source} has over {MAX_VALUES} values, the limit. Split it.")
+    split = (
+        (number, split_row(line, head.separator, joins_times=True)) for number, line in rows if not is_comment(line)
+    )
+    numbered = [(number, cells) for number, cells in split if any(cells)]
     if not numbered:
         raise InputError(f"{source} has a header, but no spectrum under it. Check that it was written completely.")
-    lead = len(head.named)
-    count = (
-        len(head.channels)
-        or max(len(np.trim_zeros(np.array(list(map(bool, cells))), "b")) for _, cells in numbered) - lead
-    )
-    if not 0 < count <= MAX_CHANNELS:
-        raise InputError(f"{source} has {count} channels after its {lead} named columns. Give 1 to {MAX_CHANNELS}.")
-    for number, cells in numbered:
-        if len(cells) < lead + count or any(cells[lead + count :]):
-            raise InputError(
-                f"{source}, line {number}: {len(cells)} values, where there are {lead + count} columns. Complete or "
-                "remove the row; decimal commas need semicolons or tabs between the values."
-            )
-
-    def place(_: str, index: int) -> str:
-        return f"{source}, line {numbered[index // count][0]}, column {lead + index % count + 1}"
-
-    spectra = [cell for _, cells in numbered for cell in cells[lead : lead + count]]
-    stated = parse_columns({"tb": spectra}, head.separator, place)["tb"].reshape(-1, count)
+    stated, problems = _spectra(source, head, numbered)
     tb_k = convert(stated, _brightness_unit(layout), "brightness", f"{source}: the last of level1.columns")
     tb_k[fill_values(stated, tb_k, names.BRIGHTNESS) | np.isinf(tb_k)] = np.nan
-    return Rows(_named_columns(source, head, numbered, wanted), _frequencies_hz(source, head, layout), tb_k)
+    table = _named_columns(source, head, numbered, wanted)
+    return Rows(table=table, frequency_hz=_frequencies_hz(source, head, layout), tb_k=tb_k, problems=problems)
+
+
+def _spectra(
+    source: str, head: _Head, numbered: list[tuple[int, list[str]]]
+) -> tuple[Float[np.ndarray, "row channel"], dict[int, str]]:
+    """And what is wrong with some of the rows, which spoils no other."""
+    lead = len(head.named)
+    filled_lengths = [max(place for place, cell in enumerate(cells, 1) if cell) for _, cells in numbered]
+    count = len(head.channels) or statistics.median_high(filled_lengths) - lead
+    if not 0 < count <= MAX_CHANNELS:
+        raise InputError(f"{source} has {count} channels after its {lead} named columns. Give 1 to {MAX_CHANNELS}.")
+    stated, problems = np.full((len(numbered), count), np.nan), {}
+    for row, (number, cells) in enumerate(numbered):
+        try:
+            if len(cells) < lead + count or filled_lengths[row] > lead + count:
+                raise InputError(
+                    f"line {number}: {len(cells)} values, where there are {lead + count} columns. Complete or remove "
+                    "the row; decimal commas need semicolons or tabs between the values."
+                )
+            spectrum = {f"line {number}": cells[lead : lead + count]}
+            (stated[row],) = parse_columns(
+                spectrum, head.separator, lambda line, at: f"{line}, column {lead + at + 1}"
+            ).values()
+        except InputError as error:
+            if len(cells) < lead or len(problems) + 1 == len(numbered):
+                raise InputError(f"{source}, {error}") from None
+            problems[row] = str(error)
+    return stated, problems
 
 
 def _head(lines: list[str], layout: Level1) -> _Head | None:

@@ -59,6 +59,22 @@ def test_a_spectrum_in_each_row(read, text, layout, has_frequencies):
     assert found[1].bands["main"].frequency_hz == (pytest.approx(HZ, abs=1e-3) if has_frequencies else None)
 
 
+@pytest.mark.parametrize(
+    ("damaged", "cause"),
+    [("", "line 3: 6 values, where there are 7"), (",7l", "line 3, column 6: '7l' is not a number")],
+)
+def test_a_damaged_row_spoils_no_other(read, damaged, cause):
+    good, bad = read(in_rows("time", "elevation_deg", *HZ).replace(",71.0", damaged))
+    assert (good.problem, good.bands["main"].y_k.tolist()) == (None, TB[:1].tolist())
+    assert bad.problem.startswith(cause)
+
+
+def test_rows_with_nothing_but_spectra(read):
+    assert [one.bands["main"].y_k[0].tolist() for one in read(table(HZ, *TB))] == TB.tolist()
+    with pytest.raises(InputError, match="line 2: 4 values"):
+        read(table(HZ, TB[0, :4]))
+
+
 def test_rows_of_one_time_are_the_views_of_a_scan(read):
     (found,) = read(table(["tangent_altitude_km", *HZ], [40, *TB[0]], [50, *TB[1]]))
     assert (found.tangent_altitude_m.tolist(), found.bands["main"].y_k.tolist()) == ([40e3, 50e3], TB.tolist())
@@ -94,8 +110,6 @@ def test_a_bare_column_lies_on_the_setup_s_channels(read):
     ("text", "layout", "cause"),
     [
         (in_rows("time", "elevation_deg", *HZ / 1e9), {}, r"such as 230\.5, need one unit"),
-        (in_rows("time", "elevation_deg", *HZ).replace(",71.0", ""), {}, "line 3: 6 values, where there are 7"),
-        (in_rows("time", "elevation_deg", *HZ).replace("71.0", "7l"), {}, "line 3, column 6: '7l' is not a number"),
         (in_rows("time", "elevation_deg", *HZ).replace("11:00", "25:00"), {}, "line 3: .* is not a time"),
         (table(*zip(HZ, *TB)), {"columns": ["frequency_hz", "tb"]}, "line 1: 3 values under a header of 2"),
         (table(*zip(HZ, TB[0])), {"columns": ["frequency_hz", "kelvin"]}, "none of the given columns.* is tb_k"),
