@@ -6,6 +6,8 @@ from jaxtyping import Float
 from rtcore.constants import ATOMIC_MASS_KG, BOLTZMANN_J_K, DRY_AIR_G_MOL, WATER_G_MOL
 from rtcore.text.columns import Column
 
+_MIXING_RATIO = "mixing_ratio mass_mixing_ratio mixr mr water_vapour_mixing_ratio water_vapor_mixing_ratio h2o"
+
 
 def _form(key: str, names: str, quantity: str, plausible: tuple[float, float]) -> Column:
     """Its names are spare ones: without a unit of its quantity, a column is not read, and refuses no file."""
@@ -18,7 +20,7 @@ COLUMNS = [
     _form("dew_point_k", "dew_point dew_point_temperature dwpt td dewp tdew", "temperature", (175, 350)),
     _form("dew_point_depression_k", "dew_point_depression dpdp", "temperature difference", (0, 90)),
     _form("specific_humidity_kg_kg", "specific_humidity q", "mass ratio", (0, 0.09)),
-    _form("mixing_ratio_kg_kg", "mixing_ratio mass_mixing_ratio mixr mr", "mass ratio", (0, 0.09)),
+    _form("mixing_ratio_kg_kg", _MIXING_RATIO, "mass ratio", (0, 0.09)),
     _form("vapour_pressure_pa", "vapour_pressure vapor_pressure", "pressure", (0, 9e3)),
     _form("absolute_humidity_kg_m3", "absolute_humidity vapour_density vapor_density", "density", (0, 0.09)),
     _form("relative_humidity_fraction", "relative_humidity rh relh rel_hum humidity", "saturation", (0, 2)),

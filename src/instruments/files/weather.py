@@ -93,7 +93,7 @@ class WeatherFile:
         """Its altitude is NaN if the file has no geopotential."""
         with opened(self.path) as root:
             fields = Fields(root, self.time_dim, range(row, row + 1), place)
-            name = root.find(*_GEOPOTENTIAL)
+            name = _geopotential(root)
             altitude_m = first_known(_heights_m(fields, name), 1)[0] if name else np.nan
             return float(np.asarray(surface_pressure_pa(fields))[0]), float(altitude_m)
 
@@ -158,13 +158,19 @@ def _vmr(fields: Fields, gas: str) -> Float[np.ndarray, "time level"] | None:
     return vmr_of_mass_share(ratio, _MOLAR_MASS_G_MOL.get(gas) or isotopologue(gas, 1).mass_amu)
 
 
+def _geopotential(root: Group) -> str | None:
+    """MERRA-2's H is a height, and WACCM's is hydrogen."""
+    found = filter(None, map(root.find, _GEOPOTENTIAL))
+    return next((name for name in found if "mol" not in root.unit(name)), None)
+
+
 def _heights_m(fields: Fields, name: str) -> Float[np.ndarray, "time value"]:
     return np.asarray(geometric_altitude_m(fields.scaled(name, _GEOPOTENTIAL_UNITS)))
 
 
 def _anchors(fields: Fields, pressure_pa: Float[np.ndarray, "time level"]) -> list[Anchor | None]:
     """The lowest level with a height; or the ground, whose height ECMWF stores on the first model level."""
-    name = fields.root.find(*_GEOPOTENTIAL)
+    name = _geopotential(fields.root)
     if name is None:
         return [None] * len(pressure_pa)
     height_m, at_pa = _heights_m(fields, name), pressure_pa

@@ -101,6 +101,7 @@ def plain_sonde(tmp_path_factory):
         ("dewpoint_depression_c", SONDE["temperature_k"] - DEW_K),
         ("frost_point_k", np.interp(np.log(VAPOUR_PA), np.log(over_ice_pa(KELVIN)), KELVIN)),
         ("mixing ratio_g/kg", GRAMS_PER_KG),
+        ("H2O (g/kg)", GRAMS_PER_KG),
         ("specific_humidity_kg_kg", GRAMS_PER_KG / (1e3 + GRAMS_PER_KG)),
         ("vapour_pressure_hpa", VAPOUR_PA / 100),
         ("absolute_humidity (g/m3)", 1e3 * VAPOUR_PA / (461.52 * SONDE["temperature_k"])),

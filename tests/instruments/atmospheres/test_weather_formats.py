@@ -59,6 +59,7 @@ def waccm():
         "T": column(kelvin_at(pressure_pa), "K"),
         "H2O": column(np.full(66, WATER), "mol/mol"),
         "CO": column(np.full(66, CO), "mol/mol"),
+        "H": column(np.full(66, 1e-9), "mol/mol"),
         "hyam": ("lev", nominal - share),
         "hybm": ("lev", share),
         "P0": ((), 1e5, {"units": "Pa"}),
