@@ -77,7 +77,8 @@ def _spectra(
     count = len(head.channels) or statistics.median_high(filled_lengths) - lead
     if not 0 < count <= MAX_CHANNELS:
         raise InputError(f"{source} has {count} channels after its {lead} named columns. Give 1 to {MAX_CHANNELS}.")
-    stated, problems = np.full((len(numbered), count), np.nan), {}
+    stated = np.full((len(numbered), count), np.nan)
+    problems: dict[int, str] = {}
     for row, (number, cells) in enumerate(numbered):
         try:
             if len(cells) < lead + count or filled_lengths[row] > lead + count:

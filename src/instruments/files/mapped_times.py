@@ -1,6 +1,7 @@
 """The times of a station's own file: counted from an origin, written as text, or kept in parts."""
 
 import datetime
+from collections.abc import Callable
 
 import numpy as np
 
@@ -19,6 +20,12 @@ _NAMED_COUNTS = {
     "mjd2k": ("days since 2000-01-01", 0.0),
     "matlab": ("days since 1970-01-01", 719529.0),
 }
+# Our name of each, and how those of a spectrum's views become one.
+_OUR_TIMES: dict[str, tuple[str, Callable[..., np.ndarray]]] = {
+    "time": ("time", np.mean),
+    "start_time": ("first_sky_time", np.min),
+    "end_time": ("last_sky_time", np.max),
+}
 _STRPTIME_DAY = np.datetime64("1900-01-01", "ms")  # of a clock time that has no date
 _SECONDS = UNITS["duration"] | {"hour": 3600.0, "hours": 3600.0, "ms": 1e-3}
 
@@ -36,16 +43,17 @@ def mapped_times(layout: Layout, table: Level1) -> dict[str, Variable]:
     except InputError as error:
         source = layout.stored.source
         raise InputError(str(error) if str(error).startswith(source) else f"{source}: {error}") from None
-    if "time" not in times and times:
-        first, last = times.get("start_time", times.get("end_time")), times.get("end_time", times.get("start_time"))
-        times["time"] = first + (last - first) / 2  # type: ignore[operator]
-    named = {"time": ("time", np.mean), "start_time": ("first_sky_time", np.min), "end_time": ("last_sky_time", np.max)}
-    return {named[key][0]: _over_views(values, named[key][1]) for key, values in times.items()}
+    if times and "time" not in times:
+        ends = list(times.values())  # either may be alone
+        first, last = ends[0], ends[-1]
+        times["time"] = first + (last - first) / 2
+    return {name: _over_views(times[key], reduce) for key, (name, reduce) in _OUR_TIMES.items() if key in times}
 
 
-def _over_views(times: np.ndarray, reduce: np.ufunc | object) -> Variable:
+def _over_views(times: np.ndarray, reduce: Callable[..., np.ndarray]) -> Variable:
     known_ms = np.ma.masked_array(times.astype("i8"), np.isnat(times))
-    values = np.ma.filled(reduce(known_ms, axis=1), UNKNOWN_TIME.astype("i8")).astype("i8").astype("datetime64[ms]")  # type: ignore[operator]
+    reduced_ms = np.ma.filled(reduce(known_ms, axis=1).astype("i8"), UNKNOWN_TIME.astype("i8"))
+    values = reduced_ms.astype("datetime64[ms]")
     return Variable((TIME,), values, {}) if len(values) > 1 else Variable((), values.reshape(()), {})
 
 
@@ -64,7 +72,8 @@ def _moments(layout: Layout, table: Level1, key: str) -> np.ndarray:
     unit = where.unit or layout.stored.unit(path)
     offset = np.timedelta64(utc_offset(table.time_zone or ""), "ms")
     if table.date and key != "date":
-        return _moments(layout, table, "date") + _since_midnight(values, where.format, unit, key)
+        midnight = (_moments(layout, table, "date") + offset).astype("datetime64[D]") - offset
+        return midnight + _since_midnight(values, where.format, unit, key)
     if where.format:
         return _by_format(values, where.format, key, offset)
     origin = 0.0

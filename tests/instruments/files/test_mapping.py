@@ -116,6 +116,10 @@ PARTS = np.array([[2020, 3, 4, hour, 30, 0] for hour in (10, 11, 12)])
             {"d": 40320, "t": [10.5, 11.5, 12.5]},
             {"date": {"variable": "data/d", "format": "%d%m%y"}, "time": {"variable": "data/t", "unit": "h"}},
         ),
+        (
+            {"d": b"2020-03-04 08:00", "t": [10.5, 11.5, 12.5]},
+            {"date": "data/d", "time": {"variable": "data/t", "unit": "h"}},
+        ),
         ({"t": PARTS}, {"time": None, "time_parts": "data/t"}),
         (dict(zip("ymdhn", PARTS.T)), {"time": None, "time_parts": [f"data/{name}" for name in "ymdhn"]}),
         (

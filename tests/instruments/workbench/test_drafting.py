@@ -106,6 +106,13 @@ def test_the_layout_of_an_unknown_file_is_found(tmp_path, write):
     assert "level1.time_zone" in remarks
 
 
+def test_a_time_of_day_in_an_unknown_unit_is_not_dropped_silently(tmp_path):
+    savemat(tmp_path / "a.mat", {"tb": OZONE_K, "f": HZ, "date": 20200304, "time": 10.5})
+    setup, text, _ = drafted(tmp_path / "a.mat")
+    assert setup["level1"]["date"] == {"variable": "date", "format": "%Y%m%d"}
+    assert "# time =  # ASSUMED: the date alone" in text
+
+
 def test_an_unknown_name_lists_the_variables_and_can_be_given(cli, tmp_path):
     savemat(tmp_path / "a.mat", {"kelvins": OZONE_K, "f": HZ})
     assert "kelvins (4000), f (4000). Name it with --set" in cli("setup", "--from", "a.mat", status=2)

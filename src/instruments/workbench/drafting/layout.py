@@ -1,6 +1,7 @@
 """Guessing the `[level1]` of a station's file from the names, shapes and values of its variables."""
 
 import datetime
+import itertools
 import re
 from typing import Any
 
@@ -26,6 +27,14 @@ _OTHERS = {
     "altitude": names.SENSOR_ALTITUDE,
     "integration_time": names.INTEGRATION_TIME,
 }
+_VIEWS = ("tangent_altitude", "elevation", "zenith_angle")  # of these, the first that a file has is used
+_TIMES = {
+    "date": ("date",),
+    "time": ("time", "timestamp", "datetime", "utc", "mjd", "datenum"),
+    "start_time": ("start_time",),
+    "end_time": ("end_time", "stop_time"),
+}
+_CLOCK = re.compile(r"\d\d?([-_:]?\d\d){1,2}(\.\d+)?")
 _TIME_PARTS = ("year", "month", "day", "hour", "minute", "second")
 _CLOCK_FORMATS = ("%H-%M-%S", "%H_%M_%S", "%H%M%S")
 _LEAST_CHANNELS = 8
@@ -128,51 +137,36 @@ def _circumstances(beside: Group, folder: str, sheet: Sheet) -> None:
     named = beside.named([*_ANGLES.values(), *_OTHERS.values()])
     angles = [named[column.key].name for column in _ANGLES.values() if column.key in named]
     are_degrees = any(np.any(abs(beside.numbers(name)) > 2 * np.pi) for name in angles)
-    for key, column in (_ANGLES | _OTHERS).items():
-        rivals = {"elevation", "zenith_angle", "tangent_altitude"}
-        if column.key not in named or (
-            key in rivals and key != "tangent_altitude" and rivals & set(sheet.values["level1"])
-        ):
-            continue
-        name, unit = named[column.key].name, named[column.key].unit
-        if key == "tangent_altitude":
-            for rival in rivals:
-                sheet.values["level1"].pop(rival, None)
-        if normal_unit(beside.unit(name) or unit) in UNITS[column.quantity]:
-            sheet.found(
-                f"level1.{key}", {"variable": _path(folder, name), "unit": unit} if unit else _path(folder, name)
-            )
+    stated = {key: named[column.key] for key, column in (_ANGLES | _OTHERS).items() if column.key in named}
+    for second in [key for key in _VIEWS if key in stated][1:]:
+        del stated[second]
+    for key, (name, column, unit_in_name, _) in stated.items():
+        path = _path(folder, name)
+        if normal_unit(beside.unit(name) or unit_in_name) in UNITS[column.quantity]:
+            sheet.found(f"level1.{key}", {"variable": path, "unit": unit_in_name} if unit_in_name else path)
         elif key in _ANGLES and are_degrees:
-            sheet.assumed(f"level1.{key}", {"variable": _path(folder, name), "unit": "deg"}, "the file states no unit")
+            sheet.assumed(f"level1.{key}", {"variable": path, "unit": "deg"}, "the file states no unit")
     for key in ("good", "bad"):
         if mask := beside.find(f"{key}_channels"):
             sheet.found(f"level1.{key}", _path(folder, mask))
 
 
 def _times(beside: Group, folder: str, sheet: Sheet) -> None:
-    parts = [beside.find(part) for part in _TIME_PARTS]
-    date = beside.find("date")
-    keys = {
-        "time": beside.find("time", "timestamp", "datetime", "utc", "mjd", "datenum"),
-        "start_time": beside.find("start_time"),
-        "end_time": beside.find("end_time", "stop_time"),
+    stored = {key: name for key, spellings in _TIMES.items() if (name := beside.find(*spellings))}
+    described = {
+        key: where for key, name in stored.items() if (where := _time_source(beside, name, _path(folder, name)))
     }
-    described = {key: _time_source(beside, name, _path(folder, name)) for key, name in keys.items() if name}
-    described = {key: where for key, where in described.items() if where}
-    if (
-        date
-        and (where := _time_source(beside, date, _path(folder, date)))
-        and all(_is_clock(beside, str(keys[key])) for key in described)
-    ):
-        described = {"date": where} | described
-    elif any(_is_clock(beside, str(keys[key])) for key in described):
-        described = {}
-    if not described and all(parts[:3]):
-        count = parts.index(None) if None in parts else len(parts)
-        described = {"time_parts": [_path(folder, str(part)) for part in parts[:count]]}
+    clocks = [key for key in described if key != "date" and _is_clock(beside, stored[key])]
+    if set(described) - {"date", *clocks}:  # whole times need no date
+        described = {key: where for key, where in described.items() if key not in ("date", *clocks)}
+    elif "date" not in described:
+        parts = list(itertools.takewhile(bool, map(beside.find, _TIME_PARTS)))
+        described = {"time_parts": [_path(folder, str(part)) for part in parts]} if len(parts) >= 3 else {}
     for key, where in described.items():
         sheet.found(f"level1.{key}", where)
-    if described and not any(" since " in beside.unit(name) for name in keys.values() if name):
+    if list(described) == ["date"] and "time" in stored:
+        sheet.assumed("level1.time", None, f"the date alone, as it is not clear what {stored['time']} counts")
+    if described and not any(" since " in beside.unit(name) for name in stored.values()):
         sheet.assumed("level1.time_zone", None, 'UTC. Else give the offset, such as "UTC+1"')
 
 
@@ -181,9 +175,8 @@ def _first(beside: Group, name: str) -> Any:
 
 
 def _is_clock(beside: Group, name: str) -> bool:
-    return isinstance(first := _first(beside, name), str) and bool(
-        re.fullmatch(r"\d\d?([-_:]?\d\d){1,2}(\.\d+)?", first)
-    )
+    first = _first(beside, name)
+    return isinstance(first, str) and bool(_CLOCK.fullmatch(first))
 
 
 def _time_source(beside: Group, name: str, path: str) -> Any:
@@ -192,11 +185,8 @@ def _time_source(beside: Group, name: str, path: str) -> Any:
     if " since " in beside.unit(name):
         return path
     if isinstance(first, str):
-        form = (
-            next((form for form in _CLOCK_FORMATS if _has_format(first, form)), None)
-            if name.lower() != "date"
-            else None
-        )
+        forms = () if name.lower() == "date" else _CLOCK_FORMATS
+        form = next((form for form in forms if _has_format(first, form)), None)
         return {"variable": path, "format": form} if form else path
     if isinstance(first, int | float) and _has_format(f"{first:.0f}", "%Y%m%d") and first > 1.9e7:
         return {"variable": path, "format": "%Y%m%d"}
