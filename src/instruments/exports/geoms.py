@@ -48,9 +48,10 @@ def export_geoms(
     prefix = _prefix(archive, gas, formula)
     if left_out := archive.attrs["screened_out"]:
         warnings.warn(f"{left_out} profiles are left out for their verdict or their flags.", InputWarning, stacklevel=2)
+    needed = {name for name in archive.layout(0).variables if not name.endswith("_noise_covariance")}  # it is large
     paths = []
     for rows in periods_of(archive.times, per):
-        profiles = archive.load(rows).to_xarray()
+        profiles = archive.load(rows, needed).to_xarray()
         variables = geoms_variables(profiles, prefix, formula)
         start, stop = span_of(profiles)
         attrs = global_attributes(station, list(variables), start.min(), stop.max())
