@@ -42,8 +42,8 @@ def requested_lines(path: PathLike, request: Request) -> LineList:
 def _in_any_format(file: Path, text: str, request: Request, remarks: Remarks) -> LineList:
     if arts_xml.is_xml(text):
         return _in_arts_xml(text, request, remarks)
-    if artscat.RECORD.search(text, 0, _HEAD_CHARACTERS):
-        return artscat.read_bare_artscat(text, request, remarks)
+    if first := artscat.RECORD.search(text, 0, _HEAD_CHARACTERS):
+        return artscat.read_bare_artscat(text, first.start(), request, remarks)
     is_hapi_table = file.suffix == ".data" and file.with_suffix(".header").is_file()
     if is_hapi_table or hitran.RECORD.search(text, 0, _HEAD_CHARACTERS):
         return hitran.read_hitran(file, text, request, remarks)

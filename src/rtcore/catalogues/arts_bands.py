@@ -32,7 +32,7 @@ _PROFILES = {"DP": "doppler", "LP": "lorentz"}  # the others have a Voigt profil
 
 class _Band(NamedTuple):
     name: str  # such as O3-666
-    count: int  # type: ignore[assignment]
+    line_count: int
     reference_k: float
     broadeners: list[str]
     laws: dict[str, list[str]]  # for each parameter that it has, the law of each broadener
@@ -100,7 +100,7 @@ def _band(element: Element, source: str) -> _Band:
                 laws[list(laws)[-1]].append("#" if word == "None" else word)
         band = _Band(
             name=(settings.get("id") or settings["species"]).split()[0],
-            count=int(settings["nlines"]),
+            line_count=int(settings["nlines"]),
             reference_k=float(settings["T0"]),
             broadeners=[AIR if name == "Bath" else name for name in settings["broadeningspecies"].split()],
             laws=laws,
@@ -112,7 +112,7 @@ def _band(element: Element, source: str) -> _Band:
         raise InputError(f"{source}: an AbsorptionLines tag is malformed ({error!r}). Save it again.") from None
     if version > _NEWEST_VERSION:
         raise InputError(f"{source} holds AbsorptionLines of version {version}. Save it with ARTS 2.4 or 2.6.")
-    if band.count < 0 or any(len(names) != len(band.broadeners) for names in laws.values()):
+    if band.line_count < 0 or any(len(names) != len(band.broadeners) for names in laws.values()):
         raise InputError(f"{source}: the attributes of a band of {band.name} contradict each other. Save it again.")
     return band
 
@@ -134,11 +134,11 @@ def _note_settings(band: _Band, shape: LineShape, remarks: Remarks) -> None:
         (cutoff_hz != shape.cutoff_hz, f"cutoff_hz = {cutoff_hz:g}" if cutoff_hz else "no cutoff_hz"),
     ]
     if keys := ", ".join(key for differs, key in stated if differs):
-        remarks.unused(f"its own line shape, for which [absorption] would need {keys}", band.count)
+        remarks.unused(f"its own line shape, for which [absorption] would need {keys}", band.line_count)
     if normalization not in _PREFACTORS:
-        remarks.unused(f"the normalization {normalization}", band.count)
+        remarks.unused(f"the normalization {normalization}", band.line_count)
     if (population := settings.get("populationtype", "LTE")) != "LTE":
-        remarks.unused(f"the population type {population}, which means non-LTE or line mixing", band.count)
+        remarks.unused(f"the population type {population}, which means non-LTE or line mixing", band.line_count)
 
 
 def _in_text(
@@ -150,23 +150,23 @@ def _in_text(
         words = (element.text or "").split()
         law_count = sum(name != "#" for names in band.laws.values() for name in names)
         each = _FIRST_NUMBERS + 4 * law_count + 2 * band.quanta
-        if len(words) != each * band.count:
+        if len(words) != each * band.line_count:
             raise InputError(
-                f"{source}: band {number} ({band.name}) announces {band.count} lines of {each} values, and holds "
+                f"{source}: band {number} ({band.name}) announces {band.line_count} lines of {each} values, and holds "
                 f"{len(words)} values. Correct nlines, or save it again."
             )
-        for line in range(band.count):
+        for line in range(band.line_count):
             yield f"band {number}, line {line + 1}", (band, words[line * each : (line + 1) * each])
 
 
 def _in_binary(bands: list[_Band], request: Request, source: str) -> Iterator[tuple[str, _Stored]]:
-    content = binary_part(source, sum(band.count * band.line_bytes for band in bands))
+    content = binary_part(source, sum(band.line_count * band.line_bytes for band in bands))
     start = 0
     for number, band in enumerate(bands, 1):
         size = band.line_bytes
-        for line in range(band.count if request.wants(band.name.partition("-")[0]) else 0):
+        for line in range(band.line_count if request.wants(band.name.partition("-")[0]) else 0):
             yield f"band {number}, line {line + 1}", (band, content[start + line * size : start + (line + 1) * size])
-        start += band.count * size
+        start += band.line_count * size
 
 
 def _from_words(band: _Band, words: list[str]) -> tuple[list[float], Broadening]:

@@ -21,7 +21,7 @@ from rtcore.catalogues.request import Remarks, Request
 from rtcore.errors import InputError
 from rtcore.lines import LineList
 
-RECORD = re.compile(r"^\s*@\s*\w+\+?-\w+\s+\d", re.MULTILINE)
+RECORD = re.compile(r"^[ \t]*@\s*\w+\+?-\w+\s+\d", re.MULTILINE)
 _VERSION = re.compile(r"^[\s#%]*(ARTSCAT-\d+)", re.MULTILINE | re.IGNORECASE)
 _SECTIONS = ("PB", "LF", "LM", "QN", "ZM", "LSM")  # of ARTSCAT-5
 _OF_PROFILES = {"DP": "", "LP": "G0 D0", "VP": "G0 D0", "SDVP": "G0 D0 G2 D2", "HTP": "G0 D0 G2 D2 FVC ETA"}
@@ -40,9 +40,8 @@ def read_artscat(holder: Element, first_line: int, request: Request, remarks: Re
     return lines
 
 
-def read_bare_artscat(text: str, request: Request, remarks: Remarks) -> LineList:
-    """Without a version above the records, it is 3. Another's numbers fail as that one's temperatures."""
-    start = text.rfind("\n", 0, text.index("@", RECORD.search(text).start())) + 1  # type: ignore[union-attr]
+def read_bare_artscat(text: str, start: int, request: Request, remarks: Remarks) -> LineList:
+    """The records begin at `start`. With no version above them, it is 3: another's would fail its checks."""
     version = _VERSION.search(text, 0, start)
     records = list(_records(text[start:], text.count("\n", 0, start) + 1))
     return _read(records, version[1].upper() if version else "ARTSCAT-3", request, remarks)

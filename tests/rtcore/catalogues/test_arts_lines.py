@@ -130,6 +130,22 @@ def test_what_is_not_used_is_named(read, text, named):
         assert read(text).air_width_hz_pa == 23000
 
 
+@pytest.mark.parametrize(
+    ("law", "coefficients", "at_230_k"),
+    [
+        ("T2", [2e4, 0.7, 0.1, 0], 2e4 * (296 / 230) ** 0.7 * (1 + 0.1 * np.log(230 / 296))),
+        ("T3", [2e4, -50, 0, 0], 23300),
+        ("T4", [2e4, 1e3, 0.7, 0], (2e4 + 1e3 * 66 / 230) * (296 / 230) ** 0.7),
+        ("POLY", [2e4 + 296**2 / 10, 0, -0.1, 0], 2e4 + (296**2 - 230**2) / 10),
+    ],
+)
+def test_another_law_of_temperature_is_met_in_the_stratosphere(read, law, coefficients, at_230_k):
+    with pytest.warns(InputWarning, match=f"law of temperature {law}"):
+        lines = read(band(laws=[coefficients], broadeningspecies="AIR", temperaturemodes=f"G0 {law}"))
+    assert lines.air_width_hz_pa == pytest.approx(2e4)
+    assert lines.air_width_hz_pa * (296 / 230) ** lines.temperature_exponent == pytest.approx(at_230_k)
+
+
 def test_oxygen_is_not_counted_in_its_own_air(read):
     lines = read(
         artscat(4, "@ O2-66 118750341000 3e-19 296 0 0 3 1 16000 17000 16000 0 0 0 0" + " 0.75" * 7 + " 0" * 6)
