@@ -104,6 +104,9 @@ class LineList:
             )
 
 
+NO_LINES = LineList.from_columns(species=[], frequency_hz=[], intensity_m2hz=[], lower_energy_k=[])
+
+
 def intensity_ratio(
     frequency_hz: Elementwise, lower_energy_k: Elementwise, temperature_k: Elementwise, log_partition: Elementwise
 ) -> Elementwise:

@@ -22,6 +22,7 @@ from rtcore.catalogues.line_csv import BUILT_IN
 from rtcore.catalogues.request import FAR_HZ, Request
 from rtcore.data import data_path
 from rtcore.errors import InputError, InputWarning
+from rtcore.lines import NO_LINES
 from rtcore.models import MODELS, model_coefficients
 from rtcore.overlaps import held_by_models, joined_once, without_replaced
 from rtcore.text.arts_xml import binary_path
@@ -148,11 +149,11 @@ def _without_far_unknowns(lines: LineList, windows: SkyWindows) -> LineList:
 def _all_lines(table: schema.Absorption, request: Request) -> tuple[LineList, Bool[np.ndarray, " line"]]:
     """And which of them go through the selection. A file's line takes the place of the built-in one."""
     files = [path for path in table.lines or [] if path != BUILT_IN_LINES]
-    own = built_in_lines([])
+    own = NO_LINES
     notes: list[str] = []
     if files:
         own, notes = joined_once([(path, requested_lines(path, request)) for path in files])
-    built_in = built_in_lines(table.species if _uses_built_in(table) else [])
+    built_in = built_in_lines(table.species) if _uses_built_in(table) else NO_LINES
     if len(own) and len(built_in):
         built_in, doubts = without_replaced(built_in, own, ", ".join(files))
         notes += doubts

@@ -10,7 +10,7 @@ from rtcore.catalogues.request import NoData, Remarks, Request
 from rtcore.constants import REFERENCE_TEMPERATURE_K, TEMPERATURE_RANGE_K
 from rtcore.errors import InputError
 from rtcore.isotopologues import Isotopologue, isotopologue, log_partition_ratio
-from rtcore.lines import MAX_LINES, LineList, intensity_ratio
+from rtcore.lines import MAX_LINES, NO_LINES, LineList, intensity_ratio
 
 Record = dict[str, Any]
 Stored = TypeVar("Stored")
@@ -62,11 +62,10 @@ def parse_records(
             raise InputError(f"{remarks.source} has over {MAX_LINES} lines, the limit. Keep those near the band.")
     if remarks.left_out and not records:
         raise InputError(f"{remarks.source}, {remarks.left_out[0]}")
-    lines = LineList.from_columns(**{name: [record[name] for record in records] for name in (records or [_EMPTY])[0]})
+    if not records:
+        return NO_LINES
+    lines = LineList.from_columns(**{name: [record[name] for record in records] for name in records[0]})
     return plausible_lines(lines, places, request, remarks)
-
-
-_EMPTY = dict.fromkeys(("species", "frequency_hz", "intensity_m2hz", "lower_energy_k"))
 
 
 def _tried(frequency_of: Callable[[Stored], float], content: Stored) -> float | None:
