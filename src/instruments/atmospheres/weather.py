@@ -51,6 +51,7 @@ class Weather:
         self._times, first = np.unique(times[dated], return_index=True)
         self._where = np.array(where)[dated[first]]
         self._read = functools.lru_cache(8)(self._read_rows)
+        self._read_surface = functools.lru_cache(8)(self._read_surface_at)
 
     def joined_to(self, air: Atmosphere, place: Place, keep_bottom: bool, lowest_m: float) -> Atmosphere:
         """With `keep_bottom`, the lowest level stays at its altitude. `lowest_m` is the lowest that rays reach."""
@@ -86,11 +87,15 @@ class Weather:
         rows = range(len(self._files[file].times))[block * _ROWS_AT_ONCE :][:_ROWS_AT_ONCE]
         return self._files[file].read(rows, dict(place), self._gases)
 
+    def _read_surface_at(self, time: np.datetime64, point: tuple[tuple[str, int], ...]) -> Anchor:
+        file, row = self._surfaces[time]
+        return file.read_surface(row, dict(point))
+
     def _surface(self, time: np.datetime64, place: Place, levels: WeatherFile, lowest_pa: float) -> Anchor:
         """For model levels whose own file lacks it."""
         if time in self._surfaces:
-            file, row = self._surfaces[time]
-            return file.read_surface(row, file.nearest(place.latitude_deg, place.longitude_deg)[0])
+            point = self._surfaces[time][0].nearest(place.latitude_deg, place.longitude_deg)[0]
+            return self._read_surface(time, tuple(point.items()))
         warnings.warn(
             f"{levels.path}: its model levels need the surface pressure, so the atmosphere's own at the observer "
             "stands in. That moves only the levels under about 70 hPa. Add lnsp or sp, or give their file too.",
