@@ -16,12 +16,11 @@ from instruments.setups.schema import MAIN
 from rtcore.errors import InputError
 from rtcore.text.columns import match
 from rtcore.text.decode import PathLike, read_text
-from rtcore.text.header import find_header, first_row_of_data, has_header, split_row
+from rtcore.text.header import find_header, first_lines, first_row_of_data, has_header, split_row
 from rtcore.text.table import Column, Table, read_table
 
 MAX_ROWS = 2_000_000
 _SAME_HZ = 1.0
-_HEAD_CHARACTERS = 100_000
 _NUMBERED = re.compile(r"tb([ _]?k)?[ ._]?\d+( ?[(\[]k[)\]])?|tb ?[(\[]k[)\]]\.\d+", re.IGNORECASE)
 _DATED = re.compile(r"\d+[-/. ]\w+[-/. ]\d.*|\d{8}T.*", re.IGNORECASE)
 
@@ -57,7 +56,7 @@ def _in_any_layout(source: str, text: str, layout: Level1) -> list[Measurement]:
 
 def _table(source: str, text: str, layout: Level1) -> Table:
     """With a spectrum in each column, as the setup describes it."""
-    lines = text[:_HEAD_CHARACTERS].split("\n")
+    lines = first_lines(text)
     if layout.columns is None or _has_our_header(source, text):
         if not has_header(text, _COLUMNS) and first_row_of_data(lines[:1], 1):
             raise InputError(
@@ -67,15 +66,16 @@ def _table(source: str, text: str, layout: Level1) -> Table:
         return read_table(source, [*_OPTIONAL, _FREQUENCY, spectrum], MAX_ROWS, text)
     given = list(layout.columns)
     if layout.spectra_in == "columns" and (start := first_row_of_data(lines, len(given))):
-        count = len(split_row(lines[start[0]].rstrip(start[1]), start[1], joins_times=True))
+        count = len(split_row(lines[start[0]].rstrip(start[1]), start[1]))
         given += [f"tb.{number}" for number in range(1, count - len(given) + 1)]
     has_frequency = any(match(name, (_FREQUENCY,)) for name in given)
-    return read_table(source, [*_OPTIONAL, *[_FREQUENCY] * has_frequency, _SPECTRUM], MAX_ROWS, text, given_names=given)
+    columns = _COLUMNS if has_frequency else [*_OPTIONAL, _SPECTRUM]
+    return read_table(source, columns, MAX_ROWS, text, given_names=given)
 
 
 def _has_our_header(source: str, text: str) -> bool:
     try:
-        find_header(text[:_HEAD_CHARACTERS].split("\n"), _COLUMNS, source)
+        find_header(first_lines(text), _COLUMNS, source)
     except InputError:
         return False
     return True

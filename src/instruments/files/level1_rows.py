@@ -53,11 +53,9 @@ def spectra_in_rows(source: str, text: str, wanted: list[Column], layout: Level1
             raise InputError(f"{source} has no row of numbers to be a spectrum. Check level1.columns and spectra_in.")
         return None
     rows = [(number, line) for number, line in enumerate(lines, 1) if number > head.first_row and line.strip()]
-    if rows and len(rows) * len(split_row(rows[0][1], head.separator, joins_times=True)) > MAX_VALUES:
+    if rows and len(rows) * len(split_row(rows[0][1], head.separator)) > MAX_VALUES:
         raise InputError(f"{source} has over {MAX_VALUES} values, the limit. Split it.")
-    split = (
-        (number, split_row(line, head.separator, joins_times=True)) for number, line in rows if not is_comment(line)
-    )
+    split = ((number, split_row(line, head.separator)) for number, line in rows if not is_comment(line))
     numbered = [(number, cells) for number, cells in split if any(cells)]
     if not numbered:
         raise InputError(f"{source} has a header, but no spectrum under it. Check that it was written completely.")
@@ -101,7 +99,7 @@ def _head(lines: list[str], layout: Level1) -> _Head | None:
     given = layout.columns[:-1] if layout.columns and layout.spectra_in == "rows" else None
     for row, line in enumerate(lines[:HEADER_SEARCH_LINES]):
         separator = next((mark for mark in "\t;|," if mark in line), " ")
-        cells = split_row(line.lstrip("#% "), separator, joins_times=True)
+        cells = split_row(line.lstrip("#% "), separator)
         while cells and not cells[-1]:
             cells.pop()
         lead = next((place for place in range(len(cells), 0, -1) if not _CHANNEL.fullmatch(cells[place - 1])), 0)
@@ -168,7 +166,8 @@ def _named_columns(source: str, head: _Head, numbered: list[tuple[int, list[str]
         return line.getvalue()
 
     named = [re.split(r"\s*[\\/]\s*(?=f)", cell, flags=re.IGNORECASE)[0] for cell in head.named]  # as in time/frequency
-    padding = ["0"] * (len(named) + 1)  # so that the row is mostly numbers, and known as data
+    # Data is told from a title by being mostly numbers, so each row gets more zeros in front than it has cells.
+    padding = ["0"] * (len(named) + 1)
     rows = {number: written([*padding, *cells[: len(named)]]) for number, cells in numbered}
     text = "\n".join(rows.get(number, "") for number in range(1, numbered[-1][0] + 1))
     return read_table(source, [_ROW, *wanted], len(text), text, given_names=["row", *["-"] * len(named), *named])

@@ -17,7 +17,7 @@ from rtcore.atmosphere import MAX_LEVELS, Atmosphere, bottom_up, geometric_altit
 from rtcore.errors import InputWarning
 from rtcore.text import arts_xml
 from rtcore.text.decode import read_text
-from rtcore.text.header import find_header
+from rtcore.text.header import find_header, first_lines
 from rtcore.text.table import Column, Table, read_table
 
 _WIND = Column(
@@ -45,7 +45,6 @@ _COLUMNS = [
 ]
 _HUMIDITY = r"rh|relh|\w*humidity|dew\w*|dwpt|mixr|q|vapou?r"
 _WIND_DIRECTION = re.compile(r"dir(ection)?(?![a-z])|drct|wdir|^dd?\b|^wd(?![a-z])", re.IGNORECASE)
-_HEAD_CHARACTERS = 100_000
 _FIELDS = {field.name for field in dataclasses.fields(Atmosphere)}
 
 
@@ -107,7 +106,7 @@ def _from_table(path: str, text: str, gases: Collection[str]) -> Profiles:
 
 def _sonde_table(path: str, text: str, plain: list[Column]) -> Table | None:
     """None unless it has humidity in another form than our H2O."""
-    header = find_header(text[:_HEAD_CHARACTERS].split("\n"), [*plain, gas_column("H2O"), *humidity.COLUMNS], path)
+    header = find_header(first_lines(text), [*plain, gas_column("H2O"), *humidity.COLUMNS], path)
     found = {column.key for column in header.found}
     forms = {column.key for column in humidity.COLUMNS}
     if "H2O" in found or not found & forms:

@@ -14,6 +14,7 @@ _SEPARATORS = ("\t", ";", ",", "|", " ")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])(\W|$)", re.IGNORECASE)
 _NUMBER_OR_TIME = re.compile(r"[-+.]?\d[-+\d.,:/ edtz]*|nan|#?n/?a|null", re.IGNORECASE)
 _MAX_LINE_CHARACTERS = 20_000
+_HEAD_CHARACTERS = 100_000
 _SPACED_CELL = re.compile(r"\d+[-/.]\d+[-/.]\d+ +\d\d?:\d\d\S*|\S+")  # a date and its clock time are one cell
 
 
@@ -32,7 +33,7 @@ class Header(NamedTuple):
 
     def split(self, line: str) -> list[str]:
         row = _split(line, self.separator)
-        return split_row(line, self.separator, joins_times=True) if len(row) > len(self.cells) else row
+        return split_row(line, self.separator) if len(row) > len(self.cells) else row
 
 
 def find_header(lines: list[str], columns: Sequence[Column], source: str) -> Header:
@@ -76,27 +77,37 @@ def first_row_of_data(lines: list[str], least_cells: int) -> tuple[int, str] | N
     for index, line in enumerate(lines):
         if index > HEADER_SEARCH_LINES and line.strip():
             break
-        for separator in _SEPARATORS if not is_comment(line) else ():
-            cells = [cell for cell in split_row(line, separator, joins_times=True) if cell]
-            is_split = len(cells) > 1 or not re.search("[;|\t ]", line.strip())
-            has_spaced_numbers = separator == "," and any(re.fullmatch(r"[-+\d.e]+ +[-+\d.e]+", cell) for cell in cells)
-            numbers = sum(bool(_NUMBER_OR_TIME.fullmatch(cell)) for cell in cells)
-            is_whole = len(_split(line, separator)) >= least_cells and is_split and not has_spaced_numbers
-            if is_whole and numbers > len(cells) / 2 and (separator in line or separator == " "):
+        if is_comment(line):
+            continue
+        for separator in _SEPARATORS:
+            if _is_data(line, separator) and len(_split(line, separator)) >= least_cells:
                 return index, separator
     return None
 
 
-def split_row(line: str, separator: str, *, joins_times: bool) -> list[str]:
-    """With `joins_times`, a date and the clock time after it are one cell even where spaces separate cells."""
-    return (
-        _SPACED_CELL.findall(line) if joins_times and separator == " " and '"' not in line else _split(line, separator)
-    )
+def _is_data(line: str, separator: str) -> bool:
+    if separator != " " and separator not in line:
+        return False
+    cells = [cell for cell in split_row(line, separator) if cell]
+    has_another_separator = len(cells) <= 1 and re.search("[;|\t ]", line.strip())
+    has_decimal_commas = separator == "," and any(re.fullmatch(r"[-+\d.e]+ +[-+\d.e]+", cell) for cell in cells)
+    numbers = sum(bool(_NUMBER_OR_TIME.fullmatch(cell)) for cell in cells)
+    return numbers > len(cells) / 2 and not has_another_separator and not has_decimal_commas
+
+
+def split_row(line: str, separator: str) -> list[str]:
+    """A date and the clock time after it are one cell, even where spaces separate cells."""
+    return _SPACED_CELL.findall(line) if separator == " " and '"' not in line else _split(line, separator)
+
+
+def first_lines(text: str) -> list[str]:
+    """Enough to hold a header, without splitting a large file."""
+    return text[:_HEAD_CHARACTERS].split("\n")
 
 
 def has_header(text: str, columns: Sequence[Column]) -> bool:
     """Whether the text begins like a table with at least two of these columns."""
-    return any(len(header.found) > 1 for header in _candidates(text[:100_000].split("\n"), columns))
+    return any(len(header.found) > 1 for header in _candidates(first_lines(text), columns))
 
 
 def is_comment(line: str) -> bool:
