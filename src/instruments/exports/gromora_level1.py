@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from instruments.exports.splitting import periods_of
-from instruments.files.gromora import METEO, SPECTROMETER, in_days
+from instruments.files.gromora import METEO, SPECTROMETER, with_times_in_days
 from instruments.files.joining import joined
 from instruments.files.level1_variables import main_spectra
 from instruments.files.netcdf import Group, opened
@@ -87,9 +87,7 @@ def _completed(groups: dict[str, Product], attrs: dict[str, Any]) -> Product:
     groups["meteo"].variables = unknown(METEO, METEO) | groups["meteo"].variables
     for group in groups.values():
         group.attrs = {}
-        group.variables = {
-            name: in_days(one) if one.values.dtype.kind == "M" else one for name, one in group.variables.items()
-        }
+        group.variables = with_times_in_days(group.variables)
     made = stamp("level1b", str(attrs.get("title", "")))
     described = {
         "calibration_version": f"mesoline {attrs.get('mesoline_version', '')}",

@@ -5,7 +5,8 @@ import numpy as np
 from instruments.analysis.kernels import gases_of, kernel_in_vmr
 from instruments.atmospheres.places import local_solar_time_h
 from instruments.files.geoms import DAY, EPOCH
-from instruments.files.gromora import in_days
+from instruments.files.gromora import with_times_in_days
+from instruments.files.level2 import oem_diagnostics
 from instruments.files.product import Product, Variable, stamp, variable
 from rtcore.errors import InputError
 
@@ -31,10 +32,11 @@ def as_gromora_level2(level2: Product) -> Product:
         if grid := variables.get(f"{gas}_p"):
             variables[f"{gas}_p_avk"] = grid._replace(dims=(f"{gas}_p_avk",))
     variables = _of_release_01(level2) | _on_its_grids(variables) | _derived(level2)
-    variables = {name: in_days(one) if one.values.dtype.kind == "M" else one for name, one in variables.items()}
     made = stamp("level2", "Profiles retrieved from microwave spectra")
     attrs = {key: value for key, value in level2.attrs.items() if key not in ("screened_out", "doubtful", "copies")}
-    return Product(variables, attrs | made | {"arts_version": f"mesoline {made['mesoline_version']}"})
+    return Product(
+        with_times_in_days(variables), attrs | made | {"arts_version": f"mesoline {made['mesoline_version']}"}
+    )
 
 
 def _on_its_grids(variables: dict[str, Variable]) -> dict[str, Variable]:
@@ -57,9 +59,10 @@ def _on_its_grids(variables: dict[str, Variable]) -> dict[str, Variable]:
 def _of_release_01(level2: Product) -> dict[str, Variable]:
     """What older files lack, as far as it follows from the rest."""
     unknown = np.full(level2.sizes["time"], np.nan)
-    diagnostics = np.column_stack([level2["status"], unknown, level2["cost"], unknown, level2["iterations"]])
     stand_ins = {
-        "oem_diagnostics": variable("time oem_diagnostics_idx", diagnostics, "1", "diagnostics in the order of ARTS"),
+        "oem_diagnostics": oem_diagnostics(
+            status=level2["status"], cost=level2["cost"], misfit=unknown, iterations=level2["iterations"]
+        ),
         "number_of_spectra": variable("time", unknown, "1", "raw sky spectra in the measurement"),
         "tropospheric_opacity": variable("time", unknown, "1", "opacity of the troposphere along the view"),
     }

@@ -76,6 +76,10 @@ def in_days(times: Variable) -> Variable:
     return times._replace(attrs=times.attrs | {"stored_units": "days since 2000-01-01 00:00:00"})
 
 
+def with_times_in_days(variables: dict[str, Variable]) -> dict[str, Variable]:
+    return {name: in_days(one) if one.values.dtype.kind == "M" else one for name, one in variables.items()}
+
+
 def noise_level_k(tb_k: Float[np.ndarray, "time channel"]) -> Float[np.ndarray, " time"]:
     steps = (steps_k[np.isfinite(steps_k)] for steps_k in np.diff(tb_k))
     return np.array([steps_k.std() / np.sqrt(2) if steps_k.size > 1 else np.nan for steps_k in steps])

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from instruments.files.netcdf import Group
+from instruments.files.product import Variable, variable
 from rtcore.errors import InputWarning
 
 VERDICTS = ("status", "oem_diagnostics", "retrieval_quality")  # every level 2 has one of them
@@ -16,6 +17,16 @@ _OF_CYCLES_LEFT_OUT = "all_"
 def temperature_name(gas: str) -> str:
     """Of the temperature on a gas's levels. Ozone's has GROMORA's name."""
     return "temperature_profile" if gas == "o3" else f"{gas}_temperature_profile"
+
+
+def oem_diagnostics(*, status: np.ndarray, cost: np.ndarray, misfit: np.ndarray, iterations: np.ndarray) -> Variable:
+    start_cost = np.full(len(status), np.nan)  # it is not computed, as in most of ARTS's methods
+    return variable(
+        "time oem_diagnostics_idx",
+        np.column_stack([status, start_cost, cost, misfit, iterations]),
+        "1",
+        "status, cost at the start, cost, its part from the measurement, and iterations, in the order of ARTS",
+    )
 
 
 def has_verdict(root: Group) -> bool:

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from instruments.elements.air import gas_profiles
 from instruments.elements.setup import Setup
 from instruments.files.joining import VIEWS_INSIDE, joined
-from instruments.files.level2 import temperature_name
+from instruments.files.level2 import oem_diagnostics, temperature_name
 from instruments.files.product import Product, Variable, variable
 from instruments.forward.element import Element
 from instruments.retrieval.checks.rounds import Checked, Judgement
@@ -110,25 +110,14 @@ def _outcome(
     doubts = [0 if member.rejection else int(judgement.doubts) for member, judgement in zip(group, judgements)]
     bits = {"flag_masks": np.array(list(DOUBT_NAMES), "i4"), "flag_meanings": " ".join(DOUBT_NAMES.values())}
     flags = {"flag_values": np.array(list(STATUS_NAMES), "i4"), "flag_meanings": " ".join(STATUS_NAMES.values())}
-    # The cost at the start is not computed, as in most of ARTS's methods.
-    diagnostics = [
-        np.array(status),
-        np.full(len(group), np.nan),
-        results["cost"],
-        results["misfit"],
-        results["iterations"],
-    ]
     return {
         "status": variable("time", np.array(status, "i4"), None, "how the retrieval ended", **flags),
         "reason": variable("time", reasons, None, "why the status is not 0"),
         "quality": variable("time", np.array(doubts, "i4"), None, "doubts about the result; 0 is none", **bits),
         "iterations": variable("time", np.array(results["iterations"], "i4"), "1", "steps tried"),
         **{name: variable("time", results[name], "1", meaning) for name, meaning in _OF_THE_WHOLE.items()},
-        "oem_diagnostics": variable(
-            "time oem_diagnostics_idx",
-            np.column_stack(diagnostics),
-            "1",
-            "status, cost at the start, cost, its part from the measurement, and iterations, in the order of ARTS",
+        "oem_diagnostics": oem_diagnostics(
+            status=np.array(status), cost=results["cost"], misfit=results["misfit"], iterations=results["iterations"]
         ),
     }
 
