@@ -18,7 +18,7 @@ from instruments.analysis.kernels import chosen_gas, gases_of
 from instruments.files.atomic import check_output, write_text
 from instruments.files.product import FORMAT_VERSION
 from instruments.plots.run import fit_figure, profiles_figure, quality_figure, ripple_names
-from instruments.plots.style import STYLE, formula
+from instruments.plots.style import STYLE, formula, to_the_minute
 from instruments.status import DOUBT_MEANINGS, DOUBT_NAMES, STATUS_NAMES, attempted
 from rtcore.cache import installed_version
 from rtcore.errors import InputError
@@ -31,7 +31,7 @@ _WORST_FITS = 5
 _REASONS_SHOWN = 5
 _MOST_CHARACTERS = {"line": 500, "setup": 50_000}
 _NUMBER = re.compile(r"\S*\d\S*")
-_OF_TIME = ("time", "status", "quality", "cost", "noise_level", "outlier_count", "reason", "level1_source")
+_OF_TIME = ("time", "status", "quality", "cost", "noise_level", "outlier_count", "reason")
 
 
 class _Count(NamedTuple):
@@ -106,13 +106,9 @@ def _png(figure: Figure) -> str:
     return base64.b64encode(content.getvalue()).decode()
 
 
-def _minute(time: np.datetime64) -> str:
-    return str(np.datetime_as_string(time, "m")).replace("T", " ")
-
-
 def _span(times: np.ndarray) -> str:
     known = times[~np.isnat(times)]
-    return f"{_minute(known.min())} to {_minute(known.max())} UTC" if known.size else "without times"
+    return f"{to_the_minute(known.min())} to {to_the_minute(known.max())} UTC" if known.size else "without times"
 
 
 def _in_words(status: int) -> str:
@@ -145,14 +141,18 @@ def _doubts(run: "xarray.Dataset") -> list[_Count]:
     """Of the converged. Files of release 0.1 have no quality."""
     converged = run.status.values == 0
     quality = run.quality.values[converged] if "quality" in run else np.full(converged.sum(), -1)
-    rows = [("none", quality == 0, ""), ("not judged", quality < 0, "These were retrieved without the checks.")]
-    rows[1:1] = [
-        (name.replace("_", " "), (quality > 0) & (quality & bit > 0), DOUBT_MEANINGS[bit])
+    doubts = [
+        (name.replace("_", " "), (quality > 0) & (quality & bit > 0), [DOUBT_MEANINGS[bit]])
         for bit, name in DOUBT_NAMES.items()
     ]
+    rows = [
+        ("none", quality == 0, []),
+        *doubts,
+        ("not judged", quality < 0, ["These were retrieved without the checks."]),
+    ]
     return [
-        _Count(name=name, spectra=int(holds.sum()), share=float(holds.mean()), reasons=[meaning] * bool(meaning))
-        for name, holds, meaning in rows
+        _Count(name=name, spectra=int(holds.sum()), share=float(holds.mean()), reasons=reasons)
+        for name, holds, reasons in rows
         if holds.any()
     ]
 
@@ -167,7 +167,7 @@ def _worst_fits(archive: Archive, run: "xarray.Dataset", gas: str | None) -> lis
         if "f_by_time" in one:
             one = one.assign_coords(f=one.f_by_time.values)
         is_drawn = gas is not None and "yf" in one and bool(np.isfinite(one.yf.values).any())
-        when = f"Spectrum {row}" if np.isnat(archive.times[row]) else f"{_minute(archive.times[row])} UTC"
+        when = f"Spectrum {row}" if np.isnat(archive.times[row]) else f"{to_the_minute(archive.times[row])} UTC"
         verdict = _in_words(int(status[row]))
         fits.append(
             _Fit(

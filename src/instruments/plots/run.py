@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from instruments.plots.series import draw_profiles
+from instruments.plots.series import dated, draw_profiles
 from instruments.plots.spectrum import draw_spectrum
 from instruments.plots.style import BLUE, RED
 
@@ -21,16 +21,8 @@ def ripple_names(run: Any) -> list[str]:
     return [str(name) for name in run.variables if str(name).endswith("_amplitude")]
 
 
-def _dated(run: Any) -> tuple[Any, np.ndarray]:
-    """Without the spectra that lack a time, and their axis; or all by their number, if none has one."""
-    if "time" not in run.variables or np.isnat(run.time.values).all():
-        return run, np.arange(run.sizes["time"], dtype=float)
-    run = run.isel(time=~np.isnat(run.time.values))
-    return run, run.time.values
-
-
 def profiles_figure(run: Any, gas: str) -> Figure:
-    run, across = _dated(run.isel(time=run.status.values == 0))
+    run, across = dated(run.isel(time=run.status.values == 0))
     run = run.assign({f"{gas}_x": run[f"{gas}_x"].where(run[f"{gas}_mr"] > _MIN_RESPONSE)})
     figure = Figure((10, 5), layout="constrained")
     panels = figure.subplots(2, sharex=True, height_ratios=[3, 2])
@@ -40,7 +32,7 @@ def profiles_figure(run: Any, gas: str) -> Figure:
 
 
 def quality_figure(run: Any, gas: str | None) -> Figure:
-    run, across = _dated(run)
+    run, across = dated(run)
     labels = {
         "cost": "Cost",
         "noise_level": "Noise (K)",

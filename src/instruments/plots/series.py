@@ -56,6 +56,15 @@ def _in_bins(across: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.nda
     return across[0] + width * numbers + width / 2, means_of_runs(values, starts), width
 
 
+def dated(data: Any) -> tuple[Any, np.ndarray]:
+    """Without the profiles that lack a time, and their axis; or all by their number, if none has one."""
+    if "time" not in data.variables or np.isnat(data.time.values).all():
+        return data, np.arange(data.sizes["time"], dtype=float)
+    if (is_undated := np.isnat(data.time.values)).any():
+        data = data.isel(time=~is_undated)
+    return data, data.time.values
+
+
 def draw_profiles(figure: Figure, panels: Any, data: Any, name: str, across: np.ndarray) -> None:
     """A gas's mixing ratio and its response, in the first two panels."""
     altitude_km = data[f"{name}_z"].mean("time").values / 1e3
@@ -83,9 +92,7 @@ def draw_profiles(figure: Figure, panels: Any, data: Any, name: str, across: np.
 
 def series_figure(data: Any, gas: str | None, index: int) -> Figure:
     name = chosen_gas(data, gas)
-    if "time" in data.variables and np.isnat(data.time.values).any():
-        data = data.isel(time=~np.isnat(data.time.values))
-    across = data.time.values if "time" in data.variables else np.arange(data.sizes["time"], dtype=float)
+    data, across = dated(data)
     lines = {
         f"{name}_dof": "Degrees of\nfreedom",
         "cost": "Cost",

@@ -35,9 +35,13 @@ def formula(prefix: str) -> str:
     return prefix.upper().replace("CL", "Cl").translate(_SUBSCRIPTS)
 
 
+def to_the_minute(time: np.datetime64) -> str:
+    return str(np.datetime_as_string(time, "m")).replace("T", " ")
+
+
 def when(one: Any) -> str:
     known = "time" in one.coords and one.time.dtype.kind == "M" and not np.isnat(one.time.values)
-    return f"{np.datetime_as_string(one.time.values, 'm').replace('T', ' ')} UTC" if known else ""
+    return f"{to_the_minute(one.time.values)} UTC" if known else ""
 
 
 def shown_levels(response: np.ndarray, altitude_km: np.ndarray) -> np.ndarray:
