@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from instruments.files.arts_profiles import read_arts_profile
+from instruments.files.containers import is_matlab
 from instruments.files.names import PRESSURE, gas_column
 from instruments.files.netcdf import Group, is_netcdf, opened
 from instruments.files.times import day_of_year
@@ -20,7 +21,7 @@ from rtcore.atmosphere import (
 )
 from rtcore.errors import InputError
 from rtcore.text.arts_xml import is_xml
-from rtcore.text.decode import MAX_TEXT_BYTES, read_bytes, read_text, require_file
+from rtcore.text.decode import MAX_TEXT_BYTES, read_text, require_file
 from rtcore.text.table import read_table
 from rtcore.text.units import UNITS, convert, normal_unit
 
@@ -93,7 +94,7 @@ def read_apriori(path: str, species: str) -> Apriori:
     if is_netcdf(path):
         with opened(path) as root:
             pressure_pa, vmr, days, latitude_deg = _from_netcdf(root, species)
-    elif read_bytes(path, 6) == b"MATLAB":
+    elif is_matlab(path):
         pressure_pa, vmr, days, latitude_deg, is_by_altitude = _from_matlab(path)
     elif is_xml(text := read_text(path)):
         pressure_pa, vmr = read_arts_profile(path)

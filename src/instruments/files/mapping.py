@@ -93,16 +93,19 @@ def listing(stored: Group) -> str:
     return ", ".join(shapes[:_MOST_LISTED]) + more or "no variables"
 
 
+def required_path(stored: Group, name: str, key: str) -> str:
+    """Of the variable that this key of `[level1]` names."""
+    if (path := found_path(stored, name)) is None:
+        nearest = suggest(name, stored.product.variables)
+        raise InputError(
+            f"{stored.source} has no variable {name}, which level1.{key} names. It has: "
+            f"{listing(stored)}. {nearest if nearest.startswith('Did') else 'Name one of them.'}"
+        )
+    return path
+
+
 def _mapped(stored: Group, table: Level1) -> Group:
-    paths = {}
-    for key, where in table.variables.items():
-        if (path := found_path(stored, where.variable)) is None:
-            nearest = suggest(where.variable, stored.product.variables)
-            raise InputError(
-                f"{stored.source} has no variable {where.variable}, which level1.{key} names. It has: "
-                f"{listing(stored)}. {nearest if nearest.startswith('Did') else 'Name one of them.'}"
-            )
-        paths[key] = path
+    paths = {key: required_path(stored, where.variable, key) for key, where in table.variables.items()}
     layout = Layout(stored, table, paths)
     variables = {}
     for key, (name, quantity, axes) in _NUMBERS.items():

@@ -8,7 +8,7 @@ import numpy as np
 
 from instruments.files import humidity
 from instruments.files.soundings import means_of_runs, with_repeats_averaged
-from rtcore.atmosphere import hydrostatic_altitude_m, interpolate_in_log_pressure
+from rtcore.atmosphere import ABUNDANT_GASES, hydrostatic_altitude_m, interpolate_in_log_pressure
 from rtcore.errors import InputError, InputWarning
 from rtcore.text.columns import Column
 from rtcore.text.table import Table
@@ -83,7 +83,9 @@ def ascent(table: Table) -> dict[str, np.ndarray]:
     for key, values in forms.items():
         with np.errstate(all="ignore"):
             vmr = humidity.water_vmr(key, values, columns["pressure_pa"], columns["temperature_k"])
-        table.require(~(values < 0) & ~(vmr > 0.2), f"{table.headers[key]} is impossible. Check its unit.")
+        table.require(
+            ~(values < 0) & ~(vmr > ABUNDANT_GASES["H2O"]), f"{table.headers[key]} is impossible. Check its unit."
+        )
         water = np.where(np.isnan(water), vmr, water)
     columns.setdefault("H2O", water)
     is_level = (columns["pressure_pa"] > 0) & np.isfinite(columns["temperature_k"])
@@ -154,7 +156,7 @@ def _with_hydrostatic_gaps(columns: dict[str, np.ndarray]) -> np.ndarray:
 def _with_gaps_filled(values: np.ndarray, pressure_pa: np.ndarray) -> np.ndarray:
     """Up to the last value."""
     is_known = np.isfinite(values)
-    if is_known.all() or not is_known.any():
+    if is_known.all():
         return values
     filled = interpolate_in_log_pressure(pressure_pa, pressure_pa[is_known], values[is_known])
     return np.where(pressure_pa < pressure_pa[is_known][-1], np.nan, filled)

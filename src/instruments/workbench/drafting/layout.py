@@ -9,7 +9,7 @@ import numpy as np
 
 from instruments.files import names
 from instruments.files.containers import flattened
-from instruments.files.mapping import found_path, listing
+from instruments.files.mapping import listing, required_path
 from instruments.files.netcdf import Group
 from instruments.files.product import Product
 from instruments.workbench.drafting.sheet import Sheet
@@ -102,11 +102,7 @@ def _spectrum(stored: Group, given: dict[str, Any]) -> str:
 def _given_variable(stored: Group, given: dict[str, Any], key: str) -> str | None:
     where = given.get(key)
     name = where.get("variable") if isinstance(where, dict) else where
-    if not isinstance(name, str):
-        return None
-    if path := found_path(stored, name):
-        return path
-    raise InputError(f"{stored.source} has no variable {name}, which level1.{key} names. It has: {listing(stored)}.")
+    return required_path(stored, name, key) if isinstance(name, str) else None
 
 
 def _frequency(stored: Group, beside: Group, spectrum: str, given: dict[str, Any], sheet: Sheet) -> None:
