@@ -65,9 +65,8 @@ def _prefix(archive: Archive, gas: str | None, formula: str) -> str:
     layout = archive.layout(0).to_xarray()
     if "tangent_altitude_m" in layout:
         raise InputError("GEOMS's microwave template is for a station on the ground, and these are limb scans.")
-    is_another_gas = gas is not None and gas.lower() in {name.lower() for name in molecule_numbers()} - {
-        formula.lower()
-    }
+    other_gases = {name.lower() for name in molecule_numbers() if name != formula}
+    is_another_gas = gas is not None and gas.lower() in other_gases
     if is_another_gas or (gas is None and formula.lower() not in gases_of(layout)):
         found = gas or ", ".join(gases_of(layout)) or "no gas"
         raise InputError(f"DATA_SOURCE names {formula}, but the profiles are of {found}. Make the two agree.")

@@ -139,20 +139,19 @@ def _circumstances(profiles: "xarray.Dataset") -> dict[str, Variable]:
 def _air(profiles: "xarray.Dataset", prefix: str) -> dict[str, Variable]:
     """The template has one set of altitudes. The profiles stay on their pressures, so that no value is interpolated."""
     altitude_m = profiles[f"{prefix}_z"].values
-    moves_m = abs(altitude_m - altitude_m.mean(axis=0)).max()
-    seen_moves_m = abs(altitude_m - altitude_m.mean(axis=0))[profiles[f"{prefix}_mr"].values > _COLUMN_RESPONSE].max(
-        initial=0
-    )
-    if seen_moves_m > _MOST_LEVEL_MOVES_M:
+    mean_m = altitude_m.mean(axis=0)
+    moves_m = abs(altitude_m - mean_m)
+    is_seen = profiles[f"{prefix}_mr"].values > _COLUMN_RESPONSE
+    if np.any(moves_m[is_seen] > _MOST_LEVEL_MOVES_M):
         _warn(
             f"within one file, levels move over {_MOST_LEVEL_MOVES_M:g} m from its ALTITUDE. "
             "Use its pressures, or shorter files."
         )
     if temperature_name(prefix) not in profiles:
         _warn("this level 2 has no temperatures, so TEMPERATURE_INDEPENDENT holds fill values. Retrieve it again.")
-    notes = f"Mean over this file of levels of fixed pressure, which lie within {moves_m:.0f} m of it"
+    notes = f"Mean over this file of levels of fixed pressure, which lie within {moves_m.max():.0f} m of it"
     return {
-        "ALTITUDE": _described(altitude_m.mean(axis=0), _METRE, "Geometric altitude", notes, depend="ALTITUDE"),
+        "ALTITUDE": _described(mean_m, _METRE, "Geometric altitude", notes, depend="ALTITUDE"),
         "PRESSURE_INDEPENDENT": _described(
             np.broadcast_to(profiles[f"{prefix}_p"].values, altitude_m.shape), _HPA, "Pressure"
         ),

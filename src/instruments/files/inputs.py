@@ -85,11 +85,11 @@ def _pass_over(kinds: dict[Path, str | None], doubled: Sequence[str], reason: st
 def level1_files(paths: Sequence[PathLike], setup: BaseSetup | None = None) -> list[Path]:
     """In a folder, results and the setup's own files are passed over, and so is level 1a where there is level 1b."""
     layout = (setup and setup.level1) or Level1()
-    suffixes = (
-        LEVEL1_SUFFIXES
-        + MAPPED_SUFFIXES * bool(layout.spectrum)
-        + _TEXT_SUFFIXES * bool(layout.columns or layout.spectra_in)
-    )
+    suffixes: tuple[str, ...] = LEVEL1_SUFFIXES
+    if layout.spectrum:
+        suffixes += MAPPED_SUFFIXES
+    if layout.columns or layout.spectra_in:
+        suffixes += _TEXT_SUFFIXES
     of_setup = {Path(path).resolve() for path in named_paths(setup)} if setup else set()
     kinds = {
         file: kind

@@ -47,9 +47,7 @@ class Layout:
         self._positions = self._roles_of_spectrum(table)
         self._views = self._chosen_views(table.views) if table.views else None
 
-    def arranged(
-        self, key: str, roles: Sequence[str], *, as_mask: bool = False, spare_axes: int = 0
-    ) -> tuple[tuple[str, ...], Arranged]:
+    def arranged(self, key: str, roles: Sequence[str], *, as_mask: bool = False, spare_axes: int = 0) -> Arranged:
         """With dimensions out of these `roles`. The last `spare_axes` are no axes of the spectrum, and stay."""
         stored = self.stored.product.variables[self.paths[key]].values
         found: list[str | None] = [None] * len(stored.shape)
@@ -61,8 +59,7 @@ class Layout:
             own, spare = long[: len(long) - spare_axes], long[len(long) - spare_axes :]
             for position, role in zip(long, [*self._matched(key, own, roles), *["part"] * len(spare)]):
                 found[position] = role
-        values = Arranged(stored, found, self._views, as_mask)
-        return values.dims, values
+        return Arranged(stored, found, self._views, as_mask)
 
     def _axes_of(self, key: str) -> tuple[tuple[str, ...], tuple[int, ...]]:
         variable = self.stored.product.variables[self.paths[key]]

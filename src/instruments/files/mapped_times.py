@@ -59,11 +59,10 @@ def _over_views(times: np.ndarray, reduce: Callable[..., np.ndarray]) -> Variabl
 
 def _values(layout: Layout, key: str, spare_axes: int = 0) -> np.ndarray:
     """[time, view], each of length 1 where the variable lacks it."""
-    dims, stored = layout.arranged(key, (TIME, VIEW), spare_axes=spare_axes)
-    order = [dims.index(dim) for dim in (TIME, VIEW, "part") if dim in dims]
-    return np.expand_dims(
-        stored[...].transpose(order), [place for place, dim in enumerate((TIME, VIEW)) if dim not in dims]
-    )
+    stored = layout.arranged(key, (TIME, VIEW), spare_axes=spare_axes)
+    order = [stored.dims.index(dim) for dim in (TIME, VIEW, "part") if dim in stored.dims]
+    lacking = [place for place, dim in enumerate((TIME, VIEW)) if dim not in stored.dims]
+    return np.expand_dims(stored[...].transpose(order), lacking)
 
 
 def _moments(layout: Layout, table: Level1, key: str) -> np.ndarray:

@@ -110,9 +110,9 @@ def _mapped(stored: Group, table: Level1) -> Group:
     variables = {}
     for key, (name, quantity, axes) in _NUMBERS.items():
         if key in paths:
-            dims, values = layout.arranged(key, axes, as_mask=quantity is None)
+            values = layout.arranged(key, axes, as_mask=quantity is None)
             variables[name] = Variable(
-                dims, values, {"units": _unit(stored, table, key, paths[key])} if quantity else {}
+                values.dims, values, {"units": _unit(stored, table, key, paths[key])} if quantity else {}
             )
     return Group(Product(variables | mapped_times(layout, table), {}), stored.source)
 

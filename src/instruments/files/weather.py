@@ -112,7 +112,7 @@ def _times(root: Group, time: str, temperature: str | None) -> np.ndarray:
 def _analyses(fields: Fields, gases: Collection[str]) -> list[Analysis]:
     root = fields.root
     temperature = root.require(*_TEMPERATURE)
-    if len(level_dims := fields.levels_of(temperature)) != 1:
+    if len(level_dims := fields.dims_left(temperature)) != 1:
         raise InputError(
             f"{root.source}: {temperature} has the dimensions {root.dims(temperature)}. "
             "Keep only time, level, latitude and longitude."

@@ -20,8 +20,8 @@ class Fields:
     rows: range
     place: Mapping[str, int]
 
-    def levels_of(self, name: str) -> list[str]:
-        """The dimensions that are left of a variable."""
+    def dims_left(self, name: str) -> list[str]:
+        """Those of a variable, once the time and the place are chosen."""
         chosen = (self.time_dim, VERSION_DIM, *self.place)
         return [dim for dim in self.root.dims(name) if dim not in chosen and self.root.product.sizes[dim] > 1]
 

@@ -89,13 +89,15 @@ def _ecmwf_coefficients(fields: Fields, name: str, temperature: str) -> tuple[np
     root = fields.root
     numbers = _level_numbers(fields, name, max(_ECMWF_COUNTS))
     from_grib = int(root.attrs(temperature).get("GRIB_NV", 0)) // 2 - 1  # it counts two coefficients of each half level
-    count = from_grib if from_grib > 0 else max(_ECMWF_COUNTS) if numbers.max() > min(_ECMWF_COUNTS) else numbers.max()
-    if count not in _ECMWF_COUNTS or numbers.max() > count or (from_grib <= 0 and count == 91 != len(numbers)):
+    from_numbers = 137 if numbers.max() > 91 else numbers.max()
+    count = from_grib if from_grib > 0 else from_numbers
+    is_taken_for_91 = count == 91 and from_grib <= 0
+    if count not in _ECMWF_COUNTS or numbers.max() > count or (is_taken_for_91 and len(numbers) != 91):
         raise InputError(
             f"{root.source}: {name} counts model levels up to {numbers.max()}, which does not tell their pressures. "
             "Add a variable pressure, MERRA-2's PL or DELP, or hyam and hybm; or give all of ECMWF's 137 or 91 levels."
         )
-    if count == 91 and from_grib <= 0:
+    if is_taken_for_91:
         message = f"{root.source}: its levels are taken for ECMWF's 91 of before July 2013. If they are the top 91"
         warnings.warn(f"{message} of 137, give the lower ones too.", InputWarning, stacklevel=2)
     half = _ecmwf_half_levels(int(count))

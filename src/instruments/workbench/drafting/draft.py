@@ -98,7 +98,7 @@ def _check(values: Raw) -> None:
 
 
 def _read(path: str, given: Raw, changes: Mapping[str, Any], sheet: Sheet) -> _Spectrum:
-    """A file is mapped unless our own reader takes its spectrum and frequencies without a doubt."""
+    """A file is mapped unless our own reader takes it. The warnings of a failed try are dropped."""
     layout = given.get("level1", {})
     if not is_container(path):
         return _first_usable(path, layout)

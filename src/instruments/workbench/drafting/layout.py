@@ -50,11 +50,12 @@ def guess_layout(path: str, given: dict[str, Any], sheet: Sheet) -> None:
         spectrum = _spectrum(stored, given)
         folder = spectrum.rpartition("/")[0]
         beside = _beside(stored, folder)
-        sheet.found("level1.spectrum", {"variable": spectrum})
-        if not (stored.unit(spectrum) or _unit_in_name(beside, _SPECTRUM)):
-            sheet.assumed("level1.spectrum", {"variable": spectrum, "unit": "K"}, "the file states no unit")
-        elif unit := _unit_in_name(beside, _SPECTRUM):
+        if unit := _unit_in_name(beside, _SPECTRUM):
             sheet.found("level1.spectrum", {"variable": spectrum, "unit": unit})
+        elif stored.unit(spectrum):
+            sheet.found("level1.spectrum", {"variable": spectrum})
+        else:
+            sheet.assumed("level1.spectrum", {"variable": spectrum, "unit": "K"}, "the file states no unit")
         _frequency(stored, beside, spectrum, given, sheet)
         _circumstances(beside, folder, sheet)
         _times(beside, folder, sheet)

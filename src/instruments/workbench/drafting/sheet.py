@@ -99,7 +99,8 @@ def _comment_lines(text: str) -> list[str]:
 
 
 def _assignment(key: str, value: Any) -> str:
-    return f"{tomli_w.dumps({key: 0}).removesuffix('0' + chr(10))}{_inline(value)}"
+    quoted_key = tomli_w.dumps({key: 0}).removesuffix(" = 0\n")
+    return f"{quoted_key} = {_inline(value)}"
 
 
 def _inline(value: Any) -> str:
