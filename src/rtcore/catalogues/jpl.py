@@ -98,7 +98,7 @@ def _may_be_wanted(tag: int, request: Request) -> bool:
 
 
 def _tags_in_wavenumbers(text: str, request: Request, source: str) -> set[int]:
-    """CDMS marks them by a negative uncertainty. Where that is lost, no line in MHz could be so strong."""
+    """A negative uncertainty is assumed to mark them. Without it, no line in MHz could be so strong."""
     marked, with_more_decimals = set(), set()
     for _, line in numbered_lines(text):
         try:
