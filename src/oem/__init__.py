@@ -8,6 +8,9 @@ from oem.covariance import Banded, BlockDiagonal, Dense, Diagonal, LowRank
 from oem.diagnostics import to_absolute_kernel, to_relative_kernel
 from oem.errors import ProblemError
 from oem.result import Result
+from oem.sequences.prior import Linked, Shared
+from oem.sequences.result import SequenceResult
+from oem.sequences.solver import solve_sequence
 from oem.solver import solve
 from oem.status import Status
 
@@ -20,14 +23,18 @@ __all__ = [
     "Bounded",
     "Dense",
     "Diagonal",
+    "Linked",
     "Log",
     "LowRank",
     "ProblemError",
     "Result",
+    "SequenceResult",
+    "Shared",
     "Status",
     "banded",
     "correlated",
     "solve",
+    "solve_sequence",
     "tikhonov",
     "to_absolute_kernel",
     "to_relative_kernel",

@@ -42,6 +42,18 @@ class BlockResult(NamedTuple):
     dof: Float[Array, "*batch"]
 
 
+def block_result(slot: Slot, x: Array, covariance: Array, averaging_kernel: Array) -> BlockResult:
+    span = slice(*slot.span)
+    kernel = averaging_kernel[..., span, span]
+    return BlockResult(
+        values=slot.values(x),
+        x=x[..., span],
+        covariance=covariance[..., span, span],
+        averaging_kernel=kernel,
+        dof=jnp.trace(kernel, axis1=-2, axis2=-1),
+    )
+
+
 class ChiSquare(NamedTuple):
     """The outcome of `Result.chi_square_test`.
 
@@ -144,17 +156,7 @@ class Result:
         return diagnostics.standard_deviation(self.smoothing_error_covariance)
 
     def __getitem__(self, name: str) -> BlockResult:
-        slot = find(self.slots, name)
-        span = slice(*slot.span)
-        kernel = self.averaging_kernel[..., span, span]
-        dof = jnp.trace(kernel, axis1=-2, axis2=-1)
-        return BlockResult(
-            values=slot.values(self.x),
-            x=self.x[..., span],
-            covariance=self.covariance[..., span, span],
-            averaging_kernel=kernel,
-            dof=dof,
-        )
+        return block_result(find(self.slots, name), self.x, self.covariance, self.averaging_kernel)
 
     def resolution(self, positions: npt.ArrayLike, block: str | None = None) -> tuple[State, State]:
         """Each kernel's full width at half maximum and the offset of its peak, in the unit of the positions.

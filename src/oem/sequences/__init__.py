@@ -1,0 +1,1 @@
+"""Optimal estimation for a sequence of states that the prior links."""

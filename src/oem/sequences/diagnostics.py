@@ -1,0 +1,152 @@
+"""What the estimate of a sequence says about each step: its errors by source, and its kernels over time.
+
+An error is the posterior covariance times the error of the pull. So each source's share of a message's pull is traced
+along with the message, through the same gains.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Float, Int
+
+from oem.arrays import Array
+from oem.sequences.smoother import CorrelationTimes, Gaps, Message, Step, handed_on, joined
+
+_JITTER = 1e-9  # of each variance: an information matrix is singular
+
+
+class Probe(NamedTuple):
+    """What the diagnostics need to know of a step besides its measurement. The traced blocks have the first numbers."""
+
+    state_block: Int[Array, "*step state"]  # the number of each element's block
+    white_block: Int[Array, "*step white"]
+    spacing: Float[Array, "*step"]  # the time that it stands for
+    normals: Float[Array, "*step white draw"]  # independent, for draws of its noise
+
+
+class Trace(NamedTuple):
+    """The parts of a message's pull."""
+
+    steady: Float[Array, "*step size column"]  # its change when one of the first elements changes at all steps
+    noise: Float[Array, "*step size size"]  # its covariance from noise
+    prior: Float[Array, "*step size size"]  # from what the true states do not share with this step
+    foreign: Float[Array, "*step block size size"]  # the same, from all but a block
+    spread: Float[Array, "*step block size size"]  # the squares of its changes with a block at each step, per time
+    draws: Float[Array, "*step size draw"]  # of its noise
+
+
+class Traced(NamedTuple):
+    message: Message
+    trace: Trace
+
+    @classmethod
+    def silent(cls, size: int, *, columns: int, blocks: int, draws: int) -> "Traced":
+        square, by_block = jnp.zeros((size, size)), jnp.zeros((blocks, size, size))
+        trace = Trace(
+            steady=jnp.zeros((size, columns)),
+            noise=square,
+            prior=square,
+            foreign=by_block,
+            spread=by_block,
+            draws=jnp.zeros((size, draws)),
+        )
+        return cls(Message.silent(size), trace)
+
+
+class StepPosterior(NamedTuple):
+    covariance: Float[Array, "*step state state"]
+    averaging_kernel: Float[Array, "*step state state"]  # in the traced columns, summed over all steps
+    own_kernel: Float[Array, "*step state state"]  # for a change at this step alone
+    noise_covariance: Float[Array, "*step state state"]
+    smoothing_covariance: Float[Array, "*step state state"]
+    # The next two hold within each block alone.
+    interference_covariance: Float[Array, "*step state state"]  # the smoothing error that comes from other blocks
+    spread: Float[Array, "*step state state"]  # Σ r rᵀ / spacing, for the responses r to a traced block at each step
+    noise_draws: Float[Array, "*step state draw"]
+    with_white: Float[Array, "*step state white"]  # the covariance of the state with w
+    white_covariance: Float[Array, "*step white white"]
+
+
+def _own(step: Step, probe: Probe, like: Trace) -> Traced:
+    message = Message.of(step)
+    pulls = step.root.T @ step.information
+    is_in_block = probe.state_block == jnp.arange(len(like.spread))[:, None]
+    by_block = is_in_block @ pulls.T
+    jitter = _JITTER * (1 + jnp.diag(message.information))
+    noise_root = jnp.linalg.cholesky(message.information + jnp.diag(jitter))
+    spread = by_block[:, :, None] * by_block[:, None, :] / probe.spacing
+    trace = Trace(
+        steady=pulls[:, : like.steady.shape[1]],
+        noise=message.information,
+        prior=jnp.zeros_like(message.information),
+        foreign=jnp.zeros_like(spread),
+        spread=spread,
+        draws=noise_root @ probe.normals,
+    )
+    return Traced(message, trace)
+
+
+def traced_sweep(
+    first: Traced, steps_and_probes: tuple[Step, Probe], gaps: Gaps, times: CorrelationTimes
+) -> tuple[Traced, Traced]:
+    """As `sweep`."""
+
+    def next_step(incoming: Traced, inputs: tuple[tuple[Step, Probe], Array]) -> tuple[Traced, Traced]:
+        (step, probe), gap = inputs
+        known, trace = joined(_own(step, probe, incoming.trace), incoming)
+        message, (gain, renewal) = handed_on(known, gap, times)
+        is_foreign = probe.white_block != jnp.arange(len(trace.foreign))[:, None]
+        passed = Trace(
+            steady=gain @ trace.steady,
+            noise=gain @ trace.noise @ gain.T,
+            prior=gain @ trace.prior @ gain.T + renewal @ renewal.T,
+            foreign=gain @ trace.foreign @ gain.T + (renewal * is_foreign[:, None, :]) @ renewal.T,
+            spread=gain @ trace.spread @ gain.T,
+            draws=gain @ trace.draws,
+        )
+        return Traced(message, passed), incoming
+
+    return jax.lax.scan(next_step, first, (steps_and_probes, gaps))
+
+
+def step_posterior(step: Step, probe: Probe, neighbours: Traced) -> StepPosterior:
+    """`neighbours` joins the messages from both sides."""
+    known, trace = joined(_own(step, probe, neighbours.trace), neighbours)
+    white_covariance = cho_solve((known.factor(), True), jnp.eye(len(known.pull)))
+    with_white = step.root @ white_covariance
+    covariance = with_white @ step.root.T
+    own_kernel = covariance @ step.information
+    is_traced = probe.state_block == jnp.arange(len(trace.foreign))[:, None]
+    in_one_block = probe.state_block[:, None] == probe.state_block
+
+    def by_own_block(matrices: Array) -> Array:
+        return jnp.einsum("bi,biw->iw", is_traced.astype(float), with_white @ matrices) @ with_white.T
+
+    from_other_steps = with_white @ trace.prior @ with_white.T
+    from_other_blocks = with_white * (probe.state_block[:, None] != probe.white_block)
+    interference = from_other_blocks @ from_other_blocks.T
+    interference += jnp.where(is_traced.any(axis=0)[:, None], by_own_block(trace.foreign), from_other_steps)
+    return StepPosterior(
+        covariance=covariance,
+        averaging_kernel=jnp.concatenate([with_white @ trace.steady, own_kernel[:, trace.steady.shape[1] :]], axis=1),
+        own_kernel=own_kernel,
+        noise_covariance=with_white @ trace.noise @ with_white.T,
+        smoothing_covariance=with_white @ with_white.T + from_other_steps,
+        interference_covariance=interference * in_one_block,
+        spread=by_own_block(trace.spread) * in_one_block,
+        noise_draws=with_white @ trace.draws,
+        with_white=with_white,
+        white_covariance=white_covariance,
+    )
+
+
+def spacings(times: Float[Array, " step"]) -> Float[Array, " step"]:
+    """The time that each of these rising times stands for: that to its nearest other, shared among its repeats.
+
+    It is NaN if there is no other.
+    """
+    first, after_last = (jnp.searchsorted(times, times, side=side) for side in ("left", "right"))
+    padded = jnp.pad(times, 1, constant_values=jnp.nan)
+    return jnp.fmin(times - padded[first], padded[after_last + 1] - times) / (after_last - first)

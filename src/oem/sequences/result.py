@@ -1,0 +1,100 @@
+"""The result of `solve_sequence`."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Bool, Float, Int
+
+from oem.arrays import Array, pytree
+from oem.blocks import Slot, find
+from oem.diagnostics import standard_deviation
+from oem.result import BlockResult, block_result
+from oem.sequences.smoother import Step
+from oem.sequences.whole import smoothed
+from oem.status import Status
+
+
+@pytree
+class SequenceResult:
+    """The estimate at each step, in the order of the input. `result["name"]` gives one block.
+
+    Attributes:
+        x: [step, state] the solution, in the transformed variables.
+        xa: [step, state] the a priori, likewise.
+        covariance: [step, state, state] the posterior covariance at each step.
+        averaging_kernel: [step, state, state] for a change of the truth that is the same at all steps.
+        own_kernel: [step, state, state] for a change at that step alone.
+        noise_error_covariance: [step, state, state] from the noise of all steps.
+        smoothing_error_covariance: [step, state, state] the rest of the posterior covariance.
+        time_resolution: [step, state] the width in time of each element's response to a change of its whole block:
+            the square of the area under it, over the area under its square.
+        fit: [step, measurement] F(x).
+        cost: of the whole sequence.
+        log_evidence: ln p(y), the marginal likelihood.
+        status: a value of `Status`.
+        iterations: the number of linearisations in the search.
+        times: [step] as given.
+        steps: the problem as it was last linearised, for `kernels`.
+        correlation_times: of the linked components of that problem.
+        slots: where each block lies in the state.
+    """
+
+    x: Float[Array, "*batch step state"]
+    xa: Float[Array, "*batch step state"]
+    covariance: Float[Array, "*batch step state state"]
+    averaging_kernel: Float[Array, "*batch step state state"]
+    own_kernel: Float[Array, "*batch step state state"]
+    noise_error_covariance: Float[Array, "*batch step state state"]
+    smoothing_error_covariance: Float[Array, "*batch step state state"]
+    time_resolution: Float[Array, "*batch step state"]
+    fit: Float[Array, "*batch step measurement"]
+    cost: Float[Array, "*batch"]
+    log_evidence: Float[Array, "*batch"]
+    status: Int[Array, "*batch"]
+    iterations: Int[Array, "*batch"]
+    times: Float[Array, "*batch step"]
+    steps: Step
+    correlation_times: Float[Array, "*batch linked"]
+    slots: tuple[Slot, ...] = dataclasses.field(metadata={"static": True})
+
+    @property
+    def converged(self) -> Bool[Array, "*batch"]:
+        """Whether the status is `Status.CONVERGED`."""
+        return self.status == Status.CONVERGED
+
+    @property
+    def message(self) -> str:
+        """The status in words, with a cure for a failure."""
+        return Status(int(self.status)).explanation_for("levenberg-marquardt")  # its steps are damped too
+
+    @property
+    def error(self) -> Float[Array, "*batch step state"]:
+        """[step, state] one sigma of the posterior."""
+        return standard_deviation(self.covariance)
+
+    def __getitem__(self, name: str) -> BlockResult:
+        return block_result(find(self.slots, name), self.x, self.covariance, self.averaging_kernel)
+
+    def kernels(self, step: int) -> Float[Array, "step state state"]:
+        """[step, state, state] how the estimate at one step changes with the truth at each.
+
+        Args:
+            step: its place in the input.
+        """
+        return _kernels(self.steps, self.times, self.correlation_times, range(len(self.times))[step])
+
+
+@jax.jit
+def _kernels(steps: Step, times: Array, correlation_times: Array, step: Array) -> Array:
+    """The posterior covariance is symmetric, so its rows are the solutions for a unit gradient at that step."""
+    order = jnp.argsort(times)
+    ordered = jax.tree.map(lambda rows: rows[order], steps)
+    start = jnp.zeros((len(times), steps.root.shape[2]))
+
+    def row(unit: Array) -> Array:
+        pulled = ordered._replace(gradient=(order == step)[:, None] * unit)
+        white = smoothed(pulled, start, times[order], correlation_times).point.white
+        return jnp.einsum("tw,tiw,tij->tj", white, ordered.root, ordered.information)
+
+    return jax.vmap(row, out_axes=1)(jnp.eye(steps.root.shape[1]))[jnp.argsort(order)]

@@ -1,0 +1,72 @@
+"""Gauss-Newton steps on a whole sequence, halved where they overshoot.
+
+The caller linearises and smooths, so that it can keep the steps wherever they fit.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float, Int
+
+from oem.arrays import Array, Scalar
+from oem.iteration import Options
+from oem.sequences.smoother import Point, Proposal
+from oem.status import Status
+
+RUNNING = -1
+_ROUNDING = 1e-10  # of the cost
+
+
+class Search(NamedTuple):
+    trial: Point  # where to linearise next. At the end, the solution.
+    best: Point
+    best_cost: Float[Array, ""]
+    step_size: Float[Array, " step"]  # d² of the last proposal
+    iterations: Int[Array, ""]
+    status: Int[Array, ""]
+
+    @classmethod
+    def starting_at(cls, point: Point) -> "Search":
+        return cls(
+            trial=point,
+            best=jax.tree.map(jnp.zeros_like, point),
+            best_cost=jnp.array(jnp.inf, float),
+            step_size=jnp.full(len(point.white), jnp.inf, float),
+            iterations=jnp.int32(0),
+            status=jnp.int32(RUNNING),
+        )
+
+
+@jax.jit(static_argnames="options")
+def advanced(search: Search, misfit: Scalar, proposal: Proposal, threshold: Scalar, options: Options) -> Search:
+    """After a linearisation at the trial. It has converged when no step moves by more than `threshold` in d².
+
+    That last move is still made.
+    """
+    cost = misfit + jnp.vdot(*search.trial)
+    is_finite = jnp.isfinite(cost) & jnp.isfinite(proposal.step_size).all()
+    has_converged = is_finite & (proposal.step_size.max() < threshold)
+    is_better = cost <= search.best_cost + threshold + _ROUNDING * jnp.abs(cost)
+    # Without the exact Jacobian, the steps end near the least cost, but not at it.
+    is_accepted = has_converged | (is_finite & (is_better | (not options.exact_jacobian)))
+    iterations = search.iterations + 1
+    outcomes = {
+        Status.CONVERGED: has_converged,
+        Status.NOT_FINITE: ~is_finite & ~search.trial.white.any(),
+        Status.MAX_ITERATIONS: iterations >= options.max_iterations,
+    }
+    status = jnp.select(list(outcomes.values()), [jnp.int32(code) for code in outcomes], jnp.int32(RUNNING))
+
+    def next_trial(proposed: Array, trial: Array, best: Array) -> Array:
+        has_failed = status > Status.CONVERGED
+        return jnp.select([has_failed, is_accepted], [trial, proposed], (trial + best) / 2)
+
+    return Search(
+        trial=jax.tree.map(next_trial, proposal.point, search.trial, search.best),
+        best=jax.tree.map(lambda trial, best: jnp.where(is_accepted, trial, best), search.trial, search.best),
+        best_cost=jnp.where(is_accepted, cost, search.best_cost),
+        step_size=proposal.step_size,
+        iterations=iterations,
+        status=status,
+    )
