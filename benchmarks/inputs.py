@@ -12,6 +12,7 @@ from reference import level1_of
 
 START = np.datetime64("2017-01-09T00:30", "ms")
 _MASKED_SHARE = 0.02
+_HALF_HOUR = np.timedelta64(30, "m")
 
 
 class Inputs:
@@ -53,7 +54,11 @@ class Inputs:
                 level="1b",
                 times=day,
                 frequency_hz=self.frequency_hz,
-                fields={"Tb": np.concatenate(spectra)},
+                fields={
+                    "Tb": np.concatenate(spectra),
+                    "first_sky_time": day - _HALF_HOUR,
+                    "last_sky_time": day + _HALF_HOUR,
+                },
                 flags=flags,
                 unit="planck",
                 attrs={},
