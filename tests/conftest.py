@@ -11,6 +11,12 @@ from reference import reference_data
 
 shape_checks.install()
 
+QUICK_TO_COMPILE = [
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_use_fusion_emitters=false",
+    "--xla_cpu_parallel_codegen_split_count=1",
+]
+
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )
@@ -24,7 +30,7 @@ def pytest_configure(config):
         os.environ["MESOLINE_CACHE"] = folder = tempfile.mkdtemp(prefix="mesoline-tests-")
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         # Most of the time goes into compiling programs that then run only a few times.
-        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+        os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_TO_COMPILE))
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
