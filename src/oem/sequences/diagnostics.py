@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from oem.arrays import Array
 from oem.sequences.smoother import CorrelationTimes, Gaps, Message, Step, handed_on, joined
 
-_JITTER = 1e-9  # of each variance: an information matrix is singular
+_JITTERS = (1e-14, 1e-8)  # of each variance: the least that rounding may need, and the most
 
 
 class Probe(NamedTuple):
@@ -69,13 +69,17 @@ class StepPosterior(NamedTuple):
     white_covariance: Float[Array, "*step white white"]
 
 
+def _root(singular: Float[Array, "white white"]) -> Float[Array, "white white"]:
+    diagonal = jnp.diag(1 + jnp.diag(singular))
+    fine, rough = (jnp.linalg.cholesky(singular + jitter * diagonal) for jitter in _JITTERS)
+    return jnp.where(jnp.isfinite(fine).all(), fine, rough)
+
+
 def _own(step: Step, probe: Probe, like: Trace) -> Traced:
     message = Message.of(step)
     pulls = step.root.T @ step.information
     is_in_block = probe.state_block == jnp.arange(len(like.spread))[:, None]
     by_block = is_in_block @ pulls.T
-    jitter = _JITTER * (1 + jnp.diag(message.information))
-    noise_root = jnp.linalg.cholesky(message.information + jnp.diag(jitter))
     spread = by_block[:, :, None] * by_block[:, None, :] / probe.spacing
     trace = Trace(
         steady=pulls[:, : like.steady.shape[1]],
@@ -83,7 +87,7 @@ def _own(step: Step, probe: Probe, like: Trace) -> Traced:
         prior=jnp.zeros_like(message.information),
         foreign=jnp.zeros_like(spread),
         spread=spread,
-        draws=noise_root @ probe.normals,
+        draws=_root(message.information) @ probe.normals,
     )
     return Traced(message, trace)
 
@@ -142,6 +146,7 @@ def step_posterior(step: Step, probe: Probe, neighbours: Traced) -> StepPosterio
     )
 
 
+@jax.jit
 def spacings(times: Float[Array, " step"]) -> Float[Array, " step"]:
     """The time that each of these rising times stands for: that to its nearest other, shared among its repeats.
 

@@ -39,15 +39,17 @@ class Search(NamedTuple):
 
 
 @jax.jit(static_argnames="options")
-def advanced(search: Search, misfit: Scalar, proposal: Proposal, threshold: Scalar, options: Options) -> Search:
+def advanced(
+    search: Search, misfit: Scalar, proposal: Proposal, threshold: Scalar, options: Options, *, slack: Scalar = 0.0
+) -> Search:
     """After a linearisation at the trial. It has converged when no step moves by more than `threshold` in d².
 
-    That last move is still made.
+    That last move is still made. `slack` is by how much the misfit may be off.
     """
     cost = misfit + jnp.vdot(*search.trial)
     is_finite = jnp.isfinite(cost) & jnp.isfinite(proposal.step_size).all()
     has_converged = is_finite & (proposal.step_size.max() < threshold)
-    is_better = cost <= search.best_cost + threshold + _ROUNDING * jnp.abs(cost)
+    is_better = cost <= search.best_cost + threshold + slack + _ROUNDING * jnp.abs(cost)
     # Without the exact Jacobian, the steps end near the least cost, but not at it.
     is_accepted = has_converged | (is_finite & (is_better | (not options.exact_jacobian)))
     iterations = search.iterations + 1

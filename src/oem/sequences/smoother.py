@@ -112,7 +112,7 @@ def sweep(first: Message, steps: Step, gaps: Gaps, times: CorrelationTimes) -> t
         step, gap = step_and_gap
         return handed_on(joined(Message.of(step), incoming), gap, times)[0], incoming
 
-    return jax.lax.scan(next_step, first, (steps, gaps))
+    return jax.lax.scan(jax.checkpoint(next_step), first, (steps, gaps))
 
 
 def proposal(step: Step, white: Float[Array, " white"], before: Message, after: Message) -> Proposal:
