@@ -66,12 +66,11 @@ def cached(name: str, key: Any, build: Callable[[], T]) -> T:
     path = folder / f"{name}-{digest([key, code_digest('rtcore')])[:40]}.npz"
     unreadable = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
     with contextlib.suppress(*unreadable), path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-        return _decode(json.loads(stored["layout"].item()), stored)
+        return put_together(json.loads(stored["layout"].item()), stored)
     result = build()
-    arrays: list[np.ndarray] = []
-    layout = json.dumps(_encode(result, arrays))
+    layout, arrays = taken_apart(result)
     buffer = io.BytesIO()
-    np.savez(buffer, *arrays, layout=layout, allow_pickle=False)
+    np.savez(buffer, layout=json.dumps(layout), allow_pickle=False, **arrays)
     with contextlib.suppress(OSError):  # a full or read-only cache only costs time
         _store(path, buffer.getvalue())
     return result
@@ -103,6 +102,13 @@ def prune(entries: Iterable[Path], max_bytes: float) -> None:
                 entry.unlink(missing_ok=True)
 
 
+def taken_apart(tree: Any) -> tuple[Any, dict[str, np.ndarray]]:
+    """The layout of nested records and containers, which JSON can hold, and their arrays by name."""
+    arrays: list[np.ndarray] = []
+    layout = _encode(tree, arrays)
+    return layout, {f"arr_{index}": array for index, array in enumerate(arrays)}
+
+
 def _encode(node: Any, arrays: list[np.ndarray]) -> Any:
     if node is None or type(node) in (bool, int, float, str):
         return node
@@ -117,14 +123,15 @@ def _encode(node: Any, arrays: list[np.ndarray]) -> Any:
     return ["bytes" if isinstance(node, bytes) else "array", len(arrays) - 1]
 
 
-def _decode(node: Any, stored: Any) -> Any:
+def put_together(node: Any, stored: Any) -> Any:
+    """The inverse of `taken_apart`."""
     match node:
         case ["record", name, fields]:
-            return RECORDS[name](**{key: _decode(value, stored) for key, value in fields.items()})
+            return RECORDS[name](**{key: put_together(value, stored) for key, value in fields.items()})
         case ["dict", items]:
-            return {key: _decode(value, stored) for key, value in items.items()}
+            return {key: put_together(value, stored) for key, value in items.items()}
         case ["tuple", items]:
-            return tuple(_decode(item, stored) for item in items)
+            return tuple(put_together(item, stored) for item in items)
         case ["bytes", index]:
             return stored[f"arr_{index}"].tobytes()
         case ["array", index]:
