@@ -158,6 +158,7 @@ def test_every_public_name_has_a_docstring_that_describes_each_argument():
 # Methods of `Element` that serve the built-in kinds. mkdocs.yml leaves them out of the reference.
 INTERNAL = {
     "reported_slope",
+    "term_covariances",
     "error_patterns",
     "output_arrays",
     "output_axis",

@@ -34,6 +34,9 @@ class Doubt(enum.IntFlag):
     NOISE_UNDERSTATED = 32
     LINE_CENTRE_LEFT_OUT = 64
     WIND_NOT_OPPOSED = 128
+    NEIGHBOURS_ONLY = 256
+    NOT_LINKED = 512
+    UNLIKE_NEIGHBOURS = 1024
 
 
 class FromSetup(enum.IntFlag):
@@ -53,6 +56,9 @@ DOUBT_MEANINGS: dict[int, str] = {
     Doubt.NOISE_UNDERSTATED: "The residual is clearly larger than the noise.",
     Doubt.LINE_CENTRE_LEFT_OUT: "A channel at the very top of the line was found bad.",
     Doubt.WIND_NOT_OPPOSED: "A horizontal wind lacks good views to both sides, so a frequency error passes for it.",
+    Doubt.NEIGHBOURS_ONLY: "The spectrum failed. What its record links comes from the other spectra alone.",
+    Doubt.NOT_LINKED: "The spectrum was left out of its record, and retrieved by itself.",
+    Doubt.UNLIKE_NEIGHBOURS: "The spectrum differs from the others of its record by more than the prior allows.",
 }
 FROM_SETUP_NAMES = {int(bit): name.lower() for name, bit in FromSetup.__members__.items()}
 DOUBT_NAMES = {int(bit): name.lower() for name, bit in Doubt.__members__.items()}

@@ -6,6 +6,7 @@ what it needs, and builds the `Element` that the forward model runs.
 
 import abc
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple
 
@@ -17,7 +18,7 @@ from instruments.elements.extents import GasRange
 from instruments.forward.element import Element
 from instruments.sensor.channels import Channels
 from instruments.sensor.ripple import Knots, Ripple
-from instruments.setups.base import Curve, Name, Table, listed, lowered
+from instruments.setups.base import Curve, Name, Positive, Table, listed, lowered
 from instruments.setups.schema import MAIN, BaseSetup
 from rtcore import Absorber, Atmosphere, LineList
 from rtcore.errors import InputError, suggest
@@ -74,6 +75,8 @@ class Entry(Table):
 
     kind: Annotated[str, lowered]
     name: Annotated[str, Field(pattern=r"^\w[\w ./()%+-]*$", max_length=80)] | None = None
+    time_correlation_s: Positive | None = None
+    shared: bool | None = None
 
     unknown_key_words = "this kind has no key"
     prefix: ClassVar[str] = ""  # of its variables in level 2; by default, the kind
@@ -122,6 +125,15 @@ class Entry(Table):
         return self.given_sigma is not None
 
     @property
+    def correlation_times_s(self) -> tuple[float, ...]:
+        """One for each term of its prior: 0 if it is new in each measurement, and infinite if it is shared."""
+        return (math.inf if self.shared else self.time_correlation_s or 0.0,)
+
+    @property
+    def is_linked(self) -> bool:
+        return any(self.correlation_times_s)
+
+    @property
     def acts_when_fixed(self) -> bool:
         """Whether it changes anything when it is held at its a priori."""
         return False
@@ -141,6 +153,10 @@ class Entry(Table):
             raise InputError("its sigma is given twice. Keep one.")
         if role != "fixed" and not self.has_prior:
             raise InputError("it needs a sigma. Add one.")
+        if self.shared and self.time_correlation_s:
+            raise InputError("it is shared, and also has a time_correlation_s. Keep one.")
+        if self.is_linked and role != "retrieve":
+            raise InputError("only what is retrieved can be shared, or correlated in time. Move it to [[retrieve]].")
         spectra = [band.name for band in setup.bands if band.sensor]
         for band in self.band_names:
             if band not in spectra:

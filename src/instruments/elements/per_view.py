@@ -9,7 +9,7 @@ from jaxtyping import Float
 from instruments.elements.profile import GasProfile, Profile, ProfileEstimate
 from instruments.files.level2 import MEAN_OF_VIEWS
 from instruments.files.product import Variable
-from instruments.forward.element import ElementCovariance, ElementState, Label, Solution
+from instruments.forward.element import ElementState, Label, Solution
 from instruments.forward.scene import Scene
 from oem.diagnostics import standard_deviation
 from rtcore.arrays import Array, Scalar, record
@@ -40,8 +40,8 @@ class ProfilePerView(Profile):
     def reference(self, scene: Scene) -> ElementState:
         return jnp.repeat(self.single().reference(scene), self.view_count())
 
-    def covariance(self, scene: Scene) -> ElementCovariance:
-        return jnp.kron(self.single().covariance(scene), jnp.eye(self.view_count()))
+    def term_covariances(self, scene: Scene) -> list[Array]:
+        return [jnp.kron(term, jnp.eye(self.view_count())) for term in self.single().term_covariances(scene)]
 
     def error_patterns(self, scene: Scene) -> Float[Array, "size pattern"]:
         return jnp.kron(self.single().error_patterns(scene), jnp.eye(self.view_count()))
@@ -88,11 +88,17 @@ def _estimate(
     errors = solution.posterior
     rows = jnp.matmul(combining, errors.averaging_kernel[span])
     from_others = rows.at[:, span].multiply(1 - truth.sum(axis=0)) @ solution.prior_root
+    interference = from_others @ from_others.T
+    if solution.interference_covariance is not None:  # which covers the other elements, but not the other views
+        from_views = from_others[:, span]
+        interference = (
+            from_views @ from_views.T + combining @ solution.interference_covariance[span, span] @ combining.T
+        )
     return ProfileEstimate(
         x=combining @ solution.x[span],
         apriori=combining @ solution.apriori[span],
         kernel=rows[:, span] @ truth.T,
         noise_covariance=combining @ errors.noise_covariance[span, span] @ combining.T,
         smoothing_error=standard_deviation(combining @ errors.smoothing_covariance[span, span] @ combining.T),
-        interference_error=jnp.linalg.norm(from_others, axis=1),
+        interference_error=standard_deviation(interference),
     )

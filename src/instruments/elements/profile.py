@@ -89,8 +89,11 @@ class Profile(Element):
         return jnp.exp(x) if self.state_unit == "log" else x * self.reference(scene)
 
     def covariance(self, scene: Scene) -> ElementCovariance:
+        return add_up(self.term_covariances(scene))
+
+    def term_covariances(self, scene: Scene) -> list[Array]:
         reference = self.reference(scene)
-        return add_up(self._term_covariance(term, reference, scene.levels) for term in self.terms)
+        return [self._term_covariance(term, reference, scene.levels) for term in self.terms]
 
     def _term_covariance(self, term: Term, reference: ElementState, levels: Atmosphere) -> ElementCovariance:
         if self.state_unit == "absolute":
@@ -138,13 +141,17 @@ class Profile(Element):
 
     def output_arrays(self, solution: Solution, span: slice) -> dict[str, Array]:
         rows = jnp.asarray(solution.posterior.averaging_kernel[span])
+        if solution.interference_covariance is None:
+            interference_error = jnp.linalg.norm(rows.at[:, span].set(0.0) @ solution.prior_root, axis=1)
+        else:
+            interference_error = standard_deviation(solution.interference_covariance[span, span])
         estimate = ProfileEstimate(
             x=solution.x[span],
             apriori=solution.apriori[span],
             kernel=rows[:, span],
             noise_covariance=solution.posterior.noise_covariance[span, span],
             smoothing_error=solution.smoothing_error[span],
-            interference_error=jnp.linalg.norm(rows.at[:, span].set(0.0) @ solution.prior_root, axis=1),
+            interference_error=interference_error,
         )
         return self.described(estimate, solution)
 

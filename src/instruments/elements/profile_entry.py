@@ -5,17 +5,18 @@ The kinds themselves are in `air.py` and `wind.py`.
 
 import abc
 import dataclasses
+import math
 from typing import Annotated, Any, ClassVar, Literal, cast
 
 import numpy as np
 from jaxtyping import Float
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from instruments.elements.entry import BuildContext, Entry
 from instruments.elements.extents import extent_among
 from instruments.elements.per_view import ProfilePerView
 from instruments.elements.profile import Profile, Term
-from instruments.setups.base import Curve, Numbers, Positive, Positives, Table, listed, lowered
+from instruments.setups.base import Curve, Number, Numbers, Positive, Positives, Table, listed, lowered
 from instruments.setups.schema import BaseSetup
 from instruments.setups.sensor import CorrelationShape
 from rtcore import Atmosphere
@@ -49,10 +50,30 @@ class PriorTerm(Table):
     correlation: Correlation | None = None
 
 
+class FurtherTerm(PriorTerm):
+    """A further covariance of a profile's prior. Unless it says otherwise, it is linked in time as its entry is."""
+
+    time_correlation_s: Annotated[Number, Field(ge=0)] | None = None
+    shared: bool | None = None
+
+    @model_validator(mode="after")
+    def _linked_in_one_way(self) -> "FurtherTerm":
+        if self.shared and self.time_correlation_s is not None:
+            raise ValueError("it is shared, and also has a time_correlation_s. Keep one.")
+        return self
+
+    def time_s(self, of_entry_s: float) -> float:
+        if self.shared:
+            return math.inf
+        if self.time_correlation_s is not None:
+            return self.time_correlation_s
+        return 0.0 if self.shared is False and math.isinf(of_entry_s) else of_entry_s
+
+
 class ProfileEntry(Entry, PriorTerm):
     """Its own sigmas and correlation are the first term of its prior, and `covariance` lists further ones."""
 
-    covariance: Annotated[list[PriorTerm], listed] | None = None
+    covariance: Annotated[list[FurtherTerm], listed] | None = None
     pressure_pa: Positives | None = None
     altitude_m: Numbers | None = None
     bottom_pa: Positive | None = None
@@ -85,6 +106,12 @@ class ProfileEntry(Entry, PriorTerm):
     @property
     def has_prior(self) -> bool:
         return self.has_first_term or bool(self.covariance and not self.correlation)
+
+    @property
+    def correlation_times_s(self) -> tuple[float, ...]:
+        (own_s,) = super().correlation_times_s
+        further_s = [term.time_s(own_s) for term in self.covariance or []]
+        return (own_s, *further_s) if self.has_first_term or not further_s else tuple(further_s)
 
     def check(self, role: str, setup: BaseSetup) -> None:
         if self.pressure_pa and self.altitude_m:

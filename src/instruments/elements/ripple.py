@@ -1,6 +1,8 @@
-"""The kind for a baseline of unknown shape. Retrieved, it is no part of the state: it is integrated out."""
+"""The kind for a baseline of unknown shape. It is integrated out of a retrieval, unless it links measurements."""
 
-from typing import Annotated
+import dataclasses
+import warnings
+from typing import Annotated, Self, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,13 +11,14 @@ from pydantic import Field
 
 from instruments.elements.baseline import Baseline
 from instruments.elements.entry import BandEntry, BuildContext
+from instruments.forward.element import ElementCovariance
 from instruments.forward.scene import Scene
 from instruments.sensor.channels import Channels
-from instruments.sensor.ripple import Knots, Ripple
+from instruments.sensor.ripple import KNOTS_PER_PERIOD, Knots, Ripple
 from instruments.setups.base import Numbers, Positive
 from instruments.setups.schema import MAIN, BaseSetup
-from rtcore.arrays import Array, record
-from rtcore.errors import InputError
+from rtcore.arrays import Array, Scalar, record
+from rtcore.errors import InputError, InputWarning
 
 # Without `shortest_period_hz`. Periods under 10 MHz need paths of over 15 m, and could pass for a line's centre.
 _SHORTEST_RANGE_HZ = (10e6, 20e6)
@@ -23,6 +26,8 @@ _USUAL_PERIODS, _FEWEST_PERIODS, _MOST_PERIODS = 64, 4, 256  # of the shortest, 
 _LEAST_CHANNELS_IN_PERIOD = 4
 _LEAST_LENGTH_STEPS = 1e-3
 _DEFAULT_WAVES = 8
+_ASSUMED_SIGMA_K, _ASSUMED_LENGTH_PERIODS = 0.3, 2.0  # of a linked ripple; the length in its shortest periods
+_UNCORRELATED_SHARE = 1e-10  # of the variance: there are more knots than sines
 
 
 @record
@@ -33,6 +38,28 @@ class UncertainRipple(Baseline):
 
     def error_patterns(self, scene: Scene) -> Float[Array, "size pattern"]:
         return jnp.kron(self.root, jnp.eye(self.views))
+
+
+@record
+class LinkedRipple(Baseline):
+    """Its state is the coefficients of the knots, which measurements have in common."""
+
+    ripple: Ripple  # with its amplitude and length
+
+    def covariance(self, scene: Scene) -> ElementCovariance:
+        sines = self.ripple.sines()
+        variances = self.ripple.sine_variances(
+            cast(Scalar, self.ripple.amplitude_k), cast(Scalar, self.ripple.length_hz)
+        )
+        of_knots = jnp.kron((sines * variances) @ sines.T, jnp.eye(self.views))
+        return of_knots + _UNCORRELATED_SHARE * jnp.diag(self.sigma_k**2)
+
+    def fittable_factors(self) -> tuple[str, ...]:
+        return ("sigma", "length")
+
+    def with_length_factor(self, factor: Scalar) -> Self:
+        length_hz = factor * cast(Scalar, self.ripple.length_hz)
+        return dataclasses.replace(self, ripple=dataclasses.replace(self.ripple, length_hz=length_hz))
 
 
 class RippleEntry(BandEntry):
@@ -59,8 +86,13 @@ class RippleEntry(BandEntry):
             self.require_one_band()
             if not (self.given_sigma and self.length_hz):
                 raise InputError("as an uncertainty, it needs sigma_k and length_hz. Add them, or retrieve it.")
+        if self.is_linked:
+            self.require_one_band()
+            if self.max_waves:
+                raise InputError("a ripple that links measurements is not searched for waves. Remove max_waves.")
+        free = [entry for entry in setup.retrieve if isinstance(entry, RippleEntry) and not entry.is_linked]
         for band in self.band_names if role == "retrieve" else ():
-            if sum(isinstance(entry, RippleEntry) and band in entry.band_names for entry in setup.retrieve) > 1:
+            if sum(band in entry.band_names for entry in free) > 1:
                 raise InputError(f"the band '{band}' has two ripples. Keep one.")
 
     def ripple_knots(self, channels: Channels) -> Knots:
@@ -75,6 +107,9 @@ class RippleEntry(BandEntry):
         return Knots.across(low_hz, high_hz, self.shortest_period_hz or max(usual_hz, finest_hz))
 
     def ripples(self, name: str, context: BuildContext) -> tuple[Ripple, ...]:
+        return () if self.is_linked else self._of_each_band(name, context)
+
+    def _of_each_band(self, name: str, context: BuildContext) -> tuple[Ripple, ...]:
         amplitude_k = float(self.positive_sigmas(1)[0]) if self.given_sigma else None
         default_waves = _DEFAULT_WAVES if amplitude_k is None else 0
         ripples = []
@@ -96,9 +131,31 @@ class RippleEntry(BandEntry):
             ripples.append(ripple)
         return tuple(ripples)
 
-    def build(self, name: str, context: BuildContext) -> UncertainRipple:
-        (ripple,) = self.ripples(name, context)
-        root = ripple.sines() * np.sqrt(ripple.sine_variances(self.positive_sigmas(1)[0], self.length_hz or np.nan))
+    def build(self, name: str, context: BuildContext) -> Baseline:
+        (ripple,) = self._of_each_band(name, context)
         views = context.view_counts[ripple.band]
+        if self.is_linked:
+            return _linked(name, ripple, views)
+        root = ripple.sines() * np.sqrt(ripple.sine_variances(self.positive_sigmas(1)[0], self.length_hz or np.nan))
         sigma_k = np.repeat(np.linalg.norm(root, axis=1), views)
         return UncertainRipple(name=name, sigma_k=sigma_k, band=ripple.band, views=views, root=root)
+
+
+def _linked(name: str, ripple: Ripple, views: int) -> LinkedRipple:
+    """No single spectrum can tell the sigma and length of what many share."""
+    sigma_k = ripple.amplitude_k or _ASSUMED_SIGMA_K
+    length_hz = ripple.length_hz or _ASSUMED_LENGTH_PERIODS * KNOTS_PER_PERIOD * ripple.step_hz
+    if not (ripple.amplitude_k and ripple.length_hz):
+        warnings.warn(
+            f"{name} links measurements, so it needs a prior: sigma_k = {sigma_k:g} and length_hz = {length_hz:.3g} "
+            f"are assumed. Give both, or find them with: mesoline fit -p {name}.sigma -p {name}.length",
+            InputWarning,
+            stacklevel=2,
+        )
+    return LinkedRipple(
+        name=name,
+        sigma_k=np.full(ripple.knot_count * views, sigma_k),
+        band=ripple.band,
+        views=views,
+        ripple=dataclasses.replace(ripple, amplitude_k=sigma_k, length_hz=length_hz),
+    )

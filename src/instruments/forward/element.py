@@ -31,6 +31,8 @@ class Solution(NamedTuple):
     scene: Scene  # at the a priori
     altitude_m: Float[Array, " node"]  # of the path's nodes, at the solution
     views_used: Scalar  # the rest only fill the scan up
+    # In a record, where other times interfere too: within each element, the smoothing error from the others.
+    interference_covariance: Float[Array, "state state"] | None = None
 
 
 class Label(NamedTuple):
@@ -105,6 +107,10 @@ class Element:
         """The unit of the reported values. By default, `units`."""
         return self.units
 
+    def time_correlation_s(self) -> float:
+        """As the setup's key. By default 0: each measurement has its own state. With `math.inf`, all share one."""
+        return 0.0
+
     # The rest lets a built-in kind differ from a plain vector. It is not part of the public interface.
 
     @property
@@ -119,6 +125,10 @@ class Element:
     def reported_slope(self, x: ElementState, scene: Scene) -> ElementState:
         """The change of each reported value with its state."""
         return jax.jvp(lambda state: self.reported(state, scene), (x,), (jnp.ones_like(x),))[1]
+
+    def term_covariances(self, scene: Scene) -> list[Array]:
+        """The terms that add up to its covariance. Each may have its own correlation in time."""
+        return [self.covariance(scene)]
 
     def error_patterns(self, scene: Scene) -> Float[Array, "size pattern"]:
         """As an uncertainty: its independent errors, one in each column."""

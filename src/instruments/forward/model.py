@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from instruments.forward.bands import Band
 from instruments.forward.element import Element, applied_at_apriori
+from instruments.forward.links import Links
 from instruments.forward.scene import Scene
 from instruments.sensor.ripple import Ripple, RippleCovariance
 from instruments.setups.schema import MAIN
@@ -58,6 +59,7 @@ class Model:
     unit: str = static()
     options: Options = static()
     fold_uncertainties: bool = static()
+    links: Links | None = None  # if the prior links measurements
 
     def scene(self, observation: Observation) -> Scene:
         """The scene before any uncertain or retrieved element acts."""

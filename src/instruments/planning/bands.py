@@ -167,10 +167,10 @@ def _baselines(
     return baselines
 
 
-def _splines(draft: BandDraft, entries: Sequence[PlacedEntry], role: str) -> dict[str, Knots]:
+def _splines(draft: BandDraft, entries: Sequence[PlacedEntry]) -> dict[str, Knots]:
     splines = {}
     for placed in entries:
-        if draft.table.name in placed.entry.band_names and placed.role == role:
+        if draft.table.name in placed.entry.band_names:
             with placed.blamed():
                 knots = placed.entry.ripple_knots(draft.channels)
             if knots is not None:
@@ -181,8 +181,10 @@ def _splines(draft: BandDraft, entries: Sequence[PlacedEntry], role: str) -> dic
 def _spectrometer(draft: BandDraft, plan: SkyPlan, setup: Setup, entries: Sequence[PlacedEntry]) -> Spectrometer:
     response, demand = draft.response, draft.demand
     baselines = _baselines(draft, entries)
-    splines = _splines(draft, entries, "uncertainty")
-    ripple = next(iter(_splines(draft, entries, "retrieve").values()), None)
+    in_signal = [placed for placed in entries if placed.role == "uncertainty" or placed.entry.is_linked]
+    integrated_out = [placed for placed in entries if placed.role == "retrieve" and not placed.entry.is_linked]
+    splines = _splines(draft, in_signal)
+    ripple = next(iter(_splines(draft, integrated_out).values()), None)
     sky_hz = np.asarray(plan.grid.frequency_hz)
     linear = setup.grids.interpolation == "linear"
     sampled_gain = response.gain(response.edges + 0.1 * np.diff(response.edges).min())  # stands for the function

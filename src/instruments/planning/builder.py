@@ -15,6 +15,7 @@ from instruments.forward.element import Element
 from instruments.forward.model import Model
 from instruments.planning.bands import draft_band, plan_bands
 from instruments.planning.grids import grids_serve, sky_plan
+from instruments.planning.links import link_layout, links_of
 from instruments.planning.magnetic import FieldRange, in_planned_field
 from instruments.planning.margins import line_spread_hz
 from instruments.planning.oxygen import split_cores, warn_of_polarisation, warn_of_unsplit_lines
@@ -113,6 +114,7 @@ def plan_model(
         unit=setup.sensor.unit,
         options=Options(setup.solver.method, setup.solver.max_iterations, exact_jacobian=is_exact),
         fold_uncertainties=setup.solver.fold_uncertainties,
+        links=links_of(retrieved, entries, setup.solver),
     )
     return PlannedModel(
         setup=setup,
@@ -125,6 +127,7 @@ def plan_model(
         missing_above_k=missing_above_k(sky, windows, width_hz),
         field_range=field_range,
         split_cores={draft.table.name: split_cores(spectroscopy.absorber, draft) for draft in drafts},
+        link_layout=link_layout(retrieved, entries, channels),
     )
 
 

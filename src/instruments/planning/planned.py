@@ -14,6 +14,7 @@ from instruments.planning.reference import on_levels, with_needed_fields
 from instruments.planning.spectroscopy import Spectroscopy
 from instruments.status import Outcome, Rejected
 from rtcore import Absorber, Atmosphere
+from rtcore.cache import digest
 from rtcore.errors import InputWarning
 
 _TOLERANCES_MISSING = 4
@@ -34,6 +35,7 @@ class PlannedModel:
     missing_above_k: float  # what the air above the atmosphere's top would add to a channel
     field_range: FieldRange | None  # the strengths of the magnetic field that it serves, before any element acts
     split_cores: dict[str, Bool[np.ndarray, " _channel"]]  # by band: the channels on a split line's components
+    link_layout: dict[str, str]  # by linked element: what must be the same in all measurements of a record
 
     def check_top(self, *, retrieving: bool) -> None:
         """Warn if the atmosphere ends too low. A retrieval would put what is missing into its highest levels, so one
@@ -64,6 +66,11 @@ class PlannedModel:
     def drift_reach_hz(self) -> float:
         """The largest drift that its grids serve. It is small only if a line's centre lies at the edge of a band."""
         return self.model.plan.spline.reach_hz()
+
+    @functools.cached_property
+    def identity(self) -> str:
+        """The same in every process."""
+        return digest(self.model)
 
     @functools.cached_property
     def line_checksum(self) -> str:

@@ -41,7 +41,7 @@ _RIVALS_IN = {
 }
 _SWITCHES = """
     mirror refraction great_circle weather_wind hydrostatic per_view relinearise fold_uncertainties remove select
-    zeeman
+    zeeman shared
 """.split()  # noqa: SIM905
 
 

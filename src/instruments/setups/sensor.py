@@ -223,3 +223,8 @@ class Band(Table):
         if (self.sensor is None) == (self.kind == "spectrum"):
             raise ValueError("a spectrum needs a sensor table, and a ground temperature takes none.")
         return self
+
+    @property
+    def follows_views(self) -> bool:
+        """Whether it has a spectrum for each of the measurement's views. Else it has one."""
+        return self.sensor is not None and self.zenith_angle_deg is None

@@ -1,0 +1,63 @@
+"""How the prior links the measurements of a record, in the form that `oem`'s smoother takes."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from instruments.forward.element import Element, ElementCovariance
+from instruments.forward.scene import Scene
+from rtcore.arrays import Array, add_up, record, static
+
+
+class Part(NamedTuple):
+    """The terms of an element's prior that have one correlation time."""
+
+    element: int  # its place among the retrieved
+    terms: tuple[int, ...]
+
+
+class Whitening(NamedTuple):
+    """x = xa + root·w, where the components of w are independent, and the linked ones come first."""
+
+    root: Float[Array, "*time state white"]
+    times_s: Float[Array, "*time linked"]
+    state_element: Int[Array, "*time state"]
+    white_element: Int[Array, "*time white"]
+
+
+@record
+class Links:
+    times_s: Float[Array, " linked_part"]  # infinite for a shared one
+    parts: tuple[Part, ...] = static()  # the linked ones first
+    slowest_parameters: tuple[int, ...] = static()  # of the linked single numbers, those with the longest time
+
+    @property
+    def elements(self) -> list[int]:
+        """The linked ones, in an order that is the same in all measurements of a record. Profiles come first."""
+        return list(dict.fromkeys(part.element for part in self.parts[: len(self.times_s)]))
+
+    def whitening(self, elements: Sequence[Element], scene: Scene) -> Whitening:
+        terms = [element.term_covariances(scene) for element in elements]
+        sizes = np.array([len(covariances[0]) for covariances in terms])
+        state_element = np.repeat(np.arange(len(elements)), sizes)
+        of_part = np.array([part.element for part in self.parts])
+        roots = []
+        for part in self.parts:
+            root = _root(add_up(terms[part.element][term] for term in part.terms))
+            roots.append(jnp.pad(root, ((sizes[: part.element].sum(), sizes[part.element + 1 :].sum()), (0, 0))))
+        linked_count = len(self.times_s)
+        return Whitening(
+            root=jnp.hstack(roots),
+            times_s=self.times_s[np.repeat(np.arange(linked_count), sizes[of_part[:linked_count]])],
+            state_element=state_element,
+            white_element=np.repeat(of_part, sizes[of_part]),
+        )
+
+
+def _root(covariance: ElementCovariance) -> ElementCovariance:
+    """A term may leave some levels alone."""
+    is_held = jnp.diag(covariance) == 0
+    return jnp.linalg.cholesky(covariance + jnp.diag(is_held)) * ~is_held
