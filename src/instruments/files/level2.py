@@ -1,6 +1,7 @@
 """What a level-2 file, ours or GROMORA's, says of each profile: whether it may be used, and whether it is a copy."""
 
 import warnings
+from collections.abc import Mapping
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -11,6 +12,8 @@ from rtcore.errors import InputWarning
 
 MEAN_OF_VIEWS = "mean"  # as in o3_mean_x, beside an o3_x for each view
 HORIZONTAL_WINDS = ("eastward_wind", "northward_wind")
+NOISE_DRAWS = "eo_draws"  # the suffix of a profile's draws of its noise error, which only a record has
+SHARED = "shared"  # the dimension of a record's table of shared values
 VERDICTS = ("status", "oem_diagnostics", "retrieval_quality")  # every level 2 has one of them
 # Level 1b's flags of this kind only tell that some cycles were left out of the mean.
 _OF_CYCLES_LEFT_OUT = "all_"
@@ -53,6 +56,10 @@ def usable(root: Group, count: int, *, failed_calibration: bool = False) -> Bool
         meanings = np.array(root.raw(listed) if listed else in_attrs, str)
         good &= ~np.any((flags == 0) & ~np.char.startswith(meanings, _OF_CYCLES_LEFT_OUT), axis=1)
     return good
+
+
+def has_failed_calibration(flags: Mapping[str, float]) -> bool:
+    return any(value == 0 and not name.startswith(_OF_CYCLES_LEFT_OUT) for name, value in flags.items())
 
 
 def _by_profile(root: Group, name: str, count: int) -> Float[np.ndarray, "time value"]:

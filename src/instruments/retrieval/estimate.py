@@ -9,10 +9,11 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 
 from instruments.elements.profile import GasProfile, Profile, profiles_among
+from instruments.elements.ripple import LinkedRipple
 from instruments.files.level2 import temperature_name
 from instruments.forward.element import Element, Solution, applied, applied_at_apriori
 from instruments.forward.jacobian import signals_and_jacobian, spans_of
-from instruments.forward.model import Model, Observation, Signals
+from instruments.forward.model import Model, Observation
 from instruments.forward.scene import Scene
 from instruments.retrieval import troposphere
 from instruments.retrieval.checks.state import examined
@@ -53,10 +54,12 @@ def retrieve_with_fits(model: Model, observation: Observation) -> Results:
 def _retrieve(model: Model, observation: Observation, fits: bool) -> Results:
     problem, done = solved(Problem(model, observation))
     results = results_of(problem, done, posterior(problem.prior.root, done.at_solution.information))
-    return results | _fits(problem, done.at_solution.extra.signals) if fits else results
+    return results | fits_of(problem, done) if fits else results
 
 
-def results_of(problem: Problem, done: Iteration, errors: Posterior) -> Results:
+def results_of(
+    problem: Problem, done: Iteration, errors: Posterior, interference_covariance: Array | None = None
+) -> Results:
     """The diagnostics of the whole state, each element's outputs, and what the checks need."""
     elements, prior = problem.model.retrieved, problem.prior
     states = prior.split(done.x)
@@ -80,6 +83,7 @@ def results_of(problem: Problem, done: Iteration, errors: Posterior) -> Results:
         scene=problem.scene,
         altitude_m=fitted.air.altitude_m,
         views_used=problem.observation.views_used,
+        interference_covariance=interference_covariance,
     )
     for element, span in zip(elements, prior.spans):
         results |= {f"{element.name}_{key}": values for key, values in element.output_arrays(solution, span).items()}
@@ -99,7 +103,8 @@ def results_of(problem: Problem, done: Iteration, errors: Posterior) -> Results:
     return results | {"doubts": checks.doubts}
 
 
-def _fits(problem: Problem, signals: Signals) -> Results:
+def fits_of(problem: Problem, done: Iteration) -> Results:
+    signals, jacobians = done.at_solution.extra
     results: Results = {}
     for band in problem.model.bands:
         spectrometer, signal = band.spectrometer, signals[band.name]
@@ -109,6 +114,11 @@ def _fits(problem: Problem, signals: Signals) -> Results:
         if spectrometer.ripple_knots:
             ripple_k = spectrometer.channels_k(jnp.zeros_like(signal), problem.ripples[band.name].knots_k(signal))
             fits = {name: values + ripple_k for name, values in fits.items()} | {"y_ripple": ripple_k}
+        for element in problem.model.retrieved:
+            if isinstance(element, LinkedRipple) and element.band == band.name:  # it is in the signal already
+                span = problem.span_of(element)
+                ripple_k = spectrometer.channels_k(jnp.tensordot(done.x[span], jacobians[band.name][span], 1))
+                fits["y_ripple"] = fits.get("y_ripple", 0.0) + ripple_k
         results |= {variable_name(band.name, name): values for name, values in fits.items()}
     return results
 

@@ -1,6 +1,7 @@
 """Results as labelled variables, named as in GROMORA's level 2. Each element labels its own."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import cast
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
@@ -24,6 +25,8 @@ from instruments.status import DOUBT_NAMES, STATUS_NAMES, Doubt, Outcome, explan
 from rtcore.arrays import Array
 
 Arrays = Mapping[str, np.ndarray]  # each with one row for each measurement
+# What to compute for measurements that share a compiled program. It gives one row for each.
+GroupWork = Callable[[list[Prepared]], Product]
 _OF_THE_WHOLE = {
     "cost": "cost at the solution for each good channel; near 1 for a fit within the noise",
     "dof": "degrees of freedom for signal of the whole state",
@@ -40,12 +43,8 @@ def level2_of(checked: Checked, spectra: bool) -> Product:
     setup = planned.setup
     rejected = np.array([prepared.rejection is not None for prepared in group])
     results = {name: _blanked(values, rejected) for name, values in checked.results.items()}
-    status = np.array(results["status"], "i4")
-    is_poor = np.array([bool(judgement.fault) for judgement in judgements])
-    status[is_poor & np.isin(status, (0, Outcome.OUTSIDE_PLANNED_RANGE))] = Outcome.POOR_FIT
-    if setup.solver.max_cost:
-        status[(status == 0) & (results["cost"] > setup.solver.max_cost)] = Outcome.POOR_FIT
-    variables = circumstances(group, setup) | _outcome(group, status, results, judgements, setup.solver.method)
+    outcome = _outcome(group, checked.statuses(), results, judgements, setup.solver.method)
+    variables = circumstances(group, setup) | outcome
     variables |= _views(group, setup) | _opacity(group, results)
     noise_factors = {}
     for ripple in planned.model.ripples:
@@ -60,7 +59,7 @@ def level2_of(checked: Checked, spectra: bool) -> Product:
             variables |= _spectra(group, band, results)
     variables |= _median_noise(group, noise_factors.get(MAIN, 1.0))
     for element in planned.model.retrieved:
-        variables |= _element(element, results, model_views=planned.view_count, views=group[0].geometry.view_count)
+        variables |= element_variables(element, results, group[0])
     for gas in gas_profiles(planned.model.retrieved):
         name = f"{gas.name}_line_frequency"
         variables[name] = variable(
@@ -74,7 +73,25 @@ def level2_of(checked: Checked, spectra: bool) -> Product:
     return Product(variables | _calibration_flags(group), {"line_checksum": planned.line_checksum})
 
 
-def level2_without_results(group: Sequence[Prepared | Unusable], setup: Setup) -> Product:
+def by_group(chunk: Sequence[Prepared | Unusable], work: GroupWork, setup: Setup) -> Product:
+    """`work` on each group of measurements that share a program, with a row for every measurement, in order."""
+    rows_of: dict[Hashable, list[int]] = {}
+    for row, member in enumerate(chunk):
+        rows_of.setdefault(member.group_key if isinstance(member, Prepared) else None, []).append(row)
+    parts = []
+    for key, rows in rows_of.items():
+        group = [chunk[row] for row in rows]
+        parts.append(_without_results(group, setup) if key is None else work(cast(list[Prepared], group)))
+    return in_order(parts, [row for rows in rows_of.values() for row in rows])
+
+
+def in_order(parts: Sequence[Product], rows: list[int]) -> Product:
+    """`rows` are where the parts' rows belong."""
+    whole = joined(parts)
+    return whole if rows == sorted(rows) else whole.rows(np.argsort(rows))
+
+
+def _without_results(group: Sequence[Prepared | Unusable], setup: Setup) -> Product:
     """For measurements that were all rejected."""
     status = np.zeros(len(group), "i4")
     blanks = {"iterations": np.zeros(len(group))} | {
@@ -239,7 +256,9 @@ def _spectra(group: Sequence[Prepared], band: Band, results: Arrays) -> dict[str
     return variables
 
 
-def _element(element: Element, results: Arrays, *, model_views: int, views: int) -> dict[str, Variable]:
+def element_variables(element: Element, results: Arrays, member: Prepared) -> dict[str, Variable]:
+    """`member` is any of the group."""
+    model_views, views = member.planned.view_count, member.geometry.view_count
     variables = {}
     for suffix, label in element.output_labels().items():
         name = f"{element.name}_{suffix}"

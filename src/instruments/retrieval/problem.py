@@ -22,6 +22,8 @@ from instruments.sensor.spectrometer import Comparison, NormalEquations, Signal,
 from oem.iteration import Iteration, Linearisation, iterate, unstarted
 from rtcore.arrays import Array, Scalar, add_up
 
+Condensed = dict[str, NormalEquations | Weighted]  # by band: all that an iteration needs of the spectra
+
 
 class Prior(NamedTuple):
     apriori: Float[Array, " state"]
@@ -56,8 +58,14 @@ class Problem:
     """
 
     def __init__(
-        self, model: Model, observation: Observation, parameter_sigmas: Float[Array, " pattern"] | None = None
+        self,
+        model: Model,
+        observation: Observation,
+        parameter_sigmas: Float[Array, " pattern"] | None = None,
+        *,
+        condensed: Condensed | None = None,
     ) -> None:
+        """`condensed`, of an earlier problem, spares weighting the spectra again. The observation needs none."""
         self.model = model
         self.observation = observation
         self.scene = model.scene(observation)
@@ -68,8 +76,9 @@ class Problem:
         self.parameters = [sigmas[span] for span in spans_of(sizes)]
         self.ripples: dict[str, Folded] = {}  # by band
         self.equations_with_knots: dict[str, NormalEquations] = {}  # of the bands with ripple
-        self._comparisons: dict[str, NormalEquations | Weighted] = {}
-        for band in model.bands:
+        self._comparisons: Condensed = {}
+        self._given = condensed
+        for band in model.bands if observation.y_k else ():
             measured = observation.y_k[band.name], observation.sigma_k[band.name]
             if band.spectrometer.ripple_knots:
                 self.equations_with_knots[band.name] = band.spectrometer.normal_equations(*measured)
@@ -81,11 +90,12 @@ class Problem:
         problem.ripples = ripples
         return problem
 
+    def condensed(self) -> Condensed:
+        return self._given or self._comparisons | {band: ripple.equations for band, ripple in self.ripples.items()}
+
     def compared(self, band: Band, signal: Signal, jacobian: SignalJacobian) -> Comparison:
         """χ², KᵀS⁻¹(y − F) and KᵀS⁻¹K of one band, where S covers its noise and its ripple."""
-        with_ripple = self.ripples.get(band.name)
-        comparison = with_ripple.equations if with_ripple else self._comparisons[band.name]
-        return comparison.compared(band.spectrometer, signal, jacobian)
+        return self.condensed()[band.name].compared(band.spectrometer, signal, jacobian)
 
     def span_of(self, element: Element) -> slice:
         return self.prior.spans[self.model.retrieved.index(element)]

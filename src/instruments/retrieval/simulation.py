@@ -37,7 +37,7 @@ def simulated(
     """For the time, place and views of `conditions`."""
     setup = planner.setup
     place = screening.place_of(conditions, setup)
-    geometry = _every_view(conditions, setup)
+    geometry = every_view(conditions, setup)
     screened = Screened(
         geometry, {band: Spectrum.blank(channels) for band, channels in planner.channels.items()}, place
     )
@@ -84,13 +84,13 @@ def setup_scene(planner: Planner) -> Scene:
     """For the setup's own time, place and views."""
     conditions = Measurement({})
     blank = {band: Spectrum.blank(channels) for band, channels in planner.channels.items()}
-    screened = Screened(_every_view(conditions, planner.setup), blank, screening.place_of(conditions, planner.setup))
+    screened = Screened(every_view(conditions, planner.setup), blank, screening.place_of(conditions, planner.setup))
     air = planner.atmospheres.reference
     planned = model_for(planner, screened, air, uncertainties=False)
     return planned.model.scene(observation_of(screened, planned, air))
 
 
-def _every_view(conditions: Measurement, setup: Setup) -> Geometry:
+def every_view(conditions: Measurement, setup: Setup) -> Geometry:
     """The usable range screens measurements. A simulation gives every view that was asked for."""
     given = conditions.zenith_deg if conditions.tangent_altitude_m is None else conditions.tangent_altitude_m
     observer = setup.observer.model_copy(update={"tangent_range_m": None, "zenith_correction_deg": None})

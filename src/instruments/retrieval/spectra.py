@@ -47,14 +47,13 @@ def spectrum_of(
 ) -> Spectrum:
     """`rows` are the measurement's views that are used. What cannot be used raises an `InputError`."""
     data = measurement.bands.get(band.name) or (None if band.sensor else measurement.bands.get(AIR_TEMPERATURE))
-    follows_views = band.sensor is not None and band.zenith_angle_deg is None
-    rows = rows if follows_views else np.zeros(1, int)
+    rows = rows if band.follows_views else np.zeros(1, int)
     if data is None or (band.name != MAIN and not np.isfinite(data.y_k).any()):
         warnings.warn(
             f"a measurement lacks the band {band.name}, and is retrieved without it.", InputWarning, stacklevel=2
         )
         return Spectrum.blank(axes.of_setup.used, len(rows))
-    if len(data.y_k) != (len(measurement.bands[MAIN].y_k) if follows_views else 1):
+    if len(data.y_k) != (len(measurement.bands[MAIN].y_k) if band.follows_views else 1):
         raise InputError(f"it has {len(data.y_k)} views, which do not match the setup's. Correct the file.")
     sigma_k = None if data.sigma_k is None else np.broadcast_to(data.sigma_k, data.y_k.shape)[rows]
     data = data._replace(y_k=data.y_k[rows], sigma_k=sigma_k)

@@ -1,10 +1,11 @@
 """Fitting a group of measurements until their bad channels are found, and then judging each fit."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
 from instruments.retrieval.checks.outliers import outliers
 from instruments.retrieval.checks.verdict import verdict_on
@@ -17,7 +18,7 @@ from instruments.retrieval.wind import wind_is_opposed
 from instruments.sensor.noise import channel_correlations
 from instruments.sensor.ripple import RippleCovariance
 from instruments.setups.schema import MAIN
-from instruments.status import Doubt
+from instruments.status import Doubt, Outcome
 
 _MAX_FITS = 4
 _MANY_FOUND, _MANY_MISSING = 0.05, 0.25  # as shares of the channels that the setup wants
@@ -33,14 +34,26 @@ class Checked(NamedTuple):
     results: dict[str, np.ndarray]
     judgements: list[Judgement]
 
+    def statuses(self) -> Int[np.ndarray, " time"]:
+        """The solver's, or that of a poor fit."""
+        status = np.array(self.results["status"], "i4")
+        is_poor = np.array([bool(judgement.fault) for judgement in self.judgements])
+        status[is_poor & np.isin(status, (0, Outcome.OUTSIDE_PLANNED_RANGE))] = Outcome.POOR_FIT
+        if max_cost := self.group[0].planned.setup.solver.max_cost:
+            status[(status == 0) & (self.results["cost"] > max_cost)] = Outcome.POOR_FIT
+        return status
+
     def settled(self, row: int) -> Prepared:
         """A measurement whose ripple is held as it was found."""
-        member = self.group[row]
-        ripples = {
-            ripple.band: RippleCovariance(*(np.asarray(rows[row]) for rows in covariance_in(self.results, ripple)))
-            for ripple in member.planned.model.ripples
-        }
-        return dataclasses.replace(member, observation=dataclasses.replace(member.observation, ripples=ripples or None))
+        return with_found_ripples(self.group[row], self.results, row)
+
+
+def with_found_ripples(member: Prepared, results: Mapping[str, np.ndarray], row: int) -> Prepared:
+    ripples = {
+        ripple.band: RippleCovariance(*(np.asarray(rows[row]) for rows in covariance_in(results, ripple)))
+        for ripple in member.planned.model.ripples
+    }
+    return dataclasses.replace(member, observation=dataclasses.replace(member.observation, ripples=ripples or None))
 
 
 def checked(function: Function, group: Sequence[Prepared], batching: Batching) -> Checked:

@@ -31,15 +31,8 @@ class _Round(NamedTuple):
 def solved(problem: Problem, apriori: Float[Array, " state"] | None = None) -> tuple[Problem, Iteration]:
     """The solution, and the problem with its ripples as they were found."""
     ripples = problem.model.ripples
-    if not ripples:
-        return problem, problem.solve(apriori)
-    known = problem.observation.ripples
-    first = {
-        ripple.band: _fold(problem, ripple, known[ripple.band] if known else _start(problem, ripple))
-        for ripple in ripples
-    }
-    if known or all(ripple.is_fixed for ripple in ripples):
-        problem = problem.with_ripples(first)
+    problem = with_first_ripples(problem)
+    if problem.observation.ripples or all(ripple.is_fixed for ripple in ripples):
         return problem, problem.solve(apriori)
 
     def next_round(last: _Round) -> _Round:
@@ -53,7 +46,7 @@ def solved(problem: Problem, apriori: Float[Array, " state"] | None = None) -> t
         return _Round(ripples=found, start_z=start_z, done=done, searches=last.searches + 1, goes_on=goes_on)
 
     start = _Round(
-        ripples=first,
+        ripples=problem.ripples,
         start_z=jnp.zeros(len(problem.prior.apriori)),
         done=problem.blank_solution(),
         searches=jnp.array(0),
@@ -61,6 +54,16 @@ def solved(problem: Problem, apriori: Float[Array, " state"] | None = None) -> t
     )
     last = jax.lax.while_loop(lambda state: state.goes_on, next_round, start)
     return problem.with_ripples(last.ripples), last.done
+
+
+def with_first_ripples(problem: Problem) -> Problem:
+    """Those that its observation knows, or else a start for the search."""
+    known = problem.observation.ripples
+    first = {
+        ripple.band: _fold(problem, ripple, known[ripple.band] if known else _start(problem, ripple))
+        for ripple in problem.model.ripples
+    }
+    return problem.with_ripples(first)
 
 
 def _fold(problem: Problem, ripple: Ripple, covariance: RippleCovariance) -> Folded:
