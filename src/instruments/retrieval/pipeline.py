@@ -3,11 +3,12 @@
 Its results are `Product`s, so that a command need not import xarray.
 """
 
+import functools
 import itertools
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from typing import Any, cast
-
-import numpy as np
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
 
 from instruments.elements.ripple import RippleEntry
 from instruments.elements.setup import Setup
@@ -19,9 +20,14 @@ from instruments.forward.element import Element
 from instruments.planning.planner import Planner
 from instruments.retrieval import estimate
 from instruments.retrieval.checks.rounds import checked
-from instruments.retrieval.level2 import level2_of, level2_without_results
+from instruments.retrieval.level2 import GroupWork, by_group, level2_of
 from instruments.retrieval.prepare import Prepared, Unusable, prepare
 from instruments.retrieval.programs import Batching
+from instruments.retrieval.record.batch import Batch, Pairs
+from instruments.retrieval.record.conclusion import Conclusion
+from instruments.retrieval.record.solving import solved_record
+from instruments.retrieval.record.store import Store
+from instruments.retrieval.record.survey import Survey
 from instruments.retrieval.screening import place_of
 from instruments.retrieval.simulation import simulated
 from instruments.setups.load import active_periods, as_toml, with_periods
@@ -30,9 +36,8 @@ from rtcore import Atmosphere
 from rtcore.errors import InputError
 
 Atmospheres = Atmosphere | Sequence[Atmosphere] | None
-# What to compute for measurements that share a compiled program. It gives one row for each.
-GroupWork = Callable[[list[Prepared]], Product]
-_AT_ONCE = 256
+_AT_ONCE, _IN_A_BATCH = 256, 64
+_LEVEL2_TITLE = "Profiles retrieved from microwave spectra"
 
 
 class Pipeline:
@@ -55,37 +60,104 @@ class Pipeline:
         self, level1: Any, *, atmospheres: Atmospheres = None, uncertainties: bool = False
     ) -> Iterator[list[Prepared | Unusable]]:
         """Every measurement, ready to run, a few hundred at a time. With `uncertainties`, the models vary those too."""
+        for chunk in self._chunks(level1, atmospheres, _AT_ONCE):
+            yield [
+                prepare(self.planner_for(measurement), measurement, air, uncertainties) for measurement, air in chunk
+            ]
+
+    def _chunks(self, level1: Any, atmospheres: Atmospheres, size: int) -> Iterator[Pairs]:
         if not (self.setup.retrieve or self.elements):
             raise InputError("the setup retrieves nothing. Add a [[retrieve]] entry.")
         if not self.elements and all(isinstance(entry, RippleEntry) for entry in self.setup.retrieve):
             raise InputError("the setup retrieves nothing but ripple. Add a [[retrieve]] entry for a gas.")
         pairs = _paired(measurements_of(level1, self.setup), atmospheres)
         found = False
-        while chunk := list(itertools.islice(pairs, _AT_ONCE)):
+        while chunk := list(itertools.islice(pairs, size)):
             found = True
-            yield [
-                prepare(self.planner_for(measurement), measurement, air, uncertainties) for measurement, air in chunk
-            ]
+            yield chunk
         if not found:
             raise InputError("there is no spectrum to retrieve. Check the input.")
+
+    @functools.cached_property
+    def is_linked(self) -> bool:
+        """Whether the prior links measurements, on any date. They are then retrieved as one record."""
+        of_periods = [period.changes.get("retrieve") for period in self.setup.period]
+        return (
+            any(entry.is_linked for entry in self.setup.retrieve)
+            or any(element.time_correlation_s() for element in self.elements)
+            or _names_a_link(of_periods)
+        )
+
+    def require_separate(self, what: str) -> None:
+        if self.is_linked:
+            raise InputError(
+                f"{what} does not suit a setup that links all spectra into one record. Do without it, or set the keys "
+                "time_correlation_s and shared to false."
+            )
+
+    def batch(self, name: str, read: Callable[[], Pairs], store: Store, batching: Batching) -> Batch:
+        return Batch(
+            name=name,
+            read=read,
+            store=store,
+            setup=self.setup,
+            planner_for=self.planner_for,
+            planners=self.planners.values(),
+            batching=batching,
+        )
+
+    def record(
+        self, level1: Any, atmospheres: Atmospheres, *, survey: Survey, spectra: bool, batching: Batching
+    ) -> Iterator[tuple[Conclusion, Batch]]:
+        """Each batch of the solved record. Level 1 is read twice, and the rest is kept on disk."""
+        with tempfile.TemporaryDirectory(prefix="mesoline-") as folder:
+            store = Store(Path(folder, "record"))
+
+            def chunks() -> Iterator[Pairs]:
+                return self._chunks(level1, atmospheres, _IN_A_BATCH)
+
+            def batches() -> Iterator[Batch]:
+                for number, pairs in enumerate(chunks()):
+                    yield self.batch(str(number), functools.partial(list, pairs), store, batching)
+
+            def read_alone(name: str) -> Pairs:
+                return next(itertools.islice(chunks(), int(name), None))
+
+            def perform(tasks: Mapping[str, Callable[[Batch], None]]) -> None:
+                for name, task in tasks.items():
+                    task(self.batch(name, functools.partial(read_alone, name), store, batching))
+
+            names = []
+            for batch in batches():
+                survey(batch)
+                names.append(batch.name)
+            conclusions = solved_record(store, names, solver=self.setup.solver, spectra=spectra, perform=perform)
+            for batch in batches():
+                yield conclusions[batch.name], batch
+
+    def concluded(self, conclusion: Conclusion, batch: Batch) -> Product:
+        return self._stamped(conclusion(batch), "level2", _LEVEL2_TITLE)
 
     def processed(
         self, chunks: Iterable[list[Prepared | Unusable]], work: GroupWork, *, kind: str, title: str
     ) -> Product:
-        """`work` on each group of measurements that share a program, with a row for every measurement, in order."""
-        return joined([self._stamped(self._by_group(chunk, work), kind, title) for chunk in chunks])
+        return joined([self._stamped(by_group(chunk, work, self.setup), kind, title) for chunk in chunks])
 
     def level2(
         self, level1: Any, *, atmospheres: Atmospheres = None, spectra: bool, batching: Batching | None = None
     ) -> Product:
         """What `Retrieval.retrieve` gives, even if no spectrum could be attempted."""
+        batching = batching or Batching()
+        if self.is_linked:
+            record = self.record(level1, atmospheres, survey=Survey(), spectra=spectra, batching=batching)
+            return joined([self.concluded(conclusion, batch) for conclusion, batch in record])
         function = estimate.retrieve_with_fits if spectra else estimate.retrieve_without_fits
 
         def retrieved(group: list[Prepared]) -> Product:
-            return level2_of(checked(function, group, batching or Batching()), spectra)
+            return level2_of(checked(function, group, batching), spectra)
 
         chunks = self.prepared(level1, atmospheres=atmospheres)
-        return self.processed(chunks, retrieved, kind="level2", title="Profiles retrieved from microwave spectra")
+        return self.processed(chunks, retrieved, kind="level2", title=_LEVEL2_TITLE)
 
     def simulation(
         self, conditions: Measurement, *, air: Atmosphere | None = None, jacobians: bool, noise_seed: int | None
@@ -96,25 +168,17 @@ class Pipeline:
         )
         return self._stamped(product, "simulation", "A simulated microwave spectrum")
 
-    def _by_group(self, chunk: list[Prepared | Unusable], work: GroupWork) -> Product:
-        rows_of: dict[Hashable, list[int]] = {}
-        for row, member in enumerate(chunk):
-            rows_of.setdefault(member.group_key if isinstance(member, Prepared) else None, []).append(row)
-        parts = []
-        for key, rows in rows_of.items():
-            group = [chunk[row] for row in rows]
-            parts.append(
-                level2_without_results(group, self.setup) if key is None else work(cast(list[Prepared], group))
-            )
-        if len(parts) == 1:
-            return parts[0]
-        return joined(parts).rows(np.argsort(np.concatenate(list(rows_of.values()))))
-
     def _stamped(self, product: Product, kind: str, title: str) -> Product:
         attrs = stamp(kind, title) | {"instrument": self.setup.name, "setup": self.setup_text}
         if self.elements:
             attrs["own_elements"] = ", ".join(f"{element.name} ({type(element).__name__})" for element in self.elements)
         return Product(product.variables, attrs | product.attrs)
+
+
+def _names_a_link(changes: Any) -> bool:
+    if isinstance(changes, dict):
+        return bool(changes.get("time_correlation_s") or changes.get("shared")) or _names_a_link(list(changes.values()))
+    return isinstance(changes, list) and any(map(_names_a_link, changes))
 
 
 def _paired(

@@ -54,6 +54,7 @@ def error_budget(
         rerun: also retrieve each spectrum again for each raised parameter, which shows how linear it is.
     """
     pipeline = retrieval.pipeline
+    pipeline.require_separate("an error budget")
     chunks = pipeline.prepared(level1, atmospheres=atmospheres, uncertainties=True)
     work = functools.partial(_budget_of, rerun=rerun)
     return require_attempt(pipeline.processed(chunks, work, kind="errors", title="An error budget")).to_xarray()
