@@ -18,6 +18,7 @@ from instruments.cli.common import (
     changed_keys,
     inputs_of,
     print_from_setup,
+    print_table,
     progress_display,
     retrieval_of,
 )
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from instruments.runs.report import Report
 
 app = typer.Typer()
-_FAILURES_SHOWN = 20
+_FAILURES_SHOWN, _SHARED_SHOWN = 20, 12
 
 
 @app.command()
@@ -143,6 +144,8 @@ def retrieve(
         print(f"\ninterrupted. {kept}. To resume, run {command}.", file=sys.stderr)
         raise typer.Exit(1) from None
     _summarise(report, retrieval, time.monotonic() - started)
+    if retrieval.pipeline.is_linked:
+        _print_shared(output)
     faults = []
     if fail_on_unread and report.unread:
         faults.append(f"{len(report.unread)} files were not read (--fail-on-unread)")
@@ -178,6 +181,25 @@ def _summarise(report: "Report", retrieval: "Retrieval", seconds: float) -> None
     kept = f". Files that were up to date: {len(report.up_to_date)}" if report.up_to_date else ""
     unread = f". Files not read: {len(report.unread)}" if report.unread else ""
     print(f"Wrote {written}{kept}{unread}")
+
+
+def _print_shared(level2: Path) -> None:
+    from instruments.files.level2 import SHARED
+    from instruments.files.netcdf import opened
+
+    with opened(level2) as root:
+        table = root.loaded({}, lambda _, dims: SHARED in dims)
+    if not table.variables:
+        return
+    columns = [table[f"{SHARED}_{key}"] for key in ("name", "x", "error", "noise_error", "unit", "data_share")]
+    rows = [
+        [str(name), f"{x:.6g}", error, noise_error, str(unit), f"{share:.0%}"]
+        for name, x, error, noise_error, unit, share in zip(*columns)
+    ]
+    shown = rows if len(rows) <= _SHARED_SHOWN else [row for row in rows if "[" not in row[0]]  # no ripple's knots
+    if shown:
+        print_table(["shared", "value", "error", "from noise", "unit", "from the data"], shown)
+    print(f"All {len(rows)} shared values and their correlations are in the variables {SHARED}_*.")
 
 
 @app.command()

@@ -1,5 +1,6 @@
 """Running jobs on a Dask cluster whose workers share the file system."""
 
+import contextlib
 import functools
 import itertools
 import queue
@@ -11,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from instruments.retrieval.api import Retrieval
-from instruments.runs.jobs import Finished, Job, Options, run_job
+from instruments.runs.jobs import Execute, Finished, Job, Options, run_job
 from instruments.runs.report import Report
 from instruments.setups.load import as_toml
 from rtcore.cache import installed_version
@@ -22,7 +23,8 @@ _JOBS_PER_WORKER = 2  # one at work, and one ready
 _LOOK_FOR_WORKERS_S = 1.0
 
 
-def run_on_cluster(address: str, retrieval: Retrieval, jobs: Iterable[Job], options: Options) -> Iterator[Finished]:
+@contextlib.contextmanager
+def on_cluster(address: str, retrieval: Retrieval, options: Options) -> Iterator[Execute]:
     """Dask gives the jobs of a worker that dies to another, and gives up on those that saw several die.
 
     It cannot tell which of them was to blame. So at the end each of their files runs alone on the cluster, and only
@@ -44,11 +46,13 @@ def run_on_cluster(address: str, retrieval: Retrieval, jobs: Iterable[Job], opti
     def submit(job: Job) -> Any:
         return client.submit(_on_worker, job, *shared, pure=False, priority=-next(order))
 
-    with client:
+    def execute(jobs: Iterable[Job]) -> Iterator[Finished]:
         suspects = []
         for job, finished in _outcomes(submit, jobs, lambda: _JOBS_PER_WORKER * max(1, len(client.nthreads()))):
             if finished:
                 yield finished
+            elif not job.is_divisible:
+                suspects.append(job)
             else:
                 by_file = itertools.groupby(job.pieces, lambda piece: piece.path)
                 suspects += [job._replace(pieces=list(pieces)) for _, pieces in by_file]
@@ -56,6 +60,9 @@ def run_on_cluster(address: str, retrieval: Retrieval, jobs: Iterable[Job], opti
             path = job.pieces[0].path
             reason = f"{path}: every worker that took it died. Run it without --scheduler to see why."
             yield finished or Finished(job, Report(unread={path: reason}), {}, [])
+
+    with client:
+        yield execute
 
 
 def _outcomes(

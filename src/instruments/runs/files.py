@@ -1,15 +1,17 @@
 """Retrieving any number of files, in bounded memory, in a way that can be resumed."""
 
+import contextlib
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from instruments.retrieval.api import Retrieval
 from instruments.retrieval.programs import Batching
-from instruments.runs.cluster import run_on_cluster
-from instruments.runs.jobs import Job, Options, run_job
+from instruments.runs.cluster import on_cluster
+from instruments.runs.jobs import Finished, Job, Options, run_job
 from instruments.runs.pieces import Dates, jobs_of
+from instruments.runs.record import run_record
 from instruments.runs.report import Report
 from instruments.runs.run import Run
 from instruments.runs.targets import targets_of
@@ -46,6 +48,8 @@ def retrieve_files(
         scheduler: the address of a Dask cluster to run on.
         progress: is called with the spectra done and to do in this call.
     """
+    if per_input:
+        retrieval.pipeline.require_separate("--per-input")
     paths = [Path(path) for path in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
     options = Options(Dates.of(start, end), spectra, batching or Batching())
     report = Report()
@@ -54,20 +58,26 @@ def retrieve_files(
     if not targets:
         raise _refusal(report)
     folder = parts_folder(output, per_input)
-    with Run(retrieval, options, folder=folder, per_input=per_input, restart=restart, report=report) as run:
+    with contextlib.ExitStack() as stack:
+        run = stack.enter_context(
+            Run(retrieval, options, folder=folder, per_input=per_input, restart=restart, report=report)
+        )
+
+        def execute_here(jobs: Iterable[Job]) -> Iterator[Finished]:
+            return (run_job(retrieval, job, options) for job in jobs)
+
+        execute = stack.enter_context(on_cluster(scheduler, retrieval, options)) if scheduler else execute_here
         first, *others = jobs_of(targets[0].pieces)
-        if not (per_input or others or scheduler or folder.exists()):
+        if retrieval.pipeline.is_linked:
+            run_record(run, targets[0], execute, progress)
+        elif not (per_input or others or scheduler or folder.exists()):
             progress(0, targets[0].count)
             run.in_one_step(targets[0], Job(first, folder))
             progress(run.done, run.done)
         else:
             run.plan(targets)
             progress(run.done, run.total)
-            if scheduler:
-                finishing = run_on_cluster(scheduler, retrieval, run.jobs(), options)
-            else:
-                finishing = (run_job(retrieval, job, options) for job in run.jobs())
-            for finished in finishing:
+            for finished in execute(run.jobs()):
                 run.finish(finished)
                 progress(run.done, run.total)
     if not report.attempted:

@@ -1,8 +1,10 @@
 """One job of a run: read a few pieces, retrieve them, and store the part."""
 
 import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -10,9 +12,15 @@ from instruments.files.measurement import Measurement
 from instruments.files.product import Product
 from instruments.retrieval.api import Retrieval
 from instruments.retrieval.programs import Batching
+from instruments.retrieval.record.batch import Batch, Pairs
+from instruments.retrieval.record.conclusion import Conclusion
+from instruments.retrieval.record.relinearisation import Relinearisation
+from instruments.retrieval.record.store import Store
+from instruments.retrieval.record.survey import Survey
 from instruments.runs.journal import save_part
 from instruments.runs.pieces import Dates, Piece
 from instruments.runs.report import Report
+from rtcore.cache import digest
 from rtcore.errors import InputError
 
 
@@ -26,6 +34,17 @@ class Options:
 class Job(NamedTuple):
     pieces: list[Piece]
     stem: Path  # of its part's name
+    task: Survey | Relinearisation | Conclusion | None = None  # if it is one stage of a record's batch
+    part_key: str = ""  # under which the journal keeps a conclusion
+
+    @property
+    def is_divisible(self) -> bool:
+        """A record's later stages need the batches that it surveyed."""
+        return self.task is None or isinstance(self.task, Survey)
+
+
+def batch_name(piece_keys: Iterable[str]) -> str:
+    return digest(list(piece_keys))[:20]
 
 
 class Finished(NamedTuple):
@@ -36,7 +55,16 @@ class Finished(NamedTuple):
     part: Path | None = None
 
 
-def retrieve_job(retrieval: Retrieval, job: Job, options: Options) -> tuple[Finished, Product | None]:
+Execute = Callable[[Iterable[Job]], Iterator[Finished]]  # gives each job as it ends
+
+
+class _Reading(NamedTuple):
+    measurements: list[Measurement]
+    counts: dict[str, int]
+    report: Report
+
+
+def _read(retrieval: Retrieval, job: Job, options: Options) -> _Reading:
     measurements, counts, report = [], {}, Report()
     for piece in job.pieces:
         try:
@@ -46,6 +74,11 @@ def retrieve_job(retrieval: Retrieval, job: Job, options: Options) -> tuple[Fini
         else:
             measurements += found
             counts[piece.key] = len(found)
+    return _Reading(measurements, counts, report)
+
+
+def retrieve_job(retrieval: Retrieval, job: Job, options: Options) -> tuple[Finished, Product | None]:
+    measurements, counts, report = _read(retrieval, job, options)
     if not measurements:
         return Finished(job, report, {}, []), None
     level2 = retrieval.pipeline.level2(measurements, spectra=options.spectra, batching=options.batching)
@@ -59,6 +92,33 @@ def _sighting(measurement: Measurement) -> str:
     return f"{np.datetime_as_string(measurement.time, 's')} {zenith_deg:.1f} {measurement.azimuth_deg:.0f}"
 
 
+def _of_record(retrieval: Retrieval, job: Job, options: Options) -> Finished:
+    """A batch is made of the pieces that its survey could read."""
+    reading = functools.cache(lambda: _read(retrieval, job, options))
+
+    def batch_of(piece_keys: Iterable[str]) -> Batch:
+        def pairs() -> Pairs:
+            return [(measurement, None) for measurement in reading().measurements]
+
+        return retrieval.pipeline.batch(batch_name(piece_keys), pairs, Store(job.stem), options.batching)
+
+    if isinstance(job.task, Survey):
+        measurements, counts, report = reading()
+        if measurements:
+            job.task(batch_of(counts))
+        return Finished(job, report, counts, [])
+    batch, report = batch_of(piece.key for piece in job.pieces), Report()
+    if isinstance(job.task, Relinearisation):
+        job.task(batch)
+        return Finished(job, report, {}, [])
+    level2 = retrieval.pipeline.concluded(cast(Conclusion, job.task), batch)
+    report.learn(level2)
+    counts = {job.part_key: len(batch.pairs)}
+    return Finished(job, report, counts, [], part=save_part(level2, counts, job.stem))
+
+
 def run_job(retrieval: Retrieval, job: Job, options: Options) -> Finished:
+    if job.task:
+        return _of_record(retrieval, job, options)
     finished, level2 = retrieve_job(retrieval, job, options)
     return finished._replace(part=save_part(level2, finished.counts, job.stem) if level2 else None)

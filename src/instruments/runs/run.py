@@ -78,7 +78,7 @@ class Run:
             self._count(finished)
             if level2 and self.report.attempted:
                 remove_scratch(target.path)
-                save(Product(level2.variables, level2.attrs | self._unread_attribute(target)), target.path)
+                save(Product(level2.variables, level2.attrs | self.unread_attribute(target)), target.path)
                 self.report.outputs.append(str(target.path))
 
     def plan(self, targets: list[Target]) -> None:
@@ -86,7 +86,7 @@ class Run:
         self._waiting = [target for target in targets if not self._is_up_to_date(target)]
         self.total = sum(target.count for target in self._waiting)
         for target in self._waiting if self.per_input else ():
-            self._journal(target).check(self.restart)
+            self.journal(target).check(self.restart)
 
     def jobs(self) -> Iterator[Job]:
         """Each output is locked only when its first job is due, so that runs can share a folder."""
@@ -125,7 +125,7 @@ class Run:
             if (first := self._first_sources.setdefault(sighting, source)) != source:
                 self._repeats.append(f"{sighting.split()[0]} in {first} and {source}")
 
-    def _journal(self, target: Target) -> Journal:
+    def journal(self, target: Target) -> Journal:
         return Journal(self.folder, target.path, self._fingerprint)
 
     def _opened(self, target: Target) -> _InWork | None:
@@ -135,7 +135,7 @@ class Run:
             if self._is_up_to_date(target):
                 return None
             self._warn_of_another_source(target)
-            journal = self._journal(target)
+            journal = self.journal(target)
             journal.open(self.restart)
             if self.per_input and self._weather:  # parts that other weather made are not taken up
                 weather = self._weather.of_all()
@@ -151,7 +151,7 @@ class Run:
         target, journal = in_work.target, in_work.journal
         keys = [piece.key for piece in target.pieces if piece.key in journal.done]
         if keys and (self.per_input or self.report.attempted):
-            attrs = self._unread_attribute(target)
+            attrs = self.unread_attribute(target)
             if self.per_input and not attrs:
                 attrs[MADE_FROM] = self._made_from(target, journal.summaries(keys) if self._weather else [])
             journal.merge(keys, attrs)
@@ -159,7 +159,7 @@ class Run:
         journal.remove()
         self._in_work.pop(journal.stem).lock.close()
 
-    def _unread_attribute(self, target: Target) -> dict[str, str]:
+    def unread_attribute(self, target: Target) -> dict[str, str]:
         reasons = [
             reason for path, reason in self.report.unread.items() if not self.per_input or path == target.pieces[0].path
         ]

@@ -9,11 +9,13 @@ import pytest
 import xarray as xr
 
 from instruments import Retrieval, open_series, retrieve_files, save
+from instruments.retrieval.record.store import Store
 from samples import MESOLINE, SMALL, SMALL_HZ, level1, noisy, write_csv
 
 pytestmark = pytest.mark.slow
 
 DAYS, EACH = 8, 60
+LINKED = {"retrieve.co.time_correlation_s": 86400}
 
 
 class Interrupted(Exception):
@@ -29,6 +31,11 @@ def days(tmp_path_factory, small, small_k):
     return folder, small.retrieve(data)
 
 
+@pytest.fixture(scope="module")
+def record(days):
+    return Retrieval(SMALL, LINKED).retrieve(days[0])
+
+
 def assert_whole(level2, expected):
     np.testing.assert_array_equal(level2.time, expected.time)
     np.testing.assert_allclose(level2.co_x, expected.co_x, rtol=1e-9)
@@ -40,6 +47,31 @@ def stop_after(count):
             raise Interrupted
 
     return progress
+
+
+def test_a_record_resumes_in_each_stage_without_doing_work_again(days, record, tmp_path, monkeypatch):
+    retrieval, done = Retrieval(SMALL, LINKED), []
+    save_table = Store.save
+    monkeypatch.setattr(Store, "save", lambda self, name, table: (done.append(name), save_table(self, name, table)))
+    for share in (0.2, 0.45, 0.56, 0.85):
+        with pytest.raises(Interrupted):
+            retrieve_files(retrieval, days[0], tmp_path / "out.nc", progress=stop_after(share * DAYS * EACH))
+    report = retrieve_files(retrieval, days[0], tmp_path / "out.nc")
+    of_batches = [name for name in done if not name.startswith(("entering", "surroundings", "search"))]
+    assert len(of_batches) == len(set(of_batches)) >= 2 * DAYS
+    assert (report.statuses, report.resumed) == ({"converged": DAYS * EACH}, DAYS * EACH)
+    assert_whole(xr.load_dataset(tmp_path / "out.nc"), record)
+    assert [path.name for path in tmp_path.iterdir()] == ["out.nc"]
+
+
+def test_a_record_that_gains_a_file_is_concluded_anew_and_one_that_cannot_be_read_is_left_out(days, record, tmp_path):
+    retrieval, files = Retrieval(SMALL, LINKED), sorted(days[0].iterdir())
+    with pytest.raises(Interrupted):
+        retrieve_files(retrieval, files[:-1], tmp_path / "out.nc", progress=stop_after(0.99 * (DAYS - 1) * EACH))
+    (tmp_path / "broken.csv").write_text("no spectrum")
+    report = retrieve_files(retrieval, [*files, tmp_path / "broken.csv"], tmp_path / "out.nc")
+    assert list(report.unread) == [str(tmp_path / "broken.csv")]
+    assert_whole(xr.load_dataset(tmp_path / "out.nc"), record)
 
 
 def test_a_killed_run_resumes_but_not_under_a_changed_setup(cli, days, tmp_path):
@@ -136,7 +168,7 @@ def test_progress_shows_the_rate_and_the_time_left(cli, days):
     assert "spectra/s, 0:00:" in cli("retrieve", SMALL, days[0] / "day0.nc", days[0] / "day1.nc", "-o", "out.nc")
 
 
-def test_a_cluster_finishes_a_run_in_which_a_worker_dies(small, days, tmp_path):
+def test_a_cluster_finishes_a_run_in_which_a_worker_dies_and_a_record(small, days, record, tmp_path):
     from distributed import LocalCluster
 
     with LocalCluster(
@@ -153,6 +185,8 @@ def test_a_cluster_finishes_a_run_in_which_a_worker_dies(small, days, tmp_path):
         report = retrieve_files(
             small, days[0], tmp_path / "out.nc", scheduler=cluster.scheduler_address, progress=kill_a_busy_worker
         )
+        retrieve_files(Retrieval(SMALL, LINKED), days[0], tmp_path / "record.nc", scheduler=cluster.scheduler_address)
+    assert_whole(xr.load_dataset(tmp_path / "record.nc"), record)
     assert killed
     assert (report.statuses, report.unread) == ({"converged": DAYS * EACH}, {})
     assert_whole(xr.load_dataset(tmp_path / "out.nc"), days[1])
