@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from instruments.files.geoms import opened_profiles
 from instruments.files.inputs import GEOMS_SUFFIXES, MADE_OF_LEVEL2, NETCDF_SUFFIXES
 from instruments.files.joining import Joiner
-from instruments.files.level2 import VERDICTS, first_of_copies, has_verdict, usable
+from instruments.files.level2 import SHARED, VERDICTS, first_of_copies, has_verdict, usable
 from instruments.files.netcdf import Group
 from instruments.files.other_profiles import expanded
 from instruments.files.product import MADE_FROM, Product, stamp
@@ -126,7 +126,8 @@ class Archive:
             is_spectrum = any(dim == "f" or dim.endswith("_f") for dim in dims)
             is_kernel = any(dim.endswith("_avk") for dim in dims)
             is_large = (is_spectrum and not self._spectra) or (is_kernel and not self._kernels)
-            return not is_large and (names is None or name in names or "time" not in dims)
+            is_of_one_run = SHARED in dims  # the same values stand along time too
+            return not (is_large or is_of_one_run) and (names is None or name in names or "time" not in dims)
 
         part = root.loaded({"time": rows}, is_wanted)
         for name, variable in part.variables.items():

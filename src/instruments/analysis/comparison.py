@@ -17,8 +17,8 @@ from instruments.analysis.coincidences import (
 )
 from instruments.analysis.columns import column_weights_per_m2, partial_column
 from instruments.analysis.kernels import chosen_gas, chosen_profile, regrid, smooth, unit_of
-from instruments.analysis.statistics import difference_statistics
-from instruments.files.level2 import VERDICTS, without_mean
+from instruments.analysis.statistics import Noise, difference_statistics
+from instruments.files.level2 import NOISE_DRAWS, VERDICTS, without_mean
 from instruments.files.other_profiles import chosen_profiles, with_vorticity
 from instruments.files.product import Product, Variable, stamp, variable
 from rtcore.errors import InputError, InputWarning
@@ -99,6 +99,8 @@ def compare(
     variables = {key: one for key, one in ours_paired.items() if key in (*kept, f"{name}_p")} | variables
     variables["time_difference"] = variable("time", pairs.time_s, "s", "the other's time minus ours")
     variables["distance"] = variable("time", pairs.distance_m, "m", "distance between the two")
+    of_noise = (f"{name}_eo", f"{name}_{NOISE_DRAWS}")
+    noise = Noise.of(archive.load(pairs.ours, of_noise), name) if of_noise[1] in layout else None
     variables |= difference_statistics(
         f"{name}_p",
         unit=unit_of(layout, name),
@@ -106,6 +108,7 @@ def compare(
         reference=variables["reference"].values,
         unsmoothed=variables["other"].values,
         used=variables["used"].values.astype(bool),
+        noise=noise,
     )
     attrs = stamp("comparison", "A comparison of profiles") | {
         "gas": name,

@@ -7,7 +7,9 @@ import numpy as np
 
 from instruments.analysis.archive import Archive
 from instruments.analysis.kernels import chosen_profile, profiles_of, unit_of
+from instruments.analysis.statistics import Noise, standard_error
 from instruments.atmospheres.places import local_solar_time_h
+from instruments.files.level2 import NOISE_DRAWS
 from instruments.files.product import Product, stamp
 from instruments.files.writer import save_in_pieces
 from rtcore.errors import InputError
@@ -59,6 +61,8 @@ def series_for_means(archive: Archive, gas: str | None, min_response: float | No
     """What `open_series` gives, with only what the means of one gas need."""
     name = chosen_profile(archive.layout(0).to_xarray(), gas)
     needed = {"time", "lat", "lon", f"{name}_x", f"{name}_mr", f"{name}_z"}
+    if f"{name}_{NOISE_DRAWS}" in archive.layout(0).variables:
+        needed |= {f"{name}_eo", f"{name}_{NOISE_DRAWS}"}
     return _loaded(archive, slice(None), min_response, needed).to_xarray()
 
 
@@ -95,7 +99,9 @@ def _means(series: "xarray.Dataset", name: str, keys: dict[str, np.ndarray], kin
     with np.errstate(invalid="ignore", divide="ignore"):
         count = total(np.isfinite(x))
         mean = total(x) / count
-        error = np.sqrt(total((x - mean[index]) ** 2) / (count - 1) / count)
+        variance = total((x - mean[index]) ** 2) / (count - 1)
+        noise = Noise.of(series if known.all() else series.isel(time=known), name)
+        error = standard_error(variance, np.isfinite(x), noise, total)
     dims, unit = (*keys, level), unit_of(series, name)
     quantity = "volume mixing ratio" if unit == "1" else name
     variables = {

@@ -1,16 +1,56 @@
-"""The statistics of pairs of profiles, level by level."""
+"""The statistics of profiles and of their pairs, level by level."""
 
+import functools
 import math
 import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from instruments.files.level2 import NOISE_DRAWS
 from instruments.files.product import Variable, variable
 
 _MEDIAN_INEFFICIENCY = math.sqrt(math.pi / 2)  # for normal scatter
 _LEVELS_AT_ONCE = 4
 _PLAIN_NUMBERS = ("relative_difference", "correlation", "slope", "count")
+
+
+class Noise(NamedTuple):
+    """Of profiles from a record, whose noise is correlated in time."""
+
+    error: Float[np.ndarray, "profile level"]
+    draws: Float[np.ndarray, "profile draw level"]  # NaN for a profile that was retrieved by itself
+
+    @classmethod
+    def of(cls, data: Any, name: str) -> "Noise | None":
+        if f"{name}_{NOISE_DRAWS}" not in data.variables:
+            return None
+        return cls(np.asarray(data[f"{name}_eo"]), np.asarray(data[f"{name}_{NOISE_DRAWS}"]))
+
+
+def standard_error(
+    variance: Float[np.ndarray, "*mean level"],
+    used: Bool[np.ndarray, "profile level"],
+    noise: Noise | None,
+    total: Callable[[np.ndarray], np.ndarray],
+) -> Float[np.ndarray, "*mean level"]:
+    """Of means over the used profiles, from their `variance`. `total` sums values [profile, level] for each mean.
+
+    Profiles that share their noise count as fewer, and scatter less than that noise. The draws tell how many fewer.
+    """
+    count = total(used)
+    if noise is None:
+        return np.sqrt(variance / count)
+    spread = np.sqrt(np.einsum("pdl,pdl->pl", noise.draws, noise.draws, dtype=float) / noise.draws.shape[1])
+    is_linked = used & (spread > 0)
+    scale = noise.error / spread  # so that the few draws set only the correlations
+    of_linked = [total(np.where(is_linked, scale * draw, 0.0)) ** 2 for draw in noise.draws.swapaxes(0, 1)]
+    of_sum = np.mean(of_linked, axis=0) + total(np.where(used & ~is_linked, noise.error**2, 0.0))
+    if_independent = total(np.where(used, noise.error**2, 0.0))
+    widened = np.maximum(variance, if_independent / count) * np.maximum(of_sum / if_independent, 1.0)
+    return np.sqrt(np.where(total(is_linked) > 0, widened, variance) / count)
 
 
 def difference_statistics(
@@ -21,14 +61,14 @@ def difference_statistics(
     reference: Float[np.ndarray, "pair level"],
     unsmoothed: Float[np.ndarray, "pair level"],
     used: Bool[np.ndarray, "pair level"],
+    noise: Noise | None = None,
 ) -> dict[str, Variable]:
     """Of ours minus the reference, along `dim`. A few levels at a time keep the memory small."""
     parts = []
     for start in range(0, used.shape[1], _LEVELS_AT_ONCE):
-        levels = np.s_[:, start : start + _LEVELS_AT_ONCE]
-        parts.append(
-            _of_levels(*(np.where(used[levels], one[levels], np.nan) for one in (ours, reference, unsmoothed)))
-        )
+        levels = np.s_[..., start : start + _LEVELS_AT_ONCE]
+        profiles = (np.where(used[levels], one[levels], np.nan) for one in (ours, reference, unsmoothed))
+        parts.append(_of_levels(*profiles, noise=noise and Noise(noise.error[levels], noise.draws[levels])))
     return {
         key: variable(
             dim, np.concatenate([part[key][0] for part in parts]), "1" if key in _PLAIN_NUMBERS else unit, meaning
@@ -41,6 +81,8 @@ def _of_levels(
     ours: Float[np.ndarray, "pair level"],
     reference: Float[np.ndarray, "pair level"],
     unsmoothed: Float[np.ndarray, "pair level"],
+    *,
+    noise: Noise | None,
 ) -> dict[str, tuple[np.ndarray, str]]:
     """The profiles are NaN where a level is not used."""
     difference = ours - reference
@@ -51,6 +93,7 @@ def _of_levels(
         median = np.nanmedian(difference, 0)
         level = np.nanmean(reference, 0)
         scatter = np.nanstd(difference, 0, ddof=1)
+        mean_error = standard_error(scatter**2, np.isfinite(difference), noise, functools.partial(np.sum, axis=0))
         ours_off = ours - np.nanmean(ours, 0)
         reference_off = reference - level
         together = np.nansum(ours_off * reference_off, 0)
@@ -61,12 +104,9 @@ def _of_levels(
             "mean_ours": (np.nanmean(ours, 0), "mean of our profiles"),
             "mean_reference": (level, "mean of the other's"),
             "mean_difference": (mean, "mean of ours minus the other's"),
-            "mean_difference_error": (scatter / np.sqrt(count), "standard error of the mean difference"),
+            "mean_difference_error": (mean_error, "standard error of the mean difference"),
             "median_difference": (median, "median of ours minus the other's"),
-            "median_difference_error": (
-                _MEDIAN_INEFFICIENCY * scatter / np.sqrt(count),
-                "standard error of the median",
-            ),
+            "median_difference_error": (_MEDIAN_INEFFICIENCY * mean_error, "standard error of the median"),
             "scatter": (scatter, "standard deviation of the differences"),
             "relative_difference": (mean / level, "mean difference as a share of the other's mean"),
             "correlation": (together / np.sqrt(spread * np.nansum(ours_off**2, 0)), "Pearson's correlation"),

@@ -71,7 +71,7 @@ def _colours(unit: ShownUnit) -> dict[str, Any]:
 
 
 def draw_profiles(figure: Figure, panels: Any, data: Any, name: str, across: np.ndarray) -> None:
-    """A profile and its response, in the first two panels."""
+    """A profile and its response, in two panels; in a third, a record's resolution in time."""
     unit = shown_unit(data, name)
     altitude_km = data[f"{name}_z"].mean("time").values / 1e3
     shown = shown_levels(data[f"{name}_mr"].mean("time").values, altitude_km)
@@ -95,6 +95,17 @@ def draw_profiles(figure: Figure, panels: Any, data: Any, name: str, across: np.
         vmin=0.0,
         vmax=_MOST_RESPONSE_SHOWN,
     )
+    if len(panels) > 2:
+        _curtain(
+            figure=figure,
+            axes=panels[2],
+            across=across,
+            altitude_km=altitude_km[shown],
+            values=data[f"{name}_time_resolution"].values[:, shown] / 3600,
+            label="Resolution (h)",
+            cmap="magma",
+            vmin=0.0,
+        )
 
 
 def series_figure(data: Any, gas: str | None, index: int) -> Figure:
@@ -107,16 +118,18 @@ def series_figure(data: Any, gas: str | None, index: int) -> Figure:
         "iterations": "Iterations",
     }
     lines = {key: label for key, label in lines.items() if key in data}
-    figure = new_figure(data, 10, 5 + len(lines), formula(name))
-    panels = figure.subplots(2 + len(lines), sharex=True, height_ratios=[3, 2, *[1] * len(lines)])
-    draw_profiles(figure, panels, data, name, across)
-    for axes, (key, label) in zip(panels[2:], lines.items()):
+    curtains = [3, 2, 2] if f"{name}_time_resolution" in data else [3, 2]
+    figure = new_figure(data, 10, sum(curtains) + len(lines), formula(name))
+    panels = figure.subplots(len(curtains) + len(lines), sharex=True, height_ratios=[*curtains, *[1] * len(lines)])
+    draw_profiles(figure, panels[: len(curtains)], data, name, across)
+    strips = panels[len(curtains) :]
+    for axes, (key, label) in zip(strips, lines.items()):
         axes.plot(across, data[key].values, ".", color=BLUE, markersize=3, rasterized=True)
         axes.set_ylabel(label)
     if "quality" in data and (in_doubt := data.quality.values > 0).any():
-        for axes, key in zip(panels[2:], lines):
+        for axes, key in zip(strips, lines):
             axes.plot(across[in_doubt], data[key].values[in_doubt], "x", color=RED, markersize=4, label="With doubts")
-        panels[2].legend()
+        strips[0].legend()
     return figure
 
 
