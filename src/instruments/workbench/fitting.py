@@ -1,4 +1,4 @@
-"""Fitting sigmas and correlation lengths to many spectra, by the maximum of their marginal likelihood."""
+"""Fitting sigmas, correlation lengths and times to many spectra, by the maximum of their marginal likelihood."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -49,10 +49,15 @@ def fit_covariances(retrieval: Retrieval, level1: Any, names: Sequence[str]) -> 
     Args:
         retrieval: the setup to start from.
         level1: many spectra, as for `Retrieval.retrieve`.
-        names: the factors to fit: `<prefix>.sigma`, `<prefix>.length` or `noise.sigma`.
+        names: the factors to fit: `<prefix>.sigma`, `<prefix>.length`, `<prefix>.time` or `noise.sigma`.
     """
     measurements = list(measurements_of(level1, retrieval.setup))
     evidence = Evidence(retrieval, measurements)
+    for name in (name for name in names if name.lower().endswith(".time") and name.lower() not in evidence.names):
+        prefix = name.rpartition(".")[0]
+        raise InputError(
+            f"{name} needs a time to start from. Add --set retrieve.{prefix}.time_correlation_s=86400, say."
+        )
     names = list(dict.fromkeys(choose(name, evidence.names, "covariance parameter") for name in names))
     if not names:
         raise InputError(f"name what to fit. Choose from: {', '.join(evidence.names)}.")
