@@ -8,6 +8,8 @@ from oem.covariance import Banded, BlockDiagonal, Dense, Diagonal, LowRank
 from oem.diagnostics import to_absolute_kernel, to_relative_kernel
 from oem.errors import ProblemError
 from oem.result import Result
+from oem.samples import Samples
+from oem.sampling import sample
 from oem.sequences.prior import Linked, Shared
 from oem.sequences.result import SequenceResult
 from oem.sequences.solver import solve_sequence
@@ -28,11 +30,13 @@ __all__ = [
     "LowRank",
     "ProblemError",
     "Result",
+    "Samples",
     "SequenceResult",
     "Shared",
     "Status",
     "banded",
     "correlated",
+    "sample",
     "solve",
     "solve_sequence",
     "tikhonov",

@@ -70,9 +70,9 @@ def solve(
         raise ProblemError(f"y has the shape {y.shape} and its mask {mask.shape}. Give two vectors of one length.")
     if not isinstance(xa, Mapping) and jnp.ndim(jnp.asarray(xa)) != 1:
         raise ProblemError(f"xa has the shape {jnp.asarray(xa).shape}. Give a vector.")
-    blocks = xa if isinstance(xa, Mapping) else {"x": Block(xa, prior_covariance, penalty=penalty)}
+    blocks = as_blocks(xa, prior_covariance, penalty)
     slots, state_a = lay_out(blocks)
-    root, valid = _prior_root(blocks, slots, named)
+    root, valid = prior_root(blocks, slots, named)
     noise = as_covariance(noise_covariance, len(y), "the noise covariance").masked(mask)
     valid &= check(noise, "the noise covariance")
     if x0 is not None and jnp.shape(jnp.asarray(x0)) != state_a.shape:
@@ -89,7 +89,11 @@ def solve(
     return dataclasses.replace(result, status=status.astype("int32"))
 
 
-def _prior_root(
+def as_blocks(xa: npt.ArrayLike | Mapping[str, Block], covariance: Any, penalty: Array | None) -> Mapping[str, Block]:
+    return xa if isinstance(xa, Mapping) else {"x": Block(xa, covariance, penalty=penalty)}
+
+
+def prior_root(
     blocks: Mapping[str, Block], slots: tuple[Slot, ...], named: bool
 ) -> tuple[StateMatrix, Bool[Array, ""]]:
     """A square root of the prior covariance, narrowed by any penalty, and whether the covariance is valid."""

@@ -1,0 +1,214 @@
+"""Draws from the exact posterior, by BlackJAX's No-U-Turn sampler, to check the Gaussian error bars."""
+
+import concurrent.futures
+import dataclasses
+import functools
+import os
+import threading
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpy.typing as npt
+from jaxtyping import Float
+
+from oem.arrays import Array, State, StateMatrix
+from oem.blocks import Block, lay_out
+from oem.errors import ProblemError
+from oem.samples import Samples
+from oem.solver import as_blocks, prior_root, solve
+from oem.staging import hoisted
+
+_AT_ONCE = 25  # draws between two reports of progress
+_LEAST_DRAWS, _LEAST_WARMUP, _MOST_VALUES = 8, 20, 1e9
+_MAX_DOUBLINGS = 8
+_ACCEPTANCE = 0.9  # above the usual 0.8: a posterior that is worth checking is curved
+
+
+@dataclasses.dataclass(frozen=True)
+class Effort:
+    draws: int
+    chains: int
+    warmup: int
+    seed: int
+
+    def __post_init__(self) -> None:
+        if self.draws < _LEAST_DRAWS or self.chains < 2 or self.warmup < _LEAST_WARMUP or self.seed < 0:
+            raise ProblemError(
+                f"the diagnostics need at least 2 chains of {_LEAST_DRAWS} draws, after a warmup of {_LEAST_WARMUP}, "
+                "and a seed that is not negative. Raise them."
+            )
+        _blackjax()
+
+
+def _blackjax() -> Any:
+    try:
+        import blackjax
+    except ImportError:
+        raise ProblemError("sampling needs BlackJAX. Install it with: pip install 'mesoline[sampling]'.") from None
+    return blackjax
+
+
+def sample(
+    forward: Callable[[Any], Any],
+    y: npt.ArrayLike,
+    xa: npt.ArrayLike | Mapping[str, Block],
+    prior_covariance: Any = None,
+    noise_covariance: Any = None,
+    *,
+    mask: npt.ArrayLike | None = None,
+    penalty: Array | None = None,
+    x0: npt.ArrayLike | None = None,
+    draws: int = 1000,
+    chains: int = 4,
+    warmup: int = 300,
+    seed: int = 0,
+) -> Samples:
+    """Solve as `solve` does, and then draw from the exact posterior. It needs the extra `sampling`.
+
+    Args:
+        forward: maps a state to a measurement, in JAX.
+        y: [measurement] what was measured.
+        xa: [state] the a priori; or a dictionary of `Block`s, as for `solve`.
+        prior_covariance: a matrix [state, state], variances, or a structured covariance.
+        noise_covariance: the same for the measurement.
+        mask: [measurement] True for each to use.
+        penalty: [row, state] as for `solve`.
+        x0: [state] the vector to start solving from. By default, the a priori.
+        draws: how many to keep from each chain.
+        chains: each starts at its own draw from the Gaussian approximation.
+        warmup: the steps in which a chain adapts, and which are not kept.
+        seed: of the random numbers.
+    """
+    effort = Effort(draws=draws, chains=chains, warmup=warmup, seed=seed)
+    problem = forward, y, xa, prior_covariance, noise_covariance
+    result = solve(*problem, mask=mask, penalty=penalty, x0=x0, method="levenberg-marquardt")
+    if not result.converged:
+        raise ProblemError(f"there is no Gaussian approximation to start from: {result.message}")
+    blocks = as_blocks(xa, prior_covariance, penalty)
+    root, _ = prior_root(blocks, lay_out(blocks)[0], result.named)
+
+    def misfit(x: State) -> Array:
+        argument = {slot.name: slot.values(x) for slot in result.slots} if result.named else x
+        return jnp.sum(result.noise.whiten(jnp.where(result.mask, jnp.asarray(y) - forward(argument), 0.0)) ** 2)
+
+    information = result.jacobian.T @ result.noise.solve(result.jacobian)
+    samples = sample_around(misfit, xa=result.xa, root=root, solution=result.x, information=information, effort=effort)
+    return dataclasses.replace(samples, slots=result.slots)
+
+
+def sample_around(
+    misfit: Callable[[State], Array],
+    *,
+    xa: State,
+    root: StateMatrix,
+    solution: State,
+    information: StateMatrix,
+    effort: Effort,
+    progress: Callable[[int, int], None] = lambda done, total: None,
+) -> Samples:
+    """From exp(−(misfit + zᵀz) / 2) with x = xa + root·z, in variables that are white in the Gaussian approximation."""
+    if effort.chains * effort.draws * len(xa) > _MOST_VALUES:
+        raise ProblemError(f"the draws would hold over {_MOST_VALUES:.0e} values. Ask for fewer.")
+    centre_z = jnp.linalg.solve(root, solution - xa)
+    factor = jnp.linalg.cholesky(root.T @ information @ root + jnp.eye(len(xa)))
+    to_z = jax.scipy.linalg.solve_triangular(factor.T, jnp.eye(len(xa)), lower=False)
+    quick_misfit, _ = hoisted(misfit, solution)
+
+    def log_density(white: State) -> Array:
+        z = centre_z + to_z @ white
+        cost = quick_misfit(xa + root @ z) + z @ z
+        return jnp.where(jnp.isnan(cost), -jnp.inf, -cost / 2)
+
+    white, statistics = _chains(log_density, len(xa), effort, progress)
+    spread = np.asarray(root @ to_z)
+    x = np.asarray(solution) + white @ spread.T
+    r_hat, ess_bulk, ess_tail = map(np.asarray, _diagnostics(x))
+    return Samples(
+        x=x,
+        solution=np.asarray(solution),
+        linear_covariance=spread @ spread.T,
+        r_hat=r_hat,
+        ess_bulk=ess_bulk,
+        ess_tail=ess_tail,
+        statistics=statistics,
+    )
+
+
+@jax.jit
+def _diagnostics(x: Float[Array, "chain draw state"]) -> list[Array]:
+    tests = _blackjax().diagnostics
+    return [jnp.reshape(test(x), -1) for test in (tests.rhat, tests.ess_bulk, tests.ess_tail)]
+
+
+def _chains(
+    log_density: Callable[[State], Array], size: int, effort: Effort, progress: Callable[[int, int], None]
+) -> tuple[Float[np.ndarray, "chain draw state"], dict[str, np.ndarray]]:
+    """One chain runs on each core."""
+    blackjax = _blackjax()
+    nuts = functools.partial(blackjax.nuts, log_density, max_num_doublings=_MAX_DOUBLINGS)
+    adaptation = blackjax.window_adaptation(
+        blackjax.nuts,
+        log_density,
+        target_acceptance_rate=_ACCEPTANCE,
+        adaptation_info_fn=lambda *_: None,
+        max_num_doublings=_MAX_DOUBLINGS,
+    )
+
+    @jax.jit
+    def warmed_up(key: Array) -> tuple[Any, Array, Array]:
+        start_key, key = jax.random.split(key)
+        start = jax.random.normal(start_key, (size,))
+        start = jnp.where(jnp.isfinite(log_density(start)), start, 0.0)  # outside the model's range, no step leads back
+        (state, tuned), _ = adaptation.run(key, start, effort.warmup)
+        return state, tuned["step_size"], tuned["inverse_mass_matrix"]
+
+    @jax.jit
+    def some_draws(key: Array, state: Any, step_size: Array, inverse_mass: Array) -> tuple[Any, dict[str, Array]]:
+        def next_draw(state: Any, key: Array) -> tuple[Any, dict[str, Array]]:
+            state, info = nuts(step_size, inverse_mass).step(key, state)
+            return state, {  # under ArviZ's names
+                "white": state.position,
+                "lp": state.logdensity,
+                "diverging": info.is_divergent,
+                "energy": info.energy,
+                "acceptance_rate": info.acceptance_rate,
+                "n_steps": info.num_integration_steps,
+                "step_size": step_size,
+            }
+
+        return jax.lax.scan(next_draw, state, jax.random.split(key, _AT_ONCE))
+
+    rounds = -(-effort.draws // _AT_ONCE)
+    total, done = effort.chains * (effort.warmup + rounds * _AT_ONCE), 0
+    lock, is_stopped = threading.Lock(), threading.Event()
+
+    def count(steps: int) -> None:
+        nonlocal done
+        with lock:
+            done += steps
+            progress(done, total)
+
+    def one_chain(chain_key: Array) -> dict[str, np.ndarray]:
+        warmup_key, *keys = jax.random.split(chain_key, 1 + rounds)
+        state, *tuning = jax.block_until_ready(warmed_up(warmup_key))
+        count(effort.warmup)
+        parts = []
+        for key in keys:
+            state, part = some_draws(key, state, *tuning)
+            parts.append(jax.device_get(part))
+            count(_AT_ONCE)
+            if is_stopped.is_set():
+                break
+        return jax.tree.map(lambda *rows: np.concatenate(rows)[: effort.draws], *parts)
+
+    progress(0, total)
+    with concurrent.futures.ThreadPoolExecutor(min(effort.chains, os.cpu_count() or 1)) as pool:
+        try:
+            by_chain = list(pool.map(one_chain, jax.random.split(jax.random.key(effort.seed), effort.chains)))
+        finally:  # after Ctrl-C, the chains must not run to their end
+            is_stopped.set()
+    statistics = jax.tree.map(lambda *rows: np.stack(rows), *by_chain)
+    return statistics.pop("white"), statistics
