@@ -116,17 +116,17 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
 
 
 @contextlib.contextmanager
-def progress_display() -> Iterator[Callable[[int, int], None]]:
+def progress_display(unit: str = "spectra") -> Iterator[Callable[[int, int], None]]:
     """A bar on a terminal; in a log, a line every few seconds."""
     started = time.monotonic()
     last_line = started - _LINE_EVERY_S
 
     def words(done: int, total: int) -> str:
         if not done:
-            return f"0/{total} spectra, preparing"
+            return f"0/{total} {unit}, preparing"
         rate = done / (time.monotonic() - started)
         minutes, seconds = divmod(round((total - done) / rate), 60)
-        return f"{done}/{total} spectra, {rate:.1f} spectra/s, {minutes // 60}:{minutes % 60:02}:{seconds:02} left"
+        return f"{done}/{total} {unit}, {rate:.1f} {unit}/s, {minutes // 60}:{minutes % 60:02}:{seconds:02} left"
 
     def print_line(done: int, total: int) -> None:
         nonlocal last_line

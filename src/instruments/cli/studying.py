@@ -1,5 +1,7 @@
-"""The commands of the workbench: `errors`, `experiment`, `fit` and `periods`."""
+"""The commands of the workbench: `errors`, `experiment`, `fit`, `sample` and `periods`."""
 
+import math
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -58,14 +60,19 @@ def errors(
     files.write(budget)
 
 
-def _print_budget(mean: Any, name: str, unit: "ShownUnit") -> None:
+def _few_levels(one: Any, name: str) -> Any:
+    """Evenly among those that the measurement decides."""
     import numpy as np
 
-    seen = np.flatnonzero(mean[f"{name}_mr"].values > 0.8)
-    if not seen.size:
+    seen = np.flatnonzero(one[f"{name}_mr"].values > 0.8)
+    evenly = np.linspace(0, len(seen) - 1, min(_TABLE_LEVELS, len(seen))).round().astype(int)
+    return one.isel({f"{name}_p": seen[evenly]})
+
+
+def _print_budget(mean: Any, name: str, unit: "ShownUnit") -> None:
+    shown = _few_levels(mean, name)
+    if not shown.sizes[f"{name}_p"]:
         return
-    evenly = np.linspace(0, len(seen) - 1, _TABLE_LEVELS).round().astype(int)
-    shown = mean.isel({f"{name}_p": np.unique(seen[evenly])})
     rerun = f"{name}_nonlinearity" in shown
     last_heading, last_blank = (["rerun differs by"], [""]) if rerun else ([], [])
     rows = [["retrieved", *(unit.per_ours * shown[f"{name}_x"].values), *last_blank]]
@@ -122,13 +129,13 @@ def fit(
     setup: SetupArgument,
     level1: Level1,
     parameter: Annotated[
-        list[str], typer.Option("--parameter", "-p", help="Such as o3.sigma, o3.length, ripple.sigma or noise.sigma.")
+        list[str], typer.Option("--parameter", "-p", help="Such as o3.sigma, o3.length, o3.time or noise.sigma.")
     ],
     output: Annotated[Path | None, typer.Option("--output", "-o", help="Write the fitted setup here.")] = None,
     atmosphere: AtmosphereFiles = None,
     changes: Changes = None,
 ) -> None:
-    """Fit sigmas and correlation lengths to many spectra."""
+    """Fit sigmas, correlation lengths and correlation times to many spectra."""
     from instruments.elements.ripple import RippleEntry
     from instruments.files.atomic import check_output, write_text
     from instruments.files.product import FORMAT_VERSION
@@ -146,10 +153,61 @@ def fit(
         if isinstance(entry, RippleEntry) and any(name.startswith(f"{placed.prefix}.") for name in result.factors):
             values = {"sigma_k": entry.given_sigma and entry.positive_sigmas(1)[0], "length_hz": entry.length_hz}
             print(f"{placed.label}: " + ", ".join(f"{key} = {value:.3g}" for key, value in values.items() if value))
+        if f"{placed.prefix}.time" in result.factors and placed.role == "retrieve":
+            times_s = sorted({time_s for time_s in entry.correlation_times_s if 0 < time_s < math.inf})
+            print(f"{placed.label}: time_correlation_s = " + ", ".join(f"{s:.3g} ({s / 3600:.3g} h)" for s in times_s))
     print(f"The log likelihood of {result.spectra} spectra rose by {result.gain:.1f}.")
     if output:
         write_text(output, f"# mesoline setup, format version {FORMAT_VERSION}\n{as_toml(result.setup)}")
         print(f"Wrote {output}")
+
+
+@app.command()
+def sample(
+    setup: SetupArgument,
+    level1: Level1,
+    output: Output,
+    index: Annotated[int, typer.Option(min=0, help="Which spectrum, from 0.")] = 0,
+    draws: Annotated[int, typer.Option(help="How many to keep from each chain.")] = 1000,
+    chains: Annotated[int, typer.Option(help="Each starts at its own draw from the linear errors.")] = 4,
+    warmup: Annotated[int, typer.Option(help="The steps in which a chain adapts.")] = 200,
+    seed: Annotated[int, typer.Option(min=0, help="Of the random numbers.")] = 0,
+    figure: FigurePath = None,
+    gas: Gas = None,
+    atmosphere: AtmosphereFiles = None,
+    changes: Changes = None,
+) -> None:
+    """Check one spectrum's error bars against draws from its exact posterior."""
+    from instruments.analysis.kernels import profiles_of
+    from instruments.analysis.units import shown_unit
+    from instruments.workbench.sampling import sample_posterior
+
+    retrieval = retrieval_of(setup, changes, atmosphere)
+    files = ResultFiles(output, figure, [*inputs_of(setup, retrieval), *level1], ["samples"], gas)
+    with progress_display("steps") as progress:
+        result = sample_posterior(
+            retrieval, level1, index, draws=draws, chains=chains, warmup=warmup, seed=seed, progress=progress
+        )
+    one = result.dataset.isel(time=0)
+    for name in profiles_of(one):
+        _print_quantiles(_few_levels(one, name), name, shown_unit(one, name))
+    r_hat = max(float(one[key].max()) for key in one if str(key).endswith("_r_hat"))
+    ess = min(float(one[key].min()) for key in one if str(key).endswith(("_ess_bulk", "_ess_tail")))
+    print(f"R-hat up to {r_hat:.3f}, at least {ess:.0f} effective draws, {one.attrs['divergences']} divergences.")
+    if one.attrs["sampler"] != "converged.":
+        print(f"warning: {one.attrs['sampler']}", file=sys.stderr)
+    files.write(result)
+
+
+def _print_quantiles(shown: Any, name: str, unit: "ShownUnit") -> None:
+    levels = [f"{altitude_m / 1e3:.0f} km" for altitude_m in shown[f"{name}_z"].values]
+    rows = [
+        [f"{share:.1%}, {kind}", *(unit.per_ours * shown[f"{name}_{key}"].values[row])]
+        for row, share in enumerate(shown["quantile"].values)
+        for kind, key in (("drawn", "quantiles"), ("linear", "linear_quantiles"))
+    ]
+    if levels:
+        print_table([f"{name.upper()}, {unit.symbol}", *levels], rows)
 
 
 @app.command()

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from instruments.files.atomic import check_output, replacing
 from instruments.files.netcdf import opened
-from instruments.plots import retrieval, series, studies
+from instruments.plots import retrieval, samples, series, studies
 from instruments.plots.style import STYLE
 from rtcore.errors import InputError
 from rtcore.text.decode import PathLike
@@ -20,6 +20,7 @@ _FIGURES = {
     "errors": studies.budget_figure,
     "experiment": studies.experiment_figure,
     "comparison": studies.comparison_figure,
+    "samples": samples.samples_figure,
     "series": series.series_figure,
     **dict.fromkeys(("monthly-mean", "zonal-mean", "diurnal-cycle"), series.means_figure),
 }
@@ -56,7 +57,7 @@ def plot(result: Any, path: PathLike | None = None, *, gas: str | None = None, i
             with xarray.open_dataset(result, engine="netcdf4", decode_timedelta=False) as data:
                 figure = _FIGURES[kind](data, gas, index)
         else:
-            figure = _FIGURES[kind](result, gas, index)
+            figure = _FIGURES[kind](result.dataset if isinstance(result, xarray.DataTree) else result, gas, index)
         if path is not None:
             with replacing(path) as scratch:
                 figure.savefig(scratch, format=file_format, dpi=150)

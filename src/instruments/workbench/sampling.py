@@ -1,0 +1,172 @@
+"""Whether one retrieval's error bars are true: draws from its exact posterior, beside its linear errors."""
+
+import itertools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+from scipy.special import ndtr
+
+from instruments.elements.profile import Profile
+from instruments.files.level1 import measurements_of
+from instruments.files.product import Product, Variable, stamp, variable
+from instruments.forward.element import Element
+from instruments.forward.model import Model, Observation
+from instruments.retrieval.api import Retrieval
+from instruments.retrieval.checks.rounds import checked
+from instruments.retrieval.estimate import Results, results_of
+from instruments.retrieval.level2 import level2_of
+from instruments.retrieval.prepare import Prepared
+from instruments.retrieval.problem import Problem
+from instruments.retrieval.programs import Batching, one_blas_thread
+from instruments.retrieval.ripple.rounds import solved, with_first_ripples
+from oem import ProblemError
+from oem.diagnostics import posterior
+from oem.samples import Samples, inference_tree
+from oem.sampling import Effort, sample_around
+from rtcore.arrays import Array, add_up
+from rtcore.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray
+
+_SIGMAS = np.array([-2.0, -1.0, 0.0, 1.0, 2.0])  # the quantiles are those that a Gaussian has here
+
+
+def sample_posterior(
+    retrieval: Retrieval,
+    level1: Any,
+    index: int = 0,
+    *,
+    draws: int = 1000,
+    chains: int = 4,
+    warmup: int = 200,
+    seed: int = 0,
+    progress: Callable[[int, int], None] = lambda done, total: None,
+) -> "xarray.DataTree":
+    """One spectrum's level 2 with quantiles and diagnostics, and ArviZ's groups `posterior` and `sample_stats`.
+
+    It needs the extra `sampling`. Bad channels and the ripple's covariance stay as the retrieval found them.
+
+    Args:
+        retrieval: the setup.
+        level1: as for `Retrieval.retrieve`.
+        index: which spectrum, from 0.
+        draws: how many to keep from each chain.
+        chains: each starts at its own draw from the Gaussian approximation.
+        warmup: the steps in which a chain adapts, and which are not kept.
+        seed: of the random numbers.
+        progress: is called with the sampler's steps done and to do.
+    """
+    pipeline = retrieval.pipeline
+    pipeline.require_separate("sampling")
+    if retrieval.setup.solver.fold_uncertainties or retrieval.setup.solver.method == "linear":
+        raise InputError(
+            'sampling starts from the full retrieval. Remove solver.fold_uncertainties and method = "linear".'
+        )
+    try:
+        effort = Effort(draws=draws, chains=chains, warmup=warmup, seed=seed)
+        member, solution, level2 = _retrieved(retrieval, level1, index)
+        problem = _problem_of(member)
+        with one_blas_thread():
+            samples = sample_around(
+                lambda x: _misfit(problem, x),
+                xa=problem.prior.apriori,
+                root=problem.prior.root,
+                solution=solution["state"],
+                information=solution["information"],
+                effort=effort,
+                progress=progress,
+            )
+    except ProblemError as error:
+        raise InputError(str(error)) from None
+
+    variables, drawn = dict(level2.variables), {}
+    variables["quantile"] = variable("quantile", ndtr(_SIGMAS), "1", "share of the posterior below")
+    for element in problem.model.retrieved:
+        values, beside = _of_element(element, problem, samples, level2.variables[f"{element.name}_x"])
+        variables |= {f"{element.name}_{suffix}": one for suffix, one in beside.items()}
+        drawn[element.name] = values
+    grids = {dim: tuple(variables[dim]) for dims, *_ in drawn.values() for dim in dims if dim in variables}
+    tree = inference_tree(drawn, samples.statistics, grids)
+    attrs = level2.attrs | stamp("samples", "Draws from the posterior of one retrieval")
+    attrs |= {"instrument": retrieval.setup.name, "setup": pipeline.setup_text, "sampler": samples.message}
+    tree.dataset = Product(
+        variables, attrs | {"divergences": np.int32(samples.statistics["diverging"].sum())}
+    ).to_xarray()
+    return tree
+
+
+def solution_of(model: Model, observation: Observation) -> Results:
+    """A retrieval, with its whole state and information."""
+    problem, done = solved(Problem(model, observation))
+    results = results_of(problem, done, posterior(problem.prior.root, done.at_solution.information))
+    return results | {"state": done.x, "information": done.at_solution.information}
+
+
+def _retrieved(retrieval: Retrieval, level1: Any, index: int) -> tuple[Prepared, dict[str, np.ndarray], Product]:
+    wanted = list(itertools.islice(measurements_of(level1, retrieval.setup), max(index, 0), max(index + 1, 0)))
+    if not wanted:
+        raise InputError(f"there is no spectrum {index}. Give an index from 0, under the number of spectra.")
+    (member,) = next(retrieval.pipeline.prepared(wanted))
+    if not isinstance(member, Prepared) or member.rejection:
+        raise InputError(f"{member.measurement.source}: {member.rejection}")
+    if not member.planned.model.options.exact_jacobian:
+        raise InputError(
+            "a horizontal wind is by default not the most probable one, so the posterior says nothing of its errors. "
+            "Set its relinearise = true."
+        )
+    fitted = checked(solution_of, [member], Batching())
+    level2 = level2_of(fitted, spectra=False)
+    if level2["status"][0]:
+        raise InputError(
+            f"{member.measurement.source}: {level2['reason'][0]} Only a good fit has a posterior to draw from."
+        )
+    return fitted.settled(0), {name: values[0] for name, values in fitted.results.items()}, level2
+
+
+def _problem_of(member: Prepared) -> Problem:
+    return with_first_ripples(Problem(member.planned.model, jax.tree.map(jnp.asarray, member.observation)))
+
+
+def _misfit(problem: Problem, x: Float[Array, " state"]) -> Array:
+    signals = problem.model.signals(problem.scene_at(problem.prior.split(x)))
+    return add_up(
+        problem.compared(band, signals[band.name], jnp.zeros((0, *signals[band.name].shape)))[0]
+        for band in problem.model.bands
+    )
+
+
+def _of_element(
+    element: Element, problem: Problem, samples: Samples, retrieved: Variable
+) -> tuple[tuple[Any, ...], dict[str, Variable]]:
+    """Its draws as they are reported, and what stands beside its retrieved value, with the same dimensions."""
+    span, dims, shape = problem.span_of(element), retrieved.dims[1:], retrieved.values.shape[1:]
+    views, used_views = element.view_count() or 1, int(problem.observation.views_used)
+    reported = jax.jit(jnp.vectorize(lambda x: element.reported(x, problem.scene), signature="(n)->(n)"))
+
+    def laid_out(values: Any) -> np.ndarray:
+        """Without the views that only fill a scan up."""
+        by_view = np.reshape(values, (*np.shape(values)[:-1], -1, views))
+        by_view = by_view[..., :used_views] if views == len(problem.observation.zenith_deg) else by_view
+        by_view = by_view.swapaxes(-1, -2) if isinstance(element, Profile) else by_view
+        return by_view.reshape(*np.shape(values)[:-1], *shape)
+
+    values = laid_out(reported(samples.x[..., span]))
+    linear = laid_out(reported(samples.solution[span] + _SIGMAS[:, None] * samples.linear_error[span]))
+    along, unit, name = " ".join(dims), retrieved.attrs["units"], element.name
+    beside = {
+        "quantiles": (f"quantile {along}", np.quantile(values, ndtr(_SIGMAS), axis=(0, 1)), unit, "of the draws"),
+        "linear_quantiles": (f"quantile {along}", linear, unit, "of the Gaussian approximation"),
+        "r_hat": (along, laid_out(samples.r_hat[span]), "1", "rank-normalised split R-hat"),
+        "ess_bulk": (along, laid_out(samples.ess_bulk[span]), "1", "effective draws for the median"),
+        "ess_tail": (along, laid_out(samples.ess_tail[span]), "1", "effective draws for the 5 and 95 % quantiles"),
+    }
+    described = {
+        suffix: variable(axes, array, units, f"{name}: {suffix.replace('_', ' ')}, {meaning}")
+        for suffix, (axes, array, units, meaning) in beside.items()
+    }
+    return (dims, values, {"units": unit}), described
