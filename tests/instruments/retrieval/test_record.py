@@ -14,7 +14,7 @@ from scipy.linalg import block_diag
 import instruments
 from instruments import InputError, InputWarning, Retrieval
 from instruments.files.level1 import measurements_of
-from instruments.retrieval.record import chain
+from instruments.retrieval.record import chain, relinearisation
 from instruments.status import Doubt
 from samples import SMALL, SMALL_HZ, cf_errors, level1, noisy
 
@@ -254,6 +254,28 @@ def test_a_change_of_grid_is_refused_and_a_few_odd_spectra_are_retrieved_by_them
     assert level2.quality.values.tolist() == [0] * 11 + [Doubt.NOT_LINKED]
 
 
+def test_a_spectrum_whose_model_stops_being_finite_is_retrieved_by_itself(small, small_k, monkeypatch):
+    spectra, run = level1(noisy(small_k, 4)), relinearisation.run
+    without = linked().retrieve(spectra.isel(time=[0, 1, 3]))
+
+    def with_nan(*arguments):
+        results = run(*arguments)
+        return results | {"gradient": results["gradient"] * np.array([1, 1, np.nan, 1])[:, None]}
+
+    monkeypatch.setattr(relinearisation, "run", with_nan)
+    level2 = linked().retrieve(spectra)
+    assert level2.quality.values.tolist() == [0, 0, Doubt.NOT_LINKED, 0]
+    assert_alike(level2.isel(time=[0, 1, 3]), without, ESTIMATE, 1e-5)
+
+
+def test_a_link_of_other_dates_changes_nothing_and_one_of_half_the_dates_is_refused(small, small_k):
+    period = {"start": "2020-01-02", "retrieve": [{"kind": "gas", "species": "CO", "time_correlation_s": 24 * HOUR_S}]}
+    retrieval, y_k = Retrieval(SMALL, {"period": [period]}), noisy(small_k, 4)
+    assert_alike(retrieval.retrieve(level1(y_k)), small.retrieve(level1(y_k)), [*ESTIMATE, "quality"], 1e-9)
+    with pytest.raises(InputError, match="co is linked between spectra, but"):
+        retrieval.retrieve(at_hours(y_k, [0, 1, 30, 31]))
+
+
 def test_a_record_that_does_not_converge_says_so(small_k):
     with pytest.MonkeyPatch.context() as patch:
         proposal = chain.Chain.proposal
@@ -315,7 +337,7 @@ def test_fit_finds_the_correlation_time(model, cli, tmp_path):
 def test_with_a_very_short_time_the_likelihood_is_that_of_separate_spectra(small, small_k):
     spectra, factors = level1(noisy(small_k, 3)), {"co.sigma": 1.5, "co.length": 0.7, "noise.sigma": 1.1}
     record, separate = (instruments.Evidence(one, spectra).log_likelihood(factors) for one in (linked(1e-3), small))
-    assert record == pytest.approx(separate, abs=1e-3)
+    assert float(record) == pytest.approx(float(separate), abs=1e-3)
 
 
 WIDTH = {"kind": "line-air-width", "species": "CO"}
