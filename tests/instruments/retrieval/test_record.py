@@ -14,7 +14,7 @@ from scipy.linalg import block_diag
 import instruments
 from instruments import InputError, InputWarning, Retrieval
 from instruments.files.level1 import measurements_of
-from instruments.retrieval.record import chain, relinearisation
+from instruments.retrieval.record import batch, chain, relinearisation
 from instruments.status import Doubt
 from samples import SMALL, SMALL_HZ, cf_errors, level1, noisy
 
@@ -209,6 +209,16 @@ def test_bad_spectra_leave_the_others_as_if_they_were_not_there(model, small, tm
     assert not cf_errors(tmp_path / "level2.nc")
     figure = instruments.plot(instruments.open_series(tmp_path / "level2.nc"))
     assert "Resolution (h)" in [axes.get_ylabel() for axes in figure.axes]
+
+
+def test_a_failed_spectrum_for_which_no_model_can_be_made_stops_nothing(small_k, monkeypatch):
+    def refused(*_, **__):
+        raise InputError("the setup's own channels cannot be planned.")
+
+    monkeypatch.setattr(batch, "model_for", refused)
+    level2 = linked().retrieve(level1(noisy(small_k, 3) * np.array([1, np.nan, 1])[:, None]))
+    assert (level2.status.values.tolist(), level2.quality.values.tolist()) == ([0, 6, 0], [0, 0, 0])
+    assert np.isnan(level2.co_x[1]).all()
 
 
 def test_a_lasting_step_stays_in_the_record_and_is_doubted(model):

@@ -66,7 +66,7 @@ class Batch:
         return [self.prepared(row) for row in range(len(self.pairs))]
 
     def with_model(self, row: int, member: Prepared | Unusable) -> Prepared:
-        """An unusable measurement gets the setup's views and channels, all blank. If it cannot, it is rejected."""
+        """An unusable measurement gets the setup's views and channels, all blank, or an `InputError`."""
         if isinstance(member, Prepared):
             return member
         planner = self.planner_for(member.measurement)

@@ -1,6 +1,5 @@
 """The first stage of a record: each spectrum by itself, which finds its bad channels, its ripple and its verdict."""
 
-import contextlib
 import dataclasses
 from collections.abc import Hashable, Mapping
 from typing import Any, cast
@@ -18,8 +17,9 @@ from instruments.retrieval.prepare import Prepared
 from instruments.retrieval.record.batch import Batch, Role, summary_name, survey_name
 from instruments.retrieval.record.functions import CONDENSED, surveyed
 from instruments.retrieval.ripple.outputs import covariance_arrays, covariance_in
-from instruments.status import Doubt, Outcome, Rejected
+from instruments.status import Doubt, Outcome
 from rtcore.cache import taken_apart
+from rtcore.errors import InputError
 
 _KEPT = ("apriori", "root", "chi2", "gradient", "information", "iterations")
 _OF_THE_STATE = Doubt.FAR_FROM_PRIOR | Doubt.NEGATIVE_GAS | Doubt.NO_LINE  # the record's state decides these anew
@@ -34,15 +34,18 @@ class Survey:
         groups: dict[Hashable, dict[int, Prepared]] = {}
         undated, without_links = [], []
         for row in range(len(batch.pairs)):
-            with contextlib.suppress(Rejected):
-                member = batch.with_model(row, batch.prepared(row))
-                links = member.planned.model.links
-                if links is None:
-                    without_links += [] if member.rejection else [row]
-                elif np.isnat(member.measurement.time) and np.isfinite(links.times_s).any():
-                    undated.append(row)
-                else:
-                    groups.setdefault(member.group_key, {})[row] = member
+            prepared = batch.prepared(row)
+            try:
+                member = batch.with_model(row, prepared)
+            except InputError:  # it has failed already, and now also gets nothing from its neighbours
+                continue
+            links = member.planned.model.links
+            if links is None:
+                without_links += [] if member.rejection else [row]
+            elif np.isnat(member.measurement.time) and np.isfinite(links.times_s).any():
+                undated.append(row)
+            else:
+                groups.setdefault(member.group_key, {})[row] = member
 
         roles, described = np.full(len(batch.pairs), Role.ALONE), []
         for number, members in enumerate(groups.values()):
