@@ -74,7 +74,7 @@ class Samples:
         if divergences := int(self.statistics["diverging"].sum()):
             faults.append(
                 f"{divergences} steps diverged, so the draws may miss part of the posterior. "
-                "Warm up for longer, or use a transform or a narrower prior that keeps the state in range."
+                "Take the acceptance nearer 1, or use a transform or a narrower prior that keeps the state in range."
             )
         if not (self.r_hat.max() < _MOST_R_HAT and least_ess >= _LEAST_ESS):
             faults.append(

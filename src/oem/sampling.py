@@ -2,7 +2,6 @@
 
 import concurrent.futures
 import dataclasses
-import functools
 import os
 import threading
 from collections.abc import Callable, Mapping
@@ -23,8 +22,6 @@ from oem.staging import hoisted
 
 _AT_ONCE = 25  # draws between two reports of progress
 _LEAST_DRAWS, _LEAST_WARMUP, _MOST_VALUES = 8, 20, 1e9
-_MAX_DOUBLINGS = 8
-_ACCEPTANCE = 0.9  # above the usual 0.8: a posterior that is worth checking is curved
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +29,7 @@ class Effort:
     draws: int
     chains: int
     warmup: int
+    acceptance: float
     seed: int
 
     def __post_init__(self) -> None:
@@ -40,6 +38,8 @@ class Effort:
                 f"the diagnostics need at least 2 chains of {_LEAST_DRAWS} draws, after a warmup of {_LEAST_WARMUP}, "
                 "and a seed that is not negative. Raise them."
             )
+        if not 0 < self.acceptance < 1:
+            raise ProblemError(f"the acceptance is {self.acceptance}. Give a share between 0 and 1, such as 0.99.")
         _blackjax()
 
 
@@ -64,6 +64,7 @@ def sample(
     draws: int = 1000,
     chains: int = 4,
     warmup: int = 300,
+    acceptance: float = 0.9,
     seed: int = 0,
 ) -> Samples:
     """Solve as `solve` does, and then draw from the exact posterior. It needs the extra `sampling`.
@@ -80,9 +81,10 @@ def sample(
         draws: how many to keep from each chain.
         chains: each starts at its own draw from the Gaussian approximation.
         warmup: the steps in which a chain adapts, and which are not kept.
+        acceptance: the share of steps that the warmup aims to accept. Nearer 1, they are shorter, and diverge less.
         seed: of the random numbers.
     """
-    effort = Effort(draws=draws, chains=chains, warmup=warmup, seed=seed)
+    effort = Effort(draws=draws, chains=chains, warmup=warmup, acceptance=acceptance, seed=seed)
     problem = forward, y, xa, prior_covariance, noise_covariance
     result = solve(*problem, mask=mask, penalty=penalty, x0=x0, method="levenberg-marquardt")
     if not result.converged:
@@ -148,13 +150,11 @@ def _chains(
 ) -> tuple[Float[np.ndarray, "chain draw state"], dict[str, np.ndarray]]:
     """One chain runs on each core."""
     blackjax = _blackjax()
-    nuts = functools.partial(blackjax.nuts, log_density, max_num_doublings=_MAX_DOUBLINGS)
     adaptation = blackjax.window_adaptation(
         blackjax.nuts,
         log_density,
-        target_acceptance_rate=_ACCEPTANCE,
+        target_acceptance_rate=effort.acceptance,
         adaptation_info_fn=lambda *_: None,
-        max_num_doublings=_MAX_DOUBLINGS,
     )
 
     @jax.jit
@@ -168,7 +168,7 @@ def _chains(
     @jax.jit
     def some_draws(key: Array, state: Any, step_size: Array, inverse_mass: Array) -> tuple[Any, dict[str, Array]]:
         def next_draw(state: Any, key: Array) -> tuple[Any, dict[str, Array]]:
-            state, info = nuts(step_size, inverse_mass).step(key, state)
+            state, info = blackjax.nuts(log_density, step_size, inverse_mass).step(key, state)
             return state, {  # under ArviZ's names
                 "white": state.position,
                 "lp": state.logdensity,

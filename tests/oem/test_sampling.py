@@ -69,6 +69,8 @@ def test_a_skewed_posterior_has_the_quantiles_of_its_integral_and_not_the_linear
 def test_what_cannot_be_sampled_is_refused(monkeypatch):
     with pytest.raises(oem.ProblemError, match="at least 2 chains"):
         oem.sample(**LINEAR, chains=1)
+    with pytest.raises(oem.ProblemError, match="between 0 and 1"):
+        oem.sample(**LINEAR, acceptance=99)
     with pytest.raises(oem.ProblemError, match="no Gaussian approximation"):
         oem.sample(**LINEAR | {"mask": None})
     monkeypatch.setitem(sys.modules, "blackjax", None)

@@ -171,6 +171,7 @@ def sample(
     draws: Annotated[int, typer.Option(help="How many to keep from each chain.")] = 1000,
     chains: Annotated[int, typer.Option(help="Each starts at its own draw from the linear errors.")] = 4,
     warmup: Annotated[int, typer.Option(help="The steps in which a chain adapts.")] = 200,
+    acceptance: Annotated[float, typer.Option(help="Nearer 1, steps are shorter, and diverge less.")] = 0.9,
     seed: Annotated[int, typer.Option(min=0, help="Of the random numbers.")] = 0,
     figure: FigurePath = None,
     gas: Gas = None,
@@ -186,7 +187,15 @@ def sample(
     files = ResultFiles(output, figure, [*inputs_of(setup, retrieval), *level1], ["samples"], gas)
     with progress_display("steps") as progress:
         result = sample_posterior(
-            retrieval, level1, index, draws=draws, chains=chains, warmup=warmup, seed=seed, progress=progress
+            retrieval,
+            level1,
+            index,
+            draws=draws,
+            chains=chains,
+            warmup=warmup,
+            acceptance=acceptance,
+            seed=seed,
+            progress=progress,
         )
     one = result.dataset.isel(time=0)
     for name in profiles_of(one):

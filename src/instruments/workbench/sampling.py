@@ -44,6 +44,7 @@ def sample_posterior(
     draws: int = 1000,
     chains: int = 4,
     warmup: int = 200,
+    acceptance: float = 0.9,
     seed: int = 0,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> "xarray.DataTree":
@@ -58,6 +59,7 @@ def sample_posterior(
         draws: how many to keep from each chain.
         chains: each starts at its own draw from the Gaussian approximation.
         warmup: the steps in which a chain adapts, and which are not kept.
+        acceptance: the share of steps that the warmup aims to accept. Nearer 1, they are shorter, and diverge less.
         seed: of the random numbers.
         progress: is called with the sampler's steps done and to do.
     """
@@ -68,7 +70,7 @@ def sample_posterior(
             'sampling starts from the full retrieval. Remove solver.fold_uncertainties and method = "linear".'
         )
     try:
-        effort = Effort(draws=draws, chains=chains, warmup=warmup, seed=seed)
+        effort = Effort(draws=draws, chains=chains, warmup=warmup, acceptance=acceptance, seed=seed)
         member, solution, level2 = _retrieved(retrieval, level1, index)
         problem = _problem_of(member)
         with one_blas_thread():
