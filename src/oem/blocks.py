@@ -118,6 +118,11 @@ def lay_out(blocks: Mapping[str, Block]) -> tuple[tuple[Slot, ...], State]:
     return tuple(slots), jnp.concatenate(states)
 
 
+def argument_of(slots: tuple[Slot, ...], named: bool, x: State) -> Any:
+    """A state as the forward function takes it: a dictionary of the blocks' values, or the vector."""
+    return {slot.name: slot.values(x) for slot in slots} if named else x
+
+
 def find(slots: tuple[Slot, ...], name: str) -> Slot:
     for slot in slots:
         if slot.name == name:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from oem.arrays import Array, State
-from oem.blocks import Slot
+from oem.blocks import Slot, argument_of
 from oem.errors import ProblemError, unknown
 
 Evaluation: TypeAlias = tuple[Float[Array, " measurement"], Float[Array, "measurement state"]]  # F(x) and K(x)
@@ -30,7 +30,7 @@ def as_model(
     size = len(sigma)
 
     def argument(x: State, host: bool) -> Any:
-        values = {slot.name: slot.values(x) for slot in slots} if named else x
+        values = argument_of(slots, named, x)
         return jax.tree.map(np.array, values) if host else values
 
     def fit(x: State, host: bool = False) -> Array:

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from oem import diagnostics
 from oem.arrays import Array, State, pytree
-from oem.blocks import Slot, find
+from oem.blocks import Slot, argument_of, find
 from oem.covariance import Covariance
 from oem.errors import ProblemError
 from oem.iteration import History
@@ -190,7 +190,7 @@ class Result:
         return jnp.sort(jnp.sum(whitened**2, axis=0))[::-1]
 
     def _argument(self, x: State) -> Any:
-        return {slot.name: slot.values(x) for slot in self.slots} if self.named else x
+        return argument_of(self.slots, self.named, x)
 
     def to_xarray(self) -> "xarray.Dataset":
         """A labelled dataset. A result of `jax.vmap` gets leading dimensions batch_0, batch_1 and so on."""

@@ -14,7 +14,7 @@ import numpy.typing as npt
 from jaxtyping import Float
 
 from oem.arrays import Array, State, StateMatrix
-from oem.blocks import Block, lay_out
+from oem.blocks import Block, argument_of
 from oem.errors import ProblemError
 from oem.samples import Samples
 from oem.solver import as_blocks, prior_root, solve
@@ -90,11 +90,11 @@ def sample(
     if not result.converged:
         raise ProblemError(f"there is no Gaussian approximation to start from: {result.message}")
     blocks = as_blocks(xa, prior_covariance, penalty)
-    root, _ = prior_root(blocks, lay_out(blocks)[0], result.named)
+    root, _ = prior_root(blocks, result.slots, result.named)
 
     def misfit(x: State) -> Array:
-        argument = {slot.name: slot.values(x) for slot in result.slots} if result.named else x
-        return jnp.sum(result.noise.whiten(jnp.where(result.mask, jnp.asarray(y) - forward(argument), 0.0)) ** 2)
+        fit = forward(argument_of(result.slots, result.named, x))
+        return jnp.sum(result.noise.whiten(jnp.where(result.mask, jnp.asarray(y) - fit, 0.0)) ** 2)
 
     information = result.jacobian.T @ result.noise.solve(result.jacobian)
     samples = sample_around(misfit, xa=result.xa, root=root, solution=result.x, information=information, effort=effort)
