@@ -1,6 +1,5 @@
 """`Retrieval`, the class that users hold: a setup, ready to simulate and to retrieve."""
 
-import itertools
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -12,18 +11,15 @@ from jaxtyping import Float
 
 from instruments.atmospheres.source import with_atmosphere_files
 from instruments.elements.setup import Setup, load_setup
-from instruments.files.level1 import measurements_of
 from instruments.files.measurement import Measurement
 from instruments.files.times import as_time
 from instruments.forward.element import Element
 from instruments.retrieval import estimate, screening
 from instruments.retrieval.checks.rounds import checked
 from instruments.retrieval.pipeline import Atmospheres, Pipeline, require_attempt
-from instruments.retrieval.prepare import Prepared
 from instruments.retrieval.programs import Batching
 from instruments.retrieval.stages import Stages
 from rtcore import Atmosphere, LineList
-from rtcore.errors import InputError
 from rtcore.text.decode import PathLike
 
 if TYPE_CHECKING:
@@ -135,10 +131,7 @@ class Retrieval:
             level1: as for `retrieve`.
             atmosphere: in place of the setup's.
         """
-        first = list(itertools.islice(measurements_of(level1, self.setup), 1))
-        (prepared,) = next(self.pipeline.prepared(first, atmospheres=atmosphere))
-        if not isinstance(prepared, Prepared) or prepared.rejection:
-            raise InputError(f"{prepared.measurement.source}: {prepared.rejection}")
+        prepared = self.pipeline.one_prepared(level1, 0, atmosphere)
         if prepared.planned.setup.checks.bad_channels or prepared.planned.model.ripples:
             prepared = checked(estimate.retrieve_with_fits, [prepared], Batching()).settled(0)
         return Stages(prepared.planned.model, prepared.observation)

@@ -52,9 +52,15 @@ def retrieve_with_fits(model: Model, observation: Observation) -> Results:
 
 
 def _retrieve(model: Model, observation: Observation, fits: bool) -> Results:
+    problem, done, results = solved_alone(model, observation)
+    return results | fits_of(problem, done) if fits else results
+
+
+def solved_alone(model: Model, observation: Observation) -> tuple[Problem, Iteration, Results]:
+    """One measurement by itself: its problem with the ripples that were found, its solution, and its results."""
     problem, done = solved(Problem(model, observation))
     results = results_of(problem, done, posterior(problem.prior.root, done.at_solution.information))
-    return results | fits_of(problem, done) if fits else results
+    return problem, done, results
 
 
 def results_of(

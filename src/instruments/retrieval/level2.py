@@ -234,7 +234,7 @@ def _spectra(group: Sequence[Prepared], band: Band, results: Arrays) -> dict[str
     kept: tuple[slice | int, ...]  # of [time, view, channel]
     if band.sensor is None:
         dims, kept = "time", np.s_[:, 0, 0]
-    elif band.zenith_angle_deg is None and _is_scan(first):
+    elif band.follows_views and _is_scan(first):
         dims, kept = f"time view {channel_axis}", np.s_[:, : first.geometry.view_count]
     else:
         dims, kept = f"time {channel_axis}", np.s_[:, 0]

@@ -65,6 +65,16 @@ class Pipeline:
                 prepare(self.planner_for(measurement), measurement, air, uncertainties) for measurement, air in chunk
             ]
 
+    def one_prepared(self, level1: Any, index: int, air: Atmosphere | None = None) -> Prepared:
+        """For work on a single spectrum, whose failure is then a refusal."""
+        wanted = list(itertools.islice(measurements_of(level1, self.setup), index, index + 1)) if index >= 0 else []
+        if index and not wanted:
+            raise InputError(f"there is no spectrum {index}. Give an index from 0, under the number of spectra.")
+        (member,) = next(self.prepared(wanted, atmospheres=air))
+        if not isinstance(member, Prepared) or member.rejection:
+            raise InputError(f"{member.measurement.source}: {member.rejection}")
+        return member
+
     def _chunks(self, level1: Any, atmospheres: Atmospheres, size: int) -> Iterator[Pairs]:
         if not (self.setup.retrieve or self.elements):
             raise InputError("the setup retrieves nothing. Add a [[retrieve]] entry.")
@@ -136,12 +146,12 @@ class Pipeline:
                 yield conclusions[batch.name], batch
 
     def concluded(self, conclusion: Conclusion, batch: Batch) -> Product:
-        return self._stamped(conclusion(batch), "level2", _LEVEL2_TITLE)
+        return self.stamped(conclusion(batch), "level2", _LEVEL2_TITLE)
 
     def processed(
         self, chunks: Iterable[list[Prepared | Unusable]], work: GroupWork, *, kind: str, title: str
     ) -> Product:
-        return joined([self._stamped(by_group(chunk, work, self.setup), kind, title) for chunk in chunks])
+        return joined([self.stamped(by_group(chunk, work, self.setup), kind, title) for chunk in chunks])
 
     def level2(
         self, level1: Any, *, atmospheres: Atmospheres = None, spectra: bool, batching: Batching | None = None
@@ -166,9 +176,9 @@ class Pipeline:
         product = simulated(
             self.planner_for(conditions), conditions, air=air, jacobians=jacobians, noise_seed=noise_seed
         )
-        return self._stamped(product, "simulation", "A simulated microwave spectrum")
+        return self.stamped(product, "simulation", "A simulated microwave spectrum")
 
-    def _stamped(self, product: Product, kind: str, title: str) -> Product:
+    def stamped(self, product: Product, kind: str, title: str) -> Product:
         attrs = stamp(kind, title) | {"instrument": self.setup.name, "setup": self.setup_text}
         if self.elements:
             attrs["own_elements"] = ", ".join(f"{element.name} ({type(element).__name__})" for element in self.elements)

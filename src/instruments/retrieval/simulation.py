@@ -107,9 +107,8 @@ def _band(
     if not table.sensor:
         return {name: variable(f"{table.name}_channel", arrays[name][0], "K", "simulated air temperature")}
     channel_axis = variable_name(table.name, "f")
-    follows_views = table.zenith_angle_deg is None
-    dims = f"view {channel_axis}" if follows_views else channel_axis
-    views = slice(None) if follows_views else 0
+    dims = f"view {channel_axis}" if table.follows_views else channel_axis
+    views = slice(None) if table.follows_views else 0
     variables = frequency_variable(table.name, channels.frequency_hz - (table.sensor.frequency_correction_hz or 0.0))
     meaning = "simulated brightness temperature"
     variables[name] = variable(dims, arrays[name][views], "K", meaning, brightness_unit=table.sensor.unit)

@@ -9,12 +9,11 @@ import numpy as np
 from jaxtyping import Float
 
 from instruments.forward.model import Model, Observation
-from instruments.retrieval.estimate import Results, results_of
+from instruments.retrieval.estimate import Results, solved_alone
 from instruments.retrieval.problem import Fit, Problem
 from instruments.retrieval.ripple.likelihood import Blocks, Quadratic
-from instruments.retrieval.ripple.rounds import solved, with_first_ripples
+from instruments.retrieval.ripple.rounds import with_first_ripples
 from instruments.sensor.spectrometer import Spectrometer
-from oem.diagnostics import posterior
 from rtcore.arrays import Array, add_up
 
 _LEAF = "linear "
@@ -29,8 +28,7 @@ class Linear(NamedTuple):
 
 def linearised(model: Model, observation: Observation) -> Results:
     """A retrieval, and χ² as a quadratic about the a priori, with the model linearised at the solution."""
-    problem, done = solved(Problem(model, observation))
-    results = results_of(problem, done, posterior(problem.prior.root, done.at_solution.information))
+    problem, done, results = solved_alone(model, observation)
     return results | _leaves(problem, done.x, done.at_solution.extra) | {"converged": done.status == 0}
 
 

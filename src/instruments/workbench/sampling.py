@@ -1,6 +1,5 @@
 """Whether one retrieval's error bars are true: draws from its exact posterior, beside its linear errors."""
 
-import itertools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -11,20 +10,18 @@ from jaxtyping import Float
 from scipy.special import ndtr
 
 from instruments.elements.profile import Profile
-from instruments.files.level1 import measurements_of
-from instruments.files.product import Product, Variable, stamp, variable
+from instruments.files.product import Product, Variable, variable
 from instruments.forward.element import Element
 from instruments.forward.model import Model, Observation
 from instruments.retrieval.api import Retrieval
 from instruments.retrieval.checks.rounds import checked
-from instruments.retrieval.estimate import Results, results_of
+from instruments.retrieval.estimate import Results, solved_alone
 from instruments.retrieval.level2 import level2_of
 from instruments.retrieval.prepare import Prepared
 from instruments.retrieval.problem import Problem
 from instruments.retrieval.programs import Batching, one_blas_thread
-from instruments.retrieval.ripple.rounds import solved, with_first_ripples
+from instruments.retrieval.ripple.rounds import with_first_ripples
 from oem import ProblemError
-from oem.diagnostics import posterior
 from oem.samples import Samples, inference_tree
 from oem.sampling import Effort, sample_around
 from rtcore.arrays import Array, add_up
@@ -94,28 +91,20 @@ def sample_posterior(
         drawn[element.name] = values
     grids = {dim: tuple(variables[dim]) for dims, *_ in drawn.values() for dim in dims if dim in variables}
     tree = inference_tree(drawn, samples.statistics, grids)
-    attrs = level2.attrs | stamp("samples", "Draws from the posterior of one retrieval")
-    attrs |= {"instrument": retrieval.setup.name, "setup": pipeline.setup_text, "sampler": samples.message}
-    tree.dataset = Product(
-        variables, attrs | {"divergences": np.int32(samples.statistics["diverging"].sum())}
-    ).to_xarray()
+    verdict = {"sampler": samples.message, "divergences": np.int32(samples.statistics["diverging"].sum())}
+    summary = Product(variables, level2.attrs | verdict)
+    tree.dataset = pipeline.stamped(summary, "samples", "Draws from the posterior of one retrieval").to_xarray()
     return tree
 
 
 def solution_of(model: Model, observation: Observation) -> Results:
     """A retrieval, with its whole state and information."""
-    problem, done = solved(Problem(model, observation))
-    results = results_of(problem, done, posterior(problem.prior.root, done.at_solution.information))
+    _, done, results = solved_alone(model, observation)
     return results | {"state": done.x, "information": done.at_solution.information}
 
 
 def _retrieved(retrieval: Retrieval, level1: Any, index: int) -> tuple[Prepared, dict[str, np.ndarray], Product]:
-    wanted = list(itertools.islice(measurements_of(level1, retrieval.setup), max(index, 0), max(index + 1, 0)))
-    if not wanted:
-        raise InputError(f"there is no spectrum {index}. Give an index from 0, under the number of spectra.")
-    (member,) = next(retrieval.pipeline.prepared(wanted))
-    if not isinstance(member, Prepared) or member.rejection:
-        raise InputError(f"{member.measurement.source}: {member.rejection}")
+    member = retrieval.pipeline.one_prepared(level1, index)
     if not member.planned.model.options.exact_jacobian:
         raise InputError(
             "a horizontal wind is by default not the most probable one, so the posterior says nothing of its errors. "

@@ -13,12 +13,12 @@ from instruments.forward.jacobian import signals_and_jacobian
 from instruments.forward.links import Links
 from instruments.forward.model import Model, Observation
 from instruments.forward.scene import Scene
-from instruments.retrieval.estimate import EXPLAINED, KNOTS, LINE, Results, fits_of, results_of
+from instruments.retrieval.estimate import EXPLAINED, KNOTS, LINE, Results, fits_of, results_of, solved_alone
 from instruments.retrieval.problem import Condensed, Fit, Problem
 from instruments.retrieval.record.outliers import tension_limit
-from instruments.retrieval.ripple.rounds import solved, with_first_ripples
+from instruments.retrieval.ripple.rounds import with_first_ripples
 from instruments.status import Doubt
-from oem.diagnostics import Posterior, posterior
+from oem.diagnostics import Posterior
 from oem.iteration import Linearisation, unstarted
 from oem.sequences.diagnostics import Probe, StepPosterior, Traced, step_posterior
 from oem.sequences.smoother import Step, tension
@@ -48,8 +48,7 @@ class Settled(NamedTuple):
 
 def surveyed(model: Model, observation: Observation) -> Results:
     """A separate retrieval, and all that a record needs of it."""
-    problem, done = solved(Problem(model, observation))
-    results = results_of(problem, done, posterior(problem.prior.root, done.at_solution.information))
+    problem, done, results = solved_alone(model, observation)
     whitening = cast(Links, model.links).whitening(model.retrieved, problem.scene)
     results |= fits_of(problem, done) | _quadratic(problem, done.x, done.at_solution) | whitening._asdict()
     for band, comparison in problem.condensed().items():

@@ -153,4 +153,5 @@ class Searcher:
 
 
 def _version(iteration: int, at_means: bool) -> int:
+    """The number of a linearisation. The first iteration may have one of each kind."""
     return 2 * iteration + at_means
