@@ -43,14 +43,17 @@ def standard_error(
     count = total(used)
     if noise is None:
         return np.sqrt(variance / count)
-    spread = np.sqrt(np.einsum("pdl,pdl->pl", noise.draws, noise.draws, dtype=float) / noise.draws.shape[1])
-    is_linked = used & (spread > 0)
-    scale = noise.error / spread  # so that the few draws set only the correlations
-    of_linked = [total(np.where(is_linked, scale * draw, 0.0)) ** 2 for draw in noise.draws.swapaxes(0, 1)]
-    of_sum = np.mean(of_linked, axis=0) + total(np.where(used & ~is_linked, noise.error**2, 0.0))
+    rms_of_draws = np.sqrt(np.einsum("pdl,pdl->pl", noise.draws, noise.draws, dtype=float) / noise.draws.shape[1])
+    is_linked = used & (rms_of_draws > 0)
+    scale = noise.error / rms_of_draws  # so that the few draws set only the correlations
+    drawn_sums = [total(np.where(is_linked, scale * draw, 0.0)) for draw in noise.draws.swapaxes(0, 1)]
+
+    # The variance of the sum of the profiles' noise: as it is, and as it would be if they were independent.
+    actual = np.mean(np.square(drawn_sums), axis=0) + total(np.where(used & ~is_linked, noise.error**2, 0.0))
     if_independent = total(np.where(used, noise.error**2, 0.0))
-    widened = np.maximum(variance, if_independent / count) * np.maximum(of_sum / if_independent, 1.0)
-    return np.sqrt(np.where(total(is_linked) > 0, widened, variance) / count)
+    times_fewer = np.maximum(actual / if_independent, 1.0)
+    at_least_the_noise = np.maximum(variance, if_independent / count)
+    return np.sqrt(np.where(total(is_linked) > 0, times_fewer * at_least_the_noise, variance) / count)
 
 
 def difference_statistics(
