@@ -127,11 +127,23 @@ def sample_around(
     white, statistics = _chains(log_density, len(xa), effort, progress)
     spread = np.asarray(root @ to_z)
     x = np.asarray(solution) + white @ spread.T
+    return _diagnosed(x, np.asarray(solution), spread @ spread.T, statistics)
+
+
+def combined(samples: Samples, weights: Float[np.ndarray, "combination state"]) -> Samples:
+    """Of linear combinations of the state."""
+    covariance = weights @ samples.linear_covariance @ weights.T
+    return _diagnosed(samples.x @ weights.T, weights @ samples.solution, covariance, samples.statistics)
+
+
+def _diagnosed(
+    x: np.ndarray, solution: np.ndarray, covariance: np.ndarray, statistics: dict[str, np.ndarray]
+) -> Samples:
     r_hat, ess_bulk, ess_tail = map(np.asarray, _diagnostics(x))
     return Samples(
         x=x,
-        solution=np.asarray(solution),
-        linear_covariance=spread @ spread.T,
+        solution=solution,
+        linear_covariance=covariance,
         r_hat=r_hat,
         ess_bulk=ess_bulk,
         ess_tail=ess_tail,

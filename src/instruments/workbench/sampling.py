@@ -1,6 +1,6 @@
 """Whether one retrieval's error bars are true: draws from its exact posterior, beside its linear errors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtr
 
+from instruments.elements.per_view import ProfilePerView
 from instruments.elements.profile import Profile
 from instruments.files.product import Product, Variable, variable
 from instruments.forward.element import Element
@@ -23,7 +24,7 @@ from instruments.retrieval.programs import Batching, one_blas_thread
 from instruments.retrieval.ripple.rounds import with_first_ripples
 from oem import ProblemError
 from oem.samples import Samples, inference_tree
-from oem.sampling import Effort, sample_around
+from oem.sampling import Effort, combined, sample_around
 from rtcore.arrays import Array, add_up
 from rtcore.errors import InputError
 
@@ -85,8 +86,8 @@ def sample_posterior(
 
     variables, drawn = dict(level2.variables), {}
     variables["quantile"] = variable("quantile", ndtr(_SIGMAS), "1", "share of the posterior below")
-    for element in problem.model.retrieved:
-        values, beside = _of_element(element, problem, samples, level2.variables[f"{element.name}_x"])
+    for element, its_samples, span in _reported_elements(problem, samples):
+        values, beside = _of_element(element, problem, its_samples, span, level2.variables[f"{element.name}_x"])
         variables |= {f"{element.name}_{suffix}": one for suffix, one in beside.items()}
         drawn[element.name] = values
     grids = {dim: tuple(variables[dim]) for dims, *_ in drawn.values() for dim in dims if dim in variables}
@@ -131,11 +132,22 @@ def _misfit(problem: Problem, x: Float[Array, " state"]) -> Array:
     )
 
 
+def _reported_elements(problem: Problem, samples: Samples) -> Iterator[tuple[Element, Samples, slice]]:
+    """Each with the samples that hold it, and its place in them. A profile with `per_view` also has its views' mean."""
+    for element, span in zip(problem.model.retrieved, problem.prior.spans):
+        yield element, samples, span
+        if isinstance(element, ProfilePerView):
+            to_mean = (
+                np.asarray(element.to_single(problem.observation.views_used)) @ np.eye(len(samples.solution))[span]
+            )
+            yield element.single(), combined(samples, to_mean), slice(None)
+
+
 def _of_element(
-    element: Element, problem: Problem, samples: Samples, retrieved: Variable
+    element: Element, problem: Problem, samples: Samples, span: slice, retrieved: Variable
 ) -> tuple[tuple[Any, ...], dict[str, Variable]]:
     """Its draws as they are reported, and what stands beside its retrieved value, with the same dimensions."""
-    span, dims, shape = problem.span_of(element), retrieved.dims[1:], retrieved.values.shape[1:]
+    dims, shape = retrieved.dims[1:], retrieved.values.shape[1:]
     views, used_views = element.view_count() or 1, int(problem.observation.views_used)
     reported = jax.jit(jnp.vectorize(lambda x: element.reported(x, problem.scene), signature="(n)->(n)"))
 

@@ -28,6 +28,23 @@ def test_a_nearly_linear_retrieval_has_the_quantiles_of_its_error_bars(cli, smal
     np.testing.assert_allclose(opened.posterior.co.median(["chain", "draw"]), one.co_quantiles[2])
 
 
+def test_a_profile_for_each_view_has_quantiles_for_each_and_for_their_mean(cli, monkeypatch, tmp_path):
+    def gaussian_chains(log_density, size, effort, progress):
+        white = np.random.default_rng(0).standard_normal((effort.chains, effort.draws, size))
+        return white, {"lp": white[..., 0], "diverging": np.zeros(white.shape[:2], bool)}
+
+    monkeypatch.setattr("oem.sampling._chains", gaussian_chains)
+    views = ["--set=observer.zenith_angle_deg=[50, 70]", "--set=retrieve.co.per_view=true"]
+    cli("simulate", SMALL, "-o", "views.nc", "--noise-seed", 0, *views)
+    assert "CO_MEAN, ppmv" in cli("sample", SMALL, "views.nc", "-o", "draws.nc", *views)
+    one = xr.load_dataset("draws.nc").isel(time=0)
+    for name in ("co", "co_mean", "poly_fit"):
+        error = np.hypot(one[f"{name}_eo"], one[f"{name}_es"])
+        np.testing.assert_allclose(one[f"{name}_linear_quantiles"][3], one[f"{name}_x"] + error, rtol=1e-6)
+        assert abs((one[f"{name}_quantiles"][2] - one[f"{name}_x"]) / error).max() < 0.15
+    assert (tmp_path / "draws.png").exists()
+
+
 def test_what_has_no_posterior_is_refused(small, small_k, monkeypatch):
     with pytest.raises(InputError, match="there is no spectrum 1"):
         sample_posterior(small, small_k, 1)
