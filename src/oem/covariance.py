@@ -20,6 +20,7 @@ Matrix: TypeAlias = Float[Array, "size size"]
 Kept: TypeAlias = Bool[Array, " size"]
 
 _SYMMETRY_TOLERANCE = 1e-8
+_BLOCK_ROWS = 32
 
 
 def along_rows(weights: Float[Array, " size"], values: Rows) -> Float[Array, "size ..."]:
@@ -161,34 +162,46 @@ class Banded(Covariance):
         inside = abs(lag) < len(self.bands)
         return jnp.where(inside, jnp.asarray(self.bands)[abs(lag) * inside, row], 0.0)
 
-    def _factor(self) -> Float[Array, "size band"]:
-        """Row i of the Cholesky factor, from column i − width to the diagonal."""
+    def _factor(self) -> tuple[Float[Array, "block row row"], Float[Array, "block row row"]]:
+        """The Cholesky factor's blocks on the diagonal, and those to their left. Rows past the end are the identity's.
+
+        Row by row, the time would go into the loop itself.
+        """
         width = len(self.bands) - 1
-        exists = np.arange(self.size) >= np.arange(width + 1)[:, None]
+        rows = max(width, _BLOCK_ROWS)
+        row = jnp.arange(self.size + -self.size % rows).reshape(-1, rows, 1)
+        lag = np.arange(rows)[:, None] - np.arange(-rows, rows)
+        later = jnp.maximum(row, row - lag)
+        is_entry = (abs(lag) <= width) & (lag <= row) & (later < self.size)
+        entries = jnp.asarray(self.bands, float)[np.minimum(abs(lag), width), later * is_entry]
+        strips = jnp.where(is_entry, entries, 1.0 * (lag == 0))
 
-        def next_row(corner: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
-            left = solve_triangular(corner, row[:-1], lower=True)
-            new = jnp.append(left, jnp.sqrt(row[-1] - left @ left))
-            return jnp.vstack([jnp.pad(corner[1:, 1:], ((0, 0), (0, 1))), new[1:]]), new
+        def next_block(above: jax.Array, strip: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+            left = solve_triangular(above, strip[:, :rows].T, lower=True).T
+            diagonal = jnp.linalg.cholesky(strip[:, rows:] - left @ left.T)
+            return diagonal, (diagonal, left)
 
-        return jax.lax.scan(next_row, jnp.eye(width), jnp.where(exists, self.bands, 0.0)[::-1].T)[1]
+        return jax.lax.scan(next_block, jnp.eye(rows), strips)[1]
 
     def whiten(self, values: Rows) -> Rows:
         if len(self.bands) == 1:
             return Diagonal(self.bands[0]).whiten(values)
 
-        def substitute(recent: jax.Array, row: tuple[Array, Array]) -> tuple[jax.Array, Array]:
-            factor, value = row
-            new = (value - jnp.tensordot(factor[:-1], recent, 1)) / factor[-1]
-            return jnp.concatenate([recent[1:], new[None]]), new
+        def substitute(above: jax.Array, block: tuple[Array, Array, Array]) -> tuple[jax.Array, Array]:
+            diagonal, left, given = block
+            new = solve_triangular(diagonal, given - left @ above, lower=True)
+            return new, new
 
-        start = jnp.zeros((len(self.bands) - 1, *jnp.shape(values)[1:]))
-        return jax.lax.scan(substitute, start, (self._factor(), values))[1]
+        diagonals, lefts = self._factor()
+        columns = jnp.reshape(jnp.asarray(values, float), (self.size, -1))
+        blocks = jnp.pad(columns, ((0, -self.size % lefts.shape[1]), (0, 0))).reshape(*lefts.shape[:2], -1)
+        whitened = jax.lax.scan(substitute, jnp.zeros(blocks.shape[1:]), (diagonals, lefts, blocks))[1]
+        return whitened.reshape(-1, columns.shape[1])[: self.size].reshape(jnp.shape(values))
 
     def log_determinant(self) -> Float[Array, ""]:
         if len(self.bands) == 1:
             return Diagonal(self.bands[0]).log_determinant()
-        return 2 * jnp.sum(jnp.log(self._factor()[:, -1]))
+        return 2 * jnp.sum(jnp.log(jnp.diagonal(self._factor()[0], axis1=1, axis2=2)))
 
     def masked(self, keep: Kept) -> "Banded":
         lag = np.arange(len(self.bands))[:, None]
