@@ -9,11 +9,11 @@ from jaxtyping import Float
 
 from instruments.atmospheres.blending import BLENDED_FAMILIES, blend_weights
 from instruments.atmospheres.places import Place
+from instruments.atmospheres.reference_tables import reference_table
 from instruments.files.times import day_of_year
 from rtcore import Atmosphere, hydrostatic_altitude_m
 from rtcore.arrays import Array
 from rtcore.atmosphere import interpolate_in_log_pressure
-from rtcore.cache import cached, code_digest, installed_version
 from rtcore.constants import BOLTZMANN_J_K
 from rtcore.errors import InputError, choose
 
@@ -74,17 +74,7 @@ def climatology_name(choice: str | None, place: Place) -> str:
 
 @functools.cache
 def _table(name: str) -> Atmosphere:
-    def build() -> dict[str, np.ndarray]:
-        import joseki  # takes seconds, which the cache saves
-
-        data = joseki.make(identifier=_IDENTIFIERS[name])
-        names = ["p", "z", "t", *(str(key) for key in data.data_vars if str(key).startswith("x_"))]
-        return {"names": np.array(names), "values": np.array([data[key].values for key in names])}
-
-    stored = cached("climatology", [name, installed_version("joseki"), code_digest("instruments")], build)
-    pressure_pa, altitude_km, temperature_k, *gases = stored["values"]
-    vmr = {str(key).removeprefix("x_"): values for key, values in zip(stored["names"][3:], gases)}
-    return Atmosphere(pressure_pa=pressure_pa, altitude_m=1e3 * altitude_km, temperature_k=temperature_k, vmr=vmr)
+    return reference_table(_IDENTIFIERS[name])
 
 
 def temperature_on(
