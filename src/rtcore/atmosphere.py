@@ -97,15 +97,17 @@ class Atmosphere:
         Args:
             source: what the error calls this atmosphere.
         """
-        air = jax.tree.map(lambda values: np.array(values, float), self, is_leaf=lambda node: isinstance(node, list))
-        count = air.pressure_pa.size
+        given, layout = jax.tree.flatten(self, is_leaf=lambda node: isinstance(node, list))
+        profiles, count = [np.asarray(values, float) for values in given], np.size(self.pressure_pa)
         if not 2 <= count <= MAX_LEVELS:
             raise InputError(f"{source} has {count} levels. Give 2 to {MAX_LEVELS}.")
-        for path, values in jax.tree.leaves_with_path(air):
-            name = jax.tree_util.keystr(path[-1:], simple=True)
+        for index, values in enumerate(profiles):
             if values.shape != (count,) or not np.isfinite(values).all():
+                path = jax.tree.leaves_with_path(jax.tree.unflatten(layout, profiles))[index][0]
+                name = jax.tree_util.keystr(path[-1:], simple=True)
                 raise InputError(f"{source}: {name} needs a finite value at each of the {count} levels.")
-        air = jax.tree.map(lambda values: values[bottom_up(air.pressure_pa, source)].copy(), air)
+        order = bottom_up(np.asarray(self.pressure_pa, float), source)
+        air = jax.tree.unflatten(layout, [values[order].copy() for values in profiles])
         _check_units(air, source)
         return air
 

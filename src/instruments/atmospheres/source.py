@@ -32,6 +32,7 @@ _GROUND_WITHIN_M = (-300.0, 600.0)
 LOW_TOP_PA = 2.0  # 75 km. Weather models end at 1 Pa.
 _HIGH_BOTTOM_PA = 2e4
 _YEAR_SAMPLES = 24  # 365 hours apart, so that each falls on another hour of the day
+_SHAPING_KEYS = ("pressure_pa", "bottom_pa", "top_pa", "liquid_water_kg_m3")
 _DRY_AIR = {"O2": 0.2095, "N2": 0.7808}
 _TROPOSPHERE_JOIN_PA = (5000.0, 100.0)  # Forkman et al. (2016), section 3.3
 
@@ -110,7 +111,8 @@ class AtmosphereSource:
         for gas in set(self._needed) - set(air.vmr):
             raise InputError(f"{gas} absorbs, but the atmosphere has no profile of it. Add one.")
         air = dataclasses.replace(air, vmr={gas: air.vmr[gas] for gas in self._gases if gas in air.vmr})
-        return self._finished(air)
+        is_as_given = not (self._table.given(*_SHAPING_KEYS) or self._needs_liquid or self._weather)
+        return air if is_as_given and not has_horizontal_wind(air) else self._finished(air)
 
     @functools.cached_property
     def tropospheres(self) -> list[tuple[str, Atmosphere]]:

@@ -42,7 +42,9 @@ def level2_of(checked: Checked, spectra: bool) -> Product:
     planned = group[0].planned
     setup = planned.setup
     rejected = np.array([prepared.rejection is not None for prepared in group])
-    results = {name: _blanked(values, rejected) for name, values in checked.results.items()}
+    results = checked.results
+    if rejected.any():
+        results = {name: _blanked(values, rejected) for name, values in results.items()}
     outcome = _outcome(group, checked.statuses(), results, judgements, setup.solver.method)
     variables = circumstances(group, setup) | outcome
     variables |= _views(group, setup) | _opacity(group, results)
@@ -51,13 +53,12 @@ def level2_of(checked: Checked, spectra: bool) -> Product:
         variables |= ripple_variables(ripple, results)
         noise_factors[ripple.band] = covariance_in(results, ripple).noise_factor
     for band in setup.bands:
-        variables |= _noise_level(group, band, noise_factors.get(band.name, 1.0))
+        variables |= _noise_levels(group, band.name, noise_factors.get(band.name, 1.0))
         if band.sensor:
             counts = np.array([np.count_nonzero(prepared.outliers(band.name)) for prepared in group], "i4")
             variables[variable_name(band.name, "outlier_count")] = variable("time", counts, "1", "channels found bad")
         if spectra:
             variables |= _spectra(group, band, results)
-    variables |= _median_noise(group, noise_factors.get(MAIN, 1.0))
     for element in planned.model.retrieved:
         variables |= element_variables(element, results, group[0])
     for gas in gas_profiles(planned.model.retrieved):
@@ -108,8 +109,6 @@ def _without_results(group: Sequence[Prepared | Unusable], setup: Setup) -> Prod
 def _blanked(
     values: Shaped[np.ndarray, " time *rest"], rejected: Bool[np.ndarray, " time"]
 ) -> Shaped[np.ndarray, " time *rest"]:
-    if not rejected.any():
-        return values
     blank = np.nan if values.dtype.kind == "f" else 0
     return np.where(rejected.reshape(-1, *[1] * (values.ndim - 1)), blank, values)
 
@@ -175,7 +174,7 @@ def _views(group: Sequence[Prepared], setup: Setup) -> dict[str, Variable]:
     else:
         variables = {"obs_za": variable("time", zenith_deg[:, 0], "degree", "zenith angle")}
     azimuth_deg = np.array([prepared.geometry.azimuth_deg for prepared in group])
-    if np.any(degrees_apart(azimuth_deg, azimuth_deg[:, :1]) > _ONE_DIRECTION_DEG):
+    if azimuth_deg.shape[1] > 1 and np.any(degrees_apart(azimuth_deg, azimuth_deg[:, :1]) > _ONE_DIRECTION_DEG):
         variables["obs_aa"] = variable("time view", azimuth_deg, "degree", "azimuth of the view")
     if setup.limb:
         tangent_m = [prepared.geometry.tangent_m for prepared in group]
@@ -202,20 +201,19 @@ def _frequencies(group: Sequence[Prepared], band: str) -> dict[str, Variable]:
     return {f"{name}_by_time": first._replace(dims=("time", name), values=each_hz)}
 
 
-def _noise_level(group: Sequence[Prepared], band: Band, factor: Float[Array, " time"] | float) -> dict[str, Variable]:
-    sigmas_k = (prepared.spectra[band.name].sigma_k for prepared in group)
-    means_k = [np.nanmean(sigma_k) if np.isfinite(sigma_k).any() else np.nan for sigma_k in sigmas_k]
-    return {
-        variable_name(band.name, "noise_level"): variable(
-            "time", factor * np.array(means_k), "K", "mean noise of a channel"
-        )
-    }
-
-
-def _median_noise(group: Sequence[Prepared], factor: Float[Array, " time"] | float) -> dict[str, Variable]:
-    known = (thinned(sigma_k[np.isfinite(sigma_k)]) for sigma_k in (member.spectra[MAIN].sigma_k for member in group))
-    medians_k = np.array([np.median(sigma_k) if sigma_k.size else np.nan for sigma_k in known])
-    return {"median_noise": variable("time", factor * medians_k, "K", "median noise of a channel")}
+def _noise_levels(group: Sequence[Prepared], band: str, factor: Float[Array, " time"] | float) -> dict[str, Variable]:
+    """The mean, and for the main band the median too."""
+    levels_k = np.full((2, len(group)), np.nan)
+    for row, sigma_k in enumerate(member.spectra[band].sigma_k.ravel() for member in group):
+        if (least_k := np.fmin.reduce(sigma_k)) == np.fmax.reduce(sigma_k):
+            levels_k[:, row] = least_k
+        elif (known_k := sigma_k[np.isfinite(sigma_k)]).size:
+            levels_k[:, row] = known_k.mean(), np.median(thinned(known_k))
+    means_k, medians_k = np.asarray(factor) * levels_k
+    variables = {variable_name(band, "noise_level"): variable("time", means_k, "K", "mean noise of a channel")}
+    if band == MAIN:
+        variables["median_noise"] = variable("time", medians_k, "K", "median noise of a channel")
+    return variables
 
 
 def _opacity(group: Sequence[Prepared], results: Arrays) -> dict[str, Variable]:
@@ -252,7 +250,7 @@ def _spectra(group: Sequence[Prepared], band: Band, results: Arrays) -> dict[str
             ("outlier_channels", outliers, "channels left out because they were found bad", "other outlier"),
         ]:
             flags = {"flag_values": np.array([0, 1], "i1"), "flag_meanings": words}
-            variables[variable_name(band.name, name)] = variable(dims, mask.astype("i1"), None, meaning, **flags)
+            variables[variable_name(band.name, name)] = variable(dims, mask.view("i1"), None, meaning, **flags)
     return variables
 
 

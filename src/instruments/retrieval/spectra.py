@@ -68,7 +68,8 @@ def spectrum_of(
     is_wanted = ~excluded(band.sensor, stated.frequency_hz, order) if band.sensor else np.ones(1, bool)
     if band.noise.sigma_k != "wing":  # which may lie outside the range that is kept
         is_wanted[: kept.start or 0] = is_wanted[kept.stop or len(is_wanted) :] = False
-    y_k = np.where(np.isfinite(data.y_k) & is_wanted, data.y_k, np.nan)
+    y_k = np.array(data.y_k, float)
+    y_k[np.isinf(y_k) | ~is_wanted] = np.nan
     low_k, high_k = PLAUSIBLE_K if band.sensor else _PLAUSIBLE_AIR_K
     wild = (y_k < low_k) | (y_k > high_k)
     if wild.any():
@@ -91,7 +92,7 @@ def spectrum_of(
         sigma_k=sigma_k,
         drift=drift,
         wild=wild[:, kept] if used.members is None else None,
-        excluded_share=1 - float(is_wanted[kept].mean()),
+        excluded_share=1 - np.count_nonzero(is_wanted[kept]) / len(is_wanted[kept]),
     )
 
 

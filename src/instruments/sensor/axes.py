@@ -33,7 +33,8 @@ class Drift(NamedTuple):
         return float(abs(self.offset_hz + self.slope * ends_hz).max())
 
     def applied(self, channels: Channels) -> Float[np.ndarray, " channel"]:
-        return channels.frequency_hz + self.offset_hz + self.slope * (channels.frequency_hz - channels.middle_hz)
+        moved_hz = channels.frequency_hz + self.offset_hz
+        return moved_hz + self.slope * (channels.frequency_hz - channels.middle_hz) if self.slope else moved_hz
 
 
 def _drift_allowance_hz(setup: BaseSetup, channels: Channels) -> float:

@@ -30,7 +30,8 @@ def channel_noise_k(
     if not good.any():
         return np.full(y_k.shape, np.nan)
     # Noise falls with the root of a channel's width. Estimates are pooled at the narrowest.
-    relative = np.sqrt(channels.width_hz.min() / channels.width_hz)
+    narrowest_hz = channels.width_hz.min()
+    relative = np.ones(1) if narrowest_hz == channels.width_hz.max() else np.sqrt(narrowest_hz / channels.width_hz)
     if isinstance(noise.sigma_k, list):
         if len(noise.sigma_k) != 1 and not len(noise.sigma_k) == len(channels.order) == y_k.shape[1]:
             raise InputError(
@@ -49,13 +50,14 @@ def channel_noise_k(
         sigma_k = noise.radiometer_factor * noise.system_temperature_k / np.sqrt(channels.width_hz * time_s)
     else:
         estimate = _from_neighbours if noise.sigma_k == "estimate" else _from_wing
-        seen = good.any(axis=1)
-        sigma_k = np.full(y_k.shape, np.nan)
-        sigma_k[seen] = [estimate(noise, channels, view_k, relative) * relative for view_k in y_k[seen]]
-    sigma_k = np.where(good, noise.scale * sigma_k, np.nan)
-    if np.any(good & ~(sigma_k > 0)) or np.isinf(sigma_k).any():
+        views = zip(y_k, good.any(axis=1))
+        pooled_k = [estimate(noise, channels, view_k, relative) if is_seen else np.nan for view_k, is_seen in views]
+        sigma_k = np.outer(pooled_k, relative)
+    sigma_k = noise.scale * sigma_k
+    is_known = (sigma_k > 0) & np.isfinite(sigma_k)
+    if not is_known.all() and np.any(good & ~is_known):
         raise InputError("the noise of a good channel is zero or unknown. Give noise.sigma_k as a number.")
-    return sigma_k
+    return np.where(good, sigma_k, np.nan)
 
 
 @functools.cache
@@ -78,41 +80,47 @@ def channel_correlations(table: NoiseCorrelation | None, channels: Channels) -> 
 
 
 def _from_neighbours(
-    noise: Noise, channels: Channels, y_k: Float[np.ndarray, " channel"], relative: Float[np.ndarray, " channel"]
+    noise: Noise, channels: Channels, y_k: Float[np.ndarray, " channel"], relative: Float[np.ndarray, " #channel"]
 ) -> float:
     """From each channel's distance to the straight line through its two neighbours, which a slope does not raise."""
     _, next_one, next_but_one = lag_correlations(noise.correlation)[:3]
     steps_hz, rises_k = np.diff(channels.frequency_hz), np.diff(y_k)
-    if len(steps_hz) and np.ptp(steps_hz) < 1e-3 * steps_hz[0] and relative.min() == 1:  # the usual case, and quicker
-        steps_hz, relative = np.ones(2), np.ones(3)
+    if len(steps_hz) and np.ptp(steps_hz) < 1e-3 * steps_hz[0] and len(relative) == 1:  # the usual case, and quicker
+        steps_hz = np.ones(2)
+    relative = np.broadcast_to(relative, len(steps_hz) + 1)
     upper_share = steps_hz[:-1] / (steps_hz[:-1] + steps_hz[1:])
     bends_k = rises_k[:-1] - upper_share * (rises_k[:-1] + rises_k[1:])
     lower, middle, upper = (1 - upper_share) * relative[:-2], relative[1:-1], upper_share * relative[2:]
     variance = (
         middle**2 + lower**2 + upper**2 + 2 * next_but_one * lower * upper - 2 * next_one * middle * (lower + upper)
     )
-    is_usable = np.isfinite(bends_k) & ~_is_dead(bends_k)
-    if np.count_nonzero(is_usable) < _MIN_SAMPLES:
+    usable = np.flatnonzero(np.isfinite(bends_k) & ~_is_dead(bends_k))
+    if len(usable) < _MIN_SAMPLES:
         raise InputError("too few good channels are neighbours to estimate the noise. Give noise.sigma_k as a number.")
-    rising_k = np.sort(robust.thinned(y_k[1:-1][is_usable]))
+    rising_k = np.sort(y_k[1:-1][robust.thinned(usable)])
     range_k = rising_k[-1 - len(rising_k) // 50] - rising_k[len(rising_k) // 50]
-    return max(robust.spread((bends_k / np.sqrt(variance))[is_usable]), _LEAST_SHARE_OF_RANGE * float(range_k))
+    return max(robust.spread((bends_k * variance**-0.5).take(usable)), _LEAST_SHARE_OF_RANGE * float(range_k))
 
 
 def _is_dead(bends_k: Float[np.ndarray, " sample"]) -> Bool[np.ndarray, " sample"]:
     """Dead channels have no noise. Their zeros lie together, while those of rounded values are scattered."""
     is_zero = bends_k == 0
-    zeros = np.count_nonzero(is_zero)
+    if not (zeros := np.count_nonzero(is_zero)):
+        return is_zero
     in_runs = np.count_nonzero(is_zero[1:] & is_zero[:-1]) > 0.75 * zeros
     return is_zero & (in_runs and zeros < np.count_nonzero(np.isfinite(bends_k)))
 
 
 def _from_wing(
-    noise: Noise, channels: Channels, y_k: Float[np.ndarray, " channel"], relative: Float[np.ndarray, " channel"]
+    noise: Noise, channels: Channels, y_k: Float[np.ndarray, " channel"], relative: Float[np.ndarray, " #channel"]
 ) -> float:
     low_hz, high_hz = sorted(noise.wing_hz or ())
     in_wing = (channels.frequency_hz >= low_hz) & (channels.frequency_hz <= high_hz) & np.isfinite(y_k)
-    at_hz, wing_k, weight = channels.frequency_hz[in_wing], y_k[in_wing], 1 / relative[in_wing]
+    at_hz, wing_k, weight = (
+        channels.frequency_hz[in_wing],
+        y_k[in_wing],
+        1 / np.broadcast_to(relative, len(y_k))[in_wing],
+    )
     used = np.ones(len(at_hz), bool)
     for _ in range(_MAX_WING_ROUNDS):
         freedom = used.sum() - noise.wing_order - 1

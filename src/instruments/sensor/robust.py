@@ -3,14 +3,14 @@
 import math
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Real
 
 _SIGMA_PER_MEDIAN_SIZE = 1.4826  # for a normal distribution
 _CLIP_SIGMAS = 4.5  # drops so little of a normal distribution that its spread falls by 0.01 %
 _MAX_SAMPLES = 4096
 
 
-def thinned(values: Float[np.ndarray, " sample"]) -> Float[np.ndarray, " fewer"]:
+def thinned(values: Real[np.ndarray, " sample"]) -> Real[np.ndarray, " fewer"]:
     """Enough of the values for a median. The step is odd, so that a pattern in powers of two is not singled out."""
     return values[:: (len(values) // _MAX_SAMPLES) | 1]
 
@@ -32,7 +32,8 @@ def spread(values: Float[np.ndarray, " sample"]) -> float:
     limit = _CLIP_SIGMAS * (rough_spread(values) or np.inf)
     size = abs(values)
     for _ in range(2):
-        kept = size[size <= limit]
+        is_kept = size <= limit
+        kept = size if is_kept.all() else size[is_kept]
         sigma = math.sqrt(sum_of_squares(kept) / len(kept))
         limit = _CLIP_SIGMAS * sigma
     return sigma

@@ -38,7 +38,7 @@ class Checked(NamedTuple):
         """The solver's, or that of a poor fit."""
         status = np.array(self.results["status"], "i4")
         is_poor = np.array([bool(judgement.fault) for judgement in self.judgements])
-        status[is_poor & np.isin(status, (0, Outcome.OUTSIDE_PLANNED_RANGE))] = Outcome.POOR_FIT
+        status[is_poor & ((status == 0) | (status == Outcome.OUTSIDE_PLANNED_RANGE))] = Outcome.POOR_FIT
         if max_cost := self.group[0].planned.setup.solver.max_cost:
             status[(status == 0) & (self.results["cost"] > max_cost)] = Outcome.POOR_FIT
         return status

@@ -1,5 +1,6 @@
 """A residual at every scale: its sums over bins of 1, 2, 4 and more channels, in sigmas."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -21,19 +22,29 @@ class Scale(NamedTuple):
 def scales(residual: Float[np.ndarray, " channel"], lag_correlations: Float[np.ndarray, " lag"]) -> list[Scale]:
     """Up to an eighth of the band. `residual` is in sigmas, and NaN where there is none."""
     is_good = np.isfinite(residual)
-    sums, counts, size = np.where(is_good, residual, 0.0), is_good.astype(np.float32), 1
-    found = [Scale(size, sums, is_good, max(sums.max(), -sums.min()))]
-    while 2 * size <= len(residual) / _FEWEST_BINS:
-        sums, counts, size = _paired(sums), _paired(counts), 2 * size
-        inflation = sum_covariance(lag_correlations, size) / size if lag_correlations[1] else 1.0
-        sigmas = sums / np.sqrt(inflation * np.maximum(counts, 1))
-        found.append(Scale(size, sigmas, counts > 0, max(sigmas.max(), -sigmas.min())))
-    return found
+    sums, counts = np.where(is_good, residual, 0.0), is_good.astype(np.float32)
+    found = [Scale(1, sums, is_good, max(sums.max(), -sums.min()))]
+    sizes = [2**power for power in range(1, (len(residual) // _FEWEST_BINS).bit_length())]
+    if not sizes:
+        return found
+    # All larger bins lie in one array, since the time would else go into hundreds of calls.
+    lengths = [math.ceil(len(residual) / size) for size in sizes]
+    edges = np.append(0, np.cumsum(lengths)).tolist()
+    spans = list(map(slice, edges, edges[1:]))
+    all_sums, all_counts = np.empty(edges[-1]), np.empty(edges[-1], np.float32)
+    for span in spans:
+        sums, counts = _paired(sums, all_sums[span]), _paired(counts, all_counts[span])
+    variances = np.maximum(all_counts, 1)
+    if lag_correlations[1]:
+        variances = variances * np.repeat([sum_covariance(lag_correlations, size) / size for size in sizes], lengths)
+    sigmas, is_filled = all_sums / np.sqrt(variances), all_counts > 0
+    peaks = np.maximum.reduceat(abs(sigmas), edges[:-1]).tolist()
+    return found + [Scale(size, sigmas[at], is_filled[at], peak) for size, at, peak in zip(sizes, spans, peaks)]
 
 
-def _paired(values: Float[np.ndarray, " bin"]) -> Float[np.ndarray, " pair"]:
-    sums = values[::2].copy()
-    sums[: len(values) // 2] += values[1::2]
+def _paired(values: Float[np.ndarray, " bin"], sums: Float[np.ndarray, " pair"]) -> Float[np.ndarray, " pair"]:
+    sums[-1] = values[-1]  # which may have no partner
+    np.add(values[:-1:2], values[1::2], out=sums[: len(values) // 2])
     return sums
 
 
