@@ -1,5 +1,6 @@
 import collections
 import gc
+import logging
 import os
 import shutil
 import tempfile
@@ -27,6 +28,7 @@ settings.load_profile("seeded")
 def pytest_configure(config):
     """A run has a cache of its own, which its workers and subprocesses share."""
     gc.set_threshold(100_000)  # as the command does: tracing makes many objects, and few are garbage
+    logging.getLogger("mesoline.progress").setLevel(logging.WARNING)  # what is printed must not depend on the time
     config.option.loadscopereorder = False  # xdist keeps the order that is set below
     if not hasattr(config, "workerinput"):
         os.environ["MESOLINE_CACHE"] = folder = tempfile.mkdtemp(prefix="mesoline-tests-")

@@ -21,6 +21,7 @@ import platformdirs
 
 from rtcore.arrays import RECORDS
 from rtcore.errors import InputWarning, with_input_warnings
+from rtcore.waiting import announced
 
 T = TypeVar("T")
 MAX_CACHE_BYTES = 500_000_000
@@ -58,8 +59,12 @@ def digest(tree: Any) -> str:
     return total.hexdigest()
 
 
-def cached(name: str, key: Any, build: Callable[[], T]) -> T:
-    """`build()`, remembered on disk under `key`, which must hold everything the result depends on."""
+def cached(name: str, key: Any, build: Callable[[], T], activity: str | None = None) -> T:
+    """`build()`, remembered on disk under `key`, which must hold everything the result depends on.
+
+    The `activity` is shown if the user has to wait for it.
+    """
+    build = announced(activity)(build) if activity else build
     folder = cache_folder()
     if folder is None:
         return build()
@@ -76,9 +81,9 @@ def cached(name: str, key: Any, build: Callable[[], T]) -> T:
     return result
 
 
-def cached_with_warnings(name: str, key: Any, build: Callable[[], T]) -> T:
+def cached_with_warnings(name: str, key: Any, build: Callable[[], T], activity: str | None = None) -> T:
     """`cached`, for a `build` that warns of its input. The warnings come again with each use."""
-    result, messages = cached(name, key, lambda: with_input_warnings(build))
+    result, messages = cached(name, key, lambda: with_input_warnings(build), activity)
     for message in messages:
         warnings.warn(message, InputWarning, stacklevel=2)
     return result

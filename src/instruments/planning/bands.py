@@ -205,4 +205,5 @@ def _spectrometer(draft: BandDraft, plan: SkyPlan, setup: Setup, entries: Sequen
         splines=splines,
         ripple=ripple,
     )
-    return with_noise_correlation(cached("spectrometer", key, build), draft.channels, draft.table.noise.correlation)
+    spectrometer = cached("spectrometer", key, build, "Weighting the channels")
+    return with_noise_correlation(spectrometer, draft.channels, draft.table.noise.correlation)

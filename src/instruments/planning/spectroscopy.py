@@ -63,7 +63,7 @@ def setup_spectroscopy(setup: Setup, air: Atmosphere, observer: Observer, window
         (air, observer, windows, named) if table.select or _uses_built_in(table) else (_band_hz(windows), named),
     ]
     build = functools.partial(_build, table=table, air=air, observer=observer, windows=windows, named=named)
-    return Spectroscopy(*cached_with_warnings("lines", key, build))
+    return Spectroscopy(*cached_with_warnings("lines", key, build, "Choosing the lines"))
 
 
 def _uses_built_in(table: schema.Absorption) -> bool:
