@@ -24,7 +24,7 @@ from rtcore.planning.smooth import merge_windows
 _JOIN_HZ = 50e6  # channels closer than twice this share a window
 _STEP_RATIO = 0.65  # local cubics need closer nodes than the sky's spline, for the same error
 _BLURRED_STEP_RATIO = 2.0  # a smooth response over several nodes averages that error away
-_LOW_TILE, _TALL_TILE = 16, 128
+_LOW_TILE, _TALL_TILE = 48, 128
 _MAX_SIGNAL = 4000
 _MAX_CORRELATED_VALUES = 40_000_000
 

@@ -1,12 +1,17 @@
 """A tall sparse matrix as small dense tiles, so that its products are dense products on any device."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int, Integer
 
 from rtcore.arrays import Array, record, static
+
+_POLYNOMIALS = 10
+_EXACT = 1e-11  # as a share of the tile's largest value
+_LEAST_SMOOTH_TILES = 32  # fewer do not repay the compilation
 
 
 @record
@@ -14,69 +19,133 @@ class TileGroup:
     """Tiles that are padded to the same number of columns."""
 
     tile: Int[Array, " tile"]  # which run of rows
-    columns: Int[Array, "tile width"]
-    values: Float[Array, "tile width row"]
+    columns: Integer[Array, "tile width"]  # unsigned, which spares a scatter its test for negative ones
+    values: Float[Array, "tile row width"]
+
+    @classmethod
+    def of(cls, tiles: Int[np.ndarray, " tile"], blocks: Sequence[tuple[np.ndarray, np.ndarray]]) -> "TileGroup":
+        """From each tile's columns and values."""
+        width = max(len(blocks[tile][0]) for tile in tiles)
+        columns = np.zeros((len(tiles), width), np.uint32)
+        values = np.zeros((len(tiles), len(blocks[0][1]), width))
+        for slot, (used, block) in enumerate(blocks[tile] for tile in tiles):
+            columns[slot, : len(used)], values[slot, :, : len(used)] = used, block
+        return cls(tiles, columns, values)
+
+    def dense_values(self) -> Float[Array, "tile row width"]:
+        return self.values
+
+    def times(self, picked: Float[Array, "tile width rest"]) -> Float[Array, "tile row rest"]:
+        return self.values @ picked
+
+    def normal_products(
+        self, weight: Float[Array, "tile row"], weighted_vector: Float[Array, "tile row"]
+    ) -> tuple[Float[Array, "tile width width"], Float[Array, "tile width"]]:
+        return (
+            jnp.einsum("trw,trv->twv", self.values * weight[..., None], self.values),
+            jnp.einsum("trw,tr->tw", self.values, weighted_vector),
+        )
+
+
+@record
+class SmoothGroup(TileGroup):
+    """Tiles whose columns are polynomials along the rows, as between two nodes. `values` are their coefficients."""
+
+    basis: Float[Array, "height row"]
+
+    def dense_values(self) -> Float[Array, "tile height width"]:
+        return self.basis @ self.values
+
+    def times(self, picked: Float[Array, "tile width rest"]) -> Float[Array, "tile height rest"]:
+        return jnp.tensordot(picked.swapaxes(1, 2) @ self.values.swapaxes(1, 2), self.basis.T, 1).swapaxes(1, 2)
+
+    def normal_products(
+        self, weight: Float[Array, "tile height"], weighted_vector: Float[Array, "tile height"]
+    ) -> tuple[Float[Array, "tile width width"], Float[Array, "tile width"]]:
+        """Products this small are quickest value by value, with the tiles innermost."""
+        height, count = self.basis.shape
+        pairs = (self.basis[:, :, None] * self.basis[:, None]).reshape(height, -1)
+        moments = (weight @ pairs).T.reshape(count, count, 1, -1)
+        values = self.values.transpose(1, 2, 0)
+        half = jnp.sum(moments * values[:, None], axis=0)
+        gram = jnp.sum(half[:, :, None] * values[:, None], axis=0)
+        moment = jnp.sum((weighted_vector @ self.basis).T[:, None] * values, axis=0)
+        return gram.transpose(2, 0, 1), moment.T
 
 
 @record
 class TiledMatrix:
     groups: tuple[TileGroup, ...]
     shape: tuple[int, int] = static()
+    height: int = static(default=1)
 
     @classmethod
     def of(cls, matrix: Any, height: int) -> "TiledMatrix":
-        """From a SciPy CSR array. Tiles fall into a narrow and a wide group, split where that saves most work."""
+        """From a SciPy CSR array. Tiles that are not smooth fall into a narrow and a wide group."""
         rows = matrix.shape[0]
         height = min(height, rows)
-        blocks = [matrix[start : start + height] for start in range(0, rows, height)]
-        used = [np.unique(block.indices) for block in blocks]
-        widths = np.array([len(columns) for columns in used])
-
-        def work(narrow_width: int) -> int:
-            return np.sum(np.where(widths <= narrow_width, narrow_width, widths.max()) ** 2)
-
-        is_narrow = widths <= min(np.unique(widths), key=work)
-        groups = []
-        # The narrow group has a place for every tile, so that its product already has the result's shape.
-        for tiles, belongs in [(np.arange(len(used)), is_narrow), (np.flatnonzero(~is_narrow), ~is_narrow)]:
-            if tiles.size:
-                columns = np.zeros((len(tiles), widths[belongs].max()), np.int32)
-                values = np.zeros((*columns.shape, height))
-                for slot, tile in zip(np.flatnonzero(belongs[tiles]), tiles[belongs[tiles]]):
-                    columns[slot, : widths[tile]] = used[tile]
-                    values[slot, : widths[tile], : blocks[tile].shape[0]] = blocks[tile].toarray()[:, used[tile]].T
-                groups.append(TileGroup(tiles, columns, values))
-        return cls(tuple(groups), (int(rows), int(matrix.shape[1])))
+        blocks = [_block(matrix, start, height) for start in range(0, rows, height)]
+        basis = np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, height), _POLYNOMIALS - 1))[0]
+        misses = [abs(block - basis @ (basis.T @ block)).max() / abs(block).max() for _, block in blocks]
+        is_smooth = np.less(misses, _EXACT)
+        is_smooth &= is_smooth.sum() >= _LEAST_SMOOTH_TILES
+        is_narrow = _is_narrow(np.array([len(columns) for columns, _ in blocks]), ~is_smooth)
+        rough = [np.flatnonzero(~is_smooth & mask) for mask in (is_narrow, ~is_narrow)]
+        groups = [TileGroup.of(tiles, blocks) for tiles in rough if tiles.size]
+        if is_smooth.any():
+            whole = TileGroup.of(np.flatnonzero(is_smooth), blocks)
+            groups.append(SmoothGroup(whole.tile, whole.columns, basis.T @ whole.values, basis=basis))
+        return cls(tuple(groups), (int(rows), int(matrix.shape[1])), height)
 
     def _in_tiles(self, values: Float[Array, " row"]) -> Float[Array, "tile height"]:
-        height = self.groups[0].values.shape[-1]
-        return jnp.pad(values, (0, -self.shape[0] % height)).reshape(-1, height)
+        return jnp.pad(values, (0, -self.shape[0] % self.height)).reshape(-1, self.height)
+
+    def _in_rows(self, by_group: Sequence[Array]) -> Float[Array, "row rest"]:
+        tiles = jnp.concatenate(by_group)
+        if len(self.groups) > 1:
+            order = jnp.concatenate([group.tile for group in self.groups])
+            places = jnp.zeros_like(order).at[order].set(np.arange(len(order)), unique_indices=True)
+            tiles = jnp.take(tiles, places, axis=0, mode="clip")
+        return tiles.reshape(-1, tiles.shape[-1])[: self.shape[0]]
 
     def __matmul__(self, values: Float[Array, " column *rest"]) -> Float[Array, " row *rest"]:
-        """For a vector, or a matrix with a row for each column."""
-        tiles, *wide = (jnp.einsum("twr,tw...->tr...", group.values, values[group.columns]) for group in self.groups)
-        if wide:
-            tiles = tiles.at[self.groups[1].tile].set(wide[0], unique_indices=True)
-        return tiles.reshape(-1, *values.shape[1:])[: self.shape[0]]
+        """For a vector, or an array with a row for each column."""
+        flat = values.reshape(len(values), -1)
+        by_group = [group.times(jnp.take(flat, group.columns, axis=0, mode="clip")) for group in self.groups]
+        return self._in_rows(by_group).reshape(-1, *values.shape[1:])
 
     def normal_products(
         self, weight: Float[Array, " row"], vector: Float[Array, " row"]
     ) -> tuple[Float[Array, "column column"], Float[Array, " column"]]:
         """DᵀWD and DᵀW·vector, for the diagonal `weight`."""
-        gram = jnp.zeros((self.shape[1],) * 2)
-        moment = jnp.zeros(self.shape[1])
-        weight = self._in_tiles(weight)
-        vector = self._in_tiles(vector)
+        size = self.shape[1]
+        sums, weights, vectors = jnp.zeros(size * (size + 1)), self._in_tiles(weight), self._in_tiles(weight * vector)
         for group in self.groups:
-            weighted = group.values * weight[group.tile, None, :]
-            products = jnp.einsum("twr,tvr->twv", weighted, group.values)
-            gram = gram.at[group.columns[:, :, None], group.columns[:, None, :]].add(products)
-            moment = moment.at[group.columns].add(jnp.einsum("twr,tr->tw", weighted, vector[group.tile]))
-        return gram, moment
+            gram, moment = group.normal_products(weights[group.tile], vectors[group.tile])
+            places = size * jnp.pad(group.columns, ((0, 0), (0, 1)), constant_values=size)[..., None]
+            both = jnp.concatenate([gram, moment[:, None]], axis=1)
+            sums = sums.at[places + group.columns[:, None]].add(both, mode="promise_in_bounds")
+        return sums[:-size].reshape(size, size), sums[-size:]
 
     def dense(self) -> Float[Array, "row column"]:
-        tiles, height = self._in_tiles(jnp.zeros(self.shape[0])).shape
-        result = jnp.zeros((tiles, self.shape[1], height))
-        for group in self.groups:
-            result = result.at[group.tile[:, None], group.columns].add(group.values)
-        return result.swapaxes(1, 2).reshape(-1, self.shape[1])[: self.shape[0]]
+        every = np.arange(self.shape[1])
+        return self._in_rows([group.dense_values() @ (group.columns[..., None] == every) for group in self.groups])
+
+
+def _block(matrix: Any, start: int, height: int) -> tuple[Int[np.ndarray, " width"], Float[np.ndarray, "row width"]]:
+    """The columns that some rows use, and their values. Past the matrix's end, the rows are zero."""
+    ends = matrix.indptr[start : start + height + 1]
+    entries = slice(ends[0], ends[-1])
+    columns, places = np.unique(matrix.indices[entries], return_inverse=True)
+    values = np.zeros((height, len(columns)))
+    np.add.at(values, (np.repeat(np.arange(len(ends) - 1), np.diff(ends)), places), matrix.data[entries])
+    return columns, values
+
+
+def _is_narrow(widths: Int[np.ndarray, " tile"], counts: Bool[np.ndarray, " tile"]) -> Bool[np.ndarray, " tile"]:
+    """The split that saves most work on the tiles that count."""
+
+    def work(narrow_width: int) -> int:
+        return np.sum(np.where(widths <= narrow_width, narrow_width, widths.max())[counts] ** 2)
+
+    return widths <= min(np.unique(widths), key=work)
