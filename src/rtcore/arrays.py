@@ -8,7 +8,7 @@ length 1. They cost nothing at run time, and the tests check them.
 import dataclasses
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
@@ -23,6 +23,7 @@ Scalar: TypeAlias = Real[Array, ""] | float
 Elementwise: TypeAlias = Real[Array, "*#elementwise"] | float
 T = TypeVar("T")
 
+DOUBLE, MIXED = "double", "mixed"  # the precisions
 RECORDS: dict[str, type] = {}
 
 
@@ -38,6 +39,46 @@ def same_structure(one: Any, other: Any) -> bool:
 def add_up(arrays: Iterable[Array]) -> Array:
     """The sum of one or more arrays. Unlike `sum`, it is never the number 0, which a type checker can see."""
     return functools.reduce(operator.add, arrays)
+
+
+def sum_of_rows(values: Array) -> Array:
+    """Over the first axis of three or more.
+
+    On a CPU, XLA's own sum over an outer axis takes one value at a time, and so does a product with a single row.
+    """
+    if isinstance(values, np.ndarray):
+        return values.sum(axis=0)
+    ones = jnp.ones((*values.shape[1:-1], 2, len(values)), values.dtype)
+    return product(ones, jnp.moveaxis(values, 0, -2))[..., 0, :]
+
+
+def along(step: Callable[[Any, Any], tuple], start: Any, inputs: Any, *, axis: int = 0, reverse: bool = False) -> tuple:
+    """`jax.lax.scan`, with the state carried in the opposite order along an outer axis of its arrays.
+
+    XLA would else update the state in place, which its CPU kernels do one value at a time.
+    """
+    turned = functools.partial(jax.tree.map, lambda values: jnp.flip(values, axis))
+
+    def turned_step(state: Any, given: Any) -> tuple[Any, Any]:
+        state, results = step(turned(state), given)
+        return turned(state), results
+
+    state, results = jax.lax.scan(turned_step, turned(start), inputs, reverse=reverse)
+    return turned(state), results
+
+
+def product(left: Array, right: Array) -> Array:
+    """`left @ right`. In float32, a GPU would by default keep only three digits."""
+    if namespace(left, right) is np:
+        return left @ right
+    return jnp.matmul(left, right, precision="highest" if right.dtype == np.float32 else None)
+
+
+def in_precision(arrays: T, precision: str) -> T:
+    """With `MIXED`, JAX's real numbers become float32. Planning in NumPy keeps float64."""
+    if precision != MIXED or namespace(arrays) is np:
+        return arrays
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, "f4" if jnp.result_type(leaf).kind == "f" else None), arrays)
 
 
 def static(**options: Any) -> Any:

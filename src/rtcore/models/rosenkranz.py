@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rtcore.arrays import Array, namespace
+from rtcore.arrays import Array, namespace, sum_of_rows
 from rtcore.atmosphere import Atmosphere
 from rtcore.data import coefficient_table
 from rtcore.models.terms import (
@@ -49,7 +49,7 @@ def water_vapour(coefficients: Coefficients, air: Atmosphere, frequency_hz: Felt
     width = width + line["w_self"] * xp.exp(line["x_self"] * log_theta) * vapour
     strength = line["s"] / centre**2 * xp.exp(2.5 * log_theta + line["b"] * (1 - theta))
     shape = cut_off(ghz - centre, width, line["replaced"]) + cut_off(ghz + centre, width, line["replaced"])
-    lines = xp.sum(strength * shape, axis=0)
+    lines = sum_of_rows(strength * shape)
     by_self = coefficients["self_continuum"] * theta ** coefficients["self_continuum_exponent"] * vapour
     continuum = 1e-9 * theta**3 * (coefficients["foreign_continuum"] * dry + by_self)
     return 1e-3 * ghz**2 * vapour * (0.3183e-4 * 3.335e16 * 216.67 / air.temperature_k * lines + continuum)
@@ -69,7 +69,7 @@ def oxygen(coefficients: Coefficients, air: Atmosphere, frequency_hz: FeltFreque
     plain = (1 - line["replaced"]) * width
     square = rounded_width_ghz2(line, width)
     shape = (plain + below * mixing) / (below**2 + square) + (plain - above * mixing) / (above**2 + square)
-    lines = xp.sum(line["s"] / centre**2 * xp.exp(line["b"] * (1 - theta)) * shape, axis=0)
+    lines = sum_of_rows(line["s"] / centre**2 * xp.exp(line["b"] * (1 - theta)) * shape)
     relaxation = coefficients["continuum_width"] * 1e-3 * (theta**0.8 * dry + 1.1 * theta * vapour)
     continuum = coefficients["continuum"] * theta**2 * relaxation / (ghz**2 + relaxation**2)
     resonant = coefficients["lines"] * 2.414322e7 / math.pi * theta**3 * lines

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from rtcore.arrays import Array, namespace
+from rtcore.arrays import Array, namespace, sum_of_rows
 from rtcore.atmosphere import Atmosphere
 from rtcore.constants import BOLTZMANN_J_K
 from rtcore.data import coefficient_table
@@ -86,11 +86,11 @@ def water_vapour(coefficients: Coefficients, air: Atmosphere, frequency_hz: Felt
 
     first = slice(_speed_dependent_count())
     change = _speed_dependence(ghz - centre[first], width[first], by_speed[first])
-    lines = xp.sum(strength * shape, axis=0) + xp.sum(strength[first] * (1 - line["replaced"][first]) * change, axis=0)
+    lines = sum_of_rows(strength * shape) + sum_of_rows(strength[first] * (1 - line["replaced"][first]) * change)
     theta = 300 / air.temperature_k
     by_foreign = coefficients["foreign_continuum"] * theta ** coefficients["foreign_continuum_exponent"] * dry
     by_self = coefficients["self_continuum"] * theta ** coefficients["self_continuum_exponent"] * vapour
-    molecules_per_m3 = 100 * vapour / (BOLTZMANN_J_K * air.temperature_k)
+    molecules_per_m3 = 100 / BOLTZMANN_J_K * (vapour / air.temperature_k)  # an order that float32 can differentiate
     return 1e-3 * ghz**2 * (1e-10 / math.pi * molecules_per_m3 * lines + (by_foreign + by_self) * vapour)
 
 
@@ -122,9 +122,9 @@ def oxygen(coefficients: Coefficients, air: Atmosphere, frequency_hz: FeltFreque
     mirrored = (width * gain - above * mixing) / (above**2 + square)
     relaxation = coefficients["continuum_width"] * collisions
     continuum = coefficients["continuum"] * lorentz(ghz, relaxation) / theta
-    whole = continuum + coefficients["lines"] * xp.sum(strength * (resonant + mirrored), axis=0)
+    whole = continuum + coefficients["lines"] * sum_of_rows(strength * (resonant + mirrored))
     plain = width / ((ghz - centre) ** 2 + square) + width / ((ghz + centre) ** 2 + square)
-    replaced = coefficients["lines"] * xp.sum(line["replaced"] * strength * plain, axis=0)
+    replaced = coefficients["lines"] * sum_of_rows(line["replaced"] * strength * plain)
     oxygen_hpa = air.vmr["O2"] * dry / _OXYGEN_SHARE
     return 1e-3 * 1.004 * 1.6097e11 * oxygen_hpa * theta**3 * ghz**2 * (xp.maximum(whole, 0.0) - replaced)
 
