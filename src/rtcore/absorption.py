@@ -6,21 +6,23 @@ from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
-from jaxtyping import Float, Int, Real
+from jaxtyping import Bool, Float, Int, Real
 
-from rtcore.arrays import Array, Scalar, namespace, record, static
+from rtcore.arrays import DOUBLE, Array, Scalar, in_precision, namespace, record, static
 from rtcore.atmosphere import Atmosphere
 from rtcore.constants import BOLTZMANN_J_K, LIGHT_M_S
 from rtcore.errors import InputError, InputWarning, choose
 from rtcore.handover import without_lines
 from rtcore.isotopologues import IsotopologueTable, isotopologue
 from rtcore.line_absorption import SPEED_DEPENDENT, Columns, LineShape, cross_sections_m2
+from rtcore.line_table import LineTable
 from rtcore.lines import NO_LINES, OPTIONAL_COLUMNS, SHAPE_COLUMNS, LineList
 from rtcore.models import LIQUID_WATER, MODELS, model_coefficients
 from rtcore.models.terms import Coefficients
 from rtcore.overlaps import doubled_models
 from rtcore.zeeman.components import SplitGrid, Splitting, splitting_of
 
+_WORTH_COMPILING = 5e7  # values of a profile, which take NumPy some two seconds
 _MOST_MIXING_PER_PA = 1e-4  # ten times that of any oxygen line
 
 
@@ -34,6 +36,7 @@ class Absorber:
         shape: the shape of all lines.
         species: the gases that `lines["species"]` counts.
         splitting: the components of the lines that a magnetic field splits; None without the Zeeman effect.
+        precision: "mixed" has JAX compute line shapes, and the transfer through this absorber, in float32.
     """
 
     lines: Columns
@@ -41,6 +44,7 @@ class Absorber:
     shape: LineShape
     species: tuple[str, ...] = static()
     splitting: Splitting | None = None
+    precision: str = static(default=DOUBLE)
 
     @classmethod
     def of(
@@ -144,7 +148,20 @@ class SpectralGrid:
     far_lines: Int[Array, " far"]
     speed_lines: Int[Array, " speed"]  # near or far, since their speed dependence reaches as far as their width
     near_models: tuple[str, ...] = static()
+    has_many_lines: bool = static(default=False)  # so many that NumPy's planning is worth a compiled loop
     split: SplitGrid | None = None  # if it was planned for the Zeeman effect
+    table: LineTable | None = None  # of the lines that are in none of the groups
+
+    def with_lines(self, is_kept: Bool[np.ndarray, " line"]) -> "SpectralGrid":
+        groups = {name: getattr(self, name) for name in ("near_lines", "lorentz_lines", "far_lines", "speed_lines")}
+        return dataclasses.replace(self, **{name: lines[is_kept[lines]] for name, lines in groups.items()})
+
+    def at(self, chosen: slice) -> "SpectralGrid":
+        """Some of its frequencies. It must have neither a splitting nor a table."""
+        assert self.split is None and self.table is None
+        return dataclasses.replace(
+            self, frequency_hz=self.frequency_hz[chosen], coarse_to_fine=self.coarse_to_fine[:, chosen]
+        )
 
 
 Frequencies: TypeAlias = Real[Array, " frequency"] | Scalar | Sequence[float] | SpectralGrid
@@ -169,6 +186,13 @@ def self_broadening_vmr(
     return [{**air.vmr, **broadening_vmr}[name] for name in absorber.species]
 
 
+def _is_large(absorber: Absorber, air: Atmosphere, frequency_hz: Frequencies) -> bool:
+    if isinstance(frequency_hz, SpectralGrid):
+        return frequency_hz.has_many_lines
+    line_count = len(absorber.lines.get("species", ()))
+    return line_count * len(air.pressure_pa) * len(frequencies_of(frequency_hz)) > _WORTH_COMPILING
+
+
 def absorption_per_m(
     absorber: Absorber,
     air: Atmosphere,
@@ -189,6 +213,7 @@ def absorption_per_m(
     absorber.require_profiles(air)
     xp = namespace(absorber, air, frequency_hz)
     self_vmr = self_broadening_vmr(absorber, air, broadening_vmr or {})
+    is_large = xp is np and _is_large(absorber, air, frequency_hz)
 
     def part(
         at_hz: Array, *, chosen: Array | slice, models: Sequence[str], shape: LineShape, wings_only: bool = False
@@ -196,7 +221,7 @@ def absorption_per_m(
         """Of the chosen lines and these models."""
         total = xp.zeros((air.pressure_pa.shape[0], at_hz.shape[0]))
         felt_hz = felt_frequencies_hz(air, at_hz)
-        if absorber.species:
+        if absorber.species and (isinstance(chosen, slice) or len(chosen)):
             sections_m2 = cross_sections_m2(
                 lines={name: xp.asarray(values)[chosen] for name, values in absorber.lines.items()},
                 shape=shape,
@@ -204,13 +229,18 @@ def absorption_per_m(
                 self_vmr=xp.stack(self_vmr),
                 frequency_hz=felt_hz,
                 wings_only=wings_only,
+                is_large=is_large,
+                precision=absorber.precision,
             )
             density_per_m3 = air.pressure_pa / (BOLTZMANN_J_K * air.temperature_k)
             for index, name in enumerate(absorber.species):
                 total = total + (density_per_m3 * air.vmr[name])[:, None] * sections_m2[index]
         for name in models:
             coefficients = absorber.models[name]
-            total = total + coefficients["scale"] * MODELS[name].absorption_per_m(coefficients, air, felt_hz.T).T
+            inputs = coefficients, air, felt_hz.T
+            if wings_only and "frequency_ghz" in coefficients:  # near its lines, the offsets need every digit
+                inputs = in_precision(inputs, absorber.precision)
+            total = total + coefficients["scale"] * MODELS[name].absorption_per_m(*inputs).T
         return total
 
     shape = absorber.shape
@@ -224,6 +254,8 @@ def absorption_per_m(
     smooth = part(grid.coarse_hz, chosen=grid.far_lines, models=far_models, shape=shape, wings_only=True)
     near = part(grid.frequency_hz, chosen=grid.near_lines, models=grid.near_models, shape=shape)
     total = near + smooth @ grid.coarse_to_fine
+    if grid.table:
+        total = total + grid.table.absorption_per_m(air, absorber.precision)
     if len(grid.lorentz_lines):
         lorentzian = dataclasses.replace(shape, profile="lorentz")
         total = total + part(grid.frequency_hz, chosen=grid.lorentz_lines, models=(), shape=lorentzian)

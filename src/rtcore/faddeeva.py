@@ -18,19 +18,24 @@ SQRT_PI = math.sqrt(math.pi)
 _FAR_RADIUS = 8.0  # beyond it, eight terms of the asymptotic series are good to 1e-9
 _SERIES = np.cumprod([1.0, *np.arange(0.5, 7.0)])
 _THIN = 1e-3  # below it, the rational approximation loses the real part to rounding
+_VANISHED = 600.0  # an exponential that underflows, or nearly, takes ten times as long
 _TERMS = 32
-_SCALE = math.sqrt(_TERMS / math.sqrt(2))
+RATIONAL_SCALE = math.sqrt(_TERMS / math.sqrt(2))
 
 
 def _rational_coefficients() -> np.ndarray:
     """Fourier coefficients of Weideman (1994, SIAM J. Numer. Anal. 31, 1497), lowest power first."""
     angle = np.pi * np.arange(1 - 2 * _TERMS, 2 * _TERMS) / (2 * _TERMS)
-    t = _SCALE * np.tan(angle / 2)
-    return np.cos(np.outer(np.arange(1, _TERMS + 1), angle)) @ ((_SCALE**2 + t**2) * np.exp(-(t**2))) / (4 * _TERMS)
+    t = RATIONAL_SCALE * np.tan(angle / 2)
+    return (
+        np.cos(np.outer(np.arange(1, _TERMS + 1), angle))
+        @ ((RATIONAL_SCALE**2 + t**2) * np.exp(-(t**2)))
+        / (4 * _TERMS)
+    )
 
 
-_RATIONAL = _rational_coefficients()
-_RATIONAL_SLOPE = np.r_[np.polynomial.polynomial.polyder(_RATIONAL), 0.0]
+RATIONAL = _rational_coefficients()
+_RATIONAL_SLOPE = np.r_[np.polynomial.polynomial.polyder(RATIONAL), 0.0]
 
 
 def erfcx(
@@ -41,16 +46,18 @@ def erfcx(
     One rational function serves the whole half plane, to 1e-12, so the difference of two close values is smooth.
     """
     xp = namespace(numerator, denominator)
-    inverse = xp.asarray(denominator / (_SCALE * denominator + numerator))
+    inverse = xp.asarray(denominator / (RATIONAL_SCALE * denominator + numerator))
     return _rational(inverse) if xp is np else _differentiable_rational(inverse)
 
 
 def _rational(inverse: _Complex) -> _Complex:
-    return inverse * (1 / SQRT_PI + 2 * inverse * _series_at(inverse, _RATIONAL))
+    return inverse * (1 / SQRT_PI + 2 * inverse * _series_at(inverse, RATIONAL))
 
 
 def _series_at(inverse: _Complex, coefficients: Float[np.ndarray, " power"]) -> _Complex:
-    real, imaginary = _long_polynomial(coefficients, 2 * _SCALE * inverse.real - 1, 2 * _SCALE * inverse.imag)
+    real, imaginary = _long_polynomial(
+        coefficients, 2 * RATIONAL_SCALE * inverse.real - 1, 2 * RATIONAL_SCALE * inverse.imag
+    )
     return real + 1j * imaginary
 
 
@@ -62,15 +69,15 @@ def _differentiable_rational(inverse: Array) -> Array:
 @_differentiable_rational.defjvp
 def _rational_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (inverse,) = primals
-    series = _series_at(inverse, _RATIONAL) + _SCALE * inverse * _series_at(inverse, _RATIONAL_SLOPE)
+    series = _series_at(inverse, RATIONAL) + RATIONAL_SCALE * inverse * _series_at(inverse, _RATIONAL_SLOPE)
     return _rational(inverse), (1 / SQRT_PI + 4 * inverse * series) * tangents[0]
 
 
 def faddeeva_parts(x: _Values, y: Float[Array, "*#shape"]) -> tuple[_Values, _Values]:
     """Re w(x + iy) and Im w(x + iy) for y ≥ 0: the rational function of `erfcx`, in real numbers, which vectorise."""
-    inverse = 1 / ((_SCALE + y) ** 2 + x**2)
-    a, b = (_SCALE + y) * inverse, x * inverse  # 1 / (L − iz)
-    p, q = _long_polynomial(_RATIONAL, 2 * _SCALE * a - 1, 2 * _SCALE * b)
+    inverse = 1 / ((RATIONAL_SCALE + y) ** 2 + x**2)
+    a, b = (RATIONAL_SCALE + y) * inverse, x * inverse  # 1 / (L − iz)
+    p, q = _long_polynomial(RATIONAL, 2 * RATIONAL_SCALE * a - 1, 2 * RATIONAL_SCALE * b)
     p, q = 2 * (p * a - q * b) + 1 / SQRT_PI, 2 * (p * b + q * a)
     return p * a - q * b, p * b + q * a
 
@@ -78,14 +85,15 @@ def faddeeva_parts(x: _Values, y: Float[Array, "*#shape"]) -> tuple[_Values, _Va
 def voigt_function(x: Elementwise, y: Elementwise) -> Elementwise:
     """Re w(x + iy) for y ≥ 0, with w the Faddeeva function."""
     xp = namespace(x, y)
-    real, imaginary = xp.broadcast_arrays(xp.asarray(x, float), xp.asarray(y, float))
+    real, imaginary = xp.broadcast_arrays(*(xp.asarray(part, xp.result_type(x, y, 1.0)) for part in (x, y)))
     if xp is not np:
         return _differentiable(real, imaginary)
     near = real**2 + imaginary**2 < _FAR_RADIUS**2
-    value = np.empty(real.shape)
+    value = np.asarray(_wing(np.where(near, _FAR_RADIUS, real), imaginary)[0])
     value[near] = _core(real[near], imaginary[near])[0]
-    value[~near] = _wing(real[~near], imaginary[~near])[0]
-    return value + _gaussian_part(real, imaginary)[0]
+    shows = (imaginary < _THIN) & (real**2 < _VANISHED)
+    value[shows] += _gaussian_part(real[shows], imaginary[shows])[0]
+    return value
 
 
 def _value_and_slopes(x: _Values, y: _Values) -> tuple[_Values, ...]:
@@ -113,7 +121,7 @@ def _differentiable_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Arr
 def _gaussian_part(x: _Values, y: _Values) -> tuple[Elementwise, Elementwise, Elementwise]:
     """Re exp(−z²) to second order in y, which `_core` and `_wing` leave out close to the real axis."""
     xp = namespace(x, y)
-    gaussian = xp.where(y < _THIN, xp.exp(-xp.minimum(x**2, 746.0)), 0.0)
+    gaussian = xp.where(y < _THIN, xp.exp(-xp.minimum(x**2, _VANISHED)) * (x**2 < _VANISHED), 0.0)
     bend = 1 - 2 * x**2
     return gaussian * (1 + y**2 * bend), -2 * x * gaussian * (1 + y**2 * (bend + 2)), 2 * y * bend * gaussian
 

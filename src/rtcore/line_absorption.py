@@ -1,5 +1,6 @@
 """Line-by-line cross-sections: each line's strength and widths in the air at hand, summed under its shape."""
 
+import functools
 import math
 
 import jax
@@ -7,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Real
 
 from rtcore import shapes
-from rtcore.arrays import Array, namespace, record, static
+from rtcore.arrays import DOUBLE, Array, along, in_precision, namespace, record, static
 from rtcore.atmosphere import Atmosphere
 from rtcore.constants import ATOMIC_MASS_KG, BOLTZMANN_J_K, KELVIN_PER_HZ, LIGHT_M_S, REFERENCE_TEMPERATURE_K
 from rtcore.isotopologues import log_partition_ratio
@@ -16,6 +17,8 @@ from rtcore.lines import intensity_ratio
 Columns = dict[str, Array]  # a table of lines by column name, each with the line as its first axis
 SPEED_DEPENDENT = "speed-dependent"  # the profile that takes the place of "voigt" for lines that are
 _BLOCK_LINES = 512
+_MEGAHERTZ = 1e6
+_SMOOTH_RATIO, _MIRROR_NODES = 1.1, 8
 _NUMPY_BLOCK_VALUES = 300_000
 
 
@@ -87,12 +90,15 @@ def cross_sections_m2(
     air: Atmosphere,
     self_vmr: Float[Array, "species point"],
     frequency_hz: Float[Array, "#point frequency"],
+    *,
     wings_only: bool = False,
+    is_large: bool = False,
+    precision: str = DOUBLE,
 ) -> Float[Array, "species point frequency"]:
     """The sum over each gas's lines. With a wind, each point feels other frequencies.
 
     With `wings_only`, the lines are so far away that Doppler broadening does not show. Only the profile
-    `SPEED_DEPENDENT` heeds their speed dependence.
+    `SPEED_DEPENDENT` heeds their speed dependence. A NumPy job that `is_large` is worth a compiled loop.
     """
     xp = namespace(lines, air, self_vmr, frequency_hz)
     total = xp.zeros((self_vmr.shape[0], air.pressure_pa.shape[0], frequency_hz.shape[-1]))
@@ -107,22 +113,58 @@ def cross_sections_m2(
         return {**states, "strength_m2hz": states["strength_m2hz"] / weight}
 
     def add_block(total: Array, block: Columns) -> tuple[Array, None]:
-        values = _line_values(states_of(block), shape, profile, frequency_hz)
+        values = _line_values(states_of(block), shape, profile, frequency_hz, precision)
         membership = (block["species"] == xp.arange(total.shape[0])[:, None]).astype(float)
         return total + xp.tensordot(membership, values, 1), None
 
     def add_line(total: jax.Array, line: tuple[Array, Columns]) -> tuple[jax.Array, None]:
-        return total.at[line[0]].add(_line_values(line[1], shape, profile, frequency_hz)), None
+        is_of_gas = (line[0] == np.arange(len(total)))[:, None, None]
+        return total + is_of_gas * _line_values(line[1], shape, profile, frequency_hz, precision), None
 
-    if xp is np:
+    # A reverse pass computes each step again. To store them all would take a megabyte for each line.
+    if is_large and profile in ("voigt", "lorentz"):
+        for gas in np.unique(lines["species"]):
+            of_gas = np.flatnonzero(lines["species"] == gas)
+            for block in np.array_split(of_gas, math.ceil(len(of_gas) / _BLOCK_LINES)):
+                states = states_of({name: values[block] for name, values in lines.items()})
+                total[gas] += _summed_in_loop(states, shape, profile, frequency_hz)
+    elif xp is np:
         size = max(1, _NUMPY_BLOCK_VALUES // total[0].size)
         for start in range(0, count, size):
             total = add_block(total, {name: values[start : start + size] for name, values in lines.items()})[0]
     elif wings_only:
-        total = jax.lax.scan(add_block, total, _in_blocks(lines, count))[0]
+        total = jax.lax.scan(jax.checkpoint(add_block), total, _in_blocks(lines, count))[0]
     else:  # one line at a time keeps the Voigt kernel in the cache and compiles it once
-        total = jax.lax.scan(add_line, total, (lines["species"], states_of(lines)))[0]
+        total = along(jax.checkpoint(add_line), total, (lines["species"], states_of(lines)), axis=1)[0]
     return total * prefactor(shape.prefactor, frequency_hz, air.temperature_k[:, None])
+
+
+def _summed_in_loop(
+    states: Columns, shape: LineShape, profile: str, frequency_hz: Float[Array, "#point frequency"]
+) -> Float[np.ndarray, "point frequency"]:
+    from rtcore.line_loops import summed_profiles
+
+    summed = functools.partial(
+        summed_profiles, strength=states["strength_m2hz"], lorentz_hz=states["lorentz_hz"], cutoff_hz=shape.cutoff_hz
+    )
+    mixing = states.get("mixing", 0.0)
+    total = summed(
+        frequency_hz=frequency_hz,
+        centre_hz=states["centre_hz"] + states["shift_hz"],
+        doppler_hz=states["doppler_hz"] if profile == "voigt" else 0.0,
+        mixing=mixing,
+    )
+    if not shape.mirror:
+        return total
+    mirrored = functools.partial(summed, centre_hz=-states["centre_hz"], doppler_hz=0.0, mixing=-mixing)
+    low_hz, high_hz = frequency_hz.min(), frequency_hz.max()
+    if shape.cutoff_hz or len(frequency_hz) > 1 or not low_hz < high_hz < _SMOOTH_RATIO * low_hz:
+        return total + mirrored(frequency_hz=frequency_hz)
+    # The images lie so far away that a short polynomial holds their sum to 1e-10.
+    nodes = np.polynomial.chebyshev.chebpts1(_MIRROR_NODES)
+    at = (2 * frequency_hz[0] - low_hz - high_hz) / (high_hz - low_hz)
+    weights = np.linalg.solve(np.vander(nodes).T, np.vander(at, _MIRROR_NODES).T)
+    return total + mirrored(frequency_hz=(low_hz + (nodes[None] + 1) / 2 * (high_hz - low_hz))) @ weights
 
 
 def _in_blocks(lines: Columns, count: int) -> Columns:
@@ -143,11 +185,17 @@ def prefactor(
 
 
 def _line_values(
-    states: Columns, shape: LineShape, profile: str, frequency_hz: Float[Array, "#point frequency"]
+    states: Columns, shape: LineShape, profile: str, frequency_hz: Float[Array, "#point frequency"], precision: str
 ) -> Float[Array, "*line point frequency"]:
+    """Offsets are formed in float64. The speed-dependent profile is a difference of close values, so it stays there."""
     xp = namespace(states, frequency_hz)
-    line = {name: values[..., None] for name, values in states.items()}
-
+    precision = DOUBLE if profile == SPEED_DEPENDENT else precision
+    # The fourth power of a distance in hertz would leave the range of float32.
+    unit_hz = 1.0 if precision == DOUBLE else _MEGAHERTZ
+    whole = {name: values[..., None] for name, values in states.items()}
+    line = {name: values / unit_hz if name.endswith("_hz") else values for name, values in whole.items()}
+    line = in_precision(line, precision)
+    cutoff = None if shape.cutoff_hz is None else shape.cutoff_hz / unit_hz
     mixing = line.get("mixing")
 
     def evaluate(kind: str, offset_hz: Array | float) -> Array | float:
@@ -171,14 +219,15 @@ def _line_values(
         return plain if mixing is None else plain + mixing * shapes.voigt_dispersion(offset_hz, *widths_hz)
 
     def cut(kind: str, offset_hz: Array) -> Array | float:
-        if shape.cutoff_hz is None:
-            return evaluate(kind, offset_hz)
-        floor = evaluate(kind, shape.cutoff_hz)
+        offset = in_precision(offset_hz * (1 / unit_hz), precision)
+        if cutoff is None:
+            return evaluate(kind, offset)
+        floor = evaluate(kind, cutoff)
         if mixing is not None or kind == SPEED_DEPENDENT:  # the two wings differ
-            floor = xp.where(offset_hz < 0, evaluate(kind, -shape.cutoff_hz), floor)
-        return xp.where(xp.abs(offset_hz) < shape.cutoff_hz, evaluate(kind, offset_hz) - floor, 0.0)
+            floor = xp.where(offset < 0, evaluate(kind, -cutoff), floor)
+        return xp.where(xp.abs(offset) < cutoff, evaluate(kind, offset) - floor, 0.0)
 
-    values = cut(profile, frequency_hz - line["centre_hz"] - line["shift_hz"])
+    values = cut(profile, frequency_hz - whole["centre_hz"] - whole["shift_hz"])
     if shape.mirror and profile != "doppler":
-        values = values + cut("lorentz", -frequency_hz - line["centre_hz"])
-    return line["strength_m2hz"] * values
+        values = values + cut("lorentz", -frequency_hz - whole["centre_hz"])
+    return whole["strength_m2hz"] / unit_hz * values

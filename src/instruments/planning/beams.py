@@ -26,7 +26,7 @@ def antenna_beams(
         return choose_beams(pattern, probe, fewest)
 
     key = [sky, plan.positions, plan.grid.frequency_hz, pattern, view_deg, tolerance_k, code_digest("instruments")]
-    return cached("antenna", key, choose)
+    return cached("antenna", key, choose, "Choosing the antenna's beams")
 
 
 def _probe(
@@ -39,7 +39,8 @@ def _probe(
     air = sky.air.sample(plan.positions)
     every = max(1, len(plan.grid.frequency_hz) // 30)
     at_hz = plan.grid.frequency_hz[::every]
-    absorption = absorption_per_m(sky.absorber, air, plan.grid)[:, ::every]
+    unsplit = dataclasses.replace(plan.grid, split=None)
+    absorption = absorption_per_m(sky.absorber, air, unsplit.at(slice(None, None, every)))
     pattern_deg, weight = pattern
     spread_deg = np.sqrt(weight @ (pattern_deg - weight @ pattern_deg) ** 2)
     view_deg = (view_deg + spread_deg * np.array([[0.0], [-0.4], [-0.8]])).ravel()

@@ -83,11 +83,7 @@ def _on_grid_k(sky: Sky, plan: SkyPlan) -> Float[np.ndarray, "beam frequency"]:
     if grid.split:  # its pairs of lines and frequencies cannot be cut
         return np.asarray(brightness_k(at_nodes, grid))
     for start in range(0, len(grid.frequency_hz), _FREQUENCIES_AT_ONCE):
-        some = slice(start, start + _FREQUENCIES_AT_ONCE)
-        part = dataclasses.replace(
-            grid, frequency_hz=grid.frequency_hz[some], coarse_to_fine=grid.coarse_to_fine[:, some]
-        )
-        parts.append(brightness_k(at_nodes, part))
+        parts.append(brightness_k(at_nodes, grid.at(slice(start, start + _FREQUENCIES_AT_ONCE))))
     return np.concatenate(parts, axis=1)
 
 

@@ -4,7 +4,7 @@ import math
 from typing import TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Float, Real
+from jaxtyping import Bool, Float, Int, Real
 
 from rtcore.absorption import Absorber, SpectralGrid
 from rtcore.arrays import Array
@@ -14,6 +14,8 @@ Windows: TypeAlias = Real[np.ndarray, "window 2"]  # the low and high end of eac
 
 _DOPPLER_WIDTHS_TO_LORENTZ = 500  # beyond this, a Voigt wing is a Lorentz wing to 1e-5
 _MIN_DISTANCE_HZ = 50e6  # leaves room for pressure shifts and retrieved line centres
+LORENTZ_COST, _FAR_COST = 0.1, 0.005  # of a near line's Voigt profile
+_MANY_LINES = 60
 
 
 def merge_windows(windows_hz: Real[np.ndarray, "given 2"]) -> Windows:
@@ -62,11 +64,49 @@ def spectral_grid(
     tolerance_k: float,
     lorentzian: Bool[np.ndarray, " line"],
 ) -> SpectralGrid:
-    """Prepare frequencies that lie in `windows_hz` for fast absorption, by Chebyshev interpolation in each window."""
+    """Prepare frequencies that lie in `windows_hz` for fast absorption."""
     near = near_lines(absorber, windows_hz)
     models = tuple(sorted(near_model_centres_hz(absorber, windows_hz)))
-    far_hz = [absorber.lines["frequency_hz"][~near]] if absorber.species else []
-    far_hz += [centre_hz for name, centre_hz in _model_centres_hz(absorber).items() if name not in models]
+    coarse_hz, coarse_to_fine = coarse_frequencies(
+        absorber,
+        far_lines=np.flatnonzero(~near),
+        near_models=models,
+        windows_hz=windows_hz,
+        at_hz=at_hz,
+        tolerance_k=tolerance_k,
+    )
+    by_speed = absorber.lines.get("is_speed_dependent", np.zeros_like(near))
+    voigt, lorentz, far = (np.flatnonzero(mask & ~by_speed) for mask in (near & ~lorentzian, near & lorentzian, ~near))
+    return SpectralGrid(
+        frequency_hz=at_hz,
+        coarse_hz=coarse_hz,
+        coarse_to_fine=coarse_to_fine,
+        near_lines=voigt,
+        lorentz_lines=lorentz,
+        far_lines=far,
+        speed_lines=np.flatnonzero(by_speed),
+        near_models=models,
+        has_many_lines=are_many(near, lorentzian),
+    )
+
+
+def are_many(near: Bool[np.ndarray, " line"], lorentzian: Bool[np.ndarray, " line"]) -> bool:
+    """Whether planning for these lines repays the import and the compilation of a loop."""
+    return bool(np.where(near, np.where(lorentzian, LORENTZ_COST, 1.0), _FAR_COST).sum() > _MANY_LINES)
+
+
+def coarse_frequencies(
+    absorber: Absorber,
+    *,
+    far_lines: Int[Array, " far"],
+    near_models: tuple[str, ...],
+    windows_hz: Windows,
+    at_hz: Float[Array, " frequency"],
+    tolerance_k: float,
+) -> tuple[Float[np.ndarray, " coarse"], Float[np.ndarray, "coarse frequency"]]:
+    """Chebyshev nodes in each window for the far lines and the other models, and the weights to interpolate with."""
+    far_hz = [absorber.lines["frequency_hz"][far_lines]] if absorber.species else []
+    far_hz += [centre_hz for name, centre_hz in _model_centres_hz(absorber).items() if name not in near_models]
     poles_hz = np.concatenate([[0.0], *far_hz])
     window_of = np.clip(np.searchsorted(windows_hz[:, 0], at_hz, "right") - 1, 0, None)
     coarse, blocks = [], []
@@ -82,18 +122,7 @@ def spectral_grid(
         weights = np.linalg.solve(basis(nodes, count - 1).T, basis((at_hz - middle) / half * inside, count - 1).T)
         coarse.append(middle + half * nodes)
         blocks.append(weights * inside)
-    by_speed = absorber.lines.get("is_speed_dependent", np.zeros_like(near))
-    voigt, lorentz, far = (np.flatnonzero(mask & ~by_speed) for mask in (near & ~lorentzian, near & lorentzian, ~near))
-    return SpectralGrid(
-        frequency_hz=at_hz,
-        coarse_hz=np.concatenate(coarse),
-        coarse_to_fine=np.concatenate(blocks),
-        near_lines=voigt,
-        lorentz_lines=lorentz,
-        far_lines=far,
-        speed_lines=np.flatnonzero(by_speed),
-        near_models=models,
-    )
+    return np.concatenate(coarse), np.concatenate(blocks)
 
 
 def _model_centres_hz(absorber: Absorber) -> dict[str, Array]:

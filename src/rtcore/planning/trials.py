@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Real
 
 from rtcore.absorption import Absorber, SpectralGrid, absorption_per_m
 from rtcore.arrays import Array
+from rtcore.atmosphere import ABUNDANT_GASES, Atmosphere
 from rtcore.errors import InputError
 from rtcore.planning.path import node_positions
 from rtcore.planning.smooth import Windows, spectral_grid
@@ -24,7 +25,7 @@ from rtcore.sky import Sky
 _FULL_RANGE_K = 25.0  # a signal with a smaller range gets a tolerance smaller in proportion
 _FAINTEST_K = 1e-3
 _SLAB_EDGES_PA = (np.inf, 300.0, 3.0, 0.0)
-_CHUNK = 400
+_CHUNK, _SPLIT_CHUNK = 2000, 400  # frequencies at once
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +59,7 @@ class TrialSpectra:
     variations: Mapping[str, Float[Array, " level"]]
 
     def __call__(self, at_hz: Float[np.ndarray, " frequency"]) -> Float[np.ndarray, "spectrum frequency"]:
-        chunks = np.array_split(at_hz, math.ceil(len(at_hz) / _CHUNK))
+        chunks = np.array_split(at_hz, math.ceil(len(at_hz) / (_SPLIT_CHUNK if self.grid_at.served else _CHUNK)))
         spectra_k = np.concatenate([self._spectra_k(chunk) for chunk in chunks], axis=-1)
         if not np.isfinite(spectra_k).all():
             raise InputError("the brightness is not finite. Check the atmosphere; with refraction, for a duct.")
@@ -73,20 +74,11 @@ class TrialSpectra:
 
     def _spectra_k(self, at_hz: Float[np.ndarray, " frequency"]) -> Float[np.ndarray, "variation beam frequency"]:
         absorber, sky, grid = self.sky.absorber, on_levels(self.sky), self.grid_at(at_hz)
-        # Each gas's lines are computed only for its own variation. The models come with every part.
-        by_gas = {
-            name: absorption_per_m(absorber, sky.air, _of_gases(grid, absorber, [name])) for name in self.variations
-        }
-        of_models = absorption_per_m(absorber, sky.air, _of_gases(grid, absorber, []))
-        of_others = absorption_per_m(absorber, sky.air, _of_gases(grid, absorber, set(absorber.species) - set(by_gas)))
-        absorption = of_others + sum(part - of_models for part in by_gas.values())
+        absorption, extras = self._absorption_and_extras(sky, grid)
         split_per_m = probed_split_per_m(sky, grid)
         spectra_k = [probed_k(sky, at_hz, absorption, split_per_m)]
-        for name, change in self.variations.items():
-            changed = self.sky.air.with_vmr(**{name: self.sky.air.vmr[name] + change})
-            varied = on_levels(dataclasses.replace(self.sky, air=changed))
-            extra = absorption_per_m(absorber, varied.air, _of_gases(grid, absorber, [name])) - by_gas[name]
-            varied_split = probed_split_per_m(varied, grid) if is_split(absorber, name) else split_per_m
+        for name, extra in extras.items():
+            varied_split = probed_split_per_m(self._varied(name), grid) if is_split(absorber, name) else split_per_m
             for bottom_pa, top_pa in zip(_SLAB_EDGES_PA, _SLAB_EDGES_PA[1:]):
                 inside = ((sky.air.pressure_pa <= bottom_pa) & (sky.air.pressure_pa > top_pa))[:, None]
                 split = (
@@ -94,6 +86,39 @@ class TrialSpectra:
                 )
                 spectra_k.append(probed_k(sky, at_hz, absorption + extra * inside, split))
         return np.array(spectra_k)
+
+    def _absorption_and_extras(self, sky: Sky, grid: SpectralGrid) -> tuple[Array, dict[str, Array]]:
+        """What each variation adds. A trace gas absorbs in proportion to its amount, so its lines are summed once."""
+        absorber, air = sky.absorber, sky.air
+        traces = [name for name in self.variations if name not in ABUNDANT_GASES]
+        of_others = _of_gases(grid, absorber, set(absorber.species) - set(traces))
+        absorption = by_others = absorption_per_m(absorber, air, of_others)
+        extras = {}
+        for name in self.variations:
+            varied = self._varied(name).air
+            if name in traces:
+                pure_per_m = pure_absorption_per_m(absorber, air, _of_gases(grid, absorber, [name]), name)
+                absorption = absorption + air.vmr[name][:, None] * pure_per_m
+                extras[name] = (varied.vmr[name] - air.vmr[name])[:, None] * pure_per_m
+            else:
+                extras[name] = absorption_per_m(absorber, varied, of_others) - by_others
+        return absorption, extras
+
+    def _varied(self, gas: str) -> Sky:
+        air = self.sky.air
+        return on_levels(dataclasses.replace(self.sky, air=air.with_vmr(**{gas: air.vmr[gas] + self.variations[gas]})))
+
+
+def pure_absorption_per_m(
+    absorber: Absorber, air: Atmosphere, grid: SpectralGrid, gas: str
+) -> Float[Array, "point frequency"]:
+    """Of the grid's lines, which must all be of this gas, for each unit of its mixing ratio."""
+    return absorption_per_m(
+        dataclasses.replace(absorber, models={}),
+        air.with_vmr(**{gas: np.ones(len(air.pressure_pa))}),
+        dataclasses.replace(grid, near_models=()),
+        broadening_vmr=air.vmr,
+    )
 
 
 def on_levels(sky: Sky) -> Sky:
@@ -103,6 +128,4 @@ def on_levels(sky: Sky) -> Sky:
 
 def _of_gases(grid: SpectralGrid, absorber: Absorber, gases: Collection[str]) -> SpectralGrid:
     """Without the lines of other gases."""
-    is_kept = np.isin(absorber.species, list(gases))[absorber.lines.get("species", [])]
-    groups = {name: getattr(grid, name) for name in ("near_lines", "lorentz_lines", "far_lines", "speed_lines")}
-    return dataclasses.replace(grid, **{name: lines[is_kept[lines]] for name, lines in groups.items()})
+    return grid.with_lines(np.isin(absorber.species, list(gases))[absorber.lines.get("species", [])])

@@ -6,9 +6,10 @@ from collections.abc import Collection
 import numpy as np
 from jaxtyping import Bool, Float
 
+from rtcore.atmosphere import ABUNDANT_GASES
 from rtcore.errors import InputError, InputWarning
 from rtcore.planning.frequencies import CORE_STEP, CORE_WIDTHS, DENSE_GROWTH, fineness_of
-from rtcore.planning.smooth import Windows, near_lines
+from rtcore.planning.smooth import LORENTZ_COST, Windows, are_many, near_lines
 from rtcore.sky import Sky
 
 # In evaluations of one Voigt profile at one point and frequency. One core does about 3e8 in a minute.
@@ -16,7 +17,7 @@ MAX_WORK = 5e9
 SLOW_WORK = 3e8
 _FREQUENCIES_FOR_EACH_FAR_VALUE = 200  # far lines are cheaper, and are computed at a few frequencies of each chunk
 _FAR_VALUES_FOR_THE_PATH = 12
-_LORENTZ_COST = 0.1  # of a Voigt profile's
+_COMPILED_COST = 0.01  # of a profile in NumPy
 _CURE = "Use fewer lines (`mesoline lines convert` cuts a file to a range), a narrower band, or fewer levels."
 
 
@@ -29,7 +30,7 @@ def planning_work(
     lorentzian: Bool[np.ndarray, " line"],
     varied: Collection[str] = (),
 ) -> float:
-    """Each near line is computed at the dense frequencies about every other one, and twice if its gas varies."""
+    """Each near line is computed at the dense frequencies about all others, and twice if an abundant gas varies."""
     order = np.argsort(cores_hz[0])
     centre_hz, width_hz = (values[order] for values in cores_hz)
     room_hz = np.minimum(np.diff(centre_hz, append=np.inf), np.ptp(windows_hz, axis=1).max())
@@ -39,8 +40,12 @@ def planning_work(
     is_inside = np.any((centre_hz >= windows_hz[:, :1]) & (centre_hz <= windows_hz[:, 1:]), axis=0)
     frequencies = np.sum(np.minimum(room_hz, core_hz) / step_hz + in_wings, where=is_inside) / fineness_of(tolerance_k)
     is_near = near_lines(sky.absorber, windows_hz)
-    passes = 1 + np.isin(sky.absorber.species, list(varied))[sky.absorber.lines.get("species", [])]
-    near_values = passes * frequencies * np.where(lorentzian, _LORENTZ_COST, 1.0)
+    twice = [gas for gas in varied if gas in ABUNDANT_GASES]
+    passes = 1 + np.isin(sky.absorber.species, twice)[sky.absorber.lines.get("species", [])]
+    cost = np.where(lorentzian, LORENTZ_COST, 1.0)
+    if are_many(is_near, lorentzian) and sky.absorber.shape.profile != "doppler":
+        cost = np.where(sky.absorber.lines.get("is_speed_dependent", False), 1.0, _COMPILED_COST)
+    near_values = passes * frequencies * cost
     far_values = _FAR_VALUES_FOR_THE_PATH + passes * frequencies / _FREQUENCIES_FOR_EACH_FAR_VALUE
     values = float(np.where(is_near, near_values, far_values).sum())
     if splitting := sky.absorber.splitting:  # a frequency lies in the core of one line at most

@@ -67,12 +67,16 @@ def test_a_scan_that_cannot_fit_in_memory_is_refused_before_it_is_compiled(monke
     )
 
 
-def test_thousands_of_lines_in_the_band_are_refused_before_they_are_planned(tmp_path):
-    line = Retrieval(SMALL).lines()[np.zeros(3000, int)]
-    many = dataclasses.replace(line, frequency_hz=np.linspace(230.1e9, 231.1e9, 3000))
+def test_thousands_of_lines_in_the_band_that_no_compiled_loop_sums_are_refused_before_they_are_planned(tmp_path):
+    line = Retrieval(SMALL).lines()[np.zeros(9000, int)]
+    many = dataclasses.replace(line, frequency_hz=np.linspace(230.1e9, 231.1e9, 9000))
     (tmp_path / "many.csv").write_text(line_csv_text(many))
-    changes = {"absorption.lines": tmp_path / "many.csv", "sensor.channels.spacing_hz": 1e6}
-    with pytest.raises(InputError, match=r"planning 3000 lines.* on 16 levels.*the limit is.*Use fewer lines"):
+    changes = {
+        "absorption.lines": tmp_path / "many.csv",
+        "absorption.shape": "doppler",
+        "sensor.channels.spacing_hz": 1e6,
+    }
+    with pytest.raises(InputError, match=r"planning 9000 lines.* on 16 levels.*the limit is.*Use fewer lines"):
         Retrieval(SMALL, changes | {"sensor.channels.first_hz": 230.1e9, "sensor.channels.count": 1000}).lines()
 
 
