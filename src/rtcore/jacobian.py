@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +11,18 @@ from jaxtyping import Float
 
 from rtcore import sky as skies
 from rtcore.absorption import Frequencies
-from rtcore.arrays import Array, add_up
+from rtcore.arrays import Array, add_up, in_precision, product, sum_of_rows
 from rtcore.fields import MetFields
 from rtcore.parts import Part, joined, parts_of
-from rtcore.rays import segment_nodes
+from rtcore.sensitivity import Wanted, looking_up, walked
 from rtcore.sky import Brightness, Sky
-from rtcore.transfer import INWARD, OUTWARD, Halves, Optics
+from rtcore.transfer import INWARD, OUTWARD, Optics, Slabs, by_node, legs_of, passage_through, weights_of
 from rtcore.zeeman.path import split_path_of
 from rtcore.zeeman.sensitivity import Sensitivities
 
-# For each half of the rays: [segment, beam, frequency] at the lower, middle and upper node of each segment.
-_Sensitivity: TypeAlias = dict[int, list[Array]]
+_ByNode: TypeAlias = dict[int, Float[Array, "node group frequency"]]  # for each half of the rays
+_Rows: TypeAlias = Float[Array, "_state group frequency"]
+_MOST_PENCILS = 12  # each is written out in the program
 
 
 class Variation(NamedTuple):
@@ -29,25 +30,36 @@ class Variation(NamedTuple):
 
     sky_at: Callable[[Array], Sky]
     x: Float[Array, " state"]
-    changes_absorber: bool  # or its broadening. Else the absorption need not be computed again.
+    changes_absorber: bool  # or its broadening
+    changes_rays: bool  # or what they end on
+
+    def slopes(self, of_sky: Callable[[Sky], Any]) -> Any:
+        """With the state as their first axis."""
+
+        def slope(direction: Array) -> Any:
+            return jax.jvp(lambda x: of_sky(self.sky_at(x)), (self.x,), (direction,))[1]
+
+        return jax.vmap(slope)(jnp.eye(len(self.x)))
 
 
 class _Linear(NamedTuple):
-    """A part's brightness, and how it follows a field or a variation."""
+    """A part's brightness, and how it follows the optics and each variation of the rays."""
 
     brightness: Brightness
-    to_field: Callable[[Optics, bool], _Sensitivity]  # from the optics' slopes, and whether the source has one
-    to_variation: Callable[[Callable[[Array], tuple[Sky, Optics | None]], Array, Array], Brightness]
+    to_optics: Callable[[Optics, bool], _ByNode]  # from their slopes, and whether the source has one
+    by_rays: list[_Rows]
 
 
 def brightness_and_jacobian(
     sky: Sky,
     frequency_hz: Frequencies,
     field_slopes: Sequence[Mapping[str, Array]],
-    variations: Sequence[Variation] = (),
-) -> tuple[Brightness, list[Float[Array, "_state beam frequency"]]]:
-    """Brightness, and its Jacobian [state, beam, frequency] for each of `field_slopes`, then each of `variations`.
+    variations: Sequence[Variation],
+    pencil_weight: Float[Array, "group pencil"],
+) -> tuple[Brightness, list[_Rows]]:
+    """Brightness, and the Jacobian [state, group, frequency] for each of `field_slopes`, then each of `variations`.
 
+    A group is the sum of neighbouring beams, such as those of an antenna, with `pencil_weight`.
     Beams and frequencies are independent, so one reverse pass gives the derivative by every slab of the path.
     `field_slopes` gives, for each block of a state, ∂field/∂state, with the state last, for those of `fields_of`
     that it changes. Absorption is local, so one forward pass for each field gives every ∂α/∂field.
@@ -55,27 +67,44 @@ def brightness_and_jacobian(
     fields = skies.fields_of(sky)
     names = sorted({name for block in field_slopes for name in block})
     optics, slopes = _optics_and_slopes(sky, fields, frequency_hz, names)
+    of_rays = [variation for variation in variations if variation.changes_rays]
+    beams_are_alike = all(values.ndim == 1 for values in fields.values())
+
+    def varied_optics(varied: Sky) -> Optics:
+        return skies.optics_of(dataclasses.replace(varied, air=sky.air), fields, frequency_hz)
 
     def of_part(part: Part) -> list[Array]:
-        linear = (_polarised if part.is_polarised else _scalar)(sky, part.at_hz, part.of(optics))
-        sensitivity = {name: linear.to_field(part.of(slopes[name]), name == "temperature_k") for name in names}
+        is_grouped_early = beams_are_alike and not part.is_polarised and pencil_weight.shape[1] <= _MOST_PENCILS
+        if part.is_polarised:
+            linear = _polarised(sky, part.at_hz, part.of(optics), of_rays)
+        else:
+            early_weight = pencil_weight if is_grouped_early else jnp.ones((pencil_weight.size, 1))
+            wanted = Wanted(early_weight, by_source="temperature_k" in names, courses=None)
+            linear = _scalar(sky, part.at_hz, part.of(optics), of_rays, wanted)
+        to_fields = {name: linear.to_optics(part.of(slopes[name]), name == "temperature_k") for name in names}
+        blocks = [add_up(_chained(slope, to_fields[name]) for name, slope in one.items()) for one in field_slopes]
 
-        def moved(variation: Variation, state: Array) -> tuple[Sky, Optics | None]:
-            varied = variation.sky_at(state)
-            if not variation.changes_absorber:
-                return varied, None
-            return varied, part.of(skies.optics_of(dataclasses.replace(varied, air=sky.air), fields, frequency_hz))
+        def by_absorber(change: Optics) -> Array:
+            return add_up(sum_of_rows(values) for values in linear.to_optics(part.of(change), False).values())
 
-        def columns(variation: Variation) -> Array:
-            column = functools.partial(linear.to_variation, functools.partial(moved, variation), variation.x)
-            return jax.vmap(column)(jnp.eye(len(variation.x)))
-
-        blocks = [add_up(_chained(slope, sensitivity[name]) for name, slope in one.items()) for one in field_slopes]
-        return [linear.brightness, *blocks, *map(columns, variations)]
+        by_rays = iter(linear.by_rays)
+        for variation in variations:
+            terms = [next(by_rays)] if variation.changes_rays else []
+            if variation.changes_absorber:
+                terms.append(jax.vmap(by_absorber)(variation.slopes(varied_optics)))
+            blocks.append(add_up(terms))
+        return [linear.brightness, *(rows if is_grouped_early else grouped(rows, pencil_weight) for rows in blocks)]
 
     parts = parts_of(sky.absorber, frequency_hz)
     brightness, *blocks = (joined(parts, results) for results in zip(*map(of_part, parts)))
     return brightness, blocks
+
+
+def grouped(
+    by_beam: Float[Array, "*state beam frequency"], pencil_weight: Float[Array, "group pencil"]
+) -> Float[Array, "*state group frequency"]:
+    by_pencil = by_beam.reshape(*by_beam.shape[:-2], *pencil_weight.shape, -1)
+    return jnp.sum(by_pencil * pencil_weight[..., None].astype(by_beam.dtype), axis=-2)
 
 
 def _optics_and_slopes(
@@ -100,68 +129,60 @@ def _optics_and_slopes(
     return optics._replace(split_per_m=split), slopes
 
 
-def _scalar(sky: Sky, at_hz: Array, optics: Optics) -> _Linear:
-    path = jax.tree.map(jnp.asarray, skies.scalar_path(sky, at_hz, optics))
-    brightness, pull_back = jax.vjp(functools.partial(skies.scalar_k, sky, at_hz), path)
-    (by_path,) = pull_back(jnp.ones_like(brightness))
-    rays = skies.rays_of(sky)
-    legs = {OUTWARD: (rays.outward, by_path.outward)} | ({INWARD: (rays.inward, by_path.inward)} if rays.inward else {})
+def _scalar(sky: Sky, at_hz: Array, optics: Optics, of_rays: Sequence[Variation], wanted: Wanted) -> _Linear:
+    rays, for_bulk = skies.rays_of(sky), functools.partial(in_precision, precision=sky.absorber.precision)
+    legs, ends = for_bulk(legs_of(rays, optics)), jax.tree.map(jnp.asarray, skies.scalar_ends(sky, at_hz, rays))
+    looks_down = ends.surface is not None
+    slabs = None if looks_down else Slabs.of(legs[OUTWARD])
+    passages = {half: slabs.passage() if slabs else passage_through(leg, looks_down) for half, leg in legs.items()}
+    brightness, pull_back = jax.vjp(functools.partial(skies.scalar_k, sky, at_hz), passages, ends)
+    gains, by_ends = pull_back(jnp.ones_like(brightness))
 
-    def to_field(slopes: Optics, emits: bool) -> _Sensitivity:
+    def weights_and_ends(varied: Sky) -> tuple:
+        varied_rays = skies.rays_of(varied)
+        return weights_of(varied_rays), skies.scalar_ends(varied, at_hz, varied_rays)
+
+    changes = [variation.slopes(weights_and_ends) for variation in of_rays]
+    courses, end_changes = jax.tree.map(lambda *rows: jnp.concatenate(rows), *changes or [(dict.fromkeys(legs), None)])
+    sensitivities = {}
+    for half, leg in legs.items():
+        of_leg = for_bulk(jax.tree.map(lambda values: values.swapaxes(0, 1), courses[half]))
+        walk = functools.partial(walked, up=half == OUTWARD, down=half == INWARD or len(legs) == 1)
+        arguments = passages[half], gains[half], wanted._replace(courses=of_leg)
+        sensitivities[half] = looking_up(leg, slabs, *arguments) if slabs else walk(leg, *arguments)
+
+    def to_optics(slopes: Optics, emits: bool) -> _ByNode:
         by_half = {}
-        for half, (leg, slabs) in legs.items():
-            terms = [_at_nodes(leg.length_m, slabs.depth, slopes.absorption_per_m[:, half])]
+        for half, found in sensitivities.items():
+            by_half[half] = by_node(found.by_absorption) * for_bulk(slopes.absorption_per_m[:, half])
             if emits:
-                terms.append(_at_nodes(leg.source_weight, slabs.source_k, slopes.source_k[:, half]))
-            by_half[half] = list(map(add_up, zip(*terms)))
+                by_half[half] += by_node(cast(Array, found.by_source)) * for_bulk(slopes.source_k[:, half])
         return by_half
 
-    def to_variation(moved: Callable[[Array], tuple[Sky, Optics | None]], x: Array, direction: Array) -> Array:
-        def path_at(state: Array) -> tuple:
-            varied, varied_optics = moved(state)
-            return skies.scalar_path(varied, at_hz, varied_optics or optics)
-
-        products = jax.tree.leaves(jax.tree.map(jnp.multiply, by_path, jax.jvp(path_at, (x,), (direction,))[1]))
-        by_segment = add_up(product for product in products if product.ndim == 3)
-        by_ends = add_up(product for product in products if product.ndim == 2)
-        # On a CPU, XLA's sum over an outer axis is slower than this product.
-        return jnp.tensordot(jnp.ones(len(by_segment)), by_segment, 1) + by_ends
-
-    return _Linear(brightness, to_field, to_variation)
+    if not of_rays:
+        return _Linear(brightness, to_optics, [])
+    at_ends = add_up(jax.tree.leaves(jax.tree.map(jnp.multiply, by_ends, end_changes)))
+    rows = for_bulk(grouped(at_ends, wanted.pencil_weight))
+    rows += add_up(cast(Array, found.by_course) for found in sensitivities.values())
+    sizes = [len(variation.x) for variation in of_rays]
+    return _Linear(brightness, to_optics, list(jax.lax.split(rows, sizes)))
 
 
-def _polarised(sky: Sky, at_hz: Array, optics: Optics) -> _Linear:
+def _polarised(sky: Sky, at_hz: Array, optics: Optics, of_rays: Sequence[Variation]) -> _Linear:
     """Its slabs are five times as large, so a variation is chained with the rays' weights, and never with slabs."""
     courses, ends = skies.courses_and_ends(sky, at_hz)
     path = jax.tree.map(jnp.asarray, split_path_of(courses, optics, ends))
     brightness, pull_back = jax.vjp(functools.partial(skies.polarised_k, sky, at_hz), path)
     sensitivities = Sensitivities(courses, optics, *pull_back(jnp.ones_like(brightness)))
-
-    def to_variation(moved: Callable[[Array], tuple[Sky, Optics | None]], x: Array, direction: Array) -> Array:
-        def inputs_at(state: Array) -> tuple:
-            varied, varied_optics = moved(state)
-            return *skies.courses_and_ends(varied, at_hz), varied_optics
-
-        return sensitivities.to_change(*jax.jvp(inputs_at, (x,), (direction,))[1])
-
-    return _Linear(brightness, sensitivities.to_optics, to_variation)
+    changes = [variation.slopes(lambda varied: skies.courses_and_ends(varied, at_hz)) for variation in of_rays]
+    by_rays = [jax.vmap(sensitivities.to_change)(*change) for change in changes]
+    return _Linear(brightness, sensitivities.to_optics, by_rays)
 
 
-def _chained(slope: Array, sensitivity: _Sensitivity) -> Float[Array, "state beam frequency"]:
-    """From a field's slope, as [node, state] or [half, beam, node, state], and the sensitivity to it by half."""
+def _chained(slope: Array, by_half: _ByNode) -> _Rows:
+    """From a field's slope, as [node, state] or [half, beam, node, state], and the sensitivity to it."""
+    slope = slope.astype(by_half[OUTWARD].dtype)
     if slope.ndim == 2:
-        pairs = zip(segment_nodes(slope), map(add_up, zip(*sensitivity.values())))
-        return add_up(jnp.tensordot(by_state.T, by_node, 1) for by_state, by_node in pairs)
-    return add_up(
-        jnp.einsum("sbn,sbf->nbf", by_state, by_node)
-        for half, by_nodes in sensitivity.items()
-        for by_state, by_node in zip(segment_nodes(slope[half].swapaxes(0, 1)), by_nodes)
-    )
-
-
-def _at_nodes(
-    weights: Float[Array, "2 3 segment beam"], gradient: Halves, slope: Float[Array, " node #beam frequency"]
-) -> list[Float[Array, "segment beam frequency"]]:
-    """Chain a gradient by slab with a slope by node, at the lower, middle and upper node of each segment."""
-    by_node = (add_up(weights[half, node][..., None] * gradient[half] for half in range(2)) for node in range(3))
-    return [chained * node_slope for chained, node_slope in zip(by_node, segment_nodes(slope))]
+        total = add_up(by_half.values())
+        return product(slope.T, total.reshape(len(total), -1)).reshape(-1, *total.shape[1:])
+    return add_up(product(slope[half].mT, values.swapaxes(0, 1)) for half, values in by_half.items()).swapaxes(0, 1)

@@ -208,10 +208,11 @@ def _leg(
     upper_slope = (z_high - z_middle) / (high - middle)
     stretch = lower_slope + (upper_slope - lower_slope) * (2 * at - low - middle) / (high - low)  # dr/dμ
     stretch = xp.where((middle > low) & (high > middle) | (span_u == 0), stretch, xp.nan)  # a duct has no such ray
-    weights = xp.stack(_parabola_weights(at, low, middle, high))  # [node, half, Gauss point, segment, beam]
-    length_m = xp.sum(weights * (_WEIGHT * stretch * span_u), axis=2).swapaxes(0, 1)
+    own, one, other = (xp.stack(nodes) for nodes in ((low, middle, high), (middle, high, low), (high, low, middle)))
+    # Each node's parabola, as [half, Gauss point, node, segment, beam].
+    weights = (at[:, :, None] - one) * (at[:, :, None] - other) * (1 / ((own - one) * (own - other)))
     return Leg(
-        length_m=length_m,
-        source_weight=xp.tensordot(_SOURCE_WEIGHT[..., 0, 0], weights, ([1, 2], [1, 2])),
+        length_m=xp.sum(weights * (_WEIGHT * stretch * span_u)[:, :, None], axis=1),
+        source_weight=xp.sum(_SOURCE_WEIGHT[:, :, :, None] * weights, axis=(1, 2)),
         zenith_rad=xp.arctan2(invariant_m, edge_u[:-1] + _ALONG[:, 1] * span_u),
     )

@@ -10,15 +10,16 @@ from typing import TypeAlias, cast
 import numpy as np
 from jaxtyping import Float, Real
 
+from rtcore import transfer
 from rtcore.absorption import Absorber, Frequencies, absorption_per_m, frequencies_of
-from rtcore.arrays import Array, Scalar, add_up, namespace, record, static
+from rtcore.arrays import Array, Scalar, add_up, in_precision, namespace, record, static
 from rtcore.atmosphere import Atmosphere, refractivity
 from rtcore.errors import InputError
 from rtcore.fields import Departures, MetFields, along_rays, local_fields, met_fields, with_local_fields
 from rtcore.parts import Part, joined, parts_of
 from rtcore.planck import planck_temperature_k, radiance_k
 from rtcore.rays import Observer, Rays, trace
-from rtcore.transfer import AlongRays, Optics, Path, path_of, transfer_k
+from rtcore.transfer import AlongRays, Optics, Passage
 from rtcore.zeeman.absorption import split_absorption_per_m
 from rtcore.zeeman.field import STRENGTH, MagneticField, strength_t
 from rtcore.zeeman.path import Course, courses_of, ends_of, split_path_of
@@ -90,7 +91,7 @@ def brightness_k(sky: Sky, frequency_hz: Frequencies) -> Brightness:
     def seen_k(part: Part) -> Brightness:
         if part.is_polarised:
             return polarised_k(sky, part.at_hz, polarised_path(sky, part.at_hz, part.of(optics)))
-        return scalar_k(sky, part.at_hz, scalar_path(sky, part.at_hz, part.of(optics)))
+        return _unpolarised_k(sky, part.at_hz, part.of(optics))
 
     return joined(parts, list(map(seen_k, parts)))
 
@@ -106,7 +107,7 @@ def brightness_from_absorption_k(
         absorption: [node, frequency] the absorption coefficient, in 1/m.
     """
     optics = Optics(absorption[:, None, None], source_k(sky.air.temperature_k, frequency_hz))
-    return scalar_k(sky, frequency_hz, scalar_path(sky, frequency_hz, optics))
+    return _unpolarised_k(sky, frequency_hz, optics)
 
 
 def magnetic_field_of(sky: Sky) -> MagneticField:
@@ -172,25 +173,27 @@ def _surface(sky: Sky, at_hz: Real[Array, " frequency"]) -> tuple[Scalar, Float[
     return sky.observer.surface_emissivity, radiance_k(at_hz, surface_k)
 
 
-def scalar_path(sky: Sky, at_hz: Real[Array, " frequency"], optics: Optics) -> Path:
-    path = path_of(
-        rays=rays_of(sky),
-        absorption_per_m=optics.absorption_per_m,
-        source_k=optics.source_k,
-        space_k=radiance_k(at_hz, sky.observer.background_k),
-        surface=_surface(sky, at_hz),
-    )
+def scalar_ends(sky: Sky, at_hz: Real[Array, " frequency"], rays: Rays) -> transfer.Ends:
+    ends = transfer.ends_of(rays, radiance_k(at_hz, sky.observer.background_k), _surface(sky, at_hz))
     if sky.observer.polarisation is None:
-        return path
-    xp = namespace(sky, path)
-    return path._replace(
-        gain=xp.broadcast_to(xp.asarray(sky.observer.polarisation, float)[..., :1], path.space_k.shape)
-    )
+        return ends
+    xp = namespace(sky, ends)
+    gain = xp.asarray(sky.observer.polarisation, float)[..., :1]
+    return ends._replace(gain=xp.broadcast_to(gain, ends.space_k.shape))
 
 
-def scalar_k(sky: Sky, at_hz: Real[Array, " frequency"], path: Path) -> Brightness:
-    seen_k = _in_unit(sky, at_hz, transfer_k(path))
-    return seen_k if path.gain is None else path.gain * seen_k
+def scalar_k(
+    sky: Sky, at_hz: Real[Array, " frequency"], passages: dict[int, Passage], ends: transfer.Ends
+) -> Brightness:
+    seen_k = _in_unit(sky, at_hz, transfer.received_k(passages, ends))
+    return seen_k if ends.gain is None else ends.gain * seen_k
+
+
+def _unpolarised_k(sky: Sky, at_hz: Real[Array, " frequency"], optics: Optics) -> Brightness:
+    rays = rays_of(sky)
+    legs, ends = in_precision(transfer.legs_of(rays, optics), sky.absorber.precision), scalar_ends(sky, at_hz, rays)
+    passages = {half: transfer.passage_through(leg, ends.surface is not None) for half, leg in legs.items()}
+    return scalar_k(sky, at_hz, passages, ends)
 
 
 def courses_and_ends(sky: Sky, at_hz: Real[Array, " frequency"]) -> tuple[dict[int, Course], Ends]:

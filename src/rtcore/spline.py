@@ -1,9 +1,21 @@
 """Interpolation in frequency that is linear in the values and smooth in the target."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float, Int, Real
 
-from rtcore.arrays import Array, namespace, record
+from rtcore.arrays import Array, add_up, namespace, product, record
+
+# The effect of a value on the bends falls at least by half with each knot, and on an even grid to 0.27.
+_BLOCK, _REACH, _LEAST_FOR_BLOCKS = 48, 24, 300
+
+
+class Taps(NamedTuple):
+    """For each term of each target, an interval, and the weights of the values and of the bends at its two ends."""
+
+    left: Int[Array, "row term target"]
+    weights: Float[Array, "4 row term target"]
 
 
 @record
@@ -11,7 +23,7 @@ class Spline:
     """A cubic spline through each of several separate runs of knots."""
 
     knots_hz: Float[Array, " knot"]
-    curvature: Float[Array, "knot knot"]  # values @ curvature are the second derivatives
+    curvature: Float[Array, "block row near"]  # from the values to the second derivatives, as blocks of a banded matrix
     interval: Int[Array, " knot+1"]  # for a target above k knots, the interval to use; never one that spans a gap
 
     @classmethod
@@ -22,7 +34,12 @@ class Spline:
         blocks = [CubicSpline(at, np.eye(len(at)), axis=1)(at, 2) * (not linear) for at in pieces]
         starts = np.cumsum([0, *map(len, pieces)])
         inner = [np.minimum(np.arange(start, stop), stop - 2) for start, stop in zip(starts, starts[1:])]
-        return cls(np.concatenate(pieces), block_diag(*blocks), np.concatenate([[0], *inner]))
+        return cls(np.concatenate(pieces), _in_blocks(block_diag(*blocks).T), np.concatenate([[0], *inner]))
+
+    def runs_hz(self) -> Float[np.ndarray, "run 2"]:
+        """The first and the last knot of each."""
+        firsts = np.flatnonzero(np.diff(self.interval) == 2)
+        return np.c_[self.knots_hz[np.r_[0, firsts]], self.knots_hz[np.r_[firsts - 1, -1]]]
 
     def reach_hz(self) -> float:
         """How far beyond the ends of its runs it still holds: the shortest of their outer intervals."""
@@ -34,22 +51,56 @@ class Spline:
         self, values: Float[Array, "row knot"], target_hz: Real[Array, "#row *target"]
     ) -> Float[Array, " row *target"]:
         """Each row of values at its own targets, or all rows at the same."""
-        xp = namespace(self, values, target_hz)
-        flat_hz = target_hz.reshape(target_hz.shape[0], -1)
+        taps = self.taps(target_hz.reshape(target_hz.shape[0], 1, -1))
+        return self.tapped(values[None], taps).T.reshape(values.shape[0], *target_hz.shape[1:])
+
+    def taps(self, target_hz: Real[Array, "row term target"]) -> Taps:
+        xp = namespace(self, target_hz)
         knots_hz = xp.asarray(self.knots_hz)
         # A target in a gap belongs to the nearer run. The hertz added decides for one that lies on a knot.
         begins_run = xp.diff(self.interval) == 2
         borders_hz = xp.where(begins_run, (knots_hz + xp.roll(knots_hz, 1)) / 2, knots_hz)
-        above = xp.searchsorted(borders_hz, flat_hz + 1.0, **({} if xp is np else {"method": "compare_all"}))
-        left = xp.asarray(self.interval)[above]
-        bends = values @ self.curvature
-        width_hz = knots_hz[left + 1] - knots_hz[left]
-        t = (flat_hz - knots_hz[left]) / width_hz
-
-        def at(table: Array, index: Array) -> Array:
-            return table[:, index[0]] if index.shape[0] == 1 else xp.take_along_axis(table, index, axis=1)
-
+        left = xp.asarray(self.interval)[xp.searchsorted(borders_hz, target_hz + 1.0)]
+        left_hz = knots_hz[left]
+        width_hz = knots_hz[left + 1] - left_hz
+        t = (target_hz - left_hz) / width_hz
         bulge = -(width_hz**2) * t * (1 - t) / 6
-        result = (1 - t) * at(values, left) + t * at(values, left + 1)
-        result = result + bulge * (2 - t) * at(bends, left) + bulge * (1 + t) * at(bends, left + 1)
-        return result.reshape(values.shape[0], *target_hz.shape[1:])
+        return Taps(left, xp.stack([1 - t, t, bulge * (2 - t), bulge * (1 + t)]))
+
+    def tapped(self, values: Float[Array, "column row knot"], taps: Taps) -> Float[Array, "target row column"]:
+        """The sum of the taps' terms. The columns come last, so that each tap moves a run of neighbouring numbers."""
+        xp = namespace(self, values, taps)
+        columns, rows, _ = values.shape
+        by_knot = values.T.reshape(-1, rows * columns)
+        tables = [table.reshape(-1, columns) for table in (by_knot, self._bends(by_knot))]
+        places = rows * taps.left.T + np.arange(rows)
+        weights = taps.weights.astype(values.dtype).T
+        return add_up(
+            weights[:, term, :, 2 * kind + side, None] * xp.take(table, places[:, term] + rows * side, 0, mode="clip")
+            for kind, table in enumerate(tables)
+            for side in range(2)
+            for term in range(places.shape[1])
+        )
+
+    def _bends(self, values: Float[Array, "knot column"]) -> Float[Array, "knot column"]:
+        """The second derivatives."""
+        xp = namespace(self, values)
+        curvature = self.curvature.astype(values.dtype)
+        if len(curvature) == 1:
+            return product(curvature[0], values)
+        windows = xp.take(values, _windows(len(values)), axis=0, mode="clip")
+        return product(curvature, windows).reshape(-1, values.shape[1])[: len(values)]
+
+
+def _windows(count: int) -> Int[np.ndarray, "block near"]:
+    """For each block of knots, all that bend it."""
+    starts = np.clip(np.arange(0, count, _BLOCK) - _REACH, 0, count - _BLOCK - 2 * _REACH)
+    return starts[:, None] + np.arange(_BLOCK + 2 * _REACH)
+
+
+def _in_blocks(curvature: Float[np.ndarray, "knot knot"]) -> Float[np.ndarray, "block row near"]:
+    count = len(curvature)
+    if count < _LEAST_FOR_BLOCKS:
+        return curvature[None]
+    blocks = np.pad(curvature, ((0, -count % _BLOCK), (0, 0))).reshape(-1, _BLOCK, count)
+    return np.take_along_axis(blocks, _windows(count)[:, None], axis=2)

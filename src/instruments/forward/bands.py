@@ -12,7 +12,8 @@ from instruments.sensor.receiver import Receiver
 from instruments.sensor.spectrometer import Signal, Spectrometer
 from instruments.setups.polarisation import turned
 from rtcore.arrays import Array, Scalar, record, static
-from rtcore.spline import Spline
+from rtcore.jacobian import grouped
+from rtcore.spline import Spline, Taps
 
 
 @record
@@ -51,15 +52,16 @@ class Pointing:
     def view_numbers(self) -> Int[np.ndarray, " beam"]:
         return np.repeat(np.arange(self.views), len(self.weight))
 
-    def combine(
-        self, brightness_k: Float[Array, "beam frequency"], reference_transmittance: Scalar | None
-    ) -> Float[Array, "view frequency"]:
-        """What the antenna sees, from the beams of all bands."""
-        beams_k = brightness_k[self.first_beam : self.first_beam + self.beam_count]
+    @property
+    def beams(self) -> slice:
+        """Its own, among those of all bands."""
+        return slice(self.first_beam, self.first_beam + self.beam_count)
+
+    def pencil_weight(self, receiver: Receiver) -> Float[Array, "view pencil"]:
         weight = self.weight
-        if reference_transmittance is not None:
-            weight = jnp.where(weight < 0, reference_transmittance * weight, weight)
-        return jnp.sum(beams_k.reshape(self.views, len(weight), -1) * weight[:, None], axis=1)
+        if receiver.reference_transmittance is not None:
+            weight = jnp.where(weight < 0, receiver.reference_transmittance * weight, weight)
+        return jnp.broadcast_to(weight, (self.views, len(weight)))
 
 
 @record
@@ -71,19 +73,28 @@ class Band:
     receiver: Receiver | None
     name: str = static()
 
-    def signal(self, scene: Scene, brightness_k: Float[Array, "beam frequency"], spline: Spline) -> Signal:
+    def signal_and_taps(
+        self, scene: Scene, brightness_k: Float[Array, "beam frequency"], spline: Spline
+    ) -> tuple[Signal, Taps | None]:
+        """The taps lead from what its antenna sees to its nodes."""
         if self.pointing is None:
             air = scene.sky.air
-            return jnp.interp(scene.sky.observer.altitude_m, air.altitude_m, air.temperature_k).reshape(1, 1)
+            return jnp.interp(scene.sky.observer.altitude_m, air.altitude_m, air.temperature_k).reshape(1, 1), None
         receiver = scene.receivers[self.name]
-        spectrum_k = receiver.spectrum_k(
-            antenna_k=self.pointing.combine(brightness_k, receiver.reference_transmittance),
-            spline=spline,
-            nodes_hz=self.spectrometer.nodes_hz,
-            load_share=self.pointing.load_share,
-            unit=scene.sky.unit,
-        )
-        return self.spectrometer.signal(spectrum_k, receiver)
+        taps, offset_k = receiver.response(spline, self.spectrometer.nodes_hz, self.pointing.load_share, scene.sky.unit)
+        antenna_k = grouped(brightness_k[self.pointing.beams], self.pointing.pencil_weight(receiver))
+        return self.spectrometer.signal(spline.tapped(antenna_k[None], taps)[..., 0].T + offset_k, receiver), taps
+
+    def signal_slopes(
+        self, scene: Scene, antenna_slopes: Float[Array, "state view frequency"], taps: Taps, spline: Spline
+    ) -> Float[Array, "signal view state"]:
+        return self.spectrometer.signal_slopes(spline.tapped(antenna_slopes, taps), scene.receivers[self.name])
+
+    def baseline_signal(self, scene: Scene) -> Signal:
+        if self.pointing is None:
+            return jnp.zeros((1, 1))
+        nothing_k = jnp.zeros((self.views, len(self.spectrometer.nodes_hz)))
+        return self.spectrometer.signal(nothing_k, scene.receivers[self.name])
 
     @property
     def views(self) -> int:

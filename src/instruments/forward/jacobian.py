@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +20,9 @@ from instruments.forward.scene import Scene
 from oem.staging import dependencies
 from rtcore import Sky
 from rtcore.arrays import Array
-from rtcore.jacobian import Variation, brightness_and_jacobian
+from rtcore.jacobian import Variation, brightness_and_jacobian, grouped
 from rtcore.sky import fields_of, geometry_of
+from rtcore.spline import Taps
 
 Jacobians: TypeAlias = dict[str, Float[Array, "state _view _signal"]]  # by band
 SceneAt: TypeAlias = Callable[..., Scene]  # takes each element's state as an argument
@@ -33,65 +34,67 @@ class _Routes(NamedTuple):
     fields: dict[str, set[int]]  # for each of the fields that the rays meet
     absorber: set[int]
     rays: set[int]  # the rest of the sky
-    receivers: set[int]
+    receivers: set[int]  # apart from their baselines
+    baselines: set[int]
     thermometer: set[int]
 
 
 @dataclasses.dataclass(frozen=True)
 class _Varied:
-    """The scene as a function of one element's state, with the others held."""
+    """The scene as a function of some elements' states, which are joined, with the others held."""
 
     scene_at: SceneAt
     states: Sequence[Array]
-    index: int
+    indices: Sequence[int]
 
     @property
     def state(self) -> Array:
-        return self.states[self.index]
+        return jnp.concatenate([jnp.zeros(0), *(self.states[index] for index in self.indices)])
+
+    @property
+    def spans(self) -> dict[int, slice]:
+        return dict(zip(self.indices, spans_of([len(self.states[index]) for index in self.indices])))
 
     def scene(self, x: Array) -> Scene:
-        return self.scene_at(*self.states[: self.index], x, *self.states[self.index + 1 :])
+        spans = self.spans
+        return self.scene_at(*(x[spans[index]] if index in spans else held for index, held in enumerate(self.states)))
 
     def sky(self, x: Array) -> Sky:
         return self.scene(x).sky
 
-    def field_slopes(self, names: list[str]) -> dict[str, Array]:
-        def fields(x: Array) -> dict[str, Array]:
-            every = fields_of(self.sky(x))
-            return {name: every[name] for name in names}
-
-        return jax.jacfwd(fields)(self.state)
-
-    def signal_slopes(self, model: Model, brightness_k: Float[Array, "beam frequency"]) -> Jacobians:
-        """With the sky's brightness held."""
-
-        def signals(x: Array) -> Signals:
-            return model.signals(self.scene(x), brightness_k)
-
-        def column(direction: Array) -> Signals:
-            return jax.jvp(signals, (self.state,), (direction,))[1]
-
-        return jax.vmap(column)(jnp.eye(len(self.state)))
+    def slopes(self, function: Callable[[Scene], Any], has_aux: bool = False) -> Any:
+        return jax.jacfwd(lambda x: function(self.scene(x)), has_aux=has_aux)(self.state)
 
 
 def signals_and_jacobian(model: Model, scene_at: SceneAt, states: Sequence[Array]) -> tuple[Signals, Jacobians]:
     """The signals of `scene_at(*states)`, and their derivatives by all the states, one after another."""
-    scene = scene_at(*states)
+    scene, spline = scene_at(*states), model.plan.spline
     routes = _routes(scene_at, states)
-    varied = [_Varied(scene_at, states, index) for index in range(len(states))]
-    brightness_k, by_sky = _through_the_sky(model, scene, varied, routes)
+    varying = functools.partial(_Varied, scene_at, states)
+    brightness_k, at_antennas = _through_the_sky(model, scene, scene_at, states, routes)
 
-    signals, through_sensor = jax.linearize(functools.partial(model.signals, scene), brightness_k)
-    blocks = [{band: jnp.zeros((len(x), *signal.shape)) for band, signal in signals.items()} for x in states]
-    if by_sky:
-        seen = jax.vmap(through_sensor)(jnp.concatenate(list(by_sky.values())))
-        for index, span in zip(by_sky, spans_of([len(states[index]) for index in by_sky])):
-            blocks[index] = {band: rows[span] for band, rows in seen.items()}
+    def observed(scene: Scene) -> tuple[Signals, tuple[Signals, dict[str, Taps | None]]]:
+        both = {band.name: band.signal_and_taps(scene, brightness_k, spline) for band in model.bands}
+        signals = {name: signal for name, (signal, _) in both.items()}
+        return signals, (signals, {name: taps for name, (_, taps) in both.items()})
 
     has_thermometer = any(band.pointing is None for band in model.bands)
-    for index in routes.receivers | (routes.thermometer if has_thermometer else set()):
-        blocks[index] = jax.tree.map(jnp.add, blocks[index], varied[index].signal_slopes(model, brightness_k))
-    return signals, jax.tree.map(lambda *rows: jnp.concatenate(rows), *blocks)
+    in_sensor = varying(sorted(routes.receivers | (routes.thermometer if has_thermometer else set())))
+    if in_sensor.indices:
+        by_sensor, (signals, taps) = in_sensor.slopes(observed, has_aux=True)
+    else:
+        by_sensor, (signals, taps) = {}, observed(scene)[1]
+    in_baselines = varying(sorted(routes.baselines - set(in_sensor.indices)))
+    by_baselines = in_baselines.slopes(model.baseline_signals) if in_baselines.indices else {}
+    jacobians: Jacobians = {}
+    for band in model.bands:
+        columns: Array = jnp.zeros((*signals[band.name].shape[::-1], sum(map(len, states))))
+        if band.name in at_antennas:
+            columns = band.signal_slopes(scene, at_antennas[band.name], taps[band.name], spline).astype(float)
+        for varied, slopes in ((in_sensor, by_sensor), (in_baselines, by_baselines)):
+            columns = _added(columns, varied, slopes[band.name].swapaxes(0, 1)) if varied.indices else columns
+        jacobians[band.name] = columns.T
+    return signals, jacobians
 
 
 def spans_of(sizes: Sequence[int]) -> list[slice]:
@@ -99,25 +102,57 @@ def spans_of(sizes: Sequence[int]) -> list[slice]:
     return [slice(stop - size, stop) for size, stop in zip(sizes, itertools.accumulate(sizes))]
 
 
+def _added(
+    columns: Float[Array, "signal view state"], varied: _Varied, slopes: Float[Array, "signal view varied"]
+) -> Float[Array, "signal view state"]:
+    """In place, which moves only the few columns that change."""
+    places = spans_of(list(map(len, varied.states)))
+    for index, span in varied.spans.items():
+        total = columns[..., places[index]] + slopes[..., span]
+        columns = jax.lax.dynamic_update_slice_in_dim(columns, total, places[index].start, axis=2)
+    return columns
+
+
 def _through_the_sky(
-    model: Model, scene: Scene, varied: list[_Varied], routes: _Routes
-) -> tuple[Float[Array, "beam frequency"], dict[int, Float[Array, "_size beam frequency"]]]:
-    """The brightness, and its Jacobian for each element that reaches the sky."""
-    field_slopes = {}
-    for element in varied:
-        if names := [name for name, sources in routes.fields.items() if element.index in sources]:
-            field_slopes[element.index] = element.field_slopes(names)
-    moving = sorted(routes.absorber | routes.rays)
+    model: Model, scene: Scene, scene_at: SceneAt, states: Sequence[Array], routes: _Routes
+) -> tuple[Float[Array, "beam frequency"], dict[str, Float[Array, "state _view frequency"]]]:
+    """The brightness, and the Jacobian of what each band's antenna sees."""
+    varying, field_slopes = functools.partial(_Varied, scene_at, states), {}
+    for index in sorted(set[int]().union(*routes.fields.values())):
+        names = [name for name, sources in routes.fields.items() if index in sources]
+        field_slopes[index] = varying([index]).slopes(functools.partial(_fields, names=names))
+    moving = {index: varying([index]) for index in sorted(routes.absorber | routes.rays)}
+    pointings = {band.name: band.pointing for band in model.bands if band.pointing}
+    weights = {name: one.pencil_weight(scene.receivers[name]) for name, one in pointings.items()}
+    # Where all beams belong to one antenna, they are added up before the Jacobian is formed.
+    one_antenna = next(iter(weights.values())) if len(weights) == 1 else None
     brightness_k, blocks = brightness_and_jacobian(
         sky=scene.sky,
         frequency_hz=model.plan.grid,
         field_slopes=list(field_slopes.values()),
-        variations=[Variation(varied[index].sky, varied[index].state, index in routes.absorber) for index in moving],
+        variations=[
+            Variation(one.sky, one.state, changes_absorber=index in routes.absorber, changes_rays=index in routes.rays)
+            for index, one in moving.items()
+        ],
+        pencil_weight=jnp.ones((jnp.size(scene.sky.observer.zenith_deg), 1)) if one_antenna is None else one_antenna,
     )
     by_element: dict[int, Array] = {}
     for index, block in zip([*field_slopes, *moving], blocks):
         by_element[index] = by_element[index] + block if index in by_element else block
-    return brightness_k, by_element
+    if not by_element:
+        return brightness_k, {}
+    nothing = jnp.zeros_like(blocks[0][0])
+    rows = jnp.concatenate([by_element.get(k, jnp.tile(nothing, (len(x), 1, 1))) for k, x in enumerate(states)])
+    at_antennas = {
+        name: grouped(rows[:, one.beams], weights[name]) if one_antenna is None else rows
+        for name, one in pointings.items()
+    }
+    return brightness_k, at_antennas
+
+
+def _fields(scene: Scene, names: Sequence[str]) -> dict[str, Array]:
+    every = fields_of(scene.sky)
+    return {name: every[name] for name in names}
 
 
 def _routes(scene_at: SceneAt, states: Sequence[Array]) -> _Routes:
@@ -131,25 +166,26 @@ def _routes(scene_at: SceneAt, states: Sequence[Array]) -> _Routes:
         parts = [
             (sky.absorber, sky.broadening_vmr),
             (sky.observer, sky.magnetic_field_t, geometry_of(sky)),
-            scene.receivers,
+            [receiver.changed(baselines={}) for receiver in scene.receivers.values()],
+            [receiver.baselines for receiver in scene.receivers.values()],
             (sky.air.temperature_k, sky.air.altitude_m, sky.observer.altitude_m),
             sky.air.pressure_pa,
             *fields.values(),
         ]
         leaves = [jax.tree.leaves(part) for part in parts]
-        field_names.extend(fields)
-        leaf_counts.extend(map(len, leaves))
+        field_names[:], leaf_counts[:] = fields, map(len, leaves)
         return leaves
 
     by_leaf = dependencies(parts_of_scene, *states)
     by_part = [set[int]().union(*by_leaf[span]) for span in spans_of(leaf_counts)]
-    absorber, rays, receivers, thermometer, pressure, *fields = by_part
+    absorber, rays, receivers, baselines, thermometer, pressure, *fields = by_part
     if pressure:
         raise ValueError("a state element changes the pressure, which is the vertical coordinate. Change altitudes.")
     return _Routes(
-        fields=dict(zip(field_names, fields)),
+        fields=dict(zip(field_names, fields, strict=True)),
         absorber=absorber,
         rays=rays,
         receivers=receivers,
+        baselines=baselines,
         thermometer=thermometer,
     )

@@ -100,7 +100,11 @@ class Model:
     def signals(self, scene: Scene, brightness: Float[Array, "beam frequency"] | None = None) -> Signals:
         """`brightness`, on the plan's grid, replaces that of the scene's sky."""
         brightness = brightness_k(scene.sky, self.plan.grid) if brightness is None else brightness
-        return {band.name: band.signal(scene, brightness, self.plan.spline) for band in self.bands}
+        return {band.name: band.signal_and_taps(scene, brightness, self.plan.spline)[0] for band in self.bands}
+
+    def baseline_signals(self, scene: Scene) -> Signals:
+        """Without the sky."""
+        return {band.name: band.baseline_signal(scene) for band in self.bands}
 
     def channels_k(self, signals: Signals) -> Spectra:
         return {band.name: band.spectrometer.channels_k(signals[band.name]) for band in self.bands}

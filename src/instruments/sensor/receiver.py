@@ -12,7 +12,7 @@ from instruments.setups.sensor import Sensor
 from rtcore import radiance_k
 from rtcore.arrays import Array, Elementwise, Scalar, namespace, record, static
 from rtcore.constants import LIGHT_M_S
-from rtcore.spline import Spline
+from rtcore.spline import Spline, Taps
 
 
 @record
@@ -101,29 +101,40 @@ class Receiver:
         load_share: Scalar,
         unit: str,
     ) -> Float[Array, "view node"]:
-        """The calibrated brightness at the spectrometer's nodes.
+        """The calibrated brightness at the spectrometer's nodes. Release 0.1 has it; the model takes `response`."""
+        taps, offset_k = self.response(spline, nodes_hz, load_share, unit)
+        return spline.tapped(antenna_k[None], taps)[..., 0].T + offset_k
+
+    def response(
+        self, spline: Spline, nodes_hz: Float[Array, " node"], load_share: Scalar, unit: str
+    ) -> tuple[Taps, Float[Array, " node"]]:
+        """The calibrated brightness at the spectrometer's nodes is these taps on the antenna's, plus this offset.
 
         `load_share` is 1, or 0 with beam switching, where whatever both beams share cancels.
         """
         signs, offsets_hz = np.array(self.phases).T[:, :, None]
         stretched_hz = nodes_hz + (self.stretch - 1) * (nodes_hz - self.middle_hz)
         sky_hz = stretched_hz + offsets_hz + self.shift_hz[:, None, None]  # [1 or view, phase, node]
-        if self.mixer is None:
-            seen_k = spline(antenna_k, sky_hz)
-        else:
+        gain = signs
+        if self.mixer is not None:
             lo_hz = self.mixer.lo_hz + offsets_hz + self.lo_offset_hz[:, None, None]
-            both_k = spline(antenna_k, jnp.stack(jnp.broadcast_arrays(sky_hz, 2 * lo_hz - sky_hz), axis=1))
-            seen_k = both_k[:, 0] + self.mixer.image_share(sky_hz, lo_hz) * (both_k[:, 1] - both_k[:, 0])
+            share = self.mixer.image_share(sky_hz, lo_hz)
+            sky_hz, image_hz, share = jnp.broadcast_arrays(sky_hz, 2 * lo_hz - sky_hz, share)
+            sky_hz = jnp.concatenate([sky_hz, image_hz], axis=1)
+            gain = jnp.concatenate([signs * (1 - share), signs * share], axis=1)
 
         def black_body_k(kelvin: Array | float) -> Array | float:
             return kelvin if unit == "planck" else radiance_k(nodes_hz, kelvin)
 
-        if self.reference_transmittance is not None:
-            seen_k = seen_k - (1 - self.reference_transmittance) * black_body_k(self.reference_k)
         shared = load_share * signs.sum()
-        loss = 1 - self.window_transmittance
-        entering_k = (1 - loss) * jnp.sum(signs * seen_k, axis=1) + shared * loss * black_body_k(self.window_k)
+        added_k = shared * (1 - self.window_transmittance) * black_body_k(self.window_k)
+        if self.reference_transmittance is not None:
+            by_absorber_k = (1 - self.reference_transmittance) * black_body_k(self.reference_k)
+            added_k = added_k - self.window_transmittance * signs.sum() * by_absorber_k
         hot_k, cold_k = (black_body_k(kelvin) for kelvin in self.loads_k)
         true_hot_k, true_cold_k = (black_body_k(kelvin) for kelvin in self.loads_k + self.load_errors_k)
         slope = (hot_k - cold_k) / (true_hot_k - true_cold_k)
-        return self.calibration_scale * (shared * cold_k + slope * (entering_k - shared * true_cold_k))
+        offset_k = self.calibration_scale * (shared * cold_k + slope * (added_k - shared * true_cold_k))
+        left, weights = spline.taps(sky_hz)
+        gain = self.calibration_scale * slope * self.window_transmittance * gain
+        return Taps(left, weights * gain), jnp.broadcast_to(offset_k, nodes_hz.shape)

@@ -34,14 +34,10 @@ class NormalEquations(NamedTuple):
     def compared(self, _: "Spectrometer", signal: Signal, jacobian: SignalJacobian) -> Comparison:
         """χ², KᵀSe⁻¹(y − F) and KᵀSe⁻¹K."""
         departure = signal - self.centre
-        jacobian = jacobian.swapaxes(0, 1)
+        columns = jacobian.transpose(1, 2, 0)
         pull = self.moment - jnp.einsum("vrs,vs->vr", self.gram, departure)
         misfit = jnp.sum(self.square) - jnp.sum(departure * (self.moment + pull))
-        return (
-            misfit,
-            jnp.einsum("vnr,vr->n", jacobian, pull),
-            jnp.einsum("vnr,vmr->nm", jacobian @ self.gram, jacobian),
-        )
+        return misfit, jnp.tensordot(pull, columns, 2), jnp.tensordot(columns, self.gram @ columns, ([0, 1], [0, 1]))
 
 
 class Weighted(NamedTuple):
@@ -49,15 +45,19 @@ class Weighted(NamedTuple):
 
     y_k: Float[Array, "channel view"]
     inverse_sigma: Float[Array, "channel view"]
+    decorrelation: Float[Array, "view channel channel"] | None = None  # of values in sigmas, if the noise is correlated
 
     def compared(self, spectrometer: "Spectrometer", signal: Signal, jacobian: SignalJacobian) -> Comparison:
-        """The same as `NormalEquations.compared`, with the signal and its Jacobian as columns of one product."""
-        columns = jnp.concatenate([signal[None], jacobian]).transpose(2, 1, 0)
-        seen = (spectrometer.design @ columns.reshape(len(columns), -1)).reshape(*self.y_k.shape, -1)
-        is_fit = np.arange(seen.shape[-1]) == 0
-        whitened = (seen - self.y_k[..., None] * is_fit) * self.inverse_sigma[..., None]
-        products = jnp.tensordot(whitened, whitened, ([0, 1], [0, 1]))
-        return products[0, 0], -products[1:, 0], products[1:, 1:]
+        """The same as `NormalEquations.compared`."""
+        residual = self._whitened((self.y_k - spectrometer.design @ signal.T)[..., None])[:, 0]
+        whitened = self._whitened(spectrometer.design @ jacobian.T)
+        return residual @ residual, residual @ whitened, jnp.tensordot(whitened, whitened, (0, 0))
+
+    def _whitened(self, values_k: Float[Array, "channel view column"]) -> Float[Array, "measurement column"]:
+        in_sigmas = values_k * self.inverse_sigma[..., None]
+        if self.decorrelation is not None:
+            in_sigmas = self.decorrelation @ in_sigmas.swapaxes(0, 1)
+        return in_sigmas.reshape(-1, values_k.shape[-1])
 
 
 def has_few_channels(shape: tuple[int, int]) -> bool:
@@ -80,23 +80,32 @@ class Spectrometer:
         return self.design.shape[1] - self.ripple_knots
 
     def signal(self, spectrum_k: Float[Array, "view node"], receiver: Receiver) -> Signal:
-        count, parts = len(self.log_widths), [spectrum_k]
-        if count > 1:
-            knots = jnp.asarray(self.log_widths)
-            others = ~np.eye(count, dtype=bool)
-            ratios = (jnp.log(receiver.width_factor) - knots) / jnp.where(others, knots[:, None] - knots, 1.0)
-            parts = [weight * spectrum_k for weight in jnp.prod(jnp.where(others, ratios, 1.0), axis=1)]
-        return jnp.concatenate([*parts, *(receiver.baselines[name] for name in self.baselines)], axis=1)
+        baselines = [receiver.baselines[name] for name in self.baselines]
+        return jnp.concatenate([*self._for_each_width(spectrum_k, receiver), *baselines], axis=1)
+
+    def signal_slopes(
+        self, slopes: Float[Array, "node view state"], receiver: Receiver
+    ) -> Float[Array, "signal view state"]:
+        """From those of the spectrum."""
+        of_nodes = jnp.concatenate(self._for_each_width(slopes, receiver))
+        return jnp.pad(of_nodes, ((0, self.signal_size - len(of_nodes)), (0, 0), (0, 0)))
+
+    def _for_each_width(self, at_nodes: Array, receiver: Receiver) -> list[Array]:
+        count = len(self.log_widths)
+        if count == 1:
+            return [at_nodes]
+        knots = jnp.asarray(self.log_widths)
+        others = ~np.eye(count, dtype=bool)
+        ratios = (jnp.log(receiver.width_factor) - knots) / jnp.where(others, knots[:, None] - knots, 1.0)
+        return [weight * at_nodes for weight in jnp.prod(jnp.where(others, ratios, 1.0), axis=1)]
 
     def channels_k(self, signal: Signal, ripple_k: Float[Array, "view knot"] | None = None) -> ChannelValues:
         ripple_k = jnp.zeros((len(signal), self.ripple_knots)) if ripple_k is None else ripple_k
-        return jax.vmap(self.design.__matmul__)(jnp.concatenate([signal, ripple_k], axis=1))
+        return (self.design @ jnp.concatenate([signal, ripple_k], axis=1).T).T
 
     def jacobian_k(self, by_state: SignalJacobian) -> Float[Array, "view channel state"]:
         """The channels' Jacobian, from the signal's."""
-        return jax.vmap(self.design.__matmul__)(
-            jnp.pad(by_state.transpose(1, 2, 0), ((0, 0), (0, self.ripple_knots), (0, 0)))
-        )
+        return (self.design @ jnp.pad(by_state.T, ((0, self.ripple_knots), (0, 0), (0, 0)))).swapaxes(0, 1)
 
     def baseline_k(self, signal: Signal) -> ChannelValues:
         return self.channels_k(jnp.asarray(signal).at[:, : len(self.log_widths) * len(self.nodes_hz)].set(0.0))
@@ -121,10 +130,15 @@ class Spectrometer:
 
     def comparison(self, y_k: ChannelValues, sigma_k: ChannelValues) -> NormalEquations | Weighted:
         """The quickest form in which to compare signals with a measurement. Sigma is NaN at bad channels."""
-        if self.correlation is None and has_few_channels(self.design.shape):
-            good = jnp.isfinite(sigma_k)
-            return Weighted(jnp.where(good, y_k, 0.0).T, jnp.where(good, 1 / sigma_k, 0.0).T)
-        return self.normal_equations(y_k, sigma_k)
+        channels, signals = self.design.shape
+        if not (has_few_channels(self.design.shape) if self.correlation is None else channels <= signals):
+            return self.normal_equations(y_k, sigma_k)
+        good = jnp.isfinite(sigma_k)
+        weighted = Weighted(jnp.where(good, y_k, 0.0).T, jnp.where(good, 1 / sigma_k, 0.0).T)
+        if self.correlation is None:
+            return weighted
+        of_view = jax.vmap(lambda good: self.noise(jnp.where(good, 1.0, jnp.nan)).whiten(jnp.eye(channels)))
+        return weighted._replace(decorrelation=of_view(good))
 
     def normal_equations(self, y_k: ChannelValues, sigma_k: ChannelValues) -> NormalEquations:
         """Of the signal, and then of any ripple's knots."""

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from rtcore.arrays import Array, add_up
 from rtcore.rays import segment_nodes
-from rtcore.transfer import Optics
+from rtcore.transfer import Optics, by_node
 from rtcore.zeeman.field import FACTORS
 from rtcore.zeeman.path import Course
 from rtcore.zeeman.stokes import Ends, SplitPath
@@ -22,23 +22,22 @@ class Sensitivities:
     optics: Optics
     by_path: SplitPath  # the derivative by each value of the path that these two make
 
-    def to_optics(self, change: Optics, emits: bool) -> dict[int, list[Float[Array, "segment beam frequency"]]]:
-        """For each half of the rays, what a change does at the lower, middle and upper node of each segment."""
-        by_half = {}
+    def to_optics(self, change: Optics, emits: bool) -> dict[int, Float[Array, "node beam frequency"]]:
+        """For each half of the rays, what a change does at each node."""
+        by_half: dict[int, Array] = {}
         for half, course in self.courses.items():
             slabs = self.by_path.slabs[half]
             terms = [(course.length_m, self._by_weight(slabs.depth, change.absorption_per_m[:, half]))]
             if emits:
                 terms.append((course.source_weight, self._by_weight(slabs.source_k, change.source_k[:, half])))
-            by_half[half] = [
+            at_nodes = [
                 add_up(weights[slab, node, ..., None] * by[node][:, slab] for weights, by in terms for slab in range(2))
                 for node in range(3)
             ]
+            by_half[half] = by_node(jnp.stack(at_nodes, axis=1))
         return by_half
 
-    def to_change(
-        self, courses: dict[int, Course], ends: Ends, optics: Optics | None
-    ) -> Float[Array, "beam frequency"]:
+    def to_change(self, courses: dict[int, Course], ends: Ends) -> Float[Array, "beam frequency"]:
         """The arguments are small changes."""
         terms = jax.tree.leaves(jax.tree.map(jnp.multiply, self.by_path.ends, ends))
         for half, change in courses.items():
@@ -49,8 +48,6 @@ class Sensitivities:
                 (change.direction, jnp.split(slabs.direction, FACTORS, axis=-1)),
             ):
                 terms += [jnp.einsum("hsb,shbf->bf", weights[:, index], by) for index, by in enumerate(derivatives)]
-        for by_nodes in self.to_optics(optics, emits=False).values() if optics else ():
-            terms.append(jnp.sum(add_up(by_nodes), axis=0))
         return add_up(terms)
 
     def _by_weight(

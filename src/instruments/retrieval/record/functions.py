@@ -52,7 +52,9 @@ def surveyed(model: Model, observation: Observation) -> Results:
     whitening = cast(Links, model.links).whitening(model.retrieved, problem.scene)
     results |= fits_of(problem, done) | _quadratic(problem, done.x, done.at_solution) | whitening._asdict()
     for band, comparison in problem.condensed().items():
-        results |= {f"{CONDENSED} {band} {key}": values for key, values in comparison._asdict().items()}
+        results |= {
+            f"{CONDENSED} {band} {key}": values for key, values in comparison._asdict().items() if values is not None
+        }
     return results | {"apriori": problem.prior.apriori}
 
 
