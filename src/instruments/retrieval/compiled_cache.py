@@ -6,7 +6,6 @@ import platform
 from pathlib import Path
 
 import jax
-from jax._src.compilation_cache import decompress_executable
 
 from rtcore.cache import cache_folder, digest, prune
 
@@ -48,6 +47,10 @@ def remove_damaged(folder: Path) -> None:
 
 
 def _is_whole(entry: Path) -> bool:
+    try:
+        from jax._src.compilation_cache import decompress_executable
+    except ImportError:  # another version of JAX; it only warns of a damaged entry
+        return True
     content = entry.read_bytes()
     try:
         return bool(decompress_executable(content))
