@@ -18,7 +18,6 @@ from oem.status import Status
 METHODS = ("linear", "gauss-newton", "levenberg-marquardt")
 _RUNNING = -1
 _MAX_DAMPING = 1e16
-_NEGLIGIBLE = 1e-8  # a step this far under the threshold is not worth another evaluation
 
 
 class Linearisation(NamedTuple):
@@ -54,6 +53,7 @@ class Options:
     method: str = "gauss-newton"
     max_iterations: int = 50
     exact_jacobian: bool = True  # if not, the steps end near the least cost, but not at it
+    negligible: float = 1e-8  # a step under this share of the threshold is not worth another evaluation
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -157,7 +157,7 @@ def _step(state: _Loop, x: State, new: Linearisation, root: StateMatrix, thresho
         step = jax.lax.cond(damping > 0, step_with, lambda _: newton, damping)
 
     # A damped run may reject its last step for rounding alone. An undamped one must still pass the test after it.
-    settled = (state.finishing & finishing & finite) | (step_size < _NEGLIGIBLE * threshold)
+    settled = (state.finishing & finishing & finite) | (step_size < options.negligible * threshold)
     outcomes = {
         Status.NOT_FINITE: ~finite & ((count == 0) | (not damped) | state.finishing),
         Status.SINGULAR: ~jnp.isfinite(step_size),
