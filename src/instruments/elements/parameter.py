@@ -20,7 +20,10 @@ from rtcore.errors import InputError
 
 
 class Effect(Protocol):
-    """How a parameter changes the scene. It is a `record` that holds what the change applies to."""
+    """How a parameter changes the scene. It is a `record` that holds what the change applies to.
+
+    One that changes lines has their mask as `changed_lines`.
+    """
 
     def apply(self, value: Float[Array, "*view"], scene: Scene) -> Scene: ...
 
@@ -51,6 +54,9 @@ class Parameter(Element):
 
     def apply(self, x: ElementState, scene: Scene) -> Scene:
         return self.effect.apply(x if self.each_view else x[0], scene)
+
+    def changed_lines(self) -> Bool[Array, " line"] | bool:
+        return getattr(self.effect, "changed_lines", False)
 
     def fittable_factors(self) -> tuple[str, ...]:
         return ("sigma",)

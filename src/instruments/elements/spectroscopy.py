@@ -41,7 +41,7 @@ class LineEntry(ParameterEntry):
 
 @record
 class ChangeLines:
-    chosen: Bool[Array, " line"]
+    changed_lines: Bool[Array, " line"]
     columns: tuple[str, ...] = static()
     is_factor: bool = static()
     further_columns: Columns = dataclasses.field(default_factory=dict)  # which an absorber lacks if no line uses them
@@ -50,7 +50,7 @@ class ChangeLines:
         lines = self.further_columns | scene.sky.absorber.lines
         for column in self.columns:
             changed = lines[column] * value if self.is_factor else lines[column] + value
-            lines[column] = jnp.where(self.chosen, changed, lines[column])
+            lines[column] = jnp.where(self.changed_lines, changed, lines[column])
         return with_sky(scene, absorber=dataclasses.replace(scene.sky.absorber, lines=lines))
 
 

@@ -118,6 +118,10 @@ class Element:
         """Whether a retrieval must take its Jacobians at every element's `alike_in_all_views`."""
         return False
 
+    def changed_lines(self) -> Bool[Array, " line"] | bool:
+        """Those of the absorber whose parameters it changes. Only a built-in kind is asked."""
+        return False
+
     def alike_in_all_views(self, x: ElementState, apriori: ElementState, views_used: Scalar) -> ElementState:
         """A state near `x` at which it makes no difference between the lines of opposed views."""
         return x

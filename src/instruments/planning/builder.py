@@ -14,7 +14,7 @@ from instruments.forward.bands import Band
 from instruments.forward.element import Element
 from instruments.forward.model import Model
 from instruments.planning.bands import draft_band, plan_bands
-from instruments.planning.grids import grids_serve, sky_plan
+from instruments.planning.grids import grids_serve, sky_plan, with_line_table
 from instruments.planning.links import link_layout, links_of
 from instruments.planning.magnetic import FieldRange, in_planned_field
 from instruments.planning.margins import line_spread_hz
@@ -29,7 +29,10 @@ from instruments.sensor.channels import Channels
 from instruments.setups.schema import MAIN
 from oem.iteration import Options
 from rtcore import Atmosphere, Sky
-from rtcore.fields import without_horizontal_wind
+from rtcore.arrays import DOUBLE
+from rtcore.fields import has_horizontal_wind, without_horizontal_wind
+
+_NEGLIGIBLE = 1e-4  # of the threshold. An ordinary last step leaves ten times as much.
 
 
 def plan_model(
@@ -102,7 +105,7 @@ def plan_model(
     is_exact = not any(element.needs_like_views for element in retrieved)
     model = Model(
         plan=plan,
-        absorber=spectroscopy.absorber,
+        absorber=dataclasses.replace(spectroscopy.absorber, precision=setup.solver.precision or DOUBLE),
         observer=dataclasses.replace(observer, zenith_deg=np.zeros(0)),
         bands=bands,
         fixed=_elements(entries, "fixed", context),
@@ -112,13 +115,19 @@ def plan_model(
         tolerance=setup.solver.tolerance,
         apriori_change=setup.errors.apriori_change,
         unit=setup.sensor.unit,
-        options=Options(setup.solver.method, setup.solver.max_iterations, exact_jacobian=is_exact),
+        options=Options(
+            setup.solver.method, setup.solver.max_iterations, exact_jacobian=is_exact, negligible=_NEGLIGIBLE
+        ),
         fold_uncertainties=setup.solver.fold_uncertainties,
         links=links_of(retrieved, entries, setup.solver),
     )
+    is_still = air.wind_m_s is None and not has_horizontal_wind(air)
+    if is_still and not user_elements:  # nothing tells which lines those change
+        model = with_line_table(model, setup, sky)
     return PlannedModel(
         setup=setup,
         model=jax.device_put(jax.tree.map(np.asarray, model)),
+        plain_plan=plan,
         spectroscopy=spectroscopy,
         planned_for=planned_for,
         entries=entries,

@@ -1,5 +1,7 @@
 """The sky's grids in frequency and along the path, as a setup and its entries need them."""
 
+import dataclasses
+import functools
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,13 +11,15 @@ import numpy as np
 
 from instruments.elements.setup import PlacedEntry, Setup
 from instruments.files.curves import read_frequencies_hz
+from instruments.forward.model import Model
 from instruments.planning.shortfalls import grid_error_k
 from instruments.planning.spectrometer import SkyWindows
 from rtcore import Absorber, Sky, plan_sky
-from rtcore.arrays import same_structure
+from rtcore.arrays import DOUBLE, same_structure
 from rtcore.cache import cached, code_digest
 from rtcore.errors import InputError, InputWarning
 from rtcore.planning.plan import SkyPlan, is_quickly_planned
+from rtcore.planning.tabulating import with_table
 
 _TYPICAL_CHANGE_VMR = 1e-7
 _TOLERANCES_ALLOWED = 2  # the grid that it is compared with has an error too
@@ -45,7 +49,8 @@ def sky_plan(
         "field_change": field_change,
     }
     key = [sky, windows.ranges_hz, setup.tolerance_k, options, code_digest("instruments")]
-    plan = cached("sky", key, lambda: plan_sky(sky, windows.ranges_hz, setup.tolerance_k, **options))
+    build = functools.partial(plan_sky, sky, windows.ranges_hz, setup.tolerance_k, **options)
+    plan = cached("sky", key, build, "Planning the frequencies and the path")
     if given := grids.given("frequency_hz", "frequency_file", "path_step_m"):
 
         def error_k() -> float:
@@ -54,8 +59,22 @@ def sky_plan(
             converged = plan_sky(sky, windows.ranges_hz, setup.tolerance_k, window_gain=windows.gain)
             return grid_error_k(sky, plan, converged, windows, width_hz)
 
-        _warn_of_given_grids(given, setup.tolerance_k, lambda: cached("grid-error", [key, width_hz], error_k))
+        known_error_k = functools.partial(cached, "grid-error", [key, width_hz], error_k, "Checking the given grids")
+        _warn_of_given_grids(given, setup.tolerance_k, known_error_k)
     return plan
+
+
+def with_line_table(model: Model, setup: Setup, sky: Sky) -> Model:
+    """With a table for the lines that no element changes. The air of `sky` must stay still."""
+    absorber = dataclasses.replace(model.absorber, precision=DOUBLE)
+    if setup.grids.line_by_line or not absorber.species:
+        return model
+    is_varied = np.zeros(len(absorber.lines["species"]), bool)
+    for element in (*model.fixed, *model.uncertain, *model.retrieved):
+        is_varied |= element.changed_lines()
+    arguments = model.plan, dataclasses.replace(sky, absorber=absorber), is_varied, setup.tolerance_k
+    plan = cached("table", arguments, lambda: with_table(*arguments), "Tabulating the lines")
+    return dataclasses.replace(model, plan=plan)
 
 
 def _warn_of_given_grids(keys: list[str], tolerance_k: float, error_k: Callable[[], float]) -> None:

@@ -3,7 +3,9 @@
 import dataclasses
 import functools
 import warnings
+from typing import cast
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -14,8 +16,11 @@ from instruments.planning.reference import on_levels, with_needed_fields
 from instruments.planning.spectroscopy import Spectroscopy
 from instruments.status import Outcome, Rejected
 from rtcore import Absorber, Atmosphere
+from rtcore.atmosphere import interpolate_in_log_pressure
 from rtcore.cache import digest
 from rtcore.errors import InputWarning
+from rtcore.line_table import LineTable
+from rtcore.planning.plan import SkyPlan
 
 _TOLERANCES_MISSING = 4
 _STRATOPAUSE_PA = 99.0
@@ -27,6 +32,7 @@ class PlannedModel:
 
     setup: Setup  # with the changes of its periods
     model: Model
+    plain_plan: SkyPlan  # the model's, without its table of lines
     spectroscopy: Spectroscopy
     planned_for: Absorber  # whose grids it has, which may be those of a similar setup
     entries: list[PlacedEntry]  # those that act
@@ -52,6 +58,28 @@ class PlannedModel:
         if retrieving and top_pa >= _STRATOPAUSE_PA and not self.setup.atmosphere.given("top_pa", "pressure_pa"):
             raise Rejected(Outcome.NO_ATMOSPHERE, message)
         warnings.warn(message, InputWarning, stacklevel=2)
+
+    @functools.cached_property
+    def line_by_line(self) -> "PlannedModel":
+        """Without the table, so that it serves any temperature, and any change of the lines."""
+        if self.model.plan.grid.table is None:
+            return self
+        return dataclasses.replace(self, model=dataclasses.replace(self.model, plan=jax.device_put(self.plain_plan)))
+
+    def serving(self, air: Atmosphere) -> "PlannedModel":
+        """Itself, unless the air is too cold or too warm for its table."""
+        if self.model.plan.grid.table is None:
+            return self
+        nodes_pa, coldest_k, warmest_k = self._served_temperatures
+        kelvin = interpolate_in_log_pressure(nodes_pa, air.pressure_pa, air.temperature_k)
+        return self if np.all((kelvin > coldest_k) & (kelvin < warmest_k)) else self.line_by_line
+
+    @functools.cached_property
+    def _served_temperatures(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The pressure of each node, and the range of a priori temperatures there."""
+        table = cast(LineTable, self.model.plan.grid.table)
+        nodes_pa = np.exp(np.interp(self.plain_plan.positions, np.arange(len(self.levels_pa)), np.log(self.levels_pa)))
+        return nodes_pa, np.asarray(table.coldest_k), np.asarray(table.warmest_k)
 
     def levels(self, air: Atmosphere) -> Atmosphere:
         """An atmosphere as the model takes it."""

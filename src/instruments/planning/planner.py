@@ -77,7 +77,7 @@ class Planner:
                 view_count=view_count,
                 uncertainties=uncertainties,
                 field_range=field_range,
-            )
+            ).serving(air)
         except InputError as error:
             self.for_setup(uncertainties)  # if this fails too, the fault is the setup's
             raise Rejected(Outcome.INVALID_SPECTRUM, str(error)) from None

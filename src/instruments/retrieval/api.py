@@ -134,7 +134,7 @@ class Retrieval:
         prepared = self.pipeline.one_prepared(level1, 0, atmosphere)
         if prepared.planned.setup.checks.bad_channels or prepared.planned.model.ripples:
             prepared = checked(estimate.retrieve_with_fits, [prepared], Batching()).settled(0)
-        return Stages(prepared.planned.model, prepared.observation)
+        return Stages(prepared.planned.line_by_line.model, prepared.observation)
 
 
 def _views(given: npt.ArrayLike | None) -> Float[np.ndarray, " view"] | None:

@@ -202,6 +202,7 @@ class Grids(Table):
     frequency_file: str | None = None
     interpolation: Annotated[Literal["cubic", "linear"], lowered] = "cubic"
     path_step_m: Positive | None = None
+    line_by_line: bool | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> "Grids":
@@ -218,6 +219,7 @@ class Solver(Table):
     tolerance: Positive = 1e-4
     max_cost: Positive | None = None
     fold_uncertainties: bool = False
+    precision: Annotated[Literal["double", "mixed"], lowered] | None = None
 
 
 class Checks(Table):
