@@ -39,12 +39,14 @@ def demo(
     changes: Changes = None,
 ) -> None:
     """Simulate a spectrum, retrieve it, and draw the result. Needs no file."""
+    from instruments.retrieval.programs import for_a_single_call
     from instruments.workbench.demo import demo as run_demo
 
     retrieval = retrieval_of(instrument, changes, None)
     files = ResultFiles(output / f"{Path(instrument).stem.lower()}_demo.nc", None, inputs_of(instrument, retrieval))
-    print(f"Retrieving from a simulated {retrieval.setup.name} spectrum. The first run compiles for a few seconds.")
-    level2 = run_demo(retrieval, seed=seed)
+    print(f"Retrieving from a simulated {retrieval.setup.name} spectrum.")
+    with for_a_single_call():
+        level2 = run_demo(retrieval, seed=seed)
     one = level2.isel(time=0)
     print(
         one.reason.item() or f"Converged in {one.iterations.item()} iterations, with a cost of {one.cost.item():.2f}."

@@ -5,31 +5,46 @@ A program is such a function as machine code. It is kept in memory, and on disk 
 
 import concurrent.futures
 import contextlib
+import contextvars
 import dataclasses
 import functools
 import math
-import os
 import threading
+import weakref
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.tree import unflatten
 from threadpoolctl import ThreadpoolController
 
 from instruments.forward.model import Model
 from instruments.retrieval.compiled_cache import keep_to_size, use_compiled_cache
 from instruments.retrieval.estimate import Results
 from instruments.retrieval.memory import CURE, shortage, working_bytes
+from instruments.retrieval.packing import Packing
+from rtcore.arrays import Array
 from rtcore.cache import cache_folder, cached, code_digest
+from rtcore.cores import usable_cores
 from rtcore.errors import InputError
+from rtcore.waiting import announced
 
 Function = Callable[[Model, Any], Results]
 _MAX_PER_ACCELERATOR = 256
-# For hundreds of small operations, XLA's older kernels compile in half the time and memory, and run no slower.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
-_PROGRAMS: dict[Any, Callable[..., Results]] = {}
+_CPU_OPTIONS = {
+    # For hundreds of small operations, XLA's older kernels compile in half the time and memory, and run no slower.
+    "xla_cpu_use_fusion_emitters": False,
+    # These two use the widest vectors that the processor has, which halves the time of products and exponentials.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_cpu_prefer_vector_width": 512,
+}
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+_SMALL_MODEL_BYTES = 200e6  # a larger one loses more in its run than it gains
+_IS_SINGLE_CALL = contextvars.ContextVar("is_single_call", default=False)
+_PROGRAMS: dict[Any, "_Program"] = {}
+_FLAT_MODELS: "weakref.WeakKeyDictionary[Model, _Flat]" = weakref.WeakKeyDictionary()
 _LOCK = threading.Lock()
 
 
@@ -90,19 +105,13 @@ def run(function: Function, model: Model, inputs: Sequence[Any], batching: Batch
     elif batching.devices:
         model = jax.device_put(model, devices[0])
 
-    def stacked(start: int) -> Any:
-        """The last batch is filled up with the last input."""
-        if size == 1:  # spares a copy
-            return jax.tree.map(lambda values: np.asarray(values)[None], inputs[start])
-        members = [inputs[min(index, len(inputs) - 1)] for index in range(start, start + size)]
-        return jax.tree.map(lambda *rows: np.stack(rows), *members)
-
     def one_batch(start: int) -> dict[str, np.ndarray]:
-        batch = stacked(start)
-        results = _program(function=function, model=model, batch=batch, devices=devices, vectorised=not on_cpu)(
-            *jax.tree.leaves((model, batch))
-        )
-        return {name: np.asarray(values)[: len(inputs) - start] for name, values in results.items()}
+        """The last batch is filled up with the last input."""
+        members = [jax.tree.flatten(inputs[min(index, len(inputs) - 1)]) for index in range(start, start + size)]
+        columns = zip(*(leaves for leaves, _ in members))
+        batch = [np.stack(rows) if size > 1 else np.asarray(rows[0])[None] for rows in columns]
+        results = _program(function, model, batch, members[0][1], devices)(model, batch)
+        return results if size == 1 else {name: values[: len(inputs) - start] for name, values in results.items()}
 
     # XLA cannot spread such small operations over a CPU's cores, but calls from several threads run side by side.
     starts = range(0, len(inputs), size)
@@ -141,10 +150,6 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def program_count() -> int:
     """How many programs this process has compiled or loaded."""
     return len(_PROGRAMS)
@@ -155,39 +160,111 @@ def forget_programs() -> None:
     _PROGRAMS.clear()
 
 
-def _program(function: Function, model: Model, batch: Any, devices: list[jax.Device], vectorised: bool) -> Any:
-    leaves, layout = jax.tree.flatten((model, batch))
-    key = function, layout, tuple((leaf.shape, leaf.dtype) for leaf in leaves), tuple(devices)
+class _Program(NamedTuple):
+    machine_code: Callable[..., list[jax.Array]]
+    inputs: Packing
+    outputs: Packing
+    names: tuple[str, ...]  # of the outputs
+
+    def __call__(self, model: Model, batch: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+        parcels = self.machine_code(*_flattened(model).leaves, *self.inputs.packed(batch))
+        return dict(zip(self.names, map(np.asarray, self.outputs.unpacked(list(map(np.asarray, parcels))))))
+
+
+class _Flat(NamedTuple):
+    leaves: list[Any]
+    layout: Any
+    description: str  # all that a program depends on
+
+
+def _flattened(model: Model) -> _Flat:
+    if model not in _FLAT_MODELS:
+        leaves, layout = jax.tree.flatten(model)
+        _FLAT_MODELS[model] = _Flat(leaves, layout, str((layout, [(leaf.shape, leaf.dtype) for leaf in leaves])))
+    return _FLAT_MODELS[model]
+
+
+def _program(function: Function, model: Model, batch: list[np.ndarray], layout: Any, devices: list[Any]) -> _Program:
+    """`batch` holds the leaves of the inputs, and `layout` their structure."""
+    flat = _flattened(model)
+    of_inputs = layout, tuple((leaf.shape, leaf.dtype) for leaf in batch), tuple(devices)
+    key = function, flat.layout, flat.description, of_inputs, _IS_SINGLE_CALL.get()
     with _LOCK:
         if key not in _PROGRAMS:
-            use_compiled_cache()
-            whole = batched(function, devices, vectorised)
-            program = jax.jit(lambda *flat: whole(*jax.tree.unflatten(layout, flat)))
-            # Nothing tells when a user's own element has changed, so only our own programs are stored.
-            ours = all(type(element).__module__.startswith("instruments.") for element in model.retrieved)
-            if ours and len(devices) == 1 and devices[0] == jax.devices()[0] and cache_folder():
-                program = _without_tracing(program, leaves, [function.__module__, function.__name__, str(key[1:])])
-            machine_code = compiled(program.lower(*leaves))
-            keep_to_size()
-            if lack := shortage(getattr(machine_code.memory_analysis(), "temp_size_in_bytes", 0), devices[0]):
-                count = len(jax.tree.leaves(batch)[0])
-                raise InputError(f"a batch of {count} {lack}. {'Lower the batch size.' if count > 1 else CURE}")
-            _PROGRAMS[key] = machine_code
+            _PROGRAMS[key] = _new_program(function, model, batch, layout, devices)
         return _PROGRAMS[key]
 
 
-def compiled(lowered: Any) -> Any:
+def _new_program(
+    function: Function, model: Model, batch: list[np.ndarray], layout: Any, devices: list[Any]
+) -> _Program:
+    use_compiled_cache()
+    flat, inputs = _flattened(model), Packing.of(batch)
+    arguments = [*flat.leaves, *inputs.packed(batch)]
+    traced = functools.partial(_traced, function, flat, layout, inputs, devices, arguments)
+    # Nothing tells when a user's own element has changed, so only our own programs are stored.
+    ours = all(type(element).__module__.startswith("instruments.") for element in model.retrieved)
+    with announced("Tracing the model"):
+        if ours and len(devices) == 1 and devices[0] == jax.devices()[0] and cache_folder():
+            of_inputs = layout, [(leaf.shape, leaf.dtype) for leaf in batch], devices
+            description = [function.__module__, function.__name__, flat.description, str(of_inputs)]
+            lowered, outputs, names = _without_tracing(traced, arguments, description)
+        else:
+            program, outputs, names = traced()
+            lowered = program.lower(*arguments)
+    machine_code = compiled(lowered, quickly=_IS_SINGLE_CALL.get() and working_bytes(model) < _SMALL_MODEL_BYTES)
+    keep_to_size()
+    if lack := shortage(getattr(machine_code.memory_analysis(), "temp_size_in_bytes", 0), devices[0]):
+        count = len(batch[0])
+        raise InputError(f"a batch of {count} {lack}. {'Lower the batch size.' if count > 1 else CURE}")
+    return _Program(machine_code, inputs, outputs, names)
+
+
+def _traced(
+    function: Function, model: _Flat, layout: Any, inputs: Packing, devices: list[Any], arguments: list[Any]
+) -> tuple[Any, Packing, tuple[str, ...]]:
+    """A function from the model's leaves and the packed inputs to the packed outputs; their packing and names."""
+    whole, count = batched(function, devices, vectorised=devices[0].platform != "cpu"), len(model.leaves)
+    found = []
+
+    @jax.jit
+    def program(*flat: Array) -> list[Array]:
+        results = whole(unflatten(model.layout, flat[:count]), unflatten(layout, inputs.unpacked(flat[count:])))
+        found.append((Packing.of(list(results.values())), tuple(results)))
+        return found[0][0].packed(list(results.values()))
+
+    program.trace(*arguments)  # JAX remembers it
+    return program, *found[0]
+
+
+@contextlib.contextmanager
+def for_a_single_call() -> Iterator[None]:
+    """A small program is then compiled in half the time, and runs slower. It is for a command that ends there."""
+    token = _IS_SINGLE_CALL.set(True)
+    try:
+        yield
+    finally:
+        _IS_SINGLE_CALL.reset(token)
+
+
+@announced("Compiling, once for this setup")
+def compiled(lowered: Any, quickly: bool = False) -> Any:
     if jax.default_backend() == "cpu":
         try:
-            return lowered.compile(compiler_options=_CPU_OPTIONS)
+            return lowered.compile(compiler_options=_CPU_OPTIONS | (_UNOPTIMISED if quickly else {}))
         except jax.errors.JaxRuntimeError as error:  # another version of XLA may not know them
             if "option" not in str(error):
                 raise
     return lowered.compile()
 
 
-def _without_tracing(program: Any, leaves: list[Any], description: list[str]) -> Any:
+def _without_tracing(traced: Callable[[], tuple], arguments: list[Any], description: list[str]) -> tuple:
     """JAX's own cache saves the compilation. This saves the tracing before it, which takes as long."""
+
+    def exported() -> tuple:
+        program, outputs, names = traced()
+        return bytes(jax.export.export(program)(*arguments).serialize()), outputs, names
+
     key = [description, jax.__version__, code_digest("instruments"), code_digest("oem")]
-    stored = cached("program", key, lambda: bytes(jax.export.export(program)(*leaves).serialize()))
-    return jax.jit(jax.export.deserialize(bytearray(stored)).call)
+    stored, outputs, names = cached("program", key, exported)
+    return jax.jit(jax.export.deserialize(bytearray(stored)).call).lower(*arguments), Packing(*outputs), names
