@@ -4,9 +4,11 @@ python benchmarks/breakdown.py [--write]
 """
 
 import functools
+import math
 
 import jax
 import numpy as np
+from jax.extend import core
 
 from inputs import Inputs
 from instruments import Retrieval, error_budget
@@ -17,7 +19,7 @@ from reference import case_folder
 from rough_input import rough_ripple_k, spikes_k, standing_waves_k
 from rtcore import absorption_per_m
 from tables import markdown, publish
-from timing import medians_ms
+from timing import medians_ms, seconds_of
 
 
 def absorption(model, observation):
@@ -44,6 +46,26 @@ def call_of(function, *arguments):
     return lambda: jax.block_until_ready(program(*arguments))
 
 
+def arithmetic(jaxpr, evaluations):
+    """The operations in a traced program's matrix products. The one `while` of a case is its iteration."""
+    total = 0
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "dot_general":
+            (contracted, _), _ = equation.params["dimension_numbers"]
+            depth = math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)
+            total += 2 * depth * math.prod(equation.outvars[0].aval.shape)
+        repeats = evaluations if equation.primitive.name == "while" else equation.params.get("length", 1)
+        total += repeats * sum(arithmetic(inner, evaluations) for inner in core.jaxprs_in_params(equation.params))
+    return total
+
+
+@functools.cache
+def best_flops_per_s():
+    matrix = np.random.default_rng(0).random((600, 600))
+    with one_blas_thread():
+        return 2 * 600**3 / min(seconds_of(np.matmul, matrix, matrix) for _ in range(20))
+
+
 def time_case(name):
     inputs = Inputs(case_folder(name))
     y_k, air = inputs.varied(0)
@@ -59,16 +81,20 @@ def time_case(name):
     }
     with one_blas_thread():
         ms, plan = medians_ms(calls, 60), prepared.planned.model.plan
+    steps = calls["whole"]().iterations.item()
+    flops = arithmetic(jax.make_jaxpr(estimate.retrieve_with_fits)(*arguments).jaxpr, evaluations=steps + 1)
     return {
         "The whole call": f"{ms['whole']:.1f} ms",
-        "Absorption, once": f"{ms['absorption']:.1f} ms",
+        "Absorption at the a priori": f"{ms['absorption']:.1f} ms",
         "Weighting the channels, once": f"{ms['weighting']:.1f} ms",
         "Iterations, diagnostics and fit": f"{ms['compiled'] - ms['absorption'] - ms['weighting']:.1f} ms",
         "Python: checks, noise estimate, labels": f"{ms['whole'] - ms['compiled']:.1f} ms",
-        "Steps": calls["whole"]().iterations.item(),
+        "Steps": steps,
         "Path nodes × frequencies": f"{len(plan.positions)} × {len(plan.grid.frequency_hz)}",
         "The forward model alone": f"{ms['forward']:.1f} ms",
         "With the Jacobian of every channel": f"{ms['jacobian']:.1f} ms ({ms['jacobian'] / ms['forward']:.1f} ×)",
+        "Arithmetic in matrix products": f"{flops / 1e6:.0f} Mflop",
+        "That, at the best rate of one core": f"{1e3 * flops / best_flops_per_s():.1f} ms",
     }
 
 

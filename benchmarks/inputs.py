@@ -24,24 +24,17 @@ class Inputs:
         self.air = self.retrieval.atmosphere()
         self.frequency_hz = self.measurements[0].bands["main"].frequency_hz
 
-    def varied(self, seed):
+    def as_measured(self, index):
         """A spectrum [view, channel] in the setup's order of views, and an atmosphere."""
-        generator, measurement = np.random.default_rng(seed), self.measurements[seed % len(self.measurements)]
-        y_k = measurement.bands["main"].y_k[:: -1 if self.retrieval.setup.limb else 1]
+        y_k = self.measurements[index % len(self.measurements)].bands["main"].y_k
+        return y_k[:: -1 if self.retrieval.setup.limb else 1], self.air
+
+    def varied(self, seed):
+        generator, (y_k, _) = np.random.default_rng(seed), self.as_measured(seed)
         y_k = y_k + 0.1 * np.nanmedian(abs(np.diff(y_k))) * generator.standard_normal(y_k.shape)
         y_k[generator.random(y_k.shape) < _MASKED_SHARE] = np.nan
         wave_k = 3 * np.sin(np.log(self.air.pressure_pa) + generator.uniform(0, 2 * np.pi))
         return y_k, dataclasses.replace(self.air, temperature_k=self.air.temperature_k + wave_k)
-
-    def write_one(self, seed, folder):
-        """measured.csv and atmosphere.csv, as the cases have them."""
-        y_k, air = self.varied(seed)
-        columns = {"frequency_hz": np.tile(self.frequency_hz, len(y_k)), "tb_k": y_k.ravel()}
-        if tangent_m := self.retrieval.setup.observer.tangent_altitude_m:
-            columns["tangent_altitude_m"] = np.repeat(tangent_m, y_k.shape[1])
-        write_table(folder / "measured.csv", columns)
-        fields = {name: getattr(air, name) for name in ("pressure_pa", "altitude_m", "temperature_k")}
-        write_table(folder / "atmosphere.csv", fields | air.vmr)
 
     def write_days(self, count, folder, first_seed=0):
         """Daily level-1b files of hourly spectra, and beside their folder a weather file with a profile for each."""
@@ -68,7 +61,3 @@ class Inputs:
         weather = xr.Dataset({"t": (("time", "level"), kelvin, {"units": "K"})}, {"time": times, "level": level})
         save(weather, folder.with_suffix(".weather.nc"))
         return ["--atmosphere", folder.with_suffix(".weather.nc"), "--set", "atmosphere.weather_gases=[]"]
-
-
-def write_table(path, columns):
-    np.savetxt(path, np.column_stack(list(columns.values())), "%.15g", ",", header=",".join(columns), comments="")

@@ -1,15 +1,18 @@
-"""Our speed beside that of ARTS 2.4, in one run.
+"""Our speed beside that of another installed version and of ARTS 2.4, in one run.
 
-python benchmarks/speed.py [--arts DIR] [--write]
+python benchmarks/speed.py [--other PYTHON] [--arts DIR] [--only WORD] [--write]
 
-DIR, by default ARTS_ROOT, holds controlfiles/ and build/src/arts. Without it, only our own times are reported.
+PYTHON is the interpreter of a virtual environment that holds the other version. DIR, by default ARTS_ROOT, holds
+controlfiles/ and build/src/arts. Either may be left out.
 """
 
 import argparse
+import dataclasses
 import json
 import os
 import platform
 import shutil
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -21,134 +24,228 @@ import numpy as np
 import xarray as xr
 
 from inputs import Inputs
-from instruments.retrieval.programs import usable_cores
-from reference import HERE, case_folder, level1_of
+from reference import HERE, case_folder, level1_of, reference_data
+from rtcore.cores import usable_cores
 from tables import markdown, publish
-from timing import MESOLINE, run_process
+from timing import run_process
 
-ROUNDS = 3
-TIMED_CASES = ("gromos", "coram", "odin-co")
-
-
-def run_arts(root, setup, level1, output):
-    """The wall time of the ARTS process alone."""
-    command = [sys.executable, HERE / "peer" / "arts_peer.py", "retrieve", setup, level1, "-o", output]
-    threads = str(usable_cores())
-    done = run_process([*command, "--grids", "operational"], ARTS_ROOT=str(root), OMP_NUM_THREADS=threads)
-    return float(done.output.split()[-1])
+CASES, BUILT_IN = ("gromos", "coram", "odin-co"), ("coram", "onsala-dsb", "odin-co")
+TURNS, TURN_S, COMMAND_TURNS = 7, 0.25, 3
+STORED, BATCH = 24, 32
 
 
-def sigmas_from_converged(result, case):
-    """The largest difference of the main gas's first profile from that of ARTS on converged grids."""
-    reference = xr.load_dataset(case / "arts_retrieved.nc").isel(time=0)
-    gas = "co" if "co_x" in reference else "o3"
-    difference = np.atleast_2d(result[f"{gas}_x"])[0] - reference[f"{gas}_x"].values
-    return f"{abs(difference / np.hypot(reference[f'{gas}_eo'].values, reference[f'{gas}_es'].values)).max():.3f}"
+@dataclasses.dataclass
+class Row:
+    """A job's times in each turn, for this version and then for any other."""
+
+    job: str
+    seconds: list[list[float]]
+    peak_mb: float
+    arts_s: float | None = None
+
+    def cells(self):
+        ours, *other = np.array(self.seconds)
+        beside = ["", ""]
+        if other:
+            ratios = other[0] / ours
+            spread = f" ({ratios.min():.1f} to {ratios.max():.1f})" if len(ratios) > 1 else ""
+            beside = [shown(np.median(other)), f"**{np.median(ratios):.1f}**{spread}"]
+        times_arts = self.arts_s and self.arts_s / np.median(ours)
+        arts = [shown(self.arts_s), f"**{times_arts:.{0 if times_arts > 20 else 1}f}**"] if self.arts_s else ["", ""]
+        spread = f" ± {50 * np.ptp(ours) / np.median(ours):.0f} %" if len(ours) > 1 else ""
+        return [self.job, shown(np.median(ours)) + spread, *beside, *arts, f"{self.peak_mb:.0f} MB"]
 
 
-def varied_copy(case, inputs, seed, folder):
-    shutil.copytree(case, folder, ignore=shutil.ignore_patterns("*.nc"), copy_function=shutil.copyfile)
-    folder.chmod(0o755)
-    inputs.write_one(seed, folder)
-    return folder
+def shown(seconds):
+    return f"{1e3 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:.{1 if seconds < 100 else 0}f} s"
 
 
-def time_case(name, root, scratch):
-    """ARTS and we take turns. ARTS's first input is the case's own, which also gives its accuracy."""
-    case, arts_s, ours = case_folder(name), [], []
-    inputs = Inputs(case)
-    for turn in range(ROUNDS):
-        varied = varied_copy(case, inputs, turn, scratch / f"{name}-{turn}") if turn else case
-        if root:
-            arts_s.append(run_arts(root, varied / "setup.toml", level1_of(varied), scratch / f"{name}-{turn}.nc"))
-        done = run_process([sys.executable, HERE / "warm.py", name, 1000 * turn], MESOLINE_CACHE=str(scratch / name))
-        ours.append(json.loads(done.output) | {"peak_mb": done.peak_mb})
-    return {
-        "arts": np.median(arts_s) if root else None,
-        "warm": np.median([run["singles"] for run in ours]),
-        "batch": np.median([run["batch"] for run in ours]),
-        "first": ours[0]["first"],
-        "peak_mb": max(run["peak_mb"] for run in ours),
-        "our_error": sigmas_from_converged(inputs.retrieval.retrieve(level1_of(case)), case),
-        "arts_error": sigmas_from_converged(xr.load_dataset(scratch / f"{name}-0.nc"), case) if root else "",
-    }
+class Worker:
+    """A process of warm.py."""
+
+    def __init__(self, python, cache, *arguments):
+        self._process = subprocess.Popen(
+            [python, HERE / "warm.py", *arguments],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+            env=os.environ | {"MESOLINE_CACHE": str(cache)},
+        )
+        self.first = self.peak_mb = None
+
+    def ready(self):
+        self.first = self.first or self._answer()
+        return self
+
+    def seconds(self, count, in_one_batch=False):
+        print(json.dumps({"count": count, "in_one_batch": in_one_batch}), file=self._process.stdin, flush=True)
+        answer = self._answer()
+        self.peak_mb = answer["peak_mb"]
+        return answer["seconds"]
+
+    def close(self):
+        self._process.communicate()
+
+    def _answer(self):
+        return json.loads(self._process.stdout.readline() or sys.exit(f"{self._process.args} failed"))
 
 
-def time_commands(scratch):
-    case = case_folder("gromos")
-    inputs = Inputs(case)
+@dataclasses.dataclass
+class Comparison:
+    pythons: list[Path]  # ours, and any other version's
+    arts: Path | None
+    scratch: Path
+    arts_s: dict[str, float] = dataclasses.field(default_factory=dict)
+    accuracy: list[list[str]] = dataclasses.field(default_factory=list)
 
-    def command(count, seed):
-        folder = scratch / f"days-{seed}"
-        options = inputs.write_days(count, folder, seed)
-        words = [MESOLINE, "retrieve", case / "setup.toml", folder, *options, "-o", scratch / "level2.nc"]
-        done = run_process(words, MESOLINE_CACHE=str(scratch / "commands"))
-        if f": {count} converged" not in done.output:
-            raise SystemExit(f"a timed retrieval failed: {done.output}")
-        shutil.rmtree(folder)
+    def workers(self, *arguments):
+        """They plan and compile at the same time, which is not timed."""
+        started = [Worker(python, self.scratch / f"cache-{k}", *arguments) for k, python in enumerate(self.pythons)]
+        return [worker.ready() for worker in started]
+
+    def case(self, name):
+        case, stored = case_folder(name), self.scratch / f"{name}.npz"
+        store_inputs(case, stored)
+        self.arts_s[name], arts_error = self.run_arts(case) if self.arts else (None, "")
+        workers = self.workers(case / "setup.toml", stored)
+        yield Row(f"Case `{name}`, warm", in_turns(workers), workers[0].peak_mb, self.arts_s[name])
+        batches = np.transpose([[worker.seconds(BATCH, in_one_batch=True) for worker in workers] for _ in range(3)])
+        yield Row(f"Case `{name}`, each of a batch", batches, workers[0].peak_mb, self.arts_s[name])
+        errors = [sigmas_from_converged(worker.first["profile"], case) for worker in workers]
+        self.accuracy.append([f"`{name}`", *[*errors, ""][:2], arts_error])
+        for worker in workers:
+            worker.close()
+
+    def built_in(self, name):
+        workers = self.workers(name)
+        yield Row(f"Built-in `{name}`, warm", in_turns(workers), workers[0].peak_mb)
+        for worker in workers:
+            worker.close()
+
+    def many_lines(self):
+        """Each plans alone, with an empty cache."""
+        setup = reference_data() / "cases" / "many-lines.toml"
+        workers = [Worker(python, self.scratch / f"many-{k}", setup).ready() for k, python in enumerate(self.pythons)]
+        warm = in_turns(workers, turns=3)
+        yield Row("2622 lines, planning", [[worker.first["planning_s"]] for worker in workers], workers[0].peak_mb)
+        yield Row("2622 lines, warm", warm, workers[0].peak_mb)
+        for worker in workers:
+            worker.close()
+
+    def demo(self):
+        runs = [
+            self.commands(["demo", "-o", self.scratch / "demo"], cache=f"demo-{turn}") for turn in range(COMMAND_TURNS)
+        ]
+        yield row_of("`mesoline demo`, with an empty cache", runs)
+
+    def retrieve_commands(self):
+        case = case_folder("gromos")
+        inputs, arts_s = Inputs(case), self.arts_s.get("gromos")
+
+        def command(count, seed):
+            folder = self.scratch / f"days-{seed}"
+            options = inputs.write_days(count, folder, seed)
+            done = self.commands(["retrieve", case / "setup.toml", folder, *options, "-o", self.scratch / "level2.nc"])
+            if failed := [run.output for run in done if f": {count} converged" not in run.output]:
+                raise SystemExit(f"a timed retrieval failed: {failed[0]}")
+            shutil.rmtree(folder)
+            return done
+
+        yield row_of("One GROMOS spectrum, the whole command, with an empty cache", [command(1, 0)], arts_s)
+        yield row_of("The same, second use", [command(1, 1 + turn) for turn in range(COMMAND_TURNS)], arts_s)
+        many = [command(240, 1000 * (1 + turn)) for turn in range(COMMAND_TURNS)]
+        yield row_of("240 GROMOS spectra, the whole command", many, arts_s and 240 * arts_s)
+
+    def commands(self, words, cache="commands"):
+        """One run with each version."""
+        done = []
+        for k, python in enumerate(self.pythons):
+            (self.scratch / "level2.nc").unlink(missing_ok=True)
+            cache_folder = str(self.scratch / f"{cache}-{k}")
+            done.append(run_process([python.with_name("mesoline"), *words], MESOLINE_CACHE=cache_folder))
         return done
 
-    def median(runs):
-        return sorted(runs)[len(runs) // 2]
+    def run_arts(self, case):
+        """The wall time of the ARTS process alone, and its profile's error."""
+        output = self.scratch / "arts.nc"
+        words = [HERE / "peer" / "arts_peer.py", "retrieve", case / "setup.toml", level1_of(case), "-o", output]
+        done = run_process(
+            [sys.executable, *words, "--grids", "operational"],
+            ARTS_ROOT=str(self.arts),
+            OMP_NUM_THREADS=str(usable_cores()),
+        )
+        result = xr.load_dataset(output)
+        profile = {"x": np.atleast_2d(result[f"{main_gas(result)}_x"])[0]}
+        return float(done.output.split()[-1]), sigmas_from_converged(profile, case)
 
-    first, second = command(1, 0), median([command(1, seed) for seed in range(1, 6)])
-    return first, second, median([command(240, 1000 * k) for k in range(1, 4)]), command(2400, 10_000)
+
+def in_turns(workers, turns=TURNS):
+    """[worker, turn], so that a busy moment hits all alike."""
+    counts = [max(1, round(TURN_S / worker.seconds(1))) for worker in workers]
+    return np.transpose([[worker.seconds(count) for worker, count in zip(workers, counts)] for _ in range(turns)])
 
 
-def row(job, ours_s, arts_s, peak_mb):
-    shown = f"{1e3 * ours_s:.1f} ms" if ours_s < 1 else f"{ours_s:.1f} s"
-    beside = [f"{arts_s:.1f} s", f"**{arts_s / ours_s:.{0 if arts_s > 20 * ours_s else 1}f}**"] if arts_s else ["", ""]
-    return [job, shown, *beside, f"{peak_mb:.0f} MB"]
+def row_of(job, runs, arts_s=None):
+    """From processes [turn, version]."""
+    seconds = np.transpose([[run.seconds for run in turn] for turn in runs])
+    return Row(job, seconds, max(turn[0].peak_mb for turn in runs), arts_s)
+
+
+def store_inputs(case, path):
+    """The case's own first spectrum, and then variations."""
+    inputs = Inputs(case)
+    spectra, airs = zip(inputs.as_measured(0), *map(inputs.varied, range(STORED)))
+    np.savez(path, y_k=spectra, temperature_k=[air.temperature_k for air in airs])
+
+
+def main_gas(result):
+    return "co" if "co_x" in result else "o3"
+
+
+def sigmas_from_converged(profile, case):
+    """The largest difference of the main gas's first profile from that of ARTS on converged grids."""
+    reference = xr.load_dataset(case / "arts_retrieved.nc").isel(time=0)
+    x, noise, smoothing = (reference[f"{main_gas(reference)}_{suffix}"].values for suffix in ("x", "eo", "es"))
+    return f"{abs((profile['x'] - x) / np.hypot(noise, smoothing)).max():.3f}"
 
 
 def machine():
     info = Path("/proc/cpuinfo")
-    names = (
-        [line.split(":")[1] for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
-    )
+    pairs = (line.partition(":") for line in (info.read_text().splitlines() if info.exists() else []))
+    about = {key.strip(): value.strip() for key, _, value in pairs}
+    processor = about.get("model name", platform.processor())
+    if "cpu family" in about:
+        vectors = "AVX-512" if "avx512f" in about["flags"] else "no AVX-512"
+        processor += f" (family {about['cpu family']}, model {about['model']}, {vectors})"
     return (
-        f"{usable_cores()} cores of {(names or [platform.processor()])[0].strip()}; {platform.system()}; Python "
-        f"{platform.python_version()}; JAX {jax.__version__} on {jax.device_count()} × {jax.devices()[0].device_kind}."
+        f"{usable_cores()} cores of {processor}; {platform.system()}; Python {platform.python_version()}; "
+        f"JAX {jax.__version__} on {jax.device_count()} × {jax.devices()[0].device_kind}."
     )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--arts", type=Path, default=os.environ.get("ARTS_ROOT"))
+    parser.add_argument("--other", type=Path, metavar="PYTHON")
+    parser.add_argument("--arts", type=Path, metavar="DIR", default=os.environ.get("ARTS_ROOT"))
+    parser.add_argument("--only", nargs="+", default=[""], metavar="WORD", help="the jobs whose names hold one")
     parser.add_argument("--write", action="store_true", help="update docs/performance.md")
-    root = parser.parse_args().arts
-    if root and not (root / "build/src/arts").exists():
-        raise SystemExit(f"{root}/build/src/arts does not exist")
+    given = parser.parse_args()
+    for needed in (given.arts and given.arts / "build/src/arts", given.other and given.other.with_name("mesoline")):
+        if needed and not needed.exists():
+            raise SystemExit(f"{needed} does not exist")
     with tempfile.TemporaryDirectory() as folder:
-        cases = {
-            name: time_case(name, root and root.resolve(), Path(folder))
-            for name in TIMED_CASES
-            if case_folder(name).exists()
-        }
-        rows = [row(f"`{name}`, warm", times["warm"], times["arts"], times["peak_mb"]) for name, times in cases.items()]
-        rows += [
-            row(f"`{name}`, each of a batch", times["batch"], times["arts"], times["peak_mb"])
-            for name, times in cases.items()
-        ]
-        if "gromos" in cases:
-            jobs = [
-                ("One GROMOS spectrum, the whole command, first use ever", 1),
-                ("The same, second use", 1),
-                ("240 GROMOS spectra, the whole command", 240),
-                ("2400 GROMOS spectra, the whole command", 2400),
-            ]
-            for (job, count), done in zip(jobs, time_commands(Path(folder))):
-                rows.append(row(job, done.seconds, root and count * cases["gromos"]["arts"], done.peak_mb))
-    table = markdown(["Job", "mesoline", "ARTS 2.4", "Times faster", "Our peak memory"], rows)
-    header = ["Case", "Our first, compiling call", "Our profile's error (sigmas)", "That of ARTS as timed"]
-    errors = markdown(
-        header,
-        [
-            [f"`{name}`", f"{times['first']:.1f} s", times["our_error"], times["arts_error"]]
-            for name, times in cases.items()
-        ],
-    )
-    publish("performance.md", "speed", f"{table}\n\n{errors}\n\nMachine: {machine()}")
+        pythons = [Path(python).absolute() for python in (sys.executable, given.other) if python]
+        compared = Comparison(pythons, given.arts and given.arts.resolve(), Path(folder))
+        jobs = {f"case-{name}": compared.case(name) for name in CASES if case_folder(name).exists()}
+        jobs |= {f"built-in-{name}": compared.built_in(name) for name in BUILT_IN}
+        if case_folder("gromos").exists():
+            jobs |= {"many-lines": compared.many_lines(), "commands": compared.retrieve_commands()}
+        jobs["demo"] = compared.demo()
+        chosen = [job for name, job in jobs.items() if any(word in name for word in given.only)]
+        rows = [row.cells() for job in chosen for row in job]
+    header = ["Job", "mesoline", "Other version", "Times faster", "ARTS 2.4", "Times faster", "Our peak memory"]
+    accuracy = markdown(["A profile's error, in sigmas", "mesoline", "Other version", "ARTS 2.4"], compared.accuracy)
+    publish("performance.md", "speed", f"{markdown(header, rows)}\n\n{accuracy}\n\nMachine: {machine()}")
 
 
 if __name__ == "__main__":
