@@ -6,10 +6,11 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy.typing as npt
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import block_diag, solve_triangular
 from jaxtyping import Bool, Float, Int, Real
 
 from oem.arrays import Array, State, StateMatrix
+from oem.roots import Spans, cholesky, whitened
 
 Kernel: TypeAlias = Real[Array, "*#batch state state"]
 _VALLEY = 0.8  # a dip to this share of the lower of two peaks parts them into lobes
@@ -23,20 +24,23 @@ class Posterior(NamedTuple):
     information_bits: Float[Array, ""]  # 2.73
 
 
-def posterior(root: StateMatrix, information: StateMatrix) -> Posterior:
-    """From a square root of Sa, and Kᵀ Se⁻¹ K."""
-    normal = root.T @ information @ root
-    factor = jnp.linalg.cholesky(normal + jnp.eye(len(normal)))
+def posterior(root: StateMatrix, information: StateMatrix, blocks: Spans = ()) -> Posterior:
+    """From a square root of Sa, and Kᵀ Se⁻¹ K.
+
+    With the root's `blocks`, the noise's and the smoothing's covariances are found only within those.
+    """
+    parts = [slice(*block) for block in blocks] or [slice(None)]
+    factor = cholesky(whitened(information, root, blocks) + jnp.eye(root.shape[1]))
     half = solve_triangular(factor, root.T, lower=True)
-    left = solve_triangular(factor.T, half, lower=False).T  # L (I + N)⁻¹, which is also (I − A) L
-    covariance, smoothing = half.T @ half, left @ left.T
-    bits = jnp.sum(jnp.log(jnp.diag(factor))) / math.log(2)
+    left = solve_triangular(factor, half, lower=True, trans=1).T  # L (I + N)⁻¹, which is also (I − A) L
+    covariance = half.T @ half
+    kernel = covariance @ information
     return Posterior(
         covariance=covariance,
-        averaging_kernel=covariance @ information,
-        noise_covariance=left @ normal @ left.T,
-        smoothing_covariance=smoothing,
-        information_bits=bits,
+        averaging_kernel=kernel,
+        noise_covariance=block_diag(*(kernel[part] @ covariance[:, part] for part in parts)),
+        smoothing_covariance=block_diag(*(left[part] @ left[part].T for part in parts)),
+        information_bits=jnp.sum(jnp.log(jnp.diag(factor))) / math.log(2),
     )
 
 

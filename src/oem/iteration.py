@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from oem.arrays import Array, Scalar, State, StateMatrix
 from oem.errors import ProblemError, unknown
+from oem.roots import Spans, cholesky, whitened
 from oem.staging import hoisted
 from oem.status import Status
 
@@ -78,10 +79,12 @@ def iterate(
     *,
     start_z: State | None = None,
     traceable: bool = True,
+    blocks: Spans = (),
 ) -> Iteration:
     """Minimise misfit + zᵀz. Converged means that a Gauss-Newton step had d² under `threshold` (5.29).
 
     That step is still taken. The result holds the cost and the linearisation of the state that it reports.
+    `blocks` are those of the root, if it has several.
     """
     z = jnp.zeros(root.shape[1]) if start_z is None else start_z
     if traceable:
@@ -93,7 +96,7 @@ def iterate(
 
     def advance(state: _Loop) -> _Loop:
         x = xa + root @ state.trial_z
-        return _step(state=state, x=x, new=linearise(x), root=root, threshold=threshold, options=options)
+        return _step(state=state, x=x, new=linearise(x), root=root, threshold=threshold, options=options, blocks=blocks)
 
     if traceable:
         return jax.lax.while_loop(lambda state: state.best.status == _RUNNING, advance, state).best
@@ -116,18 +119,20 @@ def unstarted(*, z: State, xa: State, shapes: Any, options: Options) -> Iteratio
     )
 
 
-def _normal_equations(at: Linearisation, root: StateMatrix, z: State) -> tuple[StateMatrix, State]:
+def _normal_equations(at: Linearisation, root: StateMatrix, z: State, blocks: Spans) -> tuple[StateMatrix, State]:
     """The matrix lacks the prior's identity."""
-    return root.T @ at.information @ root, root.T @ at.gradient - z
+    return whitened(at.information, root, blocks), at.gradient @ root - z
 
 
 def _solved(normal: StateMatrix, downhill: State, damping: Scalar) -> jax.Array:
-    factor = jnp.linalg.cholesky(normal + (1 + damping) * jnp.eye(len(downhill)))
+    factor = cholesky(normal + (1 + damping) * jnp.eye(len(downhill)))
     return cho_solve((factor, True), downhill)
 
 
-@jax.jit(static_argnames="options")
-def _step(state: _Loop, x: State, new: Linearisation, root: StateMatrix, threshold: Scalar, options: Options) -> _Loop:
+@jax.jit(static_argnames=("options", "blocks"))
+def _step(
+    *, state: _Loop, x: State, new: Linearisation, root: StateMatrix, threshold: Scalar, options: Options, blocks: Spans
+) -> _Loop:
     """Judge the trial state, and propose the next (5.9 and 5.36)."""
     old = state.best
     count = state.best.iterations + 1
@@ -136,7 +141,7 @@ def _step(state: _Loop, x: State, new: Linearisation, root: StateMatrix, thresho
     finite = jnp.isfinite(cost) & jnp.isfinite(new.gradient).all() & jnp.isfinite(new.information).all()
     is_better = cost <= old.cost
     if damped and not options.exact_jacobian:
-        normal, downhill = _normal_equations(new, root, state.trial_z)
+        normal, downhill = _normal_equations(new, root, state.trial_z, blocks)
         is_better |= _solved(normal, downhill, 0.0) @ downhill < old.history.step_size[count - 1]
     accepted = (count == 0) | (finite & (is_better | (not damped)))
     z, x, here, cost = jax.tree.map(
@@ -145,7 +150,7 @@ def _step(state: _Loop, x: State, new: Linearisation, root: StateMatrix, thresho
         (old.z, old.x, old.at_solution, old.cost),
     )
 
-    normal, downhill = _normal_equations(here, root, z)
+    normal, downhill = _normal_equations(here, root, z, blocks)
     step_with = functools.partial(_solved, normal, downhill)
     newton = step_with(0.0)
     step_size = newton @ downhill

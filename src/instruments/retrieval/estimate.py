@@ -59,8 +59,8 @@ def _retrieve(model: Model, observation: Observation, fits: bool) -> Results:
 def solved_alone(model: Model, observation: Observation) -> tuple[Problem, Iteration, Results]:
     """One measurement by itself: its problem with the ripples that were found, its solution, and its results."""
     problem, done = solved(Problem(model, observation))
-    results = results_of(problem, done, posterior(problem.prior.root, done.at_solution.information))
-    return problem, done, results
+    errors = posterior(problem.prior.root, done.at_solution.information, problem.prior.blocks)
+    return problem, done, results_of(problem, done, errors)
 
 
 def results_of(

@@ -20,6 +20,7 @@ from instruments.forward.scene import Scene
 from instruments.retrieval.ripple.folding import Folded
 from instruments.sensor.spectrometer import Comparison, NormalEquations, Signal, SignalJacobian, Weighted
 from oem.iteration import Iteration, Linearisation, iterate, unstarted
+from oem.roots import Spans, blocks_of
 from rtcore.arrays import Array, Scalar, add_up
 
 Condensed = dict[str, NormalEquations | Weighted]  # by band: all that an iteration needs of the spectra
@@ -39,6 +40,10 @@ class Prior(NamedTuple):
             root=block_diag(jnp.zeros((0, 0)), *roots),
             spans=spans_of([len(state) for state in states]),
         )
+
+    @property
+    def blocks(self) -> Spans:
+        return blocks_of([span.stop - span.start for span in self.spans])
 
     def split(self, x: Float[Array, " state"]) -> list[Array]:
         return [x[span] for span in self.spans]
@@ -203,6 +208,7 @@ class Problem:
             threshold=slack * model.tolerance * self._used_state_size(),
             options=model.options,
             start_z=start_z,
+            blocks=self.prior.blocks,
         )
 
     def _used_state_size(self) -> Scalar:

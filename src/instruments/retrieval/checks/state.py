@@ -14,6 +14,7 @@ from instruments.retrieval.problem import Fit, Problem
 from instruments.setups.schema import MAIN
 from instruments.status import Doubt
 from oem.iteration import Iteration
+from oem.roots import cholesky, whitened
 from rtcore.arrays import Array, add_up
 
 _FAR_SIGMAS = 4.0
@@ -96,8 +97,9 @@ def _with_wider_prior(problem: Problem, done: Iteration, widening: Float[Array, 
     if problem.folds_parameters:
         _, gradient, information = problem.compared_at(fit)
     precision = 1 / jnp.pad(widening, (0, len(z) - len(widening)), constant_values=1.0)
-    factor = jnp.linalg.cholesky(root.T @ information @ root + jnp.diag(precision))
-    step = root @ cho_solve((factor, True), root.T @ gradient - precision * z)
+    blocks = () if problem.folds_parameters else problem.prior.blocks
+    factor = cholesky(whitened(information, root, blocks) + jnp.diag(precision))
+    step = root @ cho_solve((factor, True), gradient @ root - precision * z)
     return {band: signal + jnp.tensordot(step, fit.jacobians[band], 1) for band, signal in fit.signals.items()}
 
 

@@ -1,0 +1,35 @@
+"""Products with the root of a prior covariance, which is mostly zero if the state has independent parts."""
+
+import itertools
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import jax.numpy as jnp
+
+from oem.arrays import StateMatrix
+
+Spans: TypeAlias = tuple[tuple[int, int], ...]  # the start and the stop of each block along the diagonal
+_LEAST_BLOCK = 48  # a smaller product takes less time than copying its parts
+
+
+def blocks_of(sizes: Sequence[int]) -> Spans:
+    """For independent parts of these sizes. Small ones join their neighbours."""
+    edges, total = [0], sum(sizes)
+    for stop in itertools.accumulate(sizes):
+        if min(stop - edges[-1], total - stop) >= _LEAST_BLOCK:
+            edges.append(stop)
+    return tuple(itertools.pairwise([*edges, total]))
+
+
+def whitened(information: StateMatrix, root: StateMatrix, blocks: Spans = ()) -> StateMatrix:
+    """rootᵀ·information·root. Outside any `blocks`, the root must be zero."""
+    if len(blocks) < 2:
+        return root.T @ information @ root
+    parts = [slice(*block) for block in blocks]
+    on_the_right = jnp.concatenate([information[:, part] @ root[part, part] for part in parts], axis=1)
+    return jnp.concatenate([root[part, part].T @ on_the_right[part] for part in parts])
+
+
+def cholesky(symmetric: StateMatrix) -> StateMatrix:
+    """The lower factor. LAPACK holds a matrix column by column, so the transpose reaches it without a copy."""
+    return jnp.linalg.cholesky(symmetric.T, symmetrize_input=False)
