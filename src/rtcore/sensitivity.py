@@ -39,7 +39,7 @@ def looking_up(leg: Segments, slabs: Slabs, passage: Passage, gains: Passage, wa
     gain = gains.downward_k.astype(after.dtype)
     by_source = gain * (before - after)
     beyond_k = (gains.transmittance * passage.transmittance).astype(after.dtype)
-    by_depth = gain * source_k * before - running_sums(source_k * by_source, from_the_end=True)[:-1] - beyond_k
+    by_depth = gain * source_k * before - running_sums(source_k * by_source, from_the_end=True) - beyond_k
     by_slab = [[values[slab::2] for slab in range(2)] for values in (by_depth, by_source)]
     of_segment = functools.partial(_at_nodes, wanted._replace(courses=None))
     found = jax.vmap(of_segment)(leg, wanted.courses, *by_slab)

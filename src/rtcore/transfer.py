@@ -4,6 +4,8 @@ A ray has a leg from its lowest point to space, and if it looks down, another fr
 of slabs, two for each segment.
 """
 
+import functools
+import math
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -11,13 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from rtcore.arrays import Array, Scalar, add_up, along, namespace, product, sum_of_rows
+from rtcore.arrays import Array, Scalar, T, add_up, along, namespace, product, sum_of_rows
 from rtcore.rays import Leg, Rays, segment_nodes
 
 Radiance: TypeAlias = Float[Array, "beam frequency"]
 OUTWARD, INWARD = 0, -1  # along an axis for the two halves of a ray, which has length 1 if they are alike
 AlongRays: TypeAlias = Float[Array, " node _half _beam _frequency"]  # an axis of length 1 stands for all
-_LONGEST_PRODUCT = 256  # up to this many slabs, a matrix product is the quickest running sum
+_RUN = 12  # slabs
+_VALUES_AT_ONCE = 20_000  # they stay in the processor's cache
 
 
 class Optics(NamedTuple):
@@ -64,9 +67,9 @@ class Ends(NamedTuple):
 class Passage(NamedTuple):
     """What a leg emits towards either end, and lets through."""
 
-    downward_k: Radiance
-    upward_k: Radiance  # NaN where nothing looks at it from above
-    transmittance: Float[Array, "beam frequency"]
+    downward_k: Float[Array, "*segment beam frequency"]
+    upward_k: Float[Array, "*segment beam frequency"]  # NaN where nothing looks at it from above
+    transmittance: Float[Array, "*segment beam frequency"]
 
 
 class Slabs(NamedTuple):
@@ -82,7 +85,7 @@ class Slabs(NamedTuple):
             both = add_up(weights[:, :, node, :, None] * values[:, None, node] for node in range(3))
             return both.reshape(-1, *both.shape[2:])
 
-        after = jnp.exp(-running_sums(by_slab(leg.weights.length_m, leg.absorption_per_m))[1:])
+        after = jnp.exp(-running_sums(by_slab(leg.weights.length_m, leg.absorption_per_m)))
         before = jnp.pad(after[:-1], ((1, 0), (0, 0), (0, 0)), constant_values=1)
         return cls(before, after, by_slab(leg.weights.source, leg.source_k))
 
@@ -147,39 +150,61 @@ def received_k(passages: dict[int, Passage], ends: Ends) -> Radiance:
 
 
 def passage_through(leg: Segments, is_seen_from_above: bool) -> Passage:
-    xp = namespace(leg)
-    if xp is not np and not is_seen_from_above:
+    shape = leg.weights.source.shape[-1], leg.source_k.shape[-1]
+    if namespace(leg) is np:
+        at_once = max(1, _VALUES_AT_ONCE // math.prod(shape))
+        parts = (_rows(leg, slice(start, start + at_once)) for start in range(0, len(leg.source_k), at_once))
+        return functools.reduce(_stacked, map(_in_pairs, parts))
+    if not is_seen_from_above:
         return Slabs.of(leg).passage()
-    nothing = xp.zeros((leg.weights.source.shape[-1], leg.source_k.shape[-1]), leg.source_k.dtype)
-    passage = Passage(nothing, nothing, nothing + 1)
-    if xp is not np:  # in the reverse pass, computing a segment again is faster than storing it
-        add_segment = jax.checkpoint(lambda above, segment: (_with_segment_below(above, segment), None))
-        return Passage(*(values.astype(float) for values in along(add_segment, passage, leg, reverse=True)[0]))
-    for lengths_m, sources, *optics in reversed(list(zip(*leg.weights, *leg[1:]))):
-        passage = _with_segment_below(passage, Segments(Weights(lengths_m, sources), *optics))
-    return passage
+
+    @jax.checkpoint  # in the reverse pass, computing a segment again is faster than storing it
+    def with_segment_below(above: Passage, segment: Segments) -> tuple[Passage, None]:
+        return _stacked(_of_slab(segment, 0), _stacked(_of_slab(segment, 1), above)), None
+
+    nothing = jnp.zeros(shape, leg.source_k.dtype)
+    passage, _ = along(with_segment_below, Passage(nothing, nothing, nothing + 1), leg, reverse=True)
+    return Passage(*(values.astype(float) for values in passage))
 
 
-def _with_segment_below(above: Passage, segment: Segments) -> Passage:
-    for slab in (1, 0):
-        depth = segment.depth(slab)
-        clear = (np if isinstance(depth, np.ndarray) else jnp).exp(-depth)
-        emitted_k = segment.mean_source_k(slab) * (1 - clear)
-        above = Passage(
-            downward_k=above.downward_k * clear + emitted_k,
-            upward_k=above.upward_k + above.transmittance * emitted_k,
-            transmittance=above.transmittance * clear,
-        )
-    return above
+def _of_slab(segments: Segments, slab: int) -> Passage:
+    depth = segments.depth(slab)
+    clear = (np if isinstance(depth, np.ndarray) else jnp).exp(-depth)
+    emitted_k = segments.mean_source_k(slab) * (1 - clear)
+    return Passage(downward_k=emitted_k, upward_k=emitted_k, transmittance=clear)
 
 
-def running_sums(values: Float[Array, " slab *rest"], from_the_end: bool = False) -> Float[Array, " slab+1 *rest"]:
-    """Of all slabs before each edge, or after it."""
-    count = len(values)
-    if count > _LONGEST_PRODUCT:
-        with_empty = jnp.pad(values, [(0, 1) if from_the_end else (1, 0)] + [(0, 0)] * (values.ndim - 1))
-        return jax.lax.cumsum(with_empty, reverse=from_the_end)
-    is_before = np.tri(count + 1, count, -1, values.dtype)
-    return product(1 - is_before if from_the_end else is_before, values.reshape(count, -1)).reshape(
-        -1, *values.shape[1:]
+def _stacked(below: Passage, above: Passage) -> Passage:
+    return Passage(
+        downward_k=above.downward_k * below.transmittance + below.downward_k,
+        upward_k=above.upward_k + above.transmittance * below.upward_k,
+        transmittance=above.transmittance * below.transmittance,
     )
+
+
+def _rows(arrays: T, rows: slice | int) -> T:
+    return jax.tree.map(lambda values: values[rows], arrays)
+
+
+def _in_pairs(segments: Segments) -> Passage:
+    """Through all of them. In NumPy, a step for each would spend its time in the calls."""
+    passages, left_over = _stacked(_of_slab(segments, 0), _of_slab(segments, 1)), []
+    while (count := len(passages.transmittance)) > 1:
+        if count % 2:
+            left_over.append(_rows(passages, -1))
+        passages = _stacked(_rows(passages, np.s_[:-1:2]), _rows(passages, np.s_[1::2]))
+    return functools.reduce(_stacked, reversed(left_over), _rows(passages, 0))
+
+
+def running_sums(values: Float[Array, " slab *rest"], from_the_end: bool = False) -> Float[Array, " slab *rest"]:
+    """Of each slab and all before it, or all after it.
+
+    Matrix products are the quickest way: within short runs, and then over the runs' totals.
+    """
+    count = len(values)
+    runs = jnp.pad(values.reshape(count, -1), ((0, -count % _RUN), (0, 0))).reshape(math.ceil(count / _RUN), _RUN, -1)
+    within, over = np.tri(_RUN, dtype=values.dtype), np.tri(len(runs), k=-1, dtype=values.dtype)
+    within, over = (within.T, over.T) if from_the_end else (within, over)
+    sums = product(np.broadcast_to(within, (len(runs), _RUN, _RUN)), runs)
+    sums += product(over, sums[:, 0 if from_the_end else -1])[:, None]
+    return sums.reshape(-1, *values.shape[1:])[:count]

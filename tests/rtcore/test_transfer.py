@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -8,6 +9,7 @@ from scipy.integrate import solve_ivp
 from rtcore import Absorber, Atmosphere, Observer, Sky, brightness_from_absorption_k, radiance_k, zenith_for_tangent_deg
 from rtcore.constants import EARTH_RADIUS_M
 from rtcore.rays import trace
+from rtcore.transfer import running_sums
 
 NODES_M = np.linspace(0, 80e3, 321)
 HZ = np.array([100e9])
@@ -101,3 +103,11 @@ def test_the_derivative_by_the_angle_is_right_with_the_tangent_on_a_level(level_
     seen, slope = jax.jit(lambda at: jax.jvp(limb_k, (at,), (np.ones(8),)))(zenith_deg)
     np.testing.assert_allclose(slope, (seen[-1] - seen[-2]) / (zenith_deg[-1] - zenith_deg[-2]), rtol=0.005)
     np.testing.assert_allclose(seen, seen[4], rtol=0.005)
+
+
+@pytest.mark.parametrize("count", [1, 12, 13, 300])
+def test_running_sums_from_either_end(count):
+    values = np.random.default_rng(count).random((count, 2, 3))
+    np.testing.assert_allclose(running_sums(jnp.asarray(values)), values.cumsum(axis=0), rtol=1e-13)
+    from_the_end = running_sums(jnp.asarray(values), from_the_end=True)
+    np.testing.assert_allclose(from_the_end, values[::-1].cumsum(axis=0)[::-1], rtol=1e-13)
