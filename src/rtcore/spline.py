@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, Real
 
@@ -70,26 +72,38 @@ class Spline:
     def tapped(self, values: Float[Array, "column row knot"], taps: Taps) -> Float[Array, "target row column"]:
         """The sum of the taps' terms. The columns come last, so that each tap moves a run of neighbouring numbers."""
         xp = namespace(self, values, taps)
-        columns, rows, _ = values.shape
-        by_knot = values.T.reshape(-1, rows * columns)
-        tables = [table.reshape(-1, columns) for table in (by_knot, self._bends(by_knot))]
-        places = rows * taps.left.T + np.arange(rows)
-        weights = taps.weights.astype(values.dtype).T
-        return add_up(
-            weights[:, term, :, 2 * kind + side, None] * xp.take(table, places[:, term] + rows * side, 0, mode="clip")
-            for kind, table in enumerate(tables)
-            for side in range(2)
-            for term in range(places.shape[1])
-        )
-
-    def _bends(self, values: Float[Array, "knot column"]) -> Float[Array, "knot column"]:
-        """The second derivatives."""
-        xp = namespace(self, values)
+        columns, rows, count = values.shape
+        by_knot = values.T.reshape(count, rows * columns)
         curvature = self.curvature.astype(values.dtype)
         if len(curvature) == 1:
-            return product(curvature[0], values)
-        windows = xp.take(values, _windows(len(values)), axis=0, mode="clip")
-        return product(curvature, windows).reshape(-1, values.shape[1])[: len(values)]
+            windows, bends, firsts = by_knot[None], product(curvature[0], by_knot)[None], xp.zeros(1, int)
+        else:
+            near = _windows(count)
+            windows, firsts = xp.take(by_knot, near, axis=0, mode="clip"), xp.asarray(near[:, 0])
+            bends = product(curvature, windows)
+        weights, terms = taps.weights.astype(values.dtype).T, []
+        for term, left in enumerate(taps.left.T.swapaxes(0, 1)):
+            for side in range(2):
+                block, in_block = xp.divmod(left + side, curvature.shape[1])
+                at_knots = _of_rows(windows, block, left + side - firsts[block], rows)
+                terms.append(weights[:, term, :, side, None] * at_knots)
+                terms.append(weights[:, term, :, 2 + side, None] * _of_rows(bends, block, in_block, rows))
+        return add_up(terms)
+
+
+def _of_rows(
+    table: Float[Array, "block knot values"],
+    block: Int[Array, " target #row"],
+    knot: Int[Array, " target #row"],
+    rows: int,
+) -> Float[Array, "target row column"]:
+    """Each row's run of the values at its own knot. XLA would read a reshaped table one number at a time."""
+    columns = table.shape[2] // rows
+    if namespace(table, block) is np:
+        return table.reshape(*table.shape[:2], rows, columns)[block, knot, np.arange(rows)]
+    starts = jnp.stack(jnp.broadcast_arrays(block, knot, columns * np.arange(rows)), axis=-1)
+    axes = jax.lax.GatherDimensionNumbers(offset_dims=(2,), collapsed_slice_dims=(0, 1), start_index_map=(0, 1, 2))
+    return jax.lax.gather(table, starts, axes, slice_sizes=(1, 1, columns), mode="clip")
 
 
 def _windows(count: int) -> Int[np.ndarray, "block near"]:
