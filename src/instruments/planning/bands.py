@@ -31,7 +31,7 @@ _MAX_PROBE_VIEWS = 16
 # One channel, which shows the one value of its signal.
 _THERMOMETER = Spectrometer(
     nodes_hz=np.zeros(1),
-    design=TiledMatrix((TileGroup(np.zeros(1, int), np.zeros((1, 1), int), np.ones((1, 1, 1))),), (1, 1)),
+    design=TiledMatrix((TileGroup.of(np.zeros(1, int), [(np.zeros(1, int), np.ones((1, 1)))], size=1),), (1, 1)),
     flat=np.ones(1),
     log_widths=np.zeros(1),
     correlation=None,

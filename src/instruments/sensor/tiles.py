@@ -19,18 +19,24 @@ class TileGroup:
     """Tiles that are padded to the same number of columns."""
 
     tile: Int[Array, " tile"]  # which run of rows
-    columns: Integer[Array, "tile width"]  # unsigned, which spares a scatter its test for negative ones
+    columns: Integer[Array, "tile width"]  # unsigned, which spares a gather its test for negative ones
     values: Float[Array, "tile row width"]
+    # What the normal products need is stored too. Deriving it for each spectrum would take as long as they do.
+    by_column: Float[Array, "tile width row"]
+    places: Integer[Array, "tile width width"]  # in the flattened DᵀWD
 
     @classmethod
-    def of(cls, tiles: Int[np.ndarray, " tile"], blocks: Sequence[tuple[np.ndarray, np.ndarray]]) -> "TileGroup":
-        """From each tile's columns and values."""
+    def of(
+        cls, tiles: Int[np.ndarray, " tile"], blocks: Sequence[tuple[np.ndarray, np.ndarray]], size: int
+    ) -> "TileGroup":
+        """From each tile's columns and values, of a matrix with `size` columns."""
         width = max(len(blocks[tile][0]) for tile in tiles)
         columns = np.zeros((len(tiles), width), np.uint32)
         values = np.zeros((len(tiles), len(blocks[0][1]), width))
         for slot, (used, block) in enumerate(blocks[tile] for tile in tiles):
             columns[slot, : len(used)], values[slot, :, : len(used)] = used, block
-        return cls(tiles, columns, values)
+        places = (size * columns[..., None] + columns[:, None]).astype(np.int32)
+        return cls(tiles, columns, values, by_column=values.swapaxes(1, 2).copy(), places=places)
 
     def dense_values(self) -> Float[Array, "tile row width"]:
         return self.values
@@ -41,10 +47,7 @@ class TileGroup:
     def normal_products(
         self, weight: Float[Array, "tile row"], weighted_vector: Float[Array, "tile row"]
     ) -> tuple[Float[Array, "tile width width"], Float[Array, "tile width"]]:
-        return (
-            jnp.einsum("trw,trv->twv", self.values * weight[..., None], self.values),
-            jnp.einsum("trw,tr->tw", self.values, weighted_vector),
-        )
+        return (self.by_column * weight[:, None]) @ self.values, (weighted_vector[:, None] @ self.values)[:, 0]
 
 
 @record
@@ -57,7 +60,7 @@ class SmoothGroup(TileGroup):
         return self.basis @ self.values
 
     def times(self, picked: Float[Array, "tile width rest"]) -> Float[Array, "tile height rest"]:
-        return jnp.tensordot(picked.swapaxes(1, 2) @ self.values.swapaxes(1, 2), self.basis.T, 1).swapaxes(1, 2)
+        return jnp.tensordot(picked.swapaxes(1, 2) @ self.by_column, self.basis.T, 1).swapaxes(1, 2)
 
     def normal_products(
         self, weight: Float[Array, "tile height"], weighted_vector: Float[Array, "tile height"]
@@ -82,7 +85,7 @@ class TiledMatrix:
     @classmethod
     def of(cls, matrix: Any, height: int) -> "TiledMatrix":
         """From a SciPy CSR array. Tiles that are not smooth fall into a narrow and a wide group."""
-        rows = matrix.shape[0]
+        rows, size = map(int, matrix.shape)
         height = min(height, rows)
         blocks = [_block(matrix, start, height) for start in range(0, rows, height)]
         basis = np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, height), _POLYNOMIALS - 1))[0]
@@ -91,11 +94,12 @@ class TiledMatrix:
         is_smooth &= is_smooth.sum() >= _LEAST_SMOOTH_TILES
         is_narrow = _is_narrow(np.array([len(columns) for columns, _ in blocks]), ~is_smooth)
         rough = [np.flatnonzero(~is_smooth & mask) for mask in (is_narrow, ~is_narrow)]
-        groups = [TileGroup.of(tiles, blocks) for tiles in rough if tiles.size]
+        groups = [TileGroup.of(tiles, blocks, size) for tiles in rough if tiles.size]
         if is_smooth.any():
-            whole = TileGroup.of(np.flatnonzero(is_smooth), blocks)
-            groups.append(SmoothGroup(whole.tile, whole.columns, basis.T @ whole.values, basis=basis))
-        return cls(tuple(groups), (int(rows), int(matrix.shape[1])), height)
+            whole = TileGroup.of(np.flatnonzero(is_smooth), blocks, size)
+            coefficients = {"values": basis.T @ whole.values, "by_column": whole.by_column @ basis}
+            groups.append(SmoothGroup(**vars(whole) | coefficients, basis=basis))
+        return cls(tuple(groups), (rows, size), height)
 
     def _in_tiles(self, values: Float[Array, " row"]) -> Float[Array, "tile height"]:
         return jnp.pad(values, (0, -self.shape[0] % self.height)).reshape(-1, self.height)
@@ -119,13 +123,13 @@ class TiledMatrix:
     ) -> tuple[Float[Array, "column column"], Float[Array, " column"]]:
         """DᵀWD and DᵀW·vector, for the diagonal `weight`."""
         size = self.shape[1]
-        sums, weights, vectors = jnp.zeros(size * (size + 1)), self._in_tiles(weight), self._in_tiles(weight * vector)
+        weights, vectors = self._in_tiles(weight), self._in_tiles(weight * vector)
+        grams, moments = jnp.zeros(size * size), jnp.zeros(size)
         for group in self.groups:
             gram, moment = group.normal_products(weights[group.tile], vectors[group.tile])
-            places = size * jnp.pad(group.columns, ((0, 0), (0, 1)), constant_values=size)[..., None]
-            both = jnp.concatenate([gram, moment[:, None]], axis=1)
-            sums = sums.at[places + group.columns[:, None]].add(both, mode="promise_in_bounds")
-        return sums[:-size].reshape(size, size), sums[-size:]
+            grams = grams.at[group.places].add(gram, mode="promise_in_bounds", wrap_negative_indices=False)
+            moments = moments.at[group.columns].add(moment, mode="promise_in_bounds")
+        return grams.reshape(size, size), moments
 
     def dense(self) -> Float[Array, "row column"]:
         every = np.arange(self.shape[1])
