@@ -15,6 +15,7 @@ from rtcore.models.terms import (
     per_line,
     pressures_hpa,
     rounded_width_ghz2,
+    sum_of_fractions,
 )
 
 
@@ -68,7 +69,7 @@ def oxygen(coefficients: Coefficients, air: Atmosphere, frequency_hz: FeltFreque
     below, above = ghz - centre, ghz + centre
     plain = (1 - line["replaced"]) * width
     square = rounded_width_ghz2(line, width)
-    shape = (plain + below * mixing) / (below**2 + square) + (plain - above * mixing) / (above**2 + square)
+    shape = sum_of_fractions((plain + below * mixing, below**2 + square), (plain - above * mixing, above**2 + square))
     lines = sum_of_rows(line["s"] / centre**2 * xp.exp(line["b"] * (1 - theta)) * shape)
     relaxation = coefficients["continuum_width"] * 1e-3 * (theta**0.8 * dry + 1.1 * theta * vapour)
     continuum = coefficients["continuum"] * theta**2 * relaxation / (ghz**2 + relaxation**2)

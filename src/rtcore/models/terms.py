@@ -35,6 +35,11 @@ def lorentz(offset_ghz: Array, width_ghz: Array) -> Array:
     return width_ghz / (offset_ghz**2 + width_ghz**2)
 
 
+def sum_of_fractions(one: tuple[Array, Array], other: tuple[Array, Array]) -> Array:
+    """Each is a numerator and a denominator. Divisions take most of a model's time."""
+    return (one[0] * other[1] + other[0] * one[1]) / (one[1] * other[1])
+
+
 def rounded_width_ghz2(line: Coefficients, width_ghz: Array) -> Array:
     """The width's square. A replaced line's mixing has no feature narrower than the line's Doppler core."""
     return width_ghz**2 + line["replaced"] * (_DOPPLER_SHARE * line["frequency_ghz"]) ** 2
