@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from rtcore.arrays import Array
 from rtcore.faddeeva import RATIONAL, RATIONAL_SCALE, SQRT_PI
-from rtcore.loops import compiled_loop, over_rows
+from rtcore.loops import compiled_loop, loop_part, over_rows
 from rtcore.shapes import SQRT_LN2
 
 _CORE_RADIUS = 10.0  # beyond it, five terms of the asymptotic series are good to 4e-8
@@ -37,12 +37,12 @@ def summed_profiles(
     return total[:, np.argsort(order)]
 
 
-@compiled_loop
+@loop_part
 def _lorentzian(offset: float, width: float, mixing: float) -> float:
     return (width + mixing * offset) / (offset * offset + width * width) * (1 / math.pi)
 
 
-@compiled_loop
+@loop_part
 def _wing(offset: float, width: float, thermal: float, mixing: float) -> float:
     """`thermal` is the Gaussian's half width at 1/e. Complex numbers are spelled out, so that the loop vectorises."""
     inverse = 1 / (offset * offset + width * width)
@@ -55,7 +55,7 @@ def _wing(offset: float, width: float, thermal: float, mixing: float) -> float:
     return (mixing * (p * a - q * b) - (p * b + q * a)) * (1 / math.pi)
 
 
-@compiled_loop
+@loop_part
 def _profile(offset: float, width: float, thermal: float, mixing: float) -> float:
     if offset * offset + width * width >= _CORE_RADIUS * thermal * _CORE_RADIUS * thermal:
         return _wing(offset, width, thermal, mixing)
@@ -67,7 +67,7 @@ def _profile(offset: float, width: float, thermal: float, mixing: float) -> floa
     return (faddeeva.real + mixing * faddeeva.imag) / (SQRT_PI * thermal)
 
 
-@compiled_loop
+@loop_part
 def _reach(radius: float, width: float, cutoff: float) -> float:
     """The offset at which a line's complex argument has this size."""
     square = radius * radius - width * width
@@ -75,7 +75,7 @@ def _reach(radius: float, width: float, cutoff: float) -> float:
     return offset if offset < cutoff else cutoff
 
 
-@compiled_loop
+@loop_part
 def _count_below(rising: np.ndarray, value: float) -> int:
     """Numba takes a second to compile `searchsorted`."""
     low, high = 0, len(rising)

@@ -11,6 +11,8 @@ from numba.core import config
 from rtcore.cache import cache_folder
 from rtcore.cores import usable_cores
 
+_ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+_WITHOUT_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _PARTS_FOR_EACH_CORE = 4  # rows differ in their cost
 
 
@@ -20,9 +22,14 @@ def compiled_loop(function: Callable[..., Any]) -> Any:
     users_folder = config.CACHE_DIR  # type: ignore[attr-defined]
     config.CACHE_DIR = str(folder / "loops") if folder else users_folder  # type: ignore[attr-defined]
     try:
-        return numba.njit(function, nogil=True, cache=bool(folder), error_model="numpy", fastmath={"contract"})
+        return numba.njit(function, nogil=True, cache=bool(folder), **_ARITHMETIC)
     finally:
         config.CACHE_DIR = users_folder  # type: ignore[attr-defined]
+
+
+def loop_part(function: Callable[..., Any]) -> Any:
+    """For a function that only compiled loops call. Without a way in from Python, it compiles in half the time."""
+    return numba.njit(function, **_ARITHMETIC, **_WITHOUT_WRAPPERS)
 
 
 def over_rows(loop: Callable[..., None], count: int, *arguments: Any) -> None:
