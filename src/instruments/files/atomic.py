@@ -70,6 +70,13 @@ def replacing(path: PathLike) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
+def start_flushing(scratch: Path) -> None:
+    """Where the system allows, the disk takes what is written so far while the rest is made."""
+    if hasattr(os, "posix_fadvise"):
+        with contextlib.suppress(OSError), scratch.open("rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 def remove_scratch(path: PathLike) -> None:
     """Remove what a killed process left of its attempts to write `path`."""
     target = Path(path).resolve()

@@ -29,6 +29,7 @@ Selection = Mapping[str, Any]
 _MAX_VALUES_AT_ONCE = 200_000_000
 _COUNTED_TIME = re.compile(r"(\w+ since +[\d-]+(?:[ T]+\d[\d:.]*)?) *(.*)")  # and then its zone
 _OF_STORED_TIMES = ("units", "calendar", "timezone", "time_zone")
+_OF_MASKS = {"missing_value", "valid_min", "valid_max", "valid_range"}
 _WITHOUT_LEAP_DAYS = ("noleap", "365_day")
 _ALWAYS_POSSIBLE_VALUES = 10_000_000
 _MOST_VALUES_PER_BYTE = 2000  # twice what deflate can reach
@@ -263,12 +264,11 @@ def _kind(variable: Variable) -> str:
 
 
 def _lazily(group: Any) -> Product:
-    variables = {
-        name: Variable(
-            variable.dimensions,
-            variable,
-            {key: variable.getncattr(key) for key in variable.ncattrs() if key != "_FillValue"},
-        )
-        for name, variable in group.variables.items()
-    }
+    variables = {}
+    for name, variable in group.variables.items():
+        attrs = {key: variable.getncattr(key) for key in variable.ncattrs()}
+        fill = attrs.pop("_FillValue", None)
+        if isinstance(fill, float) and math.isnan(fill) and not attrs.keys() & _OF_MASKS:
+            variable.set_auto_mask(False)  # it would only turn NaN into NaN, at twice the time of the reading
+        variables[name] = Variable(variable.dimensions, variable, attrs)
     return Product(variables, group.__dict__, {name: _lazily(child) for name, child in group.groups.items()})

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import netCDF4
 import numpy as np
 
-from instruments.files.atomic import replacing
+from instruments.files.atomic import replacing, start_flushing
 from instruments.files.product import TIME_UNITS, Product, Variable
 from rtcore.text.decode import PathLike
 
@@ -39,6 +39,7 @@ def save_in_pieces(layout: Product, pieces: Iterable[dict[str, np.ndarray]], pat
             for name in along_time:
                 file[name][start:stop] = _stored(layout.variables[name]._replace(values=piece[name]))
             start = stop
+            start_flushing(scratch)
 
 
 def _write_group(group: Any, product: Product, left_empty: Iterable[str]) -> None:
