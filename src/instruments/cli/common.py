@@ -67,7 +67,7 @@ class ResultFiles:
     ) -> None:
         """In a folder among the `inputs`, the output may replace only an earlier result of these `kinds`."""
         from instruments.files.atomic import check_output
-        from instruments.plots.dispatch import check_figure_path
+        from instruments.plots.formats import check_figure_path
         from rtcore.errors import InputError
 
         self._output, self._figure, self._gas = output, figure or output.with_suffix(".png"), gas

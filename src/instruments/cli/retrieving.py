@@ -1,5 +1,7 @@
 """The commands around one retrieval: `demo`, `simulate`, `retrieve`, `plot` and `setup`."""
 
+import functools
+import importlib
 import sys
 import time
 from pathlib import Path
@@ -41,11 +43,13 @@ def demo(
     """Simulate a spectrum, retrieve it, and draw the result. Needs no file."""
     from instruments.retrieval.programs import for_a_single_call
     from instruments.workbench.demo import demo as run_demo
+    from rtcore.meanwhile import meanwhile
 
     retrieval = retrieval_of(instrument, changes, None)
     files = ResultFiles(output / f"{Path(instrument).stem.lower()}_demo.nc", None, inputs_of(instrument, retrieval))
     print(f"Retrieving from a simulated {retrieval.setup.name} spectrum.")
-    with for_a_single_call():
+    imports = (functools.partial(importlib.import_module, name) for name in ("xarray", "instruments.plots.dispatch"))
+    with for_a_single_call(), meanwhile(*imports):
         level2 = run_demo(retrieval, seed=seed)
     one = level2.isel(time=0)
     print(

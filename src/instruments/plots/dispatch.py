@@ -1,15 +1,15 @@
 """Choosing the figure that suits a result, and saving it."""
 
 import os
-from pathlib import Path
 from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
 
-from instruments.files.atomic import check_output, replacing
+from instruments.files.atomic import replacing
 from instruments.files.netcdf import opened
 from instruments.plots import retrieval, samples, series, studies
+from instruments.plots.formats import check_figure_path
 from instruments.plots.style import STYLE
 from rtcore.errors import InputError
 from rtcore.text.decode import PathLike
@@ -24,16 +24,6 @@ _FIGURES = {
     "series": series.series_figure,
     **dict.fromkeys(("monthly-mean", "zonal-mean", "diurnal-cycle"), series.means_figure),
 }
-_FORMATS = ("png", "pdf", "svg", "eps", "jpg", "tif")
-
-
-def check_figure_path(path: PathLike) -> str:
-    """The format that the file's suffix names."""
-    suffix = Path(path).suffix.lower().lstrip(".")
-    if suffix not in _FORMATS:
-        raise InputError(f"{path} names no figure format. End it in one of: {', '.join(_FORMATS)}.")
-    check_output(path)
-    return suffix
 
 
 def plot(result: Any, path: PathLike | None = None, *, gas: str | None = None, index: int = 0) -> Figure:

@@ -161,13 +161,16 @@ class Pipeline:
         if self.is_linked:
             record = self.record(level1, atmospheres, survey=Survey(), spectra=spectra, batching=batching)
             return joined([self.concluded(conclusion, batch) for conclusion, batch in record])
+        return self.retrieved(self.prepared(level1, atmospheres=atmospheres), spectra=spectra, batching=batching)
+
+    def retrieved(self, chunks: Iterable[list[Prepared | Unusable]], *, spectra: bool, batching: Batching) -> Product:
+        """Level 2 of prepared measurements, each by itself."""
         function = estimate.retrieve_with_fits if spectra else estimate.retrieve_without_fits
 
-        def retrieved(group: list[Prepared]) -> Product:
+        def of_group(group: list[Prepared]) -> Product:
             return level2_of(checked(function, group, batching), spectra)
 
-        chunks = self.prepared(level1, atmospheres=atmospheres)
-        return self.processed(chunks, retrieved, kind="level2", title=_LEVEL2_TITLE)
+        return self.processed(chunks, of_group, kind="level2", title=_LEVEL2_TITLE)
 
     def simulation(
         self, conditions: Measurement, *, air: Atmosphere | None = None, jacobians: bool, noise_seed: int | None

@@ -29,6 +29,7 @@ from rtcore.arrays import Array
 from rtcore.cache import cache_folder, cached, code_digest
 from rtcore.cores import usable_cores
 from rtcore.errors import InputError
+from rtcore.meanwhile import has_tasks, use_the_wait
 from rtcore.waiting import announced
 
 Function = Callable[[Model, Any], Results]
@@ -113,18 +114,33 @@ def run(function: Function, model: Model, inputs: Sequence[Any], batching: Batch
         results = _program(function, model, batch, members[0][1], devices)(model, batch)
         return results if size == 1 else {name: values[: len(inputs) - start] for name, values in results.items()}
 
+    stacked: dict[str, np.ndarray] = {}
+
+    def into_place(start: int) -> None:
+        for name, values in one_batch(start).items():
+            whole = stacked.setdefault(name, np.empty((len(inputs), *values.shape[1:]), values.dtype))
+            whole[start : start + size] = values
+
     # XLA cannot spread such small operations over a CPU's cores, but calls from several threads run side by side.
-    starts = range(0, len(inputs), size)
-    threads = min(len(starts), fitting, usable_cores()) if on_cpu and len(devices) == 1 else 1
+    threads = min(fitting, usable_cores()) if on_cpu and len(devices) == 1 else 1
     with one_blas_thread(), _explaining_a_full_memory():
-        if threads == 1:
-            parts = list(map(one_batch, starts))
-        else:
-            with concurrent.futures.ThreadPoolExecutor(threads) as pool:
-                parts = list(pool.map(one_batch, starts))
-    if len(parts) == 1:
-        return parts[0]
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        if len(inputs) == 1:
+            return one_batch(0)
+        _on_threads([functools.partial(into_place, start) for start in range(0, len(inputs), size)], threads)
+    return stacked
+
+
+def _on_threads(calls: Sequence[Callable[[], Any]], threads: int) -> list[Any]:
+    """Their results. After an error or an interruption, no further call begins."""
+    if (threads == 1 or len(calls) == 1) and not has_tasks():
+        return [call() for call in calls]
+    pool = concurrent.futures.ThreadPoolExecutor(threads)
+    try:
+        futures = [pool.submit(call) for call in calls]
+        use_the_wait()
+        return [future.result() for future in futures]
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 @contextlib.contextmanager
@@ -212,7 +228,8 @@ def _new_program(
         else:
             program, outputs, names = traced()
             lowered = program.lower(*arguments)
-    machine_code = compiled(lowered, quickly=_IS_SINGLE_CALL.get() and working_bytes(model) < _SMALL_MODEL_BYTES)
+    quickly = _IS_SINGLE_CALL.get() and working_bytes(model) < _SMALL_MODEL_BYTES
+    (machine_code,) = _on_threads([functools.partial(compiled, lowered, quickly)], threads=1)
     keep_to_size()
     if lack := shortage(getattr(machine_code.memory_analysis(), "temp_size_in_bytes", 0), devices[0]):
         count = len(batch[0])

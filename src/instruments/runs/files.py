@@ -9,7 +9,7 @@ from typing import Any
 from instruments.retrieval.api import Retrieval
 from instruments.retrieval.programs import Batching
 from instruments.runs.cluster import on_cluster
-from instruments.runs.jobs import Finished, Job, Options, run_job
+from instruments.runs.jobs import Finished, Job, Options, run_job, run_overlapped
 from instruments.runs.pieces import Dates, jobs_of
 from instruments.runs.record import run_record
 from instruments.runs.report import Report
@@ -66,6 +66,10 @@ def retrieve_files(
         def execute_here(jobs: Iterable[Job]) -> Iterator[Finished]:
             return (run_job(retrieval, job, options) for job in jobs)
 
+        def finish(finished: Finished) -> None:
+            run.finish(finished)
+            progress(run.done, run.total)
+
         execute = stack.enter_context(on_cluster(scheduler, retrieval, options)) if scheduler else execute_here
         first, *others = jobs_of(targets[0].pieces)
         if retrieval.pipeline.is_linked:
@@ -77,9 +81,11 @@ def retrieve_files(
         else:
             run.plan(targets)
             progress(run.done, run.total)
-            for finished in execute(run.jobs()):
-                run.finish(finished)
-                progress(run.done, run.total)
+            if scheduler:
+                for finished in execute(run.jobs()):
+                    finish(finished)
+            else:
+                run_overlapped(retrieval, run.jobs(), options, finish)
     if not report.attempted:
         raise _refusal(report)
     return report

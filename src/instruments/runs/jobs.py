@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple, cast
@@ -11,6 +12,7 @@ import numpy as np
 from instruments.files.measurement import Measurement
 from instruments.files.product import Product
 from instruments.retrieval.api import Retrieval
+from instruments.retrieval.prepare import Prepared, Unusable
 from instruments.retrieval.programs import Batching
 from instruments.retrieval.record.batch import Batch, Pairs
 from instruments.retrieval.record.conclusion import Conclusion
@@ -22,6 +24,7 @@ from instruments.runs.pieces import Dates, Piece
 from instruments.runs.report import Report
 from rtcore.cache import digest
 from rtcore.errors import InputError
+from rtcore.meanwhile import meanwhile
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,14 +80,30 @@ def _read(retrieval: Retrieval, job: Job, options: Options) -> _Reading:
     return _Reading(measurements, counts, report)
 
 
+class _Ready(NamedTuple):
+    """A job whose spectra are read and prepared."""
+
+    finished: Finished  # as it will be, once its report has learned of the results
+    chunks: list[list[Prepared | Unusable]]
+
+    @classmethod
+    def of(cls, retrieval: Retrieval, job: Job, options: Options) -> "_Ready":
+        measurements, counts, report = _read(retrieval, job, options)
+        if not measurements:
+            return cls(Finished(job, report, {}, []), [])
+        sightings = [(_sighting(one), one.source) for one in measurements if not np.isnat(one.time)]
+        return cls(Finished(job, report, counts, sightings), list(retrieval.pipeline.prepared(measurements)))
+
+    def retrieved(self, retrieval: Retrieval, options: Options) -> tuple[Finished, Product | None]:
+        if not self.chunks:
+            return self.finished, None
+        level2 = retrieval.pipeline.retrieved(self.chunks, spectra=options.spectra, batching=options.batching)
+        self.finished.report.learn(level2)
+        return self.finished, level2
+
+
 def retrieve_job(retrieval: Retrieval, job: Job, options: Options) -> tuple[Finished, Product | None]:
-    measurements, counts, report = _read(retrieval, job, options)
-    if not measurements:
-        return Finished(job, report, {}, []), None
-    level2 = retrieval.pipeline.level2(measurements, spectra=options.spectra, batching=options.batching)
-    report.learn(level2)
-    sightings = [(_sighting(one), one.source) for one in measurements if not np.isnat(one.time)]
-    return Finished(job, report, counts, sightings), level2
+    return _Ready.of(retrieval, job, options).retrieved(retrieval, options)
 
 
 def _sighting(measurement: Measurement) -> str:
@@ -117,8 +136,35 @@ def _of_record(retrieval: Retrieval, job: Job, options: Options) -> Finished:
     return Finished(job, report, counts, [], part=save_part(level2, counts, job.stem))
 
 
+def _stored(finished: Finished, level2: Product | None) -> Finished:
+    return finished._replace(part=save_part(level2, finished.counts, finished.job.stem) if level2 else None)
+
+
 def run_job(retrieval: Retrieval, job: Job, options: Options) -> Finished:
-    if job.task:
-        return _of_record(retrieval, job, options)
-    finished, level2 = retrieve_job(retrieval, job, options)
-    return finished._replace(part=save_part(level2, finished.counts, job.stem) if level2 else None)
+    return _of_record(retrieval, job, options) if job.task else _stored(*retrieve_job(retrieval, job, options))
+
+
+def run_overlapped(
+    retrieval: Retrieval, jobs: Iterable[Job], options: Options, finish: Callable[[Finished], None]
+) -> None:
+    """While XLA works on one job, the job before it is stored and finished, and the next is read and prepared."""
+    coming = (_Ready.of(retrieval, job, options) for job in jobs)
+    ready: list[_Ready] = []
+    unstored: list[tuple[Finished, Product | None]] = []
+
+    def store() -> None:
+        if unstored:
+            finish(_stored(*unstored.pop()))
+
+    def store_and_prepare() -> None:
+        store()
+        ready.extend(itertools.islice(coming, 1))
+
+    store_and_prepare()
+    try:
+        while ready:
+            with meanwhile(store_and_prepare):
+                done = [ready.pop().retrieved(retrieval, options)]
+            unstored.append(done.pop())  # so that nothing holds it once it is stored
+    finally:
+        store()

@@ -25,7 +25,8 @@ def retrieved(monkeypatch, tmp_path):
     stored = Product.of(xr.load_dataset(STORED / "level2.nc")[["status", "reason", "cost", "level1_source"]])
     names = []
 
-    def level2(self, measurements, **_):
+    def level2(self, chunks, **_):
+        (measurements,) = chunks
         names.extend(dict.fromkeys(Path(one.source).stem for one in measurements))
         result = stored.rows(np.zeros(len(measurements), int))
         result["time"][:] = [one.time for one in measurements]
@@ -34,7 +35,8 @@ def retrieved(monkeypatch, tmp_path):
         sources = result.variables["level1_source"]._replace(values=np.array([one.source for one in measurements]))
         return Product(result.variables | {"level1_source": sources}, stored.attrs)
 
-    monkeypatch.setattr(Pipeline, "level2", level2)
+    monkeypatch.setattr(Pipeline, "prepared", lambda self, measurements: [measurements])
+    monkeypatch.setattr(Pipeline, "retrieved", level2)
     monkeypatch.chdir(tmp_path)
     for number in (1, 3, 5):
         day(f"a/day{number}.nc", number)
@@ -150,11 +152,11 @@ def test_a_script_can_ask_to_fail(cli):
 
 
 def test_ctrl_c_says_how_to_resume(cli, retrieved, monkeypatch):
-    working = Pipeline.level2
-    monkeypatch.setattr(Pipeline, "level2", lambda *args, **kw: interrupt() if retrieved else working(*args, **kw))
+    working = Pipeline.retrieved
+    monkeypatch.setattr(Pipeline, "retrieved", lambda *args, **kw: interrupt() if retrieved else working(*args, **kw))
     command = ["retrieve", SMALL, "a", "-o", "out.nc"]
     assert "kept in out.nc.parts. To resume, run the same command again" in cli(*command, status=1)
-    monkeypatch.setattr(Pipeline, "level2", working)
+    monkeypatch.setattr(Pipeline, "retrieved", working)
     assert f"{EACH} of them were resumed" in cli(*command)
 
 
