@@ -237,10 +237,11 @@ def absorption_per_m(
                 total = total + (density_per_m3 * air.vmr[name])[:, None] * sections_m2[index]
         for name in models:
             coefficients = absorber.models[name]
-            inputs = coefficients, air, felt_hz.T
-            if wings_only and "frequency_ghz" in coefficients:  # near its lines, the offsets need every digit
-                inputs = in_precision(inputs, absorber.precision)
-            total = total + coefficients["scale"] * MODELS[name].absorption_per_m(*inputs).T
+            model_air = air
+            if wings_only and "frequency_ghz" in coefficients:  # near its lines, a replaced shape must cancel exactly
+                rounded, model_air = in_precision((coefficients, air), absorber.precision)
+                coefficients = rounded | {"frequency_ghz": coefficients["frequency_ghz"]}
+            total = total + coefficients["scale"] * MODELS[name].absorption_per_m(coefficients, model_air, felt_hz.T).T
         return total
 
     shape = absorber.shape

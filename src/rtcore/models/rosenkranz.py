@@ -11,6 +11,7 @@ from rtcore.models.terms import (
     Absorption,
     Coefficients,
     FeltFrequencies,
+    Spectral,
     cut_off,
     per_line,
     pressures_hpa,
@@ -41,15 +42,14 @@ def oxygen_coefficients(year: int) -> dict[str, Array | float]:
 def water_vapour(coefficients: Coefficients, air: Atmosphere, frequency_hz: FeltFrequencies) -> Absorption:
     xp = namespace(coefficients, air, frequency_hz)
     line = per_line(coefficients)
-    ghz = frequency_hz / 1e9
+    ghz, centre, offset = Spectral.of(line, frequency_hz)
     theta = 300 / air.temperature_k
     dry, vapour = pressures_hpa(air)
     log_theta = xp.log(theta)
-    centre = line["frequency_ghz"]
     width = line["w_air"] * xp.exp(line["x_air"] * log_theta) * dry
     width = width + line["w_self"] * xp.exp(line["x_self"] * log_theta) * vapour
     strength = line["s"] / centre**2 * xp.exp(2.5 * log_theta + line["b"] * (1 - theta))
-    shape = cut_off(ghz - centre, width, line["replaced"]) + cut_off(ghz + centre, width, line["replaced"])
+    shape = cut_off(offset, width, line["replaced"]) + cut_off(ghz + centre, width, line["replaced"])
     lines = sum_of_rows(strength * shape)
     by_self = coefficients["self_continuum"] * theta ** coefficients["self_continuum_exponent"] * vapour
     continuum = 1e-9 * theta**3 * (coefficients["foreign_continuum"] * dry + by_self)
@@ -59,16 +59,15 @@ def water_vapour(coefficients: Coefficients, air: Atmosphere, frequency_hz: Felt
 def oxygen(coefficients: Coefficients, air: Atmosphere, frequency_hz: FeltFrequencies) -> Absorption:
     xp = namespace(coefficients, air, frequency_hz)
     line = per_line(coefficients)
-    ghz = frequency_hz / 1e9
+    ghz, centre, offset = Spectral.of(line, frequency_hz)
     theta = 300 / air.temperature_k
     dry, vapour = pressures_hpa(air)
     log_theta = xp.log(theta)
-    centre = line["frequency_ghz"]
     width = 1e-3 * line["w"] * (xp.exp(line["width_exponent"] * log_theta) * dry + 1.1 * theta * vapour)
     mixing = 1e-5 * air.pressure_pa * theta**0.8 * (line["y"] + line["v"] * (theta - 1))
-    below, above = ghz - centre, ghz + centre
+    below, above = offset, ghz + centre
     plain = (1 - line["replaced"]) * width
-    square = rounded_width_ghz2(line, width)
+    square = rounded_width_ghz2(line, centre, width)
     shape = sum_of_fractions((plain + below * mixing, below**2 + square), (plain - above * mixing, above**2 + square))
     lines = sum_of_rows(line["s"] / centre**2 * xp.exp(line["b"] * (1 - theta)) * shape)
     relaxation = coefficients["continuum_width"] * 1e-3 * (theta**0.8 * dry + 1.1 * theta * vapour)

@@ -14,6 +14,7 @@ from rtcore.models.terms import (
     Absorption,
     Coefficients,
     FeltFrequencies,
+    Spectral,
     cut_off,
     lorentz,
     per_line,
@@ -67,7 +68,7 @@ def _speed_dependent_count() -> int:
 def water_vapour(coefficients: Coefficients, air: Atmosphere, frequency_hz: FeltFrequencies) -> Absorption:
     xp = namespace(coefficients, air, frequency_hz)
     line = per_line(coefficients)
-    ghz = frequency_hz / 1e9
+    ghz, centre, offset = Spectral.of(line, frequency_hz)
     coldness = xp.log(296 / air.temperature_k)
     dry, vapour = pressures_hpa(air)
 
@@ -79,13 +80,14 @@ def water_vapour(coefficients: Coefficients, air: Atmosphere, frequency_hz: Felt
         return 1e-3 * (air_factor * by_air + self_factor * by_self)
 
     width = by_both_ghz("w", "x")
-    centre = line["frequency_ghz"] + by_both_ghz("d", "xd", 1 - line["a_air"] * coldness, 1 - line["a_self"] * coldness)
+    shift = by_both_ghz("d", "xd", 1 - line["a_air"] * coldness, 1 - line["a_self"] * coldness)
+    below, above = offset - shift, ghz + centre + shift
     by_speed = by_both_ghz("w2", "x2") - 1e-3j * (line["d2_air"] * dry + line["d2_self"] * vapour)
-    strength = line["s"] / line["frequency_ghz"] ** 2 * xp.exp(2.5 * coldness + line["b"] * (1 - xp.exp(coldness)))
-    shape = cut_off(ghz - centre, width, line["replaced"]) + cut_off(ghz + centre, width, line["replaced"])
+    strength = line["s"] / centre**2 * xp.exp(2.5 * coldness + line["b"] * (1 - xp.exp(coldness)))
+    shape = cut_off(below, width, line["replaced"]) + cut_off(above, width, line["replaced"])
 
     first = slice(_speed_dependent_count())
-    change = _speed_dependence(ghz - centre[first], width[first], by_speed[first])
+    change = _speed_dependence(below[first], width[first], by_speed[first])
     lines = sum_of_rows(strength * shape) + sum_of_rows(strength[first] * (1 - line["replaced"][first]) * change)
     theta = 300 / air.temperature_k
     by_foreign = coefficients["foreign_continuum"] * theta ** coefficients["foreign_continuum_exponent"] * dry
@@ -106,24 +108,23 @@ def _speed_dependence(offset_ghz: Array, width_ghz: Array, by_speed_ghz: Array) 
 def oxygen(coefficients: Coefficients, air: Atmosphere, frequency_hz: FeltFrequencies) -> Absorption:
     xp = namespace(coefficients, air, frequency_hz)
     line = per_line(coefficients)
-    ghz = frequency_hz / 1e9
+    ghz, centre, offset = Spectral.of(line, frequency_hz)
     theta = 300 / air.temperature_k
     dry, vapour = pressures_hpa(air)
     collisions = 1e-3 * (dry * theta ** coefficients["width_exponent"] + 1.2 * vapour * theta)
     width = line["w"] * collisions
     mixing = collisions * (line["y0"] + line["y1"] * (theta - 1))
     gain = 1 + collisions**2 * (line["g0"] + line["g1"] * (theta - 1))
-    centre = line["frequency_ghz"]
-    shifted = centre + collisions**2 * (line["dnu0"] + line["dnu1"] * (theta - 1))
+    shift = collisions**2 * (line["dnu0"] + line["dnu1"] * (theta - 1))
     strength = line["s"] / centre**2 * xp.exp(line["b"] * (1 - theta))
-    below, above = ghz - shifted, ghz + shifted
-    square = rounded_width_ghz2(line, width)
+    below, above = offset - shift, ghz + centre + shift
+    square = rounded_width_ghz2(line, centre, width)
     resonant = (width * gain + below * mixing) / (below**2 + square)
     mirrored = (width * gain - above * mixing) / (above**2 + square)
     relaxation = coefficients["continuum_width"] * collisions
     continuum = coefficients["continuum"] * lorentz(ghz, relaxation) / theta
     whole = continuum + coefficients["lines"] * sum_of_rows(strength * (resonant + mirrored))
-    plain = width / ((ghz - centre) ** 2 + square) + width / ((ghz + centre) ** 2 + square)
+    plain = width / (offset**2 + square) + width / ((ghz + centre) ** 2 + square)
     replaced = coefficients["lines"] * sum_of_rows(line["replaced"] * strength * plain)
     oxygen_hpa = air.vmr["O2"] * dry / _OXYGEN_SHARE
     return 1e-3 * 1.004 * 1.6097e11 * oxygen_hpa * theta**3 * ghz**2 * (xp.maximum(whole, 0.0) - replaced)

@@ -4,7 +4,7 @@ A model with lines has the coefficient `replaced`: 1 for each line that a catalo
 that line's plain Van Vleck-Weisskopf shape, and keeps the rest: the line's mixing with others, and its cut-off.
 """
 
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
@@ -30,6 +30,19 @@ def per_line(coefficients: Coefficients) -> dict[str, Float[Array, "line 1 1"]]:
     return {name: values[:, None, None] for name, values in coefficients.items() if np.ndim(values)}
 
 
+class Spectral(NamedTuple):
+    """A model's frequencies in GHz, in the precision of its other coefficients. The offsets are found in float64."""
+
+    at: Float[Array, " frequency #point"]
+    centre: Float[Array, "line 1 1"]
+    offset: Float[Array, "line frequency #point"]
+
+    @classmethod
+    def of(cls, line: Coefficients, frequency_hz: FeltFrequencies) -> "Spectral":
+        ghz, centre, precision = frequency_hz / 1e9, line["frequency_ghz"], line["s"].dtype
+        return cls(*(values.astype(precision) for values in (ghz, centre, ghz - centre)))
+
+
 def lorentz(offset_ghz: Array, width_ghz: Array) -> Array:
     """Of area π."""
     return width_ghz / (offset_ghz**2 + width_ghz**2)
@@ -40,9 +53,9 @@ def sum_of_fractions(one: tuple[Array, Array], other: tuple[Array, Array]) -> Ar
     return (one[0] * other[1] + other[0] * one[1]) / (one[1] * other[1])
 
 
-def rounded_width_ghz2(line: Coefficients, width_ghz: Array) -> Array:
+def rounded_width_ghz2(line: Coefficients, centre_ghz: Array, width_ghz: Array) -> Array:
     """The width's square. A replaced line's mixing has no feature narrower than the line's Doppler core."""
-    return width_ghz**2 + line["replaced"] * (_DOPPLER_SHARE * line["frequency_ghz"]) ** 2
+    return width_ghz**2 + line["replaced"] * (_DOPPLER_SHARE * centre_ghz) ** 2
 
 
 def cut_off(offset_ghz: Array, width_ghz: Array, replaced: Array) -> Array:
