@@ -55,6 +55,12 @@ class Options:
     max_iterations: int = 50
     exact_jacobian: bool = True  # if not, the steps end near the least cost, but not at it
     negligible: float = 1e-8  # a step under this share of the threshold is not worth another evaluation
+    exact_cost: bool = True  # if not, as in float32, rounding changes it by more than the last steps do
+
+    @property
+    def cost_judges_steps(self) -> bool:
+        """Whether a step that raises the cost must be a bad one."""
+        return self.exact_jacobian and self.exact_cost
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -140,7 +146,7 @@ def _step(
     cost = new.misfit + state.trial_z @ state.trial_z
     finite = jnp.isfinite(cost) & jnp.isfinite(new.gradient).all() & jnp.isfinite(new.information).all()
     is_better = cost <= old.cost
-    if damped and not options.exact_jacobian:
+    if damped and not options.cost_judges_steps:
         normal, downhill = _normal_equations(new, root, state.trial_z, blocks)
         is_better |= _solved(normal, downhill, 0.0) @ downhill < old.history.step_size[count - 1]
     accepted = (count == 0) | (finite & (is_better | (not damped)))

@@ -102,10 +102,10 @@ def plan_model(
             ripples[placed.place] = placed.entry.ripples(placed.prefix, context)
     in_state = [placed for placed in entries if not ripples.get(placed.place)]
     retrieved = (*_elements(in_state, "retrieve", context), *user_elements)
-    is_exact = not any(element.needs_like_views for element in retrieved)
+    precision = setup.solver.precision or DOUBLE
     model = Model(
         plan=plan,
-        absorber=dataclasses.replace(spectroscopy.absorber, precision=setup.solver.precision or DOUBLE),
+        absorber=dataclasses.replace(spectroscopy.absorber, precision=precision),
         observer=dataclasses.replace(observer, zenith_deg=np.zeros(0)),
         bands=bands,
         fixed=_elements(entries, "fixed", context),
@@ -116,7 +116,11 @@ def plan_model(
         apriori_change=setup.errors.apriori_change,
         unit=setup.sensor.unit,
         options=Options(
-            setup.solver.method, setup.solver.max_iterations, exact_jacobian=is_exact, negligible=_NEGLIGIBLE
+            method=setup.solver.method,
+            max_iterations=setup.solver.max_iterations,
+            exact_jacobian=not any(element.needs_like_views for element in retrieved),
+            exact_cost=precision == DOUBLE,
+            negligible=_NEGLIGIBLE,
         ),
         fold_uncertainties=setup.solver.fold_uncertainties,
         links=links_of(retrieved, entries, setup.solver),

@@ -7,6 +7,7 @@ import pytest
 
 from instruments import Retrieval
 from instruments.retrieval import estimate
+from reference import case_folder
 from rtcore import Absorber, Atmosphere, absorption_per_m
 from rtcore.models import MODELS, model_coefficients
 from rtcore.planning.smooth import spectral_grid
@@ -23,6 +24,18 @@ def test_mixed_precision_gives_the_same_profile_to_a_small_part_of_its_error(sma
     assert not mixed.status.any()
     assert 0 < abs((mixed.co_x - double.co_x) / double.co_eo).max() < 0.05
     np.testing.assert_allclose(mixed.co_eo, double.co_eo, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_mixed_precision_holds_in_a_switched_wing_of_oxygen_and_with_damped_steps():
+    """Rounded frequencies would shift this baseline, and a rounded cost would reject some last steps."""
+    setup = case_folder("onsala-ssb") / "setup.toml"
+    exact = Retrieval(setup)
+    air = exact.atmosphere()
+    level1 = [exact.simulate(air.with_vmr(CO=1.2 * air.vmr["CO"]), noise_seed=seed) for seed in range(4)]
+    double, mixed = exact.retrieve(level1), Retrieval(setup, MIXED).retrieve(level1)
+    for name in ("co", "poly_fit"):
+        assert abs((mixed[f"{name}_x"] - double[f"{name}_x"]) / double[f"{name}_eo"]).max() < 0.05
 
 
 def test_a_gpu_keeps_every_digit_of_its_products_in_float32(small_k):

@@ -121,7 +121,7 @@ def _described(fitted: Checked) -> dict[str, Any]:
         "linked_profiles": sum(isinstance(model.retrieved[index], Profile) for index in linked),
         "shared": _shared_values(model, first, order),
         "parameter_time_s": float(first["times_s"][is_of_parameter].max(initial=0.0)),
-        "exact_jacobian": model.options.exact_jacobian,
+        "exact_jacobian": model.options.cost_judges_steps,  # all that the search makes of it
     }
 
 
