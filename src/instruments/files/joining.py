@@ -10,7 +10,7 @@ from instruments.files.product import Product, Variable
 VIEWS_INSIDE = "coefficient by coefficient, with the views inside"
 _MERGED_ATTRIBUTES = ("line_checksum",)
 _MASK_GAPS = {"good bad": 1, "other outlier": 0}
-_GAPS = {"f": np.nan, "M": np.datetime64("NaT"), "O": ""}
+_GAPS = {"f": np.nan, "M": np.datetime64("NaT", "ns"), "O": ""}
 
 
 class Joiner:

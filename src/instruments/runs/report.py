@@ -76,7 +76,7 @@ class Report:
         for name in level2.variables if (status == 0).any() else ():
             if name in ("cost", "iterations", "outlier_count") or name.endswith("_dof"):
                 self.sums[name] += float(np.nansum(np.asarray(level2[name][:])[status == 0]))  # type: ignore[assignment]
-        times = level2["time"] if "time" in level2.variables else np.full(len(status), np.datetime64("NaT"))
+        times = level2["time"] if "time" in level2.variables else np.full(len(status), np.datetime64("NaT", "ns"))
         for row in np.flatnonzero(status)[: _KEPT_FAILURES - len(self.failures)]:
             when = "" if np.isnat(times[row]) else f", {np.datetime_as_string(times[row], 's')}"
             self.failures.append(f"{level2['level1_source'][row]}{when}: {level2['reason'][row]}")
