@@ -22,12 +22,14 @@ from timing import medians_ms
 from warm import WINTER_NIGHT
 
 MOST_SIGMAS = 0.05
+SEEDS = 4  # of a simulated spectrum's noise
 MIXED = {"solver.precision": "mixed"}
 BUILT_IN = ("gromos", "wira-c", "water-22")
 # These cases have no state of their own.
 CORRELATED = {"correlation": {"shape": "exponential", "length_m": 8e3}}
 TEMPERATURE = {"retrieve": [{"kind": "temperature", "sigma_k": 10.0, **CORRELATED}]}
-WIND = {"retrieve": [{"kind": "wind", "component": "eastward", "sigma_m_s": 50.0, **CORRELATED}]}
+OZONE = {"kind": "gas", "species": "O3", "unit": "relative", "sigma": 0.3, **CORRELATED}
+WIND = {"retrieve": [OZONE, {"kind": "wind", "component": "eastward", "sigma_m_s": 50.0, **CORRELATED}]}
 
 
 def jobs():
@@ -83,7 +85,7 @@ def main():
             air = double.atmosphere(WINTER_NIGHT)
             gas = double.setup.absorption.species[0]
             truth = air if gas == "O2" else air.with_vmr(**{gas: 1.2 * air.vmr[gas]})
-            level1 = double.simulate(truth, time=WINTER_NIGHT, noise_seed=0)
+            level1 = [double.simulate(truth, time=WINTER_NIGHT, noise_seed=seed) for seed in range(SEEDS)]
         exact, found = double.retrieve(level1), mixed.retrieve(level1)
         if exact.status.any() or found.status.any():
             raise SystemExit(f"{name} failed: {exact.reason.values} {found.reason.values}")
