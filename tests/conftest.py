@@ -3,6 +3,8 @@ import gc
 import logging
 import os
 import shutil
+import subprocess
+import sys
 import tempfile
 
 import pytest
@@ -25,6 +27,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def xla_knows(flag):
+    """It aborts the process on a flag that its version lacks."""
+    words = [sys.executable, "-c", "import jax; jax.devices()"]
+    return not subprocess.run(words, env=os.environ | {"XLA_FLAGS": flag}, capture_output=True, check=False).returncode
+
+
 def pytest_configure(config):
     """A run has a cache of its own, which its workers and subprocesses share."""
     gc.set_threshold(100_000)  # as the command does: tracing makes many objects, and few are garbage
@@ -34,7 +42,7 @@ def pytest_configure(config):
         os.environ["MESOLINE_CACHE"] = folder = tempfile.mkdtemp(prefix="mesoline-tests-")
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         # Most of the time goes into compiling programs that then run only a few times.
-        os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_TO_COMPILE))
+        os.environ.setdefault("XLA_FLAGS", " ".join(filter(xla_knows, QUICK_TO_COMPILE)))
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 

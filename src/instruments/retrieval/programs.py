@@ -22,6 +22,7 @@ from threadpoolctl import ThreadpoolController
 
 from instruments.forward.model import Model
 from instruments.retrieval.compiled_cache import keep_to_size, use_compiled_cache
+from instruments.retrieval.compiling import compiled
 from instruments.retrieval.estimate import Results
 from instruments.retrieval.memory import CURE, shortage, working_bytes
 from instruments.retrieval.packing import Packing
@@ -34,14 +35,6 @@ from rtcore.waiting import announced
 
 Function = Callable[[Model, Any], Results]
 _MAX_PER_ACCELERATOR = 256
-_CPU_OPTIONS = {
-    # For hundreds of small operations, XLA's older kernels compile in half the time and memory, and run no slower.
-    "xla_cpu_use_fusion_emitters": False,
-    # These two use the widest vectors that the processor has, which halves the time of products and exponentials.
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    "xla_cpu_prefer_vector_width": 512,
-}
-_UNOPTIMISED = {"xla_backend_optimization_level": 0}
 _SMALL_MODEL_BYTES = 200e6  # a larger one loses more in its run than it gains
 _IS_SINGLE_CALL = contextvars.ContextVar("is_single_call", default=False)
 _PROGRAMS: dict[Any, "_Program"] = {}
@@ -262,17 +255,6 @@ def for_a_single_call() -> Iterator[None]:
         yield
     finally:
         _IS_SINGLE_CALL.reset(token)
-
-
-@announced("Compiling, once for this setup")
-def compiled(lowered: Any, quickly: bool = False) -> Any:
-    if jax.default_backend() == "cpu":
-        try:
-            return lowered.compile(compiler_options=_CPU_OPTIONS | (_UNOPTIMISED if quickly else {}))
-        except jax.errors.JaxRuntimeError as error:  # another version of XLA may not know them
-            if "option" not in str(error):
-                raise
-    return lowered.compile()
 
 
 def _without_tracing(traced: Callable[[], tuple], arguments: list[Any], description: list[str]) -> tuple:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from instruments import Batching, InputError, Retrieval, load_setup, save
 from instruments.retrieval import estimate, programs
+from instruments.retrieval.compiling import compiled
 from instruments.status import STATUS_NAMES
 from samples import SMALL, SMALL_HZ, cf_errors, level1, noisy, write_csv
 
@@ -101,7 +102,7 @@ def test_the_accelerator_s_batch_converges_per_spectrum_and_lowers_for_cuda(smal
     module = jax.export.export(program, platforms=["cuda"])(*leaves).mlir_module()
     assert "cusolver" in module
     assert "callback" not in module
-    together, apart = programs.compiled(program.lower(*leaves))(*leaves), small.retrieve(y_k)
+    together, apart = compiled(program.lower(*leaves))(*leaves), small.retrieve(y_k)
     assert list(together["iterations"]) == list(apart.iterations.values) != [apart.iterations[0]] * 2
     np.testing.assert_allclose(together["co_x"], apart.co_x, rtol=1e-7)
 

@@ -10,6 +10,7 @@ import pytest
 import oem
 from instruments import Evidence, InputError, Retrieval, error_budget, find_periods, load_setup, plot, save
 from instruments.retrieval import estimate, programs
+from instruments.retrieval.compiling import compiled
 from instruments.sensor.ripple import Knots, Ripple
 from instruments.status import Outcome
 from rough_input import rough_ripple_k, spikes_k
@@ -156,7 +157,7 @@ def test_views_bands_and_correlated_noise_equal_the_dense_solution_on_any_device
     exported = jax.export.export(jax.jit(lambda *flat: function(*layout.unflatten(flat))), platforms=["cpu", "cuda"])
     exported = exported(*leaves)
     assert "callback" not in exported.mlir_module()
-    together = programs.compiled(jax.jit(exported.call).lower(*leaves))(*leaves)
+    together = compiled(jax.jit(exported.call).lower(*leaves))(*leaves)
     np.testing.assert_allclose(together["co_x"][0], level2.co_x, rtol=1e-6)
     assert together["ripple_amplitude_k"][1] == 0
 
