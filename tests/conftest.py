@@ -19,6 +19,7 @@ QUICK_TO_COMPILE = [
     "--xla_backend_optimization_level=0",
     "--xla_cpu_use_fusion_emitters=false",
     "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
 ]
 
 settings.register_profile(

@@ -12,6 +12,8 @@ _CPU_OPTIONS = {
     # These two use the widest vectors that the processor has, which halves the time of products and exponentials.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_prefer_vector_width": 512,
+    # These take a third of the compilation, and gain nothing: the solver moves constant work out of its loop itself.
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
 }
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
