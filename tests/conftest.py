@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -19,8 +20,9 @@ QUICK_TO_COMPILE = [
     "--xla_backend_optimization_level=0",
     "--xla_cpu_use_fusion_emitters=false",
     "--xla_cpu_parallel_codegen_split_count=1",
-    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops,post_scatter_expansion_simplification",
 ]
+KEEP_PROGRAMS_S = 90
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
@@ -97,10 +99,18 @@ def small_k(small):
     return small.simulate(air.with_vmr(CO=1.3 * air.vmr["CO"])).y.values[0]
 
 
+@pytest.fixture(scope="session")
+def releases_s():
+    return [time.monotonic()]
+
+
 @pytest.fixture(autouse=True, scope="module")
-def release_programs():
-    """Compiled programs pile up in memory. The cache on disk brings back those that are needed again."""
+def release_programs(releases_s):
+    """Compiled programs pile up in memory. The cache on disk brings back those that are needed, in a second each."""
     yield
+    if time.monotonic() - releases_s[-1] < KEEP_PROGRAMS_S:
+        return
+    releases_s.append(time.monotonic())
     import jax
 
     from instruments.retrieval import programs
