@@ -51,7 +51,7 @@ def _checked_in_our_code(constructor, annotations):
     @functools.wraps(constructor)
     def construct(*arguments, **keywords):
         caller = sys._getframe(1)
-        if caller.f_globals.get("__name__") == "dataclasses":  # `replace`
+        while caller.f_globals.get("__name__") == "dataclasses":  # `replace`
             caller = caller.f_back
         is_ours = caller.f_globals.get("__name__", "").split(".")[0] in PACKAGES
         return (checked if is_ours else constructor)(*arguments, **keywords)
