@@ -54,11 +54,11 @@ def largest_difference(double, mixed, suffix):
 
 
 def counted_loops(jaxpr):
-    """The length of each loop of a fixed length, and the values in its largest state."""
+    """The length of each loop of a fixed length, and the most values that a step gives in one array."""
     for equation in jaxpr.eqns:
         if equation.primitive.name == "scan":
-            states = equation.outvars[: equation.params["num_carry"]]
-            yield equation.params["length"], max(math.prod(state.aval.shape) for state in states)
+            results = equation.params["jaxpr"].out_avals
+            yield equation.params["length"], max(math.prod(result.shape) for result in results)
         for inner in core.jaxprs_in_params(equation.params):
             yield from counted_loops(inner)
 
