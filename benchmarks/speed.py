@@ -30,7 +30,8 @@ from tables import markdown, publish
 from timing import run_process
 
 CASES, BUILT_IN = ("gromos", "coram", "odin-co"), ("coram", "onsala-dsb", "odin-co")
-TURNS, TURN_S, COMMAND_TURNS = 7, 0.25, 3
+TURNS, TURN_S = 7, 0.2
+LONG_TURNS = 2  # of jobs that take seconds. More would take a slow machine over ten minutes.
 STORED, BATCH = 24, 32
 
 
@@ -71,10 +72,17 @@ class Worker:
             text=True,
             env=os.environ | {"MESOLINE_CACHE": str(cache)},
         )
-        self.first = self.peak_mb = None
+        self.planning_s = self.profile = self.peak_mb = None
+
+    def planned(self):
+        self.planning_s = self._answer()["planning_s"]
+        return self
+
+    def start_compiling(self):
+        print(file=self._process.stdin, flush=True)
 
     def ready(self):
-        self.first = self.first or self._answer()
+        self.profile = self._answer()["profile"]
         return self
 
     def seconds(self, count, in_one_batch=False):
@@ -101,7 +109,7 @@ class Comparison:
     def workers(self, *arguments):
         """They plan and compile at the same time, which is not timed."""
         started = [Worker(python, self.scratch / f"cache-{k}", *arguments) for k, python in enumerate(self.pythons)]
-        return [worker.ready() for worker in started]
+        return compiled_together([worker.planned() for worker in started])
 
     def case(self, name):
         case, stored = case_folder(name), self.scratch / f"{name}.npz"
@@ -109,9 +117,11 @@ class Comparison:
         self.arts_s[name], arts_error = self.run_arts(case) if self.arts else (None, "")
         workers = self.workers(case / "setup.toml", stored)
         yield Row(f"Case `{name}`, warm", in_turns(workers), workers[0].peak_mb, self.arts_s[name])
-        batches = np.transpose([[worker.seconds(BATCH, in_one_batch=True) for worker in workers] for _ in range(3)])
+        batches = np.transpose(
+            [[worker.seconds(BATCH, in_one_batch=True) for worker in workers] for _ in range(LONG_TURNS)]
+        )
         yield Row(f"Case `{name}`, each of a batch", batches, workers[0].peak_mb, self.arts_s[name])
-        errors = [sigmas_from_converged(worker.first["profile"], case) for worker in workers]
+        errors = [sigmas_from_converged(worker.profile, case) for worker in workers]
         self.accuracy.append([f"`{name}`", *[*errors, ""][:2], arts_error])
         for worker in workers:
             worker.close()
@@ -125,16 +135,17 @@ class Comparison:
     def many_lines(self):
         """Each plans alone, with an empty cache."""
         setup = reference_data() / "cases" / "many-lines.toml"
-        workers = [Worker(python, self.scratch / f"many-{k}", setup).ready() for k, python in enumerate(self.pythons)]
-        warm = in_turns(workers, turns=3)
-        yield Row("2622 lines, planning", [[worker.first["planning_s"]] for worker in workers], workers[0].peak_mb)
+        planned = [Worker(python, self.scratch / f"many-{k}", setup).planned() for k, python in enumerate(self.pythons)]
+        workers = compiled_together(planned)
+        warm = in_turns(workers, turns=LONG_TURNS)
+        yield Row("2622 lines, planning", [[worker.planning_s] for worker in workers], workers[0].peak_mb)
         yield Row("2622 lines, warm", warm, workers[0].peak_mb)
         for worker in workers:
             worker.close()
 
     def demo(self):
         runs = [
-            self.commands(["demo", "-o", self.scratch / "demo"], cache=f"demo-{turn}") for turn in range(COMMAND_TURNS)
+            self.commands(["demo", "-o", self.scratch / "demo"], cache=f"demo-{turn}") for turn in range(LONG_TURNS)
         ]
         yield row_of("`mesoline demo`, with an empty cache", runs)
 
@@ -152,8 +163,8 @@ class Comparison:
             return done
 
         yield row_of("One GROMOS spectrum, the whole command, with an empty cache", [command(1, 0)], arts_s)
-        yield row_of("The same, second use", [command(1, 1 + turn) for turn in range(COMMAND_TURNS)], arts_s)
-        many = [command(240, 1000 * (1 + turn)) for turn in range(COMMAND_TURNS)]
+        yield row_of("The same, second use", [command(1, 1 + turn) for turn in range(LONG_TURNS)], arts_s)
+        many = [command(240, 1000 * (1 + turn)) for turn in range(LONG_TURNS)]
         yield row_of("240 GROMOS spectra, the whole command", many, arts_s and 240 * arts_s)
 
     def commands(self, words, cache="commands"):
@@ -177,6 +188,12 @@ class Comparison:
         result = xr.load_dataset(output)
         profile = {"x": np.atleast_2d(result[f"{main_gas(result)}_x"])[0]}
         return float(done.output.split()[-1]), sigmas_from_converged(profile, case)
+
+
+def compiled_together(workers):
+    for worker in workers:
+        worker.start_compiling()
+    return [worker.ready() for worker in workers]
 
 
 def in_turns(workers, turns=TURNS):

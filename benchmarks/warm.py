@@ -58,12 +58,13 @@ def retrieved(retrieval, *arguments):
 def main(setup, inputs_path=None):
     warnings.simplefilter("ignore")
     retrieval = retrieval_of(setup)
-    planning_s, _ = timed(retrieval.lines)
+    print(json.dumps({"planning_s": timed(retrieval.lines)[0]}), flush=True)
+    sys.stdin.readline()  # another version may be planning
     inputs = stored_inputs(retrieval, inputs_path) if inputs_path else simulated_inputs(retrieval)
-    first_s, level2 = retrieved(retrieval, *inputs[0])
+    _, level2 = retrieved(retrieval, *inputs[0])
     gas = next(name for name in level2 if name.endswith("_avkm")).removesuffix("_avkm")
     profile = {suffix: level2[f"{gas}_{suffix}"].values[0].tolist() for suffix in ("x", "eo", "es")}
-    print(json.dumps({"planning_s": planning_s, "first_s": first_s, "profile": profile}), flush=True)
+    print(json.dumps({"profile": profile}), flush=True)
     each = itertools.cycle(inputs)
     for request in map(json.loads, sys.stdin):
         if request["in_one_batch"]:
