@@ -15,6 +15,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # this process and the timed ones share a GPU
@@ -31,7 +32,8 @@ from timing import run_process
 
 CASES, BUILT_IN = ("gromos", "coram", "odin-co"), ("coram", "onsala-dsb", "odin-co")
 TURNS, TURN_S = 7, 0.2
-LONG_TURNS = 2  # of jobs that take seconds. More would take a slow machine over ten minutes.
+LONG_TURNS = 2  # of jobs that take seconds
+LAST_REPEAT_S = 510  # a command is not repeated after this time, so that a slow machine ends within ten minutes
 STORED, BATCH = 24, 32
 
 
@@ -105,6 +107,12 @@ class Comparison:
     scratch: Path
     arts_s: dict[str, float] = dataclasses.field(default_factory=dict)
     accuracy: list[list[str]] = dataclasses.field(default_factory=list)
+    began_s: float = dataclasses.field(default_factory=time.monotonic)
+
+    def command_turns(self):
+        for turn in range(LONG_TURNS):
+            if turn == 0 or time.monotonic() - self.began_s < LAST_REPEAT_S:
+                yield turn
 
     def workers(self, *arguments):
         """They plan and compile at the same time, which is not timed."""
@@ -145,7 +153,7 @@ class Comparison:
 
     def demo(self):
         runs = [
-            self.commands(["demo", "-o", self.scratch / "demo"], cache=f"demo-{turn}") for turn in range(LONG_TURNS)
+            self.commands(["demo", "-o", self.scratch / "demo"], cache=f"demo-{turn}") for turn in self.command_turns()
         ]
         yield row_of("`mesoline demo`, with an empty cache", runs)
 
@@ -163,8 +171,8 @@ class Comparison:
             return done
 
         yield row_of("One GROMOS spectrum, the whole command, with an empty cache", [command(1, 0)], arts_s)
-        yield row_of("The same, second use", [command(1, 1 + turn) for turn in range(LONG_TURNS)], arts_s)
-        many = [command(240, 1000 * (1 + turn)) for turn in range(LONG_TURNS)]
+        yield row_of("The same, second use", [command(1, 1 + turn) for turn in self.command_turns()], arts_s)
+        many = [command(240, 1000 * (1 + turn)) for turn in self.command_turns()]
         yield row_of("240 GROMOS spectra, the whole command", many, arts_s and 240 * arts_s)
 
     def commands(self, words, cache="commands"):
