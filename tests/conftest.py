@@ -30,10 +30,15 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-def xla_knows(flag):
+def xla_knows(flags):
     """It aborts the process on a flag that its version lacks."""
     words = [sys.executable, "-c", "import jax; jax.devices()"]
-    return not subprocess.run(words, env=os.environ | {"XLA_FLAGS": flag}, capture_output=True, check=False).returncode
+    return not subprocess.run(words, env=os.environ | {"XLA_FLAGS": flags}, capture_output=True, check=False).returncode
+
+
+def known_flags():
+    every = " ".join(QUICK_TO_COMPILE)
+    return every if xla_knows(every) else " ".join(filter(xla_knows, QUICK_TO_COMPILE))
 
 
 def pytest_configure(config):
@@ -45,7 +50,8 @@ def pytest_configure(config):
         os.environ["MESOLINE_CACHE"] = folder = tempfile.mkdtemp(prefix="mesoline-tests-")
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         # Most of the time goes into compiling programs that then run only a few times.
-        os.environ.setdefault("XLA_FLAGS", " ".join(filter(xla_knows, QUICK_TO_COMPILE)))
+        if "XLA_FLAGS" not in os.environ:
+            os.environ["XLA_FLAGS"] = known_flags()
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
