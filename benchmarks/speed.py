@@ -33,7 +33,7 @@ from timing import run_process
 CASES, BUILT_IN = ("gromos", "coram", "odin-co"), ("coram", "onsala-dsb", "odin-co")
 TURNS, TURN_S = 7, 0.2
 LONG_TURNS = 2  # of jobs that take seconds
-LAST_REPEAT_S = 510  # a command is not repeated after this time, so that a slow machine ends within ten minutes
+LAST_REPEAT_S = 510  # a command is not repeated after this time, which keeps a slow machine near ten minutes
 STORED, BATCH = 24, 32
 
 

@@ -50,7 +50,6 @@ def advanced(
     is_finite = jnp.isfinite(cost) & jnp.isfinite(proposal.step_size).all()
     has_converged = is_finite & (proposal.step_size.max() < threshold)
     is_better = cost <= search.best_cost + threshold + slack + _ROUNDING * jnp.abs(cost)
-    # Without the exact Jacobian, the steps end near the least cost, but not at it.
     is_accepted = has_converged | (is_finite & (is_better | (not options.cost_judges_steps)))
     iterations = search.iterations + 1
     outcomes = {
