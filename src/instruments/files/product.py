@@ -3,7 +3,6 @@
 It is the little of an `xarray.Dataset` that we need. Commands write it directly, because importing xarray is slow.
 """
 
-import contextlib
 import dataclasses
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -90,8 +89,6 @@ class Product:
         variables = dict(self.variables)
         if "time" in variables and variables["time"].dims == ("time",):
             variables["time"] = variables["time"]._replace(values=np.asarray(self["time"], "datetime64[ns]"))
-        with contextlib.suppress(AttributeError, ImportError, TypeError, ValueError):
-            return _assembled_dataset(variables, self.attrs)
         return xarray.Dataset({name: tuple(array) for name, array in variables.items()}, attrs=self.attrs)
 
     def to_tree(self) -> "xarray.DataTree":
@@ -110,27 +107,3 @@ class Product:
         nodes = data.children if isinstance(data, xarray.DataTree) else {}
         children = {name: cls.of(child) for name, child in nodes.items()}
         return cls(variables, {str(key): value for key, value in data.attrs.items()}, children)
-
-
-def _assembled_dataset(variables: dict[str, Variable], attrs: dict[str, Any]) -> "xarray.Dataset":
-    """The same as xarray's constructor gives, whose copies and checks take a fifth of a warm retrieval's time.
-
-    It needs a private method, so its caller is ready for that to change.
-    """
-    import pandas
-    import xarray
-    from xarray.indexes import PandasIndex
-
-    arrays: dict[Any, Any] = {}
-    indexes: dict[Any, Any] = {}
-    sizes: dict[Any, int] = {}
-    for name, (dims, values, own_attrs) in variables.items():
-        if any(sizes.setdefault(dim, size) != size for dim, size in zip(dims, values.shape, strict=True)):
-            raise ValueError(f"{name} does not fit its dimensions")
-        arrays[name] = xarray.Variable(dims, values, own_attrs, fastpath=values.dtype.kind in "biufU")
-        if dims == (name,):
-            indexes[name] = PandasIndex(pandas.Index(values, copy=False), name, coord_dtype=values.dtype)
-            arrays |= indexes[name].create_variables({name: arrays[name]})
-    if sizes.keys() & arrays.keys() - indexes.keys():
-        raise ValueError("a variable has the name of a dimension that it does not label")
-    return xarray.Dataset._construct_direct(arrays, set(indexes), sizes, dict(attrs), indexes)  # noqa: SLF001

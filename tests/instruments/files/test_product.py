@@ -1,8 +1,6 @@
 import numpy as np
 import pytest
-import xarray as xr
 
-from instruments.files import product
 from instruments.files.product import Product, time_variable, variable
 
 SAMPLE = Product(
@@ -18,20 +16,14 @@ SAMPLE = Product(
 )
 
 
-def test_the_quick_dataset_is_the_one_that_xarray_s_constructor_gives(monkeypatch):
-    quick = SAMPLE.to_xarray()
-    product._assembled_dataset(SAMPLE.variables, {})  # this version of xarray takes the quick way
-    monkeypatch.setattr(product, "_assembled_dataset", lambda *_: xr.gone)
-    usual = SAMPLE.to_xarray()
-    xr.testing.assert_identical(quick, usual)
-    assert {name: one.dtype for name, one in quick.variables.items()} == {
-        name: one.dtype for name, one in usual.variables.items()
-    }
-    assert quick.x.sel(p=10.0, time="2020-01-01") == 1
-    quick.x.attrs["units"] = "K"
+def test_a_dataset_is_indexed_by_its_coordinates_and_has_attributes_of_its_own():
+    dataset = SAMPLE.to_xarray()
+    assert (dataset.time.dtype, dataset.x.dtype, list(dataset.indexes)) == ("M8[ns]", "i1", ["time", "p", "name"])
+    assert dataset.x.sel(p=10.0, time="2020-01-01") == 1
+    dataset.x.attrs["units"] = "K"
     assert SAMPLE.variables["x"].attrs["units"] == "1"
 
 
-def test_sizes_that_conflict_are_still_refused():
+def test_sizes_that_conflict_are_refused():
     with pytest.raises(ValueError, match="conflicting sizes"):
         Product(SAMPLE.variables | {"y": variable("p", [1.0], "1", "too short")}, {}).to_xarray()
