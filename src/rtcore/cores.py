@@ -1,7 +1,16 @@
-"""How many cores this process may use."""
+"""How many cores this process may use, and NumPy's work on all of them."""
 
+import concurrent.futures
 import os
+from collections.abc import Callable, Iterable
+from typing import Any
 
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def map_on_cores(function: Callable[..., Any], *arguments: Iterable[Any]) -> list[Any]:
+    """`map` in threads. It gains only if the function spends its time in large arrays."""
+    with concurrent.futures.ThreadPoolExecutor(usable_cores()) as pool:
+        return list(pool.map(function, *arguments))
