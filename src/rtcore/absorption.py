@@ -88,14 +88,14 @@ class Absorber:
             )
         lines.require_widths()
         species, index = np.unique(lines.species, return_inverse=True)
-        codes, kind = np.unique(np.stack([index, lines.isotopologue]), axis=1, return_inverse=True)
-        kinds = [isotopologue(str(species[gas]), int(number), isotopologues) for gas, number in codes.T]
+        _, firsts, kind = np.unique(index + len(species) * lines.isotopologue, return_index=True, return_inverse=True)
+        kinds = [isotopologue(str(lines.species[k]), int(lines.isotopologue[k]), isotopologues) for k in firsts]
         columns: Columns = {
             **{name: values for name, values in lines.columns().items() if name not in OPTIONAL_COLUMNS},
             **_shape_columns(lines, shape),
             "species": index,
-            "mass_amu": np.array([entry.mass_amu for entry in kinds])[kind.ravel()],
-            "partition": np.array([entry.partition for entry in kinds])[kind.ravel()],
+            "mass_amu": np.array([entry.mass_amu for entry in kinds])[kind],
+            "partition": np.array([entry.partition for entry in kinds])[kind],
         }
         return cls(columns, coefficients, shape, tuple(map(str, species)), splitting)
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -19,7 +20,7 @@ SPEED_DEPENDENT = "speed-dependent"  # the profile that takes the place of "voig
 _BLOCK_LINES = 512
 _MEGAHERTZ = 1e6
 _SMOOTH_RATIO, _MIRROR_NODES = 1.1, 8
-_NUMPY_BLOCK_VALUES = 300_000
+_NUMPY_BLOCK_VALUES, _CACHED_VALUES = 200_000, 40_000
 
 
 @record
@@ -103,7 +104,7 @@ def cross_sections_m2(
     xp = namespace(lines, air, self_vmr, frequency_hz)
     total = xp.zeros((self_vmr.shape[0], air.pressure_pa.shape[0], frequency_hz.shape[-1]))
     count = lines["species"].shape[0]
-    if count == 0 or (wings_only and shape.profile == "doppler"):
+    if count == 0 or not total.size or (wings_only and shape.profile == "doppler"):
         return total
     profile = "lorentz" if wings_only else shape.profile
 
@@ -121,31 +122,48 @@ def cross_sections_m2(
         is_of_gas = (line[0] == np.arange(len(total)))[:, None, None]
         return total + is_of_gas * _line_values(line[1], shape, profile, frequency_hz, precision), None
 
-    # A reverse pass computes each step again. To store them all would take a megabyte for each line.
-    if is_large and profile in ("voigt", "lorentz"):
+    is_plain = xp is np and profile == "lorentz" and shape.cutoff_hz is None and "air_mixing_per_pa" not in lines
+    if is_plain or (is_large and profile in ("voigt", "lorentz")):
         for gas in np.unique(lines["species"]):
             of_gas = np.flatnonzero(lines["species"] == gas)
             for block in np.array_split(of_gas, math.ceil(len(of_gas) / _BLOCK_LINES)):
                 states = states_of({name: values[block] for name, values in lines.items()})
-                total[gas] += _summed_in_loop(states, shape, profile, frequency_hz)
+                total[gas] += _summed_lines(states, shape, profile, frequency_hz, in_loop=is_large)
     elif xp is np:
         size = max(1, _NUMPY_BLOCK_VALUES // total[0].size)
         for start in range(0, count, size):
             total = add_block(total, {name: values[start : start + size] for name, values in lines.items()})[0]
-    elif wings_only:
+    elif wings_only:  # a reverse pass computes each step again, where it would else store a megabyte for each line
         total = jax.lax.scan(jax.checkpoint(add_block), total, _in_blocks(lines, count))[0]
     else:  # one line at a time keeps the Voigt kernel in the cache and compiles it once
         total = along(jax.checkpoint(add_line), total, (lines["species"], states_of(lines)), axis=1)[0]
     return total * prefactor(shape.prefactor, frequency_hz, air.temperature_k[:, None])
 
 
-def _summed_in_loop(
-    states: Columns, shape: LineShape, profile: str, frequency_hz: Float[Array, "#point frequency"]
+def _summed_lorentzians(
+    *, frequency_hz: Array, centre_hz: Array, strength: Array, lorentz_hz: Array, **_: object
 ) -> Float[np.ndarray, "point frequency"]:
-    from rtcore.line_loops import summed_profiles
+    """A few points at a time, in place, which keeps the work in the processor's cache."""
+    centre_hz, peak, square_hz2 = np.broadcast_arrays(centre_hz.T, (strength * lorentz_hz).T / math.pi, lorentz_hz.T**2)
+    total = np.empty((len(peak), frequency_hz.shape[1]))
+    at_hz, step = np.broadcast_to(frequency_hz, total.shape), math.ceil(_CACHED_VALUES / peak.shape[1] / total.shape[1])
+    for points in (slice(start, start + step) for start in range(0, len(total), step)):
+        terms = at_hz[points, None] - centre_hz[points, :, None]
+        terms *= terms
+        terms += square_hz2[points, :, None]
+        total[points] = (peak[points, None] @ np.reciprocal(terms, out=terms))[:, 0]
+    return total
 
+
+def _summed_lines(
+    states: Columns, shape: LineShape, profile: str, frequency_hz: Float[Array, "#point frequency"], *, in_loop: bool
+) -> Float[np.ndarray, "point frequency"]:
+    """Without the compiled loop, the lines must be Lorentzians without mixing or a cut-off."""
+    kernel: Callable[..., np.ndarray] = _summed_lorentzians
+    if in_loop:
+        from rtcore.line_loops import summed_profiles as kernel
     summed = functools.partial(
-        summed_profiles, strength=states["strength_m2hz"], lorentz_hz=states["lorentz_hz"], cutoff_hz=shape.cutoff_hz
+        kernel, strength=states["strength_m2hz"], lorentz_hz=states["lorentz_hz"], cutoff_hz=shape.cutoff_hz
     )
     mixing = states.get("mixing", 0.0)
     total = summed(

@@ -53,6 +53,17 @@ def test_the_compiled_loop_gives_what_the_array_formula_does(shape, mixing_per_p
     assert np.all(abs(compiled - plain) <= 1e-5 * abs(uncut))
 
 
+@pytest.mark.parametrize("wind_m_s", [0.0, 80.0])
+def test_numpy_s_sum_of_lorentzians_gives_what_jax_does(wind_m_s):
+    absorber, air = Absorber.of(lines_of(300), shape=LineShape(profile="lorentz")), air_of(15)
+    if wind_m_s:
+        air = dataclasses.replace(air, wind_m_s=np.linspace(0, wind_m_s, 15))
+    expected = jax.jit(absorption_per_m)(absorber, air, AT_HZ)
+    np.testing.assert_allclose(
+        absorption_per_m(absorber, air, AT_HZ), expected, rtol=1e-7
+    )  # a shifted centre is rounded
+
+
 def test_a_reverse_pass_over_a_thousand_lines_needs_little_memory():
     absorber, air = Absorber.of(lines_of(1000)), air_of(45)
 

@@ -11,6 +11,7 @@ from instruments.sensor.antenna import Beams, choose_beams
 from rtcore import Sky, absorption_per_m, brightness_from_absorption_k
 from rtcore.arrays import Array
 from rtcore.cache import cached, code_digest
+from rtcore.cores import map_on_cores
 from rtcore.planning.plan import SkyPlan
 
 _JACOBIAN_SHARE = 0.01
@@ -57,8 +58,8 @@ def _probe(
 
     def probe(offset_deg: np.ndarray) -> np.ndarray:
         chunks = np.array_split(offset_deg, math.ceil(len(offset_deg) / 8))
-        plain_k = np.concatenate([seen_k(chunk, 0.0) for chunk in chunks])
-        rough_k = np.concatenate([seen_k(chunk, 0.01 * zigzag) for chunk in chunks])
+        plain_k = np.concatenate(map_on_cores(lambda chunk: seen_k(chunk, 0.0), chunks))
+        rough_k = np.concatenate(map_on_cores(lambda chunk: seen_k(chunk, 0.01 * zigzag), chunks))
         return np.c_[plain_k / tolerance_k, (rough_k - plain_k) / allowed_k]
 
     return probe

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 from rtcore.absorption import Absorber
 from rtcore.atmosphere import Atmosphere
 from rtcore.constants import BOLTZMANN_J_K, KELVIN_PER_HZ
+from rtcore.cores import map_on_cores
 from rtcore.faddeeva import SQRT_PI
 from rtcore.line_absorption import Columns, LineShape, line_states
 from rtcore.lines import LineList
@@ -49,17 +50,17 @@ def select_lines(  # noqa: PLR0917
     slabs, column_per_m2 = slab_columns(air, observer, absorber.species)
     ranges_hz = np.reshape(windows_hz, (-1, 2))
     edges_hz = np.linspace(ranges_hz[:, 0], ranges_hz[:, 1], _BINS + 1, axis=1)
-    depths = [
-        _depth_bound(
+    depths = map_on_cores(
+        lambda start: _depth_bound(
             lines={name: values[start : start + _CHUNK] for name, values in absorber.lines.items()},
             absorber=absorber,
             slabs=slabs,
             column_per_m2=column_per_m2,
             low_hz=edges_hz[:, :-1].ravel(),
             high_hz=edges_hz[:, 1:].ravel(),
-        )
-        for start in range(0, len(lines), _CHUNK)
-    ]
+        ),
+        range(0, len(lines), _CHUNK),
+    )
     warmest_k = float(air.temperature_k[air.pressure_pa >= min(0.01, float(air.pressure_pa[0]))].max())
     bin_gain = np.repeat(np.broadcast_to(window_gain, len(ranges_hz)), _BINS)
     effect_k = warmest_k * np.concatenate(depths) * bin_gain

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 from rtcore.absorption import Absorber, SpectralGrid
 from rtcore.atmosphere import ABUNDANT_GASES, Atmosphere
 from rtcore.constants import TEMPERATURE_RANGE_K
+from rtcore.cores import map_on_cores
 from rtcore.line_table import LineTable
 from rtcore.planning.plan import SkyPlan
 from rtcore.planning.smooth import coarse_frequencies
@@ -91,10 +92,10 @@ def _series_per_m(
     chebyshev = np.polynomial.chebyshev
     scaled = chebyshev.chebpts1(terms)
     coldest_k, warmest_k = range_k
-    values = [
-        pure_absorption_per_m(absorber, dataclasses.replace(nodes, temperature_k=kelvin), grid, gas)
-        for kelvin in coldest_k * (warmest_k / coldest_k) ** ((scaled[:, None] + 1) / 2)
-    ]
+    values = map_on_cores(
+        lambda kelvin: pure_absorption_per_m(absorber, dataclasses.replace(nodes, temperature_k=kelvin), grid, gas),
+        coldest_k * (warmest_k / coldest_k) ** ((scaled[:, None] + 1) / 2),
+    )
     return np.tensordot(np.linalg.inv(chebyshev.chebvander(scaled, terms - 1)), values, 1)
 
 
