@@ -90,6 +90,30 @@ def cli(capsys, tmp_path, monkeypatch):
     return command
 
 
+@pytest.fixture(params=["numpy", "jax"])
+def route(request):
+    """A wrapper under which a function gets the arrays of one library."""
+    import jax
+
+    return jax.jit if request.param == "jax" else lambda function: function
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows with each program that XLA compiles, or that JAX loads from the disk."""
+    import jax.monitoring
+
+    names = []
+
+    def note(event, seconds, **details):
+        if event == "/jax/core/compile/backend_compile_duration":
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(note)
+
+
 @pytest.fixture(scope="session")
 def small():
     from instruments import Retrieval

@@ -5,13 +5,16 @@ check them.
 """
 
 import dataclasses
-from typing import Any, TypeAlias, TypeVar, dataclass_transform
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 from jaxtyping import Float, Real
 
-Array: TypeAlias = jax.Array | np.ndarray
+if TYPE_CHECKING:
+    Array: TypeAlias = jax.Array | np.ndarray
+else:  # where JAX gives an array without axes, NumPy gives a number
+    Array = jax.Array | np.ndarray | np.generic
 Scalar: TypeAlias = Real[Array, ""] | float
 State: TypeAlias = Float[Array, " state"]
 StateMatrix: TypeAlias = Float[Array, "state state"]

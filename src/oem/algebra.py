@@ -1,0 +1,121 @@
+"""Linear algebra and control flow for code that is written once, for NumPy and for JAX.
+
+Each function follows its arguments. With NumPy arrays it runs at once, and with JAX arrays it can be compiled. In both
+libraries, a matrix that cannot be factorised gives NaN. Axes before the last two of a matrix are a batch.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+
+from oem.arrays import Array, T
+
+
+def namespace(*trees: Any) -> ModuleType:
+    """`jax.numpy` if any array in `trees` belongs to JAX, else `numpy`."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+# LAPACK holds a matrix column by column, so a transpose reaches it without a copy.
+
+
+def cholesky(symmetric: Array) -> Array:
+    """The lower factor."""
+    if not isinstance(symmetric, np.ndarray):
+        return jnp.linalg.cholesky(symmetric.mT, symmetrize_input=False)
+    if symmetric.ndim > 2:
+        return np.reshape([cholesky(one) for one in symmetric], symmetric.shape)
+    upper, failed_row = scipy.linalg.lapack.dpotrf(symmetric.T)
+    return upper.T * np.nan if failed_row else upper.T
+
+
+def solve_lower(factor: Array, values: Array, transposed: bool = False) -> Array:
+    """factor⁻¹·values, or factor⁻ᵀ·values. The values are vectors or matrices."""
+    if values.ndim < factor.ndim:
+        return solve_lower(factor, values[..., None], transposed)[..., 0]
+    if not (isinstance(factor, np.ndarray) and isinstance(values, np.ndarray)):
+        return jax.scipy.linalg.solve_triangular(factor, values, lower=True, trans=int(transposed))
+    if factor.ndim > 2 or not values.size:
+        return np.reshape([solve_lower(*one, transposed) for one in zip(factor, values) if values.size], values.shape)
+    return scipy.linalg.blas.dtrsm(1.0, factor.T, values.T, side=1, trans_a=transposed).T
+
+
+def solve_factorised(factor: Array, values: Array) -> Array:
+    """(factor·factorᵀ)⁻¹·values."""
+    return solve_lower(factor, solve_lower(factor, values), transposed=True)
+
+
+def invert_lower(factor: Array) -> Array:
+    if not isinstance(factor, np.ndarray):
+        return solve_lower(factor, jnp.broadcast_to(jnp.eye(factor.shape[-1]), factor.shape))
+    if factor.ndim > 2:
+        return np.reshape([invert_lower(one) for one in factor], factor.shape)
+    return scipy.linalg.lapack.dtrtri(factor.T)[0].T
+
+
+def log_determinant(factor: Array) -> Array:
+    """Of factor·factorᵀ, summed over any batch."""
+    return 2 * namespace(factor).log(factor.diagonal(axis1=-2, axis2=-1)).sum()
+
+
+def block_diagonal(blocks: Sequence[Array]) -> Array:
+    rows, columns = np.cumsum([(0, 0), *(block.shape for block in blocks)], axis=0).T
+    matrix = namespace(blocks).zeros((rows[-1], columns[-1]))
+    for index, block in enumerate(blocks):
+        matrix = assign(matrix, np.s_[rows[index] : rows[index + 1], columns[index] : columns[index + 1]], block)
+    return matrix
+
+
+def assign(array: Array, index: Any, values: Array | float) -> Array:
+    """`array[index] = values`. NumPy's array changes in place, so the caller must own it."""
+    if isinstance(array, np.ndarray) and namespace(index, values) is np:
+        array[index] = values
+        return array
+    return jnp.asarray(array).at[index].set(values)
+
+
+def choose(condition: Any, one: T, other: T) -> T:
+    """`one if condition else other`, for trees of arrays."""
+    if isinstance(condition, jax.Array):
+        return jax.tree.map(functools.partial(jnp.where, condition), one, other)
+    return one if condition else other
+
+
+def branch(condition: Any, one: Callable[[], T], other: Callable[[], T]) -> T:
+    """Like `choose`, but only the chosen result is computed."""
+    if isinstance(condition, jax.Array):
+        return jax.lax.cond(condition, one, other)
+    return one() if condition else other()
+
+
+def repeat(step: Callable[[T], T], state: T, *, as_long_as: Callable[[T], Any]) -> T:
+    if namespace(state) is not np:
+        return jax.lax.while_loop(as_long_as, step, state)
+    while as_long_as(state):
+        state = step(state)
+    return state
+
+
+def map_rows(function: Callable[..., T], *arrays: Array) -> T:
+    """`function` of each row of the arrays, stacked."""
+    if namespace(arrays) is not np:
+        return jax.vmap(function)(*arrays)
+    return jax.tree.map(lambda *rows: np.stack(rows) if rows[1:] else rows[0][None], *map(function, *arrays))
+
+
+def placeholder(function: Callable[..., T], *arguments: Any) -> tuple[Callable[..., T], Any]:
+    """For a loop that calls `function`: the function to call, and what stands for its result before the first call.
+
+    JAX needs zeros of the right shapes there, and remembers the tracing that found them. NumPy needs nothing.
+    """
+    if namespace(arguments) is np:
+        return function, None
+    remembered = jax.jit(function)
+    shapes = jax.eval_shape(remembered, *arguments)
+    return remembered, jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)

@@ -1,0 +1,99 @@
+"""χ² as a quadratic: all that an estimate needs to know of a measurement, once the model is linearised."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from oem.algebra import cholesky, namespace, solve_lower
+from oem.arrays import Array, pytree
+
+
+@pytree
+class Quadratic:
+    """χ²(step) = misfit − 2 step·gradient + step·information·step. With r = y − F and the Jacobian K, these are
+    rᵀSe⁻¹r, KᵀSe⁻¹r and KᵀSe⁻¹K.
+    """
+
+    misfit: Float[Array, "*batch"]
+    gradient: Float[Array, "*batch size"]
+    information: Float[Array, "*batch size size"]
+
+    @classmethod
+    def of_whitened(cls, columns: Float[Array, "measurement column"]) -> "Quadratic":
+        """From the whitened residual, followed by the columns of the whitened Jacobian."""
+        products = columns.T @ columns
+        return cls(products[0, 0], products[1:, 0], products[1:, 1:])
+
+    def __add__(self, other: "Quadratic") -> "Quadratic":
+        return Quadratic(
+            self.misfit + other.misfit, self.gradient + other.gradient, self.information + other.information
+        )
+
+    def __truediv__(self, variance: Array | float) -> "Quadratic":
+        """For noise whose variance is so many times larger."""
+        return Quadratic(self.misfit / variance, self.gradient / variance, self.information / variance)
+
+    def total(self) -> "Quadratic":
+        """The sum over the first axis of the batch."""
+        return Quadratic(self.misfit.sum(axis=0), self.gradient.sum(axis=0), self.information.sum(axis=0))
+
+    def first(self, count: int) -> "Quadratic":
+        """In the first variables, with the others held."""
+        return Quadratic(self.misfit, self.gradient[..., :count], self.information[..., :count, :count])
+
+    def recentre(self, step: Array) -> "Quadratic":
+        """The same function, about the point that lies this step away. The step may cover only the first variables."""
+        count = step.shape[-1]
+        gradient = self.gradient - (self.information[..., :count] @ step[..., None])[..., 0]
+        misfit = self.misfit - (step * (self.gradient + gradient)[..., :count]).sum(axis=-1)
+        return Quadratic(misfit, gradient, self.information)
+
+    def substitute(self, matrix: Array, start: int = 0) -> "Quadratic":
+        """In new variables. The old ones from `start` on, one for each row of `matrix`, are `matrix` times the new."""
+        stop = start + matrix.shape[-2]
+
+        def on_last_axis(rows: Array) -> Array:
+            if matrix.shape[-2] == rows.shape[-1]:
+                return rows @ matrix
+            parts = rows[..., :start], rows[..., start:stop] @ matrix, rows[..., stop:]
+            return namespace(parts).concatenate(parts, axis=-1)
+
+        gradient = on_last_axis(self.gradient[..., None, :])[..., 0, :]
+        return Quadratic(self.misfit, gradient, on_last_axis(on_last_axis(self.information).mT))
+
+    def eliminate(self, sigmas: Float[Array, " last"], noise_variance: Array | float = 1.0) -> "Elimination":
+        """Integrate the last variables out, by the Woodbury identity. They are independent, with these prior sigmas.
+
+        `noise_variance` is a factor on Se.
+        """
+        kept = self.gradient.shape[-1] - len(sigmas)
+        weights = sigmas / noise_variance
+        of_last = self.information[..., kept:, :] * weights[:, None]
+        factor = cholesky(of_last[..., kept:] * sigmas + np.eye(len(sigmas)))
+        cross = solve_lower(factor, of_last[..., :kept])
+        gradient = solve_lower(factor, self.gradient[..., kept:] * weights)
+        whole = self.first(kept) / noise_variance
+        rest = Quadratic(
+            misfit=whole.misfit - (gradient**2).sum(axis=-1),
+            gradient=whole.gradient - (gradient[..., None, :] @ cross)[..., 0, :],
+            information=whole.information - cross.mT @ cross,
+        )
+        return Elimination(rest=rest, factor=factor, cross=cross, gradient=gradient)
+
+
+class Elimination(NamedTuple):
+    """Φ is the Jacobian of the eliminated variables, for steps of one sigma, and K that of the others."""
+
+    rest: Quadratic  # of the others, for the noise Se + ΦΦᵀ
+    factor: Float[Array, "*batch last last"]  # L, with L Lᵀ = I + ΦᵀSe⁻¹Φ
+    cross: Float[Array, "*batch last kept"]  # L⁻¹ΦᵀSe⁻¹K
+    gradient: Float[Array, "*batch last"]  # L⁻¹ΦᵀSe⁻¹r
+
+    def best_at(self, step: Array) -> Float[Array, "*batch last"]:
+        """The most probable eliminated variables, in sigmas, after a step of the others."""
+        return solve_lower(self.factor, self.gradient - (self.cross @ step[..., None])[..., 0], transposed=True)
+
+    def coupling(self) -> Float[Array, "*batch last kept"]:
+        """Φᵀ(Se + ΦΦᵀ)⁻¹K: how much of a step of the others the eliminated variables take up."""
+        return solve_lower(self.factor, self.cross, transposed=True)
