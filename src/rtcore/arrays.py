@@ -10,14 +10,17 @@ import functools
 import operator
 from collections.abc import Callable, Iterable
 from types import ModuleType
-from typing import Any, TypeAlias, TypeVar, dataclass_transform
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Real
 
-Array: TypeAlias = jax.Array | np.ndarray
+if TYPE_CHECKING:
+    Array: TypeAlias = jax.Array | np.ndarray
+else:  # where JAX gives an array without axes, NumPy gives a number
+    Array = jax.Array | np.ndarray | np.generic
 Scalar: TypeAlias = Real[Array, ""] | float
 # An argument of a formula that acts value by value. All such arguments of one call must broadcast together.
 Elementwise: TypeAlias = Real[Array, "*#elementwise"] | float
@@ -36,7 +39,7 @@ def same_structure(one: Any, other: Any) -> bool:
     return bool(jax.tree.structure(one) == jax.tree.structure(other))  # type: ignore[operator]
 
 
-def add_up(arrays: Iterable[Array]) -> Array:
+def add_up(arrays: Iterable[Any]) -> Any:
     """The sum of one or more arrays. Unlike `sum`, it is never the number 0, which a type checker can see."""
     return functools.reduce(operator.add, arrays)
 
@@ -52,10 +55,19 @@ def sum_of_rows(values: Array) -> Array:
     return product(ones, jnp.moveaxis(values, 0, -2))[..., 0, :]
 
 
-def along(step: Callable[[Any, Any], tuple], start: Any, inputs: Any, *, axis: int = 0, reverse: bool = False) -> tuple:
+def along(
+    step: Callable[[Any, Any], tuple],
+    start: Any,
+    inputs: Any,
+    *,
+    axis: int = 0,
+    reverse: bool = False,
+    count: Array | None = None,
+) -> tuple:
     """`jax.lax.scan`, with the state carried in the opposite order along an outer axis of its arrays.
 
-    XLA would else update the state in place, which its CPU kernels do one value at a time.
+    XLA would else update the state in place, which its CPU kernels do one value at a time. With a `count`, only the
+    first inputs are visited, and the results of the rest are zero. Such a loop has no reverse derivative.
     """
     turned = functools.partial(jax.tree.map, lambda values: jnp.flip(values, axis))
 
@@ -63,7 +75,23 @@ def along(step: Callable[[Any, Any], tuple], start: Any, inputs: Any, *, axis: i
         state, results = step(turned(state), given)
         return turned(state), results
 
-    state, results = jax.lax.scan(turned_step, turned(start), inputs, reverse=reverse)
+    def row_of(index: Any) -> Any:
+        return jax.tree.map(lambda values: values[index], inputs)
+
+    def visit(number: Array, done: tuple) -> tuple:
+        index = count - 1 - number if reverse and count is not None else number
+        state, found = traced_step(done[0], row_of(index))
+        return state, jax.tree.map(
+            lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, index, 0), done[1], found
+        )
+
+    if count is None:
+        state, results = jax.lax.scan(turned_step, turned(start), inputs, reverse=reverse)
+    else:
+        traced_step, length = jax.jit(turned_step), len(jax.tree.leaves(inputs)[0])
+        shapes = jax.eval_shape(traced_step, start, row_of(0))[1]
+        zeros = jax.tree.map(lambda row: jnp.zeros((length, *row.shape), row.dtype), shapes)
+        state, results = jax.lax.fori_loop(0, count, visit, (turned(start), zeros))
     return turned(state), results
 
 

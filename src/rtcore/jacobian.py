@@ -56,6 +56,8 @@ def brightness_and_jacobian(
     field_slopes: Sequence[Mapping[str, Array]],
     variations: Sequence[Variation],
     pencil_weight: Float[Array, "group pencil"],
+    *,
+    segment_count: Array | None = None,
 ) -> tuple[Brightness, list[_Rows]]:
     """Brightness, and the Jacobian [state, group, frequency] for each of `field_slopes`, then each of `variations`.
 
@@ -63,6 +65,7 @@ def brightness_and_jacobian(
     Beams and frequencies are independent, so one reverse pass gives the derivative by every slab of the path.
     `field_slopes` gives, for each block of a state, ∂field/∂state, with the state last, for those of `fields_of`
     that it changes. Absorption is local, so one forward pass for each field gives every ∂α/∂field.
+    In a path that is padded, only the first `segment_count` segments are walked.
     """
     fields = skies.fields_of(sky)
     names = sorted({name for block in field_slopes for name in block})
@@ -80,7 +83,7 @@ def brightness_and_jacobian(
         else:
             early_weight = pencil_weight if is_grouped_early else jnp.ones((pencil_weight.size, 1))
             wanted = Wanted(early_weight, by_source="temperature_k" in names, courses=None)
-            linear = _scalar(sky, part.at_hz, part.of(optics), of_rays, wanted)
+            linear = _scalar(sky, part.at_hz, part.of(optics), of_rays, wanted, count=segment_count)
         to_fields = {name: linear.to_optics(part.of(slopes[name]), name == "temperature_k") for name in names}
         blocks = [add_up(_chained(slope, to_fields[name]) for name, slope in one.items()) for one in field_slopes]
 
@@ -129,12 +132,16 @@ def _optics_and_slopes(
     return optics._replace(split_per_m=split), slopes
 
 
-def _scalar(sky: Sky, at_hz: Array, optics: Optics, of_rays: Sequence[Variation], wanted: Wanted) -> _Linear:
+def _scalar(
+    sky: Sky, at_hz: Array, optics: Optics, of_rays: Sequence[Variation], wanted: Wanted, *, count: Array | None
+) -> _Linear:
     rays, for_bulk = skies.rays_of(sky), functools.partial(in_precision, precision=sky.absorber.precision)
     legs, ends = for_bulk(legs_of(rays, optics)), jax.tree.map(jnp.asarray, skies.scalar_ends(sky, at_hz, rays))
     looks_down = ends.surface is not None
     slabs = None if looks_down else Slabs.of(legs[OUTWARD])
-    passages = {half: slabs.passage() if slabs else passage_through(leg, looks_down) for half, leg in legs.items()}
+    passages = {
+        half: slabs.passage() if slabs else passage_through(leg, looks_down, count) for half, leg in legs.items()
+    }
     brightness, pull_back = jax.vjp(functools.partial(skies.scalar_k, sky, at_hz), passages, ends)
     gains, by_ends = pull_back(jnp.ones_like(brightness))
 
@@ -147,7 +154,7 @@ def _scalar(sky: Sky, at_hz: Array, optics: Optics, of_rays: Sequence[Variation]
     sensitivities = {}
     for half, leg in legs.items():
         of_leg = for_bulk(jax.tree.map(lambda values: values.swapaxes(0, 1), courses[half]))
-        walk = functools.partial(walked, up=half == OUTWARD, down=half == INWARD or len(legs) == 1)
+        walk = functools.partial(walked, up=half == OUTWARD, down=half == INWARD or len(legs) == 1, count=count)
         arguments = passages[half], gains[half], wanted._replace(courses=of_leg)
         sensitivities[half] = looking_up(leg, slabs, *arguments) if slabs else walk(leg, *arguments)
 

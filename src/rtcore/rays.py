@@ -21,6 +21,7 @@ _SOURCE_WEIGHT = np.stack([_WEIGHT * (3 - 4 * _ALONG), _WEIGHT * (4 * _ALONG - 1
 # A ray that dips under the lowest level by up to a metre touches it, and does not end there.
 _GRAZING_U_M = (2 * EARTH_RADIUS_M * 1.001) ** 0.5
 _EASED_M = 10.0
+_EMPTY_M = 1e-6  # a thinner segment only repeats the last node, to pad the path
 _EASED_U_M = (2 * EARTH_RADIUS_M * _EASED_M) ** 0.5
 
 
@@ -180,7 +181,8 @@ def _between_nodes(at: Real[Array, "*point"] | float, nodes: Real[Array, " node"
     """By each segment's parabola. The result has the shape of `at`."""
     xp = namespace(at, nodes, values)
     nodes, values = xp.asarray(nodes), xp.asarray(values)
-    first = 2 * xp.clip(xp.searchsorted(nodes[::2], at) - 1, 0, nodes.shape[0] // 2 - 1)
+    last = xp.sum(abs(xp.diff(nodes[::2])) > _EMPTY_M) - 1
+    first = 2 * xp.clip(xp.searchsorted(nodes[::2], at) - 1, 0, last)
     weights = _parabola_weights(at, *(nodes[first + k] for k in range(3)))
     return sum(weight * values[first + k] for k, weight in enumerate(weights))
 
@@ -200,7 +202,9 @@ def _leg(
     xp = namespace(edge_u, invariant_m, height_m, altitude_m)
     low, middle, high = segment_nodes(height_m[:, None])
     z_low, z_middle, z_high = segment_nodes(altitude_m[:, None])
-    span_u = edge_u[1:] - edge_u[:-1]
+    is_empty = xp.abs(z_high - z_low) < _EMPTY_M
+    middle, high = middle + is_empty, high + 2 * is_empty  # any thickness will do, since no ray enters
+    span_u = xp.where(is_empty, 0.0, edge_u[1:] - edge_u[:-1])
     at = xp.sqrt((edge_u[:-1] + _ALONG * span_u) ** 2 + invariant_m**2) - EARTH_RADIUS_M
     # The clip moves only the points of segments that the ray never enters.
     at = xp.clip(at, low - 2 * _EASED_M, high + 2 * _EASED_M)

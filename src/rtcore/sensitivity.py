@@ -46,7 +46,9 @@ def looking_up(leg: Segments, slabs: Slabs, passage: Passage, gains: Passage, wa
     return found._replace(by_course=jax.tree.map(sum_of_rows, found.by_course))
 
 
-def walked(leg: Segments, passage: Passage, gains: Passage, wanted: Wanted, *, up: bool, down: bool) -> Sensitivity:
+def walked(
+    leg: Segments, passage: Passage, gains: Passage, wanted: Wanted, *, up: bool, down: bool, count: Array | None
+) -> Sensitivity:
     """Segment by segment, for many beams. The sensor sees through the leg upward, downward, or both.
 
     A ray that is seen both ways crosses each slab twice. One walk down serves both: the transmittance of the way back
@@ -86,7 +88,7 @@ def walked(leg: Segments, passage: Passage, gains: Passage, wanted: Wanted, *, u
     if wanted.courses is not None:
         by_course = jnp.zeros((wanted.courses.source.shape[1], len(wanted.pencil_weight), gain.shape[1]), precision)
     start = jnp.ones_like(gain), -behind_k, jnp.zeros_like(gain), by_course
-    (*_, by_course), found = along(step, start, (leg, wanted.courses), axis=-2, reverse=down)
+    (*_, by_course), found = along(step, start, (leg, wanted.courses), axis=-2, reverse=down, count=count)
     return found._replace(by_course=by_course)
 
 

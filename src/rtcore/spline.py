@@ -1,5 +1,6 @@
 """Interpolation in frequency that is linear in the values and smooth in the target."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -37,6 +38,16 @@ class Spline:
         starts = np.cumsum([0, *map(len, pieces)])
         inner = [np.minimum(np.arange(start, stop), stop - 2) for start, stop in zip(starts, starts[1:])]
         return cls(np.concatenate(pieces), _in_blocks(block_diag(*blocks).T), np.concatenate([[0], *inner]))
+
+    def padded(self, count: int) -> "Spline":
+        """The same spline, for values at so many knots. It ignores those after its own."""
+        own = len(self.knots_hz)
+        curvature = np.zeros((count + _BLOCK, count))
+        near = _windows(own) if len(self.curvature) > 1 else np.arange(own)[None]
+        rows = np.arange(math.prod(self.curvature.shape[:2])).reshape(*self.curvature.shape[:2], 1)
+        curvature[rows, near[:, None]] = self.curvature
+        knots_hz, interval = (np.pad(values, (0, count - own), "edge") for values in (self.knots_hz, self.interval))
+        return Spline(knots_hz, _in_blocks(curvature[:count]), interval)
 
     def runs_hz(self) -> Float[np.ndarray, "run 2"]:
         """The first and the last knot of each."""

@@ -149,7 +149,8 @@ def received_k(passages: dict[int, Passage], ends: Ends) -> Radiance:
     return inward.upward_k + inward.transmittance * (sky_k + emissivity * (surface_k - sky_k))
 
 
-def passage_through(leg: Segments, is_seen_from_above: bool) -> Passage:
+def passage_through(leg: Segments, is_seen_from_above: bool, count: Array | None = None) -> Passage:
+    """Only the first `count` segments have a thickness."""
     shape = leg.weights.source.shape[-1], leg.source_k.shape[-1]
     if namespace(leg) is np:
         at_once = max(1, _VALUES_AT_ONCE // math.prod(shape))
@@ -163,7 +164,7 @@ def passage_through(leg: Segments, is_seen_from_above: bool) -> Passage:
         return _stacked(_of_slab(segment, 0), _stacked(_of_slab(segment, 1), above)), None
 
     nothing = jnp.zeros(shape, leg.source_k.dtype)
-    passage, _ = along(with_segment_below, Passage(nothing, nothing, nothing + 1), leg, reverse=True)
+    passage, _ = along(with_segment_below, Passage(nothing, nothing, nothing + 1), leg, reverse=True, count=count)
     return Passage(*(values.astype(float) for values in passage))
 
 
