@@ -13,8 +13,8 @@ from jax.extend import core
 from inputs import Inputs
 from instruments import Retrieval, error_budget
 from instruments.retrieval import estimate
+from instruments.retrieval.batches import one_blas_thread
 from instruments.retrieval.compiling import compiled
-from instruments.retrieval.programs import one_blas_thread
 from instruments.retrieval.stages import Stages
 from reference import case_folder
 from rough_input import rough_ripple_k, spikes_k, standing_waves_k

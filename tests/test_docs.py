@@ -157,6 +157,9 @@ def test_every_public_name_has_a_docstring_that_describes_each_argument():
 
 # Methods of `Element` that serve the built-in kinds. mkdocs.yml leaves them out of the reference.
 INTERNAL = {
+    "is_built_in",
+    "reports_its_state",
+    "without_prior",
     "reported_slope",
     "term_covariances",
     "error_patterns",

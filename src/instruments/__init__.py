@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from instruments.forward.scene import Scene
     from instruments.plots.dispatch import plot
     from instruments.retrieval.api import Retrieval
-    from instruments.retrieval.programs import Batching
+    from instruments.retrieval.batches import Batching
     from instruments.runs.files import retrieve_files
     from instruments.setups.builtin import built_in_names
     from instruments.workbench.budget import error_budget
@@ -96,7 +96,7 @@ _HOMES = {
     "instruments.forward.scene": ["Scene"],
     "instruments.plots.dispatch": ["plot"],
     "instruments.retrieval.api": ["Retrieval"],
-    "instruments.retrieval.programs": ["Batching"],
+    "instruments.retrieval.batches": ["Batching"],
     "instruments.runs.files": ["retrieve_files"],
     "instruments.setups.builtin": ["built_in_names"],
     "instruments.workbench.budget": ["error_budget"],

@@ -6,9 +6,11 @@ from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpy.typing as npt
 from jaxtyping import Float, Real
 
+from oem.algebra import namespace
 from oem.arrays import Array, State
 from oem.errors import ProblemError, unknown
 
@@ -110,12 +112,12 @@ def lay_out(blocks: Mapping[str, Block]) -> tuple[tuple[Slot, ...], State]:
             raise ProblemError(f"block '{name}' is a {type(block).__name__}. Wrap it: oem.Block(apriori, covariance).")
         values = jnp.asarray(block.apriori, float)
         state = values if block.transform is None else block.transform.to_state(values)
-        if not isinstance(state, jax.core.Tracer) and not jnp.isfinite(state).all():
+        if not isinstance(state, jax.core.Tracer) and not np.isfinite(state := np.asarray(state)).all():
             raise ProblemError(f"the a priori of block '{name}' is not finite, or outside its transform's range.")
         slots.append(Slot(name=name, span=(start, start + values.size), shape=values.shape, transform=block.transform))
         states.append(state.ravel())
         start += values.size
-    return tuple(slots), jnp.concatenate(states)
+    return tuple(slots), namespace(states).concatenate(states)
 
 
 def argument_of(slots: tuple[Slot, ...], named: bool, x: State) -> Any:

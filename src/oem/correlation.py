@@ -8,15 +8,16 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Float, Real
 
+from oem.algebra import namespace
 from oem.arrays import Array, Scalar
 from oem.covariance import Banded, Dense
 from oem.errors import unknown
 
 # Each is 1/e at one correlation length. The number is the distance, in lengths, beyond which it is under 1e-12.
 SHAPES: dict[str, tuple[Callable[[Array], Array], float]] = {
-    "exponential": (lambda r: jnp.exp(-r), 27.7),
-    "gaussian": (lambda r: jnp.exp(-(r**2)), 5.26),
-    "linear": (lambda r: jnp.maximum(0.0, 1 - (1 - 1 / math.e) * r), 1 / (1 - 1 / math.e)),
+    "exponential": (lambda r: namespace(r).exp(-r), 27.7),
+    "gaussian": (lambda r: namespace(r).exp(-(r**2)), 5.26),
+    "linear": (lambda r: namespace(r).maximum(0.0, 1 - (1 - 1 / math.e) * r), 1 / (1 - 1 / math.e)),
 }
 # A Gaussian on a fine grid is singular in float64. This share of each variance is therefore uncorrelated.
 _GAUSSIAN_NUGGET = 1e-10
@@ -25,10 +26,11 @@ _GAUSSIAN_NUGGET = 1e-10
 def correlation(
     distance: Real[Array, "*shape"] | float, length: Real[Array, "..."] | float, shape: str = "exponential"
 ) -> Float[Array, "*shape"]:
+    xp = namespace(distance, length)
     if shape not in SHAPES:
         raise unknown(shape, SHAPES, "correlation shape")
-    value = SHAPES[shape][0](jnp.abs(distance) / jnp.where(length > 0, length, jnp.nan))
-    return value * jnp.where(distance == 0, 1.0, 1 - _GAUSSIAN_NUGGET) if shape == "gaussian" else value
+    value = SHAPES[shape][0](xp.abs(distance) / xp.where(length > 0, length, xp.nan))
+    return value * xp.where(distance == 0, 1.0, 1 - _GAUSSIAN_NUGGET) if shape == "gaussian" else value
 
 
 def correlated(sigma: npt.ArrayLike, positions: npt.ArrayLike, length: Scalar, shape: str = "exponential") -> Dense:

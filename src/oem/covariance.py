@@ -304,22 +304,24 @@ def as_covariance(given: Any, size: int | None = None, name: str = "a covariance
 
 @jax.jit
 def _health(covariance: Covariance) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-    return ~(covariance.asymmetry() > _SYMMETRY_TOLERANCE), jnp.isfinite(covariance.log_determinant())
+    """Whether it is symmetric, and whether it is also positive definite."""
+    symmetric = ~(covariance.asymmetry() > _SYMMETRY_TOLERANCE)
+    return symmetric, symmetric & jnp.isfinite(covariance.log_determinant())
 
 
 def check(covariance: Covariance, name: str) -> Bool[Array, ""]:
     """Raise if the covariance is invalid. Under `jax.jit` its values are unknown: return whether it is valid."""
-    symmetric, definite = _health(jax.lax.stop_gradient(covariance))
-    if isinstance(symmetric, jax.core.Tracer) or isinstance(definite, jax.core.Tracer):
-        return symmetric & definite
-    if isinstance(covariance, BlockDiagonal) and not (symmetric and definite):
+    symmetric, valid = _health(jax.lax.stop_gradient(covariance))
+    if isinstance(valid, jax.core.Tracer):
+        return valid
+    if isinstance(covariance, BlockDiagonal) and not valid:
         for index, block in enumerate(covariance.blocks):
             check(as_covariance(block), f"block {index} of {name}")
     if not symmetric:
         raise ProblemError(f"{name} is not symmetric. Build it as σσᵀ times a symmetric correlation.")
-    if not definite:
+    if not valid:
         raise ProblemError(
             f"{name} is not positive definite. Every variance must be finite and above zero, and no element "
             "may be fully determined by the others."
         )
-    return symmetric & definite
+    return valid

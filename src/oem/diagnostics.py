@@ -1,16 +1,16 @@
 """What a linearised estimate says about itself. Equation numbers are Rodgers (2000)'s."""
 
 import math
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 import numpy.typing as npt
-from jax.scipy.linalg import block_diag, solve_triangular
 from jaxtyping import Bool, Float, Int, Real
 
+from oem.algebra import block_diagonal, cholesky, log_determinant, namespace, solve_lower
 from oem.arrays import Array, State, StateMatrix
-from oem.roots import Spans, cholesky, whitened
+from oem.roots import Spans, whitened
 
 Kernel: TypeAlias = Real[Array, "*#batch state state"]
 _VALLEY = 0.8  # a dip to this share of the lower of two peaks parts them into lobes
@@ -30,23 +30,24 @@ def posterior(root: StateMatrix, information: StateMatrix, blocks: Spans = ()) -
     With the root's `blocks`, the noise's and the smoothing's covariances are found only within those.
     """
     parts = [slice(*block) for block in blocks] or [slice(None)]
-    factor = cholesky(whitened(information, root, blocks) + jnp.eye(root.shape[1]))
-    half = solve_triangular(factor, root.T, lower=True)
-    left = solve_triangular(factor, half, lower=True, trans=1).T  # L (I + N)⁻¹, which is also (I − A) L
+    factor = cholesky(whitened(information, root, blocks) + np.eye(root.shape[1]))
+    half = solve_lower(factor, root.T)
+    left = solve_lower(factor, half, transposed=True).T  # L (I + N)⁻¹, which is also (I − A) L
     covariance = half.T @ half
     kernel = covariance @ information
     return Posterior(
         covariance=covariance,
         averaging_kernel=kernel,
-        noise_covariance=block_diag(*(kernel[part] @ covariance[:, part] for part in parts)),
-        smoothing_covariance=block_diag(*(left[part] @ left[part].T for part in parts)),
-        information_bits=jnp.sum(jnp.log(jnp.diag(factor))) / math.log(2),
+        noise_covariance=block_diagonal([kernel[part] @ covariance[:, part] for part in parts]),
+        smoothing_covariance=block_diagonal([left[part] @ left[part].T for part in parts]),
+        information_bits=log_determinant(factor) / math.log(4),
     )
 
 
-def standard_deviation(covariance: Float[Array, "*batch state state"]) -> Float[jax.Array, "*batch state"]:
+def standard_deviation(covariance: Float[Array, "*batch state state"]) -> Float[Array, "*batch state"]:
     """A variance that is zero in theory can round to just below it; NaN stays NaN."""
-    return jnp.sqrt(jnp.maximum(jnp.diagonal(covariance, axis1=-2, axis2=-1), 0.0))
+    xp = namespace(covariance)
+    return xp.sqrt(xp.maximum(xp.diagonal(covariance, axis1=-2, axis2=-1), 0.0))
 
 
 def kernel_width_and_offset(kernel: Real[Array, "state state"], positions: npt.ArrayLike) -> tuple[State, State]:
@@ -55,30 +56,34 @@ def kernel_width_and_offset(kernel: Real[Array, "state state"], positions: npt.A
     Both are NaN for a row without one main lobe. The width is also NaN where that lobe does not fall to half on both
     sides.
     """
-    kernel = jnp.asarray(kernel)
-    positions = jnp.asarray(positions, float)
-    index = jnp.arange(len(positions))
-    peak = jnp.argmax(kernel, axis=1)[:, None]
+    xp = namespace(kernel, positions)
+    positions = xp.asarray(positions, float)
+    index = xp.arange(len(positions))
+    peak = xp.argmax(kernel, axis=1)[:, None]
     half = kernel.max(axis=1, keepdims=True) / 2
-    below = jnp.where((kernel < half) & (index < peak), index, -1).max(axis=1)
-    above = jnp.where((kernel < half) & (index > peak), index, len(index)).min(axis=1)
+    below = xp.where((kernel < half) & (index < peak), index, -1).max(axis=1)
+    above = xp.where((kernel < half) & (index > peak), index, len(index)).min(axis=1)
 
     def crossing(outer: Array, inner: Array) -> Array:
+        outer, inner = xp.minimum(outer, index[-1]), xp.minimum(inner, index[-1])  # such a width is NaN anyway
         share = (half[:, 0] - kernel[index, outer]) / (kernel[index, inner] - kernel[index, outer])
         return positions[outer] + share * (positions[inner] - positions[outer])
 
     has_main_lobe = _has_main_lobe(kernel)
-    width = crossing(above, above - 1) - crossing(below, below + 1)
-    width = jnp.where(has_main_lobe & (below >= 0) & (above < len(index)), width, jnp.nan)
-    return width, jnp.where(has_main_lobe, positions[peak[:, 0]] - positions, jnp.nan)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        width = crossing(above, above - 1) - crossing(below, below + 1)
+    width = xp.where(has_main_lobe & (below >= 0) & (above < len(index)), width, xp.nan)
+    return width, xp.where(has_main_lobe, positions[peak[:, 0]] - positions, xp.nan)
 
 
-def _has_main_lobe(kernel: Real[jax.Array, "state state"]) -> Bool[Array, " state"]:
+def _has_main_lobe(kernel: Real[Array, "state state"]) -> Bool[Array, " state"]:
     """Whether a row's peak outdoes every trough, and no rival of half its height stands beyond a valley."""
+    xp = namespace(kernel)
     height = kernel.max(axis=1, keepdims=True)
-    lower_rim = jnp.minimum(jax.lax.cummax(kernel, axis=1), jax.lax.cummax(kernel, axis=1, reverse=True))
-    has_rival = (lower_rim >= height / 2) & (kernel < jnp.maximum(_VALLEY * lower_rim, height / 2))
-    return (height[:, 0] > jnp.maximum(-kernel.min(axis=1), 0)) & ~has_rival.any(axis=1)
+    highest_so_far: Any = np.maximum.accumulate if isinstance(kernel, np.ndarray) else jax.lax.cummax
+    lower_rim = xp.minimum(highest_so_far(kernel, axis=1), highest_so_far(kernel[:, ::-1], axis=1)[:, ::-1])
+    has_rival = (lower_rim >= height / 2) & (kernel < xp.maximum(_VALLEY * lower_rim, height / 2))
+    return (height[:, 0] > xp.maximum(-kernel.min(axis=1), 0)) & ~has_rival.any(axis=1)
 
 
 def to_relative_kernel(kernel: Kernel, reference: Real[Array, "*#batch state"]) -> Kernel:

@@ -1,5 +1,7 @@
 """The user's forward model and Jacobian, as one function of the state vector, whether JAX can trace it or not."""
 
+import dataclasses
+import hashlib
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -21,6 +23,35 @@ _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 class Model(NamedTuple):
     evaluate: Callable[[State], Evaluation]
     traceable: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Formula:
+    """What a traced function computes, without the arrays that it closes over. Equal ones share compiled code.
+
+    A function's identity would not do: what it reads may have changed, and a new lambda may compute the same.
+    """
+
+    digest: object
+    jaxpr: Any = dataclasses.field(compare=False)
+
+    @classmethod
+    def of(cls, evaluate: Callable[[State], Evaluation], x: State) -> tuple["Formula", list[Array]]:
+        """With those arrays."""
+        shape = jax.ShapeDtypeStruct(x.shape, float)
+        traced = jax.make_jaxpr(evaluate)(shape)
+        unique = cls(object(), traced.jaxpr)
+        if traced.effects:
+            return unique, traced.consts
+        shapes = [jax.ShapeDtypeStruct(np.shape(array), jnp.result_type(array)) for array in traced.consts]
+        text = jax.jit(unique.evaluate, keep_unused=True).lower(shapes, shape).as_text()
+        if "callback" in text or "jax.const" in text:  # the text does not show what these stand for
+            return unique, traced.consts
+        return cls(hashlib.sha256(text.encode()).digest(), traced.jaxpr), traced.consts
+
+    def evaluate(self, arrays: list[Array], x: State) -> Evaluation:
+        fit, jacobian = jax.core.eval_jaxpr(self.jaxpr, arrays, x)
+        return fit, jacobian
 
 
 def as_model(

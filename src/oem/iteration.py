@@ -1,33 +1,22 @@
 """The iteration, in whitened variables z with x = xa + L z and L Lᵀ = Sa. Equation numbers are Rodgers (2000)'s."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
+import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from oem.algebra import assign, branch, cholesky, choose, namespace, placeholder, repeat, solve_factorised
 from oem.arrays import Array, Scalar, State, StateMatrix
 from oem.errors import ProblemError, unknown
-from oem.roots import Spans, cholesky, whitened
-from oem.staging import hoisted
+from oem.quadratic import Quadratic
+from oem.roots import Spans, whitened
 from oem.status import Status
 
 METHODS = ("linear", "gauss-newton", "levenberg-marquardt")
-_RUNNING = -1
+_RUNNING = np.array(-1, "int32")
 _MAX_DAMPING = 1e16
-
-
-class Linearisation(NamedTuple):
-    """All that a step needs to know of the measurement, with r = y − F(x) and K the Jacobian at x."""
-
-    misfit: Float[Array, ""]  # rᵀ Se⁻¹ r
-    gradient: State  # Kᵀ Se⁻¹ r
-    information: StateMatrix  # Kᵀ Se⁻¹ K
-    extra: Any = None  # kept for the caller
 
 
 class History(NamedTuple):
@@ -42,7 +31,8 @@ class History(NamedTuple):
 class Iteration(NamedTuple):
     z: State
     x: State
-    at_solution: Linearisation
+    chi2: Quadratic  # about x
+    extra: Any  # what the linearisation at x gave besides
     cost: Float[Array, ""]
     status: Int[Array, ""]
     iterations: Int[Array, ""]
@@ -77,111 +67,91 @@ class _Loop(NamedTuple):
 
 
 def iterate(
-    linearise: Callable[[State], Linearisation],
+    linearise: Callable[[State], tuple[Quadratic, Any]],
     xa: State,
     root: StateMatrix,
     threshold: Scalar,
     options: Options,
     *,
     start_z: State | None = None,
-    traceable: bool = True,
     blocks: Spans = (),
 ) -> Iteration:
     """Minimise misfit + zᵀz. Converged means that a Gauss-Newton step had d² under `threshold` (5.29).
 
     That step is still taken. The result holds the cost and the linearisation of the state that it reports.
-    `blocks` are those of the root, if it has several.
+    `blocks` are those of the root, if it has several. With NumPy arrays, nothing is traced.
     """
-    z = jnp.zeros(root.shape[1]) if start_z is None else start_z
-    if traceable:
-        linearise, shapes = hoisted(linearise, xa)
-    else:
-        shapes = linearise(xa + root @ z)
-    first = unstarted(z=z, xa=xa, shapes=shapes, options=options)
-    state = _Loop(best=first, trial_z=z, damping=jnp.zeros(()), finishing=jnp.array(False))
+    xp = namespace(xa, root, start_z)
+    z = xp.zeros(root.shape[1]) if start_z is None else start_z
+    linearise, nothing = placeholder(linearise, xp.asarray(xa))
+    linearised: Any = nothing or (None, None)
+    rows = options.max_iterations + 1
+    history = History(*(xp.full(shape, np.nan, float) for shape in [(rows, len(xa)), rows, rows, rows]))
+    unstarted = Iteration._make((z, xa, *linearised, np.array(np.inf), _RUNNING, np.int32(-1), history))
 
     def advance(state: _Loop) -> _Loop:
         x = xa + root @ state.trial_z
-        return _step(state=state, x=x, new=linearise(x), root=root, threshold=threshold, options=options, blocks=blocks)
+        return _step(state, x, linearise(x), root=root, threshold=threshold, options=options, blocks=blocks)
 
-    if traceable:
-        return jax.lax.while_loop(lambda state: state.best.status == _RUNNING, advance, state).best
-    while state.best.status == _RUNNING:
-        state = advance(state)
-    return state.best
+    start = _Loop(best=unstarted, trial_z=z, damping=np.zeros(()), finishing=np.array(False))
+    return repeat(advance, start, as_long_as=lambda state: state.best.status == _RUNNING).best
 
 
-def unstarted(*, z: State, xa: State, shapes: Any, options: Options) -> Iteration:
-    """An iteration before its first step. `shapes` are those of a linearisation."""
-    rows = jnp.full(options.max_iterations + 1, jnp.nan)
-    return Iteration(
-        z=z,
-        x=xa,
-        at_solution=jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes),
-        cost=jnp.array(jnp.inf, float),
-        status=jnp.int32(_RUNNING),
-        iterations=jnp.int32(-1),
-        history=History(x=jnp.full((len(rows), len(xa)), jnp.nan), cost=rows, damping=rows, step_size=rows),
-    )
-
-
-def _normal_equations(at: Linearisation, root: StateMatrix, z: State, blocks: Spans) -> tuple[StateMatrix, State]:
+def _normal_equations(chi2: Quadratic, root: StateMatrix, z: State, blocks: Spans) -> tuple[StateMatrix, State]:
     """The matrix lacks the prior's identity."""
-    return whitened(at.information, root, blocks), at.gradient @ root - z
+    return whitened(chi2.information, root, blocks), chi2.gradient @ root - z
 
 
-def _solved(normal: StateMatrix, downhill: State, damping: Scalar) -> jax.Array:
-    factor = cholesky(normal + (1 + damping) * jnp.eye(len(downhill)))
-    return cho_solve((factor, True), downhill)
+def _damped_step(normal: StateMatrix, downhill: State, damping: Scalar) -> State:
+    return solve_factorised(cholesky(normal + (1 + damping) * np.eye(len(downhill))), downhill)
 
 
-@jax.jit(static_argnames=("options", "blocks"))
 def _step(
-    *, state: _Loop, x: State, new: Linearisation, root: StateMatrix, threshold: Scalar, options: Options, blocks: Spans
+    state: _Loop,
+    x: State,
+    linearised: tuple[Quadratic, Any],
+    *,
+    root: StateMatrix,
+    threshold: Scalar,
+    options: Options,
+    blocks: Spans,
 ) -> _Loop:
     """Judge the trial state, and propose the next (5.9 and 5.36)."""
-    old = state.best
-    count = state.best.iterations + 1
+    xp, old, new = namespace(x), state.best, linearised[0]
+    count = old.iterations + 1
     damped = options.method == "levenberg-marquardt"
     cost = new.misfit + state.trial_z @ state.trial_z
-    finite = jnp.isfinite(cost) & jnp.isfinite(new.gradient).all() & jnp.isfinite(new.information).all()
+    finite = xp.isfinite(cost) & xp.isfinite(new.gradient).all() & xp.isfinite(new.information).all()
     is_better = cost <= old.cost
     if damped and not options.cost_judges_steps:
         normal, downhill = _normal_equations(new, root, state.trial_z, blocks)
-        is_better |= _solved(normal, downhill, 0.0) @ downhill < old.history.step_size[count - 1]
+        is_better |= _damped_step(normal, downhill, 0.0) @ downhill < old.history.step_size[count - 1]
     accepted = (count == 0) | (finite & (is_better | (not damped)))
-    z, x, here, cost = jax.tree.map(
-        lambda trial, kept: jnp.where(accepted, trial, kept),
-        (state.trial_z, x, new, cost),
-        (old.z, old.x, old.at_solution, old.cost),
-    )
+    z, x, chi2, extra, cost = choose(accepted, (state.trial_z, x, *linearised, cost), old[:5])
 
-    normal, downhill = _normal_equations(here, root, z, blocks)
-    step_with = functools.partial(_solved, normal, downhill)
-    newton = step_with(0.0)
+    normal, downhill = _normal_equations(chi2, root, z, blocks)
+    newton = _damped_step(normal, downhill, 0.0)
     step_size = newton @ downhill
     finishing = step_size < threshold
     damping, step = state.damping, newton
     if damped:
-        damping = jnp.where(accepted, jnp.where(damping > 1, damping / 10, 0.0), jnp.maximum(10 * damping, 1.0))
-        damping = jnp.where(finishing, 0.0, damping)
-        step = jax.lax.cond(damping > 0, step_with, lambda _: newton, damping)
+        damping = xp.where(accepted, xp.where(damping > 1, damping / 10, 0.0), xp.maximum(10 * damping, 1.0))
+        damping = xp.where(finishing, 0.0, damping)
+        step = branch(damping > 0, lambda: _damped_step(normal, downhill, damping), lambda: newton)
 
     # A damped run may reject its last step for rounding alone. An undamped one must still pass the test after it.
     settled = (state.finishing & finishing & finite) | (step_size < options.negligible * threshold)
     outcomes = {
         Status.NOT_FINITE: ~finite & ((count == 0) | (not damped) | state.finishing),
-        Status.SINGULAR: ~jnp.isfinite(step_size),
+        Status.SINGULAR: ~xp.isfinite(step_size),
         Status.CONVERGED: count == 1 if options.method == "linear" else settled & (count > 0),
         Status.STALLED: damping > _MAX_DAMPING,
         Status.MAX_ITERATIONS: count >= options.max_iterations,
     }
-    status = jnp.select(list(outcomes.values()), [jnp.int32(code) for code in outcomes], jnp.int32(_RUNNING))
-    row = History(x=x, cost=cost, damping=state.damping, step_size=step_size)
-    history = jax.tree.map(lambda table, value: table.at[count].set(value), old.history, row)
-    return _Loop(
-        best=Iteration(z=z, x=x, at_solution=here, cost=cost, status=status, iterations=count, history=history),
-        trial_z=z + step,
-        damping=damping,
-        finishing=finishing,
-    )
+    status = _RUNNING
+    for code, is_reached in reversed(outcomes.items()):  # the first that is reached counts
+        status = choose(is_reached, np.array(code, "int32"), status)
+    row = x, cost, state.damping, step_size
+    history = History(*(assign(table, count, value) for table, value in zip(old.history, row)))
+    best = Iteration(z, x, chi2, extra, cost, status, count, history)
+    return _Loop(best=best, trial_z=z + step, damping=damping, finishing=finishing)

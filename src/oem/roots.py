@@ -4,8 +4,7 @@ import itertools
 from collections.abc import Sequence
 from typing import TypeAlias
 
-import jax.numpy as jnp
-
+from oem.algebra import namespace
 from oem.arrays import StateMatrix
 
 Spans: TypeAlias = tuple[tuple[int, int], ...]  # the start and the stop of each block along the diagonal
@@ -23,13 +22,9 @@ def blocks_of(sizes: Sequence[int]) -> Spans:
 
 def whitened(information: StateMatrix, root: StateMatrix, blocks: Spans = ()) -> StateMatrix:
     """rootᵀ·information·root. Outside any `blocks`, the root must be zero."""
+    xp = namespace(information, root)
     if len(blocks) < 2:
         return root.T @ information @ root
     parts = [slice(*block) for block in blocks]
-    on_the_right = jnp.concatenate([information[:, part] @ root[part, part] for part in parts], axis=1)
-    return jnp.concatenate([root[part, part].T @ on_the_right[part] for part in parts])
-
-
-def cholesky(symmetric: StateMatrix) -> StateMatrix:
-    """The lower factor. LAPACK holds a matrix column by column, so the transpose reaches it without a copy."""
-    return jnp.linalg.cholesky(symmetric.T, symmetrize_input=False)
+    on_the_right = xp.concatenate([information[:, part] @ root[part, part] for part in parts], axis=1)
+    return xp.concatenate([root[part, part].T @ on_the_right[part] for part in parts])

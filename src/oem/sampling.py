@@ -18,7 +18,6 @@ from oem.blocks import Block, argument_of
 from oem.errors import ProblemError
 from oem.samples import Samples
 from oem.solver import as_blocks, prior_root, solve
-from oem.staging import hoisted
 
 _AT_ONCE = 25  # draws between two reports of progress
 _LEAST_DRAWS, _LEAST_WARMUP, _MOST_VALUES = 8, 20, 1e9
@@ -117,11 +116,10 @@ def sample_around(
     centre_z = jnp.linalg.solve(root, solution - xa)
     factor = jnp.linalg.cholesky(root.T @ information @ root + jnp.eye(len(xa)))
     to_z = jax.scipy.linalg.solve_triangular(factor.T, jnp.eye(len(xa)), lower=False)
-    quick_misfit, _ = hoisted(misfit, solution)
 
     def log_density(white: State) -> Array:
         z = centre_z + to_z @ white
-        cost = quick_misfit(xa + root @ z) + z @ z
+        cost = misfit(xa + root @ z) + z @ z
         return jnp.where(jnp.isnan(cost), -jnp.inf, -cost / 2)
 
     white, statistics = _chains(log_density, len(xa), effort, progress)

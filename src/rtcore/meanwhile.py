@@ -4,9 +4,11 @@ The tasks run on the thread that set them, so they need not be safe in threads, 
 """
 
 import collections
+import concurrent.futures
 import contextlib
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 
 class _Waiting(threading.local):
@@ -29,8 +31,17 @@ def meanwhile(*tasks: Callable[[], object]) -> Iterator[None]:
         _WAITING.tasks = outer
 
 
-def has_tasks() -> bool:
-    return bool(_WAITING.tasks)
+def on_threads(calls: Sequence[Callable[[], Any]], threads: int) -> list[Any]:
+    """Their results. After an error or an interruption, no further call begins."""
+    if (threads == 1 or len(calls) == 1) and not _WAITING.tasks:
+        return [call() for call in calls]
+    pool = concurrent.futures.ThreadPoolExecutor(threads)
+    try:
+        futures = [pool.submit(call) for call in calls]
+        use_the_wait()
+        return [future.result() for future in futures]
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def use_the_wait() -> None:

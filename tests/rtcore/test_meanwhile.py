@@ -2,7 +2,7 @@ import threading
 
 import pytest
 
-from rtcore.meanwhile import has_tasks, meanwhile, use_the_wait
+from rtcore.meanwhile import meanwhile, use_the_wait
 
 
 def test_each_wait_does_one_task_and_the_rest_follow():
@@ -26,4 +26,5 @@ def test_a_failure_drops_the_tasks():
     done = []
     with pytest.raises(KeyError), meanwhile(lambda: done.append("task")):
         raise KeyError
-    assert not done and not has_tasks()
+    use_the_wait()
+    assert not done

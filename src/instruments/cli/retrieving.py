@@ -1,6 +1,5 @@
 """The commands around one retrieval: `demo`, `simulate`, `retrieve`, `plot` and `setup`."""
 
-import functools
 import importlib
 import sys
 import time
@@ -41,15 +40,13 @@ def demo(
     changes: Changes = None,
 ) -> None:
     """Simulate a spectrum, retrieve it, and draw the result. Needs no file."""
-    from instruments.retrieval.programs import for_a_single_call
     from instruments.workbench.demo import demo as run_demo
     from rtcore.meanwhile import meanwhile
 
     retrieval = retrieval_of(instrument, changes, None)
     files = ResultFiles(output / f"{Path(instrument).stem.lower()}_demo.nc", None, inputs_of(instrument, retrieval))
     print(f"Retrieving from a simulated {retrieval.setup.name} spectrum.")
-    imports = (functools.partial(importlib.import_module, name) for name in ("xarray", "instruments.plots.dispatch"))
-    with for_a_single_call(), meanwhile(*imports):
+    with meanwhile(lambda: [importlib.import_module(name) for name in ("xarray", "instruments.plots.dispatch")]):
         level2 = run_demo(retrieval, seed=seed)
     one = level2.isel(time=0)
     print(
@@ -121,7 +118,7 @@ def retrieve(
     """Retrieve profiles, with their kernels and errors."""
     started = time.monotonic()
     from instruments.files.atomic import check_output
-    from instruments.retrieval.programs import Batching
+    from instruments.retrieval.batches import Batching
     from instruments.runs.files import parts_folder, retrieve_files
 
     retrieval = retrieval_of(setup, changes, atmosphere)

@@ -5,7 +5,6 @@ A baseline is linear, so its shapes become columns of the spectrometer's map, an
 
 import abc
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -15,7 +14,7 @@ from instruments.forward.scene import Scene
 from instruments.sensor.receiver import Receiver
 from instruments.setups.base import Numbers, Positives
 from instruments.setups.schema import BaseSetup
-from rtcore.arrays import Array, record, static
+from rtcore.arrays import Array, namespace, record, static
 
 
 @record
@@ -30,14 +29,17 @@ class Baseline(Element):
         return self.views
 
     def apriori(self, scene: Scene) -> ElementState:
-        return jnp.zeros(len(self.sigma_k))
+        return np.zeros(len(self.sigma_k))
 
     def covariance(self, scene: Scene) -> ElementCovariance:
-        return jnp.diag(self.sigma_k**2)
+        return namespace(self).diag(self.sigma_k**2)
+
+    def coefficients_k(self, x: Float[Array, " size *column"]) -> Float[Array, "coefficient view *column"]:
+        return x.reshape(-1, self.views, *x.shape[1:])
 
     def apply(self, x: ElementState, scene: Scene) -> Scene:
         def with_coefficients(receiver: Receiver) -> Receiver:
-            return receiver.changed(baselines=receiver.baselines | {self.name: x.reshape(-1, self.views).T})
+            return receiver.changed(baselines=receiver.baselines | {self.name: self.coefficients_k(x).T})
 
         return scene.with_receivers([self.band], with_coefficients)
 

@@ -6,7 +6,6 @@ A kind of this family gives its unit and its `Effect`. The prior and the outputs
 import abc
 from typing import ClassVar, Protocol
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -15,7 +14,7 @@ from instruments.forward.element import Element, ElementCovariance, ElementState
 from instruments.forward.scene import Scene
 from instruments.setups.base import Number, Numbers
 from instruments.setups.schema import BaseSetup
-from rtcore.arrays import Array, record, static
+from rtcore.arrays import Array, namespace, record, static
 from rtcore.errors import InputError
 
 
@@ -47,10 +46,10 @@ class Parameter(Element):
         return self.value
 
     def covariance(self, scene: Scene) -> ElementCovariance:
-        return jnp.diag(self.sigma**2)
+        return namespace(self.sigma).diag(self.sigma**2)
 
     def in_range(self, x: ElementState) -> Bool[Array, ""]:
-        return ~jnp.any((x < self.bounds[0]) | (x > self.bounds[1]))
+        return ~namespace(x).any((x < self.bounds[0]) | (x > self.bounds[1]))
 
     def apply(self, x: ElementState, scene: Scene) -> Scene:
         return self.effect.apply(x if self.each_view else x[0], scene)

@@ -1,18 +1,19 @@
 """A profile that each view has for itself. Its results come for each view, and for their mean."""
 
 import dataclasses
+import functools
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from instruments.elements.profile import GasProfile, Profile, ProfileEstimate
 from instruments.files.level2 import MEAN_OF_VIEWS
 from instruments.files.product import Variable
-from instruments.forward.element import ElementState, Label, Solution
+from instruments.forward.element import ElementState, Label, WholeState
 from instruments.forward.scene import Scene
+from oem.algebra import assign, map_rows
 from oem.diagnostics import standard_deviation
-from rtcore.arrays import Array, Scalar, record
+from rtcore.arrays import Array, Scalar, namespace, record
 
 
 @record
@@ -32,36 +33,36 @@ class ProfilePerView(Profile):
         return self._combining(self._is_used(views_used) / views_used)
 
     def _is_used(self, views_used: Scalar) -> Float[Array, " view"]:
-        return (jnp.arange(self.view_count()) < views_used).astype(float)
+        return (np.arange(self.view_count()) < views_used).astype(float)
 
     def _combining(self, weights: Float[Array, " view"]) -> Float[Array, "level size"]:
-        return jnp.kron(jnp.eye(len(self.pressure_pa)), weights)
+        return namespace(weights).kron(np.eye(len(self.pressure_pa)), weights)
 
     def reference(self, scene: Scene) -> ElementState:
-        return jnp.repeat(self.single().reference(scene), self.view_count())
+        return self.single().reference(scene).repeat(self.view_count())
 
     def term_covariances(self, scene: Scene) -> list[Array]:
-        return [jnp.kron(term, jnp.eye(self.view_count())) for term in self.single().term_covariances(scene)]
+        return [namespace(self).kron(term, np.eye(self.view_count())) for term in self.single().term_covariances(scene)]
 
     def error_patterns(self, scene: Scene) -> Float[Array, "size pattern"]:
-        return jnp.kron(self.single().error_patterns(scene), jnp.eye(self.view_count()))
+        return namespace(self).kron(self.single().error_patterns(scene), np.eye(self.view_count()))
 
     def apply(self, x: ElementState, scene: Scene) -> Scene:
         by_beam = self.view_of_beam @ x.reshape(-1, self.view_count()).T
-        after = jax.vmap(self.single().changed, (0, 0, None))(by_beam, scene.by_beam(self.field), scene)
+        after = map_rows(functools.partial(self.single().changed, scene=scene), by_beam, scene.by_beam(self.field))
         return scene.with_by_beam(self.field, after)
 
-    def output_arrays(self, solution: Solution, span: slice) -> dict[str, Array]:
+    def output_arrays(self, solution: WholeState, span: slice) -> dict[str, Array]:
         single = self.single()
 
         def of_views(weights: Array, is_true: Array) -> dict[str, Array]:
             estimate = _estimate(solution, span, self._combining(weights), self._combining(is_true))
             return single.described(estimate, solution)
 
-        each = jnp.eye(self.view_count())
+        each = namespace(solution.x).eye(self.view_count())
         is_used = self._is_used(solution.views_used)
         of_mean = of_views(is_used / solution.views_used, is_used)
-        return jax.vmap(of_views)(each, each) | {f"{MEAN_OF_VIEWS}_{key}": values for key, values in of_mean.items()}
+        return map_rows(of_views, each, each) | {f"{MEAN_OF_VIEWS}_{key}": values for key, values in of_mean.items()}
 
     def output_labels(self) -> dict[str, Label]:
         of_each = {key: label._replace(axes=("view", *label.axes)) for key, label in super().output_labels().items()}
@@ -78,16 +79,16 @@ class ProfilePerView(Profile):
 @record
 class GasPerView(ProfilePerView, GasProfile):
     def alike_in_all_views(self, x: ElementState, apriori: ElementState, views_used: Scalar) -> ElementState:
-        return jnp.repeat(self.to_single(views_used) @ x, self.view_count())
+        return (self.to_single(views_used) @ x).repeat(self.view_count())
 
 
 def _estimate(
-    solution: Solution, span: slice, combining: Float[Array, "level size"], truth: Float[Array, "level size"]
+    solution: WholeState, span: slice, combining: Float[Array, "level size"], truth: Float[Array, "level size"]
 ) -> ProfileEstimate:
     """Of a weighted sum of the views. Its kernels are for a change that the views marked in `truth` share."""
     errors = solution.posterior
-    rows = jnp.matmul(combining, errors.averaging_kernel[span])
-    from_others = rows.at[:, span].multiply(1 - truth.sum(axis=0)) @ solution.prior_root
+    rows = combining @ errors.averaging_kernel[span]
+    from_others = assign(rows.copy(), np.s_[:, span], rows[:, span] * (1 - truth.sum(axis=0))) @ solution.prior_root
     interference = from_others @ from_others.T
     if solution.interference_covariance is not None:  # which covers the other elements, but not the other views
         from_views = from_others[:, span]

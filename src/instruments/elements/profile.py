@@ -7,17 +7,18 @@ import dataclasses
 from collections.abc import Iterable
 from typing import NamedTuple, Self
 
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Float
 
 from instruments.elements.extents import Extent
 from instruments.files.product import Variable, variable
-from instruments.forward.element import Element, ElementCovariance, ElementState, Label, Solution
+from instruments.forward.element import Element, ElementCovariance, ElementState, Label, WholeState
 from instruments.forward.scene import Scene
+from oem.algebra import assign
 from oem.correlation import correlation
 from oem.diagnostics import kernel_width_and_offset, standard_deviation
 from rtcore import Atmosphere
-from rtcore.arrays import Array, Scalar, add_up, record, static
+from rtcore.arrays import Array, Scalar, add_up, namespace, record, static
 from rtcore.atmosphere import interpolate_in_log_pressure
 from rtcore.fields import local_fields, with_local_fields
 
@@ -54,9 +55,17 @@ class Profile(Element):
     field: str = static()  # one of the air's `local_fields`
     state_unit: str = static()  # absolute, relative or log
     unit_label: str = static()
+    # Without a prior, in place of the state's unit: whether that is relative, and whether it is a logarithm.
+    unit_flags: Bool[Array, " 2"] | None = dataclasses.field(default=None, kw_only=True)
 
     def unit_name(self) -> str:
         return self.unit_label
+
+    def without_prior(self) -> Self:
+        return dataclasses.replace(self, terms=(), state_unit="", unit_flags=self._unit_flags())
+
+    def _unit_flags(self) -> Bool[Array, " 2"]:
+        return np.isin(["relative", "log"], self.state_unit) if self.unit_flags is None else self.unit_flags
 
     def single(self) -> "Profile":
         """The one profile that stands for it in budgets and series: itself, or the mean of its views."""
@@ -64,7 +73,7 @@ class Profile(Element):
 
     def to_single(self, views_used: Scalar) -> Float[Array, "level size"]:
         """The map from its state to that of `single`."""
-        return jnp.eye(len(self.pressure_pa))
+        return np.eye(len(self.pressure_pa))
 
     @property
     def is_correlated(self) -> bool:
@@ -81,12 +90,17 @@ class Profile(Element):
         reference = self.reference(scene)
         if self.state_unit == "absolute":
             return reference
-        return jnp.log(reference) if self.state_unit == "log" else jnp.ones_like(reference)
+        return namespace(reference).log(reference) if self.state_unit == "log" else np.ones(len(reference))
 
     def reported(self, x: ElementState, scene: Scene) -> ElementState:
         if self.state_unit == "absolute":
             return x
-        return jnp.exp(x) if self.state_unit == "log" else x * self.reference(scene)
+        return namespace(x).exp(x) if self.state_unit == "log" else x * self.reference(scene)
+
+    def reported_slope(self, x: ElementState, scene: Scene) -> ElementState:
+        if self.state_unit == "absolute":
+            return np.ones(len(x))
+        return self.reported(x, scene) if self.state_unit == "log" else self.reference(scene)
 
     def covariance(self, scene: Scene) -> ElementCovariance:
         return add_up(self.term_covariances(scene))
@@ -96,22 +110,23 @@ class Profile(Element):
         return [self._term_covariance(term, reference, scene.levels) for term in self.terms]
 
     def _term_covariance(self, term: Term, reference: ElementState, levels: Atmosphere) -> ElementCovariance:
+        xp = namespace(reference)
         if self.state_unit == "absolute":
             relative, absolute = term.sigma_relative * reference, term.sigma_absolute
         else:
             relative = term.sigma_relative
-            absolute = term.sigma_absolute / jnp.where(term.sigma_absolute > 0, reference, 1)
-        sigma = jnp.sqrt(term.sigma**2 + (relative**2 + absolute**2))
+            absolute = term.sigma_absolute / xp.where(term.sigma_absolute > 0, reference, 1)
+        sigma = xp.sqrt(term.sigma**2 + (relative**2 + absolute**2))
         if term.shape is None:
-            return sigma[:, None] * sigma * jnp.eye(len(sigma))
-        place = self.on_grid(levels, levels.altitude_m) if term.in_metres else jnp.log10(self.pressure_pa)
+            return sigma[:, None] * sigma * np.eye(len(sigma))
+        place = self.on_grid(levels, levels.altitude_m) if term.in_metres else xp.log10(self.pressure_pa)
         return sigma[:, None] * sigma * correlation(place[:, None] - place, term.length, term.shape)
 
     def error_patterns(self, scene: Scene) -> Float[Array, "size pattern"]:
         """A profile without a correlation errs as a whole, by its sigma."""
         if self.is_correlated:
             return super().error_patterns(scene)
-        return jnp.sqrt(jnp.diag(self.covariance(scene)))[:, None]
+        return self.covariance(scene).diagonal()[:, None] ** 0.5
 
     def fittable_factors(self) -> tuple[str, ...]:
         return ("sigma", "length") if self.is_correlated else ("sigma",)
@@ -121,28 +136,32 @@ class Profile(Element):
         return dataclasses.replace(self, terms=terms)
 
     def in_range(self, x: ElementState) -> Bool[Array, ""]:
-        return ~jnp.any(jnp.abs(x) > self.reach)
+        return ~namespace(x).any((x < -self.reach) | (x > self.reach))
 
     def apply(self, x: ElementState, scene: Scene) -> Scene:
         return self.with_values(scene, self.changed(x, local_fields(scene.sky.air)[self.field], scene))
 
     def changed(self, x: ElementState, before: Float[Array, " node"], scene: Scene) -> Float[Array, " node"]:
         """Its field at a state."""
+        xp = namespace(x, before)
         nodes_pa = scene.sky.air.pressure_pa
         weights = _hat_weights(nodes_pa, self.pressure_pa)
         if self.extent:
             weights = weights * self.extent.at(nodes_pa)[:, None]
-        if self.state_unit == "relative":
-            return before * (1 + weights @ (x - 1))
-        return before + weights @ (self.reported(x, scene) - self.reference(scene))
+        is_relative, is_log = self._unit_flags()
+        values = xp.where(is_log, xp.exp(is_log * x), x)
+        change = weights @ (values - xp.where(is_relative, 1.0, self.reference(scene)))
+        return before + xp.where(is_relative, before, 1.0) * change
 
     def with_values(self, scene: Scene, values: Float[Array, " node"]) -> Scene:
         return scene.with_air(with_local_fields(scene.sky.air, {self.field: values}))
 
-    def output_arrays(self, solution: Solution, span: slice) -> dict[str, Array]:
-        rows = jnp.asarray(solution.posterior.averaging_kernel[span])
+    def output_arrays(self, solution: WholeState, span: slice) -> dict[str, Array]:
+        rows = solution.posterior.averaging_kernel[span]
         if solution.interference_covariance is None:
-            interference_error = jnp.linalg.norm(rows.at[:, span].set(0.0) @ solution.prior_root, axis=1)
+            interference_error = namespace(solution.x).linalg.norm(
+                assign(rows.copy(), np.s_[:, span], 0.0) @ solution.prior_root, axis=1
+            )
         else:
             interference_error = standard_deviation(solution.interference_covariance[span, span])
         estimate = ProfileEstimate(
@@ -155,10 +174,11 @@ class Profile(Element):
         )
         return self.described(estimate, solution)
 
-    def described(self, estimate: ProfileEstimate, solution: Solution) -> dict[str, Array]:
+    def described(self, estimate: ProfileEstimate, solution: WholeState) -> dict[str, Array]:
         """The outputs of an estimate of this profile."""
+        xp = namespace(estimate.x)
         scene, kernel = solution.scene, estimate.kernel
-        slope = jnp.abs(self.reported_slope(estimate.x, scene))
+        slope = xp.abs(self.reported_slope(estimate.x, scene))
         noise_error = standard_deviation(estimate.noise_covariance)
         altitude_m = self.on_grid(scene.sky.air, solution.altitude_m)
         width_m, offset_m = kernel_width_and_offset(kernel, altitude_m)
@@ -167,14 +187,14 @@ class Profile(Element):
             "xa": self.reported(estimate.apriori, scene),
             "eo": slope * noise_error,
             "es": slope * estimate.smoothing_error,
-            "ei": slope * jnp.hypot(noise_error, estimate.interference_error),
+            "ei": slope * xp.hypot(noise_error, estimate.interference_error),
             "mr": kernel.sum(axis=1),
             "z": altitude_m,
             "fwhm": width_m,
             "offset": offset_m,
             "noise_covariance": slope[:, None] * estimate.noise_covariance * slope,
             "avkm": kernel,
-            "dof": jnp.trace(kernel),
+            "dof": xp.trace(kernel),
         }
 
     def output_axis(self) -> str:
@@ -218,8 +238,10 @@ def gas_profiles(elements: Iterable[Element]) -> list[GasProfile]:
 
 
 def _hat_weights(target_pa: Float[Array, " target"], grid_pa: Float[Array, " grid"]) -> Float[Array, "target grid"]:
-    """Linear interpolation in ln p, with the end values held beyond the grid."""
-    target = -jnp.log(target_pa)[:, None]
-    grid = -jnp.log(grid_pa)
-    passed = jnp.clip((target - grid[:-1]) / jnp.diff(grid), 0, 1)
-    return jnp.pad(passed, ((0, 0), (1, 0)), constant_values=1) - jnp.pad(passed, ((0, 0), (0, 1)))
+    """Linear interpolation in ln p, with the end values held beyond the grid. A repeated level has no weight."""
+    xp = namespace(target_pa, grid_pa)
+    target = -xp.log(target_pa)[:, None]
+    grid = -xp.log(grid_pa)
+    steps = xp.where(grid_pa[1:] < grid_pa[:-1], grid[1:] - grid[:-1], np.inf)
+    passed = xp.clip((target - grid[:-1]) / steps, 0, 1)
+    return -xp.diff(passed, axis=1, prepend=1.0, append=0.0)

@@ -4,7 +4,6 @@ import dataclasses
 import warnings
 from typing import Annotated, Self, cast
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 from pydantic import Field
@@ -17,7 +16,7 @@ from instruments.sensor.channels import Channels
 from instruments.sensor.ripple import KNOTS_PER_PERIOD, Knots, Ripple
 from instruments.setups.base import Numbers, Positive
 from instruments.setups.schema import MAIN, BaseSetup
-from rtcore.arrays import Array, Scalar, record
+from rtcore.arrays import Array, Scalar, namespace, record
 from rtcore.errors import InputError, InputWarning
 
 # Without `shortest_period_hz`. Periods under 10 MHz need paths of over 15 m, and could pass for a line's centre.
@@ -37,7 +36,7 @@ class UncertainRipple(Baseline):
     root: Float[Array, "knot sine"]
 
     def error_patterns(self, scene: Scene) -> Float[Array, "size pattern"]:
-        return jnp.kron(self.root, jnp.eye(self.views))
+        return namespace(self).kron(self.root, np.eye(self.views))
 
 
 @record
@@ -47,12 +46,13 @@ class LinkedRipple(Baseline):
     ripple: Ripple  # with its amplitude and length
 
     def covariance(self, scene: Scene) -> ElementCovariance:
-        sines = self.ripple.sines()
+        xp = namespace(self)
+        sines = self.ripple.sines
         variances = self.ripple.sine_variances(
             cast(Scalar, self.ripple.amplitude_k), cast(Scalar, self.ripple.length_hz)
         )
-        of_knots = jnp.kron((sines * variances) @ sines.T, jnp.eye(self.views))
-        return of_knots + _UNCORRELATED_SHARE * jnp.diag(self.sigma_k**2)
+        of_knots = xp.kron((sines * variances) @ sines.T, np.eye(self.views))
+        return of_knots + _UNCORRELATED_SHARE * xp.diag(self.sigma_k**2)
 
     def fittable_factors(self) -> tuple[str, ...]:
         return ("sigma", "length")
@@ -136,7 +136,7 @@ class RippleEntry(BandEntry):
         views = context.view_counts[ripple.band]
         if self.is_linked:
             return _linked(name, ripple, views)
-        root = ripple.sines() * np.sqrt(ripple.sine_variances(self.positive_sigmas(1)[0], self.length_hz or np.nan))
+        root = ripple.sines * np.sqrt(ripple.sine_variances(self.positive_sigmas(1)[0], self.length_hz or np.nan))
         sigma_k = np.repeat(np.linalg.norm(root, axis=1), views)
         return UncertainRipple(name=name, sigma_k=sigma_k, band=ripple.band, views=views, root=root)
 

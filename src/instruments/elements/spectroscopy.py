@@ -3,14 +3,13 @@
 import dataclasses
 from typing import ClassVar
 
-import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
 from instruments.elements.entry import BuildContext, LineChoice, Margins
 from instruments.elements.parameter import Effect, ParameterEntry, ShiftEntry
 from instruments.forward.scene import Scene, with_sky
 from instruments.setups.base import Numbers, Positive, Species
-from rtcore.arrays import Array, record, static
+from rtcore.arrays import Array, namespace, record, static
 from rtcore.catalogues.editing import match_lines
 from rtcore.errors import InputError, choose
 from rtcore.line_absorption import Columns
@@ -50,7 +49,7 @@ class ChangeLines:
         lines = self.further_columns | scene.sky.absorber.lines
         for column in self.columns:
             changed = lines[column] * value if self.is_factor else lines[column] + value
-            lines[column] = jnp.where(self.changed_lines, changed, lines[column])
+            lines[column] = namespace(self, changed).where(self.changed_lines, changed, lines[column])
         return with_sky(scene, absorber=dataclasses.replace(scene.sky.absorber, lines=lines))
 
 

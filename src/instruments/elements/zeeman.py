@@ -3,7 +3,6 @@
 import abc
 import dataclasses
 
-import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
 from instruments.elements.entry import BandEntry, BuildContext, Margins
@@ -12,7 +11,7 @@ from instruments.forward.scene import Scene, with_sky
 from instruments.setups.base import Numbers
 from instruments.setups.polarisation import turned
 from instruments.setups.schema import BaseSetup
-from rtcore.arrays import Array, record, static
+from rtcore.arrays import Array, namespace, record, static
 from rtcore.errors import InputError
 
 _WIDEST_REACH = 0.6  # of a factor on the strength. Grids for more would only be slow.
@@ -66,11 +65,12 @@ class FieldInclination(FieldAngle):
     @staticmethod
     def changed(angle_deg: Array, east: Array, north: Array, up: Array) -> tuple[Array, ...]:
         """A vertical field turns as one that leans to the north does."""
-        cosine, sine = jnp.cos(jnp.radians(angle_deg)), jnp.sin(jnp.radians(angle_deg))
-        azimuth = jnp.arctan2(east, jnp.where((east == 0) & (north == 0), 1.0, north))
-        level = east * jnp.sin(azimuth) + north * jnp.cos(azimuth)
+        xp = namespace(angle_deg, east)
+        cosine, sine = xp.cos(xp.radians(angle_deg)), xp.sin(xp.radians(angle_deg))
+        azimuth = xp.arctan2(east, xp.where((east == 0) & (north == 0), 1.0, north))
+        level = east * xp.sin(azimuth) + north * xp.cos(azimuth)
         new_level = cosine * level + sine * up
-        return new_level * jnp.sin(azimuth), new_level * jnp.cos(azimuth), cosine * up - sine * level
+        return new_level * xp.sin(azimuth), new_level * xp.cos(azimuth), cosine * up - sine * level
 
 
 class FieldDeclination(FieldAngle):
@@ -78,7 +78,8 @@ class FieldDeclination(FieldAngle):
 
     @staticmethod
     def changed(angle_deg: Array, east: Array, north: Array, up: Array) -> tuple[Array, ...]:
-        cosine, sine = jnp.cos(jnp.radians(angle_deg)), jnp.sin(jnp.radians(angle_deg))
+        xp = namespace(angle_deg)
+        cosine, sine = xp.cos(xp.radians(angle_deg)), xp.sin(xp.radians(angle_deg))
         return cosine * east + sine * north, cosine * north - sine * east, up
 
 
@@ -90,8 +91,9 @@ class ChangeField:
         field_t = scene.sky.magnetic_field_t
         if field_t is None:
             return scene
-        changed = self.entry_class.changed(value, *jnp.moveaxis(field_t, -1, 0))
-        return with_sky(scene, magnetic_field_t=jnp.stack(changed, axis=-1))
+        xp = namespace(value, field_t)
+        changed = self.entry_class.changed(value, *xp.moveaxis(field_t, -1, 0))
+        return with_sky(scene, magnetic_field_t=xp.stack(changed, axis=-1))
 
 
 class PolarisationAngle(ZeemanEntry, BandEntry):

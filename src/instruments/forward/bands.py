@@ -11,7 +11,7 @@ from instruments.forward.scene import Scene
 from instruments.sensor.receiver import Receiver
 from instruments.sensor.spectrometer import Signal, Spectrometer
 from instruments.setups.polarisation import turned
-from rtcore.arrays import Array, Scalar, record, static
+from rtcore.arrays import Array, Scalar, namespace, record, static
 from rtcore.jacobian import grouped
 from rtcore.spline import Spline, Taps
 
@@ -39,7 +39,7 @@ class Pointing:
     def polarisations(self, azimuth_deg: Float[Array, " view"] | None) -> Float[Array, "beam 4"] | None:
         if self.polarisation is None:
             return None
-        weights = jnp.tile(self.polarisation, (self.beam_count, 1))
+        weights = namespace(self).tile(self.polarisation, (self.beam_count, 1))
         if azimuth_deg is None or not self.polarisation_per_azimuth:
             return weights
         return turned(weights, self.polarisation_per_azimuth * azimuth_deg[self.view_numbers()])
@@ -89,12 +89,6 @@ class Band:
         self, scene: Scene, antenna_slopes: Float[Array, "state view frequency"], taps: Taps, spline: Spline
     ) -> Float[Array, "signal view state"]:
         return self.spectrometer.signal_slopes(spline.tapped(antenna_slopes, taps), scene.receivers[self.name])
-
-    def baseline_signal(self, scene: Scene) -> Signal:
-        if self.pointing is None:
-            return jnp.zeros((1, 1))
-        nothing_k = jnp.zeros((self.views, len(self.spectrometer.nodes_hz)))
-        return self.spectrometer.signal(nothing_k, scene.receivers[self.name])
 
     @property
     def views(self) -> int:

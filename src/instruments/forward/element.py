@@ -4,22 +4,24 @@ The built-in kinds are in `instruments.elements`.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import ClassVar, NamedTuple, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Float
 
 from instruments.files.product import Variable
 from instruments.forward.scene import Scene
+from oem.algebra import cholesky
 from oem.diagnostics import Posterior
-from rtcore.arrays import Array, Scalar, record, static
+from rtcore.arrays import Array, Scalar, namespace, record, static
 
 ElementState: TypeAlias = Float[Array, " size"]
 ElementCovariance: TypeAlias = Float[Array, "size size"]
 
 
-class Solution(NamedTuple):
+class WholeState(NamedTuple):
     """A finished retrieval's whole state, from which each element takes its outputs."""
 
     x: Float[Array, " state"]
@@ -97,7 +99,7 @@ class Element:
         Args:
             x: [size] this element's part of the state.
         """
-        return jnp.array(True)
+        return np.array(True)
 
     def view_count(self) -> int | None:
         """The number of views, if the state holds each value once for each, with the views innermost."""
@@ -114,6 +116,20 @@ class Element:
     # The rest lets a built-in kind differ from a plain vector. It is not part of the public interface.
 
     @property
+    def is_built_in(self) -> bool:
+        """Whether its methods take NumPy's arrays as well as JAX's."""
+        return type(self).__module__.startswith("instruments.")
+
+    @property
+    def reports_its_state(self) -> bool:
+        """Whether its reported values are the state itself."""
+        return type(self).reported is Element.reported
+
+    def without_prior(self) -> Self:
+        """The element as the compiled physics takes it, so that another prior needs no other program."""
+        return self
+
+    @property
     def needs_like_views(self) -> bool:
         """Whether a retrieval must take its Jacobians at every element's `alike_in_all_views`."""
         return False
@@ -128,22 +144,24 @@ class Element:
 
     def reported_slope(self, x: ElementState, scene: Scene) -> ElementState:
         """The change of each reported value with its state."""
+        if self.reports_its_state:
+            return np.ones(len(x))
         return jax.jvp(lambda state: self.reported(state, scene), (x,), (jnp.ones_like(x),))[1]
 
     def term_covariances(self, scene: Scene) -> list[Array]:
         """The terms that add up to its covariance. Each may have its own correlation in time."""
-        return [self.covariance(scene)]
+        return [call(self, "covariance", scene)]
 
     def error_patterns(self, scene: Scene) -> Float[Array, "size pattern"]:
         """As an uncertainty: its independent errors, one in each column."""
         return covariance_root(self.covariance(scene))
 
-    def output_arrays(self, solution: Solution, span: slice) -> dict[str, Array]:
+    def output_arrays(self, solution: WholeState, span: slice) -> dict[str, Array]:
         """Its results, by the suffix of their names. `span` is its place in the state."""
-        slope = jnp.abs(self.reported_slope(solution.x[span], solution.scene))
+        slope = abs(call(self, "reported_slope", solution.x[span], solution.scene))
         return {
-            "x": self.reported(solution.x[span], solution.scene),
-            "xa": self.reported(solution.apriori[span], solution.scene),
+            "x": call(self, "reported", solution.x[span], solution.scene),
+            "xa": call(self, "reported", solution.apriori[span], solution.scene),
             "eo": slope * solution.noise_error[span],
             "es": slope * solution.smoothing_error[span],
         }
@@ -175,16 +193,26 @@ class Element:
         return self
 
 
+def call(element: Element, method: str, *arguments: Any) -> Any:
+    """Call a method of an element. A user's own is written in JAX, so for NumPy arrays it is compiled."""
+    if element.is_built_in or namespace(arguments) is not np:
+        return getattr(element, method)(*arguments)
+    return jax.device_get(_compiled_call(element, method, *arguments))
+
+
+_compiled_call = jax.jit(lambda element, method, *arguments: getattr(element, method)(*arguments), static_argnums=1)
+
+
 def covariance_root(covariance: ElementCovariance) -> ElementCovariance:
-    return jnp.sqrt(covariance) if covariance.shape == (1, 1) else jnp.linalg.cholesky(covariance)
+    return covariance**0.5 if covariance.shape == (1, 1) else cholesky((covariance + covariance.T) / 2)
 
 
 def applied(scene: Scene, elements: Sequence[Element], states: Sequence[Array]) -> Scene:
     """The scene after each element in turn has acted at its state."""
     for element, x in zip(elements, states, strict=True):
-        scene = element.apply(x, scene)
+        scene = call(element, "apply", x, scene)
     return scene
 
 
 def applied_at_apriori(scene: Scene, elements: Sequence[Element]) -> Scene:
-    return applied(scene, elements, [element.apriori(scene) for element in elements])
+    return applied(scene, elements, [call(element, "apriori", scene) for element in elements])

@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from instruments.forward.dependencies import dependencies
 from instruments.forward.model import Model, Signals
 from instruments.forward.scene import Scene
-from oem.staging import dependencies
 from rtcore import Sky
 from rtcore.arrays import Array
 from rtcore.jacobian import Variation, brightness_and_jacobian, grouped
@@ -34,8 +34,7 @@ class _Routes(NamedTuple):
     fields: dict[str, set[int]]  # for each of the fields that the rays meet
     absorber: set[int]
     rays: set[int]  # the rest of the sky
-    receivers: set[int]  # apart from their baselines
-    baselines: set[int]
+    receivers: set[int]
     thermometer: set[int]
 
 
@@ -84,15 +83,13 @@ def signals_and_jacobian(model: Model, scene_at: SceneAt, states: Sequence[Array
         by_sensor, (signals, taps) = in_sensor.slopes(observed, has_aux=True)
     else:
         by_sensor, (signals, taps) = {}, observed(scene)[1]
-    in_baselines = varying(sorted(routes.baselines - set(in_sensor.indices)))
-    by_baselines = in_baselines.slopes(model.baseline_signals) if in_baselines.indices else {}
     jacobians: Jacobians = {}
     for band in model.bands:
         columns: Array = jnp.zeros((*signals[band.name].shape[::-1], sum(map(len, states))))
         if band.name in at_antennas:
             columns = band.signal_slopes(scene, at_antennas[band.name], taps[band.name], spline).astype(float)
-        for varied, slopes in ((in_sensor, by_sensor), (in_baselines, by_baselines)):
-            columns = _added(columns, varied, slopes[band.name].swapaxes(0, 1)) if varied.indices else columns
+        if in_sensor.indices:
+            columns = _added(columns, in_sensor, by_sensor[band.name].swapaxes(0, 1))
         jacobians[band.name] = columns.T
     return signals, jacobians
 
@@ -135,6 +132,7 @@ def _through_the_sky(
             for index, one in moving.items()
         ],
         pencil_weight=jnp.ones((jnp.size(scene.sky.observer.zenith_deg), 1)) if one_antenna is None else one_antenna,
+        segment_count=model.segment_count,
     )
     by_element: dict[int, Array] = {}
     for index, block in zip([*field_slopes, *moving], blocks):
@@ -166,8 +164,7 @@ def _routes(scene_at: SceneAt, states: Sequence[Array]) -> _Routes:
         parts = [
             (sky.absorber, sky.broadening_vmr),
             (sky.observer, sky.magnetic_field_t, geometry_of(sky)),
-            [receiver.changed(baselines={}) for receiver in scene.receivers.values()],
-            [receiver.baselines for receiver in scene.receivers.values()],
+            scene.receivers,
             (sky.air.temperature_k, sky.air.altitude_m, sky.observer.altitude_m),
             sky.air.pressure_pa,
             *fields.values(),
@@ -176,9 +173,11 @@ def _routes(scene_at: SceneAt, states: Sequence[Array]) -> _Routes:
         field_names[:], leaf_counts[:] = fields, map(len, leaves)
         return leaves
 
+    if not states:
+        return _Routes({}, set(), set(), set(), set())
     by_leaf = dependencies(parts_of_scene, *states)
     by_part = [set[int]().union(*by_leaf[span]) for span in spans_of(leaf_counts)]
-    absorber, rays, receivers, baselines, thermometer, pressure, *fields = by_part
+    absorber, rays, receivers, thermometer, pressure, *fields = by_part
     if pressure:
         raise ValueError("a state element changes the pressure, which is the vertical coordinate. Change altitudes.")
     return _Routes(
@@ -186,6 +185,5 @@ def _routes(scene_at: SceneAt, states: Sequence[Array]) -> _Routes:
         absorber=absorber,
         rays=rays,
         receivers=receivers,
-        baselines=baselines,
         thermometer=thermometer,
     )

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from instruments.forward.element import Element, ElementCovariance
 from instruments.forward.scene import Scene
-from rtcore.arrays import Array, add_up, record, static
+from oem.algebra import cholesky
+from rtcore.arrays import Array, add_up, namespace, record, static
 
 
 class Part(NamedTuple):
@@ -40,6 +40,7 @@ class Links:
         return list(dict.fromkeys(part.element for part in self.parts[: len(self.times_s)]))
 
     def whitening(self, elements: Sequence[Element], scene: Scene) -> Whitening:
+        xp = namespace(self)
         terms = [element.term_covariances(scene) for element in elements]
         sizes = np.array([len(covariances[0]) for covariances in terms])
         state_element = np.repeat(np.arange(len(elements)), sizes)
@@ -47,10 +48,10 @@ class Links:
         roots = []
         for part in self.parts:
             root = _root(add_up(terms[part.element][term] for term in part.terms))
-            roots.append(jnp.pad(root, ((sizes[: part.element].sum(), sizes[part.element + 1 :].sum()), (0, 0))))
+            roots.append(xp.pad(root, ((sizes[: part.element].sum(), sizes[part.element + 1 :].sum()), (0, 0))))
         linked_count = len(self.times_s)
         return Whitening(
-            root=jnp.hstack(roots),
+            root=xp.hstack(roots),
             times_s=self.times_s[np.repeat(np.arange(linked_count), sizes[of_part[:linked_count]])],
             state_element=state_element,
             white_element=np.repeat(of_part, sizes[of_part]),
@@ -59,5 +60,6 @@ class Links:
 
 def _root(covariance: ElementCovariance) -> ElementCovariance:
     """A term may leave some levels alone."""
-    is_held = jnp.diag(covariance) == 0
-    return jnp.linalg.cholesky(covariance + jnp.diag(is_held)) * ~is_held
+    xp = namespace(covariance)
+    is_held = xp.diag(covariance) == 0
+    return cholesky(covariance + xp.diag(is_held)) * ~is_held

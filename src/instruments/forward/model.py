@@ -3,7 +3,7 @@
 import dataclasses
 from typing import TypeAlias
 
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from instruments.forward.bands import Band
@@ -14,8 +14,9 @@ from instruments.sensor.ripple import Ripple, RippleCovariance
 from instruments.setups.schema import MAIN
 from oem.iteration import Options
 from rtcore import Absorber, Atmosphere, Observer, Sky, brightness_k
-from rtcore.arrays import Array, Scalar, record, static
+from rtcore.arrays import Array, Scalar, namespace, record, static
 from rtcore.atmosphere import ABUNDANT_GASES
+from rtcore.line_table import LineTable
 from rtcore.planning.plan import SkyPlan
 from rtcore.zeeman.field import MagneticField
 
@@ -41,6 +42,9 @@ class Observation:
     ripples: dict[str, RippleCovariance] | None = None  # by band, if they are known and not to be searched for
     magnetic_field_t: MagneticField | None = None  # only with the Zeeman effect
 
+    def without_spectra(self) -> "Observation":
+        return dataclasses.replace(self, y_k={}, sigma_k={})
+
 
 @record
 class Model:
@@ -60,20 +64,26 @@ class Model:
     options: Options = static()
     fold_uncertainties: bool = static()
     links: Links | None = None  # if the prior links measurements
+    segment_count: Array | None = None  # of the path, if that is padded
+
+    def with_table(self, table: LineTable | None) -> "Model":
+        grid = dataclasses.replace(self.plan.grid, table=table)
+        return dataclasses.replace(self, plan=dataclasses.replace(self.plan, grid=grid))
 
     def scene(self, observation: Observation) -> Scene:
         """The scene before any uncertain or retrieved element acts."""
         air = observation.levels.sample(self.plan.positions)
+        xp = namespace(air.pressure_pa)
         pointings = [band.pointing for band in self.bands if band.pointing]
-        view_of_beam = jnp.concatenate([pointing.view_numbers() for pointing in pointings])
+        view_of_beam = np.concatenate([pointing.view_numbers() for pointing in pointings])
         polarisations = [seen for one in pointings if (seen := one.polarisations(observation.azimuth_deg)) is not None]
         observer = dataclasses.replace(
             self.observer,
             altitude_m=observation.altitude_m,
-            zenith_deg=jnp.concatenate([pointing.zenith_deg(observation.zenith_deg) for pointing in pointings]),
+            zenith_deg=xp.concatenate([pointing.zenith_deg(observation.zenith_deg) for pointing in pointings]),
             azimuth_deg=None if observation.azimuth_deg is None else observation.azimuth_deg[view_of_beam],
             latitude_deg=observation.latitude_deg,
-            polarisation=jnp.concatenate(polarisations) if polarisations else None,
+            polarisation=xp.concatenate(polarisations) if polarisations else None,
         )
         # A trace gas changes its own width by under 1e-4. Holding that at the a priori makes absorption linear in it.
         traces = {name: air.vmr[name] for name in self.absorber.species if name not in ABUNDANT_GASES}
@@ -101,10 +111,6 @@ class Model:
         """`brightness`, on the plan's grid, replaces that of the scene's sky."""
         brightness = brightness_k(scene.sky, self.plan.grid) if brightness is None else brightness
         return {band.name: band.signal_and_taps(scene, brightness, self.plan.spline)[0] for band in self.bands}
-
-    def baseline_signals(self, scene: Scene) -> Signals:
-        """Without the sky."""
-        return {band.name: band.baseline_signal(scene) for band in self.bands}
 
     def channels_k(self, signals: Signals) -> Spectra:
         return {band.name: band.spectrometer.channels_k(signals[band.name]) for band in self.bands}

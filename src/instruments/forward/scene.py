@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from instruments.sensor.receiver import Receiver
@@ -41,8 +41,8 @@ class Scene:
         Args:
             field: a gas's name, or "temperature_k".
         """
-        beams, nodes = jnp.size(self.sky.observer.zenith_deg), len(self.sky.air.pressure_pa)
-        return local_fields(self.sky.air)[field] + self.sky.departures.get(field, jnp.zeros((beams, nodes)))
+        beams, nodes = np.size(self.sky.observer.zenith_deg), len(self.sky.air.pressure_pa)
+        return local_fields(self.sky.air)[field] + self.sky.departures.get(field, np.zeros((beams, nodes)))
 
     def with_by_beam(self, field: str, values: Float[Array, "beam node"]) -> "Scene":
         """The scene in which each beam meets a profile of its own.

@@ -130,7 +130,7 @@ def plan_model(
         model = with_line_table(model, setup, sky)
     return PlannedModel(
         setup=setup,
-        model=jax.device_put(jax.tree.map(np.asarray, model)),
+        model=jax.tree.map(np.asarray, model),
         plain_plan=plan,
         spectroscopy=spectroscopy,
         planned_for=planned_for,

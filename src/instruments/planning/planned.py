@@ -5,7 +5,6 @@ import functools
 import warnings
 from typing import cast
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -64,7 +63,7 @@ class PlannedModel:
         """Without the table, so that it serves any temperature, and any change of the lines."""
         if self.model.plan.grid.table is None:
             return self
-        return dataclasses.replace(self, model=dataclasses.replace(self.model, plan=jax.device_put(self.plain_plan)))
+        return dataclasses.replace(self, model=dataclasses.replace(self.model, plan=self.plain_plan))
 
     def serving(self, air: Atmosphere) -> "PlannedModel":
         """Itself, unless the air is too cold or too warm for its table."""

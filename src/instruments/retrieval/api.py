@@ -15,9 +15,9 @@ from instruments.files.measurement import Measurement
 from instruments.files.times import as_time
 from instruments.forward.element import Element
 from instruments.retrieval import estimate, screening
+from instruments.retrieval.batches import Batching
 from instruments.retrieval.checks.rounds import checked
 from instruments.retrieval.pipeline import Atmospheres, Pipeline, require_attempt
-from instruments.retrieval.programs import Batching
 from instruments.retrieval.stages import Stages
 from rtcore import Atmosphere, LineList
 from rtcore.text.decode import PathLike

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import platform
+import zlib
 from pathlib import Path
 
 import jax
@@ -10,6 +11,7 @@ import jax
 from rtcore.cache import cache_folder, digest, prune
 
 MAX_COMPILED_BYTES = 500_000_000
+_ZSTANDARD = bytes.fromhex("28b52ffd")  # how its data begin (RFC 8878)
 _CHECKED = "checked"  # an empty file: the entries that are older have been found whole
 
 
@@ -47,14 +49,11 @@ def remove_damaged(folder: Path) -> None:
 
 
 def _is_whole(entry: Path) -> bool:
-    try:
-        from jax._src.compilation_cache import decompress_executable
-    except ImportError:  # another version of JAX; it only warns of a damaged entry
-        return True
+    """JAX compresses with zlib, unless Zstandard is installed. Of such an entry, JAX only warns if it is damaged."""
     content = entry.read_bytes()
     try:
-        return bool(decompress_executable(content))
-    except Exception:  # each of JAX's compressors has its own
+        return content.startswith(_ZSTANDARD) or bool(zlib.decompress(content))
+    except zlib.error:
         return False
 
 

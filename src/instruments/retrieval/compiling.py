@@ -15,15 +15,13 @@ _CPU_OPTIONS = {
     # These take a third of the compilation, and gain nothing: the solver moves constant work out of its loop itself.
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
 }
-_UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
 
-@announced("Compiling, once for this setup")
-def compiled(lowered: Any, quickly: bool = False) -> Any:
-    """Quickly compiled, it runs slower."""
+@announced("Compiling, once for setups of this kind")
+def compiled(lowered: Any) -> Any:
     if jax.default_backend() != "cpu":
         return lowered.compile()
-    return _with_known_options(lowered, _CPU_OPTIONS | (_UNOPTIMISED if quickly else {}))
+    return _with_known_options(lowered, _CPU_OPTIONS)
 
 
 def _with_known_options(lowered: Any, options: dict[str, Any]) -> Any:

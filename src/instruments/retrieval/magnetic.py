@@ -1,6 +1,5 @@
 """The magnetic field that a measurement's beams meet."""
 
-import jax
 import numpy as np
 
 from instruments.atmospheres.magnetic import Beams, igrf_along_rays_t
@@ -27,7 +26,7 @@ def magnetic_field_t(screened: Screened, planned: PlannedModel, air: Atmosphere)
     if isinstance(setup.atmosphere.magnetic_field_t, list):
         return np.array(setup.atmosphere.magnetic_field_t)
     filled = geometry.filled_to(planned.view_count)
-    pointings = [jax.tree.map(np.asarray, band.pointing) for band in model.bands if band.pointing]
+    pointings = [band.pointing for band in model.bands if band.pointing]
     beams = Beams(
         altitude_m=float(geometry.altitude_m),
         zenith_deg=tuple(np.concatenate([pointing.zenith_deg(geometry.zenith_deg[filled]) for pointing in pointings])),

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 
+from instruments.forward.element import call
 from instruments.forward.model import Model, Observation
 
 CURE = (
@@ -46,7 +47,8 @@ def least_bytes(model: Model, observation: Observation) -> int:
     """What a retrieval's largest arrays alone take. Unlike the exact figure, it needs no compilation."""
     values = _PATH_COPIES * _path_values(model)
     if len(observation.zenith_deg) > _FEW_VIEWS:  # else finding the state's size takes longer than it is worth
-        states = jax.eval_shape(lambda: [element.apriori(model.scene(observation)) for element in model.retrieved])
+        scene = model.scene(observation)
+        states = [call(element, "apriori", scene) for element in model.retrieved]
         signals = sum(band.views * band.spectrometer.design.shape[1] for band in model.bands)
         values = max(values, _JACOBIAN_COPIES * sum(state.size for state in states) * signals)
     return 8 * values

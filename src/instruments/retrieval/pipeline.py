@@ -19,10 +19,10 @@ from instruments.files.product import Product, stamp
 from instruments.forward.element import Element
 from instruments.planning.planner import Planner
 from instruments.retrieval import estimate
+from instruments.retrieval.batches import Batching
 from instruments.retrieval.checks.rounds import checked
 from instruments.retrieval.level2 import GroupWork, by_group, level2_of
 from instruments.retrieval.prepare import Prepared, Unusable, prepare
-from instruments.retrieval.programs import Batching
 from instruments.retrieval.record.batch import Batch, Pairs
 from instruments.retrieval.record.conclusion import Conclusion
 from instruments.retrieval.record.solving import solved_record

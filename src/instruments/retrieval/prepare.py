@@ -20,11 +20,11 @@ from instruments.forward.model import Observation
 from instruments.planning.planned import PlannedModel
 from instruments.planning.planner import Planner
 from instruments.retrieval import estimate
+from instruments.retrieval.batches import Batching, run
 from instruments.retrieval.checks.outliers import LEAST_CHANNELS
 from instruments.retrieval.checks.suspects import suspects
 from instruments.retrieval.magnetic import magnetic_field_t, unserved_range
 from instruments.retrieval.memory import CURE, least_bytes, shortage
-from instruments.retrieval.programs import Batching, run
 from instruments.retrieval.recovery import Recovered, recover
 from instruments.retrieval.screening import Geometry, Screened, place_of, screen
 from instruments.retrieval.spectra import Spectrum

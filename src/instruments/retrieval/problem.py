@@ -1,27 +1,30 @@
 """One measurement as an inverse problem: its prior, its linearisation at a state, and its solution.
 
-All of it is JAX, and runs inside the compiled functions of `estimate.py` and of the workbench.
+All of it follows the observation's arrays. With NumPy's, only the physics is compiled. With JAX's, it can all be.
 """
 
 import copy
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
-import jax
-import jax.numpy as jnp
-from jax.scipy.linalg import block_diag, solve_triangular
+import numpy as np
 from jaxtyping import Float, Int
 
 from instruments.forward.bands import Band
-from instruments.forward.element import Element, applied, covariance_root
-from instruments.forward.jacobian import Jacobians, signals_and_jacobian, spans_of
-from instruments.forward.model import Model, Observation, Signals
+from instruments.forward.element import Element, applied, call, covariance_root
+from instruments.forward.jacobian import Jacobians, spans_of
+from instruments.forward.model import Model, Observation
 from instruments.forward.scene import Scene
-from instruments.retrieval.ripple.folding import Folded
-from instruments.sensor.spectrometer import Comparison, NormalEquations, Signal, SignalJacobian, Weighted
-from oem.iteration import Iteration, Linearisation, iterate, unstarted
+from instruments.retrieval.physics import Fit, Physics
+from instruments.retrieval.ripple.folding import Folded, fold
+from instruments.sensor.ripple import Ripple, RippleCovariance
+from instruments.sensor.spectrometer import NormalEquations, Signal, SignalJacobian, Weighted
+from oem.algebra import block_diagonal
+from oem.diagnostics import Posterior, posterior
+from oem.iteration import Iteration, iterate
+from oem.quadratic import Elimination, Quadratic
 from oem.roots import Spans, blocks_of
-from rtcore.arrays import Array, Scalar, add_up
+from rtcore.arrays import Array, Scalar, add_up, namespace
 
 Condensed = dict[str, NormalEquations | Weighted]  # by band: all that an iteration needs of the spectra
 
@@ -33,13 +36,10 @@ class Prior(NamedTuple):
 
     @classmethod
     def of(cls, elements: Sequence[Element], scene: Scene) -> "Prior":
-        states = [jnp.asarray(element.apriori(scene), float) for element in elements]
-        roots = [covariance_root(element.covariance(scene)) for element in elements]
-        return cls(
-            apriori=jnp.concatenate([jnp.zeros(0), *states]),
-            root=block_diag(jnp.zeros((0, 0)), *roots),
-            spans=spans_of([len(state) for state in states]),
-        )
+        xp = namespace(scene.levels)
+        states = [xp.asarray(call(element, "apriori", scene), float) for element in elements]
+        roots = [covariance_root(xp.asarray(call(element, "covariance", scene), float)) for element in elements]
+        return cls(xp.concatenate([xp.zeros(0), *states]), block_diagonal(roots), spans_of(list(map(len, states))))
 
     @property
     def blocks(self) -> Spans:
@@ -49,17 +49,10 @@ class Prior(NamedTuple):
         return [x[span] for span in self.spans]
 
 
-class Fit(NamedTuple):
-    """The model at a state. If uncertain parameters are folded into the noise, the Jacobians cover them too."""
-
-    signals: Signals
-    jacobians: Jacobians
-
-
 class Problem:
     """A model and an observation. Uncertain parameters are measured in sigmas along their error patterns.
 
-    A model with ripple can be solved only `with_ripples`; `ripple/rounds.py` finds them.
+    Its ripples are those that the observation knows, or else a start for the search in `ripple/rounds.py`.
     """
 
     def __init__(
@@ -71,24 +64,35 @@ class Problem:
         condensed: Condensed | None = None,
     ) -> None:
         """`condensed`, of an earlier problem, spares weighting the spectra again. The observation needs none."""
-        self.model = model
-        self.observation = observation
+        self.model, self.observation = model, observation
         self.scene = model.scene(observation)
         self.prior = Prior.of(model.retrieved, self.scene)
         self.patterns = [element.error_patterns(self.scene) for element in model.uncertain]
         sizes = [patterns.shape[1] for patterns in self.patterns]
-        sigmas = jnp.zeros(sum(sizes)) if parameter_sigmas is None else parameter_sigmas
-        self.parameters = [sigmas[span] for span in spans_of(sizes)]
-        self.ripples: dict[str, Folded] = {}  # by band
-        self.equations_with_knots: dict[str, NormalEquations] = {}  # of the bands with ripple
-        self._comparisons: Condensed = {}
+        sigmas = np.zeros(sum(sizes)) if parameter_sigmas is None else parameter_sigmas
+        self._parameters = [
+            element.apriori(self.scene) + patterns @ sigmas[span]
+            for element, patterns, span in zip(model.uncertain, self.patterns, spans_of(sizes))
+        ]
+        self._physics = Physics(model, observation, self.scene, self._parameters, self.patterns)
         self._given = condensed
-        for band in model.bands if observation.y_k else ():
-            measured = observation.y_k[band.name], observation.sigma_k[band.name]
-            if band.spectrometer.ripple_knots:
-                self.equations_with_knots[band.name] = band.spectrometer.normal_equations(*measured)
-            else:
-                self._comparisons[band.name] = band.spectrometer.comparison(*measured)
+        self._comparisons: Condensed = {
+            band.name: band.spectrometer.comparison(observation.y_k[band.name], observation.sigma_k[band.name])
+            for band in (model.bands if observation.y_k else ())
+        }
+        ripples = model.ripples if observation.y_k else ()
+        self.ripples = {ripple.band: self.fold(ripple, self._first_covariance(ripple)) for ripple in ripples}
+
+    def _first_covariance(self, ripple: Ripple) -> RippleCovariance:
+        """As much ripple as one channel has noise keeps the first solution from bending to explain it."""
+        if self.observation.ripples:
+            return self.observation.ripples[ripple.band]
+        sigma_k, xp = self.observation.sigma_k[ripple.band], namespace(ripple)
+        typical_k = xp.nansum(sigma_k) / xp.maximum(xp.isfinite(sigma_k).sum(), 1)
+        return ripple.plain_covariance(typical_k if ripple.amplitude_k is None else ripple.amplitude_k)
+
+    def fold(self, ripple: Ripple, covariance: RippleCovariance) -> Folded:
+        return fold(ripple, cast(NormalEquations, self._comparisons[ripple.band]), covariance)
 
     def with_ripples(self, ripples: dict[str, Folded]) -> "Problem":
         problem = copy.copy(self)
@@ -98,115 +102,75 @@ class Problem:
     def condensed(self) -> Condensed:
         return self._given or self._comparisons | {band: ripple.equations for band, ripple in self.ripples.items()}
 
-    def compared(self, band: Band, signal: Signal, jacobian: SignalJacobian) -> Comparison:
-        """χ², KᵀS⁻¹(y − F) and KᵀS⁻¹K of one band, where S covers its noise and its ripple."""
-        return self.condensed()[band.name].compared(band.spectrometer, signal, jacobian)
-
     def span_of(self, element: Element) -> slice:
         return self.prior.spans[self.model.retrieved.index(element)]
 
-    def scene_at(self, states: Sequence[Array], parameters: Sequence[Array] | None = None) -> Scene:
-        """With each retrieved element at its state, and the uncertain ones at `parameters` or the problem's own."""
-        uncertain = self.model.uncertain
-        moved_by = self.parameters if parameters is None else parameters
-        values = [
-            element.apriori(self.scene) + patterns @ sigmas
-            for element, patterns, sigmas in zip(uncertain, self.patterns, moved_by)
-        ]
-        return applied(applied(self.scene, uncertain, values), self.model.retrieved, states)
+    def scene_at(self, x: Float[Array, " state"]) -> Scene:
+        elements = (*self.model.uncertain, *self.model.retrieved)
+        return applied(self.scene, elements, [*self._parameters, *self.prior.split(x)])
 
-    def linearise(self, x: Float[Array, " state"], with_parameters: bool = False) -> Linearisation:
-        """With parameters, the gradient and the information cover the state and then the uncertain parameters."""
-        fit = self.fit_at(x, with_parameters=with_parameters, exact=self.model.options.exact_jacobian)
-        return Linearisation(*self.compared_at(fit), extra=fit)
-
-    def fit_at(self, x: Float[Array, " state"], *, with_parameters: bool, exact: bool) -> Fit:
-        """Jacobians that are not exact are those of a state that is alike in all views."""
+    def fit_at(self, x: Float[Array, " state"], *, with_parameters: bool = False, exact: bool = False) -> Fit:
+        """Unless they must be `exact`, the Jacobians are the solver's: those of a wind are alike in all views."""
         states = self.prior.split(x)
-        count = len(states)
-
-        def scene_at(*free: Array) -> Scene:
-            return self.scene_at(free[:count], free[count:] if with_parameters else None)
-
-        free = states + self.parameters if with_parameters else states
-        if exact:
-            return Fit(*signals_and_jacobian(self.model, scene_at, free))
+        if exact or self.model.options.exact_jacobian:
+            return self._physics.fit(states, with_parameters=with_parameters)
         alike = [
             element.alike_in_all_views(state, apriori, self.observation.views_used)
             for element, state, apriori in zip(self.model.retrieved, states, self.prior.split(self.prior.apriori))
         ]
-        _, jacobians = signals_and_jacobian(self.model, scene_at, alike + free[count:])
-        return Fit(self.model.signals(scene_at(*free)), jacobians)
+        return self._physics.fit(states, with_parameters=with_parameters, jacobian_states=alike)
 
-    def _folded(self, x: Float[Array, " state"]) -> Linearisation:
-        """Se + K_b S_b K_bᵀ in place of Se, by the Woodbury identity."""
-        misfit, gradient, information, fit = self.linearise(x, with_parameters=True)
-        state, parameters = slice(len(x)), slice(len(x), None)
-        root = jnp.linalg.cholesky(information[parameters, parameters] + jnp.eye(len(gradient) - len(x)))
-        pull = solve_triangular(root, gradient[parameters], lower=True)
-        cross = solve_triangular(root, information[parameters, state], lower=True)
-        return Linearisation(
-            misfit=misfit - pull @ pull,
-            gradient=gradient[state] - cross.T @ pull,
-            information=information[state, state] - cross.T @ cross,
-            extra=fit,
-        )
+    def compare_band(self, band: Band, signal: Signal, jacobian: SignalJacobian) -> Quadratic:
+        """χ² in a step of the state, for the band's noise and ripple."""
+        return self.condensed()[band.name].compared(band.spectrometer, signal, jacobian)
+
+    def compare_with_knots(self, band: str, signal: Signal, jacobian: SignalJacobian) -> Quadratic:
+        """χ² of each view for its noise alone, in a step of the state and then in the ripple's knots."""
+        return cast(NormalEquations, self._comparisons[band]).about(signal).substitute(jacobian.transpose(1, 2, 0))
+
+    def compare(self, fit: Fit) -> Quadratic:
+        """χ² of all bands, in a step of all that the Jacobians cover."""
+        signals, jacobians = fit
+        return add_up(self.compare_band(band, signals[band.name], jacobians[band.name]) for band in self.model.bands)
 
     @property
     def folds_parameters(self) -> bool:
         return self.model.fold_uncertainties and bool(self.model.uncertain)
 
+    def fold_parameters(self, fit: Fit) -> Elimination:
+        """Se + K_b S_b K_bᵀ in place of Se."""
+        return self.compare(fit).eliminate(np.ones(sum(patterns.shape[1] for patterns in self.patterns)))
+
+    def linearise(self, x: Float[Array, " state"]) -> tuple[Quadratic, Fit]:
+        fit = self.fit_at(x, with_parameters=self.folds_parameters)
+        return self.fold_parameters(fit).rest if self.folds_parameters else self.compare(fit), fit
+
     def root_with_parameters(
         self, z: Float[Array, " state"]
     ) -> tuple[Float[Array, "free free"], Float[Array, " free"]]:
-        """The prior's root and a whitened state, for all that the Jacobians of a `Fit` cover."""
-        count = sum(map(len, self.parameters)) if self.folds_parameters else 0
-        return block_diag(self.prior.root, jnp.eye(count)), jnp.pad(z, (0, count))
-
-    def compared_at(self, fit: Fit) -> Comparison:
-        """Of all bands together."""
-        by_band = [self.compared(band, fit.signals[band.name], fit.jacobians[band.name]) for band in self.model.bands]
-        misfit, gradient, information = map(add_up, zip(*by_band))
-        return misfit, gradient, information
+        """The prior's root and a whitened state, for all that the Jacobians of a linearisation cover."""
+        if not self.folds_parameters:
+            return self.prior.root, z
+        count = sum(patterns.shape[1] for patterns in self.patterns)
+        return block_diagonal([self.prior.root, np.eye(count)]), namespace(z).pad(z, (0, count))
 
     def effective_jacobians(self, fit: Fit) -> Jacobians:
         """Of the state alone, less what folded parameters take up."""
         if not self.folds_parameters:
             return fit.jacobians
-        size, information = len(self.prior.apriori), self.compared_at(fit)[2]
-        of_parameters = information[size:, size:] + jnp.eye(len(information) - size)
-        taken_up = jnp.linalg.solve(of_parameters, information[size:, :size]).T
-        return {band: rows[:size] - jnp.tensordot(taken_up, rows[size:], 1) for band, rows in fit.jacobians.items()}
+        size, taken_up = len(self.prior.apriori), self.fold_parameters(fit).coupling()
+        return {band: rows[:size] - (rows[size:].T @ taken_up).T for band, rows in fit.jacobians.items()}
 
-    def blank_solution(self) -> Iteration:
-        """Zeros in the shape of a solution, without the seconds that it would take to trace one."""
-        size = len(self.prior.apriori)
-        free = len(self.root_with_parameters(jnp.zeros(size))[1])
-        signals: Signals = {
-            band.name: jnp.zeros((band.views, band.spectrometer.signal_size)) for band in self.model.bands
-        }
-        fit = Fit(signals, {band: jnp.zeros((free, *signal.shape)) for band, signal in signals.items()})
-        nothing = Linearisation(
-            misfit=jnp.zeros(()), gradient=jnp.zeros(size), information=jnp.zeros((size, size)), extra=fit
-        )
-        blank = unstarted(z=jnp.zeros(size), xa=jnp.zeros(size), shapes=nothing, options=self.model.options)
-        return jax.tree.map(jnp.zeros_like, blank)
-
-    def solve(
-        self,
-        apriori: Float[Array, " state"] | None = None,
-        *,
-        start_z: Float[Array, " state"] | None = None,
-        slack: Scalar = 1.0,
+    def iterate(
+        self, apriori: Float[Array, " state"] | None, *, start_z: Float[Array, " state"] | None = None, slack: Scalar
     ) -> Iteration:
-        """`slack` is a factor on the tolerance."""
-        model = self.model
+        """With the ripples held. `slack` is a factor on the tolerance."""
         return iterate(
-            linearise=self._folded if self.folds_parameters else self.linearise,
+            linearise=self.linearise,
             xa=self.prior.apriori if apriori is None else apriori,
             root=self.prior.root,
-            threshold=slack * model.tolerance * self._used_state_size(),
-            options=model.options,
+            threshold=slack * self.model.tolerance * self._used_state_size(),
+            options=self.model.options,
             start_z=start_z,
             blocks=self.prior.blocks,
         )
@@ -221,4 +185,25 @@ class Problem:
         return size
 
     def good_channel_count(self) -> Int[Array, ""]:
-        return add_up(jnp.isfinite(sigma_k).sum() for sigma_k in self.observation.sigma_k.values())
+        return add_up(namespace(sigma_k).isfinite(sigma_k).sum() for sigma_k in self.observation.sigma_k.values())
+
+
+class Solution(NamedTuple):
+    """A solved measurement. Its outputs, checks, budget, evidence and samples all derive from this."""
+
+    problem: Problem  # with its ripples as they were found
+    x: Float[Array, " state"]
+    z: Float[Array, " state"]  # x − xa, in units of the prior
+    chi2: Quadratic  # about x
+    fit: Fit
+    status: Int[Array, ""]
+    iterations: Int[Array, ""]
+
+    @classmethod
+    def of(cls, problem: Problem, done: Iteration) -> "Solution":
+        return cls(problem, done.x, done.z, done.chi2, done.extra, done.status, done.iterations)
+
+    def posterior(self, *, between_elements: bool = False) -> Posterior:
+        """By default, the covariances of noise and smoothing are found only within each element."""
+        prior = self.problem.prior
+        return posterior(prior.root, self.chi2.information, () if between_elements else prior.blocks)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -14,10 +15,11 @@ from instruments.forward.scene import Scene
 from instruments.planning.planner import Planner
 from instruments.retrieval import estimate, screening
 from instruments.retrieval.azimuths import view_azimuths_deg
+from instruments.retrieval.batches import Batching, run
 from instruments.retrieval.estimate import variable_name
 from instruments.retrieval.level2 import frequency_variable
+from instruments.retrieval.memory import least_bytes, working_bytes
 from instruments.retrieval.prepare import atmosphere_for, model_for, observation_of
-from instruments.retrieval.programs import Batching, run
 from instruments.retrieval.screening import Geometry, Screened
 from instruments.retrieval.spectra import Spectrum
 from instruments.retrieval.wind import with_usable_wind
@@ -51,7 +53,9 @@ def simulated(
         raise InputError('Jacobians are for retrieved profiles, and there is none. Add a [[retrieve]] of kind "gas".')
 
     observations = [observation_of(screened, planned, air)]
-    results = run(estimate.simulate, model, observations, Batching())
+    # Compiled by itself, a simulation needs no memory for the Jacobians that a retrieval's program also gives.
+    is_large = max(working_bytes(model), least_bytes(model, observations[0])) > Batching().memory_bytes
+    results = run(estimate.simulate, model, observations, Batching(size=1 if is_large else None))
     if jacobians:
         results |= run(estimate.profile_jacobians, model, observations, Batching())
     if not all(np.isfinite(values).all() for values in results.values()):
@@ -87,7 +91,7 @@ def setup_scene(planner: Planner) -> Scene:
     screened = Screened(every_view(conditions, planner.setup), blank, screening.place_of(conditions, planner.setup))
     air = planner.atmospheres.reference
     planned = model_for(planner, screened, air, uncertainties=False)
-    return planned.model.scene(observation_of(screened, planned, air))
+    return jax.device_put(planned.model.scene(observation_of(screened, planned, air)))
 
 
 def every_view(conditions: Measurement, setup: Setup) -> Geometry:

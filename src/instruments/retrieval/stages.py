@@ -2,15 +2,15 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 import oem
 from instruments.forward.bands import Band
-from instruments.forward.jacobian import signals_and_jacobian
 from instruments.forward.model import Model, Observation, Spectra
 from instruments.forward.scene import Scene
-from instruments.retrieval.problem import Problem
-from rtcore.arrays import Array
+from instruments.retrieval.problem import Prior, Problem
+from rtcore.arrays import Array, namespace
 
 
 class Stages:
@@ -29,21 +29,16 @@ class Stages:
     """
 
     def __init__(self, model: Model, observation: Observation) -> None:
-        self._model = model
-        self._observation = jax.tree.map(jnp.asarray, observation)
-        self._problem = Problem(model, self._observation)
-        prior = self._problem.prior
-        self.y = self._flat(observation.y_k)
-        self.mask = jnp.isfinite(self.y)
-        self.xa = prior.apriori
-        self.prior_covariance = prior.root @ prior.root.T
-        self.noise_covariance = oem.BlockDiagonal(
-            tuple(
-                self._noise(band, sigma_k) for band in model.bands for sigma_k in self._observation.sigma_k[band.name]
-            )
-        )
+        observation = jax.tree.map(np.asarray, observation)
+        prior = Prior.of(model.retrieved, model.scene(observation))
+        views = [(band, sigma_k) for band in model.bands for sigma_k in observation.sigma_k[band.name]]
+        y_k, noise = _flat(model, observation.y_k), tuple(_noise(model, observation, *view) for view in views)
+        self.y, self.mask, self.xa = jax.device_put((y_k, np.isfinite(y_k), prior.apriori))
+        self.prior_covariance = jax.device_put(prior.root @ prior.root.T)
+        self.noise_covariance = jax.device_put(oem.BlockDiagonal(noise))
         self.slices = {element.name: span for element, span in zip(model.retrieved, prior.spans)}
-        self.frequency_hz = model.plan.grid.frequency_hz
+        self._model, self._observation = jax.device_put((model, observation.without_spectra()))
+        self.frequency_hz = self._model.plan.grid.frequency_hz
 
     def scene(self, x: Float[Array, " state"]) -> Scene:
         """The sky and the receivers at a state.
@@ -51,7 +46,7 @@ class Stages:
         Args:
             x: [state].
         """
-        return self._problem.scene_at(self._problem.prior.split(x))
+        return _scene(self._model, self._observation, x)
 
     def observe(
         self, scene: Scene, brightness_k: Float[Array, "beam frequency"] | None = None
@@ -62,7 +57,7 @@ class Stages:
             scene: as `scene` gives it, or changed.
             brightness_k: [beam, frequency] your own brightness at `frequency_hz`, for the scene's receivers to see.
         """
-        return self._flat(self._model.channels_k(self._model.signals(scene, brightness_k)))
+        return _observe(self._model, scene, brightness_k)
 
     def forward(self, x: Float[Array, " state"]) -> Float[Array, " measurement"]:
         """The forward model [measurement], in K.
@@ -78,20 +73,40 @@ class Stages:
         Args:
             x: [state].
         """
-        problem = self._problem
-        _, rows = signals_and_jacobian(self._model, lambda *states: problem.scene_at(states), problem.prior.split(x))
-        blocks = [band.spectrometer.jacobian_k(rows[band.name]).reshape(-1, len(x)) for band in self._model.bands]
-        return jnp.concatenate(blocks)
+        return _jacobian(self._model, self._observation, x)
 
-    def _noise(self, band: Band, sigma_k: Float[Array, " channel"]) -> oem.Banded | oem.LowRank:
-        """One view's, with its ripple as a retrieval found it."""
-        for ripple in (ripple for ripple in self._model.ripples if ripple.band == band.name):
-            covariance = self._observation.ripples[band.name]
-            knots_k = ripple.root(covariance).T
-            shapes_k = band.spectrometer.channels_k(jnp.zeros((len(knots_k), band.spectrometer.signal_size)), knots_k)
-            noise = band.spectrometer.noise(covariance.noise_factor * sigma_k)
-            return oem.LowRank(noise, jnp.where(jnp.isfinite(sigma_k), shapes_k, 0.0).T)
-        return band.spectrometer.noise(sigma_k)
 
-    def _flat(self, by_band: Spectra) -> Float[Array, " measurement"]:
-        return jnp.concatenate([by_band[band.name].ravel() for band in self._model.bands])
+# The model is an argument, so that all spectra and all values of a setup share these programs.
+
+
+@jax.jit
+def _scene(model: Model, observation: Observation, x: Float[Array, " state"]) -> Scene:
+    return Problem(model, observation).scene_at(x)
+
+
+@jax.jit
+def _observe(model: Model, scene: Scene, brightness_k: Array | None) -> Float[Array, " measurement"]:
+    return _flat(model, model.channels_k(model.signals(scene, brightness_k)))
+
+
+@jax.jit
+def _jacobian(model: Model, observation: Observation, x: Float[Array, " state"]) -> Float[Array, "measurement state"]:
+    rows = Problem(model, observation).fit_at(x, exact=True).jacobians
+    return jnp.concatenate([band.spectrometer.jacobian_k(rows[band.name]).reshape(-1, len(x)) for band in model.bands])
+
+
+def _noise(
+    model: Model, observation: Observation, band: Band, sigma_k: Float[Array, " channel"]
+) -> oem.Banded | oem.LowRank:
+    """One view's, with its ripple as a retrieval found it."""
+    for ripple in (ripple for ripple in model.ripples if ripple.band == band.name):
+        covariance = (observation.ripples or {})[band.name]
+        knots_k = ripple.root(covariance).T
+        shapes_k = band.spectrometer.channels_k(np.zeros((len(knots_k), band.spectrometer.signal_size)), knots_k)
+        noise = band.spectrometer.noise(covariance.noise_factor * sigma_k)
+        return oem.LowRank(noise, np.where(np.isfinite(sigma_k), shapes_k, 0.0).T)
+    return band.spectrometer.noise(sigma_k)
+
+
+def _flat(model: Model, by_band: Spectra) -> Float[Array, " measurement"]:
+    return namespace(by_band).concatenate([by_band[band.name].ravel() for band in model.bands])

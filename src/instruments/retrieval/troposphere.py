@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import jax.numpy as jnp
 from jaxtyping import Float
 
 from rtcore import Absorber, Sky, absorption_per_m
@@ -22,7 +21,7 @@ def opacity(sky: Sky, zenith_deg: Float[Array, " view"], frequency_hz: Scalar) -
     absorber = sky.absorber
     if "H2O" not in absorber.species:
         absorber = Absorber({}, absorber.models, absorber.shape, ())
-    per_m = absorption_per_m(absorber, sky.air, jnp.reshape(frequency_hz, 1))[:, 0] * (sky.air.pressure_pa > _TOP_PA)
+    per_m = absorption_per_m(absorber, sky.air, frequency_hz)[:, 0] * (sky.air.pressure_pa > _TOP_PA)
     ray = trace(dataclasses.replace(sky.observer, zenith_deg=zenith_deg[:1], azimuth_deg=None), sky.air.altitude_m)
-    length_m = jnp.sum(ray.outward.length_m[..., 0], axis=0)
-    return jnp.asarray(add_up(jnp.sum(length_m[node] * values) for node, values in enumerate(segment_nodes(per_m))))
+    length_m = ray.outward.length_m[..., 0].sum(axis=0)
+    return add_up(length_m[node] @ values for node, values in enumerate(segment_nodes(per_m)))

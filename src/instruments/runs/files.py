@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from instruments.retrieval.api import Retrieval
-from instruments.retrieval.programs import Batching
+from instruments.retrieval.batches import Batching, for_a_run
 from instruments.runs.cluster import on_cluster
 from instruments.runs.jobs import Finished, Job, Options, run_job, run_overlapped
 from instruments.runs.pieces import Dates, jobs_of
@@ -51,13 +51,14 @@ def retrieve_files(
     if per_input:
         retrieval.pipeline.require_separate("--per-input")
     paths = [Path(path) for path in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
-    options = Options(Dates.of(start, end), spectra, batching or Batching())
-    report = Report()
+    dates, batching, report = Dates.of(start, end), batching or Batching(), Report()
     output = Path(output)
-    targets = targets_of(paths, output, per_input=per_input, dates=options.dates, setup=retrieval.setup, report=report)
+    targets = targets_of(paths, output, per_input=per_input, dates=dates, setup=retrieval.setup, report=report)
     if not targets:
         raise _refusal(report)
-    folder = parts_folder(output, per_input)
+    if not scheduler:  # whose workers may have other devices
+        batching = for_a_run(sum(target.count for target in targets), batching)
+    options, folder = Options(dates, spectra, batching), parts_folder(output, per_input)
     with contextlib.ExitStack() as stack:
         run = stack.enter_context(
             Run(retrieval, options, folder=folder, per_input=per_input, restart=restart, report=report)

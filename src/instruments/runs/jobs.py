@@ -12,8 +12,8 @@ import numpy as np
 from instruments.files.measurement import Measurement
 from instruments.files.product import Product
 from instruments.retrieval.api import Retrieval
+from instruments.retrieval.batches import Batching
 from instruments.retrieval.prepare import Prepared, Unusable
-from instruments.retrieval.programs import Batching
 from instruments.retrieval.record.batch import Batch, Pairs
 from instruments.retrieval.record.conclusion import Conclusion
 from instruments.retrieval.record.relinearisation import Relinearisation

@@ -5,10 +5,10 @@ a little more than the band (Solin and Särkkä 2020). All shapes are drawn with
 channel sees only four knots, and the spectrometer's map stays sparse.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -93,40 +93,60 @@ class Ripple:
     def _domain(self) -> float:
         return _DOMAIN_BANDS * self.intervals
 
-    def _sine_rates(self, xp: Any) -> Float[Array, " sine"]:
+    @property
+    def _sine_rates(self) -> Float[np.ndarray, " sine"]:
         """In radians for each step."""
-        return xp.arange(1, self.sine_count + 1) * np.pi / self._domain
+        return np.arange(1, self.sine_count + 1) * np.pi / self._domain
 
-    def sines(self) -> Float[Array, "knot sine"]:
-        rates = self._sine_rates(np)
+    @functools.cached_property
+    def sines(self) -> Float[np.ndarray, "knot sine"]:
+        rates = self._sine_rates
         shapes = np.sin(np.outer(self.places + self._domain / 2, rates))
         return math.sqrt(2 / self._domain) * shapes / _spline_gain(rates)
 
     def sine_variances(self, amplitude_k: Scalar, length_hz: Scalar) -> Float[Array, " sine"]:
         """The Matérn-3/2 spectrum."""
         decay = math.sqrt(3) * self.step_hz / length_hz
-        return amplitude_k**2 * 4 * decay**3 / (decay**2 + self._sine_rates(namespace(decay)) ** 2) ** 2
+        return amplitude_k**2 * 4 * decay**3 / (decay**2 + self._sine_rates**2) ** 2
+
+    def sine_slopes(self, length_hz: Scalar) -> Float[Array, "sine 2"]:
+        """The derivatives of ln(variance) by ln(amplitude) and by ln(length)."""
+        decay = math.sqrt(3) * self.step_hz / length_hz
+        by_length = 4 * decay**2 / (decay**2 + self._sine_rates**2) - 3
+        return namespace(decay).stack([np.full(self.sine_count, 2.0), by_length], axis=1)
 
     def waves(self, period_hz: Float[Array, " wave"]) -> Float[Array, "knot wave_shape"]:
         """Wave by wave, with its `WAVE_SHAPES` inside."""
+        xp = namespace(self, period_hz)
         rates = 2 * np.pi * self.step_hz / period_hz
         phase = self.places[:, None] * rates
         across = self.places[:, None] / (self.intervals / 2)
-        cosine, sine = jnp.cos(phase), jnp.sin(phase)
-        shapes = jnp.stack([cosine, sine, across * cosine, across * sine], axis=2) / _spline_gain(rates)[:, None]
+        cosine, sine = xp.cos(phase), xp.sin(phase)
+        shapes = xp.stack([cosine, sine, across * cosine, across * sine], axis=2) / _spline_gain(rates)[:, None]
         return shapes.reshape(self.knot_count, -1)
 
     def shapes(self, period_hz: Float[Array, " wave"]) -> Float[Array, "knot shape"]:
-        return jnp.concatenate([self.sines(), self.waves(period_hz)], axis=1)
+        return namespace(self, period_hz).concatenate([self.sines, self.waves(period_hz)], axis=1)
+
+    def plain_covariance(self, amplitude_k: Scalar) -> RippleCovariance:
+        """Without waves, and with the noise as it is."""
+        xp = namespace(self)
+        return RippleCovariance(
+            amplitude_k=xp.asarray(amplitude_k, float),
+            length_hz=xp.asarray(self.span_hz / 16 if self.length_hz is None else self.length_hz, float),
+            wave_period_hz=xp.full(self.wave_count, self.span_hz, float),
+            wave_amplitude_k=xp.zeros(self.wave_count),
+            noise_factor=xp.ones(()),
+        )
 
     def variances(self, covariance: RippleCovariance) -> Float[Array, " shape"]:
         """Of the coefficients of `shapes`, which are independent."""
         rough = self.sine_variances(covariance.amplitude_k, covariance.length_hz)
-        return jnp.concatenate([rough, wave_variances(covariance.wave_amplitude_k)])
+        return namespace(rough, covariance).concatenate([rough, wave_variances(covariance.wave_amplitude_k)])
 
     def root(self, covariance: RippleCovariance) -> Float[Array, "knot shape"]:
         """A square root of the covariance of the knots' coefficients."""
-        return self.shapes(covariance.wave_period_hz) * jnp.sqrt(self.variances(covariance))
+        return self.shapes(covariance.wave_period_hz) * self.variances(covariance) ** 0.5
 
 
 def wave_variances(amplitude_k: Float[Array, " wave"]) -> Float[Array, " wave_shape"]:

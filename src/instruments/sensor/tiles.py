@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, Integer
 
-from rtcore.arrays import Array, record, static
+from oem.algebra import assign
+from rtcore.arrays import Array, namespace, record, static
 
 _POLYNOMIALS = 10
 _EXACT = 1e-11  # as a share of the tile's largest value
@@ -60,20 +60,19 @@ class SmoothGroup(TileGroup):
         return self.basis @ self.values
 
     def times(self, picked: Float[Array, "tile width rest"]) -> Float[Array, "tile height rest"]:
-        return jnp.tensordot(picked.swapaxes(1, 2) @ self.by_column, self.basis.T, 1).swapaxes(1, 2)
+        return (
+            namespace(picked, self.basis)
+            .tensordot(picked.swapaxes(1, 2) @ self.by_column, self.basis.T, 1)
+            .swapaxes(1, 2)
+        )
 
     def normal_products(
         self, weight: Float[Array, "tile height"], weighted_vector: Float[Array, "tile height"]
     ) -> tuple[Float[Array, "tile width width"], Float[Array, "tile width"]]:
-        """Products this small are quickest value by value, with the tiles innermost."""
         height, count = self.basis.shape
         pairs = (self.basis[:, :, None] * self.basis[:, None]).reshape(height, -1)
-        moments = (weight @ pairs).T.reshape(count, count, 1, -1)
-        values = self.values.transpose(1, 2, 0)
-        half = jnp.sum(moments * values[:, None], axis=0)
-        gram = jnp.sum(half[:, :, None] * values[:, None], axis=0)
-        moment = jnp.sum((weighted_vector @ self.basis).T[:, None] * values, axis=0)
-        return gram.transpose(2, 0, 1), moment.T
+        moments = (weight @ pairs).reshape(-1, count, count)
+        return self.by_column @ moments @ self.values, ((weighted_vector @ self.basis)[:, None] @ self.values)[:, 0]
 
 
 @record
@@ -102,21 +101,25 @@ class TiledMatrix:
         return cls(tuple(groups), (rows, size), height)
 
     def _in_tiles(self, values: Float[Array, " row"]) -> Float[Array, "tile height"]:
-        return jnp.pad(values, (0, -self.shape[0] % self.height)).reshape(-1, self.height)
+        missing = -self.shape[0] % self.height
+        return (namespace(values).pad(values, (0, missing)) if missing else values).reshape(-1, self.height)
 
     def _in_rows(self, by_group: Sequence[Array]) -> Float[Array, "row rest"]:
-        tiles = jnp.concatenate(by_group)
+        tiles = by_group[0]
         if len(self.groups) > 1:
-            order = jnp.concatenate([group.tile for group in self.groups])
-            places = jnp.zeros_like(order).at[order].set(np.arange(len(order)), unique_indices=True)
-            tiles = jnp.take(tiles, places, axis=0, mode="clip")
-        return tiles.reshape(-1, tiles.shape[-1])[: self.shape[0]]
+            tiles = namespace(by_group).empty((sum(map(len, by_group)), *tiles.shape[1:]))
+            for group, values in zip(self.groups, by_group):
+                tiles = assign(tiles, group.tile, values)
+        return tiles.reshape(len(tiles) * self.height, -1)[: self.shape[0]]
 
     def __matmul__(self, values: Float[Array, " column *rest"]) -> Float[Array, " row *rest"]:
         """For a vector, or an array with a row for each column."""
         flat = values.reshape(len(values), -1)
-        by_group = [group.times(jnp.take(flat, group.columns, axis=0, mode="clip")) for group in self.groups]
-        return self._in_rows(by_group).reshape(-1, *values.shape[1:])
+        by_group = [
+            group.times(namespace(flat, group.columns).take(flat, group.columns, axis=0, mode="clip"))
+            for group in self.groups
+        ]
+        return self._in_rows(by_group).reshape(self.shape[0], *values.shape[1:])
 
     def normal_products(
         self, weight: Float[Array, " row"], vector: Float[Array, " row"]
@@ -124,16 +127,21 @@ class TiledMatrix:
         """DᵀWD and DᵀW·vector, for the diagonal `weight`."""
         size = self.shape[1]
         weights, vectors = self._in_tiles(weight), self._in_tiles(weight * vector)
-        grams, moments = jnp.zeros(size * size), jnp.zeros(size)
-        for group in self.groups:
-            gram, moment = group.normal_products(weights[group.tile], vectors[group.tile])
-            grams = grams.at[group.places].add(gram, mode="promise_in_bounds", wrap_negative_indices=False)
-            moments = moments.at[group.columns].add(moment, mode="promise_in_bounds")
-        return grams.reshape(size, size), moments
+        grams, moments = zip(
+            *(group.normal_products(weights[group.tile], vectors[group.tile]) for group in self.groups)
+        )
+        gram = _sums_by_place([group.places for group in self.groups], grams, size * size)
+        return gram.reshape(size, size), _sums_by_place([group.columns for group in self.groups], moments, size)
 
     def dense(self) -> Float[Array, "row column"]:
         every = np.arange(self.shape[1])
         return self._in_rows([group.dense_values() @ (group.columns[..., None] == every) for group in self.groups])
+
+
+def _sums_by_place(places: Sequence[Array], values: Sequence[Array], size: int) -> Float[Array, " size"]:
+    xp = namespace(places, values)
+    place, value = (xp.concatenate([part.ravel() for part in parts]) for parts in (places, values))
+    return np.bincount(place, value, size) if xp is np else xp.zeros(size).at[place].add(value)
 
 
 def _block(matrix: Any, start: int, height: int) -> tuple[Int[np.ndarray, " width"], Float[np.ndarray, "row width"]]:

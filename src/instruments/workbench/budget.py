@@ -1,10 +1,8 @@
 """The error budget: G·K_b for every uncertainty from one retrieval, and the reruns that test it."""
 
-import dataclasses
 import functools
 from typing import TYPE_CHECKING, Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -13,17 +11,19 @@ from instruments.files.product import Product, Variable, variable
 from instruments.forward.jacobian import Jacobians
 from instruments.forward.model import Model, Observation
 from instruments.retrieval.api import Retrieval
+from instruments.retrieval.batches import Batching, run
 from instruments.retrieval.checks.rounds import checked
-from instruments.retrieval.estimate import Results, results_of
+from instruments.retrieval.estimate import results_of
 from instruments.retrieval.level2 import level2_of
+from instruments.retrieval.physics import Fit
 from instruments.retrieval.pipeline import Atmospheres, require_attempt
 from instruments.retrieval.prepare import Prepared
-from instruments.retrieval.problem import Fit, Problem
-from instruments.retrieval.programs import Batching, run
-from instruments.retrieval.ripple.rounds import solved
-from oem.diagnostics import Posterior, posterior, standard_deviation
-from oem.iteration import Iteration
-from rtcore.arrays import Array
+from instruments.retrieval.problem import Problem, Solution
+from instruments.retrieval.programs import Results
+from instruments.retrieval.ripple.rounds import solve
+from oem.algebra import assign, choose
+from oem.diagnostics import Posterior, standard_deviation
+from rtcore.arrays import Array, namespace
 
 if TYPE_CHECKING:
     import xarray
@@ -62,92 +62,96 @@ def error_budget(
 
 def _raised_apriori(problem: Problem) -> Float[Array, "gas state"]:
     """The a priori state with one gas's profile raised by a share, and its covariance held."""
-    xa = jnp.asarray(problem.prior.apriori)
+    xp = namespace(problem.prior.root)
+    xa = problem.prior.apriori
     change, rows = problem.model.apriori_change, []
     for gas in gas_profiles(problem.model.retrieved):
         span = problem.span_of(gas)
-        rows.append(xa.at[span].add(jnp.log1p(change) if gas.state_unit == "log" else change * xa[span]))
-    return jnp.array(rows).reshape(-1, len(xa))
+        rows.append(
+            assign(xa.copy(), span, xa[span] + (xp.log1p(change) if gas.state_unit == "log" else change * xa[span]))
+        )
+    return xp.array(rows).reshape(-1, len(xa))
 
 
-def _parameter_effects(problem: Problem, done: Iteration, errors: Posterior) -> Float[Array, "state pattern"]:
+def _parameter_effects(solution: Solution, errors: Posterior) -> Float[Array, "state pattern"]:
     """−G K_b σ: how the solution moves with each error pattern of the uncertain parameters."""
-    size = len(done.x)
+    problem, size = solution.problem, len(solution.x)
     if not problem.model.uncertain:
-        return jnp.zeros((size, 0))
-    if not (problem.model.options.exact_jacobian or problem.folds_parameters):
-        return _effects_on_fixed_point(problem, done, errors)
-    information = problem.linearise(done.x, with_parameters=True).information
-    cross = information[:size, size:]
-    if problem.model.fold_uncertainties:  # the gain then belongs to Se + K_b S_b K_bᵀ
-        cross = jnp.linalg.solve(information[size:, size:] + jnp.eye(cross.shape[1]), cross.T).T
-    return -errors.covariance @ cross
+        return np.zeros((size, 0))
+    if problem.folds_parameters:  # the gain then belongs to Se + K_b S_b K_bᵀ
+        return -errors.covariance @ problem.fold_parameters(solution.fit).coupling().T
+    if not problem.model.options.exact_jacobian:
+        return _effects_on_fixed_point(solution, errors)
+    chi2 = problem.compare(problem.fit_at(solution.x, with_parameters=True))
+    return -errors.covariance @ chi2.information[:size, size:]
 
 
-def _effects_on_fixed_point(problem: Problem, done: Iteration, errors: Posterior) -> Float[Array, "state pattern"]:
+def _effects_on_fixed_point(solution: Solution, errors: Posterior) -> Float[Array, "state pattern"]:
     """The same where the solver's Jacobian K₀ is not exact: −(K₀ᵀS⁻¹K + Sa⁻¹)⁻¹ K₀ᵀS⁻¹K_b σ.
 
     With K₀ in the place of K, a wind would have no error at all from what opposed views share.
     """
-    size = len(done.x)
-    exact = problem.fit_at(done.x, with_parameters=True, exact=True)
-    of_solver = done.at_solution.extra.jacobians
-    both: Jacobians = {band: jnp.concatenate([of_solver[band], rows]) for band, rows in exact.jacobians.items()}
-    products = problem.compared_at(Fit(exact.signals, both))[2][:size]
-    with_itself, with_state, with_parameters = jnp.split(products, [size, 2 * size], axis=1)
-    feedback = jnp.eye(size) + errors.covariance @ (with_state - with_itself)
-    return -jnp.linalg.solve(feedback, errors.covariance @ with_parameters)
+    xp = namespace(solution.x)
+    problem, size = solution.problem, len(solution.x)
+    exact = problem.fit_at(solution.x, with_parameters=True, exact=True)
+    of_solver = solution.fit.jacobians
+    both: Jacobians = {band: xp.concatenate([of_solver[band], rows]) for band, rows in exact.jacobians.items()}
+    products = problem.compare(Fit(exact.signals, both)).information[:size]
+    with_itself, with_state, with_parameters = xp.split(products, [size, 2 * size], axis=1)
+    feedback = xp.eye(size) + errors.covariance @ (with_state - with_itself)
+    return -xp.linalg.solve(feedback, errors.covariance @ with_parameters)
 
 
-def _ripple_effects(problem: Problem, done: Iteration, errors: Posterior) -> Float[Array, "state pattern"]:
+def _ripple_effects(solution: Solution, errors: Posterior) -> Float[Array, "state pattern"]:
     """How the solution moves with each independent pattern of the retrieved ripples."""
-    jacobians = problem.effective_jacobians(done.at_solution.extra)
+    xp = namespace(solution.x)
+    problem, jacobians = solution.problem, solution.problem.effective_jacobians(solution.fit)
     pulls = [ripple.pull_on_state(jacobians[band]) for band, ripple in problem.ripples.items()]
-    return errors.covariance @ jnp.concatenate([jnp.zeros((0, len(done.x))), *pulls]).T
+    return errors.covariance @ xp.concatenate([xp.zeros((0, len(solution.x))), *pulls]).T
 
 
 def budget(model: Model, observation: Observation) -> Results:
     """A retrieval and its linear error terms."""
-    problem, done = solved(Problem(model, observation))
-    prior = problem.prior
-    errors = posterior(prior.root, done.at_solution.information)
-    results = results_of(problem, done, errors)
-    moved = _parameter_effects(problem, done, errors)
+    xp = namespace(observation)
+    solution = solve(Problem(model, observation))
+    problem, prior, errors = solution.problem, solution.problem.prior, solution.posterior(between_elements=True)
+    results = results_of(solution, errors)
+    moved = _parameter_effects(solution, errors)
     noise = errors.noise_covariance - moved @ moved.T if model.fold_uncertainties else errors.noise_covariance
-    by_ripple = _ripple_effects(problem, done, errors)
-    noise -= by_ripple @ by_ripple.T
+    by_ripple = _ripple_effects(solution, errors)
+    noise = noise - by_ripple @ by_ripple.T
     apriori_steps = dict(zip(gas_profiles(model.retrieved), _raised_apriori(problem) - prior.apriori))
     for profile in profiles_among(model.retrieved):
         span, single, to_single = problem.span_of(profile), profile.single(), profile.to_single(observation.views_used)
-        slope = single.reported_slope(to_single @ done.x[span], problem.scene)
-        reporting = slope[:, None] * to_single @ jnp.eye(len(done.x))[span]  # from the state to the reported values
+        slope = single.reported_slope(to_single @ solution.x[span], problem.scene)
+        reporting = slope[:, None] * to_single @ xp.eye(len(solution.x))[span]  # from the state to the reported values
         kernel = reporting @ errors.averaging_kernel
         terms = {
             "noise": standard_deviation(reporting @ noise @ reporting.T),
-            "smoothing": jnp.linalg.norm((kernel - reporting)[:, span] @ prior.root[span, span], axis=1),
-            "interference": jnp.linalg.norm(kernel.at[:, span].set(0.0) @ prior.root, axis=1),
+            "smoothing": xp.linalg.norm((kernel - reporting)[:, span] @ prior.root[span, span], axis=1),
+            "interference": xp.linalg.norm(assign(kernel.copy(), np.s_[:, span], 0.0) @ prior.root, axis=1),
         }
         if isinstance(profile, GasProfile):
             terms["apriori"] = (reporting - kernel) @ apriori_steps[profile]
         if model.ripples:
-            terms["ripple"] = jnp.linalg.norm(reporting @ by_ripple, axis=1)
+            terms["ripple"] = xp.linalg.norm(reporting @ by_ripple, axis=1)
         results[f"{single.name}_patterns"] = (reporting @ moved).T
         results |= {f"{single.name}_error_{term}": values for term, values in terms.items()}
-    return results | {"pattern_counts": jnp.array([patterns.shape[1] for patterns in problem.patterns], int)}
+    return results | {"pattern_counts": xp.array([patterns.shape[1] for patterns in problem.patterns], int)}
 
 
 def perturbed(model: Model, inputs: tuple[Observation, Float[Array, " pattern"], Float[Array, " gas"]]) -> Results:
     """The profiles retrieved with parameters raised by `sigmas`, and the a priori of the `chosen` gas raised."""
     observation, sigmas, chosen = inputs
-    # The changes are small, so each rerun must end much closer to its solution than a retrieval does.
-    problem = Problem(dataclasses.replace(model, tolerance=1e-4 * model.tolerance), observation, sigmas)
+    problem = Problem(model, observation, sigmas)
     xa = problem.prior.apriori
-    problem, done = solved(problem, xa + chosen @ (_raised_apriori(problem) - xa))
+    # The changes are small, so each rerun must end much closer to its solution than a retrieval does.
+    solution = solve(problem, xa + chosen @ (_raised_apriori(problem) - xa), slack=1e-4)
     profiles = {}
     for profile in profiles_among(model.retrieved):
-        single, x = profile.single(), profile.to_single(observation.views_used) @ done.x[problem.span_of(profile)]
+        single, x = profile.single(), profile.to_single(observation.views_used) @ solution.x[problem.span_of(profile)]
         profiles[single.name] = single.reported(x, problem.scene)
-    return {name: jnp.where(done.status == 0, values, jnp.nan) for name, values in profiles.items()}
+    return {name: values * choose(solution.status == 0, 1.0, np.nan) for name, values in profiles.items()}
 
 
 def _by_source(

@@ -16,16 +16,17 @@ from instruments.forward.element import Element
 from instruments.forward.links import Links
 from instruments.forward.scene import Scene
 from instruments.retrieval.api import Retrieval
+from instruments.retrieval.batches import Batching, run
 from instruments.retrieval.checks.rounds import checked
 from instruments.retrieval.prepare import Prepared
-from instruments.retrieval.programs import Batching, run
 from instruments.retrieval.record.batch import Role
 from instruments.retrieval.record.store import row_of
 from instruments.retrieval.record.survey import Survey
-from instruments.retrieval.ripple.likelihood import Quadratic, eliminated
 from instruments.retrieval.ripple.outputs import covariance_in
 from instruments.sensor.ripple import Ripple, RippleCovariance
 from instruments.workbench.quadratics import Linear, linear_in, linearised, linearised_at
+from oem.algebra import log_determinant
+from oem.quadratic import Quadratic
 from oem.sequences.smoother import Message, Step
 from oem.sequences.whole import log_evidence
 from rtcore import Atmosphere
@@ -169,16 +170,18 @@ def _with_noise(
 ) -> tuple[Float[Array, ""], Quadratic]:
     """One spectrum's ln p(y) at the a priori, and its χ², with its ripple integrated out."""
     variance = factors.get(NOISE, 1.0) ** 2
-    parts = [Quadratic(*(values / variance for values in linear.plain))]
+    parts = [chi2 / variance for band, chi2 in linear.bands.items() if band not in covariances]
     spread = linear.log_determinant + linear.channel_count * jnp.log(2 * math.pi * variance)
     for ripple in group.ripples:
         found = covariances[ripple.band]
         stretched = found._replace(length_hz=factors.get(f"{ripple.prefix}.length", 1.0) * found.length_hz)
-        variances = factors.get(f"{ripple.prefix}.sigma", 1.0) ** 2 * ripple.variances(stretched)
-        band = eliminated(linear.with_ripple[ripple.band], variances, variance * found.noise_factor**2)
-        parts.append(band.state)
-        spread += band.log_determinant
-    whole = Quadratic(*map(add_up, zip(*parts)))
+        variances = ripple.variances(stretched)
+        is_there = variances > 0  # the root of zero has no derivative
+        sigmas = factors.get(f"{ripple.prefix}.sigma", 1.0) * is_there * jnp.sqrt(jnp.where(is_there, variances, 1.0))
+        band = linear.bands[ripple.band].eliminate(sigmas, variance * found.noise_factor**2)
+        parts.append(band.rest.total())
+        spread += log_determinant(band.factor)
+    whole = add_up(parts)
     return -(whole.misfit + spread) / 2, whole
 
 
@@ -201,7 +204,7 @@ def _of_separate(group: _Group, factors: Factors) -> Float[Array, ""]:
         at_apriori, chi2 = _with_noise(group, linear, covariances, factors)
         roots = [jnp.linalg.cholesky(element.covariance(_scene_of(levels))) for element in _stretched(group, factors)]
         root = block_diag(jnp.zeros((0, 0)), *map(jnp.multiply, _by_element(group, factors, "sigma"), roots))
-        return at_apriori + Message.of(Step(root, chi2.information, chi2.gradient)).log_evidence()
+        return at_apriori + Message.of(Step(root, chi2)).log_evidence()
 
     return jax.lax.map(jax.checkpoint(of_one_spectrum), (group.levels, group.linear, group.covariances)).sum()
 
@@ -214,7 +217,7 @@ def _steps_of(group: _Group, factors: Factors) -> tuple[Array, Step, Float[Array
         levels, linear, covariances = inputs
         at_apriori, chi2 = _with_noise(group, linear, covariances, factors)
         root, times_s, _, element = cast(Links, group.links).whitening(_stretched(group, factors), _scene_of(levels))
-        step = Step(root * _by_element(group, factors, "sigma")[element], chi2.information, chi2.gradient)
+        step = Step(root * _by_element(group, factors, "sigma")[element], chi2)
         is_shared = jnp.isinf(times_s)  # a factor on infinity has no derivative
         scaled_s = jnp.where(is_shared, 1.0, times_s) * _by_element(group, factors, "time")[element[: len(times_s)]]
         return at_apriori, step, jnp.where(is_shared, jnp.inf, scaled_s)

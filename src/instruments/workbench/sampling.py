@@ -12,16 +12,18 @@ from scipy.special import ndtr
 from instruments.elements.per_view import ProfilePerView
 from instruments.elements.profile import Profile
 from instruments.files.product import Product, Variable, variable
-from instruments.forward.element import Element
+from instruments.forward.element import Element, applied
 from instruments.forward.model import Model, Observation
 from instruments.retrieval.api import Retrieval
+from instruments.retrieval.batches import Batching, one_blas_thread
 from instruments.retrieval.checks.rounds import checked
-from instruments.retrieval.estimate import Results, solved_alone
+from instruments.retrieval.estimate import results_of
 from instruments.retrieval.level2 import level2_of
+from instruments.retrieval.physics import changes_temperature
 from instruments.retrieval.prepare import Prepared
 from instruments.retrieval.problem import Problem
-from instruments.retrieval.programs import Batching, one_blas_thread
-from instruments.retrieval.ripple.rounds import with_first_ripples
+from instruments.retrieval.programs import Results
+from instruments.retrieval.ripple.rounds import solve
 from oem import ProblemError
 from oem.samples import Samples, inference_tree
 from oem.sampling import Effort, combined, sample_around
@@ -70,10 +72,10 @@ def sample_posterior(
     try:
         effort = Effort(draws=draws, chains=chains, warmup=warmup, acceptance=acceptance, seed=seed)
         member, solution, level2 = _retrieved(retrieval, level1, index)
-        problem = _problem_of(member)
+        problem = Problem(member.planned.model, jax.tree.map(np.asarray, member.observation))
         with one_blas_thread():
             samples = sample_around(
-                lambda x: _misfit(problem, x),
+                _misfit_function(problem),
                 xa=problem.prior.apriori,
                 root=problem.prior.root,
                 solution=solution["state"],
@@ -100,8 +102,8 @@ def sample_posterior(
 
 def solution_of(model: Model, observation: Observation) -> Results:
     """A retrieval, with its whole state and information."""
-    _, done, results = solved_alone(model, observation)
-    return results | {"state": done.x, "information": done.at_solution.information}
+    solution = solve(Problem(model, observation))
+    return results_of(solution) | {"state": solution.x, "information": solution.chi2.information}
 
 
 def _retrieved(retrieval: Retrieval, level1: Any, index: int) -> tuple[Prepared, dict[str, np.ndarray], Product]:
@@ -120,16 +122,21 @@ def _retrieved(retrieval: Retrieval, level1: Any, index: int) -> tuple[Prepared,
     return fitted.settled(0), {name: values[0] for name, values in fitted.results.items()}, level2
 
 
-def _problem_of(member: Prepared) -> Problem:
-    return with_first_ripples(Problem(member.planned.model, jax.tree.map(jnp.asarray, member.observation)))
+def _misfit_function(problem: Problem) -> Callable[[Array], Array]:
+    """χ² at a state, in JAX."""
+    model = problem.model
+    if (table := model.plan.grid.table) and not changes_temperature(model, problem.scene):
+        model = model.with_table(table.held_at(problem.scene.sky.air.temperature_k))
+    model, scene, condensed = jax.device_put((model, problem.scene, problem.condensed()))
 
+    def misfit(x: Float[Array, " state"]) -> Array:
+        signals = model.signals(applied(scene, model.retrieved, problem.prior.split(x)))
+        return add_up(
+            condensed[band.name].compared(band.spectrometer, signal, jnp.zeros((0, *signal.shape))).misfit
+            for band, signal in zip(model.bands, signals.values())
+        )
 
-def _misfit(problem: Problem, x: Float[Array, " state"]) -> Array:
-    signals = problem.model.signals(problem.scene_at(problem.prior.split(x)))
-    return add_up(
-        problem.compared(band, signals[band.name], jnp.zeros((0, *signals[band.name].shape)))[0]
-        for band in problem.model.bands
-    )
+    return misfit
 
 
 def _reported_elements(problem: Problem, samples: Samples) -> Iterator[tuple[Element, Samples, slice]]:
@@ -149,7 +156,8 @@ def _of_element(
     """Its draws as they are reported, and what stands beside its retrieved value, with the same dimensions."""
     dims, shape = retrieved.dims[1:], retrieved.values.shape[1:]
     views, used_views = element.view_count() or 1, int(problem.observation.views_used)
-    reported = jax.jit(jnp.vectorize(lambda x: element.reported(x, problem.scene), signature="(n)->(n)"))
+    scene = jax.device_put(problem.scene)
+    reported = jax.jit(jnp.vectorize(lambda x: element.reported(x, scene), signature="(n)->(n)"))
 
     def laid_out(values: Any) -> np.ndarray:
         """Without the views that only fill a scan up."""

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
+import numpy as np
 from jaxtyping import Float, Int
 
+from oem.algebra import cholesky, namespace, solve_factorised
 from oem.arrays import Array
 from oem.sequences.smoother import CorrelationTimes, Gaps, Message, Step, handed_on, joined
 
@@ -43,14 +44,14 @@ class Traced(NamedTuple):
 
     @classmethod
     def silent(cls, size: int, *, columns: int, blocks: int, draws: int) -> "Traced":
-        square, by_block = jnp.zeros((size, size)), jnp.zeros((blocks, size, size))
+        square, by_block = np.zeros((size, size)), np.zeros((blocks, size, size))
         trace = Trace(
-            steady=jnp.zeros((size, columns)),
+            steady=np.zeros((size, columns)),
             noise=square,
             prior=square,
             foreign=by_block,
             spread=by_block,
-            draws=jnp.zeros((size, draws)),
+            draws=np.zeros((size, draws)),
         )
         return cls(Message.silent(size), trace)
 
@@ -70,22 +71,24 @@ class StepPosterior(NamedTuple):
 
 
 def _root(singular: Float[Array, "white white"]) -> Float[Array, "white white"]:
-    diagonal = jnp.diag(1 + jnp.diag(singular))
-    fine, rough = (jnp.linalg.cholesky(singular + jitter * diagonal) for jitter in _JITTERS)
-    return jnp.where(jnp.isfinite(fine).all(), fine, rough)
+    xp = namespace(singular)
+    diagonal = xp.diag(1 + xp.diag(singular))
+    fine, rough = (cholesky(singular + jitter * diagonal) for jitter in _JITTERS)
+    return xp.where(xp.isfinite(fine).all(), fine, rough)
 
 
 def _own(step: Step, probe: Probe, like: Trace) -> Traced:
+    xp = namespace(step)
     message = Message.of(step)
-    pulls = step.root.T @ step.information
-    is_in_block = probe.state_block == jnp.arange(len(like.spread))[:, None]
+    pulls = step.root.T @ step.chi2.information
+    is_in_block = probe.state_block == xp.arange(len(like.spread))[:, None]
     by_block = is_in_block @ pulls.T
     spread = by_block[:, :, None] * by_block[:, None, :] / probe.spacing
     trace = Trace(
         steady=pulls[:, : like.steady.shape[1]],
         noise=message.information,
-        prior=jnp.zeros_like(message.information),
-        foreign=jnp.zeros_like(spread),
+        prior=xp.zeros_like(message.information),
+        foreign=xp.zeros_like(spread),
         spread=spread,
         draws=_root(message.information) @ probe.normals,
     )
@@ -117,24 +120,25 @@ def traced_sweep(
 
 def step_posterior(step: Step, probe: Probe, neighbours: Traced) -> StepPosterior:
     """`neighbours` joins the messages from both sides."""
+    xp = namespace(step)
     known, trace = joined(_own(step, probe, neighbours.trace), neighbours)
-    white_covariance = cho_solve((known.factor(), True), jnp.eye(len(known.pull)))
+    white_covariance = solve_factorised(known.factor(), xp.eye(len(known.pull)))
     with_white = step.root @ white_covariance
     covariance = with_white @ step.root.T
-    own_kernel = covariance @ step.information
-    is_traced = probe.state_block == jnp.arange(len(trace.foreign))[:, None]
+    own_kernel = covariance @ step.chi2.information
+    is_traced = probe.state_block == xp.arange(len(trace.foreign))[:, None]
     in_one_block = probe.state_block[:, None] == probe.state_block
 
     def by_own_block(matrices: Array) -> Array:
-        return jnp.einsum("bi,biw->iw", is_traced.astype(float), with_white @ matrices) @ with_white.T
+        return xp.einsum("bi,biw->iw", is_traced.astype(float), with_white @ matrices) @ with_white.T
 
     from_other_steps = with_white @ trace.prior @ with_white.T
     from_other_blocks = with_white * (probe.state_block[:, None] != probe.white_block)
     interference = from_other_blocks @ from_other_blocks.T
-    interference += jnp.where(is_traced.any(axis=0)[:, None], by_own_block(trace.foreign), from_other_steps)
+    interference += xp.where(is_traced.any(axis=0)[:, None], by_own_block(trace.foreign), from_other_steps)
     return StepPosterior(
         covariance=covariance,
-        averaging_kernel=jnp.concatenate([with_white @ trace.steady, own_kernel[:, trace.steady.shape[1] :]], axis=1),
+        averaging_kernel=xp.concatenate([with_white @ trace.steady, own_kernel[:, trace.steady.shape[1] :]], axis=1),
         own_kernel=own_kernel,
         noise_covariance=with_white @ trace.noise @ with_white.T,
         smoothing_covariance=with_white @ with_white.T + from_other_steps,

@@ -93,8 +93,8 @@ def _kernels(steps: Step, times: Array, correlation_times: Array, step: Array) -
     start = jnp.zeros((len(times), steps.root.shape[2]))
 
     def row(unit: Array) -> Array:
-        pulled = ordered._replace(gradient=(order == step)[:, None] * unit)
+        pulled = ordered._replace(chi2=dataclasses.replace(ordered.chi2, gradient=(order == step)[:, None] * unit))
         white = smoothed(pulled, start, times[order], correlation_times).point.white
-        return jnp.einsum("tw,tiw,tij->tj", white, ordered.root, ordered.information)
+        return jnp.einsum("tw,tiw,tij->tj", white, ordered.root, ordered.chi2.information)
 
     return jax.vmap(row, out_axes=1)(jnp.eye(steps.root.shape[1]))[jnp.argsort(order)]

@@ -12,10 +12,12 @@ from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve, solve_triangular
+import numpy as np
 from jaxtyping import Float
 
+from oem.algebra import cholesky, log_determinant, namespace, solve_factorised, solve_lower
 from oem.arrays import Array
+from oem.quadratic import Quadratic
 
 Gaps: TypeAlias = Float[Array, " step"]  # from each step to the next in the direction of the sweep; 0 after the last
 CorrelationTimes: TypeAlias = Float[Array, " linked"]
@@ -26,8 +28,7 @@ class Step(NamedTuple):
     """One measurement, with its χ² as a quadratic about the a priori. Zeros pad a smaller one, or stand for none."""
 
     root: Float[Array, "*step state white"]
-    information: Float[Array, "*step state state"]  # Kᵀ Se⁻¹ K
-    gradient: Float[Array, "*step state"]  # Kᵀ Se⁻¹ (y − F(x) + K (x − xa))
+    chi2: Quadratic
 
 
 class Message(NamedTuple):
@@ -39,23 +40,24 @@ class Message(NamedTuple):
 
     @classmethod
     def silent(cls, size: int) -> "Message":
-        return cls(jnp.zeros((size, size)), jnp.zeros(size), jnp.zeros(()))
+        return cls(np.zeros((size, size)), np.zeros(size), np.zeros(()))
 
     @classmethod
     def of(cls, step: Step) -> "Message":
-        return cls(step.root.T @ step.information @ step.root, step.root.T @ step.gradient, jnp.zeros(()))
+        white = step.chi2.substitute(step.root)
+        return cls(white.information, white.gradient, np.zeros(()))
 
     def factor(self) -> Float[Array, "size size"]:
         """The Cholesky factor of the posterior's inverse covariance."""
-        return jnp.linalg.cholesky(self.information + jnp.eye(len(self.pull)))
+        return cholesky(self.information + np.eye(len(self.pull)))
 
     def explained(self) -> Float[Array, ""]:
         """By how much the cost at the solution is under that at the a priori."""
-        return jnp.sum(solve_triangular(self.factor(), self.pull, lower=True) ** 2)
+        return (solve_lower(self.factor(), self.pull) ** 2).sum()
 
     def log_evidence(self) -> Float[Array, ""]:
         """ln p(y), less that of the same measurements at the a priori."""
-        return self.log_scale + self.explained() / 2 - jnp.log(jnp.diag(self.factor())).sum()
+        return self.log_scale + (self.explained() - log_determinant(self.factor())) / 2
 
 
 class Transfer(NamedTuple):
@@ -81,7 +83,9 @@ def joined(whole: T, *parts: T) -> T:
 
     def added(values: Array, *others: Array) -> Array:
         for other in others:
-            values = values + jnp.pad(other, [(0, full - own) for full, own in zip(values.shape, other.shape)] or 0)
+            values = values + namespace(other).pad(
+                other, [(0, full - own) for full, own in zip(values.shape, other.shape)] or 0
+            )
         return values
 
     return jax.tree.map(added, whole, *parts)
@@ -98,7 +102,7 @@ def handed_on(known: Message, gap: Float[Array, ""], times: CorrelationTimes) ->
 
     of_fresh = Message(fresh[:, None] * known.information * fresh, fresh * known.pull, known.log_scale)
     cross = fresh[:, None] * known.information[:, :linked] * kept
-    renewal = cho_solve((of_fresh.factor(), True), cross).T
+    renewal = solve_factorised(of_fresh.factor(), cross).T
     information = kept[:, None] * known.information[:linked, :linked] * kept - renewal @ cross
     gain = kept[:, None] * jnp.eye(linked, size) - renewal * fresh
     message = Message((information + information.T) / 2, gain @ known.pull, of_fresh.log_evidence())
@@ -120,7 +124,7 @@ def proposal(step: Step, white: Float[Array, " white"], before: Message, after: 
     own = Message.of(step)
     whole = joined(own, before, after)
     factor = whole.factor()
-    solution = cho_solve((factor, True), whole.pull)
+    solution = solve_factorised(factor, whole.pull)
     point = Point(solution, prior_pull=own.pull - own.information @ solution)
     return Proposal(point, step_size=jnp.sum((factor.T @ (solution - white)) ** 2))
 

@@ -17,7 +17,8 @@ from oem.blocks import Block, Slot, find, lay_out
 from oem.covariance import Covariance, as_covariance, check
 from oem.errors import ProblemError
 from oem.forward import as_model
-from oem.iteration import Linearisation, Options
+from oem.iteration import Options
+from oem.quadratic import Quadratic
 from oem.sequences import whole
 from oem.sequences.diagnostics import Probe, StepPosterior, Traced, spacings, step_posterior, traced_sweep
 from oem.sequences.prior import SequencePrior, sequence_prior
@@ -138,24 +139,21 @@ def _estimate(
     count, size = measured.xa.shape
     linking = prior.correlation_times
 
-    def linearised(white: Array) -> tuple[Linearisation, Step]:
+    def linearised(white: Array) -> tuple[Quadratic, Step, tuple[Array, Array]]:
         departure = white @ prior.root.T
-        here = jax.vmap(functools.partial(_linearised, forward, slots, noise))(measured, measured.xa + departure)
-        gradient = here.gradient + jnp.einsum("tij,tj->ti", here.information, departure)
-        return here, Step(jnp.tile(prior.root, (count, 1, 1)), here.information, gradient)
+        here, extra = jax.vmap(functools.partial(_linearised, forward, slots, noise))(measured, measured.xa + departure)
+        return here, Step(jnp.tile(prior.root, (count, 1, 1)), here.recentre(-departure)), extra
 
     def advance(search: Search) -> Search:
-        here, steps = linearised(search.trial.white)
+        here, steps, _ = linearised(search.trial.white)
         proposal = whole.smoothed(steps, search.trial.white, measured.time, linking)
         return advanced(search, here.misfit.sum(), proposal, tolerance * size, options)
 
     zeros = jnp.zeros((count, prior.root.shape[1]))
     done = jax.lax.while_loop(lambda search: search.status == RUNNING, advance, Search.starting_at(Point(zeros, zeros)))
-    here, steps = linearised(done.trial.white)
-    fit, log_normaliser = here.extra
+    here, steps, (fit, log_normaliser) = linearised(done.trial.white)
     departure = done.trial.white @ prior.root.T
-    linear_misfit_at_apriori = here.misfit.sum() + jnp.vdot(departure, here.gradient + steps.gradient)
-    log_likelihood_at_apriori = -(linear_misfit_at_apriori + log_normaliser.sum()) / 2
+    log_likelihood_at_apriori = -(steps.chi2.misfit.sum() + log_normaliser.sum()) / 2
 
     errors = _posterior(steps, measured.time, prior, blocks=len(slots))
     area = jnp.sum(errors.averaging_kernel * (prior.state_block[:, None] == prior.state_block), axis=2)
@@ -185,8 +183,8 @@ def _estimate(
 
 def _linearised(
     forward: Callable[..., Any], slots: tuple[Slot, ...], noise: Covariance, step: _Measured, x: State
-) -> Linearisation:
-    """Its `extra` is the fit, and ln det (2π Se)."""
+) -> tuple[Quadratic, tuple[Array, Array]]:
+    """χ² about x, with the fit and ln det (2π Se)."""
     model = as_model(
         forward=forward if step.inputs is None else lambda values: forward(values, step.inputs),
         jacobian=None,
@@ -200,11 +198,8 @@ def _linearised(
     columns = jnp.where(step.mask[:, None], jnp.column_stack([step.y - fit, jacobian]), 0.0)
     noise = noise.masked(step.mask)
     whitened = noise.whiten(columns / factor[:, None])
-    products = whitened.T @ whitened
     log_normaliser = noise.log_determinant() + 2 * jnp.log(factor).sum() + step.mask.sum() * math.log(2 * math.pi)
-    return Linearisation(
-        misfit=products[0, 0], gradient=products[1:, 0], information=products[1:, 1:], extra=(fit, log_normaliser)
-    )
+    return Quadratic.of_whitened(whitened), (fit, log_normaliser)
 
 
 def _posterior(steps: Step, times: Float[Array, " step"], prior: SequencePrior, *, blocks: int) -> StepPosterior:

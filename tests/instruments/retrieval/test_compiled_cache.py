@@ -1,16 +1,16 @@
 import os
+import zlib
 
 import jax
 import numpy as np
 import pytest
-from jax._src.compilation_cache import compress_executable
 
 from instruments import Batching, InputError
-from instruments.retrieval import compiled_cache, memory, programs
+from instruments.retrieval import batches, compiled_cache, memory
 
 
 def test_an_entry_that_was_cut_short_is_removed_whenever_that_happened(tmp_path):
-    content = compress_executable(np.arange(9999).tobytes())
+    content = zlib.compress(np.arange(9999).tobytes())
     for name, size in [("whole", None), ("cut", 999), ("empty", 0)]:
         (tmp_path / f"{name}-cache").write_bytes(content[:size])
     compiled_cache.remove_damaged(tmp_path)
@@ -41,4 +41,4 @@ def test_a_program_that_needs_more_memory_than_there_is_never_runs(small, monkey
     model = next(small.pipeline.prepared(np.zeros(400)))[0].planned.model
     monkeypatch.setattr(memory, "usable_bytes", lambda device: 1e6)
     with pytest.raises(InputError, match=r"a batch of 2 needs about 0\.\d+ GB.*Lower the batch size"):
-        programs.run(squared, model, [np.ones(1000)] * 2, Batching(size=2))
+        batches.run(squared, model, [np.ones(1000)] * 2, Batching(size=2))

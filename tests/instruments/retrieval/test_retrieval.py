@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 from instruments import Batching, InputError, Retrieval, load_setup, save
-from instruments.retrieval import estimate, programs
+from instruments.retrieval import batches, estimate
 from instruments.retrieval.compiling import compiled
 from instruments.status import STATUS_NAMES
 from samples import SMALL, SMALL_HZ, cf_errors, level1, noisy, write_csv
@@ -97,7 +97,7 @@ def test_the_accelerator_s_batch_converges_per_spectrum_and_lowers_for_cuda(smal
     prepared = next(small.pipeline.prepared(y_k))
     batch = jax.tree.map(lambda *rows: np.stack(rows), *(member.observation for member in prepared))
     leaves, layout = jax.tree.flatten((prepared[0].planned.model, batch))
-    function = programs.batched(estimate.retrieve_with_fits, jax.devices(), vectorised=True)
+    function = batches.batched(estimate.retrieve_with_fits, tuple(jax.devices()), vectorised=True)
     program = jax.jit(lambda *flat: function(*layout.unflatten(flat)))
     module = jax.export.export(program, platforms=["cuda"])(*leaves).mlir_module()
     assert "cusolver" in module

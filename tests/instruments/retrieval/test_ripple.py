@@ -9,7 +9,7 @@ import pytest
 
 import oem
 from instruments import Evidence, InputError, Retrieval, error_budget, find_periods, load_setup, plot, save
-from instruments.retrieval import estimate, programs
+from instruments.retrieval import batches, estimate
 from instruments.retrieval.compiling import compiled
 from instruments.sensor.ripple import Knots, Ripple
 from instruments.status import Outcome
@@ -46,7 +46,7 @@ def test_the_shapes_have_the_matern_covariance():
     names = {"prefix": "ripple", "name": "ripple", "band": "main"}
     ripple = Ripple(knots.step_hz, None, None, None, **names, knot_count=knots.size, wave_count=0)
     at_hz = np.linspace(0, 1e9, 200)
-    root = knots.columns(at_hz) @ ripple.sines() * np.sqrt(ripple.sine_variances(0.2, 60e6))
+    root = knots.columns(at_hz) @ ripple.sines * np.sqrt(ripple.sine_variances(0.2, 60e6))
     apart = np.sqrt(3) * abs(at_hz[:, None] - at_hz) / 60e6
     np.testing.assert_allclose(root @ root.T, 0.04 * (1 + apart) * np.exp(-apart), atol=2e-5)
 
@@ -153,7 +153,7 @@ def test_views_bands_and_correlated_noise_equal_the_dense_solution_on_any_device
     members = next(retrieval.pipeline.prepared([measured, retrieval.simulate(noise_seed=1)]))
     batch = jax.tree.map(lambda *rows: np.stack(rows), *(member.observation for member in members))
     leaves, layout = jax.tree.flatten((members[0].planned.model, batch))
-    function = programs.batched(estimate.retrieve_without_fits, jax.devices(), vectorised=True)
+    function = batches.batched(estimate.retrieve_without_fits, tuple(jax.devices()), vectorised=True)
     exported = jax.export.export(jax.jit(lambda *flat: function(*layout.unflatten(flat))), platforms=["cpu", "cuda"])
     exported = exported(*leaves)
     assert "callback" not in exported.mlir_module()

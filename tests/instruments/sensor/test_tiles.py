@@ -4,22 +4,27 @@ from scipy import sparse
 
 from instruments.sensor.spectrometer import Spectrometer, Weighted
 from instruments.sensor.tiles import SmoothGroup, TiledMatrix
+from oem.algebra import map_rows
 
 
-def test_smooth_and_rough_tiles_give_the_products_of_the_whole_matrix():
+def test_smooth_and_rough_tiles_give_the_products_of_the_whole_matrix(route):
     generator, at = np.random.default_rng(0), np.linspace(0, 1, 1930)[:, None]
     hats = np.maximum(1 - 7 * abs(at - np.linspace(0, 1, 8)), 0)
     dense = np.c_[hats, np.sin(9 * at), generator.standard_normal((1930, 6)) * (abs(at - 0.5) < 0.01)]
     tiled = TiledMatrix.of(sparse.csr_array(dense), height=32)
     assert [isinstance(group, SmoothGroup) for group in tiled.groups] == [False, False, True]
     weight, vector, columns = generator.random(1930), generator.random(1930), generator.random((15, 2, 3))
-    found = jax.jit(lambda m: (m.dense(), m @ columns, *m.normal_products(weight, vector)))(tiled)
+
+    def products(matrix, weight, vector, columns):
+        return matrix.dense(), matrix @ columns, *matrix.normal_products(weight, vector)
+
+    found = route(products)(tiled, weight, vector, columns)
     expected = dense, np.tensordot(dense, columns, 1), dense.T * weight @ dense, dense.T @ (weight * vector)
     for ours, exact in zip(found, expected):
         np.testing.assert_allclose(ours, exact, atol=1e-9)
 
 
-def test_few_channels_with_correlated_noise_are_compared_as_the_gram_matrix_would():
+def test_few_channels_with_correlated_noise_are_compared_as_the_gram_matrix_would(route):
     generator = np.random.default_rng(0)
     spectrometer = Spectrometer(
         nodes_hz=np.arange(50.0),
@@ -33,10 +38,10 @@ def test_few_channels_with_correlated_noise_are_compared_as_the_gram_matrix_woul
     y_k[0, 7] = sigma_k[0, 7] = np.nan
     signal, jacobian = generator.random((2, 50)), generator.random((3, 2, 50))
 
-    def both():
-        quick, by_gram = spectrometer.comparison(y_k, sigma_k), spectrometer.normal_equations(y_k, sigma_k)
+    def both(y_k, sigma_k):
+        quick, by_gram = spectrometer.comparison(y_k, sigma_k), map_rows(spectrometer._normal_equations, y_k, sigma_k)
         assert isinstance(quick, Weighted)
-        return [form.compared(spectrometer, signal, jacobian) for form in (quick, by_gram)]
+        return [jax.tree.leaves(form.compared(spectrometer, signal, jacobian)) for form in (quick, by_gram)]
 
-    for found, expected in zip(*jax.jit(both)()):
+    for found, expected in zip(*route(both)(y_k, sigma_k)):
         np.testing.assert_allclose(found, expected, rtol=1e-9)

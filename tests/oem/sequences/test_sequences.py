@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
 import oem
+from oem.quadratic import Quadratic
 from oem.sequences import whole
 from oem.sequences.diagnostics import Probe, Traced, spacings, step_posterior, traced_sweep
 from oem.sequences.smoother import Step, joined
@@ -226,7 +227,7 @@ def test_errors_by_source_and_draws_with_a_prior_that_changes_from_step_to_step(
     roots = generator.normal(size=(count, 4, 4)) * (block[:, None] == block)
     jacobians = generator.normal(size=(count, 6, 4))
     information = jacobians.swapaxes(1, 2) @ jacobians
-    steps = Step(roots, information, np.zeros((count, 4)))
+    steps = Step(roots, Quadratic(np.zeros(count), np.zeros((count, 4)), information))
     each_normal_once = np.eye(4 * count).reshape(count, 4, -1)
     probes = Probe(*[np.tile(block, (count, 1))] * 2, spacing=spacings(times), normals=each_normal_once)
     silent = Traced.silent(3, columns=3, blocks=1, draws=4 * count)

@@ -13,8 +13,8 @@ from instruments.elements.setup import Setup
 from instruments.files.measurement import Measurement
 from instruments.forward.model import Model
 from instruments.planning.planner import Planner
+from instruments.retrieval.batches import Batching
 from instruments.retrieval.prepare import Prepared, Unusable, atmosphere_for, model_for, observation_of, prepare
-from instruments.retrieval.programs import Batching
 from instruments.retrieval.record.store import Store
 from instruments.retrieval.screening import Screened
 from instruments.retrieval.simulation import every_view

@@ -12,6 +12,7 @@ from instruments.retrieval.record.functions import Surroundings
 from instruments.retrieval.record.relinearisation import linear_name
 from instruments.retrieval.record.roster import Roster
 from instruments.retrieval.record.store import Store, as_table
+from oem.quadratic import Quadratic
 from oem.sequences.diagnostics import Probe, Traced, spacings, traced_sweep
 from oem.sequences.smoother import Message, Point, Proposal, Step, joined, proposal, sweep, tension
 from oem.sequences.whole import flipped
@@ -89,10 +90,8 @@ class Chain:
         for chunk in self._chunks:
             for number, places, rows in self._members(chunk, self.is_used):
                 positions = chunk * self.chunk_size + places
-                chi2, gradient, information = self._linear(number, rows, ("chi2", "gradient", "information"))
-                departure = departures[positions, : gradient.shape[1]]
-                pull = gradient - np.einsum("tij,tj->ti", information, departure)
-                misfits[positions] = chi2 - np.sum(departure * (gradient + pull), axis=1)
+                chi2 = Quadratic(*self._linear(number, rows, ("chi2", "gradient", "information")))
+                misfits[positions] = chi2.recentre(departures[positions, : chi2.gradient.shape[1]]).misfit
         return misfits
 
     def save_surroundings(self) -> Surroundings:
@@ -175,7 +174,7 @@ class Chain:
             order = self._roster.groups[number].described["order"]
             information[places, : len(order), : len(order)] = own_information.take(order, 1).take(order, 2)
             gradient[places, : len(order)] = own_gradient[:, order]
-        return Step(root, information, gradient)
+        return Step(root, Quadratic(np.zeros(self.chunk_size), gradient, information))
 
     def _probes(self, chunk: int, spacing_s: Float[np.ndarray, " step"]) -> Probe:
         blocks = {

@@ -12,19 +12,20 @@ from instruments.files.level2 import NOISE_DRAWS
 from instruments.files.product import Product, Variable, variable
 from instruments.forward.element import Element
 from instruments.forward.links import Links
+from instruments.retrieval.batches import run
 from instruments.retrieval.checks.rounds import Checked, Judgement, checked, with_found_ripples
 from instruments.retrieval.estimate import retrieve_with_fits
 from instruments.retrieval.level2 import by_group, element_variables, in_order, level2_of
 from instruments.retrieval.prepare import Prepared, Unusable
-from instruments.retrieval.programs import run
 from instruments.retrieval.record import functions
 from instruments.retrieval.record.batch import Batch, Role, survey_name
 from instruments.retrieval.record.chain import SURROUNDINGS, surroundings_name
-from instruments.retrieval.record.functions import Settled, Surroundings
-from instruments.retrieval.record.relinearisation import condensed_in, states_of
+from instruments.retrieval.record.functions import Settled, Surroundings, condensed_in
+from instruments.retrieval.record.relinearisation import states_of
 from instruments.retrieval.record.store import Table, from_table, row_of
 from instruments.retrieval.record.survey import mask_name
 from instruments.status import Doubt
+from oem.quadratic import Quadratic
 from oem.sequences.diagnostics import Probe, Trace, Traced
 from oem.sequences.smoother import Message, Step
 
@@ -158,7 +159,7 @@ class Conclusion:
 
     def _separately(self, batch: Batch, prepared: list[Prepared | Unusable]) -> Product:
         def retrieved(group: list[Prepared]) -> Product:
-            function = functions.surveyed if group[0].planned.model.links else retrieve_with_fits  # compiled already
+            function = functions.surveyed if group[0].planned.model.links else retrieve_with_fits  # the same program
             return level2_of(checked(function, group, batch.batching), self.spectra)
 
         return by_group(prepared, retrieved, batch.setup)
@@ -168,7 +169,11 @@ def _blank(fields: Any) -> Any:
     return fields._make([0] * len(fields._fields))
 
 
-_SURROUNDINGS_LAYOUT = Surroundings(_blank(Step), _blank(Probe), Traced(_blank(Message), _blank(Trace)))
+_SURROUNDINGS_LAYOUT = Surroundings(
+    Step._make([0, Quadratic(np.zeros(()), np.zeros(0), np.zeros((0, 0)))]),
+    _blank(Probe),
+    Traced(_blank(Message), _blank(Trace)),
+)
 
 
 def _as_surveyed(member: Prepared, survey: Table, row: int) -> Prepared:

@@ -7,13 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from instruments.forward.model import Model
-from instruments.retrieval.problem import Condensed
-from instruments.retrieval.programs import run
+from instruments.retrieval.batches import run
 from instruments.retrieval.record.batch import Batch, survey_name
-from instruments.retrieval.record.functions import CONDENSED, relinearised, relinearised_at_means
+from instruments.retrieval.record.functions import condensed_in, relinearised, relinearised_at_means
 from instruments.retrieval.record.store import Table, row_of
-from instruments.sensor.spectrometer import NormalEquations, Weighted
 from rtcore.cache import put_together
 
 
@@ -51,12 +48,3 @@ def linear_name(batch: str, group: int, label: str) -> str:
 def states_of(survey: Table, white: Float[np.ndarray, "row padded"]) -> Float[np.ndarray, "row state"]:
     roots = survey["root"]
     return survey["apriori"] + np.einsum("tiw,tw->ti", roots, white[:, : roots.shape[2]])
-
-
-def condensed_in(table: Table, model: Model) -> Condensed:
-    condensed: Condensed = {}
-    for band in model.bands:
-        stem = f"{CONDENSED} {band.name} "
-        fields = {name.removeprefix(stem): values for name, values in table.items() if name.startswith(stem)}
-        condensed[band.name] = NormalEquations(**fields) if "gram" in fields else Weighted(**fields)
-    return condensed

@@ -12,8 +12,6 @@ from instruments.files.product import Variable, variable
 from instruments.retrieval.record.functions import Surroundings
 from oem.sequences.diagnostics import step_posterior
 
-_step_posterior = jax.jit(step_posterior)
-
 
 def shared_variables(
     values: Sequence[Mapping[str, Any]],
@@ -26,7 +24,7 @@ def shared_variables(
         return {}
     places = [value["place"] for value in values]
     root = np.asarray(surroundings.step.root)[places]
-    errors = jax.device_get(_step_posterior(*surroundings))
+    errors = step_posterior(*jax.device_get(surroundings))
     covariance = errors.covariance[np.ix_(places, places)]
     error, sigma = np.sqrt(np.diag(covariance)), np.linalg.norm(root, axis=1)
     noise_error = np.sqrt(np.diag(errors.noise_covariance)[places])

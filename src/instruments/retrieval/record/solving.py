@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from instruments.retrieval.batches import one_blas_thread
 from instruments.retrieval.compiled_cache import use_compiled_cache
-from instruments.retrieval.programs import one_blas_thread
 from instruments.retrieval.record.batch import Role, survey_name
 from instruments.retrieval.record.chain import Chain
 from instruments.retrieval.record.conclusion import Conclusion, Steps

@@ -9,7 +9,6 @@ import numpy as np
 
 from instruments.elements.profile import Profile
 from instruments.files.level2 import has_failed_calibration
-from instruments.forward.element import Element
 from instruments.forward.links import Links
 from instruments.forward.model import Model, Observation
 from instruments.retrieval.checks.rounds import Checked, checked
@@ -79,7 +78,7 @@ class Survey:
 
 def _without_spectra(group: list[Prepared]) -> Observation:
     """Stacked."""
-    observations = (dataclasses.replace(member.observation, y_k={}, sigma_k={}) for member in group)
+    observations = (member.observation.without_spectra() for member in group)
     return jax.tree.map(lambda *rows: np.stack(rows), *observations)
 
 
@@ -130,7 +129,7 @@ def _shared_values(model: Model, results: Mapping[str, np.ndarray], order: np.nd
     is_shared = np.isinf(np.pad(results["times_s"], (0, len(results["white_element"]) - len(results["times_s"]))))
     values = []
     for index, element in enumerate(model.retrieved):
-        if is_shared[results["white_element"] == index].all() and type(element).reported is Element.reported:
+        if is_shared[results["white_element"] == index].all() and element.reports_its_state:
             places = np.flatnonzero(results["state_element"][order] == index).tolist()
             for number, place in enumerate(places):
                 name = element.name if len(places) == 1 else f"{element.name}[{number}]"

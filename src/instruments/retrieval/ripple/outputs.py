@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-import jax.numpy as jnp
 import numpy as np
 
 from instruments.files.product import Variable, variable
@@ -13,7 +12,7 @@ Arrays = Mapping[str, np.ndarray]
 
 
 def covariance_arrays(ripple: Ripple, covariance: RippleCovariance) -> dict[str, Array]:
-    return {f"{ripple.name}_{key}": jnp.asarray(values) for key, values in covariance._asdict().items()}
+    return {f"{ripple.name}_{key}": values for key, values in covariance._asdict().items()}
 
 
 def covariance_in(results: Arrays, ripple: Ripple) -> RippleCovariance:
