@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from instruments import built_in_names, load_setup
+from instruments import Batching, Retrieval, built_in_names, load_setup
 from instruments.plots.spectrum import line_channel
+from instruments.workbench.demo import WINTER_NIGHT
 
 DEMOS = ["gromos", "somora", "mopi5", "mopi5-ac240", "mopi5-usrp", "onsala-ssb", "onsala-dsb", "coram", "odin-co"]
 DEMOS += ["water-22", "odin-544", "oxygen-53"]
@@ -44,6 +45,30 @@ def test_demo_recovers_its_smoothed_truth(cli, tmp_path, name):
     if name == "onsala-dsb":
         for band in ("sky", "ground", "astrid"):
             assert abs(one[f"{band}_y"] - one[f"{band}_yf"]).max() < 3
+
+
+# Between them: ripple, switching, several bands, correlated noise, limb scans, wind and the Zeeman effect.
+@pytest.mark.parametrize("name", ["gromos", "onsala-dsb", "odin-co", "water-22", "wira-c", "oxygen-53"])
+@pytest.mark.slow
+def test_numpy_around_the_physics_gives_what_the_whole_program_does(name):
+    retrieval = Retrieval(name)
+    air = retrieval.atmosphere(WINTER_NIGHT)
+    truth = air.with_vmr(**{gas: 1.1 * air.vmr[gas] for gas in retrieval.setup.absorption.species if gas != "O2"})
+    spectrum = retrieval.simulate(truth, time=WINTER_NIGHT, noise_seed=0)
+    if name == "gromos":
+        spectrum["y"] += 0.3 * np.sin(spectrum.f / 13e6)
+    quick, whole = retrieval.retrieve(spectrum), retrieval.retrieve(spectrum, batching=Batching(size=1))
+    assert quick.status == 0
+    assert name != "gromos" or quick.y_ripple.std() > 0.15
+    assert set(quick.variables) == set(whole.variables)
+    for key, values in whole.items():
+        if values.dtype.kind != "f":
+            np.testing.assert_array_equal(quick[key], values, err_msg=key)
+        elif key.endswith("_x"):
+            assert (abs(quick[key] - values) <= 1e-5 * np.hypot(whole[f"{key[:-1]}eo"], whole[f"{key[:-1]}es"])).all()
+        else:  # the noise error of a baseline that the noise hardly moves is the root of a rounded difference
+            share = 1e-3 if key == "poly_fit_eo" else 1e-5
+            np.testing.assert_allclose(quick[key], values, atol=share * abs(values).fillna(0).max().item(), err_msg=key)
 
 
 @pytest.mark.parametrize("name", built_in_names())
