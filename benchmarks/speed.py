@@ -162,9 +162,11 @@ class Comparison:
         inputs, arts_s = Inputs(case), self.arts_s.get("gromos")
 
         def command(count, seed):
+            """Runs of each length have a cache of their own."""
             folder = self.scratch / f"days-{seed}"
             options = inputs.write_days(count, folder, seed)
-            done = self.commands(["retrieve", case / "setup.toml", folder, *options, "-o", self.scratch / "level2.nc"])
+            words = ["retrieve", case / "setup.toml", folder, *options, "-o", self.scratch / "level2.nc"]
+            done = self.commands(words, cache=f"commands-{count}")
             if failed := [run.output for run in done if f": {count} converged" not in run.output]:
                 raise SystemExit(f"a timed retrieval failed: {failed[0]}")
             shutil.rmtree(folder)
@@ -172,10 +174,12 @@ class Comparison:
 
         yield row_of("One GROMOS spectrum, the whole command, with an empty cache", [command(1, 0)], arts_s)
         yield row_of("The same, second use", [command(1, 1 + turn) for turn in self.command_turns()], arts_s)
+        all_arts_s = arts_s and 240 * arts_s
+        yield row_of("240 GROMOS spectra, the whole command, with an empty cache", [command(240, 500)], all_arts_s)
         many = [command(240, 1000 * (1 + turn)) for turn in self.command_turns()]
-        yield row_of("240 GROMOS spectra, the whole command", many, arts_s and 240 * arts_s)
+        yield row_of("The same, second use", many, all_arts_s)
 
-    def commands(self, words, cache="commands"):
+    def commands(self, words, cache):
         """One run with each version."""
         done = []
         for k, python in enumerate(self.pythons):
