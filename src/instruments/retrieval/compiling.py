@@ -12,16 +12,14 @@ _CPU_OPTIONS = {
     # These two use the widest vectors that the processor has, which halves the time of products and exponentials.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_prefer_vector_width": 512,
-    # These take a third of the compilation, and gain nothing: the solver moves constant work out of its loop itself.
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
 }
 
 
 @announced("Compiling, once for setups of this kind")
-def compiled(lowered: Any) -> Any:
+def compiled(lowered: Any, quickly: bool = False) -> Any:
     if jax.default_backend() != "cpu":
         return lowered.compile()
-    return _with_known_options(lowered, _CPU_OPTIONS)
+    return _with_known_options(lowered, _CPU_OPTIONS | ({"xla_backend_optimization_level": 0} if quickly else {}))
 
 
 def _with_known_options(lowered: Any, options: dict[str, Any]) -> Any:
