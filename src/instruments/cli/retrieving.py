@@ -40,13 +40,15 @@ def demo(
     changes: Changes = None,
 ) -> None:
     """Simulate a spectrum, retrieve it, and draw the result. Needs no file."""
+    from instruments.retrieval.programs import for_a_single_spectrum
     from instruments.workbench.demo import demo as run_demo
     from rtcore.meanwhile import meanwhile
 
     retrieval = retrieval_of(instrument, changes, None)
     files = ResultFiles(output / f"{Path(instrument).stem.lower()}_demo.nc", None, inputs_of(instrument, retrieval))
     print(f"Retrieving from a simulated {retrieval.setup.name} spectrum.")
-    with meanwhile(lambda: [importlib.import_module(name) for name in ("xarray", "instruments.plots.dispatch")]):
+    later_imports = "xarray", "instruments.plots.dispatch"
+    with for_a_single_spectrum(), meanwhile(lambda: list(map(importlib.import_module, later_imports))):
         level2 = run_demo(retrieval, seed=seed)
     one = level2.isel(time=0)
     print(

@@ -1,9 +1,11 @@
 """Programs: functions of a model and further arrays, as machine code. Each is kept in memory, and on disk."""
 
+import contextlib
+import contextvars
 import functools
 import threading
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from instruments.forward.model import Model
 from instruments.retrieval.compiled_cache import keep_to_size, use_compiled_cache
 from instruments.retrieval.compiling import compiled
-from instruments.retrieval.memory import CURE, shortage
+from instruments.retrieval.memory import CURE, shortage, working_bytes
 from rtcore.arrays import Array
 from rtcore.cache import cache_folder, cached, code_digest
 from rtcore.errors import InputError
@@ -34,6 +36,8 @@ class _Flat(NamedTuple):
 _PROGRAMS: dict[Any, Callable[..., Results]] = {}
 _ON_DEVICES: "weakref.WeakKeyDictionary[Model, dict[Devices, _Flat]]" = weakref.WeakKeyDictionary()
 _LOCK = threading.Lock()
+_IS_USED_ONCE = contextvars.ContextVar("is_used_once", default=False)
+_SMALL_MODEL_BYTES = 200e6  # without optimisation, a larger one loses more in its run than it gains
 
 
 def run_compiled(
@@ -43,10 +47,20 @@ def run_compiled(
     leaves, layout = jax.tree.flatten(inputs)
     with _LOCK:
         flat = _on_devices(model, devices)
-        key = function, flat.layout, flat.description, layout, _shapes(leaves), devices
+        key = function, flat.layout, flat.description, layout, _shapes(leaves), devices, _IS_USED_ONCE.get()
         if (program := _PROGRAMS.get(key)) is None:
             program = _PROGRAMS[key] = _new_program(function, model, inputs, devices, count)
     return {name: np.asarray(values) for name, values in program(*flat.leaves, *leaves).items()}
+
+
+@contextlib.contextmanager
+def for_a_single_spectrum() -> Iterator[None]:
+    """A small program is then compiled in half the time, and runs slower. It is for a command that ends there."""
+    token = _IS_USED_ONCE.set(True)
+    try:
+        yield
+    finally:
+        _IS_USED_ONCE.reset(token)
 
 
 def program_count() -> int:
@@ -96,10 +110,10 @@ def _new_program(function: Function, model: Model, inputs: Any, devices: Devices
             stored = cached("program", key, lambda: bytes(jax.export.export(program)(*arguments).serialize()))
             program = jax.jit(jax.export.deserialize(bytearray(stored)).call)
         lowered = program.lower(*arguments)
-    (machine_code,) = on_threads([functools.partial(compiled, lowered)], threads=1)
+    quickly = _IS_USED_ONCE.get() and working_bytes(model) < _SMALL_MODEL_BYTES
+    (machine_code,) = on_threads([functools.partial(compiled, lowered, quickly)], threads=1)
     keep_to_size()
-    if lack := shortage(
-        getattr(machine_code.memory_analysis(), "temp_size_in_bytes", 0), (devices or jax.devices())[0]
-    ):
+    needed_bytes = getattr(machine_code.memory_analysis(), "temp_size_in_bytes", 0)
+    if lack := shortage(needed_bytes, (devices or jax.devices())[0]):
         raise InputError(f"a batch of {count} {lack}. {'Lower the batch size.' if count > 1 else CURE}")
     return machine_code
