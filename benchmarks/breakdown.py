@@ -11,11 +11,10 @@ import numpy as np
 from jax.extend import core
 
 from inputs import Inputs
-from instruments import Retrieval, error_budget
+from instruments import Batching, Retrieval, error_budget
 from instruments.retrieval import estimate
 from instruments.retrieval.batches import one_blas_thread
 from instruments.retrieval.compiling import compiled
-from instruments.retrieval.stages import Stages
 from reference import case_folder
 from rough_input import rough_ripple_k, spikes_k, standing_waves_k
 from rtcore import absorption_per_m
@@ -31,15 +30,6 @@ def absorption(model, observation):
 def weighting(model, observation):
     measured = observation.y_k, observation.sigma_k
     return [band.spectrometer.comparison(*(values[band.name] for values in measured)) for band in model.bands]
-
-
-def forward(model, observation, x):
-    return Stages(model, observation).forward(x)
-
-
-def with_jacobian(model, observation, x):
-    stages = Stages(model, observation)
-    return stages.forward(x), stages.jacobian(x)
 
 
 def call_of(function, *arguments):
@@ -71,29 +61,32 @@ def time_case(name):
     inputs = Inputs(case_folder(name))
     y_k, air = inputs.varied(0)
     (prepared,) = next(inputs.retrieval.pipeline.prepared(y_k[None], atmospheres=air))
-    arguments, x = (prepared.planned.model, prepared.observation), inputs.retrieval.stages(y_k[None], air).xa
+    arguments, stages = (prepared.planned.model, prepared.observation), inputs.retrieval.stages(y_k[None], air)
+    whole = Retrieval(inputs.retrieval.setup)
     calls = {
-        "whole": lambda: inputs.retrieval.retrieve(y_k[None], air),
+        "numpy": lambda: inputs.retrieval.retrieve(y_k[None], air),
+        "whole": lambda: whole.retrieve(y_k[None], air, batching=Batching(size=1)),
         "compiled": call_of(estimate.retrieve_with_fits, *arguments),
         "absorption": call_of(absorption, *arguments),
         "weighting": call_of(weighting, *arguments),
-        "forward": call_of(forward, *arguments, x),
-        "jacobian": call_of(with_jacobian, *arguments, x),
+        "forward": lambda: jax.block_until_ready(stages.forward(stages.xa)),
+        "jacobian": lambda: jax.block_until_ready(stages.jacobian(stages.xa)),
     }
     with one_blas_thread():
         ms, plan = medians_ms(calls, 60), prepared.planned.model.plan
     steps = calls["whole"]().iterations.item()
     flops = arithmetic(jax.make_jaxpr(estimate.retrieve_with_fits)(*arguments).jaxpr, evaluations=steps + 1)
     return {
-        "The whole call": f"{ms['whole']:.1f} ms",
+        "A call in NumPy, around the compiled physics": f"{ms['numpy']:.1f} ms",
+        "A call that is compiled whole, of which:": f"{ms['whole']:.1f} ms",
         "Absorption at the a priori": f"{ms['absorption']:.1f} ms",
         "Weighting the channels, once": f"{ms['weighting']:.1f} ms",
         "Iterations, diagnostics and fit": f"{ms['compiled'] - ms['absorption'] - ms['weighting']:.1f} ms",
         "Python: checks, noise estimate, labels": f"{ms['whole'] - ms['compiled']:.1f} ms",
         "Steps": steps,
         "Path nodes × frequencies": f"{len(plan.positions)} × {len(plan.grid.frequency_hz)}",
-        "The forward model alone": f"{ms['forward']:.1f} ms",
-        "With the Jacobian of every channel": f"{ms['jacobian']:.1f} ms ({ms['jacobian'] / ms['forward']:.1f} ×)",
+        "`stages().forward`, line by line": f"{ms['forward']:.1f} ms",
+        "`stages().jacobian`, of every channel": f"{ms['jacobian']:.1f} ms ({ms['jacobian'] / ms['forward']:.1f} ×)",
         "Arithmetic in matrix products": f"{flops / 1e6:.0f} Mflop",
         "That, at the best rate of one core": f"{1e3 * flops / best_flops_per_s():.1f} ms",
     }

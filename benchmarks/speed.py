@@ -34,7 +34,7 @@ CASES, BUILT_IN = ("gromos", "coram", "odin-co"), ("coram", "onsala-dsb", "odin-
 TURNS, TURN_S = 7, 0.2
 LONG_TURNS = 2  # of jobs that take seconds
 LAST_REPEAT_S = 510  # a command is not repeated after this time, which keeps a slow machine near ten minutes
-STORED, BATCH = 24, 32
+STORED, BATCH = 24, 200
 
 
 @dataclasses.dataclass
@@ -125,10 +125,10 @@ class Comparison:
         self.arts_s[name], arts_error = self.run_arts(case) if self.arts else (None, "")
         workers = self.workers(case / "setup.toml", stored)
         yield Row(f"Case `{name}`, warm", in_turns(workers), workers[0].peak_mb, self.arts_s[name])
-        batches = np.transpose(
-            [[worker.seconds(BATCH, in_one_batch=True) for worker in workers] for _ in range(LONG_TURNS)]
-        )
-        yield Row(f"Case `{name}`, each of a batch", batches, workers[0].peak_mb, self.arts_s[name])
+        turns = [[worker.seconds(BATCH, in_one_batch=True) for worker in workers] for _ in range(1 + LONG_TURNS)]
+        batches = np.transpose(turns[1:])  # the first compiles the whole retrieval
+        yield Row(f"Case `{name}`, each of a long run", batches, workers[0].peak_mb, self.arts_s[name])
+        yield Row(f"Case `{name}`, warm after that", in_turns(workers), workers[0].peak_mb, self.arts_s[name])
         errors = [sigmas_from_converged(worker.profile, case) for worker in workers]
         self.accuracy.append([f"`{name}`", *[*errors, ""][:2], arts_error])
         for worker in workers:
@@ -273,7 +273,11 @@ def main():
         chosen = [job for name, job in jobs.items() if any(word in name for word in given.only)]
         rows = [row.cells() for job in chosen for row in job]
     header = ["Job", "mesoline", "Other version", "Times faster", "ARTS 2.4", "Times faster", "Our peak memory"]
-    accuracy = markdown(["A profile's error, in sigmas", "mesoline", "Other version", "ARTS 2.4"], compared.accuracy)
+    errors = [["A profile's error, in sigmas", "mesoline", "Other version", "ARTS 2.4"], *compared.accuracy]
+    if not given.arts:
+        header, *rows = ([*row[:4], row[-1]] for row in (header, *rows))
+        errors = [row[:3] for row in errors]
+    accuracy = markdown(errors[0], errors[1:])
     publish("performance.md", "speed", f"{markdown(header, rows)}\n\n{accuracy}\n\nMachine: {machine()}")
 
 

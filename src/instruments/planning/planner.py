@@ -29,7 +29,7 @@ _THERMOMETER = Channels(np.zeros(1), np.ones(1), np.zeros(1, int))
 
 class Planner:
     def __init__(self, setup: Setup, elements: Sequence[Element] = (), like: "Planner | None" = None) -> None:
-        """`elements` are the user's own. The grids of `like` are reused where they serve, with their programs."""
+        """`elements` are the user's own. The grids of `like` are reused where they serve."""
         self.setup = setup
         self.atmospheres = AtmosphereSource(setup)
         self.channels = {

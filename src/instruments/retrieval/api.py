@@ -27,14 +27,14 @@ if TYPE_CHECKING:
 
 
 class Retrieval:
-    """A setup with its planned grids and compiled programs. Keep one for as long as the setup stays the same.
+    """A setup with its planned grids. A new one finds the compiled programs of similar setups by itself.
 
     Args:
         setup: a TOML file, the name of a built-in instrument, a dictionary or a loaded setup.
         changes: dotted keys and their values, as for `--set`.
         atmosphere: files that replace the setup's, as for `--atmosphere`.
         elements: state elements of your own, retrieved along with the setup's.
-        like: a retrieval of a similar setup, whose grids and compiled programs are reused where they serve.
+        like: a retrieval of a similar setup. Where its grids serve, they are kept, and are not planned again.
 
     Attributes:
         setup: the loaded setup, with the changes.
