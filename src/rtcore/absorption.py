@@ -152,6 +152,11 @@ class SpectralGrid:
     split: SplitGrid | None = None  # if it was planned for the Zeeman effect
     table: LineTable | None = None  # of the lines that are in none of the groups
 
+    @property
+    def sums_lines(self) -> bool:
+        """Whether any line is outside the table."""
+        return any(map(len, (self.near_lines, self.lorentz_lines, self.far_lines, self.speed_lines)))
+
     def with_lines(self, is_kept: Bool[np.ndarray, " line"]) -> "SpectralGrid":
         groups = {name: getattr(self, name) for name in ("near_lines", "lorentz_lines", "far_lines", "speed_lines")}
         return dataclasses.replace(self, **{name: lines[is_kept[lines]] for name, lines in groups.items()})

@@ -13,13 +13,18 @@ _CPU_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_prefer_vector_width": 512,
 }
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+# XLA removes a loop over a single line, and then computes that line's shape again for every beam.
+_LOOPS_KEPT = {"xla_disable_hlo_passes": "simplify-while-loops"}
 
 
 @announced("Compiling, once for setups of this kind")
-def compiled(lowered: Any, quickly: bool = False) -> Any:
+def compiled(lowered: Any, quickly: bool = False, sums_lines: bool = False) -> Any:
+    """Quickly compiled, it runs slower. `sums_lines` tells that it has lines outside the table."""
     if jax.default_backend() != "cpu":
         return lowered.compile()
-    return _with_known_options(lowered, _CPU_OPTIONS | ({"xla_backend_optimization_level": 0} if quickly else {}))
+    options = _CPU_OPTIONS | (_UNOPTIMISED if quickly else {}) | (_LOOPS_KEPT if sums_lines else {})
+    return _with_known_options(lowered, options)
 
 
 def _with_known_options(lowered: Any, options: dict[str, Any]) -> Any:

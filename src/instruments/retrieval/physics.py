@@ -147,7 +147,7 @@ class Physics:
         if grid.table:
             if not changes_temperature(model, scene):
                 model = model.with_table(None)  # each observation brings its own
-            if not any(map(len, (grid.near_lines, grid.lorentz_lines, grid.far_lines, grid.speed_lines))):
+            if not grid.sums_lines:
                 absorber = dataclasses.replace(absorber, lines={}, shape=LineShape())
         return dataclasses.replace(
             model,

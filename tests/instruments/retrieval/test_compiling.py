@@ -2,7 +2,9 @@ import jax
 import numpy as np
 import pytest
 
-from instruments.retrieval import compiling
+from instruments import Retrieval
+from instruments.retrieval import compiling, programs
+from samples import SMALL
 
 
 class Watched:
@@ -20,3 +22,17 @@ def test_an_option_that_xla_refuses_costs_none_of_the_others(monkeypatch, refuse
     lowered = Watched()
     np.testing.assert_array_equal(compiling.compiled(lowered)(np.ones(2)), 2.0)
     assert lowered.options == {"xla_cpu_prefer_vector_width": 512}
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="the options are a CPU's")
+@pytest.mark.parametrize("line_by_line", [False, True])
+def test_loops_are_kept_only_where_lines_are_summed(monkeypatch, line_by_line):
+    def stop(lowered, options):
+        raise InterruptedError(options.get("xla_disable_hlo_passes", ""))
+
+    monkeypatch.setattr(compiling, "_with_known_options", stop)
+    monkeypatch.setattr(programs, "_PROGRAMS", {})
+    with pytest.raises(InterruptedError) as stopped:
+        Retrieval(SMALL, {"grids.line_by_line": line_by_line}).retrieve(np.full(400, 100.0))
+    assert ("simplify-while-loops" in str(stopped.value)) == line_by_line
