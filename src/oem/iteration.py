@@ -127,7 +127,8 @@ def _step(
         normal, downhill = _normal_equations(new, root, state.trial_z, blocks)
         is_better |= _damped_step(normal, downhill, 0.0) @ downhill < old.history.step_size[count - 1]
     accepted = (count == 0) | (finite & (is_better | (not damped)))
-    z, x, chi2, extra, cost = choose(accepted, (state.trial_z, x, *linearised, cost), old[:5])
+    trial, kept = (state.trial_z, x, *linearised, cost), (old.z, old.x, old.chi2, old.extra, old.cost)
+    z, x, chi2, extra, cost = choose(accepted, trial, kept)
 
     normal, downhill = _normal_equations(chi2, root, z, blocks)
     newton = _damped_step(normal, downhill, 0.0)

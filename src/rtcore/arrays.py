@@ -75,24 +75,30 @@ def along(
         state, results = step(turned(state), given)
         return turned(state), results
 
+    if count is None:
+        state, results = jax.lax.scan(turned_step, turned(start), inputs, reverse=reverse)
+    else:
+        state, results = _scan_first(turned_step, turned(start), inputs, count, reverse=reverse)
+    return turned(state), results
+
+
+def _scan_first(step: Callable[[Any, Any], tuple], start: Any, inputs: Any, count: Array, *, reverse: bool) -> tuple:
+    """`jax.lax.scan` over the first `count` inputs, where that number is known only when the program runs."""
+    traced_step, length = jax.jit(step), len(jax.tree.leaves(inputs)[0])
+
     def row_of(index: Any) -> Any:
         return jax.tree.map(lambda values: values[index], inputs)
 
     def visit(number: Array, done: tuple) -> tuple:
-        index = count - 1 - number if reverse and count is not None else number
-        state, found = traced_step(done[0], row_of(index))
-        return state, jax.tree.map(
-            lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, index, 0), done[1], found
-        )
+        state, results = done
+        index = count - 1 - number if reverse else number
+        state, found = traced_step(state, row_of(index))
+        put_in_place = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
+        return state, jax.tree.map(put_in_place, results, found)
 
-    if count is None:
-        state, results = jax.lax.scan(turned_step, turned(start), inputs, reverse=reverse)
-    else:
-        traced_step, length = jax.jit(turned_step), len(jax.tree.leaves(inputs)[0])
-        shapes = jax.eval_shape(traced_step, start, row_of(0))[1]
-        zeros = jax.tree.map(lambda row: jnp.zeros((length, *row.shape), row.dtype), shapes)
-        state, results = jax.lax.fori_loop(0, count, visit, (turned(start), zeros))
-    return turned(state), results
+    shapes = jax.eval_shape(traced_step, start, row_of(0))[1]
+    zeros = jax.tree.map(lambda row: jnp.zeros((length, *row.shape), row.dtype), shapes)
+    return jax.lax.fori_loop(0, count, visit, (start, zeros))
 
 
 def product(left: Array, right: Array) -> Array:

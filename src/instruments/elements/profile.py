@@ -159,9 +159,8 @@ class Profile(Element):
     def output_arrays(self, solution: WholeState, span: slice) -> dict[str, Array]:
         rows = solution.posterior.averaging_kernel[span]
         if solution.interference_covariance is None:
-            interference_error = namespace(solution.x).linalg.norm(
-                assign(rows.copy(), np.s_[:, span], 0.0) @ solution.prior_root, axis=1
-            )
+            from_others = assign(rows.copy(), np.s_[:, span], 0.0) @ solution.prior_root
+            interference_error = namespace(solution.x).linalg.norm(from_others, axis=1)
         else:
             interference_error = standard_deviation(solution.interference_covariance[span, span])
         estimate = ProfileEstimate(

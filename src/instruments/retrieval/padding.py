@@ -84,7 +84,9 @@ def _choose_sizes(structure: str, needed: Sizes) -> Sizes:
             _CHOSEN[key] = cached("sizes", key, lambda: roomy)
         return _CHOSEN[key]
 
-    return next(filter(serves, map(chosen, zip(itertools.repeat(structure), itertools.count()))))
+    # The first number that is not taken yet gets the roomy sizes, which serve.
+    candidates = (chosen((structure, number)) for number in itertools.count())
+    return next(filter(serves, candidates))
 
 
 def _pad_plan(plan: SkyPlan, sizes: Sizes) -> SkyPlan:

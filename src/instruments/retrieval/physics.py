@@ -111,6 +111,7 @@ class Physics:
             if model not in _PADDED:
                 _PADDED[model] = padding.pad_model(self._without_algebra(scene), observation)
             self._core, self._sizes = _PADDED[model]
+        # The core keeps the table if an element changes the temperature. Else it is read here, once.
         table = None if self._core.plan.grid.table else model.plan.grid.table
         table = table and table.held_at(scene.sky.air.temperature_k)
         if self._sizes:

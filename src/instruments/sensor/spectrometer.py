@@ -106,9 +106,8 @@ class Spectrometer:
 
     def jacobian_k(self, by_state: SignalJacobian) -> Float[Array, "view channel state"]:
         """The channels' Jacobian, from the signal's."""
-        return (self.design @ namespace(by_state).pad(by_state.T, ((0, self.ripple_knots), (0, 0), (0, 0)))).swapaxes(
-            0, 1
-        )
+        with_knots = namespace(by_state).pad(by_state.T, ((0, self.ripple_knots), (0, 0), (0, 0)))
+        return (self.design @ with_knots).swapaxes(0, 1)
 
     def baseline_k(self, signal: Signal) -> ChannelValues:
         return self.channels_k(assign(signal.copy(), np.s_[:, : len(self.log_widths) * len(self.nodes_hz)], 0.0))

@@ -60,11 +60,8 @@ class SmoothGroup(TileGroup):
         return self.basis @ self.values
 
     def times(self, picked: Float[Array, "tile width rest"]) -> Float[Array, "tile height rest"]:
-        return (
-            namespace(picked, self.basis)
-            .tensordot(picked.swapaxes(1, 2) @ self.by_column, self.basis.T, 1)
-            .swapaxes(1, 2)
-        )
+        coefficients = picked.swapaxes(1, 2) @ self.by_column
+        return namespace(picked, self.basis).tensordot(coefficients, self.basis.T, 1).swapaxes(1, 2)
 
     def normal_products(
         self, weight: Float[Array, "tile height"], weighted_vector: Float[Array, "tile height"]

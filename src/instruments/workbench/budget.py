@@ -67,9 +67,8 @@ def _raised_apriori(problem: Problem) -> Float[Array, "gas state"]:
     change, rows = problem.model.apriori_change, []
     for gas in gas_profiles(problem.model.retrieved):
         span = problem.span_of(gas)
-        rows.append(
-            assign(xa.copy(), span, xa[span] + (xp.log1p(change) if gas.state_unit == "log" else change * xa[span]))
-        )
+        rise = xp.log1p(change) if gas.state_unit == "log" else change * xa[span]
+        rows.append(assign(xa.copy(), span, xa[span] + rise))
     return xp.array(rows).reshape(-1, len(xa))
 
 

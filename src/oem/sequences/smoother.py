@@ -83,9 +83,8 @@ def joined(whole: T, *parts: T) -> T:
 
     def added(values: Array, *others: Array) -> Array:
         for other in others:
-            values = values + namespace(other).pad(
-                other, [(0, full - own) for full, own in zip(values.shape, other.shape)] or 0
-            )
+            missing = [(0, full - own) for full, own in zip(values.shape, other.shape)]
+            values = values + namespace(other).pad(other, missing or 0)
         return values
 
     return jax.tree.map(added, whole, *parts)
