@@ -136,6 +136,9 @@ def _shape_columns(lines: LineList, shape: LineShape) -> Columns:
     return used
 
 
+_LINE_GROUPS = ("near_lines", "lorentz_lines", "far_lines", "speed_lines")
+
+
 @record
 class SpectralGrid:
     """Frequencies, and a few coarse ones from which whatever is smooth across them is interpolated."""
@@ -155,10 +158,10 @@ class SpectralGrid:
     @property
     def sums_lines(self) -> bool:
         """Whether any line is outside the table."""
-        return any(map(len, (self.near_lines, self.lorentz_lines, self.far_lines, self.speed_lines)))
+        return any(len(getattr(self, name)) for name in _LINE_GROUPS)
 
     def with_lines(self, is_kept: Bool[np.ndarray, " line"]) -> "SpectralGrid":
-        groups = {name: getattr(self, name) for name in ("near_lines", "lorentz_lines", "far_lines", "speed_lines")}
+        groups = {name: getattr(self, name) for name in _LINE_GROUPS}
         return dataclasses.replace(self, **{name: lines[is_kept[lines]] for name, lines in groups.items()})
 
     def at(self, chosen: slice) -> "SpectralGrid":
