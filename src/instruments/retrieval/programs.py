@@ -111,7 +111,8 @@ def _new_program(function: Function, model: Model, inputs: Any, devices: Devices
             program = jax.jit(jax.export.deserialize(bytearray(stored)).call)
         lowered = program.lower(*arguments)
     quickly = _IS_USED_ONCE.get() and working_bytes(model) < _SMALL_MODEL_BYTES
-    (machine_code,) = on_threads([functools.partial(compiled, lowered, quickly, model.plan.grid.sums_lines)], threads=1)
+    compilation = functools.partial(compiled, lowered, quickly=quickly, sums_lines=model.plan.grid.sums_lines)
+    (machine_code,) = on_threads([compilation], threads=1)
     keep_to_size()
     needed_bytes = getattr(machine_code.memory_analysis(), "temp_size_in_bytes", 0)
     if lack := shortage(needed_bytes, (devices or jax.devices())[0]):
