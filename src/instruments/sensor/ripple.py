@@ -104,9 +104,11 @@ class Ripple:
         shapes = np.sin(np.outer(self.places + self._domain / 2, rates))
         return math.sqrt(2 / self._domain) * shapes / _spline_gain(rates)
 
-    def sine_variances(self, amplitude_k: Scalar, length_hz: Scalar) -> Float[Array, " sine"]:
+    def sine_variances(
+        self, amplitude_k: Scalar, length_hz: Float[Array, "*trial"] | float
+    ) -> Float[Array, "*trial sine"]:
         """The Matérn-3/2 spectrum."""
-        decay = math.sqrt(3) * self.step_hz / length_hz
+        decay = namespace(self, length_hz).expand_dims(math.sqrt(3) * self.step_hz / length_hz, -1)
         return amplitude_k**2 * 4 * decay**3 / (decay**2 + self._sine_rates**2) ** 2
 
     def sine_slopes(self, length_hz: Scalar) -> Float[Array, "sine 2"]:

@@ -11,6 +11,7 @@ import oem
 from instruments import Evidence, InputError, Retrieval, error_budget, find_periods, load_setup, plot, save
 from instruments.retrieval import batches, estimate
 from instruments.retrieval.compiling import compiled
+from instruments.retrieval.ripple import search
 from instruments.sensor.ripple import Knots, Ripple
 from instruments.status import Outcome
 from rough_input import rough_ripple_k, spikes_k
@@ -59,6 +60,22 @@ def test_it_costs_a_clean_spectrum_nothing(plain, free, clean_k):
     np.testing.assert_allclose(level2.co_dof, without.co_dof, rtol=1e-3)
     assert not level2.y_ripple.any()
     assert np.isnan(level2.ripple_length).all()
+
+
+@pytest.mark.slow
+def test_the_quick_estimate_spares_most_searches_and_loses_no_ripple(clean_k, monkeypatch):
+    generator = np.random.default_rng(2)
+    shapes = zip(np.geomspace(1e-3, 0.05, 40), generator.uniform(5e6, 150e6, 40))
+    y_k = noisy(clean_k, 40) + np.array([rough_ripple_k(HZ, generator, *shape) for shape in shapes])
+    searches, best_rival = [], search._best_rival
+    monkeypatch.setattr(
+        search, "_best_rival", lambda *given, **named: searches.append(1) or best_rival(*given, **named)
+    )
+    quick, quick_count = Retrieval(SMALL, WIDE | RIPPLE).retrieve(y_k), len(searches)
+    monkeypatch.setattr(search, "_PROMISING_GAIN", -np.inf)
+    thorough = Retrieval(SMALL, WIDE | RIPPLE).retrieve(y_k)
+    assert 5 < np.count_nonzero(thorough.ripple_amplitude) <= quick_count < 30
+    np.testing.assert_array_equal(quick.ripple_amplitude, thorough.ripple_amplitude)
 
 
 @pytest.mark.slow

@@ -12,10 +12,11 @@ from jaxtyping import Bool, Float, Int
 from instruments.retrieval.ripple.likelihood import Evaluation, Likelihood
 from instruments.retrieval.ripple.waves import Waves, strongest_waves
 from instruments.sensor.ripple import KNOTS_PER_PERIOD, WAVE_SHAPES, Ripple, RippleCovariance
-from oem.algebra import cholesky, choose, map_rows, placeholder, repeat, solve_lower
+from oem.algebra import branch, cholesky, choose, placeholder, repeat, solve_lower
 from rtcore.arrays import Array, Scalar, namespace
 
 _LEAST_GAIN = 8.0  # in ln p, over no ripple. It keeps noise from being taken for ripple, which would cost information.
+_PROMISING_GAIN = _LEAST_GAIN / 2  # by a quick estimate, which errs on the high side. Less is not worth a search.
 _SETTLED_GAIN = 0.05
 _MAX_STEPS = 25
 _MAX_LOG_STEP = 1.2
@@ -47,13 +48,35 @@ def most_likely(ripple: Ripple, of_knots: Likelihood) -> Found:
     noise_factor = xp.minimum(smooth.covariance.noise_factor, 1 / setup_factor)
     gram, pull = of_knots.without_state(noise_factor**2)
     waves = strongest_waves(ripple, gram, pull) if ripple.wave_count else Waves(xp.zeros(0), xp.zeros(0), pull)
-    period_hz = ripple.span_hz / waves.cycles
+    in_sines = xp.sum((gram @ ripple.sines) * ripple.sines, axis=1), pull @ ripple.sines
+    is_promising = xp.any(waves.amplitude_k > 0) | (_rough_guess(ripple, *in_sines).gain > _PROMISING_GAIN)
+    search = functools.partial(
+        _best_rival, ripple, of_knots, smooth=smooth, waves=waves, pull=pull, noise_factor=noise_factor
+    )
+    best = branch(is_promising, search, lambda: smooth) if ripple.amplitude_k is None else search()
+    found = best.covariance
+    # Without ripple the first estimate of the noise stands, so that the result is that of a setup without the entry.
+    factor = xp.where(found.amplitude_k == 0, 1.0, setup_factor * found.noise_factor)
+    return best._replace(covariance=found._replace(noise_factor=factor))
+
+
+def _best_rival(
+    ripple: Ripple,
+    of_knots: Likelihood,
+    *,
+    smooth: Found,
+    waves: Waves,
+    pull: Float[Array, "view knot"],
+    noise_factor: Float[Array, ""],
+) -> Found:
+    """Of the three explanations. `smooth` is that without ripple."""
+    xp, period_hz = namespace(pull), ripple.span_hz / waves.cycles
     likelihood = of_knots.in_shapes(ripple.shapes(period_hz))
     weights = likelihood.band.information.diagonal(axis1=1, axis2=2)[:, len(smooth.step) :]
     sine_weights = weights[:, : ripple.sine_count] / noise_factor**2
 
     def guess(left_over: Array, wave_amplitude_k: Array) -> RippleCovariance:
-        amplitude_k, length_hz = _rough_guess(ripple, sine_weights, left_over @ ripple.sines)
+        amplitude_k, length_hz, _ = _rough_guess(ripple, sine_weights, left_over @ ripple.sines)
         return RippleCovariance(
             amplitude_k=amplitude_k,
             length_hz=length_hz,
@@ -88,11 +111,7 @@ def most_likely(ripple: Ripple, of_knots: Likelihood) -> Found:
         round=np.array(0),
         goes_on=np.array(True),
     )
-    best = repeat(next_round, first, as_long_as=lambda rivals: rivals.goes_on).best
-    found = best.covariance
-    # Without ripple the first estimate of the noise stands, so that the result is that of a setup without the entry.
-    factor = xp.where(found.amplitude_k == 0, 1.0, setup_factor * found.noise_factor)
-    return best._replace(covariance=found._replace(noise_factor=factor))
+    return repeat(next_round, first, as_long_as=lambda rivals: rivals.goes_on).best
 
 
 def _noise_factor(ripple: Ripple, evaluation: Evaluation) -> Float[Array, ""]:
@@ -104,7 +123,7 @@ def _noise_factor(ripple: Ripple, evaluation: Evaluation) -> Float[Array, ""]:
 
 
 def _without_ripple(ripple: Ripple, of_knots: Likelihood) -> Found:
-    likelihood = of_knots.in_shapes(np.zeros((ripple.knot_count, 1)))
+    likelihood = of_knots._replace(band=of_knots.band.first(len(of_knots.rest.gradient) + 1))  # one knot, held at zero
     noise_factor = _noise_factor(ripple, likelihood.at(np.zeros(1), 1.0))
     evaluation = likelihood.at(np.zeros(1), noise_factor**2)
     covariance = ripple.plain_covariance(0.0)._replace(noise_factor=noise_factor)
@@ -117,20 +136,24 @@ def _length_range_hz(ripple: Ripple) -> tuple[Scalar, Scalar]:
     return _SHORTEST_STEPS * ripple.step_hz, _LONGEST_BANDS * ripple.span_hz
 
 
-def _rough_guess(
-    ripple: Ripple, weight: Float[Array, "view sine"], pull: Float[Array, "view sine"]
-) -> tuple[Float[Array, ""], Float[Array, ""]]:
+class _Guess(NamedTuple):
+    amplitude_k: Float[Array, ""]
+    length_hz: Float[Array, ""]
+    gain: Float[Array, ""]  # in ln p, over no ripple
+
+
+def _rough_guess(ripple: Ripple, weight: Float[Array, "view sine"], pull: Float[Array, "view sine"]) -> _Guess:
     """The best amplitude and length on a coarse grid, as if the sines were orthogonal."""
     xp = namespace(weight)
     lengths_hz = xp.geomspace(*_length_range_hz(ripple), _TRIAL_LENGTHS)
-    unit_variances = map_rows(functools.partial(ripple.sine_variances, 1.0), lengths_hz)
+    unit_variances = ripple.sine_variances(1.0, lengths_hz)
     squares_k2 = xp.asarray(_TRIAL_STRENGTHS) / xp.max(unit_variances[:, None] * weight, axis=(1, 2))[:, None]
     if ripple.amplitude_k is not None:
         squares_k2 = xp.full_like(squares_k2, ripple.amplitude_k**2)
     variances = squares_k2[:, :, None, None] * unit_variances[:, None, None, :]
     gains = xp.sum(pull**2 * variances / (1 + variances * weight) - xp.log1p(variances * weight), axis=(2, 3))
     length, strength = xp.unravel_index(xp.argmax(gains), gains.shape)
-    return xp.sqrt(squares_k2[length, strength]), lengths_hz[length]
+    return _Guess(xp.sqrt(squares_k2[length, strength]), lengths_hz[length], gain=gains.max() / 2)
 
 
 class _Climb(NamedTuple):

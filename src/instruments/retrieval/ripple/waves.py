@@ -3,13 +3,14 @@
 A wave costs the state four numbers. The same wave, taken for rough ripple, would cost it every nearby period too.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from instruments.sensor.ripple import KNOTS_PER_PERIOD, WAVE_SHAPES, Ripple, wave_variances
-from oem.algebra import cholesky, repeat, solve_factorised
+from oem.algebra import branch, cholesky, repeat, solve_factorised
 from rtcore.arrays import Array, namespace
 
 _OVERSAMPLING = 8
@@ -57,8 +58,9 @@ def strongest_waves(ripple: Ripple, gram: Float[Array, "view knot knot"], pull: 
             cycles=xp.where(is_new, xp.asarray(trial_cycles)[best], waves.cycles),
             amplitude_k=xp.where(is_new, amplitude_k, waves.amplitude_k),
         )
-        refined = _refined(ripple=ripple, gram=gram, pull=pull, waves=waves, view_count=view_count)
-        return _Search(refined, search.found_count + found, xp.where(found, 0, search.idle_rounds + 1))
+        count = search.found_count + found
+        refine = functools.partial(_refined, ripple=ripple, gram=gram, pull=pull, waves=waves, view_count=view_count)
+        return _Search(branch(count > 0, refine, lambda: waves), count, xp.where(found, 0, search.idle_rounds + 1))
 
     def goes_on(search: _Search) -> Bool[Array, ""]:
         return search.idle_rounds < xp.where(search.found_count > 0, _EXTRA_REFINEMENTS, 1)
