@@ -20,10 +20,10 @@ class Quadratic:
     information: Float[Array, "*batch size size"]
 
     @classmethod
-    def of_whitened(cls, columns: Float[Array, "measurement column"]) -> "Quadratic":
+    def of_whitened(cls, columns: Float[Array, "*batch measurement column"]) -> "Quadratic":
         """From the whitened residual, followed by the columns of the whitened Jacobian."""
-        products = columns.T @ columns
-        return cls(products[0, 0], products[1:, 0], products[1:, 1:])
+        products = columns.mT @ columns
+        return cls(products[..., 0, 0], products[..., 1:, 0], products[..., 1:, 1:])
 
     def __add__(self, other: "Quadratic") -> "Quadratic":
         return Quadratic(
@@ -36,6 +36,8 @@ class Quadratic:
 
     def total(self) -> "Quadratic":
         """The sum over the first axis of the batch."""
+        if len(self.gradient) == 1:  # which needs no copy
+            return Quadratic(self.misfit[0], self.gradient[0], self.information[0])
         return Quadratic(self.misfit.sum(axis=0), self.gradient.sum(axis=0), self.information.sum(axis=0))
 
     def first(self, count: int) -> "Quadratic":
@@ -49,18 +51,21 @@ class Quadratic:
         misfit = self.misfit - (step * (self.gradient + gradient)[..., :count]).sum(axis=-1)
         return Quadratic(misfit, gradient, self.information)
 
-    def substitute(self, matrix: Array, start: int = 0) -> "Quadratic":
-        """In new variables. The old ones from `start` on, one for each row of `matrix`, are `matrix` times the new."""
-        stop = start + matrix.shape[-2]
+    def substitute(self, matrix: Float[Array, "*batch last new"]) -> "Quadratic":
+        """With new variables in place of the last ones, which are `matrix` times the new."""
+        kept = self.gradient.shape[-1] - matrix.shape[-2]
+        of_last = self.information[..., kept:, :]
+        return self.first(kept).extend(
+            gradient=(self.gradient[..., None, kept:] @ matrix)[..., 0, :],
+            cross=matrix.mT @ of_last[..., :kept],
+            information=matrix.mT @ of_last[..., kept:] @ matrix,
+        )
 
-        def on_last_axis(rows: Array) -> Array:
-            if matrix.shape[-2] == rows.shape[-1]:
-                return rows @ matrix
-            parts = rows[..., :start], rows[..., start:stop] @ matrix, rows[..., stop:]
-            return namespace(parts).concatenate(parts, axis=-1)
-
-        gradient = on_last_axis(self.gradient[..., None, :])[..., 0, :]
-        return Quadratic(self.misfit, gradient, on_last_axis(on_last_axis(self.information).mT))
+    def extend(self, *, gradient: Array, cross: Array, information: Array) -> "Quadratic":
+        """With further variables after its own. `cross` is the information between them and its own."""
+        xp = namespace(gradient, cross, information)
+        both = xp.block([[self.information, cross.mT], [cross, information]])
+        return Quadratic(self.misfit, xp.concatenate([self.gradient, gradient], axis=-1), both)
 
     def eliminate(self, sigmas: Float[Array, " last"], noise_variance: Array | float = 1.0) -> "Elimination":
         """Integrate the last variables out, by the Woodbury identity. They are independent, with these prior sigmas.
@@ -73,13 +78,7 @@ class Quadratic:
         factor = cholesky(of_last[..., kept:] * sigmas + np.eye(len(sigmas)))
         cross = solve_lower(factor, of_last[..., :kept])
         gradient = solve_lower(factor, self.gradient[..., kept:] * weights)
-        whole = self.first(kept) / noise_variance
-        rest = Quadratic(
-            misfit=whole.misfit - (gradient**2).sum(axis=-1),
-            gradient=whole.gradient - (gradient[..., None, :] @ cross)[..., 0, :],
-            information=whole.information - cross.mT @ cross,
-        )
-        return Elimination(rest=rest, factor=factor, cross=cross, gradient=gradient)
+        return Elimination.of(self.first(kept) / noise_variance, factor=factor, cross=cross, gradient=gradient)
 
 
 class Elimination(NamedTuple):
@@ -89,6 +88,16 @@ class Elimination(NamedTuple):
     factor: Float[Array, "*batch last last"]  # L, with L Lᵀ = I + ΦᵀSe⁻¹Φ
     cross: Float[Array, "*batch last kept"]  # L⁻¹ΦᵀSe⁻¹K
     gradient: Float[Array, "*batch last"]  # L⁻¹ΦᵀSe⁻¹r
+
+    @classmethod
+    def of(cls, held: Quadratic, *, factor: Array, cross: Array, gradient: Array) -> "Elimination":
+        """`held` is χ² of the other variables while the eliminated ones are held at zero."""
+        rest = Quadratic(
+            misfit=held.misfit - (gradient**2).sum(axis=-1),
+            gradient=held.gradient - (gradient[..., None, :] @ cross)[..., 0, :],
+            information=held.information - cross.mT @ cross,
+        )
+        return cls(rest=rest, factor=factor, cross=cross, gradient=gradient)
 
     def best_at(self, step: Array) -> Float[Array, "*batch last"]:
         """The most probable eliminated variables, in sigmas, after a step of the others."""

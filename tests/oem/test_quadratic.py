@@ -27,10 +27,10 @@ def test_recentring_moves_the_residual(route, count):
     assert_is_of(route(Quadratic.recentre)(CHI2, step), RESIDUAL - JACOBIAN[:, :count] @ step, JACOBIAN, np.eye(9))
 
 
-def test_a_substitution_changes_some_columns_of_the_jacobian(route):
+def test_a_substitution_changes_the_last_columns_of_the_jacobian(route):
     matrix = np.arange(6.0).reshape(2, 3)
-    found = route(lambda chi2: chi2.substitute(matrix, start=1))(CHI2)
-    assert_is_of(found, RESIDUAL, np.c_[JACOBIAN[:, :1], JACOBIAN[:, 1:3] @ matrix, JACOBIAN[:, 3:]], np.eye(9))
+    found = route(Quadratic.substitute)(CHI2, matrix)
+    assert_is_of(found, RESIDUAL, np.c_[JACOBIAN[:, :3], JACOBIAN[:, 3:] @ matrix], np.eye(9))
 
 
 def test_eliminated_variables_become_noise_and_can_be_found_again(route):

@@ -141,7 +141,7 @@ def plan_spectrometer(
         design = sparse.csr_array((np.repeat(1 / counts, counts), members, np.r_[0, np.cumsum(counts)])) @ design
     flat = np.zeros(design.shape[1])
     flat[len(blocks) // 2 * len(nodes_hz) :][: len(nodes_hz)] = 1
-    tiles = TiledMatrix.of(design, _LOW_TILE if has_few_channels(design.shape) and not ripple else _TALL_TILE)
+    tiles = TiledMatrix.of(design, _LOW_TILE if has_few_channels(design.shape) else _TALL_TILE)
     return Spectrometer(
         nodes_hz=nodes_hz,
         design=tiles,

@@ -104,9 +104,9 @@ def fits_of(solution: Solution) -> Results:
         spectrometer, signal = band.spectrometer, signals[band.name]
         fits = {"yf": spectrometer.channels_k(signal)}
         if band.name == MAIN or spectrometer.baselines or spectrometer.ripple_knots:
-            fits["y_baseline"] = spectrometer.baseline_k(signal)
+            fits["y_baseline"] = spectrometer.channels_k(spectrometer.only_baselines(signal))
         if spectrometer.ripple_knots:
-            ripple_k = spectrometer.channels_k(np.zeros(signal.shape), problem.ripples[band.name].knots_k(signal))
+            ripple_k = spectrometer.channels_k(np.zeros(signal.shape), problem.ripple_knots_k(band.name, signal))
             fits = {name: values + ripple_k for name, values in fits.items()} | {"y_ripple": ripple_k}
         for element in problem.model.retrieved:
             if isinstance(element, LinkedRipple) and element.band == band.name:  # it is in the signal already

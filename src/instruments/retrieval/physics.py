@@ -121,7 +121,7 @@ class Physics:
             )
         self._point = _Point(
             observation=observation,
-            table=jax.device_put(table) if self._xp is np else table,
+            table=table,
             parameters=self._for_core(model.uncertain, parameters),
             patterns=self._for_core(model.uncertain, patterns),
             states=[],

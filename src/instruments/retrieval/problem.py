@@ -5,12 +5,11 @@ All of it follows the observation's arrays. With NumPy's, only the physics is co
 
 import copy
 from collections.abc import Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from instruments.forward.bands import Band
 from instruments.forward.element import Element, applied, call, covariance_root
 from instruments.forward.jacobian import Jacobians, spans_of
 from instruments.forward.model import Model, Observation
@@ -18,15 +17,15 @@ from instruments.forward.scene import Scene
 from instruments.retrieval.physics import Fit, Physics
 from instruments.retrieval.ripple.folding import Folded, fold
 from instruments.sensor.ripple import Ripple, RippleCovariance
-from instruments.sensor.spectrometer import NormalEquations, Signal, SignalJacobian, Weighted
-from oem.algebra import block_diagonal
+from instruments.sensor.spectrometer import Compared, Comparison, NormalEquations, Signal, SignalJacobian
+from oem.algebra import block_diagonal, map_rows
 from oem.diagnostics import Posterior, posterior
 from oem.iteration import Iteration, iterate
 from oem.quadratic import Elimination, Quadratic
 from oem.roots import Spans, blocks_of
 from rtcore.arrays import Array, Scalar, add_up, namespace
 
-Condensed = dict[str, NormalEquations | Weighted]  # by band: all that an iteration needs of the spectra
+Condensed = dict[str, Comparison]  # by band: all that an iteration needs of the spectra
 
 
 class Prior(NamedTuple):
@@ -81,6 +80,11 @@ class Problem:
             for band in (model.bands if observation.y_k else ())
         }
         ripples = model.ripples if observation.y_k else ()
+        self._bands = {band.name: band for band in model.bands}
+        self._knot_information = {
+            ripple.band: self._comparisons[ripple.band].knot_information(self._bands[ripple.band].spectrometer)
+            for ripple in ripples
+        }
         self.ripples = {ripple.band: self.fold(ripple, self._first_covariance(ripple)) for ripple in ripples}
 
     def _first_covariance(self, ripple: Ripple) -> RippleCovariance:
@@ -92,7 +96,7 @@ class Problem:
         return ripple.plain_covariance(typical_k if ripple.amplitude_k is None else ripple.amplitude_k)
 
     def fold(self, ripple: Ripple, covariance: RippleCovariance) -> Folded:
-        return fold(ripple, cast(NormalEquations, self._comparisons[ripple.band]), covariance)
+        return fold(ripple, self._knot_information[ripple.band], covariance)
 
     def with_ripples(self, ripples: dict[str, Folded]) -> "Problem":
         problem = copy.copy(self)
@@ -100,7 +104,16 @@ class Problem:
         return problem
 
     def condensed(self) -> Condensed:
-        return self._given or self._comparisons | {band: ripple.equations for band, ripple in self.ripples.items()}
+        """With each ripple integrated out, so that it needs neither the spectra nor the knots."""
+        return self._given or self._comparisons | {band: self._without_ripple(band) for band in self.ripples}
+
+    def _without_ripple(self, band: str) -> NormalEquations:
+        spectrometer, whole = self._bands[band].spectrometer, self._comparisons[band]
+        if not isinstance(whole, NormalEquations):
+            whole = map_rows(spectrometer.normal_equations, self.observation.y_k[band], self.observation.sigma_k[band])
+        chi2, size = whole.chi2, spectrometer.signal_size
+        of_signal = Compared(chi2.first(size), chi2.gradient[:, size:], chi2.information[:, size:, :size])
+        return NormalEquations(self.ripples[band].eliminate(of_signal).rest, whole.centre[:, :size])
 
     def span_of(self, element: Element) -> slice:
         return self.prior.spans[self.model.retrieved.index(element)]
@@ -120,18 +133,34 @@ class Problem:
         ]
         return self._physics.fit(states, with_parameters=with_parameters, jacobian_states=alike)
 
-    def compare_band(self, band: Band, signal: Signal, jacobian: SignalJacobian) -> Quadratic:
+    def _compare_for_noise(self, band: str, signal: Signal, jacobian: SignalJacobian) -> Compared:
+        return self._comparisons[band].compare(self._bands[band].spectrometer, signal, jacobian)
+
+    def eliminate_ripple(self, band: str, signal: Signal, jacobian: SignalJacobian) -> Elimination:
+        """Of each view, from χ² in a step of the state."""
+        return self.ripples[band].eliminate(self._compare_for_noise(band, signal, jacobian))
+
+    def ripple_knots_k(self, band: str, signal: Signal) -> Float[Array, "view knot"]:
+        """The ripple that best explains what a signal leaves over."""
+        shapes = self.eliminate_ripple(band, signal, np.zeros((0, *signal.shape))).best_at(np.zeros(0))
+        return shapes @ self.ripples[band].root.T
+
+    def compare_band(self, band: str, signal: Signal, jacobian: SignalJacobian) -> Quadratic:
         """χ² in a step of the state, for the band's noise and ripple."""
-        return self.condensed()[band.name].compared(band.spectrometer, signal, jacobian)
+        if not self._given and band in self.ripples and not self.ripples[band].is_absent:
+            return self.eliminate_ripple(band, signal, jacobian).rest.total()
+        spectrometer = self._bands[band].spectrometer
+        comparison = (self._given or self._comparisons)[band].without_knots(spectrometer)
+        return comparison.compare(spectrometer, signal, jacobian).chi2.total()
 
     def compare_with_knots(self, band: str, signal: Signal, jacobian: SignalJacobian) -> Quadratic:
         """χ² of each view for its noise alone, in a step of the state and then in the ripple's knots."""
-        return cast(NormalEquations, self._comparisons[band]).about(signal).substitute(jacobian.transpose(1, 2, 0))
+        chi2, gradient, cross = self._compare_for_noise(band, signal, jacobian)
+        return chi2.extend(gradient=gradient, cross=cross, information=self._knot_information[band])
 
     def compare(self, fit: Fit) -> Quadratic:
         """χ² of all bands, in a step of all that the Jacobians cover."""
-        signals, jacobians = fit
-        return add_up(self.compare_band(band, signals[band.name], jacobians[band.name]) for band in self.model.bands)
+        return add_up(self.compare_band(band, fit.signals[band], fit.jacobians[band]) for band in self._bands)
 
     @property
     def folds_parameters(self) -> bool:

@@ -24,20 +24,33 @@ ChannelValues: TypeAlias = Float[Array, "view channel"]
 _TOP_SHARE, _TOP_REACH_HZ = 0.1, 20e6
 
 
+class Compared(NamedTuple):
+    """Each view's χ² in a step of the state, and its terms for the knots of any ripple, whose Jacobian is B."""
+
+    chi2: Quadratic
+    knot_gradient: Float[Array, "view knot"]  # BᵀSe⁻¹r
+    knot_cross: Float[Array, "view knot state"]  # BᵀSe⁻¹K
+
+
 class NormalEquations(NamedTuple):
     """Each view's χ², in the signal and then in any ripple's knots."""
 
     chi2: Quadratic  # about the centre
     centre: Float[Array, "*view signal"]  # a flat spectrum at the mean, which keeps the three terms from cancelling
 
-    def about(self, signal: Signal) -> Quadratic:
-        return self.chi2.recentre(signal - self.centre[:, : signal.shape[1]])
+    def compare(self, _: "Spectrometer", signal: Signal, jacobian: SignalJacobian) -> Compared:
+        size, columns = signal.shape[1], jacobian.transpose(1, 2, 0)
+        chi2 = self.chi2.recentre(signal - self.centre[:, :size])
+        weighted = chi2.information[..., :size] @ columns
+        gradient = (chi2.gradient[:, None, :size] @ columns)[:, 0]
+        of_state = Quadratic(chi2.misfit, gradient, columns.mT @ weighted[:, :size])
+        return Compared(of_state, knot_gradient=chi2.gradient[:, size:], knot_cross=weighted[:, size:])
 
-    def compared(self, _: "Spectrometer", signal: Signal, jacobian: SignalJacobian) -> Quadratic:
-        """χ² of all views together, in a step of the state."""
-        chi2, columns = self.about(signal), jacobian.transpose(1, 2, 0)
-        rows, weighted = (part.reshape(signal.size, len(jacobian)) for part in (columns, chi2.information @ columns))
-        return Quadratic(chi2.misfit.sum(), chi2.gradient.ravel() @ rows, rows.T @ weighted)
+    def without_knots(self, spectrometer: "Spectrometer") -> "NormalEquations":
+        return self._replace(chi2=self.chi2.first(spectrometer.signal_size))
+
+    def knot_information(self, spectrometer: "Spectrometer") -> Float[Array, "view knot knot"]:
+        return self.chi2.information[:, spectrometer.signal_size :, spectrometer.signal_size :]
 
 
 class Weighted(NamedTuple):
@@ -46,18 +59,28 @@ class Weighted(NamedTuple):
     y_k: Float[Array, "channel view"]
     inverse_sigma: Float[Array, "channel view"]
     decorrelation: Float[Array, "view channel channel"] | None = None  # of values in sigmas, if the noise is correlated
+    knots: Float[Array, "view channel knot"] | None = None  # the whitened shapes of any ripple's knots
 
-    def compared(self, spectrometer: "Spectrometer", signal: Signal, jacobian: SignalJacobian) -> Quadratic:
-        """The same as `NormalEquations.compared`."""
-        residual = self._whitened((self.y_k - spectrometer.design @ signal.T)[..., None])[:, 0]
-        whitened = self._whitened(spectrometer.design @ jacobian.T)
-        return Quadratic(residual @ residual, residual @ whitened, whitened.T @ whitened)
+    def compare(self, spectrometer: "Spectrometer", signal: Signal, jacobian: SignalJacobian) -> Compared:
+        xp = namespace(self, signal, jacobian)
+        residual_k = self.y_k - spectrometer.design @ signal.T
+        columns = self.whiten(xp.concatenate([residual_k[..., None], spectrometer.design @ jacobian.T], axis=2))
+        with_knots = columns[:, :0] if self.knots is None else self.knots.mT @ columns
+        return Compared(Quadratic.of_whitened(columns), with_knots[..., 0], with_knots[..., 1:])
 
-    def _whitened(self, values_k: Float[Array, "channel view column"]) -> Float[Array, "measurement column"]:
-        in_sigmas = values_k * self.inverse_sigma[..., None]
-        if self.decorrelation is not None:
-            in_sigmas = self.decorrelation @ in_sigmas.swapaxes(0, 1)
-        return in_sigmas.reshape(self.y_k.size, values_k.shape[-1])
+    def without_knots(self, _: "Spectrometer") -> "Weighted":
+        return self._replace(knots=None)
+
+    def knot_information(self, _: "Spectrometer") -> Float[Array, "view knot knot"]:
+        assert self.knots is not None
+        return self.knots.mT @ self.knots
+
+    def whiten(self, values_k: Float[Array, "channel _view column"]) -> Float[Array, "view channel column"]:
+        in_sigmas = (values_k * self.inverse_sigma[..., None]).swapaxes(0, 1)
+        return in_sigmas if self.decorrelation is None else self.decorrelation @ in_sigmas
+
+
+Comparison: TypeAlias = NormalEquations | Weighted
 
 
 def has_few_channels(shape: tuple[int, int]) -> bool:
@@ -100,17 +123,18 @@ class Spectrometer:
         ratios = (jnp.log(receiver.width_factor) - knots) / jnp.where(others, knots[:, None] - knots, 1.0)
         return [weight * at_nodes for weight in jnp.prod(jnp.where(others, ratios, 1.0), axis=1)]
 
-    def channels_k(self, signal: Signal, ripple_k: Float[Array, "view knot"] | None = None) -> ChannelValues:
-        ripple_k = np.zeros((len(signal), self.ripple_knots)) if ripple_k is None else ripple_k
-        return (self.design @ namespace(signal, ripple_k).concatenate([signal, ripple_k], axis=1).T).T
+    def channels_k(
+        self, signal: Float[Array, "*view signal"], ripple_k: Float[Array, "*view knot"] | None = None
+    ) -> Float[Array, "*view channel"]:
+        columns = signal if ripple_k is None else namespace(signal, ripple_k).concatenate([signal, ripple_k], axis=-1)
+        return (self.design @ columns.T).T
 
     def jacobian_k(self, by_state: SignalJacobian) -> Float[Array, "view channel state"]:
         """The channels' Jacobian, from the signal's."""
-        with_knots = namespace(by_state).pad(by_state.T, ((0, self.ripple_knots), (0, 0), (0, 0)))
-        return (self.design @ with_knots).swapaxes(0, 1)
+        return (self.design @ by_state.T).swapaxes(0, 1)
 
-    def baseline_k(self, signal: Signal) -> ChannelValues:
-        return self.channels_k(assign(signal.copy(), np.s_[:, : len(self.log_widths) * len(self.nodes_hz)], 0.0))
+    def only_baselines(self, signal: Signal) -> Signal:
+        return assign(signal.copy(), np.s_[:, : len(self.log_widths) * len(self.nodes_hz)], 0.0)
 
     def peak_hz(self, signal: Signal) -> Float[Array, ""]:
         """The middle of the top of the views' strongest line. An opaque line's top is flat, or has a dip."""
@@ -143,21 +167,25 @@ class Spectrometer:
         upper = upper * np.nan if failed_row else upper
         return scipy.linalg.lapack.dtbtrs(upper, values_k, trans="T")[0], 2 * np.log(upper[-1]).sum()
 
-    def comparison(self, y_k: ChannelValues, sigma_k: ChannelValues) -> NormalEquations | Weighted:
+    def comparison(self, y_k: ChannelValues, sigma_k: ChannelValues) -> Comparison:
         """The quickest form in which to compare signals with a measurement. Sigma is NaN at bad channels."""
-        channels, signals = self.design.shape
-        is_short = has_few_channels(self.design.shape) if self.correlation is None else channels <= signals
-        if self.ripple_knots or not is_short:
-            return map_rows(self._normal_equations, y_k, sigma_k)
+        channels, columns = self.design.shape
+        if not (has_few_channels(self.design.shape) if self.correlation is None else channels <= columns):
+            return map_rows(self.normal_equations, y_k, sigma_k)
         xp = namespace(sigma_k)
         good = xp.isfinite(sigma_k)
         weighted = Weighted(xp.where(good, y_k, 0.0).T, xp.where(good, 1 / sigma_k, 0.0).T)
-        if self.correlation is None:
-            return weighted
-        decorrelation = map_rows(lambda unit: self.whiten(unit, xp.eye(channels))[0], xp.where(good, 1.0, np.nan))
-        return weighted._replace(decorrelation=decorrelation)
+        if self.correlation is not None:
+            unit_sigmas = xp.where(good, 1.0, np.nan)
+            decorrelation = map_rows(lambda unit: self.whiten(unit, xp.eye(channels))[0], unit_sigmas)
+            weighted = weighted._replace(decorrelation=decorrelation)
+        if self.ripple_knots:
+            shapes_k = self.design @ xp.eye(columns, self.ripple_knots, -self.signal_size)
+            weighted = weighted._replace(knots=weighted.whiten(shapes_k[:, None]))
+        return weighted
 
-    def _normal_equations(self, y_k: Float[Array, " channel"], sigma_k: Float[Array, " channel"]) -> NormalEquations:
+    def normal_equations(self, y_k: Float[Array, " channel"], sigma_k: Float[Array, " channel"]) -> NormalEquations:
+        """Of one view."""
         xp = namespace(sigma_k)
         good = xp.isfinite(sigma_k)
         mean_k = xp.where(good, y_k, 0.0).sum() / xp.maximum(good.sum(), 1)

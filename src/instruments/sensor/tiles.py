@@ -1,17 +1,20 @@
 """A tall sparse matrix as small dense tiles, so that its products are dense products on any device."""
 
+import dataclasses
+import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Integer
 
-from oem.algebra import assign
 from rtcore.arrays import Array, namespace, record, static
 
 _POLYNOMIALS = 10
 _EXACT = 1e-11  # as a share of the tile's largest value
 _LEAST_SMOOTH_TILES = 32  # fewer do not repay the compilation
+_MOST_DIFFERING_SHARE = 0.7  # of the tiles. With more, correcting the unweighted Gram matrix saves nothing.
 
 
 @record
@@ -44,10 +47,15 @@ class TileGroup:
     def times(self, picked: Float[Array, "tile width rest"]) -> Float[Array, "tile row rest"]:
         return self.values @ picked
 
-    def normal_products(
-        self, weight: Float[Array, "tile row"], weighted_vector: Float[Array, "tile row"]
-    ) -> tuple[Float[Array, "tile width width"], Float[Array, "tile width"]]:
-        return (self.by_column * weight[:, None]) @ self.values, (weighted_vector[:, None] @ self.values)[:, 0]
+    def transposed_times(self, vector: Float[Array, "tile row"]) -> Float[Array, "tile width"]:
+        return (vector[:, None] @ self.values)[:, 0]
+
+    def gram(self, weight: Float[Array, "tile row"]) -> Float[Array, "tile width width"]:
+        return (self.by_column * weight[:, None]) @ self.values
+
+    def only(self, is_kept: Bool[np.ndarray, " tile"]) -> "TileGroup":
+        kept = {field.name: getattr(self, field.name)[is_kept] for field in dataclasses.fields(TileGroup)}
+        return dataclasses.replace(self, **kept)
 
 
 @record
@@ -63,13 +71,13 @@ class SmoothGroup(TileGroup):
         coefficients = picked.swapaxes(1, 2) @ self.by_column
         return namespace(picked, self.basis).tensordot(coefficients, self.basis.T, 1).swapaxes(1, 2)
 
-    def normal_products(
-        self, weight: Float[Array, "tile height"], weighted_vector: Float[Array, "tile height"]
-    ) -> tuple[Float[Array, "tile width width"], Float[Array, "tile width"]]:
+    def transposed_times(self, vector: Float[Array, "tile height"]) -> Float[Array, "tile width"]:
+        return super().transposed_times(vector @ self.basis)
+
+    def gram(self, weight: Float[Array, "tile height"]) -> Float[Array, "tile width width"]:
         height, count = self.basis.shape
         pairs = (self.basis[:, :, None] * self.basis[:, None]).reshape(height, -1)
-        moments = (weight @ pairs).reshape(-1, count, count)
-        return self.by_column @ moments @ self.values, ((weighted_vector @ self.basis)[:, None] @ self.values)[:, 0]
+        return self.by_column @ (weight @ pairs).reshape(-1, count, count) @ self.values
 
 
 @record
@@ -104,31 +112,41 @@ class TiledMatrix:
     def _in_rows(self, by_group: Sequence[Array]) -> Float[Array, "row rest"]:
         tiles = by_group[0]
         if len(self.groups) > 1:
-            tiles = namespace(by_group).empty((sum(map(len, by_group)), *tiles.shape[1:]))
-            for group, values in zip(self.groups, by_group):
-                tiles = assign(tiles, group.tile, values)
+            xp = namespace(by_group)
+            order = xp.argsort(xp.concatenate([group.tile for group in self.groups]))
+            tiles = xp.take(xp.concatenate(by_group), order, axis=0, mode="clip")
         return tiles.reshape(len(tiles) * self.height, -1)[: self.shape[0]]
 
-    def __matmul__(self, values: Float[Array, " column *rest"]) -> Float[Array, " row *rest"]:
-        """For a vector, or an array with a row for each column."""
-        flat = values.reshape(len(values), -1)
-        by_group = [
-            group.times(namespace(flat, group.columns).take(flat, group.columns, axis=0, mode="clip"))
-            for group in self.groups
-        ]
+    def __matmul__(self, values: Float[Array, " given *rest"]) -> Float[Array, " row *rest"]:
+        """For a vector, or an array with a row for each column. Rows that are missing at its end count as zero."""
+        xp, flat = namespace(values, self.groups), values.reshape(len(values), math.prod(values.shape[1:]))
+        if missing := self.shape[1] - len(flat):
+            flat = xp.concatenate([flat, np.zeros((missing, flat.shape[1]))])
+        by_group = [group.times(xp.take(flat, group.columns, axis=0, mode="clip")) for group in self.groups]
         return self._in_rows(by_group).reshape(self.shape[0], *values.shape[1:])
 
     def normal_products(
         self, weight: Float[Array, " row"], vector: Float[Array, " row"]
     ) -> tuple[Float[Array, "column column"], Float[Array, " column"]]:
         """DᵀWD and DᵀW·vector, for the diagonal `weight`."""
-        size = self.shape[1]
         weights, vectors = self._in_tiles(weight), self._in_tiles(weight * vector)
-        grams, moments = zip(
-            *(group.normal_products(weights[group.tile], vectors[group.tile]) for group in self.groups)
-        )
-        gram = _sums_by_place([group.places for group in self.groups], grams, size * size)
-        return gram.reshape(size, size), _sums_by_place([group.columns for group in self.groups], moments, size)
+        by_tile = [group.transposed_times(vectors[group.tile]) for group in self.groups]
+        moment = _sums_by_place([group.columns for group in self.groups], by_tile, self.shape[1])
+        if isinstance(weights, np.ndarray):  # most spectra have one weight, but for a few bad channels
+            usual = weights.max()
+            differs = (weights != usual).any(axis=1)
+            if differs.mean() < _MOST_DIFFERING_SHARE:
+                differing = [group.only(differs[group.tile]) for group in self.groups]
+                return usual * self._unweighted_gram + self._gram(differing, weights - usual), moment
+        return self._gram(self.groups, weights), moment
+
+    @functools.cached_property
+    def _unweighted_gram(self) -> Float[Array, "column column"]:
+        return self._gram(self.groups, self._in_tiles(np.ones(self.shape[0])))
+
+    def _gram(self, groups: Sequence[TileGroup], weights: Float[Array, "tile height"]) -> Float[Array, "column column"]:
+        size, by_tile = self.shape[1], [group.gram(weights[group.tile]) for group in groups]
+        return _sums_by_place([group.places for group in groups], by_tile, size * size).reshape(size, size)
 
     def dense(self) -> Float[Array, "row column"]:
         every = np.arange(self.shape[1])
@@ -138,7 +156,9 @@ class TiledMatrix:
 def _sums_by_place(places: Sequence[Array], values: Sequence[Array], size: int) -> Float[Array, " size"]:
     xp = namespace(places, values)
     place, value = (xp.concatenate([part.ravel() for part in parts]) for parts in (places, values))
-    return np.bincount(place, value, size) if xp is np else xp.zeros(size).at[place].add(value)
+    return (
+        np.bincount(place, value, size).astype(float, copy=False) if xp is np else xp.zeros(size).at[place].add(value)
+    )
 
 
 def _block(matrix: Any, start: int, height: int) -> tuple[Int[np.ndarray, " width"], Float[np.ndarray, "row width"]]:

@@ -105,8 +105,10 @@ def _ripple_effects(solution: Solution, errors: Posterior) -> Float[Array, "stat
     """How the solution moves with each independent pattern of the retrieved ripples."""
     xp = namespace(solution.x)
     problem, jacobians = solution.problem, solution.problem.effective_jacobians(solution.fit)
-    pulls = [ripple.pull_on_state(jacobians[band]) for band, ripple in problem.ripples.items()]
-    return errors.covariance @ xp.concatenate([xp.zeros((0, len(solution.x))), *pulls]).T
+    by_pattern = [xp.zeros((0, len(solution.x)))]  # what each, at one sigma, adds to KᵀS⁻¹y
+    for band in problem.ripples:
+        by_pattern.extend(problem.eliminate_ripple(band, solution.fit.signals[band], jacobians[band]).coupling())
+    return errors.covariance @ xp.concatenate(by_pattern).T
 
 
 def budget(model: Model, observation: Observation) -> Results:

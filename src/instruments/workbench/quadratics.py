@@ -49,10 +49,10 @@ def _linear_arrays(problem: Problem, x: Float[Array, " state"], fit: Fit) -> Res
         if ripple := ripples.get(name):
             covariance = problem.ripples[name].covariance
             of_knots = problem.compare_with_knots(name, fit.signals[name], fit.jacobians[name])
-            chi2 = of_knots.substitute(ripple.shapes(covariance.wave_period_hz), start=len(x))
+            chi2 = of_knots.substitute(ripple.shapes(covariance.wave_period_hz))
             sigma_k = covariance.noise_factor * sigma_k
         else:
-            chi2 = problem.compare_band(band, fit.signals[name], fit.jacobians[name])
+            chi2 = problem.compare_band(name, fit.signals[name], fit.jacobians[name])
         chi2 = chi2.recentre(problem.prior.apriori - x)
         arrays |= {f"{name} {term}": getattr(chi2, term) for term in _TERMS}
         log_determinants.append(map_rows(band.spectrometer.whiten, sigma_k, sigma_k[..., None])[1].sum())

@@ -132,7 +132,7 @@ def _misfit_function(problem: Problem) -> Callable[[Array], Array]:
     def misfit(x: Float[Array, " state"]) -> Array:
         signals = model.signals(applied(scene, model.retrieved, problem.prior.split(x)))
         return add_up(
-            condensed[band.name].compared(band.spectrometer, signal, jnp.zeros((0, *signal.shape))).misfit
+            condensed[band.name].compare(band.spectrometer, signal, jnp.zeros((0, *signal.shape))).chi2.misfit.sum()
             for band, signal in zip(model.bands, signals.values())
         )
 

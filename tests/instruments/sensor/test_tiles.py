@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 from scipy import sparse
 
 from instruments.sensor.spectrometer import Spectrometer, Weighted
@@ -7,13 +8,17 @@ from instruments.sensor.tiles import SmoothGroup, TiledMatrix
 from oem.algebra import map_rows
 
 
-def test_smooth_and_rough_tiles_give_the_products_of_the_whole_matrix(route):
+@pytest.mark.parametrize("noise", ["uneven", "even, with gaps"])
+def test_smooth_and_rough_tiles_give_the_products_of_the_whole_matrix(route, noise):
     generator, at = np.random.default_rng(0), np.linspace(0, 1, 1930)[:, None]
     hats = np.maximum(1 - 7 * abs(at - np.linspace(0, 1, 8)), 0)
     dense = np.c_[hats, np.sin(9 * at), generator.standard_normal((1930, 6)) * (abs(at - 0.5) < 0.01)]
     tiled = TiledMatrix.of(sparse.csr_array(dense), height=32)
     assert [isinstance(group, SmoothGroup) for group in tiled.groups] == [False, False, True]
     weight, vector, columns = generator.random(1930), generator.random(1930), generator.random((15, 2, 3))
+    if noise != "uneven":
+        weight = np.full(1930, 0.7)
+        weight[[5, 965]] = weight[300:420] = 0.0
 
     def products(matrix, weight, vector, columns):
         return matrix.dense(), matrix @ columns, *matrix.normal_products(weight, vector)
@@ -24,24 +29,34 @@ def test_smooth_and_rough_tiles_give_the_products_of_the_whole_matrix(route):
         np.testing.assert_allclose(ours, exact, atol=1e-9)
 
 
-def test_few_channels_with_correlated_noise_are_compared_as_the_gram_matrix_would(route):
+@pytest.mark.parametrize("knots", [0, 6])
+@pytest.mark.parametrize("correlation", [None, 0.4 ** np.arange(3.0)[:, None] * np.ones(40)])
+def test_few_channels_are_compared_as_the_gram_matrix_would(route, correlation, knots):
     generator = np.random.default_rng(0)
     spectrometer = Spectrometer(
         nodes_hz=np.arange(50.0),
-        design=TiledMatrix.of(sparse.csr_array(generator.dirichlet(np.ones(50), 40)), height=16),
-        flat=np.ones(50),
+        design=TiledMatrix.of(
+            sparse.csr_array(np.c_[generator.dirichlet(np.ones(50), 40), generator.random((40, knots))]), height=16
+        ),
+        flat=np.r_[np.ones(50), np.zeros(knots)],
         log_widths=np.zeros(1),
-        correlation=0.4 ** np.arange(3.0)[:, None] * np.ones(40),
+        correlation=correlation,
         baselines=(),
+        ripple_knots=knots,
     )
     y_k, sigma_k = generator.random((2, 40)), generator.uniform(0.5, 2.0, (2, 40))
     y_k[0, 7] = sigma_k[0, 7] = np.nan
     signal, jacobian = generator.random((2, 50)), generator.random((3, 2, 50))
 
     def both(y_k, sigma_k):
-        quick, by_gram = spectrometer.comparison(y_k, sigma_k), map_rows(spectrometer._normal_equations, y_k, sigma_k)
+        quick, by_gram = spectrometer.comparison(y_k, sigma_k), map_rows(spectrometer.normal_equations, y_k, sigma_k)
         assert isinstance(quick, Weighted)
-        return [jax.tree.leaves(form.compared(spectrometer, signal, jacobian)) for form in (quick, by_gram)]
+        return [
+            jax.tree.leaves(
+                (form.compare(spectrometer, signal, jacobian), knots and form.knot_information(spectrometer))
+            )
+            for form in (quick, by_gram)
+        ]
 
     for found, expected in zip(*route(both)(y_k, sigma_k)):
-        np.testing.assert_allclose(found, expected, rtol=1e-9)
+        np.testing.assert_allclose(found, expected, rtol=1e-9, strict=True)

@@ -40,7 +40,7 @@ def examined(solution: Solution, state: WholeState) -> Examined:
         gas.name: solution.fit.change(_amounts(gas, state, span)[1], span) for gas, span in gases.items()
     }
     explained_k, line_k = {}, {}
-    ripple_k = {band: ripple.knots_k(explained[band]) for band, ripple in problem.ripples.items()}
+    ripple_k = {band: problem.ripple_knots_k(band, explained[band]) for band in problem.ripples}
     for band in problem.model.bands:
         signal = explained[band.name]
         explained_k[band.name] = band.spectrometer.channels_k(signal, ripple_k.get(band.name))

@@ -16,7 +16,7 @@ from instruments.retrieval.problem import Condensed, Problem, Solution
 from instruments.retrieval.programs import Results
 from instruments.retrieval.record.outliers import tension_limit
 from instruments.retrieval.ripple.rounds import solve
-from instruments.sensor.spectrometer import NormalEquations, Weighted
+from instruments.sensor.spectrometer import Comparison, NormalEquations, Weighted
 from instruments.status import Doubt
 from oem.algebra import cholesky, log_determinant, solve_lower
 from oem.diagnostics import Posterior
@@ -57,7 +57,7 @@ def surveyed(model: Model, observation: Observation) -> Results:
     return results | whitening._asdict() | {"apriori": problem.prior.apriori}
 
 
-def _condensed_arrays(band: str, comparison: NormalEquations | Weighted) -> Results:
+def _condensed_arrays(band: str, comparison: Comparison) -> Results:
     arrays = comparison._asdict()
     if isinstance(comparison, NormalEquations):
         chi2 = arrays.pop("chi2")

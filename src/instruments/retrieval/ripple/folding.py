@@ -1,4 +1,4 @@
-"""Integrating a ripple out: Se + ΦΦᵀ in place of Se, by the Woodbury identity, on a band's normal equations.
+"""Integrating a ripple out: Se + ΦΦᵀ in place of Se, by the Woodbury identity.
 
 The iteration then runs as it does without ripple, and its kernels and errors include it.
 """
@@ -9,35 +9,40 @@ import numpy as np
 from jaxtyping import Float
 
 from instruments.sensor.ripple import Ripple, RippleCovariance
-from instruments.sensor.spectrometer import NormalEquations, Signal, SignalJacobian
+from instruments.sensor.spectrometer import Compared
+from oem.algebra import cholesky, solve_lower
 from oem.quadratic import Elimination
-from rtcore.arrays import Array
+from rtcore.arrays import Array, namespace
 
 
 class Folded(NamedTuple):
+    """All that integrating a ripple out needs, and that is the same at every state."""
+
     covariance: RippleCovariance
     root: Float[Array, "knot shape"]  # Φ, as coefficients of the knots
-    elimination: Elimination  # of each view
-    centre: Signal
+    factor: Float[Array, "view shape shape"]  # L, with L Lᵀ = I + ΦᵀSe⁻¹Φ
+    from_knots: Float[Array, "view shape knot"]  # L⁻¹Φᵀ, over the factor on the noise's variance
 
     @property
-    def equations(self) -> NormalEquations:
-        """Of the signal alone."""
-        return NormalEquations(self.elimination.rest, self.centre)
+    def is_absent(self) -> bool:
+        """Whether it changes nothing. Only in NumPy can that be known."""
+        return not self.root.size and bool(self.covariance.noise_factor == 1)
 
-    def knots_k(self, signal: Signal) -> Float[Array, "view knot"]:
-        """The ripple that best explains what a signal leaves over."""
-        return self.elimination.best_at(signal - self.centre) @ self.root.T
+    def eliminate(self, compared: Compared) -> Elimination:
+        """The ripple of each view."""
+        return Elimination.of(
+            compared.chi2 / self.covariance.noise_factor**2,
+            factor=self.factor,
+            cross=self.from_knots @ compared.knot_cross,
+            gradient=(self.from_knots @ compared.knot_gradient[..., None])[..., 0],
+        )
 
-    def pull_on_state(self, jacobian: SignalJacobian) -> Float[Array, "pattern state"]:
-        """What each of the ripple's independent patterns, at one sigma, adds to KᵀS⁻¹y."""
-        return (self.elimination.coupling() @ jacobian.transpose(1, 2, 0)).reshape(-1, len(jacobian))
 
-
-def fold(ripple: Ripple, whole: NormalEquations, covariance: RippleCovariance) -> Folded:
-    """`whole` covers the signal and then the ripple's knots."""
-    root, centre = ripple.root(covariance), whole.centre[:, : -ripple.knot_count]
+def fold(ripple: Ripple, knot_information: Float[Array, "view knot knot"], covariance: RippleCovariance) -> Folded:
+    root = ripple.root(covariance)
     if isinstance(root, np.ndarray):  # whose shape may follow the values
         root = root[:, root.any(axis=0)]
-    in_shapes = whole.chi2.substitute(root, start=centre.shape[1])
-    return Folded(covariance, root, in_shapes.eliminate(np.ones(root.shape[1]), covariance.noise_factor**2), centre)
+    weighted = root.T / covariance.noise_factor**2
+    factor = cholesky(weighted @ knot_information @ root + np.eye(len(weighted)))
+    in_each_view = namespace(weighted).broadcast_to(weighted, (len(factor), *weighted.shape))
+    return Folded(covariance, root, factor, from_knots=solve_lower(factor, in_each_view))

@@ -33,7 +33,7 @@ class Likelihood(NamedTuple):
 
     def in_shapes(self, shapes: Float[Array, "knot shape"]) -> "Likelihood":
         """From the knots as the shapes."""
-        return self._replace(band=self.band.substitute(shapes, start=len(self.rest.gradient)))
+        return self._replace(band=self.band.substitute(shapes))
 
     def at(self, variances: Float[Array, " shape"], noise_variance: Scalar) -> Evaluation:
         """`noise_variance` is a factor on Se."""

@@ -67,8 +67,7 @@ def _search(problem: Problem, done: Iteration) -> tuple[dict[str, Folded], Float
     step = xp.zeros_like(z)
     for ripple in problem.model.ripples:
         name = ripple.band
-        others = [band for band in problem.model.bands if band.name != name]
-        compared = [problem.compare_band(band, signals[band.name], whitened[band.name]) for band in others]
+        compared = [problem.compare_band(band, signals[band], whitened[band]) for band in signals if band != name]
         likelihood = Likelihood(
             band=problem.compare_with_knots(name, signals[name], whitened[name]),
             rest=add_up([prior, *compared]),
@@ -84,8 +83,8 @@ def _search(problem: Problem, done: Iteration) -> tuple[dict[str, Folded], Float
 def _linear_misfit(problem: Problem, before: Iteration, after: Iteration) -> Float[Array, ""]:
     """By how much the model that was linearised at one solution misses the signal of the next."""
     old, new, misfits = before.extra, after.extra, []
-    for band, ripple in problem.ripples.items():
+    for band in problem.ripples:
         expected = old.signals[band] + old.change(after.x - before.x, slice(len(after.x)))[band]
-        missed = (new.signals[band] - expected)[..., None]
-        misfits.append((missed.mT @ ripple.equations.chi2.information @ missed).sum())
+        missed = new.signals[band] - expected
+        misfits.append(problem.compare_band(band, expected, missed[None]).information[0, 0])
     return add_up(misfits)
