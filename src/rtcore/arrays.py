@@ -10,7 +10,7 @@ import functools
 import operator
 from collections.abc import Callable, Iterable
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, dataclass_transform
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,7 @@ Elementwise: TypeAlias = Real[Array, "*#elementwise"] | float
 T = TypeVar("T")
 
 DOUBLE, MIXED = "double", "mixed"  # the precisions
+_MOST_COMPARISONS = 100_000
 RECORDS: dict[str, type] = {}
 
 
@@ -99,6 +100,26 @@ def _scan_first(step: Callable[[Any, Any], tuple], start: Any, inputs: Any, coun
     shapes = jax.eval_shape(traced_step, start, row_of(0))[1]
     zeros = jax.tree.map(lambda row: jnp.zeros((length, *row.shape), row.dtype), shapes)
     return jax.lax.fori_loop(0, count, visit, (start, zeros))
+
+
+def count_below(nodes: Array, at: Array | float, side: Literal["left", "right"] = "left") -> Array:
+    """`searchsorted`. In JAX, a short search compares with every node, since a loop is slow to compile and to run."""
+    if namespace(nodes, at) is np:
+        return np.searchsorted(nodes, at, side)
+    is_short = len(nodes) * jnp.size(at) <= _MOST_COMPARISONS
+    return jnp.searchsorted(nodes, jnp.asarray(at), side, method="compare_all" if is_short else "scan")
+
+
+def interpolate(at: Array | float, nodes: Array, values: Array) -> Any:
+    """`numpy.interp`, which JAX would compile with a loop. The last node may be repeated."""
+    if namespace(at, nodes, values) is np:
+        return np.interp(at, nodes, values)
+    nodes, values = jnp.asarray(nodes), jnp.asarray(values)
+    right = jnp.minimum(count_below(nodes, at, "right"), len(nodes) - 1)
+    left = jnp.maximum(right - 1, 0)
+    step = nodes[right] - nodes[left]
+    inside = values[left] + (at - nodes[left]) / jnp.where(step > 0, step, np.inf) * (values[right] - values[left])
+    return jnp.where(at < nodes[0], values[0], jnp.where(at > nodes[-1], values[-1], inside))
 
 
 def product(left: Array, right: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Float, Real
 
-from rtcore.arrays import Array, Scalar, namespace, record
+from rtcore.arrays import Array, Scalar, interpolate, namespace, record
 from rtcore.constants import (
     ATMOSPHERE_PA,
     DRY_AIR_G_MOL,
@@ -173,7 +173,7 @@ def interpolate_in_log_pressure(
     The result has the shape of `target_pa`, and belongs to JAX if any argument does.
     """
     xp = namespace(target_pa, pressure_pa, values)
-    return xp.interp(-xp.log(target_pa), -xp.log(pressure_pa), values)
+    return interpolate(-xp.log(target_pa), -xp.log(pressure_pa), values)
 
 
 def hydrostatic_altitude_m(

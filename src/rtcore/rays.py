@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
-from rtcore.arrays import Array, Elementwise, Scalar, namespace, record, static
+from rtcore.arrays import Array, Elementwise, Scalar, count_below, namespace, record, static
 from rtcore.constants import COSMIC_BACKGROUND_K, EARTH_RADIUS_M
 
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
@@ -182,7 +182,7 @@ def _between_nodes(at: Real[Array, "*point"] | float, nodes: Real[Array, " node"
     xp = namespace(at, nodes, values)
     nodes, values = xp.asarray(nodes), xp.asarray(values)
     last = xp.sum(abs(xp.diff(nodes[::2])) > _EMPTY_M) - 1
-    first = 2 * xp.clip(xp.searchsorted(nodes[::2], at) - 1, 0, last)
+    first = 2 * xp.clip(count_below(nodes[::2], at) - 1, 0, last)
     weights = _parabola_weights(at, *(nodes[first + k] for k in range(3)))
     return sum(weight * values[first + k] for k, weight in enumerate(weights))
 

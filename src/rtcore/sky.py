@@ -12,7 +12,7 @@ from jaxtyping import Float, Real
 
 from rtcore import transfer
 from rtcore.absorption import Absorber, Frequencies, absorption_per_m, frequencies_of
-from rtcore.arrays import Array, Scalar, add_up, in_precision, namespace, record, static
+from rtcore.arrays import Array, Scalar, add_up, in_precision, interpolate, namespace, record, static
 from rtcore.atmosphere import Atmosphere, refractivity
 from rtcore.errors import InputError
 from rtcore.fields import Departures, MetFields, along_rays, local_fields, met_fields, with_local_fields
@@ -70,7 +70,7 @@ def geometry_of(sky: Sky) -> Geometry:
     if surface_k is None and observer.may_look_down:
         xp = namespace(sky)
         surface_m = xp.maximum(observer.surface_altitude_m, air.altitude_m[0])
-        surface_k = xp.interp(surface_m, air.altitude_m, air.temperature_k)
+        surface_k = interpolate(surface_m, air.altitude_m, air.temperature_k)
     return Geometry(air.altitude_m, refractivity(air) if observer.refraction else None, surface_k)
 
 

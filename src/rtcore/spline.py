@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, Real
 
-from rtcore.arrays import Array, add_up, namespace, product, record
+from rtcore.arrays import Array, add_up, count_below, namespace, product, record
 
 # The effect of a value on the bends falls at least by half with each knot, and on an even grid to 0.27.
 _BLOCK, _REACH, _LEAST_FOR_BLOCKS = 48, 24, 300
@@ -73,7 +73,7 @@ class Spline:
         # A target in a gap belongs to the nearer run. The hertz added decides for one that lies on a knot.
         begins_run = xp.diff(self.interval) == 2
         borders_hz = xp.where(begins_run, (knots_hz + xp.roll(knots_hz, 1)) / 2, knots_hz)
-        left = xp.asarray(self.interval)[xp.searchsorted(borders_hz, target_hz + 1.0)]
+        left = xp.asarray(self.interval)[count_below(borders_hz, target_hz + 1.0)]
         left_hz = knots_hz[left]
         width_hz = knots_hz[left + 1] - left_hz
         t = (target_hz - left_hz) / width_hz

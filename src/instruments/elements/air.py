@@ -15,7 +15,7 @@ from instruments.forward.scene import Scene
 from instruments.setups.base import Numbers, Positive, Species
 from instruments.setups.schema import MAIN, BaseSetup
 from rtcore import Atmosphere
-from rtcore.arrays import Array, namespace, record, static
+from rtcore.arrays import Array, interpolate, namespace, record, static
 from rtcore.atmosphere import at_temperature
 from rtcore.errors import InputError
 from rtcore.models import LIQUID_WATER
@@ -129,7 +129,7 @@ def _in_balance(scene: Scene, temperature_k: Float[Array, " node"]) -> Scene:
     xp = namespace(scene)
     air, observer = scene.sky.air, scene.sky.observer
     anchor_m = air.altitude_m[0] if observer.in_space else observer.altitude_m
-    anchor_pa = xp.exp(xp.interp(anchor_m, air.altitude_m, xp.log(air.pressure_pa)))
+    anchor_pa = xp.exp(interpolate(anchor_m, air.altitude_m, xp.log(air.pressure_pa)))
     return scene.with_air(at_temperature(air, temperature_k, anchor_pa=anchor_pa, anchor_m=anchor_m))
 
 

@@ -11,7 +11,7 @@ from instruments.forward.scene import Scene
 from instruments.sensor.receiver import Receiver
 from instruments.sensor.spectrometer import Signal, Spectrometer
 from instruments.setups.polarisation import turned
-from rtcore.arrays import Array, Scalar, namespace, record, static
+from rtcore.arrays import Array, Scalar, interpolate, namespace, record, static
 from rtcore.jacobian import grouped
 from rtcore.spline import Spline, Taps
 
@@ -79,7 +79,7 @@ class Band:
         """The taps lead from what its antenna sees to its nodes."""
         if self.pointing is None:
             air = scene.sky.air
-            return jnp.interp(scene.sky.observer.altitude_m, air.altitude_m, air.temperature_k).reshape(1, 1), None
+            return interpolate(scene.sky.observer.altitude_m, air.altitude_m, air.temperature_k).reshape(1, 1), None
         receiver = scene.receivers[self.name]
         taps, offset_k = receiver.response(spline, self.spectrometer.nodes_hz, self.pointing.load_share, scene.sky.unit)
         antenna_k = grouped(brightness_k[self.pointing.beams], self.pointing.pencil_weight(receiver))
