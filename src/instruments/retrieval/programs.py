@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import functools
+import gc
 import threading
 import weakref
 from collections.abc import Callable, Iterator, Sequence
@@ -92,6 +93,18 @@ def _is_default(devices: Devices) -> bool:
     return devices in ((), (jax.devices()[0],))
 
 
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Tracing makes objects by the hundred thousand, and searching them for garbage would take a fifth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def _new_program(function: Function, model: Model, inputs: Any, devices: Devices, count: int) -> Callable[..., Results]:
     use_compiled_cache()
     flat, (leaves, layout) = _on_devices(model, devices), jax.tree.flatten(inputs)
@@ -101,7 +114,7 @@ def _new_program(function: Function, model: Model, inputs: Any, devices: Devices
     def program(*arrays: Array) -> Results:
         return function(flat.layout.unflatten(arrays[:model_count]), jax.tree.unflatten(layout, arrays[model_count:]))
 
-    with announced("Tracing the model"):
+    with announced("Tracing the model"), _without_garbage_collection():
         # Nothing tells when a user's own element has changed, so only our own programs are stored.
         if all(element.is_built_in for element in model.retrieved) and _is_default(devices) and cache_folder():
             # JAX's own cache saves the compilation. This saves the tracing before it, which takes as long.
