@@ -74,17 +74,20 @@ def built_in_lines(species: Collection[str] | None = None) -> LineList:
     Args:
         species: the gases to keep; by default, all.
     """
-    lines = _catalogue()
-    lines = lines[np.isin(lines.species, lines.species if species is None else [species_name(s) for s in species])]
+    gases = None if species is None else tuple(map(species_name, species))
+    lines = _catalogue(gases)
+    lines = lines[np.isin(lines.species, lines.species if gases is None else gases)]
     return lines if "O2" in lines.species else without_quantum_numbers(lines)
 
 
-@functools.cache
-def _catalogue() -> LineList:
-    """The shipped file is known to be clean, so it skips the tolerant reader, which is five times slower."""
+@functools.lru_cache(maxsize=4)
+def _catalogue(gases: tuple[str, ...] | None) -> LineList:
+    """With at least these gases. The shipped file is clean, so it skips the tolerant reader, which is slower."""
     header, *rows = gzip.decompress(data_path(BUILT_IN).read_bytes()).decode().splitlines()
+    if gases is not None:
+        rows = [row for row in rows if row.partition(",")[0] in gases] or rows[:1]
     names = header.split(",")
-    table = np.loadtxt(rows, [(name, "U8" if name == "species" else float) for name in names], delimiter=",")
+    table = np.loadtxt(rows, [(name, "U8" if name == "species" else float) for name in names], delimiter=",", ndmin=1)
     columns = {name: table[name] for name in names}
     return LineList.from_columns(**columns, **_quantum_numbers(table))
 
