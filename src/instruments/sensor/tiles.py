@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, Integer
 
@@ -154,11 +155,13 @@ class TiledMatrix:
 
 
 def _sums_by_place(places: Sequence[Array], values: Sequence[Array], size: int) -> Float[Array, " size"]:
-    xp = namespace(places, values)
-    place, value = (xp.concatenate([part.ravel() for part in parts]) for parts in (places, values))
-    return (
-        np.bincount(place, value, size).astype(float, copy=False) if xp is np else xp.zeros(size).at[place].add(value)
-    )
+    if namespace(places, values) is np:
+        sums = (np.bincount(place.ravel(), value.ravel(), size) for place, value in zip(places, values))
+        return sum(sums, np.zeros(size))
+    total = jnp.zeros(size)
+    for place, value in zip(places, values):
+        total = total.at[place.ravel()].add(value.ravel())
+    return total
 
 
 def _block(matrix: Any, start: int, height: int) -> tuple[Int[np.ndarray, " width"], Float[np.ndarray, "row width"]]:
