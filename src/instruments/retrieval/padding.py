@@ -15,25 +15,28 @@ from instruments.elements.profile import Profile
 from instruments.forward.bands import Band
 from instruments.forward.element import Element
 from instruments.forward.model import Model, Observation
-from rtcore.cache import cached
+from instruments.retrieval.pencils import AntennaPart, antenna_in_parts, count_pencils, parts_are_lean
+from rtcore.cache import cached, code_digest
 from rtcore.line_table import LineTable
 from rtcore.planning.plan import SkyPlan
 
 Sizes: TypeAlias = dict[str, int]  # by the name of an axis
-_FURTHER_LEVELS = 40  # that a new retrieval grid may add to the atmosphere's
+_FURTHER_LEVELS = 60  # that a new retrieval grid may add to the atmosphere's
 _ROOM, _STEP = 1.125, 8  # every other axis grows by this factor, and then to a multiple of this step
+_BAND_ROOM = 1.3  # a band's nodes cost little, and follow the prior of a frequency shift
 _MOST_WASTE = 1.6  # a program that exists may have so many times the points of a new one
 _CHOSEN: dict[tuple[str, int], Sizes] = {}
 
 
-def pad_model(model: Model, observation: Observation) -> tuple[Model, Sizes]:
+def pad_model(model: Model, observation: Observation) -> tuple[list[AntennaPart], Sizes]:
     """Without any sizes, nothing is padded.
 
     A user's own element may count the nodes of the path, and the Zeeman effect has further axes that follow the grids.
     """
     if model.absorber.splitting or not all(element.is_built_in for element in model.retrieved):
-        return model, {}
-    sizes = _choose_sizes(str(jax.tree.structure(model)), _needed_sizes(model, observation))
+        return [AntennaPart(1.0, model)], {}
+    structure = jax.tree.structure(antenna_in_parts(model, pencils=1)[0].model)
+    sizes = _choose_sizes(str(structure), _needed_sizes(model, observation))
 
     def pad_band(band: Band) -> Band:
         nodes_hz = _repeat_last(band.spectrometer.nodes_hz, sizes[f"band {band.name}"])
@@ -46,14 +49,15 @@ def pad_model(model: Model, observation: Observation) -> tuple[Model, Sizes]:
             element, pressure_pa=_repeat_last(element.pressure_pa, sizes[f"profile {element.name}"])
         )
 
-    return dataclasses.replace(
+    padded = dataclasses.replace(
         model,
         plan=_pad_plan(model.plan, sizes),
         segment_count=np.array(len(model.plan.positions) // 2),
         bands=tuple(pad_band(band) if band.pointing else band for band in model.bands),
         uncertain=tuple(map(pad_element, model.uncertain)),
         retrieved=tuple(map(pad_element, model.retrieved)),
-    ), sizes
+    )
+    return antenna_in_parts(padded, sizes["pencil"]), sizes
 
 
 def _needed_sizes(model: Model, observation: Observation) -> Sizes:
@@ -62,6 +66,7 @@ def _needed_sizes(model: Model, observation: Observation) -> Sizes:
         "level": len(observation.levels.pressure_pa),
         "node": len(model.plan.positions),
         "frequency": len(grid.frequency_hz),
+        "pencil": count_pencils(model),
         "coarse": len(grid.coarse_hz),
         **{f"band {band.name}": len(band.spectrometer.nodes_hz) for band in model.bands if band.pointing},
         **{f"profile {one.name}": len(one.pressure_pa) for one in elements if isinstance(one, Profile)},
@@ -70,18 +75,21 @@ def _needed_sizes(model: Model, observation: Observation) -> Sizes:
 
 def _choose_sizes(structure: str, needed: Sizes) -> Sizes:
     """The first that were chosen for this structure, in this process or another, and that serve. Else new ones."""
-    roomy = {axis: _STEP * math.ceil(_ROOM * size / _STEP) for axis, size in needed.items()}
+    room = {axis: _BAND_ROOM if axis.startswith("band") else _ROOM for axis in needed}
+    roomy = {axis: _STEP * math.ceil(room[axis] * size / _STEP) for axis, size in needed.items()}
+    roomy["pencil"] = needed["pencil"]
     roomy["level"] += 2 * _FURTHER_LEVELS
     roomy["node"] = _STEP * math.ceil((needed["node"] + 2 * _FURTHER_LEVELS) / _STEP) + 1
     roomy["coarse"] = needed["coarse"] + 1
 
     def serves(sizes: Sizes) -> bool:
         is_lean = sizes["node"] * sizes["frequency"] <= _MOST_WASTE * roomy["node"] * roomy["frequency"]
-        return is_lean and all(sizes[axis] >= size for axis, size in needed.items())
+        has_room = all(sizes[axis] >= size for axis, size in needed.items() if axis != "pencil")
+        return is_lean and has_room and parts_are_lean(needed["pencil"], sizes["pencil"])
 
     def chosen(key: tuple[str, int]) -> Sizes:
         if key not in _CHOSEN:
-            _CHOSEN[key] = cached("sizes", key, lambda: roomy)
+            _CHOSEN[key] = cached("sizes", [key, code_digest("instruments")], lambda: roomy)
         return _CHOSEN[key]
 
     # The first number that is not taken yet gets the roomy sizes, which serve.

@@ -21,13 +21,14 @@ from instruments.forward.jacobian import Jacobians, signals_and_jacobian, spans_
 from instruments.forward.model import Model, Observation, Signals
 from instruments.forward.scene import Scene
 from instruments.retrieval import padding
+from instruments.retrieval.pencils import AntennaPart
 from instruments.retrieval.programs import Results, run_compiled
 from instruments.sensor.spectrometer import Spectrometer
 from instruments.sensor.tiles import TiledMatrix
 from oem.algebra import assign
 from oem.iteration import Options
 from rtcore import LineShape
-from rtcore.arrays import Array, namespace
+from rtcore.arrays import Array, add_up, namespace
 from rtcore.line_table import LineTable
 
 
@@ -90,7 +91,7 @@ def changes_temperature(model: Model, scene: Scene) -> bool:
 
 
 _traced_physics = jax.jit(evaluate_physics)
-_PADDED: "weakref.WeakKeyDictionary[Model, tuple[Model, padding.Sizes]]" = weakref.WeakKeyDictionary()
+_PADDED: "weakref.WeakKeyDictionary[Model, tuple[list[AntennaPart], padding.Sizes]]" = weakref.WeakKeyDictionary()
 
 
 class Physics:
@@ -106,13 +107,13 @@ class Physics:
         self._adds_baselines = all(element.is_built_in for element in model.retrieved)
         observation = dataclasses.replace(observation.without_spectra(), ripples=None)
         if self._xp is not np:
-            self._core, self._sizes = self._without_algebra(scene), None
+            self._cores, self._sizes = [AntennaPart(1.0, self._without_algebra(scene))], None
         else:
             if model not in _PADDED:
                 _PADDED[model] = padding.pad_model(self._without_algebra(scene), observation)
-            self._core, self._sizes = _PADDED[model]
+            self._cores, self._sizes = _PADDED[model]
         # The core keeps the table if an element changes the temperature. Else it is read here, once.
-        table = None if self._core.plan.grid.table else model.plan.grid.table
+        table = None if self._cores[0].model.plan.grid.table else model.plan.grid.table
         table = table and table.held_at(scene.sky.air.temperature_k)
         if self._sizes:
             observation, table = (
@@ -168,16 +169,21 @@ class Physics:
         chosen = [(element, array) for element, array in zip(elements, arrays) if self._is_in_core(element)]
         return [padding.pad_state(element, array, self._sizes) if self._sizes else array for element, array in chosen]
 
+    def _evaluate(self, point: _Point, with_parameters: bool) -> Mapping[str, Array]:
+        if self._xp is not np:
+            return _traced_physics(self._cores[0].model, point if with_parameters else point._replace(patterns=None))
+        # One program serves with the parameters and without them.
+        parts = [(share, run_compiled(evaluate_physics, core, point)) for share, core in self._cores]
+        _, first = parts[0]
+        return {name: add_up(share * part[name] for share, part in parts) for name in first} if parts[1:] else first
+
     def fit(self, states: list[Array], *, with_parameters: bool, jacobian_states: list[Array] | None = None) -> Fit:
         """The signals at `states`, and the Jacobians there or at `jacobian_states`."""
         for_core = functools.partial(self._for_core, self._model.retrieved)
         point = self._point._replace(states=for_core(jacobian_states or states))
         if jacobian_states:
             point = point._replace(signal_states=for_core(states))
-        if self._xp is np:  # one program serves with the parameters and without them
-            results: Mapping[str, Array] = run_compiled(evaluate_physics, self._core, point)
-        else:
-            results = _traced_physics(self._core, point if with_parameters else point._replace(patterns=None))
+        results = self._evaluate(point, with_parameters)
 
         core_spans = iter(spans_of([*map(len, point.states), *(along.shape[1] for along in point.patterns or ())]))
         parts, size = [], 0

@@ -1,11 +1,15 @@
 """What each kind of edit compiles."""
 
+import operator
+
 import numpy as np
 import pytest
 import xarray as xr
 
 from instruments import Batching, Retrieval, error_budget, retrieve_files
+from instruments.planning import bands
 from instruments.retrieval import batches, padding, programs
+from instruments.sensor import antenna
 from instruments.workbench.evidence import Evidence
 from samples import SMALL, level1, noisy
 
@@ -61,6 +65,34 @@ def test_an_edit_has_an_effect_and_compiles_only_for_other_physics(spectrum, fir
     assert len(compilations) == (edit in OF_THE_PHYSICS)
     assert not edited[["co_x", "iterations"]].equals(first[["co_x", "iterations"]])
     assert np.isfinite(edited.co_x).all()
+
+
+SKY_SENSOR = {"unit": "rayleigh-jeans", "channels": {"frequency_hz": 231e9, "width_hz": 1e8}}
+SCAN = {
+    "observer.zenith_angle_deg": [55.0, 70.0],
+    "sensor.antenna": {"fwhm_deg": 10.0},
+    "sensor.reference_zenith_angle_deg": 20.0,
+    "band": [{"name": "sky", "noise": {"sigma_k": 1.0}, "sensor": SKY_SENSOR}],
+    "retrieve": [
+        {"kind": "pointing", "sigma_deg": 0.1},
+        {"kind": "gas", "species": "CO", "per_view": True},
+    ],
+}
+
+
+def test_one_program_serves_other_numbers_of_pencil_beams(spectrum, compilations, monkeypatch):
+    def simulated(count):
+        monkeypatch.setattr(bands, "antenna_beams", lambda pattern, **_: antenna.quadrature(pattern, count))
+        return Retrieval(SMALL, SCAN).simulate(jacobians=True)
+
+    first = simulated(2)
+    compilations.clear()
+    fewer, more = simulated(1), simulated(3)
+    assert not compilations
+    assert min(abs(fewer.y - first.y).max(), abs(more.y - first.y).max()) > 1e-4
+    monkeypatch.setattr(padding, "parts_are_lean", operator.eq)
+    xr.testing.assert_allclose(simulated(3), more, rtol=1e-8, atol=1e-8)
+    assert compilations
 
 
 def test_a_simulation_and_the_spectra_for_a_likelihood_use_the_retrieval_s_program(spectrum, first, compilations):

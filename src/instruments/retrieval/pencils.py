@@ -1,0 +1,68 @@
+"""The main band's antenna in parts, so that a program for one number of pencil beams serves any other.
+
+A signal is linear in the beams' weights while their sum stays the same. So it is a weighted mean over the parts.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple, cast
+
+import jax
+import numpy as np
+
+from instruments.forward.bands import Pointing
+from instruments.forward.model import Model
+
+_BY_BEAM = ("beams", "view_of_beam")  # the fields of built-in elements that have a row for each beam
+_CALL_PENCILS = 2  # the rest of a call takes about as long as so many pencil beams
+_MOST_WASTE = 2
+
+
+class AntennaPart(NamedTuple):
+    share: float
+    model: Model
+
+
+def count_pencils(model: Model) -> int:
+    """Those of a reference beam are not counted."""
+    weight = cast(Pointing, model.bands[0].pointing).weight
+    return len(weight) // 2 if weight.min() < 0 else len(weight)
+
+
+def parts_are_lean(pencils: int, in_each_part: int) -> bool:
+    return math.ceil(pencils / in_each_part) * (in_each_part + _CALL_PENCILS) <= _MOST_WASTE * (pencils + _CALL_PENCILS)
+
+
+def antenna_in_parts(model: Model, pencils: int) -> list[AntennaPart]:
+    """Each has so many pencil beams. The last is filled up with beams that have no weight."""
+    weight, count = np.asarray(cast(Pointing, model.bands[0].pointing).weight), count_pencils(model)
+    if pencils == count:
+        return [AntennaPart(1.0, model)]
+    firsts = np.arange(0, len(weight), count)[:, None]  # of the view's pattern, and of any reference beam's
+    parts = []
+    for wanted in np.arange(0, count, pencils)[:, None] + np.arange(pencils):
+        chosen = firsts + np.minimum(wanted, count - 1)
+        own_weight = weight[chosen] * (wanted < count)
+        share = float(own_weight[0].sum() / weight[:count].sum())
+        parts.append(AntennaPart(share, _with_pencils(model, chosen.ravel(), own_weight.ravel() / share)))
+    return parts
+
+
+def _with_pencils(model: Model, chosen: np.ndarray, weight: np.ndarray) -> Model:
+    main, *others = model.bands
+    old = cast(Pointing, main.pointing)
+    new = dataclasses.replace(
+        old, offset_deg=old.offset_deg[chosen], follows_view=old.follows_view[chosen], weight=weight
+    )
+    bands = [dataclasses.replace(main, pointing=new)]
+    for band in others:
+        if own := band.pointing:
+            own = dataclasses.replace(own, first_beam=own.first_beam + new.beam_count - old.beam_count)
+        bands.append(dataclasses.replace(band, pointing=own))
+    kept_beams = (len(old.weight) * np.arange(old.views)[:, None] + chosen).ravel()
+
+    def with_kept_beams(path: tuple, values: Any) -> Any:
+        is_by_beam = getattr(path[-1], "name", None) in _BY_BEAM
+        return np.concatenate([values[kept_beams], values[old.beam_count :]]) if is_by_beam else values
+
+    return jax.tree.map_with_path(with_kept_beams, dataclasses.replace(model, bands=tuple(bands)))
