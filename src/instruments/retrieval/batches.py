@@ -1,10 +1,10 @@
 """Running a function of one observation for many: in NumPy around the compiled physics, or compiled whole."""
 
-import collections
 import contextlib
 import dataclasses
 import functools
 import math
+import time
 import weakref
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -22,8 +22,32 @@ from rtcore.errors import InputError
 from rtcore.meanwhile import on_threads
 
 LONG_RUN = 200  # spectra. On a CPU, fewer take less time in NumPy than a whole retrieval takes to compile.
+LONG_RUN_S = 60.0  # large physics repays that compilation with fewer spectra
 _MAX_PER_ACCELERATOR = 256
-_DONE: "weakref.WeakKeyDictionary[Model, collections.Counter[Function]]" = weakref.WeakKeyDictionary()
+
+
+@dataclasses.dataclass
+class _Usage:
+    """What has been asked of one function with one model."""
+
+    spectra: int = 0
+    has_run: bool = False  # so that its physics is compiled
+    quickest_s: float = math.inf  # for a spectrum in NumPy, since then
+
+    @property
+    def is_long(self) -> bool:
+        return self.spectra >= LONG_RUN or LONG_RUN_S < self.spectra * self.quickest_s < math.inf
+
+    @contextlib.contextmanager
+    def timing(self, threads: int) -> Iterator[None]:
+        is_warm, start_s = self.has_run, time.perf_counter()
+        yield
+        self.has_run = True
+        if is_warm:
+            self.quickest_s = min(self.quickest_s, (time.perf_counter() - start_s) / threads)
+
+
+_USAGES: "weakref.WeakKeyDictionary[Model, dict[Function, _Usage]]" = weakref.WeakKeyDictionary()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,31 +114,34 @@ def run(function: Function, model: Model, inputs: Sequence[Any], batching: Batch
         enough_for_all = 1 << (len(inputs) - 1).bit_length()
         each = min(_MAX_PER_ACCELERATOR, most_that_fit, enough_for_all)
     size = each * len(devices)
-    done = _DONE.setdefault(model, collections.Counter())
-    done[function] += len(inputs)
-    is_whole = done[function] >= LONG_RUN or not _may_use_numpy(batching)
+    # Neither XLA nor BLAS can spread such small operations over a CPU's cores, but several threads run side by side.
+    threads = min(fitting, usable_cores(), len(inputs)) if on_cpu and len(devices) == 1 else 1
+    usage = _USAGES.setdefault(model, {}).setdefault(function, _Usage())
+    usage.spectra += len(inputs)
 
     def one_batch(start: int) -> dict[str, np.ndarray]:
         """The last batch is filled up with the last input."""
-        if not is_whole:
-            with np.errstate(all="ignore"):  # as in JAX, a failure shows as NaN, and gets a status
+        if _may_use_numpy(batching) and not usage.is_long:
+            with (
+                usage.timing(threads),
+                np.errstate(all="ignore"),
+            ):  # as in JAX, a failure shows as NaN, and gets a status
                 results = function(model, jax.tree.map(np.asarray, inputs[start]))
             return {name: np.asarray(values)[None] for name, values in results.items()}
         members = [inputs[min(index, len(inputs) - 1)] for index in range(start, start + size)]
         batch = jax.tree.map(lambda *rows: np.stack(rows) if size > 1 else np.asarray(rows[0])[None], *members)
         in_batches = batched(function, devices, vectorised=not on_cpu)
-        stacked = run_compiled(in_batches, model, batch, devices=devices, count=size)
-        return {name: values[: len(inputs) - start] for name, values in stacked.items()}
+        packed = run_compiled(in_batches, model, batch, devices=devices, count=size)
+        return {name: values[: len(inputs) - start] for name, values in packed.items()}
 
     stacked: dict[str, np.ndarray] = {}
 
     def into_place(start: int) -> None:
         for name, values in one_batch(start).items():
-            whole = stacked.setdefault(name, np.empty((len(inputs), *values.shape[1:]), values.dtype))
-            whole[start : start + size] = values
+            if name not in stacked:  # of two threads that get here, the first sets it
+                stacked.setdefault(name, np.empty((len(inputs), *values.shape[1:]), values.dtype))
+            stacked[name][start : start + size] = values
 
-    # Neither XLA nor BLAS can spread such small operations over a CPU's cores, but several threads run side by side.
-    threads = min(fitting, usable_cores()) if on_cpu and len(devices) == 1 else 1
     with one_blas_thread(), _explaining_a_full_memory():
         if len(inputs) == 1:
             return one_batch(0)

@@ -1,6 +1,7 @@
 """What each kind of edit compiles."""
 
 import operator
+import types
 
 import numpy as np
 import pytest
@@ -146,3 +147,17 @@ def test_a_long_run_is_compiled_whole_and_gives_the_same(spectrum, first, monkey
     retrieve_files(Retrieval(SMALL), sorted(tmp_path.glob("*.nc")), tmp_path / "level2", per_input=True)
     assert len(used) == 5
     assert batches.for_a_run(2, Batching()).size is None
+
+
+def test_slow_physics_makes_a_run_long_with_fewer_spectra_but_its_compilation_does_not(monkeypatch):
+    clock_s = iter([0.0, 100.0, 100.0, 108.0])
+    monkeypatch.setattr(batches, "time", types.SimpleNamespace(perf_counter=lambda: next(clock_s)))
+    usage = batches._Usage(spectra=10)
+    with usage.timing(threads=1):
+        next(clock_s)
+    assert not usage.is_long
+    with usage.timing(threads=1):
+        pass
+    assert usage.is_long
+    usage.spectra = 7
+    assert not usage.is_long
