@@ -16,6 +16,7 @@ from threadpoolctl import ThreadpoolController
 
 from instruments.forward.model import Model
 from instruments.retrieval.memory import CURE, working_bytes
+from instruments.retrieval.packing import unpack, with_packed_results
 from instruments.retrieval.programs import Function, Results, run_compiled
 from rtcore.cores import usable_cores
 from rtcore.errors import InputError
@@ -130,9 +131,9 @@ def run(function: Function, model: Model, inputs: Sequence[Any], batching: Batch
             return {name: np.asarray(values)[None] for name, values in results.items()}
         members = [inputs[min(index, len(inputs) - 1)] for index in range(start, start + size)]
         batch = jax.tree.map(lambda *rows: np.stack(rows) if size > 1 else np.asarray(rows[0])[None], *members)
-        in_batches = batched(function, devices, vectorised=not on_cpu)
+        in_batches = with_packed_results(batched(function, devices, vectorised=not on_cpu))
         packed = run_compiled(in_batches, model, batch, devices=devices, count=size)
-        return {name: values[: len(inputs) - start] for name, values in packed.items()}
+        return unpack({contents: values[: len(inputs) - start] for contents, values in packed.items()})
 
     stacked: dict[str, np.ndarray] = {}
 
