@@ -112,8 +112,11 @@ def _of_rows(
     columns = table.shape[2] // rows
     if namespace(table, block) is np:
         return table.reshape(*table.shape[:2], rows, columns)[block, knot, np.arange(rows)]
-    starts = jnp.stack(jnp.broadcast_arrays(block, knot, columns * np.arange(rows)), axis=-1)
-    axes = jax.lax.GatherDimensionNumbers(offset_dims=(2,), collapsed_slice_dims=(0, 1), start_index_map=(0, 1, 2))
+    # Joining the starts takes a kernel of its own, so those that are always zero are left out.
+    by_axis = {0: block} if len(table) > 1 else {}
+    by_axis |= {1: knot} | ({2: columns * np.arange(rows)} if rows > 1 else {})
+    starts = jnp.stack(jnp.broadcast_arrays(*by_axis.values()), axis=-1)
+    axes = jax.lax.GatherDimensionNumbers(offset_dims=(2,), collapsed_slice_dims=(0, 1), start_index_map=tuple(by_axis))
     return jax.lax.gather(table, starts, axes, slice_sizes=(1, 1, columns), mode="clip")
 
 

@@ -123,16 +123,15 @@ class Receiver:
             sky_hz = jnp.concatenate([sky_hz, image_hz], axis=1)
             gain = jnp.concatenate([signs * (1 - share), signs * share], axis=1)
 
-        def black_body_k(kelvin: Array | float) -> Array | float:
-            return kelvin if unit == "planck" else radiance_k(nodes_hz, kelvin)
-
+        # All black bodies are computed together, since XLA compiles a kernel for each exponential.
+        kelvins = jnp.hstack([self.window_k, self.reference_k, self.loads_k, self.loads_k + self.load_errors_k])
+        bodies_k: Any = kelvins if unit == "planck" else radiance_k(nodes_hz, kelvins[:, None])
+        window_k, reference_k, hot_k, cold_k, true_hot_k, true_cold_k = bodies_k
         shared = load_share * signs.sum()
-        added_k = shared * (1 - self.window_transmittance) * black_body_k(self.window_k)
+        added_k = shared * (1 - self.window_transmittance) * window_k
         if self.reference_transmittance is not None:
-            by_absorber_k = (1 - self.reference_transmittance) * black_body_k(self.reference_k)
+            by_absorber_k = (1 - self.reference_transmittance) * reference_k
             added_k = added_k - self.window_transmittance * signs.sum() * by_absorber_k
-        hot_k, cold_k = (black_body_k(kelvin) for kelvin in self.loads_k)
-        true_hot_k, true_cold_k = (black_body_k(kelvin) for kelvin in self.loads_k + self.load_errors_k)
         slope = (hot_k - cold_k) / (true_hot_k - true_cold_k)
         offset_k = self.calibration_scale * (shared * cold_k + slope * (added_k - shared * true_cold_k))
         left, weights = spline.taps(sky_hz)
