@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float, Int, Real
 
-from rtcore.arrays import DOUBLE, Array, Scalar, in_precision, namespace, record, static
+from rtcore.arrays import DOUBLE, Array, Scalar, in_precision, namespace, record, static, traced_once
 from rtcore.atmosphere import Atmosphere
 from rtcore.constants import BOLTZMANN_J_K, LIGHT_M_S
 from rtcore.errors import InputError, InputWarning, choose
@@ -249,7 +249,8 @@ def absorption_per_m(
             if wings_only and "frequency_ghz" in coefficients:  # near its lines, a replaced shape must cancel exactly
                 rounded, model_air = in_precision((coefficients, air), absorber.precision)
                 coefficients = rounded | {"frequency_ghz": coefficients["frequency_ghz"]}
-            total = total + coefficients["scale"] * MODELS[name].absorption_per_m(coefficients, model_air, felt_hz.T).T
+            of_model = traced_once(MODELS[name].absorption_per_m)
+            total = total + coefficients["scale"] * of_model(coefficients, model_air, felt_hz.T).T
         return total
 
     shape = absorber.shape

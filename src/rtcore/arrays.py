@@ -36,6 +36,13 @@ def namespace(*trees: Any) -> ModuleType:
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
+@functools.cache
+def traced_once(function: Callable[..., T]) -> Callable[..., T]:
+    """For a function of arrays that a Jacobian calls many times. JAX traces it once for each shape; NumPy just runs."""
+    traced = jax.jit(function)
+    return functools.wraps(function)(lambda *arrays: (function if namespace(arrays) is np else traced)(*arrays))
+
+
 def same_structure(one: Any, other: Any) -> bool:
     return bool(jax.tree.structure(one) == jax.tree.structure(other))  # type: ignore[operator]
 
@@ -110,6 +117,7 @@ def count_below(nodes: Array, at: Array | float, side: Literal["left", "right"] 
     return jnp.searchsorted(nodes, jnp.asarray(at), side, method="compare_all" if is_short else "scan")
 
 
+@traced_once
 def interpolate(at: Array | float, nodes: Array, values: Array) -> Any:
     """`numpy.interp`, which JAX would compile with a loop. The last node may be repeated."""
     if namespace(at, nodes, values) is np:

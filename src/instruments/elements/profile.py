@@ -18,7 +18,7 @@ from oem.algebra import assign
 from oem.correlation import correlation
 from oem.diagnostics import kernel_width_and_offset, standard_deviation
 from rtcore import Atmosphere
-from rtcore.arrays import Array, Scalar, add_up, namespace, record, static
+from rtcore.arrays import Array, Scalar, add_up, namespace, record, static, traced_once
 from rtcore.atmosphere import interpolate_in_log_pressure
 from rtcore.fields import local_fields, with_local_fields
 
@@ -236,6 +236,7 @@ def gas_profiles(elements: Iterable[Element]) -> list[GasProfile]:
     return [element for element in elements if isinstance(element, GasProfile)]
 
 
+@traced_once
 def _hat_weights(target_pa: Float[Array, " target"], grid_pa: Float[Array, " grid"]) -> Float[Array, "target grid"]:
     """Linear interpolation in ln p, with the end values held beyond the grid. A repeated level has no weight."""
     xp = namespace(target_pa, grid_pa)
