@@ -17,6 +17,7 @@ class LineTable:
     coldest_k: Float[Array, " point"]
     warmest_k: Float[Array, " point"]
     gases: tuple[str, ...] = static()
+    steady_per_m: Float[Array, "point frequency"] | None = None  # further absorption, for one atmosphere alone
 
     def held_at(self, temperature_k: Float[Array, " point"]) -> "LineTable":
         """The table for this temperature alone, which spares an iteration the series."""
@@ -39,4 +40,5 @@ class LineTable:
         series = self.coefficients_per_m, self._polynomials(air.temperature_k)
         coefficients_per_m, polynomials = in_precision(series, precision)
         pure_per_m = (coefficients_per_m * polynomials[..., None]).sum(axis=1)
-        return add_up(air.vmr[gas][:, None] * pure_per_m[index] for index, gas in enumerate(self.gases))
+        of_lines = add_up(air.vmr[gas][:, None] * pure_per_m[index] for index, gas in enumerate(self.gases))
+        return of_lines if self.steady_per_m is None else of_lines + self.steady_per_m

@@ -112,11 +112,14 @@ def _pad_plan(plan: SkyPlan, sizes: Sizes) -> SkyPlan:
 
 
 def pad_table(table: LineTable, sizes: Sizes) -> LineTable:
-    coefficients_per_m = np.zeros((*table.coefficients_per_m.shape[:2], sizes["node"], sizes["frequency"]))
-    nodes, frequencies = table.coefficients_per_m.shape[2:]
-    coefficients_per_m[..., :nodes, :frequencies] = table.coefficients_per_m
+    def with_zeros(per_m: Any) -> np.ndarray:
+        padded = np.zeros((*per_m.shape[:-2], sizes["node"], sizes["frequency"]))
+        padded[..., : per_m.shape[-2], : per_m.shape[-1]] = per_m
+        return padded
+
+    coefficients_per_m, steady_per_m = jax.tree.map(with_zeros, (table.coefficients_per_m, table.steady_per_m))
     coldest_k, warmest_k = (_repeat_last(kelvin, sizes["node"]) for kelvin in (table.coldest_k, table.warmest_k))
-    return LineTable(coefficients_per_m, coldest_k, warmest_k, table.gases)
+    return LineTable(coefficients_per_m, coldest_k, warmest_k, table.gases, steady_per_m)
 
 
 def pad_observation(observation: Observation, sizes: Sizes) -> Observation:

@@ -16,18 +16,18 @@ from jaxtyping import Float
 
 from instruments.elements.baseline import Baseline
 from instruments.forward.bands import Band
-from instruments.forward.element import Element, applied, applied_at_apriori
+from instruments.forward.element import Element, applied
 from instruments.forward.jacobian import Jacobians, signals_and_jacobian, spans_of
 from instruments.forward.model import Model, Observation, Signals
 from instruments.forward.scene import Scene
 from instruments.retrieval import padding
 from instruments.retrieval.pencils import AntennaPart
 from instruments.retrieval.programs import Results, run_compiled
+from instruments.retrieval.steady import steady_table, without_steady_absorption
 from instruments.sensor.spectrometer import Spectrometer
 from instruments.sensor.tiles import TiledMatrix
 from oem.algebra import assign
 from oem.iteration import Options
-from rtcore import LineShape
 from rtcore.arrays import Array, add_up, namespace
 from rtcore.line_table import LineTable
 
@@ -47,7 +47,7 @@ class _Point(NamedTuple):
     """Where the physics is evaluated. The lists follow the model's elements."""
 
     observation: Observation
-    table: LineTable | None  # at the observation's temperature, if no element changes that
+    table: LineTable | None  # of the absorption that no element changes
     parameters: list[Array]
     patterns: list[Array] | None  # along which the parameters are varied, if they are
     states: list[Array]
@@ -84,12 +84,6 @@ def evaluate_physics(model: Model, point: _Point) -> Results:
     return results | {f"{band} columns": rows.T for band, rows in jacobians.items()}
 
 
-def changes_temperature(model: Model, scene: Scene) -> bool:
-    """Whether an uncertain or a retrieved element does."""
-    sky = applied_at_apriori(scene, (*model.uncertain, *model.retrieved)).sky
-    return sky.air.temperature_k is not scene.sky.air.temperature_k or "temperature_k" in sky.departures
-
-
 _traced_physics = jax.jit(evaluate_physics)
 _PADDED: "weakref.WeakKeyDictionary[Model, tuple[list[AntennaPart], padding.Sizes]]" = weakref.WeakKeyDictionary()
 
@@ -112,9 +106,7 @@ class Physics:
             if model not in _PADDED:
                 _PADDED[model] = padding.pad_model(self._without_algebra(scene), observation)
             self._cores, self._sizes = _PADDED[model]
-        # The core keeps the table if an element changes the temperature. Else it is read here, once.
-        table = None if self._cores[0].model.plan.grid.table else model.plan.grid.table
-        table = table and table.held_at(scene.sky.air.temperature_k)
+        table = steady_table(model, self._cores[0].model, scene)
         if self._sizes:
             observation, table = (
                 padding.pad_observation(observation, self._sizes),
@@ -134,8 +126,7 @@ class Physics:
 
     def _without_algebra(self, scene: Scene) -> Model:
         """The model without all that the physics does not read."""
-        model, absorber = self._model, self._model.absorber
-        grid = model.plan.grid
+        model = without_steady_absorption(self._model, scene)
 
         def without_channels(band: Band) -> Band:
             baselines = () if self._adds_baselines else band.spectrometer.baselines
@@ -146,14 +137,8 @@ class Physics:
         def acting(elements: Sequence[Element]) -> tuple[Element, ...]:
             return tuple(element.without_prior() for element in elements if self._is_in_core(element))
 
-        if grid.table:
-            if not changes_temperature(model, scene):
-                model = model.with_table(None)  # each observation brings its own
-            if not grid.sums_lines:
-                absorber = dataclasses.replace(absorber, lines={}, shape=LineShape())
         return dataclasses.replace(
             model,
-            absorber=absorber,
             bands=tuple(map(without_channels, model.bands)),
             fixed=acting(model.fixed),
             uncertain=acting(model.uncertain),

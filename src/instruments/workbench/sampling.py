@@ -19,11 +19,11 @@ from instruments.retrieval.batches import Batching, one_blas_thread
 from instruments.retrieval.checks.rounds import checked
 from instruments.retrieval.estimate import results_of
 from instruments.retrieval.level2 import level2_of
-from instruments.retrieval.physics import changes_temperature
 from instruments.retrieval.prepare import Prepared
 from instruments.retrieval.problem import Problem
 from instruments.retrieval.programs import Results
 from instruments.retrieval.ripple.rounds import solve
+from instruments.retrieval.steady import steady_table, without_steady_absorption
 from oem import ProblemError
 from oem.samples import Samples, inference_tree
 from oem.sampling import Effort, combined, sample_around
@@ -124,10 +124,10 @@ def _retrieved(retrieval: Retrieval, level1: Any, index: int) -> tuple[Prepared,
 
 def _misfit_function(problem: Problem) -> Callable[[Array], Array]:
     """χ² at a state, in JAX."""
-    model = problem.model
-    if (table := model.plan.grid.table) and not changes_temperature(model, problem.scene):
-        model = model.with_table(table.held_at(problem.scene.sky.air.temperature_k))
-    model, scene, condensed = jax.device_put((model, problem.scene, problem.condensed()))
+    model = without_steady_absorption(problem.model, problem.scene)
+    if table := steady_table(problem.model, model, problem.scene):
+        model = model.with_table(table)
+    model, scene, condensed = jax.device_put((model, model.scene(problem.observation), problem.condensed()))
 
     def misfit(x: Float[Array, " state"]) -> Array:
         signals = model.signals(applied(scene, model.retrieved, problem.prior.split(x)))

@@ -34,9 +34,10 @@ OF_VALUES = {
     "altitude": {"observer.altitude_m": 900.0},
     "grid": {"retrieve.co.pressure_pa": np.geomspace(5e4, 0.02, 19).tolist()},
     "shape of tabulated lines": {"absorption.prefactor": "vvh", "absorption.mirror": False},
+    "continuum that no entry changes": {"absorption.models": ["H2O-PWR98"]},
 }
 OF_THE_PHYSICS = {
-    "continuum": {"absorption.models": ["H2O-PWR98"]},
+    "retrieved continuum": {"retrieve": [{"kind": "continuum", "sigma": 1.0}]},
     "further parameter": {"retrieve": [{"kind": "frequency-shift", "sigma_hz": 20e3}]},
 }
 
