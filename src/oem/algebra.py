@@ -27,10 +27,12 @@ def namespace(*trees: Any) -> ModuleType:
 
 def cholesky(symmetric: Array) -> Array:
     """The lower factor."""
+    if symmetric.ndim > 2 and symmetric.size:
+        return map_factorisations(cholesky, symmetric)
     if not isinstance(symmetric, np.ndarray):
         return jnp.linalg.cholesky(symmetric.mT, symmetrize_input=False)
-    if symmetric.ndim > 2:
-        return np.reshape([cholesky(one) for one in symmetric], symmetric.shape)
+    if not symmetric.size:
+        return symmetric
     upper, failed_row = scipy.linalg.lapack.dpotrf(symmetric.T)
     return upper.T * np.nan if failed_row else upper.T
 
@@ -39,10 +41,12 @@ def solve_lower(factor: Array, values: Array, transposed: bool = False) -> Array
     """factor⁻¹·values, or factor⁻ᵀ·values. The values are vectors or matrices."""
     if values.ndim < factor.ndim:
         return solve_lower(factor, values[..., None], transposed)[..., 0]
+    if not values.size:
+        return values
+    if factor.ndim > 2:
+        return map_factorisations(functools.partial(solve_lower, transposed=transposed), factor, values)
     if not (isinstance(factor, np.ndarray) and isinstance(values, np.ndarray)):
         return jax.scipy.linalg.solve_triangular(factor, values, lower=True, trans=int(transposed))
-    if factor.ndim > 2 or not values.size:
-        return np.reshape([solve_lower(*one, transposed) for one in zip(factor, values) if values.size], values.shape)
     return scipy.linalg.blas.dtrsm(1.0, factor.T, values.T, side=1, trans_a=transposed).T
 
 
@@ -55,7 +59,7 @@ def invert_lower(factor: Array) -> Array:
     if not isinstance(factor, np.ndarray):
         return solve_lower(factor, jnp.broadcast_to(jnp.eye(factor.shape[-1]), factor.shape))
     if factor.ndim > 2:
-        return np.reshape([invert_lower(one) for one in factor], factor.shape)
+        return map_rows(invert_lower, factor)
     return scipy.linalg.lapack.dtrtri(factor.T)[0].T
 
 
@@ -107,6 +111,17 @@ def map_rows(function: Callable[..., T], *arrays: Array) -> T:
     if namespace(arrays) is not np:
         return jax.vmap(function)(*arrays)
     return jax.tree.map(lambda *rows: np.stack(rows) if rows[1:] else rows[0][None], *map(function, *arrays))
+
+
+def map_factorisations(function: Callable[..., T], *arrays: Array) -> T:
+    """`map_rows` for a function that factorises or solves. On a CPU, JAX takes one row after another.
+
+    For a batch, jaxlib's LAPACK kernels hand the work to XLA's threads and wait. If all threads do so, they hang.
+    """
+    if namespace(arrays) is np or len(arrays[0]) == 1:
+        return map_rows(function, *arrays)
+    in_turn = functools.partial(jax.lax.map, lambda rows: function(*rows))
+    return jax.lax.platform_dependent(arrays, cpu=in_turn, default=lambda rows: map_rows(function, *rows))
 
 
 def placeholder(function: Callable[..., T], *arguments: Any) -> tuple[Callable[..., T], Any]:

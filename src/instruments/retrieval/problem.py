@@ -18,7 +18,7 @@ from instruments.retrieval.physics import Fit, Physics
 from instruments.retrieval.ripple.folding import Folded, fold
 from instruments.sensor.ripple import Ripple, RippleCovariance
 from instruments.sensor.spectrometer import Compared, Comparison, NormalEquations, Signal, SignalJacobian
-from oem.algebra import block_diagonal, map_rows
+from oem.algebra import block_diagonal
 from oem.diagnostics import Posterior, posterior
 from oem.iteration import Iteration, iterate
 from oem.quadratic import Elimination, Quadratic
@@ -110,7 +110,7 @@ class Problem:
     def _without_ripple(self, band: str) -> NormalEquations:
         spectrometer, whole = self._bands[band].spectrometer, self._comparisons[band]
         if not isinstance(whole, NormalEquations):
-            whole = map_rows(spectrometer.normal_equations, self.observation.y_k[band], self.observation.sigma_k[band])
+            whole = spectrometer.normal_equations(self.observation.y_k[band], self.observation.sigma_k[band])
         chi2, size = whole.chi2, spectrometer.signal_size
         of_signal = Compared(chi2.first(size), chi2.gradient[:, size:], chi2.information[:, size:, :size])
         return NormalEquations(self.ripples[band].eliminate(of_signal).rest, whole.centre[:, :size])

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from instruments.sensor.receiver import Receiver
 from instruments.sensor.tiles import TiledMatrix
 from oem import Banded
-from oem.algebra import assign, map_rows
+from oem.algebra import assign, map_factorisations, map_rows
 from oem.quadratic import Quadratic
 from rtcore.arrays import Array, namespace, record, static
 
@@ -171,21 +171,24 @@ class Spectrometer:
         """The quickest form in which to compare signals with a measurement. Sigma is NaN at bad channels."""
         channels, columns = self.design.shape
         if not (has_few_channels(self.design.shape) if self.correlation is None else channels <= columns):
-            return map_rows(self.normal_equations, y_k, sigma_k)
+            return self.normal_equations(y_k, sigma_k)
         xp = namespace(sigma_k)
         good = xp.isfinite(sigma_k)
         weighted = Weighted(xp.where(good, y_k, 0.0).T, xp.where(good, 1 / sigma_k, 0.0).T)
         if self.correlation is not None:
             unit_sigmas = xp.where(good, 1.0, np.nan)
-            decorrelation = map_rows(lambda unit: self.whiten(unit, xp.eye(channels))[0], unit_sigmas)
+            decorrelation = map_factorisations(lambda unit: self.whiten(unit, xp.eye(channels))[0], unit_sigmas)
             weighted = weighted._replace(decorrelation=decorrelation)
         if self.ripple_knots:
             shapes_k = self.design @ xp.eye(columns, self.ripple_knots, -self.signal_size)
             weighted = weighted._replace(knots=weighted.whiten(shapes_k[:, None]))
         return weighted
 
-    def normal_equations(self, y_k: Float[Array, " channel"], sigma_k: Float[Array, " channel"]) -> NormalEquations:
-        """Of one view."""
+    def normal_equations(self, y_k: ChannelValues, sigma_k: ChannelValues) -> NormalEquations:
+        for_each_view = map_rows if self.correlation is None else map_factorisations
+        return for_each_view(self._of_view, y_k, sigma_k)
+
+    def _of_view(self, y_k: Float[Array, " channel"], sigma_k: Float[Array, " channel"]) -> NormalEquations:
         xp = namespace(sigma_k)
         good = xp.isfinite(sigma_k)
         mean_k = xp.where(good, y_k, 0.0).sum() / xp.maximum(good.sum(), 1)

@@ -13,7 +13,7 @@ from instruments.retrieval.physics import Fit
 from instruments.retrieval.problem import Problem
 from instruments.retrieval.programs import Results
 from instruments.retrieval.ripple.rounds import solve
-from oem.algebra import map_rows
+from oem.algebra import map_factorisations
 from oem.quadratic import Quadratic
 from rtcore.arrays import Array, add_up
 
@@ -55,7 +55,7 @@ def _linear_arrays(problem: Problem, x: Float[Array, " state"], fit: Fit) -> Res
             chi2 = problem.compare_band(name, fit.signals[name], fit.jacobians[name])
         chi2 = chi2.recentre(problem.prior.apriori - x)
         arrays |= {f"{name} {term}": getattr(chi2, term) for term in _TERMS}
-        log_determinants.append(map_rows(band.spectrometer.whiten, sigma_k, sigma_k[..., None])[1].sum())
+        log_determinants.append(map_factorisations(band.spectrometer.whiten, sigma_k, sigma_k[..., None])[1].sum())
     return arrays | {"channel_count": problem.good_channel_count(), "log_determinant": add_up(log_determinants)}
 
 

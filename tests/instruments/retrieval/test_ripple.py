@@ -1,5 +1,6 @@
 """Ripple, on simulated spectra."""
 
+import math
 import re
 from pathlib import Path
 
@@ -170,10 +171,16 @@ def test_views_bands_and_correlated_noise_equal_the_dense_solution_on_any_device
     members = next(retrieval.pipeline.prepared([measured, retrieval.simulate(noise_seed=1)]))
     batch = jax.tree.map(lambda *rows: np.stack(rows), *(member.observation for member in members))
     leaves, layout = jax.tree.flatten((members[0].planned.model, batch))
+    alone = jax.tree.leaves((members[0].planned.model, jax.tree.map(lambda rows: rows[:1], batch)))
     function = batches.batched(estimate.retrieve_without_fits, tuple(jax.devices()), vectorised=True)
     exported = jax.export.export(jax.jit(lambda *flat: function(*layout.unflatten(flat))), platforms=["cpu", "cuda"])
     exported = exported(*leaves)
     assert "callback" not in exported.mlir_module()
+    for_cpu = jax.jit(lambda *flat: function(*layout.unflatten(flat))).lower(*alone).as_text()
+    lapack_calls = re.findall(r"custom_call @lapack_\w+.* -> \(?tensor<([\dx]+)xf64", for_cpu)
+    batches_of_views = [shape for shape in lapack_calls if math.prod(map(int, shape.split("x")[:-2])) > 1]
+    assert lapack_calls
+    assert not batches_of_views  # those can hang when several threads run them
     together = compiled(jax.jit(exported.call).lower(*leaves))(*leaves)
     np.testing.assert_allclose(together["co_x"][0], level2.co_x, rtol=1e-6)
     assert together["ripple_amplitude_k"][1] == 0

@@ -5,7 +5,6 @@ from scipy import sparse
 
 from instruments.sensor.spectrometer import Spectrometer, Weighted
 from instruments.sensor.tiles import SmoothGroup, TiledMatrix
-from oem.algebra import map_rows
 
 
 @pytest.mark.parametrize("noise", ["uneven", "even, with gaps"])
@@ -49,7 +48,7 @@ def test_few_channels_are_compared_as_the_gram_matrix_would(route, correlation, 
     signal, jacobian = generator.random((2, 50)), generator.random((3, 2, 50))
 
     def both(y_k, sigma_k):
-        quick, by_gram = spectrometer.comparison(y_k, sigma_k), map_rows(spectrometer.normal_equations, y_k, sigma_k)
+        quick, by_gram = spectrometer.comparison(y_k, sigma_k), spectrometer.normal_equations(y_k, sigma_k)
         assert isinstance(quick, Weighted)
         return [
             jax.tree.leaves(
