@@ -42,17 +42,13 @@ OF_THE_PHYSICS = {
 }
 
 
-def forget_programs():
-    padding._CHOSEN.clear()
-    programs.forget_programs()
-
-
 @pytest.fixture(scope="module")
 def spectrum(small_k, tmp_path_factory):
-    """With a cache of its own, so that the sizes that other tests have chosen do not count."""
+    """With a cache of its own, so that these tests and the others do not meet each other's sizes."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("MESOLINE_CACHE", str(tmp_path_factory.mktemp("cache")))
-        forget_programs()
+        patch.setattr(padding, "_CHOSEN", {})
+        programs.forget_programs()
         yield noisy(small_k, 1)
 
 
@@ -112,7 +108,8 @@ def test_a_budget_and_its_reruns_compile_one_program(spectrum, first, compilatio
 
 
 def test_another_process_meets_the_program_of_an_edited_setup_on_disk(spectrum, first, monkeypatch):
-    forget_programs()
+    padding._CHOSEN.clear()
+    programs.forget_programs()
     monkeypatch.setattr("jax.export.export", lambda *_: pytest.fail("the physics was traced again"))
     assert Retrieval(SMALL, OF_VALUES["grid"]).retrieve(spectrum).status == 0
 

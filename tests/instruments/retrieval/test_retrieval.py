@@ -32,7 +32,8 @@ def test_one_sigma_covers_the_truth_68_percent_of_the_time(small, small_k):
     assert level2.cost.mean() == pytest.approx(1, abs=0.01)
 
 
-def test_a_new_spectrum_mask_atmosphere_or_angle_compiles_nothing(small, small_k, tmp_path):
+def test_a_new_spectrum_mask_atmosphere_or_angle_compiles_nothing(small_k, tmp_path, compilations):
+    small = Retrieval(SMALL)  # the shared one may have begun a long run, which takes another program
     first, air, y_k = small.retrieve(small_k), small.atmosphere(), noisy(small_k, 1)
     y_k[0, 30:50] = np.nan
     warmer = dataclasses.replace(air, temperature_k=air.temperature_k + 7)
@@ -43,14 +44,10 @@ def test_a_new_spectrum_mask_atmosphere_or_angle_compiles_nothing(small, small_k
         temperature_k=warmer.temperature_k,
         **air.vmr,
     )
-    events = []
-    jax.monitoring.register_event_duration_secs_listener(listener := lambda event, *_, **__: events.append(event))
-    try:
-        given = small.retrieve(level1(y_k, mean_sky_elevation_angle=33.0, alt=90.0), warmer)
-        from_file = Retrieval(SMALL, atmosphere=file).retrieve(level1(y_k, mean_sky_elevation_angle=33.0, alt=90.0))
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listener)
-    assert not [event for event in events if "compile" in event]
+    compilations.clear()
+    given = small.retrieve(level1(y_k, mean_sky_elevation_angle=33.0, alt=90.0), warmer)
+    from_file = Retrieval(SMALL, atmosphere=file).retrieve(level1(y_k, mean_sky_elevation_angle=33.0, alt=90.0))
+    assert not compilations
     assert (given.obs_za, given.alt, given.bad_channels.sum()) == (57, 90, 20)
     assert abs(given.co_x.values / first.co_x.values - 1).max() > 0.05
     np.testing.assert_allclose(from_file.co_x, given.co_x, rtol=1e-9)

@@ -58,7 +58,8 @@ def test_folding_uncertainties_equals_retrieving_them(small_k):
 
 
 @pytest.mark.slow
-def test_variations_of_values_share_one_compilation(small, small_k):
+def test_variations_of_values_share_one_compilation(small_k):
+    small = Retrieval(SMALL)  # the shared one may have begun a long run, which takes another program
     y_k = noisy(small_k, 2)
     plain, before = small.retrieve(y_k, spectra=False), program_count()
     stronger = [
