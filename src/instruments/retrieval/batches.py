@@ -123,10 +123,8 @@ def run(function: Function, model: Model, inputs: Sequence[Any], batching: Batch
     def one_batch(start: int) -> dict[str, np.ndarray]:
         """The last batch is filled up with the last input."""
         if _may_use_numpy(batching) and not usage.is_long:
-            with (
-                usage.timing(threads),
-                np.errstate(all="ignore"),
-            ):  # as in JAX, a failure shows as NaN, and gets a status
+            # As in JAX, a failure shows as NaN, and gets a status.
+            with usage.timing(threads), np.errstate(all="ignore"):
                 results = function(model, jax.tree.map(np.asarray, inputs[start]))
             return {name: np.asarray(values)[None] for name, values in results.items()}
         members = [inputs[min(index, len(inputs) - 1)] for index in range(start, start + size)]
