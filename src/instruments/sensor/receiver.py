@@ -10,7 +10,7 @@ from jaxtyping import Float
 from instruments.files.curves import gain_curve
 from instruments.setups.sensor import Sensor
 from rtcore import radiance_k
-from rtcore.arrays import Array, Elementwise, Scalar, namespace, record, static
+from rtcore.arrays import Array, Elementwise, Scalar, interpolate, namespace, record, static
 from rtcore.constants import LIGHT_M_S
 from rtcore.spline import Spline, Taps
 
@@ -29,8 +29,8 @@ class Mixer:
             primary = xp.sin(per_hz * sky_hz) ** 2
             image = xp.sin(per_hz * (2 * lo_hz - sky_hz)) ** 2
         elif self.table is not None:
-            primary = xp.interp(sky_hz - lo_hz, *self.table)
-            image = xp.interp(lo_hz - sky_hz, *self.table)
+            primary = interpolate(sky_hz - lo_hz, *self.table)
+            image = interpolate(lo_hz - sky_hz, *self.table)
         else:
             return self.image_gain
         return self.image_gain + image / (primary + image)
