@@ -66,7 +66,7 @@ class Model:
     links: Links | None = None  # if the prior links measurements
     segment_count: Array | None = None  # of the path, if that is padded
 
-    def with_table(self, table: LineTable | None) -> "Model":
+    def with_table(self, table: LineTable) -> "Model":
         grid = dataclasses.replace(self.plan.grid, table=table)
         return dataclasses.replace(self, plan=dataclasses.replace(self.plan, grid=grid))
 
