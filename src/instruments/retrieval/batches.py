@@ -37,7 +37,8 @@ class _Usage:
 
     @property
     def is_long(self) -> bool:
-        return self.spectra >= LONG_RUN or LONG_RUN_S < self.spectra * self.quickest_s < math.inf
+        is_timed = math.isfinite(self.quickest_s)
+        return self.spectra >= LONG_RUN or (is_timed and self.spectra * self.quickest_s > LONG_RUN_S)
 
     @contextlib.contextmanager
     def timing(self, threads: int) -> Iterator[None]:

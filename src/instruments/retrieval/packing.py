@@ -25,7 +25,9 @@ def _pack(results: Results) -> Results:
     """For arrays whose first axis is the spectrum. Each key lists the names and shapes of what its array holds."""
     parcels: dict[object, Results] = {}
     for name, values in results.items():
-        parcels.setdefault(values.dtype if math.prod(values.shape[1:]) <= _SMALL else name, {})[name] = values
+        is_small = math.prod(values.shape[1:]) <= _SMALL
+        parcel_key = values.dtype if is_small else name  # a large array travels alone
+        parcels.setdefault(parcel_key, {})[name] = values
     packed: Results = {}
     for parcel in parcels.values():
         contents = json.dumps({name: values.shape[1:] for name, values in parcel.items()})

@@ -23,24 +23,31 @@ class AntennaPart(NamedTuple):
     model: Model
 
 
+def _main_pointing(model: Model) -> Pointing:
+    return cast(Pointing, model.bands[0].pointing)
+
+
 def count_pencils(model: Model) -> int:
     """Those of a reference beam are not counted."""
-    weight = cast(Pointing, model.bands[0].pointing).weight
+    weight = _main_pointing(model).weight
     return len(weight) // 2 if weight.min() < 0 else len(weight)
 
 
 def parts_are_lean(pencils: int, in_each_part: int) -> bool:
-    return math.ceil(pencils / in_each_part) * (in_each_part + _CALL_PENCILS) <= _MOST_WASTE * (pencils + _CALL_PENCILS)
+    calls = math.ceil(pencils / in_each_part)
+    cost_in_parts, cost_in_one = calls * (in_each_part + _CALL_PENCILS), pencils + _CALL_PENCILS
+    return cost_in_parts <= _MOST_WASTE * cost_in_one
 
 
 def antenna_in_parts(model: Model, pencils: int) -> list[AntennaPart]:
     """Each has so many pencil beams. The last is filled up with beams that have no weight."""
-    weight, count = np.asarray(cast(Pointing, model.bands[0].pointing).weight), count_pencils(model)
+    weight, count = np.asarray(_main_pointing(model).weight), count_pencils(model)
     if pencils == count:
         return [AntennaPart(1.0, model)]
     firsts = np.arange(0, len(weight), count)[:, None]  # of the view's pattern, and of any reference beam's
     parts = []
-    for wanted in np.arange(0, count, pencils)[:, None] + np.arange(pencils):
+    for start in range(0, count, pencils):
+        wanted = start + np.arange(pencils)
         chosen = firsts + np.minimum(wanted, count - 1)
         own_weight = weight[chosen] * (wanted < count)
         share = float(own_weight[0].sum() / weight[:count].sum())
@@ -49,8 +56,9 @@ def antenna_in_parts(model: Model, pencils: int) -> list[AntennaPart]:
 
 
 def _with_pencils(model: Model, chosen: np.ndarray, weight: np.ndarray) -> Model:
+    """With the chosen pencil beams in each view of the main band. The other bands' beams follow them, unchanged."""
     main, *others = model.bands
-    old = cast(Pointing, main.pointing)
+    old = _main_pointing(model)
     new = dataclasses.replace(
         old, offset_deg=old.offset_deg[chosen], follows_view=old.follows_view[chosen], weight=weight
     )

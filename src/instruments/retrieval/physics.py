@@ -160,7 +160,9 @@ class Physics:
         # One program serves with the parameters and without them.
         parts = [(share, run_compiled(evaluate_physics, core, point)) for share, core in self._cores]
         _, first = parts[0]
-        return {name: add_up(share * part[name] for share, part in parts) for name in first} if parts[1:] else first
+        if len(parts) == 1:
+            return first
+        return {name: add_up(share * part[name] for share, part in parts) for name in first}
 
     def fit(self, states: list[Array], *, with_parameters: bool, jacobian_states: list[Array] | None = None) -> Fit:
         """The signals at `states`, and the Jacobians there or at `jacobian_states`."""

@@ -12,6 +12,7 @@ from rtcore.atmosphere import ABUNDANT_GASES
 from rtcore.fields import local_fields
 from rtcore.line_table import LineTable
 from rtcore.models import MODELS
+from rtcore.sky import Sky
 
 
 def without_steady_absorption(model: Model, scene: Scene) -> Model:
@@ -22,18 +23,24 @@ def without_steady_absorption(model: Model, scene: Scene) -> Model:
     if not grid.sums_lines:
         absorber = dataclasses.replace(absorber, lines={}, shape=LineShape())
     sky = applied_at_apriori(scene, (*model.uncertain, *model.retrieved)).sky
-    before = local_fields(scene.sky.air)
-    changed = {name for name, values in local_fields(sky.air).items() if values is not before.get(name)}
-    changed |= sky.departures.keys()
+    changed = _changed_fields(before=scene.sky, after=sky)
     if "temperature_k" not in changed:
         grid = dataclasses.replace(grid, table=None)
-    unread = set(absorber.species) - {*ABUNDANT_GASES, *(MODELS[name].absorber for name in absorber.models)}
-    pairs = zip(jax.tree.leaves(absorber.models), jax.tree.leaves(sky.absorber.models))
-    if changed <= unread and all(old is new for old, new in pairs):
+    gases_of_models = {*ABUNDANT_GASES, *(MODELS[name].absorber for name in absorber.models)}
+    only_other_gases_change = changed <= set(absorber.species) - gases_of_models
+    coefficients = zip(jax.tree.leaves(absorber.models), jax.tree.leaves(sky.absorber.models))
+    if only_other_gases_change and all(old is new for old, new in coefficients):
         absorber, grid = dataclasses.replace(absorber, models={}), dataclasses.replace(grid, near_models=())
         if not (len(grid.far_lines) or grid.split):  # so nothing needs the coarse frequencies
             grid = dataclasses.replace(grid, coarse_hz=grid.coarse_hz[:1], coarse_to_fine=grid.coarse_to_fine[:1])
     return dataclasses.replace(model, absorber=absorber, plan=dataclasses.replace(model.plan, grid=grid))
+
+
+def _changed_fields(*, before: Sky, after: Sky) -> set[str]:
+    """An element puts a new array in place of any that it acts on, even where the values stay the same."""
+    old = local_fields(before.air)
+    replaced = {name for name, values in local_fields(after.air).items() if values is not old.get(name)}
+    return replaced | after.departures.keys()
 
 
 def steady_table(model: Model, rest: Model, scene: Scene) -> LineTable | None:
