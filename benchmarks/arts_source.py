@@ -5,7 +5,7 @@ import shutil
 
 import numpy as np
 
-from instruments.files.profiles import read_profiles
+from instruments.files.atmospheres.columns import read_profiles
 from rtcore import Atmosphere, hydrostatic_altitude_m
 from rtcore.constants import GRAVITY_M_S2
 

@@ -12,9 +12,9 @@ from jax.extend import core
 
 from inputs import Inputs
 from instruments import Batching, Retrieval, error_budget
-from instruments.retrieval import estimate
-from instruments.retrieval.batches import one_blas_thread
-from instruments.retrieval.compiling import compiled
+from instruments.execution.batches import one_blas_thread
+from instruments.execution.compiling import compiled
+from instruments.retrieval.estimation import diagnostics
 from reference import case_folder
 from rough_input import rough_ripple_k, spikes_k, standing_waves_k
 from rtcore import absorption_per_m
@@ -66,7 +66,7 @@ def time_case(name):
     calls = {
         "numpy": lambda: inputs.retrieval.retrieve(y_k[None], air),
         "whole": lambda: whole.retrieve(y_k[None], air, batching=Batching(size=1)),
-        "compiled": call_of(estimate.retrieve_with_fits, *arguments),
+        "compiled": call_of(diagnostics.retrieve_with_fits, *arguments),
         "absorption": call_of(absorption, *arguments),
         "weighting": call_of(weighting, *arguments),
         "forward": lambda: jax.block_until_ready(stages.forward(stages.xa)),
@@ -75,7 +75,7 @@ def time_case(name):
     with one_blas_thread():
         ms, plan = medians_ms(calls, 60), prepared.planned.model.plan
     steps = calls["whole"]().iterations.item()
-    flops = arithmetic(jax.make_jaxpr(estimate.retrieve_with_fits)(*arguments).jaxpr, evaluations=steps + 1)
+    flops = arithmetic(jax.make_jaxpr(diagnostics.retrieve_with_fits)(*arguments).jaxpr, evaluations=steps + 1)
     return {
         "A call in NumPy, around the compiled physics": f"{ms['numpy']:.1f} ms",
         "A call that is compiled whole, of which:": f"{ms['whole']:.1f} ms",

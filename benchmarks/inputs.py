@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from instruments import Retrieval, save
-from instruments.files.gromora import level1
-from instruments.files.level1 import measurements_of
+from instruments.files.level1.gromora import level1
+from instruments.files.level1.sources import measurements_of
 from reference import level1_of
 
 START = np.datetime64("2017-01-09T00:30", "ms")

@@ -17,7 +17,7 @@ from instruments.retrieval.checks.statistics import scales
 from instruments.sensor.responses import channel_response
 from instruments.sensor.weights import channel_weights
 from rtcore import Absorber, Observer, built_in_lines, select_lines, zenith_for_tangent_deg
-from rtcore.line_absorption import cross_sections_m2
+from rtcore.lines.cross_sections import cross_sections_m2
 from tables import markdown, publish
 from timing import medians_ms
 

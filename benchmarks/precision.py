@@ -15,7 +15,8 @@ import numpy as np
 from jax.extend import core
 
 from instruments import Retrieval
-from instruments.retrieval import batches, estimate, programs
+from instruments.execution import batches, programs
+from instruments.retrieval.estimation import diagnostics
 from reference import CASES, POLARISED_CASES, case_folder, level1_of, reference_data
 from tables import markdown, publish
 from timing import medians_ms
@@ -67,7 +68,7 @@ def longest_loop(retrieval, level1):
     """In the batch program for CUDA, which must not call back to the host."""
     prepared = next(retrieval.pipeline.prepared(level1))[0]
     batch = jax.tree.map(lambda values: np.stack([values] * 2), prepared.observation)
-    function = jax.jit(batches.batched(estimate.retrieve_with_fits, (jax.devices()[0],), vectorised=True))
+    function = jax.jit(batches.batched(diagnostics.retrieve_with_fits, (jax.devices()[0],), vectorised=True))
     leaves, layout = jax.tree.flatten((prepared.planned.model, batch))
     flat = jax.jit(lambda *flat: function(*jax.tree.unflatten(layout, flat)))
     module = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()

@@ -12,9 +12,9 @@ from instruments.atmospheres.places import Place
 from rtcore import Absorber, Atmosphere, LineShape, Observer, Sky, read_lines
 from rtcore.catalogues.editing import with_values
 from rtcore.constants import EARTH_RADIUS_M
-from rtcore.parts import parts_of
 from rtcore.planning.path import node_positions
-from rtcore.sky import fields_of, optics_of, polarised_path, stokes_in_unit_k
+from rtcore.sky.brightness import fields_of, optics_of, polarised_path, stokes_in_unit_k
+from rtcore.sky.frequency_groups import parts_of
 from rtcore.text.arts_xml import read_field
 
 LATITUDES_DEG = np.linspace(-80, 80, 9)

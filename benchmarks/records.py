@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from instruments import Retrieval
 from instruments.plots.style import BLUE, GREY, RED, STYLE
-from instruments.retrieval.record.search import Searcher
+from instruments.records.search import Searcher
 from instruments.status import Doubt
 from tables import DOCS, markdown, publish
 

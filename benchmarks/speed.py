@@ -26,7 +26,7 @@ import xarray as xr
 
 from inputs import Inputs
 from reference import HERE, case_folder, level1_of, reference_data
-from rtcore.cores import usable_cores
+from rtcore.support.processors import usable_cores
 from tables import markdown, publish
 from timing import run_process
 

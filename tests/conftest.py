@@ -143,7 +143,7 @@ def release_programs(releases_s):
     releases_s.append(time.monotonic())
     import jax
 
-    from instruments.retrieval import programs
+    from instruments.execution import programs
 
     programs.forget_programs()
     jax.clear_caches()

@@ -5,7 +5,10 @@ instead. A test holds the two and `__all__` together.
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
+
+from instruments.former_paths import LazyFormerPaths
 
 if TYPE_CHECKING:
     from instruments.analysis.columns import partial_column
@@ -16,16 +19,16 @@ if TYPE_CHECKING:
     from instruments.calibration.cycles import calibrate
     from instruments.calibration.integration import integrate
     from instruments.elements.setup import load_setup
+    from instruments.execution.batches import Batching
     from instruments.exports.geoms import export_geoms
     from instruments.exports.gromora import export_gromora
     from instruments.exports.report import write_report
-    from instruments.files.other_profiles import read_profiles
-    from instruments.files.writer import save
+    from instruments.files.output.writer import save
+    from instruments.files.profiles.sources import read_profiles
     from instruments.forward.element import Element
     from instruments.forward.scene import Scene
+    from instruments.pipeline.api import Retrieval
     from instruments.plots.dispatch import plot
-    from instruments.retrieval.api import Retrieval
-    from instruments.retrieval.batches import Batching
     from instruments.runs.files import retrieve_files
     from instruments.setups.builtin import built_in_names
     from instruments.workbench.budget import error_budget
@@ -90,13 +93,13 @@ _HOMES = {
     "instruments.exports.geoms": ["export_geoms"],
     "instruments.exports.gromora": ["export_gromora"],
     "instruments.exports.report": ["write_report"],
-    "instruments.files.other_profiles": ["read_profiles"],
-    "instruments.files.writer": ["save"],
+    "instruments.files.profiles.sources": ["read_profiles"],
+    "instruments.files.output.writer": ["save"],
     "instruments.forward.element": ["Element"],
     "instruments.forward.scene": ["Scene"],
     "instruments.plots.dispatch": ["plot"],
-    "instruments.retrieval.api": ["Retrieval"],
-    "instruments.retrieval.batches": ["Batching"],
+    "instruments.pipeline.api": ["Retrieval"],
+    "instruments.execution.batches": ["Batching"],
     "instruments.runs.files": ["retrieve_files"],
     "instruments.setups.builtin": ["built_in_names"],
     "instruments.workbench.budget": ["error_budget"],
@@ -111,6 +114,8 @@ _HOMES = {
     "rtcore.errors": ["InputError", "InputWarning"],
 }
 _HOME_OF = {name: module for module, names in _HOMES.items() for name in names}
+
+sys.meta_path.append(LazyFormerPaths())
 
 if not TYPE_CHECKING:  # or a type checker would accept any name
 

@@ -7,13 +7,13 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Float, Real
 
-from rtcore.absorption import Absorber
+from rtcore.absorption.coefficients import Absorber
 from rtcore.arrays import Scalar
 from rtcore.atmosphere import Atmosphere
 from rtcore.errors import InputError, choose
 from rtcore.planning.plan import plan_sky
-from rtcore.rays import Observer
-from rtcore.sky import UNITS, Sky, brightness_k
+from rtcore.sky.brightness import UNITS, Sky, brightness_k
+from rtcore.transfer.rays import Observer
 
 _WINDOW_GAP_HZ = 2e9
 _ROUNDING_M = 0.5

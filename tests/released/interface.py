@@ -15,7 +15,7 @@ from instruments.cli import app
 PACKAGES = ("instruments", "instruments.calibration", "oem", "rtcore")
 # Not exported, but public functions return them, so programs use their members.
 RETURNED_TYPES = {
-    "Stages": "instruments.retrieval.stages",
+    "Stages": "instruments.pipeline.stages",
     "Report": "instruments.runs.report",
     "Fit": "instruments.workbench.fitting",
     "Periods": "instruments.workbench.periods",

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from instruments.files.geoms import opened_profiles
+from instruments.files.conventions.times import UNKNOWN_TIME
+from instruments.files.datasets.joining import Joiner
+from instruments.files.datasets.netcdf import Group
+from instruments.files.datasets.product import MADE_FROM, Product, stamp
 from instruments.files.inputs import GEOMS_SUFFIXES, MADE_OF_LEVEL2, NETCDF_SUFFIXES
-from instruments.files.joining import Joiner
-from instruments.files.level2 import SHARED, VERDICTS, first_of_copies, has_verdict, usable
-from instruments.files.netcdf import Group
-from instruments.files.other_profiles import expanded
-from instruments.files.product import MADE_FROM, Product, stamp
-from instruments.files.times import UNKNOWN_TIME
+from instruments.files.profiles.geoms import opened_profiles
+from instruments.files.profiles.level2 import SHARED, VERDICTS, first_of_copies, has_verdict, usable
+from instruments.files.profiles.sources import expanded
 from rtcore.errors import InputError, InputWarning
 
 _BYTES_AT_ONCE = 10e6

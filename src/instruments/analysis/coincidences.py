@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from instruments.atmospheres.places import distance_m
-from instruments.files.names import degrees_apart
-from instruments.files.product import Product
-from instruments.files.times import seconds_since_2000
+from instruments.files.conventions.names import degrees_apart
+from instruments.files.conventions.times import seconds_since_2000
+from instruments.files.datasets.product import Product
 from rtcore.errors import InputError, InputWarning
 
 _CANDIDATES_AT_ONCE = 200_000

@@ -18,9 +18,9 @@ from instruments.analysis.coincidences import (
 from instruments.analysis.columns import column_weights_per_m2, partial_column
 from instruments.analysis.kernels import chosen_gas, chosen_profile, regrid, smooth, unit_of
 from instruments.analysis.statistics import Noise, difference_statistics
-from instruments.files.level2 import NOISE_DRAWS, VERDICTS, without_mean
-from instruments.files.other_profiles import chosen_profiles, with_vorticity
-from instruments.files.product import Product, Variable, stamp, variable
+from instruments.files.datasets.product import Product, Variable, stamp, variable
+from instruments.files.profiles.level2 import NOISE_DRAWS, VERDICTS, without_mean
+from instruments.files.profiles.sources import chosen_profiles, with_vorticity
 from rtcore.errors import InputError, InputWarning
 from rtcore.text.decode import PathLike
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from instruments.files.level2 import HORIZONTAL_WINDS, without_mean
+from instruments.files.profiles.level2 import HORIZONTAL_WINDS, without_mean
 from rtcore.errors import InputError, choose
 
 if TYPE_CHECKING:

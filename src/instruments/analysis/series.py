@@ -9,9 +9,9 @@ from instruments.analysis.archive import Archive
 from instruments.analysis.kernels import chosen_profile, profiles_of, unit_of
 from instruments.analysis.statistics import Noise, standard_error
 from instruments.atmospheres.places import local_solar_time_h
-from instruments.files.level2 import NOISE_DRAWS
-from instruments.files.product import Product, stamp
-from instruments.files.writer import save_in_pieces
+from instruments.files.datasets.product import Product, stamp
+from instruments.files.output.writer import save_in_pieces
+from instruments.files.profiles.level2 import NOISE_DRAWS
 from rtcore.errors import InputError
 from rtcore.text.decode import PathLike
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from instruments.files.level2 import NOISE_DRAWS
-from instruments.files.product import Variable, variable
+from instruments.files.datasets.product import Variable, variable
+from instruments.files.profiles.level2 import NOISE_DRAWS
 
 _MEDIAN_INEFFICIENCY = math.sqrt(math.pi / 2)  # for normal scatter
 _LEVELS_AT_ONCE = 4

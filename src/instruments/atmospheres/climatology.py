@@ -10,7 +10,7 @@ from jaxtyping import Float
 from instruments.atmospheres.blending import BLENDED_FAMILIES, blend_weights
 from instruments.atmospheres.places import Place
 from instruments.atmospheres.reference_tables import reference_table
-from instruments.files.times import day_of_year
+from instruments.files.conventions.times import day_of_year
 from rtcore import Atmosphere, hydrostatic_altitude_m
 from rtcore.arrays import Array
 from rtcore.atmosphere import interpolate_in_log_pressure

@@ -9,7 +9,7 @@ from instruments.atmospheres.climatology import STANDARD_LEVELS_PA, climatology
 from rtcore import Atmosphere, hydrostatic_altitude_m
 from rtcore.arrays import Array
 from rtcore.atmosphere import interpolate_in_log_pressure
-from rtcore.fields import local_fields, with_local_fields
+from rtcore.sky.fields import local_fields, with_local_fields
 
 _FADE_DECADES = 0.5
 _LEAST_STEP = 1.05  # in pressure, from the top to the first level above it

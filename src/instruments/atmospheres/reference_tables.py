@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from instruments.files.rfm import read_rfm
+from instruments.files.atmospheres.rfm import read_rfm
 from rtcore import Atmosphere
 from rtcore.arrays import Array
 

@@ -14,18 +14,18 @@ from instruments.atmospheres.climatology import STANDARD_LEVELS_PA, climatology,
 from instruments.atmospheres.continuing import continued, continued_gases
 from instruments.atmospheres.places import Place
 from instruments.atmospheres.weather import Weather, lower_share
-from instruments.files.apriori import Apriori, read_apriori
+from instruments.files.atmospheres.apriori import Apriori, read_apriori
+from instruments.files.atmospheres.columns import Profiles, read_profiles
+from instruments.files.conventions.times import as_time
+from instruments.files.datasets.netcdf import is_netcdf
 from instruments.files.inputs import NETCDF_SUFFIXES, TABLE_SUFFIXES, listed_files
-from instruments.files.netcdf import is_netcdf
-from instruments.files.profiles import Profiles, read_profiles
-from instruments.files.times import as_time
 from instruments.setups.schema import BaseSetup
 from rtcore import Atmosphere, hydrostatic_altitude_m
 from rtcore.arrays import Array
 from rtcore.atmosphere import at_temperature, bottom_up, interpolate_in_log_pressure
 from rtcore.errors import InputError, InputWarning
-from rtcore.fields import has_horizontal_wind, with_both_winds
 from rtcore.models import LIQUID_WATER
+from rtcore.sky.fields import has_horizontal_wind, with_both_winds
 
 # Weather moves a pressure level by no more than this, down and up from its standard altitude.
 _GROUND_WITHIN_M = (-300.0, 600.0)

@@ -11,13 +11,13 @@ from jaxtyping import Float
 
 from instruments.atmospheres.climatology import temperature_on
 from instruments.atmospheres.places import Place, distance_m
-from instruments.files.weather import Analysis, Anchor, WeatherFile
+from instruments.files.atmospheres.weather import Analysis, Anchor, WeatherFile
 from instruments.setups import schema
 from rtcore import Atmosphere, hydrostatic_altitude_m
 from rtcore.arrays import Array, add_up
 from rtcore.atmosphere import interpolate_in_log_pressure
 from rtcore.errors import InputError, InputWarning
-from rtcore.fields import HORIZONTAL_WINDS, with_local_fields
+from rtcore.sky.fields import HORIZONTAL_WINDS, with_local_fields
 
 _ROWS_AT_ONCE = 32
 _FAR_M = 300e3

@@ -11,11 +11,11 @@ from instruments.calibration import loads
 from instruments.calibration.balanced_cycle import balanced
 from instruments.calibration.methods import COLD_REFERENCES, METHODS, screened_counts, switched, total_power
 from instruments.calibration.outliers import receiver_jumps
-from instruments.files.gromora import level1
+from instruments.files.datasets.netcdf import opened
 from instruments.files.level0 import Level0, Target
-from instruments.files.netcdf import opened
+from instruments.files.level1.gromora import level1
 from rtcore.errors import InputError, InputWarning, choose
-from rtcore.sky import UNITS
+from rtcore.sky.brightness import UNITS
 
 if TYPE_CHECKING:
     import xarray

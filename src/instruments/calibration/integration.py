@@ -11,14 +11,14 @@ from jaxtyping import Float
 
 from instruments.calibration.level1b_corrections import corrected
 from instruments.calibration.radiance import from_radiance_k, to_radiance_k
-from instruments.files.gromora import METEO, SPECTROMETER, level1
-from instruments.files.group_times import matched, weather_at
+from instruments.files.datasets.netcdf import Group, Named, opened
 from instruments.files.inputs import level1a_files
-from instruments.files.level1 import pieces_of
-from instruments.files.level1_netcdf import read_measurements
-from instruments.files.level1_variables import Spectra, main_spectra
+from instruments.files.level1.gromora import METEO, SPECTROMETER, level1
+from instruments.files.level1.group_times import matched, weather_at
+from instruments.files.level1.netcdf import read_measurements
+from instruments.files.level1.sources import pieces_of
+from instruments.files.level1.variables import Spectra, main_spectra
 from instruments.files.measurement import Measurement
-from instruments.files.netcdf import Group, Named, opened
 from instruments.setups.schema import MAIN
 from rtcore.errors import InputError, InputWarning
 from rtcore.text.columns import Column

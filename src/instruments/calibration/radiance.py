@@ -6,7 +6,7 @@ import numpy as np
 
 from rtcore.constants import KELVIN_PER_HZ
 from rtcore.errors import choose
-from rtcore.sky import UNITS
+from rtcore.sky.brightness import UNITS
 
 
 def black_body_k(frequency_hz: Any, temperature_k: Any) -> Any:

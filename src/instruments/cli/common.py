@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 if TYPE_CHECKING:
-    from instruments.retrieval.api import Retrieval
+    from instruments.pipeline.api import Retrieval
 
 SetupArgument = Annotated[str, typer.Argument(metavar="SETUP", help="A TOML file, or a built-in instrument's name.")]
 Level1 = Annotated[list[Path], typer.Argument(metavar="LEVEL1...", help="CSV or netCDF files, or folders of them.")]
@@ -41,7 +41,7 @@ def changed_keys(changes: list[str] | None) -> dict[str, Any]:
 
 
 def retrieval_of(setup: str, changes: list[str] | None, atmosphere: list[Path] | None) -> "Retrieval":
-    from instruments.retrieval.api import Retrieval
+    from instruments.pipeline.api import Retrieval
 
     return Retrieval(setup, changed_keys(changes), atmosphere=atmosphere or ())
 
@@ -66,7 +66,7 @@ class ResultFiles:
         gas: str | None = None,
     ) -> None:
         """In a folder among the `inputs`, the output may replace only an earlier result of these `kinds`."""
-        from instruments.files.atomic import check_output
+        from instruments.files.output.atomic import check_output
         from instruments.plots.formats import check_figure_path
         from rtcore.errors import InputError
 
@@ -78,7 +78,7 @@ class ResultFiles:
             raise InputError(f"the output and the figure are both {output}. End the output in .nc.")
 
     def write(self, result: Any) -> None:
-        from instruments.files.writer import save
+        from instruments.files.output.writer import save
 
         save(result, self._output)
         self.draw(result, int(result.status.values.argmin()) if "status" in result else 0)

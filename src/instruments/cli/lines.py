@@ -40,7 +40,7 @@ def _read(
     from rtcore.catalogues import requested_lines
     from rtcore.catalogues.editing import with_widths
     from rtcore.catalogues.request import Request
-    from rtcore.isotopologues import species_name
+    from rtcore.lines.isotopologues import species_name
 
     has_range = min_ghz > 0 or np.isfinite(max_ghz)
     request = Request(
@@ -60,7 +60,7 @@ def _read(
 
 
 def _write(lines: "LineList", output: Path) -> None:
-    from instruments.files.atomic import write_text
+    from instruments.files.output.atomic import write_text
     from rtcore.catalogues.line_csv import line_csv_text
 
     write_text(output, line_csv_text(lines))
@@ -105,7 +105,7 @@ def convert(
     changes: Changes = None,
 ) -> None:
     """Write HITRAN, HAPI, JPL, CDMS or ARTS lines as our CSV."""
-    from instruments.files.atomic import check_output
+    from instruments.files.output.atomic import check_output
     from rtcore.text.arts_xml import binary_path
 
     inputs = inputs_of(source, retrieval_of(source, changes, None)) if _is_setup(source) else [Path(source)]
@@ -126,7 +126,7 @@ def download(
     server: Annotated[str | None, typer.Option(help="Another address than HAPI's own.")] = None,
 ) -> None:
     """Fetch a gas's lines from HITRAN. No other command uses the network."""
-    from instruments.files.atomic import check_output
+    from instruments.files.output.atomic import check_output
     from rtcore import download_lines
 
     check_output(output)

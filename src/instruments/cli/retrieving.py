@@ -25,7 +25,7 @@ from instruments.cli.common import (
 )
 
 if TYPE_CHECKING:
-    from instruments.retrieval.api import Retrieval
+    from instruments.pipeline.api import Retrieval
     from instruments.runs.report import Report
 
 app = typer.Typer()
@@ -40,9 +40,9 @@ def demo(
     changes: Changes = None,
 ) -> None:
     """Simulate a spectrum, retrieve it, and draw the result. Needs no file."""
-    from instruments.retrieval.programs import for_a_single_spectrum
+    from instruments.execution.programs import for_a_single_spectrum
     from instruments.workbench.demo import demo as run_demo
-    from rtcore.meanwhile import meanwhile
+    from rtcore.support.idle_work import meanwhile
 
     retrieval = retrieval_of(instrument, changes, None)
     files = ResultFiles(output / f"{Path(instrument).stem.lower()}_demo.nc", None, inputs_of(instrument, retrieval))
@@ -77,9 +77,9 @@ def simulate(
     changes: Changes = None,
 ) -> None:
     """Compute the spectrum of a setup's a priori atmosphere."""
-    from instruments.files.atomic import check_output
     from instruments.files.measurement import Measurement
-    from instruments.files.writer import save
+    from instruments.files.output.atomic import check_output
+    from instruments.files.output.writer import save
 
     retrieval = retrieval_of(setup, changes, atmosphere)
     check_output(output, inputs_of(setup, retrieval))
@@ -119,8 +119,8 @@ def retrieve(
 ) -> None:
     """Retrieve profiles, with their kernels and errors."""
     started = time.monotonic()
-    from instruments.files.atomic import check_output
-    from instruments.retrieval.batches import Batching
+    from instruments.execution.batches import Batching
+    from instruments.files.output.atomic import check_output
     from instruments.runs.files import parts_folder, retrieve_files
 
     retrieval = retrieval_of(setup, changes, atmosphere)
@@ -189,8 +189,8 @@ def _summarise(report: "Report", retrieval: "Retrieval", seconds: float) -> None
 
 
 def _print_shared(level2: Path) -> None:
-    from instruments.files.level2 import SHARED
-    from instruments.files.netcdf import opened
+    from instruments.files.datasets.netcdf import opened
+    from instruments.files.profiles.level2 import SHARED
 
     with opened(level2) as root:
         table = root.loaded({}, lambda _, dims: SHARED in dims)
@@ -215,7 +215,7 @@ def plot(
     gas: Gas = None,
 ) -> None:
     """Draw a result as PNG, PDF or SVG."""
-    from instruments.files.atomic import check_output
+    from instruments.files.output.atomic import check_output
     from instruments.plots.dispatch import plot as draw
 
     check_output(output, [result])

@@ -12,7 +12,7 @@ MinResponse = Annotated[float | None, typer.Option(help="Leave out levels with a
 
 
 def _save_level1(level1: Any, output: Path) -> None:
-    from instruments.files.writer import save
+    from instruments.files.output.writer import save
 
     save(level1, output)
     flags = level1["flags"]["calibration_flags"]
@@ -41,7 +41,7 @@ def calibrate(
 ) -> None:
     """Turn raw counts into level 1a."""
     from instruments.calibration.cycles import calibrate as run_calibration
-    from instruments.files.atomic import check_output
+    from instruments.files.output.atomic import check_output
 
     check_output(output, [level0])
     level1a = run_calibration(
@@ -71,7 +71,7 @@ def integrate(
 ) -> None:
     """Average level 1a into level 1b, and correct it."""
     from instruments.calibration.integration import integrate as run_integration
-    from instruments.files.atomic import check_output
+    from instruments.files.output.atomic import check_output
 
     check_output(output, level1a, ["level1b"])
     level1b = run_integration(
@@ -96,7 +96,7 @@ def tipping(
 ) -> None:
     """Find the zenith opacity from the sky at several elevations."""
     from instruments.calibration import tipping_calibration, tipping_curve
-    from instruments.files.names import BRIGHTNESS, ELEVATION
+    from instruments.files.conventions.names import BRIGHTNESS, ELEVATION
     from rtcore.errors import InputError
     from rtcore.text.table import Column, read_table
 
@@ -135,9 +135,9 @@ def sidebands(
 ) -> None:
     """Turn a swept tone into a table of sideband gains."""
     from instruments.calibration import sideband_gains
-    from instruments.files.atomic import check_output, write_text
-    from instruments.files.names import FREQUENCY
-    from instruments.files.product import FORMAT_VERSION
+    from instruments.files.conventions.names import FREQUENCY
+    from instruments.files.datasets.product import FORMAT_VERSION
+    from instruments.files.output.atomic import check_output, write_text
     from rtcore.text.table import Column, read_table
 
     check_output(output, [sweep])
@@ -232,7 +232,7 @@ def series(
     """Join level-2 files into a time series, or its means."""
     from instruments.analysis.archive import Archive
     from instruments.analysis.series import diurnal_cycle, monthly_means, save_series, series_for_means, zonal_means
-    from instruments.files.atomic import check_output
+    from instruments.files.output.atomic import check_output
     from rtcore.errors import choose
 
     means: dict[str, Any] = {"monthly": monthly_means, "zonal": zonal_means, "diurnal": diurnal_cycle}

@@ -137,8 +137,8 @@ def fit(
 ) -> None:
     """Fit sigmas, correlation lengths and correlation times to many spectra."""
     from instruments.elements.ripple import RippleEntry
-    from instruments.files.atomic import check_output, write_text
-    from instruments.files.product import FORMAT_VERSION
+    from instruments.files.datasets.product import FORMAT_VERSION
+    from instruments.files.output.atomic import check_output, write_text
     from instruments.setups.load import as_toml
     from instruments.workbench.fitting import fit_covariances
 

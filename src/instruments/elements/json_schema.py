@@ -12,7 +12,7 @@ from pydantic_core import core_schema
 from instruments.elements.entry import Entry
 from instruments.elements.kinds import KINDS
 from instruments.elements.setup import Setup
-from instruments.files.product import FORMAT_VERSION
+from instruments.files.datasets.product import FORMAT_VERSION
 from instruments.setups.base import Table, as_list, as_ranges
 from instruments.setups.builtin import built_in_names
 from instruments.setups.level1 import as_stored

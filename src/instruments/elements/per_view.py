@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from instruments.elements.profile import GasProfile, Profile, ProfileEstimate
-from instruments.files.level2 import MEAN_OF_VIEWS
-from instruments.files.product import Variable
+from instruments.files.datasets.product import Variable
+from instruments.files.profiles.level2 import MEAN_OF_VIEWS
 from instruments.forward.element import ElementState, Label, WholeState
 from instruments.forward.scene import Scene
 from oem.algebra import assign, map_rows

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from instruments.elements.extents import Extent
-from instruments.files.product import Variable, variable
+from instruments.files.datasets.product import Variable, variable
 from instruments.forward.element import Element, ElementCovariance, ElementState, Label, WholeState
 from instruments.forward.scene import Scene
 from oem.algebra import assign
@@ -20,7 +20,7 @@ from oem.diagnostics import kernel_width_and_offset, standard_deviation
 from rtcore import Atmosphere
 from rtcore.arrays import Array, Scalar, add_up, namespace, record, static, traced_once
 from rtcore.atmosphere import interpolate_in_log_pressure
-from rtcore.fields import local_fields, with_local_fields
+from rtcore.sky.fields import local_fields, with_local_fields
 
 
 @record

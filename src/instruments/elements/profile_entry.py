@@ -22,7 +22,7 @@ from instruments.setups.sensor import CorrelationShape
 from rtcore import Atmosphere
 from rtcore.atmosphere import bottom_up, interpolate_in_log_pressure
 from rtcore.errors import InputError
-from rtcore.fields import local_fields
+from rtcore.sky.fields import local_fields
 
 Sigma = Numbers | Curve | None  # one number, one for each level, or a curve
 

@@ -12,7 +12,7 @@ from instruments.setups.base import Numbers, Positive, Species
 from rtcore.arrays import Array, namespace, record, static
 from rtcore.catalogues.editing import match_lines
 from rtcore.errors import InputError, choose
-from rtcore.line_absorption import Columns
+from rtcore.lines.cross_sections import Columns
 
 
 class LineEntry(ParameterEntry):

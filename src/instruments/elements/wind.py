@@ -15,7 +15,7 @@ from instruments.setups.schema import BaseSetup
 from rtcore import Atmosphere
 from rtcore.arrays import Scalar, record
 from rtcore.errors import InputError
-from rtcore.fields import local_fields, with_both_winds, with_local_fields
+from rtcore.sky.fields import local_fields, with_both_winds, with_local_fields
 
 LEAST_REACH_M_S = 300.0  # far beyond any wind in the middle atmosphere
 _LEAST_PROJECTION = 0.05  # that of a view 3° off the perpendicular, or off the zenith

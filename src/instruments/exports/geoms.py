@@ -12,13 +12,13 @@ from instruments.exports.geoms_attributes import gas_of, global_attributes, stat
 from instruments.exports.geoms_variables import geoms_variables, span_of
 from instruments.exports.metadata import Metadata
 from instruments.exports.splitting import output_folder, periods_of
-from instruments.files.atomic import check_output, replacing
-from instruments.files.geoms import WIND, WIND_STEMS
-from instruments.files.hdf4 import require_pyhdf, write_hdf4
-from instruments.files.level2 import without_mean
-from instruments.files.product import Product
+from instruments.files.datasets.hdf4 import require_pyhdf, write_hdf4
+from instruments.files.datasets.product import Product
+from instruments.files.output.atomic import check_output, replacing
+from instruments.files.profiles.geoms import WIND, WIND_STEMS
+from instruments.files.profiles.level2 import without_mean
 from rtcore.errors import InputError, InputWarning
-from rtcore.isotopologues import molecule_numbers, species_name
+from rtcore.lines.isotopologues import molecule_numbers, species_name
 from rtcore.text.decode import PathLike
 
 if TYPE_CHECKING:

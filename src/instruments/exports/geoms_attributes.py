@@ -6,9 +6,9 @@ import re
 import numpy as np
 
 from instruments.exports.metadata import Metadata, label_of, read_metadata
-from instruments.files.product import FORMAT_VERSION
-from rtcore.cache import installed_version
+from instruments.files.datasets.product import FORMAT_VERSION
 from rtcore.errors import InputError
+from rtcore.support.cache import installed_version
 
 _PEOPLE = [f"{role}_{item}" for role in ("PI", "DO", "DS") for item in ("NAME", "AFFILIATION", "ADDRESS", "EMAIL")]
 _REQUIRED = [*_PEOPLE, "DATA_LOCATION", "DATA_SOURCE", "DATA_FILE_VERSION", "FILE_ACCESS"]

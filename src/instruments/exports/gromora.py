@@ -13,10 +13,10 @@ from instruments.exports.gromora_level1 import level1b_days
 from instruments.exports.gromora_level2 import as_gromora_level2
 from instruments.exports.metadata import Metadata, label_of, read_metadata
 from instruments.exports.splitting import output_folder, periods_of
-from instruments.files.atomic import check_output
+from instruments.files.datasets.product import Product
 from instruments.files.inputs import NETCDF_SUFFIXES, kind_of, listed_files
-from instruments.files.product import Product
-from instruments.files.writer import save
+from instruments.files.output.atomic import check_output
+from instruments.files.output.writer import save
 from rtcore.errors import InputError
 from rtcore.text.decode import PathLike
 

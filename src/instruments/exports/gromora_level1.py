@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from instruments.exports.splitting import periods_of
-from instruments.files.gromora import METEO, SPECTROMETER, with_times_in_days
-from instruments.files.joining import joined
-from instruments.files.level1_variables import main_spectra
-from instruments.files.netcdf import Group, opened
-from instruments.files.product import Product, Variable, stamp, variable
+from instruments.files.datasets.joining import joined
+from instruments.files.datasets.netcdf import Group, opened
+from instruments.files.datasets.product import Product, Variable, stamp, variable
+from instruments.files.level1.gromora import METEO, SPECTROMETER, with_times_in_days
+from instruments.files.level1.variables import main_spectra
 from rtcore.errors import InputError
 
 _GROUPS = ("spectrometer1", "meteo", "flags")

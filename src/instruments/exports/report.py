@@ -15,13 +15,13 @@ from matplotlib.figure import Figure
 
 from instruments.analysis.archive import Archive
 from instruments.analysis.kernels import chosen_profile, profiles_of
-from instruments.files.atomic import check_output, write_text
-from instruments.files.product import FORMAT_VERSION
+from instruments.files.datasets.product import FORMAT_VERSION
+from instruments.files.output.atomic import check_output, write_text
 from instruments.plots.run import fit_figure, profiles_figure, quality_figure, ripple_names
 from instruments.plots.style import STYLE, formula, to_the_minute
 from instruments.status import DOUBT_MEANINGS, DOUBT_NAMES, STATUS_NAMES, attempted
-from rtcore.cache import installed_version
 from rtcore.errors import InputError
+from rtcore.support.cache import installed_version
 from rtcore.text.decode import PathLike
 
 if TYPE_CHECKING:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from instruments.files.frequencies import without_rounding
-from instruments.files.names import FREQUENCY, WIDTH
+from instruments.files.conventions.frequencies import without_rounding
+from instruments.files.conventions.names import FREQUENCY, WIDTH
 from rtcore.errors import InputError
 from rtcore.text import arts_xml
 from rtcore.text.decode import read_text

@@ -6,8 +6,8 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from instruments.files.hdf4 import is_hdf4
-from instruments.files.netcdf import is_netcdf, opened
+from instruments.files.datasets.hdf4 import is_hdf4
+from instruments.files.datasets.netcdf import is_netcdf, opened
 from instruments.setups.level1 import Level1
 from instruments.setups.load import named_paths
 from instruments.setups.schema import BaseSetup

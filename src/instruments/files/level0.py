@@ -5,9 +5,9 @@ import enum
 import numpy as np
 from jaxtyping import Float, Int
 
-from instruments.files import names
-from instruments.files.names import FREQUENCY, TIME, ZENITH
-from instruments.files.netcdf import Group, Named
+from instruments.files.conventions import names
+from instruments.files.conventions.names import FREQUENCY, TIME, ZENITH
+from instruments.files.datasets.netcdf import Group, Named
 from instruments.setups.sensor import MAX_CHANNELS
 from rtcore.errors import InputError
 from rtcore.text.columns import Column, warn_of_unread

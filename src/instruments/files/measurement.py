@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from instruments.files.times import UNKNOWN_TIME
+from instruments.files.conventions.times import UNKNOWN_TIME
 
+PLAUSIBLE_K = (-900.0, 9000.0)  # beyond these lie fill values and other units
 HOUSEKEEPING = ("tropospheric_opacity", "number_of_sky_spectra")  # what level 2 takes over
 AIR_TEMPERATURE = "air_temperature"  # the band name under which a file's weather station appears
 

@@ -12,8 +12,8 @@ from instruments.sensor.receiver import Receiver
 from instruments.sensor.spectrometer import Signal, Spectrometer
 from instruments.setups.polarisation import turned
 from rtcore.arrays import Array, Scalar, interpolate, namespace, record, static
-from rtcore.jacobian import grouped
-from rtcore.spline import Spline, Taps
+from rtcore.planning.spline import Spline, Taps
+from rtcore.sky.jacobian import grouped
 
 
 @record

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from instruments.files.product import Variable
+from instruments.files.datasets.product import Variable
 from instruments.forward.scene import Scene
 from oem.algebra import cholesky
 from oem.diagnostics import Posterior

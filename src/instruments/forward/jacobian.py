@@ -20,9 +20,9 @@ from instruments.forward.model import Model, Signals
 from instruments.forward.scene import Scene
 from rtcore import Sky
 from rtcore.arrays import Array
-from rtcore.jacobian import Variation, brightness_and_jacobian, grouped
-from rtcore.sky import fields_of, geometry_of
-from rtcore.spline import Taps
+from rtcore.planning.spline import Taps
+from rtcore.sky.brightness import fields_of, geometry_of
+from rtcore.sky.jacobian import Variation, brightness_and_jacobian, grouped
 
 Jacobians: TypeAlias = dict[str, Float[Array, "state _view _signal"]]  # by band
 SceneAt: TypeAlias = Callable[..., Scene]  # takes each element's state as an argument

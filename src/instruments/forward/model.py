@@ -16,7 +16,7 @@ from oem.iteration import Options
 from rtcore import Absorber, Atmosphere, Observer, Sky, brightness_k
 from rtcore.arrays import Array, Scalar, namespace, record, static
 from rtcore.atmosphere import ABUNDANT_GASES
-from rtcore.line_table import LineTable
+from rtcore.lines.table import LineTable
 from rtcore.planning.plan import SkyPlan
 from rtcore.zeeman.field import MagneticField
 

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from instruments.sensor.receiver import Receiver
 from rtcore import Atmosphere, Sky
 from rtcore.arrays import Array, record
-from rtcore.fields import local_fields
+from rtcore.sky.fields import local_fields
 
 
 @record

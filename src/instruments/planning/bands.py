@@ -23,9 +23,9 @@ from instruments.sensor.tiles import TiledMatrix, TileGroup
 from instruments.setups import sensor as tables
 from instruments.setups.schema import MAIN
 from rtcore import Sky
-from rtcore.cache import cached, code_digest
 from rtcore.constants import EARTH_RADIUS_M
 from rtcore.planning.plan import SkyPlan
+from rtcore.support.cache import cached, code_digest
 
 _MAX_PROBE_VIEWS = 16
 # One channel, which shows the one value of its signal.

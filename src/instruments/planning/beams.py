@@ -10,9 +10,9 @@ from jaxtyping import Float
 from instruments.sensor.antenna import Beams, choose_beams
 from rtcore import Sky, absorption_per_m, brightness_from_absorption_k
 from rtcore.arrays import Array
-from rtcore.cache import cached, code_digest
-from rtcore.cores import map_on_cores
 from rtcore.planning.plan import SkyPlan
+from rtcore.support.cache import cached, code_digest
+from rtcore.support.processors import map_on_cores
 
 _JACOBIAN_SHARE = 0.01
 

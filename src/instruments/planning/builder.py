@@ -30,7 +30,7 @@ from instruments.setups.schema import MAIN
 from oem.iteration import Options
 from rtcore import Atmosphere, Sky
 from rtcore.arrays import DOUBLE
-from rtcore.fields import has_horizontal_wind, without_horizontal_wind
+from rtcore.sky.fields import has_horizontal_wind, without_horizontal_wind
 
 _NEGLIGIBLE = 1e-4  # of the threshold. An ordinary last step leaves ten times as much.
 

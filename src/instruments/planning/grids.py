@@ -16,10 +16,10 @@ from instruments.planning.shortfalls import grid_error_k
 from instruments.planning.spectrometer import SkyWindows
 from rtcore import Absorber, Sky, plan_sky
 from rtcore.arrays import DOUBLE, same_structure
-from rtcore.cache import cached, code_digest
 from rtcore.errors import InputError, InputWarning
 from rtcore.planning.plan import SkyPlan, is_quickly_planned
 from rtcore.planning.tabulating import with_table
+from rtcore.support.cache import cached, code_digest
 
 _TYPICAL_CHANGE_VMR = 1e-7
 _TOLERANCES_ALLOWED = 2  # the grid that it is compared with has an error too

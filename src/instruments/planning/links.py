@@ -13,8 +13,8 @@ from instruments.forward.element import Element
 from instruments.forward.links import Links, Part
 from instruments.sensor.channels import Channels
 from instruments.setups.schema import Solver
-from rtcore.cache import digest
 from rtcore.errors import InputError
+from rtcore.support.cache import digest
 
 # Keys that set the size of a prior, or a grid, which is compared by itself.
 _FREE_TO_CHANGE = ("sigma", "value", "covariance", "correlation", "relative_to", "length_hz")

@@ -12,7 +12,7 @@ from instruments.elements.wind import LEAST_REACH_M_S
 from instruments.sensor.channels import Channels
 from rtcore import Atmosphere
 from rtcore.constants import LIGHT_M_S
-from rtcore.fields import has_horizontal_wind
+from rtcore.sky.fields import has_horizontal_wind
 
 _WIDTH_KNOTS = np.polynomial.chebyshev.chebpts2(5)
 

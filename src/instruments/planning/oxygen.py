@@ -10,8 +10,8 @@ from instruments.planning.bands import BandDraft
 from instruments.sensor.selection import excluded
 from instruments.setups.schema import MAIN
 from rtcore import Absorber
+from rtcore.absorption.shared_lines import models_with_lines
 from rtcore.errors import InputWarning
-from rtcore.handover import models_with_lines
 from rtcore.models import MODELS
 
 _SPLIT_HZ = 2e6  # about the most that the Earth's field moves a component of an oxygen line

@@ -16,10 +16,10 @@ from instruments.planning.spectroscopy import Spectroscopy
 from instruments.status import Outcome, Rejected
 from rtcore import Absorber, Atmosphere
 from rtcore.atmosphere import interpolate_in_log_pressure
-from rtcore.cache import digest
 from rtcore.errors import InputWarning
-from rtcore.line_table import LineTable
+from rtcore.lines.table import LineTable
 from rtcore.planning.plan import SkyPlan
+from rtcore.support.cache import digest
 
 _TOLERANCES_MISSING = 4
 _STRATOPAUSE_PA = 99.0

@@ -19,8 +19,8 @@ from instruments.sensor.axes import Axes
 from instruments.sensor.channels import Channels, setup_channels
 from instruments.status import Outcome, Rejected
 from rtcore import Atmosphere
-from rtcore.cache import digest
 from rtcore.errors import InputError
+from rtcore.support.cache import digest
 
 _KEPT = 12
 _VIEW_STEP = 8

@@ -11,7 +11,13 @@ from instruments.planning.views import PlannedViews
 from rtcore import Atmosphere, hydrostatic_altitude_m
 from rtcore.arrays import same_structure
 from rtcore.atmosphere import interpolate_in_log_pressure
-from rtcore.fields import has_horizontal_wind, local_fields, with_local_fields, with_still_air, without_horizontal_wind
+from rtcore.sky.fields import (
+    has_horizontal_wind,
+    local_fields,
+    with_local_fields,
+    with_still_air,
+    without_horizontal_wind,
+)
 
 _CLASS_FACTOR = 4.0
 _STANDARD_PA = np.array([1e5, 2.2e4, 5.5e3, 100.0, 0.4, 0.03, 2.5e-3])

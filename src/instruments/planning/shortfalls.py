@@ -9,8 +9,8 @@ from jaxtyping import Float
 from instruments.atmospheres.continuing import continued
 from instruments.planning.spectrometer import SkyWindows
 from rtcore import Absorber, Sky, brightness_k
+from rtcore.absorption.shared_lines import models_with_lines
 from rtcore.errors import InputWarning
-from rtcore.handover import models_with_lines
 from rtcore.models import MODELS
 from rtcore.planning.path import node_positions
 from rtcore.planning.plan import SkyPlan

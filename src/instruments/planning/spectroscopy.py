@@ -14,19 +14,19 @@ from instruments.planning.spectrometer import SkyWindows
 from instruments.setups import schema
 from instruments.setups.load import BUILT_IN_LINES
 from rtcore import Absorber, Atmosphere, LineList, LineShape, Observer, built_in_lines, select_lines
-from rtcore.cache import cached_with_warnings, code_digest, digest, installed_version
+from rtcore.absorption.overlaps import joined_once, without_replaced
+from rtcore.absorption.shared_lines import held_by_models, models_with_lines
 from rtcore.catalogues import requested_lines
 from rtcore.catalogues.arts_names import read_isotopologues
 from rtcore.catalogues.editing import match_lines, with_values, with_widths
 from rtcore.catalogues.line_csv import BUILT_IN
 from rtcore.catalogues.request import FAR_HZ, Request
-from rtcore.data import data_path
 from rtcore.errors import InputError, InputWarning
-from rtcore.handover import held_by_models, models_with_lines
-from rtcore.lines import NO_LINES, without_quantum_numbers
+from rtcore.lines.line_list import NO_LINES, without_quantum_numbers
 from rtcore.models import MODELS, model_coefficients
-from rtcore.overlaps import joined_once, without_replaced
 from rtcore.planning.smooth import is_near, merge_windows
+from rtcore.support.built_in_data import data_path
+from rtcore.support.cache import cached_with_warnings, code_digest, digest, installed_version
 from rtcore.text.arts_xml import binary_path
 from rtcore.text.decode import MAX_TEXT_BYTES, read_bytes, require_file
 

@@ -6,8 +6,8 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from instruments.files.atomic import replacing
-from instruments.files.netcdf import opened
+from instruments.files.datasets.netcdf import opened
+from instruments.files.output.atomic import replacing
 from instruments.plots import retrieval, samples, series, studies
 from instruments.plots.formats import check_figure_path
 from instruments.plots.style import STYLE

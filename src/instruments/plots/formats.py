@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from instruments.files.atomic import check_output
+from instruments.files.output.atomic import check_output
 from rtcore.errors import InputError
 from rtcore.text.decode import PathLike
 

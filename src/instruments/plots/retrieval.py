@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from instruments.analysis.kernels import chosen_profile, is_main_gas, profiles_of
 from instruments.analysis.units import shown_unit
-from instruments.files.level2 import HORIZONTAL_WINDS, without_mean
+from instruments.files.profiles.level2 import HORIZONTAL_WINDS, without_mean
 from instruments.plots.spectrum import draw_spectrum, draw_views
 from instruments.plots.style import BLUE, GREEN, GREY, RED, add_pressure_axis, formula, new_figure, shown_levels, when
 from instruments.plots.wind import draw_differences, opposed_views

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from instruments.analysis.kernels import chosen_profile
 from instruments.analysis.units import ShownUnit, shown_unit
-from instruments.files.soundings import means_of_runs
+from instruments.files.conventions.soundings import means_of_runs
 from instruments.plots.style import BLUE, RED, formula, new_figure, shown_levels
 
 _GAP_STEPS = 3

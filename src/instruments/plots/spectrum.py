@@ -8,7 +8,7 @@ from matplotlib import cm, colors
 from matplotlib.axes import Axes
 
 from instruments.analysis.kernels import gases_of
-from instruments.files.level2 import without_mean
+from instruments.files.profiles.level2 import without_mean
 from instruments.plots.style import BLUE, GREEN, GREY, RED, formula
 
 _RESIDUAL_BINS = 128

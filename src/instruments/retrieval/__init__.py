@@ -1,4 +1,1 @@
-"""From a measurement to level 2: screening it, running the compiled retrieval, and labelling the results.
-
-Users come in through `api.Retrieval`. The workbench, runs and commands use its `pipeline.Pipeline`.
-"""
+"""The steps from one measurement to its level 2. The package `instruments.pipeline` puts them together."""

@@ -9,20 +9,21 @@ from jaxtyping import Float
 from instruments.atmospheres.places import Place
 from instruments.elements.profile import Profile, profiles_among
 from instruments.elements.setup import Setup
+from instruments.execution.batches import Batching, run
+from instruments.execution.memory import least_bytes, working_bytes
+from instruments.files.datasets.product import Product, Variable, time_variable, variable
 from instruments.files.measurement import Measurement
-from instruments.files.product import Product, Variable, time_variable, variable
 from instruments.forward.scene import Scene
 from instruments.planning.planner import Planner
-from instruments.retrieval import estimate, screening
-from instruments.retrieval.azimuths import view_azimuths_deg
-from instruments.retrieval.batches import Batching, run
-from instruments.retrieval.estimate import variable_name
-from instruments.retrieval.level2 import frequency_variable
-from instruments.retrieval.memory import least_bytes, working_bytes
-from instruments.retrieval.prepare import atmosphere_for, model_for, observation_of
-from instruments.retrieval.screening import Geometry, Screened
-from instruments.retrieval.spectra import Spectrum
-from instruments.retrieval.wind import with_usable_wind
+from instruments.retrieval.estimation import diagnostics
+from instruments.retrieval.estimation.diagnostics import variable_name
+from instruments.retrieval.inputs import screening
+from instruments.retrieval.inputs.azimuths import view_azimuths_deg
+from instruments.retrieval.inputs.preparation import atmosphere_for, model_for, observation_of
+from instruments.retrieval.inputs.screening import Geometry, Screened
+from instruments.retrieval.inputs.spectra import Spectrum
+from instruments.retrieval.inputs.wind import with_usable_wind
+from instruments.retrieval.level2.variables import frequency_variable
 from instruments.sensor.channels import Channels
 from instruments.sensor.noise import channel_noise_k
 from instruments.sensor.spectrometer import Spectrometer
@@ -55,9 +56,9 @@ def simulated(
     observations = [observation_of(screened, planned, air)]
     # Compiled by itself, a simulation needs no memory for the Jacobians that a retrieval's program also gives.
     is_large = max(working_bytes(model), least_bytes(model, observations[0])) > Batching().memory_bytes
-    results = run(estimate.simulate, model, observations, Batching(size=1 if is_large else None))
+    results = run(diagnostics.simulate, model, observations, Batching(size=1 if is_large else None))
     if jacobians:
-        results |= run(estimate.profile_jacobians, model, observations, Batching())
+        results |= run(diagnostics.profile_jacobians, model, observations, Batching())
     if not all(np.isfinite(values).all() for values in results.values()):
         raise InputError(
             f"the simulation failed: {Status.NOT_FINITE.name.lower()}. Check the fixed values and the atmosphere."

@@ -11,12 +11,12 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from instruments.retrieval.api import Retrieval
+from instruments.pipeline.api import Retrieval
 from instruments.runs.jobs import Execute, Finished, Job, Options, run_job
 from instruments.runs.report import Report
 from instruments.setups.load import as_toml
-from rtcore.cache import installed_version
 from rtcore.errors import InputError, InputWarning, with_input_warnings
+from rtcore.support.cache import installed_version
 
 _ONE_JOB_AT_A_TIME = threading.Lock()  # netCDF is not safe in threads, and a job uses every core by itself
 _JOBS_PER_WORKER = 2  # one at work, and one ready

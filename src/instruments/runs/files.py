@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from instruments.retrieval.api import Retrieval
-from instruments.retrieval.batches import Batching, for_a_run
+from instruments.execution.batches import Batching, for_a_run
+from instruments.pipeline.api import Retrieval
 from instruments.runs.cluster import on_cluster
 from instruments.runs.jobs import Finished, Job, Options, run_job, run_overlapped
 from instruments.runs.pieces import Dates, jobs_of

@@ -9,15 +9,15 @@ import numpy as np
 
 from instruments.atmospheres.source import is_weather
 from instruments.elements.setup import Setup
+from instruments.files.atmospheres.weather import WeatherFile
 from instruments.files.inputs import NETCDF_SUFFIXES, files_of_setup, listed_files
 from instruments.files.measurement import Measurement
-from instruments.files.weather import WeatherFile
 from instruments.forward.element import Element
 from instruments.forward.scene import Scene
-from instruments.retrieval.api import Retrieval
+from instruments.pipeline.api import Retrieval
 from instruments.retrieval.simulation import setup_scene
 from instruments.setups.load import as_toml, with_periods
-from rtcore.cache import digest, installed_version
+from rtcore.support.cache import digest, installed_version
 
 
 def file_identity(path: Path) -> list[Any]:

@@ -9,22 +9,22 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from instruments.execution.batches import Batching
+from instruments.files.datasets.product import Product
 from instruments.files.measurement import Measurement
-from instruments.files.product import Product
-from instruments.retrieval.api import Retrieval
-from instruments.retrieval.batches import Batching
-from instruments.retrieval.prepare import Prepared, Unusable
-from instruments.retrieval.record.batch import Batch, Pairs
-from instruments.retrieval.record.conclusion import Conclusion
-from instruments.retrieval.record.relinearisation import Relinearisation
-from instruments.retrieval.record.store import Store
-from instruments.retrieval.record.survey import Survey
+from instruments.pipeline.api import Retrieval
+from instruments.records.batch import Batch, Pairs
+from instruments.records.conclusion import Conclusion
+from instruments.records.relinearisation import Relinearisation
+from instruments.records.store import Store
+from instruments.records.survey import Survey
+from instruments.retrieval.inputs.preparation import Prepared, Unusable
 from instruments.runs.journal import save_part
 from instruments.runs.pieces import Dates, Piece
 from instruments.runs.report import Report
-from rtcore.cache import digest
 from rtcore.errors import InputError
-from rtcore.meanwhile import meanwhile
+from rtcore.support.cache import digest
+from rtcore.support.idle_work import meanwhile
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from instruments.files.atomic import remove_scratch, write_text
-from instruments.files.joining import Joiner
-from instruments.files.netcdf import opened
-from instruments.files.product import FORMAT_VERSION, Product
-from instruments.files.writer import save, save_in_pieces
-from rtcore.cache import digest
+from instruments.files.datasets.joining import Joiner
+from instruments.files.datasets.netcdf import opened
+from instruments.files.datasets.product import FORMAT_VERSION, Product
+from instruments.files.output.atomic import remove_scratch, write_text
+from instruments.files.output.writer import save, save_in_pieces
 from rtcore.errors import InputError
+from rtcore.support.cache import digest
 
 _PIECES = "run_pieces"
 _OURS = re.compile(r"\..*|part-[0-9a-f-]+\.(nc|json)")

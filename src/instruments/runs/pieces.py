@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from instruments.elements.setup import Setup
-from instruments.files.containers import is_container
-from instruments.files.level1 import pieces_of, read_piece
-from instruments.files.level1_csv import read_level1_csv
-from instruments.files.level1_variables import main_spectra
-from instruments.files.mapping import opened_level1
+from instruments.files.conventions.times import as_time, has_clock_time
+from instruments.files.datasets.containers import is_container
+from instruments.files.level1.mapping import opened_level1
+from instruments.files.level1.sources import pieces_of, read_piece
+from instruments.files.level1.tables import read_level1_csv
+from instruments.files.level1.variables import main_spectra
 from instruments.files.measurement import Measurement
-from instruments.files.times import as_time, has_clock_time
 from instruments.runs.fingerprints import file_identity
-from rtcore.cache import digest
 from rtcore.errors import InputError, InputWarning
+from rtcore.support.cache import digest
 
 _TABLES_PER_JOB = 32
 _TABLE_BYTES_PER_JOB = 40e6

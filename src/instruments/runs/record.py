@@ -4,19 +4,19 @@ import dataclasses
 import itertools
 from collections.abc import Callable, Iterator, Mapping
 
-from instruments.retrieval.record.batch import summary_name
-from instruments.retrieval.record.relinearisation import Relinearisation
-from instruments.retrieval.record.solving import solved_record
-from instruments.retrieval.record.store import Store
-from instruments.retrieval.record.survey import Survey
+from instruments.records.batch import summary_name
+from instruments.records.driver import solved_record
+from instruments.records.relinearisation import Relinearisation
+from instruments.records.store import Store
+from instruments.records.survey import Survey
 from instruments.runs.jobs import Execute, Finished, Job, batch_name
 from instruments.runs.journal import Journal
 from instruments.runs.locks import locked
 from instruments.runs.pieces import Piece, jobs_of
 from instruments.runs.run import Run
 from instruments.runs.targets import Target
-from rtcore.cache import digest
 from rtcore.errors import InputError
+from rtcore.support.cache import digest
 
 # The shares of the work that are done when the survey and the search end. The search's length is not known.
 _SURVEYED, _SEARCHED = 0.4, 0.7

@@ -5,7 +5,7 @@ import dataclasses
 
 import numpy as np
 
-from instruments.files.product import Product
+from instruments.files.datasets.product import Product
 from instruments.status import STATUS_NAMES, attempted, doubt_counts, unstated_counts
 
 _KEPT_FAILURES = 1000  # every reason is in the output too

@@ -7,10 +7,10 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-from instruments.files.atomic import remove_scratch
-from instruments.files.product import MADE_FROM, Product
-from instruments.files.writer import save
-from instruments.retrieval.api import Retrieval
+from instruments.files.datasets.product import MADE_FROM, Product
+from instruments.files.output.atomic import remove_scratch
+from instruments.files.output.writer import save
+from instruments.pipeline.api import Retrieval
 from instruments.runs.fingerprints import WeatherState, fingerprint
 from instruments.runs.jobs import Finished, Job, Options, retrieve_job
 from instruments.runs.journal import Journal, summary_of, times_of
@@ -18,8 +18,8 @@ from instruments.runs.locks import Busy, locked
 from instruments.runs.pieces import jobs_of
 from instruments.runs.report import Report
 from instruments.runs.targets import Target
-from rtcore.cache import digest
 from rtcore.errors import InputError, InputWarning
+from rtcore.support.cache import digest
 
 
 @dataclasses.dataclass

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from instruments.elements.setup import Setup
-from instruments.files.atomic import check_output
 from instruments.files.inputs import files_of_setup, level1_files
+from instruments.files.output.atomic import check_output
 from instruments.runs.pieces import Dates, Piece, pieces_of_file
 from instruments.runs.report import Report
 from rtcore.errors import InputError

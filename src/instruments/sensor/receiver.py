@@ -12,7 +12,7 @@ from instruments.setups.sensor import Sensor
 from rtcore import radiance_k
 from rtcore.arrays import Array, Elementwise, Scalar, interpolate, namespace, record, static
 from rtcore.constants import LIGHT_M_S
-from rtcore.spline import Spline, Taps
+from rtcore.planning.spline import Spline, Taps
 
 
 @record

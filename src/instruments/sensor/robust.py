@@ -1,10 +1,13 @@
-"""Statistics that a few wild values do not move."""
+"""Statistics of noise and residuals. Most are robust: a few outliers do not change them."""
 
 import math
 
 import numpy as np
 from jaxtyping import Float, Real
 
+from rtcore.arrays import Elementwise
+
+LEAST_CHANNELS = 32  # fewer have no robust statistics
 _SIGMA_PER_MEDIAN_SIZE = 1.4826  # for a normal distribution
 _CLIP_SIGMAS = 4.5  # drops so little of a normal distribution that its spread falls by 0.01 %
 _MAX_SAMPLES = 4096
@@ -37,3 +40,9 @@ def spread(values: Float[np.ndarray, " sample"]) -> float:
         sigma = math.sqrt(sum_of_squares(kept) / len(kept))
         limit = _CLIP_SIGMAS * sigma
     return sigma
+
+
+def chi2_sigmas(mean_square: Elementwise, freedom: Elementwise) -> Elementwise:
+    """How improbably large a χ² for each degree of freedom is, in sigmas (Wilson and Hilferty 1931)."""
+    variance = 2 / (9 * freedom)
+    return (mean_square ** (1 / 3) - 1 + variance) / variance**0.5

@@ -11,7 +11,7 @@ from rtcore import Atmosphere
 from rtcore.arrays import Array
 from rtcore.atmosphere import interpolate_in_log_pressure
 from rtcore.errors import suggest
-from rtcore.isotopologues import species_name
+from rtcore.lines.isotopologues import species_name
 
 
 def _no_truth_value(value: Any) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 import tomli_w
 from pydantic import ValidationError
 
+from instruments.former_paths import forward_public_name
 from instruments.setups.base import canonical
 from instruments.setups.builtin import built_in_names, built_in_text
 from instruments.setups.merge import Raw, extended, merged, normalised, with_key
@@ -212,3 +213,6 @@ def _describe(error: ValidationError, raw: Raw) -> str:
     if problem["type"] == "value_error":
         return f"{key}: {problem['ctx']['error']}"
     return f"{key} is {repr(problem['input'])[:60]}: {problem['msg'].replace('Input should', 'it should')}. Correct it."
+
+
+__getattr__ = forward_public_name(__name__, "load_setup")  # release 0.1 had it here

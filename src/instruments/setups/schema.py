@@ -16,7 +16,7 @@ from instruments.setups.level1 import Level1
 from instruments.setups.sensor import MAX_VIEWS, Band, Noise, Sensor, ZenithAngle
 from rtcore.constants import COSMIC_BACKGROUND_K
 from rtcore.errors import choose
-from rtcore.lines import QUANTUM_COLUMNS
+from rtcore.lines.line_list import QUANTUM_COLUMNS
 from rtcore.models import MODELS
 from rtcore.zeeman.field import MAX_STRENGTH_T
 

@@ -7,20 +7,20 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from instruments.elements.profile import GasProfile, Profile, gas_profiles, profiles_among
-from instruments.files.product import Product, Variable, variable
+from instruments.execution.batches import Batching, run
+from instruments.execution.physics import Fit
+from instruments.execution.programs import Results
+from instruments.files.datasets.product import Product, Variable, variable
 from instruments.forward.jacobian import Jacobians
 from instruments.forward.model import Model, Observation
-from instruments.retrieval.api import Retrieval
-from instruments.retrieval.batches import Batching, run
+from instruments.pipeline.api import Retrieval
+from instruments.pipeline.pipeline import Atmospheres, require_attempt
 from instruments.retrieval.checks.rounds import checked
-from instruments.retrieval.estimate import results_of
-from instruments.retrieval.level2 import level2_of
-from instruments.retrieval.physics import Fit
-from instruments.retrieval.pipeline import Atmospheres, require_attempt
-from instruments.retrieval.prepare import Prepared
-from instruments.retrieval.problem import Problem, Solution
-from instruments.retrieval.programs import Results
-from instruments.retrieval.ripple.rounds import solve
+from instruments.retrieval.estimation.diagnostics import results_of
+from instruments.retrieval.estimation.problem import Problem, Solution
+from instruments.retrieval.estimation.solve import solve
+from instruments.retrieval.inputs.preparation import Prepared
+from instruments.retrieval.level2.variables import level2_of
 from oem.algebra import assign, choose
 from oem.diagnostics import Posterior, standard_deviation
 from rtcore.arrays import Array, namespace

@@ -8,9 +8,9 @@ import numpy as np
 from instruments.analysis.kernels import chosen_profile, smooth
 from instruments.elements.air import Gas, Temperature
 from instruments.elements.wind import Wind
-from instruments.retrieval.api import Retrieval
+from instruments.pipeline.api import Retrieval
 from rtcore.atmosphere import at_temperature, interpolate_in_log_pressure
-from rtcore.fields import with_both_winds, with_local_fields
+from rtcore.sky.fields import with_both_winds, with_local_fields
 
 if TYPE_CHECKING:
     import xarray

@@ -12,19 +12,20 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Float, Int
 
 from instruments.elements.ripple import LinkedRipple
+from instruments.execution.batches import Batching, run
+from instruments.former_paths import forward_public_name
 from instruments.forward.element import Element
 from instruments.forward.links import Links
 from instruments.forward.scene import Scene
-from instruments.retrieval.api import Retrieval
-from instruments.retrieval.batches import Batching, run
+from instruments.pipeline.api import Retrieval
+from instruments.records.batch import Role
+from instruments.records.store import row_of
+from instruments.records.survey import Survey
 from instruments.retrieval.checks.rounds import checked
-from instruments.retrieval.prepare import Prepared
-from instruments.retrieval.record.batch import Role
-from instruments.retrieval.record.store import row_of
-from instruments.retrieval.record.survey import Survey
+from instruments.retrieval.estimation.quadratics import Linear, linear_in, linearised, linearised_at
+from instruments.retrieval.inputs.preparation import Prepared
 from instruments.retrieval.ripple.outputs import covariance_in
 from instruments.sensor.ripple import Ripple, RippleCovariance
-from instruments.workbench.quadratics import Linear, linear_in, linearised, linearised_at
 from oem.algebra import log_determinant
 from oem.quadratic import Quadratic
 from oem.sequences.smoother import Message, Step
@@ -244,3 +245,6 @@ def _of_steps(parts: tuple[Step, ...], places: list[_InRecord], times_s: Float[A
 def _of_record(groups: list[_Group], places: list[_InRecord], factors: Factors) -> Float[Array, ""]:
     at_apriori, parts, times_s = zip(*(_steps_of(group, factors) for group in groups))
     return add_up(at_apriori) + _of_steps(parts, places, times_s[0])
+
+
+__getattr__ = forward_public_name(__name__, "fit_covariances")  # release 0.1 had it here

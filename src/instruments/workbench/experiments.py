@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from instruments.files.joining import joined
-from instruments.files.level1 import measurements_of
-from instruments.files.product import Product, Variable, stamp, variable
-from instruments.retrieval.api import Retrieval
-from instruments.retrieval.pipeline import require_attempt
+from instruments.files.datasets.joining import joined
+from instruments.files.datasets.product import Product, Variable, stamp, variable
+from instruments.files.level1.sources import measurements_of
+from instruments.pipeline.api import Retrieval
+from instruments.pipeline.pipeline import require_attempt
 from rtcore.errors import InputError
 
 if TYPE_CHECKING:

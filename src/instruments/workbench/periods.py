@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from instruments.files.netcdf import Group, opened
+from instruments.files.datasets.netcdf import Group, opened
 from instruments.status import Outcome
 from rtcore.errors import InputError
 

@@ -11,19 +11,19 @@ from scipy.special import ndtr
 
 from instruments.elements.per_view import ProfilePerView
 from instruments.elements.profile import Profile
-from instruments.files.product import Product, Variable, variable
+from instruments.execution.batches import Batching, one_blas_thread
+from instruments.execution.programs import Results
+from instruments.execution.steady_absorption import steady_table, without_steady_absorption
+from instruments.files.datasets.product import Product, Variable, variable
 from instruments.forward.element import Element, applied
 from instruments.forward.model import Model, Observation
-from instruments.retrieval.api import Retrieval
-from instruments.retrieval.batches import Batching, one_blas_thread
+from instruments.pipeline.api import Retrieval
 from instruments.retrieval.checks.rounds import checked
-from instruments.retrieval.estimate import results_of
-from instruments.retrieval.level2 import level2_of
-from instruments.retrieval.prepare import Prepared
-from instruments.retrieval.problem import Problem
-from instruments.retrieval.programs import Results
-from instruments.retrieval.ripple.rounds import solve
-from instruments.retrieval.steady import steady_table, without_steady_absorption
+from instruments.retrieval.estimation.diagnostics import results_of
+from instruments.retrieval.estimation.problem import Problem
+from instruments.retrieval.estimation.solve import solve
+from instruments.retrieval.inputs.preparation import Prepared
+from instruments.retrieval.level2.variables import level2_of
 from oem import ProblemError
 from oem.samples import Samples, inference_tree
 from oem.sampling import Effort, combined, sample_around

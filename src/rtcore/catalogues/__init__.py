@@ -7,8 +7,8 @@ from pathlib import Path
 from rtcore.catalogues import arts_bands, artscat, hitran, jpl, line_csv
 from rtcore.catalogues.request import Remarks, Request
 from rtcore.errors import InputError
-from rtcore.isotopologues import IsotopologueTable, species_name
-from rtcore.lines import LineList
+from rtcore.lines.isotopologues import IsotopologueTable, species_name
+from rtcore.lines.line_list import LineList
 from rtcore.text import arts_xml
 from rtcore.text.decode import PathLike, read_text
 from rtcore.text.header import has_header

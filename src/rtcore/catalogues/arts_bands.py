@@ -18,8 +18,8 @@ from rtcore.catalogues.arts_broadening import (
 from rtcore.catalogues.records import Record, parse_records
 from rtcore.catalogues.request import Remarks, Request
 from rtcore.errors import InputError
-from rtcore.line_absorption import LineShape
-from rtcore.lines import LineList
+from rtcore.lines.cross_sections import LineShape
+from rtcore.lines.line_list import LineList
 from rtcore.text.arts_xml import binary_part
 
 _NEWEST_VERSION = 2

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from rtcore.catalogues.request import NoData
-from rtcore.isotopologues import Isotopologue, fit_partition, isotopologue
+from rtcore.lines.isotopologues import Isotopologue, fit_partition, isotopologue
 from rtcore.text.decode import PathLike
 from rtcore.text.table import Column, read_table
 

@@ -19,7 +19,7 @@ from rtcore.catalogues.arts_broadening import (
 from rtcore.catalogues.records import Record, parse_records
 from rtcore.catalogues.request import Remarks, Request
 from rtcore.errors import InputError
-from rtcore.lines import LineList
+from rtcore.lines.line_list import LineList
 
 RECORD = re.compile(r"^[ \t]*@\s*\w+\+?-\w+\s+\d", re.MULTILINE)
 _VERSION = re.compile(r"^[\s#%]*(ARTSCAT-\d+)", re.MULTILINE | re.IGNORECASE)

@@ -9,8 +9,8 @@ from pathlib import Path
 from rtcore.catalogues import read_lines
 from rtcore.constants import HZ_PER_WAVENUMBER
 from rtcore.errors import InputError
-from rtcore.isotopologues import molecule_numbers, quiet_hapi, species_name
-from rtcore.lines import LineList
+from rtcore.lines.isotopologues import molecule_numbers, quiet_hapi, species_name
+from rtcore.lines.line_list import LineList
 
 _TIMEOUT_S = 120
 

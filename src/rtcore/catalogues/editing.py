@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from rtcore.errors import InputError
-from rtcore.lines import LineList
+from rtcore.lines.line_list import LineList
 
 MATCH_HZ = 1e6
 _WIDTH_MATCH_HZ = 5e6

@@ -8,8 +8,8 @@ from rtcore.catalogues.records import Record, numbered_lines, parse_records, req
 from rtcore.catalogues.request import NoData, Remarks, Request
 from rtcore.constants import ATMOSPHERE_PA, HZ_PER_WAVENUMBER, KELVIN_PER_HZ
 from rtcore.errors import InputError
-from rtcore.isotopologues import molecule_numbers
-from rtcore.lines import LineList
+from rtcore.lines.isotopologues import molecule_numbers
+from rtcore.lines.line_list import LineList
 from rtcore.text.decode import read_text
 
 RECORD = re.compile(r"^[ \d]\d[\dAB](?=[ \d]*\.\d)[ \d.]{12} ?\d\.\d{2,4}([EeDd][-+]|-\d{3})", re.MULTILINE)

@@ -8,8 +8,8 @@ from rtcore.catalogues.records import Record, intensity_at_296_m2hz, numbered_li
 from rtcore.catalogues.request import NoData, Remarks, Request
 from rtcore.constants import HZ_PER_WAVENUMBER, KELVIN_PER_HZ
 from rtcore.errors import InputError
-from rtcore.isotopologues import isotopologue, molecule_numbers, quiet_hapi
-from rtcore.lines import LineList
+from rtcore.lines.isotopologues import isotopologue, molecule_numbers, quiet_hapi
+from rtcore.lines.line_list import LineList
 
 RECORD = re.compile(r"^(?=[ \d]{3,8}\.\d{4})[ \d.]{13}[ \d.-]{8}[ \d-]{3}\.\d{4}[ \d]{2}", re.MULTILINE)
 _TITLE = re.compile(r"\s*\d{4,6}\s+\S*[A-Za-z].*")  # JPL's web form writes one above each species

@@ -9,9 +9,9 @@ import numpy as np
 
 from rtcore.catalogues.records import plausible_lines
 from rtcore.catalogues.request import Remarks, Request
-from rtcore.data import coefficient_table, data_path
-from rtcore.isotopologues import molecule_numbers, species_name
-from rtcore.lines import MAX_LINES, QUANTUM_COLUMNS, SHAPE_COLUMNS, LineList, without_quantum_numbers
+from rtcore.lines.isotopologues import molecule_numbers, species_name
+from rtcore.lines.line_list import MAX_LINES, QUANTUM_COLUMNS, SHAPE_COLUMNS, LineList, without_quantum_numbers
+from rtcore.support.built_in_data import coefficient_table, data_path
 from rtcore.text.table import Column, read_table
 
 BUILT_IN = "lines.csv.gz"

@@ -9,8 +9,8 @@ import numpy as np
 from rtcore.catalogues.request import NoData, Remarks, Request
 from rtcore.constants import REFERENCE_TEMPERATURE_K, TEMPERATURE_RANGE_K
 from rtcore.errors import InputError
-from rtcore.isotopologues import Isotopologue, isotopologue, log_partition_ratio
-from rtcore.lines import MAX_LINES, NO_LINES, LineList, intensity_ratio
+from rtcore.lines.isotopologues import Isotopologue, isotopologue, log_partition_ratio
+from rtcore.lines.line_list import MAX_LINES, NO_LINES, LineList, intensity_ratio
 
 Record = dict[str, Any]
 Stored = TypeVar("Stored")

@@ -6,8 +6,8 @@ import warnings
 from collections.abc import Collection
 
 from rtcore.errors import InputError, InputWarning
-from rtcore.isotopologues import IsotopologueTable
-from rtcore.line_absorption import LineShape
+from rtcore.lines.cross_sections import LineShape
+from rtcore.lines.isotopologues import IsotopologueTable
 
 FAR_HZ = 750e9  # the usual cut-off of a line's wing
 _NEAR_HZ = 1e9  # beyond this, the line of an isotopologue too rare for HAPI adds next to nothing

@@ -6,9 +6,9 @@ from jaxtyping import Complex
 
 from rtcore.arrays import Array, add_up, namespace
 from rtcore.atmosphere import Atmosphere
-from rtcore.data import named_coefficients
 from rtcore.errors import InputError
 from rtcore.models.terms import Absorption, Coefficients, FeltFrequencies
+from rtcore.support.built_in_data import named_coefficients
 
 _FREEZING_K = 273.15
 # Colder than water can stay liquid. The formulas are held there, so that clear air stays finite.

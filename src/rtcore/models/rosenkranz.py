@@ -6,7 +6,6 @@ import numpy as np
 
 from rtcore.arrays import Array, namespace, sum_of_rows
 from rtcore.atmosphere import Atmosphere
-from rtcore.data import coefficient_table
 from rtcore.models.terms import (
     Absorption,
     Coefficients,
@@ -18,6 +17,7 @@ from rtcore.models.terms import (
     rounded_width_ghz2,
     sum_of_fractions,
 )
+from rtcore.support.built_in_data import coefficient_table
 
 
 def water_coefficients() -> dict[str, Array | float]:

@@ -8,8 +8,7 @@ import numpy as np
 from rtcore.arrays import Array, namespace, sum_of_rows
 from rtcore.atmosphere import Atmosphere
 from rtcore.constants import BOLTZMANN_J_K
-from rtcore.data import coefficient_table
-from rtcore.faddeeva import SQRT_PI, erfcx
+from rtcore.lines.faddeeva import SQRT_PI, erfcx
 from rtcore.models.terms import (
     Absorption,
     Coefficients,
@@ -21,6 +20,7 @@ from rtcore.models.terms import (
     pressures_hpa,
     rounded_width_ghz2,
 )
+from rtcore.support.built_in_data import coefficient_table
 
 RARE_OXYGEN_GHZ = (233.9461, 401.7398, 566.8956, 731.1866, 895.071)  # its lines of ¹⁶O¹⁸O
 _OXYGEN_SHARE = 0.20946  # of dry air, which the published factor holds

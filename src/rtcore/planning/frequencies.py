@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
-from rtcore.absorption import Absorber
+from rtcore.absorption.coefficients import Absorber
 from rtcore.arrays import Array
 from rtcore.errors import InputError
-from rtcore.line_absorption import doppler_width_hz
+from rtcore.lines.cross_sections import doppler_width_hz
 from rtcore.planning.smooth import Windows, near_lines, near_model_centres_hz
 
 MAX_FREQUENCIES = 6000

@@ -6,10 +6,10 @@ from collections.abc import Collection
 import numpy as np
 from jaxtyping import Bool
 
-from rtcore.line_absorption import line_states
+from rtcore.lines.cross_sections import line_states
 from rtcore.planning.selection import slab_columns
 from rtcore.planning.smooth import Windows, near_lines
-from rtcore.sky import Sky
+from rtcore.sky.brightness import Sky
 
 _WORTHWHILE_LINES = 8  # fewer save less than a second kernel costs to compile
 _TOLERANCE_SHARE = 0.05

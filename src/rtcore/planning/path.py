@@ -6,12 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, Real
 
-from rtcore.absorption import SpectralGrid, absorption_per_m
+from rtcore.absorption.coefficients import SpectralGrid, absorption_per_m
 from rtcore.arrays import Array
 from rtcore.atmosphere import Atmosphere
 from rtcore.errors import InputError
 from rtcore.planning.splitting import probed_k, probed_split_per_m
-from rtcore.sky import Sky
+from rtcore.sky.brightness import Sky
 
 MAX_SEGMENTS = 4000
 _GROUPS = 64

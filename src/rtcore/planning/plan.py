@@ -7,15 +7,15 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Bool, Float
 
-from rtcore.absorption import Absorber, SpectralGrid
+from rtcore.absorption.coefficients import Absorber, SpectralGrid
 from rtcore.arrays import Array, record
 from rtcore.constants import LIGHT_M_S
 from rtcore.errors import InputError
-from rtcore.fields import fastest_horizontal_wind_m_s
 from rtcore.planning.frequencies import choose_frequencies, line_cores_hz
 from rtcore.planning.lorentzian import lorentzian_lines
 from rtcore.planning.path import choose_positions, positions_for_step
 from rtcore.planning.smooth import Windows, merge_windows, near_lines
+from rtcore.planning.spline import Spline
 from rtcore.planning.splitting import (
     SplitRange,
     component_cores_hz,
@@ -24,8 +24,8 @@ from rtcore.planning.splitting import (
 )
 from rtcore.planning.trials import Grids, TrialSpectra, on_levels
 from rtcore.planning.work import SLOW_WORK, check_work, planning_work
-from rtcore.sky import Sky
-from rtcore.spline import Spline
+from rtcore.sky.brightness import Sky
+from rtcore.sky.fields import fastest_horizontal_wind_m_s
 
 _HUMID_FACTOR = 2.0
 _PROBE_FREQUENCIES = 24

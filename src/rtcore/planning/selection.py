@@ -6,16 +6,16 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Bool, Float
 
-from rtcore.absorption import Absorber
+from rtcore.absorption.coefficients import Absorber
 from rtcore.atmosphere import Atmosphere
 from rtcore.constants import BOLTZMANN_J_K, KELVIN_PER_HZ
-from rtcore.cores import map_on_cores
-from rtcore.faddeeva import SQRT_PI
-from rtcore.line_absorption import Columns, LineShape, line_states
-from rtcore.lines import LineList
+from rtcore.lines.cross_sections import Columns, LineShape, line_states
+from rtcore.lines.faddeeva import SQRT_PI
+from rtcore.lines.line_list import LineList
+from rtcore.lines.shapes import SQRT_LN2
 from rtcore.planning.path import with_midpoints
-from rtcore.rays import Observer, trace
-from rtcore.shapes import SQRT_LN2
+from rtcore.support.processors import map_on_cores
+from rtcore.transfer.rays import Observer, trace
 
 _SLABS = 24
 _BINS = 8

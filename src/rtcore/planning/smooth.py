@@ -6,9 +6,9 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float, Int, Real
 
-from rtcore.absorption import Absorber, SpectralGrid
+from rtcore.absorption.coefficients import Absorber, SpectralGrid
 from rtcore.arrays import Array
-from rtcore.line_absorption import doppler_width_hz
+from rtcore.lines.cross_sections import doppler_width_hz
 
 Windows: TypeAlias = Real[np.ndarray, "window 2"]  # the low and high end of each range of frequencies
 

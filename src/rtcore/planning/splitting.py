@@ -7,13 +7,12 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float
 
-from rtcore.absorption import Absorber, SpectralGrid, absorption_per_m
+from rtcore.absorption.coefficients import Absorber, SpectralGrid, absorption_per_m
 from rtcore.arrays import Array
 from rtcore.errors import InputError
-from rtcore.line_absorption import doppler_width_hz, line_states
-from rtcore.parts import Part
+from rtcore.lines.cross_sections import doppler_width_hz, line_states
 from rtcore.planning.frequencies import COLDEST_K
-from rtcore.sky import (
+from rtcore.sky.brightness import (
     Sky,
     brightness_from_absorption_k,
     magnetic_field_of,
@@ -21,7 +20,8 @@ from rtcore.sky import (
     source_k,
     stokes_in_unit_k,
 )
-from rtcore.transfer import Optics
+from rtcore.sky.frequency_groups import Part
+from rtcore.transfer.emission import Optics
 from rtcore.zeeman.absorption import SPLIT_TERMS, split_absorption_per_m
 from rtcore.zeeman.components import Pairs, SplitGrid
 from rtcore.zeeman.field import MAX_STRENGTH_T, strength_t

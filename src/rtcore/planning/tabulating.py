@@ -6,15 +6,15 @@ import math
 import numpy as np
 from jaxtyping import Bool, Float
 
-from rtcore.absorption import Absorber, SpectralGrid
+from rtcore.absorption.coefficients import Absorber, SpectralGrid
 from rtcore.atmosphere import ABUNDANT_GASES, Atmosphere
 from rtcore.constants import TEMPERATURE_RANGE_K
-from rtcore.cores import map_on_cores
-from rtcore.line_table import LineTable
+from rtcore.lines.table import LineTable
 from rtcore.planning.plan import SkyPlan
 from rtcore.planning.smooth import coarse_frequencies
 from rtcore.planning.trials import pure_absorption_per_m
-from rtcore.sky import Sky, brightness_from_absorption_k
+from rtcore.sky.brightness import Sky, brightness_from_absorption_k
+from rtcore.support.processors import map_on_cores
 
 MAX_TABLE_BYTES = 200e6
 _COLDEST_SHARE, _COLDEST_AT_MOST_K = 0.5, 140.0

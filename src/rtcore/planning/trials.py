@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
-from rtcore.absorption import Absorber, SpectralGrid, absorption_per_m
+from rtcore.absorption.coefficients import Absorber, SpectralGrid, absorption_per_m
 from rtcore.arrays import Array
 from rtcore.atmosphere import ABUNDANT_GASES, Atmosphere
 from rtcore.errors import InputError
@@ -20,7 +20,7 @@ from rtcore.planning.splitting import (
     probed_split_per_m,
     with_split,
 )
-from rtcore.sky import Sky
+from rtcore.sky.brightness import Sky
 
 _FULL_RANGE_K = 25.0  # a signal with a smaller range gets a tolerance smaller in proportion
 _FAINTEST_K = 1e-3

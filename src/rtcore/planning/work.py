@@ -10,7 +10,7 @@ from rtcore.atmosphere import ABUNDANT_GASES
 from rtcore.errors import InputError, InputWarning
 from rtcore.planning.frequencies import CORE_STEP, CORE_WIDTHS, DENSE_GROWTH, fineness_of
 from rtcore.planning.smooth import LORENTZ_COST, Windows, are_many, near_lines
-from rtcore.sky import Sky
+from rtcore.sky.brightness import Sky
 
 # In evaluations of one Voigt profile at one point and frequency. One core does about 3e8 in a minute.
 MAX_WORK = 5e9

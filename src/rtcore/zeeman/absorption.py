@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Float
 
-from rtcore.absorption import (
+from rtcore.absorption.coefficients import (
     Absorber,
     Frequencies,
     SpectralGrid,
@@ -25,9 +25,9 @@ from rtcore.arrays import Array, namespace
 from rtcore.atmosphere import Atmosphere
 from rtcore.constants import BOLTZMANN_J_K
 from rtcore.errors import InputError
-from rtcore.faddeeva import SQRT_PI, faddeeva_parts
-from rtcore.line_absorption import line_states, prefactor
-from rtcore.shapes import SQRT_LN2
+from rtcore.lines.cross_sections import line_states, prefactor
+from rtcore.lines.faddeeva import SQRT_PI, faddeeva_parts
+from rtcore.lines.shapes import SQRT_LN2
 from rtcore.zeeman.components import Pairs, Patterns, SplitGrid, Splitting
 
 SPLIT_TERMS = 5  # the isotropic sum's real part, and both parts of the linear and the circular sum

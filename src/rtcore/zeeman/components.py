@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 from rtcore.arrays import Array, record, static
 from rtcore.constants import BOHR_MAGNETON_HZ_T
 from rtcore.errors import InputError
-from rtcore.lines import QUANTUM_COLUMNS, LineList
+from rtcore.lines.line_list import QUANTUM_COLUMNS, LineList
 
 MAX_J = 200
 _MAX_G = 10.0

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Float, Real
 
 from rtcore.arrays import Array, namespace
-from rtcore.rays import Leg, segment_nodes
-from rtcore.transfer import OUTWARD
+from rtcore.transfer.emission import OUTWARD
+from rtcore.transfer.rays import Leg, segment_nodes
 
 # East, north and up: one vector, or one for each half of each beam at each node. Rays keep their azimuths in it.
 MagneticField: TypeAlias = Real[Array, " 3"] | Real[Array, "_half _beam _node 3"]

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from rtcore.arrays import Array, Scalar, add_up, namespace
-from rtcore.rays import Leg, Observer, Rays, segment_nodes
-from rtcore.transfer import INWARD, OUTWARD, Optics
+from rtcore.transfer.emission import INWARD, OUTWARD, Optics
+from rtcore.transfer.rays import Leg, Observer, Rays, segment_nodes
 from rtcore.zeeman.field import MagneticField, direction_factors
 from rtcore.zeeman.stokes import Ends, SplitPath, SplitSlabs
 

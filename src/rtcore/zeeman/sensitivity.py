@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from rtcore.arrays import Array, add_up
-from rtcore.rays import segment_nodes
-from rtcore.transfer import Optics, by_node
+from rtcore.transfer.emission import Optics, by_node
+from rtcore.transfer.rays import segment_nodes
 from rtcore.zeeman.field import FACTORS
 from rtcore.zeeman.path import Course
 from rtcore.zeeman.stokes import Ends, SplitPath

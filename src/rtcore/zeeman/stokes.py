@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from rtcore.arrays import Array, namespace
-from rtcore.transfer import INWARD, OUTWARD, Radiance
+from rtcore.transfer.emission import INWARD, OUTWARD, Radiance
 from rtcore.zeeman.absorption import SPLIT_TERMS
 from rtcore.zeeman.field import FACTORS
 

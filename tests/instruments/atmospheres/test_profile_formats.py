@@ -7,7 +7,7 @@ import pytest
 from scipy.io import savemat
 
 from instruments import InputError, InputWarning, Retrieval, climatology
-from instruments.files.humidity import over_ice_pa, over_water_pa
+from instruments.files.atmospheres.humidity import over_ice_pa, over_water_pa
 from rtcore.errors import with_input_warnings
 from samples import SMALL, write_csv
 

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 from instruments import InputError, Retrieval, climatology
-from instruments.files.weather_levels import _ecmwf_half_levels
+from instruments.files.atmospheres.weather_levels import _ecmwf_half_levels
 from rtcore.errors import with_input_warnings
 from samples import SMALL
 

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 from instruments import InputError, export_gromora, integrate, load_setup, open_series, smooth
-from instruments.files.level1 import measurements_of
+from instruments.files.level1.sources import measurements_of
 from samples import STORED
 
 NAMES = {"instrument": "TINY", "spectrometer": "FFT", "name": "A name"}

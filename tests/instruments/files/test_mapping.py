@@ -7,9 +7,9 @@ import xarray as xr
 from scipy.io import savemat
 
 from instruments import InputError, InputWarning, Retrieval, load_setup
-from instruments.files.level1 import measurements_of
-from instruments.retrieval.azimuths import common_azimuth_deg
-from instruments.retrieval.screening import screen
+from instruments.files.level1.sources import measurements_of
+from instruments.retrieval.inputs.azimuths import common_azimuth_deg
+from instruments.retrieval.inputs.screening import screen
 from samples import SMALL, SMALL_HZ, hours, level1
 
 TB = np.arange(3 * 2 * 400.0).reshape(3, 2, 400) / 10  # time, view, channel

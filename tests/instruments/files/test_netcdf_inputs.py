@@ -5,11 +5,11 @@ import pytest
 import xarray as xr
 
 from instruments import InputError, load_setup, save
-from instruments.files.apriori import read_apriori
+from instruments.files.atmospheres.apriori import read_apriori
+from instruments.files.atmospheres.weather import WeatherFile
+from instruments.files.datasets.netcdf import opened
 from instruments.files.level0 import Level0
-from instruments.files.level1 import measurements_of
-from instruments.files.netcdf import opened
-from instruments.files.weather import WeatherFile
+from instruments.files.level1.sources import measurements_of
 from samples import SMALL, SMALL_HZ, hours, level1
 
 Y_K = np.arange(3.0)[:, None] + np.zeros(400)

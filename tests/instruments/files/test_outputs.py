@@ -6,9 +6,9 @@ import pytest
 import xarray as xr
 
 from instruments import InputError, InputWarning, load_setup, save
-from instruments.files.atomic import OutputError, check_output, replacing
 from instruments.files.inputs import level1_files
-from instruments.files.level1 import measurements_of
+from instruments.files.level1.sources import measurements_of
+from instruments.files.output.atomic import OutputError, check_output, replacing
 from samples import CORAM, SMALL, STORED
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from instruments.files.product import Product, time_variable, variable
+from instruments.files.datasets.product import Product, time_variable, variable
 
 SAMPLE = Product(
     {

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from instruments import InputError
-from instruments.files.level1_csv import read_level1_csv
+from instruments.files.level1.tables import read_level1_csv
 from instruments.setups.level1 import Level1
 
 HZ = 230.5e9 + 1e6 * np.arange(5)

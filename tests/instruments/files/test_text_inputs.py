@@ -12,12 +12,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from instruments import InputError, load_setup, read_profiles
-from instruments.files.apriori import read_apriori
+from instruments.files.atmospheres.apriori import read_apriori
+from instruments.files.atmospheres.columns import read_profiles as read_atmosphere
+from instruments.files.conventions.times import as_time
 from instruments.files.curves import gain_curve, read_frequencies_hz
-from instruments.files.level1_csv import read_level1_csv
-from instruments.files.other_profiles import with_vorticity
-from instruments.files.profiles import read_profiles as read_atmosphere
-from instruments.files.times import as_time
+from instruments.files.level1.tables import read_level1_csv
+from instruments.files.profiles.sources import with_vorticity
 from instruments.setups.level1 import Level1
 from rtcore import read_lines
 from rtcore.text.decode import MAX_TEXT_BYTES

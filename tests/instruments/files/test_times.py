@@ -6,9 +6,9 @@ import xarray as xr
 
 from instruments import InputError, InputWarning, integrate, load_setup
 from instruments.calibration import correct_window
-from instruments.files.level1_csv import read_level1_csv
-from instruments.files.netcdf import opened
-from instruments.files.times import as_time
+from instruments.files.conventions.times import as_time
+from instruments.files.datasets.netcdf import opened
+from instruments.files.level1.tables import read_level1_csv
 from instruments.runs.pieces import Dates
 from samples import SMALL, STORED
 

@@ -6,7 +6,7 @@ import pytest
 
 from instruments import Retrieval
 from instruments.elements.kinds import KINDS
-from instruments.retrieval.compiling import compiled
+from instruments.execution.compiling import compiled
 from reference import case_folder
 from samples import SMALL
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from instruments import InputError, InputWarning, Retrieval
+from instruments.execution import memory
 from instruments.planning.shortfalls import warn_of_missing_cores
 from instruments.planning.spectrometer import SkyWindows
-from instruments.retrieval import memory
-from instruments.retrieval.prepare import Prepared
+from instruments.retrieval.inputs.preparation import Prepared
 from rtcore import Absorber
 from rtcore.catalogues.line_csv import line_csv_text
 from samples import CORAM, SMALL

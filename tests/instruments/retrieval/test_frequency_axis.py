@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from instruments import InputError, Retrieval
-from rtcore.spline import Spline
+from rtcore.planning.spline import Spline
 from samples import SMALL, SMALL_HZ, level1, noisy
 
 

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 from instruments import Retrieval, save
-from instruments.retrieval.programs import program_count
+from instruments.execution.programs import program_count
 from instruments.status import STATUS_NAMES
 from samples import hours, noisy, write_csv
 

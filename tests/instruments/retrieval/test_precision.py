@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from instruments import Retrieval
-from instruments.retrieval import estimate
+from instruments.retrieval.estimation import diagnostics
 from reference import case_folder
 from rtcore import Absorber, Atmosphere, absorption_per_m
 from rtcore.models import MODELS, model_coefficients
@@ -40,7 +40,7 @@ def test_mixed_precision_holds_in_a_switched_wing_of_oxygen_and_with_damped_step
 
 def test_a_gpu_keeps_every_digit_of_its_products_in_float32(small_k):
     (prepared,) = next(Retrieval(SMALL, MIXED).pipeline.prepared(small_k))
-    program = jax.export.export(jax.jit(estimate.retrieve_without_fits), platforms=["cuda"])
+    program = jax.export.export(jax.jit(diagnostics.retrieve_without_fits), platforms=["cuda"])
     module = program(prepared.planned.model, prepared.observation).mlir_module()
     products = re.findall(r"dot_general.*-> tensor<[\dx]*f32>", module)
     assert len(products) > 3

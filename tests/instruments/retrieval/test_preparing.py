@@ -7,7 +7,7 @@ import pytest
 
 from instruments import Batching, InputError, InputWarning, Retrieval
 from instruments.files.measurement import BandData, Measurement
-from instruments.retrieval.prepare import Prepared, Unusable
+from instruments.retrieval.inputs.preparation import Prepared, Unusable
 from instruments.status import STATUS_NAMES, explanation
 from reference import case_folder
 from samples import SMALL, SMALL_HZ

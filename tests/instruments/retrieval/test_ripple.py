@@ -10,8 +10,9 @@ import pytest
 
 import oem
 from instruments import Evidence, InputError, Retrieval, error_budget, find_periods, load_setup, plot, save
-from instruments.retrieval import batches, estimate
-from instruments.retrieval.compiling import compiled
+from instruments.execution import batches
+from instruments.execution.compiling import compiled
+from instruments.retrieval.estimation import diagnostics
 from instruments.retrieval.ripple import search
 from instruments.sensor.ripple import Knots, Ripple
 from instruments.status import Outcome
@@ -172,7 +173,7 @@ def test_views_bands_and_correlated_noise_equal_the_dense_solution_on_any_device
     batch = jax.tree.map(lambda *rows: np.stack(rows), *(member.observation for member in members))
     leaves, layout = jax.tree.flatten((members[0].planned.model, batch))
     alone = jax.tree.leaves((members[0].planned.model, jax.tree.map(lambda rows: rows[:1], batch)))
-    function = batches.batched(estimate.retrieve_without_fits, tuple(jax.devices()), vectorised=True)
+    function = batches.batched(diagnostics.retrieve_without_fits, tuple(jax.devices()), vectorised=True)
     exported = jax.export.export(jax.jit(lambda *flat: function(*layout.unflatten(flat))), platforms=["cpu", "cuda"])
     exported = exported(*leaves)
     assert "callback" not in exported.mlir_module()

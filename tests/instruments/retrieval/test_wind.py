@@ -11,9 +11,9 @@ import xarray as xr
 
 import instruments
 from instruments import InputError, InputWarning, Retrieval, load_setup
-from instruments.files.level1 import measurements_of
-from instruments.retrieval.prepare import prepare
-from instruments.retrieval.screening import screen
+from instruments.files.level1.sources import measurements_of
+from instruments.retrieval.inputs.preparation import prepare
+from instruments.retrieval.inputs.screening import screen
 from instruments.status import Doubt
 from samples import SMALL, SMALL_HZ, cf_errors, era5, write_csv
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 import instruments
 from instruments import InputError, Retrieval, retrieve_files, save
-from instruments.files.product import Product
+from instruments.files.datasets.product import Product
 from instruments.runs.fingerprints import WeatherState, fingerprint
 from instruments.runs.journal import Journal, save_part
 from samples import SMALL, STORED, level1

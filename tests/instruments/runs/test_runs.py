@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 from instruments import Retrieval, open_series, retrieve_files, save
-from instruments.retrieval.record.store import Store
+from instruments.records.store import Store
 from samples import MESOLINE, SMALL, SMALL_HZ, level1, noisy, write_csv
 
 pytestmark = pytest.mark.slow

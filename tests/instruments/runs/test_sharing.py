@@ -11,8 +11,8 @@ import pytest
 import xarray as xr
 
 from instruments import InputError, InputWarning, Retrieval, retrieve_files, save
-from instruments.files.product import Product
-from instruments.retrieval.pipeline import Pipeline
+from instruments.files.datasets.product import Product
+from instruments.pipeline.pipeline import Pipeline
 from instruments.runs.locks import locked
 from samples import SMALL, STORED, era5, level1, write_csv
 

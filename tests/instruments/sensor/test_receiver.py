@@ -2,7 +2,7 @@ import numpy as np
 
 from instruments import load_setup
 from instruments.sensor.receiver import Receiver
-from rtcore.spline import Spline
+from rtcore.planning.spline import Spline
 from samples import SMALL
 
 

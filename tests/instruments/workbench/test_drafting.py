@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter1d
 
 import measured
 from instruments import InputError, draft_setup, load_setup
-from instruments.files.level1 import measurements_of
+from instruments.files.level1.sources import measurements_of
 from instruments.workbench.drafting.receiver import channel_tables, noise_of
 from reference import case_folder
 from rtcore.errors import with_input_warnings

@@ -7,7 +7,7 @@ import xarray as xr
 
 import oem
 from instruments import Evidence, InputError, Retrieval, error_budget, experiment, find_periods, load_setup, save
-from instruments.retrieval.programs import program_count
+from instruments.execution.programs import program_count
 from samples import SMALL, SMALL_HZ, STORED, level1, noisy
 
 UNCERTAINTIES = [

@@ -8,7 +8,7 @@ from rtcore import InputError, built_in_lines, read_lines
 from rtcore.catalogues import jpl
 from rtcore.catalogues.editing import with_widths
 from rtcore.catalogues.records import intensity_at_296_m2hz
-from rtcore.isotopologues import isotopologue, molecule_numbers, quiet_hapi
+from rtcore.lines.isotopologues import isotopologue, molecule_numbers, quiet_hapi
 from samples import CORAM
 
 # Made-up values in HITRAN's 160 columns.

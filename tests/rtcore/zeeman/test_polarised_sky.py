@@ -27,10 +27,10 @@ from rtcore import (
     zenith_for_tangent_deg,
 )
 from rtcore.constants import BOLTZMANN_J_K, EARTH_RADIUS_M, LIGHT_M_S
-from rtcore.line_absorption import line_states
-from rtcore.parts import parts_of
+from rtcore.lines.cross_sections import line_states
 from rtcore.planning.path import node_positions, with_midpoints
-from rtcore.sky import fields_of, optics_of, polarised_path, stokes_in_unit_k
+from rtcore.sky.brightness import fields_of, optics_of, polarised_path, stokes_in_unit_k
+from rtcore.sky.frequency_groups import parts_of
 from rtcore.zeeman.components import strengths
 
 OXYGEN = built_in_lines(["O2"])

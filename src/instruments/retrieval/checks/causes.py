@@ -3,10 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
-from instruments.retrieval.checks.outliers import LEAST_CHANNELS
 from instruments.retrieval.checks.statistics import Scale, runs_of
 from instruments.retrieval.checks.view import FittedView
-from instruments.sensor.robust import rough_spread
+from instruments.sensor.robust import LEAST_CHANNELS, rough_spread
 
 _FLAT_RATIO = 5.0  # white noise has about the same mean square at every scale
 _LOCAL_PROMINENCE = 7.0

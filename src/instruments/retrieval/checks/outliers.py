@@ -8,9 +8,8 @@ from jaxtyping import Bool, Float
 
 from instruments.retrieval.checks.statistics import runs_of
 from instruments.retrieval.checks.view import FittedView
-from instruments.sensor.robust import rough_spread, thinned
+from instruments.sensor.robust import LEAST_CHANNELS, rough_spread, thinned
 
-LEAST_CHANNELS = 32  # fewer have no robust statistics
 _TAIL_SIGMAS = 2.5
 _FIRST_TRIAL_RELIEFS = 30.0
 

@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from instruments.retrieval.batches import Batching, run
+from instruments.execution.batches import Batching, run
+from instruments.execution.programs import Function
 from instruments.retrieval.checks.outliers import outliers
 from instruments.retrieval.checks.verdict import verdict_on
 from instruments.retrieval.checks.view import FittedView
-from instruments.retrieval.estimate import EXPLAINED, KNOTS, LINE, variable_name
-from instruments.retrieval.prepare import Masks, Prepared
-from instruments.retrieval.programs import Function
+from instruments.retrieval.estimation.diagnostics import EXPLAINED, KNOTS, LINE, variable_name
+from instruments.retrieval.inputs.preparation import Masks, Prepared
+from instruments.retrieval.inputs.wind import wind_is_opposed
 from instruments.retrieval.ripple.outputs import covariance_in
-from instruments.retrieval.wind import wind_is_opposed
 from instruments.sensor.noise import channel_correlations
 from instruments.sensor.ripple import RippleCovariance
 from instruments.setups.schema import MAIN

@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from instruments.sensor.selection import sum_covariance
-from rtcore.arrays import Elementwise
 
 _FEWEST_BINS = 8
 
@@ -46,12 +45,6 @@ def _paired(values: Float[np.ndarray, " bin"], sums: Float[np.ndarray, " pair"])
     sums[-1] = values[-1]  # which may have no partner
     np.add(values[:-1:2], values[1::2], out=sums[: len(values) // 2])
     return sums
-
-
-def chi2_sigmas(mean_square: Elementwise, freedom: Elementwise) -> Elementwise:
-    """How improbably large a χ² for each degree of freedom is, in sigmas (Wilson and Hilferty 1931)."""
-    variance = 2 / (9 * freedom)
-    return (mean_square ** (1 / 3) - 1 + variance) / variance**0.5
 
 
 def runs_of(mask: Bool[np.ndarray, " channel"], touching: Bool[np.ndarray, " channel"] | None = None) -> list[slice]:

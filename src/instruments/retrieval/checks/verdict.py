@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Bool
 
 from instruments.retrieval.checks import causes
-from instruments.retrieval.checks.statistics import chi2_sigmas, runs_of
+from instruments.retrieval.checks.statistics import runs_of
 from instruments.retrieval.checks.view import FittedView
 from instruments.sensor.ripple import KNOTS_PER_PERIOD
-from instruments.sensor.robust import rough_spread, sum_of_squares
+from instruments.sensor.robust import chi2_sigmas, rough_spread, sum_of_squares
 from instruments.setups.schema import Checks
 
 _CHANCE_SIGMAS = 4.75  # one in a million, for each of some ten scales and each view

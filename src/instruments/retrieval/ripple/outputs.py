@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from instruments.files.product import Variable, variable
+from instruments.files.datasets.product import Variable, variable
 from instruments.sensor.ripple import Ripple, RippleCovariance
 from rtcore.arrays import Array
 

@@ -11,11 +11,10 @@ import numpy as np
 from jaxtyping import Float
 
 from instruments.elements.setup import load_setup
-from instruments.files.containers import is_container
-from instruments.files.level1 import measurements_of
-from instruments.files.measurement import Measurement
-from instruments.files.product import FORMAT_VERSION
-from instruments.retrieval.spectra import PLAUSIBLE_K
+from instruments.files.datasets.containers import is_container
+from instruments.files.datasets.product import FORMAT_VERSION
+from instruments.files.level1.sources import measurements_of
+from instruments.files.measurement import PLAUSIBLE_K, Measurement
 from instruments.setups.load import with_changes
 from instruments.setups.merge import Raw
 from instruments.setups.schema import MAIN, ROLES

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from instruments.files import names
-from instruments.files.containers import flattened
-from instruments.files.mapping import listing, required_path
-from instruments.files.netcdf import Group
-from instruments.files.product import Product
+from instruments.files.conventions import names
+from instruments.files.datasets.containers import flattened
+from instruments.files.datasets.netcdf import Group
+from instruments.files.datasets.product import Product
+from instruments.files.level1.mapping import listing, required_path
 from instruments.workbench.drafting.sheet import Sheet
 from rtcore.errors import InputError
 from rtcore.text.columns import Column

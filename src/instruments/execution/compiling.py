@@ -1,0 +1,38 @@
+"""From a lowered program to machine code, with the options that suit ours."""
+
+from typing import Any
+
+import jax
+
+from rtcore.support.progress import announced
+
+_CPU_OPTIONS = {
+    # For hundreds of small operations, XLA's older kernels compile in half the time and memory, and run no slower.
+    "xla_cpu_use_fusion_emitters": False,
+    # These two use the widest vectors that the processor has, which halves the time of products and exponentials.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_cpu_prefer_vector_width": 512,
+}
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+# XLA removes a loop over a single line, and then computes that line's shape again for every beam.
+_LOOPS_KEPT = {"xla_disable_hlo_passes": "simplify-while-loops"}
+
+
+@announced("Compiling, once for setups of this kind")
+def compiled(lowered: Any, quickly: bool = False, sums_lines: bool = False) -> Any:
+    """Quickly compiled, it runs slower. `sums_lines` tells that it has lines outside the table."""
+    if jax.default_backend() != "cpu":
+        return lowered.compile()
+    options = _CPU_OPTIONS | (_UNOPTIMISED if quickly else {}) | (_LOOPS_KEPT if sums_lines else {})
+    return _with_known_options(lowered, options)
+
+
+def _with_known_options(lowered: Any, options: dict[str, Any]) -> Any:
+    """Another version of XLA may refuse some, which it does at once, and by name."""
+    try:
+        return lowered.compile(compiler_options=options)
+    except jax.errors.JaxRuntimeError as error:
+        others = {name: value for name, value in options.items() if name not in str(error)}
+        if others == options:
+            raise
+    return _with_known_options(lowered, others)

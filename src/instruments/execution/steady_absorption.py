@@ -1,0 +1,56 @@
+"""The absorption that no element changes. It is computed once for a spectrum, outside the compiled physics."""
+
+import dataclasses
+
+import jax
+
+from instruments.forward.element import applied_at_apriori
+from instruments.forward.model import Model
+from instruments.forward.scene import Scene
+from rtcore import LineShape, absorption_per_m
+from rtcore.atmosphere import ABUNDANT_GASES
+from rtcore.lines.table import LineTable
+from rtcore.models import MODELS
+from rtcore.sky.brightness import Sky
+from rtcore.sky.fields import local_fields
+
+
+def without_steady_absorption(model: Model, scene: Scene) -> Model:
+    """The model without what `steady_table` brings for each spectrum. Only a model with a table has any."""
+    absorber, grid = model.absorber, model.plan.grid
+    if not grid.table:
+        return model
+    if not grid.sums_lines:
+        absorber = dataclasses.replace(absorber, lines={}, shape=LineShape())
+    sky = applied_at_apriori(scene, (*model.uncertain, *model.retrieved)).sky
+    changed = _changed_fields(before=scene.sky, after=sky)
+    if "temperature_k" not in changed:
+        grid = dataclasses.replace(grid, table=None)
+    gases_of_models = {*ABUNDANT_GASES, *(MODELS[name].absorber for name in absorber.models)}
+    only_other_gases_change = changed <= set(absorber.species) - gases_of_models
+    coefficients = zip(jax.tree.leaves(absorber.models), jax.tree.leaves(sky.absorber.models))
+    if only_other_gases_change and all(old is new for old, new in coefficients):
+        absorber, grid = dataclasses.replace(absorber, models={}), dataclasses.replace(grid, near_models=())
+        if not (len(grid.far_lines) or grid.split):  # so nothing needs the coarse frequencies
+            grid = dataclasses.replace(grid, coarse_hz=grid.coarse_hz[:1], coarse_to_fine=grid.coarse_to_fine[:1])
+    return dataclasses.replace(model, absorber=absorber, plan=dataclasses.replace(model.plan, grid=grid))
+
+
+def _changed_fields(*, before: Sky, after: Sky) -> set[str]:
+    """An element puts a new array in place of any that it acts on, even where the values stay the same."""
+    old = local_fields(before.air)
+    replaced = {name for name, values in local_fields(after.air).items() if values is not old.get(name)}
+    return replaced | after.departures.keys()
+
+
+def steady_table(model: Model, rest: Model, scene: Scene) -> LineTable | None:
+    """What `rest` lacks of the model, in the scene's air."""
+    grid, air = model.plan.grid, scene.sky.air
+    if not grid.table or rest.plan.grid.table:
+        return None
+    table = grid.table.held_at(air.temperature_k)
+    if rest.absorber.models.keys() == model.absorber.models.keys():
+        return table
+    of_models = dataclasses.replace(model.absorber, lines={}, species=())
+    steady_per_m = absorption_per_m(of_models, air, dataclasses.replace(grid, table=None))
+    return dataclasses.replace(table, steady_per_m=steady_per_m)

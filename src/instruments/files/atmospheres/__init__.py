@@ -1,0 +1,1 @@
+"""Readers of atmospheres, weather data and a priori climatologies."""

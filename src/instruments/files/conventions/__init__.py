@@ -1,0 +1,1 @@
+"""The rules that all readers share for names, times, frequencies and soundings."""

@@ -1,0 +1,1 @@
+"""Labelled arrays, in memory and in netCDF, HDF and MATLAB files."""

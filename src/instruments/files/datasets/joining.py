@@ -1,0 +1,108 @@
+"""Joining results along time when their variables, sizes or grids differ, as they do between periods and scans."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from instruments.files.datasets.product import Product, Variable
+
+VIEWS_INSIDE = "coefficient by coefficient, with the views inside"
+_MERGED_ATTRIBUTES = ("line_checksum",)
+_MASK_GAPS = {"good bad": 1, "other outlier": 0}
+_GAPS = {"f": np.nan, "M": np.datetime64("NaT", "ns"), "O": ""}
+
+
+class Joiner:
+    """`learn` every part first; then `layout` describes the whole, and `fitted` gives each part's rows.
+
+    What a part lacks is NaN. A grid that differs between parts becomes the variable `<name>_by_time`.
+    """
+
+    def __init__(self) -> None:
+        self._samples: dict[str, Variable] = {}
+        self._varying: set[str] = set()
+        self._sizes: dict[str, int] = {}
+        self._coefficients: dict[str, int] = {}  # of the dimensions that hold each coefficient once for each view
+        self._attrs: dict[str, Any] = {}
+
+    def learn(self, part: Product) -> None:
+        """Of variables along time, one row is enough."""
+        sizes = part.sizes
+        self._sizes |= {dim: max(size, self._sizes.get(dim, 0)) for dim, size in sizes.items()}
+        for name, variable in part.variables.items():
+            if variable.attrs.get("layout") == VIEWS_INSIDE:
+                dim = variable.dims[-1]
+                self._coefficients[dim] = max(sizes[dim] // sizes.get("view", 1), self._coefficients.get(dim, 0))
+            if name.endswith("_by_time"):
+                self._varying.add(name.removesuffix("_by_time"))
+            if variable.is_along_time:
+                if name not in self._samples or len(variable.dims) > len(self._samples[name].dims):
+                    self._samples[name] = variable._replace(values=variable.values[:0].copy())
+            elif not np.array_equal(self._samples.setdefault(name, variable).values, variable.values):
+                self._varying.add(name)
+        merged = {
+            key: " ".join(sorted({*self._attrs.get(key, "").split(), *part.attrs[key].split()}))
+            for key in _MERGED_ATTRIBUTES
+            if key in part.attrs
+        }
+        self._attrs = part.attrs | self._attrs | merged
+
+    def layout(self, rows: int) -> Product:
+        """Variables along time are blank, and take no memory."""
+        views = self._sizes.get("view", 1)
+        sizes = self._sizes | {dim: count * views for dim, count in self._coefficients.items()} | {"time": rows}
+        variables = {}
+        for name, variable in self._samples.items():
+            if name in self._varying:
+                name = f"{name}_by_time"
+                variable = variable._replace(dims=("time", *variable.dims))
+            if variable.is_along_time:
+                variable = variable._replace(
+                    values=np.broadcast_to(_gap(variable), [sizes[dim] for dim in variable.dims])
+                )
+            variables[name] = variable
+        return Product(variables, self._attrs)
+
+    def fitted(self, part: Product) -> dict[str, np.ndarray]:
+        sizes, arrays = part.sizes, {}
+        for name, blank in self.layout(sizes["time"]).variables.items():
+            if not blank.is_along_time:
+                continue
+            variable = part.variables.get(name) or part.variables.get(name.removesuffix("_by_time"))
+            if variable is None:
+                arrays[name] = blank.values
+                continue
+            values = np.expand_dims(
+                variable.values, [axis for axis, dim in enumerate(blank.dims) if dim not in variable.dims]
+            )
+            values = np.broadcast_to(values, (sizes["time"], *values.shape[1:]))
+            shape = blank.values.shape
+            if blank.dims[-1] in self._coefficients:
+                values = values.reshape(*values.shape[:-1], -1, sizes.get("view", 1))
+                shape = (*shape[:-1], self._coefficients[blank.dims[-1]], self._sizes.get("view", 1))
+            if values.shape != shape:
+                whole = np.full(shape, _gap(blank))
+                whole[tuple(map(slice, values.shape))] = values
+                values = whole
+            arrays[name] = values.reshape(blank.values.shape)
+        return arrays
+
+
+def _gap(variable: Variable) -> np.ndarray:
+    """Whole numbers cannot be NaN: a mask of channels is filled with what a missing one has, anything else with −1."""
+    dtype = np.dtype(object) if variable.values.dtype.kind == "U" else variable.values.dtype
+    return np.array(_GAPS.get(dtype.kind, _MASK_GAPS.get(variable.attrs.get("flag_meanings", ""), -1)), dtype)
+
+
+def joined(parts: Sequence[Product]) -> Product:
+    if len(parts) == 1:
+        return parts[0]
+    joiner = Joiner()
+    for part in parts:
+        joiner.learn(part)
+    pieces = [joiner.fitted(part) for part in parts]
+    whole = joiner.layout(0)
+    for name in pieces[0]:
+        whole.variables[name] = whole.variables[name]._replace(values=np.concatenate([piece[name] for piece in pieces]))
+    return whole

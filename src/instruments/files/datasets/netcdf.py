@@ -1,0 +1,274 @@
+"""Reading netCDF and HDF5 files, or xarray data, by name, in our units, with NaN for what is missing."""
+
+import contextlib
+import dataclasses
+import math
+import os
+import re
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import netCDF4
+import numpy as np
+
+from instruments.files.conventions.frequencies import was_single_precision, without_rounding
+from instruments.files.conventions.names import DATE, TIME
+from instruments.files.conventions.times import UNKNOWN_TIME, time_in_zone, utc_offset
+from instruments.files.datasets.product import Product, Variable, check_version
+from rtcore.errors import InputError
+from rtcore.text.columns import Column, fill_values, match
+from rtcore.text.decode import PathLike, read_bytes
+from rtcore.text.units import UNITS, convert, normal_unit
+
+# GROMORA writes its valid ranges as text. netCDF4 then ignores them, as it should.
+warnings.filterwarnings("ignore", "WARNING: valid_(min|max|range) not used")
+
+Selection = Mapping[str, Any]
+_MAX_VALUES_AT_ONCE = 200_000_000
+_COUNTED_TIME = re.compile(r"(\w+ since +[\d-]+(?:[ T]+\d[\d:.]*)?) *(.*)")  # and then its zone
+_OF_STORED_TIMES = ("units", "calendar", "timezone", "time_zone")
+_OF_MASKS = {"missing_value", "valid_min", "valid_max", "valid_range"}
+_WITHOUT_LEAP_DAYS = ("noleap", "365_day")
+_ALWAYS_POSSIBLE_VALUES = 10_000_000
+_MOST_VALUES_PER_BYTE = 2000  # twice what deflate can reach
+_MAX_MILLISECONDS = 1e14  # three thousand years
+
+
+def is_netcdf(path: PathLike) -> bool:
+    return read_bytes(path, 4) in (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
+
+
+class Named(NamedTuple):
+    """A variable that holds one of the columns of `names`."""
+
+    name: str
+    column: Column
+    unit: str = ""  # that its name gives
+    is_spare: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Group:
+    """Names match in any letter case."""
+
+    product: Product  # of a file, its values are read only when they are indexed
+    source: str
+
+    def find(self, *names: str) -> str | None:
+        for name in names:
+            exact = name if name in self.product.variables else None
+            if found := exact or next(
+                (stored for stored in self.product.variables if stored.lower() == name.lower()), None
+            ):
+                return found
+        return None
+
+    def require(self, *names: str) -> str:
+        if found := self.find(*names):
+            return found
+        raise InputError(f"{self.source} has no variable {' or '.join(names)}. Add it, or check the file's kind.")
+
+    def named(self, columns: Sequence[Column], prefix: str = "") -> dict[str, Named]:
+        """The variable with the best name for each of the columns that the group has, by their keys."""
+        ranked = []
+        for name, variable in self.product.variables.items():
+            found = match(name[len(prefix) :], tuple(columns), self.unit(name))
+            if not found or not name.lower().startswith(prefix):
+                continue
+            if found.column.quantity == "time":
+                is_usable = name.lower() == "time" or " since " in self.unit(name) or _kind(variable) in "MUO"
+            else:
+                has_its_unit = normal_unit(self.unit(name)) in ("", *UNITS[found.column.quantity])
+                is_beyond_doubt = not found.is_spare or found.column.key == "frequency_hz"
+                is_usable = is_beyond_doubt or (_kind(variable) in "fiub" and has_its_unit)
+            if is_usable:
+                ranked.append((found.is_spare, found.rank, Named(name, found.column, found.unit, found.is_spare)))
+        ranked.sort(key=lambda entry: entry[:2], reverse=True)
+        return {named.column.key: named for _, _, named in ranked}
+
+    def time_name(self) -> str | None:
+        found = self.named([TIME, DATE])
+        return (found.get("time") or found["date"]).name if found else None
+
+    def child(self, path: str) -> "Group | None":
+        product: Product | None = self.product
+        for part in path.lower().split("/"):
+            product = product and next((group for name, group in product.groups.items() if name.lower() == part), None)
+        return Group(product, self.source) if product else None
+
+    def dims(self, name: str) -> tuple[str, ...]:
+        return self.product.variables[name].dims
+
+    def attrs(self, name: str) -> dict[str, Any]:
+        return self.product.variables[name].attrs
+
+    def unit(self, name: str) -> str:
+        return str(next((value for key, value in self.attrs(name).items() if key.lower() in ("units", "unit")), ""))
+
+    def raw(self, name: str, selection: Selection | None = None) -> np.ndarray:
+        variable = self.product.variables[name]
+        index = tuple((selection or {}).get(dim, slice(None)) for dim in variable.dims)
+        counts = [len(range(size)[at]) for at, size in zip(index, variable.values.shape) if isinstance(at, slice)]
+        if np.prod(counts, dtype=float) > _MAX_VALUES_AT_ONCE:
+            raise InputError(f"{self.source}: {name} has over {_MAX_VALUES_AT_ONCE} values, the limit. Split the file.")
+        try:
+            values = variable.values[index or ...]
+        except (OSError, RuntimeError) as error:
+            raise InputError(f"{self.source} is damaged: {name} cannot be read ({error}). Copy it again.") from None
+        return np.ma.filled(values.astype(float), np.nan) if np.ma.is_masked(values) else np.asarray(values)
+
+    def numbers(self, name: str, selection: Selection | None = None) -> np.ndarray:
+        values = self.raw(name, selection)
+        if values.dtype.kind not in "fiub":
+            raise InputError(f"{self.source}: {name} does not hold numbers. Correct it.")
+        return values.astype(float, copy=False)
+
+    def quantity(self, name: str, quantity: str, selection: Selection | None = None, unit: str = "") -> np.ndarray:
+        """`unit` is the one that the format prescribes, for a variable that names none."""
+        return convert(self.numbers(name, selection), self.unit(name) or unit, quantity, f"{self.source}: {name}")
+
+    def values(self, named: Named, selection: Selection | None = None, unit: str = "") -> np.ndarray:
+        """In our unit, and NaN for a fill value that the file does not declare. `unit` is as for `quantity`."""
+        name, column, what = named.name, named.column, f"{self.source}: {named.name}"
+        factors = [UNITS[column.quantity].get(normal_unit(given)) for given in (named.unit, self.unit(name)) if given]
+        if len(set(factors)) > 1 and None not in factors:
+            raise InputError(f"{what} has the units '{self.unit(name)}', which its name contradicts. Correct one.")
+        stated = self.numbers(name, selection)
+        converted = np.asarray(convert(stated, self.unit(name) or named.unit or unit, column.quantity, what))
+        converted[fill_values(stated, converted, column)] = np.nan
+        if column.key == "frequency_hz" and stated.ndim and self._is_single(name, stated):
+            return np.apply_along_axis(
+                without_rounding, self._longest_axis(name), converted, self.source, is_single=True
+            )
+        return converted
+
+    def _is_single(self, name: str, stated: np.ndarray) -> bool:
+        return self.product.variables[name].values.dtype == np.float32 or was_single_precision(stated)
+
+    def _longest_axis(self, name: str) -> int:
+        sizes = zip(self.dims(name), self.product.variables[name].values.shape)
+        return int(np.argmax([0 if dim in ("time", "view") else size for dim, size in sizes]))
+
+    def times(self, name: str, selection: Selection | None = None) -> np.ndarray:
+        """In UTC."""
+        values = self.raw(name, selection)
+        counted = _COUNTED_TIME.fullmatch(self.unit(name).strip())
+        units, zone = counted.groups() if counted else (self.unit(name), "")
+        in_name = match(name, (TIME, DATE))
+        in_attrs = (str(value) for key, value in self.attrs(name).items() if key.lower() in ("timezone", "time_zone"))
+        try:
+            zone = zone or next(in_attrs, in_name.unit if in_name else "")
+            offset = np.timedelta64(utc_offset(zone), "ms")
+            if values.dtype.kind in "UO":
+                parsed = [
+                    UNKNOWN_TIME if text == "" else time_in_zone(str(text), zone) for text in values.ravel().tolist()
+                ]
+                return np.array(parsed, "datetime64[ms]").reshape(values.shape)
+        except InputError as error:
+            raise InputError(f"{self.source}: {name}: {error}") from None
+        if values.dtype.kind == "M":
+            return (values + np.timedelta64(500, "us")).astype("datetime64[ms]") - offset
+        calendar = str(self.attrs(name).get("calendar", "standard")).lower()
+        if calendar in _WITHOUT_LEAP_DAYS:
+            return self._without_leap_days(name, selection, units) - offset
+        try:
+            origin, after_one = np.array(netCDF4.num2date([0, 1], units, calendar, False, True))
+        except (ValueError, TypeError, OverflowError):
+            raise InputError(
+                f"{self.source}: {name} has the units '{self.unit(name)}' in the calendar '{calendar}'. "
+                "Give units such as 'days since 2000-01-01', in the standard calendar."
+            ) from None
+        elapsed_ms = self.numbers(name, selection) * ((after_one - origin).total_seconds() * 1e3)
+        elapsed_ms = np.where(abs(elapsed_ms) < _MAX_MILLISECONDS, elapsed_ms.round(), np.nan)
+        return np.datetime64(origin, "ms") - offset + elapsed_ms.astype("timedelta64[ms]")
+
+    def _without_leap_days(self, name: str, selection: Selection | None, units: str) -> np.ndarray:
+        """Every date of such a model's calendar is also a real one."""
+        counts = self.numbers(name, selection)
+        try:
+            dates: Any = netCDF4.num2date(counts.ravel(), units, "noleap")
+            return np.array([date.isoformat() for date in np.ravel(dates)], "datetime64[ms]").reshape(counts.shape)
+        except (ValueError, TypeError, OverflowError, AttributeError):
+            raise InputError(f"{self.source}: {name} holds no valid times in '{units}'. Correct it.") from None
+
+    def loaded(
+        self, selection: Selection | None = None, wanted: Callable[[str, tuple[str, ...]], bool] = lambda *_: True
+    ) -> Product:
+        """The variables that are `wanted` by their name and dimensions, in memory."""
+        variables = {}
+        for name, variable in self.product.variables.items():
+            if not wanted(name, variable.dims):
+                continue
+            is_time = " since " in self.unit(name)
+            attrs = {
+                key: value for key, value in variable.attrs.items() if not (is_time and key.lower() in _OF_STORED_TIMES)
+            }
+            variables[name] = Variable(variable.dims, (self.times if is_time else self.raw)(name, selection), attrs)
+        return Product(variables, self.product.attrs)
+
+
+@contextlib.contextmanager
+def opened(source: Any) -> Iterator[Group]:
+    """A file's root group, or the same view of an xarray Dataset or DataTree."""
+    if not isinstance(source, str) and not hasattr(source, "__fspath__"):
+        yield Group(source if isinstance(source, Product) else Product.of(source), "the dataset")
+        return
+    if not is_netcdf(source):
+        raise InputError(f"{source} is not a netCDF file. Check the path, or copy it again.")
+    with contextlib.ExitStack() as stack:
+        try:
+            product = _lazily(stack.enter_context(netCDF4.Dataset(source)))
+        except (OSError, RuntimeError, UnicodeError, AttributeError) as error:
+            if _is_locked(source):
+                raise InputError(
+                    f"{source} is locked: another program has it open for writing. Close it there, or wait."
+                ) from None
+            raise InputError(f"{source} is damaged or cut short ({error}). Copy it again.") from None
+        check_version(product.attrs, str(source))
+        check_declared_sizes(product, str(source))
+        yield Group(product, str(source))
+
+
+def _is_locked(path: PathLike) -> bool:
+    """HDF5 locks a file while it writes to it, and gives no other error for that than for damage."""
+    if sys.platform == "win32":  # there, the file cannot be read at all, which has its own message
+        return False
+    import fcntl
+
+    with open(path, "rb") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except OSError as error:
+            return isinstance(error, BlockingIOError)
+    return False
+
+
+def check_declared_sizes(product: Product, source: str) -> None:
+    """What was never written takes no room in the file, but would take time and memory to read."""
+    file_bytes = os.path.getsize(source)
+    for name, variable in product.variables.items():
+        count = math.prod(map(int, variable.values.shape))
+        if count > max(_ALWAYS_POSSIBLE_VALUES, _MOST_VALUES_PER_BYTE * file_bytes):
+            raise InputError(
+                f"{source}: {name} declares the shape {variable.values.shape}, over the limit of what a file of "
+                f"{file_bytes / 1e3:.0f} kB can hold. Write it again, with dimensions that fit its data."
+            )
+    for group in product.groups.values():
+        check_declared_sizes(group, source)
+
+
+def _kind(variable: Variable) -> str:
+    return np.dtype(variable.values.dtype).kind
+
+
+def _lazily(group: Any) -> Product:
+    variables = {}
+    for name, variable in group.variables.items():
+        attrs = {key: variable.getncattr(key) for key in variable.ncattrs()}
+        fill = attrs.pop("_FillValue", None)
+        if isinstance(fill, float) and math.isnan(fill) and not attrs.keys() & _OF_MASKS:
+            variable.set_auto_mask(False)  # it would only turn NaN into NaN, at twice the time of the reading
+        variables[name] = Variable(variable.dimensions, variable, attrs)
+    return Product(variables, group.__dict__, {name: _lazily(child) for name, child in group.groups.items()})

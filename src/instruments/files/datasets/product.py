@@ -1,0 +1,109 @@
+"""A product: labelled arrays on their way to a file or to xarray.
+
+It is the little of an `xarray.Dataset` that we need. Commands write it directly, because importing xarray is slow.
+"""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from rtcore.errors import InputError
+from rtcore.support.cache import installed_version
+
+if TYPE_CHECKING:
+    import xarray
+
+FORMAT_VERSION = 1
+MADE_FROM = "made_from"  # the attribute in which the output of one input keeps a digest of all that it depends on
+TIME_UNITS = "milliseconds since 1970-01-01 00:00:00"
+
+
+class Variable(NamedTuple):
+    dims: tuple[str, ...]
+    values: Any
+    attrs: dict[str, Any]
+
+    @property
+    def is_along_time(self) -> bool:
+        return self.dims[:1] == ("time",)
+
+
+def variable(dims: str, values: Any, units: str | None, long_name: str, **attrs: Any) -> Variable:
+    """`dims` are separated by spaces."""
+    described = {"long_name": long_name, **({} if units is None else {"units": units}), **attrs}
+    return Variable(tuple(dims.split()), np.asarray(values), described)
+
+
+def time_variable(times: Any) -> Variable:
+    return variable("time", np.asarray(times, "datetime64[ms]"), None, "time, UTC", standard_name="time", axis="T")
+
+
+def stamp(product: str, title: str) -> dict[str, Any]:
+    """The attributes that every output carries."""
+    version = installed_version("mesoline")
+    return {
+        "Conventions": "CF-1.8",
+        "title": title,
+        "history": f"made by mesoline {version}",
+        "mesoline_version": version,
+        "mesoline_product": product,
+        "format_version": np.int32(FORMAT_VERSION),
+    }
+
+
+def check_version(attrs: dict[str, Any], source: str) -> None:
+    if "mesoline_product" in attrs and attrs.get("format_version", 0) > FORMAT_VERSION:
+        raise InputError(
+            f"{source} has format version {attrs['format_version']}, and this mesoline reads up to {FORMAT_VERSION}. "
+            "Upgrade mesoline."
+        )
+
+
+@dataclasses.dataclass
+class Product:
+    """Variables and attributes, as in one group of a netCDF file, with any groups inside it."""
+
+    variables: dict[str, Variable]
+    attrs: dict[str, Any]
+    groups: dict[str, "Product"] = dataclasses.field(default_factory=dict)
+
+    def __getitem__(self, name: str) -> Any:
+        return self.variables[name].values
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {dim: size for array in self.variables.values() for dim, size in zip(array.dims, array.values.shape)}
+
+    def rows(self, index: Any) -> "Product":
+        """A selection along time."""
+        chosen = {
+            name: array._replace(values=array.values[index]) if array.is_along_time else array
+            for name, array in self.variables.items()
+        }
+        return Product(chosen, self.attrs)
+
+    def to_xarray(self) -> "xarray.Dataset":
+        import xarray
+
+        variables = dict(self.variables)
+        if "time" in variables and variables["time"].dims == ("time",):
+            variables["time"] = variables["time"]._replace(values=np.asarray(self["time"], "datetime64[ns]"))
+        return xarray.Dataset({name: tuple(array) for name, array in variables.items()}, attrs=self.attrs)
+
+    def to_tree(self) -> "xarray.DataTree":
+        import xarray
+
+        return xarray.DataTree(self.to_xarray(), {name: child.to_tree() for name, child in self.groups.items()})
+
+    @classmethod
+    def of(cls, data: "xarray.Dataset | xarray.DataTree") -> "Product":
+        import xarray
+
+        variables = {
+            str(name): Variable(tuple(map(str, array.dims)), array.values, dict(array.attrs))
+            for name, array in data.variables.items()
+        }
+        nodes = data.children if isinstance(data, xarray.DataTree) else {}
+        children = {name: cls.of(child) for name, child in nodes.items()}
+        return cls(variables, {str(key): value for key, value in data.attrs.items()}, children)

@@ -1,0 +1,1 @@
+"""Readers of calibrated spectra."""

@@ -1,0 +1,132 @@
+"""A station's own netCDF, HDF5 or MATLAB file under our names, as the setup's `[level1]` describes it."""
+
+import contextlib
+import os
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from instruments.files.conventions import names
+from instruments.files.datasets.containers import flattened, is_matlab
+from instruments.files.datasets.netcdf import Group, opened
+from instruments.files.datasets.product import Product, Variable
+from instruments.files.level1.mapped_axes import CHANNEL, TIME, VIEW, Layout
+from instruments.files.level1.mapped_times import mapped_times
+from instruments.files.level1.variables import main_spectra
+from instruments.setups.level1 import Level1
+from rtcore.errors import InputError, InputWarning, suggest
+from rtcore.text.units import UNITS, convert, normal_unit
+
+_OF_CHANNELS = (CHANNEL, TIME, VIEW)
+_OF_VIEWS = (TIME, VIEW)
+# For each key: our name, the quantity, and the axes that it may have.
+_NUMBERS = {
+    "spectrum": ("Tb", names.BRIGHTNESS.quantity, _OF_CHANNELS),
+    "frequency": ("frequency", names.FREQUENCY.quantity, _OF_CHANNELS),
+    "width": ("width", names.WIDTH.quantity, _OF_CHANNELS),
+    "noise": ("sigma", names.NOISE.quantity, _OF_CHANNELS),
+    "good": ("good_channels", None, _OF_CHANNELS),
+    "bad": ("bad_channels", None, _OF_CHANNELS),
+    "elevation": ("elevation_angle", names.ELEVATION.quantity, _OF_VIEWS),
+    "zenith_angle": ("zenith_angle", names.ZENITH.quantity, _OF_VIEWS),
+    "tangent_altitude": ("tangent_altitude", names.TANGENT_ALTITUDE.quantity, _OF_VIEWS),
+    "azimuth": ("azimuth", names.AZIMUTH.quantity, _OF_VIEWS),
+    "latitude": ("lat", names.LATITUDE.quantity, _OF_VIEWS),
+    "longitude": ("lon", names.LONGITUDE.quantity, _OF_VIEWS),
+    "altitude": ("altitude", names.SENSOR_ALTITUDE.quantity, _OF_VIEWS),
+    "integration_time": ("integration_time", names.INTEGRATION_TIME.quantity, _OF_VIEWS),
+    "opacity": ("tropospheric_opacity", "number", _OF_VIEWS),
+}
+_MOST_LISTED = 80
+
+
+@contextlib.contextmanager
+def opened_level1(source: Any, table: Level1 | None) -> Iterator[Group]:
+    """What `opened` gives for a file in our layout. One that is in it already needs no mapping."""
+    if table and table.spectrum:
+        with flattened(source) as stored:
+            if not _is_in_our_layout(stored, source, table):
+                yield _mapped(stored, table)
+                return
+    elif isinstance(source, str | os.PathLike) and is_matlab(source):
+        with flattened(source) as stored:
+            raise InputError(
+                f"{source} is a MATLAB file, with: {listing(stored)}. Say where its spectrum is in the setup's "
+                "[level1], which `mesoline setup --from FILE` drafts."
+            )
+    with opened(source) as root:
+        yield root
+
+
+def _is_in_our_layout(stored: Group, source: Any, table: Level1) -> bool:
+    """Only if none of the mapping fits. A mapping with one wrong name must not be passed over."""
+    if "mesoline_product" in stored.product.attrs:
+        return True
+    if any(found_path(stored, where.variable) for where in table.variables.values()):
+        return False
+    try:
+        with opened(source) as root:
+            name = main_spectra(root).name
+    except InputError:
+        return False
+    message = (
+        f"{stored.source}: it has none of the variables that [level1] names, so its spectrum is taken from {name}."
+    )
+    warnings.warn(message, InputWarning, stacklevel=2)
+    return True
+
+
+def found_path(stored: Group, path: str) -> str | None:
+    """MATLAB's users write a field as data.tb."""
+    return stored.find(path.lstrip("/"), path.replace(".", "/"))
+
+
+def listing(stored: Group) -> str:
+    shapes = [
+        f"{name} ({' × '.join(map(str, variable.values.shape))})" if variable.values.shape else name
+        for name, variable in stored.product.variables.items()
+        if "@" not in name
+    ]
+    more = f", and {len(shapes) - _MOST_LISTED} more" if len(shapes) > _MOST_LISTED else ""
+    return ", ".join(shapes[:_MOST_LISTED]) + more or "no variables"
+
+
+def required_path(stored: Group, name: str, key: str) -> str:
+    """Of the variable that this key of `[level1]` names."""
+    if (path := found_path(stored, name)) is None:
+        nearest = suggest(name, stored.product.variables)
+        raise InputError(
+            f"{stored.source} has no variable {name}, which level1.{key} names. It has: "
+            f"{listing(stored)}. {nearest if nearest.startswith('Did') else 'Name one of them.'}"
+        )
+    return path
+
+
+def _mapped(stored: Group, table: Level1) -> Group:
+    paths = {key: required_path(stored, where.variable, key) for key, where in table.variables.items()}
+    layout = Layout(stored, table, paths)
+    variables = {}
+    for key, (name, quantity, axes) in _NUMBERS.items():
+        if key in paths:
+            values = layout.arranged(key, axes, as_mask=quantity is None)
+            variables[name] = Variable(
+                values.dims, values, {"units": _unit(stored, table, key, paths[key])} if quantity else {}
+            )
+    return Group(Product(variables | mapped_times(layout, table), {}), stored.source)
+
+
+def _unit(stored: Group, table: Level1, key: str, path: str) -> str:
+    given, stated, quantity = table.variables[key].unit, stored.unit(path), str(_NUMBERS[key][1])
+    what = f"{stored.source}: {path}"
+    if np.dtype(stored.product.variables[path].values.dtype).kind not in "fiub":
+        raise InputError(f"{what}, which level1.{key} names, does not hold numbers. Name another variable.")
+    try:
+        factor = convert(np.ones(()), given or stated, quantity, what if given is None else f"level1.{key}")
+    except InputError as error:
+        raise InputError(f'{error} In the setup: level1.{key} = {{ variable = "{path}", unit = "..." }}') from None
+    if given and stated and UNITS[quantity].get(normal_unit(stated), factor) != factor:
+        message = f"{what} has the unit '{stated}', but level1.{key} gives '{given}', which is used. Check which holds."
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return given or stated

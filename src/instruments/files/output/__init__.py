@@ -1,0 +1,1 @@
+"""Writing a file so that it is never left half written."""

@@ -1,0 +1,1 @@
+"""Readers of retrieved profiles, from mesoline and from other instruments."""

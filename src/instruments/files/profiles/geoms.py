@@ -1,0 +1,185 @@
+"""GEOMS files of the microwave template, read as level 2."""
+
+import contextlib
+import os
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from instruments.files.datasets.containers import flattened
+from instruments.files.datasets.hdf4 import is_hdf4, opened_hdf4
+from instruments.files.datasets.netcdf import Group, opened
+from instruments.files.datasets.product import Product, Variable, time_variable, variable
+from instruments.files.profiles.level2 import temperature_name
+from oem import Status
+from rtcore.atmosphere import nominal_pressure_pa
+from rtcore.errors import InputError
+from rtcore.text.units import PER_CENT, convert
+
+EPOCH = np.datetime64("2000-01-01", "ms")  # of MJD2K
+DAY = np.timedelta64(86_400_000, "ms")
+WIND = "WIND"  # in DATA_SOURCE, in the place of a gas
+WIND_STEMS = {
+    "eastward_wind": "WIND.SPEED.EASTWARD_EMISSION",
+    "northward_wind": "WIND.SPEED.NORTHWARD_EMISSION",
+}  # assumed
+_PROFILE = re.compile(r"([A-Za-z0-9]+)\.MIXING\.RATIO(\.VOLUME)?_EMISSION")
+# Our name, GEOMS's, the quantity, our unit, and the meaning.
+_OF_TIME = [
+    ("lat", "LATITUDE.INSTRUMENT", "place", "degrees_north", "latitude"),
+    ("lon", "LONGITUDE.INSTRUMENT", "place", "degrees_east", "longitude"),
+    ("alt", "ALTITUDE.INSTRUMENT", "length", "m", "altitude of the sensor"),
+    ("obs_za", "ANGLE.VIEW_ZENITH_MEAN", "angle", "degree", "zenith angle"),
+    ("obs_aa", "ANGLE.VIEW_AZIMUTH", "angle", "degree", "azimuth of the view"),
+    ("solar_zenith_angle", "ANGLE.SOLAR_ZENITH_MEAN", "angle", "degree", "solar zenith angle"),
+    ("tropospheric_opacity", "OPACITY.ATMOSPHERIC_EMISSION", None, "1", "opacity of the troposphere"),
+]
+_ERRORS = {"eo": "RANDOM", "error_systematic": "SYSTEMATIC"}
+
+
+@contextlib.contextmanager
+def opened_profiles(source: Any, *, on_one_grid: bool) -> Iterator[Group]:
+    """What `opened` gives; a GEOMS file, in HDF4, HDF5 or netCDF, under the names of level 2.
+
+    Its profiles lie on fixed altitudes, so their pressures may differ. `on_one_grid` interpolates them to one set.
+    """
+    is_path = isinstance(source, str | os.PathLike)
+    if is_path and is_hdf4(source):
+        with opened_hdf4(source) as root:
+            yield _as_level2(root, root.product.attrs, on_one_grid)
+        return
+    with opened(source) as root:
+        if "DATA_SOURCE" not in root.product.attrs or "DATA_VARIABLES" not in root.product.attrs:
+            yield root
+            return
+        attrs = root.product.attrs
+    with flattened(source) as root:
+        yield _as_level2(root, attrs, on_one_grid)
+
+
+def _numbers(root: Group, name: str, quantity: str | None = None) -> np.ndarray:
+    attrs, values = root.attrs(name), root.numbers(name)
+    fill = np.float32(attrs.get("VAR_FILL_VALUE", np.nan))
+    values = np.where(values.astype("f4") == fill, np.nan, values)
+    return convert(values, str(attrs.get("VAR_UNITS", "")), quantity, f"{root.source}: {name}") if quantity else values
+
+
+def _shaped(root: Group, name: str, quantity: str | None, shape: tuple[int, ...]) -> np.ndarray:
+    """A variable may leave out the time, if it is constant."""
+    values = _numbers(root, name, quantity)
+    if values.size not in (np.prod(shape), np.prod(shape[1:])):
+        raise InputError(f"{root.source}: {name} has the shape {values.shape}, where {shape} is due. Check the file.")
+    return np.broadcast_to(values.reshape(-1, *shape[1:]), shape).copy()
+
+
+def _times(root: Group, name: str) -> np.ndarray:
+    days = _numbers(root, name).ravel()
+    return EPOCH + np.round(np.where(abs(days) < 1e6, days, np.nan) * DAY.astype(float)).astype("timedelta64[ms]")
+
+
+def _as_level2(root: Group, attrs: dict[str, Any], on_one_grid: bool) -> Group:
+    gases = [found for name in root.product.variables if (found := _PROFILE.fullmatch(name))]
+    stems = {gas[1].lower(): gas[0] for gas in gases[:1]} or {
+        name: stem for name, stem in WIND_STEMS.items() if root.find(stem)
+    }
+    if not stems:
+        raise InputError(
+            f"{root.source} is not of GEOMS's microwave template: it has no variable such as "
+            "O3.MIXING.RATIO.VOLUME_EMISSION. Convert its profiles to CSV."
+        )
+    times = _times(root, root.require("DATETIME"))
+    altitude_m = _numbers(root, root.require("ALTITUDE"), "length").ravel()
+    if not np.all(np.diff(altitude_m) > 0):
+        raise InputError(f"{root.source}: ALTITUDE must rise from level to level. Check the file.")
+    shape = len(times), len(altitude_m)
+    pressure_pa = _shaped(root, root.require("PRESSURE_INDEPENDENT"), "pressure", shape)
+    by_level: dict[str, Variable] = {}
+    for prefix, stem in stems.items():
+        by_level |= _by_level(root, stem, prefix, shape)
+        by_level[f"{prefix}_z"] = variable(f"time {prefix}_p", np.broadcast_to(altitude_m, shape), "m", "altitude")
+
+    # Our own files are on fixed pressures. One profile of another's does not show whether its next file is.
+    is_ours = str(attrs.get("DATA_PROCESSOR", "")).startswith("mesoline")
+    grid_pa: Any = pressure_pa[0]
+    if not (np.all(pressure_pa == pressure_pa[0]) and (is_ours or len(times) > 1)):
+        grid_pa = np.asarray(nominal_pressure_pa(altitude_m)) if on_one_grid else pressure_pa
+        by_level = _regridded(by_level, pressure_pa, grid_pa) if on_one_grid else by_level
+    for axis in (f"{prefix}_p" for prefix in stems):
+        grid_name, grid_dims = (axis, axis) if grid_pa.ndim == 1 else (f"{axis}_by_time", f"time {axis}")
+        by_level[grid_name] = variable(
+            grid_dims, grid_pa, "Pa", "pressure", standard_name="air_pressure", positive="down"
+        )
+
+    has_profile = np.isfinite(by_level[f"{next(iter(stems))}_x"].values).any(axis=1)
+    status = np.where(has_profile, 0, Status.NO_MEASUREMENT).astype("i4")
+    variables = {
+        "time": time_variable(times),
+        "status": variable("time", status, None, "0 where the file has a profile"),
+        **by_level,
+    }
+    for ours, name, quantity, units, meaning in _OF_TIME:
+        if root.find(name):
+            variables[ours] = variable("time", _shaped(root, name, quantity, shape[:1]), units, meaning)
+    for ours, name in [("first_sky_time", "DATETIME.START"), ("last_sky_time", "DATETIME.STOP")]:
+        if root.find(name) and len(moments := _times(root, name)) == len(times):
+            variables[ours] = variable("time", moments, None, f"{name}, UTC")
+    return Group(Product(variables, {"instrument": str(attrs.get("DATA_SOURCE", ""))}), root.source)
+
+
+def _by_level(root: Group, stem: str, gas: str, shape: tuple[int, int]) -> dict[str, Variable]:
+    def read(name: str, quantity: str | None) -> np.ndarray:
+        return _shaped(root, name, quantity, shape) if root.find(name) else np.full(shape, np.nan)
+
+    measure, unit = ("speed", "m s-1") if gas in WIND_STEMS else ("mixing ratio", "1")
+    dims, vmr = f"time {gas}_p", read(stem, measure)
+    variables = {
+        f"{gas}_x": variable(dims, vmr, unit, f"{gas}: retrieved {measure}"),
+        f"{gas}_xa": variable(dims, read(f"{stem}_APRIORI", measure), unit, f"{gas}: a priori"),
+        f"{gas}_fwhm": variable(dims, read(f"{stem}_RESOLUTION.ALTITUDE", "length"), "m", f"{gas}: resolution"),
+        temperature_name(gas): variable(dims, read("TEMPERATURE_INDEPENDENT", "temperature"), "K", "temperature"),
+    }
+    for suffix, kind in _ERRORS.items():
+        name = root.find(f"{stem}_UNCERTAINTY.{kind}.STANDARD", f"{stem}_UNCERTAINTY.{kind}") or ""
+        is_relative = bool(name) and root.attrs(name).get("VAR_UNITS") in PER_CENT
+        error = read(name, measure) * (abs(vmr) if is_relative else 1)
+        variables[f"{gas}_{suffix}"] = variable(dims, error, unit, f"{gas}: {kind.lower()} error, one sigma")
+    response = 1 - read(f"{stem}_APRIORI.CONTRIBUTION", None) / 100
+    if root.find(f"{stem}_AVK"):
+        kernel = _shaped(root, f"{stem}_AVK", None, (*shape, shape[1]))
+        response = response if np.isfinite(response).any() else kernel.sum(axis=2)
+        meaning = f"{gas}: averaging kernels, one in each row"
+        variables[f"{gas}_avkm"] = variable(f"{dims} {gas}_p_avk", kernel, "1", meaning, state_unit="absolute")
+    return variables | {f"{gas}_mr": variable(dims, response, "1", f"{gas}: measurement response")}
+
+
+def _regridded(
+    variables: dict[str, Variable], pressure_pa: Float[np.ndarray, "time level"], grid_pa: Float[np.ndarray, " level"]
+) -> dict[str, Variable]:
+    """Linear in ln p. A profile is NaN beyond its own levels; its a priori and kernels hold their end values."""
+    result = {name: one._replace(values=np.full(one.values.shape, np.nan)) for name, one in variables.items()}
+    for row, own_pa in enumerate(pressure_pa):
+        if not np.all(np.diff(own_pa) < 0):
+            continue
+        onto, back = _weights(grid_pa, own_pa), _weights(own_pa, grid_pa)
+        for name, one in variables.items():
+            values = one.values[row]
+            moved = _product(onto, _product(back.T, values.T).T if values.ndim == 2 else values)
+            is_beyond = name.endswith("_x") & ((grid_pa > own_pa[0]) | (grid_pa < own_pa[-1]))
+            moved[is_beyond] = np.nan
+            result[name].values[row] = moved
+    return result
+
+
+def _weights(target_pa: np.ndarray, pressure_pa: np.ndarray) -> Float[np.ndarray, "target level"]:
+    return np.column_stack(
+        [np.interp(-np.log(target_pa), -np.log(pressure_pa), hat) for hat in np.eye(len(pressure_pa))]
+    )
+
+
+def _product(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """NaN only where a missing value has a weight."""
+    is_missing = np.isnan(values)
+    return np.where((weights > 0) @ is_missing, np.nan, weights @ np.where(is_missing, 0, values))

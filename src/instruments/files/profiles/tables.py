@@ -1,0 +1,100 @@
+"""Another instrument's profiles in a table: one row for each level."""
+
+import warnings
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from instruments.files.conventions import names
+from instruments.files.conventions.soundings import flights, means_of_runs
+from instruments.files.conventions.times import seconds_since_2000, table_times
+from instruments.files.profiles.quantities import Quantity
+from rtcore.atmosphere import MAX_LEVELS
+from rtcore.errors import InputError, InputWarning
+from rtcore.text.table import Table, read_table
+from rtcore.text.units import PER_CENT, normal_unit
+
+MAX_ROWS = 2_000_000
+PER_PROFILE = {"lat": names.LATITUDE, "lon": names.LONGITUDE, "pv": names.VORTICITY}
+
+
+def read_profile_table(path: str, quantity: Quantity) -> dict[str, np.ndarray]:
+    """Rows that share a time and place are one profile, and so are those of a balloon's ascent."""
+    key, wanted = quantity.column.key, [names.PRESSURE, quantity.column, quantity.error_column]
+    table = read_table(path, [*wanted, *names.TIMES, *PER_PROFILE.values()], MAX_ROWS)
+    columns, times = table.columns, table_times(table)
+    table.require(columns["pressure_pa"] > 0, "the pressure must be above zero.")
+    by_row = {"pressure_pa": columns["pressure_pa"], "vmr": columns[key]}
+    if "error" in columns and not quantity.is_gas:
+        by_row["error"] = columns["error"]
+    elif "error" in columns:
+        by_row["error"] = absolute_error(
+            columns["error"],
+            columns[key],
+            units=(table.units["error"], table.units[key]),
+            what=f"{path}: '{table.headers['error']}'",
+        )
+
+    profile = _profile_of_each_row(table, times)
+    order = np.lexsort((-columns["pressure_pa"], profile))
+    order = order[profile[order] >= 0]
+    is_new = np.r_[True, (np.diff(profile[order]) != 0) | (np.diff(columns["pressure_pa"][order]) != 0)]
+    starts = np.flatnonzero(is_new)
+    if np.mean(np.diff(np.r_[starts, len(order)]) > 1) >= 0.5:  # a sonde repeats a few
+        repeats = np.isin(np.arange(len(times)), order[~is_new])
+        table.require(~repeats, "this pressure comes twice in one profile. Give each profile its time.")
+
+    _, of_level, counts = np.unique(profile[order[starts]], return_inverse=True, return_counts=True)
+    if counts.max() > 10 * MAX_LEVELS or counts.max() * len(counts) > 10 * MAX_ROWS:
+        raise InputError(f"{path} has a profile of {counts.max()} levels, which is too many. Thin it out.")
+    first_levels = np.cumsum(counts) - counts
+    level = np.arange(len(starts)) - np.repeat(first_levels, counts)
+    middle = order[starts[first_levels + counts // 2]]
+    fields = {"time": times[middle]}
+    fields |= {key: columns[column.key][middle] for key, column in PER_PROFILE.items() if column.key in columns}
+    for name, values in by_row.items():
+        fields[name] = np.full((len(counts), counts.max()), np.nan)
+        fields[name][of_level, level] = means_of_runs(values[order], starts)
+    return fields
+
+
+def _profile_of_each_row(table: Table, times: np.ndarray) -> Int[np.ndarray, " row"]:
+    """Numbers that rise with time; −1 for the rows of a balloon's descent."""
+    columns = table.columns
+    places = [columns[column.key] for column in (names.LATITUDE, names.LONGITUDE) if column.key in columns]
+    keys = [np.unique(values, return_inverse=True)[1] for values in (times.astype("i8"), *places)]
+    _, first, group = np.unique(np.stack(keys), axis=1, return_index=True, return_inverse=True)
+    in_time = np.lexsort((first, times[first].astype("i8")))
+    group = np.argsort(in_time)[group.ravel()]
+    bottom_pa, top_pa = np.zeros(len(first)), np.full(len(first), np.inf)
+    np.maximum.at(bottom_pa, group, columns["pressure_pa"])
+    np.minimum.at(top_pa, group, columns["pressure_pa"])
+    profile, is_descent = flights(seconds_since_2000(times[first[in_time]]), bottom_pa, top_pa)
+    if is_descent.any():
+        warnings.warn(
+            f"{table.source}: {is_descent[group].sum()} rows after the top of an ascent are left out. If they are "
+            "profiles of their own, give all rows of a profile the same time and place.",
+            InputWarning,
+            stacklevel=2,
+        )
+    return np.where(is_descent, -1, profile)[group]
+
+
+def absolute_error(
+    error: Float[np.ndarray, "*shape"], vmr: Float[np.ndarray, "*shape"], *, units: tuple[str, str], what: str
+) -> Float[np.ndarray, "*shape"]:
+    """As a mixing ratio, from the error and the values in our units, and the `units` that the file gave the two."""
+    error_unit, gas_unit = map(normal_unit, units)
+    if error_unit in PER_CENT and gas_unit not in PER_CENT:
+        return error * abs(vmr)
+    known = np.isfinite(error) & np.isfinite(vmr)
+    is_too_large = known.any() and np.median(error[known]) > 100 * abs(vmr[known]).max()
+    if error_unit in PER_CENT or is_too_large:
+        warnings.warn(
+            f"{what} could be a mixing ratio or a share of the value, so it is not used. "
+            "Name its unit, as in error_ppmv or error_percent.",
+            InputWarning,
+            stacklevel=2,
+        )
+        return np.full(error.shape, np.nan)
+    return error

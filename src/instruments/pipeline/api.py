@@ -1,0 +1,142 @@
+"""`Retrieval`, the class that users hold: a setup, ready to simulate and to retrieve."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import numpy.typing as npt
+from jaxtyping import Float
+
+from instruments.atmospheres.source import with_atmosphere_files
+from instruments.elements.setup import Setup, load_setup
+from instruments.execution.batches import Batching
+from instruments.files.conventions.times import as_time
+from instruments.files.measurement import Measurement
+from instruments.forward.element import Element
+from instruments.pipeline.pipeline import Atmospheres, Pipeline, require_attempt
+from instruments.pipeline.stages import Stages
+from instruments.retrieval.checks.rounds import checked
+from instruments.retrieval.estimation import diagnostics
+from instruments.retrieval.inputs import screening
+from rtcore import Atmosphere, LineList
+from rtcore.text.decode import PathLike
+
+if TYPE_CHECKING:
+    import xarray
+
+
+class Retrieval:
+    """A setup with its planned grids. A new one finds the compiled programs of similar setups by itself.
+
+    Args:
+        setup: a TOML file, the name of a built-in instrument, a dictionary or a loaded setup.
+        changes: dotted keys and their values, as for `--set`.
+        atmosphere: files that replace the setup's, as for `--atmosphere`.
+        elements: state elements of your own, retrieved along with the setup's.
+        like: a retrieval of a similar setup. Where its grids serve, they are kept, and are not planned again.
+
+    Attributes:
+        setup: the loaded setup, with the changes.
+        elements: your own state elements.
+    """
+
+    def __init__(
+        self,
+        setup: PathLike | Setup | Mapping[str, Any],
+        changes: Mapping[str, Any] | None = None,
+        *,
+        atmosphere: PathLike | Sequence[PathLike] = (),
+        elements: Sequence[Element] = (),
+        like: "Retrieval | None" = None,
+    ) -> None:
+        self.setup = load_setup(setup, changes)
+        paths = [atmosphere] if isinstance(atmosphere, str | os.PathLike) else atmosphere
+        if files := [os.fspath(path) for path in paths]:
+            self.setup = load_setup(self.setup, {"atmosphere.file": with_atmosphere_files(self.setup, files)})
+        self.elements = tuple(elements)
+        # For the workbench, runs and commands. It is not part of the public interface.
+        self.pipeline: Pipeline = Pipeline(self.setup, self.elements, like.pipeline if like else None)
+
+    def retrieve(
+        self, level1: Any, atmospheres: Atmospheres = None, *, spectra: bool = True, batching: Batching | None = None
+    ) -> "xarray.Dataset":
+        """Level 2, with one `time` for each spectrum. A spectrum that fails is flagged in `status` and `reason`.
+
+        Args:
+            level1: files, a dataset, or an array [spectrum, channel] or [spectrum, view, channel] in kelvin.
+            atmospheres: one for all spectra, or one for each, in place of the setup's.
+            spectra: whether to keep the measurement and its fit.
+            batching: how spectra are split over calls and devices.
+        """
+        level2 = self.pipeline.level2(level1, atmospheres=atmospheres, spectra=spectra, batching=batching)
+        return require_attempt(level2).to_xarray()
+
+    def simulate(
+        self,
+        atmosphere: Atmosphere | None = None,
+        *,
+        time: Any = None,
+        zenith_angle_deg: npt.ArrayLike | None = None,
+        tangent_altitude_m: npt.ArrayLike | None = None,
+        azimuth_deg: npt.ArrayLike | None = None,
+        jacobians: bool = False,
+        noise_seed: int | None = None,
+    ) -> "xarray.Dataset":
+        """The spectrum `y` [view, channel], in K, at the a priori state. `retrieve` takes the result as level 1.
+
+        Args:
+            atmosphere: in place of the setup's.
+            time: in UTC, as text, a `datetime` or a `numpy.datetime64`. By default, the setup's.
+            zenith_angle_deg: [view] in place of the setup's views.
+            tangent_altitude_m: [view] the same for a limb scan.
+            azimuth_deg: [view] or one number, in place of the setup's.
+            jacobians: whether to add `<prefix>_jacobian` [view, channel, level] for each retrieved profile, in K for
+                each unit of mixing ratio, kelvin, m/s or kg/m³.
+            noise_seed: if given, noise is added, drawn with this seed.
+        """
+        conditions = Measurement(
+            bands={},
+            view_azimuth_deg=_views(azimuth_deg),
+            time=as_time(time),
+            zenith_deg=_views(zenith_angle_deg),
+            tangent_altitude_m=_views(tangent_altitude_m),
+        )
+        return self.pipeline.simulation(
+            conditions, air=atmosphere, jacobians=jacobians, noise_seed=noise_seed
+        ).to_xarray()
+
+    def atmosphere(
+        self, time: Any = None, latitude_deg: float = math.nan, longitude_deg: float = math.nan
+    ) -> Atmosphere:
+        """The a priori atmosphere at a time and place. Each is the setup's by default.
+
+        Args:
+            time: in UTC, as text, a `datetime` or a `numpy.datetime64`.
+            latitude_deg: north.
+            longitude_deg: east.
+        """
+        conditions = Measurement(bands={}, time=as_time(time), latitude_deg=latitude_deg, longitude_deg=longitude_deg)
+        air, _ = self.pipeline.planner_for(conditions).atmospheres.at(screening.place_of(conditions, self.setup))
+        return air
+
+    def lines(self) -> LineList:
+        """The lines that the model uses. Those that were selected come last, the strongest of them first."""
+        return self.pipeline.planner_for(Measurement({})).for_setup().spectroscopy.lines
+
+    def stages(self, level1: Any, atmosphere: Atmosphere | None = None) -> Stages:
+        """The first spectrum's forward model, Jacobian and covariances, as JAX functions and arrays.
+
+        Args:
+            level1: as for `retrieve`.
+            atmosphere: in place of the setup's.
+        """
+        prepared = self.pipeline.one_prepared(level1, 0, atmosphere)
+        if prepared.planned.setup.checks.bad_channels or prepared.planned.model.ripples:
+            prepared = checked(diagnostics.retrieve_with_fits, [prepared], Batching()).settled(0)
+        return Stages(prepared.planned.line_by_line.model, prepared.observation)
+
+
+def _views(given: npt.ArrayLike | None) -> Float[np.ndarray, " view"] | None:
+    return None if given is None else np.atleast_1d(np.array(given, float))

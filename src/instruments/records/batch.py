@@ -1,0 +1,129 @@
+"""Some measurements of a record, as the work on them sees them."""
+
+import dataclasses
+import enum
+import functools
+import zlib
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import numpy as np
+
+from instruments.elements.setup import Setup
+from instruments.execution.batches import Batching
+from instruments.files.measurement import Measurement
+from instruments.forward.model import Model
+from instruments.planning.planner import Planner
+from instruments.records.store import Store
+from instruments.retrieval.inputs.preparation import (
+    Prepared,
+    Unusable,
+    atmosphere_for,
+    model_for,
+    observation_of,
+    prepare,
+)
+from instruments.retrieval.inputs.screening import Screened
+from instruments.retrieval.inputs.spectra import Spectrum
+from instruments.retrieval.inputs.wind import with_usable_wind
+from instruments.retrieval.simulation import every_view
+from instruments.setups.schema import MAIN
+from rtcore import Atmosphere
+from rtcore.errors import InputError
+
+Pairs = Sequence[tuple[Measurement, Atmosphere | None]]
+
+
+class Role(enum.IntEnum):
+    LINKED = 0
+    BY_NEIGHBOURS = 1  # it failed, and gets what is linked from the others
+    ALONE = 2  # it is retrieved by itself
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    name: str
+    read: Callable[[], Pairs]
+    store: Store
+    setup: Setup
+    planner_for: Callable[[Measurement], Planner]
+    planners: Collection[Planner]  # those in use so far
+    batching: Batching
+
+    @functools.cached_property
+    def pairs(self) -> Pairs:
+        return self.read()
+
+    def model_of(self, group: dict[str, Any]) -> Model:
+        """The batch is read only if this process has not planned the model yet."""
+        known = (planned for planner in self.planners for planned in planner.planned.values())
+        if planned := next((planned for planned in known if planned.identity == group["model"]), None):
+            return planned.model
+        self.require_unchanged()
+        row = group["rows"][0]
+        return self.with_model(row, self.prepared(row)).planned.model
+
+    def prepared(self, row: int) -> Prepared | Unusable:
+        measurement, air = self.pairs[row]
+        return prepare(self.planner_for(measurement), measurement, air, uncertainties=False)
+
+    def all_prepared(self) -> list[Prepared | Unusable]:
+        """After its survey."""
+        self.require_unchanged()
+        return [self.prepared(row) for row in range(len(self.pairs))]
+
+    def with_model(self, row: int, member: Prepared | Unusable) -> Prepared:
+        """An unusable measurement gets the setup's views and channels, all blank, or an `InputError`."""
+        if isinstance(member, Prepared):
+            return member
+        planner = self.planner_for(member.measurement)
+        geometry = every_view(Measurement({}), planner.setup)
+        spectra = {
+            band.name: Spectrum.blank(
+                planner.axes[band.name].of_setup.used, geometry.view_count if band.follows_views else 1
+            )
+            for band in planner.setup.bands
+        }
+        screened = Screened(geometry, spectra, member.place)
+        air, origin = atmosphere_for(planner, member.place, self.pairs[row][1])
+        air = with_usable_wind(air, planner.setup, screened.geometry, uncertainties=False)
+        planned = model_for(planner, screened, air, uncertainties=False)
+        masks = {band: np.zeros(spectrum.y_k.shape, bool) for band, spectrum in spectra.items()}
+        return Prepared(
+            measurement=member.measurement,
+            place=member.place,
+            geometry=screened.geometry,
+            spectra=spectra,
+            atmosphere_origin=origin,
+            planned=planned,
+            observation=observation_of(screened, planned, air),
+            suspects=masks,
+            left_out=masks,
+            recovered_shift_hz=None,
+            rejection=member.rejection,
+        )
+
+    def checksums(self) -> list[int]:
+        bands = (measurement.bands.get(MAIN) for measurement, _ in self.pairs)
+        return [zlib.crc32(np.ascontiguousarray(band.y_k).data) if band else 0 for band in bands]
+
+    @functools.cached_property
+    def summary(self) -> dict[str, Any]:
+        """What its survey found."""
+        return self.store.load_text(summary_name(self.name))
+
+    def require_unchanged(self) -> None:
+        if self.summary["checksums"] != self.checksums():
+            self.store.remove(summary_name(self.name))
+            raise InputError(
+                f"{self.summary['sources'][0]}, or a file read with it, changed or became unreadable during the run. "
+                "Run the command again."
+            )
+
+
+def summary_name(batch: str) -> str:
+    return f"{batch}.json"
+
+
+def survey_name(batch: str, group: int) -> str:
+    return f"{batch}-{group}.npy"

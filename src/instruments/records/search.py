@@ -1,0 +1,157 @@
+"""The iteration over a whole record. An interrupted one is taken up."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from instruments.records.chain import Chain
+from instruments.records.means import mean_departures
+from instruments.records.outliers import lone_steps
+from instruments.records.relinearisation import Relinearisation, Trial, linear_name
+from instruments.records.roster import Roster
+from instruments.records.store import Store
+from oem.iteration import Options
+from oem.sequences.search import RUNNING, Search, advanced
+from oem.sequences.smoother import Point
+
+Perform = Callable[[Mapping[str, Relinearisation]], Any]  # does each task on its batch, and returns when all are done
+_LONE_ROUNDS = 3
+_HARMLESS_BIAS_SIGMAS = 0.5
+
+
+class _Checkpoint(NamedTuple):
+    search: Search
+    at_means: Bool[np.ndarray, ""]  # whether the parameters' Jacobians are taken there
+    linearised_at: Float[np.ndarray, "step white"]
+    is_due: Bool[np.ndarray, " step"]  # to be linearised again
+    is_used: Bool[np.ndarray, " step"]
+    versions: Int[np.ndarray, " group"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Searcher:
+    """It leaves the chain at its last linearisation, and without the steps that would spoil the others."""
+
+    store: Store
+    roster: Roster
+    chain: Chain
+    perform: Perform
+
+    def search(self, threshold: float, max_iterations: int) -> tuple[Search, bool]:
+        """The ended search, and whether it took the parameters' Jacobians at mean profiles."""
+        chain, name = self.chain, f"search-{self.chain.label(0)}.npy"
+        zeros = np.zeros((len(self.roster.role), chain.white_size))
+        state = _Checkpoint(
+            search=Search.starting_at(Point(zeros, zeros)),
+            at_means=np.array(False),
+            linearised_at=zeros,
+            is_due=np.ones(len(zeros), bool),
+            is_used=chain.is_used,
+            versions=chain.versions,
+        )
+        if self.store.has(name):
+            state = self.store.load_tree(name, like=state)
+            chain.is_used, chain.versions = state.is_used, state.versions
+        else:
+            start = self._without_lone_steps()
+            state = state._replace(search=Search.starting_at(start), at_means=np.array(self._is_biased(start.white)))
+        is_exact = self.roster.described["exact_jacobian"] and not state.at_means
+        options = Options(max_iterations=max_iterations, exact_jacobian=is_exact)
+        while state.search.status == RUNNING:
+            before, state = state.versions, self._advanced(state, threshold, options)
+            self.store.save_tree(name, state)
+            for number in np.flatnonzero(before != state.versions):
+                batch, in_batch, _ = self.roster.groups[number]
+                self.store.remove(linear_name(batch, in_batch, chain.label(before[number])))
+        return jax.device_get(state.search), bool(state.at_means)
+
+    def _without_lone_steps(self) -> Point:
+        """The solution of the record as it was surveyed."""
+        point, tensions = self.chain.first_solution()
+        for _ in range(_LONE_ROUNDS):
+            is_lone = lone_steps(tensions, self.chain.is_used, linked_size=len(self.chain.times_s))
+            if not is_lone.any():
+                break
+            self.chain.is_used = self.chain.is_used & ~is_lone
+            point, tensions = self.chain.first_solution()
+        return point
+
+    def _is_biased(self, white: Any) -> bool:
+        """Whether the first step ends elsewhere with the parameters' Jacobians at mean profiles.
+
+        If not, the least cost is kept: it takes one Jacobian less, and its steps can be damped.
+        """
+        if not self.roster.described["parameter_time_s"]:
+            return False
+        self._linearise(white, self.chain.is_used, iteration=1, at_means=False)
+        least_cost = np.asarray(self.chain.proposal(white).point.white)
+        self._linearise(white, self.chain.is_used, iteration=1, at_means=True)
+        return bool(np.median(self.chain.proposal(least_cost).step_size) > _HARMLESS_BIAS_SIGMAS**2)
+
+    def _advanced(self, state: _Checkpoint, threshold: float, options: Options) -> _Checkpoint:
+        """Only groups that have moved are linearised again, so a few hard spectra do not hold up the rest."""
+        chain, search = self.chain, state.search
+        white, used_before = np.asarray(search.trial.white), chain.is_used.sum()
+        iteration = int(search.iterations) + 1
+        misfit = self._linearise(white, state.is_due, iteration=iteration, at_means=bool(state.at_means))
+        if chain.is_used.sum() < used_before:
+            search = search._replace(best_cost=np.array(np.inf))  # the cost is now that of other spectra
+        is_fresh = chain.versions[self.roster.group] == _version(iteration, bool(state.at_means))
+        linearised_at = np.where((is_fresh | ~chain.is_used)[:, None], white, state.linearised_at)
+        proposal = chain.proposal(linearised_at)
+        # An older linearisation was good to the threshold, so a fresh one may change the cost by as much.
+        search = advanced(search, misfit, proposal, threshold, options, slack=threshold * is_fresh.sum())
+        was_halved = not np.array_equal(search.trial.white, proposal.point.white)
+        return state._replace(
+            search=search,
+            linearised_at=linearised_at,
+            is_due=~(np.asarray(proposal.step_size) < threshold) | (is_fresh & was_halved),
+            is_used=chain.is_used,
+            versions=chain.versions,
+        )
+
+    def _linearise(
+        self,
+        white: Float[np.ndarray, "step white"],
+        is_due: Bool[np.ndarray, " step"],
+        *,
+        iteration: int,
+        at_means: bool,
+    ) -> float:
+        """The groups with a step that is due, unless an earlier attempt has. It gives χ² of the whole record."""
+        chain, roster = self.chain, self.roster
+        due = np.unique(roster.group[is_due & chain.is_used])
+        label, departures = chain.label(_version(iteration, at_means)), chain.departures(white)
+        trial = Trial(white, mean_departures(roster, departures, chain.is_used) if at_means else None)
+        by_batch: dict[str, dict[int, Trial]] = {}
+        for number in due.tolist():
+            batch, in_batch, _ = roster.groups[number]
+            if not self.store.has(linear_name(batch, in_batch, label)):
+                by_batch.setdefault(batch, {})[in_batch] = self._of_group(trial, number)
+        if by_batch:
+            self.perform({batch: Relinearisation(label, trials) for batch, trials in by_batch.items()})
+        is_new = np.isin(np.arange(len(roster.groups)), due)
+        chain.versions = np.where(is_new, _version(iteration, at_means), chain.versions)
+        misfits = chain.misfits(departures)
+        chain.is_used = chain.is_used & np.isfinite(misfits)
+        return float(misfits[chain.is_used].sum())
+
+    def _of_group(self, trial: Trial, number: int) -> Trial:
+        """Its rows that are not in the record stay at the a priori."""
+        positions = self.roster.positions_by_group[number]
+
+        def in_rows(values: np.ndarray) -> np.ndarray:
+            rows = np.zeros((len(self.roster.groups[number].described["rows"]), values.shape[1]))
+            rows[self.roster.row[positions]] = values[positions]
+            return rows
+
+        return jax.tree.map(in_rows, trial)
+
+
+def _version(iteration: int, at_means: bool) -> int:
+    """The number of a linearisation. The first iteration may have one of each kind."""
+    return 2 * iteration + at_means

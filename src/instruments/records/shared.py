@@ -1,0 +1,43 @@
+"""A record's table of shared values."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from instruments.files.datasets.product import Variable, variable
+from instruments.files.profiles.level2 import SHARED
+from instruments.records.functions import Surroundings
+from oem.sequences.diagnostics import step_posterior
+
+
+def shared_variables(
+    values: Sequence[Mapping[str, Any]],
+    surroundings: Surroundings,
+    apriori: Float[np.ndarray, " state"],
+    white: Float[np.ndarray, " white"],
+) -> dict[str, Variable]:
+    """From any one step. `values` give the name, the unit and the place in the state of each."""
+    if not values:
+        return {}
+    places = [value["place"] for value in values]
+    root = np.asarray(surroundings.step.root)[places]
+    errors = step_posterior(*jax.device_get(surroundings))
+    covariance = errors.covariance[np.ix_(places, places)]
+    error, sigma = np.sqrt(np.diag(covariance)), np.linalg.norm(root, axis=1)
+    noise_error = np.sqrt(np.diag(errors.noise_covariance)[places])
+    columns = {
+        "name": ([value["name"] for value in values], None, "shared value"),
+        "unit": ([value["unit"] for value in values], None, "its unit"),
+        "x": (apriori[places] + root @ white, None, "retrieved value, in its unit"),
+        "xa": (apriori[places], None, "a priori value, in its unit"),
+        "error": (error, None, "posterior error, one sigma, in its unit"),
+        "noise_error": (noise_error, None, "its part from noise; the rest comes from the priors"),
+        "data_share": (1 - (error / sigma) ** 2, "1", "share of the prior's variance that the data remove"),
+    }
+    variables = {f"{SHARED}_{suffix}": variable(SHARED, *column) for suffix, column in columns.items()}
+    correlation = covariance / error / error[:, None]
+    meaning = "correlations of the shared values' errors"
+    return variables | {f"{SHARED}_correlation": variable(f"{SHARED} {SHARED}_other", correlation, "1", meaning)}

@@ -1,0 +1,144 @@
+"""The functions of one observation that run for many: a retrieval, a simulation, and the profiles' Jacobians.
+
+Each gives its arrays under the names that they have in the output.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from instruments.elements.profile import GasProfile, Profile, profiles_among
+from instruments.elements.ripple import LinkedRipple
+from instruments.execution.physics import Fit
+from instruments.execution.programs import Results
+from instruments.files.profiles.level2 import temperature_name
+from instruments.forward.element import Element, WholeState, call
+from instruments.forward.model import Model, Observation
+from instruments.retrieval.estimation import troposphere
+from instruments.retrieval.estimation.problem import Problem, Solution
+from instruments.retrieval.estimation.solve import solve
+from instruments.retrieval.estimation.state_checks import examined
+from instruments.retrieval.ripple.outputs import covariance_arrays
+from instruments.setups.schema import MAIN
+from instruments.status import Outcome
+from oem import Status
+from oem.diagnostics import Posterior, standard_deviation
+from rtcore.arrays import Array, namespace
+from rtcore.sky.brightness import seen_by_first_beam
+from rtcore.sky.fields import HORIZONTAL_WINDS
+
+EXPLAINED, LINE, KNOTS = "y_explained", "y_line", "y_knots"  # of each band, for the checks; see `checks/state.py`
+
+
+def variable_name(band: str, name: str) -> str:
+    return name if band == MAIN else f"{band}_{name}"
+
+
+def with_temperatures(elements: Sequence[Element]) -> list[Profile]:
+    """The profiles on whose levels level 2 gives the temperature, for archives: gases and horizontal winds."""
+    profiles = profiles_among(elements)
+    return [one.single() for one in profiles if isinstance(one, GasProfile) or one.field in HORIZONTAL_WINDS]
+
+
+def retrieve_without_fits(model: Model, observation: Observation) -> Results:
+    return results_of(solve(Problem(model, observation)))
+
+
+def retrieve_with_fits(model: Model, observation: Observation) -> Results:
+    solution = solve(Problem(model, observation))
+    return results_of(solution) | fits_of(solution)
+
+
+def results_of(
+    solution: Solution, errors: Posterior | None = None, interference_covariance: Array | None = None
+) -> Results:
+    """The diagnostics of the whole state, each element's outputs, and what the checks need."""
+    xp, problem, errors = namespace(solution.x), solution.problem, errors or solution.posterior()
+    elements, prior, channels = problem.model.retrieved, problem.prior, problem.good_channel_count()
+    in_range = xp.array([call(element, "in_range", x) for element, x in zip(elements, prior.split(solution.x))]).all()
+    is_outside = (solution.status == Status.CONVERGED) & ~in_range
+    results: Results = {
+        "status": xp.where(is_outside, Outcome.OUTSIDE_PLANNED_RANGE, solution.status),
+        "iterations": solution.iterations,
+        "cost": (solution.chi2.misfit + solution.z @ solution.z) / channels,
+        "misfit": solution.chi2.misfit / channels,
+        "dof": xp.trace(errors.averaging_kernel),
+        "information_bits": errors.information_bits,
+    }
+    fitted = seen_by_first_beam(problem.scene_at(solution.x).sky)
+    state = WholeState(
+        x=solution.x,
+        apriori=prior.apriori,
+        prior_root=prior.root,
+        posterior=errors,
+        noise_error=standard_deviation(errors.noise_covariance),
+        smoothing_error=standard_deviation(errors.smoothing_covariance),
+        scene=problem.scene,
+        altitude_m=fitted.air.altitude_m,
+        views_used=problem.observation.views_used,
+        interference_covariance=interference_covariance,
+    )
+    for element, span in zip(elements, prior.spans):
+        results |= {f"{element.name}_{key}": values for key, values in element.output_arrays(state, span).items()}
+    for profile in with_temperatures(elements):
+        results[temperature_name(profile.name)] = profile.on_grid(fitted.air, fitted.air.temperature_k)
+    if troposphere.has_troposphere(fitted):
+        nodes_hz = problem.model.bands[0].spectrometer.nodes_hz
+        middle_hz = (nodes_hz.min() + nodes_hz.max()) / 2
+        results["tropospheric_opacity"] = troposphere.opacity(fitted, problem.observation.zenith_deg, middle_hz)
+    for ripple in problem.model.ripples:
+        results |= covariance_arrays(ripple, problem.ripples[ripple.band].covariance)
+    checks = examined(solution, state)
+    results |= {variable_name(band, EXPLAINED): values for band, values in checks.explained_k.items()}
+    results |= {variable_name(band, LINE): values for band, values in checks.line_k.items()}
+    results |= {variable_name(band, KNOTS): values for band, values in checks.ripple_k.items()}
+    results |= {f"{gas}_line_frequency": line_hz for gas, line_hz in checks.line_hz.items()}
+    return results | {"doubts": checks.doubts}
+
+
+def fits_of(solution: Solution) -> Results:
+    problem, signals = solution.problem, solution.fit.signals
+    results: Results = {}
+    for band in problem.model.bands:
+        spectrometer, signal = band.spectrometer, signals[band.name]
+        fits = {"yf": spectrometer.channels_k(signal)}
+        if band.name == MAIN or spectrometer.baselines or spectrometer.ripple_knots:
+            fits["y_baseline"] = spectrometer.channels_k(spectrometer.only_baselines(signal))
+        if spectrometer.ripple_knots:
+            ripple_k = spectrometer.channels_k(np.zeros(signal.shape), problem.ripple_knots_k(band.name, signal))
+            fits = {name: values + ripple_k for name, values in fits.items()} | {"y_ripple": ripple_k}
+        for element in problem.model.retrieved:
+            if isinstance(element, LinkedRipple) and element.band == band.name:  # it is in the signal already
+                span = problem.span_of(element)
+                ripple_k = spectrometer.channels_k(solution.fit.change(solution.x[span], span)[band.name])
+                fits["y_ripple"] = fits.get("y_ripple", 0.0) + ripple_k
+        results |= {variable_name(band.name, name): values for name, values in fits.items()}
+    return results
+
+
+def simulate(model: Model, observation: Observation) -> Results:
+    """Every band's channels at the a priori state."""
+    _, fit = _at_apriori(model, observation)
+    return {variable_name(band, "y"): values for band, values in model.channels_k(fit.signals).items()}
+
+
+def profile_jacobians(model: Model, observation: Observation) -> Results:
+    """[view, channel, level] for each retrieved profile, per unit of its own quantity, at the a priori state."""
+    retrieved = profiles_among(model.retrieved)
+    others = [element for element in (*model.uncertain, *model.retrieved) if element not in retrieved]
+    # A view meets only its own profile, so one that all share has the same Jacobian.
+    profiles = [
+        dataclasses.replace(profile.single(), name=profile.name, state_unit="absolute") for profile in retrieved
+    ]
+    problem, fit = _at_apriori(dataclasses.replace(model, uncertain=(), retrieved=(*profiles, *others)), observation)
+    return {
+        variable_name(band.name, f"{one.name}_jacobian"): band.spectrometer.jacobian_k(fit.jacobians[band.name][span])
+        for band in model.bands
+        for one, span in zip(profiles, problem.prior.spans)
+    }
+
+
+def _at_apriori(model: Model, observation: Observation) -> tuple[Problem, Fit]:
+    problem = Problem(model, observation.without_spectra())
+    return problem, problem.fit_at(problem.prior.apriori)

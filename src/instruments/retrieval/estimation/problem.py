@@ -1,0 +1,238 @@
+"""One measurement as an inverse problem: its prior, its linearisation at a state, and its solution.
+
+All of it follows the observation's arrays. With NumPy's, only the physics is compiled. With JAX's, it can all be.
+"""
+
+import copy
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from instruments.execution.physics import Fit, Physics
+from instruments.forward.element import Element, applied, call, covariance_root
+from instruments.forward.jacobian import Jacobians, spans_of
+from instruments.forward.model import Model, Observation
+from instruments.forward.scene import Scene
+from instruments.retrieval.ripple.folding import Folded, fold
+from instruments.sensor.ripple import Ripple, RippleCovariance
+from instruments.sensor.spectrometer import Compared, Comparison, NormalEquations, Signal, SignalJacobian
+from oem.algebra import block_diagonal
+from oem.diagnostics import Posterior, posterior
+from oem.iteration import Iteration, iterate
+from oem.quadratic import Elimination, Quadratic
+from oem.roots import Spans, blocks_of
+from rtcore.arrays import Array, Scalar, add_up, namespace
+
+Condensed = dict[str, Comparison]  # by band: all that an iteration needs of the spectra
+
+
+class Prior(NamedTuple):
+    apriori: Float[Array, " state"]
+    root: Float[Array, "state state"]  # of the covariance
+    spans: list[slice]  # each element's place in the state
+
+    @classmethod
+    def of(cls, elements: Sequence[Element], scene: Scene) -> "Prior":
+        xp = namespace(scene.levels)
+        states = [xp.asarray(call(element, "apriori", scene), float) for element in elements]
+        roots = [covariance_root(xp.asarray(call(element, "covariance", scene), float)) for element in elements]
+        return cls(xp.concatenate([xp.zeros(0), *states]), block_diagonal(roots), spans_of(list(map(len, states))))
+
+    @property
+    def blocks(self) -> Spans:
+        return blocks_of([span.stop - span.start for span in self.spans])
+
+    def split(self, x: Float[Array, " state"]) -> list[Array]:
+        return [x[span] for span in self.spans]
+
+
+class Problem:
+    """A model and an observation. Uncertain parameters are measured in sigmas along their error patterns.
+
+    Its ripples are those that the observation knows, or else a start for the search in `ripple/rounds.py`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        observation: Observation,
+        parameter_sigmas: Float[Array, " pattern"] | None = None,
+        *,
+        condensed: Condensed | None = None,
+    ) -> None:
+        """`condensed`, of an earlier problem, spares weighting the spectra again. The observation needs none."""
+        self.model, self.observation = model, observation
+        self.scene = model.scene(observation)
+        self.prior = Prior.of(model.retrieved, self.scene)
+        self.patterns = [element.error_patterns(self.scene) for element in model.uncertain]
+        sizes = [patterns.shape[1] for patterns in self.patterns]
+        sigmas = np.zeros(sum(sizes)) if parameter_sigmas is None else parameter_sigmas
+        self._parameters = [
+            element.apriori(self.scene) + patterns @ sigmas[span]
+            for element, patterns, span in zip(model.uncertain, self.patterns, spans_of(sizes))
+        ]
+        self._physics = Physics(model, observation, self.scene, self._parameters, self.patterns)
+        self._given = condensed
+        self._comparisons: Condensed = {
+            band.name: band.spectrometer.comparison(observation.y_k[band.name], observation.sigma_k[band.name])
+            for band in (model.bands if observation.y_k else ())
+        }
+        ripples = model.ripples if observation.y_k else ()
+        self._bands = {band.name: band for band in model.bands}
+        self._knot_information = {
+            ripple.band: self._comparisons[ripple.band].knot_information(self._bands[ripple.band].spectrometer)
+            for ripple in ripples
+        }
+        self.ripples = {ripple.band: self.fold(ripple, self._first_covariance(ripple)) for ripple in ripples}
+
+    def _first_covariance(self, ripple: Ripple) -> RippleCovariance:
+        """As much ripple as one channel has noise keeps the first solution from bending to explain it."""
+        if self.observation.ripples:
+            return self.observation.ripples[ripple.band]
+        sigma_k, xp = self.observation.sigma_k[ripple.band], namespace(ripple)
+        typical_k = xp.nansum(sigma_k) / xp.maximum(xp.isfinite(sigma_k).sum(), 1)
+        return ripple.plain_covariance(typical_k if ripple.amplitude_k is None else ripple.amplitude_k)
+
+    def fold(self, ripple: Ripple, covariance: RippleCovariance) -> Folded:
+        return fold(ripple, self._knot_information[ripple.band], covariance)
+
+    def with_ripples(self, ripples: dict[str, Folded]) -> "Problem":
+        problem = copy.copy(self)
+        problem.ripples = ripples
+        return problem
+
+    def condensed(self) -> Condensed:
+        """With each ripple integrated out, so that it needs neither the spectra nor the knots."""
+        return self._given or self._comparisons | {band: self._without_ripple(band) for band in self.ripples}
+
+    def _without_ripple(self, band: str) -> NormalEquations:
+        spectrometer, whole = self._bands[band].spectrometer, self._comparisons[band]
+        if not isinstance(whole, NormalEquations):
+            whole = spectrometer.normal_equations(self.observation.y_k[band], self.observation.sigma_k[band])
+        chi2, size = whole.chi2, spectrometer.signal_size
+        of_signal = Compared(chi2.first(size), chi2.gradient[:, size:], chi2.information[:, size:, :size])
+        return NormalEquations(self.ripples[band].eliminate(of_signal).rest, whole.centre[:, :size])
+
+    def span_of(self, element: Element) -> slice:
+        return self.prior.spans[self.model.retrieved.index(element)]
+
+    def scene_at(self, x: Float[Array, " state"]) -> Scene:
+        elements = (*self.model.uncertain, *self.model.retrieved)
+        return applied(self.scene, elements, [*self._parameters, *self.prior.split(x)])
+
+    def fit_at(self, x: Float[Array, " state"], *, with_parameters: bool = False, exact: bool = False) -> Fit:
+        """Unless they must be `exact`, the Jacobians are the solver's: those of a wind are alike in all views."""
+        states = self.prior.split(x)
+        if exact or self.model.options.exact_jacobian:
+            return self._physics.fit(states, with_parameters=with_parameters)
+        alike = [
+            element.alike_in_all_views(state, apriori, self.observation.views_used)
+            for element, state, apriori in zip(self.model.retrieved, states, self.prior.split(self.prior.apriori))
+        ]
+        return self._physics.fit(states, with_parameters=with_parameters, jacobian_states=alike)
+
+    def _compare_for_noise(self, band: str, signal: Signal, jacobian: SignalJacobian) -> Compared:
+        return self._comparisons[band].compare(self._bands[band].spectrometer, signal, jacobian)
+
+    def eliminate_ripple(self, band: str, signal: Signal, jacobian: SignalJacobian) -> Elimination:
+        """Of each view, from χ² in a step of the state."""
+        return self.ripples[band].eliminate(self._compare_for_noise(band, signal, jacobian))
+
+    def ripple_knots_k(self, band: str, signal: Signal) -> Float[Array, "view knot"]:
+        """The ripple that best explains what a signal leaves over."""
+        shapes = self.eliminate_ripple(band, signal, np.zeros((0, *signal.shape))).best_at(np.zeros(0))
+        return shapes @ self.ripples[band].root.T
+
+    def compare_band(self, band: str, signal: Signal, jacobian: SignalJacobian) -> Quadratic:
+        """χ² in a step of the state, for the band's noise and ripple."""
+        if not self._given and band in self.ripples and not self.ripples[band].is_absent:
+            return self.eliminate_ripple(band, signal, jacobian).rest.total()
+        spectrometer = self._bands[band].spectrometer
+        comparison = (self._given or self._comparisons)[band].without_knots(spectrometer)
+        return comparison.compare(spectrometer, signal, jacobian).chi2.total()
+
+    def compare_with_knots(self, band: str, signal: Signal, jacobian: SignalJacobian) -> Quadratic:
+        """χ² of each view for its noise alone, in a step of the state and then in the ripple's knots."""
+        chi2, gradient, cross = self._compare_for_noise(band, signal, jacobian)
+        return chi2.extend(gradient=gradient, cross=cross, information=self._knot_information[band])
+
+    def compare(self, fit: Fit) -> Quadratic:
+        """χ² of all bands, in a step of all that the Jacobians cover."""
+        return add_up(self.compare_band(band, fit.signals[band], fit.jacobians[band]) for band in self._bands)
+
+    @property
+    def folds_parameters(self) -> bool:
+        return self.model.fold_uncertainties and bool(self.model.uncertain)
+
+    def fold_parameters(self, fit: Fit) -> Elimination:
+        """Se + K_b S_b K_bᵀ in place of Se."""
+        return self.compare(fit).eliminate(np.ones(sum(patterns.shape[1] for patterns in self.patterns)))
+
+    def linearise(self, x: Float[Array, " state"]) -> tuple[Quadratic, Fit]:
+        fit = self.fit_at(x, with_parameters=self.folds_parameters)
+        return self.fold_parameters(fit).rest if self.folds_parameters else self.compare(fit), fit
+
+    def root_with_parameters(
+        self, z: Float[Array, " state"]
+    ) -> tuple[Float[Array, "free free"], Float[Array, " free"]]:
+        """The prior's root and a whitened state, for all that the Jacobians of a linearisation cover."""
+        if not self.folds_parameters:
+            return self.prior.root, z
+        count = sum(patterns.shape[1] for patterns in self.patterns)
+        return block_diagonal([self.prior.root, np.eye(count)]), namespace(z).pad(z, (0, count))
+
+    def effective_jacobians(self, fit: Fit) -> Jacobians:
+        """Of the state alone, less what folded parameters take up."""
+        if not self.folds_parameters:
+            return fit.jacobians
+        size, taken_up = len(self.prior.apriori), self.fold_parameters(fit).coupling()
+        return {band: rows[:size] - (rows[size:].T @ taken_up).T for band, rows in fit.jacobians.items()}
+
+    def iterate(
+        self, apriori: Float[Array, " state"] | None, *, start_z: Float[Array, " state"] | None = None, slack: Scalar
+    ) -> Iteration:
+        """With the ripples held. `slack` is a factor on the tolerance."""
+        return iterate(
+            linearise=self.linearise,
+            xa=self.prior.apriori if apriori is None else apriori,
+            root=self.prior.root,
+            threshold=slack * self.model.tolerance * self._used_state_size(),
+            options=self.model.options,
+            start_z=start_z,
+            blocks=self.prior.blocks,
+        )
+
+    def _used_state_size(self) -> Scalar:
+        """Without the values of views that only fill the scan up."""
+        views = len(self.observation.zenith_deg)
+        size: Array | float = 0
+        for element, span in zip(self.model.retrieved, self.prior.spans):
+            used_share = self.observation.views_used / views if element.view_count() == views else 1
+            size = size + used_share * (span.stop - span.start)
+        return size
+
+    def good_channel_count(self) -> Int[Array, ""]:
+        return add_up(namespace(sigma_k).isfinite(sigma_k).sum() for sigma_k in self.observation.sigma_k.values())
+
+
+class Solution(NamedTuple):
+    """A solved measurement. Its outputs, checks, budget, evidence and samples all derive from this."""
+
+    problem: Problem  # with its ripples as they were found
+    x: Float[Array, " state"]
+    z: Float[Array, " state"]  # x − xa, in units of the prior
+    chi2: Quadratic  # about x
+    fit: Fit
+    status: Int[Array, ""]
+    iterations: Int[Array, ""]
+
+    @classmethod
+    def of(cls, problem: Problem, done: Iteration) -> "Solution":
+        return cls(problem, done.x, done.z, done.chi2, done.extra, done.status, done.iterations)
+
+    def posterior(self, *, between_elements: bool = False) -> Posterior:
+        """By default, the covariances of noise and smoothing are found only within each element."""
+        prior = self.problem.prior
+        return posterior(prior.root, self.chi2.information, () if between_elements else prior.blocks)

@@ -1,0 +1,120 @@
+"""What the checks need from a solution."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from instruments.elements.profile import GasProfile, gas_profiles
+from instruments.forward.element import WholeState
+from instruments.forward.model import Signals, Spectra
+from instruments.retrieval.estimation.problem import Solution
+from instruments.sensor.robust import chi2_sigmas
+from instruments.setups.schema import MAIN
+from instruments.status import Doubt
+from oem.algebra import cholesky, solve_factorised, solve_lower
+from oem.roots import whitened
+from rtcore.arrays import Array, add_up, namespace
+
+_FAR_SIGMAS = 4.0
+_LEAST_FAR_COST = 9.0  # a state that is barely measured can move improbably far, and still be near its prior
+_NEGATIVE_SIGMAS = 4.0
+_LEAST_LINE_CHI2, _LEAST_LINE_SHARE = 9.0, 0.01
+
+
+class Examined(NamedTuple):
+    doubts: Array  # the bits of `Doubt` that the state decides
+    explained_k: Spectra  # the fit, if the prior did not hold back what is far from it
+    line_k: Spectra  # what the a priori of the retrieved gases adds to the spectrum, to first order
+    ripple_k: dict[str, Float[Array, "_view _knot"]]  # of that fit, for the bands that have one
+    line_hz: dict[str, Float[Array, ""]]  # of each gas's strongest line in the main band
+
+
+def examined(solution: Solution, state: WholeState) -> Examined:
+    xp = namespace(state.x)
+    problem = solution.problem
+    is_far, widening = _far_elements(solution, state)
+    explained = _with_wider_prior(solution, widening)
+    gases = {gas: problem.span_of(gas) for gas in gas_profiles(problem.model.retrieved)}
+    lines: dict[str, Signals] = {
+        gas.name: solution.fit.change(_amounts(gas, state, span)[1], span) for gas, span in gases.items()
+    }
+    explained_k, line_k = {}, {}
+    ripple_k = {band: problem.ripple_knots_k(band, explained[band]) for band in problem.ripples}
+    for band in problem.model.bands:
+        signal = explained[band.name]
+        explained_k[band.name] = band.spectrometer.channels_k(signal, ripple_k.get(band.name))
+        all_lines = add_up([xp.zeros_like(signal), *(line[band.name] for line in lines.values())])
+        line_k[band.name] = band.spectrometer.channels_k(all_lines)
+
+    is_negative = xp.array([_is_negative(gas, state, span) for gas, span in gases.items()], bool).any()
+    doubts = (
+        int(Doubt.FAR_FROM_PRIOR) * is_far
+        + int(Doubt.NEGATIVE_GAS) * is_negative
+        + int(Doubt.NO_LINE) * _line_is_missing(gases, state)
+    )
+    main = problem.model.bands[0].spectrometer
+    line_hz = {name: main.peak_hz(line[MAIN]) for name, line in lines.items()}
+    return Examined(doubts=doubts, explained_k=explained_k, line_k=line_k, ripple_k=ripple_k, line_hz=line_hz)
+
+
+def _whitened_covariance(state: WholeState, span: slice) -> Float[Array, "size size"]:
+    """An element's posterior covariance, in units of its prior."""
+    root = state.prior_root[span, span]
+    return solve_lower(root, solve_lower(root, state.posterior.covariance[span, span]).T)
+
+
+def _far_elements(solution: Solution, state: WholeState) -> tuple[Bool[Array, ""], Float[Array, " state"]]:
+    """Whether any element is further from its a priori than its prior allows, and the factors on the prior's variances
+    that would allow it.
+
+    If the prior holds, the whitened solution scatters with the covariance I − Ŝ (Rodgers 2000, Eq. 12.12).
+    """
+    xp = namespace(state.x)
+    flags: list[Array] = [xp.array(False)]
+    factors = [xp.zeros(0)]
+    for span in solution.problem.prior.spans:
+        z = solution.z[span]
+        scatter = xp.eye(len(z)) - _whitened_covariance(state, span)
+        cost, expected = z @ z, xp.trace(scatter)
+        freedom = expected**2 / xp.sum(scatter**2)  # of the χ² with the same mean and variance
+        flags.append((cost > _LEAST_FAR_COST) & (chi2_sigmas(cost / expected, freedom) > _FAR_SIGMAS))
+        factors.append(xp.full(len(z), xp.where(flags[-1], cost, 1.0)))
+    return xp.array(flags).any(), xp.concatenate(factors)
+
+
+def _with_wider_prior(solution: Solution, widening: Float[Array, " state"]) -> Signals:
+    """One linear step from the solution. A real extreme then leaves no residual, nor does a folded parameter."""
+    xp = namespace(widening)
+    problem, fit = solution.problem, solution.fit
+    root, z = problem.root_with_parameters(solution.z)
+    chi2 = problem.compare(fit) if problem.folds_parameters else solution.chi2
+    precision = 1 / xp.concatenate([widening, np.ones(len(z) - len(widening))])
+    blocks = () if problem.folds_parameters else problem.prior.blocks
+    factor = cholesky(whitened(chi2.information, root, blocks) + xp.diag(precision))
+    step = root @ solve_factorised(factor, chi2.gradient @ root - precision * z)
+    return {band: fit.signals[band] + change for band, change in fit.change(step).items()}
+
+
+def _amounts(gas: GasProfile, state: WholeState, span: slice) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
+    """The retrieved and the a priori profile, as changes of the state about the solution."""
+    xp, x, xa = namespace(state.x), state.x[span], state.apriori[span]
+    return (xp.ones_like(x), xp.exp(xa - x)) if gas.state_unit == "log" else (x, xa)
+
+
+def _is_negative(gas: GasProfile, state: WholeState, span: slice) -> Bool[Array, ""]:
+    xp = namespace(state.x)
+    error = xp.hypot(state.noise_error[span], state.smoothing_error[span])
+    return xp.any(_amounts(gas, state, span)[0] < -_NEGATIVE_SIGMAS * error)
+
+
+def _line_is_missing(gases: dict[GasProfile, slice], state: WholeState) -> Bool[Array, ""]:
+    """Of the first gas that was retrieved. Only what no other element can imitate counts as its line."""
+    xp = namespace(state.x)
+    if not gases:
+        return np.array(False)
+    gas, span = next(iter(gases.items()))
+    amounts = solve_lower(state.prior_root[span, span], xp.stack(_amounts(gas, state, span), 1))
+    factor = cholesky(_whitened_covariance(state, span))
+    found_chi2, expected_chi2 = xp.sum(solve_lower(factor, amounts) ** 2 - amounts**2, axis=0)
+    return found_chi2 < _LEAST_LINE_CHI2 + _LEAST_LINE_SHARE**2 * expected_chi2

@@ -1,0 +1,1 @@
+"""From a measurement as its file states it to the arrays that a retrieval needs."""

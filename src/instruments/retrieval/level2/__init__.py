@@ -1,0 +1,1 @@
+"""Giving the arrays of a retrieval their names, dimensions and units."""

@@ -1,0 +1,271 @@
+"""Results as labelled variables, named as in GROMORA's level 2. Each element labels its own."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import cast
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
+
+from instruments.elements.profile import gas_profiles
+from instruments.elements.setup import Setup
+from instruments.files.conventions.names import degrees_apart
+from instruments.files.datasets.joining import VIEWS_INSIDE, joined
+from instruments.files.datasets.product import Product, Variable, variable
+from instruments.files.profiles.level2 import oem_diagnostics, temperature_name
+from instruments.forward.element import Element
+from instruments.retrieval.checks.rounds import Checked, Judgement
+from instruments.retrieval.estimation.diagnostics import variable_name, with_temperatures
+from instruments.retrieval.inputs.preparation import Prepared, Unusable
+from instruments.retrieval.level2.circumstances import circumstances
+from instruments.retrieval.ripple.outputs import covariance_in, ripple_variables
+from instruments.sensor.robust import thinned
+from instruments.setups.schema import MAIN
+from instruments.setups.sensor import Band
+from instruments.status import DOUBT_NAMES, STATUS_NAMES, Doubt, Outcome, explanation
+from rtcore.arrays import Array
+
+Arrays = Mapping[str, np.ndarray]  # each with one row for each measurement
+# What to compute for measurements that share a compiled program. It gives one row for each.
+GroupWork = Callable[[list[Prepared]], Product]
+_OF_THE_WHOLE = {
+    "cost": "cost at the solution for each good channel; near 1 for a fit within the noise",
+    "dof": "degrees of freedom for signal of the whole state",
+    "information_bits": "Shannon information content in bits",
+}
+_ONE_DIRECTION_DEG = 1.0
+_FITS = {"yf": "fit, with its baseline", "y_baseline": "fitted baseline, with any ripple", "y_ripple": "fitted ripple"}
+
+
+def level2_of(checked: Checked, spectra: bool) -> Product:
+    """For measurements that share a planned model and a number of views."""
+    group, judgements = checked.group, checked.judgements
+    planned = group[0].planned
+    setup = planned.setup
+    rejected = np.array([prepared.rejection is not None for prepared in group])
+    results = checked.results
+    if rejected.any():
+        results = {name: _blanked(values, rejected) for name, values in results.items()}
+    outcome = _outcome(group, checked.statuses(), results, judgements, setup.solver.method)
+    variables = circumstances(group, setup) | outcome
+    variables |= _views(group, setup) | _opacity(group, results)
+    noise_factors = {}
+    for ripple in planned.model.ripples:
+        variables |= ripple_variables(ripple, results)
+        noise_factors[ripple.band] = covariance_in(results, ripple).noise_factor
+    for band in setup.bands:
+        variables |= _noise_levels(group, band.name, noise_factors.get(band.name, 1.0))
+        if band.sensor:
+            counts = np.array([np.count_nonzero(prepared.outliers(band.name)) for prepared in group], "i4")
+            variables[variable_name(band.name, "outlier_count")] = variable("time", counts, "1", "channels found bad")
+        if spectra:
+            variables |= _spectra(group, band, results)
+    for element in planned.model.retrieved:
+        variables |= element_variables(element, results, group[0])
+    for gas in gas_profiles(planned.model.retrieved):
+        name = f"{gas.name}_line_frequency"
+        variables[name] = variable(
+            "time", results[name], "Hz", f"{gas.name}: the middle of its strongest line in the band"
+        )
+    for profile in with_temperatures(planned.model.retrieved):
+        name = temperature_name(profile.name)
+        variables[name] = variable(
+            f"time {profile.output_axis()}", results[name], "K", "temperature in the fitted model"
+        )
+    return Product(variables | _calibration_flags(group), {"line_checksum": planned.line_checksum})
+
+
+def by_group(chunk: Sequence[Prepared | Unusable], work: GroupWork, setup: Setup) -> Product:
+    """`work` on each group of measurements that share a program, with a row for every measurement, in order."""
+    rows_of: dict[Hashable, list[int]] = {}
+    for row, member in enumerate(chunk):
+        rows_of.setdefault(member.group_key if isinstance(member, Prepared) else None, []).append(row)
+    parts = []
+    for key, rows in rows_of.items():
+        group = [chunk[row] for row in rows]
+        parts.append(_without_results(group, setup) if key is None else work(cast(list[Prepared], group)))
+    return in_order(parts, [row for rows in rows_of.values() for row in rows])
+
+
+def in_order(parts: Sequence[Product], rows: list[int]) -> Product:
+    """`rows` are where the parts' rows belong."""
+    whole = joined(parts)
+    return whole if rows == sorted(rows) else whole.rows(np.argsort(rows))
+
+
+def _without_results(group: Sequence[Prepared | Unusable], setup: Setup) -> Product:
+    """For measurements that were all rejected."""
+    status = np.zeros(len(group), "i4")
+    blanks = {"iterations": np.zeros(len(group))} | {
+        name: np.full(len(group), np.nan) for name in (*_OF_THE_WHOLE, "misfit")
+    }
+    return Product(
+        circumstances(group, setup)
+        | _outcome(group, status, blanks, [Judgement("", Doubt(0))] * len(group), setup.solver.method)
+        | _calibration_flags(group),
+        {},
+    )
+
+
+def _blanked(
+    values: Shaped[np.ndarray, " time *rest"], rejected: Bool[np.ndarray, " time"]
+) -> Shaped[np.ndarray, " time *rest"]:
+    blank = np.nan if values.dtype.kind == "f" else 0
+    return np.where(rejected.reshape(-1, *[1] * (values.ndim - 1)), blank, values)
+
+
+def _outcome(
+    group: Sequence[Prepared | Unusable],
+    solver_status: Int[np.ndarray, " time"],
+    results: Arrays,
+    judgements: Sequence[Judgement],
+    method: str,
+) -> dict[str, Variable]:
+    """A rejection takes the place of what the solver said."""
+    status = [
+        member.rejection.status if member.rejection else code for member, code in zip(group, solver_status.tolist())
+    ]
+    reasons = [
+        str(member.rejection or _reason(code, judgement.fault, method))
+        for member, code, judgement in zip(group, status, judgements)
+    ]
+    doubts = [0 if member.rejection else int(judgement.doubts) for member, judgement in zip(group, judgements)]
+    bits = {"flag_masks": np.array(list(DOUBT_NAMES), "i4"), "flag_meanings": " ".join(DOUBT_NAMES.values())}
+    flags = {"flag_values": np.array(list(STATUS_NAMES), "i4"), "flag_meanings": " ".join(STATUS_NAMES.values())}
+    return {
+        "status": variable("time", np.array(status, "i4"), None, "how the retrieval ended", **flags),
+        "reason": variable("time", reasons, None, "why the status is not 0"),
+        "quality": variable("time", np.array(doubts, "i4"), None, "doubts about the result; 0 is none", **bits),
+        "iterations": variable("time", np.array(results["iterations"], "i4"), "1", "steps tried"),
+        **{name: variable("time", results[name], "1", meaning) for name, meaning in _OF_THE_WHOLE.items()},
+        "oem_diagnostics": oem_diagnostics(
+            status=np.array(status), cost=results["cost"], misfit=results["misfit"], iterations=results["iterations"]
+        ),
+    }
+
+
+def _reason(status: int, fault: str, method: str) -> str:
+    """What is wrong with the residual is often also why the solver failed."""
+    words = explanation(status, method)
+    if status == Outcome.POOR_FIT:
+        return fault or words
+    return f"{words} The fit is also poor: {fault}" if fault else words
+
+
+def _calibration_flags(group: Sequence[Prepared | Unusable]) -> dict[str, Variable]:
+    def one_row(flags: dict[str, float]) -> Product:
+        values = variable("time flags", [list(flags.values())], "1", "level-1 flags; 1 is good")
+        names = variable("flags", np.array(list(flags), str), None, "flag")
+        return Product({"calibration_flags": values, "flag_name": names}, {})
+
+    every = [member.measurement.flags for member in group]
+    return joined([one_row(flags) for flags in every]).variables if any(every) else {}
+
+
+def _is_scan(prepared: Prepared) -> bool:
+    """Whether its results get a `view` dimension."""
+    setup = prepared.planned.setup
+    return setup.limb or prepared.geometry.view_count > 1 or setup.observer.view_count > 1
+
+
+def _views(group: Sequence[Prepared], setup: Setup) -> dict[str, Variable]:
+    zenith_deg = np.array([prepared.geometry.zenith_deg for prepared in group])
+    if _is_scan(group[0]):
+        variables = {"obs_za": variable("time view", zenith_deg, "degree", "zenith angle")}
+    else:
+        variables = {"obs_za": variable("time", zenith_deg[:, 0], "degree", "zenith angle")}
+    azimuth_deg = np.array([prepared.geometry.azimuth_deg for prepared in group])
+    if azimuth_deg.shape[1] > 1 and np.any(degrees_apart(azimuth_deg, azimuth_deg[:, :1]) > _ONE_DIRECTION_DEG):
+        variables["obs_aa"] = variable("time view", azimuth_deg, "degree", "azimuth of the view")
+    if setup.limb:
+        tangent_m = [prepared.geometry.tangent_m for prepared in group]
+        variables["tangent_altitude_m"] = variable("time view", tangent_m, "m", "geometric tangent altitude")
+    if setup.recovery:
+        shift_hz = [prepared.recovered_shift_hz for prepared in group]
+        meaning = "true minus stated frequency, found before the retrieval; y is moved by its whole channels"
+        variables["recovered_shift"] = variable("time view", shift_hz, "Hz", meaning)
+    return variables
+
+
+def frequency_variable(band: str, frequency_hz: Float[np.ndarray, " channel"]) -> dict[str, Variable]:
+    name = variable_name(band, "f")
+    return {name: variable(name, frequency_hz, "Hz", "sky frequency of the channel")}
+
+
+def _frequencies(group: Sequence[Prepared], band: str) -> dict[str, Variable]:
+    channels = group[0].spectra[band].channels
+    drifts = [prepared.spectra[band].drift for prepared in group]
+    ((name, first),) = frequency_variable(band, drifts[0].applied(channels)).items()
+    if len(set(drifts)) == 1:
+        return {name: first}
+    each_hz = np.array([drift.applied(channels) for drift in drifts])
+    return {f"{name}_by_time": first._replace(dims=("time", name), values=each_hz)}
+
+
+def _noise_levels(group: Sequence[Prepared], band: str, factor: Float[Array, " time"] | float) -> dict[str, Variable]:
+    """The mean, and for the main band the median too."""
+    levels_k = np.full((2, len(group)), np.nan)
+    for row, sigma_k in enumerate(member.spectra[band].sigma_k.ravel() for member in group):
+        if (least_k := np.fmin.reduce(sigma_k)) == np.fmax.reduce(sigma_k):
+            levels_k[:, row] = least_k
+        elif (known_k := sigma_k[np.isfinite(sigma_k)]).size:
+            levels_k[:, row] = known_k.mean(), np.median(thinned(known_k))
+    means_k, medians_k = np.asarray(factor) * levels_k
+    variables = {variable_name(band, "noise_level"): variable("time", means_k, "K", "mean noise of a channel")}
+    if band == MAIN:
+        variables["median_noise"] = variable("time", medians_k, "K", "median noise of a channel")
+    return variables
+
+
+def _opacity(group: Sequence[Prepared], results: Arrays) -> dict[str, Variable]:
+    """Level 1's comes first: if its spectra are corrected for the troposphere, the model has none."""
+    name = "tropospheric_opacity"
+    stated = np.array([member.measurement.housekeeping.get(name, np.nan) for member in group])
+    if name not in results and np.isnan(stated).all():
+        return {}
+    values = np.where(np.isnan(stated), results.get(name, np.nan), stated)
+    return {name: variable("time", values, "1", "opacity of the troposphere along the view, from level 1 or the fit")}
+
+
+def _spectra(group: Sequence[Prepared], band: Band, results: Arrays) -> dict[str, Variable]:
+    first = group[0]
+    channel_axis = variable_name(band.name, "f")
+    kept: tuple[slice | int, ...]  # of [time, view, channel]
+    if band.sensor is None:
+        dims, kept = "time", np.s_[:, 0, 0]
+    elif band.follows_views and _is_scan(first):
+        dims, kept = f"time view {channel_axis}", np.s_[:, : first.geometry.view_count]
+    else:
+        dims, kept = f"time {channel_axis}", np.s_[:, 0]
+    variables = _frequencies(group, band.name) if band.sensor else {}
+    y_k = np.array([prepared.observation.y_k[band.name] for prepared in group])[kept]
+    unit = first.planned.setup.sensor.unit
+    variables[variable_name(band.name, "y")] = variable(dims, y_k, "K", "measurement", brightness_unit=unit)
+    for name, meaning in _FITS.items():
+        if (key := variable_name(band.name, name)) in results:
+            variables[key] = variable(dims, results[key][kept], "K", meaning)
+    if band.sensor:
+        outliers = np.array([prepared.outliers(band.name) for prepared in group])[kept]
+        for name, mask, meaning, words in [
+            ("bad_channels", np.isnan(y_k), "channels left out", "good bad"),
+            ("outlier_channels", outliers, "channels left out because they were found bad", "other outlier"),
+        ]:
+            flags = {"flag_values": np.array([0, 1], "i1"), "flag_meanings": words}
+            variables[variable_name(band.name, name)] = variable(dims, mask.view("i1"), None, meaning, **flags)
+    return variables
+
+
+def element_variables(element: Element, results: Arrays, member: Prepared) -> dict[str, Variable]:
+    """`member` is any of the group."""
+    model_views, views = member.planned.view_count, member.geometry.view_count
+    variables = {}
+    for suffix, label in element.output_labels().items():
+        name = f"{element.name}_{suffix}"
+        values, attrs = results[name], dict(label.attrs)
+        if element.view_count() == model_views and label.axes == (element.output_axis(),):
+            is_measured = np.arange(values.shape[1]) % model_views < views  # the other views only filled the scan up
+            values, attrs["layout"] = values[:, is_measured], VIEWS_INSIDE
+        if label.axes[:1] == ("view",):
+            values = values[:, :views]
+        dims = " ".join(("time", *label.axes))
+        variables[name] = variable(dims, values, label.units, f"{element.name}: {label.meaning}", **attrs)
+    return variables | element.output_coordinates()

@@ -1,0 +1,195 @@
+"""The Jacobian of the sky's brightness, from one reverse pass along the path and a forward pass for each field."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias, cast
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from rtcore.absorption.coefficients import Frequencies
+from rtcore.arrays import Array, add_up, in_precision, product, sum_of_rows
+from rtcore.sky import brightness as of_sky
+from rtcore.sky.brightness import Brightness, Sky
+from rtcore.sky.fields import MetFields
+from rtcore.sky.frequency_groups import Part, joined, parts_of
+from rtcore.transfer.emission import INWARD, OUTWARD, Optics, Slabs, by_node, legs_of, passage_through, weights_of
+from rtcore.transfer.sensitivity import Wanted, looking_up, walked
+from rtcore.zeeman.path import split_path_of
+from rtcore.zeeman.sensitivity import Sensitivities
+
+_ByNode: TypeAlias = dict[int, Float[Array, "node group frequency"]]  # for each half of the rays
+_Rows: TypeAlias = Float[Array, "_state group frequency"]
+_MOST_PENCILS = 12  # each is written out in the program
+
+
+class Variation(NamedTuple):
+    """A state that changes more of a sky than its local fields."""
+
+    sky_at: Callable[[Array], Sky]
+    x: Float[Array, " state"]
+    changes_absorber: bool  # or its broadening
+    changes_rays: bool  # or what they end on
+
+    def slopes(self, of_sky: Callable[[Sky], Any]) -> Any:
+        """With the state as their first axis."""
+
+        def slope(direction: Array) -> Any:
+            return jax.jvp(lambda x: of_sky(self.sky_at(x)), (self.x,), (direction,))[1]
+
+        return jax.vmap(slope)(jnp.eye(len(self.x)))
+
+
+class _Linear(NamedTuple):
+    """A part's brightness, and how it follows the optics and each variation of the rays."""
+
+    brightness: Brightness
+    to_optics: Callable[[Optics, bool], _ByNode]  # from their slopes, and whether the source has one
+    by_rays: list[_Rows]
+
+
+def brightness_and_jacobian(
+    sky: Sky,
+    frequency_hz: Frequencies,
+    field_slopes: Sequence[Mapping[str, Array]],
+    variations: Sequence[Variation],
+    pencil_weight: Float[Array, "group pencil"],
+    *,
+    segment_count: Array | None = None,
+) -> tuple[Brightness, list[_Rows]]:
+    """Brightness, and the Jacobian [state, group, frequency] for each of `field_slopes`, then each of `variations`.
+
+    A group is the sum of neighbouring beams, such as those of an antenna, with `pencil_weight`.
+    Beams and frequencies are independent, so one reverse pass gives the derivative by every slab of the path.
+    `field_slopes` gives, for each block of a state, ∂field/∂state, with the state last, for those of `fields_of`
+    that it changes. Absorption is local, so one forward pass for each field gives every ∂α/∂field.
+    In a path that is padded, only the first `segment_count` segments are walked.
+    """
+    fields = of_sky.fields_of(sky)
+    names = sorted({name for block in field_slopes for name in block})
+    optics, slopes = _optics_and_slopes(sky, fields, frequency_hz, names)
+    of_rays = [variation for variation in variations if variation.changes_rays]
+    beams_are_alike = all(values.ndim == 1 for values in fields.values())
+
+    def varied_optics(varied: Sky) -> Optics:
+        return of_sky.optics_of(dataclasses.replace(varied, air=sky.air), fields, frequency_hz)
+
+    def of_part(part: Part) -> list[Array]:
+        is_grouped_early = beams_are_alike and not part.is_polarised and pencil_weight.shape[1] <= _MOST_PENCILS
+        if part.is_polarised:
+            linear = _polarised(sky, part.at_hz, part.of(optics), of_rays)
+        else:
+            early_weight = pencil_weight if is_grouped_early else jnp.ones((pencil_weight.size, 1))
+            wanted = Wanted(early_weight, by_source="temperature_k" in names, courses=None)
+            linear = _scalar(sky, part.at_hz, part.of(optics), of_rays, wanted, count=segment_count)
+        to_fields = {name: linear.to_optics(part.of(slopes[name]), name == "temperature_k") for name in names}
+        blocks = [add_up(_chained(slope, to_fields[name]) for name, slope in one.items()) for one in field_slopes]
+
+        def by_absorber(change: Optics) -> Array:
+            return add_up(sum_of_rows(values) for values in linear.to_optics(part.of(change), False).values())
+
+        by_rays = iter(linear.by_rays)
+        for variation in variations:
+            terms = [next(by_rays)] if variation.changes_rays else []
+            if variation.changes_absorber:
+                terms.append(jax.vmap(by_absorber)(variation.slopes(varied_optics)))
+            blocks.append(add_up(terms))
+        return [linear.brightness, *(rows if is_grouped_early else grouped(rows, pencil_weight) for rows in blocks)]
+
+    parts = parts_of(sky.absorber, frequency_hz)
+    brightness, *blocks = (joined(parts, results) for results in zip(*map(of_part, parts)))
+    return brightness, blocks
+
+
+def grouped(
+    by_beam: Float[Array, "*state beam frequency"], pencil_weight: Float[Array, "group pencil"]
+) -> Float[Array, "*state group frequency"]:
+    by_pencil = by_beam.reshape(*by_beam.shape[:-2], *pencil_weight.shape, -1)
+    return jnp.sum(by_pencil * pencil_weight[..., None].astype(by_beam.dtype), axis=-2)
+
+
+def _optics_and_slopes(
+    sky: Sky, fields: MetFields, frequency_hz: Frequencies, names: Sequence[str]
+) -> tuple[Optics, dict[str, Optics]]:
+    """Their change with each of the named fields. The split lines, which cost most, are summed once for all."""
+    varied = {name: jnp.asarray(fields[name]) for name in names}
+
+    def unsplit_slopes(name: str) -> Optics:
+        def at(values: Array) -> Optics:
+            return of_sky.unsplit_optics(sky, fields | {name: values}, frequency_hz)
+
+        return jax.jvp(at, (varied[name],), (jnp.ones_like(varied[name]),))[1]
+
+    optics, slopes = of_sky.unsplit_optics(sky, fields, frequency_hz), {name: unsplit_slopes(name) for name in names}
+    if sky.absorber.splitting is None:
+        return optics, slopes
+    split, change = jax.linearize(lambda moved: of_sky.split_per_m(sky, fields | moved, frequency_hz), varied)
+    for name in names:
+        direction = {other: jnp.full_like(values, other == name) for other, values in varied.items()}
+        slopes[name] = slopes[name]._replace(split_per_m=change(direction))
+    return optics._replace(split_per_m=split), slopes
+
+
+def _scalar(
+    sky: Sky, at_hz: Array, optics: Optics, of_rays: Sequence[Variation], wanted: Wanted, *, count: Array | None
+) -> _Linear:
+    rays, for_bulk = of_sky.rays_of(sky), functools.partial(in_precision, precision=sky.absorber.precision)
+    legs, ends = for_bulk(legs_of(rays, optics)), jax.tree.map(jnp.asarray, of_sky.scalar_ends(sky, at_hz, rays))
+    looks_down = ends.surface is not None
+    slabs = None if looks_down else Slabs.of(legs[OUTWARD])
+    passages = {
+        half: slabs.passage() if slabs else passage_through(leg, looks_down, count) for half, leg in legs.items()
+    }
+    brightness, pull_back = jax.vjp(functools.partial(of_sky.scalar_k, sky, at_hz), passages, ends)
+    gains, by_ends = pull_back(jnp.ones_like(brightness))
+
+    def weights_and_ends(varied: Sky) -> tuple:
+        varied_rays = of_sky.rays_of(varied)
+        return weights_of(varied_rays), of_sky.scalar_ends(varied, at_hz, varied_rays)
+
+    changes = [variation.slopes(weights_and_ends) for variation in of_rays]
+    courses, end_changes = jax.tree.map(lambda *rows: jnp.concatenate(rows), *changes or [(dict.fromkeys(legs), None)])
+    sensitivities = {}
+    for half, leg in legs.items():
+        of_leg = for_bulk(jax.tree.map(lambda values: values.swapaxes(0, 1), courses[half]))
+        walk = functools.partial(walked, up=half == OUTWARD, down=half == INWARD or len(legs) == 1, count=count)
+        arguments = passages[half], gains[half], wanted._replace(courses=of_leg)
+        sensitivities[half] = looking_up(leg, slabs, *arguments) if slabs else walk(leg, *arguments)
+
+    def to_optics(slopes: Optics, emits: bool) -> _ByNode:
+        by_half = {}
+        for half, found in sensitivities.items():
+            by_half[half] = by_node(found.by_absorption) * for_bulk(slopes.absorption_per_m[:, half])
+            if emits:
+                by_half[half] += by_node(cast(Array, found.by_source)) * for_bulk(slopes.source_k[:, half])
+        return by_half
+
+    if not of_rays:
+        return _Linear(brightness, to_optics, [])
+    at_ends = add_up(jax.tree.leaves(jax.tree.map(jnp.multiply, by_ends, end_changes)))
+    rows = for_bulk(grouped(at_ends, wanted.pencil_weight))
+    rows += add_up(cast(Array, found.by_course) for found in sensitivities.values())
+    sizes = [len(variation.x) for variation in of_rays]
+    return _Linear(brightness, to_optics, list(jax.lax.split(rows, sizes)))
+
+
+def _polarised(sky: Sky, at_hz: Array, optics: Optics, of_rays: Sequence[Variation]) -> _Linear:
+    """Its slabs are five times as large, so a variation is chained with the rays' weights, and never with slabs."""
+    courses, ends = of_sky.courses_and_ends(sky, at_hz)
+    path = jax.tree.map(jnp.asarray, split_path_of(courses, optics, ends))
+    brightness, pull_back = jax.vjp(functools.partial(of_sky.polarised_k, sky, at_hz), path)
+    sensitivities = Sensitivities(courses, optics, *pull_back(jnp.ones_like(brightness)))
+    changes = [variation.slopes(lambda varied: of_sky.courses_and_ends(varied, at_hz)) for variation in of_rays]
+    by_rays = [jax.vmap(sensitivities.to_change)(*change) for change in changes]
+    return _Linear(brightness, sensitivities.to_optics, by_rays)
+
+
+def _chained(slope: Array, by_half: _ByNode) -> _Rows:
+    """From a field's slope, as [node, state] or [half, beam, node, state], and the sensitivity to it."""
+    slope = slope.astype(by_half[OUTWARD].dtype)
+    if slope.ndim == 2:
+        total = add_up(by_half.values())
+        return product(slope.T, total.reshape(len(total), -1)).reshape(-1, *total.shape[1:])
+    return add_up(product(slope[half].mT, values.swapaxes(0, 1)) for half, values in by_half.items()).swapaxes(0, 1)

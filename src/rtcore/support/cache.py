@@ -1,0 +1,144 @@
+"""A disk cache of plans. It holds arrays and JSON, never code, and may be deleted at any time."""
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import importlib.util
+import io
+import json
+import os
+import tempfile
+import warnings
+import zipfile
+from collections.abc import Callable, Iterable
+from importlib import metadata
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import platformdirs
+
+from rtcore.arrays import RECORDS
+from rtcore.errors import InputWarning, with_input_warnings
+from rtcore.support.progress import announced
+
+T = TypeVar("T")
+MAX_CACHE_BYTES = 500_000_000
+
+
+def cache_folder() -> Path | None:
+    """MESOLINE_CACHE, else the user's cache folder. None when caching is off or the folder cannot be written."""
+    chosen = os.environ.get("MESOLINE_CACHE") or platformdirs.user_cache_dir("mesoline")
+    if chosen.lower() == "off":
+        return None
+    with contextlib.suppress(OSError):
+        Path(chosen).mkdir(parents=True, exist_ok=True, mode=0o700)
+    return Path(chosen) if os.access(chosen, os.W_OK) else None
+
+
+@functools.cache
+def code_digest(package: str) -> str:
+    """Changes whenever the package's source does, so that no cached result outlives the code that made it."""
+    spec = importlib.util.find_spec(package)
+    assert spec and spec.origin
+    return digest([path.read_bytes() for path in sorted(Path(spec.origin).parent.rglob("*.py"))])
+
+
+@functools.cache
+def installed_version(distribution: str) -> str:
+    return metadata.version(distribution)
+
+
+def digest(tree: Any) -> str:
+    """SHA-256 of nested records, containers, arrays and plain values."""
+    arrays: list[np.ndarray] = []
+    total = hashlib.sha256(json.dumps(_encode(tree, arrays)).encode())
+    for array in arrays:
+        total.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+    return total.hexdigest()
+
+
+def cached(name: str, key: Any, build: Callable[[], T], activity: str | None = None) -> T:
+    """`build()`, remembered on disk under `key`, which must hold everything the result depends on.
+
+    The `activity` is shown if the user has to wait for it.
+    """
+    build = announced(activity)(build) if activity else build
+    folder = cache_folder()
+    if folder is None:
+        return build()
+    path = folder / f"{name}-{digest([key, code_digest('rtcore')])[:40]}.npz"
+    unreadable = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
+    with contextlib.suppress(*unreadable), path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+        return put_together(json.loads(stored["layout"].item()), stored)
+    result = build()
+    layout, arrays = taken_apart(result)
+    buffer = io.BytesIO()
+    np.savez(buffer, layout=json.dumps(layout), allow_pickle=False, **arrays)
+    with contextlib.suppress(OSError):  # a full or read-only cache only costs time
+        _store(path, buffer.getvalue())
+    return result
+
+
+def cached_with_warnings(name: str, key: Any, build: Callable[[], T], activity: str | None = None) -> T:
+    """`cached`, for a `build` that warns of its input. The warnings come again with each use."""
+    result, messages = cached(name, key, lambda: with_input_warnings(build), activity)
+    for message in messages:
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return result
+
+
+def _store(path: Path, content: bytes) -> None:
+    with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+        Path(scratch, "entry").write_bytes(content)
+        Path(scratch, "entry").replace(path)
+    prune(path.parent.glob("*-" + "[0-9a-f]" * 40 + ".npz"), MAX_CACHE_BYTES)
+
+
+def prune(entries: Iterable[Path], max_bytes: float) -> None:
+    """Remove the files that were used longest ago, until the rest fit."""
+    with contextlib.suppress(OSError):  # another process may be doing the same
+        statuses = {entry: entry.stat() for entry in entries}
+        total_bytes = 0
+        for entry, status in sorted(statuses.items(), key=lambda item: -max(item[1].st_atime, item[1].st_mtime)):
+            total_bytes += status.st_size
+            if total_bytes > max_bytes:
+                entry.unlink(missing_ok=True)
+
+
+def taken_apart(tree: Any) -> tuple[Any, dict[str, np.ndarray]]:
+    """The layout of nested records and containers, which JSON can hold, and their arrays by name."""
+    arrays: list[np.ndarray] = []
+    layout = _encode(tree, arrays)
+    return layout, {f"arr_{index}": array for index, array in enumerate(arrays)}
+
+
+def _encode(node: Any, arrays: list[np.ndarray]) -> Any:
+    if node is None or type(node) in (bool, int, float, str):
+        return node
+    if dataclasses.is_dataclass(node):
+        fields = {field.name: _encode(getattr(node, field.name), arrays) for field in dataclasses.fields(node)}
+        return ["record", f"{type(node).__module__}.{type(node).__qualname__}", fields]
+    if isinstance(node, dict):
+        return ["dict", {key: _encode(value, arrays) for key, value in node.items()}]
+    if isinstance(node, list | tuple):
+        return ["tuple", [_encode(item, arrays) for item in node]]
+    arrays.append(np.frombuffer(node, np.uint8) if isinstance(node, bytes) else np.asarray(node))
+    return ["bytes" if isinstance(node, bytes) else "array", len(arrays) - 1]
+
+
+def put_together(node: Any, stored: Any) -> Any:
+    """The inverse of `taken_apart`."""
+    match node:
+        case ["record", name, fields]:
+            return RECORDS[name](**{key: put_together(value, stored) for key, value in fields.items()})
+        case ["dict", items]:
+            return {key: put_together(value, stored) for key, value in items.items()}
+        case ["tuple", items]:
+            return tuple(put_together(item, stored) for item in items)
+        case ["bytes", index]:
+            return stored[f"arr_{index}"].tobytes()
+        case ["array", index]:
+            return stored[f"arr_{index}"]
+    return node

@@ -1,0 +1,1 @@
+"""Radiative transfer: the rays, and the emission and absorption along them."""

@@ -1,0 +1,38 @@
+import jax
+import numpy as np
+import pytest
+
+from instruments import Retrieval
+from instruments.execution import compiling, programs
+from samples import SMALL
+
+
+class Watched:
+    """A lowered program that remembers the options that it was last given."""
+
+    def compile(self, compiler_options):
+        self.options = compiler_options
+        return jax.jit(lambda x: 2 * x).lower(np.ones(2)).compile(compiler_options=compiler_options)
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="the options are a CPU's")
+@pytest.mark.parametrize("refused", [{"xla_gone": True}, {"xla_cpu_experimental_ynn_fusion_type": "GONE"}])
+def test_an_option_that_xla_refuses_costs_none_of_the_others(monkeypatch, refused):
+    monkeypatch.setattr(compiling, "_CPU_OPTIONS", refused | {"xla_cpu_prefer_vector_width": 512})
+    lowered = Watched()
+    np.testing.assert_array_equal(compiling.compiled(lowered)(np.ones(2)), 2.0)
+    assert lowered.options == {"xla_cpu_prefer_vector_width": 512}
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="the options are a CPU's")
+@pytest.mark.parametrize("line_by_line", [False, True])
+def test_loops_are_kept_only_where_lines_are_summed(monkeypatch, line_by_line):
+    def stop(lowered, options):
+        raise InterruptedError(options.get("xla_disable_hlo_passes", ""))
+
+    monkeypatch.setattr(compiling, "_with_known_options", stop)
+    monkeypatch.setattr(programs, "_PROGRAMS", {})
+    with pytest.raises(InterruptedError) as stopped:
+        Retrieval(SMALL, {"grids.line_by_line": line_by_line}).retrieve(np.full(400, 100.0))
+    assert ("simplify-while-loops" in str(stopped.value)) == line_by_line
