@@ -60,7 +60,7 @@ def best_flops_per_s():
 def time_case(name):
     inputs = Inputs(case_folder(name))
     y_k, air = inputs.varied(0)
-    (prepared,) = next(inputs.retrieval.pipeline.prepared(y_k[None], atmospheres=air))
+    (prepared,) = next(inputs.retrieval.pipeline.prepare(y_k[None], atmospheres=air))
     arguments, stages = (prepared.planned.model, prepared.observation), inputs.retrieval.stages(y_k[None], air)
     whole = Retrieval(inputs.retrieval.setup)
     calls = {

@@ -47,6 +47,6 @@ def test_a_new_model_needs_one_function_and_one_row(examples, monkeypatch, small
 
 def test_a_new_reader_s_measurement_can_be_retrieved(examples, small, tmp_path):
     path = write_csv(tmp_path / "y.txt", **{"Sky frequency (GHz)": SMALL_HZ / 1e9, "Antenna temperature": 50.0})
-    (prepared,) = next(small.pipeline.prepared(examples["read_station_table"](path)))
+    (prepared,) = next(small.pipeline.prepare(examples["read_station_table"](path)))
     assert prepared.rejection is None
     assert prepared.observation.y_k["main"].tolist() == [[50.0] * 400]

@@ -47,6 +47,11 @@ def same_structure(one: Any, other: Any) -> bool:
     return bool(jax.tree.structure(one) == jax.tree.structure(other))  # type: ignore[operator]
 
 
+def select_rows(tree: T, rows: Any) -> T:
+    """Index the first axis of every array in a tree."""
+    return jax.tree.map(lambda values: values[rows, ...], tree)
+
+
 def add_up(arrays: Iterable[Any]) -> Any:
     """The sum of one or more arrays. Unlike `sum`, it is never the number 0, which a type checker can see."""
     return functools.reduce(operator.add, arrays)

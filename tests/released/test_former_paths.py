@@ -26,6 +26,7 @@ def test_every_module_imports_with_its_public_names(release):
 def test_a_former_path_gives_the_same_objects():
     from instruments.retrieval.api import Retrieval
     from instruments.retrieval.programs import Batching
+
     from instruments.setups.load import load_setup
 
     assert (Retrieval, Batching, load_setup) == (instruments.Retrieval, instruments.Batching, instruments.load_setup)

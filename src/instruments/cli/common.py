@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 if TYPE_CHECKING:
-    from instruments.pipeline.api import Retrieval
+    from instruments.pipeline import Retrieval
 
 SetupArgument = Annotated[str, typer.Argument(metavar="SETUP", help="A TOML file, or a built-in instrument's name.")]
 Level1 = Annotated[list[Path], typer.Argument(metavar="LEVEL1...", help="CSV or netCDF files, or folders of them.")]
@@ -41,7 +41,7 @@ def changed_keys(changes: list[str] | None) -> dict[str, Any]:
 
 
 def retrieval_of(setup: str, changes: list[str] | None, atmosphere: list[Path] | None) -> "Retrieval":
-    from instruments.pipeline.api import Retrieval
+    from instruments.pipeline import Retrieval
 
     return Retrieval(setup, changed_keys(changes), atmosphere=atmosphere or ())
 

@@ -25,7 +25,7 @@ from instruments.cli.common import (
 )
 
 if TYPE_CHECKING:
-    from instruments.pipeline.api import Retrieval
+    from instruments.pipeline import Retrieval
     from instruments.runs.report import Report
 
 app = typer.Typer()
@@ -83,7 +83,7 @@ def simulate(
 
     retrieval = retrieval_of(setup, changes, atmosphere)
     check_output(output, inputs_of(setup, retrieval))
-    result = retrieval.pipeline.simulation(Measurement({}), jacobians=jacobians, noise_seed=noise_seed)
+    result = retrieval.pipeline.simulate(Measurement({}), jacobians=jacobians, noise_seed=noise_seed)
     save(result, output)
     views, channels = result["y"].shape
     print(
@@ -149,7 +149,9 @@ def retrieve(
         print(f"\ninterrupted. {kept}. To resume, run {command}.", file=sys.stderr)
         raise typer.Exit(1) from None
     _summarise(report, retrieval, time.monotonic() - started)
-    if retrieval.pipeline.is_linked:
+    if retrieval.pipeline.is_linked and per_input:
+        print("Each input is a record of its own. Nothing is linked or shared between the files.")
+    elif retrieval.pipeline.is_linked:
         _print_shared(output)
     faults = []
     if fail_on_unread and report.unread:

@@ -19,6 +19,7 @@ from instruments.pipeline.pipeline import Atmospheres, Pipeline, require_attempt
 from instruments.pipeline.stages import Stages
 from instruments.retrieval.checks.rounds import checked
 from instruments.retrieval.estimation import diagnostics
+from instruments.retrieval.groups import Outputs
 from instruments.retrieval.inputs import screening
 from rtcore import Atmosphere, LineList
 from rtcore.text.decode import PathLike
@@ -70,7 +71,7 @@ class Retrieval:
             spectra: whether to keep the measurement and its fit.
             batching: how spectra are split over calls and devices.
         """
-        level2 = self.pipeline.level2(level1, atmospheres=atmospheres, spectra=spectra, batching=batching)
+        level2 = self.pipeline.retrieve(level1, Outputs(spectra), atmospheres=atmospheres, batching=batching)
         return require_attempt(level2).to_xarray()
 
     def simulate(
@@ -103,7 +104,7 @@ class Retrieval:
             zenith_deg=_views(zenith_angle_deg),
             tangent_altitude_m=_views(tangent_altitude_m),
         )
-        return self.pipeline.simulation(
+        return self.pipeline.simulate(
             conditions, air=atmosphere, jacobians=jacobians, noise_seed=noise_seed
         ).to_xarray()
 
@@ -132,7 +133,7 @@ class Retrieval:
             level1: as for `retrieve`.
             atmosphere: in place of the setup's.
         """
-        prepared = self.pipeline.one_prepared(level1, 0, atmosphere)
+        prepared = self.pipeline.prepare_one(level1, 0, atmosphere)
         if prepared.planned.setup.checks.bad_channels or prepared.planned.model.ripples:
             prepared = checked(diagnostics.retrieve_with_fits, [prepared], Batching()).settled(0)
         return Stages(prepared.planned.line_by_line.model, prepared.observation)

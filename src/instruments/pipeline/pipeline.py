@@ -1,14 +1,14 @@
-"""The way from level 1 to level 2, in steps that the workbench, runs and commands can also take one by one.
+"""The way from level 1 to level 2, for separate spectra and for records.
 
-Its results are `Product`s, so that a command need not import xarray.
+The results are `Product`s, so that a command does not have to import xarray.
 """
 
 import functools
 import itertools
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from instruments.elements.ripple import RippleEntry
 from instruments.elements.setup import Setup
@@ -18,26 +18,28 @@ from instruments.files.datasets.product import Product, stamp
 from instruments.files.level1.sources import measurements_of
 from instruments.files.measurement import Measurement
 from instruments.forward.element import Element
+from instruments.forward.scene import Scene
 from instruments.planning.planner import Planner
 from instruments.records.batch import Batch, Pairs
 from instruments.records.conclusion import Conclusion
-from instruments.records.driver import solved_record
+from instruments.records.driver import run_record
+from instruments.records.local_workers import LocalWorkers
 from instruments.records.store import Store
-from instruments.records.survey import Survey
-from instruments.retrieval.checks.rounds import checked
-from instruments.retrieval.estimation import diagnostics
+from instruments.retrieval.groups import Outputs, retrieve_group
 from instruments.retrieval.inputs.preparation import Prepared, Unusable, prepare
 from instruments.retrieval.inputs.screening import place_of
-from instruments.retrieval.level2.variables import GroupWork, by_group, level2_of
-from instruments.retrieval.simulation import simulated
+from instruments.retrieval.level2.variables import by_group
+from instruments.retrieval.simulation import setup_scene, simulated
 from instruments.setups.load import active_periods, as_toml, with_periods
 from instruments.status import attempted
 from rtcore import Atmosphere
 from rtcore.errors import InputError
 
 Atmospheres = Atmosphere | Sequence[Atmosphere] | None
-_AT_ONCE, _IN_A_BATCH = 256, 64
-_LEVEL2_TITLE = "Profiles retrieved from microwave spectra"
+PreparedChunks = Iterable[list[Prepared | Unusable]]
+T = TypeVar("T")
+SPECTRA_IN_A_BATCH = 64  # of a record
+_SPECTRA_PREPARED_AT_ONCE = 256
 
 
 class Pipeline:
@@ -56,21 +58,21 @@ class Pipeline:
             self.planners[periods] = Planner(with_periods(self.setup, periods), self.elements, like)
         return self.planners[periods]
 
-    def prepared(
+    def prepare(
         self, level1: Any, *, atmospheres: Atmospheres = None, uncertainties: bool = False
     ) -> Iterator[list[Prepared | Unusable]]:
         """Every measurement, ready to run, a few hundred at a time. With `uncertainties`, the models vary those too."""
-        for chunk in self._chunks(level1, atmospheres, _AT_ONCE):
+        for chunk in self._chunks(level1, atmospheres, _SPECTRA_PREPARED_AT_ONCE):
             yield [
                 prepare(self.planner_for(measurement), measurement, air, uncertainties) for measurement, air in chunk
             ]
 
-    def one_prepared(self, level1: Any, index: int, air: Atmosphere | None = None) -> Prepared:
+    def prepare_one(self, level1: Any, index: int, air: Atmosphere | None = None) -> Prepared:
         """For work on a single spectrum, whose failure is then a refusal."""
         wanted = list(itertools.islice(measurements_of(level1, self.setup), index, index + 1)) if index >= 0 else []
         if index and not wanted:
             raise InputError(f"there is no spectrum {index}. Give an index from 0, under the number of spectra.")
-        (member,) = next(self.prepared(wanted, atmospheres=air))
+        (member,) = next(self.prepare(wanted, atmospheres=air))
         if not isinstance(member, Prepared) or member.rejection:
             raise InputError(f"{member.measurement.source}: {member.rejection}")
         return member
@@ -98,14 +100,44 @@ class Pipeline:
             or _names_a_link(of_periods)
         )
 
-    def require_separate(self, what: str) -> None:
+    def retrieve(
+        self, level1: Any, outputs: Outputs, *, atmospheres: Atmospheres = None, batching: Batching | None = None
+    ) -> Product:
+        """Give level 2 or an error budget, even if no spectrum reached the solver."""
         if self.is_linked:
-            raise InputError(
-                f"{what} does not suit a setup that links all spectra into one record. Do without it, or set the keys "
-                "time_correlation_s and shared to false."
+            return joined(
+                self.retrieve_record(level1, outputs, self.conclude, atmospheres=atmospheres, batching=batching)
             )
+        chunks = self.prepare(level1, atmospheres=atmospheres, uncertainties=outputs.budget)
+        return self.retrieve_separately(chunks, outputs, batching or Batching())
 
-    def batch(self, name: str, read: Callable[[], Pairs], store: Store, batching: Batching) -> Batch:
+    def retrieve_separately(self, chunks: PreparedChunks, outputs: Outputs, batching: Batching) -> Product:
+        work = functools.partial(retrieve_group, outputs=outputs, batching=batching)
+        return joined([self._stamp_result(by_group(chunk, work, self.setup), outputs) for chunk in chunks])
+
+    def retrieve_record(
+        self,
+        level1: Any,
+        outputs: Outputs,
+        finish: Callable[[Conclusion, Batch], T],
+        *,
+        atmospheres: Atmospheres = None,
+        batching: Batching | None = None,
+        links_poor_fits: bool = False,
+    ) -> list[T]:
+        """Solve a record in this process, with its working files in a temporary folder. Then `finish` each batch."""
+        with tempfile.TemporaryDirectory(prefix="mesoline-") as folder:
+            workers = LocalWorkers(
+                store=Store(Path(folder, "record")),
+                read_chunks=lambda: self._chunks(level1, atmospheres, SPECTRA_IN_A_BATCH),
+                make_batch=functools.partial(self.batch, batching=batching or Batching(), uncertainties=outputs.budget),
+                finish=finish,
+            )
+            return run_record(workers, self.setup.solver, outputs, links_poor_fits=links_poor_fits)
+
+    def batch(
+        self, name: str, read: Callable[[], Pairs], store: Store, batching: Batching, uncertainties: bool = False
+    ) -> Batch:
         return Batch(
             name=name,
             read=read,
@@ -114,78 +146,36 @@ class Pipeline:
             planner_for=self.planner_for,
             planners=self.planners.values(),
             batching=batching,
+            uncertainties=uncertainties,
         )
 
-    def record(
-        self, level1: Any, atmospheres: Atmospheres, *, survey: Survey, spectra: bool, batching: Batching
-    ) -> Iterator[tuple[Conclusion, Batch]]:
-        """Each batch of the solved record. Level 1 is read twice, and the rest is kept on disk."""
-        with tempfile.TemporaryDirectory(prefix="mesoline-") as folder:
-            store = Store(Path(folder, "record"))
+    def conclude(self, conclusion: Conclusion, batch: Batch) -> Product:
+        return self._stamp_result(conclusion(batch), conclusion.outputs)
 
-            def chunks() -> Iterator[Pairs]:
-                return self._chunks(level1, atmospheres, _IN_A_BATCH)
-
-            def batches() -> Iterator[Batch]:
-                for number, pairs in enumerate(chunks()):
-                    yield self.batch(str(number), functools.partial(list, pairs), store, batching)
-
-            def read_alone(name: str) -> Pairs:
-                return next(itertools.islice(chunks(), int(name), None))
-
-            def perform(tasks: Mapping[str, Callable[[Batch], None]]) -> None:
-                for name, task in tasks.items():
-                    task(self.batch(name, functools.partial(read_alone, name), store, batching))
-
-            names = []
-            for batch in batches():
-                survey(batch)
-                names.append(batch.name)
-            conclusions = solved_record(store, names, solver=self.setup.solver, spectra=spectra, perform=perform)
-            for batch in batches():
-                yield conclusions[batch.name], batch
-
-    def concluded(self, conclusion: Conclusion, batch: Batch) -> Product:
-        return self.stamped(conclusion(batch), "level2", _LEVEL2_TITLE)
-
-    def processed(
-        self, chunks: Iterable[list[Prepared | Unusable]], work: GroupWork, *, kind: str, title: str
-    ) -> Product:
-        return joined([self.stamped(by_group(chunk, work, self.setup), kind, title) for chunk in chunks])
-
-    def level2(
-        self, level1: Any, *, atmospheres: Atmospheres = None, spectra: bool, batching: Batching | None = None
-    ) -> Product:
-        """What `Retrieval.retrieve` gives, even if no spectrum could be attempted."""
-        batching = batching or Batching()
-        if self.is_linked:
-            record = self.record(level1, atmospheres, survey=Survey(), spectra=spectra, batching=batching)
-            return joined([self.concluded(conclusion, batch) for conclusion, batch in record])
-        return self.retrieved(self.prepared(level1, atmospheres=atmospheres), spectra=spectra, batching=batching)
-
-    def retrieved(self, chunks: Iterable[list[Prepared | Unusable]], *, spectra: bool, batching: Batching) -> Product:
-        """Level 2 of prepared measurements, each by itself."""
-        function = diagnostics.retrieve_with_fits if spectra else diagnostics.retrieve_without_fits
-
-        def of_group(group: list[Prepared]) -> Product:
-            return level2_of(checked(function, group, batching), spectra)
-
-        return self.processed(chunks, of_group, kind="level2", title=_LEVEL2_TITLE)
-
-    def simulation(
+    def simulate(
         self, conditions: Measurement, *, air: Atmosphere | None = None, jacobians: bool, noise_seed: int | None
     ) -> Product:
-        """What `Retrieval.simulate` gives, for the time, place and views of `conditions`."""
+        """Simulate a measurement at the time, the place and the views of `conditions`."""
         product = simulated(
             self.planner_for(conditions), conditions, air=air, jacobians=jacobians, noise_seed=noise_seed
         )
-        return self.stamped(product, "simulation", "A simulated microwave spectrum")
+        return self.stamp(product, "simulation", "A simulated microwave spectrum")
 
-    def stamped(self, product: Product, kind: str, title: str) -> Product:
+    def setup_scene(self) -> Scene:
+        """The scene of the setup's own views and a priori atmosphere."""
+        return setup_scene(self.planner_for(Measurement({})))
+
+    def stamp(self, product: Product, kind: str, title: str) -> Product:
+        """Add the attributes that tell what a result is, and which setup made it."""
         attrs = stamp(kind, title) | {"instrument": self.setup.name, "setup": self.setup_text}
         if self.elements:
             attrs["own_elements"] = ", ".join(f"{element.name} ({type(element).__name__})" for element in self.elements)
         return Product(product.variables, attrs | product.attrs)
+
+    def _stamp_result(self, product: Product, outputs: Outputs) -> Product:
+        if outputs.budget:
+            return self.stamp(product, "errors", "An error budget")
+        return self.stamp(product, "level2", "Profiles retrieved from microwave spectra")
 
 
 def _names_a_link(changes: Any) -> bool:

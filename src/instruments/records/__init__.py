@@ -1,6 +1,5 @@
-"""A record: measurements that the prior links, retrieved as one problem.
+"""Records: measurements that the prior links, retrieved as one problem. `driver.py` has the stages.
 
-Each batch is surveyed, by retrieving its spectra separately. Then the record is smoothed and each batch linearised
-again, in turns, until nothing moves. Last, each batch is concluded into level 2. All that grows with the record but a
-few vectors stays on disk, and the work on a batch can run on any machine that sees that disk.
+Only a few vectors for each measurement stay in memory. The matrices are on the disk, so the work on a batch can run on
+any machine that sees that disk.
 """

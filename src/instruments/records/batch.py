@@ -1,11 +1,9 @@
-"""Some measurements of a record, as the work on them sees them."""
+"""A batch: some measurements of a record, which are read and prepared only when a task needs them."""
 
 import dataclasses
-import enum
 import functools
 import zlib
 from collections.abc import Callable, Collection, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +13,7 @@ from instruments.files.measurement import Measurement
 from instruments.forward.model import Model
 from instruments.planning.planner import Planner
 from instruments.records.store import Store
+from instruments.records.summary import BatchSummary, GroupSummary, summary_name
 from instruments.retrieval.inputs.preparation import (
     Prepared,
     Unusable,
@@ -34,12 +33,6 @@ from rtcore.errors import InputError
 Pairs = Sequence[tuple[Measurement, Atmosphere | None]]
 
 
-class Role(enum.IntEnum):
-    LINKED = 0
-    BY_NEIGHBOURS = 1  # it failed, and gets what is linked from the others
-    ALONE = 2  # it is retrieved by itself
-
-
 @dataclasses.dataclass(frozen=True)
 class Batch:
     name: str
@@ -49,26 +42,27 @@ class Batch:
     planner_for: Callable[[Measurement], Planner]
     planners: Collection[Planner]  # those in use so far
     batching: Batching
+    uncertainties: bool  # whether the models vary the uncertain parameters too, as an error budget needs
 
     @functools.cached_property
     def pairs(self) -> Pairs:
         return self.read()
 
-    def model_of(self, group: dict[str, Any]) -> Model:
+    def model_of(self, group: GroupSummary) -> Model:
         """The batch is read only if this process has not planned the model yet."""
         known = (planned for planner in self.planners for planned in planner.planned.values())
-        if planned := next((planned for planned in known if planned.identity == group["model"]), None):
+        if planned := next((planned for planned in known if planned.identity == group.model_identity), None):
             return planned.model
         self.require_unchanged()
-        row = group["rows"][0]
+        row = group.rows[0]
         return self.with_model(row, self.prepared(row)).planned.model
 
     def prepared(self, row: int) -> Prepared | Unusable:
         measurement, air = self.pairs[row]
-        return prepare(self.planner_for(measurement), measurement, air, uncertainties=False)
+        return prepare(self.planner_for(measurement), measurement, air, self.uncertainties)
 
     def all_prepared(self) -> list[Prepared | Unusable]:
-        """After its survey."""
+        """Prepare every spectrum of the batch. The survey must have run first."""
         self.require_unchanged()
         return [self.prepared(row) for row in range(len(self.pairs))]
 
@@ -86,8 +80,8 @@ class Batch:
         }
         screened = Screened(geometry, spectra, member.place)
         air, origin = atmosphere_for(planner, member.place, self.pairs[row][1])
-        air = with_usable_wind(air, planner.setup, screened.geometry, uncertainties=False)
-        planned = model_for(planner, screened, air, uncertainties=False)
+        air = with_usable_wind(air, planner.setup, screened.geometry, self.uncertainties)
+        planned = model_for(planner, screened, air, self.uncertainties)
         masks = {band: np.zeros(spectrum.y_k.shape, bool) for band, spectrum in spectra.items()}
         return Prepared(
             measurement=member.measurement,
@@ -108,22 +102,13 @@ class Batch:
         return [zlib.crc32(np.ascontiguousarray(band.y_k).data) if band else 0 for band in bands]
 
     @functools.cached_property
-    def summary(self) -> dict[str, Any]:
-        """What its survey found."""
-        return self.store.load_text(summary_name(self.name))
+    def summary(self) -> BatchSummary:
+        return BatchSummary.load(self.store, self.name)
 
     def require_unchanged(self) -> None:
-        if self.summary["checksums"] != self.checksums():
+        if self.summary.checksums != self.checksums():
             self.store.remove(summary_name(self.name))
             raise InputError(
-                f"{self.summary['sources'][0]}, or a file read with it, changed or became unreadable during the run. "
+                f"{self.summary.sources[0]}, or a file read with it, changed or became unreadable during the run. "
                 "Run the command again."
             )
-
-
-def summary_name(batch: str) -> str:
-    return f"{batch}.json"
-
-
-def survey_name(batch: str, group: int) -> str:
-    return f"{batch}-{group}.npy"

@@ -2,10 +2,10 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, cast
+from typing import cast
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool
 
 from instruments.elements.profile import profiles_among
 from instruments.execution.batches import run
@@ -13,175 +13,142 @@ from instruments.files.datasets.product import Product, Variable, variable
 from instruments.files.profiles.level2 import NOISE_DRAWS
 from instruments.forward.element import Element
 from instruments.forward.links import Links
-from instruments.records import functions
-from instruments.records.batch import Batch, Role, survey_name
-from instruments.records.chain import SURROUNDINGS, surroundings_name
-from instruments.records.functions import Settled, Surroundings, condensed_in
+from instruments.records.batch import Batch
+from instruments.records.budget import RESPONSE_LAYOUT, RESPONSES
+from instruments.records.chain import NEIGHBOURHOOD_LAYOUT, NEIGHBOURHOODS, Neighbourhood
+from instruments.records.diagnostics import SolvedMeasurement, StepBudget, diagnose_with_fits, diagnose_without_fits
+from instruments.records.error_columns import ErrorColumns
 from instruments.records.relinearisation import states_of
-from instruments.records.store import Table, from_table, row_of
-from instruments.records.survey import mask_name
-from instruments.retrieval.checks.rounds import Checked, Judgement, checked, with_found_ripples
-from instruments.retrieval.estimation.diagnostics import retrieve_with_fits
+from instruments.records.solved import SolvedGroup, SolvedSteps, solved_groups
+from instruments.records.summary import Role
+from instruments.records.survey import condensed_in, survey_measurement
+from instruments.retrieval.checks.rounds import Checked, Judgement, checked
+from instruments.retrieval.estimation.budget import ErrorEffects
+from instruments.retrieval.groups import Outputs, retrieve_group
 from instruments.retrieval.inputs.preparation import Prepared, Unusable
+from instruments.retrieval.level2.budget import budget_variables
 from instruments.retrieval.level2.variables import by_group, element_variables, in_order, level2_of
 from instruments.status import Doubt
-from oem.quadratic import Quadratic
-from oem.sequences.diagnostics import Probe, Trace, Traced
-from oem.sequences.smoother import Message, Step
-
-
-class Steps(NamedTuple):
-    """Measurements of one group in their solved record."""
-
-    row: Int[np.ndarray, " step"]  # in the group
-    position: Int[np.ndarray, " step"]  # in the record
-    time_s: Float[np.ndarray, " step"]
-    role: Int[np.ndarray, " step"]
-    white: Float[np.ndarray, "step white"]
-    status: Int[np.ndarray, " step"]
-
-
-class Members(NamedTuple):
-    """Measurements of one group and role."""
-
-    rows: list[int]  # in the batch
-    group: list[Prepared]  # with their bad channels and ripples as the survey found them
-    x: Float[np.ndarray, "step state"]
-    steps: Steps
-    survey: Table
-    places: Int[np.ndarray, " state"]
+from rtcore.arrays import select_rows
 
 
 @dataclasses.dataclass(frozen=True)
 class Conclusion:
-    spectra: bool
-    steps: Mapping[int, Steps] = dataclasses.field(default_factory=dict)  # by group
+    """The task that gives a batch's level 2. It holds that batch's part of the solved record."""
+
+    outputs: Outputs
+    steps: Mapping[int, SolvedSteps] = dataclasses.field(default_factory=dict)  # by group
     iterations: int = 0
     chunk_size: int = 1
     is_shared: Bool[np.ndarray, " white"] = dataclasses.field(default_factory=lambda: np.zeros(0, bool))
     shared: Mapping[str, Variable] = dataclasses.field(default_factory=dict)
     attrs: Mapping[str, str] = dataclasses.field(default_factory=dict)
     is_record: bool = False  # False if no spectrum of the whole run could be linked
+    error_columns: ErrorColumns | None = None  # if a budget is wanted
 
     def __call__(self, batch: Batch) -> Product:
         prepared = batch.all_prepared()
         parts, rows = [], []
-        for members in self.members(batch, prepared, Role.LINKED):
-            parts.append(self._linked(batch, members))
-            rows += members.rows
-        for members in self.members(batch, prepared, Role.BY_NEIGHBOURS):
-            separate = self._separately(batch, [prepared[row] for row in members.rows])
-            parts.append(self._with_neighbours(batch, members, separate))
-            rows += members.rows
+        for group in solved_groups(batch, prepared, self.steps, Role.LINKED):
+            parts.append(self._linked_level2(batch, group))
+            rows += group.rows
+        for group in solved_groups(batch, prepared, self.steps, Role.BY_NEIGHBOURS):
+            separate = self._retrieve_separately(batch, [prepared[row] for row in group.rows], budget=False)
+            parts.append(self._fill_from_neighbours(batch, group, separate))
+            rows += group.rows
         if rest := sorted(set(range(len(prepared))) - set(rows)):
-            parts.append(self._alone(batch, [prepared[row] for row in rest]))
+            parts.append(self._unlinked_level2(batch, [prepared[row] for row in rest]))
             rows += rest
         level2 = in_order(parts, rows)
         return Product(level2.variables | dict(self.shared), level2.attrs | dict(self.attrs))
 
-    def members(self, batch: Batch, prepared: Sequence[Prepared | Unusable], role: Role) -> Iterator[Members]:
-        described = batch.summary["groups"]
-        for number, of_group in self.steps.items():
-            steps = row_of(of_group, of_group.role == role)
-            if not len(steps.row):
-                continue
-            survey = batch.store.load(survey_name(batch.name, number), steps.row)
-            rows = [described[number]["rows"][row] for row in steps.row]
-            group = [
-                _as_surveyed(batch.with_model(row, prepared[row]), survey, index) for index, row in enumerate(rows)
-            ]
-            yield Members(
-                rows=rows,
-                group=group,
-                x=states_of(survey, steps.white),
-                steps=steps,
-                survey=survey,
-                places=np.argsort(described[number]["order"]),
-            )
+    def linked_groups(self, batch: Batch) -> Iterator[SolvedGroup]:
+        return solved_groups(batch, batch.all_prepared(), self.steps, Role.LINKED)
 
-    def _results(self, batch: Batch, members: Members) -> dict[str, np.ndarray]:
-        model = members.group[0].planned.model
-        condensed = condensed_in(members.survey, model)
+    def neighbourhoods(self, batch: Batch, steps: SolvedSteps) -> list[Neighbourhood]:
+        return batch.store.load_steps(NEIGHBOURHOODS, steps.position, self.chunk_size, like=NEIGHBOURHOOD_LAYOUT)
+
+    def _diagnose(self, batch: Batch, group: SolvedGroup) -> dict[str, np.ndarray]:
+        condensed, budgets = condensed_in(group.survey, group.model), self._budgets(batch, group)
         inputs = [
-            Settled(
-                observation=member.observation,
-                condensed=row_of(condensed, index),
-                x=members.x[index],
-                status=np.asarray(members.steps.status[index]),
-                iterations=np.asarray(members.survey["iterations"][index] + self.iterations, "i4"),
-                surroundings=surroundings,
-                places=members.places,
+            SolvedMeasurement(
+                observation=group.members[index].observation,
+                condensed=select_rows(condensed, index),
+                x=group.x[index],
+                status=np.asarray(group.steps.status[index]),
+                iterations=np.asarray(group.survey["iterations"][index] + self.iterations, "i4"),
+                neighbourhood=neighbourhood,
+                places=group.places,
                 is_shared=self.is_shared,
+                budget=budgets[index] if budgets else None,
             )
-            for index, (member, surroundings) in enumerate(zip(members.group, self._surroundings(batch, members.steps)))
+            for index, neighbourhood in enumerate(self.neighbourhoods(batch, group.steps))
         ]
-        function = functions.concluded_with_fits if self.spectra else functions.concluded_without_fits
-        results = run(function, model, inputs, batch.batching)
-        return {
-            name: values for name, values in results.items() if np.any(self.is_shared) or not name.endswith("_e_shared")
-        }
+        diagnose = diagnose_with_fits if self.outputs.spectra else diagnose_without_fits
+        results = run(diagnose, group.model, inputs, batch.batching)
+        has_shared = np.any(self.is_shared)
+        return {name: values for name, values in results.items() if has_shared or not name.endswith("_e_shared")}
 
-    def _surroundings(self, batch: Batch, steps: Steps) -> list[Surroundings]:
-        chunks, rows = np.divmod(steps.position, self.chunk_size)
-        found: dict[int, Surroundings] = {}
-        for chunk in np.unique(chunks).tolist():
-            indices = np.flatnonzero(chunks == chunk)
-            table = batch.store.load(surroundings_name(chunk), rows[indices])
-            stacked = from_table(table, SURROUNDINGS, like=_SURROUNDINGS_LAYOUT)
-            found |= {index: row_of(stacked, row) for row, index in enumerate(indices.tolist())}
-        return [found[index] for index in range(len(rows))]
+    def _budgets(self, batch: Batch, group: SolvedGroup) -> list[StepBudget]:
+        """Each with all error patterns of the record, but only with the group's own gases."""
+        if (columns := self.error_columns) is None:
+            return []
+        places, of_gases = group.places, columns.of_gases(group.summary)
+        reruns = None
+        if self.outputs.reruns:
+            runs = np.concatenate([np.arange(1 + columns.pattern_count), 1 + of_gases])
+            reruns = states_of(group.survey, group.steps.rerun_white[:, runs])
+        budgets = []
+        responses = batch.store.load_steps(RESPONSES, group.steps.position, self.chunk_size, like=RESPONSE_LAYOUT)
+        for index, (systematic, random) in enumerate(responses):
+            effects = ErrorEffects(
+                of_parameters=systematic[places, : columns.pattern_count],
+                of_apriori=systematic[np.ix_(places, of_gases)],
+                ripple_covariance=random[np.ix_(places, places)],
+            )
+            budgets.append(StepBudget(effects, select_rows(reruns, index)))
+        return budgets
 
-    def _linked(self, batch: Batch, members: Members) -> Product:
-        results = self._results(batch, members)
-        doubts = results["doubts"] | members.survey["doubts"]
-        judgements = [Judgement("", Doubt(bits)) for bits in doubts.tolist()]
-        level2 = level2_of(Checked(members.group, results, judgements), self.spectra)
-        retrieved = members.group[0].planned.model.retrieved
-        return Product(level2.variables | _record_variables(retrieved, results), level2.attrs)
+    def _budget_variables(self, group: SolvedGroup, results: Mapping[str, np.ndarray]) -> dict[str, Variable]:
+        columns = self.error_columns
+        return budget_variables(group.model.retrieved, results, columns.pattern_counts) if columns else {}
 
-    def _with_neighbours(self, batch: Batch, members: Members, separate: Product) -> Product:
-        """The rest of a failed fit stays, to show what went wrong."""
-        results, first = self._results(batch, members), members.group[0]
-        model = first.planned.model
-        linked = [model.retrieved[index] for index in cast(Links, model.links).elements]
+    def _linked_level2(self, batch: Batch, group: SolvedGroup) -> Product:
+        results = self._diagnose(batch, group)
+        judgements = [Judgement("", Doubt(bits)) for bits in (results["doubts"] | group.survey["doubts"]).tolist()]
+        level2 = level2_of(Checked(group.members, results, judgements), self.outputs.spectra)
+        of_record = _record_variables(group.model.retrieved, results) | self._budget_variables(group, results)
+        return Product(level2.variables | of_record, level2.attrs)
+
+    def _fill_from_neighbours(self, batch: Batch, group: SolvedGroup, separate: Product) -> Product:
+        """Replace the linked elements of a failed fit. The rest of it stays, to show what went wrong."""
+        results = self._diagnose(batch, group)
+        linked = [group.model.retrieved[index] for index in cast(Links, group.model.links).elements]
         variables = separate.variables | _record_variables(linked, results)
         for element in linked:
-            variables |= element_variables(element, results, first)
+            variables |= element_variables(element, results, group.members[0])
+        names = [profile.single().name for profile in profiles_among(linked)]
+        of_linked = ("source", *(f"{name}_{term}" for name in names for term in ("error", "nonlinearity")))
+        budget = self._budget_variables(group, results)
+        variables |= {name: values for name, values in budget.items() if name.startswith(of_linked)}
         separate["quality"][:] |= int(Doubt.NEIGHBOURS_ONLY)
         return Product(variables, separate.attrs)
 
-    def _alone(self, batch: Batch, prepared: list[Prepared | Unusable]) -> Product:
-        """On dates for which the setup links nothing, that is no fault, unless others of the run are linked."""
-        level2 = self._separately(batch, prepared)
+    def _unlinked_level2(self, batch: Batch, prepared: list[Prepared | Unusable]) -> Product:
+        """They get a doubt, unless the setup links nothing on their dates and no other spectrum is linked either."""
+        level2 = self._retrieve_separately(batch, prepared, budget=self.outputs.budget)
         has_links = np.array([isinstance(member, Prepared) and bool(member.planned.link_layout) for member in prepared])
         level2["quality"][(level2["status"] == 0) & (has_links | self.is_record)] |= int(Doubt.NOT_LINKED)
         return level2
 
-    def _separately(self, batch: Batch, prepared: list[Prepared | Unusable]) -> Product:
-        def retrieved(group: list[Prepared]) -> Product:
-            function = functions.surveyed if group[0].planned.model.links else retrieve_with_fits  # the same program
-            return level2_of(checked(function, group, batch.batching), self.spectra)
+    def _retrieve_separately(self, batch: Batch, prepared: list[Prepared | Unusable], *, budget: bool) -> Product:
+        def retrieve(group: list[Prepared]) -> Product:
+            if budget or not group[0].planned.model.links:
+                return retrieve_group(group, self.outputs._replace(budget=budget), batch.batching)
+            # The survey's program is compiled already.
+            return level2_of(checked(survey_measurement, group, batch.batching), self.outputs.spectra)
 
-        return by_group(prepared, retrieved, batch.setup)
-
-
-def _blank(fields: Any) -> Any:
-    return fields._make([0] * len(fields._fields))
-
-
-_SURROUNDINGS_LAYOUT = Surroundings(
-    Step._make([0, Quadratic(np.zeros(()), np.zeros(0), np.zeros((0, 0)))]),
-    _blank(Probe),
-    Traced(_blank(Message), _blank(Trace)),
-)
-
-
-def _as_surveyed(member: Prepared, survey: Table, row: int) -> Prepared:
-    masks = {
-        band: np.unpackbits(survey[mask_name(band)][row], axis=-1, count=mask.shape[1]).astype(bool)
-        for band, mask in member.left_out.items()
-    }
-    return with_found_ripples(member.leaving_out(masks), survey, row)
+        return by_group(prepared, retrieve, batch.setup)
 
 
 def _record_variables(elements: Sequence[Element], results: Mapping[str, np.ndarray]) -> dict[str, Variable]:

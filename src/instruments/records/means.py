@@ -6,26 +6,44 @@ each spectrum's own profile, so a Jacobian at the mean profile lacks it. Maximis
 would remove it only if the prior stated the true variability, and most priors are wider.
 """
 
+from typing import cast
+
 import numpy as np
 from jaxtyping import Bool, Float
 
+from instruments.elements.profile import Profile
+from instruments.execution.physics import Fit
+from instruments.forward.links import Links
 from instruments.records.roster import Roster
+from instruments.retrieval.estimation.problem import Problem
+from rtcore.arrays import Array, namespace
 
 
 def mean_departures(
     roster: Roster, departures: Float[np.ndarray, "step state"], is_used: Bool[np.ndarray, " step"]
 ) -> Float[np.ndarray, "step state"]:
     """Over the steps whose states are laid out alike, weighted as the parameters are correlated."""
-    layouts = [str([group.described["order"], group.described["state_block"]]) for group in roster.groups]
+    layouts = [str([group.summary.state.order, group.summary.state.state_block]) for group in roster.groups]
     layout = np.unique(layouts, return_inverse=True)[1][roster.group]
     means = departures.copy()
     for number in np.unique(layout[is_used]):
         steps = np.flatnonzero(is_used & (layout == number))
-        kept = np.exp(-np.diff(roster.times_s[steps]) / roster.described["parameter_time_s"])
+        kept = np.exp(-np.diff(roster.times_s[steps]) / roster.state.parameter_time_s)
         with_weight = np.column_stack([departures[steps], np.ones(len(steps))])
         sums = _fading_sums(with_weight, kept) + _fading_sums(with_weight[::-1], kept[::-1])[::-1] - with_weight
         means[steps] = sums[:, :-1] / sums[:, -1:]
     return means
+
+
+def fit_at_means(problem: Problem, x: Float[Array, " state"], mean_x: Float[Array, " state"]) -> Fit:
+    """The fit at `x`, in which the Jacobians of the slowest parameters are those at the profiles of `mean_x`."""
+    xp, model = namespace(x), problem.model
+    element_of = np.repeat(np.arange(len(model.retrieved)), list(map(len, problem.prior.split(x))))
+    is_of_profile = np.array([isinstance(element, Profile) for element in model.retrieved])[element_of]
+    is_slowest = np.isin(element_of, cast(Links, model.links).slowest_parameters)[:, None, None]
+    at_means = problem.fit_at(xp.where(is_of_profile, mean_x, x), exact=True).jacobians
+    signals, jacobians = problem.fit_at(x)
+    return Fit(signals, {band: xp.where(is_slowest, at_means[band], rows) for band, rows in jacobians.items()})
 
 
 def _fading_sums(

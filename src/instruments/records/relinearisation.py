@@ -1,4 +1,4 @@
-"""The middle stage of a record: each measurement's χ² as a quadratic about its latest state."""
+"""The task of a record's search: each measurement's χ² as a quadratic, linearised at its latest state."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -8,15 +8,33 @@ import numpy as np
 from jaxtyping import Float
 
 from instruments.execution.batches import run
-from instruments.records.batch import Batch, survey_name
-from instruments.records.functions import condensed_in, relinearised, relinearised_at_means
-from instruments.records.store import Table, row_of
+from instruments.execution.programs import Results
+from instruments.forward.model import Model, Observation
+from instruments.records.batch import Batch
+from instruments.records.means import fit_at_means
+from instruments.records.store import Table
+from instruments.records.summary import linear_name, survey_name
+from instruments.records.survey import chi2_about_apriori, condensed_in
+from instruments.retrieval.estimation.budget import Perturbation, apriori_raises
+from instruments.retrieval.estimation.problem import Condensed, Problem
+from rtcore.arrays import Array, select_rows
 from rtcore.support.cache import put_together
 
 
 class Trial(NamedTuple):
+    """Where the measurements of one group are linearised."""
+
     white: Float[np.ndarray, "row white"]
     mean_departure: Float[np.ndarray, "row state"] | None  # from the a priori, if parameters' Jacobians are taken there
+    perturbation: Perturbation | None  # in a rerun
+
+
+class _Inputs(NamedTuple):
+    observation: Observation  # without its spectra
+    condensed: Condensed
+    x: Float[Array, " state"]
+    mean_x: Float[Array, " state"] | None
+    perturbation: Perturbation | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,26 +43,36 @@ class Relinearisation:
     trials: Mapping[int, Trial]  # by group
 
     def __call__(self, batch: Batch) -> None:
-        for number, (white, mean_departure) in self.trials.items():
-            group = batch.summary["groups"][number]
-            model, table = batch.model_of(group), batch.store.load(survey_name(batch.name, number))
-            every = [condensed_in(table, model), states_of(table, white)]
-            if mean_departure is not None:
-                every.append(table["apriori"] + mean_departure[:, : table["apriori"].shape[1]])
+        for number, trial in self.trials.items():
+            group = batch.summary.groups[number]
+            model, survey = batch.model_of(group), batch.store.load(survey_name(batch.name, number))
+            apriori, departure = survey["apriori"], trial.mean_departure
+            mean_x = None if departure is None else apriori + departure[:, : apriori.shape[1]]
+            condensed, x = condensed_in(survey, model), states_of(survey, trial.white)
             inputs = [
-                (put_together(group["observation"], row_of(table, row)), *row_of(every, row))
-                for row in range(len(white))
+                _Inputs(
+                    observation=put_together(group.observation_layout, select_rows(survey, row)),
+                    condensed=select_rows(condensed, row),
+                    x=x[row],
+                    mean_x=select_rows(mean_x, row),
+                    perturbation=trial.perturbation,
+                )
+                for row in range(len(x))
             ]
-            results = run(
-                relinearised if mean_departure is None else relinearised_at_means, model, inputs, batch.batching
-            )
+            results = run(linearise_measurement, model, inputs, batch.batching)
             batch.store.save(linear_name(batch.name, number, self.label), results)
 
 
-def linear_name(batch: str, group: int, label: str) -> str:
-    return f"{batch}-{group}-{label}.npy"
+def linearise_measurement(model: Model, inputs: _Inputs) -> Results:
+    observation, condensed, x, mean_x, perturbation = inputs
+    problem = Problem(model, observation, perturbation.parameter_sigmas if perturbation else None, condensed=condensed)
+    # A raised a priori moves every state with it. The departures from the a priori stay the same.
+    rise = apriori_raises(problem) @ perturbation.raised_gases if perturbation else 0.0
+    fit = problem.fit_at(x + rise) if mean_x is None else fit_at_means(problem, x + rise, mean_x + rise)
+    return chi2_about_apriori(problem, x, problem.compare(fit))
 
 
-def states_of(survey: Table, white: Float[np.ndarray, "row padded"]) -> Float[np.ndarray, "row state"]:
+def states_of(survey: Table, white: Float[np.ndarray, "row *run padded"]) -> Float[np.ndarray, "row *run state"]:
     roots = survey["root"]
-    return survey["apriori"] + np.einsum("tiw,tw->ti", roots, white[:, : roots.shape[2]])
+    departures = np.einsum("tiw,t...w->...ti", roots, white[..., : roots.shape[2]])
+    return np.moveaxis(survey["apriori"] + departures, -2, 0)

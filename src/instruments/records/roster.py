@@ -4,17 +4,18 @@ import collections
 import dataclasses
 import functools
 import warnings
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from instruments.records.batch import Role, summary_name
 from instruments.records.store import Store
+from instruments.records.summary import BatchSummary, GroupSummary, Role, StateLayout
 from rtcore.errors import InputError, InputWarning
 from rtcore.support.cache import digest
 
+T = TypeVar("T")
 _MOST_ODD_SHARE = 0.1  # with more spectra on another grid, that is a change, and not their fault
 
 
@@ -23,7 +24,7 @@ class Group(NamedTuple):
 
     batch: str
     number: int
-    described: dict[str, Any]  # by the survey
+    summary: GroupSummary
 
 
 class _Member(NamedTuple):
@@ -47,9 +48,21 @@ class Roster:
     checksum: str  # of the spectra and their times, however they are split into batches
 
     @property
-    def described(self) -> dict[str, Any]:
-        """Of any group: what concerns the linked elements is the same in all."""
-        return self.groups[self.group[0]].described
+    def state(self) -> StateLayout:
+        """The layout of the first step. All steps agree in what concerns the linked elements."""
+        return self.groups[self.group[0]].summary.state
+
+    @property
+    def summaries(self) -> list[GroupSummary]:
+        """Of the groups that have a step in the record, in order of time."""
+        return [self.groups[number].summary for number in dict.fromkeys(self.group.tolist())]
+
+    def split_by_batch(self, select: Callable[[Int[np.ndarray, " step"]], T]) -> dict[str, dict[int, T]]:
+        """Call `select` with the positions of each group's steps. Give the results by batch and group number."""
+        by_batch: dict[str, dict[int, T]] = {}
+        for number, positions in self.positions_by_group.items():
+            by_batch.setdefault(self.groups[number].batch, {})[self.groups[number].number] = select(positions)
+        return by_batch
 
     @functools.cached_property
     def positions_by_group(self) -> dict[int, np.ndarray]:
@@ -65,21 +78,21 @@ def roster_of(store: Store, batches: Sequence[str]) -> Roster:
     without_links: list[_Member] = []
     undated: list[str] = []
     for batch in batches:
-        summary = store.load_text(summary_name(batch))
-        times = np.array(summary["times"], "datetime64[ms]")
-        listed = list(map(_Member, times, summary["checksums"], summary["sources"], summary["roles"]))
-        undated += [listed[row].source for row in summary["undated"]]
-        without_links += [listed[row]._replace(role=Role.LINKED) for row in summary["without_links"]]
-        for number, described in enumerate(summary["groups"]):
-            rows = enumerate(described["rows"])
+        summary = BatchSummary.load(store, batch)
+        times = np.array(summary.times, "datetime64[ms]")
+        listed = list(map(_Member, times, summary.checksums, summary.sources, summary.roles))
+        undated += [listed[row].source for row in summary.undated_rows]
+        without_links += [listed[row]._replace(role=Role.LINKED) for row in summary.rows_without_links]
+        for number, of_group in enumerate(summary.groups):
+            rows = enumerate(of_group.rows)
             members += [listed[in_batch]._replace(group=len(groups), row=in_group) for in_group, in_batch in rows]
-            groups.append(Group(batch, number, described))
+            groups.append(Group(batch, number, of_group))
     _check_dates(undated, has_others=bool(members))
     members = [member for member in members if member.role != Role.ALONE] + without_links
     # The checksum decides between equal or unknown times, so that the order of the input cannot.
     members.sort(key=lambda member: (int(member.time.astype("i8")), member.checksum))
     members = _on_one_grid(members, groups)
-    is_timed = bool(members) and bool(np.isfinite(groups[members[0].group].described["times_s"]).any())
+    is_timed = bool(members) and bool(np.isfinite(groups[members[0].group].summary.state.correlation_times_s).any())
     _check_repeats([member for member in members if member.role == Role.LINKED], is_timed)
 
     times = np.array([member.time for member in members], "datetime64[ms]")
@@ -115,7 +128,7 @@ def _check_dates(undated: list[str], has_others: bool) -> None:
 def _on_one_grid(members: list[_Member], groups: list[Group]) -> list[_Member]:
     """Those whose linked elements mean what they mean in most. Without any that is linked, none."""
     layouts: list[dict[str, str]] = [
-        groups[member.group].described["layout"] if member.group >= 0 else {} for member in members
+        groups[member.group].summary.link_digests if member.group >= 0 else {} for member in members
     ]
     linked = [(member, layout) for member, layout in zip(members, layouts) if member.role == Role.LINKED]
     counts = collections.Counter(tuple(sorted(layout.items())) for _, layout in linked)

@@ -1,4 +1,4 @@
-"""The iteration over a whole record. An interrupted one is taken up."""
+"""The iteration over a whole record. After an interruption, it goes on from its last step."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -8,17 +8,20 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from instruments.records.batch import Batch
 from instruments.records.chain import Chain
+from instruments.records.error_columns import ErrorColumns
 from instruments.records.means import mean_departures
 from instruments.records.outliers import lone_steps
-from instruments.records.relinearisation import Relinearisation, Trial, linear_name
-from instruments.records.roster import Roster
-from instruments.records.store import Store
+from instruments.records.relinearisation import Relinearisation, Trial
+from instruments.records.summary import linear_name
+from instruments.retrieval.estimation.budget import RERUN_SLACK
+from oem import Status
 from oem.iteration import Options
 from oem.sequences.search import RUNNING, Search, advanced
 from oem.sequences.smoother import Point
 
-Perform = Callable[[Mapping[str, Relinearisation]], Any]  # does each task on its batch, and returns when all are done
+Perform = Callable[[Mapping[str, Callable[[Batch], None]]], None]  # as `Workers.perform`
 _LONE_ROUNDS = 3
 _HARMLESS_BIAS_SIGMAS = 0.5
 
@@ -36,38 +39,55 @@ class _Checkpoint(NamedTuple):
 class Searcher:
     """It leaves the chain at its last linearisation, and without the steps that would spoil the others."""
 
-    store: Store
-    roster: Roster
     chain: Chain
     perform: Perform
+    threshold: float  # on the d² of each step
+    max_iterations: int
+    raised_error: tuple[ErrorColumns, int] | None = None  # in a rerun, the column of the error that is raised
 
-    def search(self, threshold: float, max_iterations: int) -> tuple[Search, bool]:
-        """The ended search, and whether it took the parameters' Jacobians at mean profiles."""
+    def search(self) -> tuple[Search, bool]:
+        """Give the finished search, and whether it took the parameters' Jacobians at mean profiles."""
         chain, name = self.chain, f"search-{self.chain.label(0)}.npy"
-        zeros = np.zeros((len(self.roster.role), chain.white_size))
-        state = _Checkpoint(
-            search=Search.starting_at(Point(zeros, zeros)),
-            at_means=np.array(False),
-            linearised_at=zeros,
-            is_due=np.ones(len(zeros), bool),
-            is_used=chain.is_used,
-            versions=chain.versions,
-        )
-        if self.store.has(name):
-            state = self.store.load_tree(name, like=state)
+        if chain.store.has(name):
+            zeros = np.zeros((len(chain.is_used), chain.white_size))
+            state = chain.store.load_tree(name, like=self._start_at(Point(zeros, zeros), at_means=False))
             chain.is_used, chain.versions = state.is_used, state.versions
         else:
             start = self._without_lone_steps()
-            state = state._replace(search=Search.starting_at(start), at_means=np.array(self._is_biased(start.white)))
-        is_exact = self.roster.described["exact_jacobian"] and not state.at_means
-        options = Options(max_iterations=max_iterations, exact_jacobian=is_exact)
-        while state.search.status == RUNNING:
-            before, state = state.versions, self._advanced(state, threshold, options)
-            self.store.save_tree(name, state)
-            for number in np.flatnonzero(before != state.versions):
-                batch, in_batch, _ = self.roster.groups[number]
-                self.store.remove(linear_name(batch, in_batch, chain.label(before[number])))
+            at_means = self._is_biased(start.white)
+            state = self._start_at(start, at_means)
+        state = self._iterate(state, lambda state: chain.store.save_tree(name, state))
         return jax.device_get(state.search), bool(state.at_means)
+
+    def rerun(self, solution: Point, at_means: bool, columns: ErrorColumns, column: int) -> Search:
+        """Solve the record again, from its solution, with one error raised at all times."""
+        chain = self.chain.branch(f"rerun{column}")
+        searcher = Searcher(chain, self.perform, RERUN_SLACK * self.threshold, self.max_iterations, (columns, column))
+        search = searcher._iterate(searcher._start_at(solution, at_means), lambda state: None).search
+        for number, version in enumerate(chain.versions.tolist()):
+            chain.remove_linearisation(number, version)
+        has_lost_steps = chain.is_used.sum() < self.chain.is_used.sum()
+        return jax.device_get(search._replace(status=np.array(Status.NOT_FINITE)) if has_lost_steps else search)
+
+    def _start_at(self, point: Point, at_means: bool) -> _Checkpoint:
+        return _Checkpoint(
+            search=Search.starting_at(point),
+            at_means=np.array(at_means),
+            linearised_at=np.zeros(point.white.shape),
+            is_due=np.ones(len(point.white), bool),
+            is_used=self.chain.is_used,
+            versions=self.chain.versions,
+        )
+
+    def _iterate(self, state: _Checkpoint, save: Callable[[_Checkpoint], None]) -> _Checkpoint:
+        is_exact = self.chain.roster.summaries[0].has_exact_jacobian and not state.at_means
+        options = Options(max_iterations=self.max_iterations, exact_jacobian=is_exact)
+        while state.search.status == RUNNING:
+            before, state = state.versions, self._advanced(state, options)
+            save(state)
+            for number in np.flatnonzero(before != state.versions).tolist():
+                self.chain.remove_linearisation(number, before[number])
+        return state
 
     def _without_lone_steps(self) -> Point:
         """The solution of the record as it was surveyed."""
@@ -85,22 +105,22 @@ class Searcher:
 
         If not, the least cost is kept: it takes one Jacobian less, and its steps can be damped.
         """
-        if not self.roster.described["parameter_time_s"]:
+        if not self.chain.roster.state.parameter_time_s:
             return False
         self._linearise(white, self.chain.is_used, iteration=1, at_means=False)
         least_cost = np.asarray(self.chain.proposal(white).point.white)
         self._linearise(white, self.chain.is_used, iteration=1, at_means=True)
         return bool(np.median(self.chain.proposal(least_cost).step_size) > _HARMLESS_BIAS_SIGMAS**2)
 
-    def _advanced(self, state: _Checkpoint, threshold: float, options: Options) -> _Checkpoint:
+    def _advanced(self, state: _Checkpoint, options: Options) -> _Checkpoint:
         """Only groups that have moved are linearised again, so a few hard spectra do not hold up the rest."""
-        chain, search = self.chain, state.search
+        chain, search, threshold = self.chain, state.search, self.threshold
         white, used_before = np.asarray(search.trial.white), chain.is_used.sum()
         iteration = int(search.iterations) + 1
         misfit = self._linearise(white, state.is_due, iteration=iteration, at_means=bool(state.at_means))
         if chain.is_used.sum() < used_before:
             search = search._replace(best_cost=np.array(np.inf))  # the cost is now that of other spectra
-        is_fresh = chain.versions[self.roster.group] == _version(iteration, bool(state.at_means))
+        is_fresh = chain.versions[chain.roster.group] == _version(iteration, bool(state.at_means))
         linearised_at = np.where((is_fresh | ~chain.is_used)[:, None], white, state.linearised_at)
         proposal = chain.proposal(linearised_at)
         # An older linearisation was good to the threshold, so a fresh one may change the cost by as much.
@@ -123,15 +143,15 @@ class Searcher:
         at_means: bool,
     ) -> float:
         """The groups with a step that is due, unless an earlier attempt has. It gives χ² of the whole record."""
-        chain, roster = self.chain, self.roster
+        chain, roster = self.chain, self.chain.roster
         due = np.unique(roster.group[is_due & chain.is_used])
         label, departures = chain.label(_version(iteration, at_means)), chain.departures(white)
-        trial = Trial(white, mean_departures(roster, departures, chain.is_used) if at_means else None)
+        means = mean_departures(roster, departures, chain.is_used) if at_means else None
         by_batch: dict[str, dict[int, Trial]] = {}
         for number in due.tolist():
             batch, in_batch, _ = roster.groups[number]
-            if not self.store.has(linear_name(batch, in_batch, label)):
-                by_batch.setdefault(batch, {})[in_batch] = self._of_group(trial, number)
+            if not chain.store.has(linear_name(batch, in_batch, label)):
+                by_batch.setdefault(batch, {})[in_batch] = self._trial_of_group(number, white, means)
         if by_batch:
             self.perform({batch: Relinearisation(label, trials) for batch, trials in by_batch.items()})
         is_new = np.isin(np.arange(len(roster.groups)), due)
@@ -140,16 +160,23 @@ class Searcher:
         chain.is_used = chain.is_used & np.isfinite(misfits)
         return float(misfits[chain.is_used].sum())
 
-    def _of_group(self, trial: Trial, number: int) -> Trial:
-        """Its rows that are not in the record stay at the a priori."""
-        positions = self.roster.positions_by_group[number]
+    def _trial_of_group(
+        self, number: int, white: Float[np.ndarray, "step white"], means: Float[np.ndarray, "step state"] | None
+    ) -> Trial:
+        """The group's rows that are not in the record stay at the a priori."""
+        roster = self.chain.roster
+        positions, summary = roster.positions_by_group[number], roster.groups[number].summary
 
         def in_rows(values: np.ndarray) -> np.ndarray:
-            rows = np.zeros((len(self.roster.groups[number].described["rows"]), values.shape[1]))
-            rows[self.roster.row[positions]] = values[positions]
+            rows = np.zeros((len(summary.rows), values.shape[1]))
+            rows[roster.row[positions]] = values[positions]
             return rows
 
-        return jax.tree.map(in_rows, trial)
+        perturbation = None
+        if self.raised_error:
+            columns, column = self.raised_error
+            perturbation = columns.perturbation(column, summary)
+        return Trial(in_rows(white), None if means is None else in_rows(means), perturbation)
 
 
 def _version(iteration: int, at_means: bool) -> int:

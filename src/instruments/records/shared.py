@@ -1,7 +1,6 @@
 """A record's table of shared values."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -9,28 +8,29 @@ from jaxtyping import Float
 
 from instruments.files.datasets.product import Variable, variable
 from instruments.files.profiles.level2 import SHARED
-from instruments.records.functions import Surroundings
+from instruments.records.chain import Neighbourhood
+from instruments.records.summary import SharedValue
 from oem.sequences.diagnostics import step_posterior
 
 
 def shared_variables(
-    values: Sequence[Mapping[str, Any]],
-    surroundings: Surroundings,
+    values: Sequence[SharedValue],
+    neighbourhood: Neighbourhood,
     apriori: Float[np.ndarray, " state"],
     white: Float[np.ndarray, " white"],
 ) -> dict[str, Variable]:
-    """From any one step. `values` give the name, the unit and the place in the state of each."""
+    """The shared values are the same at all steps, so the arguments may be those of any one step."""
     if not values:
         return {}
-    places = [value["place"] for value in values]
-    root = np.asarray(surroundings.step.root)[places]
-    errors = step_posterior(*jax.device_get(surroundings))
+    places = [value.place for value in values]
+    root = np.asarray(neighbourhood.step.root)[places]
+    errors = step_posterior(*jax.device_get(neighbourhood))
     covariance = errors.covariance[np.ix_(places, places)]
     error, sigma = np.sqrt(np.diag(covariance)), np.linalg.norm(root, axis=1)
     noise_error = np.sqrt(np.diag(errors.noise_covariance)[places])
     columns = {
-        "name": ([value["name"] for value in values], None, "shared value"),
-        "unit": ([value["unit"] for value in values], None, "its unit"),
+        "name": ([value.name for value in values], None, "shared value"),
+        "unit": ([value.unit for value in values], None, "its unit"),
         "x": (apriori[places] + root @ white, None, "retrieved value, in its unit"),
         "xa": (apriori[places], None, "a priori value, in its unit"),
         "error": (error, None, "posterior error, one sigma, in its unit"),

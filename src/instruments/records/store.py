@@ -1,15 +1,16 @@
 """A record's working files: tables of arrays, of which any rows can be read without the rest."""
 
 import dataclasses
-import json
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
 from instruments.files.output.atomic import replacing, write_text
+from rtcore.arrays import select_rows
 
 Table = dict[str, np.ndarray]  # each with the same number of rows
 T = TypeVar("T")
@@ -41,26 +42,39 @@ class Store:
         stored = np.load(self._path(name), mmap_mode="r", allow_pickle=False)
         return {key: np.array(stored[key][rows, ...]) for key in keys or stored.dtype.names}
 
-    def save_text(self, name: str, content: Any) -> None:
-        write_text(self._path(name), json.dumps(content))
+    def save_text(self, name: str, text: str) -> None:
+        write_text(self._path(name), text)
 
-    def load_text(self, name: str) -> Any:
-        return json.loads(self._path(name).read_bytes())
+    def load_text(self, name: str) -> str:
+        return self._path(name).read_text(encoding="utf-8")
 
     def save_tree(self, name: str, tree: Any) -> None:
-        self.save(name, {key: np.asarray(leaf)[None] for key, leaf in as_table(tree, "leaf").items()})
+        self.save(name, {key: np.asarray(leaf)[None] for key, leaf in _as_table(tree).items()})
 
     def load_tree(self, name: str, like: T) -> T:
-        return from_table(self.load(name, 0), "leaf", like)
+        return _from_table(self.load(name, 0), like)
+
+    def save_chunk(self, name: str, chunk: int, steps: Any) -> None:
+        """`steps` is a tree whose arrays have one row for each step of a chunk of the record."""
+        self.save(f"{name}-{chunk}.npy", _as_table(steps))
+
+    def load_chunk(self, name: str, chunk: int, like: T, rows: Any = slice(None)) -> T:
+        return _from_table(self.load(f"{name}-{chunk}.npy", rows), like)
+
+    def load_steps(self, name: str, positions: Int[np.ndarray, " step"], chunk_size: int, like: T) -> list[T]:
+        """Load one tree for each of these positions in the record."""
+        chunks, rows = np.divmod(positions, chunk_size)
+        found: dict[int, T] = {}
+        for chunk in np.unique(chunks).tolist():
+            indices = np.flatnonzero(chunks == chunk).tolist()
+            stacked = self.load_chunk(name, chunk, like, rows[indices])
+            found |= {index: select_rows(stacked, row) for row, index in enumerate(indices)}
+        return [found[index] for index in range(len(rows))]
 
 
-def as_table(tree: Any, prefix: str) -> dict[str, Any]:
-    return {f"{prefix} {index}": leaf for index, leaf in enumerate(jax.tree.leaves(tree))}
+def _as_table(tree: Any) -> dict[str, Any]:
+    return {f"leaf {index}": leaf for index, leaf in enumerate(jax.tree.leaves(tree))}
 
 
-def from_table(table: Mapping[str, Any], prefix: str, like: T) -> T:
-    return jax.tree.unflatten(jax.tree.structure(like), [table[key] for key in as_table(like, prefix)])
-
-
-def row_of(tree: T, row: Any) -> T:
-    return jax.tree.map(lambda rows: rows[row, ...], tree)
+def _from_table(table: Mapping[str, Any], like: T) -> T:
+    return jax.tree.unflatten(jax.tree.structure(like), [table[key] for key in _as_table(like)])

@@ -1,4 +1,4 @@
-"""The first stage of a record: each spectrum by itself, which finds its bad channels, its ripple and its verdict."""
+"""The first stage of a record. Each spectrum is retrieved by itself, to find its bad channels, ripple and verdict."""
 
 import dataclasses
 from collections.abc import Hashable, Mapping
@@ -6,20 +6,31 @@ from typing import Any, cast
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from instruments.elements.profile import Profile
+from instruments.elements.profile import Profile, gas_profiles
+from instruments.execution.programs import Results
 from instruments.files.profiles.level2 import has_failed_calibration
 from instruments.forward.links import Links
 from instruments.forward.model import Model, Observation
-from instruments.records.batch import Batch, Role, summary_name, survey_name
-from instruments.records.functions import CONDENSED, surveyed
+from instruments.records.batch import Batch
+from instruments.records.summary import BatchSummary, GroupSummary, Role, SharedValue, StateLayout, survey_name
 from instruments.retrieval.checks.rounds import Checked, checked
+from instruments.retrieval.estimation.budget import count_patterns
+from instruments.retrieval.estimation.diagnostics import fits_of, results_of
+from instruments.retrieval.estimation.problem import Condensed, Problem
+from instruments.retrieval.estimation.solve import solve
+from instruments.retrieval.groups import count_patterns_by_source
 from instruments.retrieval.inputs.preparation import Prepared
 from instruments.retrieval.ripple.outputs import covariance_arrays, covariance_in
+from instruments.sensor.spectrometer import Comparison, NormalEquations, Weighted
 from instruments.status import Doubt, Outcome
+from oem.quadratic import Quadratic
+from rtcore.arrays import Array
 from rtcore.errors import InputError
 from rtcore.support.cache import taken_apart
 
+CONDENSED = "condensed"
 _KEPT = ("apriori", "root", "chi2", "gradient", "information", "iterations")
 _OF_THE_STATE = Doubt.FAR_FROM_PRIOR | Doubt.NEGATIVE_GAS | Doubt.NO_LINE  # the record's state decides these anew
 
@@ -46,24 +57,24 @@ class Survey:
             else:
                 groups.setdefault(member.group_key, {})[row] = member
 
-        roles, described = np.full(len(batch.pairs), Role.ALONE), []
+        roles, summaries = np.full(len(batch.pairs), Role.ALONE), []
         for number, members in enumerate(groups.values()):
-            fitted = checked(surveyed, list(members.values()), batch.batching)
-            layout, observations = taken_apart(_without_spectra(fitted.group))
+            fitted = checked(survey_measurement, list(members.values()), batch.batching)
+            layout, observations = taken_apart(_stack_without_spectra(fitted.group))
             batch.store.save(survey_name(batch.name, number), _table(fitted) | observations)
             roles[list(members)] = self._roles(fitted)
-            described.append({"rows": list(members), "observation": layout, **_described(fitted)})
+            summaries.append(_summarise_group(fitted, list(members), layout))
         measurements = [measurement for measurement, _ in batch.pairs]
-        summary = {
-            "times": [str(measurement.time) for measurement in measurements],
-            "sources": [measurement.source for measurement in measurements],
-            "checksums": batch.checksums(),
-            "roles": roles.tolist(),
-            "undated": undated,
-            "without_links": without_links,
-            "groups": described,
-        }
-        batch.store.save_text(summary_name(batch.name), summary)
+        summary = BatchSummary(
+            times=[str(measurement.time) for measurement in measurements],
+            sources=[measurement.source for measurement in measurements],
+            checksums=batch.checksums(),
+            roles=list(map(Role, roles.tolist())),
+            undated_rows=undated,
+            rows_without_links=without_links,
+            groups=summaries,
+        )
+        summary.save(batch.store, batch.name)
 
     def _roles(self, fitted: Checked) -> list[Role]:
         good = (0, Outcome.POOR_FIT) if self.links_poor_fits else (0,)
@@ -76,8 +87,44 @@ class Survey:
         return roles
 
 
-def _without_spectra(group: list[Prepared]) -> Observation:
-    """Stacked."""
+def survey_measurement(model: Model, observation: Observation) -> Results:
+    """Retrieve one measurement by itself, and add all that its record needs."""
+    solution = solve(Problem(model, observation))
+    problem, whitening = solution.problem, cast(Links, model.links).whitening(model.retrieved, solution.problem.scene)
+    results = results_of(solution) | fits_of(solution) | chi2_about_apriori(problem, solution.x, solution.chi2)
+    for band, comparison in problem.condensed().items():
+        results |= _condensed_arrays(band, comparison)
+    return results | whitening._asdict() | {"apriori": problem.prior.apriori, "pattern_counts": count_patterns(problem)}
+
+
+def chi2_about_apriori(problem: Problem, x: Float[Array, " state"], chi2: Quadratic) -> Results:
+    """The terms of a χ² that is given about `x`."""
+    chi2 = chi2.recentre(problem.prior.apriori - x)
+    return {"chi2": chi2.misfit, "gradient": chi2.gradient, "information": chi2.information}
+
+
+def _condensed_arrays(band: str, comparison: Comparison) -> Results:
+    arrays = comparison._asdict()
+    if isinstance(comparison, NormalEquations):
+        chi2 = arrays.pop("chi2")
+        arrays |= {"square": chi2.misfit, "moment": chi2.gradient, "gram": chi2.information}
+    return {f"{CONDENSED} {band} {key}": values for key, values in arrays.items() if values is not None}
+
+
+def condensed_in(table: Mapping[str, np.ndarray], model: Model) -> Condensed:
+    condensed: Condensed = {}
+    for band in model.bands:
+        stem = f"{CONDENSED} {band.name} "
+        arrays = {name.removeprefix(stem): values for name, values in table.items() if name.startswith(stem)}
+        if "gram" in arrays:
+            chi2 = Quadratic(arrays["square"], arrays["moment"], arrays["gram"])
+            condensed[band.name] = NormalEquations(chi2, arrays["centre"])
+        else:
+            condensed[band.name] = Weighted(**arrays)
+    return condensed
+
+
+def _stack_without_spectra(group: list[Prepared]) -> Observation:
     observations = (member.observation.without_spectra() for member in group)
     return jax.tree.map(lambda *rows: np.stack(rows), *observations)
 
@@ -99,33 +146,42 @@ def _table(fitted: Checked) -> dict[str, Any]:
     return table
 
 
-def _described(fitted: Checked) -> dict[str, Any]:
-    """A group's state as the record sees it: in blocks, of which the linked ones come first."""
+def _summarise_group(fitted: Checked, rows: list[int], observation_layout: list[object]) -> GroupSummary:
     planned = fitted.group[0].planned
-    model, first = planned.model, {name: values[0] for name, values in fitted.results.items()}
+    return GroupSummary(
+        rows=rows,
+        model_identity=planned.identity,
+        observation_layout=observation_layout,
+        link_digests=planned.link_layout,
+        state=_state_layout(planned.model, {name: values[0] for name, values in fitted.results.items()}),
+        has_exact_jacobian=planned.model.options.cost_judges_steps,
+        pattern_counts=count_patterns_by_source(fitted),
+        gases=[gas.name for gas in gas_profiles(planned.model.retrieved)],
+    )
+
+
+def _state_layout(model: Model, first: Mapping[str, np.ndarray]) -> StateLayout:
+    """`first` holds the results of any one measurement of the group."""
     links = cast(Links, model.links)
     linked = links.elements
     is_of_parameter = np.isin(first["white_element"][: len(first["times_s"])], links.slowest_parameters)
     block_of = np.argsort([*linked, *(index for index in range(len(model.retrieved)) if index not in linked)])
     state_block = block_of[first["state_element"]]
     order = np.argsort(state_block, kind="stable")
-    return {
-        "model": planned.identity,
-        "layout": planned.link_layout,
-        "order": order.tolist(),
-        "state_block": state_block[order].tolist(),
-        "white_block": block_of[first["white_element"]].tolist(),
-        "times_s": first["times_s"].tolist(),
-        "linked_size": int(np.sum(state_block < len(linked))),
-        "linked_profiles": sum(isinstance(model.retrieved[index], Profile) for index in linked),
-        "shared": _shared_values(model, first, order),
-        "parameter_time_s": float(first["times_s"][is_of_parameter].max(initial=0.0)),
-        "exact_jacobian": model.options.cost_judges_steps,  # all that the search makes of it
-    }
+    return StateLayout(
+        order=order.tolist(),
+        state_block=state_block[order].tolist(),
+        white_block=block_of[first["white_element"]].tolist(),
+        correlation_times_s=first["times_s"].tolist(),
+        linked_size=int(np.sum(state_block < len(linked))),
+        linked_profiles=sum(isinstance(model.retrieved[index], Profile) for index in linked),
+        shared_values=_shared_values(model, first, order),
+        parameter_time_s=float(first["times_s"][is_of_parameter].max(initial=0.0)),
+    )
 
 
-def _shared_values(model: Model, results: Mapping[str, np.ndarray], order: np.ndarray) -> list[dict[str, Any]]:
-    """Of the elements that are shared whole, and reported as they are in the state. Profiles have their kernels."""
+def _shared_values(model: Model, results: Mapping[str, np.ndarray], order: np.ndarray) -> list[SharedValue]:
+    """List the values of the elements that are shared as a whole. Profiles are left out: they have kernels."""
     is_shared = np.isinf(np.pad(results["times_s"], (0, len(results["white_element"]) - len(results["times_s"]))))
     values = []
     for index, element in enumerate(model.retrieved):
@@ -133,5 +189,5 @@ def _shared_values(model: Model, results: Mapping[str, np.ndarray], order: np.nd
             places = np.flatnonzero(results["state_element"][order] == index).tolist()
             for number, place in enumerate(places):
                 name = element.name if len(places) == 1 else f"{element.name}[{number}]"
-                values.append({"name": name, "unit": element.unit_name() or "1", "place": place})
+                values.append(SharedValue(name, element.unit_name() or "1", place))
     return values

@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from instruments.pipeline.api import Retrieval
+from instruments.pipeline import Retrieval
 from instruments.runs.jobs import Execute, Finished, Job, Options, run_job
 from instruments.runs.report import Report
 from instruments.setups.load import as_toml

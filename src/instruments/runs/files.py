@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from instruments.execution.batches import Batching, for_a_run
-from instruments.pipeline.api import Retrieval
+from instruments.pipeline import Retrieval
 from instruments.runs.cluster import on_cluster
 from instruments.runs.jobs import Finished, Job, Options, run_job, run_overlapped
 from instruments.runs.pieces import Dates, jobs_of
-from instruments.runs.record import run_record
+from instruments.runs.record import retrieve_records
 from instruments.runs.report import Report
 from instruments.runs.run import Run
 from instruments.runs.targets import targets_of
@@ -41,15 +41,14 @@ def retrieve_files(
         output: the level-2 file; with `per_input`, a folder.
         start: the first date or time, in UTC.
         end: the last date, or the time to stop before.
-        per_input: write `NAME_level2.nc` for each input, unless it is there and up to date.
+        per_input: write `NAME_level2.nc` for each input, unless it is there and up to date. If the setup links
+            spectra, each input is a record of its own.
         spectra: whether to keep the measurement and its fit.
         restart: discard an interrupted run, and make even the outputs that are up to date.
         batching: how spectra are split over calls and devices.
         scheduler: the address of a Dask cluster to run on.
         progress: is called with the spectra done and to do in this call.
     """
-    if per_input:
-        retrieval.pipeline.require_separate("--per-input")
     paths = [Path(path) for path in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
     dates, batching, report = Dates.of(start, end), batching or Batching(), Report()
     output = Path(output)
@@ -74,7 +73,8 @@ def retrieve_files(
         execute = stack.enter_context(on_cluster(scheduler, retrieval, options)) if scheduler else execute_here
         first, *others = jobs_of(targets[0].pieces)
         if retrieval.pipeline.is_linked:
-            run_record(run, targets[0], execute, progress)
+            run.plan(targets)
+            retrieve_records(run, execute, progress)
         elif not (per_input or others or scheduler or folder.exists()):
             progress(0, targets[0].count)
             run.in_one_step(targets[0], Job(first, folder))

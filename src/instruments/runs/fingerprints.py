@@ -11,11 +11,9 @@ from instruments.atmospheres.source import is_weather
 from instruments.elements.setup import Setup
 from instruments.files.atmospheres.weather import WeatherFile
 from instruments.files.inputs import NETCDF_SUFFIXES, files_of_setup, listed_files
-from instruments.files.measurement import Measurement
 from instruments.forward.element import Element
 from instruments.forward.scene import Scene
-from instruments.pipeline.api import Retrieval
-from instruments.retrieval.simulation import setup_scene
+from instruments.pipeline import Retrieval
 from instruments.setups.load import as_toml, with_periods
 from rtcore.support.cache import digest, installed_version
 
@@ -31,7 +29,7 @@ def fingerprint(retrieval: Retrieval, options: Any) -> str:
     setup = retrieval.setup
     weather = set(_weather_files(setup))
     files = [digest(file.read_bytes()) for file in files_of_setup(setup) if file not in weather]
-    scene = setup_scene(retrieval.pipeline.planner_for(Measurement({}))) if retrieval.elements else None
+    scene = retrieval.pipeline.setup_scene() if retrieval.elements else None
     elements = [_behaviour(element, scene) for element in retrieval.elements if scene]
     return digest([as_toml(setup), files, elements, str(options), installed_version("mesoline")])
 

@@ -5,26 +5,22 @@ import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from instruments.execution.batches import Batching
 from instruments.files.datasets.product import Product
 from instruments.files.measurement import Measurement
-from instruments.pipeline.api import Retrieval
-from instruments.records.batch import Batch, Pairs
-from instruments.records.conclusion import Conclusion
-from instruments.records.relinearisation import Relinearisation
-from instruments.records.store import Store
-from instruments.records.survey import Survey
-from instruments.retrieval.inputs.preparation import Prepared, Unusable
+from instruments.pipeline import Batch, Conclusion, Outputs, Pairs, PreparedChunks, Retrieval, Store, Survey
 from instruments.runs.journal import save_part
 from instruments.runs.pieces import Dates, Piece
 from instruments.runs.report import Report
 from rtcore.errors import InputError
 from rtcore.support.cache import digest
 from rtcore.support.idle_work import meanwhile
+
+RecordTask = Callable[[Batch], None] | Conclusion
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +33,7 @@ class Options:
 class Job(NamedTuple):
     pieces: list[Piece]
     stem: Path  # of its part's name
-    task: Survey | Relinearisation | Conclusion | None = None  # if it is one stage of a record's batch
+    task: RecordTask | None = None  # if it is one stage of a record's batch
     part_key: str = ""  # under which the journal keeps a conclusion
 
     @property
@@ -84,7 +80,7 @@ class _Ready(NamedTuple):
     """A job whose spectra are read and prepared."""
 
     finished: Finished  # as it will be, once its report has learned of the results
-    chunks: list[list[Prepared | Unusable]]
+    chunks: PreparedChunks
 
     @classmethod
     def of(cls, retrieval: Retrieval, job: Job, options: Options) -> "_Ready":
@@ -92,12 +88,12 @@ class _Ready(NamedTuple):
         if not measurements:
             return cls(Finished(job, report, {}, []), [])
         sightings = [(_sighting(one), one.source) for one in measurements if not np.isnat(one.time)]
-        return cls(Finished(job, report, counts, sightings), list(retrieval.pipeline.prepared(measurements)))
+        return cls(Finished(job, report, counts, sightings), list(retrieval.pipeline.prepare(measurements)))
 
     def retrieved(self, retrieval: Retrieval, options: Options) -> tuple[Finished, Product | None]:
         if not self.chunks:
             return self.finished, None
-        level2 = retrieval.pipeline.retrieved(self.chunks, spectra=options.spectra, batching=options.batching)
+        level2 = retrieval.pipeline.retrieve_separately(self.chunks, Outputs(options.spectra), options.batching)
         self.finished.report.learn(level2)
         return self.finished, level2
 
@@ -111,7 +107,7 @@ def _sighting(measurement: Measurement) -> str:
     return f"{np.datetime_as_string(measurement.time, 's')} {zenith_deg:.1f} {measurement.azimuth_deg:.0f}"
 
 
-def _of_record(retrieval: Retrieval, job: Job, options: Options) -> Finished:
+def _do_record_task(retrieval: Retrieval, job: Job, task: RecordTask, options: Options) -> Finished:
     """A batch is made of the pieces that its survey could read."""
     reading = functools.cache(lambda: _read(retrieval, job, options))
 
@@ -121,16 +117,16 @@ def _of_record(retrieval: Retrieval, job: Job, options: Options) -> Finished:
 
         return retrieval.pipeline.batch(batch_name(piece_keys), pairs, Store(job.stem), options.batching)
 
-    if isinstance(job.task, Survey):
+    if isinstance(task, Survey):
         measurements, counts, report = reading()
         if measurements:
-            job.task(batch_of(counts))
+            task(batch_of(counts))
         return Finished(job, report, counts, [])
     batch, report = batch_of(piece.key for piece in job.pieces), Report()
-    if isinstance(job.task, Relinearisation):
-        job.task(batch)
+    if not isinstance(task, Conclusion):
+        task(batch)
         return Finished(job, report, {}, [])
-    level2 = retrieval.pipeline.concluded(cast(Conclusion, job.task), batch)
+    level2 = retrieval.pipeline.conclude(task, batch)
     report.learn(level2)
     counts = {job.part_key: len(batch.pairs)}
     return Finished(job, report, counts, [], part=save_part(level2, counts, job.stem))
@@ -141,7 +137,9 @@ def _stored(finished: Finished, level2: Product | None) -> Finished:
 
 
 def run_job(retrieval: Retrieval, job: Job, options: Options) -> Finished:
-    return _of_record(retrieval, job, options) if job.task else _stored(*retrieve_job(retrieval, job, options))
+    if job.task:
+        return _do_record_task(retrieval, job, job.task, options)
+    return _stored(*retrieve_job(retrieval, job, options))
 
 
 def run_overlapped(

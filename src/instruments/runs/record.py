@@ -1,103 +1,97 @@
-"""A run whose spectra are one record: each stage's jobs, with their files beside the journal's."""
+"""Doing the tasks of a record as the jobs of a run. Their files lie beside those of the journal."""
 
 import dataclasses
-import itertools
 from collections.abc import Callable, Iterator, Mapping
 
-from instruments.records.batch import summary_name
-from instruments.records.driver import solved_record
-from instruments.records.relinearisation import Relinearisation
-from instruments.records.store import Store
-from instruments.records.survey import Survey
+from instruments.pipeline import Batch, Conclusion, Outputs, Store, Survey, count_surveyed, run_record
 from instruments.runs.jobs import Execute, Finished, Job, batch_name
-from instruments.runs.journal import Journal
-from instruments.runs.locks import locked
 from instruments.runs.pieces import Piece, jobs_of
-from instruments.runs.run import Run
-from instruments.runs.targets import Target
+from instruments.runs.run import OpenOutput, Run
 from rtcore.errors import InputError
 from rtcore.support.cache import digest
 
-# The shares of the work that are done when the survey and the search end. The search's length is not known.
+# The shares of the work that are done when the survey and the search end. The length of the search is not known.
 _SURVEYED, _SEARCHED = 0.4, 0.7
 
 
-def run_record(run: Run, target: Target, execute: Execute, progress: Callable[[int, int], None]) -> None:
-    with locked(target.path):
-        journal = run.journal(target)
-        journal.open(run.restart)
-        progress(0, target.count)
-        record = _Record(run, target, journal, execute, progress)
+def retrieve_records(run: Run, execute: Execute, progress: Callable[[int, int], None]) -> None:
+    """Each output of the run is one record."""
+    progress(run.done, run.total)
+    for output in run.open_outputs():
+        workers = _JobWorkers(run, output, execute, progress)
         try:
-            keys = record.concluded(record.surveyed())
-        except InputError:
-            if len(list(jobs_of(target.pieces))) == 1:  # too little work to keep
-                journal.remove()
-            raise
-        if run.report.attempted:
-            journal.merge(keys, run.unread_attribute(target))
-            run.report.outputs.append(str(target.path))
-        journal.remove()
-        progress(run.report.count, run.report.count)
+            keys = run_record(workers, run.retrieval.setup.solver, Outputs(run.options.spectra))
+        except InputError as error:
+            run.close(output, keep_parts=len(list(jobs_of(output.target.pieces))) > 1)  # one job is too little to keep
+            if not run.per_input:
+                raise
+            run.report.unread[output.target.pieces[0].path] = str(error)
+        else:
+            run.write(output, keys)
+        run.done += output.target.count
+    new_count = run.report.count - run.report.earlier_statuses.total()
+    progress(new_count, new_count)
 
 
 @dataclasses.dataclass
-class _Record:
+class _JobWorkers:
     run: Run
-    target: Target
-    journal: Journal
+    output: OpenOutput
     execute: Execute
     progress: Callable[[int, int], None]
+    _batches: dict[str, list[Piece]] = dataclasses.field(default_factory=dict)  # by name, in the order of the input
+    _searched_share: float = _SURVEYED
 
-    def surveyed(self) -> dict[str, list[Piece]]:
-        """The batches by name, in the order of the input."""
-        store, batches, jobs = Store(self.journal.stem), [], []
-        for pieces in jobs_of(self.target.pieces):
-            if store.has(summary_name(_name_of(pieces))):
+    @property
+    def store(self) -> Store:
+        return Store(self.output.journal.stem)
+
+    def survey(self, task: Survey) -> list[str]:
+        batches, jobs = [], []
+        for pieces in jobs_of(self.output.target.pieces):
+            if count := count_surveyed(self.store, _name_of(pieces)):
                 batches.append(pieces)
-                self.run.report.resumed += len(store.load_text(summary_name(_name_of(pieces)))["times"])
+                self.run.report.resumed += count
             else:
-                jobs.append(Job(pieces, self.journal.stem, Survey()))
-        for finished in self._outcomes(jobs, 0.0, _SURVEYED):
+                jobs.append(Job(pieces, self.store.stem, task))
+        for finished in self._execute_with_progress(jobs, 0.0, _SURVEYED):
             self.run.report.add(finished.report)
             if any(finished.counts.values()):
                 batches.append([piece for piece in finished.job.pieces if piece.key in finished.counts])
-        place = {piece.key: index for index, piece in enumerate(self.target.pieces)}
-        return {_name_of(pieces): pieces for pieces in sorted(batches, key=lambda pieces: place[pieces[0].key])}
+        place = {piece.key: index for index, piece in enumerate(self.output.target.pieces)}
+        in_order = sorted(batches, key=lambda pieces: place[pieces[0].key])
+        self._batches = {_name_of(pieces): pieces for pieces in in_order}
+        return list(self._batches)
 
-    def concluded(self, batches: Mapping[str, list[Piece]]) -> list[str]:
-        """The keys of all parts. They hold that of the record, since each result depends on all spectra."""
-        journal, report = self.journal, self.run.report
-        of_record = digest(list(batches))
-        keys = {name: f"{name} {of_record}" for name in batches}
+    def perform(self, tasks: Mapping[str, Callable[[Batch], None]]) -> None:
+        """The progress shows each call as half of the search that is left."""
+        start, self._searched_share = self._searched_share, (self._searched_share + _SEARCHED) / 2
+        jobs = [Job(self._batches[name], self.store.stem, task) for name, task in tasks.items()]
+        for finished in self._execute_with_progress(jobs, start, self._searched_share):
+            _require_done(finished)
+
+    def conclude(self, conclusions: Mapping[str, Conclusion]) -> list[str]:
+        """Give the keys of all parts. Each holds a digest of the record, because a result depends on all spectra."""
+        journal, report = self.output.journal, self.run.report
+        of_record = digest(list(conclusions))
+        keys = {name: f"{name} {of_record}" for name in conclusions}
         for summary in journal.summaries([key for key in keys.values() if key in journal.done]):
             report.learn(summary)
-        # Each iteration is given half of what is left.
-        ends = (_SEARCHED - (_SEARCHED - _SURVEYED) / 2**iteration for iteration in itertools.count())
-        stretches = itertools.pairwise(ends)
-
-        def perform(tasks: Mapping[str, Relinearisation]) -> None:
-            jobs = [Job(batches[name], journal.stem, task) for name, task in tasks.items()]
-            for finished in self._outcomes(jobs, *next(stretches)):
-                _require_done(finished)
-
-        solver, spectra = self.run.retrieval.setup.solver, self.run.options.spectra
-        conclusions = solved_record(Store(journal.stem), list(batches), solver=solver, spectra=spectra, perform=perform)
-        left = [name for name in batches if keys[name] not in journal.done]
-        jobs = [Job(batches[name], journal.stem, conclusions[name], part_key=keys[name]) for name in left]
-        for finished in self._outcomes(jobs, _SEARCHED, 1.0):
+        left = [name for name in conclusions if keys[name] not in journal.done]
+        jobs = [Job(self._batches[name], journal.stem, conclusions[name], part_key=keys[name]) for name in left]
+        for finished in self._execute_with_progress(jobs, _SEARCHED, 1.0):
             _require_done(finished)
             report.add(finished.report)
             if finished.part:
                 journal.add(finished.part, finished.counts)
         return list(keys.values())
 
-    def _outcomes(self, jobs: list[Job], start: float, stop: float) -> Iterator[Finished]:
-        """A spectrum is worked on in every stage, so progress counts the share of all work, in spectra."""
+    def _execute_with_progress(self, jobs: list[Job], start: float, stop: float) -> Iterator[Finished]:
+        """Every stage works on each spectrum. So the progress is the share of all work, expressed in spectra."""
         for count, finished in enumerate(self.execute(jobs), 1):
             yield finished
             share = start + (stop - start) * min(count / len(jobs), 1.0)
-            self.progress(int(share * self.target.count), self.target.count)
+            self.progress(self.run.done + int(share * self.output.target.count), self.run.total)
 
 
 def _name_of(pieces: list[Piece]) -> str:
@@ -105,6 +99,6 @@ def _name_of(pieces: list[Piece]) -> str:
 
 
 def _require_done(finished: Finished) -> None:
-    """A job that killed its workers cannot be left out: the other spectra already depend on it."""
+    """A job that killed its workers cannot be left out, because the other spectra already depend on it."""
     for reason in finished.report.unread.values():
-        raise InputError(f"{reason} The record needs it. Its work so far is kept.")
+        raise InputError(f"{reason} The record cannot be finished without this file. The work so far is kept.")

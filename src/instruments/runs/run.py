@@ -10,7 +10,7 @@ from pathlib import Path
 from instruments.files.datasets.product import MADE_FROM, Product
 from instruments.files.output.atomic import remove_scratch
 from instruments.files.output.writer import save
-from instruments.pipeline.api import Retrieval
+from instruments.pipeline import Retrieval
 from instruments.runs.fingerprints import WeatherState, fingerprint
 from instruments.runs.jobs import Finished, Job, Options, retrieve_job
 from instruments.runs.journal import Journal, summary_of, times_of
@@ -23,7 +23,9 @@ from rtcore.support.cache import digest
 
 
 @dataclasses.dataclass
-class _InWork:
+class OpenOutput:
+    """An output that is locked, and whose parts are being made."""
+
     target: Target
     journal: Journal
     lock: contextlib.ExitStack
@@ -43,7 +45,7 @@ class Run:
     done: int = 0  # spectra, in this call
     total: int = 0
     _waiting: list[Target] = dataclasses.field(default_factory=list)
-    _in_work: dict[Path, _InWork] = dataclasses.field(default_factory=dict)  # by the stem of their parts
+    _open: dict[Path, OpenOutput] = dataclasses.field(default_factory=dict)  # by the stem of their parts
     _first_sources: dict[str, str] = dataclasses.field(default_factory=dict)
     _repeats: list[str] = dataclasses.field(default_factory=list)
 
@@ -51,8 +53,8 @@ class Run:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for in_work in self._in_work.values():
-            in_work.lock.close()
+        for output in self._open.values():
+            output.lock.close()
         if self._repeats:
             warnings.warn(
                 f"{len(self._repeats)} spectra have the time and view of one in another file, such as "
@@ -88,35 +90,40 @@ class Run:
         for target in self._waiting if self.per_input else ():
             self.journal(target).check(self.restart)
 
-    def jobs(self) -> Iterator[Job]:
-        """Each output is locked only when its first job is due, so that runs can share a folder."""
+    def open_outputs(self) -> Iterator[OpenOutput]:
+        """Each output is locked only when its work is due, so that several runs can share a folder."""
         for target in self._waiting:
             try:
-                in_work = self._opened(target)
+                output = self._opened(target)
             except Busy as error:
                 if not self.per_input:
                     raise
                 self.report.unread[target.pieces[0].path] = f"{target.pieces[0].path}: {error}"
-                in_work = None
-            if in_work is None:
+                output = None
+            if output is None:
                 self.total -= target.count
-                continue
-            left = [piece for piece in in_work.target.pieces if piece.key not in in_work.journal.done]
-            self.total -= target.count - sum(piece.count for piece in left)
-            in_work.pieces_left = len(left)
-            yield from (Job(pieces, in_work.journal.stem) for pieces in jobs_of(left))
+            else:
+                yield output
+
+    def jobs(self) -> Iterator[Job]:
+        """The jobs that are left, if each spectrum is retrieved by itself."""
+        for output in self.open_outputs():
+            left = [piece for piece in output.target.pieces if piece.key not in output.journal.done]
+            self.total -= output.target.count - sum(piece.count for piece in left)
+            output.pieces_left = len(left)
+            yield from (Job(pieces, output.journal.stem) for pieces in jobs_of(left))
             if not left:
-                self._write(in_work)
+                self._write_pieces(output)
 
     def finish(self, finished: Finished) -> None:
-        in_work = self._in_work[finished.job.stem]
+        output = self._open[finished.job.stem]
         self._count(finished)
         self.total += finished.report.count - sum(piece.count for piece in finished.job.pieces)
         if finished.part:
-            in_work.journal.add(finished.part, finished.counts)
-        in_work.pieces_left -= len(finished.job.pieces)
-        if not in_work.pieces_left:
-            self._write(in_work)
+            output.journal.add(finished.part, finished.counts)
+        output.pieces_left -= len(finished.job.pieces)
+        if not output.pieces_left:
+            self._write_pieces(output)
 
     def _count(self, finished: Finished) -> None:
         self.report.add(finished.report)
@@ -128,7 +135,7 @@ class Run:
     def journal(self, target: Target) -> Journal:
         return Journal(self.folder, target.path, self._fingerprint)
 
-    def _opened(self, target: Target) -> _InWork | None:
+    def _opened(self, target: Target) -> OpenOutput | None:
         """None if another run has made it in the meantime."""
         with contextlib.ExitStack() as lock:
             lock.enter_context(locked(target.path))
@@ -144,20 +151,27 @@ class Run:
             for summary in journal.summaries([piece.key for piece in target.pieces if piece.key in journal.done]):
                 self.report.learn(summary)
                 self.report.resumed += summary.sizes["time"]
-            self._in_work[journal.stem] = _InWork(target, journal, lock.pop_all(), pieces_left=0)
-        return self._in_work[journal.stem]
+            self._open[journal.stem] = OpenOutput(target, journal, lock.pop_all(), pieces_left=0)
+        return self._open[journal.stem]
 
-    def _write(self, in_work: _InWork) -> None:
-        target, journal = in_work.target, in_work.journal
-        keys = [piece.key for piece in target.pieces if piece.key in journal.done]
+    def _write_pieces(self, output: OpenOutput) -> None:
+        self.write(output, [piece.key for piece in output.target.pieces if piece.key in output.journal.done])
+
+    def write(self, output: OpenOutput, keys: list[str]) -> None:
+        """Merge the parts that have these keys into the output, and close it."""
+        target, journal = output.target, output.journal
         if keys and (self.per_input or self.report.attempted):
             attrs = self.unread_attribute(target)
             if self.per_input and not attrs:
                 attrs[MADE_FROM] = self._made_from(target, journal.summaries(keys) if self._weather else [])
             journal.merge(keys, attrs)
             self.report.outputs.append(str(target.path))
-        journal.remove()
-        self._in_work.pop(journal.stem).lock.close()
+        self.close(output, keep_parts=False)
+
+    def close(self, output: OpenOutput, *, keep_parts: bool) -> None:
+        if not keep_parts:
+            output.journal.remove()
+        self._open.pop(output.journal.stem).lock.close()
 
     def unread_attribute(self, target: Target) -> dict[str, str]:
         reasons = [

@@ -8,7 +8,7 @@ import numpy as np
 from instruments.analysis.kernels import chosen_profile, smooth
 from instruments.elements.air import Gas, Temperature
 from instruments.elements.wind import Wind
-from instruments.pipeline.api import Retrieval
+from instruments.pipeline import Retrieval
 from rtcore.atmosphere import at_temperature, interpolate_in_log_pressure
 from rtcore.sky.fields import with_both_winds, with_local_fields
 

@@ -12,8 +12,7 @@ import numpy as np
 from instruments.files.datasets.joining import joined
 from instruments.files.datasets.product import Product, Variable, stamp, variable
 from instruments.files.level1.sources import measurements_of
-from instruments.pipeline.api import Retrieval
-from instruments.pipeline.pipeline import require_attempt
+from instruments.pipeline import Outputs, Retrieval, require_attempt
 from rtcore.errors import InputError
 
 if TYPE_CHECKING:
@@ -51,7 +50,7 @@ def experiment(
     for setup in setups:
         progress(len(parts) * len(measurements), len(setups) * len(measurements))
         varied = Retrieval(setup, elements=retrieval.elements, like=first)
-        parts.append(varied.pipeline.level2(measurements, spectra=spectra))
+        parts.append(varied.pipeline.retrieve(measurements, Outputs(spectra)))
         first = first or varied
     progress(len(parts) * len(measurements), len(parts) * len(measurements))
     whole = require_attempt(joined(parts))

@@ -11,7 +11,7 @@ import numpy as np
 from instruments.elements.ripple import RippleEntry
 from instruments.elements.setup import Setup, load_setup
 from instruments.files.level1.sources import measurements_of
-from instruments.pipeline.api import Retrieval
+from instruments.pipeline import Retrieval
 from instruments.setups.load import as_table
 from instruments.workbench.evidence import NOISE, Evidence
 from rtcore.arrays import Array

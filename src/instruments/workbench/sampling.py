@@ -6,28 +6,17 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 from scipy.special import ndtr
 
 from instruments.elements.per_view import ProfilePerView
 from instruments.elements.profile import Profile
-from instruments.execution.batches import Batching, one_blas_thread
-from instruments.execution.programs import Results
-from instruments.execution.steady_absorption import steady_table, without_steady_absorption
+from instruments.execution.batches import one_blas_thread
 from instruments.files.datasets.product import Product, Variable, variable
-from instruments.forward.element import Element, applied
-from instruments.forward.model import Model, Observation
-from instruments.pipeline.api import Retrieval
-from instruments.retrieval.checks.rounds import checked
-from instruments.retrieval.estimation.diagnostics import results_of
-from instruments.retrieval.estimation.problem import Problem
-from instruments.retrieval.estimation.solve import solve
-from instruments.retrieval.inputs.preparation import Prepared
-from instruments.retrieval.level2.variables import level2_of
+from instruments.forward.element import Element
+from instruments.pipeline import Problem, Retrieval, posterior_of
 from oem import ProblemError
 from oem.samples import Samples, inference_tree
 from oem.sampling import Effort, combined, sample_around
-from rtcore.arrays import Array, add_up
 from rtcore.errors import InputError
 
 if TYPE_CHECKING:
@@ -50,7 +39,8 @@ def sample_posterior(
 ) -> "xarray.DataTree":
     """One spectrum's level 2 with quantiles and diagnostics, and ArviZ's groups `posterior` and `sample_stats`.
 
-    It needs the extra `sampling`. Bad channels and the ripple's covariance stay as the retrieval found them.
+    It needs the extra `sampling`. Bad channels and the ripple's covariance stay as the retrieval found them. In a
+    record, the other spectra act as a Gaussian prior, and this spectrum's own likelihood is exact.
 
     Args:
         retrieval: the setup.
@@ -64,28 +54,27 @@ def sample_posterior(
         progress: is called with the sampler's steps done and to do.
     """
     pipeline = retrieval.pipeline
-    pipeline.require_separate("sampling")
     if retrieval.setup.solver.fold_uncertainties or retrieval.setup.solver.method == "linear":
         raise InputError(
             'sampling starts from the full retrieval. Remove solver.fold_uncertainties and method = "linear".'
         )
     try:
         effort = Effort(draws=draws, chains=chains, warmup=warmup, acceptance=acceptance, seed=seed)
-        member, solution, level2 = _retrieved(retrieval, level1, index)
-        problem = Problem(member.planned.model, jax.tree.map(np.asarray, member.observation))
+        posterior = posterior_of(pipeline, level1, index)
         with one_blas_thread():
             samples = sample_around(
-                _misfit_function(problem),
-                xa=problem.prior.apriori,
-                root=problem.prior.root,
-                solution=solution["state"],
-                information=solution["information"],
+                posterior.misfit_function(),
+                xa=posterior.prior_mean,
+                root=posterior.prior_root,
+                solution=posterior.solution,
+                information=posterior.information,
                 effort=effort,
                 progress=progress,
             )
     except ProblemError as error:
         raise InputError(str(error)) from None
 
+    problem, level2 = posterior.problem, posterior.level2
     variables, drawn = dict(level2.variables), {}
     variables["quantile"] = variable("quantile", ndtr(_SIGMAS), "1", "share of the posterior below")
     for element, its_samples, span in _reported_elements(problem, samples):
@@ -96,47 +85,8 @@ def sample_posterior(
     tree = inference_tree(drawn, samples.statistics, grids)
     verdict = {"sampler": samples.message, "divergences": np.int32(samples.statistics["diverging"].sum())}
     summary = Product(variables, level2.attrs | verdict)
-    tree.dataset = pipeline.stamped(summary, "samples", "Draws from the posterior of one retrieval").to_xarray()
+    tree.dataset = pipeline.stamp(summary, "samples", "Draws from the posterior of one retrieval").to_xarray()
     return tree
-
-
-def solution_of(model: Model, observation: Observation) -> Results:
-    """A retrieval, with its whole state and information."""
-    solution = solve(Problem(model, observation))
-    return results_of(solution) | {"state": solution.x, "information": solution.chi2.information}
-
-
-def _retrieved(retrieval: Retrieval, level1: Any, index: int) -> tuple[Prepared, dict[str, np.ndarray], Product]:
-    member = retrieval.pipeline.one_prepared(level1, index)
-    if not member.planned.model.options.exact_jacobian:
-        raise InputError(
-            "a horizontal wind is by default not the most probable one, so the posterior says nothing of its errors. "
-            "Set its relinearise = true."
-        )
-    fitted = checked(solution_of, [member], Batching())
-    level2 = level2_of(fitted, spectra=False)
-    if level2["status"][0]:
-        raise InputError(
-            f"{member.measurement.source}: {level2['reason'][0]} Only a good fit has a posterior to draw from."
-        )
-    return fitted.settled(0), {name: values[0] for name, values in fitted.results.items()}, level2
-
-
-def _misfit_function(problem: Problem) -> Callable[[Array], Array]:
-    """χ² at a state, in JAX."""
-    model = without_steady_absorption(problem.model, problem.scene)
-    if table := steady_table(problem.model, model, problem.scene):
-        model = model.with_table(table)
-    model, scene, condensed = jax.device_put((model, model.scene(problem.observation), problem.condensed()))
-
-    def misfit(x: Float[Array, " state"]) -> Array:
-        signals = model.signals(applied(scene, model.retrieved, problem.prior.split(x)))
-        return add_up(
-            condensed[band.name].compare(band.spectrometer, signal, jnp.zeros((0, *signal.shape))).chi2.misfit.sum()
-            for band, signal in zip(model.bands, signals.values())
-        )
-
-    return misfit
 
 
 def _reported_elements(problem: Problem, samples: Samples) -> Iterator[tuple[Element, Samples, slice]]:

@@ -135,3 +135,12 @@ def tension(step: Step, others: Message) -> Float[Array, ""]:
     """
     own = Message.of(step)
     return own.explained() + others.explained() - joined(own, others).explained()
+
+
+def prior_given_others(
+    root: Float[Array, "state white"], others: Message
+) -> tuple[Float[Array, " state"], Float[Array, "state state"]]:
+    """The mean of x − xa at one step and its covariance, from the prior and the other steps' measurements."""
+    known = joined(Message.silent(root.shape[1]), others)
+    spread = solve_lower(known.factor(), root.T)
+    return spread.T @ solve_lower(known.factor(), known.pull), spread.T @ spread

@@ -246,7 +246,7 @@ def test_a_blend_is_its_member_at_that_one_s_place_and_date():
 @pytest.mark.slow
 def test_a_sigma_relative_to_the_yearly_mean_is_the_same_on_every_date():
     retrieval = Retrieval("onsala-ssb")
-    (member,) = next(retrieval.pipeline.prepared(np.zeros(800)))
+    (member,) = next(retrieval.pipeline.prepare(np.zeros(800)))
     gas = member.planned.model.retrieved[0]
     dates = np.datetime64("2021-01-15T00") + np.arange(4) * np.timedelta64(2191, "h")
     scene = member.planned.model.scene(member.observation)
@@ -275,4 +275,4 @@ def test_an_a_priori_or_a_troposphere_that_is_held_beyond_its_end_is_warned_of(s
         Retrieval(SMALL, {"atmosphere.apriori.CO": path}).atmosphere()
     path = write_csv(tmp_path / "high.csv", pressure_hpa=[500, 100], altitude_km=[5.5, 16], temperature_k=230, H2O=1e-5)
     with pytest.warns(InputWarning, match="begins at 5500 m"):
-        next(Retrieval(SMALL, {"atmosphere.troposphere_set": path}).pipeline.prepared(np.zeros(400)))
+        next(Retrieval(SMALL, {"atmosphere.troposphere_set": path}).pipeline.prepare(np.zeros(400)))

@@ -26,7 +26,7 @@ COEFFICIENT = {"kind": "model-coefficient", "model": "O2-PWR98"}
     ],
 )
 def test_only_what_no_entry_changes_is_taken_out_and_the_sum_stays(changes, keeps_table, keeps_models):
-    prepared = Retrieval(SMALL, MODELS | changes).pipeline.one_prepared(np.full(400, 100.0), 0)
+    prepared = Retrieval(SMALL, MODELS | changes).pipeline.prepare_one(np.full(400, 100.0), 0)
     model, observation = prepared.planned.model, prepared.observation
     rest = without_steady_absorption(model, model.scene(observation))
     assert (rest.plan.grid.table is not None, bool(rest.absorber.models)) == (keeps_table, keeps_models)

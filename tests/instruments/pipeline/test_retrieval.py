@@ -92,7 +92,7 @@ def test_results_do_not_depend_on_batch_size_or_order(small, small_k):
 @pytest.mark.slow
 def test_the_accelerator_s_batch_converges_per_spectrum_and_lowers_for_cuda(small, small_k):
     y_k = np.array([small_k, small_k + 30 * np.exp(-(((SMALL_HZ - 230.538e9) / 5e5) ** 2))])
-    prepared = next(small.pipeline.prepared(y_k))
+    prepared = next(small.pipeline.prepare(y_k))
     batch = jax.tree.map(lambda *rows: np.stack(rows), *(member.observation for member in prepared))
     leaves, layout = jax.tree.flatten((prepared[0].planned.model, batch))
     function = batches.batched(diagnostics.retrieve_with_fits, tuple(jax.devices()), vectorised=True)

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("error::rtcore.errors.InputWarning")
 
 
 def prepared(retrieval, views=1, air=None):
-    return next(retrieval.pipeline.prepared(np.zeros((1, views, 400)), atmospheres=air))[0]
+    return next(retrieval.pipeline.prepare(np.zeros((1, views, 400)), atmospheres=air))[0]
 
 
 def up_to(top_pa):

@@ -316,14 +316,6 @@ def test_a_setup_that_cannot_make_a_record_is_refused(small_k, changes, message)
         Retrieval(linked().setup, changes).retrieve(level1(noisy(small_k, 2)))
 
 
-def test_what_takes_spectra_one_by_one_refuses_a_record(small_k, tmp_path):
-    for call in (instruments.error_budget, instruments.sample_posterior):
-        with pytest.raises(InputError, match="links all spectra into one record"):
-            call(linked(), small_k)
-    with pytest.raises(InputError, match="--per-input does not suit"):
-        instruments.retrieve_files(linked(), tmp_path, tmp_path / "out", per_input=True)
-
-
 def test_a_term_is_linked_as_its_entry_is_unless_it_says_otherwise():
     terms = [{"sigma": 1}, {"sigma": 1, "time_correlation_h": 2}, {"sigma": 1, "time_correlation_s": 0}]
     entry = Retrieval(

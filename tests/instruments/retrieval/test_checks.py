@@ -74,7 +74,7 @@ def test_a_line_within_one_channel_is_no_spike():
     mesosphere = air.pressure_pa < 2
     airs = [air.with_vmr(CO=air.vmr["CO"] * np.where(mesosphere, factor, 0.1)) for factor in (1, 3, 10)]
     y_k = noisy(np.array([retrieval.simulate(one).y.values[0] for one in airs]), 1, sigma_k=0.01)[0]
-    assert [member.suspects["main"][0, CENTRE] for member in next(retrieval.pipeline.prepared(y_k))] == [True] * 3
+    assert [member.suspects["main"][0, CENTRE] for member in next(retrieval.pipeline.prepare(y_k))] == [True] * 3
     level2 = retrieval.retrieve(y_k)
     assert not level2.bad_channels.any()
     assert not level2.status.any()

@@ -26,7 +26,7 @@ def test_a_stretch_and_a_pressure_shift_are_recovered():
 
 
 def prepared(changes, given):
-    return next(Retrieval(SMALL, changes).pipeline.prepared(given))
+    return next(Retrieval(SMALL, changes).pipeline.prepare(given))
 
 
 @pytest.mark.parametrize("offset_hz", [0.0, 3.33e6])

@@ -39,7 +39,7 @@ def test_mixed_precision_holds_in_a_switched_wing_of_oxygen_and_with_damped_step
 
 
 def test_a_gpu_keeps_every_digit_of_its_products_in_float32(small_k):
-    (prepared,) = next(Retrieval(SMALL, MIXED).pipeline.prepared(small_k))
+    (prepared,) = next(Retrieval(SMALL, MIXED).pipeline.prepare(small_k))
     program = jax.export.export(jax.jit(diagnostics.retrieve_without_fits), platforms=["cuda"])
     module = program(prepared.planned.model, prepared.observation).mlir_module()
     products = re.findall(r"dot_general.*-> tensor<[\dx]*f32>", module)

@@ -21,7 +21,7 @@ def measurement(y_k=Y_K, frequency_hz=None, width_hz=None, **stated):
 
 
 def prepared(retrieval, level1, **options):
-    (only,) = next(retrieval.pipeline.prepared(level1, **options))
+    (only,) = next(retrieval.pipeline.prepare(level1, **options))
     return only
 
 
@@ -104,7 +104,7 @@ def test_a_call_that_cannot_be_served_is_refused(small, call, cause):
 def test_the_weak_line_of_a_scan_s_top_views_is_no_suspect():
     """Each suspect that the residual takes back costs a second fit."""
     case = case_folder("odin-co")
-    (member,) = next(Retrieval(case / "setup.toml").pipeline.prepared(case / "measured.csv"))
+    (member,) = next(Retrieval(case / "setup.toml").pipeline.prepare(case / "measured.csv"))
     assert not member.suspects["main"].any()
 
 

@@ -169,7 +169,7 @@ def test_views_bands_and_correlated_noise_equal_the_dense_solution_on_any_device
     dense = -(innovation @ np.linalg.solve(spread, innovation) + np.linalg.slogdet(2 * np.pi * spread)[1]) / 2
     assert Evidence(retrieval, measured).log_likelihood() == pytest.approx(dense, abs=0.2)
 
-    members = next(retrieval.pipeline.prepared([measured, retrieval.simulate(noise_seed=1)]))
+    members = next(retrieval.pipeline.prepare([measured, retrieval.simulate(noise_seed=1)]))
     batch = jax.tree.map(lambda *rows: np.stack(rows), *(member.observation for member in members))
     leaves, layout = jax.tree.flatten((members[0].planned.model, batch))
     alone = jax.tree.leaves((members[0].planned.model, jax.tree.map(lambda rows: rows[:1], batch)))

@@ -232,3 +232,9 @@ def test_budgets_and_jacobians_cover_every_profile():
     by_projection_m_s = -one.eastward_wind_x[1] * np.radians(1.0) / np.tan(np.radians(60.0))
     assert one.eastward_wind_error[1, 1] == pytest.approx(by_projection_m_s.item(), rel=0.2)
     assert one.co_mean_error[0, 1] / one.co_mean_x[1] == pytest.approx(-0.01, rel=0.2)
+
+    # The solver's Jacobian of a wind is not exact, and a record must allow for that too.
+    two = [windy.assign(time=np.datetime64(f"2020-01-0{day}", "ns")) for day in (1, 2)]
+    record = instruments.error_budget(Retrieval(retrieval.setup, {"retrieve.eastward_wind.time_correlation_s": 1}), two)
+    for name in ("eastward_wind_error", "co_mean_error", "co_mean_error_apriori", "eastward_wind_error_smoothing"):
+        np.testing.assert_allclose(record[name][0], one[name], atol=1e-3 * abs(one[name]).max().item(), err_msg=name)

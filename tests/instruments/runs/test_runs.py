@@ -57,7 +57,7 @@ def test_a_record_resumes_in_each_stage_without_doing_work_again(days, record, t
         with pytest.raises(Interrupted):
             retrieve_files(retrieval, days[0], tmp_path / "out.nc", progress=stop_after(share * DAYS * EACH))
     report = retrieve_files(retrieval, days[0], tmp_path / "out.nc")
-    of_batches = [name for name in done if not name.startswith(("entering", "surroundings", "search"))]
+    of_batches = [name for name in done if not name.startswith(("entering", "neighbourhoods", "search"))]
     assert len(of_batches) == len(set(of_batches)) >= 2 * DAYS
     assert (report.statuses, report.resumed) == ({"converged": DAYS * EACH}, DAYS * EACH)
     assert_whole(xr.load_dataset(tmp_path / "out.nc"), record)

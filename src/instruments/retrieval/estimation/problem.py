@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from instruments.elements.profile import Profile
 from instruments.execution.physics import Fit, Physics
 from instruments.forward.element import Element, applied, call, covariance_root
 from instruments.forward.jacobian import Jacobians, spans_of
@@ -117,6 +118,11 @@ class Problem:
 
     def span_of(self, element: Element) -> slice:
         return self.prior.spans[self.model.retrieved.index(element)]
+
+    def reporting_matrix(self, profile: Profile, x: Float[Array, " state"]) -> Float[Array, "level size"]:
+        """The derivative of a profile's reported values by its part of the state."""
+        to_single = profile.to_single(self.observation.views_used)
+        return profile.single().reported_slope(to_single @ x[self.span_of(profile)], self.scene)[:, None] * to_single
 
     def scene_at(self, x: Float[Array, " state"]) -> Scene:
         elements = (*self.model.uncertain, *self.model.retrieved)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import cast
 
 import numpy as np
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import Float, Int
 
 from instruments.elements.profile import gas_profiles
 from instruments.elements.setup import Setup
@@ -41,10 +41,7 @@ def level2_of(checked: Checked, spectra: bool) -> Product:
     group, judgements = checked.group, checked.judgements
     planned = group[0].planned
     setup = planned.setup
-    rejected = np.array([prepared.rejection is not None for prepared in group])
-    results = checked.results
-    if rejected.any():
-        results = {name: _blanked(values, rejected) for name, values in results.items()}
+    results = blank_rejected_rows(checked.results, group)
     outcome = _outcome(group, checked.statuses(), results, judgements, setup.solver.method)
     variables = circumstances(group, setup) | outcome
     variables |= _views(group, setup) | _opacity(group, results)
@@ -106,11 +103,15 @@ def _without_results(group: Sequence[Prepared | Unusable], setup: Setup) -> Prod
     )
 
 
-def _blanked(
-    values: Shaped[np.ndarray, " time *rest"], rejected: Bool[np.ndarray, " time"]
-) -> Shaped[np.ndarray, " time *rest"]:
-    blank = np.nan if values.dtype.kind == "f" else 0
-    return np.where(rejected.reshape(-1, *[1] * (values.ndim - 1)), blank, values)
+def blank_rejected_rows(results: Arrays, group: Sequence[Prepared]) -> Arrays:
+    """A measurement that was rejected late has run with its group. Its results become NaN, or 0 in whole numbers."""
+    is_rejected = np.array([prepared.rejection is not None for prepared in group])
+
+    def blank(values: np.ndarray) -> np.ndarray:
+        along_time = is_rejected.reshape(-1, *[1] * (values.ndim - 1))
+        return np.where(along_time, np.nan if values.dtype.kind == "f" else 0, values)
+
+    return {name: blank(values) for name, values in results.items()} if is_rejected.any() else results
 
 
 def _outcome(
