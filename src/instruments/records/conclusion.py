@@ -69,11 +69,11 @@ class Conclusion:
         return batch.store.load_steps(NEIGHBOURHOODS, steps.position, self.chunk_size, like=NEIGHBOURHOOD_LAYOUT)
 
     def _diagnose(self, batch: Batch, group: SolvedGroup) -> dict[str, np.ndarray]:
-        condensed, budgets = condensed_in(group.survey, group.model), self._budgets(batch, group)
+        budgets = self._budgets(batch, group)
         inputs = [
             SolvedMeasurement(
                 observation=group.members[index].observation,
-                condensed=select_rows(condensed, index),
+                condensed=condensed_in(group.survey, index, group.model),
                 x=group.x[index],
                 status=np.asarray(group.steps.status[index]),
                 iterations=np.asarray(group.survey["iterations"][index] + self.iterations, "i4"),

@@ -48,11 +48,11 @@ class Relinearisation:
             model, survey = batch.model_of(group), batch.store.load(survey_name(batch.name, number))
             apriori, departure = survey["apriori"], trial.mean_departure
             mean_x = None if departure is None else apriori + departure[:, : apriori.shape[1]]
-            condensed, x = condensed_in(survey, model), states_of(survey, trial.white)
+            x = states_of(survey, trial.white)
             inputs = [
                 _Inputs(
                     observation=put_together(group.observation_layout, select_rows(survey, row)),
-                    condensed=select_rows(condensed, row),
+                    condensed=condensed_in(survey, row, model),
                     x=x[row],
                     mean_x=select_rows(mean_x, row),
                     perturbation=trial.perturbation,

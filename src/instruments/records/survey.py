@@ -111,11 +111,11 @@ def _condensed_arrays(band: str, comparison: Comparison) -> Results:
     return {f"{CONDENSED} {band} {key}": values for key, values in arrays.items() if values is not None}
 
 
-def condensed_in(table: Mapping[str, np.ndarray], model: Model) -> Condensed:
+def condensed_in(table: Mapping[str, np.ndarray], row: int, model: Model) -> Condensed:
     condensed: Condensed = {}
     for band in model.bands:
         stem = f"{CONDENSED} {band.name} "
-        arrays = {name.removeprefix(stem): values for name, values in table.items() if name.startswith(stem)}
+        arrays = {name.removeprefix(stem): values[row] for name, values in table.items() if name.startswith(stem)}
         if "gram" in arrays:
             chi2 = Quadratic(arrays["square"], arrays["moment"], arrays["gram"])
             condensed[band.name] = NormalEquations(chi2, arrays["centre"])
