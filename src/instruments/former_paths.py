@@ -69,7 +69,7 @@ _MOVED = {
     "retrieval.record.batch": "records.batch",
     "retrieval.record.chain": "records.chain",
     "retrieval.record.conclusion": "records.conclusion",
-    "retrieval.record.functions": "records.functions",
+    "retrieval.record.functions": "records.diagnostics",
     "retrieval.record.means": "records.means",
     "retrieval.record.outliers": "records.outliers",
     "retrieval.record.relinearisation": "records.relinearisation",

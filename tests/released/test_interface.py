@@ -8,12 +8,14 @@ import pytest
 from pydantic import BaseModel
 
 from instruments import built_in_names, load_setup
+from instruments.elements.kinds import KINDS
 from released.interface import command_interface, python_interface
 from samples import SMALL
 
-RELEASE = Path(__file__).parent / "0.1"
-INTERFACE = json.loads((RELEASE / "interface.json").read_text())
-SETUP_KEYS = json.loads((RELEASE / "setup_keys.json").read_text())
+RELEASES = ("0.1", "0.2")
+INTERFACES = {name: json.loads((Path(__file__).parent / name / "interface.json").read_text()) for name in RELEASES}
+KEYS = {name: json.loads((Path(__file__).parent / name / "setup_keys.json").read_text()) for name in RELEASES}
+SETUP_KEYS = KEYS["0.1"]
 SAMPLE_VALUES = {
     "name": "mine",
     "species": "CO",
@@ -56,18 +58,20 @@ def test_the_comparison_notices_each_way_to_break_a_call():
     assert broken_calls([second], [["b", "POSITIONAL_OR_KEYWORD", "2"]]) == ["b has gone or changed"]
 
 
-def test_every_name_and_argument_is_kept():
-    today = python_interface()
-    assert not set(INTERFACE["python"]) - set(today)
-    problems = {name: broken_calls(parameters, today[name]) for name, parameters in INTERFACE["python"].items()}
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_name_and_argument_is_kept(release):
+    released, today = INTERFACES[release]["python"], python_interface()
+    assert not set(released) - set(today)
+    problems = {name: broken_calls(parameters, today[name]) for name, parameters in released.items()}
     assert not {name: found for name, found in problems.items() if found}
 
 
-@pytest.mark.parametrize("command", INTERFACE["commands"])
-def test_every_command_and_flag_is_kept(command):
-    released, today = INTERFACE["commands"][command], command_interface()[command]
-    assert today["arguments"] == released["arguments"]
-    assert not _by_spelling(released["flags"]).items() - _by_spelling(today["flags"]).items()
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_command_and_flag_is_kept(release):
+    today = command_interface()
+    for command, released in INTERFACES[release]["commands"].items():
+        assert today[command]["arguments"] == released["arguments"], command
+        assert not _by_spelling(released["flags"]).items() - _by_spelling(today[command]["flags"]).items(), command
 
 
 def _by_spelling(flags):
@@ -84,9 +88,14 @@ def dotted_keys(annotation, prefix=""):
     return keys
 
 
-def test_every_table_key_and_built_in_setup_is_kept():
-    assert not set(SETUP_KEYS["tables"]) - dotted_keys(type(load_setup(SMALL)))
-    assert not set(SETUP_KEYS["built_in"]) - set(built_in_names())
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_table_key_and_built_in_setup_is_kept(release):
+    assert not set(KEYS[release]["tables"]) - dotted_keys(type(load_setup(SMALL)))
+    assert not set(KEYS[release]["built_in"]) - set(built_in_names())
+
+
+def test_every_kind_of_release_02_has_its_keys():
+    assert not {kind for kind, keys in KEYS["0.2"]["kinds"].items() if set(keys) - set(KINDS[kind].model_fields)}
 
 
 def fixed_entry(kind, **keys):
