@@ -45,6 +45,7 @@ nav:
       - python.md
       - solver.md
       - terms.md
+      - changelog.md
   - Background:
       - physics.md
       - validation.md

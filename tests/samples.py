@@ -12,7 +12,7 @@ SMALL = Path(__file__).with_name("small.toml")
 STORED = Path(__file__).parent / "released" / "0.1"  # small files of each level
 SMALL_HZ = 230.518e9 + 100e3 * np.arange(400)
 CORAM = case_folder("coram")
-MESOLINE = [sys.executable, "-c", "from instruments.cli import main; main()"]
+MESOLINE = [sys.executable, "-m", "mesoline"]
 LEVELS_HPA = np.array([1.0, 3, 10, 30, 100, 300, 500, 700, 850, 1000])
 
 

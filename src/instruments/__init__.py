@@ -122,7 +122,10 @@ if not TYPE_CHECKING:  # or a type checker would accept any name
     def __getattr__(name: str) -> Any:
         if name not in _HOME_OF:
             raise AttributeError(f"module 'instruments' has no attribute '{name}'")
-        return getattr(importlib.import_module(_HOME_OF[name]), name)
+        from rtcore.support.display import hide_annotations
+
+        globals()[name] = hide_annotations(getattr(importlib.import_module(_HOME_OF[name]), name))
+        return globals()[name]
 
 
 def __dir__() -> list[str]:

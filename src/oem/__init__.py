@@ -6,6 +6,7 @@ from oem.blocks import Block, Bounded, Log
 from oem.correlation import banded, correlated, tikhonov
 from oem.covariance import Banded, BlockDiagonal, Dense, Diagonal, LowRank
 from oem.diagnostics import to_absolute_kernel, to_relative_kernel
+from oem.display import hide_annotations
 from oem.errors import ProblemError
 from oem.result import Result
 from oem.samples import Samples
@@ -43,3 +44,6 @@ __all__ = [
     "to_absolute_kernel",
     "to_relative_kernel",
 ]
+
+for _name in __all__:
+    hide_annotations(globals()[_name])

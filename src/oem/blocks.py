@@ -12,6 +12,7 @@ from jaxtyping import Float, Real
 
 from oem.algebra import namespace
 from oem.arrays import Array, State
+from oem.display import describe_fields
 from oem.errors import ProblemError, unknown
 
 
@@ -88,6 +89,8 @@ class Block:
     covariance: Any
     transform: Transform | None = None
     penalty: Real[Array, "row size"] | None = None
+
+    __repr__ = describe_fields
 
 
 @dataclasses.dataclass(frozen=True)

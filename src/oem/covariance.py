@@ -13,6 +13,7 @@ from jax.scipy.linalg import block_diag, solve_triangular
 from jaxtyping import Bool, Float, Real
 
 from oem.arrays import Array, pytree
+from oem.display import describe_fields
 from oem.errors import ProblemError
 
 Rows: TypeAlias = Real[Array, " size *column"]  # a vector, or a matrix with a row for each element
@@ -90,6 +91,8 @@ class Diagonal(Covariance):
 
     variances: Real[Array, " size"]
 
+    __repr__ = describe_fields
+
     @property
     def size(self) -> int:
         return len(self.variances)
@@ -119,6 +122,8 @@ class Dense(Covariance):
     """
 
     matrix: Real[Array, "size size"]
+
+    __repr__ = describe_fields
 
     @property
     def size(self) -> int:
@@ -151,6 +156,8 @@ class Banded(Covariance):
     """
 
     bands: Real[Array, "band size"]
+
+    __repr__ = describe_fields
 
     @property
     def size(self) -> int:
@@ -219,6 +226,8 @@ class BlockDiagonal(Covariance):
 
     blocks: tuple[Any, ...]
 
+    __repr__ = describe_fields
+
     def _parts(self) -> list[Covariance]:
         return [as_covariance(block) for block in self.blocks]
 
@@ -259,6 +268,8 @@ class LowRank(Covariance):
 
     base: Any
     factor: Real[Array, "size rank"]
+
+    __repr__ = describe_fields
 
     @property
     def size(self) -> int:

@@ -14,6 +14,7 @@ from oem import diagnostics
 from oem.arrays import Array, State, pytree
 from oem.blocks import Slot, argument_of, find
 from oem.covariance import Covariance
+from oem.display import describe
 from oem.errors import ProblemError
 from oem.iteration import History
 from oem.status import Status
@@ -41,6 +42,9 @@ class BlockResult(NamedTuple):
     averaging_kernel: Float[Array, "*batch size size"]
     dof: Float[Array, "*batch"]
 
+    def __repr__(self) -> str:
+        return describe(self, values=self.values, dof=self.dof, covariance=self.covariance)
+
 
 def block_result(slot: Slot, x: Array, covariance: Array, averaging_kernel: Array) -> BlockResult:
     span = slice(*slot.span)
@@ -52,6 +56,11 @@ def block_result(slot: Slot, x: Array, covariance: Array, averaging_kernel: Arra
         averaging_kernel=kernel,
         dof=jnp.trace(kernel, axis1=-2, axis2=-1),
     )
+
+
+def is_one_result(status: object) -> bool:
+    """Whether a result holds plain numbers. Under JAX's transformations it holds a batch, or placeholders."""
+    return isinstance(status, jax.Array | np.ndarray) and not isinstance(status, jax.core.Tracer) and not status.ndim
 
 
 class ChiSquare(NamedTuple):
@@ -119,6 +128,19 @@ class Result:
     slots: tuple[Slot, ...] = dataclasses.field(metadata={"static": True})
     named: bool = dataclasses.field(metadata={"static": True})
     method: str = dataclasses.field(default="", metadata={"static": True})
+
+    def __repr__(self) -> str:
+        if not is_one_result(self.status):
+            return describe(self, status=self.status, x=self.x)
+        return describe(
+            self,
+            status=Status(int(self.status)).name,
+            iterations=self.iterations,
+            cost=self.cost,
+            dof=self.dof,
+            x=self.x,
+            error=self.error,
+        )
 
     @property
     def converged(self) -> Bool[Array, "*batch"]:

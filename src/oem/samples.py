@@ -9,6 +9,7 @@ import numpy.typing as npt
 from jaxtyping import Float
 
 from oem.blocks import Slot, find
+from oem.display import describe
 from oem.result import FORMAT_VERSION
 
 if TYPE_CHECKING:
@@ -41,6 +42,10 @@ class Samples:
     ess_tail: Float[np.ndarray, " state"]
     statistics: dict[str, np.ndarray]
     slots: tuple[Slot, ...] = ()
+
+    def __repr__(self) -> str:
+        chains, draws, _ = self.x.shape
+        return describe(self, chains=chains, draws=draws, converged=self.converged, solution=self.solution)
 
     def __getitem__(self, name: str) -> np.ndarray:
         return np.asarray(find(self.slots, name).values(self.x))

@@ -15,6 +15,7 @@ from rtcore.planning.plan import plan_sky
 from rtcore.planning.selection import select_lines
 from rtcore.sky.brightness import Sky, brightness_from_absorption_k, brightness_k
 from rtcore.spectrum import spectrum_k
+from rtcore.support.display import hide_annotations
 from rtcore.support.former_paths import keep_former_paths
 from rtcore.transfer.planck import planck_temperature_k, radiance_k
 from rtcore.transfer.rays import Observer, zenith_for_tangent_deg
@@ -48,3 +49,6 @@ __all__ = [
     "voigt",
     "zenith_for_tangent_deg",
 ]
+
+for _name in __all__:
+    hide_annotations(globals()[_name])

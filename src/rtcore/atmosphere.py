@@ -22,6 +22,7 @@ from rtcore.constants import (
     WATER_G_MOL,
 )
 from rtcore.errors import InputError
+from rtcore.support.display import describe_fields
 
 MAX_LEVELS = 2000
 ABUNDANT_GASES = {"N2": 1.0, "O2": 1.0, "H2O": 0.2, "CO2": 0.01}  # the largest plausible mixing ratio of each
@@ -53,6 +54,8 @@ class Atmosphere:
     wind_m_s: Float[Array, " level"] | None = None
     eastward_wind_m_s: Float[Array, " level"] | None = None
     northward_wind_m_s: Float[Array, " level"] | None = None
+
+    __repr__ = describe_fields
 
     def sample(self, position: Real[Array, " point"]) -> "Atmosphere":
         """The atmosphere between its levels.

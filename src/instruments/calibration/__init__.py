@@ -18,6 +18,7 @@ from instruments.calibration.loads import (
 )
 from instruments.calibration.sidebands import sideband_gains
 from instruments.calibration.tipping import tipping_calibration, tipping_curve
+from rtcore.support.display import hide_annotations
 
 __all__ = [
     "absorber_transmittance",
@@ -37,3 +38,6 @@ __all__ = [
     "troposphere_temperature_k",
     "tropospheric_opacity",
 ]
+
+for _name in __all__:
+    hide_annotations(globals()[_name])

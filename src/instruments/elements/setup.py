@@ -15,6 +15,7 @@ from instruments.setups.base import listed
 from instruments.setups.load import read_setup
 from instruments.setups.schema import ROLES, BaseSetup
 from rtcore.errors import InputError, InputWarning
+from rtcore.support.display import describe
 from rtcore.text.decode import PathLike
 
 Entries = Annotated[list[Annotated[SerializeAsAny[Entry], BeforeValidator(entry_of)]], listed]
@@ -49,6 +50,13 @@ class Setup(BaseSetup):
     retrieve: Entries = Field(default_factory=list)
     uncertainty: Entries = Field(default_factory=list)
     fixed: Entries = Field(default_factory=list)
+
+    def __repr__(self) -> str:
+        """`print(setup)` shows every value."""
+        return describe(self, name=self.name, retrieves=self.retrieved_prefixes())
+
+    def retrieved_prefixes(self) -> list[str]:
+        return [placed.prefix for placed in self.placed_entries() if placed.role == "retrieve"]
 
     def placed_entries(self) -> Iterator[PlacedEntry]:
         for role in ROLES:

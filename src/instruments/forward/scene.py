@@ -11,6 +11,7 @@ from instruments.sensor.receiver import Receiver
 from rtcore import Atmosphere, Sky
 from rtcore.arrays import Array, record
 from rtcore.sky.fields import local_fields
+from rtcore.support.display import describe
 
 
 @record
@@ -26,6 +27,12 @@ class Scene:
     sky: Sky
     receivers: dict[str, Receiver]
     levels: Atmosphere
+
+    def __repr__(self) -> str:
+        gases, beams = list(self.levels.vmr), np.size(self.sky.observer.zenith_deg)
+        return describe(
+            self, levels=np.size(self.levels.pressure_pa), gases=gases, beams=beams, bands=list(self.receivers)
+        )
 
     def with_air(self, air: Atmosphere) -> "Scene":
         """The scene with other air.

@@ -22,6 +22,7 @@ from instruments.retrieval.estimation import diagnostics
 from instruments.retrieval.groups import Outputs
 from instruments.retrieval.inputs import screening
 from rtcore import Atmosphere, LineList
+from rtcore.support.display import describe
 from rtcore.text.decode import PathLike
 
 if TYPE_CHECKING:
@@ -59,6 +60,10 @@ class Retrieval:
         self.elements = tuple(elements)
         # For the workbench, runs and commands. It is not part of the public interface.
         self.pipeline: Pipeline = Pipeline(self.setup, self.elements, like.pipeline if like else None)
+
+    def __repr__(self) -> str:
+        retrieved = [*self.setup.retrieved_prefixes(), *(element.name for element in self.elements)]
+        return describe(self, name=self.setup.name, retrieves=retrieved, is_record=self.pipeline.is_linked)
 
     def retrieve(
         self, level1: Any, atmospheres: Atmospheres = None, *, spectra: bool = True, batching: Batching | None = None

@@ -11,6 +11,7 @@ from instruments.forward.model import Model, Observation, Spectra
 from instruments.forward.scene import Scene
 from instruments.retrieval.estimation.problem import Prior, Problem
 from rtcore.arrays import Array, namespace
+from rtcore.support.display import describe
 
 
 class Stages:
@@ -39,6 +40,9 @@ class Stages:
         self.slices = {element.name: span for element, span in zip(model.retrieved, prior.spans)}
         self._model, self._observation = jax.device_put((model, observation.without_spectra()))
         self.frequency_hz = self._model.plan.grid.frequency_hz
+
+    def __repr__(self) -> str:
+        return describe(self, measurements=len(self.y), state_size=len(self.xa), elements=list(self.slices))
 
     def scene(self, x: Float[Array, " state"]) -> Scene:
         """The sky and the receivers at a state.

@@ -11,12 +11,12 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+from instruments.files.datasets.product import code_stamp
 from instruments.pipeline import Retrieval
 from instruments.runs.jobs import Execute, Finished, Job, Options, run_job
 from instruments.runs.report import Report
 from instruments.setups.load import as_toml
 from rtcore.errors import InputError, InputWarning, with_input_warnings
-from rtcore.support.cache import installed_version
 
 _ONE_JOB_AT_A_TIME = threading.Lock()  # netCDF is not safe in threads, and a job uses every core by itself
 _JOBS_PER_WORKER = 2  # one at work, and one ready
@@ -40,7 +40,7 @@ def on_cluster(address: str, retrieval: Retrieval, options: Options) -> Iterator
         client = Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler answers at {address} ({error}). Check the address.") from None
-    shared = as_toml(retrieval.setup), secrets.token_hex(8), installed_version("mesoline"), options
+    shared = as_toml(retrieval.setup), secrets.token_hex(8), code_stamp(), options
     order = itertools.count()
 
     def submit(job: Job) -> Any:
@@ -98,8 +98,8 @@ def _outcomes(
 
 def _on_worker(job: Job, setup_text: str, run: str, version: str, options: Options) -> tuple[Finished, list[str]]:
     """With its warnings, which no one would read on a worker."""
-    if version != installed_version("mesoline"):
-        raise InputError(f"a worker has mesoline {installed_version('mesoline')}, not {version}. Install the same.")
+    if version != code_stamp():
+        raise InputError(f"a worker has mesoline {code_stamp()}, not {version}. Install the same code everywhere.")
     if not job.stem.parent.is_dir():
         raise InputError(f"a worker cannot see {job.stem.parent}. Put input and output on a shared file system.")
     with _ONE_JOB_AT_A_TIME:

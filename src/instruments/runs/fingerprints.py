@@ -10,12 +10,13 @@ import numpy as np
 from instruments.atmospheres.source import is_weather
 from instruments.elements.setup import Setup
 from instruments.files.atmospheres.weather import WeatherFile
+from instruments.files.datasets.product import code_stamp
 from instruments.files.inputs import NETCDF_SUFFIXES, files_of_setup, listed_files
 from instruments.forward.element import Element
 from instruments.forward.scene import Scene
 from instruments.pipeline import Retrieval
 from instruments.setups.load import as_toml, with_periods
-from rtcore.support.cache import digest, installed_version
+from rtcore.support.cache import digest
 
 
 def file_identity(path: Path) -> list[Any]:
@@ -25,13 +26,13 @@ def file_identity(path: Path) -> list[Any]:
 
 
 def fingerprint(retrieval: Retrieval, options: Any) -> str:
-    """Of the setup, the files it names but for the weather, the user's own elements, and the version."""
+    """A digest of the setup, its files other than the weather, the user's own elements, and mesoline's code."""
     setup = retrieval.setup
     weather = set(_weather_files(setup))
     files = [digest(file.read_bytes()) for file in files_of_setup(setup) if file not in weather]
     scene = retrieval.pipeline.setup_scene() if retrieval.elements else None
     elements = [_behaviour(element, scene) for element in retrieval.elements if scene]
-    return digest([as_toml(setup), files, elements, str(options), installed_version("mesoline")])
+    return digest([as_toml(setup), files, elements, str(options), code_stamp()])
 
 
 def _behaviour(element: Element, scene: Scene) -> str:

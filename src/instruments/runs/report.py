@@ -7,6 +7,7 @@ import numpy as np
 
 from instruments.files.datasets.product import Product
 from instruments.status import STATUS_NAMES, attempted, doubt_counts, unstated_counts
+from rtcore.support.display import describe
 
 _KEPT_FAILURES = 1000  # every reason is in the output too
 
@@ -42,6 +43,10 @@ class Report:
     up_to_date: list[str] = dataclasses.field(default_factory=list)
     earlier_statuses: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
     from_setup: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
+
+    def __repr__(self) -> str:
+        counts = {"doubtful": self.doubtful, "unread_files": len(self.unread), "output_files": len(self.outputs)}
+        return describe(self, statuses=dict(self.statuses), **counts)
 
     @property
     def flagged_share(self) -> float:

@@ -13,6 +13,7 @@ from rtcore import radiance_k
 from rtcore.arrays import Array, Elementwise, Scalar, interpolate, namespace, record, static
 from rtcore.constants import LIGHT_M_S
 from rtcore.planning.spline import Spline, Taps
+from rtcore.support.display import describe_fields
 
 
 @record
@@ -55,6 +56,8 @@ class Receiver:
     middle_hz: Scalar = 0.0  # of the band
     reference_transmittance: Scalar | None = None  # of an absorber in the reference beam, if there is one
     reference_k: Scalar = 0.0  # its temperature
+
+    __repr__ = describe_fields
 
     @classmethod
     def of(cls, sensor: Sensor) -> "Receiver":

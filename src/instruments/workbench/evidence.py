@@ -24,6 +24,7 @@ from oem.sequences.whole import log_evidence
 from rtcore import Atmosphere
 from rtcore.arrays import Array, Scalar, add_up, select_rows
 from rtcore.errors import InputError, choose
+from rtcore.support.display import describe
 
 NOISE = "noise.sigma"
 Factors = dict[str, Scalar]
@@ -50,6 +51,9 @@ class Evidence:
             raise InputError("no spectrum converged, so there is no likelihood. Look at a plain retrieval first.")
         self.names = list(dict.fromkeys([NOISE, *(name for group in self._groups for name in _factor_names(group))]))
         self.count = sum(len(group.linear.channel_count) for group in self._groups)
+
+    def __repr__(self) -> str:
+        return describe(self, count=self.count, names=self.names)
 
     def typical_ripple(self, prefix: str) -> tuple[float, float]:
         """The sigma in K, with that of any waves, and the length in Hz, over the spectra.

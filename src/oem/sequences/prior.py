@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from oem.arrays import Array, Scalar
 from oem.blocks import Block, Slot
 from oem.covariance import as_covariance, check
+from oem.display import describe_fields
 from oem.errors import ProblemError
 
 
@@ -27,6 +28,8 @@ class Linked:
     covariance: Any
     correlation_time: Scalar
 
+    __repr__ = describe_fields
+
 
 @dataclasses.dataclass(frozen=True)
 class Shared:
@@ -37,6 +40,8 @@ class Shared:
     """
 
     covariance: Any
+
+    __repr__ = describe_fields
 
 
 class SequencePrior(NamedTuple):

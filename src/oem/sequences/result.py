@@ -9,7 +9,8 @@ from jaxtyping import Bool, Float, Int
 from oem.arrays import Array, pytree
 from oem.blocks import Slot, find
 from oem.diagnostics import standard_deviation
-from oem.result import BlockResult, block_result
+from oem.display import describe
+from oem.result import BlockResult, block_result, is_one_result
 from oem.sequences.smoother import Step
 from oem.sequences.whole import smoothed
 from oem.status import Status
@@ -57,6 +58,10 @@ class SequenceResult:
     steps: Step
     correlation_times: Float[Array, "*batch linked"]
     slots: tuple[Slot, ...] = dataclasses.field(metadata={"static": True})
+
+    def __repr__(self) -> str:
+        status = Status(int(self.status)).name if is_one_result(self.status) else self.status
+        return describe(self, status=status, iterations=self.iterations, cost=self.cost, x=self.x)
 
     @property
     def converged(self) -> Bool[Array, "*batch"]:

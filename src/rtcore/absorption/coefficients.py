@@ -20,6 +20,7 @@ from rtcore.lines.line_list import NO_LINES, OPTIONAL_COLUMNS, SHAPE_COLUMNS, Li
 from rtcore.lines.table import LineTable
 from rtcore.models import LIQUID_WATER, MODELS, model_coefficients
 from rtcore.models.terms import Coefficients
+from rtcore.support.display import describe
 from rtcore.zeeman.components import SplitGrid, Splitting, splitting_of
 
 _WORTH_COMPILING = 5e7  # values of a profile, which take NumPy some two seconds
@@ -45,6 +46,12 @@ class Absorber:
     species: tuple[str, ...] = static()
     splitting: Splitting | None = None
     precision: str = static(default=DOUBLE)
+
+    def __repr__(self) -> str:
+        frequency_hz = self.lines.get("frequency_hz")
+        return describe(
+            self, species=self.species, frequency_hz=frequency_hz, models=list(self.models), shape=self.shape
+        )
 
     @classmethod
     def of(

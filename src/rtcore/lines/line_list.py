@@ -11,6 +11,7 @@ from rtcore.arrays import Elementwise, namespace, record
 from rtcore.constants import KELVIN_PER_HZ, REFERENCE_TEMPERATURE_K
 from rtcore.errors import InputError
 from rtcore.support.cache import digest
+from rtcore.support.display import describe
 
 MAX_LINES = 1_000_000
 # The columns that only some lists have, each with its value for a line that does not state it.
@@ -78,6 +79,10 @@ class LineList:
     j_lower: Float[np.ndarray, " line"] | None = None
     g_upper: Float[np.ndarray, " line"] | None = None
     g_lower: Float[np.ndarray, " line"] | None = None
+
+    def __repr__(self) -> str:
+        span_hz = np.sort(self.frequency_hz)[[0, -1]] if len(self) else None
+        return describe(self, lines=len(self), species=sorted(set(self.species.tolist())), span_hz=span_hz)
 
     @classmethod
     def from_columns(cls, **columns: Any) -> "LineList":

@@ -26,6 +26,7 @@ from rtcore.planning.trials import Grids, TrialSpectra, on_levels
 from rtcore.planning.work import SLOW_WORK, check_work, planning_work
 from rtcore.sky.brightness import Sky
 from rtcore.sky.fields import fastest_horizontal_wind_m_s
+from rtcore.support.display import describe
 
 _HUMID_FACTOR = 2.0
 _PROBE_FREQUENCIES = 24
@@ -44,6 +45,9 @@ class SkyPlan:
     positions: Float[Array, " node"]
     grid: SpectralGrid
     spline: Spline
+
+    def __repr__(self) -> str:
+        return describe(self, positions=self.positions, frequency_hz=self.grid.frequency_hz)
 
 
 def plan_sky(

@@ -16,6 +16,7 @@ from rtcore.atmosphere import Atmosphere, refractivity
 from rtcore.errors import InputError
 from rtcore.sky.fields import Departures, MetFields, along_rays, local_fields, met_fields, with_local_fields
 from rtcore.sky.frequency_groups import Part, joined, parts_of
+from rtcore.support.display import describe
 from rtcore.transfer import emission
 from rtcore.transfer.emission import AlongRays, Optics, Passage
 from rtcore.transfer.planck import planck_temperature_k, radiance_k
@@ -53,6 +54,11 @@ class Sky:
     unit: str = static(default="rayleigh-jeans")
     departures: Departures = dataclasses.field(default_factory=dict)
     magnetic_field_t: MagneticField | None = None
+
+    def __repr__(self) -> str:
+        return describe(
+            self, nodes=np.size(self.air.pressure_pa), absorber=self.absorber, observer=self.observer, unit=self.unit
+        )
 
 
 @record

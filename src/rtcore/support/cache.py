@@ -21,9 +21,11 @@ import platformdirs
 
 from rtcore.arrays import RECORDS
 from rtcore.errors import InputWarning, with_input_warnings
+from rtcore.support.built_in_data import data_path
 from rtcore.support.progress import announced
 
 T = TypeVar("T")
+_SOURCE_SUFFIXES = (".py", ".toml", ".csv", ".gz")
 MAX_CACHE_BYTES = 500_000_000
 
 
@@ -39,10 +41,13 @@ def cache_folder() -> Path | None:
 
 @functools.cache
 def code_digest(package: str) -> str:
-    """Changes whenever the package's source does, so that no cached result outlives the code that made it."""
+    """A digest of a package's source and data files. With it, no stored result outlives the code that made it."""
     spec = importlib.util.find_spec(package)
     assert spec and spec.origin
-    return digest([path.read_bytes() for path in sorted(Path(spec.origin).parent.rglob("*.py"))])
+    folders = {Path(spec.origin).parent, *([data_path("lines.csv.gz").parent] if package == "rtcore" else [])}
+    files = {path for folder in folders for path in folder.rglob("*") if path.suffix in _SOURCE_SUFFIXES}
+    # Sorting the digests makes the result the same in a checkout and in an installed copy.
+    return digest(sorted(hashlib.sha256(path.read_bytes()).hexdigest() for path in files))
 
 
 @functools.cache

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Real
 
 from rtcore.arrays import Array, Elementwise, Scalar, count_below, namespace, record, static
 from rtcore.constants import COSMIC_BACKGROUND_K, EARTH_RADIUS_M
+from rtcore.support.display import describe_fields
 
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
 _ALONG = (np.array([[0.0], [0.5]]) + (_GAUSS_NODES + 1) / 4)[..., None, None]  # [half, Gauss point, 1, 1]
@@ -57,6 +58,8 @@ class Observer:
     azimuth_deg: Real[Array, " beam"] | float | None = None
     latitude_deg: Scalar | None = None
     polarisation: Real[Array, "*#beam 4"] | None = None
+
+    __repr__ = describe_fields
 
     @property
     def halves_differ(self) -> bool:

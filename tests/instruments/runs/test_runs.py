@@ -1,6 +1,7 @@
 import os
 import signal
 import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -157,7 +158,11 @@ def test_a_full_disk_leaves_earlier_results_readable(cli, days, tmp_path):
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (3_000_000, 3_000_000)); "
     command = ["retrieve", SMALL, days[0], "-o", "out.nc"]
     Path("out.nc").write_text("an earlier result")
-    done = subprocess.run([*MESOLINE[:-1], limit + MESOLINE[-1], *command], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", f"{limit}from instruments.cli import main; main()", *command],
+        capture_output=True,
+        text=True,
+    )
     assert (done.returncode, "Make room" in done.stderr, "Traceback" in done.stderr) == (1, True, False)
     assert Path("out.nc").read_text() == "an earlier result"
     assert_whole(open_series(tmp_path / "out.nc.parts"), days[1])

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from rtcore.errors import InputError
-from rtcore.support.cache import installed_version
+from rtcore.support.cache import code_digest, digest, installed_version
 
 if TYPE_CHECKING:
     import xarray
@@ -39,6 +39,12 @@ def time_variable(times: Any) -> Variable:
     return variable("time", np.asarray(times, "datetime64[ms]"), None, "time, UTC", standard_name="time", axis="T")
 
 
+def code_stamp() -> str:
+    """The version with a digest of the code. Results that differ in it are never mixed in one run."""
+    of_code = digest([code_digest(package) for package in ("instruments", "oem", "rtcore")])
+    return f"{installed_version('mesoline')}+{of_code[:12]}"
+
+
 def stamp(product: str, title: str) -> dict[str, Any]:
     """The attributes that every output carries."""
     version = installed_version("mesoline")
@@ -47,6 +53,7 @@ def stamp(product: str, title: str) -> dict[str, Any]:
         "title": title,
         "history": f"made by mesoline {version}",
         "mesoline_version": version,
+        "mesoline_code": code_stamp(),
         "mesoline_product": product,
         "format_version": np.int32(FORMAT_VERSION),
     }
