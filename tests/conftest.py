@@ -55,15 +55,6 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
-def pytest_collection_modifyitems(items):
-    for item in items:
-        if not item.get_closest_marker("slow"):
-            item.add_marker(pytest.mark.quick)
-    # The files with the most slow tests start first, so that no worker is left with a long one at the end.
-    slow_counts = collections.Counter(item.path for item in items if item.get_closest_marker("slow"))
-    items.sort(key=lambda item: -slow_counts[item.path])
-
-
 @pytest.fixture(scope="session")
 def shared():
     """The reference data. Where CI is set, its absence is a failure."""

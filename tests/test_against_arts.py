@@ -8,8 +8,6 @@ from instruments import Retrieval
 from published import LIMITS_K, NAMES, compare_published
 from reference import CASES, POLARISED_CASES, case_folder
 
-pytestmark = pytest.mark.slow
-
 
 @pytest.mark.parametrize("name", CASES)
 def test_case_is_within_every_limit(name, request):
@@ -28,6 +26,7 @@ def test_published_spectrum_is_within_its_limits(shared, name):
 
 
 @pytest.mark.parametrize("name", POLARISED_CASES)
+@pytest.mark.full
 def test_polarised_case_is_within_its_limit_in_every_component(name):
     assert stokes_errors_k(case_folder(name)).max() < STOKES_LIMIT_K
 

@@ -19,8 +19,7 @@ CUT_DOWN = [
 ]
 
 
-@pytest.mark.parametrize("name", DEMOS)
-@pytest.mark.slow
+@pytest.mark.parametrize("name", ["coram", *(pytest.param(name, marks=pytest.mark.full) for name in DEMOS)])
 def test_demo_recovers_its_smoothed_truth(cli, tmp_path, name):
     assert "simulated" in cli("demo", name, "-o", "out", *(f"--set={key}" for key in CUT_DOWN if name == "odin-544"))
     assert (tmp_path / "out" / f"{name}_demo.png").stat().st_size > 50_000
@@ -49,7 +48,7 @@ def test_demo_recovers_its_smoothed_truth(cli, tmp_path, name):
 
 # Between them: ripple, switching, several bands, correlated noise, limb scans, wind and the Zeeman effect.
 @pytest.mark.parametrize("name", ["gromos", "onsala-dsb", "odin-co", "water-22", "wira-c", "oxygen-53"])
-@pytest.mark.slow
+@pytest.mark.full
 def test_numpy_around_the_physics_gives_what_the_whole_program_does(name):
     retrieval = Retrieval(name)
     air = retrieval.atmosphere(WINTER_NIGHT)

@@ -24,7 +24,6 @@ def examples(tmp_path_factory):
     return runpy.run_path(script)
 
 
-@pytest.mark.slow
 def test_a_new_kind_needs_one_class_and_one_row(examples, monkeypatch):
     monkeypatch.setitem(KINDS, "window-temperature", examples["WindowTemperature"])
     window = {"sensor.window.transmittance": 0.9, "retrieve": []}

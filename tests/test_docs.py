@@ -56,7 +56,7 @@ def after_tutorial(tmp_path_factory):
         os.chdir(before)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_simulated_day_of_counts_gives_the_smoothed_truth(after_tutorial):
     level1a, level2 = xr.open_datatree("level1a.nc"), xr.load_dataset("level2.nc")
     flagged = level1a["flags"].time[(level1a["flags"].calibration_flags == 0).any("flags")]
@@ -89,20 +89,20 @@ def test_a_page_s_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_the_spectroscopy_study(after_tutorial):
     change = runpy.run_path("spectroscopy_study.py")["change"]
     assert change.sel(absorption_line="stronger") == pytest.approx(1 / 1.03 - 1, abs=0.002)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_the_covariance_study(after_tutorial):
     prior = runpy.run_path("covariance_study.py")["prior"]
     assert prior.sigma[0] == pytest.approx(0.1, rel=0.1)
     assert prior.correlation.length_decades == pytest.approx(0.5, rel=0.3)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_state_element_of_one_s_own(after_tutorial):
     level2 = runpy.run_path("own_element.py")["level2"]
     assert abs(level2.warming_x.item() - 20) < 3 * level2.warming_eo.item() < 3

@@ -31,7 +31,6 @@ def level2():
     return stored.assign_coords(time=[np.datetime64("2020-03-04T11:00", "ns")])
 
 
-@pytest.mark.slow
 def test_a_dead_channel_another_angle_and_a_line_in_two_files_give_the_clean_profile(cli):
     def retrieved(setup, spectrum):
         printed = cli("retrieve", setup, spectrum, "-o", "out.nc", "--set", "retrieve.ripple=false")
@@ -50,7 +49,6 @@ def test_a_dead_channel_another_angle_and_a_line_in_two_files_give_the_clean_pro
         np.testing.assert_allclose(result.o3_x[clean.o3_mr > 0.8], clean.o3_x[clean.o3_mr > 0.8], rtol=share)
 
 
-@pytest.mark.slow
 def test_a_line_that_the_model_holds_too_counts_once(cli):
     # The model alone gives 26.1 K, and both together 42.6 K. The file's line peaks 7 % higher than the model's.
     assert re.search(r"to 27\.2\d K", cli("simulate", "h2o_twice.toml", "-o", "out.nc"))

@@ -5,7 +5,7 @@ import pytest
 import measured
 import zeeman
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("shared")]
+pytestmark = [pytest.mark.full, pytest.mark.usefixtures("shared")]
 
 
 @pytest.fixture(scope="module")

@@ -39,7 +39,6 @@ def test_supplied_and_differenced_jacobians(plain, forward, jacobian):
     np.testing.assert_allclose(result.covariance, plain.covariance, rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_blocks_transforms_and_labels():
     blocks = {"size": oem.Block(1.5, 1.0, oem.Log()), "rate": oem.Block(0.3, 4.0, oem.Bounded(0.0, 0.6))}
     result = oem.solve(
@@ -56,7 +55,6 @@ def test_blocks_transforms_and_labels():
         result["rat"]
 
 
-@pytest.mark.slow
 def test_gradients_pass_through_the_solution():
     @jax.jit
     def rate(y, scale):
@@ -89,7 +87,6 @@ def test_correlation_is_one_over_e_at_its_length(shape):
     assert oem.correlated(2.0, [0.0, 3.0], 3.0, shape).dense()[0, 1] == pytest.approx(4 / np.e)
 
 
-@pytest.mark.slow
 def test_tikhonov_information_and_evidence_have_their_closed_forms():
     rough = oem.tikhonov(12, 2, 3.0)
     result = oem.solve(lambda x: x, Y, np.zeros(12), np.ones(12), np.full(12, 0.1), penalty=rough)
@@ -100,7 +97,6 @@ def test_tikhonov_information_and_evidence_have_their_closed_forms():
     assert result.linearity_test(lambda x: x).max() < 1e-20
 
 
-@pytest.mark.slow
 def test_a_loose_fit_fails_the_linearity_test(plain):
     assert plain.linearity_test(decay)[0] < 0.01
     # One sigma of 0.01 / 0.02 either side of 0.01, the square errs by 25 times the noise.
@@ -121,7 +117,6 @@ def test_width_and_offset_of_a_known_kernel():
     assert np.isnan(width[0])
 
 
-@pytest.mark.slow
 def test_each_way_to_fail_has_its_status():
     assert oem.solve(decay, Y, XA, PRIOR, NOISE, max_iterations=1).status == oem.Status.MAX_ITERATIONS
     assert oem.solve(decay, Y, XA, PRIOR, NOISE, mask=np.zeros(12, bool)).status == oem.Status.NO_MEASUREMENT

@@ -11,8 +11,6 @@ from hypothesis import strategies as st
 
 import oem
 
-pytestmark = pytest.mark.slow
-
 STATES, MEASUREMENTS = 4, 7
 EVERY = np.ones(MEASUREMENTS, bool)
 

@@ -10,8 +10,6 @@ import pytest
 
 import oem
 
-pytestmark = pytest.mark.slow
-
 JACOBIAN = np.array([[1.0, 0.5, 0.0], [0.0, 30.0, 29.0], [2.0, 0.0, 1.0], [9.0, 9.0, 9.0]])
 PRIOR = np.array([[1.0, 0.6, 0.0], [0.6, 2.0, 0.3], [0.0, 0.3, 0.5]])
 LINEAR = {

@@ -32,7 +32,6 @@ def test_level_1a_integrates_to_the_stored_level_1b(release):
     assert_holds_all_of(release / "level1b.nc", instruments.integrate(release / "level1a.nc"))
 
 
-@pytest.mark.slow
 def test_level_1b_retrieves_to_the_stored_level_2_under_the_setup_stored_there():
     stored = xr.load_dataset(RELEASE / "level2.nc")
     setup = tomllib.loads(stored.attrs["setup"])

@@ -8,8 +8,6 @@ from instruments import InputError, Retrieval, compare, partial_column, read_pro
 from instruments.atmospheres.places import local_solar_time_h
 from samples import CORAM, hours, level1, noisy
 
-pytestmark = pytest.mark.slow
-
 MLS = "formats/mls/MLS-Aura_L2GP-CO_v05-01-c01_2021d043.he5"
 
 

@@ -87,7 +87,6 @@ def test_a_long_series_is_drawn_in_bins(level2):
     assert mesh.get_array().max() == pytest.approx(1e6 * float(long.o3_x.max()))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("mean", ["monthly", "zonal", "diurnal"])
 def test_means_follow_cf(cli, level2, mean):
     save(level2, "l2.nc")

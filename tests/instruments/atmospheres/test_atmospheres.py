@@ -56,7 +56,6 @@ def test_era5_is_interpolated_or_picked_and_joined_to_the_climatology(tmp_path):
     np.testing.assert_allclose(picked.temperature_k[below], 251.0)
 
 
-@pytest.mark.slow
 def test_a_spectrum_that_the_weather_does_not_cover_is_flagged_or_refused(cli, small_k, tmp_path):
     save(level1(noisy(small_k, 12)).isel(time=[0, 11]), "two.nc")
     assert "does not cover 2020-01-01T11:30" in cli(
@@ -141,7 +140,6 @@ def test_an_implausible_profile_is_refused(small, tmp_path, column, change, caus
         Retrieval(SMALL, atmosphere=path).atmosphere()
 
 
-@pytest.mark.slow
 def test_the_troposphere_is_chosen_by_sky_and_ground_temperature(small, small_k, tmp_path):
     air, sensor = small.atmosphere(), {"unit": "rayleigh-jeans", "channels": {"frequency_hz": 230.3e9, "width_hz": 1e7}}
     (tmp_path / "set").mkdir()
@@ -243,7 +241,6 @@ def test_a_blend_is_its_member_at_that_one_s_place_and_date():
         np.testing.assert_allclose(air.vmr["O3"], climatology(f"afgl-{name}").vmr["O3"], rtol=1e-3)
 
 
-@pytest.mark.slow
 def test_a_sigma_relative_to_the_yearly_mean_is_the_same_on_every_date():
     retrieval = Retrieval("onsala-ssb")
     (member,) = next(retrieval.pipeline.prepare(np.zeros(800)))

@@ -94,7 +94,7 @@ def test_an_absorber_needs_a_reference_beam():
         load_setup("water-22", {"sensor.reference_zenith_angle_deg": False})
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_simulated_day_of_counts_gives_the_smoothed_water_vapour(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(Path(__file__).parents[3] / "docs/examples/simulate_balanced.py"))

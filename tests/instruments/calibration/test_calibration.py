@@ -119,7 +119,6 @@ def test_binning_by_sky_brightness():
     assert level1b.attrs["spectra_outside_the_bins"] == 1
 
 
-@pytest.mark.slow
 def test_a_leakage_of_8_percent_lowers_ozone_by_7_to_8_and_the_correction_removes_it():
     retrieval = Retrieval("mopi5-ac240")
     true = retrieval.simulate(time="2017-01-15", noise_seed=1)

@@ -25,7 +25,6 @@ def test_two_in_the_same_air_are_refused(entries, cause):
         Retrieval(SMALL, {"retrieve": entries}).lines()
 
 
-@pytest.mark.slow
 def test_each_of_two_in_different_air_gives_the_amount_on_its_own_levels():
     entries = [UPPER_CO, WATER | {"bottom_pa": 5e3}, CONTINUUM | {"top_pa": 4e4}]
     retrieval = Retrieval(SMALL, {"retrieve.co.top_pa": 100.0, "retrieve": entries, "checks.bad_channels": False})

@@ -24,7 +24,6 @@ def test_an_option_that_xla_refuses_costs_none_of_the_others(monkeypatch, refuse
     assert lowered.options == {"xla_cpu_prefer_vector_width": 512}
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="the options are a CPU's")
 @pytest.mark.parametrize("line_by_line", [False, True])
 def test_loops_are_kept_only_where_lines_are_summed(monkeypatch, line_by_line):

@@ -14,8 +14,6 @@ from instruments.sensor import antenna
 from instruments.workbench.evidence import Evidence
 from samples import SMALL, level1, noisy
 
-pytestmark = pytest.mark.slow
-
 OF_THE_ALGEBRA = {
     "sigma": {"retrieve.co.sigma": 0.5},
     "correlation": {"retrieve.co.correlation.shape": "linear"},

@@ -47,7 +47,6 @@ def run():
     )
 
 
-@pytest.mark.slow
 def test_the_page_counts_ranks_and_keeps_text_as_text(cli, run):
     save(run, "run.nc")
     cli("report", "run.nc", "-o", "run.html")

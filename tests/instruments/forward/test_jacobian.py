@@ -124,7 +124,6 @@ def test_every_kind_is_covered():
 
 
 @pytest.mark.parametrize("name", SETUPS)
-@pytest.mark.slow
 def test_fast_jacobian_equals_jacfwd_and_finite_differences(name):
     source, changes = SETUPS[name]
     retrieval = Retrieval(source, changes | {"checks.bad_channels": False})  # which would compile a retrieval

@@ -20,7 +20,6 @@ def names(level2):
     return [STATUS_NAMES[code] for code in level2.status.values]
 
 
-@pytest.mark.slow
 def test_one_sigma_covers_the_truth_68_percent_of_the_time(small, small_k):
     stages, generator = small.stages(small_k), np.random.default_rng(0)
     truths = generator.multivariate_normal(stages.xa, stages.prior_covariance, 500)
@@ -70,7 +69,6 @@ def test_bad_spectra_are_flagged_and_the_rest_go_on(small, small_k):
         small.retrieve(y_k[1])
 
 
-@pytest.mark.slow
 def test_a_spectrum_that_does_not_converge_is_flagged_and_kept(cli, small_k, tmp_path):
     write_csv(
         tmp_path / "y.csv", frequency_hz=SMALL_HZ, tb_k=small_k + 30 * np.exp(-(((SMALL_HZ - 230.538e9) / 5e5) ** 2))
@@ -79,7 +77,6 @@ def test_a_spectrum_that_does_not_converge_is_flagged_and_kept(cli, small_k, tmp
     assert np.isfinite(xr.load_dataset("out.nc").co_x).all()
 
 
-@pytest.mark.slow
 def test_results_do_not_depend_on_batch_size_or_order(small, small_k):
     y_k = noisy(small_k, 5) * np.linspace(1, 1.4, 5)[:, None]
     single, batched = (
@@ -89,7 +86,6 @@ def test_results_do_not_depend_on_batch_size_or_order(small, small_k):
     xr.testing.assert_allclose(single, batched, rtol=1e-7, atol=1e-13)
 
 
-@pytest.mark.slow
 def test_the_accelerator_s_batch_converges_per_spectrum_and_lowers_for_cuda(small, small_k):
     y_k = np.array([small_k, small_k + 30 * np.exp(-(((SMALL_HZ - 230.538e9) / 5e5) ** 2))])
     prepared = next(small.pipeline.prepare(y_k))
@@ -105,7 +101,6 @@ def test_the_accelerator_s_batch_converges_per_spectrum_and_lowers_for_cuda(smal
     np.testing.assert_allclose(together["co_x"], apart.co_x, rtol=1e-7)
 
 
-@pytest.mark.slow
 def test_batches_are_sharded_over_virtual_devices(small, small_k, tmp_path):
     np.save(tmp_path / "y.npy", y_k := noisy(small_k, 7))
     script = (
@@ -117,7 +112,6 @@ def test_batches_are_sharded_over_virtual_devices(small, small_k, tmp_path):
     np.testing.assert_allclose(np.load(tmp_path / "x.npy"), small.retrieve(y_k).co_x, rtol=1e-8)
 
 
-@pytest.mark.slow
 def test_level2_is_stamped_complete_and_passes_a_cf_checker(cli, small, small_k, tmp_path):
     y_k = noisy(small_k, 3)
     y_k[1] = np.nan
@@ -136,7 +130,6 @@ def test_level2_is_stamped_complete_and_passes_a_cf_checker(cli, small, small_k,
     assert "Upgrade" in cli("plot", "later.nc", "-o", "figure.png", status=2)
 
 
-@pytest.mark.slow
 def test_a_simulation_is_level_1(cli):
     cli("simulate", SMALL, "-o", "y.nc", "--set", "observer.time=2020-03-01T12:00:00")
     cli("plot", "y.nc", "-o", "y.png")

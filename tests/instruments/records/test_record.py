@@ -18,8 +18,6 @@ from instruments.records import batch, chain, relinearisation
 from instruments.status import Doubt
 from samples import SMALL, SMALL_HZ, cf_errors, level1, noisy
 
-pytestmark = pytest.mark.slow
-
 HOUR_S, LEVELS = 3600.0, 16
 CO = slice(LEVELS)
 few = settings(max_examples=4)
@@ -147,6 +145,7 @@ def month(model):
     return level2, states[:, CO] * level2.co_xa.values
 
 
+@pytest.mark.full
 def test_the_errors_of_a_month_cover_the_truth_68_percent_of_the_time(month):
     level2, truth = month
     assert not level2.status.any()
@@ -154,6 +153,7 @@ def test_the_errors_of_a_month_cover_the_truth_68_percent_of_the_time(month):
     assert (abs(level2.co_x - truth) < np.hypot(level2.co_eo, level2.co_es)).mean() == pytest.approx(0.68, abs=0.05)
 
 
+@pytest.mark.full
 def test_weakly_measured_levels_gain_response_while_the_others_keep_their_resolution(month, small, small_k):
     record, separate = month[0].isel(time=360), small.retrieve(small_k).isel(time=0)
     is_weak = separate.co_mr < 0.7
@@ -162,6 +162,7 @@ def test_weakly_measured_levels_gain_response_while_the_others_keep_their_resolu
     assert (record.co_time_resolution < 1.3 * HOUR_S)[7:12].all()
 
 
+@pytest.mark.full
 def test_means_allow_for_noise_that_profiles_share(small_k):
     """Of a steady truth, forty records' means scatter by their standard error."""
     count = 40
@@ -325,6 +326,7 @@ def test_a_term_is_linked_as_its_entry_is_unless_it_says_otherwise():
     assert entry.correlation_times_s == (24 * HOUR_S, 2 * HOUR_S, 0, np.inf)
 
 
+@pytest.mark.full
 def test_fit_finds_the_correlation_time(model, cli, tmp_path):
     level1(spectra_of(model, truths(model, 128, seed=3, time_h=6))).to_netcdf("days.nc")
     printed = cli(
@@ -345,6 +347,7 @@ def test_with_a_very_short_time_the_likelihood_is_that_of_separate_spectra(small
 WIDTH = {"kind": "line-air-width", "species": "CO"}
 
 
+@pytest.mark.full
 def test_a_campaign_gives_a_wrong_line_width_and_a_steady_ripple(model, small, cli):
     """CO drifts and changes from hour to hour. The least cost would put the width many sigmas too low."""
     wide = Retrieval(SMALL, {"fixed": [WIDTH | {"value": 1.05}]}).stages(np.ones(400))

@@ -66,7 +66,6 @@ def test_the_search_can_be_switched_off_and_the_verdict_then_says_so(y_k):
         retrieval.retrieve(y_k)
 
 
-@pytest.mark.slow
 def test_a_line_within_one_channel_is_no_spike():
     coarse = {"first_hz": 230.538e9 - 200 * 8e6, "spacing_hz": 8e6, "count": 400}
     retrieval = Retrieval(SMALL, {"sensor.channels": coarse, "noise.sigma_k": 0.01, "retrieve.co.sigma": 1.0})
@@ -132,7 +131,6 @@ def test_a_failed_calibration_flag_is_a_doubt(small, small_k):
     assert level2.quality.values.tolist() == [0, Doubt.CALIBRATION_FLAG]
 
 
-@pytest.mark.slow
 def test_the_summary_figure_series_and_comparison_use_the_verdict(cli, small, small_k, y_k):
     y_k[60:90], y_k[300] = np.nan, 0
     save(level1(np.array([y_k, with_co(small, 10), moved(small_k, 10e6)])), "level1.nc")

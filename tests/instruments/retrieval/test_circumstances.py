@@ -6,7 +6,6 @@ import pytest
 from rtcore import Absorber, absorption_per_m
 from samples import level1, noisy
 
-pytestmark = pytest.mark.slow
 MINUTE = np.timedelta64(1, "m")
 
 

@@ -6,7 +6,6 @@ from rtcore.planning.spline import Spline
 from samples import SMALL, SMALL_HZ, level1, noisy
 
 
-@pytest.mark.slow
 def test_a_stretch_and_a_pressure_shift_are_recovered():
     first_hz, middle_hz, stretch = 230.533e9, 230.533e9 + 199.5 * 100e3, 1.002
     stretched = {"first_hz": middle_hz + stretch * (first_hz - middle_hz), "spacing_hz": stretch * 100e3}
@@ -73,7 +72,6 @@ def test_channels_are_excluded_in_the_file_s_order_and_by_frequency(small_k):
     assert np.flatnonzero(np.isnan(member.spectra["main"].y_k)).tolist() == [11, 12, 394, 397, 398, 399]
 
 
-@pytest.mark.slow
 def test_a_kept_range_in_bins_is_modelled_as_the_mean_of_its_channels(small_k):
     correlated = {"noise.correlation": {"shape": "exponential", "length_channels": 2.0}}
     retrieval = Retrieval(SMALL, {"sensor.keep_hz": [SMALL_HZ[50], SMALL_HZ[351]], "sensor.bin": 4, **correlated})

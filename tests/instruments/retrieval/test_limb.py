@@ -7,8 +7,6 @@ from instruments.execution.programs import program_count
 from instruments.status import STATUS_NAMES
 from samples import hours, noisy, write_csv
 
-pytestmark = pytest.mark.slow
-
 TANGENT_M = np.arange(100e3, 39e3, -6e3)
 AFTER = "2017-01-15"  # the phase lock had failed
 
@@ -79,6 +77,7 @@ def test_views_with_differing_channels_are_refused(cli, tmp_path):
     assert "differing channels" in cli("retrieve", "odin-co", "scan.csv", "-o", "out.nc", status=2)
 
 
+@pytest.mark.full
 def test_scans_shifted_by_up_to_200_mhz_are_recovered(odin, wide):
     frequency_hz, jitter_hz = 576062e6 + 1e6 * np.arange(801), 1e6 * np.sin(np.arange(11.0))
     shifts_hz = np.array([-200e6, -47.3e6, 12.6e6, 199e6])[:, None] + jitter_hz
@@ -91,6 +90,7 @@ def test_scans_shifted_by_up_to_200_mhz_are_recovered(odin, wide):
     assert (abs(good.co_x - good.co_xa) / good.co_ei).where(good.co_mr > 0.75).max() < 4
 
 
+@pytest.mark.full
 def test_a_scan_with_only_ozone_left_is_rejected_with_its_reason(wide):
     frequency_hz = np.r_[576254e6 + 1e6 * np.arange(401), 577069e6 + 1e6 * np.arange(401)]
     y_k = [drifted(wide, frequency_hz, np.full(11, shift_hz), 1) for shift_hz in (-150e6, 30e6, 200e6)]
@@ -100,6 +100,7 @@ def test_a_scan_with_only_ozone_left_is_rejected_with_its_reason(wide):
     assert np.isnan(level2.co_x[1:]).all()
 
 
+@pytest.mark.full
 def test_ignoring_the_broadening_makes_co_too_low(odin):
     broadened = odin.simulate(time=AFTER)
     data = scans(broadened.y.values[None], TANGENT_M, broadened.f.values)

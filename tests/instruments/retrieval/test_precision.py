@@ -16,7 +16,6 @@ from samples import SMALL, noisy
 MIXED = {"solver.precision": "mixed"}
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("changes", [{}, {"grids.line_by_line": True}], ids=["table", "line by line"])
 def test_mixed_precision_gives_the_same_profile_to_a_small_part_of_its_error(small, small_k, changes):
     y_k = noisy(small_k, 3)
@@ -26,7 +25,6 @@ def test_mixed_precision_gives_the_same_profile_to_a_small_part_of_its_error(sma
     np.testing.assert_allclose(mixed.co_eo, double.co_eo, rtol=1e-3)
 
 
-@pytest.mark.slow
 def test_mixed_precision_holds_in_a_switched_wing_of_oxygen_and_with_damped_steps():
     """Rounded frequencies would shift this baseline, and a rounded cost would reject some last steps."""
     setup = case_folder("onsala-ssb") / "setup.toml"
@@ -47,7 +45,6 @@ def test_a_gpu_keeps_every_digit_of_its_products_in_float32(small_k):
     assert all("HIGHEST" in product for product in products)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("model", [name for name in MODELS if "frequency_ghz" in model_coefficients(name, {})])
 def test_a_model_s_far_lines_and_their_derivative_stay_in_the_range_of_float32(model):
     pressure_pa = np.geomspace(1e5, 0.01, 8)

@@ -100,7 +100,6 @@ def test_a_call_that_cannot_be_served_is_refused(small, call, cause):
         call(small)
 
 
-@pytest.mark.slow
 def test_the_weak_line_of_a_scan_s_top_views_is_no_suspect():
     """Each suspect that the residual takes back costs a second fit."""
     case = case_folder("odin-co")

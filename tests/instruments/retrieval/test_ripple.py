@@ -54,7 +54,6 @@ def test_the_shapes_have_the_matern_covariance():
     np.testing.assert_allclose(root @ root.T, 0.04 * (1 + apart) * np.exp(-apart), atol=2e-5)
 
 
-@pytest.mark.slow
 def test_it_costs_a_clean_spectrum_nothing(plain, free, clean_k):
     y_k = noisy(clean_k, 30)
     without, level2 = plain.retrieve(y_k), free.retrieve(y_k)
@@ -64,7 +63,6 @@ def test_it_costs_a_clean_spectrum_nothing(plain, free, clean_k):
     assert np.isnan(level2.ripple_length).all()
 
 
-@pytest.mark.slow
 def test_the_quick_estimate_spares_most_searches_and_loses_no_ripple(clean_k, monkeypatch):
     generator = np.random.default_rng(2)
     shapes = zip(np.geomspace(1e-3, 0.05, 40), generator.uniform(5e6, 150e6, 40))
@@ -80,7 +78,7 @@ def test_the_quick_estimate_spares_most_searches_and_loses_no_ripple(clean_k, mo
     np.testing.assert_array_equal(quick.ripple_amplitude, thorough.ripple_amplitude)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_errors_cover_the_truth_under_waves_ripple_and_spikes(plain, free, clean_k):
     stages, generator = plain.stages(noisy(clean_k, 1)), np.random.default_rng(0)
     truths = generator.multivariate_normal(stages.xa, stages.prior_covariance, 200)
@@ -98,7 +96,6 @@ def test_errors_cover_the_truth_under_waves_ripple_and_spikes(plain, free, clean
     assert (plain.retrieve(y_k[:10], spectra=False).status == Outcome.POOR_FIT).all()
 
 
-@pytest.mark.slow
 def test_standing_waves_are_found_and_cost_less_than_rough_ripple(free, clean_k):
     generator = np.random.default_rng(0)
     added_k = np.array([waves_k(generator, [31e6, 77e6]), rough_ripple_k(HZ, generator, 0.1, 20e6), 0 * HZ])
@@ -112,7 +109,6 @@ def test_standing_waves_are_found_and_cost_less_than_rough_ripple(free, clean_k)
     assert "Ripple (K)" in [axes.get_ylabel() for axes in plot(level2).axes]
 
 
-@pytest.mark.slow
 def test_it_does_not_hide_a_missing_line(free, clean_k):
     level2 = free.retrieve(noisy(clean_k + 8 / (1 + ((HZ - 230.42e9) / 5e6) ** 2), 1))
     assert level2.status == Outcome.POOR_FIT
@@ -121,7 +117,7 @@ def test_it_does_not_hide_a_missing_line(free, clean_k):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_its_sigma_and_length_are_fitted_once_for_many_spectra(cli, free, clean_k, tmp_path):
     generator = np.random.default_rng(0)
     y_k = noisy(clean_k, 30) + [rough_ripple_k(HZ, generator, 0.1, 20e6) for _ in range(30)]
@@ -133,7 +129,6 @@ def test_its_sigma_and_length_are_fitted_once_for_many_spectra(cli, free, clean_
     assert (fitted.sigma_k[0], fitted.length_hz) == pytest.approx((0.1, 20e6), rel=0.12)
 
 
-@pytest.mark.slow
 def test_views_bands_and_correlated_noise_equal_the_dense_solution_on_any_device():
     sensor = {"unit": "rayleigh-jeans", "channels": {"first_hz": 230.6e9, "spacing_hz": 1e6, "count": 60}}
     retrieval = Retrieval(
@@ -187,7 +182,6 @@ def test_views_bands_and_correlated_noise_equal_the_dense_solution_on_any_device
     assert together["ripple_amplitude_k"][1] == 0
 
 
-@pytest.mark.slow
 def test_the_budget_has_the_same_error_for_a_retrieved_ripple_and_a_folded_one(small_k):
     entry = {"kind": "ripple", "sigma_k": 0.1, "length_hz": 5e6}
     retrieved, folded = (

@@ -131,7 +131,7 @@ def demo(wira):
     return instruments.demo(wira, time=NIGHT)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_the_demo_recovers_both_winds_and_each_views_ozone(demo, tmp_path):
     one = demo.isel(time=0)
     assert (one.status, one.quality) == (0, 0)
@@ -146,7 +146,7 @@ def test_the_demo_recovers_both_winds_and_each_views_ozone(demo, tmp_path):
     assert {"Azimuth 90° minus 270°", "Azimuth 0° minus 180°", "Eastward wind"} <= set(titles)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_wind_that_has_lost_one_side_is_doubted(wira):
     measured = wira.simulate(time=NIGHT, noise_seed=0)
     measured.y[1] = np.nan
@@ -154,7 +154,7 @@ def test_a_wind_that_has_lost_one_side_is_doubted(wira):
     assert (level2.status, level2.quality) == (0, Doubt.WIND_NOT_OPPOSED)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_the_measured_wind_is_its_owners(wira, shared):
     folder = shared / "measured/wira-c"
     level2 = wira.retrieve(folder / "wira-c_2017-06-26_14.nc")
@@ -165,7 +165,7 @@ def test_the_measured_wind_is_its_owners(wira, shared):
     assert np.sqrt(np.mean(difference_m_s.values**2)) < 20
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_misfit_that_all_views_share_leaves_the_wind_alone(wira):
     """The line leans to one side, as a wrong pressure shift would make it, and is too wide."""
     air = wira.atmosphere(NIGHT)
@@ -181,7 +181,7 @@ def test_a_misfit_that_all_views_share_leaves_the_wind_alone(wira):
     assert np.sqrt(np.mean(moved.values**2)) < 0.5
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_series_comparisons_exports_and_reports_take_a_wind(demo, cli, tmp_path):
     instruments.save(demo, "l2.nc")
     assert not cf_errors("l2.nc")
@@ -203,7 +203,6 @@ def test_series_comparisons_exports_and_reports_take_a_wind(demo, cli, tmp_path)
         np.testing.assert_allclose(read.vmr, demo[f"{name}_x"], rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_budgets_and_jacobians_cover_every_profile():
     grid = {"pressure_pa": [300.0, 10.0, 0.3]}
     changes = {

@@ -48,7 +48,6 @@ def test_the_field_may_be_in_nanotesla():
     ]
 
 
-@pytest.mark.slow
 def test_each_band_sees_its_own_polarisation():
     def band(name, **keys):
         sensor = {
@@ -72,7 +71,6 @@ def test_each_band_sees_its_own_polarisation():
     np.testing.assert_allclose(seen.mirrored_y, horizontal_k, atol=1e-8)
 
 
-@pytest.mark.slow
 def test_the_field_and_the_receiver_s_angle_are_retrieved():
     east, north, up = 1e-6, 2.2e-5, -4.2e-5
     declination, inclination = np.arctan2(east, north), np.arctan2(-up, np.hypot(east, north))
@@ -106,7 +104,6 @@ def test_the_field_and_the_receiver_s_angle_are_retrieved():
     assert "the split line at 118.7510 GHz does not follow the model" in wrong.reason.item()
 
 
-@pytest.mark.slow
 def test_the_field_counts_in_the_error_budget_of_a_state_without_a_gas():
     changes = {
         "retrieve": [{"kind": "temperature", "sigma_k": 5.0, "pressure_pa": [3.0, 0.3, 0.03]}],
@@ -122,7 +119,6 @@ def test_the_field_counts_in_the_error_budget_of_a_state_without_a_gas():
     )
 
 
-@pytest.mark.slow
 def test_igrf_follows_each_measurement_s_place_and_one_without_it_is_flagged():
     state = {"retrieve": [{"kind": "magnetic-field-strength", "sigma": 0.01}]}
     in_brazil = {"observer.latitude_deg": -25.0, "observer.longitude_deg": -55.0}

@@ -13,8 +13,6 @@ from instruments import Retrieval, open_series, retrieve_files, save
 from instruments.records.store import Store
 from samples import MESOLINE, SMALL, SMALL_HZ, level1, noisy, write_csv
 
-pytestmark = pytest.mark.slow
-
 DAYS, EACH = 8, 60
 LINKED = {"retrieve.co.time_correlation_s": 86400}
 

@@ -167,7 +167,6 @@ def test_a_warning_about_many_files_is_shown_for_a_few(cli):
     assert (printed.count("not read: 'tilt'"), "in 3 more files" in printed) == (6, True)
 
 
-@pytest.mark.slow
 def test_a_job_that_kills_its_worker_takes_no_other_with_it(tmp_path):
     from distributed import LocalCluster
 

@@ -28,14 +28,12 @@ def test_a_flat_spectrum_passes_the_channels_unchanged(table, width_hz, seed, ke
     np.testing.assert_allclose(weights @ np.full(80, kelvin), kelvin, rtol=1e-12)
 
 
-@pytest.mark.slow
 def test_a_flat_sky_passes_the_whole_sensor_unchanged():
     sensor = {"unit": "planck", "mixer": {"lo_hz": 229e9, "martin_puplett_m": 0.02}, "antenna": {"fwhm_deg": 8.0}}
     changes = {"sensor": sensor, "absorption": {"species": [], "models": [], "lines": False}, "retrieve": []}
     np.testing.assert_allclose(Retrieval(SMALL, changes).simulate().y, 2.735, rtol=1e-9)
 
 
-@pytest.mark.slow
 def test_the_sensor_chain_equals_brute_force(small):
     """Listed channels, a tabulated image, frequency and beam switching, an antenna and a window, all at once."""
     centres_hz, widths_hz = 230.538e9 + np.array([-9e6, -1e6, 0.95e6, 1.1e6, 7e6]), np.array([4e6, 2e5, 1e5, 1e5, 2e6])
@@ -65,7 +63,6 @@ def test_the_sensor_chain_equals_brute_force(small):
     np.testing.assert_allclose(ours, 0.9 * (low - high).reshape(5, 20).mean(axis=1), atol=2e-3)
 
 
-@pytest.mark.slow
 def test_window_and_loads_act_as_a_calibration_would(small):
     plain_k = small.simulate().y.values
     fixed = [{"kind": "cold-load", "value": 2.0}, {"kind": "calibration-scale", "value": 1.1}]
@@ -108,7 +105,6 @@ def test_a_noiseless_spectrum_has_no_estimate():
         channel_noise_k(Noise(), CHANNELS, np.ones((1, 400)), None, np.nan)
 
 
-@pytest.mark.slow
 def test_correlated_noise_of_each_channel_equals_the_dense_solution(small_k, tmp_path):
     retrieval = Retrieval(
         SMALL, {"noise": {"sigma_k": "level1", "correlation": {"shape": "gaussian", "length_channels": 1.2}}}

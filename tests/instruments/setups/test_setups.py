@@ -62,7 +62,6 @@ def test_a_setting_depends_on_the_date(time, fwhm_hz, recovers):
     assert (dated.sensor.channel_response.fwhm_hz, bool(dated.recovery)) == (fwhm_hz, recovers)
 
 
-@pytest.mark.slow
 def test_results_of_two_periods_share_one_dataset(small_k):
     period = [
         {"start": "2020-01-01T01:00", "retrieve": [{"kind": "sine-baseline", "periods_hz": [9e6], "sigma_k": 0.1}]}
@@ -72,7 +71,6 @@ def test_results_of_two_periods_share_one_dataset(small_k):
     assert np.isnan(level2.sine_fit_x).all("sine_fit_grid").values.tolist() == [False, True]
 
 
-@pytest.mark.slow
 def test_a_prior_is_the_sum_of_its_terms(small_k):
     terms = [{"sigma_relative": 0.5, "correlation": {"shape": "linear", "length_m": 8e3}}, {"sigma_absolute": 5e-7}]
     retrieval = Retrieval(SMALL, {"retrieve.co": {"unit": "vmr", "covariance": terms, "correlation": False}})

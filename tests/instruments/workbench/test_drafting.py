@@ -120,7 +120,7 @@ def test_an_unknown_name_lists_the_variables_and_can_be_given(cli, tmp_path):
     assert "nothing but --set" in cli("setup", "gromos", "--from", "a.mat", status=2)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_kimra_s_files_as_they_are_give_a_profile_that_passes(cli, shared, tmp_path):
     files = sorted((shared / "measured" / "kimra-234").glob("*.hdf5"))
     (tmp_path / "kimra.toml").write_text(drafted(files[0])[1])

@@ -8,9 +8,8 @@ import xarray as xr
 from instruments import InputError, sample_posterior
 from samples import SMALL, level1, noisy
 
-pytestmark = pytest.mark.slow
 
-
+@pytest.mark.full
 def test_a_nearly_linear_retrieval_has_the_quantiles_of_its_error_bars(cli, small_k, tmp_path):
     level1(noisy(small_k, 2)).to_netcdf("day.nc")
     printed = cli("sample", SMALL, "day.nc", "--index", 1, "--chains", 2, "--draws", 1500, "-o", "draws.nc")

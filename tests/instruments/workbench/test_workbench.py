@@ -21,7 +21,7 @@ UNCERTAINTIES = [
 ]
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_the_gromos_budget_agrees_with_its_reruns(cli, shared):
     printed = cli("errors", "gromos", shared / "cases/gromos/level1b.nc", "-o", "errors.nc", "--rerun")
     assert all(word in printed for word in ("cold-load", "interference", "errors.png"))
@@ -43,7 +43,6 @@ def test_the_gromos_budget_agrees_with_its_reruns(cli, shared):
     assert error_budget(tenth, shared / "cases/gromos/level1b.nc", rerun=True).o3_nonlinearity.max() < 0.15
 
 
-@pytest.mark.slow
 def test_folding_uncertainties_equals_retrieving_them(small_k):
     y_k = noisy(small_k, 1)
     changes = {"solver.tolerance": 1e-10}
@@ -57,7 +56,6 @@ def test_folding_uncertainties_equals_retrieving_them(small_k):
     np.testing.assert_allclose(folded.co_eo, np.hypot(folded.co_error_noise, folded.co_error_parameters), rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_variations_of_values_share_one_compilation(small_k):
     small = Retrieval(SMALL)  # the shared one may have begun a long run, which takes another program
     y_k = noisy(small_k, 2)
@@ -75,7 +73,6 @@ def test_variations_of_values_share_one_compilation(small_k):
     assert (result.co_x[1, 0] / plain.co_x.values).sel(co_p=slice(40, 2)).mean() == pytest.approx(1 / 1.05, abs=0.01)
 
 
-@pytest.mark.slow
 def test_the_experiment_command_varies_structure_too(cli, small_k, tmp_path):
     save(level1(noisy(small_k, 2)), "y.nc")
     cli(
@@ -94,7 +91,6 @@ def test_the_experiment_command_varies_structure_too(cli, small_k, tmp_path):
     assert (tmp_path / "grid.png").exists()
 
 
-@pytest.mark.slow
 def test_the_evidence_equals_that_of_the_solver_and_has_its_gradient(small, small_k):
     y_k = noisy(small_k, 1)
     evidence, stages = Evidence(small, y_k), small.stages(y_k)
@@ -106,7 +102,7 @@ def test_the_evidence_equals_that_of_the_solver_and_has_its_gradient(small, smal
         assert slope == pytest.approx((high - low) / 2e-4, rel=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_the_fit_recovers_the_sigma_and_length_that_made_the_data(cli, small, small_k):
     stages = Retrieval(SMALL, {"retrieve.co.sigma": 0.15, "retrieve.co.correlation.length_decades": 1.4}).stages(
         small_k
@@ -122,7 +118,6 @@ def test_the_fit_recovers_the_sigma_and_length_that_made_the_data(cli, small, sm
     assert "'co.sigma'" in cli("fit", SMALL, "y.nc", "-p", "co.sigm", status=2)
 
 
-@pytest.mark.slow
 def test_standing_waves_are_found_and_printed_as_a_setup_entry(cli, small, small_k):
     phases = np.random.default_rng(0).uniform(0, 7, (2, 6, 1))
     waves_k = 0.1 * np.sin(2 * np.pi * SMALL_HZ / 3.3e6 + phases[0]) + 0.04 * np.sin(

@@ -13,10 +13,8 @@ from scipy.linalg import block_diag
 import oem
 from oem.quadratic import Quadratic
 from oem.sequences import whole
-from oem.sequences.diagnostics import Probe, Traced, spacings, step_posterior, traced_sweep
-from oem.sequences.smoother import Step, joined
-
-pytestmark = pytest.mark.slow
+from oem.sequences.diagnostics import Probe, TracedMessage, spacings, step_posterior, sweep_with_trace
+from oem.sequences.smoother import Step, add_messages
 
 STEPS, MEASUREMENTS = 6, 5
 SIZES = {"level": 2, "offset": 1, "gain": 1}

@@ -75,7 +75,6 @@ def test_bad_line_files_are_refused_with_their_cause(tmp_path, text, cause):
         read_lines(tmp_path / "lines")
 
 
-@pytest.mark.slow
 def test_a_setup_lists_its_lines_with_its_overrides(cli):
     listing = cli("lines", "list", "gromos").splitlines()
     assert listing[1].split()[:4] == ["O3", "1", "142175040000", "7.0330e-17"]

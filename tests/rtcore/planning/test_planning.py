@@ -9,7 +9,6 @@ from rtcore import Absorber, InputError, Observer, Sky, built_in_lines, select_l
 
 
 @pytest.mark.parametrize("zenith_deg", [50.0, 89.0])
-@pytest.mark.slow
 def test_grids_meet_their_tolerance(zenith_deg):
     air, lines = climatology("afgl-tropical"), rtcore.built_in_lines(["O3"])
     absorber = Absorber.of(lines[abs(lines.frequency_hz - 142.175e9) < 1e6], ["H2O-PWR98"])
@@ -38,7 +37,6 @@ def test_weak_lines_as_lorentz_profiles_stay_within_the_tolerance():
     assert abs(fast_k - rtcore.brightness_k(nodes, at_hz)).max() < 0.005
 
 
-@pytest.mark.slow
 def test_selection_keeps_its_stated_error():
     air = climatology("mipas-polar-winter")
     lines, observer = built_in_lines(["CO", "HNO3"]), Observer(0.0, np.array([70.0]), may_look_down=False)

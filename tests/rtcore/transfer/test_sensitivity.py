@@ -49,7 +49,6 @@ def structured(sky):
     return jnp.concatenate(brightness_and_jacobian(sky, AT_HZ, slopes, [pointing], PENCILS)[1])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", OBSERVERS)
 def test_the_walk_along_the_path_gives_the_derivatives_of_the_brightness_in_both_precisions(name):
     sky = sky_of(name)

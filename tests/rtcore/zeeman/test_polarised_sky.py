@@ -212,7 +212,6 @@ def test_a_model_beside_a_split_line_adds_only_unpolarised_absorption():
     np.testing.assert_allclose(with_k, without_k, rtol=0, atol=1e-3)
 
 
-@pytest.mark.slow
 def test_derivatives_by_the_field_equal_finite_differences_even_at_zero():
     sky = sky_of(118.7503, "up")
     sky = dataclasses.replace(
