@@ -1,4 +1,9 @@
-"""Measured spectra of three stations, with nothing tuned to them."""
+"""Measured spectra of three stations.
+
+These tests guard against regressions, but they are not independent trials. KIMRA's polarisation was fitted to these
+four spectra, and its setup retrieves a frequency stretch because they need one. WIRA-C's band and atmosphere are those
+of its owner's retrieval of the same file. GROMOS has the prior of the retrieval with which it is compared.
+"""
 
 import pytest
 
@@ -13,7 +18,7 @@ def kiruna(shared):
     return measured.kimra()
 
 
-def test_kimra_s_oxygen_line_is_fitted_to_the_noise_at_every_azimuth(kiruna):
+def test_kimra_s_fitted_polarisation_explains_its_oxygen_line_at_every_azimuth(kiruna):
     assert zeeman.centre_residual_k(kiruna).max() < 1.2 * kiruna.noise_level.min()
     measured_k, left_k = zeeman.shape_difference_k(kiruna)
     assert measured_k > 1
