@@ -5,7 +5,7 @@ import shutil
 
 import numpy as np
 
-from instruments.files.atmospheres.columns import read_profiles
+from instruments.files.atmospheres.columns import read_air_profiles
 from rtcore import Atmosphere, hydrostatic_altitude_m
 from rtcore.constants import GRAVITY_M_S2
 
@@ -34,7 +34,7 @@ def _write_ground_grids(folder):
     wing_hz = np.geomspace(240e3, 330e6, 35)
     offset_hz = np.r_[-wing_hz[::-1], np.arange(-200e3, 201e3, 40e3), wing_hz]
     np.savetxt(folder / "ground" / "monochromatic_hz.txt", 110.83604e9 + offset_hz, "%.3f")
-    read = read_profiles(str(folder / "atmosphere" / "tropical.t.xml"), ["O3", "H2O"])
+    read = read_air_profiles(str(folder / "atmosphere" / "tropical.t.xml"), ["O3", "H2O"])
     air = Atmosphere(**read.fields, vmr=read.vmr).on_pressures(np.geomspace(1.013e5, 1, 160))
     altitude_m = hydrostatic_altitude_m(air.pressure_pa, air.temperature_k, 1.013e5, 0.0, air.vmr["H2O"])
     altitude_m = altitude_m * GRAVITY_M_S2 / _GRAVITY_AT_58_NORTH_M_S2

@@ -13,7 +13,7 @@ from jax.extend import core
 from inputs import Inputs
 from instruments import Batching, Retrieval, error_budget
 from instruments.execution.batches import one_blas_thread
-from instruments.execution.compiling import compiled
+from instruments.execution.compiling import compile_program
 from instruments.retrieval.estimation import diagnostics
 from reference import case_folder
 from rough_input import rough_ripple_k, spikes_k, standing_waves_k
@@ -33,7 +33,7 @@ def weighting(model, observation):
 
 
 def call_of(function, *arguments):
-    program = compiled(jax.jit(function).lower(*arguments))
+    program = compile_program(jax.jit(function).lower(*arguments))
     return lambda: jax.block_until_ready(program(*arguments))
 
 

@@ -68,7 +68,7 @@ def longest_loop(retrieval, level1):
     """In the batch program for CUDA, which must not call back to the host."""
     prepared = next(retrieval.pipeline.prepare(level1))[0]
     batch = jax.tree.map(lambda values: np.stack([values] * 2), prepared.observation)
-    function = jax.jit(batches.batched(diagnostics.retrieve_with_fits, (jax.devices()[0],), vectorised=True))
+    function = jax.jit(batches.map_over_batch(diagnostics.retrieve_with_fits, (jax.devices()[0],), vectorised=True))
     leaves, layout = jax.tree.flatten((prepared.planned.model, batch))
     flat = jax.jit(lambda *flat: function(*jax.tree.unflatten(layout, flat)))
     module = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()

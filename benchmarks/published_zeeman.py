@@ -14,7 +14,7 @@ from rtcore.catalogues.editing import with_values
 from rtcore.constants import EARTH_RADIUS_M
 from rtcore.planning.path import node_positions
 from rtcore.sky.brightness import fields_of, optics_of, polarised_path, stokes_in_unit_k
-from rtcore.sky.frequency_groups import parts_of
+from rtcore.sky.frequency_groups import split_frequencies
 from rtcore.text.arts_xml import read_field
 
 LATITUDES_DEG = np.linspace(-80, 80, 9)
@@ -71,7 +71,7 @@ def _atmosphere(folder):
 
 
 def _optics(sky, at_hz):
-    return parts_of(sky.absorber, at_hz)[0].of(optics_of(sky, fields_of(sky), at_hz))
+    return split_frequencies(sky.absorber, at_hz)[0].of(optics_of(sky, fields_of(sky), at_hz))
 
 
 def _averaged_path(sky, at_hz):

@@ -1,4 +1,3 @@
-import collections
 import gc
 import logging
 import os
@@ -45,7 +44,7 @@ def pytest_configure(config):
     """A run has a cache of its own, which its workers and subprocesses share."""
     gc.set_threshold(100_000)  # as the command does: tracing makes many objects, and few are garbage
     logging.getLogger("mesoline.progress").setLevel(logging.WARNING)  # what is printed must not depend on the time
-    config.option.loadscopereorder = False  # xdist keeps the order that is set below
+    config.option.loadscopereorder = False  # the long files come early in the alphabet, so both workers end together
     if not hasattr(config, "workerinput"):
         os.environ["MESOLINE_CACHE"] = folder = tempfile.mkdtemp(prefix="mesoline-tests-")
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

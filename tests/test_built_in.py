@@ -6,7 +6,7 @@ from instruments import Batching, Retrieval, built_in_names, load_setup
 from instruments.plots.spectrum import line_channel
 from instruments.workbench.demo import WINTER_NIGHT
 
-DEMOS = ["gromos", "somora", "mopi5", "mopi5-ac240", "mopi5-usrp", "onsala-ssb", "onsala-dsb", "coram", "odin-co"]
+DEMOS = ["gromos", "somora", "mopi5", "mopi5-ac240", "mopi5-usrp", "onsala-ssb", "onsala-dsb", "odin-co"]
 DEMOS += ["water-22", "odin-544", "oxygen-53"]
 # The whole of Odin's stratospheric modes takes minutes; benchmarks/built_in.py runs them. This is the ozone line alone.
 CUT_DOWN = [

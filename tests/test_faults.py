@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 from instruments import InputError, InputWarning, Retrieval, compare, open_series, read_profiles
-from instruments.files.atmospheres.columns import read_profiles as read_atmosphere
+from instruments.files.atmospheres.columns import read_air_profiles as read_atmosphere
 from instruments.files.level1.tables import read_level1_csv
 from rtcore import read_lines
 from rtcore.constants import HZ_PER_WAVENUMBER

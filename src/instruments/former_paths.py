@@ -44,6 +44,7 @@ _MOVED = {
     "retrieval.azimuths": "retrieval.inputs.azimuths",
     "retrieval.bands": "forward.bands",
     "retrieval.builder": "planning.builder",
+    "retrieval.checks.rounds": "retrieval.checks.refitting",
     "retrieval.checks.state": "retrieval.estimation.state_checks",
     "retrieval.checks.suspects": "retrieval.inputs.suspects",
     "retrieval.circumstances": "retrieval.level2.circumstances",

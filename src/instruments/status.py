@@ -1,6 +1,6 @@
-"""What became of a spectrum: the codes of level 2's `status`, and their reasons. Codes under 10 are the solver's.
+"""The codes of level 2's `status`, and their explanations. Codes below 10 come from the solver.
 
-Doubts about a result that has status 0 are the bits of `quality`.
+Doubts about a result with status 0 are stored as the bits of `quality`.
 """
 
 import collections
@@ -40,7 +40,7 @@ class Doubt(enum.IntFlag):
 
 
 class FromSetup(enum.IntFlag):
-    """The bits of level 2's `from_setup`: what the level-1 file did not state."""
+    """The bits of level 2's `from_setup`. Each marks a value that the level-1 file did not state."""
 
     ANGLE = 1
     TIME = 2
@@ -55,8 +55,8 @@ DOUBT_MEANINGS: dict[int, str] = {
     Doubt.NO_LINE: "The first gas's line is absent, or lost in the noise.",
     Doubt.NOISE_UNDERSTATED: "The residual is clearly larger than the noise.",
     Doubt.LINE_CENTRE_LEFT_OUT: "A channel at the very top of the line was found bad.",
-    Doubt.WIND_NOT_OPPOSED: "A horizontal wind lacks good views to both sides, so a frequency error passes for it.",
-    Doubt.NEIGHBOURS_ONLY: "The spectrum failed. What its record links comes from the other spectra alone.",
+    Doubt.WIND_NOT_OPPOSED: "A wind lacks good views to both sides, so a frequency error is mistaken for wind.",
+    Doubt.NEIGHBOURS_ONLY: "The spectrum failed. Its linked elements come from the other spectra alone.",
     Doubt.NOT_LINKED: "The spectrum was left out of its record, and retrieved by itself.",
     Doubt.UNLIKE_NEIGHBOURS: "The spectrum differs from the others of its record by more than the prior allows.",
 }
@@ -71,7 +71,7 @@ _EXPLANATIONS: dict[int, str] = {
 
 
 class Rejected(InputError):
-    """One spectrum cannot be retrieved. In a batch it is flagged, and the rest go on."""
+    """One spectrum cannot be retrieved. In a batch it is flagged, and the other spectra are still retrieved."""
 
     def __init__(self, status: int, reason: str) -> None:
         super().__init__(reason)
@@ -82,7 +82,7 @@ _NOT_ATTEMPTED = (Status.NO_MEASUREMENT, Outcome.INVALID_SPECTRUM, Outcome.INVAL
 
 
 def doubt_counts(quality: Int[np.ndarray, " time"]) -> collections.Counter[str]:
-    """How many results have each doubt."""
+    """Count the results that have each doubt."""
     return _bit_counts(quality, DOUBT_NAMES)
 
 
@@ -97,17 +97,17 @@ def _bit_counts(values: Int[np.ndarray, " time"], names: dict[int, str]) -> coll
 
 
 def explanation(status: int, method: str) -> str:
-    """Why a status is not 0, with a cure that suits the solver's method."""
+    """Explain a status that is not 0, with a cure that suits the solver's method."""
     if status in list(Status):
         return "" if status == Status.CONVERGED else Status(status).explanation_for(method)
     return _EXPLANATIONS[status]
 
 
 def in_words(counts: collections.Counter[str]) -> str:
-    """Such as "3 converged, 1 poor fit"."""
+    """Write counts as text, such as "3 converged, 1 poor fit"."""
     return ", ".join(f"{count} {name.replace('_', ' ')}" for name, count in counts.most_common())
 
 
-def attempted(status: Int[np.ndarray, " time"]) -> Bool[np.ndarray, " time"]:
-    """Which spectra reached the solver."""
+def reached_solver(status: Int[np.ndarray, " time"]) -> Bool[np.ndarray, " time"]:
+    """Return the mask of the spectra that reached the solver."""
     return ~np.isin(status, _NOT_ATTEMPTED)

@@ -26,7 +26,7 @@ def namespace(*trees: Any) -> ModuleType:
 
 
 def cholesky(symmetric: Array) -> Array:
-    """The lower factor."""
+    """The lower Cholesky factor of a symmetric matrix."""
     if symmetric.ndim > 2 and symmetric.size:
         return map_factorisations(cholesky, symmetric)
     if not isinstance(symmetric, np.ndarray):
@@ -64,7 +64,7 @@ def invert_lower(factor: Array) -> Array:
 
 
 def log_determinant(factor: Array) -> Array:
-    """Of factor·factorᵀ, summed over any batch."""
+    """The logarithm of the determinant of factor·factorᵀ, summed over any batch."""
     return 2 * namespace(factor).log(factor.diagonal(axis1=-2, axis2=-1)).sum()
 
 
@@ -84,15 +84,15 @@ def assign(array: Array, index: Any, values: Array | float) -> Array:
     return jnp.asarray(array).at[index].set(values)
 
 
-def choose(condition: Any, one: T, other: T) -> T:
-    """`one if condition else other`, for trees of arrays."""
+def select(condition: Any, one: T, other: T) -> T:
+    """Give `one if condition else other`, for trees of arrays."""
     if isinstance(condition, jax.Array):
         return jax.tree.map(functools.partial(jnp.where, condition), one, other)
     return one if condition else other
 
 
 def branch(condition: Any, one: Callable[[], T], other: Callable[[], T]) -> T:
-    """Like `choose`, but only the chosen result is computed."""
+    """Like `select`, but only the chosen result is computed."""
     if isinstance(condition, jax.Array):
         return jax.lax.cond(condition, one, other)
     return one() if condition else other()
@@ -107,7 +107,7 @@ def repeat(step: Callable[[T], T], state: T, *, as_long_as: Callable[[T], Any]) 
 
 
 def map_rows(function: Callable[..., T], *arrays: Array) -> T:
-    """`function` of each row of the arrays, stacked."""
+    """Apply `function` to each row of the arrays, and stack the results."""
     if namespace(arrays) is not np:
         return jax.vmap(function)(*arrays)
     return jax.tree.map(lambda *rows: np.stack(rows) if rows[1:] else rows[0][None], *map(function, *arrays))
@@ -125,7 +125,7 @@ def map_factorisations(function: Callable[..., T], *arrays: Array) -> T:
 
 
 def placeholder(function: Callable[..., T], *arguments: Any) -> tuple[Callable[..., T], Any]:
-    """For a loop that calls `function`: the function to call, and what stands for its result before the first call.
+    """Prepare a loop that calls `function`. Give the function to call, and a result to start the loop with.
 
     JAX needs zeros of the right shapes there, and remembers the tracing that found them. NumPy needs nothing.
     """

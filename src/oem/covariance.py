@@ -54,7 +54,7 @@ class Covariance(abc.ABC):
 
     @abc.abstractmethod
     def masked(self, keep: Kept) -> "Covariance":
-        """Rows and columns that are not kept become those of the identity, which cuts them off from the rest.
+        """A copy in which the rows and columns that are not kept are those of the identity matrix.
 
         Args:
             keep: [size] True for each element to keep.
@@ -170,9 +170,9 @@ class Banded(Covariance):
         return jnp.where(inside, jnp.asarray(self.bands)[abs(lag) * inside, row], 0.0)
 
     def _factor(self) -> tuple[Float[Array, "block row row"], Float[Array, "block row row"]]:
-        """The Cholesky factor's blocks on the diagonal, and those to their left. Rows past the end are the identity's.
+        """The blocks on the diagonal of the Cholesky factor, and the blocks to their left.
 
-        Row by row, the time would go into the loop itself.
+        Rows past the end are those of the identity. Blocks are used because a loop over single rows would be slow.
         """
         width = len(self.bands) - 1
         rows = max(width, _BLOCK_ROWS)
@@ -321,7 +321,10 @@ def _health(covariance: Covariance) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
 
 
 def check(covariance: Covariance, name: str) -> Bool[Array, ""]:
-    """Raise if the covariance is invalid. Under `jax.jit` its values are unknown: return whether it is valid."""
+    """Raise an error if the covariance is invalid.
+
+    Under `jax.jit` its values are unknown, so give whether it is valid.
+    """
     symmetric, valid = _health(jax.lax.stop_gradient(covariance))
     if isinstance(valid, jax.core.Tracer):
         return valid

@@ -1,4 +1,4 @@
-"""What a linearised estimate says about itself. Equation numbers are Rodgers (2000)'s."""
+"""The errors and kernels of a linearised estimate. Equation numbers are those of Rodgers (2000)."""
 
 import math
 from typing import Any, NamedTuple, TypeAlias
@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int, Real
 
 from oem.algebra import block_diagonal, cholesky, log_determinant, namespace, solve_lower
 from oem.arrays import Array, State, StateMatrix
-from oem.roots import Spans, whitened
+from oem.roots import Spans, whiten_information
 
 Kernel: TypeAlias = Real[Array, "*#batch state state"]
 _VALLEY = 0.8  # a dip to this share of the lower of two peaks parts them into lobes
@@ -25,12 +25,12 @@ class Posterior(NamedTuple):
 
 
 def posterior(root: StateMatrix, information: StateMatrix, blocks: Spans = ()) -> Posterior:
-    """From a square root of Sa, and Kᵀ Se⁻¹ K.
+    """Compute the posterior from a square root of Sa and from Kᵀ Se⁻¹ K.
 
-    With the root's `blocks`, the noise's and the smoothing's covariances are found only within those.
+    If the root has `blocks`, the covariances of noise and smoothing are computed only within them.
     """
     parts = [slice(*block) for block in blocks] or [slice(None)]
-    factor = cholesky(whitened(information, root, blocks) + np.eye(root.shape[1]))
+    factor = cholesky(whiten_information(information, root, blocks) + np.eye(root.shape[1]))
     half = solve_lower(factor, root.T)
     left = solve_lower(factor, half, transposed=True).T  # L (I + N)⁻¹, which is also (I − A) L
     covariance = half.T @ half
@@ -45,16 +45,16 @@ def posterior(root: StateMatrix, information: StateMatrix, blocks: Spans = ()) -
 
 
 def standard_deviation(covariance: Float[Array, "*batch state state"]) -> Float[Array, "*batch state"]:
-    """A variance that is zero in theory can round to just below it; NaN stays NaN."""
+    """The square root of the diagonal. A variance that rounds to just below zero gives 0, and NaN stays NaN."""
     xp = namespace(covariance)
     return xp.sqrt(xp.maximum(xp.diagonal(covariance, axis1=-2, axis2=-1), 0.0))
 
 
 def kernel_width_and_offset(kernel: Real[Array, "state state"], positions: npt.ArrayLike) -> tuple[State, State]:
-    """Each row's full width at half maximum, and its peak's position minus its own, for rising `positions`.
+    """The full width at half maximum of each row, and the distance of its peak from its own position.
 
-    Both are NaN for a row without one main lobe. The width is also NaN where that lobe does not fall to half on both
-    sides.
+    The `positions` must rise. Both results are NaN for a row without one main lobe. The width is also NaN where that
+    lobe does not fall to half on both sides.
     """
     xp = namespace(kernel, positions)
     positions = xp.asarray(positions, float)
@@ -77,7 +77,7 @@ def kernel_width_and_offset(kernel: Real[Array, "state state"], positions: npt.A
 
 
 def _has_main_lobe(kernel: Real[Array, "state state"]) -> Bool[Array, " state"]:
-    """Whether a row's peak outdoes every trough, and no rival of half its height stands beyond a valley."""
+    """Whether a row's peak is larger than its deepest trough, and no second peak of half its height stands apart."""
     xp = namespace(kernel)
     height = kernel.max(axis=1, keepdims=True)
     highest_so_far: Any = np.maximum.accumulate if isinstance(kernel, np.ndarray) else jax.lax.cummax

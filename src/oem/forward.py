@@ -20,16 +20,17 @@ _STEP = 1e-5  # about the cube root of the rounding error, for central differenc
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 
 
-class Model(NamedTuple):
+class StateFunction(NamedTuple):
     evaluate: Callable[[State], Evaluation]
     traceable: bool
 
 
 @dataclasses.dataclass(frozen=True)
 class Formula:
-    """What a traced function computes, without the arrays that it closes over. Equal ones share compiled code.
+    """What a traced function computes, without the arrays that it closes over. Equal formulas share compiled code.
 
-    A function's identity would not do: what it reads may have changed, and a new lambda may compute the same.
+    The function itself would be a bad key: the values that it reads may have changed, and a new lambda may compute the
+    same.
     """
 
     digest: object
@@ -37,7 +38,7 @@ class Formula:
 
     @classmethod
     def of(cls, evaluate: Callable[[State], Evaluation], x: State) -> tuple["Formula", list[Array]]:
-        """With those arrays."""
+        """Trace a function. Give its formula, and the arrays that it closes over."""
         shape = jax.ShapeDtypeStruct(x.shape, float)
         traced = jax.make_jaxpr(evaluate)(shape)
         unique = cls(object(), traced.jaxpr)
@@ -54,10 +55,10 @@ class Formula:
         return fit, jacobian
 
 
-def as_model(
+def as_state_function(
     forward: Callable[[Any], Array], jacobian: Any, slots: tuple[Slot, ...], named: bool, sigma: State, count: int
-) -> Model:
-    """`sigma`, the prior's standard deviations, scales finite differences. `count` is the length of y."""
+) -> StateFunction:
+    """Wrap the user's functions. The prior's `sigma` scales any finite differences, and `count` is the length of y."""
     size = len(sigma)
 
     def argument(x: State, host: bool) -> Any:
@@ -90,14 +91,14 @@ def as_model(
     def automatic(x: State) -> Evaluation:
         return fit(x), (jax.jacfwd if size <= count else jax.jacrev)(fit)(x)
 
-    def on_host(function: Callable[[Array, Array], Evaluation]) -> Model:
+    def on_host(function: Callable[[Array, Array], Evaluation]) -> StateFunction:
         def evaluate(x: State) -> Evaluation:
             if not isinstance(x, jax.core.Tracer):
                 return jax.tree.map(jnp.asarray, function(x, sigma))
             shapes = jax.ShapeDtypeStruct((count,), float), jax.ShapeDtypeStruct((count, size), float)
             return jax.pure_callback(function, shapes, x, sigma, vmap_method="sequential")
 
-        return Model(evaluate, False)
+        return StateFunction(evaluate, False)
 
     if isinstance(jacobian, str):
         if jacobian != "finite-difference":
@@ -111,4 +112,4 @@ def as_model(
                 'JAX cannot trace forward. Write it with jax.numpy, or pass jacobian="finite-difference".'
             ) from error
         return on_host(lambda x, _: supplied(x, True))
-    return Model(automatic if jacobian is None else supplied, True)
+    return StateFunction(automatic if jacobian is None else supplied, True)

@@ -1,4 +1,4 @@
-"""The iteration, in whitened variables z with x = xa + L z and L Lᵀ = Sa. Equation numbers are Rodgers (2000)'s."""
+"""The iteration, in whitened variables z with x = xa + L z and L Lᵀ = Sa. Equations are those of Rodgers (2000)."""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from oem.algebra import assign, branch, cholesky, choose, namespace, placeholder, repeat, solve_factorised
+from oem.algebra import assign, branch, cholesky, namespace, placeholder, repeat, select, solve_factorised
 from oem.arrays import Array, Scalar, State, StateMatrix
 from oem.errors import ProblemError, unknown
 from oem.quadratic import Quadratic
-from oem.roots import Spans, whitened
+from oem.roots import Spans, whiten_information
 from oem.status import Status
 
 METHODS = ("linear", "gauss-newton", "levenberg-marquardt")
@@ -98,8 +98,8 @@ def iterate(
 
 
 def _normal_equations(chi2: Quadratic, root: StateMatrix, z: State, blocks: Spans) -> tuple[StateMatrix, State]:
-    """The matrix lacks the prior's identity."""
-    return whitened(chi2.information, root, blocks), chi2.gradient @ root - z
+    """The matrix and the right-hand side of a step in z. The matrix does not yet hold the prior's identity."""
+    return whiten_information(chi2.information, root, blocks), chi2.gradient @ root - z
 
 
 def _damped_step(normal: StateMatrix, downhill: State, damping: Scalar) -> State:
@@ -128,7 +128,7 @@ def _step(
         is_better |= _damped_step(normal, downhill, 0.0) @ downhill < old.history.step_size[count - 1]
     accepted = (count == 0) | (finite & (is_better | (not damped)))
     trial, kept = (state.trial_z, x, *linearised, cost), (old.z, old.x, old.chi2, old.extra, old.cost)
-    z, x, chi2, extra, cost = choose(accepted, trial, kept)
+    z, x, chi2, extra, cost = select(accepted, trial, kept)
 
     normal, downhill = _normal_equations(chi2, root, z, blocks)
     newton = _damped_step(normal, downhill, 0.0)
@@ -151,7 +151,7 @@ def _step(
     }
     status = _RUNNING
     for code, is_reached in reversed(outcomes.items()):  # the first that is reached counts
-        status = choose(is_reached, np.array(code, "int32"), status)
+        status = select(is_reached, np.array(code, "int32"), status)
     row = x, cost, state.damping, step_size
     history = History(*(assign(table, count, value) for table, value in zip(old.history, row)))
     best = Iteration(z, x, chi2, extra, cost, status, count, history)

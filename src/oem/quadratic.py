@@ -21,7 +21,7 @@ class Quadratic:
 
     @classmethod
     def of_whitened(cls, columns: Float[Array, "*batch measurement column"]) -> "Quadratic":
-        """From the whitened residual, followed by the columns of the whitened Jacobian."""
+        """Make the quadratic from columns: first the whitened residual, and then the whitened Jacobian."""
         products = columns.mT @ columns
         return cls(products[..., 0, 0], products[..., 1:, 0], products[..., 1:, 1:])
 
@@ -31,7 +31,7 @@ class Quadratic:
         )
 
     def __truediv__(self, variance: Array | float) -> "Quadratic":
-        """For noise whose variance is so many times larger."""
+        """The quadratic for noise whose variance is larger by this factor."""
         return Quadratic(self.misfit / variance, self.gradient / variance, self.information / variance)
 
     def total(self) -> "Quadratic":
@@ -41,7 +41,7 @@ class Quadratic:
         return Quadratic(self.misfit.sum(axis=0), self.gradient.sum(axis=0), self.information.sum(axis=0))
 
     def first(self, count: int) -> "Quadratic":
-        """In the first variables, with the others held."""
+        """The quadratic in the first `count` variables, with the others held at zero."""
         return Quadratic(self.misfit, self.gradient[..., :count], self.information[..., :count, :count])
 
     def recentre(self, step: Array) -> "Quadratic":
@@ -52,7 +52,7 @@ class Quadratic:
         return Quadratic(misfit, gradient, self.information)
 
     def substitute(self, matrix: Float[Array, "*batch last new"]) -> "Quadratic":
-        """With new variables in place of the last ones, which are `matrix` times the new."""
+        """Replace the last variables with new ones. The old variables are `matrix` times the new."""
         kept = self.gradient.shape[-1] - matrix.shape[-2]
         of_last = self.information[..., kept:, :]
         return self.first(kept).extend(
@@ -62,7 +62,7 @@ class Quadratic:
         )
 
     def extend(self, *, gradient: Array, cross: Array, information: Array) -> "Quadratic":
-        """With further variables after its own. `cross` is the information between them and its own."""
+        """Add further variables after the present ones. `cross` is the information between the new and the old."""
         xp = namespace(gradient, cross, information)
         both = xp.block([[self.information, cross.mT], [cross, information]])
         return Quadratic(self.misfit, xp.concatenate([self.gradient, gradient], axis=-1), both)
@@ -82,7 +82,7 @@ class Quadratic:
 
 
 class Elimination(NamedTuple):
-    """Φ is the Jacobian of the eliminated variables, for steps of one sigma, and K that of the others."""
+    """What integrating some variables out leaves. Φ is their Jacobian in sigmas, and K is that of the rest."""
 
     rest: Quadratic  # of the others, for the noise Se + ΦΦᵀ
     factor: Float[Array, "*batch last last"]  # L, with L Lᵀ = I + ΦᵀSe⁻¹Φ

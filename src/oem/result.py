@@ -1,4 +1,4 @@
-"""The result of `solve`. Equation numbers are Rodgers (2000)'s."""
+"""The result of `solve`. Equation numbers are those of Rodgers (2000)."""
 
 import dataclasses
 from collections.abc import Callable
@@ -154,7 +154,10 @@ class Result:
 
     @property
     def response(self) -> Float[Array, "*batch state"]:
-        """[state] the sum of each averaging kernel: near 1 where the measurement decides."""
+        """The measurement response [state]: the sum of each averaging kernel.
+
+        It is near 1 where the measurement decides.
+        """
         return self.averaging_kernel.sum(axis=-1)
 
     @property
@@ -164,17 +167,17 @@ class Result:
 
     @property
     def error(self) -> Float[Array, "*batch state"]:
-        """[state] one sigma of the posterior."""
+        """The posterior error [state], as one sigma."""
         return diagnostics.standard_deviation(self.covariance)
 
     @property
     def noise_error(self) -> Float[Array, "*batch state"]:
-        """[state] one sigma of the error from noise."""
+        """The error from noise [state], as one sigma."""
         return diagnostics.standard_deviation(self.noise_error_covariance)
 
     @property
     def smoothing_error(self) -> Float[Array, "*batch state"]:
-        """[state] one sigma of the smoothing error."""
+        """The smoothing error [state], as one sigma."""
         return diagnostics.standard_deviation(self.smoothing_error_covariance)
 
     def __getitem__(self, name: str) -> BlockResult:
@@ -193,14 +196,15 @@ class Result:
         return diagnostics.kernel_width_and_offset(kernel, positions)
 
     def chi_square_test(self) -> ChiSquare:
-        """The cost at the solution follows χ² with as many degrees of freedom as measurements (section 12.3.2)."""
+        """Test the cost at the solution against χ² with one degree of freedom for each measurement (section 12.3.2)."""
         p_value = jax.scipy.special.gammaincc(self.measurements / 2, self.cost / 2)
         return ChiSquare(self.cost, self.measurements, p_value)
 
     def linearity_test(self, forward: Callable[[Any], Array]) -> State:
-        """χ² [state] of the linearisation error one sigma along each error pattern, largest first (section 5.1).
+        """Test how linear the model is, one sigma along each error pattern (section 5.1).
 
-        Values under 1 mean that the error analysis holds.
+        The result [state] is χ² of the linearisation error, largest first. Values under 1 mean that the error analysis
+        holds.
 
         Args:
             forward: the function that was solved for.

@@ -12,7 +12,7 @@ _LEAST_BLOCK = 48  # a smaller product takes less time than copying its parts
 
 
 def blocks_of(sizes: Sequence[int]) -> Spans:
-    """For independent parts of these sizes. Small ones join their neighbours."""
+    """Divide the state into blocks, from the sizes of its independent parts. A small part joins its neighbours."""
     edges, total = [0], sum(sizes)
     for stop in itertools.accumulate(sizes):
         if min(stop - edges[-1], total - stop) >= _LEAST_BLOCK:
@@ -20,7 +20,7 @@ def blocks_of(sizes: Sequence[int]) -> Spans:
     return tuple(itertools.pairwise([*edges, total]))
 
 
-def whitened(information: StateMatrix, root: StateMatrix, blocks: Spans = ()) -> StateMatrix:
+def whiten_information(information: StateMatrix, root: StateMatrix, blocks: Spans = ()) -> StateMatrix:
     """rootᵀ·information·root. Outside any `blocks`, the root must be zero."""
     xp = namespace(information, root)
     if len(blocks) < 2:

@@ -52,11 +52,11 @@ class Samples:
 
     @property
     def linear_error(self) -> Float[np.ndarray, " state"]:
-        """[state] one sigma of the Gaussian approximation."""
+        """The error [state] of the Gaussian approximation, as one sigma."""
         return np.sqrt(np.diag(self.linear_covariance))
 
     def quantiles(self, levels: npt.ArrayLike = (0.16, 0.5, 0.84)) -> np.ndarray:
-        """[level, state] of `x`.
+        """The quantiles [level, state] of the draws.
 
         Args:
             levels: from 0 to 1.
@@ -79,7 +79,7 @@ class Samples:
         if divergences := int(self.statistics["diverging"].sum()):
             faults.append(
                 f"{divergences} steps diverged, so the draws may miss part of the posterior. "
-                "Take the acceptance nearer 1, or use a transform or a narrower prior that keeps the state in range."
+                "Set the acceptance nearer to 1, or use a transform or a narrower prior that keeps the state in range."
             )
         if not (self.r_hat.max() < _MOST_R_HAT and least_ess >= _LEAST_ESS):
             faults.append(
@@ -104,7 +104,7 @@ def inference_tree(
     statistics: Mapping[str, np.ndarray],
     coordinates: Mapping[str, Any] | None = None,
 ) -> "xarray.DataTree":
-    """Each of `values` is what xarray takes for a variable, with its dimensions after the chain and the draw."""
+    """Make ArviZ's groups. Each of `values` is an xarray variable, without the dimensions of the chain and the draw."""
     import xarray
 
     drawn = ("chain", "draw")

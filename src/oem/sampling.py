@@ -110,31 +110,34 @@ def sample_around(
     effort: Effort,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> Samples:
-    """From exp(−(misfit + zᵀz) / 2) with x = xa + root·z, in variables that are white in the Gaussian approximation."""
+    """Draw from exp(−(misfit + zᵀz) / 2), where x = xa + root·z.
+
+    The sampler works in variables that the Gaussian approximation makes independent and of unit variance.
+    """
     if effort.chains * effort.draws * len(xa) > _MOST_VALUES:
         raise ProblemError(f"the draws would hold over {_MOST_VALUES:.0e} values. Ask for fewer.")
     centre_z = jnp.linalg.solve(root, solution - xa)
     factor = jnp.linalg.cholesky(root.T @ information @ root + jnp.eye(len(xa)))
     to_z = jax.scipy.linalg.solve_triangular(factor.T, jnp.eye(len(xa)), lower=False)
 
-    def log_density(white: State) -> Array:
-        z = centre_z + to_z @ white
+    def log_density(whitened: State) -> Array:
+        z = centre_z + to_z @ whitened
         cost = misfit(xa + root @ z) + z @ z
         return jnp.where(jnp.isnan(cost), -jnp.inf, -cost / 2)
 
-    white, statistics = _chains(log_density, len(xa), effort, progress)
+    whitened, statistics = _run_chains(log_density, len(xa), effort, progress)
     spread = np.asarray(root @ to_z)
-    x = np.asarray(solution) + white @ spread.T
-    return _diagnosed(x, np.asarray(solution), spread @ spread.T, statistics)
+    x = np.asarray(solution) + whitened @ spread.T
+    return _with_diagnostics(x, np.asarray(solution), spread @ spread.T, statistics)
 
 
-def combined(samples: Samples, weights: Float[np.ndarray, "combination state"]) -> Samples:
-    """Of linear combinations of the state."""
+def combine_samples(samples: Samples, weights: Float[np.ndarray, "combination state"]) -> Samples:
+    """Give the samples of linear combinations of the state."""
     covariance = weights @ samples.linear_covariance @ weights.T
-    return _diagnosed(samples.x @ weights.T, weights @ samples.solution, covariance, samples.statistics)
+    return _with_diagnostics(samples.x @ weights.T, weights @ samples.solution, covariance, samples.statistics)
 
 
-def _diagnosed(
+def _with_diagnostics(
     x: np.ndarray, solution: np.ndarray, covariance: np.ndarray, statistics: dict[str, np.ndarray]
 ) -> Samples:
     r_hat, ess_bulk, ess_tail = map(np.asarray, _diagnostics(x))
@@ -155,10 +158,10 @@ def _diagnostics(x: Float[Array, "chain draw state"]) -> list[Array]:
     return [jnp.reshape(test(x), -1) for test in (tests.rhat, tests.ess_bulk, tests.ess_tail)]
 
 
-def _chains(
+def _run_chains(
     log_density: Callable[[State], Array], size: int, effort: Effort, progress: Callable[[int, int], None]
 ) -> tuple[Float[np.ndarray, "chain draw state"], dict[str, np.ndarray]]:
-    """One chain runs on each core."""
+    """Run the chains, one on each core. Give their draws and their statistics."""
     blackjax = _blackjax()
     adaptation = blackjax.window_adaptation(
         blackjax.nuts,
@@ -180,7 +183,7 @@ def _chains(
         def next_draw(state: Any, key: Array) -> tuple[Any, dict[str, Array]]:
             state, info = blackjax.nuts(log_density, step_size, inverse_mass).step(key, state)
             return state, {  # under ArviZ's names
-                "white": state.position,
+                "whitened": state.position,
                 "lp": state.logdensity,
                 "diverging": info.is_divergent,
                 "energy": info.energy,
@@ -221,4 +224,4 @@ def _chains(
         finally:  # after Ctrl-C, the chains must not run to their end
             is_stopped.set()
     statistics = jax.tree.map(lambda *rows: np.stack(rows), *by_chain)
-    return statistics.pop("white"), statistics
+    return statistics.pop("whitened"), statistics

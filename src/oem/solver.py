@@ -16,7 +16,7 @@ from oem.arrays import Array, Scalar, State, StateMatrix
 from oem.blocks import Block, Slot, lay_out
 from oem.covariance import Covariance, as_covariance, check
 from oem.errors import ProblemError
-from oem.forward import Evaluation, Formula, Model, as_model
+from oem.forward import Evaluation, Formula, StateFunction, as_state_function
 from oem.iteration import Iteration, Options, iterate
 from oem.quadratic import Quadratic
 from oem.result import Result
@@ -71,7 +71,7 @@ def solve(
     y = jnp.asarray(y, float)
     mask = jnp.asarray(np.ones(y.shape, bool) if mask is None else mask, bool)
     if y.ndim != 1 or mask.shape != y.shape:
-        raise ProblemError(f"y has the shape {y.shape} and its mask {mask.shape}. Give two vectors of one length.")
+        raise ProblemError(f"y has the shape {y.shape} and its mask {mask.shape}. Give two vectors of the same length.")
     if not isinstance(xa, Mapping) and jnp.ndim(jnp.asarray(xa)) != 1:
         raise ProblemError(f"xa has the shape {jnp.asarray(xa).shape}. Give a vector.")
     blocks = as_blocks(xa, prior_covariance, penalty)
@@ -82,7 +82,9 @@ def solve(
     start = state_a if x0 is None else jnp.asarray(x0, float)
     if start.shape != state_a.shape:
         raise ProblemError(f"x0 has the shape {start.shape}, but the state has {state_a.shape}.")
-    model = as_model(forward=forward, jacobian=jacobian, slots=slots, named=named, sigma=_sigmas(root), count=len(y))
+    model = as_state_function(
+        forward=forward, jacobian=jacobian, slots=slots, named=named, sigma=_sigmas(root), count=len(y)
+    )
     problem = _Problem(y, mask, noise, xa=state_a, root=root, start=start, tolerance=tolerance, are_valid=are_valid)
     if not model.traceable:
         return _estimate(problem, model, options, slots, named)
@@ -106,7 +108,9 @@ def _compiled_estimate(
     formula: Formula, options: Options, slots: tuple[Slot, ...], named: bool
 ) -> Callable[[_Problem, list[Array]], Result]:
     def estimate(problem: _Problem, arrays: list[Array]) -> Result:
-        return _estimate(problem, Model(functools.partial(formula.evaluate, arrays), True), options, slots, named)
+        return _estimate(
+            problem, StateFunction(functools.partial(formula.evaluate, arrays), True), options, slots, named
+        )
 
     return jax.jit(estimate)
 
@@ -154,7 +158,9 @@ def _compare(problem: _Problem, fit: Array, jacobian: Array) -> tuple[Quadratic,
     return Quadratic.of_whitened(problem.noise.whiten(columns)), (fit, jacobian)
 
 
-def _estimate(problem: _Problem, model: Model, options: Options, slots: tuple[Slot, ...], named: bool) -> Result:
+def _estimate(
+    problem: _Problem, model: StateFunction, options: Options, slots: tuple[Slot, ...], named: bool
+) -> Result:
     _, mask, noise, xa, root, start, tolerance, are_valid = problem
     start_z = jnp.linalg.solve(root, start - xa)
 

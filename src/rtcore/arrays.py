@@ -37,8 +37,8 @@ def namespace(*trees: Any) -> ModuleType:
 
 
 @functools.cache
-def traced_once(function: Callable[..., T]) -> Callable[..., T]:
-    """For a function of arrays that a Jacobian calls many times. JAX traces it once for each shape; NumPy just runs."""
+def trace_once(function: Callable[..., T]) -> Callable[..., T]:
+    """Wrap a function of arrays that a Jacobian calls many times, so that JAX traces it once for each shape."""
     traced = jax.jit(function)
     return functools.wraps(function)(lambda *arrays: (function if namespace(arrays) is np else traced)(*arrays))
 
@@ -58,7 +58,7 @@ def add_up(arrays: Iterable[Any]) -> Any:
 
 
 def sum_of_rows(values: Array) -> Array:
-    """Over the first axis of three or more.
+    """Sum an array of three or more axes over its first.
 
     On a CPU, XLA's own sum over an outer axis takes one value at a time, and so does a product with a single row.
     """
@@ -68,7 +68,7 @@ def sum_of_rows(values: Array) -> Array:
     return product(ones, jnp.moveaxis(values, 0, -2))[..., 0, :]
 
 
-def along(
+def scan_out_of_place(
     step: Callable[[Any, Any], tuple],
     start: Any,
     inputs: Any,
@@ -77,10 +77,10 @@ def along(
     reverse: bool = False,
     count: Array | None = None,
 ) -> tuple:
-    """`jax.lax.scan`, with the state carried in the opposite order along an outer axis of its arrays.
+    """Do what `jax.lax.scan` does, but carry the state in reverse order along an outer axis of its arrays.
 
-    XLA would else update the state in place, which its CPU kernels do one value at a time. With a `count`, only the
-    first inputs are visited, and the results of the rest are zero. Such a loop has no reverse derivative.
+    Otherwise XLA would update the state in place, which its CPU kernels do one value at a time. With a `count`, only
+    the first inputs are visited, and the results of the rest are zero. Such a loop has no reverse derivative.
     """
     turned = functools.partial(jax.tree.map, lambda values: jnp.flip(values, axis))
 
@@ -115,16 +115,16 @@ def _scan_first(step: Callable[[Any, Any], tuple], start: Any, inputs: Any, coun
 
 
 def count_below(nodes: Array, at: Array | float, side: Literal["left", "right"] = "left") -> Array:
-    """`searchsorted`. In JAX, a short search compares with every node, since a loop is slow to compile and to run."""
+    """Do what `searchsorted` does. In JAX, a short search compares with every node, because a loop would be slow."""
     if namespace(nodes, at) is np:
         return np.searchsorted(nodes, at, side)
     is_short = len(nodes) * jnp.size(at) <= _MOST_COMPARISONS
     return jnp.searchsorted(nodes, jnp.asarray(at), side, method="compare_all" if is_short else "scan")
 
 
-@traced_once
+@trace_once
 def interpolate(at: Array | float, nodes: Array, values: Array) -> Any:
-    """`numpy.interp`, which JAX would compile with a loop. The last node may be repeated."""
+    """Do what `numpy.interp` does, without the loop that JAX would compile for it. The last node may be repeated."""
     if namespace(at, nodes, values) is np:
         return np.interp(at, nodes, values)
     nodes, values = jnp.asarray(nodes), jnp.asarray(values)
@@ -136,7 +136,7 @@ def interpolate(at: Array | float, nodes: Array, values: Array) -> Any:
 
 
 def product(left: Array, right: Array) -> Array:
-    """`left @ right`. In float32, a GPU would by default keep only three digits."""
+    """Compute `left @ right` in full precision. In float32, a GPU would by default keep only three digits."""
     if namespace(left, right) is np:
         return left @ right
     return jnp.matmul(left, right, precision="highest" if right.dtype == np.float32 else None)

@@ -95,7 +95,7 @@ class Atmosphere:
         return dataclasses.replace(self, vmr={**self.vmr, **profiles})
 
     def validated(self, source: str = "the atmosphere") -> "Atmosphere":
-        """A NumPy copy ordered from the bottom up, or an `InputError` that says what is implausible.
+        """Give a NumPy copy that is ordered from the bottom up. Raise an `InputError` if a value is implausible.
 
         Args:
             source: what the error calls this atmosphere.
@@ -171,7 +171,7 @@ def _check_units(air: Atmosphere, source: str) -> None:
 def interpolate_in_log_pressure(
     target_pa: Real[Array, "*target"] | float, pressure_pa: Real[Array, " level"], values: Real[Array, " level"]
 ) -> Any:
-    """Linear in ln p between levels of falling pressure; the end values hold beyond them.
+    """Interpolate linearly in ln p, between levels of falling pressure. The end values hold beyond them.
 
     The result has the shape of `target_pa`, and belongs to JAX if any argument does.
     """
@@ -220,7 +220,7 @@ def geometric_altitude_m(geopotential_height_m: Float[Array, "*point"]) -> Float
 
 
 def nominal_pressure_pa(altitude_m: Real[Array, "*point"]) -> Float[Array, "*point"]:
-    """With one scale height throughout. It depends on the altitude alone."""
+    """A rough pressure from the altitude alone, with one scale height throughout."""
     return ATMOSPHERE_PA * np.exp(-altitude_m / _NOMINAL_SCALE_HEIGHT_M)
 
 

@@ -16,8 +16,8 @@ class InputWarning(UserWarning):
     """Input was used, but may not be what was meant."""
 
 
-def with_input_warnings(action: Callable[[], T]) -> tuple[T, list[str]]:
-    """The result of `action`, and the text of its warnings about input, which are kept instead of shown."""
+def collect_input_warnings(action: Callable[[], T]) -> tuple[T, list[str]]:
+    """Run `action`, and collect its warnings about input instead of showing them. Give its result and their texts."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
         result = action()
@@ -33,7 +33,7 @@ def suggest(name: str, choices: Iterable[str]) -> str:
 
 
 def choose(name: str, choices: Iterable[str], what: str) -> str:
-    """The choice that `name` spells, in any letter case."""
+    """Find the choice that `name` spells, in any letter case."""
     options = list(choices)
     for option in options:
         if option.lower() == name.strip().lower():

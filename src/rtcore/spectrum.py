@@ -20,7 +20,7 @@ _ROUNDING_M = 0.5
 
 
 def view_problem(air: Atmosphere, altitude_m: Scalar, zenith_deg: Real[np.ndarray, " beam"]) -> str | None:
-    """Why this observer cannot be modelled, if there is a reason."""
+    """Give the reason why this observer cannot be modelled, or None if it can be."""
     if not air.altitude_m[0] - _ROUNDING_M <= altitude_m < np.inf:
         return (
             f"the observer, at {altitude_m:g} m, is below the atmosphere's lowest level, at {air.altitude_m[0]:g} m. "

@@ -152,7 +152,7 @@ def test_bad_problems_are_named(changes, cause):
     ("changes", "cause"),
     [
         ({"noise_covariance": None}, "give noise_covariance"),
-        ({"mask": np.ones(5, bool)}, "two vectors of one length"),
+        ({"mask": np.ones(5, bool)}, "two vectors of the same length"),
         ({"xa": np.ones((2, 1))}, "Give a vector"),
         ({"x0": np.ones(3)}, "x0 has the shape"),
         ({"penalty": np.eye(3)}, "Give it 2 columns"),

@@ -9,7 +9,7 @@ import xarray as xr
 
 import instruments
 import rtcore
-from instruments.files.datasets.netcdf import opened
+from instruments.files.datasets.netcdf import open_group
 
 RELEASE, RELEASE_02 = (Path(__file__).parent / name for name in ("0.1", "0.2"))
 both_releases = pytest.mark.parametrize("release", [RELEASE, RELEASE_02], ids=lambda folder: folder.name)
@@ -90,8 +90,8 @@ def test_the_setup_in_a_result_of_release_02_gives_that_result_again(name, make)
 @pytest.mark.parametrize("path", sorted(RELEASE_02.glob("*.nc")), ids=lambda path: path.stem)
 def test_a_file_of_release_02_opens_whole(path):
     for group, stored in xr.open_groups(path, decode_timedelta=False).items():
-        with stored, opened(path) as root:
-            loaded = (root if group == "/" else root.child(group[1:])).loaded()
+        with stored, open_group(path) as root:
+            loaded = (root if group == "/" else root.child(group[1:])).load()
             assert set(loaded.variables) == set(stored.variables)
             for name, values in stored.variables.items():
                 if values.dtype.kind == "f":

@@ -1,1 +1,1 @@
-"""Level 2 against other instruments, and over time."""
+"""Analysing level 2: comparisons with other instruments, columns, and time series."""

@@ -14,9 +14,9 @@ from instruments.files.datasets.joining import Joiner
 from instruments.files.datasets.netcdf import Group
 from instruments.files.datasets.product import MADE_FROM, Product, stamp
 from instruments.files.inputs import GEOMS_SUFFIXES, MADE_OF_LEVEL2, NETCDF_SUFFIXES
-from instruments.files.profiles.geoms import opened_profiles
-from instruments.files.profiles.level2 import SHARED, VERDICTS, first_of_copies, has_verdict, usable
-from instruments.files.profiles.sources import expanded
+from instruments.files.profiles.geoms import open_profiles
+from instruments.files.profiles.level2 import SHARED, VERDICTS, first_of_copies, has_verdict, usable_profiles
+from instruments.files.profiles.sources import expand_sources
 from rtcore.errors import InputError, InputWarning
 
 _BYTES_AT_ONCE = 10e6
@@ -35,10 +35,10 @@ class _Index(NamedTuple):
 
 
 class Archive:
-    """Its profiles are numbered in order of time, without those that are screened out, and without copies.
+    """The profiles of many files, numbered in order of time. Screened profiles and copies are left out.
 
-    `flagged` keeps every spectrum whatever its verdict. Of a profile that is there twice, level 2's is kept, or with
-    `budgets_first` the error budget's.
+    `flagged` keeps every spectrum, whatever its verdict. If a profile is in both a level-2 file and an error budget,
+    the first is kept. `budgets_first` keeps the second.
     """
 
     def __init__(
@@ -58,7 +58,7 @@ class Archive:
         self._joiner = Joiner()
         self._setups: set[int] = set()
         self._units: set[tuple[str, str | None]] = set()
-        index = self._indexed(sources, failed_calibration)
+        index = self._build_index(sources, failed_calibration)
         is_first = first_of_copies(times=index.times, place_deg=index.place_deg, marks=index.marks, source=index.source)
         # Files of release 0.1 have no quality, and a series made with them has −1 there.
         is_good = index.is_usable & (doubtful | (index.quality <= 0))
@@ -79,15 +79,15 @@ class Archive:
     def files(self) -> list[Path]:
         return [source for source in self._sources if isinstance(source, Path)]
 
-    def _indexed(self, sources: Any, failed_calibration: bool) -> _Index:
+    def _build_index(self, sources: Any, failed_calibration: bool) -> _Index:
         listed = sources if isinstance(sources, list | tuple) else [sources]
         named = {Path(source) for source in listed if isinstance(source, str | os.PathLike)}
         parts: list[_Index] = []
         of_later_steps: list[_Index] = []  # their copies give way: a series has blanked levels
-        for source in expanded(
+        for source in expand_sources(
             sources, (*NETCDF_SUFFIXES, *GEOMS_SUFFIXES), keeps_budgets=self._first_kind == "errors"
         ):
-            with opened_profiles(source, on_one_grid=True) as root:
+            with open_profiles(source, on_one_grid=True) as root:
                 kind = root.product.attrs.get("mesoline_product", "level2")
                 if kind not in ("level2", *MADE_OF_LEVEL2) or not has_verdict(root) or "time" not in root.product.sizes:
                     if isinstance(source, Path) and source not in named:
@@ -101,7 +101,7 @@ class Archive:
                     self._sources.append(source if isinstance(source, Path) else root.product)
         parts += of_later_steps
         if not parts:
-            raise InputError("the input holds no converged profile, nor any level 2. Check the path.")
+            raise InputError("the input holds no converged profile, and no level-2 file. Check the path.")
         return _Index(*map(np.concatenate, zip(*parts)))
 
     def _learn(self, root: Group, is_usable: Bool[np.ndarray, " time"]) -> None:
@@ -114,7 +114,7 @@ class Archive:
     def _common_attrs(self) -> dict[str, Any]:
         attrs = dict(self._joiner.layout(0).attrs)
         if len(self._units) > len(dict(self._units)):
-            raise InputError("the files hold kernels in differing units. Treat the files of each setup on their own.")
+            raise InputError("the files hold kernels in differing units. Process the files of each setup separately.")
         if len(self._setups) > 1:
             warnings.warn("the files were retrieved under differing setups.", InputWarning, stacklevel=4)
             attrs.pop("setup", None)
@@ -129,7 +129,7 @@ class Archive:
             is_of_one_run = SHARED in dims  # the same values stand along time too
             return not (is_large or is_of_one_run) and (names is None or name in names or "time" not in dims)
 
-        part = root.loaded({"time": rows}, is_wanted)
+        part = root.load({"time": rows}, is_wanted)
         for name, variable in part.variables.items():
             if "time" in variable.dims[1:]:
                 values = np.moveaxis(variable.values, variable.dims.index("time"), 0)
@@ -138,25 +138,25 @@ class Archive:
         return part
 
     def layout(self, count: int, names: Collection[str] | None = None) -> Product:
-        """For so many profiles. Variables along time are blank; only those with these `names` are kept."""
+        """An empty product for `count` profiles. Of the variables along time, only those in `names` are kept."""
         variables = self._joiner.layout(count).variables
         kept = {name: one for name, one in variables.items() if names is None or name in names or not one.is_along_time}
         return Product(kept, self.attrs)
 
     def batches(self, count: int, names: Collection[str] | None = None) -> Iterator[slice]:
-        """Runs of so many profiles, each small enough to load."""
+        """Divide `count` profiles into ranges that are small enough to load."""
         row_bytes = sum(one.values.nbytes for one in self.layout(1, names).variables.values() if one.is_along_time)
         size = max(1, int(_BYTES_AT_ONCE // row_bytes))
         return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
-    def whole(self, profile: int) -> Product:
-        """One profile as its file has it, with its spectra."""
+    def load_whole(self, profile: int) -> Product:
+        """Load one profile as its file has it, with its spectra."""
         row = int(self._row[profile])
-        with opened_profiles(self._sources[self._source[profile]], on_one_grid=True) as root:
-            return root.loaded({"time": slice(row, row + 1)})
+        with open_profiles(self._sources[self._source[profile]], on_one_grid=True) as root:
+            return root.load({"time": slice(row, row + 1)})
 
     def load(self, profiles: slice | Int[np.ndarray, " chosen"], names: Collection[str] | None = None) -> Product:
-        """Some profiles, with all their variables or with those of these `names`."""
+        """Load some profiles, with all their variables or with those in `names`."""
         source, row = self._source[profiles], self._row[profiles]
         whole = self.layout(len(row), names)
         filled = {name: np.array(one.values) for name, one in whole.variables.items() if one.is_along_time}
@@ -166,10 +166,10 @@ class Archive:
         for of_source in np.split(order, np.flatnonzero(np.diff(source[order])) + 1):
             rows = row[of_source]
             is_apart = (np.diff(rows) > _MOST_ROWS_SKIPPED) | (np.diff((rows - rows[0]) // size) > 0)
-            with opened_profiles(self._sources[source[of_source[0]]], on_one_grid=True) as root:
+            with open_profiles(self._sources[source[of_source[0]]], on_one_grid=True) as root:
                 for run in np.split(of_source, np.flatnonzero(is_apart) + 1):
                     first, last = row[run[[0, -1]]].tolist()
-                    piece = self._joiner.fitted(self._read(root, slice(first, last + 1), to_read))
+                    piece = self._joiner.align(self._read(root, slice(first, last + 1), to_read))
                     for name, values in filled.items():
                         values[run] = _as_kind_of(values, piece[name][row[run] - first])
         whole.variables |= {name: whole.variables[name]._replace(values=values) for name, values in filled.items()}
@@ -177,7 +177,7 @@ class Archive:
 
 
 def _as_kind_of(target: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Whole numbers with gaps are read as NaN. Joined, their gaps are −1."""
+    """Convert values to the kind of the target. A gap in whole numbers is read as NaN, and becomes −1."""
     return np.where(np.isnan(values), -1, values) if target.dtype.kind == "i" and values.dtype.kind == "f" else values
 
 
@@ -194,13 +194,16 @@ def _index_of(root: Group, source: int, failed_calibration: bool) -> _Index:
         times=root.times("time") if root.find("time") else np.full(count, UNKNOWN_TIME),
         place_deg=np.column_stack([first_value(name) for name in ("lat", "lon", "obs_za", "obs_aa")]),
         marks=np.column_stack([first_value("cost"), _best_seen_values(root, count)]),
-        is_usable=usable(root, count, failed_calibration=failed_calibration),
+        is_usable=usable_profiles(root, count, failed_calibration=failed_calibration),
         quality=np.nan_to_num(first_value("quality"), nan=-1).astype(int),
     )
 
 
 def _best_seen_values(root: Group, count: int) -> Float[np.ndarray, " time"]:
-    """Of the first profile, where its response is highest: a value that no series has blanked."""
+    """For each spectrum, the value of its first profile where the response is highest.
+
+    No series has blanked that one.
+    """
     variables = root.product.variables
     prefixes = sorted(name[:-3] for name in variables if name.endswith("_mr") and f"{name[:-3]}_x" in variables)
     if not prefixes or root.dims(f"{prefixes[0]}_x")[:1] != ("time",):

@@ -27,7 +27,7 @@ class Criteria:
 
 
 class Circumstances(NamedTuple):
-    """NaN where they are unknown."""
+    """The time, place and potential vorticity of each profile. An unknown value is NaN."""
 
     time_s: Float[np.ndarray, " profile"]
     latitude_deg: Float[np.ndarray, " profile"]
@@ -52,7 +52,7 @@ class Circumstances(NamedTuple):
         return Circumstances(*(values[index] for values in self))
 
 
-class Pairs(NamedTuple):
+class Coincidences(NamedTuple):
     ours: Int[np.ndarray, " pair"]
     other: Int[np.ndarray, " pair"]
     time_s: Float[np.ndarray, " pair"]  # the other's minus ours
@@ -60,20 +60,20 @@ class Pairs(NamedTuple):
 
 
 def may_coincide(ours: Circumstances, other: Circumstances, criteria: Criteria) -> Bool[np.ndarray, " other"]:
-    """Which of the other's lie near any of ours, in time and place. Ours must be in order of time."""
+    """A mask of the other's profiles that are near any of ours, in time and place. Ours must be in order of time."""
     is_near = np.zeros(len(other.time_s), bool)
     for _, partners, _ in _candidates(ours, other, dataclasses.replace(criteria, max_pv_share=None)):
         is_near[partners] = True
     return is_near
 
 
-def with_one_reference(count: int) -> Pairs:
-    """A lone profile without a time serves for all of ours."""
-    return Pairs(np.arange(count), np.zeros(count, int), np.full(count, np.nan), np.full(count, np.nan))
+def pair_with_one_reference(count: int) -> Coincidences:
+    """Pair each of our profiles with one reference profile that has no time."""
+    return Coincidences(np.arange(count), np.zeros(count, int), np.full(count, np.nan), np.full(count, np.nan))
 
 
-def coincidences(ours: Circumstances, other: Circumstances, criteria: Criteria) -> Pairs:
-    """Pairs, closest first, in which no profile comes twice: else the standard errors would be too small.
+def find_coincidences(ours: Circumstances, other: Circumstances, criteria: Criteria) -> Coincidences:
+    """Pair the profiles, the closest first. No profile is used twice, or the standard errors would be too small.
 
     Closeness is the root sum of squares of time and distance, each as a share of its limit.
     """
@@ -82,7 +82,7 @@ def coincidences(ours: Circumstances, other: Circumstances, criteria: Criteria) 
     if not (ours.has_places and other.has_places):
         warnings.warn("one set of profiles has no place, so they are paired by time alone.", InputWarning, stacklevel=2)
     if criteria.max_pv_share is not None and any(np.isnan(side.pv).all() for side in (ours, other)):
-        raise InputError("a limit on potential vorticity needs it for both sets of profiles. Add `pv` to each.")
+        raise InputError("a limit on potential vorticity needs its values for both sets of profiles. Add `pv` to each.")
     rows, partners, scores = map(np.concatenate, zip(*_candidates(ours, other, criteria)))
     partner_of, is_taken = [-1] * len(ours.time_s), [False] * len(other.time_s)
     closest_first = np.lexsort((partners, rows, scores))
@@ -94,17 +94,22 @@ def coincidences(ours: Circumstances, other: Circumstances, criteria: Criteria) 
     if not rows.size:
         raise InputError(_NO_PAIRS)
     partners = np.array(partner_of)[rows]
-    return Pairs(rows, partners, *_apart(ours.rows(rows), other.rows(partners)))
+    return Coincidences(rows, partners, *_separation(ours.rows(rows), other.rows(partners)))
 
 
-def _apart(ours: Circumstances, other: Circumstances) -> tuple[Float[np.ndarray, " pair"], Float[np.ndarray, " pair"]]:
-    """In time and in distance."""
+def _separation(
+    ours: Circumstances, other: Circumstances
+) -> tuple[Float[np.ndarray, " pair"], Float[np.ndarray, " pair"]]:
+    """The time and the distance between the two profiles of each pair."""
     apart_m = distance_m(ours.latitude_deg, ours.longitude_deg, other.latitude_deg, other.longitude_deg)
     return other.time_s - ours.time_s, apart_m
 
 
 def _candidates(ours: Circumstances, other: Circumstances, criteria: Criteria) -> Iterator[tuple[np.ndarray, ...]]:
-    """Our rows, the other's, and their closeness, for all that meet the criteria; in one or more batches."""
+    """Yield all pairs that meet the criteria, in batches.
+
+    Each batch has our rows, the other's rows, and their closeness.
+    """
     first = np.searchsorted(ours.time_s, other.time_s - criteria.max_time_s)
     last = np.searchsorted(ours.time_s, other.time_s + criteria.max_time_s, "right")
     counts = np.where(np.isnan(other.time_s), 0, last - first)
@@ -114,7 +119,7 @@ def _candidates(ours: Circumstances, other: Circumstances, criteria: Criteria) -
         partners = np.repeat(batch, counts[batch])
         rows = first[partners] + np.arange(len(partners)) - np.searchsorted(partners, partners)
         our, their = ours.rows(rows), other.rows(partners)
-        apart_s, apart_m = _apart(our, their)
+        apart_s, apart_m = _separation(our, their)
         is_close = np.ones(len(rows), bool)
         if is_placed and criteria.max_distance_m is not None:
             is_close &= apart_m <= criteria.max_distance_m

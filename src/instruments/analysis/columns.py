@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
-from instruments.analysis.kernels import chosen_gas
+from instruments.analysis.kernels import choose_gas
 from rtcore.constants import ATOMIC_MASS_KG, DRY_AIR_G_MOL, EARTH_RADIUS_M, GRAVITY_M_S2
 from rtcore.errors import InputError
 
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 def column_weights_per_m2(
     level2: "xarray.Dataset", name: str, bottom_pa: float, top_pa: float | None
 ) -> Float[np.ndarray, "time level"]:
-    """The air that each level stands for, when the mixing ratio is linear in ln p between levels."""
+    """The column of air that each level stands for, if the mixing ratio is linear in ln p between levels."""
     pressure_pa = level2[f"{name}_p"].values
     top_pa = pressure_pa[-1] if top_pa is None else top_pa
     if not pressure_pa[-1] * 0.9999 <= top_pa < bottom_pa <= pressure_pa[0] * 1.0001:
@@ -38,7 +38,9 @@ def column_weights_per_m2(
 def partial_column(
     level2: "xarray.Dataset", bottom_pa: float, top_pa: float | None = None, gas: str | None = None
 ) -> "xarray.Dataset":
-    """`column`, `column_apriori` and `column_noise` [time], in molecules per m².
+    """Compute a partial column.
+
+    The result has `column`, `column_apriori` and `column_noise` [time], in molecules per m².
 
     The noise error comes from its full covariance. An error budget also gives `column_error` [time, source].
 
@@ -50,7 +52,7 @@ def partial_column(
     """
     import xarray
 
-    name = chosen_gas(level2, gas)
+    name = choose_gas(level2, gas)
     for needed in (f"{name}_z", f"{name}_noise_covariance"):
         if needed not in level2:
             raise InputError(f"a column needs {needed}. Give a mesoline level 2, opened with its kernels.")

@@ -9,18 +9,18 @@ import numpy as np
 from instruments.analysis.archive import Archive
 from instruments.analysis.coincidences import (
     Circumstances,
+    Coincidences,
     Criteria,
-    Pairs,
-    coincidences,
+    find_coincidences,
     may_coincide,
-    with_one_reference,
+    pair_with_one_reference,
 )
 from instruments.analysis.columns import column_weights_per_m2, partial_column
-from instruments.analysis.kernels import chosen_gas, chosen_profile, regrid, smooth, unit_of
-from instruments.analysis.statistics import Noise, difference_statistics
+from instruments.analysis.kernels import choose_gas, choose_profile, regrid, smooth, unit_of
+from instruments.analysis.statistics import CorrelatedNoise, difference_statistics
 from instruments.files.datasets.product import Product, Variable, stamp, variable
 from instruments.files.profiles.level2 import NOISE_DRAWS, VERDICTS, without_mean
-from instruments.files.profiles.sources import chosen_profiles, with_vorticity
+from instruments.files.profiles.sources import read_chosen_profiles, with_vorticity
 from rtcore.errors import InputError, InputWarning
 from rtcore.text.decode import PathLike
 
@@ -49,7 +49,9 @@ def compare(
     pv: PathLike | None = None,
     other_pv: PathLike | None = None,
 ) -> "xarray.Dataset":
-    """Differences, ours minus the other's, for each pair and as statistics for each level.
+    """Compare our profiles with another instrument's.
+
+    The result has the differences, ours minus the other's, for each pair, and their statistics for each level.
 
     Args:
         level2: our level 2, as files, folders or datasets.
@@ -74,17 +76,17 @@ def compare(
     criteria = Criteria(max_time_s=max_time_s, max_distance_m=distance_m, box_deg=box_deg, max_pv_share=max_pv_share)
     archive = Archive(level2, kernels=True, doubtful=doubtful, failed_calibration=failed_calibration)
     layout = archive.layout(0).to_xarray()
-    name = chosen_gas(layout, gas) if column_pa else chosen_profile(layout, gas)
+    name = choose_gas(layout, gas) if column_pa else choose_profile(layout, gas)
     ours = _circumstances(archive.load(slice(None), ("time", "lat", "lon", "pv", *VERDICTS)), pv)
-    sieve = _Sieve(ours, criteria)
-    theirs = chosen_profiles(other, without_mean(name), sieve.kept)
+    sieve = _PartnerFilter(ours, criteria)
+    theirs = read_chosen_profiles(other, without_mean(name), sieve.kept)
     pairs = sieve.pairs(_circumstances(theirs, other_pv))
 
     suffixes = ["x", "xa", "mr", "z", "avkm"] + (["noise_covariance"] if column_pa else [])
     needed = {"time", *VERDICTS, *(f"{name}_{suffix}" for suffix in suffixes)}
     variables: dict[str, Variable] = {}
     for batch in archive.batches(len(pairs.ours), needed):
-        part = _paired(
+        part = _pair_variables(
             archive.load(pairs.ours[batch], needed).to_xarray(),
             theirs.rows(pairs.other[batch]).to_xarray(),
             name,
@@ -100,7 +102,7 @@ def compare(
     variables["time_difference"] = variable("time", pairs.time_s, "s", "the other's time minus ours")
     variables["distance"] = variable("time", pairs.distance_m, "m", "distance between the two")
     of_noise = (f"{name}_eo", f"{name}_{NOISE_DRAWS}")
-    noise = Noise.of(archive.load(pairs.ours, of_noise), name) if of_noise[1] in layout else None
+    noise = CorrelatedNoise.of(archive.load(pairs.ours, of_noise), name) if of_noise[1] in layout else None
     variables |= difference_statistics(
         f"{name}_p",
         unit=unit_of(layout, name),
@@ -128,8 +130,8 @@ def _circumstances(profiles: Product, vorticity_table: PathLike | None) -> Circu
 
 
 @dataclasses.dataclass
-class _Sieve:
-    """Keeps those of the other's profiles that may find a partner, and counts the rest."""
+class _PartnerFilter:
+    """It keeps those of the other's profiles that may find a partner, and counts the rest."""
 
     ours: Circumstances
     criteria: Criteria
@@ -147,20 +149,20 @@ class _Sieve:
         is_kept = is_seen & (is_undated | may_coincide(self.ours, other, self.criteria))
         return profiles if is_kept.all() else profiles.rows(is_kept)
 
-    def pairs(self, kept: Circumstances) -> Pairs:
+    def pairs(self, kept: Circumstances) -> Coincidences:
         if not self.dated + self.undated:
             raise InputError("no profile of the other instrument passes its screening. Check the files.")
         if not self.dated and len(kept.time_s) == 1:
-            return with_one_reference(len(self.ours.time_s))
+            return pair_with_one_reference(len(self.ours.time_s))
         if not self.dated or np.isnan(self.ours.time_s).all():
             raise InputError("coincidences need the times of both sets of profiles. Add them to the input.")
         if self.undated:
             message = f"{self.undated} of the other instrument's profiles have no time, and are not used."
             warnings.warn(message, InputWarning, stacklevel=3)
-        return coincidences(self.ours, kept, self.criteria)
+        return find_coincidences(self.ours, kept, self.criteria)
 
 
-def _paired(
+def _pair_variables(
     ours: "xarray.Dataset",
     theirs: "xarray.Dataset",
     name: str,
@@ -169,7 +171,7 @@ def _paired(
     smoothing: bool,
     column_pa: tuple[float, float | None] | None,
 ) -> dict[str, Variable]:
-    """What the result holds for each of these pairs."""
+    """The variables that the result holds for each pair."""
     regridded = regrid(ours, theirs.pressure_pa.values, theirs.vmr.values, name)
     reference = smooth(ours, regridded.values, name).values if smoothing else regridded.values
     used = regridded.covered.values & (True if min_response is None else ours[f"{name}_mr"].values >= min_response)
@@ -180,7 +182,7 @@ def _paired(
         "used": variable(by_level, used.astype("i1"), "1", "whether the level enters the statistics"),
     }
     if column_pa:
-        variables |= _columns(
+        variables |= _column_variables(
             ours=ours, theirs=theirs, name=name, reference=reference, column_pa=column_pa, smoothing=smoothing
         )
     return variables
@@ -193,7 +195,7 @@ def _insert(part: dict[str, Variable], whole: dict[str, Variable], rows: slice, 
         whole[key].values[rows] = one.values
 
 
-def _columns(
+def _column_variables(
     ours: "xarray.Dataset",
     theirs: "xarray.Dataset",
     name: str,
@@ -201,7 +203,7 @@ def _columns(
     column_pa: tuple[float, float | None],
     smoothing: bool,
 ) -> dict[str, Variable]:
-    """The other's errors are taken as independent between its levels, and carried through both steps."""
+    """The columns of each pair. The other's errors are taken as independent between its levels."""
     weights = column_weights_per_m2(ours, name, *column_pa)
     column = np.sum(weights * reference, axis=1)
     variance = np.zeros(len(column))

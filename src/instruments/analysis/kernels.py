@@ -12,9 +12,9 @@ if TYPE_CHECKING:
 
 
 def profiles_of(data: "xarray.Dataset") -> list[str]:
-    """The prefixes of the retrieved profiles: horizontal winds, ozone and CO, other gases, and the rest.
+    """The prefixes of the retrieved profiles, in this order: horizontal winds, ozone and CO, other gases, and the rest.
 
-    Where each view has its own, their mean stands for them.
+    If each view has its own profile, only their mean is listed.
     """
     dims = {str(name)[:-2]: data[name].dims for name in data.variables if str(name).endswith("_x")}
     names = [name for name in dims if f"{name}_p" in dims[name] and "view" not in dims[name]]
@@ -28,7 +28,7 @@ def _is_gas(data: "xarray.Dataset", name: str) -> bool:
 
 
 def unit_of(data: "xarray.Dataset", name: str) -> str:
-    """Of a profile. That of a mixing ratio is "1", however its file spells it."""
+    """The unit of a profile. That of a mixing ratio is "1", however its file spells it."""
     return "1" if _is_gas(data, name) else str(data[f"{name}_x"].attrs["units"])
 
 
@@ -40,17 +40,17 @@ def gases_of(data: "xarray.Dataset") -> list[str]:
     return [name for name in profiles_of(data) if _is_gas(data, name)]
 
 
-def chosen_gas(data: "xarray.Dataset", gas: str | None) -> str:
-    """The named gas, or else the first."""
-    return _chosen(data, gas, gases_of(data), "gas")
+def choose_gas(data: "xarray.Dataset", gas: str | None) -> str:
+    """Find the prefix of the named gas, or else of the first gas."""
+    return _choose_prefix(data, gas, gases_of(data), "gas")
 
 
-def chosen_profile(data: "xarray.Dataset", name: str | None) -> str:
-    """The named profile of any quantity, or else the first."""
-    return _chosen(data, name, profiles_of(data), "profile")
+def choose_profile(data: "xarray.Dataset", name: str | None) -> str:
+    """Find the prefix of the named profile, which may be of any quantity. Without a name, it is the first."""
+    return _choose_prefix(data, name, profiles_of(data), "profile")
 
 
-def _chosen(data: "xarray.Dataset", wanted: str | None, names: list[str], what: str) -> str:
+def _choose_prefix(data: "xarray.Dataset", wanted: str | None, names: list[str], what: str) -> str:
     if not names:
         raise InputError(f"the data holds no retrieved {what}. Give a level-2 file of `mesoline retrieve`.")
     by_label = {name: name for name in names}
@@ -58,12 +58,15 @@ def _chosen(data: "xarray.Dataset", wanted: str | None, names: list[str], what: 
         by_label = {without_mean(name): name for name in names}
     name = names[0] if wanted is None else by_label[choose(wanted, by_label, f"retrieved {what}")]
     if f"{name}_p" not in data.variables:
-        raise InputError(f"the profiles of {name} lie on differing grids. Treat the files of each setup on their own.")
+        raise InputError(f"the profiles of {name} lie on differing grids. Process the files of each setup separately.")
     return name
 
 
 def kernel_in_vmr(level2: "xarray.Dataset", name: str) -> np.ndarray:
-    """[time, level, level] for changes of the mixing ratio. Where a relative state's a priori is zero, it has none."""
+    """The kernels [time, level, level] for changes of the mixing ratio.
+
+    If the state is relative, a level whose a priori is zero has no effect.
+    """
     kernel = level2[f"{name}_avkm"]
     unit = kernel.attrs.get("state_unit", "absolute")
     if unit == "absolute":
@@ -73,7 +76,9 @@ def kernel_in_vmr(level2: "xarray.Dataset", name: str) -> np.ndarray:
 
 
 def regrid(level2: "xarray.Dataset", pressure_pa: Any, vmr: Any, gas: str | None = None) -> "xarray.DataArray":
-    """Other profiles on our grid [time, level]: linear in ln p, and our a priori outside their range.
+    """Interpolate other profiles to our grid [time, level], linearly in ln p.
+
+    Outside their range, our a priori is used.
 
     The coordinate `covered` marks the levels inside that range.
 
@@ -83,7 +88,7 @@ def regrid(level2: "xarray.Dataset", pressure_pa: Any, vmr: Any, gas: str | None
         vmr: volume mixing ratios there; NaN where there is none.
         gas: the prefix of any retrieved profile. By default a horizontal wind, ozone, CO, or else the first.
     """
-    name = chosen_profile(level2, gas)
+    name = choose_profile(level2, gas)
     apriori = level2[f"{name}_xa"]
     shape = (len(apriori), np.shape(vmr)[-1])
     target = np.log(level2[f"{name}_p"].values)
@@ -100,7 +105,7 @@ def regrid(level2: "xarray.Dataset", pressure_pa: Any, vmr: Any, gas: str | None
 
 
 def smooth(level2: "xarray.Dataset", vmr: Any, gas: str | None = None) -> "xarray.DataArray":
-    """Profiles as our retrieval would see them [time, level]: xa + A (x − xa) in the retrieval's own unit.
+    """Smooth profiles [time, level] as our retrieval would see them: xa + A (x − xa), in the retrieval's own unit.
 
     With logarithmic kernels, a profile that is not positive everywhere is linearised about our own.
 
@@ -109,7 +114,7 @@ def smooth(level2: "xarray.Dataset", vmr: Any, gas: str | None = None) -> "xarra
         vmr: [level] or [time, level] volume mixing ratios on our grid.
         gas: the prefix of any retrieved profile. By default a horizontal wind, ozone, CO, or else the first.
     """
-    name = chosen_profile(level2, gas)
+    name = choose_profile(level2, gas)
     if f"{name}_avkm" not in level2:
         raise InputError(f"the data has no {name}_avkm. Open it with its kernels.")
     kernel = level2[f"{name}_avkm"]

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from instruments.analysis.archive import Archive
-from instruments.analysis.kernels import chosen_profile, profiles_of, unit_of
-from instruments.analysis.statistics import Noise, standard_error
+from instruments.analysis.kernels import choose_profile, profiles_of, unit_of
+from instruments.analysis.statistics import CorrelatedNoise, standard_error
 from instruments.atmospheres.places import local_solar_time_h
 from instruments.files.datasets.product import Product, stamp
 from instruments.files.output.writer import save_in_pieces
@@ -34,10 +34,10 @@ def open_series(
     doubtful: bool = True,
     failed_calibration: bool = False,
 ) -> "xarray.Dataset":
-    """The converged profiles of many level-2 files, in order of time, each once, and without their spectra.
+    """Open the converged profiles of many level-2 files, in order of time and without their spectra.
 
-    The attribute `screened_out` counts those that were left out, poor fits among them, and `copies` those that came
-    again. `doubtful` counts those that were kept with doubts in their `quality`.
+    The attribute `screened_out` counts the profiles that were left out, such as poor fits. `copies` counts the repeated
+    ones, which are left out too. `doubtful` counts those that were kept with doubts in their `quality`.
 
     Args:
         sources: files, folders or datasets.
@@ -47,26 +47,26 @@ def open_series(
         failed_calibration: whether to keep those whose spectrum failed a flag of its calibration.
     """
     archive = Archive(sources, kernels=kernels, doubtful=doubtful, failed_calibration=failed_calibration)
-    return _loaded(archive, slice(None), min_response).to_xarray()
+    return _load_series(archive, slice(None), min_response).to_xarray()
 
 
 def save_series(archive: Archive, path: PathLike, min_response: float | None) -> None:
-    """What `open_series` gives, written a few profiles at a time."""
-    parts = (_loaded(archive, batch, min_response) for batch in archive.batches(len(archive)))
+    """Write what `open_series` gives, a few profiles at a time."""
+    parts = (_load_series(archive, batch, min_response) for batch in archive.batches(len(archive)))
     pieces = ({name: one.values for name, one in part.variables.items() if one.is_along_time} for part in parts)
     save_in_pieces(archive.layout(len(archive)), pieces, path)
 
 
 def series_for_means(archive: Archive, gas: str | None, min_response: float | None) -> "xarray.Dataset":
-    """What `open_series` gives, with only what the means of one gas need."""
-    name = chosen_profile(archive.layout(0).to_xarray(), gas)
+    """Load what `open_series` gives, but only the variables that the means of one gas need."""
+    name = choose_profile(archive.layout(0).to_xarray(), gas)
     needed = {"time", "lat", "lon", f"{name}_x", f"{name}_mr", f"{name}_z"}
     if f"{name}_{NOISE_DRAWS}" in archive.layout(0).variables:
         needed |= {f"{name}_eo", f"{name}_{NOISE_DRAWS}"}
-    return _loaded(archive, slice(None), min_response, needed).to_xarray()
+    return _load_series(archive, slice(None), min_response, needed).to_xarray()
 
 
-def _loaded(
+def _load_series(
     archive: Archive, profiles: slice, min_response: float | None, names: Collection[str] | None = None
 ) -> Product:
     series = archive.load(profiles, names)
@@ -100,7 +100,7 @@ def _means(series: "xarray.Dataset", name: str, keys: dict[str, np.ndarray], kin
         count = total(np.isfinite(x))
         mean = total(x) / count
         variance = total((x - mean[index]) ** 2) / (count - 1)
-        noise = Noise.of(series if known.all() else series.isel(time=known), name)
+        noise = CorrelatedNoise.of(series if known.all() else series.isel(time=known), name)
         error = standard_error(variance, np.isfinite(x), noise, total)
     dims, unit = (*keys, level), unit_of(series, name)
     quantity = "volume mixing ratio" if unit == "1" else name
@@ -134,7 +134,7 @@ def monthly_means(series: "xarray.Dataset", gas: str | None = None) -> "xarray.D
     """
     return _means(
         series=series,
-        name=chosen_profile(series, gas),
+        name=choose_profile(series, gas),
         keys={"time": _months(series)},
         kind="monthly-mean",
         title="Monthly means",
@@ -150,11 +150,11 @@ def zonal_means(series: "xarray.Dataset", gas: str | None = None, band_deg: floa
         band_deg: the width of a band.
     """
     if not 0 < band_deg <= 180:
-        raise InputError("the bands of latitude must be from above 0 to 180° wide. Correct that.")
+        raise InputError("the bands of latitude must be wider than 0° and at most 180° wide. Correct their width.")
     band = np.minimum((series.lat.values + 90) // band_deg, np.ceil(180 / band_deg) - 1)
     keys = {"time": _months(series), "lat": (band + 0.5) * band_deg - 90}
     means = _means(
-        series=series, name=chosen_profile(series, gas), keys=keys, kind="zonal-mean", title="Monthly zonal means"
+        series=series, name=choose_profile(series, gas), keys=keys, kind="zonal-mean", title="Monthly zonal means"
     )
     means.lat.attrs["band_deg"] = band_deg
     return means
@@ -163,7 +163,9 @@ def zonal_means(series: "xarray.Dataset", gas: str | None = None, band_deg: floa
 def diurnal_cycle(
     series: "xarray.Dataset", gas: str | None = None, step_h: float = 1.0, by_month: bool = True
 ) -> "xarray.Dataset":
-    """Means [month, local_time, level] by local solar time, and but for a wind their ratio to the bin about midnight.
+    """Means [month, local_time, level] by local solar time.
+
+    Except for a wind, the result also has their ratio to the mean around midnight.
 
     Args:
         series: from `open_series`.
@@ -172,8 +174,8 @@ def diurnal_cycle(
         by_month: whether each calendar month has its own cycle.
     """
     if not 0 < step_h <= 12 or abs(24 / step_h - round(24 / step_h)) > 1e-9:
-        raise InputError("the step of local time must divide 24 hours. Give 1, 2 or 0.5, say.")
-    name, times = chosen_profile(series, gas), _times(series)
+        raise InputError("the step of local time must divide 24 hours. For example, give 1, 2 or 0.5.")
+    name, times = choose_profile(series, gas), _times(series)
     hour = np.round(local_solar_time_h(times, series.lon.values) / step_h) % round(24 / step_h) * step_h
     month = {"month": (times.astype("datetime64[M]").astype(int) % 12 + 1).astype("i4")} if by_month else {}
     means = _means(
@@ -182,7 +184,9 @@ def diurnal_cycle(
     if unit_of(series, name) == "m s-1":  # a wind passes through zero, so a ratio means nothing
         return means
     if means.local_time[0] != 0:
-        raise InputError("no profile lies about local midnight, so there is no ratio to it. Widen the step.")
+        raise InputError(
+            "no profile lies near local midnight, so a ratio to midnight cannot be computed. Widen the step."
+        )
     mean = means[f"{name}_x"]
     error = means[f"{name}_standard_error"]
     midnight, midnight_error = (values.isel(local_time=0, drop=True) for values in (mean, error))

@@ -17,14 +17,14 @@ _LEVELS_AT_ONCE = 4
 _PLAIN_NUMBERS = ("relative_difference", "correlation", "slope", "count")
 
 
-class Noise(NamedTuple):
-    """Of profiles from a record, whose noise is correlated in time."""
+class CorrelatedNoise(NamedTuple):
+    """The noise of profiles from a record, which is correlated in time."""
 
     error: Float[np.ndarray, "profile level"]
     draws: Float[np.ndarray, "profile draw level"]  # NaN for a profile that was retrieved by itself
 
     @classmethod
-    def of(cls, data: Any, name: str) -> "Noise | None":
+    def of(cls, data: Any, name: str) -> "CorrelatedNoise | None":
         if f"{name}_{NOISE_DRAWS}" not in data.variables:
             return None
         return cls(np.asarray(data[f"{name}_eo"]), np.asarray(data[f"{name}_{NOISE_DRAWS}"]))
@@ -33,12 +33,13 @@ class Noise(NamedTuple):
 def standard_error(
     variance: Float[np.ndarray, "*mean level"],
     used: Bool[np.ndarray, "profile level"],
-    noise: Noise | None,
+    noise: CorrelatedNoise | None,
     total: Callable[[np.ndarray], np.ndarray],
 ) -> Float[np.ndarray, "*mean level"]:
-    """Of means over the used profiles, from their `variance`. `total` sums values [profile, level] for each mean.
+    """The standard error of means, from the `variance` of the profiles that are used.
 
-    Profiles that share their noise count as fewer, and scatter less than that noise. The draws tell how many fewer.
+    `total` sums values [profile, level] for each mean. Profiles that share their noise count as fewer profiles, and the
+    draws tell how many fewer. They also scatter less than that noise.
     """
     count = total(used)
     if noise is None:
@@ -64,14 +65,19 @@ def difference_statistics(
     reference: Float[np.ndarray, "pair level"],
     unsmoothed: Float[np.ndarray, "pair level"],
     used: Bool[np.ndarray, "pair level"],
-    noise: Noise | None = None,
+    noise: CorrelatedNoise | None = None,
 ) -> dict[str, Variable]:
-    """Of ours minus the reference, along `dim`. A few levels at a time keep the memory small."""
+    """The statistics of our profiles minus the reference, along `dim`.
+
+    It takes a few levels at a time, to save memory.
+    """
     parts = []
     for start in range(0, used.shape[1], _LEVELS_AT_ONCE):
         levels = np.s_[..., start : start + _LEVELS_AT_ONCE]
         profiles = (np.where(used[levels], one[levels], np.nan) for one in (ours, reference, unsmoothed))
-        parts.append(_of_levels(*profiles, noise=noise and Noise(noise.error[levels], noise.draws[levels])))
+        parts.append(
+            _level_statistics(*profiles, noise=noise and CorrelatedNoise(noise.error[levels], noise.draws[levels]))
+        )
     return {
         key: variable(
             dim, np.concatenate([part[key][0] for part in parts]), "1" if key in _PLAIN_NUMBERS else unit, meaning
@@ -80,14 +86,14 @@ def difference_statistics(
     }
 
 
-def _of_levels(
+def _level_statistics(
     ours: Float[np.ndarray, "pair level"],
     reference: Float[np.ndarray, "pair level"],
     unsmoothed: Float[np.ndarray, "pair level"],
     *,
-    noise: Noise | None,
+    noise: CorrelatedNoise | None,
 ) -> dict[str, tuple[np.ndarray, str]]:
-    """The profiles are NaN where a level is not used."""
+    """The statistics of some levels. The profiles are NaN where a level is not used."""
     difference = ours - reference
     count = np.isfinite(ours - reference).sum(axis=0)
     with warnings.catch_warnings(), np.errstate(all="ignore"):

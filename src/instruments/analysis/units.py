@@ -25,7 +25,7 @@ _BY_OURS = {
 
 
 def shown_unit(data: Any, name: str) -> ShownUnit:
-    """For the profile with this prefix."""
+    """The unit in which to show the profile with this prefix."""
     values = data[f"{name}_x"]
     if (unit := values.attrs.get("units", "1")) in _BY_OURS:
         return _BY_OURS[unit]

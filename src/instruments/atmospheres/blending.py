@@ -15,7 +15,10 @@ _TWILIGHT_DEG = (85, 100)  # of the sun's zenith angle
 
 
 def blend_weights(family: str, place: Place) -> dict[str, float]:
-    """By the atmospheres' names. Without a date, it is winter at the poles, and a yearly mean at middle latitudes."""
+    """The weight of each atmosphere of a family, by its name.
+
+    Without a date, the poles get winter, and middle latitudes get the yearly mean.
+    """
     tropical, middle, polar = (np.interp(abs(place.latitude_deg), _LATITUDES_DEG[family], row) for row in np.eye(3))
     undated = np.isnat(place.time)
     years = 0.0 if undated else (place.time - _MIDWINTER) / np.timedelta64(1, "D") / _YEAR_DAYS
@@ -42,7 +45,10 @@ def blend_weights(family: str, place: Place) -> dict[str, float]:
 
 
 def weighted_mean(airs: list[Atmosphere], weights: list[float]) -> Atmosphere:
-    """What all of them share, such as their pressures, stays exactly as it is."""
+    """The weighted mean of atmospheres.
+
+    Values that all of them share, such as their pressures, stay exactly the same.
+    """
 
     def mean(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
         return first + sum(weight * (other - first) for weight, other in zip(weights[1:], others))

@@ -80,7 +80,7 @@ def _table(name: str) -> Atmosphere:
 def temperature_on(
     levels_pa: Float[Array, " target"], pressure_pa: Float[Array, " level"], temperature_k: Float[Array, " level"]
 ) -> Float[np.ndarray, " target"]:
-    """Interpolated, and continued under the lowest level at the standard lapse rate."""
+    """Interpolate a temperature profile. Under its lowest level, it continues at the standard lapse rate."""
     inside_k = interpolate_in_log_pressure(levels_pa, pressure_pa, temperature_k)
     return inside_k * np.maximum(levels_pa / pressure_pa[0], 1) ** _LAPSE_EXPONENT
 
@@ -111,7 +111,10 @@ def climatology(name: str, pressure_pa: npt.ArrayLike = STANDARD_LEVELS_PA) -> A
 
 
 def with_nrlmsis(air: Atmosphere, place: Place, solar_flux_sfu: float, geomagnetic_ap: float) -> Atmosphere:
-    """NRLMSIS 2.1 temperatures and altitudes (Emmert et al. 2022). Given the indices, it needs no network."""
+    """The air with the temperatures and altitudes of NRLMSIS 2.1 (Emmert et al. 2022).
+
+    The solar and geomagnetic indices are given, so it needs no network.
+    """
     import pymsis
 
     output = pymsis.calculate(

@@ -15,10 +15,12 @@ _FADE_DECADES = 0.5
 _LEAST_STEP = 1.05  # in pressure, from the top to the first level above it
 
 
-def continued(air: Atmosphere, name: str) -> Atmosphere:
-    """With the climatology's levels above its top. Its own stay as they are, and their departure fades out above.
+def continue_upward(air: Atmosphere, name: str) -> Atmosphere:
+    """Add the climatology's levels above the top of the air.
 
-    A gas that the climatology lacks keeps its last value. Wind fades to zero, and there is no cloud.
+    The air's departure from the climatology fades out there.
+
+    A gas that the climatology lacks keeps its last value. The wind fades to zero, and there is no cloud.
     """
     top_pa = float(air.pressure_pa[-1])
     levels_pa = STANDARD_LEVELS_PA[top_pa / _LEAST_STEP > STANDARD_LEVELS_PA]
@@ -27,7 +29,7 @@ def continued(air: Atmosphere, name: str) -> Atmosphere:
     usual = climatology(name)
 
     def above(own: Array, usual_values: Array | None) -> Array:
-        return _faded(levels_pa, top_pa, float(own[-1]), usual, usual_values)
+        return _fade_to_climatology(levels_pa, top_pa, float(own[-1]), usual, usual_values)
 
     kelvin = above(air.temperature_k, usual.temperature_k)
     altitude_m = hydrostatic_altitude_m(
@@ -46,12 +48,14 @@ def continued(air: Atmosphere, name: str) -> Atmosphere:
     return jax.tree.map(lambda own, more: np.r_[own, more], air, upper)
 
 
-def continued_gases(vmr: dict[str, np.ndarray], pressure_pa: np.ndarray, name: str) -> dict[str, np.ndarray]:
-    """The same for each gas that is NaN from some level up."""
+def continue_gases(vmr: dict[str, np.ndarray], pressure_pa: np.ndarray, name: str) -> dict[str, np.ndarray]:
+    """Continue each gas that is NaN from some level up, in the way of `continue_upward`."""
     usual, whole = climatology(name), {}
     for gas, values in vmr.items():
         count = int(np.isfinite(values).sum())
-        upper = _faded(pressure_pa[count:], pressure_pa[count - 1], values[count - 1], usual, usual.vmr.get(gas))
+        upper = _fade_to_climatology(
+            pressure_pa[count:], pressure_pa[count - 1], values[count - 1], usual, usual.vmr.get(gas)
+        )
         whole[gas] = np.r_[values[:count], upper]
     return whole
 
@@ -60,8 +64,10 @@ def _share(levels_pa: np.ndarray, top_pa: float) -> np.ndarray:
     return np.clip(1 - np.log10(top_pa / levels_pa) / _FADE_DECADES, 0, 1)
 
 
-def _faded(levels_pa: np.ndarray, top_pa: float, last: float, usual: Atmosphere, usual_values: Array | None) -> Array:
-    """Values on levels above the top, where the profile has its `last` one."""
+def _fade_to_climatology(
+    levels_pa: np.ndarray, top_pa: float, last: float, usual: Atmosphere, usual_values: Array | None
+) -> Array:
+    """The values on levels above the top of a profile, whose `last` value is given."""
     if usual_values is None:
         return np.full(len(levels_pa), last)
     share = _share(levels_pa, top_pa)

@@ -23,7 +23,10 @@ FieldAt: TypeAlias = Callable[[datetime.date, np.ndarray, np.ndarray, np.ndarray
 
 
 class Beams(NamedTuple):
-    """Hashable, so that a station's rays are looked up once a day."""
+    """The directions of the beams.
+
+    They are hashable, so that the field along a station's rays is computed once a day.
+    """
 
     altitude_m: float
     zenith_deg: tuple[float, ...]
@@ -35,7 +38,7 @@ class Beams(NamedTuple):
 def igrf_t(
     date: datetime.date, latitude_deg: np.ndarray, longitude_deg: np.ndarray, altitude_m: np.ndarray
 ) -> Float[np.ndarray, "*point 3"]:
-    """East, north and up, at geodetic latitudes and at heights above the ellipsoid."""
+    """The field's east, north and up components, at geodetic latitudes and at heights above the ellipsoid."""
     import ppigrf
 
     off_pole_deg = np.clip(latitude_deg, -_NEAR_POLE_DEG, _NEAR_POLE_DEG)
@@ -44,7 +47,7 @@ def igrf_t(
 
 
 @functools.cache
-def _covered() -> tuple[np.datetime64, np.datetime64]:
+def _igrf_date_range() -> tuple[np.datetime64, np.datetime64]:
     from ppigrf.ppigrf import read_shc
 
     epochs = read_shc()[0].index
@@ -54,14 +57,17 @@ def _covered() -> tuple[np.datetime64, np.datetime64]:
 def igrf_along_rays_t(
     place: Place, beams: Beams, altitude_m: Float[np.ndarray, " node"], field_at: FieldAt = igrf_t
 ) -> Float[np.ndarray, "half beam node 3"]:
-    """As `Sky` takes it: in east, north and up that are carried along each ray, so that it keeps its azimuth."""
+    """The field along the rays, as `Sky` takes it.
+
+    The axes east, north and up are carried along each ray, so that the ray keeps its azimuth in them.
+    """
     if not place.known:
         raise InputError(
             "IGRF needs the date and the place. State them in the file, or as observer.time, observer.latitude_deg and "
             "observer.longitude_deg; or give atmosphere.magnetic_field_t as a vector."
         )
     date = place.time.astype("datetime64[D]")
-    first, last = _covered()
+    first, last = _igrf_date_range()
     if not first <= date <= last:
         raise InputError(
             f"IGRF covers {first} to {last}, and not {date}. Correct the date, install a newer ppigrf, or give "
@@ -119,7 +125,7 @@ def _series(
 
 
 def _local_axes(latitude: np.ndarray, longitude: np.ndarray) -> Float[np.ndarray, "3 *point 3"]:
-    """East, north and up, in axes that are fixed to the Earth."""
+    """The directions east, north and up, in axes that are fixed to the Earth."""
     east = np.stack([-np.sin(longitude), np.cos(longitude), np.zeros_like(longitude)], axis=-1)
     up = np.stack([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)], -1)
     return np.stack([east, np.cross(up, east), up])

@@ -22,14 +22,17 @@ class Place(NamedTuple):
 
 
 def distance_m(latitude_deg: Any, longitude_deg: Any, other_latitude_deg: Any, other_longitude_deg: Any) -> Any:
-    """Along a great circle."""
+    """The distance along a great circle."""
     north, other, east = map(np.radians, (latitude_deg, other_latitude_deg, other_longitude_deg - longitude_deg))
     haversine = np.sin((other - north) / 2) ** 2 + np.cos(north) * np.cos(other) * np.sin(east / 2) ** 2
     return 2 * _MEAN_EARTH_RADIUS_M * np.arcsin(np.sqrt(np.minimum(haversine, 1)))
 
 
 def _sun(time: Any) -> tuple[Any, Any]:
-    """Declination, and hour angle at Greenwich, in radians. The Astronomical Almanac's short form, good to 0.01°."""
+    """The sun's declination, and its hour angle at Greenwich, in radians.
+
+    This is the short formula of the Astronomical Almanac, which is good to 0.01°.
+    """
     days = (time - np.datetime64("2000-01-01T12:00")) / np.timedelta64(1, "D")
     mean_longitude = np.radians(280.460 + 0.9856474 * days)
     anomaly = np.radians(357.528 + 0.9856003 * days)

@@ -1,4 +1,4 @@
-"""The AFGL and MIPAS tables that joseki ships. They are read from its files, since importing it takes two seconds."""
+"""The AFGL and MIPAS tables that joseki ships. We read its files, because importing it takes two seconds."""
 
 import contextlib
 import importlib.util
@@ -16,16 +16,16 @@ _MIPAS_FORMULAS = {"F11": "CCl3F", "F12": "CCl2F2", "F14": "CF4", "F22": "CHClF2
 
 
 def reference_table(identifier: str) -> Atmosphere:
-    """Under joseki's name for it."""
+    """Read the atmosphere that has this name in joseki."""
     family, member = identifier.split("-")
     package = importlib.util.find_spec("joseki")
     with contextlib.suppress(OSError):  # another version may keep them elsewhere
         folder = Path((package and package.origin) or "").parent / "data" / family
         return _afgl(folder, member) if family == "afgl_1986" else _mipas(folder, member)
-    return through_joseki(identifier)
+    return read_with_joseki(identifier)
 
 
-def through_joseki(identifier: str) -> Atmosphere:
+def read_with_joseki(identifier: str) -> Atmosphere:
     import joseki
 
     data = joseki.make(identifier=identifier)
@@ -34,7 +34,10 @@ def through_joseki(identifier: str) -> Atmosphere:
 
 
 def _afgl(folder: Path, member: str) -> Atmosphere:
-    """Each member has its own table of the main gases, and all share those of the others."""
+    """Read an AFGL atmosphere.
+
+    Each has its own table of the main gases, and all share the tables of the other gases.
+    """
     own = "abcdef"[(*_AFGL_TABLES, "us_standard").index(member)]
     columns: dict[str, np.ndarray] = {}
     for table in (f"1{own}", "2a", "2b", "2c", "2d"):

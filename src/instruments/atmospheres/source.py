@@ -11,14 +11,14 @@ import numpy as np
 
 from instruments.atmospheres.blending import weighted_mean
 from instruments.atmospheres.climatology import STANDARD_LEVELS_PA, climatology, climatology_weights, with_nrlmsis
-from instruments.atmospheres.continuing import continued, continued_gases
+from instruments.atmospheres.continuing import continue_gases, continue_upward
 from instruments.atmospheres.places import Place
 from instruments.atmospheres.weather import Weather, lower_share
 from instruments.files.atmospheres.apriori import Apriori, read_apriori
-from instruments.files.atmospheres.columns import Profiles, read_profiles
+from instruments.files.atmospheres.columns import AirProfiles, read_air_profiles
 from instruments.files.conventions.times import as_time
 from instruments.files.datasets.netcdf import is_netcdf
-from instruments.files.inputs import NETCDF_SUFFIXES, TABLE_SUFFIXES, listed_files
+from instruments.files.inputs import NETCDF_SUFFIXES, TABLE_SUFFIXES, list_files
 from instruments.setups.schema import BaseSetup
 from rtcore import Atmosphere, hydrostatic_altitude_m
 from rtcore.arrays import Array
@@ -48,7 +48,7 @@ def setup_place(setup: BaseSetup) -> Place:
 
 
 class AtmosphereSource:
-    """Every atmosphere that it gives has the same pressure levels."""
+    """It gives the atmosphere for a place and time. All its atmospheres have the same pressure levels."""
 
     def __init__(self, setup: BaseSetup) -> None:
         self._setup = setup
@@ -64,17 +64,17 @@ class AtmosphereSource:
         for gas in set(table.apriori) - set(self._gases):
             raise InputError(f"atmosphere.apriori gives {gas}, which does not absorb. Add it to absorption.species.")
         self._apriori = {gas: read_apriori(path, gas) for gas, path in table.apriori.items()}
-        self._profiles = read_profiles(profile_files[0], self._gases) if profile_files else None
+        self._profiles = read_air_profiles(profile_files[0], self._gases) if profile_files else None
         self._weather = None
         if weather:
-            files = listed_files(weather, NETCDF_SUFFIXES)
+            files = list_files(weather, NETCDF_SUFFIXES)
             self._weather = Weather(files, table, table.weather_gases, setup.takes_weather_wind)
         self._gases += [gas for gas in table.weather_gases if weather and gas not in self._gases]
         self._base = functools.cache(self._named_base)
 
     @functools.cached_property
     def reference(self) -> Atmosphere:
-        """What grids are planned on. It depends on the setup alone, never on the spectra of a batch."""
+        """The atmosphere that grids are planned on. It depends on the setup alone, never on the spectra of a batch."""
         place = setup_place(self._setup)
         if np.isnat(place.time):  # the most demanding season: humid for an upward view, rich in CO for a limb
             in_july = (place.latitude_deg > 0) != self._setup.limb
@@ -83,7 +83,7 @@ class AtmosphereSource:
 
     @functools.cached_property
     def yearly_mean(self) -> Atmosphere:
-        """At the setup's place, over days and nights."""
+        """The mean atmosphere at the setup's place, over all days and nights of a year."""
         times = as_time("2010-01-01") + np.arange(_YEAR_SAMPLES) * np.timedelta64(365 * 24 // _YEAR_SAMPLES, "h")
         return weighted_mean(list(map(self._at_observer, times)), [1 / _YEAR_SAMPLES] * _YEAR_SAMPLES)
 
@@ -98,12 +98,12 @@ class AtmosphereSource:
         if self._weather:
             limb = self._setup.limb
             lowest_m = 0.0 if limb else self._setup.observer.altitude_m
-            air = self._weather.joined_to(air, place, keep_bottom=bool(self._profiles) and not limb, lowest_m=lowest_m)
+            air = self._weather.join_to(air, place, keep_bottom=bool(self._profiles) and not limb, lowest_m=lowest_m)
             origin += " + weather"
         return air, origin
 
-    def adopted(self, given: Atmosphere) -> Atmosphere:
-        """A user's own atmosphere, with only what the setup uses."""
+    def adopt(self, given: Atmosphere) -> Atmosphere:
+        """Take over a user's own atmosphere, with only the profiles that the setup uses."""
         air = given.validated()
         air = air.with_vmr(
             **{gas: np.full(len(air.pressure_pa), _DRY_AIR[gas]) for gas in _DRY_AIR.keys() - air.vmr.keys()}
@@ -112,13 +112,13 @@ class AtmosphereSource:
             raise InputError(f"{gas} absorbs, but the atmosphere has no profile of it. Add one.")
         air = dataclasses.replace(air, vmr={gas: air.vmr[gas] for gas in self._gases if gas in air.vmr})
         is_as_given = not (self._table.given(*_SHAPING_KEYS) or self._needs_liquid or self._weather)
-        return air if is_as_given and not has_horizontal_wind(air) else self._finished(air)
+        return air if is_as_given and not has_horizontal_wind(air) else self._finish(air)
 
     @functools.cached_property
     def tropospheres(self) -> list[tuple[str, Atmosphere]]:
         paths = self._table.troposphere_set or []
-        files = listed_files(paths, TABLE_SUFFIXES)
-        lowers = [(file, self._with_altitudes(read_profiles(str(file), ["H2O"]))) for file in files]
+        files = list_files(paths, TABLE_SUFFIXES)
+        lowers = [(file, self._with_altitudes(read_air_profiles(str(file), ["H2O"]))) for file in files]
         for file, lower in lowers:
             if lower.altitude_m[0] > self._setup.observer.altitude_m + _GROUND_WITHIN_M[1]:
                 message = f"{file} begins at {lower.altitude_m[0]:.0f} m, so its lowest values are held down to the"
@@ -149,7 +149,7 @@ class AtmosphereSource:
         else:
             air = self._with_altitudes(self._profiles, name)
             source = self._profiles.source
-            air = self._continued(air, name, source) if name else air
+            air = self._continue_if_low(air, name, source) if name else air
         vmr = {gas: air.vmr[gas] for gas in self._gases if gas in air.vmr}
         vmr |= {gas: np.zeros_like(air.pressure_pa) for gas in self._apriori}  # replaced for each place
         required = self._needed + (self._table.weather_gases if self._weather else [])
@@ -166,23 +166,23 @@ class AtmosphereSource:
             if gas not in _DRY_AIR:
                 warnings.warn(f"{source} has no {gas}, so the climatology's is used.", InputWarning, stacklevel=2)
             vmr[gas] = interpolate_in_log_pressure(air.pressure_pa, filler.pressure_pa, filler.vmr[gas])
-        air = self._finished(dataclasses.replace(air, vmr=vmr))
+        air = self._finish(dataclasses.replace(air, vmr=vmr))
         for apriori in self._apriori.values():
             _warn_of_a_short_table(apriori, air)
         return air
 
-    def _continued(self, air: Atmosphere, name: str, source: str) -> Atmosphere:
-        """If the file ends low, or under a level that the setup asks for."""
+    def _continue_if_low(self, air: Atmosphere, name: str, source: str) -> Atmosphere:
+        """Continue a file's atmosphere upward, if it ends low or under a level that the setup asks for."""
         table, top_pa = self._table, air.pressure_pa[-1]
         asked_pa = table.top_pa or (min(table.pressure_pa) if table.pressure_pa else None)
         if top_pa <= 1.0001 * (asked_pa or LOW_TOP_PA):
             return air
         message = f"{source} ends at {top_pa:g} Pa, so the climatology continues it upward."
         warnings.warn(f"{message} To end it there, set atmosphere.top_pa.", InputWarning, stacklevel=2)
-        return continued(air, name)
+        return continue_upward(air, name)
 
-    def _finished(self, air: Atmosphere) -> Atmosphere:
-        """On the setup's levels, with its cloud."""
+    def _finish(self, air: Atmosphere) -> Atmosphere:
+        """Put the air on the setup's levels, add its cloud, and validate it."""
         table = self._table
         levels_pa = np.array(table.pressure_pa or air.pressure_pa)
         levels_pa = levels_pa[bottom_up(levels_pa, "atmosphere.pressure_pa")]
@@ -202,9 +202,9 @@ class AtmosphereSource:
             air = with_both_winds(air)
         return air.validated()
 
-    def _with_altitudes(self, profiles: Profiles, climatology_name: str | None = None) -> Atmosphere:
+    def _with_altitudes(self, profiles: AirProfiles, climatology_name: str | None = None) -> Atmosphere:
         if profiles.is_sonde:
-            vmr = continued_gases(profiles.vmr, profiles.fields["pressure_pa"], climatology_name or "afgl-us-standard")
+            vmr = continue_gases(profiles.vmr, profiles.fields["pressure_pa"], climatology_name or "afgl-us-standard")
             profiles = dataclasses.replace(profiles, vmr=vmr)
         fields: dict[str, Any] = dict(profiles.fields)
         if "altitude_m" not in fields:
@@ -215,7 +215,7 @@ class AtmosphereSource:
                 fields["altitude_m"] = hydrostatic_altitude_m(pressure_pa, fields["temperature_k"], *anchor, water)
         return Atmosphere(**fields, vmr=dict(profiles.vmr)).validated(profiles.source)
 
-    def _bottom_altitude_m(self, profiles: Profiles) -> float:
+    def _bottom_altitude_m(self, profiles: AirProfiles) -> float:
         if self._table.bottom_altitude_m is not None:
             return self._table.bottom_altitude_m
         standard = climatology("afgl-us-standard")
@@ -231,7 +231,7 @@ class AtmosphereSource:
             )
         warnings.warn(
             f"{profiles.source} has no altitudes, so its lowest level is put at {standard_m:.0f} m, as in the standard "
-            "atmosphere. Set atmosphere.bottom_altitude_m if you know better.",
+            "atmosphere. Set atmosphere.bottom_altitude_m if you know the true altitude.",
             InputWarning,
             stacklevel=2,
         )
@@ -252,7 +252,7 @@ def _warn_of_a_short_table(apriori: Apriori, air: Atmosphere) -> None:
 
 
 def with_troposphere(air: Atmosphere, lower: Atmosphere) -> Atmosphere:
-    """Temperature, humidity and cloud of `lower`, which give way to those of `air` in the stratosphere."""
+    """The air with the temperature, humidity and cloud of `lower` in the troposphere."""
     top_pa = max(_TROPOSPHERE_JOIN_PA[1], float(lower.pressure_pa[-1]))
     share = lower_share(air.pressure_pa, max(_TROPOSPHERE_JOIN_PA[0], 2 * top_pa), top_pa)
 
@@ -271,6 +271,9 @@ def with_troposphere(air: Atmosphere, lower: Atmosphere) -> Atmosphere:
 
 
 def with_atmosphere_files(setup: BaseSetup, paths: Sequence[str]) -> list[str]:
-    """The setup's files with these in their place: weather replaces weather, and a profile a profile."""
+    """The setup's files, with these paths in their place.
+
+    Weather files replace weather files, and a profile a profile.
+    """
     kinds = set(map(is_weather, paths))
     return [*(path for path in setup.atmosphere.file or [] if is_weather(path) not in kinds), *paths]

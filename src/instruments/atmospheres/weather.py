@@ -26,7 +26,7 @@ _FADE_BELOW = 1.4  # in pressure: data that begins higher gives way over 2 km un
 
 
 def lower_share(pressure_pa: Float[Array, " level"], bottom_pa: float, top_pa: float) -> Float[np.ndarray, " level"]:
-    """1 below the bottom and 0 above the top, with no kink at either."""
+    """A weight that is 1 below the bottom and 0 above the top, and changes smoothly between them."""
     depth = np.clip(np.log(pressure_pa / top_pa) / np.log(bottom_pa / top_pa), 0, 1)
     return depth**2 * (3 - 2 * depth)
 
@@ -38,7 +38,7 @@ class Weather:
         files = list(map(WeatherFile.of, paths))
         self._files = [file for file in files if not file.is_of_surface]
         if not self._files:
-            raise InputError(f"{paths[0]} has no variable temperature or t. Add the file that has.")
+            raise InputError(f"{paths[0]} has no variable temperature or t. Add the file that holds the temperature.")
         self._surfaces = {
             time: (file, row) for file in files if file.is_of_surface for row, time in enumerate(file.times)
         }
@@ -54,11 +54,14 @@ class Weather:
         self._read = functools.lru_cache(8)(self._read_rows)
         self._read_surface = functools.lru_cache(8)(self._read_surface_at)
 
-    def joined_to(self, air: Atmosphere, place: Place, keep_bottom: bool, lowest_m: float) -> Atmosphere:
-        """With `keep_bottom`, the lowest level stays at its altitude. `lowest_m` is the lowest that rays reach."""
+    def join_to(self, air: Atmosphere, place: Place, keep_bottom: bool, lowest_m: float) -> Atmosphere:
+        """Join the weather at this place and time to the air above it.
+
+        With `keep_bottom`, the lowest level stays at its altitude. `lowest_m` is the lowest altitude that rays reach.
+        """
         lowest_pa = float(np.exp(np.interp(lowest_m, air.altitude_m, np.log(air.pressure_pa))))
         shares = self._shares(place.time)
-        parts = [(share, self._joined(air, index, place, keep_bottom, lowest_pa)) for index, share in shares]
+        parts = [(share, self._join_analysis(air, index, place, keep_bottom, lowest_pa)) for index, share in shares]
         winds = {
             name: add_up(share * getattr(part, name) for share, part in parts)
             for name in HORIZONTAL_WINDS
@@ -98,19 +101,21 @@ class Weather:
         return file.read_surface(row, dict(point))
 
     def _surface(self, time: np.datetime64, place: Place, levels: WeatherFile, lowest_pa: float) -> Anchor:
-        """For model levels whose own file lacks it."""
+        """The surface pressure and altitude, for model levels whose own file lacks them."""
         if time in self._surfaces:
             point = self._surfaces[time][0].nearest(place.latitude_deg, place.longitude_deg)[0]
             return self._read_surface(time, tuple(point.items()))
         warnings.warn(
-            f"{levels.path}: its model levels need the surface pressure, so the atmosphere's own at the observer "
-            "stands in. That moves only the levels under about 70 hPa. Add lnsp or sp, or give their file too.",
+            f"{levels.path}: its model levels need the surface pressure, so the atmosphere's pressure at the "
+            "observer is used. That moves only the levels under about 70 hPa. Add lnsp or sp, or give their file too.",
             InputWarning,
             stacklevel=2,
         )
         return lowest_pa, np.nan
 
-    def _joined(self, air: Atmosphere, index: int, place: Place, keep_bottom: bool, lowest_pa: float) -> Atmosphere:
+    def _join_analysis(
+        self, air: Atmosphere, index: int, place: Place, keep_bottom: bool, lowest_pa: float
+    ) -> Atmosphere:
         number, row = self._where[index]
         file = self._files[number]
         point, *there = file.nearest(place.latitude_deg, place.longitude_deg)

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from instruments.calibration.balancing import absorber_transmittance, correct_balanced, line_weight, water_troposphere_k
 from instruments.calibration.corrections import tropospheric_opacity
 from instruments.calibration.methods import Calibrated, Counts, cold_load_k
-from instruments.calibration.outliers import spurious_channels
+from instruments.calibration.outliers import find_spurious_channels
 from instruments.calibration.radiance import black_body_k
 from instruments.calibration.tipping import air_mass, tipping_calibration
 from instruments.files.level0 import Target
@@ -19,7 +19,7 @@ _MOST_IMBALANCE_K = 5.0  # as in GROMORA
 _MOST_TIPPING_SCATTER = 0.005  # in opacity, or about 1.3 K
 
 
-def balanced(
+def calibrate_balanced(
     counts: Counts,
     housekeeping: Mapping[str, float],
     frequency_hz: Float[np.ndarray, " channel"],
@@ -40,7 +40,7 @@ def balanced(
         hot_k + kelvin_per_count * (counts.mean[view] - hot) for view in (Target.SKY, Target.REFERENCE)
     )
     noise_k = kelvin_per_count * hot - hot_k
-    bad = counts.spurious | spurious_channels(noise_k)
+    bad = counts.spurious | find_spurious_channels(noise_k)
 
     low_deg, reference_deg = (np.mean(elevation_deg[counts.used[view]]) for view in (Target.SKY, Target.REFERENCE))
     layer_k, space_k = (black_body_k(middle_hz, kelvin) for kelvin in (troposphere_k, COSMIC_BACKGROUND_K))
@@ -73,7 +73,7 @@ def _tipping_sky_k(
     troposphere_k: float,
     frequency_hz: float,
 ) -> float:
-    """The mean brightness of the tipping curve's spectra. NaN if the curve is missing or crooked."""
+    """The mean brightness of the tipping curve's spectra. It is NaN if the curve is missing or not straight."""
     on_curve = counts.used[Target.TIPPING]
     try:
         curve = tipping_calibration(

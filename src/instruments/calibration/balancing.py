@@ -1,4 +1,4 @@
-"""The balanced measurement of 22 GHz radiometers: a low view, minus a high one through an absorber.
+"""The balanced measurement of 22 GHz radiometers: a low view, minus a high view through an absorber.
 
 The method is that of MIAWARA-C in Bern's GROMORA. Arguments are numbers, arrays or xarray data that broadcast together.
 """
@@ -29,7 +29,7 @@ def absorber_transmittance(reference_k: Any, sky_k: Any, absorber_k: Any) -> Any
 
 
 def line_weight(elevation_deg: Any, zenith_opacity: Any) -> Any:
-    """How strongly a view from the ground shows the line, against one to the zenith from above the troposphere."""
+    """The strength of the line in a view from the ground, divided by that at the zenith above the troposphere."""
     return air_mass(elevation_deg, _MIDDLE_ATMOSPHERE_M) * np.exp(-zenith_opacity * air_mass(elevation_deg))
 
 

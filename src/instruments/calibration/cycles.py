@@ -8,10 +8,16 @@ import numpy as np
 from jaxtyping import Int
 
 from instruments.calibration import loads
-from instruments.calibration.balanced_cycle import balanced
-from instruments.calibration.methods import COLD_REFERENCES, METHODS, screened_counts, switched, total_power
-from instruments.calibration.outliers import receiver_jumps
-from instruments.files.datasets.netcdf import opened
+from instruments.calibration.balanced_cycle import calibrate_balanced
+from instruments.calibration.methods import (
+    COLD_REFERENCES,
+    METHODS,
+    calibrate_switched,
+    calibrate_total_power,
+    screen_counts,
+)
+from instruments.calibration.outliers import find_receiver_jumps
+from instruments.files.datasets.netcdf import open_group
 from instruments.files.level0 import Level0, Target
 from instruments.files.level1.gromora import level1
 from rtcore.errors import InputError, InputWarning, choose
@@ -41,7 +47,7 @@ def calibrate(
     receiver_k: float | None = None,
     max_receiver_change: float = 0.01,
 ) -> "xarray.DataTree":
-    """Level 1a from raw counts. Every cycle that holds a spectrum is kept, and flagged if need be.
+    """Calibrate raw counts to level 1a. Every cycle that holds a spectrum is kept, and a doubtful one is flagged.
 
     Args:
         level0: a file or a dataset.
@@ -58,8 +64,10 @@ def calibrate(
             "a switched or balanced spectrum is a difference, and has no Planck temperature. Use rayleigh-jeans."
         )
     if (method == "one-load") != (receiver_k is not None) or not (cycle_s >= 1 and max_receiver_change > 0):
-        raise InputError("give a cycle of 1 s or more, and a receiver temperature for the method one-load alone.")
-    with opened(level0) as root:
+        raise InputError(
+            "give a cycle of 1 s or more. Give a receiver temperature with the method one-load, and with no other."
+        )
+    with open_group(level0) as root:
         raw = Level0(root)
         _check(raw, method)
         targets = [*METHODS[method], *(COLD_REFERENCES if method == "balanced" else ())]
@@ -82,7 +90,9 @@ def calibrate(
         )
         warnings.warn(message, InputWarning, stacklevel=2)
     if "noise_temperature" in fields:
-        flags["noiseTemperatureOK"] = ~receiver_jumps(fields["noise_temperature"] + fields["THot"], max_receiver_change)
+        flags["noiseTemperatureOK"] = ~find_receiver_jumps(
+            fields["noise_temperature"] + fields["THot"], max_receiver_change
+        )
     fields["calibration_time"] = np.full(len(cycles), float(cycle_s))
     attrs = {"calibration_method": method, "raw_filename": raw.source, "ignored_spectra": np.int32(ignored)}
     return level1(
@@ -130,7 +140,7 @@ def _cycle(
     *, raw: Level0, rows: Int[np.ndarray, " spectrum"], method: str, unit: str, receiver_k: float | None
 ) -> _Cycle:
     seconds = (raw.times[rows] - raw.times[rows[0]]) / np.timedelta64(1, "s")
-    counts = screened_counts(raw.counts(rows), raw.targets[rows], seconds)
+    counts = screen_counts(raw.counts(rows), raw.targets[rows], seconds)
     on_sky = counts.on_sky
     housekeeping = {
         name: values[rows][on_sky] if "angle" in name else values[rows] for name, values in raw.housekeeping.items()
@@ -138,11 +148,11 @@ def _cycle(
     fields = {name: np.nanmedian(values) for name, values in housekeeping.items() if name != "ln2_level_ok"}
     hot_k = fields["THot"]
     if method == "hot-cold":
-        calibrated = total_power(counts, fields, raw.frequency_hz, unit)
+        calibrated = calibrate_total_power(counts, fields, raw.frequency_hz, unit)
     elif method == "balanced":
-        calibrated = balanced(counts, fields, raw.frequency_hz, raw.housekeeping["elevation_angle"][rows])
+        calibrated = calibrate_balanced(counts, fields, raw.frequency_hz, raw.housekeeping["elevation_angle"][rows])
     else:
-        calibrated = switched(counts, hot_k, receiver_k, raw.frequency_hz)
+        calibrated = calibrate_switched(counts, hot_k, receiver_k, raw.frequency_hz)
     seen_times = raw.times[rows][on_sky] if on_sky.any() else raw.times[rows]
     fields |= calibrated.fields | {
         "Tb": np.where(calibrated.bad | ~np.isfinite(calibrated.tb_k), np.nan, calibrated.tb_k),

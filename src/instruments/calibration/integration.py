@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from instruments.calibration.level1b_corrections import corrected
+from instruments.calibration.level1b_corrections import apply_corrections
 from instruments.calibration.radiance import from_radiance_k, to_radiance_k
-from instruments.files.datasets.netcdf import Group, Named, opened
+from instruments.files.datasets.netcdf import ColumnVariable, Group, open_group
 from instruments.files.inputs import level1a_files
 from instruments.files.level1.gromora import METEO, SPECTROMETER, level1
-from instruments.files.level1.group_times import matched, weather_at
+from instruments.files.level1.group_times import values_at_main_times, weather_at
 from instruments.files.level1.netcdf import read_measurements
 from instruments.files.level1.sources import pieces_of
 from instruments.files.level1.variables import Spectra, main_spectra
@@ -35,7 +35,7 @@ _MIN_GOOD_SHARE = 0.5
 _MIN_TRANSMITTANCE = 0.15
 
 
-class _Cycle(NamedTuple):
+class _StoredCycle(NamedTuple):
     measurement: Measurement
     fields: dict[str, float]
     method: str
@@ -50,7 +50,7 @@ class _Cycle(NamedTuple):
 
     @property
     def sky_k(self) -> float:
-        """The mean brightness; of a switched spectrum, that of the sky behind it."""
+        """The mean brightness. For a switched spectrum, it is that of the sky itself."""
         y_k = self.measurement.bands[MAIN].y_k
         good_k = y_k[np.isfinite(y_k)]
         return self.fields.get("sky_temperature", good_k.mean() if good_k.size else np.nan)
@@ -69,7 +69,7 @@ class _Bin:
         self.spans: dict[bool, list[np.datetime64]] = {True: [], False: []}  # of the good cycles, and of the others
         self.flagged: collections.Counter[str] = collections.Counter()
 
-    def add(self, cycle: _Cycle, radiance_k: np.ndarray) -> None:
+    def add(self, cycle: _StoredCycle, radiance_k: np.ndarray) -> None:
         self.times_ms.append(float(cycle.measurement.time.astype("i8")))
         failed = [name for name, value in cycle.measurement.flags.items() if value != 1]
         self.flagged.update(failed)
@@ -91,7 +91,7 @@ class _Bin:
         self.weights.update(dict.fromkeys(known, weight))
 
     def mean(self, name: str) -> float:
-        """Over the cycles that state it."""
+        """The mean of a field over the cycles that state it."""
         return self.sums[name] if name in _SUMMED else self.sums[name] / (self.weights[name] or np.nan)
 
     def time_ms(self) -> float:
@@ -108,7 +108,7 @@ def integrate(
     leakage: float = 0.0,
     nonlinearity_k: float = 0.0,
 ) -> "xarray.DataTree":
-    """Level 1b from level 1a. Flagged cycles are counted and left out; their interval is kept.
+    """Average level 1a into level 1b. A flagged cycle is counted and left out, but its interval is kept.
 
     Args:
         level1a: files, folders or trees.
@@ -121,7 +121,7 @@ def integrate(
     edges_k = None if brightness_edges_k is None else np.array(brightness_edges_k, float)
     if not interval_s >= 1 or (edges_k is not None and (len(edges_k) < 2 or not np.all(np.diff(edges_k) > 0))):
         raise InputError("give an interval of 1 s or more, or two or more rising edges of brightness.")
-    first, bins, outside = _binned(_cycles(level1a), interval_s, edges_k)
+    first, bins, outside = _sort_into_bins(_cycles(level1a), interval_s, edges_k)
     frequency_hz, unit = first.frequency_hz, first.unit
 
     averaged = {name for interval in bins for name in interval.weights}
@@ -137,7 +137,7 @@ def integrate(
         "number_of_calibrated_spectra": used,
         "number_of_flagged_spectra": total - used,
     }
-    fields = corrected(
+    fields = apply_corrections(
         fields,
         frequency_hz=frequency_hz,
         unit=unit,
@@ -165,10 +165,13 @@ def integrate(
     ).to_tree()
 
 
-def _binned(
-    cycles: Iterable[_Cycle], interval_s: float, edges_k: Float[np.ndarray, " edge"] | None
-) -> tuple[_Cycle, list[_Bin], int]:
-    """The first cycle, the bins in order of time, and how many cycles fall into none."""
+def _sort_into_bins(
+    cycles: Iterable[_StoredCycle], interval_s: float, edges_k: Float[np.ndarray, " edge"] | None
+) -> tuple[_StoredCycle, list[_Bin], int]:
+    """Sort the cycles into bins.
+
+    Give the first cycle, the bins in order of time, and the number of cycles in no bin.
+    """
     bins: dict[int, _Bin] = {}
     first = None
     outside = 0
@@ -185,7 +188,7 @@ def _binned(
         same_channels = np.array_equal(cycle.frequency_hz, first.frequency_hz)
         if not same_channels or (cycle.unit, cycle.method) != (first.unit, first.method):
             raise InputError(
-                f"{measurement.source} differs from the first file in channels or calibration. Integrate it apart."
+                f"{measurement.source} differs from the first file in channels or calibration. Integrate it separately."
             )
         seen_times.add(measurement.time)
         if edges_k is None:
@@ -203,10 +206,10 @@ def _binned(
     return first, sorted(bins.values(), key=_Bin.time_ms), outside
 
 
-def _cycles(level1a: Any) -> Iterator[_Cycle]:
+def _cycles(level1a: Any) -> Iterator[_StoredCycle]:
     given = level1a if isinstance(level1a, list | tuple) else [level1a]
     for source in level1a_files(given) if isinstance(given[0], str | os.PathLike) else given:
-        with opened(source) as root:
+        with open_group(source) as root:
             main = main_spectra(root)
             if main.name.lower() != "tb":
                 raise InputError(f"{root.source} is not level 1a: its spectra are already corrected. Give level 1a.")
@@ -215,24 +218,25 @@ def _cycles(level1a: Any) -> Iterator[_Cycle]:
             for rows in pieces_of(main.count, main.values_each):
                 for row, measurement in enumerate(read_measurements(root, rows, []), rows.start):
                     fields = {name: float(values[row]) for name, values in columns.items()}
-                    yield _Cycle(measurement, fields | _circumstances(measurement), method)
+                    yield _StoredCycle(measurement, fields | _circumstances(measurement), method)
 
 
 def _housekeeping(root: Group, main: Spectra) -> dict[str, Float[np.ndarray, " time"]]:
     """The instrument's and the weather station's values at the time of each cycle."""
     columns = {}
     for group, table, at_cycles in [
-        (main.group, SPECTROMETER, matched),
+        (main.group, SPECTROMETER, values_at_main_times),
         (root.child("meteo") or main.group, METEO, weather_at),
     ]:
         for name, (unit, _) in table.items():
             if name != "stdTHot" and (found := group.find(name)):
                 column = Column(name, name, _QUANTITIES.get(unit, "angle"), plausible=_PLAUSIBLE.get(name, _ANY))
-                values = group.values(Named(found, column), unit=unit)
+                values = group.values(ColumnVariable(found, column), unit=unit)
                 columns[name] = at_cycles(group, values, main, slice(None))
     if missing := int(np.isnan(columns.get("air_temperature", 0.0)).sum()):
         warnings.warn(
-            f"{root.source}: {missing} cycles have no air_temperature near their time. An interval without any gets "
+            f"{root.source}: {missing} cycles have no air_temperature near their time. "
+            "An interval with no air temperature gets "
             "no opacity and no Tb_corr. Check the weather station's data and its clock.",
             InputWarning,
             stacklevel=2,
@@ -241,7 +245,7 @@ def _housekeeping(root: Group, main: Spectra) -> dict[str, Float[np.ndarray, " t
 
 
 def _circumstances(measurement: Measurement) -> dict[str, float]:
-    """Under GROMORA's names, whatever the file called them."""
+    """The place and the angles of a measurement, under GROMORA's names."""
     stated = {
         "lat": measurement.latitude_deg,
         "lon": measurement.longitude_deg,

@@ -1,4 +1,4 @@
-"""The corrections of level 1b, applied to its fields in the reverse of the order in which the radiation met them."""
+"""The corrections of level 1b. They undo the effects on the radiation in reverse order."""
 
 import functools
 
@@ -16,7 +16,7 @@ Fields = dict[str, np.ndarray]  # by GROMORA's names: spectra [time, channel], a
 _WING_SHARE = 0.1
 
 
-def corrected(
+def apply_corrections(
     fields: Fields,
     *,
     frequency_hz: Float[np.ndarray, " channel"],
@@ -26,7 +26,7 @@ def corrected(
     leakage: float,
     nonlinearity_k: float,
 ) -> Fields:
-    """For the spectrometer (`Tb`), then the window (`Tb_win_corr`), then the troposphere (`Tb_corr`)."""
+    """Correct for the spectrometer (`Tb`), the window (`Tb_win_corr`) and then the troposphere (`Tb_corr`)."""
     switched = method != "hot-cold"
     if switched and nonlinearity_k:
         raise InputError("the non-linearity correction is for total power. Leave it out for a switched spectrum.")
@@ -78,7 +78,7 @@ def _at_zenith(fields: Fields) -> Fields:
 def _above_troposphere(
     fields: Fields, *, frequency_hz: Float[np.ndarray, " channel"], unit: str, switched: bool
 ) -> Fields:
-    """In radiance, since noise takes a corrected wing below zero, where there is no Planck temperature."""
+    """Correct for the troposphere. The result is a radiance, because noise can take a corrected wing below zero."""
     middle_hz = frequency_hz.mean()
     radiance_k = to_radiance_k(frequency_hz, fields["Tb_win_corr"], unit)
     sky_k = fields.get("sky_temperature")

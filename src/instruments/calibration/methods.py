@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from instruments.calibration import loads
-from instruments.calibration.outliers import outlier_spectra, spurious_channels
+from instruments.calibration.outliers import find_outlier_spectra, find_spurious_channels
 from instruments.files.level0 import Target
 
 METHODS = {
@@ -21,7 +21,7 @@ _MAX_COLD_SCATTER_K = 2.0
 
 
 class Counts(NamedTuple):
-    """The raw spectra of one cycle, screened and averaged."""
+    """The raw spectra of one cycle, after screening and averaging."""
 
     targets: np.ndarray  # of each spectrum
     used: dict[Target, Bool[np.ndarray, " spectrum"]]  # without the outliers
@@ -36,7 +36,7 @@ class Counts(NamedTuple):
 
 
 class Calibrated(NamedTuple):
-    """What a method makes of them."""
+    """The spectrum of one cycle, with the fields and flags that its method gives."""
 
     tb_k: Float[np.ndarray, " channel"]
     bad: Bool[np.ndarray, " channel"]
@@ -46,7 +46,7 @@ class Calibrated(NamedTuple):
     flags: Mapping[str, bool] = {}  # of this method alone
 
 
-def screened_counts(
+def screen_counts(
     counts: Float[np.ndarray, "spectrum channel"],
     targets: np.ndarray,
     seconds: Float[np.ndarray, " spectrum"],
@@ -54,7 +54,7 @@ def screened_counts(
     kept = np.ones(len(counts), bool)
     spurious = np.zeros(counts.shape[1], bool)
     for target in set(Target) & set(targets) - {Target.TIPPING}:  # whose spectra are meant to differ
-        outliers, spiking = outlier_spectra(counts[targets == target])
+        outliers, spiking = find_outlier_spectra(counts[targets == target])
         kept[targets == target] = ~outliers
         spurious |= spiking
     used = {target: kept & (targets == target) for target in Target}
@@ -78,7 +78,7 @@ def cold_load_k(housekeeping: Mapping[str, float]) -> float:
     return loads.nitrogen_temperature_k(pressure_pa if low_pa <= pressure_pa <= high_pa else np.nan)
 
 
-def total_power(
+def calibrate_total_power(
     counts: Counts, housekeeping: Mapping[str, float], frequency_hz: Float[np.ndarray, " channel"], unit: str
 ) -> Calibrated:
     hot_k, cold_k = housekeeping["THot"], cold_load_k(housekeeping)
@@ -93,7 +93,7 @@ def total_power(
         unit=unit,
     )
     noise_k = loads.receiver_temperature_k(hot=hot, cold=cold, hot_k=hot_k, cold_k=cold_k, frequency_hz=frequency_hz)
-    bad = counts.spurious | spurious_channels(noise_k)
+    bad = counts.spurious | find_spurious_channels(noise_k)
     on_cold = counts.used[Target.COLD]
     scatter_k = np.std(counts.level[on_cold]) * (hot_k - cold_k) / np.mean((hot - cold)[~bad])
     few_outliers = on_cold.sum() >= 0.7 * np.sum(counts.targets == Target.COLD)
@@ -106,14 +106,17 @@ def total_power(
     )
 
 
-def switched(
+def calibrate_switched(
     counts: Counts, hot_k: float, receiver_k: float | None, frequency_hz: Float[np.ndarray, " channel"]
 ) -> Calibrated:
-    """Against one load if the receiver's temperature is known; else by the chopper wheel."""
+    """Calibrate a switched spectrum.
+
+    It uses one load if the receiver's temperature is known, and else the chopper wheel.
+    """
     low, high = counts.mean[Target.SKY_LO_LOW], counts.mean[Target.SKY_LO_HIGH]
     hot = counts.mean[Target.HOT]
     sky = (low + high) / 2
-    bad = counts.spurious | spurious_channels(hot)
+    bad = counts.spurious | find_spurious_channels(hot)
     if receiver_k is None:
         return Calibrated(loads.chopper_wheel_k(difference=low - high, sky=sky, hot=hot, ambient_k=hot_k), bad, {})
     one_load = {"sky": sky, "hot": hot, "hot_k": hot_k, "receiver_k": receiver_k, "frequency_hz": frequency_hz}
@@ -126,7 +129,7 @@ def _gain_drift(
     level: Float[np.ndarray, " spectrum"],
     on_hot: Bool[np.ndarray, " spectrum"],
 ) -> Float[np.ndarray, " spectrum"]:
-    """The gain of each spectrum, from a line through the hot load's counts. The targets are seen at different times."""
+    """The gain at the time of each spectrum, from a straight line through the hot load's counts."""
     if len(np.unique(seconds[on_hot])) < 3 or not np.isfinite(level[on_hot]).all():
         return np.ones(len(seconds))
     return np.polyval(np.polyfit(seconds[on_hot], level[on_hot] / level[on_hot].mean(), 1), seconds)

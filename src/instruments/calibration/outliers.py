@@ -1,4 +1,4 @@
-"""Finding spectra, channels and cycles that do not belong. Every test is against a median."""
+"""Finding spectra, channels and cycles that are outliers. Every test compares with a median."""
 
 import warnings
 
@@ -15,12 +15,13 @@ _MAD_TO_SIGMA = 1.4826
 _ROUNDING = 1e-6
 
 
-def outlier_spectra(
+def find_outlier_spectra(
     counts: Float[np.ndarray, "spectrum channel"],
 ) -> tuple[Bool[np.ndarray, " spectrum"], Bool[np.ndarray, " channel"]]:
-    """Of one target's counts in one cycle: which spectra are outliers, and which channels are spurious.
+    """Find the outlier spectra and the spurious channels in the counts of one target in one cycle.
 
-    A spectrum is one if its level is off, or if it has a spike or a gap. A channel that often has is spurious.
+    A spectrum is an outlier if its level is wrong, or if it has a spike or a gap. A channel that spikes in many spectra
+    is marked as spurious.
     """
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", RuntimeWarning)  # spectra and channels with no value are expected
@@ -37,7 +38,7 @@ def outlier_spectra(
     return outlier | spikes[:, ~spurious].any(axis=1), spurious
 
 
-def spurious_channels(receiver_k: Float[np.ndarray, " channel"]) -> Bool[np.ndarray, " channel"]:
+def find_spurious_channels(receiver_k: Float[np.ndarray, " channel"]) -> Bool[np.ndarray, " channel"]:
     """Channels whose receiver temperature is impossible, or stands out from their neighbours'.
 
     The sky is not tested in this way: a narrow line would look like interference.
@@ -53,8 +54,10 @@ def spurious_channels(receiver_k: Float[np.ndarray, " channel"]) -> Bool[np.ndar
     return spurious
 
 
-def receiver_jumps(system_k: Float[np.ndarray, " cycle"], max_share: float) -> Bool[np.ndarray, " cycle"]:
-    """Cycles whose system temperature is unknown, leaves that of the cycles around them, or steps to a new level."""
+def find_receiver_jumps(system_k: Float[np.ndarray, " cycle"], max_share: float) -> Bool[np.ndarray, " cycle"]:
+    """Find the cycles whose system temperature is unknown, differs from the cycles around them, or steps to a new
+    level.
+    """
     jumps = np.isnan(system_k)
     known = np.flatnonzero(np.isfinite(system_k))
     values, half = system_k[known], _CYCLE_WINDOW // 2

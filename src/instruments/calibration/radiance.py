@@ -1,4 +1,7 @@
-"""Between a sensor's unit and radiance, in which a radiometer is linear. Written in ufuncs, to keep xarray's labels."""
+"""Converting between a sensor's unit and radiance, in which a radiometer is linear.
+
+The formulas use only NumPy's ufuncs, so xarray data keep their labels.
+"""
 
 from typing import Any
 
@@ -10,7 +13,7 @@ from rtcore.sky.brightness import UNITS
 
 
 def black_body_k(frequency_hz: Any, temperature_k: Any) -> Any:
-    """Radiance, as a Rayleigh-Jeans temperature."""
+    """The radiance of a black body, as a Rayleigh-Jeans temperature."""
     with np.errstate(all="ignore"):
         return 1 / np.expm1(1 / temperature_k * KELVIN_PER_HZ * frequency_hz) * KELVIN_PER_HZ * frequency_hz
 
@@ -20,7 +23,7 @@ def to_radiance_k(frequency_hz: Any, brightness_k: Any, unit: str) -> Any:
 
 
 def from_radiance_k(frequency_hz: Any, radiance_k: Any, unit: str) -> Any:
-    """A radiance below zero has no Planck temperature, and gives NaN."""
+    """Convert a radiance to the sensor's unit. A radiance below zero has no Planck temperature, and gives NaN."""
     if choose(unit, UNITS, "unit") != "planck":
         return radiance_k
     with np.errstate(all="ignore"):

@@ -38,7 +38,7 @@ def air_mass(elevation_deg: Any, height_m: float = _LAYER_HEIGHT_M) -> Any:
 def tipping_curve(
     elevation_deg: Any, sky_k: Any, troposphere_k: float, frequency_hz: float, unit: str = "planck"
 ) -> Tipping:
-    """A line through the opacities of calibrated brightnesses against air mass.
+    """Fit a straight line to the opacities of calibrated brightnesses, against air mass.
 
     Args:
         elevation_deg: [elevation] two or more, above the horizon.
@@ -54,7 +54,9 @@ def tipping_curve(
     layer_k, space_k = (black_body_k(frequency_hz, kelvin) for kelvin in (troposphere_k, COSMIC_BACKGROUND_K))
     opacity = tropospheric_opacity(to_radiance_k(frequency_hz, sky_k, unit), layer_k, space_k)
     if not np.isfinite(opacity).all():
-        raise InputError("a sky is missing, or as warm as the troposphere. Leave out the lowest elevations.")
+        raise InputError(
+            "a sky brightness is missing, or is as warm as the troposphere. Leave out the lowest elevations."
+        )
     slope, intercept = np.polyfit(air_mass(elevation_deg), opacity, 1)
     return Tipping(
         zenith_opacity=float(slope),

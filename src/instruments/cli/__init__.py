@@ -38,7 +38,7 @@ def _options(
 
 
 class _WarningPrinter:
-    """Each warning once, and only the first few that differ in nothing but the file that they begin with."""
+    """It prints each warning once. If the same warning comes for many files, it prints only the first few."""
 
     def __init__(self) -> None:
         self._sources: dict[str, set[str]] = {}
@@ -57,7 +57,7 @@ class _WarningPrinter:
 
 
 def run(arguments: Sequence[str]) -> int:
-    """The exit status: 0 done, 2 the input was refused, 1 anything else."""
+    """Run a command, and give its exit status: 0 if done, 2 if the input was refused, and 1 for any other failure."""
     printer = _WarningPrinter()
     try:
         with warnings.catch_warnings():
@@ -66,7 +66,8 @@ def run(arguments: Sequence[str]) -> int:
     except SystemExit as ending:
         if ending.code == _INTERRUPTED:
             print(
-                "\ninterrupted. Every output is whole, or as it was. Run the command again to resume.", file=sys.stderr
+                "\ninterrupted. Every output is either complete or unchanged. Run the command again to resume.",
+                file=sys.stderr,
             )
         return ending.code if ending.code in (0, 2) else 1
     except Exception as error:

@@ -34,7 +34,7 @@ def assignments(given: Sequence[str] | None) -> dict[str, str]:
     return dict(text.split("=", 1) for text in given or ())
 
 
-def changed_keys(changes: list[str] | None) -> dict[str, Any]:
+def parse_changes(changes: list[str] | None) -> dict[str, Any]:
     from instruments.setups.load import parse_value
 
     return {key: parse_value(text) for key, text in assignments(changes).items()}
@@ -43,11 +43,11 @@ def changed_keys(changes: list[str] | None) -> dict[str, Any]:
 def retrieval_of(setup: str, changes: list[str] | None, atmosphere: list[Path] | None) -> "Retrieval":
     from instruments.pipeline import Retrieval
 
-    return Retrieval(setup, changed_keys(changes), atmosphere=atmosphere or ())
+    return Retrieval(setup, parse_changes(changes), atmosphere=atmosphere or ())
 
 
 def inputs_of(setup: str, retrieval: "Retrieval") -> list[Path]:
-    """The setup's file, those that it extends, and all that it names."""
+    """The setup's file, the files that it extends, and all files that it names."""
     from instruments.files.inputs import files_of_setup
     from instruments.setups.load import setup_chain
 
@@ -65,7 +65,7 @@ class ResultFiles:
         kinds: Sequence[str] = (),
         gas: str | None = None,
     ) -> None:
-        """In a folder among the `inputs`, the output may replace only an earlier result of these `kinds`."""
+        """If the output is in a folder of the `inputs`, it may replace only an earlier result of these `kinds`."""
         from instruments.files.output.atomic import check_output
         from instruments.plots.formats import check_figure_path
         from rtcore.errors import InputError
@@ -75,7 +75,7 @@ class ResultFiles:
         check_figure_path(self._figure)
         check_output(self._figure, inputs)
         if self._figure.resolve() == output.resolve():
-            raise InputError(f"the output and the figure are both {output}. End the output in .nc.")
+            raise InputError(f"the output and the figure are both {output}. Give the output a name that ends in .nc.")
 
     def write(self, result: Any) -> None:
         from instruments.files.output.writer import save
@@ -96,7 +96,7 @@ class ResultFiles:
 
 
 def print_from_setup(counts: Mapping[str, int], retrieval: "Retrieval") -> None:
-    """`counts` are of the spectra whose file did not state the angle or the time."""
+    """Say for how many spectra the angle or the time did not come from the file."""
     observer = retrieval.setup.observer
     angle = "tangent altitudes" if retrieval.setup.limb else "viewing angle"
     if observer.zenith_angle_deg and len(observer.zenith_angle_deg) == 1 and not retrieval.setup.period:
@@ -117,7 +117,7 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
 
 @contextlib.contextmanager
 def progress_display(unit: str = "spectra") -> Iterator[Callable[[int, int], None]]:
-    """A bar on a terminal; in a log, a line every few seconds."""
+    """Show progress as a bar on a terminal, or as a line every few seconds in a log."""
     started = time.monotonic()
     last_line = started - _LINE_EVERY_S
 

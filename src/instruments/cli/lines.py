@@ -14,7 +14,9 @@ app = typer.Typer(no_args_is_help=True, help="List, convert or download spectral
 Source = Annotated[
     str, typer.Argument(help='A line file, "built-in", or a setup: then the lines that it uses, strongest first.')
 ]
-SpeciesNames = Annotated[list[str] | None, typer.Option("--species", help="Only this gas. Give one or more.")]
+SpeciesNames = Annotated[
+    list[str] | None, typer.Option("--species", help="Keep only this gas. The option may be repeated.")
+]
 Lowest = Annotated[float, typer.Option(help="The lowest frequency.")]
 Highest = Annotated[float, typer.Option(help="The highest frequency.")]
 Widths = Annotated[str | None, typer.Option(help='A catalogue, or "built-in", for the widths that the source lacks.')]
@@ -37,7 +39,7 @@ def _read(
     import numpy as np
 
     from rtcore import InputError, built_in_lines
-    from rtcore.catalogues import requested_lines
+    from rtcore.catalogues import read_requested_lines
     from rtcore.catalogues.editing import with_widths
     from rtcore.catalogues.request import Request
     from rtcore.lines.isotopologues import species_name
@@ -49,7 +51,7 @@ def _read(
     )
 
     def catalogue(name: str) -> "LineList":
-        return built_in_lines(species) if name == "built-in" else requested_lines(name, request)
+        return built_in_lines(species) if name == "built-in" else read_requested_lines(name, request)
 
     lines = retrieval_of(source, changes, None).lines() if _is_setup(source) else catalogue(source)
     wanted = np.isin(lines.species, list(request.species or lines.species))

@@ -16,8 +16,8 @@ from instruments.cli.common import (
     Output,
     ResultFiles,
     SetupArgument,
-    changed_keys,
     inputs_of,
+    parse_changes,
     print_from_setup,
     print_table,
     progress_display,
@@ -39,16 +39,16 @@ def demo(
     seed: Annotated[int, typer.Option(min=0, help="Of the noise.")] = 0,
     changes: Changes = None,
 ) -> None:
-    """Simulate a spectrum, retrieve it, and draw the result. Needs no file."""
-    from instruments.execution.programs import for_a_single_spectrum
+    """Simulate a spectrum, retrieve it, and draw the result. It needs no input file."""
+    from instruments.execution.programs import compile_quickly
     from instruments.workbench.demo import demo as run_demo
-    from rtcore.support.idle_work import meanwhile
+    from rtcore.support.idle_work import while_waiting
 
     retrieval = retrieval_of(instrument, changes, None)
     files = ResultFiles(output / f"{Path(instrument).stem.lower()}_demo.nc", None, inputs_of(instrument, retrieval))
     print(f"Retrieving from a simulated {retrieval.setup.name} spectrum.")
     later_imports = "xarray", "instruments.plots.dispatch"
-    with for_a_single_spectrum(), meanwhile(lambda: list(map(importlib.import_module, later_imports))):
+    with compile_quickly(), while_waiting(lambda: list(map(importlib.import_module, later_imports))):
         level2 = run_demo(retrieval, seed=seed)
     one = level2.isel(time=0)
     print(
@@ -105,16 +105,16 @@ def retrieve(
     ] = False,
     spectra: Annotated[bool, typer.Option(help="Keep the measurement and its fit.")] = True,
     restart: Annotated[
-        bool, typer.Option("--restart", help="Do all again; else earlier work is resumed or kept.")
+        bool, typer.Option("--restart", help="Start again, and do not resume or keep earlier work.")
     ] = False,
     batch_size: Annotated[int | None, typer.Option(min=1, help="Spectra in one call of the compiled function.")] = None,
-    memory_gb: Annotated[float, typer.Option(help="The memory that a batch may work in.")] = 1.0,
+    memory_gb: Annotated[float, typer.Option(help="The memory that one batch may use.")] = 1.0,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
     fail_on_unread: Annotated[
         bool, typer.Option("--fail-on-unread", help="Exit with 1 if a file was not read.")
     ] = False,
     max_flagged: Annotated[
-        float, typer.Option(min=0, max=1, metavar="SHARE", help="Exit with 1 if more of the fits are flagged.")
+        float, typer.Option(min=0, max=1, metavar="SHARE", help="Exit with 1 if a larger share of the fits is flagged.")
     ] = 1.0,
 ) -> None:
     """Retrieve profiles, with their kernels and errors."""
@@ -191,11 +191,11 @@ def _summarise(report: "Report", retrieval: "Retrieval", seconds: float) -> None
 
 
 def _print_shared(level2: Path) -> None:
-    from instruments.files.datasets.netcdf import opened
+    from instruments.files.datasets.netcdf import open_group
     from instruments.files.profiles.level2 import SHARED
 
-    with opened(level2) as root:
-        table = root.loaded({}, lambda _, dims: SHARED in dims)
+    with open_group(level2) as root:
+        table = root.load({}, lambda _, dims: SHARED in dims)
     if not table.variables:
         return
     columns = [table[f"{SHARED}_{key}"] for key in ("name", "x", "error", "noise_error", "unit", "data_share")]
@@ -256,8 +256,8 @@ def _print_draft(spectrum: Path, changes: list[str] | None, alone: bool) -> None
     from rtcore.errors import InputError
 
     if not alone:
-        raise InputError("a draft starts from the spectrum alone. Give --from with nothing but --set.")
-    print(draft_setup(spectrum, changed_keys(changes)), end="")
+        raise InputError("a draft is made from the spectrum alone. Use no other option than --set with --from.")
+    print(draft_setup(spectrum, parse_changes(changes)), end="")
 
 
 def _print_schema(for_one_setup: bool) -> None:

@@ -61,7 +61,7 @@ def integrate(
     output: Output,
     interval_min: Annotated[float, typer.Option(help="The length of an integration.")] = 60.0,
     brightness_edge_k: Annotated[
-        list[float] | None, typer.Option(help="Bin by sky brightness. Give each edge.")
+        list[float] | None, typer.Option(help="Bin by sky brightness. Repeat this option for each edge.")
     ] = None,
     window_transmittance: Annotated[float, typer.Option(help="Correct for this window.")] = 1.0,
     leakage: Annotated[float, typer.Option(help="Correct for this leakage; 0.08 for the AC240.")] = 0.0,
@@ -160,7 +160,9 @@ def compare(
     output: Output,
     gas: Gas = None,
     max_hours: Annotated[float, typer.Option(help="The longest time between two profiles.")] = 12.0,
-    max_km: Annotated[float | None, typer.Option(help="The longest distance; 500 unless there is a box.")] = None,
+    max_km: Annotated[
+        float | None, typer.Option(help="The largest distance. Without a box, the default is 500.")
+    ] = None,
     box_deg: Annotated[tuple[float, float] | None, typer.Option(help="Half widths in latitude and longitude.")] = None,
     max_pv_share: Annotated[float | None, typer.Option(help="The largest difference in potential vorticity.")] = None,
     pv: Annotated[Path | None, typer.Option(help="A table of time and pv for our profiles.")] = None,

@@ -61,7 +61,7 @@ def errors(
 
 
 def _few_levels(one: Any, name: str) -> Any:
-    """Evenly among those that the measurement decides."""
+    """Choose a few evenly spaced levels, among those that the measurement decides."""
     import numpy as np
 
     seen = np.flatnonzero(one[f"{name}_mr"].values > 0.8)
@@ -91,7 +91,9 @@ def experiment(
     setup: SetupArgument,
     level1: Level1,
     output: Output,
-    vary: Annotated[list[str], typer.Option(metavar="KEY=A,B,...", help="A key and its values. Give one or more.")],
+    vary: Annotated[
+        list[str], typer.Option(metavar="KEY=A,B,...", help="A key and its values. The option may be repeated.")
+    ],
     spectra: Annotated[bool, typer.Option(help="Keep each fit.")] = False,
     figure: FigurePath = None,
     gas: Gas = None,
@@ -168,10 +170,12 @@ def sample(
     level1: Level1,
     output: Output,
     index: Annotated[int, typer.Option(min=0, help="Which spectrum, from 0.")] = 0,
-    draws: Annotated[int, typer.Option(help="How many to keep from each chain.")] = 1000,
-    chains: Annotated[int, typer.Option(help="Each starts at its own draw from the linear errors.")] = 4,
-    warmup: Annotated[int, typer.Option(help="The steps in which a chain adapts.")] = 200,
-    acceptance: Annotated[float, typer.Option(help="Nearer 1, steps are shorter, and diverge less.")] = 0.9,
+    draws: Annotated[int, typer.Option(help="The number of draws to keep from each chain.")] = 1000,
+    chains: Annotated[int, typer.Option(help="The number of chains. Each starts at its own random point.")] = 4,
+    warmup: Annotated[int, typer.Option(help="The number of steps in which each chain adapts.")] = 200,
+    acceptance: Annotated[
+        float, typer.Option(help="A value nearer to 1 gives shorter steps, which diverge less often.")
+    ] = 0.9,
     seed: Annotated[int, typer.Option(min=0, help="Of the random numbers.")] = 0,
     figure: FigurePath = None,
     gas: Gas = None,

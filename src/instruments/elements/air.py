@@ -91,7 +91,7 @@ class Temperature(ProfileEntry):
         super().check(role, setup)
         if self.per_view and self.hydrostatic:
             raise InputError(
-                "all views share their altitudes, so it cannot be both per_view and hydrostatic. Keep one."
+                "all views share their altitudes, so the temperature cannot be both per_view and hydrostatic. Keep one."
             )
 
 
@@ -125,7 +125,7 @@ class Warm:
 
 
 def _in_balance(scene: Scene, temperature_k: Float[Array, " node"]) -> Scene:
-    """The scene at another temperature, its altitudes moved in hydrostatic balance about the observer's pressure."""
+    """The scene at another temperature. Its altitudes move in hydrostatic balance about the observer's pressure."""
     xp = namespace(scene)
     air, observer = scene.sky.air, scene.sky.observer
     anchor_m = air.altitude_m[0] if observer.in_space else observer.altitude_m
@@ -155,7 +155,7 @@ class Continuum(ParameterEntry):
     def needed_levels_pa(self, air: Atmosphere) -> Float[np.ndarray, " level"]:
         corners_pa = np.array([self.top_pa, self.top_pa / _FADING_RATIO] if self.top_pa else [])
         if self.top_pa and self.top_pa >= air.pressure_pa[0]:
-            raise InputError(f"top_pa lies under the atmosphere, which begins at {air.pressure_pa[0]:g} Pa. Lower it.")
+            raise InputError(f"top_pa lies below the atmosphere, which begins at {air.pressure_pa[0]:g} Pa. Lower it.")
         return corners_pa[corners_pa > air.pressure_pa[-1]]
 
     def effect(self, context: BuildContext) -> Effect:

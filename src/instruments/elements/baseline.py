@@ -1,6 +1,6 @@
 """The kinds that add a baseline to a band: polynomials and sines. Each view has its own coefficients.
 
-A baseline is linear, so its shapes become columns of the spectrometer's map, and its state only their coefficients.
+A baseline is linear. So its shapes become columns of the spectrometer's map, and its state is their coefficients.
 """
 
 import abc
@@ -67,7 +67,7 @@ class BaselineEntry(BandEntry):
 
 
 class PolynomialBaseline(BaselineEntry):
-    """Powers of the frequency, mapped to ±1. There is one for each sigma, from the constant up."""
+    """A polynomial in the frequency, which is scaled to ±1. Each sigma adds one power, starting with the constant."""
 
     prefix = "poly_fit"
 

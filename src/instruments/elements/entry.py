@@ -1,4 +1,4 @@
-"""The base of every kind of entry, with all the questions that the rest of the code may ask of one.
+"""The base class of every kind of entry, with all methods that the rest of the code may call.
 
 An entry holds the keys of one table in [[retrieve]], [[uncertainty]] or [[fixed]]. It checks them, tells the planning
 what it needs, and builds the `Element` that the forward model runs.
@@ -84,10 +84,10 @@ class Entry(Table):
 
     @abc.abstractmethod
     def build(self, name: str, context: BuildContext) -> Element:
-        """The element, with its prior, its effect on the scene and the labels of its outputs."""
+        """Build the element, with its prior, its effect on the scene and the labels of its outputs."""
 
     def ripples(self, name: str, context: BuildContext) -> tuple[Ripple, ...]:
-        """If it gives any, a retrieval integrates these out, in place of retrieving its element."""
+        """The ripples that a retrieval integrates out. If there are any, the entry's element is not retrieved."""
         return ()
 
     # Its settings.
@@ -98,12 +98,12 @@ class Entry(Table):
 
     @property
     def detail(self) -> str:
-        """What tells it from another entry of its kind."""
+        """A few words that distinguish this entry from another of its kind."""
         return next((band for band in self.band_names if band != MAIN), "")
 
     @property
     def wind_component(self) -> str | None:
-        """The horizontal wind that it changes, which needs azimuths."""
+        """The horizontal wind component that the entry changes. Such an entry needs azimuths."""
         return None
 
     @property
@@ -126,7 +126,10 @@ class Entry(Table):
 
     @property
     def correlation_times_s(self) -> tuple[float, ...]:
-        """One for each term of its prior: 0 if it is new in each measurement, and infinite if it is shared."""
+        """The correlation time of each term of the prior.
+
+        It is 0 for a term that is not linked, and infinite if shared.
+        """
         return (math.inf if self.shared else self.time_correlation_s or 0.0,)
 
     @property
@@ -139,7 +142,7 @@ class Entry(Table):
         return False
 
     def positive_sigmas(self, count: int | None = None) -> Float[np.ndarray, " count"]:
-        """Its sigmas. An entry without one, which only [[fixed]] allows, gets ones that are never used."""
+        """The entry's sigmas. Only [[fixed]] allows an entry without a sigma. That gets ones, which are never used."""
         given = self.given_sigma or [1.0]
         if not isinstance(given, list) or len(given) not in (1, count or len(given)):
             raise InputError(f"sigma must be {f'one number or {count}' if count != 1 else 'one number'}. Correct it.")
@@ -148,7 +151,7 @@ class Entry(Table):
         return np.broadcast_to(given, count or len(given)).astype(float)
 
     def check(self, role: str, setup: BaseSetup) -> None:
-        """Raise an `InputError` if it does not suit its list, which is one of `ROLES`, or the rest of the setup."""
+        """Raise an `InputError` if the entry does not suit its role (see `ROLES`) or the rest of the setup."""
         if len(self.sigma_keys) > 1:
             raise InputError("its sigma is given twice. Keep one.")
         if role != "fixed" and not self.has_prior:
@@ -165,15 +168,15 @@ class Entry(Table):
     # What it needs from the planning.
 
     def margins(self, held: bool) -> Margins:
-        """`held` is True if it stays at its a priori."""
+        """The room that the grids must leave for this entry. `held` is True if it stays at its a priori."""
         return Margins()
 
     def with_needed_fields(self, air: Atmosphere) -> Atmosphere:
-        """The atmosphere with any profile that this entry changes and that it lacks."""
+        """The atmosphere with any missing profile that this entry changes."""
         return air
 
     def needed_levels_pa(self, air: Atmosphere) -> Float[np.ndarray, " level"]:
-        """The levels at which it puts a corner into a profile."""
+        """The levels at which the entry puts a corner into a profile."""
         return np.zeros(0)
 
     def varied_gas(self) -> str | None:
@@ -181,7 +184,7 @@ class Entry(Table):
         return None
 
     def gas_range(self, air: Atmosphere) -> GasRange | None:
-        """Where it changes a gas's amount. No other entry may retrieve that."""
+        """The range in which the entry changes a gas's amount. No other entry may retrieve the gas there."""
         return None
 
     def named_line(self) -> LineChoice | None:
@@ -191,11 +194,11 @@ class Entry(Table):
     def baseline_columns(
         self, frequency_hz: Float[np.ndarray, " channel"]
     ) -> Float[np.ndarray, "channel coefficient"] | None:
-        """What each of its coefficients adds to the channels of its band, if it is a baseline."""
+        """If the entry is a baseline, what each of its coefficients adds to the channels of its band."""
         return None
 
     def ripple_knots(self, channels: Channels) -> Knots | None:
-        """The spline that it adds to a band with these channels, if it is a ripple."""
+        """If the entry is a ripple, the knots of the spline that it adds to a band with these channels."""
         return None
 
     # What release 0.1 promised.
@@ -212,7 +215,7 @@ class Entry(Table):
 
 
 class BandEntry(Entry):
-    """An entry that applies to some of the bands; by default, to the first."""
+    """An entry that applies to some of the bands. By default, it applies to the first."""
 
     bands: Annotated[list[Name], listed, Field(min_length=1)] | None = None
 
@@ -221,7 +224,7 @@ class BandEntry(Entry):
         return tuple(self.bands or [MAIN])
 
     def beams(self, context: BuildContext) -> Bool[np.ndarray, " beam"]:
-        """Those of its bands."""
+        """A mask of the beams of the entry's bands."""
         return np.any([context.beams[band] for band in self.band_names], axis=0)
 
     def require_one_band(self) -> None:

@@ -13,7 +13,7 @@ from rtcore.errors import InputError
 
 
 class GasRange(NamedTuple):
-    """Where an entry changes a gas in full."""
+    """The range of pressure in which an entry has its full effect on a gas."""
 
     gas: str
     bottom_pa: float
@@ -22,7 +22,7 @@ class GasRange(NamedTuple):
 
 @record
 class Extent:
-    """The share of an element's effect, against falling pressure."""
+    """The share of an element's effect at each of some falling pressures."""
 
     pressure_pa: Float[Array, " corner"]
     share: Float[Array, " corner"]
@@ -32,7 +32,7 @@ class Extent:
 
 
 def extent_among(own: GasRange | None, retrieved: Sequence[GasRange]) -> Extent | None:
-    """None for an entry without neighbours, or one that is not retrieved."""
+    """How an entry fades out towards its neighbours. It is None if the entry has none, or is not retrieved."""
     if own is None or own not in retrieved:
         return None
     others = [other for other in retrieved if other.gas == own.gas]
@@ -45,11 +45,12 @@ def extent_among(own: GasRange | None, retrieved: Sequence[GasRange]) -> Extent 
 
 
 def refuse_overlaps(ranges: Mapping[str, GasRange]) -> None:
-    """`ranges` are by the entries' names. Neither result of two that overlap would be the gas in the fitted air."""
+    """Raise an error if two entries retrieve one gas at the same pressure. `ranges` has them by their names."""
     for (name, one), (other_name, other) in itertools.combinations(ranges.items(), 2):
         bottom_pa, top_pa = min(one.bottom_pa, other.bottom_pa), max(one.top_pa, other.top_pa)
         if one.gas == other.gas and bottom_pa >= top_pa / 1.0001:
             raise InputError(
                 f"{name} and {other_name} both retrieve {one.gas} from {bottom_pa:g} to {top_pa:g} Pa, so neither "
-                "would give its amount there. Remove one, or give the lower a top_pa under the other's bottom_pa."
+                "would give its amount there. Remove one, or end the lower entry with a top_pa below the upper "
+                "entry's bottom_pa."
             )

@@ -45,7 +45,7 @@ class _AsWritten(GenerateJsonSchema):
         return described
 
     def generate_inner(self, schema: Any) -> Schema:
-        """Pydantic leaves the limits of a number under its own names if they follow a validator."""
+        """Give a number's limits their JSON Schema names. Pydantic does not, if they follow a validator."""
         return {_LIMITS.get(key, key): value for key, value in super().generate_inner(schema).items()}
 
     def datetime_schema(self, schema: core_schema.DatetimeSchema) -> Schema:
@@ -87,7 +87,7 @@ def setup_json_schema() -> Schema:
 
 
 def _loosen(table: Schema) -> None:
-    """Any key may be left to the setup that is extended, be removed from it, or be given in another unit."""
+    """Allow what a file may do: leave a key to the setup that it extends, remove a key, or use another unit."""
     table.pop("required", None)
     table["type"] = ["object", "boolean"]  # not as an alternative, or an editor could not say which key is wrong
     table["not"] = {"const": True}

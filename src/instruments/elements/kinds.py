@@ -47,7 +47,7 @@ KINDS: dict[str, type[Entry]] = {
 
 
 def entry_of(table: Any) -> Any:
-    """The entry that a table describes. What is no table is passed on, for validation to accept or refuse."""
+    """Make the entry that a table describes. Any other value is passed on, and validation accepts or refuses it."""
     if not isinstance(table, Mapping):
         return table
     keys = {key: value for key, value in table.items() if value is not None}

@@ -19,9 +19,9 @@ from rtcore.errors import InputError
 
 
 class Effect(Protocol):
-    """How a parameter changes the scene. It is a `record` that holds what the change applies to.
+    """How a parameter changes the scene. It is a `record`, and holds whatever the change applies to.
 
-    One that changes lines has their mask as `changed_lines`.
+    An effect that changes lines has their mask in `changed_lines`.
     """
 
     def apply(self, value: Float[Array, "*view"], scene: Scene) -> Scene: ...
@@ -83,7 +83,7 @@ class ParameterEntry(Entry):
 
     @property
     def reach(self) -> float:
-        """How far from its value it may plausibly end."""
+        """How far the retrieved value may plausibly be from its a priori."""
         return REACH_SIGMAS * self.positive_sigmas().max()
 
     def bounds(self) -> tuple[float, float]:
@@ -91,7 +91,7 @@ class ParameterEntry(Entry):
         return -np.inf, np.inf
 
     def extremes(self, held: bool) -> tuple[float, float]:
-        """The least and the most that `margins` must allow for."""
+        """The smallest and the largest value that `margins` must allow for."""
         return (self.apriori_value, self.apriori_value) if held else self.bounds()
 
     def view_count(self, context: BuildContext) -> int | None:

@@ -1,4 +1,4 @@
-"""A profile that each view has for itself. Its results come for each view, and for their mean."""
+"""A profile of which each view has its own. Level 2 has the result for each view, and for their mean."""
 
 import dataclasses
 import functools
@@ -18,7 +18,7 @@ from rtcore.arrays import Array, Scalar, namespace, record
 
 @record
 class ProfilePerView(Profile):
-    """The views' priors are alike and independent. The state has the views innermost."""
+    """The priors of the views are equal and independent. In the state, the view is the innermost axis."""
 
     view_of_beam: Float[Array, "beam view"]  # 1 where a beam belongs to a view
 
@@ -49,7 +49,7 @@ class ProfilePerView(Profile):
 
     def apply(self, x: ElementState, scene: Scene) -> Scene:
         by_beam = self.view_of_beam @ x.reshape(-1, self.view_count()).T
-        after = map_rows(functools.partial(self.single().changed, scene=scene), by_beam, scene.by_beam(self.field))
+        after = map_rows(functools.partial(self.single().field_at, scene=scene), by_beam, scene.by_beam(self.field))
         return scene.with_by_beam(self.field, after)
 
     def output_arrays(self, solution: WholeState, span: slice) -> dict[str, Array]:
@@ -57,7 +57,7 @@ class ProfilePerView(Profile):
 
         def of_views(weights: Array, is_true: Array) -> dict[str, Array]:
             estimate = _estimate(solution, span, self._combining(weights), self._combining(is_true))
-            return single.described(estimate, solution)
+            return single.estimate_arrays(estimate, solution)
 
         each = namespace(solution.x).eye(self.view_count())
         is_used = self._is_used(solution.views_used)
@@ -85,7 +85,10 @@ class GasPerView(ProfilePerView, GasProfile):
 def _estimate(
     solution: WholeState, span: slice, combining: Float[Array, "level size"], truth: Float[Array, "level size"]
 ) -> ProfileEstimate:
-    """Of a weighted sum of the views. Its kernels are for a change that the views marked in `truth` share."""
+    """The estimate of a weighted sum of the views.
+
+    Its kernels are for a common change in the views that `truth` marks.
+    """
     errors = solution.posterior
     rows = combining @ errors.averaging_kernel[span]
     from_others = assign(rows.copy(), np.s_[:, span], rows[:, span] * (1 - truth.sum(axis=0))) @ solution.prior_root

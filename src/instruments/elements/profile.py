@@ -18,7 +18,7 @@ from oem.algebra import assign
 from oem.correlation import correlation
 from oem.diagnostics import kernel_width_and_offset, standard_deviation
 from rtcore import Atmosphere
-from rtcore.arrays import Array, Scalar, add_up, namespace, record, static, traced_once
+from rtcore.arrays import Array, Scalar, add_up, namespace, record, static, trace_once
 from rtcore.atmosphere import interpolate_in_log_pressure
 from rtcore.sky.fields import local_fields, with_local_fields
 
@@ -36,7 +36,7 @@ class Term:
 
 
 class ProfileEstimate(NamedTuple):
-    """In the state's unit."""
+    """The estimate of one profile, in the unit of its state."""
 
     x: Float[Array, " level"]
     apriori: Float[Array, " level"]
@@ -68,11 +68,11 @@ class Profile(Element):
         return np.isin(["relative", "log"], self.state_unit) if self.unit_flags is None else self.unit_flags
 
     def single(self) -> "Profile":
-        """The one profile that stands for it in budgets and series: itself, or the mean of its views."""
+        """The one profile that represents this element in budgets and series: itself, or the mean of its views."""
         return self
 
     def to_single(self, views_used: Scalar) -> Float[Array, "level size"]:
-        """The map from its state to that of `single`."""
+        """The matrix that takes this element's state to the state of `single`."""
         return np.eye(len(self.pressure_pa))
 
     @property
@@ -83,7 +83,7 @@ class Profile(Element):
         return interpolate_in_log_pressure(self.pressure_pa, levels.pressure_pa, values)
 
     def reference(self, scene: Scene) -> ElementState:
-        """The a priori profile in its own unit, whatever the state's."""
+        """The a priori profile in its physical unit, whatever the unit of the state is."""
         return self.on_grid(scene.levels, local_fields(scene.levels)[self.field])
 
     def apriori(self, scene: Scene) -> ElementState:
@@ -123,7 +123,7 @@ class Profile(Element):
         return sigma[:, None] * sigma * correlation(place[:, None] - place, term.length, term.shape)
 
     def error_patterns(self, scene: Scene) -> Float[Array, "size pattern"]:
-        """A profile without a correlation errs as a whole, by its sigma."""
+        """The independent patterns of its error. A profile without a correlation has one: it changes as a whole."""
         if self.is_correlated:
             return super().error_patterns(scene)
         return self.covariance(scene).diagonal()[:, None] ** 0.5
@@ -139,10 +139,10 @@ class Profile(Element):
         return ~namespace(x).any((x < -self.reach) | (x > self.reach))
 
     def apply(self, x: ElementState, scene: Scene) -> Scene:
-        return self.with_values(scene, self.changed(x, local_fields(scene.sky.air)[self.field], scene))
+        return self.with_values(scene, self.field_at(x, local_fields(scene.sky.air)[self.field], scene))
 
-    def changed(self, x: ElementState, before: Float[Array, " node"], scene: Scene) -> Float[Array, " node"]:
-        """Its field at a state."""
+    def field_at(self, x: ElementState, before: Float[Array, " node"], scene: Scene) -> Float[Array, " node"]:
+        """The field at the path's nodes, after this profile has acted at the state `x`."""
         xp = namespace(x, before)
         nodes_pa = scene.sky.air.pressure_pa
         weights = _hat_weights(nodes_pa, self.pressure_pa)
@@ -171,9 +171,9 @@ class Profile(Element):
             smoothing_error=solution.smoothing_error[span],
             interference_error=interference_error,
         )
-        return self.described(estimate, solution)
+        return self.estimate_arrays(estimate, solution)
 
-    def described(self, estimate: ProfileEstimate, solution: WholeState) -> dict[str, Array]:
+    def estimate_arrays(self, estimate: ProfileEstimate, solution: WholeState) -> dict[str, Array]:
         """The outputs of an estimate of this profile."""
         xp = namespace(estimate.x)
         scene, kernel = solution.scene, estimate.kernel
@@ -225,7 +225,7 @@ class Profile(Element):
 
 @record
 class GasProfile(Profile):
-    """The checks look for a gas's line, and for negative amounts."""
+    """The profile of a gas. The checks look for its line, and for negative amounts."""
 
 
 def profiles_among(elements: Iterable[Element]) -> list[Profile]:
@@ -236,9 +236,12 @@ def gas_profiles(elements: Iterable[Element]) -> list[GasProfile]:
     return [element for element in elements if isinstance(element, GasProfile)]
 
 
-@traced_once
+@trace_once
 def _hat_weights(target_pa: Float[Array, " target"], grid_pa: Float[Array, " grid"]) -> Float[Array, "target grid"]:
-    """Linear interpolation in ln p, with the end values held beyond the grid. A repeated level has no weight."""
+    """The weights of linear interpolation in ln p.
+
+    The end values hold beyond the grid, and a repeated level gets none.
+    """
     xp = namespace(target_pa, grid_pa)
     target = -xp.log(target_pa)[:, None]
     grid = -xp.log(grid_pa)

@@ -1,4 +1,4 @@
-"""The keys that the family of profiles shares, a grid and a prior, and how they become a `Profile`.
+"""The keys that all kinds of profile share, for the grid and the prior, and how they become a `Profile`.
 
 The kinds themselves are in `air.py` and `wind.py`.
 """
@@ -51,13 +51,13 @@ class PriorTerm(Table):
 
 
 class FurtherTerm(PriorTerm):
-    """A further covariance of a profile's prior. Unless it says otherwise, it is linked in time as its entry is."""
+    """A further covariance of a profile's prior. By default, it is linked in time in the same way as its entry."""
 
     time_correlation_s: Annotated[Number, Field(ge=0)] | None = None
     shared: bool | None = None
 
     @model_validator(mode="after")
-    def _linked_in_one_way(self) -> "FurtherTerm":
+    def _check_link(self) -> "FurtherTerm":
         if self.shared and self.time_correlation_s is not None:
             raise ValueError("it is shared, and also has a time_correlation_s. Keep one.")
         return self
@@ -71,7 +71,10 @@ class FurtherTerm(PriorTerm):
 
 
 class ProfileEntry(Entry, PriorTerm):
-    """Its own sigmas and correlation are the first term of its prior, and `covariance` lists further ones."""
+    """The entry of a profile.
+
+    Its own sigmas and correlation are the first term of its prior, and `covariance` adds more.
+    """
 
     covariance: Annotated[list[FurtherTerm], listed] | None = None
     pressure_pa: Positives | None = None
@@ -84,7 +87,7 @@ class ProfileEntry(Entry, PriorTerm):
     @property
     @abc.abstractmethod
     def field(self) -> str:
-        """Which of the air's `local_fields` it is."""
+        """The name of the profile among the air's `local_fields`."""
 
     @property
     def state_unit(self) -> str:
@@ -119,7 +122,10 @@ class ProfileEntry(Entry, PriorTerm):
         super().check(role, setup)
 
     def needed_levels_pa(self, air: Atmosphere) -> Float[np.ndarray, " level"]:
-        """Its grid, from the bottom up. Altitudes become pressures in `air`, the reference atmosphere."""
+        """The profile's grid, from the bottom up.
+
+        Altitudes are converted to pressures in `air`, the reference atmosphere.
+        """
         grid_pa = np.array(self.pressure_pa or air.pressure_pa)
         if self.altitude_m:
             lowest_m, highest_m = air.altitude_m[0], air.altitude_m[-1]

@@ -39,7 +39,7 @@ class ChangeReceivers:
 
 
 class FrequencyShift(ReceiverEntry, ShiftEntry):
-    """The channels' true minus their stated frequency."""
+    """The true frequency of the channels minus their stated frequency."""
 
     per_view: bool | None = None
 
@@ -112,7 +112,9 @@ class MixerEntry(ReceiverEntry):
             if band.name in self.band_names and band.sensor:
                 mixer = Receiver.of(band.sensor).mixer
                 if mixer is None or getattr(mixer, self.mixer_field) is None:
-                    raise InputError("it needs sensor.mixer (a path difference, one with martin_puplett_m). Add it.")
+                    raise InputError(
+                        "it needs sensor.mixer. Add that table; for a path difference, it must have martin_puplett_m."
+                    )
         return super().effect(context)
 
 

@@ -1,4 +1,4 @@
-"""The kind for a baseline of unknown shape. It is integrated out of a retrieval, unless it links measurements."""
+"""The kind for a baseline of unknown shape. A retrieval integrates it out, unless it links measurements."""
 
 import dataclasses
 import warnings
@@ -31,7 +31,7 @@ _UNCORRELATED_SHARE = 1e-10  # of the variance: there are more knots than sines
 
 @record
 class UncertainRipple(Baseline):
-    """Its state is the coefficients of the knots. Only an error budget varies it."""
+    """A ripple that only an error budget varies. Its state is the coefficients of the knots."""
 
     root: Float[Array, "knot sine"]
 
@@ -41,7 +41,7 @@ class UncertainRipple(Baseline):
 
 @record
 class LinkedRipple(Baseline):
-    """Its state is the coefficients of the knots, which measurements have in common."""
+    """A ripple that measurements have in common. Its state is the coefficients of the knots."""
 
     ripple: Ripple  # with its amplitude and length
 
@@ -63,7 +63,7 @@ class LinkedRipple(Baseline):
 
 
 class RippleEntry(BandEntry):
-    """A smooth baseline of unknown shape. What is not given of its sigma and length comes from each spectrum."""
+    """A smooth baseline of unknown shape. If its sigma or its length is not given, each spectrum decides it."""
 
     sigma: Numbers | None = None
     sigma_k: Numbers | None = None
@@ -99,7 +99,7 @@ class RippleEntry(BandEntry):
         span_hz = channels.span_hz
         finest_hz = max(span_hz / _MOST_PERIODS, _LEAST_CHANNELS_IN_PERIOD * float(np.median(channels.width_hz)))
         if span_hz < finest_hz:
-            raise InputError("the band has too few channels for ripple. Remove the entry, or bin fewer.")
+            raise InputError("the band has too few channels for ripple. Remove the entry, or lower sensor.bin.")
         if self.shortest_period_hz and not finest_hz <= self.shortest_period_hz <= span_hz:
             raise InputError(f"shortest_period_hz must lie from {finest_hz:.4g} to {span_hz:.4g} Hz here. Correct it.")
         usual_hz = min(float(np.clip(span_hz / _USUAL_PERIODS, *_SHORTEST_RANGE_HZ)), span_hz / _FEWEST_PERIODS)
@@ -135,14 +135,14 @@ class RippleEntry(BandEntry):
         (ripple,) = self._of_each_band(name, context)
         views = context.view_counts[ripple.band]
         if self.is_linked:
-            return _linked(name, ripple, views)
+            return _build_linked_ripple(name, ripple, views)
         root = ripple.sines * np.sqrt(ripple.sine_variances(self.positive_sigmas(1)[0], self.length_hz or np.nan))
         sigma_k = np.repeat(np.linalg.norm(root, axis=1), views)
         return UncertainRipple(name=name, sigma_k=sigma_k, band=ripple.band, views=views, root=root)
 
 
-def _linked(name: str, ripple: Ripple, views: int) -> LinkedRipple:
-    """No single spectrum can tell the sigma and length of what many share."""
+def _build_linked_ripple(name: str, ripple: Ripple, views: int) -> LinkedRipple:
+    """Build a linked ripple. No single spectrum can tell its sigma and length, so missing ones are assumed."""
     sigma_k = ripple.amplitude_k or _ASSUMED_SIGMA_K
     length_hz = ripple.length_hz or _ASSUMED_LENGTH_PERIODS * KNOTS_PER_PERIOD * ripple.step_hz
     if not (ripple.amplitude_k and ripple.length_hz):

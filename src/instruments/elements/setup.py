@@ -32,12 +32,15 @@ class PlacedEntry(NamedTuple):
 
     @property
     def element_name(self) -> str:
-        """Only retrieved elements have variables. The others need only differ."""
+        """The name of the entry's element.
+
+        An element that is not retrieved has no outputs, so any unique name serves.
+        """
         return self.prefix if self.role == "retrieve" else self.place
 
     @contextlib.contextmanager
-    def blamed(self) -> Iterator[None]:
-        """Put its name before any `InputError` of the block."""
+    def name_in_errors(self) -> Iterator[None]:
+        """Put the entry's name before the message of any `InputError` in the block."""
         try:
             yield
         except InputError as error:
@@ -81,7 +84,9 @@ class Setup(BaseSetup):
                 if (placed.role, called) in taken and placed.role != "fixed":
                     raise InputError(f"another entry is also called '{called}'. Remove one, or give each a name.")
                 if placed.role == "retrieve" and not placed.prefix[:1].isalpha():
-                    raise InputError("its name must begin with a letter from a to z, as it names variables.")
+                    raise InputError(
+                        "its name must begin with a letter from a to z, because it is used in the names of variables."
+                    )
                 if placed.role == "retrieve" and re.search(r"[^\W\x00-\x7f]", placed.entry.name or ""):
                     warnings.warn(
                         f"{placed.place}: names of variables hold only a to z and digits, so those of "

@@ -100,7 +100,7 @@ class LineTemperatureExponent(LineEntry):
 
 
 class SpeedEntry(LineEntry):
-    """Only a line that has a speed dependence gets the profile for it."""
+    """A kind that changes a line's speed dependence. The line must already have one."""
 
     def chosen_lines(self, context: BuildContext) -> Bool[Array, " line"]:
         chosen = super().chosen_lines(context) & context.absorber.lines.get("is_speed_dependent", False)

@@ -22,7 +22,7 @@ _LEAST_PROJECTION = 0.05  # that of a view 3° off the perpendicular, or off the
 
 
 class Wind(ProfileEntry):
-    """The profile of the eastward or northward wind; without a component, of that away from the sensor."""
+    """The profile of the eastward or northward wind. Without a component, it is the wind away from the sensor."""
 
     component: Annotated[Literal["eastward", "northward"], lowered] | None = None
     sigma_m_s: Sigma = None
@@ -72,11 +72,12 @@ class Wind(ProfileEntry):
 
 @record
 class SteadyWind(Profile):
-    """A horizontal wind, which only what differs between opposed views may move.
+    """A horizontal wind that only the differences between opposed views can move.
 
-    To second order, a zigzag in the wind also changes the line alike in both: it widens it, and with a zigzag in each
-    view's gas it skews it. The least cost then uses zigzags to mend any misfit that the views share. Jacobians at the
-    a priori wind and the views' mean gas lack those terms. The spectrum is still that of the retrieved state.
+    To second order, a zigzag in the wind changes the line in the same way in both views. It widens the line, and
+    together with a zigzag in each view's gas it skews it. The least cost would then use zigzags to remove any misfit
+    that the views share. Jacobians at the a priori wind and at the views' mean gas do not have those terms. The
+    spectrum is still computed at the retrieved state.
     """
 
     @property
@@ -101,7 +102,7 @@ def _projections(
 def are_opposed(
     components: Collection[str], zenith_deg: Float[np.ndarray, " view"], azimuth_deg: Float[np.ndarray, " view"]
 ) -> bool:
-    """Whether each component blows towards one of these views and away along another."""
+    """Whether each component blows towards the sensor in one of these views, and away from it in another."""
     projections = _projections(components, zenith_deg, azimuth_deg).values()
     return all(np.any(along > _LEAST_PROJECTION) and np.any(along < -_LEAST_PROJECTION) for along in projections)
 
@@ -111,7 +112,7 @@ def unseen_wind(
     zenith_deg: Float[np.ndarray, " #view"],
     azimuth_deg: Float[np.ndarray, " #view"],
 ) -> str | None:
-    """Why these views cannot measure these components, if there is a reason."""
+    """Give the reason why these views cannot measure these components, or None if they can."""
     wanted = _projections(components, zenith_deg, azimuth_deg)
     listed = ", ".join(f"{deg:g}" for deg in np.unique(azimuth_deg.round() % 360)[:8])
     for name, values in wanted.items():

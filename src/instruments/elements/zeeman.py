@@ -9,7 +9,7 @@ from instruments.elements.entry import BandEntry, BuildContext, Margins
 from instruments.elements.parameter import Effect, ParameterEntry
 from instruments.forward.scene import Scene, with_sky
 from instruments.setups.base import Numbers
-from instruments.setups.polarisation import turned
+from instruments.setups.polarisation import rotate_weights
 from instruments.setups.schema import BaseSetup
 from rtcore.arrays import Array, namespace, record, static
 from rtcore.errors import InputError
@@ -18,7 +18,7 @@ _WIDEST_REACH = 0.6  # of a factor on the strength. Grids for more would only be
 
 
 class ZeemanEntry(ParameterEntry):
-    """Without the effect it changes nothing, so a setup may keep it as an uncertainty when that is switched off."""
+    """A kind that acts only through the Zeeman effect. A setup may keep it as an uncertainty when the effect is off."""
 
     def check(self, role: str, setup: BaseSetup) -> None:
         super().check(role, setup)
@@ -29,7 +29,7 @@ class ZeemanEntry(ParameterEntry):
 class FieldEntry(ZeemanEntry):
     @staticmethod
     @abc.abstractmethod
-    def changed(value: Array, east: Array, north: Array, up: Array, /) -> tuple[Array, ...]:
+    def change_field(value: Array, east: Array, north: Array, up: Array, /) -> tuple[Array, ...]:
         """The field at this value of the parameter."""
 
     def effect(self, context: BuildContext) -> Effect:
@@ -42,7 +42,7 @@ class FieldStrength(FieldEntry):
     is_factor = True
 
     @staticmethod
-    def changed(factor: Array, east: Array, north: Array, up: Array) -> tuple[Array, ...]:
+    def change_field(factor: Array, east: Array, north: Array, up: Array) -> tuple[Array, ...]:
         return factor * east, factor * north, factor * up
 
     def bounds(self) -> tuple[float, float]:
@@ -63,8 +63,8 @@ class FieldInclination(FieldAngle):
     """An offset of the field's angle below the horizon."""
 
     @staticmethod
-    def changed(angle_deg: Array, east: Array, north: Array, up: Array) -> tuple[Array, ...]:
-        """A vertical field turns as one that leans to the north does."""
+    def change_field(angle_deg: Array, east: Array, north: Array, up: Array) -> tuple[Array, ...]:
+        """Tilt the field. A vertical field is treated as one that leans to the north."""
         xp = namespace(angle_deg, east)
         cosine, sine = xp.cos(xp.radians(angle_deg)), xp.sin(xp.radians(angle_deg))
         azimuth = xp.arctan2(east, xp.where((east == 0) & (north == 0), 1.0, north))
@@ -77,7 +77,7 @@ class FieldDeclination(FieldAngle):
     """An offset of the field's azimuth, clockwise from north."""
 
     @staticmethod
-    def changed(angle_deg: Array, east: Array, north: Array, up: Array) -> tuple[Array, ...]:
+    def change_field(angle_deg: Array, east: Array, north: Array, up: Array) -> tuple[Array, ...]:
         xp = namespace(angle_deg)
         cosine, sine = xp.cos(xp.radians(angle_deg)), xp.sin(xp.radians(angle_deg))
         return cosine * east + sine * north, cosine * north - sine * east, up
@@ -92,7 +92,7 @@ class ChangeField:
         if field_t is None:
             return scene
         xp = namespace(value, field_t)
-        changed = self.entry_class.changed(value, *xp.moveaxis(field_t, -1, 0))
+        changed = self.entry_class.change_field(value, *xp.moveaxis(field_t, -1, 0))
         return with_sky(scene, magnetic_field_t=xp.stack(changed, axis=-1))
 
 
@@ -121,5 +121,5 @@ class TurnReceiver:
         observer = scene.sky.observer
         if observer.polarisation is None:
             return scene
-        polarisation = turned(observer.polarisation, self.beams * value)
+        polarisation = rotate_weights(observer.polarisation, self.beams * value)
         return with_sky(scene, observer=dataclasses.replace(observer, polarisation=polarisation))

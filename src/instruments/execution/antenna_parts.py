@@ -1,6 +1,6 @@
-"""The main band's antenna in parts, so that a program for one number of pencil beams serves any other.
+"""Splitting the main band's antenna into parts, so that a program for one number of pencil beams serves any other.
 
-A signal is linear in the beams' weights while their sum stays the same. So it is a weighted mean over the parts.
+A signal is linear in the weights of the beams while their sum stays the same. So it is a weighted mean over the parts.
 """
 
 import dataclasses
@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from instruments.forward.bands import Pointing
-from instruments.forward.model import Model
+from instruments.forward.model import ForwardModel
 
 _BY_BEAM = ("beams", "view_of_beam")  # the fields of built-in elements that have a row for each beam
 _CALL_PENCILS = 2  # the rest of a call takes about as long as so many pencil beams
@@ -20,15 +20,15 @@ _MOST_WASTE = 2
 
 class AntennaPart(NamedTuple):
     share: float
-    model: Model
+    model: ForwardModel
 
 
-def _main_pointing(model: Model) -> Pointing:
+def _main_pointing(model: ForwardModel) -> Pointing:
     return cast(Pointing, model.bands[0].pointing)
 
 
-def count_pencils(model: Model) -> int:
-    """Those of a reference beam are not counted."""
+def count_pencils(model: ForwardModel) -> int:
+    """Count the pencil beams of one view, without those of a reference beam."""
     weight = _main_pointing(model).weight
     return len(weight) // 2 if weight.min() < 0 else len(weight)
 
@@ -39,8 +39,11 @@ def parts_are_lean(pencils: int, in_each_part: int) -> bool:
     return cost_in_parts <= _MOST_WASTE * cost_in_one
 
 
-def antenna_in_parts(model: Model, pencils: int) -> list[AntennaPart]:
-    """Each has so many pencil beams. The last is filled up with beams that have no weight."""
+def split_antenna(model: ForwardModel, pencils: int) -> list[AntennaPart]:
+    """Split the antenna into parts with this number of pencil beams.
+
+    The last is filled up with beams of zero weight.
+    """
     weight, count = np.asarray(_main_pointing(model).weight), count_pencils(model)
     if pencils == count:
         return [AntennaPart(1.0, model)]
@@ -55,8 +58,8 @@ def antenna_in_parts(model: Model, pencils: int) -> list[AntennaPart]:
     return parts
 
 
-def _with_pencils(model: Model, chosen: np.ndarray, weight: np.ndarray) -> Model:
-    """With the chosen pencil beams in each view of the main band. The other bands' beams follow them, unchanged."""
+def _with_pencils(model: ForwardModel, chosen: np.ndarray, weight: np.ndarray) -> ForwardModel:
+    """The model with only the chosen pencil beams in each view of the main band. The other bands keep their beams."""
     main, *others = model.bands
     old = _main_pointing(model)
     new = dataclasses.replace(

@@ -1,4 +1,4 @@
-"""Running a function of one observation for many: in NumPy around the compiled physics, or compiled whole."""
+"""Running a function of one observation for many observations, in NumPy or compiled whole."""
 
 import contextlib
 import dataclasses
@@ -17,9 +17,9 @@ from threadpoolctl import ThreadpoolController
 from instruments.execution.memory import CURE, working_bytes
 from instruments.execution.packing import unpack, with_packed_results
 from instruments.execution.programs import Function, Results, run_compiled
-from instruments.forward.model import Model
+from instruments.forward.model import ForwardModel
 from rtcore.errors import InputError
-from rtcore.support.idle_work import on_threads
+from rtcore.support.idle_work import call_on_threads
 from rtcore.support.processors import usable_cores
 
 LONG_RUN = 200  # spectra. On a CPU, fewer take less time in NumPy than a whole retrieval takes to compile.
@@ -29,7 +29,7 @@ _MAX_PER_ACCELERATOR = 256
 
 @dataclasses.dataclass
 class _Usage:
-    """What has been asked of one function with one model."""
+    """How much one function has been used with one model."""
 
     spectra: int = 0
     has_run: bool = False  # so that its physics is compiled
@@ -49,7 +49,7 @@ class _Usage:
             self.quickest_s = min(self.quickest_s, (time.perf_counter() - start_s) / threads)
 
 
-_USAGES: "weakref.WeakKeyDictionary[Model, dict[Function, _Usage]]" = weakref.WeakKeyDictionary()
+_USAGES: "weakref.WeakKeyDictionary[ForwardModel, dict[Function, _Usage]]" = weakref.WeakKeyDictionary()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,8 +72,8 @@ class Batching:
             raise InputError("the batch size and the memory budget must be above zero.")
 
 
-def for_a_run(count: int, batching: Batching) -> Batching:
-    """A run that is known to be long is compiled whole from its first spectrum on."""
+def batching_for_run(count: int, batching: Batching) -> Batching:
+    """The batching for a run of `count` spectra. A long run is compiled whole from its first spectrum on."""
     return dataclasses.replace(batching, size=1) if count >= LONG_RUN and _may_use_numpy(batching) else batching
 
 
@@ -82,13 +82,14 @@ def _may_use_numpy(batching: Batching) -> bool:
 
 
 @functools.cache
-def batched(function: Function, devices: tuple[jax.Device, ...], vectorised: bool) -> Function:
-    """`function` over the first axis of its second argument, split evenly among the devices.
+def map_over_batch(function: Function, devices: tuple[jax.Device, ...], vectorised: bool) -> Function:
+    """Map `function` over the first axis of its second argument, which is split evenly among the devices.
 
-    A CPU is fastest with one spectrum after another, each in its cache; an accelerator with all side by side.
+    A CPU is fastest with one spectrum after another, because each fits in its cache. An accelerator is fastest with all
+    spectra side by side.
     """
 
-    def on_one_device(model: Model, batch: Any) -> Results:
+    def on_one_device(model: ForwardModel, batch: Any) -> Results:
         for_one = functools.partial(function, model)
         if len(jax.tree.leaves(batch)[0]) == 1:
             return jax.tree.map(lambda values: values[None], for_one(jax.tree.map(lambda values: values[0], batch)))
@@ -102,8 +103,10 @@ def batched(function: Function, devices: tuple[jax.Device, ...], vectorised: boo
     return jax.shard_map(on_one_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)
 
 
-def run(function: Function, model: Model, inputs: Sequence[Any], batching: Batching) -> dict[str, np.ndarray]:
-    """`function(model, input)` for every input, stacked."""
+def run_for_each(
+    function: Function, model: ForwardModel, inputs: Sequence[Any], batching: Batching
+) -> dict[str, np.ndarray]:
+    """Compute `function(model, input)` for every input, and stack the results."""
     devices = tuple(batching.devices or jax.devices())
     on_cpu = devices[0].platform == "cpu"
     fitting = max(1, int(batching.memory_bytes // working_bytes(model)))
@@ -130,7 +133,7 @@ def run(function: Function, model: Model, inputs: Sequence[Any], batching: Batch
             return {name: np.asarray(values)[None] for name, values in results.items()}
         members = [inputs[min(index, len(inputs) - 1)] for index in range(start, start + size)]
         batch = jax.tree.map(lambda *rows: np.stack(rows) if size > 1 else np.asarray(rows[0])[None], *members)
-        in_batches = with_packed_results(batched(function, devices, vectorised=not on_cpu))
+        in_batches = with_packed_results(map_over_batch(function, devices, vectorised=not on_cpu))
         packed = run_compiled(in_batches, model, batch, devices=devices, count=size)
         return unpack({contents: values[: len(inputs) - start] for contents, values in packed.items()})
 
@@ -142,26 +145,31 @@ def run(function: Function, model: Model, inputs: Sequence[Any], batching: Batch
                 stacked.setdefault(name, np.empty((len(inputs), *values.shape[1:]), values.dtype))
             stacked[name][start : start + size] = values
 
-    with one_blas_thread(), _explaining_a_full_memory():
+    with one_blas_thread(), _explain_full_memory():
         if len(inputs) == 1:
             return one_batch(0)
-        on_threads([functools.partial(into_place, start) for start in range(0, len(inputs), size)], threads)
+        call_on_threads([functools.partial(into_place, start) for start in range(0, len(inputs), size)], threads)
     return stacked
 
 
 @contextlib.contextmanager
-def _explaining_a_full_memory() -> Iterator[None]:
-    """Other programs may hold what the estimate counted on."""
+def _explain_full_memory() -> Iterator[None]:
+    """Turn a full memory into a clear error.
+
+    It can happen despite the estimate, since other programs use memory too.
+    """
     try:
         yield
     except (MemoryError, jax.errors.JaxRuntimeError) as error:
         if not (isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error) or "Out of memory" in str(error)):
             raise
-        raise InputError(f"the memory ran out. Free some, or lower the batch size. Else: {CURE}") from None
+        raise InputError(
+            f"the memory ran out. Free some memory, or lower the batch size. If that does not help: {CURE}"
+        ) from None
 
 
 def one_blas_thread() -> Any:
-    """Our matrices are small. Further BLAS threads only spin on the cores, which costs a third of the speed."""
+    """Limit BLAS to one thread. Our matrices are small, and idle threads would cost a third of the speed."""
     return _blas().limit(limits=1, user_api="blas")
 
 

@@ -1,4 +1,4 @@
-"""JAX's cache of machine code: where it lies, and keeping it whole and within its size."""
+"""JAX's cache of machine code. This module chooses its folder, removes damaged entries, and limits its size."""
 
 import contextlib
 import functools
@@ -17,7 +17,7 @@ _CHECKED = "checked"  # an empty file: the entries that are older have been foun
 
 @functools.cache
 def use_compiled_cache() -> None:
-    """Unless the user has given JAX a cache of their own."""
+    """Let JAX keep machine code in our cache folder, unless the user has given JAX another."""
     folder = cache_folder()
     if folder and not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
         from jax.experimental.compilation_cache import compilation_cache
@@ -36,7 +36,7 @@ def keep_to_size() -> None:
 
 
 def remove_damaged(folder: Path) -> None:
-    """JAX writes an entry in place and never replaces it, so one that a kill cut short would warn for ever."""
+    """Remove entries that a killed process left incomplete. JAX never replaces them, and would warn each time."""
     mark = folder / _CHECKED
     with contextlib.suppress(OSError):  # another process may be tidying too
         checked_ns = mark.stat().st_mtime_ns if mark.exists() else 0
@@ -49,7 +49,7 @@ def remove_damaged(folder: Path) -> None:
 
 
 def _is_whole(entry: Path) -> bool:
-    """JAX compresses with zlib, unless Zstandard is installed. Of such an entry, JAX only warns if it is damaged."""
+    """Whether an entry can be decompressed. One in Zstandard's format is not checked, since JAX only warns of those."""
     content = entry.read_bytes()
     try:
         return content.startswith(_ZSTANDARD) or bool(zlib.decompress(content))
@@ -58,7 +58,7 @@ def _is_whole(entry: Path) -> bool:
 
 
 def _processor_digest() -> str:
-    """Machine code suits one kind of processor, and the nodes of a cluster may share a home folder."""
+    """A digest of the kind of processor. Machine code suits only one kind, but a cluster's nodes may share a folder."""
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     return digest([platform.machine(), next((line for line in lines if line.startswith(("flags", "Features"))), "")])

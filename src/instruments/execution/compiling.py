@@ -1,10 +1,10 @@
-"""From a lowered program to machine code, with the options that suit ours."""
+"""Compiling a lowered program to machine code, with the options that suit our programs."""
 
 from typing import Any
 
 import jax
 
-from rtcore.support.progress import announced
+from rtcore.support.progress import announce
 
 _CPU_OPTIONS = {
     # For hundreds of small operations, XLA's older kernels compile in half the time and memory, and run no slower.
@@ -18,21 +18,24 @@ _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 _LOOPS_KEPT = {"xla_disable_hlo_passes": "simplify-while-loops"}
 
 
-@announced("Compiling, once for setups of this kind")
-def compiled(lowered: Any, quickly: bool = False, sums_lines: bool = False) -> Any:
-    """Quickly compiled, it runs slower. `sums_lines` tells that it has lines outside the table."""
+@announce("Compiling, once for setups of this kind")
+def compile_program(lowered: Any, quickly: bool = False, sums_lines: bool = False) -> Any:
+    """Compile a program. With `quickly`, that takes less time, but the program runs slower.
+
+    `sums_lines` tells that the model has lines outside its table.
+    """
     if jax.default_backend() != "cpu":
         return lowered.compile()
     options = _CPU_OPTIONS | (_UNOPTIMISED if quickly else {}) | (_LOOPS_KEPT if sums_lines else {})
-    return _with_known_options(lowered, options)
+    return _compile_with_known_options(lowered, options)
 
 
-def _with_known_options(lowered: Any, options: dict[str, Any]) -> Any:
-    """Another version of XLA may refuse some, which it does at once, and by name."""
+def _compile_with_known_options(lowered: Any, options: dict[str, Any]) -> Any:
+    """Compile without the options that this version of XLA refuses. It refuses them at once, and names them."""
     try:
         return lowered.compile(compiler_options=options)
     except jax.errors.JaxRuntimeError as error:
         others = {name: value for name, value in options.items() if name not in str(error)}
         if others == options:
             raise
-    return _with_known_options(lowered, others)
+    return _compile_with_known_options(lowered, others)

@@ -1,4 +1,4 @@
-"""What a retrieval needs of the memory, what the machine has, and refusing what cannot fit."""
+"""The memory that a retrieval needs, the memory that the machine has, and the refusal of work that cannot fit."""
 
 import contextlib
 import functools
@@ -8,8 +8,8 @@ from pathlib import Path
 
 import jax
 
-from instruments.forward.element import call
-from instruments.forward.model import Model, Observation
+from instruments.forward.element import call_element
+from instruments.forward.model import ForwardModel, Observation
 
 CURE = (
     "Average neighbouring views, or retrieve them in groups; bin the channels, raise grids.tolerance_k, or give fewer "
@@ -23,7 +23,7 @@ _POLARISED_COST = 5  # a polarised slab holds ten numbers, and a scalar one two
 _CONTROL_GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def working_bytes(model: Model) -> int:
+def working_bytes(model: ForwardModel) -> int:
     """A generous estimate of the memory that one spectrum of a few views takes while it is retrieved."""
     states = 2 * len(model.plan.positions)
     values = 30 * _path_values(model)
@@ -36,19 +36,19 @@ def working_bytes(model: Model) -> int:
     return 8 * values
 
 
-def _path_values(model: Model) -> int:
+def _path_values(model: ForwardModel) -> int:
     beams = sum(band.pointing.beam_count for band in model.bands if band.pointing)
     grid = model.plan.grid
     polarised = len(grid.split.columns) if grid.split else 0
     return len(model.plan.positions) * beams * (len(grid.frequency_hz) + _POLARISED_COST * polarised)
 
 
-def least_bytes(model: Model, observation: Observation) -> int:
-    """What a retrieval's largest arrays alone take. Unlike the exact figure, it needs no compilation."""
+def least_bytes(model: ForwardModel, observation: Observation) -> int:
+    """A lower limit on the memory of a retrieval, from its largest arrays. It needs no compilation."""
     values = _PATH_COPIES * _path_values(model)
     if len(observation.zenith_deg) > _FEW_VIEWS:  # else finding the state's size takes longer than it is worth
         scene = model.scene(observation)
-        states = [call(element, "apriori", scene) for element in model.retrieved]
+        states = [call_element(element, "apriori", scene) for element in model.retrieved]
         signals = sum(band.views * band.spectrometer.design.shape[1] for band in model.bands)
         values = max(values, _JACOBIAN_COPIES * sum(state.size for state in states) * signals)
     return 8 * values
@@ -56,7 +56,7 @@ def least_bytes(model: Model, observation: Observation) -> int:
 
 @functools.cache
 def usable_bytes(device: jax.Device) -> float:
-    """Most of an accelerator's memory; or of the machine's, within any limit on this process or its container."""
+    """The memory that we may use on a device. It respects any limit on this process or its container."""
     if device.platform != "cpu":
         return (device.memory_stats() or {}).get("bytes_limit", math.inf)
     limits = [math.inf]
@@ -72,8 +72,8 @@ def usable_bytes(device: jax.Device) -> float:
     return _USABLE_SHARE * min(limits)
 
 
-def shortage(needed_bytes: float, device: jax.Device) -> str | None:
-    """In words, if there is one."""
+def describe_shortage(needed_bytes: float, device: jax.Device) -> str | None:
+    """Describe the lack of memory in words, or give None if there is enough."""
     if needed_bytes <= usable_bytes(device):
         return None
     return (

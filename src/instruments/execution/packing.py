@@ -1,4 +1,4 @@
-"""Many small results as one array for each type.
+"""Packing many small results into one array for each type.
 
 Each array that leaves a program costs a wait for the interpreter's lock, and on a GPU a transfer.
 """
@@ -22,7 +22,7 @@ def with_packed_results(function: Function) -> Function:
 
 
 def _pack(results: Results) -> Results:
-    """For arrays whose first axis is the spectrum. Each key lists the names and shapes of what its array holds."""
+    """Pack arrays whose first axis is the spectrum. Each new key lists the names and shapes of what its array holds."""
     parcels: dict[object, Results] = {}
     for name, values in results.items():
         is_small = math.prod(values.shape[1:]) <= _SMALL

@@ -1,4 +1,4 @@
-"""Padding the physics to sizes with room to spare, so that another line, angle or grid meets a program that exists.
+"""Padding the arrays of the physics to larger sizes, so that another line, angle or grid can use the same program.
 
 The padding repeats the last level, node or frequency, and changes no result beyond rounding.
 """
@@ -12,13 +12,13 @@ import jax
 import numpy as np
 
 from instruments.elements.profile import Profile
-from instruments.execution.antenna_parts import AntennaPart, antenna_in_parts, count_pencils, parts_are_lean
-from instruments.forward.bands import Band
+from instruments.execution.antenna_parts import AntennaPart, count_pencils, parts_are_lean, split_antenna
+from instruments.forward.bands import BandModel
 from instruments.forward.element import Element
-from instruments.forward.model import Model, Observation
+from instruments.forward.model import ForwardModel, Observation
 from rtcore.lines.table import LineTable
 from rtcore.planning.plan import SkyPlan
-from rtcore.support.cache import cached, code_digest
+from rtcore.support.cache import code_digest, load_or_build
 
 Sizes: TypeAlias = dict[str, int]  # by the name of an axis
 _FURTHER_LEVELS = 60  # that a new retrieval grid may add to the atmosphere's
@@ -28,17 +28,18 @@ _MOST_WASTE = 1.6  # a program that exists may have so many times the points of 
 _CHOSEN: dict[tuple[str, int], Sizes] = {}
 
 
-def pad_model(model: Model, observation: Observation) -> tuple[list[AntennaPart], Sizes]:
-    """Without any sizes, nothing is padded.
+def pad_model(model: ForwardModel, observation: Observation) -> tuple[list[AntennaPart], Sizes]:
+    """Pad the model, and give its parts with the sizes. If the sizes are empty, nothing was padded.
 
-    A user's own element may count the nodes of the path, and the Zeeman effect has further axes that follow the grids.
+    A model with a user's own element is not padded, since that may count the nodes of the path. Nor is one with the
+    Zeeman effect, which has further axes that follow the grids.
     """
     if model.absorber.splitting or not all(element.is_built_in for element in model.retrieved):
         return [AntennaPart(1.0, model)], {}
-    structure = jax.tree.structure(antenna_in_parts(model, pencils=1)[0].model)
+    structure = jax.tree.structure(split_antenna(model, pencils=1)[0].model)
     sizes = _choose_sizes(str(structure), _needed_sizes(model, observation))
 
-    def pad_band(band: Band) -> Band:
+    def pad_band(band: BandModel) -> BandModel:
         nodes_hz = _repeat_last(band.spectrometer.nodes_hz, sizes[f"band {band.name}"])
         return dataclasses.replace(band, spectrometer=dataclasses.replace(band.spectrometer, nodes_hz=nodes_hz))
 
@@ -57,10 +58,10 @@ def pad_model(model: Model, observation: Observation) -> tuple[list[AntennaPart]
         uncertain=tuple(map(pad_element, model.uncertain)),
         retrieved=tuple(map(pad_element, model.retrieved)),
     )
-    return antenna_in_parts(padded, sizes["pencil"]), sizes
+    return split_antenna(padded, sizes["pencil"]), sizes
 
 
-def _needed_sizes(model: Model, observation: Observation) -> Sizes:
+def _needed_sizes(model: ForwardModel, observation: Observation) -> Sizes:
     grid, elements = model.plan.grid, (*model.uncertain, *model.retrieved)
     return {
         "level": len(observation.levels.pressure_pa),
@@ -74,7 +75,10 @@ def _needed_sizes(model: Model, observation: Observation) -> Sizes:
 
 
 def _choose_sizes(structure: str, needed: Sizes) -> Sizes:
-    """The first that were chosen for this structure, in this process or another, and that serve. Else new ones."""
+    """Find the first sizes that were chosen for this structure and are large enough.
+
+    If there are none, choose new ones.
+    """
     room = {axis: _BAND_ROOM if axis.startswith("band") else _ROOM for axis in needed}
     roomy = {axis: _STEP * math.ceil(room[axis] * size / _STEP) for axis, size in needed.items()}
     roomy["pencil"] = needed["pencil"]
@@ -89,7 +93,7 @@ def _choose_sizes(structure: str, needed: Sizes) -> Sizes:
 
     def chosen(key: tuple[str, int]) -> Sizes:
         if key not in _CHOSEN:
-            _CHOSEN[key] = cached("sizes", [key, code_digest("instruments")], lambda: roomy)
+            _CHOSEN[key] = load_or_build("sizes", [key, code_digest("instruments")], lambda: roomy)
         return _CHOSEN[key]
 
     # The first number that is not taken yet gets the roomy sizes, which serve.
@@ -108,7 +112,7 @@ def _pad_plan(plan: SkyPlan, sizes: Sizes) -> SkyPlan:
         table=grid.table and pad_table(grid.table, sizes),
         has_many_lines=False,  # which only NumPy asks
     )
-    return SkyPlan(_repeat_last(plan.positions, sizes["node"]), grid, plan.spline.padded(frequencies))
+    return SkyPlan(_repeat_last(plan.positions, sizes["node"]), grid, plan.spline.pad_to(frequencies))
 
 
 def pad_table(table: LineTable, sizes: Sizes) -> LineTable:
@@ -128,13 +132,13 @@ def pad_observation(observation: Observation, sizes: Sizes) -> Observation:
 
 
 def pad_state(element: Element, rows: Any, sizes: Sizes) -> np.ndarray:
-    """`rows` has one for each value of the element's state."""
+    """Pad an array that has one row for each value of the element's state."""
     if not isinstance(element, Profile):
         return rows
     return _repeat_last(rows, sizes[f"profile {element.name}"] * (element.view_count() or 1))
 
 
-def signal_rows(band: Band, sizes: Sizes) -> slice | np.ndarray:
+def signal_rows(band: BandModel, sizes: Sizes) -> slice | np.ndarray:
     """Where the band's own values lie in its padded signal."""
     nodes, widths = len(band.spectrometer.nodes_hz), len(band.spectrometer.log_widths)
     if widths == 1:

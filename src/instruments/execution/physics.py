@@ -1,6 +1,7 @@
-"""The signals of a measurement and their Jacobians: the only part of a retrieval that must be compiled.
+"""The signals of a measurement and their Jacobians. This is the only part of a retrieval that must be compiled.
 
-The program knows nothing of priors, noise, channels, baselines, ripple or the solver. No edit of those needs another.
+The program knows nothing of priors, noise, channels, baselines, ripple or the solver. So an edit of those needs no new
+program.
 """
 
 import dataclasses
@@ -19,10 +20,10 @@ from instruments.execution import padding
 from instruments.execution.antenna_parts import AntennaPart
 from instruments.execution.programs import Results, run_compiled
 from instruments.execution.steady_absorption import steady_table, without_steady_absorption
-from instruments.forward.bands import Band
-from instruments.forward.element import Element, applied
+from instruments.forward.bands import BandModel
+from instruments.forward.element import Element, apply_elements
 from instruments.forward.jacobian import Jacobians, signals_and_jacobian, spans_of
-from instruments.forward.model import Model, Observation, Signals
+from instruments.forward.model import ForwardModel, Observation, Signals
 from instruments.forward.scene import Scene
 from instruments.sensor.spectrometer import Spectrometer
 from instruments.sensor.tiles import TiledMatrix
@@ -32,14 +33,17 @@ from rtcore.arrays import Array, add_up, namespace
 from rtcore.lines.table import LineTable
 
 
-class Fit(NamedTuple):
-    """The model at a state. The Jacobians cover the state, and then any uncertain parameters that were asked for."""
+class ModelFit(NamedTuple):
+    """The signals at a state, with their Jacobians.
+
+    These cover the state, and then any uncertain parameters asked for.
+    """
 
     signals: Signals
     jacobians: Jacobians
 
     def change(self, step: Float[Array, " size"], span: slice = slice(None)) -> Signals:
-        """To first order, for a step of some of what the Jacobians cover."""
+        """The change of the signals to first order, for a step of the variables in `span`."""
         return {band: (rows[span].T @ step).T for band, rows in self.jacobians.items()}
 
 
@@ -64,7 +68,7 @@ class _Part(NamedTuple):
     first_in_core: int | None  # its first column in the program's Jacobian, which has none for a baseline
 
 
-def evaluate_physics(model: Model, point: _Point) -> Results:
+def evaluate_physics(model: ForwardModel, point: _Point) -> Results:
     model = model.with_table(point.table) if point.table else model
     base, count = model.scene(point.observation), len(point.states)
 
@@ -74,7 +78,7 @@ def evaluate_physics(model: Model, point: _Point) -> Results:
             parameters = [
                 held + along @ sigmas for held, along, sigmas in zip(parameters, point.patterns or (), free[count:])
             ]
-        return applied(applied(base, model.uncertain, parameters), model.retrieved, free[:count])
+        return apply_elements(apply_elements(base, model.uncertain, parameters), model.retrieved, free[:count])
 
     unmoved = [jnp.zeros(patterns.shape[1]) for patterns in point.patterns or ()]
     signals, jacobians = signals_and_jacobian(model, scene_at, [*point.states, *unmoved])
@@ -85,16 +89,23 @@ def evaluate_physics(model: Model, point: _Point) -> Results:
 
 
 _traced_physics = jax.jit(evaluate_physics)
-_PADDED: "weakref.WeakKeyDictionary[Model, tuple[list[AntennaPart], padding.Sizes]]" = weakref.WeakKeyDictionary()
+_PADDED: "weakref.WeakKeyDictionary[ForwardModel, tuple[list[AntennaPart], padding.Sizes]]" = (
+    weakref.WeakKeyDictionary()
+)
 
 
 class Physics:
-    """For one observation. With NumPy arrays it calls a padded program, and with JAX arrays it is traced."""
+    """The physics of one observation. With NumPy arrays it calls a padded program, and with JAX arrays it is traced."""
 
     def __init__(
-        self, model: Model, observation: Observation, scene: Scene, parameters: list[Array], patterns: list[Array]
+        self,
+        model: ForwardModel,
+        observation: Observation,
+        scene: Scene,
+        parameters: list[Array],
+        patterns: list[Array],
     ) -> None:
-        """The uncertain elements stand at `parameters`, and err along `patterns`."""
+        """`parameters` are the values of the uncertain elements, and `patterns` the directions of their errors."""
         self._model, self._parameters, self._patterns = model, parameters, patterns
         self._xp = namespace(scene.levels)
         # A user's own element may change a baseline, so the baselines then stay a part of the scene.
@@ -124,11 +135,11 @@ class Physics:
     def _is_in_core(self, element: Element) -> bool:
         return not (self._adds_baselines and isinstance(element, Baseline))
 
-    def _without_algebra(self, scene: Scene) -> Model:
-        """The model without all that the physics does not read."""
+    def _without_algebra(self, scene: Scene) -> ForwardModel:
+        """The model without the parts that the physics does not read."""
         model = without_steady_absorption(self._model, scene)
 
-        def without_channels(band: Band) -> Band:
+        def without_channels(band: BandModel) -> BandModel:
             baselines = () if self._adds_baselines else band.spectrometer.baselines
             nodes_hz, log_widths = band.spectrometer.nodes_hz, band.spectrometer.log_widths
             spectrometer = Spectrometer(nodes_hz, TiledMatrix((), (0, 0)), np.zeros(0), log_widths, None, baselines)
@@ -150,7 +161,7 @@ class Physics:
         )
 
     def _for_core(self, elements: Sequence[Element], arrays: Sequence[Array]) -> list[Array]:
-        """Each array has a row for each value of its element."""
+        """Select and pad the arrays that the program needs. Each has a row for each value of its element."""
         chosen = [(element, array) for element, array in zip(elements, arrays) if self._is_in_core(element)]
         return [padding.pad_state(element, array, self._sizes) if self._sizes else array for element, array in chosen]
 
@@ -164,7 +175,9 @@ class Physics:
             return first
         return {name: add_up(share * part[name] for share, part in parts) for name in first}
 
-    def fit(self, states: list[Array], *, with_parameters: bool, jacobian_states: list[Array] | None = None) -> Fit:
+    def fit(
+        self, states: list[Array], *, with_parameters: bool, jacobian_states: list[Array] | None = None
+    ) -> ModelFit:
         """The signals at `states`, and the Jacobians there or at `jacobian_states`."""
         for_core = functools.partial(self._for_core, self._model.retrieved)
         point = self._point._replace(states=for_core(jacobian_states or states))
@@ -183,9 +196,11 @@ class Physics:
             parts.append(_Part(element, values, along, slice(size, size + width), first))
             size += width
         joined = {band.name: self._with_baselines(band, results, parts) for band in self._model.bands}
-        return Fit({name: pair[0] for name, pair in joined.items()}, {name: pair[1] for name, pair in joined.items()})
+        return ModelFit(
+            {name: pair[0] for name, pair in joined.items()}, {name: pair[1] for name, pair in joined.items()}
+        )
 
-    def _with_baselines(self, band: Band, results: Mapping[str, Array], parts: list[_Part]) -> tuple[Array, Array]:
+    def _with_baselines(self, band: BandModel, results: Mapping[str, Array], parts: list[_Part]) -> tuple[Array, Array]:
         """A band's signal and its Jacobian, from the program's results."""
         signal, found = results[f"{band.name} signal"], results[f"{band.name} columns"]
         if self._sizes:

@@ -14,17 +14,17 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from instruments.execution.compiled_cache import keep_to_size, use_compiled_cache
-from instruments.execution.compiling import compiled
-from instruments.execution.memory import CURE, shortage, working_bytes
-from instruments.forward.model import Model
+from instruments.execution.compiling import compile_program
+from instruments.execution.memory import CURE, describe_shortage, working_bytes
+from instruments.forward.model import ForwardModel
 from rtcore.arrays import Array
 from rtcore.errors import InputError
-from rtcore.support.cache import cache_folder, cached, code_digest
-from rtcore.support.idle_work import on_threads
-from rtcore.support.progress import announced
+from rtcore.support.cache import cache_folder, code_digest, load_or_build
+from rtcore.support.idle_work import call_on_threads
+from rtcore.support.progress import announce
 
 Results = dict[str, Array]
-Function = Callable[[Model, Any], Results]
+Function = Callable[[ForwardModel, Any], Results]
 Devices = tuple[jax.Device, ...]
 
 
@@ -35,16 +35,19 @@ class _Flat(NamedTuple):
 
 
 _PROGRAMS: dict[Any, Callable[..., Results]] = {}
-_ON_DEVICES: "weakref.WeakKeyDictionary[Model, dict[Devices, _Flat]]" = weakref.WeakKeyDictionary()
+_ON_DEVICES: "weakref.WeakKeyDictionary[ForwardModel, dict[Devices, _Flat]]" = weakref.WeakKeyDictionary()
 _LOCK = threading.Lock()
 _IS_USED_ONCE = contextvars.ContextVar("is_used_once", default=False)
 _SMALL_MODEL_BYTES = 200e6  # without optimisation, a larger one loses more in its run than it gains
 
 
 def run_compiled(
-    function: Function, model: Model, inputs: Any, *, devices: Devices = (), count: int = 1
+    function: Function, model: ForwardModel, inputs: Any, *, devices: Devices = (), count: int = 1
 ) -> dict[str, np.ndarray]:
-    """`function(model, inputs)`, for `count` spectra. Only other shapes or static fields need another program."""
+    """Compute `function(model, inputs)` for `count` spectra.
+
+    Only other shapes or static fields need another program.
+    """
     leaves, layout = jax.tree.flatten(inputs)
     with _LOCK:
         flat = _on_devices(model, devices)
@@ -55,8 +58,11 @@ def run_compiled(
 
 
 @contextlib.contextmanager
-def for_a_single_spectrum() -> Iterator[None]:
-    """A small program is then compiled in half the time, and runs slower. It is for a command that ends there."""
+def compile_quickly() -> Iterator[None]:
+    """Compile small programs in half the time, although they then run slower.
+
+    This suits a command with one spectrum.
+    """
     token = _IS_USED_ONCE.set(True)
     try:
         yield
@@ -70,7 +76,7 @@ def program_count() -> int:
 
 
 def forget_programs() -> None:
-    """Free their memory. Those that are needed again come back from the cache on disk."""
+    """Free the memory of all programs. Those that are needed again are loaded from the cache on disk."""
     _PROGRAMS.clear()
 
 
@@ -78,7 +84,7 @@ def _shapes(leaves: Sequence[Any]) -> tuple:
     return tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
 
-def _on_devices(model: Model, devices: Devices) -> _Flat:
+def _on_devices(model: ForwardModel, devices: Devices) -> _Flat:
     known = _ON_DEVICES.setdefault(model, {})
     if devices not in known:
         leaves, layout = jax.tree.flatten(jax.tree.map(np.asarray, model))
@@ -95,7 +101,7 @@ def _is_default(devices: Devices) -> bool:
 
 @contextlib.contextmanager
 def _without_garbage_collection() -> Iterator[None]:
-    """Tracing makes objects by the hundred thousand, and searching them for garbage would take a fifth of its time."""
+    """Switch garbage collection off. Tracing makes very many objects, and collecting would take a fifth of its time."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -105,7 +111,9 @@ def _without_garbage_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _new_program(function: Function, model: Model, inputs: Any, devices: Devices, count: int) -> Callable[..., Results]:
+def _new_program(
+    function: Function, model: ForwardModel, inputs: Any, devices: Devices, count: int
+) -> Callable[..., Results]:
     use_compiled_cache()
     flat, (leaves, layout) = _on_devices(model, devices), jax.tree.flatten(inputs)
     arguments, model_count = [*flat.leaves, *leaves], len(flat.leaves)
@@ -114,20 +122,20 @@ def _new_program(function: Function, model: Model, inputs: Any, devices: Devices
     def program(*arrays: Array) -> Results:
         return function(flat.layout.unflatten(arrays[:model_count]), jax.tree.unflatten(layout, arrays[model_count:]))
 
-    with announced("Tracing the model"), _without_garbage_collection():
+    with announce("Tracing the model"), _without_garbage_collection():
         # Nothing tells when a user's own element has changed, so only our own programs are stored.
         if all(element.is_built_in for element in model.retrieved) and _is_default(devices) and cache_folder():
             # JAX's own cache saves the compilation. This saves the tracing before it, which takes as long.
             shapes = flat.description, str((layout, _shapes(leaves), jax.devices()[0]))
             key = [function.__qualname__, shapes, jax.__version__, code_digest("instruments"), code_digest("oem")]
-            stored = cached("program", key, lambda: bytes(jax.export.export(program)(*arguments).serialize()))
+            stored = load_or_build("program", key, lambda: bytes(jax.export.export(program)(*arguments).serialize()))
             program = jax.jit(jax.export.deserialize(bytearray(stored)).call)
         lowered = program.lower(*arguments)
     quickly = _IS_USED_ONCE.get() and working_bytes(model) < _SMALL_MODEL_BYTES
-    compilation = functools.partial(compiled, lowered, quickly=quickly, sums_lines=model.plan.grid.sums_lines)
-    (machine_code,) = on_threads([compilation], threads=1)
+    compilation = functools.partial(compile_program, lowered, quickly=quickly, sums_lines=model.plan.grid.sums_lines)
+    (machine_code,) = call_on_threads([compilation], threads=1)
     keep_to_size()
     needed_bytes = getattr(machine_code.memory_analysis(), "temp_size_in_bytes", 0)
-    if lack := shortage(needed_bytes, (devices or jax.devices())[0]):
+    if lack := describe_shortage(needed_bytes, (devices or jax.devices())[0]):
         raise InputError(f"a batch of {count} {lack}. {'Lower the batch size.' if count > 1 else CURE}")
     return machine_code

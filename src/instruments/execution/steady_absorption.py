@@ -4,8 +4,8 @@ import dataclasses
 
 import jax
 
-from instruments.forward.element import applied_at_apriori
-from instruments.forward.model import Model
+from instruments.forward.element import apply_at_apriori
+from instruments.forward.model import ForwardModel
 from instruments.forward.scene import Scene
 from rtcore import LineShape, absorption_per_m
 from rtcore.atmosphere import ABUNDANT_GASES
@@ -15,14 +15,17 @@ from rtcore.sky.brightness import Sky
 from rtcore.sky.fields import local_fields
 
 
-def without_steady_absorption(model: Model, scene: Scene) -> Model:
-    """The model without what `steady_table` brings for each spectrum. Only a model with a table has any."""
+def without_steady_absorption(model: ForwardModel, scene: Scene) -> ForwardModel:
+    """The model without the absorption that `steady_table` gives for each spectrum.
+
+    A model without a table is unchanged.
+    """
     absorber, grid = model.absorber, model.plan.grid
     if not grid.table:
         return model
     if not grid.sums_lines:
         absorber = dataclasses.replace(absorber, lines={}, shape=LineShape())
-    sky = applied_at_apriori(scene, (*model.uncertain, *model.retrieved)).sky
+    sky = apply_at_apriori(scene, (*model.uncertain, *model.retrieved)).sky
     changed = _changed_fields(before=scene.sky, after=sky)
     if "temperature_k" not in changed:
         grid = dataclasses.replace(grid, table=None)
@@ -37,18 +40,21 @@ def without_steady_absorption(model: Model, scene: Scene) -> Model:
 
 
 def _changed_fields(*, before: Sky, after: Sky) -> set[str]:
-    """An element puts a new array in place of any that it acts on, even where the values stay the same."""
+    """The names of the fields that elements act on.
+
+    An element replaces such an array, even if the values stay the same.
+    """
     old = local_fields(before.air)
     replaced = {name for name, values in local_fields(after.air).items() if values is not old.get(name)}
     return replaced | after.departures.keys()
 
 
-def steady_table(model: Model, rest: Model, scene: Scene) -> LineTable | None:
-    """What `rest` lacks of the model, in the scene's air."""
+def steady_table(model: ForwardModel, rest: ForwardModel, scene: Scene) -> LineTable | None:
+    """The absorption that the model has and `rest` lacks, in the scene's air."""
     grid, air = model.plan.grid, scene.sky.air
     if not grid.table or rest.plan.grid.table:
         return None
-    table = grid.table.held_at(air.temperature_k)
+    table = grid.table.evaluate_at(air.temperature_k)
     if rest.absorber.models.keys() == model.absorber.models.keys():
         return table
     of_models = dataclasses.replace(model.absorber, lines={}, species=())

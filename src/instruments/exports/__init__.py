@@ -1,1 +1,1 @@
-"""Results in the forms that others read: the NDACC archive's, GROMORA's, and a page for a browser."""
+"""Results in formats that others read: those of the NDACC archive and of GROMORA, and an HTML page."""

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from instruments.analysis.archive import Archive
-from instruments.analysis.kernels import chosen_gas, chosen_profile, gases_of, profiles_of
+from instruments.analysis.kernels import choose_gas, choose_profile, gases_of, profiles_of
 from instruments.exports.geoms_attributes import gas_of, global_attributes, station_attributes
 from instruments.exports.geoms_variables import geoms_variables, span_of
 from instruments.exports.metadata import Metadata
 from instruments.exports.splitting import output_folder, periods_of
 from instruments.files.datasets.hdf4 import require_pyhdf, write_hdf4
 from instruments.files.datasets.product import Product
-from instruments.files.output.atomic import check_output, replacing
+from instruments.files.output.atomic import check_output, replace_atomically
 from instruments.files.profiles.geoms import WIND, WIND_STEMS
 from instruments.files.profiles.level2 import without_mean
 from rtcore.errors import InputError, InputWarning
@@ -53,7 +53,7 @@ def export_geoms(
         sources, kernels=True, doubtful=doubtful, failed_calibration=failed_calibration, budgets_first=True
     )
     if gas_of(station).upper() == "TEMPERATURE":
-        raise InputError("GEOMS is written for gases and wind only. Hand a temperature on as level 2, or as a series.")
+        raise InputError("GEOMS is written for gases and wind only. For temperature, use level 2 or a series.")
     source = WIND if gas_of(station).upper() == WIND else species_name(gas_of(station))
     prefixes = _prefixes(archive, gas, source)
     if left_out := archive.attrs["screened_out"]:
@@ -66,7 +66,7 @@ def export_geoms(
         start, stop = span_of(profiles)
         attrs = global_attributes(station, list(variables), start.min(), stop.max())
         paths.append(check_output(folder / attrs["FILE_NAME"], archive.files))
-        with replacing(paths[-1]) as scratch:
+        with replace_atomically(paths[-1]) as scratch:
             write_hdf4(Product(variables, attrs), scratch)
     return paths
 
@@ -87,17 +87,17 @@ def _gas(layout: "xarray.Dataset", gas: str | None, formula: str) -> str:
     if is_another or (gas is None and formula.lower() not in map(without_mean, gases_of(layout))):
         found = gas or ", ".join(profiles_of(layout)) or "no gas"
         raise InputError(f"DATA_SOURCE names {formula}, but the profiles are of {found}. Make the two agree.")
-    return chosen_gas(layout, gas or formula)
+    return choose_gas(layout, gas or formula)
 
 
 def _winds(layout: "xarray.Dataset", wanted: str | None) -> list[str]:
-    chosen = [chosen_profile(layout, wanted)] if wanted else profiles_of(layout)
+    chosen = [choose_profile(layout, wanted)] if wanted else profiles_of(layout)
     winds = [name for name in chosen if name in WIND_STEMS]
     if not winds:
         raise InputError(f"DATA_SOURCE names {WIND}, but the profiles are of {', '.join(chosen)}. Make the two agree.")
     if not np.array_equal(layout[f"{winds[0]}_p"], layout[f"{winds[-1]}_p"]):
         raise InputError(
-            "a GEOMS file has one grid, and the two winds' differ. Export each on its own, with --quantity."
+            "a GEOMS file has one grid, and the grids of the two winds differ. Export each on its own, with --quantity."
         )
     warnings.warn(
         "the names of the wind's variables are assumed. Check them against the archive's template before you submit.",

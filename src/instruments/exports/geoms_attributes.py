@@ -46,7 +46,9 @@ def station_attributes(metadata: Metadata) -> dict[str, str]:
         raise InputError(f'{label} lacks {", ".join(missing)}, which GEOMS requires. Add each as NAME = "text".')
     for name, text in attrs.items():
         if odd := re.search(r"[^ -~\n\t]", text):
-            raise InputError(f"{label}: {name} holds {odd[0]!r}, but GEOMS allows only ASCII. Spell it without.")
+            raise InputError(
+                f"{label}: {name} holds {odd[0]!r}, but GEOMS allows only ASCII. Spell the text with ASCII characters."
+            )
         if len(text) > _MOST_CHARACTERS:
             raise InputError(f"{label}: {name} has over {_MOST_CHARACTERS} characters, the limit. Shorten it.")
     for name, (pattern, example) in _IN_THE_NAME.items():
@@ -67,7 +69,7 @@ def gas_of(station: dict[str, str]) -> str:
 def global_attributes(
     station: dict[str, str], variables: list[str], start: np.datetime64, stop: np.datetime64
 ) -> dict[str, str]:
-    """An optional one that is not given is a blank, as GEOMS has it."""
+    """All global attributes of a file. GEOMS wants a blank for an optional one that is not given."""
     # In whole seconds that hold the whole span.
     first, last = (
         f"{time.astype('datetime64[s]').item():%Y%m%dT%H%M%SZ}" for time in (start, stop + np.timedelta64(999, "ms"))

@@ -53,8 +53,10 @@ _DOBSON = _Unit("DU", "0.0;4.4614E-4;mol m-2", 1 / _DOBSON_PER_M2, (0.0, 500.0))
 _DENSITY = _Unit("molec m-3", "0.0;1.66054E-24;mol m-3", 1.0, (0.0, 1e19))
 
 
-def _described(values: Any, unit: _Unit, description: str, notes: str = " ", depend: str | None = None) -> Variable:
-    """What is not known gets the fill value. Nothing else does, and nothing is clipped."""
+def _geoms_variable(
+    values: Any, unit: _Unit, description: str, notes: str = " ", depend: str | None = None
+) -> Variable:
+    """A variable with its GEOMS attributes. Only an unknown value gets the fill value, and nothing is clipped."""
     kind = np.float64 if unit in (_MJD2K, _HOUR) else np.float32
     stored = np.atleast_1d(np.asarray(values) * unit.per_ours).astype(kind)
     known = stored[np.isfinite(stored)]
@@ -79,7 +81,7 @@ def _warn(message: str) -> None:
 
 
 def span_of(profiles: "xarray.Dataset") -> tuple[np.ndarray, np.ndarray]:
-    """Each measurement's start and stop. Where one is not known, it is the time itself."""
+    """The start and the stop of each measurement. An unknown one is replaced by the measurement's time."""
     times = profiles.time.values.astype("datetime64[ms]")
     start, stop = (
         profiles[name].values if name in profiles else np.full_like(times, "NaT")
@@ -89,7 +91,7 @@ def span_of(profiles: "xarray.Dataset") -> tuple[np.ndarray, np.ndarray]:
 
 
 def geoms_variables(profiles: "xarray.Dataset", prefixes: list[str], source: str) -> dict[str, Variable]:
-    """`source` is a gas's formula or `WIND`, and `prefixes` are those of the gas or of the winds in level 2."""
+    """All variables of a file. `source` is a gas's formula or `WIND`, and `prefixes` name its profiles in level 2."""
     variables = _circumstances(profiles) | _air(profiles, prefixes[0])
     for prefix in prefixes:
         if source == WIND:
@@ -123,28 +125,33 @@ def _circumstances(profiles: "xarray.Dataset") -> dict[str, Variable]:
     zenith_deg = profiles.obs_za.mean("view") if "view" in profiles.obs_za.dims else profiles.obs_za
     azimuth_deg = mean_direction_deg(profiles.obs_aa.values.reshape(len(times), -1))
     return {
-        "LATITUDE.INSTRUMENT": _described(latitude_deg, _DEGREE._replace(usual=(-90, 90)), "Latitude of the site"),
-        "LONGITUDE.INSTRUMENT": _described(
+        "LATITUDE.INSTRUMENT": _geoms_variable(latitude_deg, _DEGREE._replace(usual=(-90, 90)), "Latitude of the site"),
+        "LONGITUDE.INSTRUMENT": _geoms_variable(
             (longitude_deg + 180) % 360 - 180, _DEGREE._replace(usual=(-180, 180)), "Longitude of the site"
         ),
-        "ALTITUDE.INSTRUMENT": _described(altitude_m, _METRE, "Altitude of the site"),
-        "DATETIME": _described((times - EPOCH) / DAY, _MJD2K, "Time of the measurement"),
-        "ANGLE.VIEW_AZIMUTH": _described(azimuth_deg % 360, _DEGREE._replace(usual=(0, 360)), "Azimuth of the view"),
-        "ANGLE.VIEW_ZENITH_MEAN": _described(zenith_deg.values, _DEGREE, "Mean zenith angle of the view"),
-        "ANGLE.SOLAR_ZENITH_MEAN": _described(
+        "ALTITUDE.INSTRUMENT": _geoms_variable(altitude_m, _METRE, "Altitude of the site"),
+        "DATETIME": _geoms_variable((times - EPOCH) / DAY, _MJD2K, "Time of the measurement"),
+        "ANGLE.VIEW_AZIMUTH": _geoms_variable(
+            azimuth_deg % 360, _DEGREE._replace(usual=(0, 360)), "Azimuth of the view"
+        ),
+        "ANGLE.VIEW_ZENITH_MEAN": _geoms_variable(zenith_deg.values, _DEGREE, "Mean zenith angle of the view"),
+        "ANGLE.SOLAR_ZENITH_MEAN": _geoms_variable(
             solar_zenith_deg(times, latitude_deg, longitude_deg), _DEGREE, "Solar zenith angle", "At DATETIME"
         ),
-        "OPACITY.ATMOSPHERIC_EMISSION": _described(
+        "OPACITY.ATMOSPHERIC_EMISSION": _geoms_variable(
             _optional(profiles, "tropospheric_opacity", "lat"), _NEPER, "Opacity of the troposphere", "Along the view"
         ),
-        "DATETIME.START": _described((start - EPOCH) / DAY, _MJD2K, "Start of the measurement", span_notes),
-        "DATETIME.STOP": _described((stop - EPOCH) / DAY, _MJD2K, "End of the measurement", span_notes),
-        "INTEGRATION.TIME": _described(_optional(profiles, "integration_time", "lat"), _HOUR, "Integration time"),
+        "DATETIME.START": _geoms_variable((start - EPOCH) / DAY, _MJD2K, "Start of the measurement", span_notes),
+        "DATETIME.STOP": _geoms_variable((stop - EPOCH) / DAY, _MJD2K, "End of the measurement", span_notes),
+        "INTEGRATION.TIME": _geoms_variable(_optional(profiles, "integration_time", "lat"), _HOUR, "Integration time"),
     }
 
 
 def _air(profiles: "xarray.Dataset", prefix: str) -> dict[str, Variable]:
-    """The template has one set of altitudes. The profiles stay on their pressures, so that no value is interpolated."""
+    """Altitude, pressure and temperature. The template has one set of altitudes, so it gets their mean over time.
+
+    The profiles stay on their pressures, and no value is interpolated.
+    """
     altitude_m = profiles[f"{prefix}_z"].values
     mean_m = altitude_m.mean(axis=0)
     moves_m = abs(altitude_m - mean_m)
@@ -152,17 +159,17 @@ def _air(profiles: "xarray.Dataset", prefix: str) -> dict[str, Variable]:
     if np.any(moves_m[is_seen] > _MOST_LEVEL_MOVES_M):
         _warn(
             f"within one file, levels move over {_MOST_LEVEL_MOVES_M:g} m from its ALTITUDE. "
-            "Use its pressures, or shorter files."
+            "Use the file's pressures as the vertical coordinate, or export shorter files."
         )
     if temperature_name(prefix) not in profiles:
         _warn("this level 2 has no temperatures, so TEMPERATURE_INDEPENDENT holds fill values. Retrieve it again.")
     notes = f"Mean over this file of levels of fixed pressure, which lie within {moves_m.max():.0f} m of it"
     return {
-        "ALTITUDE": _described(mean_m, _METRE, "Geometric altitude", notes, depend="ALTITUDE"),
-        "PRESSURE_INDEPENDENT": _described(
+        "ALTITUDE": _geoms_variable(mean_m, _METRE, "Geometric altitude", notes, depend="ALTITUDE"),
+        "PRESSURE_INDEPENDENT": _geoms_variable(
             np.broadcast_to(profiles[f"{prefix}_p"].values, altitude_m.shape), _HPA, "Pressure"
         ),
-        "TEMPERATURE_INDEPENDENT": _described(
+        "TEMPERATURE_INDEPENDENT": _geoms_variable(
             _optional(profiles, temperature_name(prefix), f"{prefix}_z"), _KELVIN, "Temperature"
         ),
     }
@@ -171,7 +178,7 @@ def _air(profiles: "xarray.Dataset", prefix: str) -> dict[str, Variable]:
 def _errors(
     profiles: "xarray.Dataset", prefix: str
 ) -> tuple[Float[np.ndarray, "time level"], Float[np.ndarray, "time level"]]:
-    """Random and systematic. Without a budget of uncertain parameters, the second is not known."""
+    """The random and the systematic error. The second is known only from a budget with uncertain parameters."""
 
     def term(name: str) -> np.ndarray:
         return _optional(profiles, f"{prefix}_error_{name}", f"{prefix}_x")
@@ -197,25 +204,25 @@ def _profile(profiles: "xarray.Dataset", prefix: str, stem: str, shown: _Unit, m
     kernel = profiles[f"{prefix}_avkm"]
     unit = kernel.attrs.get("state_unit", "absolute")
     by_suffix = {
-        "": _described(profiles[f"{prefix}_x"].values, shown, meaning),
-        "_UNCERTAINTY.RANDOM.STANDARD": _described(random, shown, "Random error", "From noise and ripple"),
-        "_UNCERTAINTY.SYSTEMATIC.STANDARD": _described(
+        "": _geoms_variable(profiles[f"{prefix}_x"].values, shown, meaning),
+        "_UNCERTAINTY.RANDOM.STANDARD": _geoms_variable(random, shown, "Random error", "From noise and ripple"),
+        "_UNCERTAINTY.SYSTEMATIC.STANDARD": _geoms_variable(
             systematic, shown, "Systematic error", f"From the other retrieved quantities, and from: {sources}"
         ),
-        "_UNCERTAINTY.COMBINED.STANDARD": _described(
+        "_UNCERTAINTY.COMBINED.STANDARD": _geoms_variable(
             np.hypot(random, systematic), shown, "Combined error", "Root sum of squares, without the smoothing error"
         ),
-        "_RESOLUTION.ALTITUDE": _described(
+        "_RESOLUTION.ALTITUDE": _geoms_variable(
             profiles[f"{prefix}_fwhm"].values, _METRE, "Vertical resolution", "Full width of the kernel at half maximum"
         ),
-        "_APRIORI": _described(profiles[f"{prefix}_xa"].values, shown, "A priori profile"),
-        "_APRIORI.CONTRIBUTION": _described(
+        "_APRIORI": _geoms_variable(profiles[f"{prefix}_xa"].values, shown, "A priori profile"),
+        "_APRIORI.CONTRIBUTION": _geoms_variable(
             1 - profiles[f"{prefix}_mr"].values,
             _PER_CENT,
             "Contribution of the a priori",
             f"One minus the measurement response, of {unit} kernels",
         ),
-        "_AVK": _described(
+        "_AVK": _geoms_variable(
             kernel_in_vmr(profiles, prefix),
             _ONE,
             "Averaging kernels",
@@ -236,8 +243,8 @@ def _amounts(profiles: "xarray.Dataset", prefix: str) -> dict[str, Variable]:
         notes += f"this file's longest range with a response above {_COLUMN_RESPONSE}"
     kelvin = _optional(profiles, temperature_name(prefix), f"{prefix}_x")
     return {
-        "O3.COLUMN.PARTIAL_EMISSION": _described(column_per_m2, _DOBSON, "Partial column of O3", notes),
-        "O3.NUMBER.DENSITY_EMISSION": _described(
+        "O3.COLUMN.PARTIAL_EMISSION": _geoms_variable(column_per_m2, _DOBSON, "Partial column of O3", notes),
+        "O3.NUMBER.DENSITY_EMISSION": _geoms_variable(
             vmr * pressure_pa / (BOLTZMANN_J_K * kelvin), _DENSITY, "Number density of O3"
         ),
     }

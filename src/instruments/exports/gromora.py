@@ -14,7 +14,7 @@ from instruments.exports.gromora_level2 import as_gromora_level2
 from instruments.exports.metadata import Metadata, label_of, read_metadata
 from instruments.exports.splitting import output_folder, periods_of
 from instruments.files.datasets.product import Product
-from instruments.files.inputs import NETCDF_SUFFIXES, kind_of, listed_files
+from instruments.files.inputs import NETCDF_SUFFIXES, kind_of, list_files
 from instruments.files.output.atomic import check_output
 from instruments.files.output.writer import save
 from rtcore.errors import InputError
@@ -73,11 +73,11 @@ def export_gromora(sources: Any, metadata: Metadata | None, folder: PathLike) ->
 
 
 def _by_level(sources: Any) -> dict[str, list[Any]]:
-    """In a folder, all else is passed over."""
+    """Sort the sources into level 1b and level 2. In a folder, all other files are skipped."""
     by_level: dict[str, list[Any]] = {"level1b": [], "level2": []}
     for source in sources if isinstance(sources, list | tuple) else [sources]:
         is_path = isinstance(source, str | os.PathLike)
-        for one in listed_files([source], NETCDF_SUFFIXES) if is_path else [source]:
+        for one in list_files([source], NETCDF_SUFFIXES) if is_path else [source]:
             kind = kind_of(one) if isinstance(one, Path) else one.attrs.get("mesoline_product")
             if kind in by_level:
                 by_level[kind].append(one)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from instruments.exports.splitting import periods_of
-from instruments.files.datasets.joining import joined
-from instruments.files.datasets.netcdf import Group, opened
+from instruments.files.datasets.joining import join_along_time
+from instruments.files.datasets.netcdf import Group, open_group
 from instruments.files.datasets.product import Product, Variable, stamp, variable
 from instruments.files.level1.gromora import METEO, SPECTROMETER, with_times_in_days
 from instruments.files.level1.variables import main_spectra
@@ -32,7 +32,7 @@ _ALWAYS_READ = (
 def level1b_days(sources: list[Any]) -> Iterator[tuple[np.datetime64, Product]]:
     times = []
     for source in sources:
-        with opened(source) as root:
+        with open_group(source) as root:
             if root.product.attrs.get("mesoline_product") != "level1b":
                 raise InputError(f"{root.source} was not made by `mesoline integrate`, so it needs no export.")
             times.append(main_spectra(root).times)
@@ -45,21 +45,21 @@ def level1b_days(sources: list[Any]) -> Iterator[tuple[np.datetime64, Product]]:
             for number in np.unique(source_of[chosen])
         ]
         once_in_order = np.unique(every[chosen], return_index=True)[1]
-        groups = {name: joined([part.groups[name] for part in parts]).rows(once_in_order) for name in _GROUPS}
-        yield every[chosen[0]].astype("datetime64[D]"), _completed(groups, parts[0].attrs)
+        groups = {name: join_along_time([part.groups[name] for part in parts]).rows(once_in_order) for name in _GROUPS}
+        yield every[chosen[0]].astype("datetime64[D]"), _complete_day(groups, parts[0].attrs)
 
 
 def _rows(source: Any, rows: np.ndarray) -> Product:
     def of_group(group: Group | None) -> Product:
         if group is None:
             raise InputError(f"{root.source} lacks one of the groups {', '.join(_GROUPS)}. Integrate it again.")
-        return group.loaded({"time": slice(rows[0], rows[-1] + 1)}).rows(rows - rows[0])
+        return group.load({"time": slice(rows[0], rows[-1] + 1)}).rows(rows - rows[0])
 
-    with opened(source) as root:
+    with open_group(source) as root:
         return Product({}, root.product.attrs, {name: of_group(root.child(name)) for name in _GROUPS})
 
 
-def _completed(groups: dict[str, Product], attrs: dict[str, Any]) -> Product:
+def _complete_day(groups: dict[str, Product], attrs: dict[str, Any]) -> Product:
     spectra = groups["spectrometer1"].variables
     shape = spectra["Tb"].values.shape
 

@@ -20,9 +20,12 @@ _HOUR_MS = 3_600_000
 
 
 def as_gromora_level2(level2: Product) -> Product:
-    """Kernels are for mixing ratios, as its tools take them."""
+    """Convert level 2 to GROMORA's layout. Its tools take kernels for mixing ratios."""
     if "view" in level2.sizes:
-        raise InputError("GROMORA's level 2 has one view for each spectrum, and this has several. Use it as it is.")
+        raise InputError(
+            "GROMORA's level 2 has one view for each spectrum, and this file has several views. "
+            "Use it without an export."
+        )
     variables, dataset = dict(level2.variables), level2.to_xarray()
     for gas in gases_of(dataset):
         kernel = variables[f"{gas}_avkm"]
@@ -31,7 +34,7 @@ def as_gromora_level2(level2: Product) -> Product:
         )
         if grid := variables.get(f"{gas}_p"):
             variables[f"{gas}_p_avk"] = grid._replace(dims=(f"{gas}_p_avk",))
-    variables = _of_release_01(level2) | _on_its_grids(variables) | _derived(level2)
+    variables = _of_release_01(level2) | _on_its_grids(variables) | _derived_variables(level2)
     made = stamp("level2", "Profiles retrieved from microwave spectra")
     attrs = {key: value for key, value in level2.attrs.items() if key not in ("screened_out", "doubtful", "copies")}
     return Product(
@@ -40,7 +43,7 @@ def as_gromora_level2(level2: Product) -> Product:
 
 
 def _on_its_grids(variables: dict[str, Variable]) -> dict[str, Variable]:
-    """Its scripts drop these dimensions by name, so each exists, if need be with nothing on it."""
+    """Put the variables on GROMORA's dimensions. Its scripts drop these by name, so even an unused one must exist."""
     result = dict(variables)
     for prefix, grid in _GRIDS.items():
         retrieved = variables.get(f"{prefix}_x")
@@ -57,7 +60,7 @@ def _on_its_grids(variables: dict[str, Variable]) -> dict[str, Variable]:
 
 
 def _of_release_01(level2: Product) -> dict[str, Variable]:
-    """What older files lack, as far as it follows from the rest."""
+    """The variables that files of release 0.1 lack, as far as they follow from the others."""
     unknown = np.full(level2.sizes["time"], np.nan)
     stand_ins = {
         "oem_diagnostics": oem_diagnostics(
@@ -72,7 +75,7 @@ def _of_release_01(level2: Product) -> dict[str, Variable]:
     return stand_ins | ({"median_noise": level2.variables["noise_level"]} if "noise_level" in level2.variables else {})
 
 
-def _derived(level2: Product) -> dict[str, Variable]:
+def _derived_variables(level2: Product) -> dict[str, Variable]:
     times, longitude_deg = level2["time"], (level2["lon"] + 180) % 360 - 180
     mean_ahead_h = longitude_deg / 15
     clock_h = 24 * ((times - EPOCH) / DAY % 1)

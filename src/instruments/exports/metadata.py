@@ -1,4 +1,4 @@
-"""What only the station can say of its data, from a TOML file of attributes."""
+"""Reading the attributes that only the station knows, from a TOML file."""
 
 import os
 import tomllib
@@ -18,7 +18,7 @@ def label_of(metadata: Metadata) -> str:
 
 
 def read_metadata(metadata: Metadata, known: Collection[str]) -> dict[str, str]:
-    """Those of the `known` attributes that it gives, in any letter case. Tables only group them."""
+    """Read the `known` attributes that the file gives, in any letter case. Its tables only serve to group them."""
     label = label_of(metadata)
     try:
         given = tomllib.loads(read_text(metadata, _MAX_BYTES)) if isinstance(metadata, str | os.PathLike) else metadata

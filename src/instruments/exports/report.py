@@ -14,12 +14,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from instruments.analysis.archive import Archive
-from instruments.analysis.kernels import chosen_profile, profiles_of
+from instruments.analysis.kernels import choose_profile, profiles_of
 from instruments.files.datasets.product import FORMAT_VERSION
 from instruments.files.output.atomic import check_output, write_text
 from instruments.plots.run import fit_figure, profiles_figure, quality_figure, ripple_names
 from instruments.plots.style import STYLE, formula, to_the_minute
-from instruments.status import DOUBT_MEANINGS, DOUBT_NAMES, STATUS_NAMES, attempted
+from instruments.status import DOUBT_MEANINGS, DOUBT_NAMES, STATUS_NAMES, reached_solver
 from rtcore.errors import InputError
 from rtcore.support.cache import installed_version
 from rtcore.text.decode import PathLike
@@ -57,11 +57,11 @@ def write_report(sources: Any, path: PathLike, *, gas: str | None = None) -> Non
         gas: the prefix of the profile to show. By default a horizontal wind, ozone, CO, or else the first.
     """
     if Path(path).suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"{path} would not open in a browser. End it in .html.")
+        raise InputError(f"{path} would not open in a browser. Give a name that ends in .html.")
     archive = Archive(sources, kernels=False, doubtful=True, failed_calibration=True, flagged=True)
     check_output(path, archive.files)
     layout = archive.layout(0).to_xarray()
-    name = chosen_profile(layout, gas) if gas or profiles_of(layout) else None
+    name = choose_profile(layout, gas) if gas or profiles_of(layout) else None
     wanted = {*_OF_TIME, *ripple_names(layout), *(f"{name}_{suffix}" for suffix in ("x", "z", "mr", "dof"))}
     run = archive.load(slice(None), wanted).to_xarray()
     if "status" not in run or "cost" not in run:
@@ -77,7 +77,7 @@ def write_report(sources: Any, path: PathLike, *, gas: str | None = None) -> Non
         worst = _worst_fits(archive, run, name)
     template = (resources.files(__package__) / "report.html").read_text(encoding="utf-8")
     page = jinja2.Template(template, autoescape=True, trim_blocks=True, lstrip_blocks=True).render(
-        instrument=_shortened(archive.attrs.get("instrument", "")),
+        instrument=_shorten(archive.attrs.get("instrument", "")),
         gas=formula(name or ""),
         count=len(archive),
         copies=archive.attrs["copies"],
@@ -86,21 +86,21 @@ def write_report(sources: Any, path: PathLike, *, gas: str | None = None) -> Non
         doubts=_doubts(run),
         images=images,
         worst=worst,
-        setup=_shortened(archive.attrs.get("setup", ""), "setup"),
+        setup=_shorten(archive.attrs.get("setup", ""), "setup"),
         version=installed_version("mesoline"),
         format_version=FORMAT_VERSION,
     )
     write_text(path, page)
 
 
-def _shortened(text: object, kind: str = "line") -> str:
-    """Also without what UTF-8 cannot hold, such as the stray bytes of a file's name."""
+def _shorten(text: object, kind: str = "line") -> str:
+    """Shorten a text. Characters that UTF-8 cannot hold, such as stray bytes in a file's name, are replaced."""
     whole, most = str(text).encode(errors="replace").decode(), _MOST_CHARACTERS[kind]
     return whole if len(whole) <= most else f"{whole[:most]} …"
 
 
 def _png(figure: Figure) -> str:
-    """Pixels, so that the page's size does not grow with the run."""
+    """Encode a figure as PNG. With pixels, the size of the page does not grow with the run."""
     content = io.BytesIO()
     figure.savefig(content, format="png", dpi=120, metadata={"Software": None})
     return base64.b64encode(content.getvalue()).decode()
@@ -116,7 +116,7 @@ def _in_words(status: int) -> str:
 
 
 def _statuses(run: "xarray.Dataset") -> list[_Count]:
-    """Reasons that differ only in their numbers count as one, and the first stands for them."""
+    """Count the spectra by status. Reasons that differ only in their numbers count as one, and the first is shown."""
     counts = []
     for code, spectra in zip(*np.unique(run.status.values, return_counts=True)):
         reasons = (
@@ -127,7 +127,7 @@ def _statuses(run: "xarray.Dataset") -> list[_Count]:
         kinds = [_NUMBER.sub("", reason) for reason in reasons]
         examples = dict(zip(kinds[::-1], reasons[::-1]))
         common = collections.Counter(kinds).most_common(_REASONS_SHOWN)
-        shown = [f"{count} × {_shortened(examples[kind])}" for kind, count in common]
+        shown = [f"{count} × {_shorten(examples[kind])}" for kind, count in common]
         if others := len(reasons) - sum(count for _, count in common):
             shown.append(f"{others} × other reasons")
         name = _in_words(int(code))
@@ -138,7 +138,7 @@ def _statuses(run: "xarray.Dataset") -> list[_Count]:
 
 
 def _doubts(run: "xarray.Dataset") -> list[_Count]:
-    """Of the converged. Files of release 0.1 have no quality."""
+    """Count the doubts about the converged spectra. Files of release 0.1 have no quality."""
     converged = run.status.values == 0
     quality = run.quality.values[converged] if "quality" in run else np.full(converged.sum(), -1)
     doubts = [
@@ -158,12 +158,12 @@ def _doubts(run: "xarray.Dataset") -> list[_Count]:
 
 
 def _worst_fits(archive: Archive, run: "xarray.Dataset", gas: str | None) -> list[_Fit]:
-    """The flagged ones first, and then by their cost."""
+    """Choose the fits to show: first the flagged ones, and then those with the highest cost."""
     status, cost = run.status.values, run.cost.values
-    fitted = np.flatnonzero(attempted(status) & np.isfinite(cost))
+    fitted = np.flatnonzero(reached_solver(status) & np.isfinite(cost))
     fits = []
     for row in fitted[np.lexsort((-cost[fitted], status[fitted] == 0))][:_WORST_FITS]:
-        one = archive.whole(int(row)).to_xarray().isel(time=0)
+        one = archive.load_whole(int(row)).to_xarray().isel(time=0)
         if "f_by_time" in one:
             one = one.assign_coords(f=one.f_by_time.values)
         is_drawn = gas is not None and "yf" in one and bool(np.isfinite(one.yf.values).any())
@@ -172,8 +172,8 @@ def _worst_fits(archive: Archive, run: "xarray.Dataset", gas: str | None) -> lis
         fits.append(
             _Fit(
                 title=f"{when}: {verdict}, cost {cost[row]:.2f}",
-                source=_shortened(one.level1_source.item() if "level1_source" in one else ""),
-                reason=_shortened(one.reason.item() if "reason" in one else ""),
+                source=_shorten(one.level1_source.item() if "level1_source" in one else ""),
+                reason=_shorten(one.reason.item() if "reason" in one else ""),
                 image=_png(fit_figure(one, str(gas))) if is_drawn else None,
             )
         )

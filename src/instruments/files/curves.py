@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from instruments.files.conventions.frequencies import without_rounding
+from instruments.files.conventions.frequencies import undo_rounding
 from instruments.files.conventions.names import FREQUENCY, WIDTH
 from rtcore.errors import InputError
 from rtcore.text import arts_xml
@@ -14,7 +14,7 @@ _MAX_ROWS = 1 << 20
 
 
 def read_frequencies_hz(path: str) -> tuple[np.ndarray, np.ndarray | None]:
-    """Frequencies, and widths if given, from a table, an ARTS vector or a bare list in Hz."""
+    """Read frequencies, and any widths, from a table, an ARTS vector or a bare list in Hz."""
     text = read_text(path)
     rows = [(n, line.strip()) for n, line in enumerate(text.split("\n"), 1) if line.strip() and line[0] != "#"]
     width_hz = None
@@ -29,13 +29,13 @@ def read_frequencies_hz(path: str) -> tuple[np.ndarray, np.ndarray | None]:
         width_hz = columns.get("width_hz")
     if not frequency_hz.size or not np.all((frequency_hz > 1e8) & (frequency_hz < 1e14)):
         raise InputError(f"{path}: the frequencies are implausible in Hz. Add a header such as frequency_ghz.")
-    return without_rounding(frequency_hz, path, is_single=False), width_hz
+    return undo_rounding(frequency_hz, path, is_single=False), width_hz
 
 
 def gain_curve(
     path: str | None, offsets: list[float] | None, gains: list[float] | None, quantity: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Gain against a rising offset in frequency or angle, from a file or else from the two lists."""
+    """The gain against a rising offset in frequency or angle. It comes from a file, or else from the two lists."""
     offset = np.array(offsets or [])
     gain = np.array(gains or [])
     if path is not None:

@@ -1,4 +1,4 @@
-"""Which files a command reads: those that are named, those in a folder, and those that a setup stands for."""
+"""The files that a command reads: those that are named, those in a folder, and those that a setup names."""
 
 import glob
 import os
@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from instruments.files.datasets.hdf4 import is_hdf4
-from instruments.files.datasets.netcdf import is_netcdf, opened
+from instruments.files.datasets.netcdf import is_netcdf, open_group
 from instruments.setups.level1 import Level1
 from instruments.setups.load import named_paths
 from instruments.setups.schema import BaseSetup
@@ -25,7 +25,7 @@ PROFILE_SUFFIXES = (*NETCDF_SUFFIXES, *TABLE_SUFFIXES, *GEOMS_SUFFIXES, ".he5")
 MADE_OF_LEVEL2 = ("errors", "series")  # results that hold the profiles of a level 2 again
 
 
-def listed_files(paths: Sequence[PathLike], suffixes: tuple[str, ...]) -> list[Path]:
+def list_files(paths: Sequence[PathLike], suffixes: tuple[str, ...]) -> list[Path]:
     """The named files, and those with these suffixes in or below the named folders. Each is listed once."""
     files = []
     for path in map(Path, paths):
@@ -36,7 +36,7 @@ def listed_files(paths: Sequence[PathLike], suffixes: tuple[str, ...]) -> list[P
 
 
 def _files_in(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
-    """Without what is hidden, or belongs to an unfinished run."""
+    """List the files in a folder, without hidden files and without the parts of an unfinished run."""
 
     def is_wanted(file: Path) -> bool:
         is_hidden = any(part.startswith(".") or part.endswith(".parts") for part in file.relative_to(folder).parts)
@@ -48,11 +48,11 @@ def _files_in(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
 
 
 def kind_of(path: PathLike) -> str | None:
-    """Our name of the product in a file, such as "level2", also for GROMORA's levels 1. None for any other file."""
+    """The kind of product in a file, such as "level2". It is None unless the file is ours or GROMORA's level 1."""
     try:
         if not is_netcdf(path):
             return "geoms" if is_hdf4(path) else None
-        with opened(path) as root:
+        with open_group(path) as root:
             spectra = root.child("spectrometer1") or root
             kind = root.product.attrs.get("mesoline_product")
             if kind is None and "DATA_VARIABLES" in root.product.attrs:
@@ -68,22 +68,25 @@ def kind_of(path: PathLike) -> str | None:
 
 
 def _kinds_in_folders(paths: Sequence[PathLike], suffixes: tuple[str, ...]) -> dict[Path, str | None]:
-    """Every file with its kind; that is "named" for one that was."""
+    """List every file with its kind of product. A file that the user has named gets the kind "named"."""
     named = {Path(path).resolve() for path in paths}
-    return {file: "named" if file.resolve() in named else kind_of(file) for file in listed_files(paths, suffixes)}
+    return {file: "named" if file.resolve() in named else kind_of(file) for file in list_files(paths, suffixes)}
 
 
 def _pass_over(kinds: dict[Path, str | None], doubled: Sequence[str], reason: str) -> None:
     if files := [file for file, kind in kinds.items() if kind in doubled]:
         others = f" and {len(files) - 1} more" if len(files) > 1 else ""
-        message = f"{files[0]}{others}: passed over, as {reason}. Name a file to have it used."
+        message = f"{files[0]}{others}: passed over, as {reason}. To use such a file, give its name."
         warnings.warn(message, InputWarning, stacklevel=3)
     for file in files:
         del kinds[file]
 
 
 def level1_files(paths: Sequence[PathLike], setup: BaseSetup | None = None) -> list[Path]:
-    """In a folder, results and the setup's own files are passed over, and so is level 1a where there is level 1b."""
+    """List the level-1 files. In a folder, results and the setup's own files are skipped.
+
+    Level 1a is skipped too if the folder also has level 1b.
+    """
     layout = (setup and setup.level1) or Level1()
     suffixes: tuple[str, ...] = LEVEL1_SUFFIXES
     if layout.spectrum:
@@ -106,14 +109,14 @@ def level1_files(paths: Sequence[PathLike], setup: BaseSetup | None = None) -> l
 
 
 def level1a_files(paths: Sequence[PathLike]) -> list[Path]:
-    """In a folder, all that is made from level 1a is passed over."""
+    """List the level-1a files. In a folder, all later products are skipped."""
     return [
         file for file, kind in _kinds_in_folders(paths, NETCDF_SUFFIXES).items() if kind in (None, "named", "level1a")
     ]
 
 
 def profile_files(paths: Sequence[PathLike], suffixes: tuple[str, ...], *, keeps_budgets: bool = False) -> list[Path]:
-    """In a folder, other products are passed over, and so are series and error budgets where there is level 2."""
+    """List the files of profiles. In a folder that has level 2, series and error budgets are skipped."""
     kinds = _kinds_in_folders(paths, suffixes)
     kinds = {file: kind for file, kind in kinds.items() if kind or file.suffix.lower() not in GEOMS_SUFFIXES}
     if {"level2", "errors"} & set(kinds.values()):
@@ -128,11 +131,14 @@ def profile_files(paths: Sequence[PathLike], suffixes: tuple[str, ...], *, keeps
 
 
 def files_of_setup(setup: BaseSetup) -> list[Path]:
-    """Every file that it reads, with those in its folders and those that a format keeps beside the named one."""
+    """List every file that a setup reads.
+
+    That includes the files in its folders, and those that belong to a named one.
+    """
     files = []
     for path in named_paths(setup):
         if os.path.exists(path):
-            files += listed_files([path], (*NETCDF_SUFFIXES, *TABLE_SUFFIXES))
+            files += list_files([path], (*NETCDF_SUFFIXES, *TABLE_SUFFIXES))
         if path.endswith((".xml", ".xml.gz", ".header", ".data")) or not os.path.exists(path):
             stem = glob.escape(Path(path).name.split(".")[0])
             kin = sorted(Path(path).parent.glob(f"{stem}.*"))

@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from instruments.files.conventions import names
 from instruments.files.conventions.names import FREQUENCY, TIME, ZENITH
-from instruments.files.datasets.netcdf import Group, Named
+from instruments.files.datasets.netcdf import ColumnVariable, Group
 from instruments.setups.sensor import MAX_CHANNELS
 from rtcore.errors import InputError
 from rtcore.text.columns import Column, warn_of_unread
@@ -49,7 +49,7 @@ class Level0:
     def __init__(self, root: Group) -> None:
         self._root, self._counts = root, root.require("counts")
         time = root.time_name() or root.require("time")
-        named = root.named([FREQUENCY, *_NAMED.values(), ZENITH])
+        named = root.find_columns([FREQUENCY, *_NAMED.values(), ZENITH])
         frequency = named["frequency_hz"].name if "frequency_hz" in named else root.require("frequencies")
         dims = (*root.dims(time), *root.dims(frequency))
         if len(dims) != 2 or sorted(root.dims(self._counts)) != sorted(dims):
@@ -66,7 +66,7 @@ class Level0:
         self.targets = self._targets(root.require("target"))
         found = {name: named[column.key] for name, column in _NAMED.items() if column.key in named}
         found |= {
-            name: Named(stored, Column(name, name, quantity, plausible=_PLAUSIBLE[quantity]))
+            name: ColumnVariable(stored, Column(name, name, quantity, plausible=_PLAUSIBLE[quantity]))
             for name, quantity in _SENSORS.items()
             if (stored := root.find(name))
         }
@@ -93,7 +93,7 @@ class Level0:
         return np.array([codes.get(str(value).strip().lower(), -1) for value in values])
 
     def counts(self, rows: Int[np.ndarray, " spectrum"]) -> Float[np.ndarray, "spectrum channel"]:
-        """For rising rows."""
+        """Read the counts of these rows, which must rise."""
         runs = np.split(rows, np.flatnonzero(np.diff(rows) > 16) + 1)
         flip = self._root.dims(self._counts)[0] != self._time_dim
         blocks = (self._root.numbers(self._counts, {self._time_dim: slice(run[0], run[-1] + 1)}) for run in runs)

@@ -1,4 +1,4 @@
-"""One measurement as a level-1 file states it. Whatever is None or NaN comes from the setup."""
+"""One measurement as a level-1 file states it. Any value that is None or NaN comes from the setup."""
 
 import dataclasses
 import math
@@ -21,7 +21,7 @@ class BandData(NamedTuple):
     sigma_k: Float[np.ndarray, "..."] | None = None  # broadcasts to y_k
 
     def channels(self, index: np.ndarray | slice) -> "BandData":
-        """Some of the channels, or all in another order."""
+        """Select some of the channels, or put them in another order."""
 
         def chosen(values: np.ndarray | None) -> np.ndarray | None:
             return None if values is None else values[..., index]

@@ -10,15 +10,15 @@ from jaxtyping import Float, Int
 from instruments.forward.scene import Scene
 from instruments.sensor.receiver import Receiver
 from instruments.sensor.spectrometer import Signal, Spectrometer
-from instruments.setups.polarisation import turned
+from instruments.setups.polarisation import rotate_weights
 from rtcore.arrays import Array, Scalar, interpolate, namespace, record, static
 from rtcore.planning.spline import Spline, Taps
-from rtcore.sky.jacobian import grouped
+from rtcore.sky.jacobian import sum_pencils
 
 
 @record
 class Pointing:
-    """A band's pencil beams. Each view has the same number, and they lie view after view."""
+    """The pencil beams of a band. Each view has the same number, and they are ordered view by view."""
 
     offset_deg: Float[Array, " pencil"]
     follows_view: Float[Array, " pencil"]  # 1 where the offset is from the view's zenith angle, 0 from the zenith
@@ -42,11 +42,11 @@ class Pointing:
         weights = namespace(self).tile(self.polarisation, (self.beam_count, 1))
         if azimuth_deg is None or not self.polarisation_per_azimuth:
             return weights
-        return turned(weights, self.polarisation_per_azimuth * azimuth_deg[self.view_numbers()])
+        return rotate_weights(weights, self.polarisation_per_azimuth * azimuth_deg[self.view_numbers()])
 
     @property
     def load_share(self) -> Scalar:
-        """What the antenna sees of an unpolarised 1 K in all directions."""
+        """The antenna temperature for an unpolarised sky of 1 K in all directions."""
         return self.weight.sum() if self.polarisation is None else self.weight.sum() * self.polarisation[0]
 
     def view_numbers(self) -> Int[np.ndarray, " beam"]:
@@ -54,7 +54,7 @@ class Pointing:
 
     @property
     def beams(self) -> slice:
-        """Its own, among those of all bands."""
+        """The place of this band's beams among those of all bands."""
         return slice(self.first_beam, self.first_beam + self.beam_count)
 
     def pencil_weight(self, receiver: Receiver) -> Float[Array, "view pencil"]:
@@ -65,8 +65,11 @@ class Pointing:
 
 
 @record
-class Band:
-    """A spectrum, or without `pointing` and `receiver` a thermometer in the air at the sensor."""
+class BandModel:
+    """One part of a measurement.
+
+    It is a spectrum, or, without `pointing` and `receiver`, a thermometer at the sensor.
+    """
 
     spectrometer: Spectrometer
     pointing: Pointing | None
@@ -76,19 +79,19 @@ class Band:
     def signal_and_taps(
         self, scene: Scene, brightness_k: Float[Array, "beam frequency"], spline: Spline
     ) -> tuple[Signal, Taps | None]:
-        """The taps lead from what its antenna sees to its nodes."""
+        """The band's signal, and the taps that interpolate from the antenna's spectrum to the band's nodes."""
         if self.pointing is None:
             air = scene.sky.air
             return interpolate(scene.sky.observer.altitude_m, air.altitude_m, air.temperature_k).reshape(1, 1), None
         receiver = scene.receivers[self.name]
         taps, offset_k = receiver.response(spline, self.spectrometer.nodes_hz, self.pointing.load_share, scene.sky.unit)
-        antenna_k = grouped(brightness_k[self.pointing.beams], self.pointing.pencil_weight(receiver))
-        return self.spectrometer.signal(spline.tapped(antenna_k[None], taps)[..., 0].T + offset_k, receiver), taps
+        antenna_k = sum_pencils(brightness_k[self.pointing.beams], self.pointing.pencil_weight(receiver))
+        return self.spectrometer.signal(spline.sum_taps(antenna_k[None], taps)[..., 0].T + offset_k, receiver), taps
 
     def signal_slopes(
         self, scene: Scene, antenna_slopes: Float[Array, "state view frequency"], taps: Taps, spline: Spline
     ) -> Float[Array, "signal view state"]:
-        return self.spectrometer.signal_slopes(spline.tapped(antenna_slopes, taps), scene.receivers[self.name])
+        return self.spectrometer.signal_slopes(spline.sum_taps(antenna_slopes, taps), scene.receivers[self.name])
 
     @property
     def views(self) -> int:

@@ -1,4 +1,4 @@
-"""Which results of a traced function depend on which of its arguments."""
+"""Finding which results of a traced function depend on which of its arguments."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +10,7 @@ from rtcore.arrays import Array
 
 
 def dependencies(function: Callable[..., Any], *arguments: Array) -> list[frozenset[int]]:
-    """For each leaf of the result, the positions of the array arguments by which it may have a derivative."""
+    """For each leaf of the result, the positions of the array arguments that it may depend on."""
     found: list[set[int]] = []
     traced_once = jax.jit(lambda *given: jax.tree.leaves(function(*given)))
 

@@ -76,7 +76,7 @@ class Element:
         raise NotImplementedError
 
     def apply(self, x: ElementState, scene: Scene) -> Scene:
-        """The scene at a state.
+        """Give the scene as this element changes it at a state.
 
         Args:
             x: [size] this element's part of the state.
@@ -94,7 +94,7 @@ class Element:
         return x
 
     def in_range(self, x: ElementState) -> Bool[Array, ""]:
-        """Whether the grids that were planned serve a state. A solution that they do not serve is flagged.
+        """Whether the planned grids are accurate at a state. A solution outside that range is flagged.
 
         Args:
             x: [size] this element's part of the state.
@@ -102,7 +102,7 @@ class Element:
         return np.array(True)
 
     def view_count(self) -> int | None:
-        """The number of views, if the state holds each value once for each, with the views innermost."""
+        """The number of views, if each view has its own values. The view is then the innermost axis of the state."""
         return None
 
     def unit_name(self) -> str:
@@ -110,7 +110,10 @@ class Element:
         return self.units
 
     def time_correlation_s(self) -> float:
-        """As the setup's key. By default 0: each measurement has its own state. With `math.inf`, all share one."""
+        """The correlation time, as in a setup.
+
+        With 0, each measurement has its own state. With `math.inf`, all share one.
+        """
         return 0.0
 
     # The rest lets a built-in kind differ from a plain vector. It is not part of the public interface.
@@ -126,7 +129,10 @@ class Element:
         return type(self).reported is Element.reported
 
     def without_prior(self) -> Self:
-        """The element as the compiled physics takes it, so that another prior needs no other program."""
+        """The element without its prior.
+
+        The compiled physics takes this, so that another prior needs no new program.
+        """
         return self
 
     @property
@@ -135,11 +141,11 @@ class Element:
         return False
 
     def changed_lines(self) -> Bool[Array, " line"] | bool:
-        """Those of the absorber whose parameters it changes. Only a built-in kind is asked."""
+        """A mask of the absorber's lines whose parameters the element changes. Only built-in kinds are asked for it."""
         return False
 
     def alike_in_all_views(self, x: ElementState, apriori: ElementState, views_used: Scalar) -> ElementState:
-        """A state near `x` at which it makes no difference between the lines of opposed views."""
+        """A state near `x` at which the element has the same effect on the lines of opposed views."""
         return x
 
     def reported_slope(self, x: ElementState, scene: Scene) -> ElementState:
@@ -150,18 +156,18 @@ class Element:
 
     def term_covariances(self, scene: Scene) -> list[Array]:
         """The terms that add up to its covariance. Each may have its own correlation in time."""
-        return [call(self, "covariance", scene)]
+        return [call_element(self, "covariance", scene)]
 
     def error_patterns(self, scene: Scene) -> Float[Array, "size pattern"]:
-        """As an uncertainty: its independent errors, one in each column."""
+        """The independent errors of the element when it is an uncertainty, with one in each column."""
         return covariance_root(self.covariance(scene))
 
     def output_arrays(self, solution: WholeState, span: slice) -> dict[str, Array]:
-        """Its results, by the suffix of their names. `span` is its place in the state."""
-        slope = abs(call(self, "reported_slope", solution.x[span], solution.scene))
+        """The element's results, by the suffix of their names. `span` is its place in the state."""
+        slope = abs(call_element(self, "reported_slope", solution.x[span], solution.scene))
         return {
-            "x": call(self, "reported", solution.x[span], solution.scene),
-            "xa": call(self, "reported", solution.apriori[span], solution.scene),
+            "x": call_element(self, "reported", solution.x[span], solution.scene),
+            "xa": call_element(self, "reported", solution.apriori[span], solution.scene),
             "eo": slope * solution.noise_error[span],
             "es": slope * solution.smoothing_error[span],
         }
@@ -181,7 +187,7 @@ class Element:
         }
 
     def output_coordinates(self) -> dict[str, Variable]:
-        """The variables that its outputs lie on."""
+        """The coordinates of the element's outputs."""
         return {}
 
     def fittable_factors(self) -> tuple[str, ...]:
@@ -193,7 +199,7 @@ class Element:
         return self
 
 
-def call(element: Element, method: str, *arguments: Any) -> Any:
+def call_element(element: Element, method: str, *arguments: Any) -> Any:
     """Call a method of an element. A user's own is written in JAX, so for NumPy arrays it is compiled."""
     if element.is_built_in or namespace(arguments) is not np:
         return getattr(element, method)(*arguments)
@@ -207,12 +213,12 @@ def covariance_root(covariance: ElementCovariance) -> ElementCovariance:
     return covariance**0.5 if covariance.shape == (1, 1) else cholesky((covariance + covariance.T) / 2)
 
 
-def applied(scene: Scene, elements: Sequence[Element], states: Sequence[Array]) -> Scene:
-    """The scene after each element in turn has acted at its state."""
+def apply_elements(scene: Scene, elements: Sequence[Element], states: Sequence[Array]) -> Scene:
+    """Let each element act on the scene at its state, one after another."""
     for element, x in zip(elements, states, strict=True):
-        scene = call(element, "apply", x, scene)
+        scene = call_element(element, "apply", x, scene)
     return scene
 
 
-def applied_at_apriori(scene: Scene, elements: Sequence[Element]) -> Scene:
-    return applied(scene, elements, [call(element, "apriori", scene) for element in elements])
+def apply_at_apriori(scene: Scene, elements: Sequence[Element]) -> Scene:
+    return apply_elements(scene, elements, [call_element(element, "apriori", scene) for element in elements])

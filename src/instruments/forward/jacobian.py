@@ -1,8 +1,9 @@
 """The Jacobian of every band's signal, by the cheapest route for each element.
 
-An element acts along up to three routes, whose derivatives add. Profiles that act point by point take the structured
-route through `brightness_and_jacobian`. Whatever else it changes in the sky (lines, rays) and in the receivers is
-differentiated forward, column by column. Tracing shows which routes an element takes, so none has to declare them.
+An element acts along up to three routes, and their derivatives add. Profiles that act point by point take the
+structured route through `brightness_and_jacobian`. Other changes of the sky, such as lines and rays, are differentiated
+forward, column by column. So are changes of the receivers. Tracing shows which routes an element takes, so no element
+has to declare them.
 """
 
 import dataclasses
@@ -16,13 +17,13 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from instruments.forward.dependencies import dependencies
-from instruments.forward.model import Model, Signals
+from instruments.forward.model import ForwardModel, Signals
 from instruments.forward.scene import Scene
 from rtcore import Sky
 from rtcore.arrays import Array
 from rtcore.planning.spline import Taps
-from rtcore.sky.brightness import fields_of, geometry_of
-from rtcore.sky.jacobian import Variation, brightness_and_jacobian, grouped
+from rtcore.sky.brightness import air_geometry_of, fields_of
+from rtcore.sky.jacobian import Variation, brightness_and_jacobian, sum_pencils
 
 Jacobians: TypeAlias = dict[str, Float[Array, "state _view _signal"]]  # by band
 SceneAt: TypeAlias = Callable[..., Scene]  # takes each element's state as an argument
@@ -39,8 +40,8 @@ class _Routes(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Varied:
-    """The scene as a function of some elements' states, which are joined, with the others held."""
+class _VariedScene:
+    """The scene as a function of the joined states of some elements. The other elements are held."""
 
     scene_at: SceneAt
     states: Sequence[Array]
@@ -65,11 +66,11 @@ class _Varied:
         return jax.jacfwd(lambda x: function(self.scene(x)), has_aux=has_aux)(self.state)
 
 
-def signals_and_jacobian(model: Model, scene_at: SceneAt, states: Sequence[Array]) -> tuple[Signals, Jacobians]:
+def signals_and_jacobian(model: ForwardModel, scene_at: SceneAt, states: Sequence[Array]) -> tuple[Signals, Jacobians]:
     """The signals of `scene_at(*states)`, and their derivatives by all the states, one after another."""
     scene, spline = scene_at(*states), model.plan.spline
     routes = _routes(scene_at, states)
-    varying = functools.partial(_Varied, scene_at, states)
+    varying = functools.partial(_VariedScene, scene_at, states)
     brightness_k, at_antennas = _through_the_sky(model, scene, scene_at, states, routes)
 
     def observed(scene: Scene) -> tuple[Signals, tuple[Signals, dict[str, Taps | None]]]:
@@ -89,7 +90,7 @@ def signals_and_jacobian(model: Model, scene_at: SceneAt, states: Sequence[Array
         if band.name in at_antennas:
             columns = band.signal_slopes(scene, at_antennas[band.name], taps[band.name], spline).astype(float)
         if in_sensor.indices:
-            columns = _added(columns, in_sensor, by_sensor[band.name].swapaxes(0, 1))
+            columns = _add_slopes(columns, in_sensor, by_sensor[band.name].swapaxes(0, 1))
         jacobians[band.name] = columns.T
     return signals, jacobians
 
@@ -99,10 +100,10 @@ def spans_of(sizes: Sequence[int]) -> list[slice]:
     return [slice(stop - size, stop) for size, stop in zip(sizes, itertools.accumulate(sizes))]
 
 
-def _added(
-    columns: Float[Array, "signal view state"], varied: _Varied, slopes: Float[Array, "signal view varied"]
+def _add_slopes(
+    columns: Float[Array, "signal view state"], varied: _VariedScene, slopes: Float[Array, "signal view varied"]
 ) -> Float[Array, "signal view state"]:
-    """In place, which moves only the few columns that change."""
+    """Add slopes to their columns of the Jacobian, in place. That moves only the few columns that change."""
     places = spans_of(list(map(len, varied.states)))
     for index, span in varied.spans.items():
         total = columns[..., places[index]] + slopes[..., span]
@@ -111,10 +112,10 @@ def _added(
 
 
 def _through_the_sky(
-    model: Model, scene: Scene, scene_at: SceneAt, states: Sequence[Array], routes: _Routes
+    model: ForwardModel, scene: Scene, scene_at: SceneAt, states: Sequence[Array], routes: _Routes
 ) -> tuple[Float[Array, "beam frequency"], dict[str, Float[Array, "state _view frequency"]]]:
     """The brightness, and the Jacobian of what each band's antenna sees."""
-    varying, field_slopes = functools.partial(_Varied, scene_at, states), {}
+    varying, field_slopes = functools.partial(_VariedScene, scene_at, states), {}
     for index in sorted(set[int]().union(*routes.fields.values())):
         names = [name for name, sources in routes.fields.items() if index in sources]
         field_slopes[index] = varying([index]).slopes(functools.partial(_fields, names=names))
@@ -142,7 +143,7 @@ def _through_the_sky(
     nothing = jnp.zeros_like(blocks[0][0])
     rows = jnp.concatenate([by_element.get(k, jnp.tile(nothing, (len(x), 1, 1))) for k, x in enumerate(states)])
     at_antennas = {
-        name: grouped(rows[:, one.beams], weights[name]) if one_antenna is None else rows
+        name: sum_pencils(rows[:, one.beams], weights[name]) if one_antenna is None else rows
         for name, one in pointings.items()
     }
     return brightness_k, at_antennas
@@ -163,7 +164,7 @@ def _routes(scene_at: SceneAt, states: Sequence[Array]) -> _Routes:
         fields = fields_of(sky)
         parts = [
             (sky.absorber, sky.broadening_vmr),
-            (sky.observer, sky.magnetic_field_t, geometry_of(sky)),
+            (sky.observer, sky.magnetic_field_t, air_geometry_of(sky)),
             scene.receivers,
             (sky.air.temperature_k, sky.air.altitude_m, sky.observer.altitude_m),
             sky.air.pressure_pa,

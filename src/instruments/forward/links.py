@@ -12,31 +12,31 @@ from oem.algebra import cholesky
 from rtcore.arrays import Array, add_up, namespace, record, static
 
 
-class Part(NamedTuple):
-    """The terms of an element's prior that have one correlation time."""
+class PriorPart(NamedTuple):
+    """The terms of an element's prior that have the same correlation time."""
 
     element: int  # its place among the retrieved
     terms: tuple[int, ...]
 
 
 class Whitening(NamedTuple):
-    """x = xa + root·w, where the components of w are independent, and the linked ones come first."""
+    """The map x = xa + root·w. The components of w are independent, and the linked ones come first."""
 
-    root: Float[Array, "*time state white"]
+    root: Float[Array, "*time state whitened"]
     times_s: Float[Array, "*time linked"]
     state_element: Int[Array, "*time state"]
-    white_element: Int[Array, "*time white"]
+    whitened_element: Int[Array, "*time whitened"]
 
 
 @record
 class Links:
     times_s: Float[Array, " linked_part"]  # infinite for a shared one
-    parts: tuple[Part, ...] = static()  # the linked ones first
+    parts: tuple[PriorPart, ...] = static()  # the linked ones first
     slowest_parameters: tuple[int, ...] = static()  # of the linked single numbers, those with the longest time
 
     @property
     def elements(self) -> list[int]:
-        """The linked ones, in an order that is the same in all measurements of a record. Profiles come first."""
+        """The indices of the linked elements, with the profiles first. The order is the same throughout a record."""
         return list(dict.fromkeys(part.element for part in self.parts[: len(self.times_s)]))
 
     def whitening(self, elements: Sequence[Element], scene: Scene) -> Whitening:
@@ -54,12 +54,12 @@ class Links:
             root=xp.hstack(roots),
             times_s=self.times_s[np.repeat(np.arange(linked_count), sizes[of_part[:linked_count]])],
             state_element=state_element,
-            white_element=np.repeat(of_part, sizes[of_part]),
+            whitened_element=np.repeat(of_part, sizes[of_part]),
         )
 
 
 def _root(covariance: ElementCovariance) -> ElementCovariance:
-    """A term may leave some levels alone."""
+    """A square root of a term's covariance. Some of its variances may be zero."""
     xp = namespace(covariance)
     is_held = xp.diag(covariance) == 0
     return cholesky(covariance + xp.diag(is_held)) * ~is_held

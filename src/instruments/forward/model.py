@@ -6,8 +6,8 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from instruments.forward.bands import Band
-from instruments.forward.element import Element, applied_at_apriori
+from instruments.forward.bands import BandModel
+from instruments.forward.element import Element, apply_at_apriori
 from instruments.forward.links import Links
 from instruments.forward.scene import Scene
 from instruments.sensor.ripple import Ripple, RippleCovariance
@@ -26,7 +26,7 @@ Spectra: TypeAlias = dict[str, Float[Array, "_view _channel"]]  # by band
 
 @record
 class Observation:
-    """All that differs from spectrum to spectrum. None of it is compiled in."""
+    """All values that differ from spectrum to spectrum. They are arguments of a program, and are never compiled in."""
 
     levels: Atmosphere
     altitude_m: Scalar
@@ -47,13 +47,13 @@ class Observation:
 
 
 @record
-class Model:
-    """All that is the same for many spectra: the grids, the absorber, the bands and the state's elements."""
+class ForwardModel:
+    """All that many spectra have in common: the grids, the absorber, the bands and the elements of the state."""
 
     plan: SkyPlan
     absorber: Absorber
     observer: Observer
-    bands: tuple[Band, ...]
+    bands: tuple[BandModel, ...]
     fixed: tuple[Element, ...]
     uncertain: tuple[Element, ...]
     retrieved: tuple[Element, ...]
@@ -66,7 +66,7 @@ class Model:
     links: Links | None = None  # if the prior links measurements
     segment_count: Array | None = None  # of the path, if that is padded
 
-    def with_table(self, table: LineTable) -> "Model":
+    def with_table(self, table: LineTable) -> "ForwardModel":
         grid = dataclasses.replace(self.plan.grid, table=table)
         return dataclasses.replace(self, plan=dataclasses.replace(self.plan, grid=grid))
 
@@ -105,10 +105,10 @@ class Model:
             receivers,
             observation.levels,
         )
-        return applied_at_apriori(scene, self.fixed)
+        return apply_at_apriori(scene, self.fixed)
 
     def signals(self, scene: Scene, brightness: Float[Array, "beam frequency"] | None = None) -> Signals:
-        """`brightness`, on the plan's grid, replaces that of the scene's sky."""
+        """The signal of each band. A given `brightness`, on the plan's grid, replaces that of the scene's sky."""
         brightness = brightness_k(scene.sky, self.plan.grid) if brightness is None else brightness
         return {band.name: band.signal_and_taps(scene, brightness, self.plan.spline)[0] for band in self.bands}
 

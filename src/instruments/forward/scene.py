@@ -43,7 +43,7 @@ class Scene:
         return with_sky(self, air=air)
 
     def by_beam(self, field: str) -> Float[Array, "beam node"]:
-        """A profile as each beam meets it.
+        """The values of a profile along each beam.
 
         Args:
             field: a gas's name, or "temperature_k".
@@ -52,7 +52,7 @@ class Scene:
         return local_fields(self.sky.air)[field] + self.sky.departures.get(field, np.zeros((beams, nodes)))
 
     def with_by_beam(self, field: str, values: Float[Array, "beam node"]) -> "Scene":
-        """The scene in which each beam meets a profile of its own.
+        """The scene in which each beam has a profile of its own.
 
         Args:
             field: a gas's name, or "temperature_k".

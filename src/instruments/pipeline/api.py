@@ -1,4 +1,4 @@
-"""`Retrieval`, the class that users hold: a setup, ready to simulate and to retrieve."""
+"""`Retrieval`, the main class for users: a setup that is ready to simulate and to retrieve."""
 
 import math
 import os
@@ -17,7 +17,7 @@ from instruments.files.measurement import Measurement
 from instruments.forward.element import Element
 from instruments.pipeline.pipeline import Atmospheres, Pipeline, require_attempt
 from instruments.pipeline.stages import Stages
-from instruments.retrieval.checks.rounds import checked
+from instruments.retrieval.checks.refitting import retrieve_and_check
 from instruments.retrieval.estimation import diagnostics
 from instruments.retrieval.groups import Outputs
 from instruments.retrieval.inputs import screening
@@ -30,7 +30,9 @@ if TYPE_CHECKING:
 
 
 class Retrieval:
-    """A setup with its planned grids. A new one finds the compiled programs of similar setups by itself.
+    """A setup that is ready to simulate and to retrieve.
+
+    It reuses the compiled programs of similar setups by itself.
 
     Args:
         setup: a TOML file, the name of a built-in instrument, a dictionary or a loaded setup.
@@ -68,7 +70,9 @@ class Retrieval:
     def retrieve(
         self, level1: Any, atmospheres: Atmospheres = None, *, spectra: bool = True, batching: Batching | None = None
     ) -> "xarray.Dataset":
-        """Level 2, with one `time` for each spectrum. A spectrum that fails is flagged in `status` and `reason`.
+        """Retrieve level 2, with one `time` for each spectrum.
+
+        A spectrum that fails is flagged in `status` and `reason`.
 
         Args:
             level1: files, a dataset, or an array [spectrum, channel] or [spectrum, view, channel] in kelvin.
@@ -90,7 +94,9 @@ class Retrieval:
         jacobians: bool = False,
         noise_seed: int | None = None,
     ) -> "xarray.Dataset":
-        """The spectrum `y` [view, channel], in K, at the a priori state. `retrieve` takes the result as level 1.
+        """Simulate the spectrum `y` [view, channel], in K, at the a priori state.
+
+        `retrieve` takes the result as level 1.
 
         Args:
             atmosphere: in place of the setup's.
@@ -116,7 +122,7 @@ class Retrieval:
     def atmosphere(
         self, time: Any = None, latitude_deg: float = math.nan, longitude_deg: float = math.nan
     ) -> Atmosphere:
-        """The a priori atmosphere at a time and place. Each is the setup's by default.
+        """The a priori atmosphere at a time and place. By default, these are the setup's.
 
         Args:
             time: in UTC, as text, a `datetime` or a `numpy.datetime64`.
@@ -132,7 +138,7 @@ class Retrieval:
         return self.pipeline.planner_for(Measurement({})).for_setup().spectroscopy.lines
 
     def stages(self, level1: Any, atmosphere: Atmosphere | None = None) -> Stages:
-        """The first spectrum's forward model, Jacobian and covariances, as JAX functions and arrays.
+        """Give the first spectrum's forward model, Jacobian and covariances, as JAX functions and arrays.
 
         Args:
             level1: as for `retrieve`.
@@ -140,7 +146,7 @@ class Retrieval:
         """
         prepared = self.pipeline.prepare_one(level1, 0, atmosphere)
         if prepared.planned.setup.checks.bad_channels or prepared.planned.model.ripples:
-            prepared = checked(diagnostics.retrieve_with_fits, [prepared], Batching()).settled(0)
+            prepared = retrieve_and_check(diagnostics.retrieve_with_fits, [prepared], Batching()).with_ripples_held(0)
         return Stages(prepared.planned.line_by_line.model, prepared.observation)
 
 

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 from instruments.elements.ripple import RippleEntry
 from instruments.elements.setup import Setup
 from instruments.execution.batches import Batching
-from instruments.files.datasets.joining import joined
+from instruments.files.datasets.joining import join_along_time
 from instruments.files.datasets.product import Product, stamp
 from instruments.files.level1.sources import measurements_of
 from instruments.files.measurement import Measurement
@@ -28,10 +28,10 @@ from instruments.records.store import Store
 from instruments.retrieval.groups import Outputs, retrieve_group
 from instruments.retrieval.inputs.preparation import Prepared, Unusable, prepare
 from instruments.retrieval.inputs.screening import place_of
-from instruments.retrieval.level2.variables import by_group
-from instruments.retrieval.simulation import setup_scene, simulated
+from instruments.retrieval.level2.variables import process_by_group
+from instruments.retrieval.simulation import setup_scene, simulate_measurement
 from instruments.setups.load import active_periods, as_toml, with_periods
-from instruments.status import attempted
+from instruments.status import reached_solver
 from rtcore import Atmosphere
 from rtcore.errors import InputError
 
@@ -51,7 +51,7 @@ class Pipeline:
         self._like = like
 
     def planner_for(self, measurement: Measurement) -> Planner:
-        """That of the setup as it stands on the measurement's date."""
+        """The planner of the setup, with the changes of the periods that hold on the measurement's date."""
         periods = active_periods(self.setup, place_of(measurement, self.setup).time)
         if periods not in self.planners:
             like = self._like.planners.get(periods) if self._like else None
@@ -61,14 +61,17 @@ class Pipeline:
     def prepare(
         self, level1: Any, *, atmospheres: Atmospheres = None, uncertainties: bool = False
     ) -> Iterator[list[Prepared | Unusable]]:
-        """Every measurement, ready to run, a few hundred at a time. With `uncertainties`, the models vary those too."""
+        """Prepare every measurement, a few hundred at a time.
+
+        With `uncertainties`, the models vary those parameters too.
+        """
         for chunk in self._chunks(level1, atmospheres, _SPECTRA_PREPARED_AT_ONCE):
             yield [
                 prepare(self.planner_for(measurement), measurement, air, uncertainties) for measurement, air in chunk
             ]
 
     def prepare_one(self, level1: Any, index: int, air: Atmosphere | None = None) -> Prepared:
-        """For work on a single spectrum, whose failure is then a refusal."""
+        """Prepare the spectrum with this index. If it cannot be used, that is an error."""
         wanted = list(itertools.islice(measurements_of(level1, self.setup), index, index + 1)) if index >= 0 else []
         if index and not wanted:
             raise InputError(f"there is no spectrum {index}. Give an index from 0, under the number of spectra.")
@@ -82,7 +85,7 @@ class Pipeline:
             raise InputError("the setup retrieves nothing. Add a [[retrieve]] entry.")
         if not self.elements and all(isinstance(entry, RippleEntry) for entry in self.setup.retrieve):
             raise InputError("the setup retrieves nothing but ripple. Add a [[retrieve]] entry for a gas.")
-        pairs = _paired(measurements_of(level1, self.setup), atmospheres)
+        pairs = _pair_with_atmospheres(measurements_of(level1, self.setup), atmospheres)
         found = False
         while chunk := list(itertools.islice(pairs, size)):
             found = True
@@ -105,7 +108,7 @@ class Pipeline:
     ) -> Product:
         """Give level 2 or an error budget, even if no spectrum reached the solver."""
         if self.is_linked:
-            return joined(
+            return join_along_time(
                 self.retrieve_record(level1, outputs, self.conclude, atmospheres=atmospheres, batching=batching)
             )
         chunks = self.prepare(level1, atmospheres=atmospheres, uncertainties=outputs.budget)
@@ -113,7 +116,9 @@ class Pipeline:
 
     def retrieve_separately(self, chunks: PreparedChunks, outputs: Outputs, batching: Batching) -> Product:
         work = functools.partial(retrieve_group, outputs=outputs, batching=batching)
-        return joined([self._stamp_result(by_group(chunk, work, self.setup), outputs) for chunk in chunks])
+        return join_along_time(
+            [self._stamp_result(process_by_group(chunk, work, self.setup), outputs) for chunk in chunks]
+        )
 
     def retrieve_record(
         self,
@@ -156,7 +161,7 @@ class Pipeline:
         self, conditions: Measurement, *, air: Atmosphere | None = None, jacobians: bool, noise_seed: int | None
     ) -> Product:
         """Simulate a measurement at the time, the place and the views of `conditions`."""
-        product = simulated(
+        product = simulate_measurement(
             self.planner_for(conditions), conditions, air=air, jacobians=jacobians, noise_seed=noise_seed
         )
         return self.stamp(product, "simulation", "A simulated microwave spectrum")
@@ -184,7 +189,7 @@ def _names_a_link(changes: Any) -> bool:
     return isinstance(changes, list) and any(map(_names_a_link, changes))
 
 
-def _paired(
+def _pair_with_atmospheres(
     measurements: Iterable[Measurement], atmospheres: Atmospheres
 ) -> Iterator[tuple[Measurement, Atmosphere | None]]:
     if atmospheres is None or isinstance(atmospheres, Atmosphere):
@@ -193,13 +198,14 @@ def _paired(
     for measurement, air in itertools.zip_longest(measurements, atmospheres):
         if measurement is None or air is None:
             raise InputError(
-                f"there are {len(atmospheres)} atmospheres, but not as many spectra. Give one, or one for each."
+                f"there are {len(atmospheres)} atmospheres, but not as many spectra. "
+                "Give one atmosphere, or one for each spectrum."
             )
         yield measurement, air
 
 
 def require_attempt(level2: Product) -> Product:
-    """A result in which no spectrum even reached the solver is a refusal of the input."""
-    if not attempted(level2["status"]).any():
+    """Raise an error if no spectrum even reached the solver."""
+    if not reached_solver(level2["status"]).any():
         raise InputError(f"{level2['level1_source'][0]}: {level2['reason'][0]}")
     return level2

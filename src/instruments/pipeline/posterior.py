@@ -13,15 +13,15 @@ from instruments.execution.programs import Results
 from instruments.execution.steady_absorption import steady_table, without_steady_absorption
 from instruments.files.datasets.product import Product
 from instruments.files.profiles.level2 import NOISE_DRAWS
-from instruments.forward.element import applied
-from instruments.forward.model import Model, Observation
+from instruments.forward.element import apply_elements
+from instruments.forward.model import ForwardModel, Observation
 from instruments.pipeline.pipeline import SPECTRA_IN_A_BATCH, Pipeline
 from instruments.records.batch import Batch
 from instruments.records.conclusion import Conclusion
-from instruments.retrieval.checks.rounds import checked
+from instruments.retrieval.checks.refitting import retrieve_and_check
 from instruments.retrieval.estimation.diagnostics import results_of
 from instruments.retrieval.estimation.problem import Problem
-from instruments.retrieval.estimation.solve import solve
+from instruments.retrieval.estimation.solve import solve_problem
 from instruments.retrieval.groups import Outputs
 from instruments.retrieval.inputs.preparation import Prepared
 from instruments.retrieval.level2.variables import level2_of
@@ -48,12 +48,14 @@ class SpectrumPosterior(NamedTuple):
         model = without_steady_absorption(problem.model, problem.scene)
         if table := steady_table(problem.model, model, problem.scene):
             model = model.with_table(table)
-        model, scene, condensed = jax.device_put((model, model.scene(problem.observation), problem.condensed()))
+        model, scene, reduced_spectra = jax.device_put(
+            (model, model.scene(problem.observation), problem.reduced_spectra())
+        )
 
         def misfit(x: Float[Array, " state"]) -> Array:
-            signals = model.signals(applied(scene, model.retrieved, problem.prior.split(x)))
+            signals = model.signals(apply_elements(scene, model.retrieved, problem.prior.split(x)))
             comparisons = (
-                condensed[band.name].compare(band.spectrometer, signal, jnp.zeros((0, *signal.shape)))
+                reduced_spectra[band.name].compare(band.spectrometer, signal, jnp.zeros((0, *signal.shape)))
                 for band, signal in zip(model.bands, signals.values())
             )
             return add_up(comparison.chi2.misfit.sum() for comparison in comparisons)
@@ -68,15 +70,15 @@ def posterior_of(pipeline: Pipeline, level1: Any, index: int) -> SpectrumPosteri
     posterior = _in_record(pipeline, level1, index) if pipeline.is_linked else _by_itself(member)
     if posterior.level2["status"][0]:
         raise InputError(
-            f"{member.measurement.source}: {posterior.level2['reason'][0]} Sampling needs a good fit, so choose "
+            f"{member.measurement.source}: {posterior.level2['reason'][0]} Only a good fit can be sampled, so choose "
             "another spectrum or correct the setup."
         )
     return posterior
 
 
-def retrieve_with_state(model: Model, observation: Observation) -> Results:
+def retrieve_with_state(model: ForwardModel, observation: Observation) -> Results:
     """Retrieve one measurement, and add its whole state and its information matrix."""
-    solution = solve(Problem(model, observation))
+    solution = solve_problem(Problem(model, observation))
     return results_of(solution) | {"state": solution.x, "information": solution.chi2.information}
 
 
@@ -85,8 +87,8 @@ def _problem_of(member: Prepared) -> Problem:
 
 
 def _by_itself(member: Prepared) -> SpectrumPosterior:
-    fitted = checked(retrieve_with_state, [member], Batching())
-    problem = _problem_of(fitted.settled(0))
+    fitted = retrieve_and_check(retrieve_with_state, [member], Batching())
+    problem = _problem_of(fitted.with_ripples_held(0))
     return SpectrumPosterior(
         problem=problem,
         prior_mean=problem.prior.apriori,

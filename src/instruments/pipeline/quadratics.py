@@ -8,14 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from instruments.execution.batches import Batching, run
+from instruments.execution.batches import Batching, run_for_each
 from instruments.forward.element import Element
 from instruments.forward.links import Links
 from instruments.pipeline.pipeline import Pipeline
 from instruments.records.batch import Batch
 from instruments.records.conclusion import Conclusion
-from instruments.retrieval.checks.rounds import checked
-from instruments.retrieval.estimation.quadratics import Linear, linear_in, linearised, linearised_at
+from instruments.retrieval.checks.refitting import retrieve_and_check
+from instruments.retrieval.estimation.quadratics import Linear, linear_in, linearise_at, retrieve_and_linearise
 from instruments.retrieval.groups import Outputs
 from instruments.retrieval.inputs.preparation import Prepared
 from instruments.retrieval.ripple.outputs import covariance_in
@@ -43,7 +43,7 @@ class LinearisedGroup(NamedTuple):
 
 
 def linearise_all(pipeline: Pipeline, level1: Any) -> list[LinearisedGroup]:
-    """A poor fit counts too, because the covariance that is to be fitted may be the cause."""
+    """Retrieve and linearise every spectrum. A poor fit counts too, since a wrong covariance may be its cause."""
     if not pipeline.is_linked:
         return list(_linearise_separately(pipeline, level1))
     by_batch = pipeline.retrieve_record(level1, Outputs(spectra=False), _linearise_batch, links_poor_fits=True)
@@ -55,7 +55,7 @@ def _linearise_separately(pipeline: Pipeline, level1: Any) -> Iterator[Linearise
         usable = [member for member in chunk if isinstance(member, Prepared) and not member.rejection]
         for key in dict.fromkeys(member.group_key for member in usable):
             members = [member for member in usable if member.group_key == key]
-            results = checked(linearised, members, Batching()).results
+            results = retrieve_and_check(retrieve_and_linearise, members, Batching()).results
             if (has_converged := results["converged"]).any():
                 yield _group_of(list(itertools.compress(members, has_converged)), select_rows(results, has_converged))
 
@@ -66,7 +66,7 @@ def _linearise_batch(conclusion: Conclusion, batch: Batch) -> list[LinearisedGro
         if group.steps.status.any():
             raise InputError("the record did not converge, so there is no likelihood. Raise solver.max_iterations.")
         inputs = [(member.observation, x) for member, x in zip(group.members, group.x)]
-        results = group.survey | run(linearised_at, group.model, inputs, batch.batching)
+        results = group.survey | run_for_each(linearise_at, group.model, inputs, batch.batching)
         groups.append(_group_of(group.members, results, PlaceInRecord(group.steps.position, group.steps.time_s)))
     return groups
 

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 import oem
-from instruments.forward.bands import Band
-from instruments.forward.model import Model, Observation, Spectra
+from instruments.forward.bands import BandModel
+from instruments.forward.model import ForwardModel, Observation, Spectra
 from instruments.forward.scene import Scene
 from instruments.retrieval.estimation.problem import Prior, Problem
 from rtcore.arrays import Array, namespace
@@ -17,7 +17,7 @@ from rtcore.support.display import describe
 class Stages:
     """One spectrum's retrieval as plain JAX functions and arrays, to pass to `oem.solve`.
 
-    The measurement runs band by band, view by view, channel by channel.
+    The measurement vector is ordered by band, then by view, and then by channel.
 
     Attributes:
         y: [measurement] in K; NaN at bad channels, as a retrieval finds them.
@@ -29,7 +29,7 @@ class Stages:
         frequency_hz: [frequency] the monochromatic grid.
     """
 
-    def __init__(self, model: Model, observation: Observation) -> None:
+    def __init__(self, model: ForwardModel, observation: Observation) -> None:
         observation = jax.tree.map(np.asarray, observation)
         prior = Prior.of(model.retrieved, model.scene(observation))
         views = [(band, sigma_k) for band in model.bands for sigma_k in observation.sigma_k[band.name]]
@@ -84,25 +84,27 @@ class Stages:
 
 
 @jax.jit
-def _scene(model: Model, observation: Observation, x: Float[Array, " state"]) -> Scene:
+def _scene(model: ForwardModel, observation: Observation, x: Float[Array, " state"]) -> Scene:
     return Problem(model, observation).scene_at(x)
 
 
 @jax.jit
-def _observe(model: Model, scene: Scene, brightness_k: Array | None) -> Float[Array, " measurement"]:
+def _observe(model: ForwardModel, scene: Scene, brightness_k: Array | None) -> Float[Array, " measurement"]:
     return _flat(model, model.channels_k(model.signals(scene, brightness_k)))
 
 
 @jax.jit
-def _jacobian(model: Model, observation: Observation, x: Float[Array, " state"]) -> Float[Array, "measurement state"]:
+def _jacobian(
+    model: ForwardModel, observation: Observation, x: Float[Array, " state"]
+) -> Float[Array, "measurement state"]:
     rows = Problem(model, observation).fit_at(x, exact=True).jacobians
     return jnp.concatenate([band.spectrometer.jacobian_k(rows[band.name]).reshape(-1, len(x)) for band in model.bands])
 
 
 def _noise(
-    model: Model, observation: Observation, band: Band, sigma_k: Float[Array, " channel"]
+    model: ForwardModel, observation: Observation, band: BandModel, sigma_k: Float[Array, " channel"]
 ) -> oem.Banded | oem.LowRank:
-    """One view's, with its ripple as a retrieval found it."""
+    """The noise covariance of one view, with its ripple as the retrieval found it."""
     for ripple in (ripple for ripple in model.ripples if ripple.band == band.name):
         covariance = (observation.ripples or {})[band.name]
         knots_k = ripple.root(covariance).T
@@ -112,5 +114,5 @@ def _noise(
     return band.spectrometer.noise(sigma_k)
 
 
-def _flat(model: Model, by_band: Spectra) -> Float[Array, " measurement"]:
+def _flat(model: ForwardModel, by_band: Spectra) -> Float[Array, " measurement"]:
     return namespace(by_band).concatenate([by_band[band.name].ravel() for band in model.bands])

@@ -1,4 +1,4 @@
-"""Planning each band in two steps: first what it asks of the sky, and then, on the sky's grids, its beams and map."""
+"""Planning each band in two steps: first its demands on the sky's grids, and then its beams and its spectrometer."""
 
 import dataclasses
 import functools
@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from instruments.elements.setup import PlacedEntry, Setup
-from instruments.forward.bands import Band, Pointing
+from instruments.forward.bands import BandModel, Pointing
 from instruments.planning import margins
 from instruments.planning.beams import antenna_beams
 from instruments.planning.spectrometer import Demand, demand_of, plan_spectrometer, with_noise_correlation
@@ -25,7 +25,7 @@ from instruments.setups.schema import MAIN
 from rtcore import Sky
 from rtcore.constants import EARTH_RADIUS_M
 from rtcore.planning.plan import SkyPlan
-from rtcore.support.cache import cached, code_digest
+from rtcore.support.cache import code_digest, load_or_build
 
 _MAX_PROBE_VIEWS = 16
 # One channel, which shows the one value of its signal.
@@ -53,7 +53,7 @@ class BandDraft:
     view_deg: Float[np.ndarray, " view"]  # a sample of its views, which its beams are tested on
 
     def probe_zenith_deg(self) -> Float[np.ndarray, " beam"]:
-        """The views, any reference beam, and the antenna's flank that lies lowest."""
+        """The angles that grids are tested at: the views, any reference beam, and the lowest flank of the antenna."""
         offset_deg, weight = self.pattern
         flank_deg = self.view_deg.max() + offset_deg[np.searchsorted(np.cumsum(weight), 0.999)]
         reference_deg = self.sensor.reference_zenith_angle_deg
@@ -107,9 +107,11 @@ def plan_bands(
     plan: SkyPlan,
     view_count: int,
     entries: Sequence[PlacedEntry],
-) -> tuple[Band, ...]:
-    """Every band of the setup, in its order. One without a draft is a thermometer."""
-    bands = {table.name: Band(_THERMOMETER, pointing=None, receiver=None, name=table.name) for table in setup.bands}
+) -> tuple[BandModel, ...]:
+    """Plan every band of the setup, in order. A band without a draft is a thermometer."""
+    bands = {
+        table.name: BandModel(_THERMOMETER, pointing=None, receiver=None, name=table.name) for table in setup.bands
+    }
     first_beam = 0
     is_polarised = setup.absorption.zeeman or any(draft.sensor.stokes_weights[0] != 1 for draft in drafts)
     for draft in drafts:
@@ -125,7 +127,7 @@ def plan_bands(
                 polarisation=draft.sensor.stokes_weights,
                 polarisation_per_azimuth=draft.sensor.polarisation_per_azimuth or 0,
             )
-        bands[draft.table.name] = Band(
+        bands[draft.table.name] = BandModel(
             spectrometer=_spectrometer(draft, plan, setup, entries),
             pointing=pointing,
             receiver=draft.receiver,
@@ -160,7 +162,7 @@ def _baselines(
     baselines = {}
     for placed in entries:
         if draft.table.name in placed.entry.band_names:
-            with placed.blamed():
+            with placed.name_in_errors():
                 columns = placed.entry.baseline_columns(draft.channels.unbinned.frequency_hz)
             if columns is not None:
                 baselines[placed.element_name] = columns
@@ -171,7 +173,7 @@ def _splines(draft: BandDraft, entries: Sequence[PlacedEntry]) -> dict[str, Knot
     splines = {}
     for placed in entries:
         if draft.table.name in placed.entry.band_names:
-            with placed.blamed():
+            with placed.name_in_errors():
                 knots = placed.entry.ripple_knots(draft.channels)
             if knots is not None:
                 splines[placed.element_name] = knots
@@ -205,5 +207,5 @@ def _spectrometer(draft: BandDraft, plan: SkyPlan, setup: Setup, entries: Sequen
         splines=splines,
         ripple=ripple,
     )
-    spectrometer = cached("spectrometer", key, build, "Weighting the channels")
+    spectrometer = load_or_build("spectrometer", key, build, "Weighting the channels")
     return with_noise_correlation(spectrometer, draft.channels, draft.table.noise.correlation)

@@ -11,7 +11,7 @@ from instruments.sensor.antenna import Beams, choose_beams
 from rtcore import Sky, absorption_per_m, brightness_from_absorption_k
 from rtcore.arrays import Array
 from rtcore.planning.plan import SkyPlan
-from rtcore.support.cache import cached, code_digest
+from rtcore.support.cache import code_digest, load_or_build
 from rtcore.support.processors import map_on_cores
 
 _JACOBIAN_SHARE = 0.01
@@ -27,13 +27,13 @@ def antenna_beams(
         return choose_beams(pattern, probe, fewest)
 
     key = [sky, plan.positions, plan.grid.frequency_hz, pattern, view_deg, tolerance_k, code_digest("instruments")]
-    return cached("antenna", key, choose, "Choosing the antenna's beams")
+    return load_or_build("antenna", key, choose, "Choosing the antenna's beams")
 
 
 def _probe(
     *, sky: Sky, plan: SkyPlan, view_deg: Float[np.ndarray, " view"], pattern: Beams, tolerance_k: float
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """From a beam's offsets to what it must get right, in units of the tolerance: the spectrum and its Jacobian.
+    """Make the function that tests beams. It gives their spectrum and its Jacobian, in units of the tolerance.
 
     The Jacobian is probed with a zigzag from level to level, at pointings that fall differently between the levels.
     """

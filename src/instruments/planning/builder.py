@@ -1,4 +1,4 @@
-"""Planning a model, step by step: what the bands ask of the sky, the lines, the grids, the bands, the elements."""
+"""Planning a model in steps: the demands of the bands, the lines, the grids, the bands, and the elements."""
 
 import dataclasses
 import itertools
@@ -10,9 +10,9 @@ import numpy as np
 from instruments.elements.entry import BuildContext
 from instruments.elements.extents import GasRange, refuse_overlaps
 from instruments.elements.setup import PlacedEntry, Setup
-from instruments.forward.bands import Band
+from instruments.forward.bands import BandModel
 from instruments.forward.element import Element
-from instruments.forward.model import Model
+from instruments.forward.model import ForwardModel
 from instruments.planning.bands import draft_band, plan_bands
 from instruments.planning.grids import grids_serve, sky_plan, with_line_table
 from instruments.planning.links import link_layout, links_of
@@ -48,7 +48,7 @@ def plan_model(
     user_elements: Sequence[Element],
     like: PlannedModel | None,
 ) -> PlannedModel:
-    """`air` is the reference atmosphere. The grids of `like` are kept if its spectroscopy is close to this one."""
+    """Plan a model on the reference atmosphere `air`. It keeps the grids of `like` if the spectroscopy is similar."""
     entries = _acting_entries(setup, uncertainties or setup.solver.fold_uncertainties)
     drafts = [
         draft_band(
@@ -57,7 +57,7 @@ def plan_model(
         for table in setup.bands
         if table.sensor
     ]
-    windows = SkyWindows.joined([draft.demand.windows() for draft in drafts])
+    windows = SkyWindows.concatenate([draft.demand.windows() for draft in drafts])
 
     air = with_needed_fields(air, entries)
     levels_pa = model_levels_pa(air, entries)
@@ -98,12 +98,12 @@ def plan_model(
     )
     ripples = {}
     for placed in (placed for placed in entries if placed.role == "retrieve"):
-        with placed.blamed():
+        with placed.name_in_errors():
             ripples[placed.place] = placed.entry.ripples(placed.prefix, context)
     in_state = [placed for placed in entries if not ripples.get(placed.place)]
     retrieved = (*_elements(in_state, "retrieve", context), *user_elements)
     precision = setup.solver.precision or DOUBLE
-    model = Model(
+    model = ForwardModel(
         plan=plan,
         absorber=dataclasses.replace(spectroscopy.absorber, precision=precision),
         observer=dataclasses.replace(observer, zenith_deg=np.zeros(0)),
@@ -145,7 +145,7 @@ def plan_model(
 
 
 def _acting_entries(setup: Setup, uncertainties: bool) -> list[PlacedEntry]:
-    """Without `uncertainties`, those are held at their values. A held entry that changes nothing is left out."""
+    """The entries that have an effect. Without `uncertainties`, the uncertain ones are held at their values."""
     entries = [
         placed._replace(role="fixed") if placed.role == "uncertainty" and not uncertainties else placed
         for placed in setup.placed_entries()
@@ -166,7 +166,7 @@ def _build_context(
     air: Atmosphere,
     yearly_mean: Callable[[], Atmosphere],
     spectroscopy: Spectroscopy,
-    bands: Sequence[Band],
+    bands: Sequence[BandModel],
     channels: dict[str, Channels],
     retrieved_ranges: list[GasRange],
 ) -> BuildContext:
@@ -193,6 +193,6 @@ def _elements(entries: Sequence[PlacedEntry], role: str, context: BuildContext) 
         chosen.sort(key=lambda placed: placed.entry.acts_last)
     elements = []
     for placed in chosen:
-        with placed.blamed():
+        with placed.name_in_errors():
             elements.append(placed.entry.build(placed.element_name, context))
     return tuple(elements)

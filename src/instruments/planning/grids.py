@@ -11,15 +11,15 @@ import numpy as np
 
 from instruments.elements.setup import PlacedEntry, Setup
 from instruments.files.curves import read_frequencies_hz
-from instruments.forward.model import Model
+from instruments.forward.model import ForwardModel
 from instruments.planning.shortfalls import grid_error_k
 from instruments.planning.spectrometer import SkyWindows
 from rtcore import Absorber, Sky, plan_sky
 from rtcore.arrays import DOUBLE, same_structure
 from rtcore.errors import InputError, InputWarning
-from rtcore.planning.plan import SkyPlan, is_quickly_planned
+from rtcore.planning.plan import SkyPlan, is_quick_to_plan
 from rtcore.planning.tabulating import with_table
-from rtcore.support.cache import cached, code_digest
+from rtcore.support.cache import code_digest, load_or_build
 
 _TYPICAL_CHANGE_VMR = 1e-7
 _TOLERANCES_ALLOWED = 2  # the grid that it is compared with has an error too
@@ -35,7 +35,7 @@ def sky_plan(
     spread_hz: float,
     field_change: float,
 ) -> SkyPlan:
-    """`width_hz` is the narrowest channel's. Grids of the user's own that are too coarse are warned of."""
+    """Plan the sky's grids, and warn if the user's own are too coarse. `width_hz` is that of the narrowest channel."""
     grids, air = setup.grids, sky.air
     given_hz = read_frequencies_hz(grids.frequency_file)[0] if grids.frequency_file else grids.frequency_hz
     gases = [gas for placed in entries if (gas := placed.entry.varied_gas()) and gas in sky.absorber.species]
@@ -50,22 +50,24 @@ def sky_plan(
     }
     key = [sky, windows.ranges_hz, setup.tolerance_k, options, code_digest("instruments")]
     build = functools.partial(plan_sky, sky, windows.ranges_hz, setup.tolerance_k, **options)
-    plan = cached("sky", key, build, "Planning the frequencies and the path")
+    plan = load_or_build("sky", key, build, "Planning the frequencies and the path")
     if given := grids.given("frequency_hz", "frequency_file", "path_step_m"):
 
         def error_k() -> float:
-            if not is_quickly_planned(sky, windows.ranges_hz, setup.tolerance_k):
+            if not is_quick_to_plan(sky, windows.ranges_hz, setup.tolerance_k):
                 raise InputError("there are too many lines. Compare with a finer grid of your own.")
             converged = plan_sky(sky, windows.ranges_hz, setup.tolerance_k, window_gain=windows.gain)
             return grid_error_k(sky, plan, converged, windows, width_hz)
 
-        known_error_k = functools.partial(cached, "grid-error", [key, width_hz], error_k, "Checking the given grids")
+        known_error_k = functools.partial(
+            load_or_build, "grid-error", [key, width_hz], error_k, "Checking the given grids"
+        )
         _warn_of_given_grids(given, setup.tolerance_k, known_error_k)
     return plan
 
 
-def with_line_table(model: Model, setup: Setup, sky: Sky) -> Model:
-    """With a table for the lines that no element changes. The air of `sky` must stay still."""
+def with_line_table(model: ForwardModel, setup: Setup, sky: Sky) -> ForwardModel:
+    """The model with a table for the lines that no element changes. The air of `sky` must have no wind."""
     absorber = dataclasses.replace(model.absorber, precision=DOUBLE)
     if setup.grids.line_by_line or not absorber.species:
         return model
@@ -73,7 +75,7 @@ def with_line_table(model: Model, setup: Setup, sky: Sky) -> Model:
     for element in (*model.fixed, *model.uncertain, *model.retrieved):
         is_varied |= element.changed_lines()
     arguments = model.plan, dataclasses.replace(sky, absorber=absorber), is_varied, setup.tolerance_k
-    plan = cached("table", arguments, lambda: with_table(*arguments), "Tabulating the lines")
+    plan = load_or_build("table", arguments, lambda: with_table(*arguments), "Tabulating the lines")
     return dataclasses.replace(model, plan=plan)
 
 
@@ -90,7 +92,10 @@ def _warn_of_given_grids(keys: list[str], tolerance_k: float, error_k: Callable[
 
 
 def grids_serve(planned_for: Absorber, wanted: Absorber) -> bool:
-    """Whether grids planned for one absorber serve another: the same lines, with values within a quarter."""
+    """Whether grids for one absorber suit another.
+
+    Both must have the same lines, with values that agree within 25 %.
+    """
     if not same_structure(planned_for, wanted):
         return False
     for old, new in zip(jax.tree.leaves(planned_for), jax.tree.leaves(wanted)):

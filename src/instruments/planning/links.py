@@ -1,4 +1,4 @@
-"""Which terms of the prior link measurements, and what must then be the same in all of them."""
+"""Finding the terms of the prior that link measurements, and what must be the same in all linked measurements."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from instruments.elements.parameter import Parameter
 from instruments.elements.profile import Profile
 from instruments.elements.setup import PlacedEntry
 from instruments.forward.element import Element
-from instruments.forward.links import Links, Part
+from instruments.forward.links import Links, PriorPart
 from instruments.sensor.channels import Channels
 from instruments.setups.schema import Solver
 from rtcore.errors import InputError
@@ -27,7 +27,7 @@ def links_of(retrieved: Sequence[Element], entries: Sequence[PlacedEntry], solve
     for index, element in profiles_first:
         times_s = _times_s(element, entries)
         for time_s in sorted(set(times_s)):
-            part = Part(index, tuple(term for term, own_s in enumerate(times_s) if own_s == time_s))
+            part = PriorPart(index, tuple(term for term, own_s in enumerate(times_s) if own_s == time_s))
             if time_s:
                 linked[part] = time_s
             else:
@@ -49,7 +49,8 @@ def links_of(retrieved: Sequence[Element], entries: Sequence[PlacedEntry], solve
 def _check_solver(solver: Solver) -> None:
     if solver.fold_uncertainties:
         raise InputError(
-            "solver.fold_uncertainties would take a parameter's error as new in each spectrum, and average it away "
+            "solver.fold_uncertainties would treat a parameter's error as independent in each spectrum, and average "
+            "it away "
             "over a record. Set it to false, and retrieve the parameter with shared = true."
         )
     if solver.method == "linear":
@@ -80,7 +81,7 @@ def link_layout(
 
 
 def _entry_of(element: Element, entries: Sequence[PlacedEntry]) -> PlacedEntry | None:
-    """None for a user's own."""
+    """The entry that built an element. A user's own element has none."""
     return next((placed for placed in entries if placed.element_name == element.name), None)
 
 

@@ -1,4 +1,4 @@
-"""The few ranges of the field's strength for which grids are planned, and the sky that is planned on."""
+"""The ranges of the magnetic field's strength that grids are planned for, and the sky that is used to plan them."""
 
 import dataclasses
 import datetime
@@ -25,8 +25,8 @@ class FieldRange(NamedTuple):
     def covers(self, other: "FieldRange") -> bool:
         return self.weakest_t <= other.weakest_t and other.strongest_t <= self.strongest_t
 
-    def rounded(self) -> "FieldRange":
-        """Outward, so that many measurements share it."""
+    def round_outward(self) -> "FieldRange":
+        """Round the range outward, so that many measurements share it."""
         low, high = (math.log(strength_t, _SLACK**2) for strength_t in self)
         return FieldRange(_SLACK ** (2 * math.floor(low)), _SLACK ** (2 * math.ceil(high)))
 
@@ -35,7 +35,10 @@ _ANYWHERE = FieldRange(1.9e-5, 7e-5)
 
 
 def usual_field_range(setup: Setup) -> FieldRange | None:
-    """For the setup's own place; a limb sounder has none. It is None without the Zeeman effect."""
+    """The range at the setup's place, or on the whole Earth for a limb sounder.
+
+    It is None without the Zeeman effect.
+    """
     given, observer = setup.atmosphere.magnetic_field_t, setup.observer
     if not setup.absorption.zeeman:
         return None
@@ -57,7 +60,10 @@ def _above(latitude_deg: float, longitude_deg: float) -> FieldRange:
 def in_planned_field(
     sky: Sky, setup: Setup, entries: Sequence[PlacedEntry], served: FieldRange | None
 ) -> tuple[Sky, float]:
-    """With a field, and with the most of each polarisation that a band sees; and the `field_change` of its plan."""
+    """The sky to plan on, and the `field_change` for its plan.
+
+    That sky has a field, and a receiver that sees as much of each polarisation as any band does.
+    """
     if served is None:
         return sky, 0.0
     least, most = field_factors(entries)

@@ -18,7 +18,7 @@ _WIDTH_KNOTS = np.polynomial.chebyshev.chebpts2(5)
 
 
 def _margins(entries: Sequence[PlacedEntry], band: str | None = None) -> list[Margins]:
-    """Of the entries that apply to a band, or of all."""
+    """The margins of the entries that apply to a band, or of all entries."""
     chosen = [placed for placed in entries if band is None or band in placed.entry.band_names]
     return [placed.entry.margins(held=placed.role == "fixed") for placed in chosen]
 
@@ -40,13 +40,16 @@ def line_spread_hz(entries: Sequence[PlacedEntry], frequency_hz: float, air: Atm
 
 
 def field_factors(entries: Sequence[PlacedEntry]) -> tuple[float, float]:
-    """The least and the most that the magnetic field can be multiplied by."""
+    """The smallest and the largest factor that the entries can put on the magnetic field."""
     factors = [margins.field_factors for margins in _margins(entries)]
     return math.prod(least for least, _ in factors), math.prod(most for _, most in factors)
 
 
 def log_widths(entries: Sequence[PlacedEntry], band: str) -> Float[np.ndarray, " width"]:
-    """The ln(width factor) at which the channel responses are tabulated: one value, unless the width varies."""
+    """The values of ln(width factor) at which channel responses are tabulated.
+
+    There is one, unless the width varies.
+    """
     factors = [margins.width_factors for margins in _margins(entries, band)]
     low = sum(math.log(least) for least, _ in factors)
     high = sum(math.log(most) for _, most in factors)

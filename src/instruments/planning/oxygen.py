@@ -1,4 +1,4 @@
-"""Where the channels meet oxygen's lines; and warnings of a Zeeman effect left out, and of doubtful polarisations."""
+"""Finding oxygen's lines among the channels, and warning of a missing Zeeman effect or a doubtful polarisation."""
 
 import warnings
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from instruments.planning.bands import BandDraft
-from instruments.sensor.selection import excluded
+from instruments.sensor.selection import excluded_mask
 from instruments.setups.schema import MAIN
 from rtcore import Absorber
 from rtcore.absorption.shared_lines import models_with_lines
@@ -21,7 +21,7 @@ _ROUNDING = 1.01  # of weights that are written with a few digits
 
 
 def warn_of_unsplit_lines(absorber: Absorber, drafts: Sequence[BandDraft]) -> None:
-    """Of an oxygen line whose centre is seen by channels that are narrower than its splitting."""
+    """Warn of an oxygen line without the Zeeman effect, if channels narrower than its splitting see its centre."""
     cure = "Set absorption.zeeman = true, or leave the centre out with sensor.exclude_hz."
     if absorber.splitting:
         cure = "Give it quantum numbers, or leave the centre out with sensor.exclude_hz."
@@ -58,7 +58,7 @@ def _is_resolved(centre_hz: Float[np.ndarray, " line"], drafts: Sequence[BandDra
         # The numbers of excluded channels count in the file, of which only a part may be left here.
         sensor = draft.sensor.model_copy(update={"exclude_channels": None}) if draft.sensor.keep_hz else draft.sensor
         is_fine = draft.sensor.bin * channels.width_hz < _SPLIT_HZ
-        fine_hz = channels.frequency_hz[is_fine & ~excluded(sensor, channels.frequency_hz, channels.order)]
+        fine_hz = channels.frequency_hz[is_fine & ~excluded_mask(sensor, channels.frequency_hz, channels.order)]
         seen_hz = _seen_at_hz(centre_hz, draft)
         below, above = (np.searchsorted(fine_hz, seen_hz + side * _SPLIT_HZ) for side in (-1, 1))
         is_resolved |= np.any(above > below, axis=0)
@@ -66,7 +66,7 @@ def _is_resolved(centre_hz: Float[np.ndarray, " line"], drafts: Sequence[BandDra
 
 
 def _seen_at_hz(centre_hz: Float[np.ndarray, " line"], draft: BandDraft) -> Float[np.ndarray, "path line"]:
-    """The channels' frequencies that see them: in either sideband, and in either phase of frequency switching."""
+    """The channel frequencies at which these lines appear, in each sideband and each phase of frequency switching."""
     return np.array(
         [path.sign * (centre_hz - path.offset_hz) for path in draft.demand.paths if path.gain > _LEAST_GAIN]
     )
@@ -85,11 +85,13 @@ def warn_of_polarisation(absorber: Absorber, draft: BandDraft) -> None:
     key = "sensor.polarisation" if draft.table.name == MAIN else f"band.{draft.table.name}.sensor.polarisation"
     intensity, *polarised = draft.sensor.stokes_weights
     if draft.sensor.polarisation is None and split_cores(absorber, draft).any():
-        message = 'is not given, so the band sees I alone, which few receivers do. State it; "total" means I.'
+        message = (
+            'is not given, so the band sees I alone. Few receivers do that, so state the polarisation; "total" means I.'
+        )
     elif intensity not in (0, 1):
-        message = f"gives I the weight {intensity:g}, which scales the whole spectrum. A calibrated one has 1."
+        message = f"gives I the weight {intensity:g}, which scales the whole spectrum. Calibrated spectra have 1."
     elif intensity and np.linalg.norm(polarised) > _ROUNDING:
-        message = "is more than fully polarised, which no receiver is. The squares of Q, U and V add up to 1 at most."
+        message = "is more than fully polarised, which is impossible. The squares of Q, U and V add up to 1 at most."
     else:
         return
     warnings.warn(f"{key} {message}", InputWarning, stacklevel=2)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from instruments.elements.setup import PlacedEntry, Setup
-from instruments.forward.model import Model
+from instruments.forward.model import ForwardModel
 from instruments.planning.magnetic import FieldRange
 from instruments.planning.reference import on_levels, with_needed_fields
 from instruments.planning.spectroscopy import Spectroscopy
@@ -27,10 +27,10 @@ _STRATOPAUSE_PA = 99.0
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class PlannedModel:
-    """One serves many spectra: all with the same channels and setup, and with similar views and atmospheres."""
+    """A model for many spectra. They have the same channels and setup, and similar views and atmospheres."""
 
     setup: Setup  # with the changes of its periods
-    model: Model
+    model: ForwardModel
     plain_plan: SkyPlan  # the model's, without its table of lines
     spectroscopy: Spectroscopy
     planned_for: Absorber  # whose grids it has, which may be those of a similar setup
@@ -43,14 +43,16 @@ class PlannedModel:
     link_layout: dict[str, str]  # by linked element: what must be the same in all measurements of a record
 
     def check_top(self, *, retrieving: bool) -> None:
-        """Warn if the atmosphere ends too low. A retrieval would put what is missing into its highest levels, so one
-        is refused if the top is in the stratosphere, unless the setup itself has put it there.
+        """Warn if the atmosphere ends too low.
+
+        A retrieval would put the missing emission into its highest levels. So it is refused if the top is in the
+        stratosphere, unless the setup itself asks for that top.
         """
         if self.missing_above_k < _TOLERANCES_MISSING * self.setup.tolerance_k:
             return
         top_pa = self.levels_pa[-1]
         message = (
-            f"the atmosphere ends at {top_pa:g} Pa, and the air above would add some {self.missing_above_k:.2g} K at "
+            f"the atmosphere ends at {top_pa:g} Pa, and the air above would add about {self.missing_above_k:.2g} K at "
             "the centre of a line. Extend it; to continue a file, name an atmosphere.climatology and set "
             "atmosphere.top_pa = 0.005."
         )
@@ -60,13 +62,13 @@ class PlannedModel:
 
     @functools.cached_property
     def line_by_line(self) -> "PlannedModel":
-        """Without the table, so that it serves any temperature, and any change of the lines."""
+        """The same model without its table of lines. It suits any temperature and any change of the lines."""
         if self.model.plan.grid.table is None:
             return self
         return dataclasses.replace(self, model=dataclasses.replace(self.model, plan=self.plain_plan))
 
-    def serving(self, air: Atmosphere) -> "PlannedModel":
-        """Itself, unless the air is too cold or too warm for its table."""
+    def for_air(self, air: Atmosphere) -> "PlannedModel":
+        """This model, or the one without the table if the air is too cold or too warm for the table."""
         if self.model.plan.grid.table is None:
             return self
         nodes_pa, coldest_k, warmest_k = self._served_temperatures
@@ -86,17 +88,17 @@ class PlannedModel:
 
     @property
     def uncertainty_labels(self) -> list[str]:
-        """One for each of `model.uncertain`."""
+        """The label of each element in `model.uncertain`."""
         return [placed.label for placed in self.entries if placed.role == "uncertainty"]
 
     @functools.cached_property
     def drift_reach_hz(self) -> float:
-        """The largest drift that its grids serve. It is small only if a line's centre lies at the edge of a band."""
+        """The largest drift in frequency that the grids allow. It is small only if a line is at the edge of a band."""
         return self.model.plan.spline.reach_hz()
 
     @functools.cached_property
     def identity(self) -> str:
-        """The same in every process."""
+        """A digest of the model, which is the same in every process."""
         return digest(self.model)
 
     @functools.cached_property

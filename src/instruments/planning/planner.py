@@ -1,4 +1,4 @@
-"""The planned models of one setup, each built when a spectrum first needs it, and kept for the next."""
+"""The planned models of one setup. Each is built when a spectrum first needs it, and is then kept."""
 
 import collections
 import math
@@ -14,7 +14,7 @@ from instruments.planning.builder import plan_model
 from instruments.planning.magnetic import FieldRange, usual_field_range
 from instruments.planning.planned import PlannedModel
 from instruments.planning.reference import reference_for
-from instruments.planning.views import PlannedViews, planned_views, setup_zenith_deg
+from instruments.planning.views import PlannedViews, plan_views, setup_zenith_deg
 from instruments.sensor.axes import Axes
 from instruments.sensor.channels import Channels, setup_channels
 from instruments.status import Outcome, Rejected
@@ -41,10 +41,10 @@ class Planner:
         self._like = like
 
     def for_setup(self, uncertainties: bool = False) -> PlannedModel:
-        """For the setup's own views and channels."""
+        """The model for the setup's own views and channels."""
         air = self.atmospheres.reference
         zenith_deg = setup_zenith_deg(self.setup)
-        views = planned_views(self.setup, air, self.setup.observer.altitude_m, zenith_deg)
+        views = plan_views(self.setup, air, self.setup.observer.altitude_m, zenith_deg)
         channels = {band: axes.of_setup.used for band, axes in self.axes.items()}
         return self._model(
             air=air, channels=channels, views=views, view_count=len(zenith_deg), uncertainties=uncertainties
@@ -60,11 +60,11 @@ class Planner:
         uncertainties: bool,
         field_range: FieldRange | None = None,
     ) -> PlannedModel:
-        """A fault of the setup raises an `InputError`, and one of the measurement `Rejected`.
+        """The model for one measurement. `field_range` replaces the setup's usual range.
 
-        `field_range` takes the place of the setup's usual one.
+        A fault of the setup raises an `InputError`, and a fault of the measurement raises `Rejected`.
         """
-        views = planned_views(self.setup, air, altitude_m, zenith_deg)
+        views = plan_views(self.setup, air, altitude_m, zenith_deg)
         reference = reference_for(air, self.atmospheres.reference)
         view_count = self.setup.observer.view_count
         if len(zenith_deg) > view_count:  # scans are filled up to a few sizes, so that few programs are compiled
@@ -77,7 +77,7 @@ class Planner:
                 view_count=view_count,
                 uncertainties=uncertainties,
                 field_range=field_range,
-            ).serving(air)
+            ).for_air(air)
         except InputError as error:
             self.for_setup(uncertainties)  # if this fails too, the fault is the setup's
             raise Rejected(Outcome.INVALID_SPECTRUM, str(error)) from None

@@ -27,9 +27,11 @@ _GROUND_M, _STEEP_DEG = 6000.0, 80.0
 
 
 def reference_for(air: Atmosphere, usual: Atmosphere) -> Atmosphere:
-    """The setup's usual reference, with each absorber raised by fours until `air` holds under four times as much.
+    """The atmosphere to plan on for this air.
 
-    An atmosphere on other levels, or with other fields than a horizontal wind, is its own reference.
+    It is the setup's usual reference, with each absorber multiplied by a power of four until `air` holds under four
+    times as much. An atmosphere on other levels is its own reference. So is one with other fields, except a horizontal
+    wind.
     """
     if has_horizontal_wind(air) and not has_horizontal_wind(usual):
         usual = with_still_air(usual)
@@ -59,7 +61,7 @@ def model_levels_pa(air: Atmosphere, entries: Sequence[PlacedEntry]) -> Float[np
     """The levels of the atmosphere and of every profile, so that no path segment spans a corner."""
     levels_pa = np.asarray(air.pressure_pa)
     for placed in entries:
-        with placed.blamed():
+        with placed.name_in_errors():
             needed_pa = placed.entry.needed_levels_pa(air)
         is_new = abs(np.log(needed_pa[:, None] / levels_pa)).min(axis=1) > 1e-4
         levels_pa = np.sort(np.r_[levels_pa, needed_pa[is_new]])[::-1]
@@ -67,12 +69,15 @@ def model_levels_pa(air: Atmosphere, entries: Sequence[PlacedEntry]) -> Float[np
 
 
 def on_levels(air: Atmosphere, levels_pa: Float[np.ndarray, " level"]) -> Atmosphere:
-    """`levels_pa` are those of `model_levels_pa`, so they include the atmosphere's."""
+    """The air on the levels of `model_levels_pa`, which include its own levels."""
     return air if len(levels_pa) == len(air.pressure_pa) else air.on_pressures(levels_pa)
 
 
 def with_standard_temperature(air: Atmosphere, setup: Setup, views: PlannedViews) -> Atmosphere:
-    """Seen steeply from the ground, ordinary temperatures all need the same grids. Those are planned once."""
+    """Give the air a standard temperature, if its own is ordinary and the view from the ground is steep.
+
+    All such atmospheres need the same grids, which are thus planned only once.
+    """
     standard_k = interpolate_in_log_pressure(air.pressure_pa, _STANDARD_PA, _STANDARD_K)
     ordinary = np.all(np.abs(air.temperature_k - standard_k)[air.pressure_pa > _CLOSE_UP_TO_PA] < _CLOSE_K)
     from_ground = views.altitude_m < min(_GROUND_M, air.altitude_m[-1] / 2) and max(views.zenith_deg) < _STEEP_DEG

@@ -1,4 +1,4 @@
-"""What the user's own choices cost: an atmosphere that ends low, grids that are coarse, lines without their cores."""
+"""The errors that follow from the user's own choices: a low top, coarse grids, or lines without Doppler cores."""
 
 import dataclasses
 import warnings
@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 from jaxtyping import Float
 
-from instruments.atmospheres.continuing import continued
+from instruments.atmospheres.continuing import continue_upward
 from instruments.planning.spectrometer import SkyWindows
 from rtcore import Absorber, Sky, brightness_k
 from rtcore.absorption.shared_lines import models_with_lines
@@ -31,7 +31,7 @@ def missing_above_k(sky: Sky, windows: SkyWindows, width_hz: float) -> float:
     lines = sky.absorber.lines
     centres_hz = np.asarray(lines["frequency_hz"])
     gain = _gain_at(centres_hz, windows)
-    whole = continued(sky.air, "afgl-us-standard")
+    whole = continue_upward(sky.air, "afgl-us-standard")
     most_vmr = np.array([whole.vmr[gas].max() for gas in sky.absorber.species])
     strongest = np.argsort(-gain * lines["intensity_m2hz"] * most_vmr[lines["species"]])[:_PROBED_LINES]
     at_hz = (centres_hz[strongest, None] + width_hz * _ACROSS_A_CHANNEL).ravel()
@@ -45,7 +45,7 @@ def missing_above_k(sky: Sky, windows: SkyWindows, width_hz: float) -> float:
 
 
 def warn_of_missing_cores(absorber: Absorber, windows: SkyWindows, width_hz: float) -> None:
-    """Of a complete model's line in the band, if channels of this width would show its Doppler core."""
+    """Warn of a complete model's line in the band, if channels of this width would show its missing Doppler core."""
     for name, coefficients in models_with_lines(absorber.models).items():
         centres_hz = 1e9 * np.asarray(coefficients["frequency_ghz"][coefficients["replaced"] == 0])
         is_shown = (_gain_at(centres_hz, windows) > _LEAST_GAIN) & (width_hz < _CORE_SHARE * centres_hz)

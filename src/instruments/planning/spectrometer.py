@@ -1,4 +1,4 @@
-"""Which sky frequencies a band needs, and then its spectrometer's map from a signal to the channels."""
+"""Finding the sky frequencies that a band needs, and planning its spectrometer's map from a signal to the channels."""
 
 import dataclasses
 import math
@@ -29,8 +29,8 @@ _MAX_SIGNAL = 4000
 _MAX_CORRELATED_VALUES = 40_000_000
 
 
-class Path(NamedTuple):
-    """One way from a channel's frequency f to the sky: sign · f + offset, give or take the margin."""
+class FrequencyPath(NamedTuple):
+    """One way from a channel's frequency f to a sky frequency: sign · f + offset, within the margin."""
 
     sign: float
     offset_hz: float
@@ -45,16 +45,16 @@ class SkyWindows(NamedTuple):
     gain: Float[np.ndarray, " window"]
 
     @classmethod
-    def joined(cls, parts: Sequence["SkyWindows"]) -> "SkyWindows":
+    def concatenate(cls, parts: Sequence["SkyWindows"]) -> "SkyWindows":
         return cls(np.concatenate([part.ranges_hz for part in parts]), np.concatenate([part.gain for part in parts]))
 
 
 @dataclasses.dataclass(frozen=True)
 class Demand:
-    """What a band asks of the sky."""
+    """The sky frequencies that a band needs."""
 
     runs_hz: Float[np.ndarray, "run 2"]  # the ranges that the channel responses cover
-    paths: list[Path]
+    paths: list[FrequencyPath]
     log_widths: Float[np.ndarray, " width"]
 
     def windows(self) -> SkyWindows:
@@ -73,13 +73,15 @@ def demand_of(
     lo_offset_hz: float,
     log_widths: np.ndarray,
 ) -> Demand:
-    """`shift_hz` and `lo_offset_hz` are the largest that the plan must serve."""
+    """Find what a band needs. `shift_hz` and `lo_offset_hz` are the largest values that the plan must allow."""
     reach_hz = math.exp(log_widths.max()) * response.scale_hz * abs(response.edges).max()
     supports_hz = channels.frequency_hz[:, None] + np.outer(reach_hz + _JOIN_HZ, [-1, 1])
     breaks = np.flatnonzero(supports_hz[1:, 0] > supports_hz[:-1, 1]) + 1
     runs_hz = merge_windows(np.array([[run.min(), run.max()] for run in np.split(supports_hz, breaks)]))
     runs_hz += [_JOIN_HZ, -_JOIN_HZ]
-    paths = [Path(sign=1.0, offset_hz=offset_hz, margin_hz=shift_hz, gain=1.0) for _, offset_hz in receiver.phases]
+    paths = [
+        FrequencyPath(sign=1.0, offset_hz=offset_hz, margin_hz=shift_hz, gain=1.0) for _, offset_hz in receiver.phases
+    ]
     if mixer := receiver.mixer:
         distance_hz = runs_hz - mixer.lo_hz
         if distance_hz.min() < 0 < distance_hz.max() or runs_hz.max() > 2 * mixer.lo_hz - 1e8:
@@ -91,7 +93,7 @@ def demand_of(
         share = float(np.max(mixer.image_share(channels.frequency_hz, mixer.lo_hz)))
         gain = min(1.0, 2.0 ** math.ceil(math.log2(share + 0.05)))  # rounded up, so that small changes keep the plan
         paths += [
-            Path(
+            FrequencyPath(
                 sign=-1.0,
                 offset_hz=2 * float(mixer.lo_hz) + path.offset_hz,
                 margin_hz=shift_hz + 2 * lo_offset_hz,
@@ -113,9 +115,9 @@ def plan_spectrometer(
     splines: dict[str, Knots],
     ripple: Knots | None,
 ) -> Spectrometer:
-    """Nodes that follow the sky's grid `sky_hz` along every path, and the map from them to the channels.
+    """Choose nodes that follow the sky's grid `sky_hz` along every path, and build the map from them to the channels.
 
-    `splines` are further baselines. The knots of the `ripple` come last, and are no part of the signal.
+    `splines` are further baselines. The knots of the `ripple` come last, and are not part of the signal.
     """
     from scipy import sparse
 
@@ -153,7 +155,9 @@ def plan_spectrometer(
     )
 
 
-def _cubic_nodes(low_hz: float, high_hz: float, paths: list[Path], sky_hz: np.ndarray, blur_hz: float) -> np.ndarray:
+def _cubic_nodes(
+    low_hz: float, high_hz: float, paths: list[FrequencyPath], sky_hz: np.ndarray, blur_hz: float
+) -> np.ndarray:
     middle_hz = (sky_hz[1:] + sky_hz[:-1]) / 2
     step_hz = np.diff(sky_hz)
     at_hz = np.concatenate([path.sign * (middle_hz - path.offset_hz) for path in paths])
@@ -162,8 +166,8 @@ def _cubic_nodes(low_hz: float, high_hz: float, paths: list[Path], sky_hz: np.nd
     return graded_grid(low_hz=low_hz, high_hz=high_hz, at_hz=at_hz, step_hz=steps_hz, spread_hz=spread_hz)
 
 
-def _linear_nodes(low_hz: float, high_hz: float, paths: list[Path], sky_hz: np.ndarray) -> np.ndarray:
-    """Every corner of the piecewise linear spectrum; a shifted one has corners between them too."""
+def _linear_nodes(low_hz: float, high_hz: float, paths: list[FrequencyPath], sky_hz: np.ndarray) -> np.ndarray:
+    """A node at every corner of a piecewise linear spectrum. If the spectrum may shift, there are more between them."""
     corners_hz = np.concatenate([path.sign * (sky_hz - path.offset_hz) for path in paths]).round()
     nodes_hz = np.unique(np.r_[low_hz, high_hz, corners_hz[(corners_hz > low_hz + 1) & (corners_hz < high_hz - 1)]])
     parts = 4 if any(path.margin_hz for path in paths) else 1
@@ -173,7 +177,7 @@ def _linear_nodes(low_hz: float, high_hz: float, paths: list[Path], sky_hz: np.n
 def with_noise_correlation(
     spectrometer: Spectrometer, channels: Channels, table: NoiseCorrelation | None
 ) -> Spectrometer:
-    """Distances are in channel widths, so that channels across a gap are not taken for neighbours."""
+    """The spectrometer with correlated noise. Distances are in channel widths, so a gap separates channels."""
     if table is None:
         return spectrometer
     if math.prod(spectrometer.design.shape) > _MAX_CORRELATED_VALUES:

@@ -14,9 +14,9 @@ from instruments.planning.spectrometer import SkyWindows
 from instruments.setups import schema
 from instruments.setups.load import BUILT_IN_LINES
 from rtcore import Absorber, Atmosphere, LineList, LineShape, Observer, built_in_lines, select_lines
-from rtcore.absorption.overlaps import joined_once, without_replaced
+from rtcore.absorption.overlaps import drop_replaced_lines, join_catalogues
 from rtcore.absorption.shared_lines import held_by_models, models_with_lines
-from rtcore.catalogues import requested_lines
+from rtcore.catalogues import read_requested_lines
 from rtcore.catalogues.arts_names import read_isotopologues
 from rtcore.catalogues.editing import match_lines, with_values, with_widths
 from rtcore.catalogues.line_csv import BUILT_IN
@@ -26,7 +26,7 @@ from rtcore.lines.line_list import NO_LINES, without_quantum_numbers
 from rtcore.models import MODELS, model_coefficients
 from rtcore.planning.smooth import is_near, merge_windows
 from rtcore.support.built_in_data import data_path
-from rtcore.support.cache import cached_with_warnings, code_digest, digest, installed_version
+from rtcore.support.cache import code_digest, digest, installed_version, load_or_build_with_warnings
 from rtcore.text.arts_xml import binary_path
 from rtcore.text.decode import MAX_TEXT_BYTES, read_bytes, require_file
 
@@ -63,7 +63,7 @@ def setup_spectroscopy(setup: Setup, air: Atmosphere, observer: Observer, window
         (air, observer, windows, named) if table.select or _uses_built_in(table) else (_band_hz(windows), named),
     ]
     build = functools.partial(_build, table=table, air=air, observer=observer, windows=windows, named=named)
-    return Spectroscopy(*cached_with_warnings("lines", key, build, "Choosing the lines"))
+    return Spectroscopy(*load_or_build_with_warnings("lines", key, build, "Choosing the lines"))
 
 
 def _uses_built_in(table: schema.Absorption) -> bool:
@@ -111,13 +111,16 @@ def _build(
     for change, mask in zip(table.line, masks):
         values = change.model_dump(exclude_none=True, exclude={"species", "near_hz", "isotopologue"})
         lines = with_values(lines, mask, values)
-    lines = _without_far_unknowns(lines, windows)
+    lines = _drop_far_unknowns(lines, windows)
     lines = lines if table.zeeman else without_quantum_numbers(lines)
     return Spectroscopy(lines, Absorber.of(lines, models, shape, overrides, zeeman=bool(table.zeeman)))
 
 
 def _with_stand_ins(lines: LineList) -> LineList:
-    """A line that lacks a width or its lower energy refuses the setup only once it is selected."""
+    """Fill in missing widths and energies for the selection.
+
+    A line that lacks them is an error only if it is selected.
+    """
     has_width = lines.air_width_hz_pa > 0
     widths = {
         name: np.where(has_width & np.isfinite(getattr(lines, name)), getattr(lines, name), value)
@@ -134,7 +137,10 @@ def _left_to_models(
     windows: SkyWindows,
     named: list[LineChoice],
 ) -> Bool[np.ndarray, " line"]:
-    """A gas's complete model gives its far wings. Lines in the band, and any that the setup names, stay our own."""
+    """A mask of the lines that a complete model computes instead.
+
+    Lines in the band, and named lines, are not among them.
+    """
     coefficients = {name: model_coefficients(name, changes) for name, changes in models.items()}
     windows_hz = merge_windows(windows.ranges_hz)
     is_own = np.arange(len(lines)) < own_count
@@ -150,7 +156,8 @@ def _left_to_models(
         if (unused := is_held & is_own & may_be_left).any():
             warnings.warn(
                 f"{model} holds {unused.sum()} lines of absorption.lines too that lie far from the band, such as "
-                f"{lines.describe(int(unused.argmax()))}. Only the model's count. To use your own, name "
+                f"{lines.describe(int(unused.argmax()))}. Only the model's versions of them are used. "
+                "To use your own, name "
                 f"each in an [[absorption.line]], or put continua in the place of {model}.",
                 InputWarning,
                 stacklevel=2,
@@ -158,8 +165,8 @@ def _left_to_models(
     return is_left & may_be_left
 
 
-def _without_far_unknowns(lines: LineList, windows: SkyWindows) -> LineList:
-    """HITRAN marks an unknown lower energy as −1. Such a line cannot be computed, and far away need not be."""
+def _drop_far_unknowns(lines: LineList, windows: SkyWindows) -> LineList:
+    """Drop far lines whose lower energy is unknown, which HITRAN marks as −1. They cannot be computed."""
     is_far = lines.frequency_hz > FAR_HZ + windows.ranges_hz.max()
     is_dropped = is_far & (lines.lower_energy_k < 0)
     if is_dropped.any():
@@ -169,15 +176,15 @@ def _without_far_unknowns(lines: LineList, windows: SkyWindows) -> LineList:
 
 
 def _all_lines(table: schema.Absorption, request: Request) -> tuple[LineList, int]:
-    """And how many of the first are from the user's files. Such a line takes the place of the built-in one."""
+    """All lines, and the number of those from the user's files. These come first, and replace their built-in copies."""
     files = [path for path in table.lines or [] if path != BUILT_IN_LINES]
     own = NO_LINES
     notes: list[str] = []
     if files:
-        own, notes = joined_once([(path, requested_lines(path, request)) for path in files])
+        own, notes = join_catalogues([(path, read_requested_lines(path, request)) for path in files])
     built_in = built_in_lines(table.species) if _uses_built_in(table) else NO_LINES
     if len(own) and len(built_in):
-        built_in, doubts = without_replaced(built_in, own, ", ".join(files))
+        built_in, doubts = drop_replaced_lines(built_in, own, ", ".join(files))
         notes += doubts
     for note in notes:
         warnings.warn(note, InputWarning, stacklevel=2)
@@ -185,7 +192,7 @@ def _all_lines(table: schema.Absorption, request: Request) -> tuple[LineList, in
     _check_gases(table, lines)
     if table.widths:
         is_built_in = table.widths == BUILT_IN_LINES
-        donor = built_in_lines(table.species) if is_built_in else requested_lines(table.widths, request)
+        donor = built_in_lines(table.species) if is_built_in else read_requested_lines(table.widths, request)
         lines = with_widths(lines, donor)
     return lines, len(own)
 
@@ -194,8 +201,8 @@ def _check_gases(table: schema.Absorption, lines: LineList) -> None:
     for name in table.species:
         if name not in lines.species:
             raise InputError(
-                f"{', '.join(table.lines or ['the built-in catalogue'])} has no lines of {name}. Name a file that has "
-                "in absorption.lines, or remove the gas from absorption.species."
+                f"{', '.join(table.lines or ['the built-in catalogue'])} has no lines of {name}. Name a file with "
+                "such lines in absorption.lines, or remove the gas from absorption.species."
             )
     modelled = {MODELS[name].absorber for name in table.models}
     for gas in sorted(_BESIDE_LINES.keys() & set(table.species) - modelled) if _uses_built_in(table) else ():

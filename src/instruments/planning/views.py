@@ -1,6 +1,6 @@
-"""The few classes of geometry for which grids are planned, and the class that a measurement falls into.
+"""The few classes of geometry that grids are planned for, and the class of each measurement.
 
-A class depends on one spectrum and the setup alone, so results do not depend on what else is in a batch.
+A class depends only on one spectrum and the setup. So a result does not depend on the other spectra of its batch.
 """
 
 import math
@@ -23,7 +23,7 @@ _HIGHEST_GROUND_M = 6000.0
 
 
 class PlannedViews(NamedTuple):
-    """Where the grids are planned from."""
+    """The observer and the views that the grids are planned for."""
 
     altitude_m: float
     zenith_deg: tuple[float, ...]
@@ -47,11 +47,14 @@ def limb_zenith_deg(altitude_m: float, tangent_m: Float[np.ndarray, " view"]) ->
     return zenith_for_tangent_deg(altitude_m, tangent_m)
 
 
-def planned_views(
+def plan_views(
     setup: Setup, air: Atmosphere, altitude_m: float, zenith_deg: Float[np.ndarray, " view"]
 ) -> PlannedViews:
-    """The setup's own views if they are about as demanding as these; else rounded towards a longer path."""
-    lowest_m = _checked_lowest_m(setup, air, altitude_m, zenith_deg)
+    """The setup's own views if they are about as demanding as these.
+
+    Otherwise, these views rounded to a longer path.
+    """
+    lowest_m = _check_views(setup, air, altitude_m, zenith_deg)
     top_m = air.altitude_m[-1]
     in_space = bool(altitude_m >= top_m)
     if in_space and zenith_deg.min() <= 90:
@@ -68,10 +71,8 @@ def planned_views(
     return PlannedViews(float(planned_m), tuple(planned_deg.tolist()), in_space)
 
 
-def _checked_lowest_m(
-    setup: Setup, air: Atmosphere, altitude_m: float, zenith_deg: Float[np.ndarray, " view"]
-) -> float:
-    """The lowest altitude that a straight ray reaches, if the atmosphere serves these views."""
+def _check_views(setup: Setup, air: Atmosphere, altitude_m: float, zenith_deg: Float[np.ndarray, " view"]) -> float:
+    """Check that the atmosphere covers these views, and give the lowest altitude that a straight ray reaches."""
     if problem := view_problem(air, altitude_m, zenith_deg):
         raise Rejected(Outcome.INVALID_GEOMETRY, problem)
     lowest_radius_m = (EARTH_RADIUS_M + altitude_m) * np.sin(np.radians(np.maximum(zenith_deg, 90)))
@@ -105,7 +106,10 @@ def _upward_views_deg(setup: Setup, largest_deg: float) -> Float[np.ndarray, " v
 
 
 def observer_of(setup: Setup, views: PlannedViews, air: Atmosphere, zenith_deg: Float[np.ndarray, " beam"]) -> Observer:
-    """The ground is at sea level unless the setup, the atmosphere or the observer puts it elsewhere."""
+    """The observer for these views.
+
+    The ground is at sea level, unless the setup or the atmosphere puts it elsewhere.
+    """
     surface = setup.surface
     ground_m = min(0.0, views.altitude_m - _ALTITUDE_STEP_M / 4 * (views.altitude_m < 0))
     return Observer(

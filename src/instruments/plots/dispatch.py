@@ -6,8 +6,8 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from instruments.files.datasets.netcdf import opened
-from instruments.files.output.atomic import replacing
+from instruments.files.datasets.netcdf import open_group
+from instruments.files.output.atomic import replace_atomically
 from instruments.plots import retrieval, samples, series, studies
 from instruments.plots.formats import check_figure_path
 from instruments.plots.style import STYLE
@@ -38,7 +38,7 @@ def plot(result: Any, path: PathLike | None = None, *, gas: str | None = None, i
     import xarray
 
     file_format = None if path is None else check_figure_path(path)
-    with opened(result if isinstance(result, str | os.PathLike) else xarray.Dataset(attrs=result.attrs)) as root:
+    with open_group(result if isinstance(result, str | os.PathLike) else xarray.Dataset(attrs=result.attrs)) as root:
         kind = root.product.attrs.get("mesoline_product")
         if kind not in _FIGURES:
             raise InputError(f"{root.source} is not a result that can be drawn. Give one of: {', '.join(_FIGURES)}.")
@@ -49,6 +49,6 @@ def plot(result: Any, path: PathLike | None = None, *, gas: str | None = None, i
         else:
             figure = _FIGURES[kind](result.dataset if isinstance(result, xarray.DataTree) else result, gas, index)
         if path is not None:
-            with replacing(path) as scratch:
+            with replace_atomically(path) as scratch:
                 figure.savefig(scratch, format=file_format, dpi=150)
     return figure

@@ -13,6 +13,6 @@ def check_figure_path(path: PathLike) -> str:
     """The format that the file's suffix names."""
     suffix = Path(path).suffix.lower().lstrip(".")
     if suffix not in _FORMATS:
-        raise InputError(f"{path} names no figure format. End it in one of: {', '.join(_FORMATS)}.")
+        raise InputError(f"{path} names no figure format. Give a name that ends in one of: {', '.join(_FORMATS)}.")
     check_output(path)
     return suffix

@@ -1,4 +1,4 @@
-"""One retrieval: spectrum and fit, profile, kernels and resolution."""
+"""The figure of one retrieval: its spectrum and fit, its profile, its kernels and its resolution."""
 
 import math
 import textwrap
@@ -10,7 +10,7 @@ from matplotlib import cm, colors
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from instruments.analysis.kernels import chosen_profile, is_main_gas, profiles_of
+from instruments.analysis.kernels import choose_profile, is_main_gas, profiles_of
 from instruments.analysis.units import shown_unit
 from instruments.files.profiles.level2 import HORIZONTAL_WINDS, without_mean
 from instruments.plots.spectrum import draw_spectrum, draw_views
@@ -51,15 +51,15 @@ def retrieval_figure(data: Any, gas: str | None, index: int) -> Figure:
 
 
 def shown_profiles(one: Any, gas: str | None) -> list[str]:
-    """The named one; or the horizontal winds, ozone and CO; or every profile of a limb scan; or else the first."""
+    """The profiles to draw. If none is named, these are the winds, ozone and CO, or all profiles of a limb scan."""
     main = [name for name in profiles_of(one) if name in HORIZONTAL_WINDS or is_main_gas(name)]
     if "tangent_altitude_m" in one:
         main = profiles_of(one)
-    return main if main and gas is None else [chosen_profile(one, gas)]
+    return main if main and gas is None else [choose_profile(one, gas)]
 
 
 def _add_verdict(figure: Figure, one: Any) -> None:
-    """Under the title."""
+    """Write the status or the doubts under the title."""
     lines = [figure.get_suptitle()]
     if status := int(one.status):
         words = f"{STATUS_NAMES[status].replace('_', ' ').upper()}: {one.reason.item()}"

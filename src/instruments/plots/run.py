@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from instruments.plots.series import dated, draw_profiles
+from instruments.plots.series import draw_profiles, select_dated
 from instruments.plots.spectrum import draw_spectrum
 from instruments.plots.style import BLUE, RED
 
@@ -22,7 +22,7 @@ def ripple_names(run: Any) -> list[str]:
 
 
 def profiles_figure(run: Any, gas: str) -> Figure:
-    run, across = dated(run.isel(time=run.status.values == 0))
+    run, across = select_dated(run.isel(time=run.status.values == 0))
     run = run.assign({f"{gas}_x": run[f"{gas}_x"].where(run[f"{gas}_mr"] > _MIN_RESPONSE)})
     figure = Figure((10, 5), layout="constrained")
     panels = figure.subplots(2, sharex=True, height_ratios=[3, 2])
@@ -32,7 +32,7 @@ def profiles_figure(run: Any, gas: str) -> Figure:
 
 
 def quality_figure(run: Any, gas: str | None) -> Figure:
-    run, across = dated(run)
+    run, across = select_dated(run)
     labels = {
         "cost": "Cost",
         "noise_level": "Noise (K)",
@@ -72,7 +72,7 @@ def quality_figure(run: Any, gas: str | None) -> Figure:
 
 
 def _ripple_k(run: Any) -> np.ndarray:
-    """Of its rough part and its standing waves together."""
+    """The rms of each spectrum's ripple, with its rough part and its standing waves together."""
     variance_k2 = np.zeros(run.sizes["time"])
     for name in ripple_names(run):
         squares_k2 = run[name].values ** 2

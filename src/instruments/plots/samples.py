@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from instruments.analysis.kernels import chosen_profile
+from instruments.analysis.kernels import choose_profile
 from instruments.analysis.units import shown_unit
 from instruments.plots.style import BLUE, GREEN, GREY, RED, formula, new_figure, shown_levels, when
 
 
 def samples_figure(data: Any, gas: str | None, index: int) -> Figure:
     one = data.isel(time=0)
-    name = chosen_profile(one, gas)
+    name = choose_profile(one, gas)
     seen = one.isel({f"{name}_p": shown_levels(one[f"{name}_mr"].values, one[f"{name}_z"].values / 1e3)})
     unit, altitude_km = shown_unit(seen, name), seen[f"{name}_z"].values / 1e3
     drawn, linear = (unit.per_ours * seen[f"{name}_{key}"].values for key in ("quantiles", "linear_quantiles"))
@@ -44,6 +44,6 @@ def samples_figure(data: Any, gas: str | None, index: int) -> Figure:
 
 
 def _in_sigmas(values: np.ndarray, linear: np.ndarray) -> np.ndarray:
-    """Linear between the quantiles at −2 to 2 sigmas, and beyond them."""
+    """Convert values to sigmas, by interpolating between the quantiles at −2 to 2 sigmas, or extrapolating."""
     below = np.clip(np.searchsorted(linear, values) - 1, 0, len(linear) - 2)
     return below - 2 + (values - linear[below]) / (linear[below + 1] - linear[below])

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import colors
 from matplotlib.figure import Figure
 
-from instruments.analysis.kernels import chosen_profile
+from instruments.analysis.kernels import choose_profile
 from instruments.analysis.units import ShownUnit, shown_unit
 from instruments.files.conventions.soundings import means_of_runs
 from instruments.plots.style import BLUE, RED, formula, new_figure, shown_levels
@@ -28,7 +28,7 @@ def _curtain(
     step: Any = None,
     **style: Any,
 ) -> None:
-    """Values [across, level], with a gap left blank instead of bridged."""
+    """Draw values [across, level] as colours. A gap in the data stays blank."""
     if len(across) > _MOST_COLUMNS:
         across, values, step = _in_bins(across, values)
     steps = np.diff(across)
@@ -49,7 +49,7 @@ def _curtain(
 
 
 def _in_bins(across: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
-    """The middles of the bins that hold any, the means there, and the width of a bin."""
+    """Average the values in bins. Give the middles of the filled bins, their means, and the width of a bin."""
     width = (across[-1] - across[0]) / (_MOST_COLUMNS // 2)
     if not width:
         return across[:1], np.nanmean(values, axis=0, keepdims=True), None
@@ -57,8 +57,11 @@ def _in_bins(across: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.nda
     return across[0] + width * numbers + width / 2, means_of_runs(values, starts), width
 
 
-def dated(data: Any) -> tuple[Any, np.ndarray]:
-    """Without the profiles that lack a time, and their axis; or all by their number, if none has one."""
+def select_dated(data: Any) -> tuple[Any, np.ndarray]:
+    """Drop the profiles that have no time, and give the rest with their times.
+
+    If none has a time, they are numbered.
+    """
     if "time" not in data.variables or np.isnat(data.time.values).all():
         return data, np.arange(data.sizes["time"], dtype=float)
     if (is_undated := np.isnat(data.time.values)).any():
@@ -71,7 +74,7 @@ def _colours(unit: ShownUnit) -> dict[str, Any]:
 
 
 def draw_profiles(figure: Figure, panels: Any, data: Any, name: str, across: np.ndarray) -> None:
-    """A profile and its response, in two panels; in a third, a record's resolution in time."""
+    """Draw a profile and its response in two panels. A third panel shows a record's resolution in time."""
     unit = shown_unit(data, name)
     altitude_km = data[f"{name}_z"].mean("time").values / 1e3
     shown = shown_levels(data[f"{name}_mr"].mean("time").values, altitude_km)
@@ -109,8 +112,8 @@ def draw_profiles(figure: Figure, panels: Any, data: Any, name: str, across: np.
 
 
 def series_figure(data: Any, gas: str | None, index: int) -> Figure:
-    name = chosen_profile(data, gas)
-    data, across = dated(data)
+    name = choose_profile(data, gas)
+    data, across = select_dated(data)
     lines = {
         f"{name}_dof": "Degrees of\nfreedom",
         "cost": "Cost",
@@ -134,8 +137,11 @@ def series_figure(data: Any, gas: str | None, index: int) -> Figure:
 
 
 def means_figure(data: Any, gas: str | None, index: int) -> Figure:
-    """Monthly means over time, zonal means over latitude, or the diurnal cycle; the last two over all months."""
-    name = chosen_profile(data, gas)
+    """Draw monthly means against time, zonal means against latitude, or the diurnal cycle.
+
+    The last two use all months.
+    """
+    name = choose_profile(data, gas)
     kind = data.attrs["mesoline_product"]
     dim, label = {"zonal-mean": ("lat", "Latitude (° N)"), "diurnal-cycle": ("local_time", "Local solar time (h)")}.get(
         kind, ("time", "")

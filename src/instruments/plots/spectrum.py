@@ -15,10 +15,10 @@ _RESIDUAL_BINS = 128
 _GAP_STEPS = 5  # a step this many times the steps beside it is a gap
 
 
-def broken(
+def break_at_gaps(
     across: Float[np.ndarray, " channel"], values: Float[np.ndarray, " channel"]
 ) -> tuple[Float[np.ndarray, " point"], Float[np.ndarray, " point"]]:
-    """With a NaN in each gap of the axis, so that no line is drawn across it."""
+    """Put a NaN into each gap of the axis, so that no line is drawn across it."""
     after = _after_gaps(across)
     return np.insert(across, after, np.nan), np.insert(values, after, np.nan)
 
@@ -39,7 +39,7 @@ def draw_views(
     colour_bar_in: Any = None,
     **style: Any,
 ) -> None:
-    """One curve for each view, coloured by what tells them apart."""
+    """Draw one curve for each view, coloured by its angle or its tangent altitude."""
     label, places = "Zenith angle (°)", one.obs_za.values
     if "tangent_altitude_m" in one:
         label, places = "Tangent altitude (km)", one.tangent_altitude_m.values / 1e3
@@ -47,13 +47,13 @@ def draw_views(
         label, places = "Azimuth (°)", one.obs_aa.values % 360
     scale = cm.ScalarMappable(colors.Normalize(np.nanmin(places), np.nanmax(places)), "viridis")
     for place, view_k in zip(places, values_k):
-        axes.plot(*broken(across, view_k), mark, color=scale.to_rgba(place), **style)
+        axes.plot(*break_at_gaps(across, view_k), mark, color=scale.to_rgba(place), **style)
     if colour_bar_in and len(places) > 1:
         colour_bar_in.colorbar(scale, ax=axes, label=label, pad=0.02)
 
 
 def draw_spectrum(strip: Any, one: Any, name: str) -> None:
-    """`name` is a profile's prefix. For one that is no gas, the first gas's line is shown."""
+    """Draw the spectrum, and the line of the profile `name`. If that is no gas, the first gas's line is shown."""
     gas = gas_with_line(one, name)
     one = one.isel(f=np.isfinite(one.f.values))  # a shorter spectrum is filled up to the longest
     frequency_ghz, y_k = one.f.values / 1e9, one.y.values
@@ -73,8 +73,10 @@ def draw_spectrum(strip: Any, one: Any, name: str) -> None:
             draw_views(axes, one, across, y_k[:, channels], mark=".", markersize=2, alpha=0.6)
             draw_views(axes, one, across, fit_k[:, channels], mark="-", colour_bar_in=bar_in, linewidth=0.9)
         else:
-            axes.plot(*broken(across, y_k[channels]), color="0.7", linewidth=0.5, label="Measurement", rasterized=True)
-            axes.plot(*broken(across, _where_measured(fit_k, y_k)[channels]), color=RED, label="Fit")
+            axes.plot(
+                *break_at_gaps(across, y_k[channels]), color="0.7", linewidth=0.5, label="Measurement", rasterized=True
+            )
+            axes.plot(*break_at_gaps(across, _where_measured(fit_k, y_k)[channels]), color=RED, label="Fit")
         _mark_left_out(axes, one.isel(f=channels), across)
     if whole.get_legend_handles_labels()[0]:
         whole.legend(loc="best" if y_k.ndim == 2 else _free_corner(fit_k))
@@ -93,13 +95,16 @@ def _free_corner(fit_k: Float[np.ndarray, " channel"]) -> str:
 
 
 def _where_measured(values_k: Float[np.ndarray, " channel"], y_k: Float[np.ndarray, " channel"]) -> np.ndarray:
-    """A fit is drawn across a few bad channels, but not across a range without any good one."""
+    """Blank a fit in ranges without any good channel. It is still drawn across a few bad channels."""
     near_good = np.convolve(np.isfinite(y_k), np.ones(min(2 * _GAP_STEPS + 1, len(y_k))), "same") > 0
     return np.where(near_good, values_k, np.nan)
 
 
 def _mark_left_out(axes: Axes, one: Any, across: Float[np.ndarray, " channel"]) -> None:
-    """As ticks along the foot of the panel, since their values may lie anywhere."""
+    """Mark the channels that were left out.
+
+    They are ticks at the foot of the panel, since their values may be anything.
+    """
     is_measured = np.isfinite(np.atleast_2d(one.y.values)).any(axis=1)
     bad = np.atleast_2d(one.bad_channels.values)[is_measured].any(axis=0)
     found = np.atleast_2d(one.outlier_channels.values == 1).any(axis=0) if "outlier_channels" in one else bad & False
@@ -115,7 +120,7 @@ def _ripple(axes: Axes, one: Any, frequency_ghz: Float[np.ndarray, " channel"]) 
     if ripple_k.ndim == 2:
         draw_views(axes, one, frequency_ghz, ripple_k, mark="-", linewidth=0.8)
     else:
-        axes.plot(*broken(frequency_ghz, _where_measured(ripple_k, one.y.values)), color=GREEN, linewidth=1)
+        axes.plot(*break_at_gaps(frequency_ghz, _where_measured(ripple_k, one.y.values)), color=GREEN, linewidth=1)
     axes.set(ylabel="Ripple (K)")
     if not np.nanmax(abs(ripple_k)):
         axes.set(yticks=[0])
@@ -126,15 +131,15 @@ def _residual(axes: Axes, one: Any, frequency_ghz: Float[np.ndarray, " channel"]
     if residual_k.ndim == 2:
         draw_views(axes, one, frequency_ghz, residual_k, mark="-", linewidth=0.3, alpha=0.6)
     else:
-        axes.plot(*broken(frequency_ghz, residual_k), color="0.7", linewidth=0.5, rasterized=True)
+        axes.plot(*break_at_gaps(frequency_ghz, residual_k), color="0.7", linewidth=0.5, rasterized=True)
         size = max(1, len(residual_k) // _RESIDUAL_BINS)
         for part in np.split(np.arange(len(residual_k)), _after_gaps(frequency_ghz)):
-            axes.plot(binned(frequency_ghz[part], size), binned(residual_k[part], size), color=BLUE, linewidth=1)
+            axes.plot(bin_means(frequency_ghz[part], size), bin_means(residual_k[part], size), color=BLUE, linewidth=1)
     axes.set(xlabel="Frequency (GHz)", ylabel="Residual (K)")
 
 
 def gas_with_line(one: Any, name: str) -> str:
-    """Empty if no gas was retrieved."""
+    """The gas whose line is shown for this profile. It is empty if no gas was retrieved."""
     gases = gases_of(one)
     return without_mean(name if name in gases else next(iter(gases), ""))
 
@@ -156,5 +161,5 @@ def line_channel(one: Any, gas: str) -> int:
     return channel
 
 
-def binned(values: Float[np.ndarray, " channel"], size: int) -> Float[np.ndarray, " bin"]:
+def bin_means(values: Float[np.ndarray, " channel"], size: int) -> Float[np.ndarray, " bin"]:
     return np.ma.masked_invalid(values[: len(values) // size * size]).reshape(-1, size).mean(1)

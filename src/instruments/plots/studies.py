@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from instruments.analysis.kernels import chosen_profile
+from instruments.analysis.kernels import choose_profile
 from instruments.analysis.units import shown_unit
 from instruments.plots.retrieval import one_time, shown_profiles
 from instruments.plots.style import (
@@ -66,7 +66,7 @@ def budget_figure(data: Any, gas: str | None, index: int) -> Figure:
 
 
 def experiment_figure(data: Any, gas: str | None, index: int) -> Figure:
-    name = chosen_profile(data, gas)
+    name = choose_profile(data, gas)
     unit = shown_unit(data, name)
     dims = data.attrs["varied"].split()
     keys = [f"{name}_{key}" for key in ("x", "mr", "eo", "z")]

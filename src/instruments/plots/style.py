@@ -52,7 +52,7 @@ def when(one: Any) -> str:
 
 
 def shown_levels(response: np.ndarray, altitude_km: np.ndarray) -> np.ndarray:
-    """From 10 km under to 10 km over the levels that the measurement has a say in."""
+    """The levels to draw: those with a response above 0.5, and 10 km more at each end."""
     seen_km = altitude_km[response > 0.5]
     seen_km = seen_km if seen_km.size else altitude_km
     return (altitude_km >= seen_km.min() - 10) & (altitude_km <= seen_km.max() + 10)

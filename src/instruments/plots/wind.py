@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from instruments.plots.spectrum import binned, gas_with_line, line_channel
+from instruments.plots.spectrum import bin_means, gas_with_line, line_channel
 from instruments.plots.style import BLUE, RED
 
 _OPPOSED_DEG = 5.0
@@ -14,7 +14,7 @@ _POINTS = 150
 
 
 def opposed_views(one: Any, name: str) -> tuple[int, int] | None:
-    """The pair that best sees this wind, the one that looks along it first."""
+    """The pair of opposed views that sees this wind best. The view that looks along the wind comes first."""
     if name not in _AZIMUTH_DEG or "view" not in one.obs_aa.dims or "yf" not in one:
         return None
     azimuth, zenith_deg = np.radians(one.obs_aa.values), one.obs_za.values
@@ -36,7 +36,9 @@ def draw_differences(strip: Any, one: Any, pairs: list[tuple[int, int]]) -> None
         axes.plot(offset_mhz, measured_k, color="0.8", linewidth=0.5, label="Measurement")
         if size > 1:
             label = f"Means of {size} channels"
-            axes.plot(binned(offset_mhz, size), binned(measured_k, size), ".", color=BLUE, markersize=3, label=label)
+            axes.plot(
+                bin_means(offset_mhz, size), bin_means(measured_k, size), ".", color=BLUE, markersize=3, label=label
+            )
         axes.plot(offset_mhz, fit_k, color=RED, label="Fit")
         first_deg, second_deg = one.obs_aa.values[[first, second]] % 360
         axes.set(

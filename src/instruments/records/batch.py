@@ -10,7 +10,7 @@ import numpy as np
 from instruments.elements.setup import Setup
 from instruments.execution.batches import Batching
 from instruments.files.measurement import Measurement
-from instruments.forward.model import Model
+from instruments.forward.model import ForwardModel
 from instruments.planning.planner import Planner
 from instruments.records.store import Store
 from instruments.records.summary import BatchSummary, GroupSummary, summary_name
@@ -48,26 +48,29 @@ class Batch:
     def pairs(self) -> Pairs:
         return self.read()
 
-    def model_of(self, group: GroupSummary) -> Model:
-        """The batch is read only if this process has not planned the model yet."""
+    def model_of(self, group: GroupSummary) -> ForwardModel:
+        """The model of a group. The batch is read only if this process has not planned that model yet."""
         known = (planned for planner in self.planners for planned in planner.planned.values())
         if planned := next((planned for planned in known if planned.identity == group.model_identity), None):
             return planned.model
         self.require_unchanged()
         row = group.rows[0]
-        return self.with_model(row, self.prepared(row)).planned.model
+        return self.with_model(row, self.prepare(row)).planned.model
 
-    def prepared(self, row: int) -> Prepared | Unusable:
+    def prepare(self, row: int) -> Prepared | Unusable:
         measurement, air = self.pairs[row]
         return prepare(self.planner_for(measurement), measurement, air, self.uncertainties)
 
-    def all_prepared(self) -> list[Prepared | Unusable]:
+    def prepare_all(self) -> list[Prepared | Unusable]:
         """Prepare every spectrum of the batch. The survey must have run first."""
         self.require_unchanged()
-        return [self.prepared(row) for row in range(len(self.pairs))]
+        return [self.prepare(row) for row in range(len(self.pairs))]
 
     def with_model(self, row: int, member: Prepared | Unusable) -> Prepared:
-        """An unusable measurement gets the setup's views and channels, all blank, or an `InputError`."""
+        """Give an unusable measurement a model, with the setup's views and blank channels.
+
+        This may raise an `InputError`.
+        """
         if isinstance(member, Prepared):
             return member
         planner = self.planner_for(member.measurement)

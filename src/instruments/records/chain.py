@@ -11,9 +11,9 @@ from instruments.records.roster import Roster
 from instruments.records.store import Store
 from instruments.records.summary import Role, linear_name, survey_name
 from oem.quadratic import Quadratic
-from oem.sequences.diagnostics import Probe, Trace, Traced, spacings, traced_sweep
-from oem.sequences.smoother import Message, Point, Proposal, Step, joined, proposal, sweep, tension
-from oem.sequences.whole import flipped
+from oem.sequences.diagnostics import Probe, Trace, TracedMessage, spacings, sweep_with_trace
+from oem.sequences.smoother import Message, Point, Proposal, Step, add_messages, cost_of_joining, propose_step, sweep
+from oem.sequences.whole import reverse_steps
 from rtcore.arrays import select_rows
 
 NEIGHBOURHOODS = "neighbourhoods"
@@ -21,17 +21,17 @@ _NOISE_DRAWS = 32  # they give the noise of any mean to an eighth
 _MOST_STEPS, _MATRIX_BYTES_AT_ONCE = 64, 8e6  # some thirty such stacks are held at once
 M = TypeVar("M")
 
-_sweep, _traced_sweep = jax.jit(sweep), jax.jit(traced_sweep)
+_sweep, _traced_sweep = jax.jit(sweep), jax.jit(sweep_with_trace)
 
 
 @jax.jit
 def _proposals(*by_step: Any) -> Proposal:
-    return jax.lax.map(lambda of_one: proposal(*of_one), by_step)
+    return jax.lax.map(lambda of_one: propose_step(*of_one), by_step)
 
 
 @jax.jit
-def _tensions(steps: Step, before: Message, after: Message) -> jax.Array:
-    return jax.lax.map(lambda of_one: tension(*of_one), (steps, joined(before, after)))
+def _joining_costs(steps: Step, before: Message, after: Message) -> jax.Array:
+    return jax.lax.map(lambda of_one: cost_of_joining(*of_one), (steps, add_messages(before, after)))
 
 
 class Neighbourhood(NamedTuple):
@@ -39,7 +39,7 @@ class Neighbourhood(NamedTuple):
 
     step: Step
     probe: Probe
-    neighbours: Traced
+    neighbours: TracedMessage
 
 
 def _zeros(fields: Any) -> Any:
@@ -49,7 +49,7 @@ def _zeros(fields: Any) -> Any:
 NEIGHBOURHOOD_LAYOUT = Neighbourhood(
     Step._make([0, Quadratic(np.zeros(()), np.zeros(0), np.zeros((0, 0)))]),
     _zeros(Probe),
-    Traced(_zeros(Message), _zeros(Trace)),
+    TracedMessage(_zeros(Message), _zeros(Trace)),
 )
 
 
@@ -62,9 +62,9 @@ class Chain:
         self.versions = np.zeros(len(roster.groups), int)  # of each group's linearisation; 0 is the survey's
         self.times_s = np.array(roster.state.correlation_times_s)
         self.state_size = max(len(summary.state.order) for summary in roster.summaries)
-        self.white_size = max(len(summary.state.white_block) for summary in roster.summaries)
-        self.is_shared = np.isinf(np.pad(self.times_s, (0, self.white_size - len(self.times_s))))
-        self.chunk_size = int(np.clip(_MATRIX_BYTES_AT_ONCE // (8 * self.white_size**2), 1, _MOST_STEPS))
+        self.whitened_size = max(len(summary.state.whitened_block) for summary in roster.summaries)
+        self.is_shared = np.isinf(np.pad(self.times_s, (0, self.whitened_size - len(self.times_s))))
+        self.chunk_size = int(np.clip(_MATRIX_BYTES_AT_ONCE // (8 * self.whitened_size**2), 1, _MOST_STEPS))
         self._count = len(roster.role)
         self._chunks = range(-(-self._count // self.chunk_size))
 
@@ -81,7 +81,7 @@ class Chain:
     def label(self, version: int) -> str:
         return f"{self._key}-{version}"
 
-    def proposal(self, linearised_at: Float[np.ndarray, "step white"]) -> Proposal:
+    def proposal(self, linearised_at: Float[np.ndarray, "step whitened"]) -> Proposal:
         parts = [
             _proposals(steps, self._cut(linearised_at, chunk), before, after)
             for chunk, steps, before, after in self._messages()
@@ -89,27 +89,27 @@ class Chain:
         return self._whole(parts)
 
     def first_solution(self) -> tuple[Point, Float[np.ndarray, " step"]]:
-        """From the survey's linearisation, with the tension of each step with all others."""
-        start = np.zeros((self.chunk_size, self.white_size))
+        """Solve the record as the survey linearised it. Also give the cost of joining each step to all others."""
+        start = np.zeros((self.chunk_size, self.whitened_size))
         parts = [
-            (_proposals(steps, start, before, after).point, _tensions(steps, before, after))
+            (_proposals(steps, start, before, after).point, _joining_costs(steps, before, after))
             for _, steps, before, after in self._messages()
         ]
         return self._whole(parts)
 
-    def departures(self, white: Float[np.ndarray, "step white"]) -> Float[np.ndarray, "step state"]:
-        """x − xa, with each state in its own order."""
+    def departures(self, whitened: Float[np.ndarray, "step whitened"]) -> Float[np.ndarray, "step state"]:
+        """The departure x − xa of each step, in the order of its own model."""
         departures = np.zeros((self._count, self.state_size))
         for chunk in self._chunks:
             for number, places, rows in self.members(chunk):
                 positions, root = chunk * self.chunk_size + places, self._group_roots(number, rows)
                 departures[positions, : root.shape[1]] = np.einsum(
-                    "tiw,tw->ti", root, white[positions, : root.shape[2]]
+                    "tiw,tw->ti", root, whitened[positions, : root.shape[2]]
                 )
         return departures
 
     def misfits(self, departures: Float[np.ndarray, "step state"]) -> Float[np.ndarray, " step"]:
-        """χ² of each step that is used, by its latest linearisation; NaN if any of that is not finite."""
+        """The χ² of each step that is used, from its latest linearisation. It is NaN if that is not finite."""
         misfits = np.zeros(self._count)
         for chunk in self._chunks:
             for number, places, rows in self.members(chunk, self.is_used):
@@ -119,9 +119,9 @@ class Chain:
         return misfits
 
     def save_neighbourhoods(self) -> Neighbourhood:
-        """Store that of every step, and give that of the first."""
+        """Store the neighbourhood of every step, and give that of the first step."""
         state = self.roster.state
-        silent = Traced.silent(
+        silent = TracedMessage.silent(
             len(self.times_s), columns=state.linked_size, blocks=state.linked_profiles, draws=_NOISE_DRAWS
         )
         spacing_s = np.asarray(spacings(self.roster.times_s))
@@ -140,9 +140,9 @@ class Chain:
     def sweep_both_ways(
         self, sweeping: Callable[..., tuple[M, M]], silent: M, load: Callable[[int], Any]
     ) -> Iterator[tuple[int, Any, M, M]]:
-        """Each chunk, from the last to the first, with the messages that reach its steps from before and after.
+        """Yield each chunk, from the last to the first, with the messages that reach its steps from before and after.
 
-        Of the forward sweep, only what enters each chunk is kept, and the rest is done again.
+        The forward sweep stores only the message that enters each chunk. The other messages are computed again.
         """
         to_next_s = np.diff(self.roster.times_s, append=self.roster.times_s[-1])
         to_previous_s = np.diff(self.roster.times_s, prepend=self.roster.times_s[0])
@@ -155,11 +155,13 @@ class Chain:
             steps = load(chunk)
             entering = self.store.load_tree(f"entering-{chunk}.npy", like=silent) if chunk else silent
             _, before = sweeping(entering, steps, self._cut(to_next_s, chunk), self.times_s)
-            returning, after = sweeping(returning, flipped(steps), self._cut(to_previous_s, chunk)[::-1], self.times_s)
-            yield chunk, steps, jax.device_get(before), flipped(jax.device_get(after))
+            returning, after = sweeping(
+                returning, reverse_steps(steps), self._cut(to_previous_s, chunk)[::-1], self.times_s
+            )
+            yield chunk, steps, jax.device_get(before), reverse_steps(jax.device_get(after))
 
     def _cut(self, values: np.ndarray, chunk: int, fill: float = 0.0) -> np.ndarray:
-        """The last chunk is filled up with steps that take no time and say nothing."""
+        """The values of one chunk. The last chunk is filled up with steps that take no time and have no measurement."""
         rows = values[chunk * self.chunk_size :][: self.chunk_size]
         return np.concatenate([rows, np.full((self.chunk_size - len(rows), *rows.shape[1:]), fill, rows.dtype)])
 
@@ -169,7 +171,7 @@ class Chain:
     def members(
         self, chunk: int, is_wanted: Bool[np.ndarray, " step"] | None = None
     ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """Each group's number, with its steps' places in the chunk, and their rows in its files."""
+        """Yield each group in a chunk: its number, its steps' places in the chunk, and their rows in its files."""
         groups = self._cut(self.roster.group, chunk, -1)
         if is_wanted is not None:
             groups = np.where(self._cut(is_wanted, chunk), groups, -1)
@@ -177,7 +179,7 @@ class Chain:
             places = np.flatnonzero(groups == number)
             yield number, places, self.roster.row[chunk * self.chunk_size + places]
 
-    def _group_roots(self, number: int, rows: np.ndarray) -> Float[np.ndarray, "row state white"]:
+    def _group_roots(self, number: int, rows: np.ndarray) -> Float[np.ndarray, "row state whitened"]:
         group = self.roster.groups[number]
         return self.store.load(survey_name(group.batch, group.number), rows, ["root"])["root"]
 
@@ -186,9 +188,9 @@ class Chain:
         name = linear_name(batch, in_batch, self.label(version)) if version else survey_name(batch, in_batch)
         return list(self.store.load(name, rows, keys).values())
 
-    def roots(self, chunk: int) -> Float[np.ndarray, "step state white"]:
+    def roots(self, chunk: int) -> Float[np.ndarray, "step state whitened"]:
         """The root of each step's prior, with the state in the record's order."""
-        roots = np.zeros((self.chunk_size, self.state_size, self.white_size))
+        roots = np.zeros((self.chunk_size, self.state_size, self.whitened_size))
         for number, places, rows in self.members(chunk):
             own = self._group_roots(number, rows)
             roots[places, : own.shape[1], : own.shape[2]] = own[:, self.roster.groups[number].summary.state.order]
@@ -206,11 +208,11 @@ class Chain:
 
     def _probes(self, chunk: int, spacing_s: Float[np.ndarray, " step"]) -> Probe:
         state_block = np.full((self.chunk_size, self.state_size), -1)
-        white_block = np.full((self.chunk_size, self.white_size), -1)
+        whitened_block = np.full((self.chunk_size, self.whitened_size), -1)
         for number, places, _ in self.members(chunk):
             state = self.roster.groups[number].summary.state
             state_block[places, : len(state.state_block)] = state.state_block
-            white_block[places, : len(state.white_block)] = state.white_block
+            whitened_block[places, : len(state.whitened_block)] = state.whitened_block
         generator = np.random.default_rng([int(self.roster.checksum[:16], 16), chunk])
-        normals = generator.standard_normal((self.chunk_size, self.white_size, _NOISE_DRAWS))
-        return Probe(state_block, white_block, spacing=self._cut(spacing_s, chunk, 1.0), normals=normals)
+        normals = generator.standard_normal((self.chunk_size, self.whitened_size, _NOISE_DRAWS))
+        return Probe(state_block, whitened_block, spacing=self._cut(spacing_s, chunk, 1.0), normals=normals)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from instruments.elements.profile import profiles_among
-from instruments.execution.batches import run
+from instruments.execution.batches import run_for_each
 from instruments.files.datasets.product import Product, Variable, variable
 from instruments.files.profiles.level2 import NOISE_DRAWS
 from instruments.forward.element import Element
@@ -19,15 +19,15 @@ from instruments.records.chain import NEIGHBOURHOOD_LAYOUT, NEIGHBOURHOODS, Neig
 from instruments.records.diagnostics import SolvedMeasurement, StepBudget, diagnose_with_fits, diagnose_without_fits
 from instruments.records.error_columns import ErrorColumns
 from instruments.records.relinearisation import states_of
-from instruments.records.solved import SolvedGroup, SolvedSteps, solved_groups
+from instruments.records.solved import SolvedGroup, SolvedSteps, load_solved_groups
 from instruments.records.summary import Role
-from instruments.records.survey import condensed_in, survey_measurement
-from instruments.retrieval.checks.rounds import Checked, Judgement, checked
+from instruments.records.survey import reduced_spectra_in, survey_measurement
+from instruments.retrieval.checks.refitting import CheckedGroup, Judgement, retrieve_and_check
 from instruments.retrieval.estimation.budget import ErrorEffects
 from instruments.retrieval.groups import Outputs, retrieve_group
 from instruments.retrieval.inputs.preparation import Prepared, Unusable
 from instruments.retrieval.level2.budget import budget_variables
-from instruments.retrieval.level2.variables import by_group, element_variables, in_order, level2_of
+from instruments.retrieval.level2.variables import element_variables, join_in_order, level2_of, process_by_group
 from instruments.status import Doubt
 from rtcore.arrays import select_rows
 
@@ -40,30 +40,30 @@ class Conclusion:
     steps: Mapping[int, SolvedSteps] = dataclasses.field(default_factory=dict)  # by group
     iterations: int = 0
     chunk_size: int = 1
-    is_shared: Bool[np.ndarray, " white"] = dataclasses.field(default_factory=lambda: np.zeros(0, bool))
+    is_shared: Bool[np.ndarray, " whitened"] = dataclasses.field(default_factory=lambda: np.zeros(0, bool))
     shared: Mapping[str, Variable] = dataclasses.field(default_factory=dict)
     attrs: Mapping[str, str] = dataclasses.field(default_factory=dict)
     is_record: bool = False  # False if no spectrum of the whole run could be linked
     error_columns: ErrorColumns | None = None  # if a budget is wanted
 
     def __call__(self, batch: Batch) -> Product:
-        prepared = batch.all_prepared()
+        prepared = batch.prepare_all()
         parts, rows = [], []
-        for group in solved_groups(batch, prepared, self.steps, Role.LINKED):
+        for group in load_solved_groups(batch, prepared, self.steps, Role.LINKED):
             parts.append(self._linked_level2(batch, group))
             rows += group.rows
-        for group in solved_groups(batch, prepared, self.steps, Role.BY_NEIGHBOURS):
+        for group in load_solved_groups(batch, prepared, self.steps, Role.BY_NEIGHBOURS):
             separate = self._retrieve_separately(batch, [prepared[row] for row in group.rows], budget=False)
             parts.append(self._fill_from_neighbours(batch, group, separate))
             rows += group.rows
         if rest := sorted(set(range(len(prepared))) - set(rows)):
             parts.append(self._unlinked_level2(batch, [prepared[row] for row in rest]))
             rows += rest
-        level2 = in_order(parts, rows)
+        level2 = join_in_order(parts, rows)
         return Product(level2.variables | dict(self.shared), level2.attrs | dict(self.attrs))
 
     def linked_groups(self, batch: Batch) -> Iterator[SolvedGroup]:
-        return solved_groups(batch, batch.all_prepared(), self.steps, Role.LINKED)
+        return load_solved_groups(batch, batch.prepare_all(), self.steps, Role.LINKED)
 
     def neighbourhoods(self, batch: Batch, steps: SolvedSteps) -> list[Neighbourhood]:
         return batch.store.load_steps(NEIGHBOURHOODS, steps.position, self.chunk_size, like=NEIGHBOURHOOD_LAYOUT)
@@ -73,7 +73,7 @@ class Conclusion:
         inputs = [
             SolvedMeasurement(
                 observation=group.members[index].observation,
-                condensed=condensed_in(group.survey, index, group.model),
+                reduced_spectra=reduced_spectra_in(group.survey, index, group.model),
                 x=group.x[index],
                 status=np.asarray(group.steps.status[index]),
                 iterations=np.asarray(group.survey["iterations"][index] + self.iterations, "i4"),
@@ -85,19 +85,19 @@ class Conclusion:
             for index, neighbourhood in enumerate(self.neighbourhoods(batch, group.steps))
         ]
         diagnose = diagnose_with_fits if self.outputs.spectra else diagnose_without_fits
-        results = run(diagnose, group.model, inputs, batch.batching)
+        results = run_for_each(diagnose, group.model, inputs, batch.batching)
         has_shared = np.any(self.is_shared)
         return {name: values for name, values in results.items() if has_shared or not name.endswith("_e_shared")}
 
     def _budgets(self, batch: Batch, group: SolvedGroup) -> list[StepBudget]:
-        """Each with all error patterns of the record, but only with the group's own gases."""
+        """The budget of each step. It has all error patterns of the record, but only the group's own gases."""
         if (columns := self.error_columns) is None:
             return []
         places, of_gases = group.places, columns.of_gases(group.summary)
         reruns = None
         if self.outputs.reruns:
             runs = np.concatenate([np.arange(1 + columns.pattern_count), 1 + of_gases])
-            reruns = states_of(group.survey, group.steps.rerun_white[:, runs])
+            reruns = states_of(group.survey, group.steps.rerun_whitened[:, runs])
         budgets = []
         responses = batch.store.load_steps(RESPONSES, group.steps.position, self.chunk_size, like=RESPONSE_LAYOUT)
         for index, (systematic, random) in enumerate(responses):
@@ -116,7 +116,7 @@ class Conclusion:
     def _linked_level2(self, batch: Batch, group: SolvedGroup) -> Product:
         results = self._diagnose(batch, group)
         judgements = [Judgement("", Doubt(bits)) for bits in (results["doubts"] | group.survey["doubts"]).tolist()]
-        level2 = level2_of(Checked(group.members, results, judgements), self.outputs.spectra)
+        level2 = level2_of(CheckedGroup(group.members, results, judgements), self.outputs.spectra)
         of_record = _record_variables(group.model.retrieved, results) | self._budget_variables(group, results)
         return Product(level2.variables | of_record, level2.attrs)
 
@@ -135,7 +135,10 @@ class Conclusion:
         return Product(variables, separate.attrs)
 
     def _unlinked_level2(self, batch: Batch, prepared: list[Prepared | Unusable]) -> Product:
-        """They get a doubt, unless the setup links nothing on their dates and no other spectrum is linked either."""
+        """Retrieve the spectra that are not in the record.
+
+        They get a doubt if the setup links them or any other spectrum.
+        """
         level2 = self._retrieve_separately(batch, prepared, budget=self.outputs.budget)
         has_links = np.array([isinstance(member, Prepared) and bool(member.planned.link_layout) for member in prepared])
         level2["quality"][(level2["status"] == 0) & (has_links | self.is_record)] |= int(Doubt.NOT_LINKED)
@@ -146,9 +149,9 @@ class Conclusion:
             if budget or not group[0].planned.model.links:
                 return retrieve_group(group, self.outputs._replace(budget=budget), batch.batching)
             # The survey's program is compiled already.
-            return level2_of(checked(survey_measurement, group, batch.batching), self.outputs.spectra)
+            return level2_of(retrieve_and_check(survey_measurement, group, batch.batching), self.outputs.spectra)
 
-        return by_group(prepared, retrieve, batch.setup)
+        return process_by_group(prepared, retrieve, batch.setup)
 
 
 def _record_variables(elements: Sequence[Element], results: Mapping[str, np.ndarray]) -> dict[str, Variable]:

@@ -9,22 +9,22 @@ from instruments.elements.profile import profiles_among
 from instruments.execution.programs import Results
 from instruments.files.profiles.level2 import NOISE_DRAWS
 from instruments.forward.links import Links
-from instruments.forward.model import Model, Observation
+from instruments.forward.model import ForwardModel, Observation
 from instruments.records.chain import Neighbourhood
-from instruments.records.outliers import tension_limit
+from instruments.records.outliers import joining_cost_limit
 from instruments.retrieval.estimation.budget import ErrorEffects, apriori_raises, budget_terms, reported_profiles
 from instruments.retrieval.estimation.diagnostics import EXPLAINED, KNOTS, LINE, fits_of, results_of
-from instruments.retrieval.estimation.problem import Condensed, Problem, Solution
+from instruments.retrieval.estimation.problem import Problem, ReducedSpectra, Solution
 from instruments.status import Doubt
 from oem.algebra import cholesky, log_determinant, map_rows, solve_lower
 from oem.diagnostics import Posterior
 from oem.sequences.diagnostics import StepPosterior, step_posterior
-from oem.sequences.smoother import tension
+from oem.sequences.smoother import cost_of_joining
 from rtcore.arrays import Array, namespace
 
 
 class StepBudget(NamedTuple):
-    """The changes in here are those of the departure from the a priori."""
+    """One step's part of a record's budget. Its changes are those of the departure x − xa."""
 
     effects: ErrorEffects
     rerun_x: Float[Array, "run state"] | None  # in the order that `budget_variables` takes
@@ -32,27 +32,27 @@ class StepBudget(NamedTuple):
 
 class SolvedMeasurement(NamedTuple):
     observation: Observation  # with its ripples
-    condensed: Condensed
+    reduced_spectra: ReducedSpectra
     x: Float[Array, " state"]
     status: Int[Array, ""]
     iterations: Int[Array, ""]
     neighbourhood: Neighbourhood
     places: Int[Array, " state"]  # where the neighbourhood has each value of the state
-    is_shared: Bool[Array, " white"]
+    is_shared: Bool[Array, " whitened"]
     budget: StepBudget | None
 
 
-def diagnose_without_fits(model: Model, solved: SolvedMeasurement) -> Results:
+def diagnose_without_fits(model: ForwardModel, solved: SolvedMeasurement) -> Results:
     return _diagnose(_solution_of(model, solved), solved)
 
 
-def diagnose_with_fits(model: Model, solved: SolvedMeasurement) -> Results:
+def diagnose_with_fits(model: ForwardModel, solved: SolvedMeasurement) -> Results:
     solution = _solution_of(model, solved)
     return _diagnose(solution, solved) | fits_of(solution)
 
 
-def _solution_of(model: Model, solved: SolvedMeasurement) -> Solution:
-    problem = Problem(model, solved.observation, condensed=solved.condensed)
+def _solution_of(model: ForwardModel, solved: SolvedMeasurement) -> Solution:
+    problem = Problem(model, solved.observation, reduced_spectra=solved.reduced_spectra)
     z = solve_lower(problem.prior.root, solved.x - problem.prior.apriori)
     return Solution(problem, solved.x, z, *problem.linearise(solved.x), solved.status, solved.iterations)
 
@@ -71,7 +71,7 @@ def _diagnose(solution: Solution, solved: SolvedMeasurement) -> Results:
     # The survey has judged the fit, so the arrays for the checks are not needed.
     results = {name: values for name, values in results.items() if not name.endswith((EXPLAINED, LINE, KNOTS))}
     step, _, neighbours = solved.neighbourhood
-    is_unlike = tension(step, neighbours.message) > tension_limit(len(neighbours.message.pull))
+    is_unlike = cost_of_joining(step, neighbours.message) > joining_cost_limit(len(neighbours.message.gradient))
     results["doubts"] += int(Doubt.UNLIKE_NEIGHBOURS) * is_unlike
     results |= _profile_arrays(solution, errors, solved.is_shared)
     if solved.budget:
@@ -82,19 +82,19 @@ def _diagnose(solution: Solution, solved: SolvedMeasurement) -> Results:
 def _in_model_order(errors: StepPosterior, places: Int[Array, " state"]) -> StepPosterior:
     others = {
         "noise_draws": errors.noise_draws[places],
-        "with_white": errors.with_white[places],
-        "white_covariance": errors.white_covariance,
+        "with_whitened": errors.with_whitened[places],
+        "whitened_covariance": errors.whitened_covariance,
     }
     square = {name: values[places][:, places] for name, values in errors._asdict().items() if name not in others}
     return StepPosterior(**square, **others)
 
 
-def _profile_arrays(solution: Solution, errors: StepPosterior, is_shared: Bool[Array, " white"]) -> Results:
+def _profile_arrays(solution: Solution, errors: StepPosterior, is_shared: Bool[Array, " whitened"]) -> Results:
     """The outputs that a profile has only in a record."""
     xp, problem = namespace(solution.x), solution.problem
     model, links = problem.model, cast(Links, problem.model.links)
-    of_shared = xp.where(is_shared[:, None] & is_shared, errors.white_covariance, np.eye(len(is_shared)))
-    by_shared = solve_lower(cholesky(of_shared), (errors.with_white * is_shared).T).T
+    of_shared = xp.where(is_shared[:, None] & is_shared, errors.whitened_covariance, np.eye(len(is_shared)))
+    by_shared = solve_lower(cholesky(of_shared), (errors.with_whitened * is_shared).T).T
     results: Results = {}
     for profile in profiles_among(model.retrieved):
         span, to_reported = problem.span_of(profile), problem.reporting_matrix(profile, solution.x)

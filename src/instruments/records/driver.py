@@ -66,22 +66,22 @@ def _solve(workers: Workers[Result], batches: Sequence[str], solver: Solver, out
         search, at_means = searcher.search()
         first_neighbourhood = chain.save_neighbourhoods()
         # A shared component is the same at all steps, but for rounding.
-        white = np.where(chain.is_shared, search.trial.white[0], search.trial.white)
-        reruns = rerun_record(searcher, search.trial, at_means) if outputs.reruns else np.zeros((len(white), 0, 0))
+        whitened = np.where(chain.is_shared, search.trial.whitened[0], search.trial.whitened)
+        reruns = rerun_record(searcher, search.trial, at_means) if outputs.reruns else np.zeros((len(whitened), 0, 0))
         steps = SolvedSteps(
             row=roster.row,
-            position=np.arange(len(white)),
+            position=np.arange(len(whitened)),
             time_s=roster.times_s,
             role=np.where((roster.role == Role.LINKED) & ~chain.is_used, Role.ALONE, roster.role),
-            white=white,
+            whitened=whitened,
             status=np.where(search.step_size < searcher.threshold, Status.CONVERGED, search.status).astype("i4"),
-            rerun_white=reruns,
+            rerun_whitened=reruns,
         )
         columns = follow_errors(chain, workers.perform, steps, at_means) if outputs.budget else None
 
     first = roster.groups[roster.group[0]]
     apriori = workers.store.load(survey_name(first.batch, first.number), roster.row[0], ["apriori"])["apriori"]
-    shared = shared_variables(roster.state.shared_values, first_neighbourhood, apriori[roster.state.order], white[0])
+    shared = shared_variables(roster.state.shared_values, first_neighbourhood, apriori[roster.state.order], whitened[0])
     steps_by_batch = roster.split_by_batch(lambda positions: select_rows(steps, positions))
     return {
         batch: Conclusion(

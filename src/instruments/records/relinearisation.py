@@ -7,31 +7,31 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from instruments.execution.batches import run
+from instruments.execution.batches import run_for_each
 from instruments.execution.programs import Results
-from instruments.forward.model import Model, Observation
+from instruments.forward.model import ForwardModel, Observation
 from instruments.records.batch import Batch
 from instruments.records.means import fit_at_means
 from instruments.records.store import Table
 from instruments.records.summary import linear_name, survey_name
-from instruments.records.survey import chi2_about_apriori, condensed_in
+from instruments.records.survey import chi2_about_apriori, reduced_spectra_in
 from instruments.retrieval.estimation.budget import Perturbation, apriori_raises
-from instruments.retrieval.estimation.problem import Condensed, Problem
+from instruments.retrieval.estimation.problem import Problem, ReducedSpectra
 from rtcore.arrays import Array, select_rows
-from rtcore.support.cache import put_together
+from rtcore.support.cache import rebuild_tree
 
 
 class Trial(NamedTuple):
     """Where the measurements of one group are linearised."""
 
-    white: Float[np.ndarray, "row white"]
+    whitened: Float[np.ndarray, "row whitened"]
     mean_departure: Float[np.ndarray, "row state"] | None  # from the a priori, if parameters' Jacobians are taken there
     perturbation: Perturbation | None  # in a rerun
 
 
 class _Inputs(NamedTuple):
     observation: Observation  # without its spectra
-    condensed: Condensed
+    reduced_spectra: ReducedSpectra
     x: Float[Array, " state"]
     mean_x: Float[Array, " state"] | None
     perturbation: Perturbation | None
@@ -48,31 +48,33 @@ class Relinearisation:
             model, survey = batch.model_of(group), batch.store.load(survey_name(batch.name, number))
             apriori, departure = survey["apriori"], trial.mean_departure
             mean_x = None if departure is None else apriori + departure[:, : apriori.shape[1]]
-            x = states_of(survey, trial.white)
+            x = states_of(survey, trial.whitened)
             inputs = [
                 _Inputs(
-                    observation=put_together(group.observation_layout, select_rows(survey, row)),
-                    condensed=condensed_in(survey, row, model),
+                    observation=rebuild_tree(group.observation_layout, select_rows(survey, row)),
+                    reduced_spectra=reduced_spectra_in(survey, row, model),
                     x=x[row],
                     mean_x=select_rows(mean_x, row),
                     perturbation=trial.perturbation,
                 )
                 for row in range(len(x))
             ]
-            results = run(linearise_measurement, model, inputs, batch.batching)
+            results = run_for_each(linearise_measurement, model, inputs, batch.batching)
             batch.store.save(linear_name(batch.name, number, self.label), results)
 
 
-def linearise_measurement(model: Model, inputs: _Inputs) -> Results:
-    observation, condensed, x, mean_x, perturbation = inputs
-    problem = Problem(model, observation, perturbation.parameter_sigmas if perturbation else None, condensed=condensed)
+def linearise_measurement(model: ForwardModel, inputs: _Inputs) -> Results:
+    observation, reduced_spectra, x, mean_x, perturbation = inputs
+    problem = Problem(
+        model, observation, perturbation.parameter_sigmas if perturbation else None, reduced_spectra=reduced_spectra
+    )
     # A raised a priori moves every state with it. The departures from the a priori stay the same.
     rise = apriori_raises(problem) @ perturbation.raised_gases if perturbation else 0.0
     fit = problem.fit_at(x + rise) if mean_x is None else fit_at_means(problem, x + rise, mean_x + rise)
     return chi2_about_apriori(problem, x, problem.compare(fit))
 
 
-def states_of(survey: Table, white: Float[np.ndarray, "row *run padded"]) -> Float[np.ndarray, "row *run state"]:
+def states_of(survey: Table, whitened: Float[np.ndarray, "row *run padded"]) -> Float[np.ndarray, "row *run state"]:
     roots = survey["root"]
-    departures = np.einsum("tiw,t...w->...ti", roots, white[..., : roots.shape[2]])
+    departures = np.einsum("tiw,t...w->...ti", roots, whitened[..., : roots.shape[2]])
     return np.moveaxis(survey["apriori"] + departures, -2, 0)

@@ -1,4 +1,4 @@
-"""Which measurements a record links, and in which order. Whatever makes them no record is refused here."""
+"""The measurements that a record links, in order of time. Input that cannot make a record is refused here."""
 
 import collections
 import dataclasses
@@ -19,7 +19,7 @@ T = TypeVar("T")
 _MOST_ODD_SHARE = 0.1  # with more spectra on another grid, that is a change, and not their fault
 
 
-class Group(NamedTuple):
+class BatchGroup(NamedTuple):
     """Measurements of one batch that share a model."""
 
     batch: str
@@ -38,9 +38,9 @@ class _Member(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Roster:
-    """Its arrays have one value for each step of the record, in order of time."""
+    """The steps of a record. Each array has one value for each step, in order of time."""
 
-    groups: list[Group]
+    groups: list[BatchGroup]
     group: Int[np.ndarray, " step"]
     row: Int[np.ndarray, " step"]
     role: Int[np.ndarray, " step"]
@@ -54,7 +54,7 @@ class Roster:
 
     @property
     def summaries(self) -> list[GroupSummary]:
-        """Of the groups that have a step in the record, in order of time."""
+        """The summaries of the groups that have a step in the record, in order of time."""
         return [self.groups[number].summary for number in dict.fromkeys(self.group.tolist())]
 
     def split_by_batch(self, select: Callable[[Int[np.ndarray, " step"]], T]) -> dict[str, dict[int, T]]:
@@ -66,14 +66,14 @@ class Roster:
 
     @functools.cached_property
     def positions_by_group(self) -> dict[int, np.ndarray]:
-        """The steps of each group that has any, in the order of its rows."""
+        """The positions of each group's steps, in the order of its rows. Groups without a step are left out."""
         by_group = np.lexsort((self.row, self.group))
         numbers, starts = np.unique(self.group[by_group], return_index=True)
         return dict(zip(numbers.tolist(), np.split(by_group, starts[1:])))
 
 
 def roster_of(store: Store, batches: Sequence[str]) -> Roster:
-    groups: list[Group] = []
+    groups: list[BatchGroup] = []
     members: list[_Member] = []
     without_links: list[_Member] = []
     undated: list[str] = []
@@ -86,12 +86,12 @@ def roster_of(store: Store, batches: Sequence[str]) -> Roster:
         for number, of_group in enumerate(summary.groups):
             rows = enumerate(of_group.rows)
             members += [listed[in_batch]._replace(group=len(groups), row=in_group) for in_group, in_batch in rows]
-            groups.append(Group(batch, number, of_group))
+            groups.append(BatchGroup(batch, number, of_group))
     _check_dates(undated, has_others=bool(members))
     members = [member for member in members if member.role != Role.ALONE] + without_links
     # The checksum decides between equal or unknown times, so that the order of the input cannot.
     members.sort(key=lambda member: (int(member.time.astype("i8")), member.checksum))
-    members = _on_one_grid(members, groups)
+    members = _keep_usual_grid(members, groups)
     is_timed = bool(members) and bool(np.isfinite(groups[members[0].group].summary.state.correlation_times_s).any())
     _check_repeats([member for member in members if member.role == Role.LINKED], is_timed)
 
@@ -107,14 +107,14 @@ def roster_of(store: Store, batches: Sequence[str]) -> Roster:
     )
 
 
-def _named(member: _Member) -> str:
+def _describe_member(member: _Member) -> str:
     return member.source if np.isnat(member.time) else f"{member.source} at {np.datetime_as_string(member.time, 's')}"
 
 
 def _check_dates(undated: list[str], has_others: bool) -> None:
     if undated and not has_others:
         raise InputError(
-            f"{undated[0]} states no time, and time_correlation_s needs that of each spectrum. "
+            f"{undated[0]} states no time, and time_correlation_s needs the time of each spectrum. "
             "Add the times to level 1, or remove the key."
         )
     if undated:
@@ -125,8 +125,8 @@ def _check_dates(undated: list[str], has_others: bool) -> None:
         )
 
 
-def _on_one_grid(members: list[_Member], groups: list[Group]) -> list[_Member]:
-    """Those whose linked elements mean what they mean in most. Without any that is linked, none."""
+def _keep_usual_grid(members: list[_Member], groups: list[BatchGroup]) -> list[_Member]:
+    """Keep the members whose linked elements have the most common grid and keys. If none is linked, keep none."""
     layouts: list[dict[str, str]] = [
         groups[member.group].summary.link_digests if member.group >= 0 else {} for member in members
     ]
@@ -138,14 +138,18 @@ def _on_one_grid(members: list[_Member], groups: list[Group]) -> list[_Member]:
         first, its_layout = odd[0]
         name = min(name for name, _ in usual.items() ^ its_layout.items())
         cause = (
-            f"{name} is linked between spectra, but its grid, channels, views or keys differ between {_named(example)} "
-            f"and {_named(first)}."
+            f"{name} is linked between spectra, but its grid, channels, views or keys differ between "
+            f"{_describe_member(example)} "
+            f"and {_describe_member(first)}."
         )
         if len(odd) > _MOST_ODD_SHARE * len(linked):
             raise InputError(
-                f"{cause} Give a profile one grid with pressure_pa, or retrieve each stretch with --start and --end."
+                f"{cause} Give a profile one grid with pressure_pa, or retrieve each period separately with --start "
+                "and --end."
             )
-        warnings.warn(f"{cause} The {len(odd)} odd spectra are retrieved by themselves.", InputWarning, stacklevel=2)
+        warnings.warn(
+            f"{cause} The {len(odd)} spectra that differ are retrieved by themselves.", InputWarning, stacklevel=2
+        )
     return [member for member, layout in zip(members, layouts) if usual and layout == usual]
 
 
@@ -154,13 +158,14 @@ def _check_repeats(linked: list[_Member], is_timed: bool) -> None:
     for one, other in at_one_time:
         if one.checksum == other.checksum:
             raise InputError(
-                f"{_named(one)} and {other.source} hold the same spectrum, which a record would count twice. "
+                f"{_describe_member(one)} and {other.source} hold the same spectrum, which a record would count twice. "
                 "Give it once."
             )
     if at_one_time and is_timed:
         warnings.warn(
-            f"{_named(at_one_time[0][1])}: {len(at_one_time)} spectra have the time of another, and so the same value "
-            "of all that is correlated in time. If they were measured apart, correct their times.",
+            f"{_describe_member(at_one_time[0][1])}: {len(at_one_time)} spectra have the time of another, "
+            f"and so the same value "
+            "of all that is correlated in time. If they were measured at different times, correct their times.",
             InputWarning,
             stacklevel=2,
         )

@@ -12,13 +12,13 @@ from instruments.records.batch import Batch
 from instruments.records.chain import Chain
 from instruments.records.error_columns import ErrorColumns
 from instruments.records.means import mean_departures
-from instruments.records.outliers import lone_steps
+from instruments.records.outliers import find_lone_steps
 from instruments.records.relinearisation import Relinearisation, Trial
 from instruments.records.summary import linear_name
 from instruments.retrieval.estimation.budget import RERUN_SLACK
 from oem import Status
 from oem.iteration import Options
-from oem.sequences.search import RUNNING, Search, advanced
+from oem.sequences.search import RUNNING, Search, advance_search
 from oem.sequences.smoother import Point
 
 Perform = Callable[[Mapping[str, Callable[[Batch], None]]], None]  # as `Workers.perform`
@@ -29,7 +29,7 @@ _HARMLESS_BIAS_SIGMAS = 0.5
 class _Checkpoint(NamedTuple):
     search: Search
     at_means: Bool[np.ndarray, ""]  # whether the parameters' Jacobians are taken there
-    linearised_at: Float[np.ndarray, "step white"]
+    linearised_at: Float[np.ndarray, "step whitened"]
     is_due: Bool[np.ndarray, " step"]  # to be linearised again
     is_used: Bool[np.ndarray, " step"]
     versions: Int[np.ndarray, " group"]
@@ -37,7 +37,7 @@ class _Checkpoint(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Searcher:
-    """It leaves the chain at its last linearisation, and without the steps that would spoil the others."""
+    """It solves a record. Afterwards, the chain has its last linearisation, and no longer uses any harmful step."""
 
     chain: Chain
     perform: Perform
@@ -49,12 +49,12 @@ class Searcher:
         """Give the finished search, and whether it took the parameters' Jacobians at mean profiles."""
         chain, name = self.chain, f"search-{self.chain.label(0)}.npy"
         if chain.store.has(name):
-            zeros = np.zeros((len(chain.is_used), chain.white_size))
+            zeros = np.zeros((len(chain.is_used), chain.whitened_size))
             state = chain.store.load_tree(name, like=self._start_at(Point(zeros, zeros), at_means=False))
             chain.is_used, chain.versions = state.is_used, state.versions
         else:
-            start = self._without_lone_steps()
-            at_means = self._is_biased(start.white)
+            start = self._drop_lone_steps()
+            at_means = self._is_biased(start.whitened)
             state = self._start_at(start, at_means)
         state = self._iterate(state, lambda state: chain.store.save_tree(name, state))
         return jax.device_get(state.search), bool(state.at_means)
@@ -73,8 +73,8 @@ class Searcher:
         return _Checkpoint(
             search=Search.starting_at(point),
             at_means=np.array(at_means),
-            linearised_at=np.zeros(point.white.shape),
-            is_due=np.ones(len(point.white), bool),
+            linearised_at=np.zeros(point.whitened.shape),
+            is_due=np.ones(len(point.whitened), bool),
             is_used=self.chain.is_used,
             versions=self.chain.versions,
         )
@@ -83,49 +83,52 @@ class Searcher:
         is_exact = self.chain.roster.summaries[0].has_exact_jacobian and not state.at_means
         options = Options(max_iterations=self.max_iterations, exact_jacobian=is_exact)
         while state.search.status == RUNNING:
-            before, state = state.versions, self._advanced(state, options)
+            before, state = state.versions, self._advance(state, options)
             save(state)
             for number in np.flatnonzero(before != state.versions).tolist():
                 self.chain.remove_linearisation(number, before[number])
         return state
 
-    def _without_lone_steps(self) -> Point:
-        """The solution of the record as it was surveyed."""
-        point, tensions = self.chain.first_solution()
+    def _drop_lone_steps(self) -> Point:
+        """Solve the record as it was surveyed, and stop using the steps that disagree with all others."""
+        point, joining_costs = self.chain.first_solution()
         for _ in range(_LONE_ROUNDS):
-            is_lone = lone_steps(tensions, self.chain.is_used, linked_size=len(self.chain.times_s))
+            is_lone = find_lone_steps(joining_costs, self.chain.is_used, linked_size=len(self.chain.times_s))
             if not is_lone.any():
                 break
             self.chain.is_used = self.chain.is_used & ~is_lone
-            point, tensions = self.chain.first_solution()
+            point, joining_costs = self.chain.first_solution()
         return point
 
-    def _is_biased(self, white: Any) -> bool:
-        """Whether the first step ends elsewhere with the parameters' Jacobians at mean profiles.
+    def _is_biased(self, whitened: Any) -> bool:
+        """Whether the first step ends elsewhere if the parameters' Jacobians are taken at mean profiles.
 
-        If not, the least cost is kept: it takes one Jacobian less, and its steps can be damped.
+        If not, the search keeps to the least cost. That needs one Jacobian less, and its steps can be damped.
         """
         if not self.chain.roster.state.parameter_time_s:
             return False
-        self._linearise(white, self.chain.is_used, iteration=1, at_means=False)
-        least_cost = np.asarray(self.chain.proposal(white).point.white)
-        self._linearise(white, self.chain.is_used, iteration=1, at_means=True)
+        self._linearise(whitened, self.chain.is_used, iteration=1, at_means=False)
+        least_cost = np.asarray(self.chain.proposal(whitened).point.whitened)
+        self._linearise(whitened, self.chain.is_used, iteration=1, at_means=True)
         return bool(np.median(self.chain.proposal(least_cost).step_size) > _HARMLESS_BIAS_SIGMAS**2)
 
-    def _advanced(self, state: _Checkpoint, options: Options) -> _Checkpoint:
-        """Only groups that have moved are linearised again, so a few hard spectra do not hold up the rest."""
+    def _advance(self, state: _Checkpoint, options: Options) -> _Checkpoint:
+        """Take one step.
+
+        Only groups that have moved are linearised again, so a few hard spectra do not delay the rest.
+        """
         chain, search, threshold = self.chain, state.search, self.threshold
-        white, used_before = np.asarray(search.trial.white), chain.is_used.sum()
+        whitened, used_before = np.asarray(search.trial.whitened), chain.is_used.sum()
         iteration = int(search.iterations) + 1
-        misfit = self._linearise(white, state.is_due, iteration=iteration, at_means=bool(state.at_means))
+        misfit = self._linearise(whitened, state.is_due, iteration=iteration, at_means=bool(state.at_means))
         if chain.is_used.sum() < used_before:
             search = search._replace(best_cost=np.array(np.inf))  # the cost is now that of other spectra
         is_fresh = chain.versions[chain.roster.group] == _version(iteration, bool(state.at_means))
-        linearised_at = np.where((is_fresh | ~chain.is_used)[:, None], white, state.linearised_at)
+        linearised_at = np.where((is_fresh | ~chain.is_used)[:, None], whitened, state.linearised_at)
         proposal = chain.proposal(linearised_at)
         # An older linearisation was good to the threshold, so a fresh one may change the cost by as much.
-        search = advanced(search, misfit, proposal, threshold, options, slack=threshold * is_fresh.sum())
-        was_halved = not np.array_equal(search.trial.white, proposal.point.white)
+        search = advance_search(search, misfit, proposal, threshold, options, slack=threshold * is_fresh.sum())
+        was_halved = not np.array_equal(search.trial.whitened, proposal.point.whitened)
         return state._replace(
             search=search,
             linearised_at=linearised_at,
@@ -136,22 +139,25 @@ class Searcher:
 
     def _linearise(
         self,
-        white: Float[np.ndarray, "step white"],
+        whitened: Float[np.ndarray, "step whitened"],
         is_due: Bool[np.ndarray, " step"],
         *,
         iteration: int,
         at_means: bool,
     ) -> float:
-        """The groups with a step that is due, unless an earlier attempt has. It gives χ² of the whole record."""
+        """Linearise the groups that have a step that is due, unless an earlier attempt did.
+
+        Give χ² of the whole record.
+        """
         chain, roster = self.chain, self.chain.roster
         due = np.unique(roster.group[is_due & chain.is_used])
-        label, departures = chain.label(_version(iteration, at_means)), chain.departures(white)
+        label, departures = chain.label(_version(iteration, at_means)), chain.departures(whitened)
         means = mean_departures(roster, departures, chain.is_used) if at_means else None
         by_batch: dict[str, dict[int, Trial]] = {}
         for number in due.tolist():
             batch, in_batch, _ = roster.groups[number]
             if not chain.store.has(linear_name(batch, in_batch, label)):
-                by_batch.setdefault(batch, {})[in_batch] = self._trial_of_group(number, white, means)
+                by_batch.setdefault(batch, {})[in_batch] = self._trial_of_group(number, whitened, means)
         if by_batch:
             self.perform({batch: Relinearisation(label, trials) for batch, trials in by_batch.items()})
         is_new = np.isin(np.arange(len(roster.groups)), due)
@@ -161,9 +167,9 @@ class Searcher:
         return float(misfits[chain.is_used].sum())
 
     def _trial_of_group(
-        self, number: int, white: Float[np.ndarray, "step white"], means: Float[np.ndarray, "step state"] | None
+        self, number: int, whitened: Float[np.ndarray, "step whitened"], means: Float[np.ndarray, "step state"] | None
     ) -> Trial:
-        """The group's rows that are not in the record stay at the a priori."""
+        """Where one group is linearised. Its rows that are not in the record stay at the a priori."""
         roster = self.chain.roster
         positions, summary = roster.positions_by_group[number], roster.groups[number].summary
 
@@ -176,7 +182,7 @@ class Searcher:
         if self.raised_error:
             columns, column = self.raised_error
             perturbation = columns.perturbation(column, summary)
-        return Trial(in_rows(white), None if means is None else in_rows(means), perturbation)
+        return Trial(in_rows(whitened), None if means is None else in_rows(means), perturbation)
 
 
 def _version(iteration: int, at_means: bool) -> int:

@@ -17,9 +17,9 @@ def shared_variables(
     values: Sequence[SharedValue],
     neighbourhood: Neighbourhood,
     apriori: Float[np.ndarray, " state"],
-    white: Float[np.ndarray, " white"],
+    whitened: Float[np.ndarray, " whitened"],
 ) -> dict[str, Variable]:
-    """The shared values are the same at all steps, so the arguments may be those of any one step."""
+    """The table of shared values. They are the same at all steps, so the arguments may be those of any one step."""
     if not values:
         return {}
     places = [value.place for value in values]
@@ -31,7 +31,7 @@ def shared_variables(
     columns = {
         "name": ([value.name for value in values], None, "shared value"),
         "unit": ([value.unit for value in values], None, "its unit"),
-        "x": (apriori[places] + root @ white, None, "retrieved value, in its unit"),
+        "x": (apriori[places] + root @ whitened, None, "retrieved value, in its unit"),
         "xa": (apriori[places], None, "a priori value, in its unit"),
         "error": (error, None, "posterior error, one sigma, in its unit"),
         "noise_error": (noise_error, None, "its part from noise; the rest comes from the priors"),

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from instruments.forward.model import Model
+from instruments.forward.model import ForwardModel
 from instruments.records.batch import Batch
 from instruments.records.relinearisation import states_of
 from instruments.records.store import Table
 from instruments.records.summary import GroupSummary, Role, survey_name
 from instruments.records.survey import mask_name
-from instruments.retrieval.checks.rounds import with_found_ripples
+from instruments.retrieval.checks.refitting import with_found_ripples
 from instruments.retrieval.inputs.preparation import Prepared, Unusable
 from rtcore.arrays import select_rows
 
@@ -22,9 +22,9 @@ class SolvedSteps(NamedTuple):
     position: Int[np.ndarray, " step"]  # in the record
     time_s: Float[np.ndarray, " step"]
     role: Int[np.ndarray, " step"]
-    white: Float[np.ndarray, "step white"]
+    whitened: Float[np.ndarray, "step whitened"]
     status: Int[np.ndarray, " step"]
-    rerun_white: Float[np.ndarray, "step run _white"]  # it has no runs unless a budget is tested
+    rerun_whitened: Float[np.ndarray, "step run _whitened"]  # it has no runs unless a budget is tested
 
 
 class SolvedGroup(NamedTuple):
@@ -39,7 +39,7 @@ class SolvedGroup(NamedTuple):
     survey: Table
 
     @property
-    def model(self) -> Model:
+    def model(self) -> ForwardModel:
         return self.members[0].planned.model
 
     @property
@@ -48,7 +48,7 @@ class SolvedGroup(NamedTuple):
         return np.argsort(self.summary.state.order)
 
 
-def solved_groups(
+def load_solved_groups(
     batch: Batch, prepared: Sequence[Prepared | Unusable], steps_by_group: Mapping[int, SolvedSteps], role: Role
 ) -> Iterator[SolvedGroup]:
     for number, all_steps in steps_by_group.items():
@@ -57,21 +57,23 @@ def solved_groups(
             continue
         survey = batch.store.load(survey_name(batch.name, number), steps.row)
         rows = [summary.rows[row] for row in steps.row]
-        members = [_as_surveyed(batch.with_model(row, prepared[row]), survey, index) for index, row in enumerate(rows)]
+        members = [
+            _restore_from_survey(batch.with_model(row, prepared[row]), survey, index) for index, row in enumerate(rows)
+        ]
         yield SolvedGroup(
             number=number,
             summary=summary,
             rows=rows,
             members=members,
-            x=states_of(survey, steps.white),
+            x=states_of(survey, steps.whitened),
             steps=steps,
             survey=survey,
         )
 
 
-def _as_surveyed(member: Prepared, survey: Table, row: int) -> Prepared:
+def _restore_from_survey(member: Prepared, survey: Table, row: int) -> Prepared:
     masks = {
         band: np.unpackbits(survey[mask_name(band)][row], axis=-1, count=mask.shape[1]).astype(bool)
         for band, mask in member.left_out.items()
     }
-    return with_found_ripples(member.leaving_out(masks), survey, row)
+    return with_found_ripples(member.without_channels(masks), survey, row)

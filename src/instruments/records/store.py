@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from instruments.files.output.atomic import replacing, write_text
+from instruments.files.output.atomic import replace_atomically, write_text
 from rtcore.arrays import select_rows
 
 Table = dict[str, np.ndarray]  # each with the same number of rows
@@ -35,7 +35,7 @@ class Store:
         rows = np.empty(len(next(iter(arrays.values()))), np.dtype(fields, align=True))
         for key, values in arrays.items():
             rows[key] = values
-        with replacing(self._path(name)) as scratch, scratch.open("wb") as file:
+        with replace_atomically(self._path(name)) as scratch, scratch.open("wb") as file:
             np.save(file, rows, allow_pickle=False)
 
     def load(self, name: str, rows: Any = slice(None), keys: Collection[str] | None = None) -> Table:
@@ -55,7 +55,7 @@ class Store:
         return _from_table(self.load(name, 0), like)
 
     def save_chunk(self, name: str, chunk: int, steps: Any) -> None:
-        """`steps` is a tree whose arrays have one row for each step of a chunk of the record."""
+        """Store a tree whose arrays have one row for each step of a chunk of the record."""
         self.save(f"{name}-{chunk}.npy", _as_table(steps))
 
     def load_chunk(self, name: str, chunk: int, like: T, rows: Any = slice(None)) -> T:

@@ -28,7 +28,7 @@ class StateLayout:
 
     order: list[int]  # for each place in that order, the place in the model's state
     state_block: list[int]  # the block of each place
-    white_block: list[int]  # the block of each whitened component
+    whitened_block: list[int]  # the block of each whitened component
     correlation_times_s: list[float]  # of each linked whitened component
     linked_size: int  # the number of places that linked elements fill
     linked_profiles: int  # the number of linked blocks that are profiles
@@ -38,7 +38,7 @@ class StateLayout:
 
 @dataclasses.dataclass(frozen=True)
 class GroupSummary:
-    """Of the measurements of one batch that share a model."""
+    """The summary of those measurements of a batch that share a model."""
 
     rows: list[int]  # in the batch
     model_identity: str
@@ -52,7 +52,7 @@ class GroupSummary:
 
 @dataclasses.dataclass(frozen=True)
 class BatchSummary:
-    """The first four lists have one item for each measurement."""
+    """The summary of a batch. Its first four lists have one item for each measurement."""
 
     times: list[str]
     sources: list[str]

@@ -12,14 +12,14 @@ from instruments.elements.profile import Profile, gas_profiles
 from instruments.execution.programs import Results
 from instruments.files.profiles.level2 import has_failed_calibration
 from instruments.forward.links import Links
-from instruments.forward.model import Model, Observation
+from instruments.forward.model import ForwardModel, Observation
 from instruments.records.batch import Batch
 from instruments.records.summary import BatchSummary, GroupSummary, Role, SharedValue, StateLayout, survey_name
-from instruments.retrieval.checks.rounds import Checked, checked
+from instruments.retrieval.checks.refitting import CheckedGroup, retrieve_and_check
 from instruments.retrieval.estimation.budget import count_patterns
 from instruments.retrieval.estimation.diagnostics import fits_of, results_of
-from instruments.retrieval.estimation.problem import Condensed, Problem
-from instruments.retrieval.estimation.solve import solve
+from instruments.retrieval.estimation.problem import Problem, ReducedSpectra
+from instruments.retrieval.estimation.solve import solve_problem
 from instruments.retrieval.groups import count_patterns_by_source
 from instruments.retrieval.inputs.preparation import Prepared
 from instruments.retrieval.ripple.outputs import covariance_arrays, covariance_in
@@ -28,9 +28,9 @@ from instruments.status import Doubt, Outcome
 from oem.quadratic import Quadratic
 from rtcore.arrays import Array
 from rtcore.errors import InputError
-from rtcore.support.cache import taken_apart
+from rtcore.support.cache import flatten_tree
 
-CONDENSED = "condensed"
+REDUCED_SPECTRA = "reduced_spectra"
 _KEPT = ("apriori", "root", "chi2", "gradient", "information", "iterations")
 _OF_THE_STATE = Doubt.FAR_FROM_PRIOR | Doubt.NEGATIVE_GAS | Doubt.NO_LINE  # the record's state decides these anew
 
@@ -40,11 +40,11 @@ class Survey:
     links_poor_fits: bool = False
 
     def __call__(self, batch: Batch) -> None:
-        """The summary is written last, and so marks the survey as done."""
+        """Survey a batch. Its summary is written last, and so marks the survey as done."""
         groups: dict[Hashable, dict[int, Prepared]] = {}
         undated, without_links = [], []
         for row in range(len(batch.pairs)):
-            prepared = batch.prepared(row)
+            prepared = batch.prepare(row)
             try:
                 member = batch.with_model(row, prepared)
             except InputError:  # it has failed already, and now also gets nothing from its neighbours
@@ -59,8 +59,8 @@ class Survey:
 
         roles, summaries = np.full(len(batch.pairs), Role.ALONE), []
         for number, members in enumerate(groups.values()):
-            fitted = checked(survey_measurement, list(members.values()), batch.batching)
-            layout, observations = taken_apart(_stack_without_spectra(fitted.group))
+            fitted = retrieve_and_check(survey_measurement, list(members.values()), batch.batching)
+            layout, observations = flatten_tree(_stack_without_spectra(fitted.group))
             batch.store.save(survey_name(batch.name, number), _table(fitted) | observations)
             roles[list(members)] = self._roles(fitted)
             summaries.append(_summarise_group(fitted, list(members), layout))
@@ -76,7 +76,7 @@ class Survey:
         )
         summary.save(batch.store, batch.name)
 
-    def _roles(self, fitted: Checked) -> list[Role]:
+    def _roles(self, fitted: CheckedGroup) -> list[Role]:
         good = (0, Outcome.POOR_FIT) if self.links_poor_fits else (0,)
         roles = []
         for member, status, root in zip(fitted.group, fitted.statuses(), fitted.results["root"]):
@@ -87,41 +87,41 @@ class Survey:
         return roles
 
 
-def survey_measurement(model: Model, observation: Observation) -> Results:
+def survey_measurement(model: ForwardModel, observation: Observation) -> Results:
     """Retrieve one measurement by itself, and add all that its record needs."""
-    solution = solve(Problem(model, observation))
+    solution = solve_problem(Problem(model, observation))
     problem, whitening = solution.problem, cast(Links, model.links).whitening(model.retrieved, solution.problem.scene)
     results = results_of(solution) | fits_of(solution) | chi2_about_apriori(problem, solution.x, solution.chi2)
-    for band, comparison in problem.condensed().items():
-        results |= _condensed_arrays(band, comparison)
+    for band, comparison in problem.reduced_spectra().items():
+        results |= _reduced_spectra_arrays(band, comparison)
     return results | whitening._asdict() | {"apriori": problem.prior.apriori, "pattern_counts": count_patterns(problem)}
 
 
 def chi2_about_apriori(problem: Problem, x: Float[Array, " state"], chi2: Quadratic) -> Results:
-    """The terms of a χ² that is given about `x`."""
+    """The terms of χ² about the a priori, from a χ² that is given about `x`."""
     chi2 = chi2.recentre(problem.prior.apriori - x)
     return {"chi2": chi2.misfit, "gradient": chi2.gradient, "information": chi2.information}
 
 
-def _condensed_arrays(band: str, comparison: Comparison) -> Results:
+def _reduced_spectra_arrays(band: str, comparison: Comparison) -> Results:
     arrays = comparison._asdict()
     if isinstance(comparison, NormalEquations):
         chi2 = arrays.pop("chi2")
         arrays |= {"square": chi2.misfit, "moment": chi2.gradient, "gram": chi2.information}
-    return {f"{CONDENSED} {band} {key}": values for key, values in arrays.items() if values is not None}
+    return {f"{REDUCED_SPECTRA} {band} {key}": values for key, values in arrays.items() if values is not None}
 
 
-def condensed_in(table: Mapping[str, np.ndarray], row: int, model: Model) -> Condensed:
-    condensed: Condensed = {}
+def reduced_spectra_in(table: Mapping[str, np.ndarray], row: int, model: ForwardModel) -> ReducedSpectra:
+    reduced_spectra: ReducedSpectra = {}
     for band in model.bands:
-        stem = f"{CONDENSED} {band.name} "
+        stem = f"{REDUCED_SPECTRA} {band.name} "
         arrays = {name.removeprefix(stem): values[row] for name, values in table.items() if name.startswith(stem)}
         if "gram" in arrays:
             chi2 = Quadratic(arrays["square"], arrays["moment"], arrays["gram"])
-            condensed[band.name] = NormalEquations(chi2, arrays["centre"])
+            reduced_spectra[band.name] = NormalEquations(chi2, arrays["centre"])
         else:
-            condensed[band.name] = Weighted(**arrays)
-    return condensed
+            reduced_spectra[band.name] = Weighted(**arrays)
+    return reduced_spectra
 
 
 def _stack_without_spectra(group: list[Prepared]) -> Observation:
@@ -133,10 +133,10 @@ def mask_name(band: str) -> str:
     return f"left out {band}"
 
 
-def _table(fitted: Checked) -> dict[str, Any]:
+def _table(fitted: CheckedGroup) -> dict[str, Any]:
     results, group = fitted.results, fitted.group
     table: dict[str, Any] = {
-        name: values for name, values in results.items() if name in _KEPT or name.startswith(CONDENSED)
+        name: values for name, values in results.items() if name in _KEPT or name.startswith(REDUCED_SPECTRA)
     }
     for ripple in group[0].planned.model.ripples:
         table |= covariance_arrays(ripple, covariance_in(results, ripple))
@@ -146,7 +146,7 @@ def _table(fitted: Checked) -> dict[str, Any]:
     return table
 
 
-def _summarise_group(fitted: Checked, rows: list[int], observation_layout: list[object]) -> GroupSummary:
+def _summarise_group(fitted: CheckedGroup, rows: list[int], observation_layout: list[object]) -> GroupSummary:
     planned = fitted.group[0].planned
     return GroupSummary(
         rows=rows,
@@ -160,18 +160,18 @@ def _summarise_group(fitted: Checked, rows: list[int], observation_layout: list[
     )
 
 
-def _state_layout(model: Model, first: Mapping[str, np.ndarray]) -> StateLayout:
-    """`first` holds the results of any one measurement of the group."""
+def _state_layout(model: ForwardModel, first: Mapping[str, np.ndarray]) -> StateLayout:
+    """The layout of a group's state. `first` holds the results of any one of its measurements."""
     links = cast(Links, model.links)
     linked = links.elements
-    is_of_parameter = np.isin(first["white_element"][: len(first["times_s"])], links.slowest_parameters)
+    is_of_parameter = np.isin(first["whitened_element"][: len(first["times_s"])], links.slowest_parameters)
     block_of = np.argsort([*linked, *(index for index in range(len(model.retrieved)) if index not in linked)])
     state_block = block_of[first["state_element"]]
     order = np.argsort(state_block, kind="stable")
     return StateLayout(
         order=order.tolist(),
         state_block=state_block[order].tolist(),
-        white_block=block_of[first["white_element"]].tolist(),
+        whitened_block=block_of[first["whitened_element"]].tolist(),
         correlation_times_s=first["times_s"].tolist(),
         linked_size=int(np.sum(state_block < len(linked))),
         linked_profiles=sum(isinstance(model.retrieved[index], Profile) for index in linked),
@@ -180,12 +180,12 @@ def _state_layout(model: Model, first: Mapping[str, np.ndarray]) -> StateLayout:
     )
 
 
-def _shared_values(model: Model, results: Mapping[str, np.ndarray], order: np.ndarray) -> list[SharedValue]:
+def _shared_values(model: ForwardModel, results: Mapping[str, np.ndarray], order: np.ndarray) -> list[SharedValue]:
     """List the values of the elements that are shared as a whole. Profiles are left out: they have kernels."""
-    is_shared = np.isinf(np.pad(results["times_s"], (0, len(results["white_element"]) - len(results["times_s"]))))
+    is_shared = np.isinf(np.pad(results["times_s"], (0, len(results["whitened_element"]) - len(results["times_s"]))))
     values = []
     for index, element in enumerate(model.retrieved):
-        if is_shared[results["white_element"] == index].all() and element.reports_its_state:
+        if is_shared[results["whitened_element"] == index].all() and element.reports_its_state:
             places = np.flatnonzero(results["state_element"][order] == index).tolist()
             for number, place in enumerate(places):
                 name = element.name if len(places) == 1 else f"{element.name}[{number}]"

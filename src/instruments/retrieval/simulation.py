@@ -1,4 +1,4 @@
-"""Simulated measurements: every band at the a priori state, with noise if asked, labelled as level 1."""
+"""Simulated measurements: every band at the a priori state, with noise on request, and labelled as level 1."""
 
 from collections.abc import Mapping, Sequence
 
@@ -9,7 +9,7 @@ from jaxtyping import Float
 from instruments.atmospheres.places import Place
 from instruments.elements.profile import Profile, profiles_among
 from instruments.elements.setup import Setup
-from instruments.execution.batches import Batching, run
+from instruments.execution.batches import Batching, run_for_each
 from instruments.execution.memory import least_bytes, working_bytes
 from instruments.files.datasets.product import Product, Variable, time_variable, variable
 from instruments.files.measurement import Measurement
@@ -20,7 +20,7 @@ from instruments.retrieval.estimation.diagnostics import variable_name
 from instruments.retrieval.inputs import screening
 from instruments.retrieval.inputs.azimuths import view_azimuths_deg
 from instruments.retrieval.inputs.preparation import atmosphere_for, model_for, observation_of
-from instruments.retrieval.inputs.screening import Geometry, Screened
+from instruments.retrieval.inputs.screening import Screened, ViewGeometry
 from instruments.retrieval.inputs.spectra import Spectrum
 from instruments.retrieval.inputs.wind import with_usable_wind
 from instruments.retrieval.level2.variables import frequency_variable
@@ -34,10 +34,10 @@ from rtcore import Atmosphere
 from rtcore.errors import InputError
 
 
-def simulated(
+def simulate_measurement(
     planner: Planner, conditions: Measurement, *, air: Atmosphere | None, jacobians: bool, noise_seed: int | None
 ) -> Product:
-    """For the time, place and views of `conditions`."""
+    """Simulate a measurement at the time, the place and the views of `conditions`."""
     setup = planner.setup
     place = screening.place_of(conditions, setup)
     geometry = every_view(conditions, setup)
@@ -56,9 +56,9 @@ def simulated(
     observations = [observation_of(screened, planned, air)]
     # Compiled by itself, a simulation needs no memory for the Jacobians that a retrieval's program also gives.
     is_large = max(working_bytes(model), least_bytes(model, observations[0])) > Batching().memory_bytes
-    results = run(diagnostics.simulate, model, observations, Batching(size=1 if is_large else None))
+    results = run_for_each(diagnostics.simulate_channels, model, observations, Batching(size=1 if is_large else None))
     if jacobians:
-        results |= run(diagnostics.profile_jacobians, model, observations, Batching())
+        results |= run_for_each(diagnostics.profile_jacobians, model, observations, Batching())
     if not all(np.isfinite(values).all() for values in results.values()):
         raise InputError(
             f"the simulation failed: {Status.NOT_FINITE.name.lower()}. Check the fixed values and the atmosphere."
@@ -86,7 +86,7 @@ def simulated(
 
 
 def setup_scene(planner: Planner) -> Scene:
-    """For the setup's own time, place and views."""
+    """The scene at the setup's own time, place and views."""
     conditions = Measurement({})
     blank = {band: Spectrum.blank(channels) for band, channels in planner.channels.items()}
     screened = Screened(every_view(conditions, planner.setup), blank, screening.place_of(conditions, planner.setup))
@@ -95,8 +95,8 @@ def setup_scene(planner: Planner) -> Scene:
     return jax.device_put(planned.model.scene(observation_of(screened, planned, air)))
 
 
-def every_view(conditions: Measurement, setup: Setup) -> Geometry:
-    """The usable range screens measurements. A simulation gives every view that was asked for."""
+def every_view(conditions: Measurement, setup: Setup) -> ViewGeometry:
+    """The geometry of all views that were asked for. A simulation ignores the setup's usable range of views."""
     given = conditions.zenith_deg if conditions.tangent_altitude_m is None else conditions.tangent_altitude_m
     observer = setup.observer.model_copy(update={"tangent_range_m": None, "zenith_correction_deg": None})
     count = observer.view_count if given is None else len(given)
@@ -107,7 +107,7 @@ def every_view(conditions: Measurement, setup: Setup) -> Geometry:
 def _band(
     table: Band, channels: Channels, profiles: Sequence[Profile], arrays: Mapping[str, np.ndarray]
 ) -> dict[str, Variable]:
-    """`arrays` have the view as their first axis."""
+    """The variables of one band. The first axis of each of the `arrays` is the view."""
     name = variable_name(table.name, "y")
     if not table.sensor:
         return {name: variable(f"{table.name}_channel", arrays[name][0], "K", "simulated air temperature")}
@@ -129,7 +129,7 @@ def _band(
     return variables
 
 
-def _conditions(place: Place, geometry: Geometry) -> dict[str, Variable]:
+def _conditions(place: Place, geometry: ViewGeometry) -> dict[str, Variable]:
     variables = {
         "lat": variable("", place.latitude_deg, "degrees_north", "latitude", standard_name="latitude"),
         "lon": variable("", place.longitude_deg, "degrees_east", "longitude", standard_name="longitude"),

@@ -13,10 +13,10 @@ from typing import Any
 
 from instruments.files.datasets.product import code_stamp
 from instruments.pipeline import Retrieval
-from instruments.runs.jobs import Execute, Finished, Job, Options, run_job
+from instruments.runs.jobs import Execute, Finished, Job, RunOptions, run_job
 from instruments.runs.report import Report
 from instruments.setups.load import as_toml
-from rtcore.errors import InputError, InputWarning, with_input_warnings
+from rtcore.errors import InputError, InputWarning, collect_input_warnings
 
 _ONE_JOB_AT_A_TIME = threading.Lock()  # netCDF is not safe in threads, and a job uses every core by itself
 _JOBS_PER_WORKER = 2  # one at work, and one ready
@@ -24,11 +24,12 @@ _LOOK_FOR_WORKERS_S = 1.0
 
 
 @contextlib.contextmanager
-def on_cluster(address: str, retrieval: Retrieval, options: Options) -> Iterator[Execute]:
-    """Dask gives the jobs of a worker that dies to another, and gives up on those that saw several die.
+def connect_to_cluster(address: str, retrieval: Retrieval, options: RunOptions) -> Iterator[Execute]:
+    """Run jobs on the Dask cluster at `address`.
 
-    It cannot tell which of them was to blame. So at the end each of their files runs alone on the cluster, and only
-    one that still kills its workers is reported as unread.
+    Dask gives the jobs of a worker that dies to another worker. It gives up on a job after several deaths, but it
+    cannot tell which job caused them. So at the end, each file of such jobs runs alone. Only a file that still kills
+    its workers is reported as unread.
     """
     try:
         from distributed import Client
@@ -44,11 +45,11 @@ def on_cluster(address: str, retrieval: Retrieval, options: Options) -> Iterator
     order = itertools.count()
 
     def submit(job: Job) -> Any:
-        return client.submit(_on_worker, job, *shared, pure=False, priority=-next(order))
+        return client.submit(_run_on_worker, job, *shared, pure=False, priority=-next(order))
 
     def execute(jobs: Iterable[Job]) -> Iterator[Finished]:
         suspects = []
-        for job, finished in _outcomes(submit, jobs, lambda: _JOBS_PER_WORKER * max(1, len(client.nthreads()))):
+        for job, finished in _submit_and_wait(submit, jobs, lambda: _JOBS_PER_WORKER * max(1, len(client.nthreads()))):
             if finished:
                 yield finished
             elif not job.is_divisible:
@@ -56,7 +57,7 @@ def on_cluster(address: str, retrieval: Retrieval, options: Options) -> Iterator
             else:
                 by_file = itertools.groupby(job.pieces, lambda piece: piece.path)
                 suspects += [job._replace(pieces=list(pieces)) for _, pieces in by_file]
-        for job, finished in _outcomes(submit, suspects, lambda: 1):
+        for job, finished in _submit_and_wait(submit, suspects, lambda: 1):
             path = job.pieces[0].path
             reason = f"{path}: every worker that took it died. Run it without --scheduler to see why."
             yield finished or Finished(job, Report(unread={path: reason}), {}, [])
@@ -65,10 +66,10 @@ def on_cluster(address: str, retrieval: Retrieval, options: Options) -> Iterator
         yield execute
 
 
-def _outcomes(
+def _submit_and_wait(
     submit: Callable[[Job], Any], jobs: Iterable[Job], most_at_once: Callable[[], int]
 ) -> Iterator[tuple[Job, Finished | None]]:
-    """Each job as it ends, with None if Dask gave up on it."""
+    """Yield each job with its result as it ends. The result is None if Dask gave up on the job."""
     from distributed import KilledWorker
 
     waiting = iter(jobs)
@@ -96,18 +97,20 @@ def _outcomes(
         yield job, finished
 
 
-def _on_worker(job: Job, setup_text: str, run: str, version: str, options: Options) -> tuple[Finished, list[str]]:
-    """With its warnings, which no one would read on a worker."""
+def _run_on_worker(
+    job: Job, setup_text: str, run: str, version: str, options: RunOptions
+) -> tuple[Finished, list[str]]:
+    """Run a job on a worker. Its warnings are returned, because no one would read them there."""
     if version != code_stamp():
         raise InputError(f"a worker has mesoline {code_stamp()}, not {version}. Install the same code everywhere.")
     if not job.stem.parent.is_dir():
         raise InputError(f"a worker cannot see {job.stem.parent}. Put input and output on a shared file system.")
     with _ONE_JOB_AT_A_TIME:
-        finished, messages = with_input_warnings(lambda: run_job(_retrieval(setup_text, run), job, options))
+        finished, messages = collect_input_warnings(lambda: run_job(_retrieval_of_run(setup_text, run), job, options))
     return finished, list(dict.fromkeys(messages))
 
 
 @functools.lru_cache(2)
-def _retrieval(setup_text: str, _run: str) -> Retrieval:
-    """A worker outlives a run, and the files that a setup names may change between runs."""
+def _retrieval_of_run(setup_text: str, _run: str) -> Retrieval:
+    """Build the retrieval once for each run, because the files that a setup names may change between runs."""
     return Retrieval(tomllib.loads(setup_text))

@@ -6,15 +6,15 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from instruments.execution.batches import Batching, for_a_run
+from instruments.execution.batches import Batching, batching_for_run
 from instruments.pipeline import Retrieval
-from instruments.runs.cluster import on_cluster
-from instruments.runs.jobs import Finished, Job, Options, run_job, run_overlapped
+from instruments.runs.cluster import connect_to_cluster
+from instruments.runs.jobs import Finished, Job, RunOptions, run_job, run_overlapped
 from instruments.runs.pieces import Dates, jobs_of
 from instruments.runs.record import retrieve_records
 from instruments.runs.report import Report
 from instruments.runs.run import Run
-from instruments.runs.targets import targets_of
+from instruments.runs.targets import plan_outputs
 from rtcore.errors import InputError
 from rtcore.text.decode import PathLike
 
@@ -52,12 +52,12 @@ def retrieve_files(
     paths = [Path(path) for path in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
     dates, batching, report = Dates.of(start, end), batching or Batching(), Report()
     output = Path(output)
-    targets = targets_of(paths, output, per_input=per_input, dates=dates, setup=retrieval.setup, report=report)
+    targets = plan_outputs(paths, output, per_input=per_input, dates=dates, setup=retrieval.setup, report=report)
     if not targets:
         raise _refusal(report)
     if not scheduler:  # whose workers may have other devices
-        batching = for_a_run(sum(target.count for target in targets), batching)
-    options, folder = Options(dates, spectra, batching), parts_folder(output, per_input)
+        batching = batching_for_run(sum(target.count for target in targets), batching)
+    options, folder = RunOptions(dates, spectra, batching), parts_folder(output, per_input)
     with contextlib.ExitStack() as stack:
         run = stack.enter_context(
             Run(retrieval, options, folder=folder, per_input=per_input, restart=restart, report=report)
@@ -70,14 +70,14 @@ def retrieve_files(
             run.finish(finished)
             progress(run.done, run.total)
 
-        execute = stack.enter_context(on_cluster(scheduler, retrieval, options)) if scheduler else execute_here
+        execute = stack.enter_context(connect_to_cluster(scheduler, retrieval, options)) if scheduler else execute_here
         first, *others = jobs_of(targets[0].pieces)
         if retrieval.pipeline.is_linked:
             run.plan(targets)
             retrieve_records(run, execute, progress)
         elif not (per_input or others or scheduler or folder.exists()):
             progress(0, targets[0].count)
-            run.in_one_step(targets[0], Job(first, folder))
+            run.retrieve_in_one_job(targets[0], Job(first, folder))
             progress(run.done, run.done)
         else:
             run.plan(targets)
@@ -97,7 +97,7 @@ def parts_folder(output: Path, per_input: bool) -> Path:
 
 
 def _refusal(report: Report) -> InputError:
-    """For a run in which no spectrum reached the solver."""
+    """Return the error for a run in which no spectrum reached the solver."""
     first, *others = [*report.unread.values(), *report.failures] or [
         "no spectrum is in the input or the range of dates."
     ]

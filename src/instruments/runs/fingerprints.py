@@ -1,4 +1,4 @@
-"""Digests of all that results depend on besides the spectra, to tell whether earlier work still holds."""
+"""Digests of everything that results depend on, apart from the spectra. They show whether earlier work is valid."""
 
 import inspect
 from pathlib import Path
@@ -11,7 +11,7 @@ from instruments.atmospheres.source import is_weather
 from instruments.elements.setup import Setup
 from instruments.files.atmospheres.weather import WeatherFile
 from instruments.files.datasets.product import code_stamp
-from instruments.files.inputs import NETCDF_SUFFIXES, files_of_setup, listed_files
+from instruments.files.inputs import NETCDF_SUFFIXES, files_of_setup, list_files
 from instruments.forward.element import Element
 from instruments.forward.scene import Scene
 from instruments.pipeline import Retrieval
@@ -20,23 +20,26 @@ from rtcore.support.cache import digest
 
 
 def file_identity(path: Path) -> list[Any]:
-    """For a file that is too large to read whole."""
+    """Identify a file by its path, size and time of change, because it is too large to read whole."""
     status = path.stat()
     return [str(path.resolve()), status.st_size, status.st_mtime_ns]
 
 
 def fingerprint(retrieval: Retrieval, options: Any) -> str:
-    """A digest of the setup, its files other than the weather, the user's own elements, and mesoline's code."""
+    """Return a digest of the setup, its files other than the weather, the user's own elements, and mesoline's code."""
     setup = retrieval.setup
     weather = set(_weather_files(setup))
     files = [digest(file.read_bytes()) for file in files_of_setup(setup) if file not in weather]
     scene = retrieval.pipeline.setup_scene() if retrieval.elements else None
-    elements = [_behaviour(element, scene) for element in retrieval.elements if scene]
+    elements = [_element_digest(element, scene) for element in retrieval.elements if scene]
     return digest([as_toml(setup), files, elements, str(options), code_stamp()])
 
 
-def _behaviour(element: Element, scene: Scene) -> str:
-    """Its code and values, and what it does at one state: that also shows a change in whatever its code calls."""
+def _element_digest(element: Element, scene: Scene) -> str:
+    """Return a digest of an element's code, its values, and its effect at one state.
+
+    The effect also shows a change in any other code that the element calls.
+    """
     apriori, covariance = element.apriori(scene), element.covariance(scene)
     state = apriori + np.sqrt(np.diag(covariance)) * np.cos(1 + np.arange(len(apriori)))
     effects = apriori, covariance, element.apply(state, scene), element.reported(state, scene), element.in_range(state)
@@ -54,11 +57,11 @@ def _of_every_period(setup: Setup) -> list[Setup]:
 
 def _weather_files(setup: Setup) -> list[Path]:
     paths = [path for one in _of_every_period(setup) for path in one.atmosphere.file or [] if is_weather(path)]
-    return listed_files(paths, NETCDF_SUFFIXES)
+    return list_files(paths, NETCDF_SUFFIXES)
 
 
 class WeatherState:
-    """A setup's weather files as they are now. Tomorrow's file changes nothing about yesterday's results."""
+    """A setup's weather files as they are now. A new file for tomorrow does not change yesterday's results."""
 
     def __init__(self, setup: Setup) -> None:
         self._identities = {file: file_identity(file) for file in _weather_files(setup)}
@@ -73,7 +76,7 @@ class WeatherState:
         return digest(list(self._identities.values()))
 
     def around(self, times: np.ndarray) -> str:
-        """Of the files that spectra at these times may use."""
+        """Return a digest of the weather files that spectra at these times may use."""
         times = times[~np.isnat(times)]
         if not (times.size and self._identities):
             return ""

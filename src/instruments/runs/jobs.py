@@ -18,13 +18,13 @@ from instruments.runs.pieces import Dates, Piece
 from instruments.runs.report import Report
 from rtcore.errors import InputError
 from rtcore.support.cache import digest
-from rtcore.support.idle_work import meanwhile
+from rtcore.support.idle_work import while_waiting
 
 RecordTask = Callable[[Batch], None] | Conclusion
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
+class RunOptions:
     dates: Dates
     spectra: bool
     batching: Batching
@@ -38,7 +38,7 @@ class Job(NamedTuple):
 
     @property
     def is_divisible(self) -> bool:
-        """A record's later stages need the batches that it surveyed."""
+        """Whether the job may be split. The later stages of a record must keep the batches of its survey."""
         return self.task is None or isinstance(self.task, Survey)
 
 
@@ -63,7 +63,7 @@ class _Reading(NamedTuple):
     report: Report
 
 
-def _read(retrieval: Retrieval, job: Job, options: Options) -> _Reading:
+def _read(retrieval: Retrieval, job: Job, options: RunOptions) -> _Reading:
     measurements, counts, report = [], {}, Report()
     for piece in job.pieces:
         try:
@@ -76,21 +76,21 @@ def _read(retrieval: Retrieval, job: Job, options: Options) -> _Reading:
     return _Reading(measurements, counts, report)
 
 
-class _Ready(NamedTuple):
+class _PreparedJob(NamedTuple):
     """A job whose spectra are read and prepared."""
 
     finished: Finished  # as it will be, once its report has learned of the results
     chunks: PreparedChunks
 
     @classmethod
-    def of(cls, retrieval: Retrieval, job: Job, options: Options) -> "_Ready":
+    def of(cls, retrieval: Retrieval, job: Job, options: RunOptions) -> "_PreparedJob":
         measurements, counts, report = _read(retrieval, job, options)
         if not measurements:
             return cls(Finished(job, report, {}, []), [])
         sightings = [(_sighting(one), one.source) for one in measurements if not np.isnat(one.time)]
         return cls(Finished(job, report, counts, sightings), list(retrieval.pipeline.prepare(measurements)))
 
-    def retrieved(self, retrieval: Retrieval, options: Options) -> tuple[Finished, Product | None]:
+    def retrieve(self, retrieval: Retrieval, options: RunOptions) -> tuple[Finished, Product | None]:
         if not self.chunks:
             return self.finished, None
         level2 = retrieval.pipeline.retrieve_separately(self.chunks, Outputs(options.spectra), options.batching)
@@ -98,8 +98,8 @@ class _Ready(NamedTuple):
         return self.finished, level2
 
 
-def retrieve_job(retrieval: Retrieval, job: Job, options: Options) -> tuple[Finished, Product | None]:
-    return _Ready.of(retrieval, job, options).retrieved(retrieval, options)
+def retrieve_job(retrieval: Retrieval, job: Job, options: RunOptions) -> tuple[Finished, Product | None]:
+    return _PreparedJob.of(retrieval, job, options).retrieve(retrieval, options)
 
 
 def _sighting(measurement: Measurement) -> str:
@@ -107,8 +107,8 @@ def _sighting(measurement: Measurement) -> str:
     return f"{np.datetime_as_string(measurement.time, 's')} {zenith_deg:.1f} {measurement.azimuth_deg:.0f}"
 
 
-def _do_record_task(retrieval: Retrieval, job: Job, task: RecordTask, options: Options) -> Finished:
-    """A batch is made of the pieces that its survey could read."""
+def _do_record_task(retrieval: Retrieval, job: Job, task: RecordTask, options: RunOptions) -> Finished:
+    """Do one task of a record. The batch consists of the pieces that the survey could read."""
     reading = functools.cache(lambda: _read(retrieval, job, options))
 
     def batch_of(piece_keys: Iterable[str]) -> Batch:
@@ -132,27 +132,30 @@ def _do_record_task(retrieval: Retrieval, job: Job, task: RecordTask, options: O
     return Finished(job, report, counts, [], part=save_part(level2, counts, job.stem))
 
 
-def _stored(finished: Finished, level2: Product | None) -> Finished:
+def _store_part(finished: Finished, level2: Product | None) -> Finished:
     return finished._replace(part=save_part(level2, finished.counts, finished.job.stem) if level2 else None)
 
 
-def run_job(retrieval: Retrieval, job: Job, options: Options) -> Finished:
+def run_job(retrieval: Retrieval, job: Job, options: RunOptions) -> Finished:
     if job.task:
         return _do_record_task(retrieval, job, job.task, options)
-    return _stored(*retrieve_job(retrieval, job, options))
+    return _store_part(*retrieve_job(retrieval, job, options))
 
 
 def run_overlapped(
-    retrieval: Retrieval, jobs: Iterable[Job], options: Options, finish: Callable[[Finished], None]
+    retrieval: Retrieval, jobs: Iterable[Job], options: RunOptions, finish: Callable[[Finished], None]
 ) -> None:
-    """While XLA works on one job, the job before it is stored and finished, and the next is read and prepared."""
-    coming = (_Ready.of(retrieval, job, options) for job in jobs)
-    ready: list[_Ready] = []
+    """Run the jobs in this process.
+
+    While XLA works on one job, Python stores the job before it and prepares the next one.
+    """
+    coming = (_PreparedJob.of(retrieval, job, options) for job in jobs)
+    ready: list[_PreparedJob] = []
     unstored: list[tuple[Finished, Product | None]] = []
 
     def store() -> None:
         if unstored:
-            finish(_stored(*unstored.pop()))
+            finish(_store_part(*unstored.pop()))
 
     def store_and_prepare() -> None:
         store()
@@ -161,8 +164,8 @@ def run_overlapped(
     store_and_prepare()
     try:
         while ready:
-            with meanwhile(store_and_prepare):
-                done = [ready.pop().retrieved(retrieval, options)]
+            with while_waiting(store_and_prepare):
+                done = [ready.pop().retrieve(retrieval, options)]
             unstored.append(done.pop())  # so that nothing holds it once it is stored
     finally:
         store()

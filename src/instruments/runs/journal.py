@@ -1,6 +1,7 @@
-"""The finished parts of one output. Each is a level-2 file, written atomically, that lists the pieces it holds.
+"""The finished parts of one output.
 
-Several outputs, even of several runs, may keep their parts in one folder. Each touches only its own.
+Each part is a level-2 file that is written atomically and lists the pieces that it holds. Several outputs, even of
+several runs, may keep their parts in one folder. Each output touches only its own parts.
 """
 
 import contextlib
@@ -14,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from instruments.files.datasets.joining import Joiner
-from instruments.files.datasets.netcdf import opened
+from instruments.files.datasets.netcdf import open_group
 from instruments.files.datasets.product import FORMAT_VERSION, Product
 from instruments.files.output.atomic import remove_scratch, write_text
 from instruments.files.output.writer import save, save_in_pieces
@@ -26,14 +27,17 @@ _OURS = re.compile(r"\..*|part-[0-9a-f-]+\.(nc|json)")
 _OF_RELEASE_01 = re.compile(r"run\.json|part-[0-9a-f]{20}\.nc|[0-9a-f]{20}\.done")
 
 
-class Rows(NamedTuple):
+class PartRows(NamedTuple):
     part: Path
     start: int
     stop: int
 
 
 def save_part(level2: Product, counts: dict[str, int], stem: Path) -> Path:
-    """`counts` gives the number of rows from each piece, in order. `stem` is the journal's."""
+    """Write one part.
+
+    `counts` gives the number of rows from each piece, in order, and `stem` comes from the journal.
+    """
     path = stem.with_name(f"{stem.name}-{digest(list(counts))[:20]}.nc")
     save(Product(level2.variables, level2.attrs | {_PIECES: json.dumps(counts)}), path)
     return path
@@ -42,12 +46,12 @@ def save_part(level2: Product, counts: dict[str, int], stem: Path) -> Path:
 class Journal:
     def __init__(self, folder: Path, output: Path, fingerprint: str) -> None:
         self.stem = folder.absolute() / f"part-{digest(output.name)[:12]}"
-        self.done: dict[str, Rows] = {}
+        self.done: dict[str, PartRows] = {}
         self._folder, self._output, self._fingerprint = folder, output, fingerprint
         self._record = self.stem.with_suffix(".json")
 
     def check(self, restart: bool) -> None:
-        """Refuse a folder that is someone else's, and parts that another setup made. This changes nothing."""
+        """Refuse a folder that holds other files, and parts that were made with another setup. Nothing is changed."""
         names = self._names()
         has_others = any(not (_OURS.fullmatch(name) or _OF_RELEASE_01.fullmatch(name)) for name in names)
         if has_others and not any(re.fullmatch(r"(run|part-[0-9a-f]+)\.json", name) for name in names):
@@ -62,7 +66,7 @@ class Journal:
             )
 
     def open(self, restart: bool) -> None:
-        """Take up the parts of an earlier attempt. The output must be locked."""
+        """Load the list of parts from an earlier attempt. The output must be locked."""
         self.check(restart)
         for name in filter(_OF_RELEASE_01.fullmatch, self._names()):
             (self._folder / name).unlink(missing_ok=True)
@@ -73,7 +77,7 @@ class Journal:
             self._write_record()
         for part in self._parts():
             try:
-                with opened(part) as root:
+                with open_group(part) as root:
                     self.add(part, json.loads(root.product.attrs[_PIECES]))
             except InputError:  # damaged since it was written, so its work is done again
                 part.unlink()
@@ -103,36 +107,39 @@ class Journal:
 
     def add(self, part: Path, counts: dict[str, int]) -> None:
         for (key, count), stop in zip(counts.items(), itertools.accumulate(counts.values())):
-            self.done[key] = Rows(part, stop - count, stop)
+            self.done[key] = PartRows(part, stop - count, stop)
 
-    def _runs(self, keys: Sequence[str]) -> list[Rows]:
-        runs: list[Rows] = []
+    def _runs(self, keys: Sequence[str]) -> list[PartRows]:
+        runs: list[PartRows] = []
         for rows in (self.done[key] for key in keys):
             follows = runs and runs[-1].part == rows.part and runs[-1].stop == rows.start
             runs += [runs.pop()._replace(stop=rows.stop) if follows else rows] if rows.stop > rows.start else []
         return runs
 
     def summaries(self, keys: Sequence[str]) -> list[Product]:
-        """Of these pieces, the variables that have one value for each spectrum."""
+        """Return those variables of these pieces that have one value for each spectrum."""
         return [summary_of(rows.part, slice(rows.start, rows.stop)) for rows in self._runs(keys)]
 
     def merge(self, keys: Sequence[str], attrs: dict[str, Any]) -> None:
         """Write the pieces to the output, with one part in memory at a time."""
         runs = self._runs(keys)
 
-        def loaded(rows: Rows, limit: int | None = None) -> Product:
-            with opened(rows.part) as root:
-                return root.loaded({"time": slice(rows.start, rows.start + limit if limit else rows.stop)})
+        def loaded(rows: PartRows, limit: int | None = None) -> Product:
+            with open_group(rows.part) as root:
+                return root.load({"time": slice(rows.start, rows.start + limit if limit else rows.stop)})
 
         joiner = Joiner()
         for rows in runs:
             joiner.learn(loaded(rows, 1))
         layout = joiner.layout(sum(rows.stop - rows.start for rows in runs))
         layout.attrs = {key: value for key, value in layout.attrs.items() if key != _PIECES} | attrs
-        save_in_pieces(layout, (joiner.fitted(loaded(rows)) for rows in runs), self._output)
+        save_in_pieces(layout, (joiner.align(loaded(rows)) for rows in runs), self._output)
 
     def _remove_files(self) -> None:
-        """With what a kill left of a part. The record goes last, so that no part outlives it."""
+        """Remove the parts, also those that were half written.
+
+        The fingerprint's file is removed last, so that no part is left without it.
+        """
         for name in sorted(self._names(), key=lambda name: name == self._record.name):
             if name.lstrip(".").startswith(self.stem.name):
                 (self._folder / name).unlink(missing_ok=True)
@@ -144,9 +151,9 @@ class Journal:
 
 
 def summary_of(level2: Path, rows: slice = slice(None)) -> Product:
-    """The variables that have one value for each spectrum."""
-    with opened(level2) as root:
-        return root.loaded({"time": rows}, lambda _, dims: dims == ("time",))
+    """Read the variables that have one value for each spectrum."""
+    with open_group(level2) as root:
+        return root.load({"time": rows}, lambda _, dims: dims == ("time",))
 
 
 def times_of(summaries: Sequence[Product]) -> np.ndarray:

@@ -1,4 +1,7 @@
-"""One run at a time for each output. The system holds the lock, so it ends with its process, however that ends."""
+"""Locks that allow one run at a time for each output.
+
+The operating system holds a lock, so it is released even if the process is killed.
+"""
 
 import contextlib
 from collections.abc import Iterator
@@ -14,7 +17,7 @@ class Busy(InputError):
 
 
 @contextlib.contextmanager
-def locked(output: Path) -> Iterator[None]:
+def lock_output(output: Path) -> Iterator[None]:
     output = output.resolve()
     path = output.with_name(f".{output.name[:200]}.lock")
     lock = FileLock(path)

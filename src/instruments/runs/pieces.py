@@ -1,4 +1,4 @@
-"""Cutting a run's input into pieces, and bundling those into jobs that fit in memory."""
+"""Cutting a run's input into pieces, and grouping those into jobs that fit in memory."""
 
 import dataclasses
 import warnings
@@ -11,7 +11,7 @@ import numpy as np
 from instruments.elements.setup import Setup
 from instruments.files.conventions.times import as_time, has_clock_time
 from instruments.files.datasets.containers import is_container
-from instruments.files.level1.mapping import opened_level1
+from instruments.files.level1.mapping import open_level1
 from instruments.files.level1.sources import pieces_of, read_piece
 from instruments.files.level1.tables import read_level1_csv
 from instruments.files.level1.variables import main_spectra
@@ -26,14 +26,14 @@ _TABLE_BYTES_PER_JOB = 40e6
 
 @dataclasses.dataclass(frozen=True)
 class Dates:
-    """From `start` up to, but not including, `end`; as text, so that a cluster gets plain values."""
+    """The times from `start` up to, but not including, `end`. They are text, so that a cluster gets plain values."""
 
     start: str | None = None
     end: str | None = None
 
     @classmethod
     def of(cls, start: Any, end: Any) -> "Dates":
-        """An end that is a date alone includes that whole day."""
+        """Check and convert a range. An end that is a date without a time includes that whole day."""
         whole_day = end is not None and not has_clock_time(end)
         first = as_time(start)
         last = as_time(end) + np.timedelta64(int(whole_day), "D")
@@ -82,7 +82,7 @@ def pieces_of_file(path: Path, setup: Setup, dates: Dates) -> list[Piece]:
                 key=digest([identity, dates.start, dates.end]),
             )
         ]
-    with opened_level1(path, setup.level1) as root:
+    with open_level1(path, setup.level1) as root:
         main = main_spectra(root)
         wanted = dates.contain(main.times, path)
         most = pieces_of(1 << 10, main.values_each)[0].stop

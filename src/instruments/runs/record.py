@@ -15,7 +15,7 @@ _SURVEYED, _SEARCHED = 0.4, 0.7
 
 
 def retrieve_records(run: Run, execute: Execute, progress: Callable[[int, int], None]) -> None:
-    """Each output of the run is one record."""
+    """Retrieve each output of the run as one record."""
     progress(run.done, run.total)
     for output in run.open_outputs():
         workers = _JobWorkers(run, output, execute, progress)
@@ -64,14 +64,17 @@ class _JobWorkers:
         return list(self._batches)
 
     def perform(self, tasks: Mapping[str, Callable[[Batch], None]]) -> None:
-        """The progress shows each call as half of the search that is left."""
+        """Run the tasks of one stage. The progress bar shows each stage as half of the search that is left."""
         start, self._searched_share = self._searched_share, (self._searched_share + _SEARCHED) / 2
         jobs = [Job(self._batches[name], self.store.stem, task) for name, task in tasks.items()]
         for finished in self._execute_with_progress(jobs, start, self._searched_share):
             _require_done(finished)
 
     def conclude(self, conclusions: Mapping[str, Conclusion]) -> list[str]:
-        """Give the keys of all parts. Each holds a digest of the record, because a result depends on all spectra."""
+        """Store the final results, and return the keys of all parts.
+
+        Each key holds a digest of the whole record, because each result depends on all spectra.
+        """
         journal, report = self.output.journal, self.run.report
         of_record = digest(list(conclusions))
         keys = {name: f"{name} {of_record}" for name in conclusions}
@@ -87,7 +90,7 @@ class _JobWorkers:
         return list(keys.values())
 
     def _execute_with_progress(self, jobs: list[Job], start: float, stop: float) -> Iterator[Finished]:
-        """Every stage works on each spectrum. So the progress is the share of all work, expressed in spectra."""
+        """Run the jobs. Every stage works on all spectra, so the progress is the share of all work, in spectra."""
         for count, finished in enumerate(self.execute(jobs), 1):
             yield finished
             share = start + (stop - start) * min(count / len(jobs), 1.0)
@@ -99,6 +102,6 @@ def _name_of(pieces: list[Piece]) -> str:
 
 
 def _require_done(finished: Finished) -> None:
-    """A job that killed its workers cannot be left out, because the other spectra already depend on it."""
+    """Stop if a job killed its workers. It cannot be left out, because the other spectra already depend on it."""
     for reason in finished.report.unread.values():
         raise InputError(f"{reason} The record cannot be finished without this file. The work so far is kept.")

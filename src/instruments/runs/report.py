@@ -1,4 +1,4 @@
-"""What became of a run: counts by status, reasons for failures, and the files written."""
+"""The report of a run: counts by status, reasons for failures, and the files that were written."""
 
 import collections
 import dataclasses
@@ -6,7 +6,7 @@ import dataclasses
 import numpy as np
 
 from instruments.files.datasets.product import Product
-from instruments.status import STATUS_NAMES, attempted, doubt_counts, unstated_counts
+from instruments.status import STATUS_NAMES, doubt_counts, reached_solver, unstated_counts
 from rtcore.support.display import describe
 
 _KEPT_FAILURES = 1000  # every reason is in the output too
@@ -14,7 +14,7 @@ _KEPT_FAILURES = 1000  # every reason is in the output too
 
 @dataclasses.dataclass
 class Report:
-    """What became of a run.
+    """The report of a run.
 
     Attributes:
         statuses: counts spectra by the name of their status.
@@ -50,7 +50,10 @@ class Report:
 
     @property
     def flagged_share(self) -> float:
-        """The share whose status is not 0, of the spectra in the files written; if none was, of all."""
+        """The share of spectra whose status is not 0.
+
+        It counts the spectra in the files that this run wrote, or all spectra if it wrote none.
+        """
         statuses = (self.statuses - self.earlier_statuses) or self.statuses
         return 1 - statuses["converged"] / statuses.total() if statuses else 0.0
 
@@ -60,7 +63,7 @@ class Report:
         return self.statuses.total()
 
     def means(self) -> dict[str, float]:
-        """Cost, iterations, channels found bad and each profile's degrees of freedom, over the converged spectra."""
+        """The mean cost, iterations, bad channels and degrees of freedom of the converged spectra."""
         return {name: total / self.statuses["converged"] for name, total in self.sums.items()}
 
     def learn(self, level2: Product) -> None:
@@ -71,7 +74,7 @@ class Report:
         """
         status = np.asarray(level2["status"][:])
         self.statuses.update(STATUS_NAMES[code] for code in status.tolist())
-        self.attempted += int(attempted(status).sum())
+        self.attempted += int(reached_solver(status).sum())
         if "quality" in level2.variables:
             quality = np.asarray(level2["quality"][:])[status == 0]
             self.doubtful += int(np.count_nonzero(quality))

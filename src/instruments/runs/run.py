@@ -1,4 +1,4 @@
-"""A run's bookkeeping: which outputs are still to be made, their jobs, and writing each when its last job ends."""
+"""A run's bookkeeping. It lists the outputs to be made and their jobs, and writes each when its last job ends."""
 
 import contextlib
 import dataclasses
@@ -12,12 +12,12 @@ from instruments.files.output.atomic import remove_scratch
 from instruments.files.output.writer import save
 from instruments.pipeline import Retrieval
 from instruments.runs.fingerprints import WeatherState, fingerprint
-from instruments.runs.jobs import Finished, Job, Options, retrieve_job
+from instruments.runs.jobs import Finished, Job, RunOptions, retrieve_job
 from instruments.runs.journal import Journal, summary_of, times_of
-from instruments.runs.locks import Busy, locked
+from instruments.runs.locks import Busy, lock_output
 from instruments.runs.pieces import jobs_of
 from instruments.runs.report import Report
-from instruments.runs.targets import Target
+from instruments.runs.targets import OutputPlan
 from rtcore.errors import InputError, InputWarning
 from rtcore.support.cache import digest
 
@@ -26,7 +26,7 @@ from rtcore.support.cache import digest
 class OpenOutput:
     """An output that is locked, and whose parts are being made."""
 
-    target: Target
+    target: OutputPlan
     journal: Journal
     lock: contextlib.ExitStack
     pieces_left: int
@@ -34,17 +34,17 @@ class OpenOutput:
 
 @dataclasses.dataclass
 class Run:
-    """Use it in a `with` block, which gives back its locks."""
+    """The state of one run. Use it in a `with` block, which releases its locks."""
 
     retrieval: Retrieval
-    options: Options
+    options: RunOptions
     folder: Path  # of the parts
     per_input: bool
     restart: bool
     report: Report
     done: int = 0  # spectra, in this call
     total: int = 0
-    _waiting: list[Target] = dataclasses.field(default_factory=list)
+    _waiting: list[OutputPlan] = dataclasses.field(default_factory=list)
     _open: dict[Path, OpenOutput] = dataclasses.field(default_factory=dict)  # by the stem of their parts
     _first_sources: dict[str, str] = dataclasses.field(default_factory=dict)
     _repeats: list[str] = dataclasses.field(default_factory=list)
@@ -69,13 +69,17 @@ class Run:
 
     @functools.cached_property
     def _fingerprint(self) -> str:
-        """From night to night, the dates and the weather change. They count for each input's own output instead."""
+        """The digest that a resumed run must match.
+
+        The dates and the weather change from night to night. So with one output for each input, they are left out here
+        and stored with each output.
+        """
         shared = [] if self.per_input else [self.options.dates, self._weather.of_all()]
         return fingerprint(self.retrieval, [self.options.spectra, *shared])
 
-    def in_one_step(self, target: Target, job: Job) -> None:
-        """For a run of one job, which leaves nothing to resume and so needs no journal."""
-        with locked(target.path):
+    def retrieve_in_one_job(self, target: OutputPlan, job: Job) -> None:
+        """Retrieve and write a run of only one job. There is nothing to resume, so it needs no journal."""
+        with lock_output(target.path):
             finished, level2 = retrieve_job(self.retrieval, job, self.options)
             self._count(finished)
             if level2 and self.report.attempted:
@@ -83,18 +87,18 @@ class Run:
                 save(Product(level2.variables, level2.attrs | self.unread_attribute(target)), target.path)
                 self.report.outputs.append(str(target.path))
 
-    def plan(self, targets: list[Target]) -> None:
-        """Whatever refuses the run does so here, before any work."""
+    def plan(self, targets: list[OutputPlan]) -> None:
+        """Find the outputs that must be made. Any error that stops the run is raised here, before the work starts."""
         self._waiting = [target for target in targets if not self._is_up_to_date(target)]
         self.total = sum(target.count for target in self._waiting)
         for target in self._waiting if self.per_input else ():
             self.journal(target).check(self.restart)
 
     def open_outputs(self) -> Iterator[OpenOutput]:
-        """Each output is locked only when its work is due, so that several runs can share a folder."""
+        """Lock and yield each output only when its work starts, so that several runs can share a folder."""
         for target in self._waiting:
             try:
-                output = self._opened(target)
+                output = self._open_output(target)
             except Busy as error:
                 if not self.per_input:
                     raise
@@ -106,7 +110,7 @@ class Run:
                 yield output
 
     def jobs(self) -> Iterator[Job]:
-        """The jobs that are left, if each spectrum is retrieved by itself."""
+        """Yield the jobs that are left, for spectra that are retrieved separately."""
         for output in self.open_outputs():
             left = [piece for piece in output.target.pieces if piece.key not in output.journal.done]
             self.total -= output.target.count - sum(piece.count for piece in left)
@@ -132,13 +136,13 @@ class Run:
             if (first := self._first_sources.setdefault(sighting, source)) != source:
                 self._repeats.append(f"{sighting.split()[0]} in {first} and {source}")
 
-    def journal(self, target: Target) -> Journal:
+    def journal(self, target: OutputPlan) -> Journal:
         return Journal(self.folder, target.path, self._fingerprint)
 
-    def _opened(self, target: Target) -> OpenOutput | None:
-        """None if another run has made it in the meantime."""
+    def _open_output(self, target: OutputPlan) -> OpenOutput | None:
+        """Lock an output and open its journal. Return None if another run has made the output in the meantime."""
         with contextlib.ExitStack() as lock:
-            lock.enter_context(locked(target.path))
+            lock.enter_context(lock_output(target.path))
             if self._is_up_to_date(target):
                 return None
             self._warn_of_another_source(target)
@@ -173,35 +177,37 @@ class Run:
             output.journal.remove()
         self._open.pop(output.journal.stem).lock.close()
 
-    def unread_attribute(self, target: Target) -> dict[str, str]:
+    def unread_attribute(self, target: OutputPlan) -> dict[str, str]:
         reasons = [
             reason for path, reason in self.report.unread.items() if not self.per_input or path == target.pieces[0].path
         ]
         return {"unread_files": "\n".join(reasons)} if reasons else {}
 
-    def _made_from(self, target: Target, summaries: list[Product]) -> str:
+    def _made_from(self, target: OutputPlan, summaries: list[Product]) -> str:
         inputs = [piece.key.split()[0] for piece in target.pieces]
         return digest([self._fingerprint, inputs, self._weather.around(times_of(summaries))])
 
-    def _earlier(self, target: Target) -> Product | None:
+    def _earlier(self, target: OutputPlan) -> Product | None:
         try:
             return summary_of(target.path) if self.per_input and target.path.exists() else None
         except InputError:  # damaged, so it is made again
             return None
 
-    def _is_up_to_date(self, target: Target) -> bool:
-        """If it is, its spectra are counted."""
+    def _is_up_to_date(self, target: OutputPlan) -> bool:
+        """Return whether an output is up to date. If it is, add its spectra to the report."""
         earlier = None if self.restart else self._earlier(target)
         if earlier is None or earlier.attrs.get(MADE_FROM) != self._made_from(target, [earlier]):
             return False
         self.report.keep(str(target.path), earlier)
         return True
 
-    def _warn_of_another_source(self, target: Target) -> None:
+    def _warn_of_another_source(self, target: OutputPlan) -> None:
         earlier = self._earlier(target)
         if earlier is None or "level1_source" not in earlier.variables or not earlier.sizes["time"]:
             return
         source = Path(earlier["level1_source"][0])
         if source.exists() and not source.samefile(target.pieces[0].path):
             message = f"{target.path} was made from {source}, and is now replaced by that of {target.pieces[0].path}."
-            warnings.warn(f"{message} Give inputs of one name their own folders of output.", InputWarning, stacklevel=2)
+            warnings.warn(
+                f"{message} If inputs have the same name, give each its own output folder.", InputWarning, stacklevel=2
+            )

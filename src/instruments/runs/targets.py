@@ -1,4 +1,4 @@
-"""The outputs of a run, each with the pieces of input that it is made of."""
+"""The outputs of a run, each with the pieces of input that go into it."""
 
 import os
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ from instruments.runs.report import Report
 from rtcore.errors import InputError
 
 
-class Target(NamedTuple):
+class OutputPlan(NamedTuple):
     path: Path
     pieces: list[Piece]
 
@@ -22,16 +22,19 @@ class Target(NamedTuple):
         return sum(piece.count for piece in self.pieces)
 
 
-def targets_of(
+def plan_outputs(
     paths: Sequence[Path], output: Path, *, per_input: bool, dates: Dates, setup: Setup, report: Report
-) -> list[Target]:
-    """No output replaces an input or a file of the setup. The files that cannot be read go to the report."""
+) -> list[OutputPlan]:
+    """List the outputs of a run.
+
+    An output may not replace an input or a file of the setup. Files that cannot be read are added to the report.
+    """
     files, protected = level1_files(paths, setup), files_of_setup(setup)
     if per_input and output.is_file():
         raise InputError(f"with one output for each input, {output} must be a folder. Name one.")
     if not per_input:
         check_output(output, [*paths, *protected], ["level2"])
-    inputs = {_on_disk(file) for file in (*files, *protected)}
+    inputs = {_device_and_inode(file) for file in (*files, *protected)}
     targets: dict[Path, list[Piece]] = {}
     for file in files:
         try:
@@ -44,13 +47,13 @@ def targets_of(
         target = check_output(output / f"{file.stem}_level2.nc") if per_input else output
         if per_input and target in targets:
             raise InputError(f"two inputs are called {file.stem}, and would share the output {target}. Rename one.")
-        if target.exists() and _on_disk(target) in inputs:
+        if target.exists() and _device_and_inode(target) in inputs:
             raise InputError(f"the output {target} is also an input. Choose another name.")
         targets.setdefault(target, []).extend(pieces)
-    return [Target(*entry) for entry in targets.items()]
+    return [OutputPlan(*entry) for entry in targets.items()]
 
 
-def _on_disk(path: Path) -> tuple[int, int]:
-    """The same for every link to a file."""
+def _device_and_inode(path: Path) -> tuple[int, int]:
+    """Return the device and the inode of a file, which are the same for every link to it."""
     status = os.stat(path)
     return status.st_dev, status.st_ino

@@ -1,4 +1,4 @@
-"""The radiometer, part by part: antenna, receiver, channels and their noise.
+"""The parts of the radiometer: antenna, receiver, channels and their noise.
 
-`planning` fits these parts to a setup, and `forward` chains them from monochromatic brightness to channels.
+`planning` fits these parts to a setup. `forward` applies them in turn, from monochromatic brightness to channels.
 """

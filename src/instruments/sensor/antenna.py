@@ -1,4 +1,4 @@
-"""An antenna pattern as a few pencil beams: the Gaussian quadrature rule whose weight is the pattern itself."""
+"""An antenna pattern as a few pencil beams. They are the nodes of a Gaussian quadrature whose weight is the pattern."""
 
 from collections.abc import Callable
 
@@ -18,7 +18,7 @@ _REFERENCE_COUNT = 96
 
 
 def pattern(antenna: Antenna | None, limb_distance_m: float | None) -> Beams:
-    """The finely sampled pattern, widened by the angle that a continuous scan covers in one integration."""
+    """Sample the antenna pattern finely, and widen it by the angle that a continuous scan covers in one integration."""
     if antenna is None:
         return PENCIL
     if antenna.fwhm_deg:
@@ -42,7 +42,10 @@ def pattern(antenna: Antenna | None, limb_distance_m: float | None) -> Beams:
 
 
 def quadrature(sampled: Beams, count: int) -> Beams:
-    """The rule of Golub and Welsch (1969): the eigenvalues of the offset, among polynomials below this degree."""
+    """Return `count` beams by the method of Golub and Welsch (1969).
+
+    Their offsets are the eigenvalues of multiplication by the offset, in a basis of orthogonal polynomials.
+    """
     offset_deg, weight = sampled
     basis = [np.sqrt(weight)]
     for _ in range(min(count, int(np.count_nonzero(weight))) - 1):
@@ -55,7 +58,10 @@ def quadrature(sampled: Beams, count: int) -> Beams:
 
 
 def choose_beams(sampled: Beams, probe: Callable[[np.ndarray], np.ndarray], fewest: int) -> Beams:
-    """The fewest beams whose mean of `probe` is right to within 1. It maps offsets to [offset, anything]."""
+    """Return the fewest beams that give the mean of `probe` with an error of at most 1.
+
+    `probe` takes offsets, and returns an array with one row for each.
+    """
     finest = quadrature(sampled, _REFERENCE_COUNT)
     reference = finest[1] @ probe(finest[0])
     for count in (count for count in _COUNTS if count >= fewest):

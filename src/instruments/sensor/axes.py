@@ -1,7 +1,7 @@
-"""The frequency axes that a band has met, so that one that only jitters needs no new plan.
+"""The frequency axes that a band has met so far.
 
-An axis that differs from a known one by a small offset and stretch uses that one's channels. The model is then moved
-by the difference, which is the spectrum's drift.
+If an axis differs from a known one only by a small offset and stretch, it needs no new plan. It uses the channels of
+the known axis, and the model is moved by the difference. That difference is called the spectrum's drift.
 """
 
 import collections
@@ -32,13 +32,16 @@ class Drift(NamedTuple):
         ends_hz = channels.frequency_hz[[0, -1]] - channels.middle_hz
         return float(abs(self.offset_hz + self.slope * ends_hz).max())
 
-    def applied(self, channels: Channels) -> Float[np.ndarray, " channel"]:
+    def apply_to(self, channels: Channels) -> Float[np.ndarray, " channel"]:
         moved_hz = channels.frequency_hz + self.offset_hz
         return moved_hz + self.slope * (channels.frequency_hz - channels.middle_hz) if self.slope else moved_hz
 
 
 def _drift_allowance_hz(setup: BaseSetup, channels: Channels) -> float:
-    """None on a grid of the user's own, which is meant to be used as it stands."""
+    """Return the largest drift that needs no new plan.
+
+    It is 0 for a grid that the user gave, which is used unchanged.
+    """
     if setup.grids.given("frequency_hz", "frequency_file") or len(channels.frequency_hz) < 3:
         return 0.0
     return min(_DRIFT_WIDTHS * float(channels.unbinned.width_hz.min()), _MAX_DRIFT_HZ)
@@ -46,16 +49,16 @@ def _drift_allowance_hz(setup: BaseSetup, channels: Channels) -> float:
 
 class Axes:
     def __init__(self, setup: BaseSetup, sensor: Sensor | None, channels: Channels) -> None:
-        """`channels` are the setup's own."""
+        """`channels` are the channels that the setup describes."""
         self._setup, self._sensor = setup, sensor
         self.of_setup = selection_of(sensor, channels)
         # By whether their files stated widths.
         self._met = {has_widths: collections.deque[Selection](maxlen=_KEPT) for has_widths in (False, True)}
 
-    def matched(
+    def match(
         self, frequency_hz: np.ndarray | None, width_hz: np.ndarray | None, *, may_drift: bool
     ) -> tuple[Selection, Drift]:
-        """For the rising frequencies and the widths that a file states."""
+        """Return the channels to use, and the drift, for the rising frequencies and the widths that a file states."""
         if frequency_hz is None or self._sensor is None:
             return self.of_setup, Drift()
         has_widths = width_hz is not None
@@ -69,7 +72,7 @@ class Axes:
         return selection, Drift()
 
     def _drift_from(self, known: Selection, frequency_hz: np.ndarray, width_hz: np.ndarray | None) -> Drift | None:
-        """None unless the stated axis is the known one, moved by a small offset and stretch."""
+        """Return the drift from a known axis, or None if the axes differ by more than a small offset and stretch."""
         stated = known.stated
         if frequency_hz.shape != stated.frequency_hz.shape:
             return None

@@ -26,7 +26,7 @@ class Channels(NamedTuple):
 
     @property
     def middle_hz(self) -> float:
-        """Of the whole band."""
+        """The middle of the whole band."""
         return self.whole_middle_hz or float(self.frequency_hz[0] + self.frequency_hz[-1]) / 2
 
     @property
@@ -62,7 +62,7 @@ def setup_channels(sensor: Sensor) -> Channels:
 def measured_channels(
     sensor: Sensor, planned: Channels, frequency_hz: np.ndarray, width_hz: np.ndarray | None
 ) -> Channels:
-    """The channels that a level-1 file states. They override the setup's."""
+    """Return the channels that a level-1 file states. They override the setup's channels."""
     stated_hz = planned.frequency_hz
     if frequency_hz.shape == stated_hz.shape and abs(frequency_hz - stated_hz).max() < SAME_HZ:
         return planned if width_hz is None else planned._replace(width_hz=width_hz)
@@ -79,7 +79,10 @@ def measured_channels(
 
 
 def _spacing_hz(frequency_hz: np.ndarray, sensor: Sensor) -> np.ndarray:
-    """The spacing of an even grid that may have gaps. A response in hertz needs it only roughly."""
+    """Return the spacing of an even grid that may have gaps.
+
+    If the channel response is given in hertz, a rough spacing is enough.
+    """
     steps_hz = np.diff(frequency_hz)
     response = sensor.channel_response
     spacing_hz = np.median(steps_hz) if steps_hz.size else np.nan

@@ -25,7 +25,10 @@ def channel_noise_k(
     stated_k: Float[np.ndarray, " #view #channel"] | None,
     integration_time_s: float,
 ) -> Float[np.ndarray, "view channel"]:
-    """One sigma; NaN at the bad channels, where `y_k` is NaN. `stated_k` is the level-1 file's."""
+    """Return the standard deviation of each channel's noise.
+
+    It is NaN at the bad channels, where `y_k` is NaN. `stated_k` is the noise that the level-1 file states.
+    """
     good = np.isfinite(y_k)
     if not good.any():
         return np.full(y_k.shape, np.nan)
@@ -36,7 +39,7 @@ def channel_noise_k(
         if len(noise.sigma_k) != 1 and not len(noise.sigma_k) == len(channels.order) == y_k.shape[1]:
             raise InputError(
                 f"noise.sigma_k has {len(noise.sigma_k)} values for {y_k.shape[1]} channels, and sensor.channels "
-                f"lists {len(channels.order)}. Make the three agree, or give one number."
+                f"lists {len(channels.order)}. Make these three numbers agree, or give one number."
             )
         sigma_k = np.array(noise.sigma_k)[channels.order if len(noise.sigma_k) > 1 else 0]
     elif noise.sigma_k == "level1":
@@ -49,7 +52,7 @@ def channel_noise_k(
             raise InputError("the radiometer formula needs an integration time. Add noise.integration_time_s.")
         sigma_k = noise.radiometer_factor * noise.system_temperature_k / np.sqrt(channels.width_hz * time_s)
     else:
-        estimate = _from_neighbours if noise.sigma_k == "estimate" else _from_wing
+        estimate = _estimate_from_neighbours if noise.sigma_k == "estimate" else _from_wing
         views = zip(y_k, good.any(axis=1))
         pooled_k = [estimate(noise, channels, view_k, relative) if is_seen else np.nan for view_k, is_seen in views]
         sigma_k = np.outer(pooled_k, relative)
@@ -62,7 +65,7 @@ def channel_noise_k(
 
 @functools.cache
 def lag_correlations(table: NoiseCorrelation | None) -> Float[np.ndarray, " lag"]:
-    """Of the noise of channels that are 0, 1, 2 and more apart, as far as it reaches."""
+    """Return the correlation of the noise between channels that are 0, 1, 2 and more channels apart."""
     if table is None:
         return np.array([1.0, 0.0, 0.0])
     lags = np.arange(max(3, band_count(table.length_channels, table.shape)), dtype=float)
@@ -70,7 +73,7 @@ def lag_correlations(table: NoiseCorrelation | None) -> Float[np.ndarray, " lag"
 
 
 def channel_correlations(table: NoiseCorrelation | None, channels: Channels) -> Float[np.ndarray, " lag"]:
-    """The same for channels that may be bins. The table describes their members."""
+    """Return the correlations for channels that may be bins. The table describes the channels before binning."""
     of_members = lag_correlations(table)
     if channels.member_counts is None:
         return of_members
@@ -79,10 +82,13 @@ def channel_correlations(table: NoiseCorrelation | None, channels: Channels) -> 
     return covariances / covariances[0]
 
 
-def _from_neighbours(
+def _estimate_from_neighbours(
     noise: Noise, channels: Channels, y_k: Float[np.ndarray, " channel"], relative: Float[np.ndarray, " #channel"]
 ) -> float:
-    """From each channel's distance to the straight line through its two neighbours, which a slope does not raise."""
+    """Estimate the noise from each channel's distance to the straight line through its two neighbours.
+
+    A slope in the spectrum does not raise this estimate.
+    """
     _, next_one, next_but_one = lag_correlations(noise.correlation)[:3]
     steps_hz, rises_k = np.diff(channels.frequency_hz), np.diff(y_k)
     if len(steps_hz) and np.ptp(steps_hz) < 1e-3 * steps_hz[0] and len(relative) == 1:  # the usual case, and quicker
@@ -97,13 +103,16 @@ def _from_neighbours(
     usable = np.flatnonzero(np.isfinite(bends_k) & ~_is_dead(bends_k))
     if len(usable) < _MIN_SAMPLES:
         raise InputError("too few good channels are neighbours to estimate the noise. Give noise.sigma_k as a number.")
-    rising_k = np.sort(y_k[1:-1][robust.thinned(usable)])
+    rising_k = np.sort(y_k[1:-1][robust.subsample(usable)])
     range_k = rising_k[-1 - len(rising_k) // 50] - rising_k[len(rising_k) // 50]
     return max(robust.spread((bends_k * variance**-0.5).take(usable)), _LEAST_SHARE_OF_RANGE * float(range_k))
 
 
 def _is_dead(bends_k: Float[np.ndarray, " sample"]) -> Bool[np.ndarray, " sample"]:
-    """Dead channels have no noise. Their zeros lie together, while those of rounded values are scattered."""
+    """Find dead channels, which have no noise.
+
+    Their bends are zero in long runs. Rounded values also give zeros, but those are scattered.
+    """
     is_zero = bends_k == 0
     if not (zeros := np.count_nonzero(is_zero)):
         return is_zero

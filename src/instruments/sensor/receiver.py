@@ -1,4 +1,4 @@
-"""From pencil beams to the spectrum that enters the spectrometer: antenna, window, mixer, switching, calibration."""
+"""The way from pencil beams to the spectrometer's input: antenna, window, mixer, switching and calibration."""
 
 import dataclasses
 from typing import Any
@@ -61,7 +61,7 @@ class Receiver:
 
     @classmethod
     def of(cls, sensor: Sensor) -> "Receiver":
-        """The receiver as the setup describes it, before any element acts."""
+        """Return the receiver as the setup describes it, before any element acts on it."""
         mixer = None
         if table := sensor.mixer:
             tabulated = table.file or table.offset_hz
@@ -104,16 +104,20 @@ class Receiver:
         load_share: Scalar,
         unit: str,
     ) -> Float[Array, "view node"]:
-        """The calibrated brightness at the spectrometer's nodes. Release 0.1 has it; the model takes `response`."""
+        """Return the calibrated brightness at the spectrometer's nodes.
+
+        This method is kept for programs written for release 0.1. The forward model uses `response`.
+        """
         taps, offset_k = self.response(spline, nodes_hz, load_share, unit)
-        return spline.tapped(antenna_k[None], taps)[..., 0].T + offset_k
+        return spline.sum_taps(antenna_k[None], taps)[..., 0].T + offset_k
 
     def response(
         self, spline: Spline, nodes_hz: Float[Array, " node"], load_share: Scalar, unit: str
     ) -> tuple[Taps, Float[Array, " node"]]:
-        """The calibrated brightness at the spectrometer's nodes is these taps on the antenna's, plus this offset.
+        """Return the taps and the offset that turn the antenna's brightness into the calibrated brightness.
 
-        `load_share` is 1, or 0 with beam switching, where whatever both beams share cancels.
+        The result is at the spectrometer's nodes. `load_share` is 1, or 0 with beam switching, where the emission that
+        both beams share cancels.
         """
         signs, offsets_hz = np.array(self.phases).T[:, :, None]
         stretched_hz = nodes_hz + (self.stretch - 1) * (nodes_hz - self.middle_hz)

@@ -13,7 +13,10 @@ FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 
 
 class Response(NamedTuple):
-    """`gain` of the offset u, which is smooth between `edges` and zero beyond them. A channel's offset is u × scale."""
+    """A channel's `gain` as a function of the scaled offset u.
+
+    The gain is smooth between `edges` and zero outside them. The offset in hertz is u × `scale_hz`.
+    """
 
     gain: Callable[[np.ndarray], np.ndarray]
     edges: np.ndarray
@@ -45,7 +48,7 @@ def _gaussian(table: ChannelResponse, width_hz: np.ndarray) -> Response:
     )
 
 
-def _tabulated(table: ChannelResponse, width_hz: np.ndarray) -> Response:
+def _tabulated_response(table: ChannelResponse, width_hz: np.ndarray) -> Response:
     offset_hz, gain = gain_curve(table.file, table.offset_hz, table.gain, "frequency")
     return Response(lambda u: np.interp(u, offset_hz, gain), offset_hz, np.ones_like(width_hz))
 
@@ -55,7 +58,7 @@ _SHAPES = {
     "hanning": _hanning,
     "rectangular": _rectangular,
     "gaussian": _gaussian,
-    "tabulated": _tabulated,
+    "tabulated": _tabulated_response,
 }
 
 

@@ -1,8 +1,8 @@
 """Ripple: a baseline of unknown shape, as a Gaussian process in frequency.
 
-Its covariance is a Matérn-3/2 term for what is rough, plus a few standing waves. The first is expanded in sines over
-a little more than the band (Solin and Särkkä 2020). All shapes are drawn with cubic B-splines on even knots, so each
-channel sees only four knots, and the spectrometer's map stays sparse.
+Its covariance is a Matérn-3/2 term for the rough part, plus a few standing waves. The rough part is expanded in sines
+over a little more than the band (Solin and Särkkä 2020). All shapes are cubic B-splines on evenly spaced knots. So each
+channel depends on only four knots, and the spectrometer's matrix stays sparse.
 """
 
 import functools
@@ -36,7 +36,7 @@ class Knots(NamedTuple):
         return self.intervals + 3
 
     def columns(self, frequency_hz: Float[np.ndarray, " channel"]) -> Any:
-        """[channel, knot], sparse: what each knot's coefficient adds to the channels."""
+        """Return the sparse matrix [channel, knot] that says what each knot's coefficient adds to the channels."""
         from scipy.interpolate import BSpline
 
         steps = (frequency_hz - self.start_hz) / self.step_hz
@@ -44,7 +44,10 @@ class Knots(NamedTuple):
 
 
 class RippleCovariance(NamedTuple):
-    """What is found for each spectrum. A wave that is not there has no amplitude."""
+    """The parameters of the ripple's covariance, which are fitted to each spectrum.
+
+    A wave not found has amplitude 0.
+    """
 
     amplitude_k: Float[Array, "*batch"]  # the sigma of the rough part
     length_hz: Float[Array, "*batch"]
@@ -86,7 +89,7 @@ class Ripple:
 
     @property
     def places(self) -> Float[np.ndarray, " knot"]:
-        """In steps from the middle of the band."""
+        """The positions of the knots, in steps from the middle of the band."""
         return np.arange(self.knot_count) - (self.knot_count - 1) / 2
 
     @property
@@ -95,7 +98,7 @@ class Ripple:
 
     @property
     def _sine_rates(self) -> Float[np.ndarray, " sine"]:
-        """In radians for each step."""
+        """The wavenumber of each sine, in radians for each step."""
         return np.arange(1, self.sine_count + 1) * np.pi / self._domain
 
     @functools.cached_property
@@ -107,18 +110,18 @@ class Ripple:
     def sine_variances(
         self, amplitude_k: Scalar, length_hz: Float[Array, "*trial"] | float
     ) -> Float[Array, "*trial sine"]:
-        """The Matérn-3/2 spectrum."""
+        """Return the variance of each sine, from the spectral density of the Matérn-3/2 covariance."""
         decay = namespace(self, length_hz).expand_dims(math.sqrt(3) * self.step_hz / length_hz, -1)
         return amplitude_k**2 * 4 * decay**3 / (decay**2 + self._sine_rates**2) ** 2
 
     def sine_slopes(self, length_hz: Scalar) -> Float[Array, "sine 2"]:
-        """The derivatives of ln(variance) by ln(amplitude) and by ln(length)."""
+        """Return the derivatives of ln(variance) by ln(amplitude) and by ln(length)."""
         decay = math.sqrt(3) * self.step_hz / length_hz
         by_length = 4 * decay**2 / (decay**2 + self._sine_rates**2) - 3
         return namespace(decay).stack([np.full(self.sine_count, 2.0), by_length], axis=1)
 
     def waves(self, period_hz: Float[Array, " wave"]) -> Float[Array, "knot wave_shape"]:
-        """Wave by wave, with its `WAVE_SHAPES` inside."""
+        """Return the shapes of the standing waves at the knots. Each wave has `WAVE_SHAPES` adjacent columns."""
         xp = namespace(self, period_hz)
         rates = 2 * np.pi * self.step_hz / period_hz
         phase = self.places[:, None] * rates
@@ -131,7 +134,7 @@ class Ripple:
         return namespace(self, period_hz).concatenate([self.sines, self.waves(period_hz)], axis=1)
 
     def plain_covariance(self, amplitude_k: Scalar) -> RippleCovariance:
-        """Without waves, and with the noise as it is."""
+        """Return a covariance with no standing waves and with the noise unscaled."""
         xp = namespace(self)
         return RippleCovariance(
             amplitude_k=xp.asarray(amplitude_k, float),
@@ -142,12 +145,12 @@ class Ripple:
         )
 
     def variances(self, covariance: RippleCovariance) -> Float[Array, " shape"]:
-        """Of the coefficients of `shapes`, which are independent."""
+        """Return the variances of the coefficients of `shapes`, which are independent of each other."""
         rough = self.sine_variances(covariance.amplitude_k, covariance.length_hz)
         return namespace(rough, covariance).concatenate([rough, wave_variances(covariance.wave_amplitude_k)])
 
     def root(self, covariance: RippleCovariance) -> Float[Array, "knot shape"]:
-        """A square root of the covariance of the knots' coefficients."""
+        """Return a square root of the covariance of the knots' coefficients."""
         return self.shapes(covariance.wave_period_hz) * self.variances(covariance) ** 0.5
 
 
@@ -156,5 +159,5 @@ def wave_variances(amplitude_k: Float[Array, " wave"]) -> Float[Array, " wave_sh
 
 
 def _spline_gain(rates: Float[Array, " rate"]) -> Float[Array, " rate"]:
-    """The amplitude of a spline whose coefficients are a sine of amplitude 1."""
+    """Return the amplitude of a spline whose coefficients are a sine of amplitude 1."""
     return namespace(rates).sinc(rates / (2 * np.pi)) ** 4

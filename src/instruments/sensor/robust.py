@@ -13,24 +13,27 @@ _CLIP_SIGMAS = 4.5  # drops so little of a normal distribution that its spread f
 _MAX_SAMPLES = 4096
 
 
-def thinned(values: Real[np.ndarray, " sample"]) -> Real[np.ndarray, " fewer"]:
-    """Enough of the values for a median. The step is odd, so that a pattern in powers of two is not singled out."""
+def subsample(values: Real[np.ndarray, " sample"]) -> Real[np.ndarray, " fewer"]:
+    """Return a subsample that is large enough for a median.
+
+    The step is odd, so that it does not follow a pattern that repeats with a power of two.
+    """
     return values[:: (len(values) // _MAX_SAMPLES) | 1]
 
 
 def sum_of_squares(values: Float[np.ndarray, " sample"]) -> float:
-    """Not by BLAS, whose threads would go on spinning on the cores that the retrieval needs next."""
+    """Sum the squares without BLAS, whose idle threads would occupy the cores that the retrieval needs next."""
     return float(np.einsum("i,i", values, values))
 
 
 def rough_spread(values: Float[np.ndarray, " sample"]) -> float:
-    """The sigma about zero, from the median size. Up to half of the values may be wild."""
-    sizes = abs(thinned(values))
+    """Estimate the standard deviation about zero from the median absolute value. Up to half may be outliers."""
+    sizes = abs(subsample(values))
     return _SIGMA_PER_MEDIAN_SIZE * float(np.partition(sizes, len(sizes) // 2)[len(sizes) // 2])
 
 
 def spread(values: Float[np.ndarray, " sample"]) -> float:
-    """The rms of the values that are not wild. It is as precise as the plain rms."""
+    """Return the root mean square without the outliers. It is as precise as the plain root mean square."""
     # Coarsely rounded values are mostly zero, and so is their median.
     limit = _CLIP_SIGMAS * (rough_spread(values) or np.inf)
     size = abs(values)
@@ -43,6 +46,6 @@ def spread(values: Float[np.ndarray, " sample"]) -> float:
 
 
 def chi2_sigmas(mean_square: Elementwise, freedom: Elementwise) -> Elementwise:
-    """How improbably large a χ² for each degree of freedom is, in sigmas (Wilson and Hilferty 1931)."""
+    """Convert a χ² per degree of freedom to standard deviations of a normal variable (Wilson and Hilferty 1931)."""
     variance = 2 / (9 * freedom)
     return (mean_square ** (1 / 3) - 1 + variance) / variance**0.5

@@ -1,4 +1,4 @@
-"""Which of a spectrum's channels a setup uses: without the excluded ones, within one range, and binned."""
+"""The channels of a spectrum that a setup uses, after it excludes some, cuts them to a range, and bins them."""
 
 from typing import NamedTuple
 
@@ -30,11 +30,11 @@ def selection_of(sensor: Sensor | None, stated: Channels) -> Selection:
         )
     kept = slice(int(inside[0]), int(inside[-1]) + 1)
     used = Channels(stated.frequency_hz[kept], stated.width_hz[kept], np.arange(len(inside)), stated.middle_hz)
-    return Selection(stated, kept, _binned_channels(used, sensor.bin) if sensor.bin > 1 else used)
+    return Selection(stated, kept, _bin_channels(used, sensor.bin) if sensor.bin > 1 else used)
 
 
-def _binned_channels(channels: Channels, size: int) -> Channels:
-    """The last bin before a gap or the end takes what is left."""
+def _bin_channels(channels: Channels, size: int) -> Channels:
+    """Join the channels into bins of `size`. The last bin before a gap or before the end may be smaller."""
     frequency_hz, width_hz = channels.frequency_hz, channels.width_hz
     after_gaps = np.flatnonzero(np.diff(frequency_hz) > _GAP_STEPS * np.maximum(width_hz[1:], width_hz[:-1])) + 1
     runs = np.split(np.arange(len(frequency_hz)), after_gaps)
@@ -50,10 +50,13 @@ def _binned_channels(channels: Channels, size: int) -> Channels:
     )
 
 
-def excluded(
+def excluded_mask(
     sensor: Sensor, frequency_hz: Float[np.ndarray, " channel"], order: Int[np.ndarray, " channel"] | slice
 ) -> Bool[np.ndarray, " channel"]:
-    """`order` gives each channel's place in its file. A number beyond the file's last channel excludes nothing."""
+    """Return the mask of excluded channels.
+
+    `order` gives each channel's place in its file. A number beyond the file's last channel excludes nothing.
+    """
     in_file = np.zeros(len(frequency_hz), bool)
     for numbers in sensor.exclude_channels or ():
         in_file[numbers[0] : numbers[-1] + 1] = True
@@ -63,15 +66,15 @@ def excluded(
     return mask
 
 
-def binned(
+def bin_spectrum(
     bins: Channels,
     y_k: Float[np.ndarray, "view member"],
     sigma_k: Float[np.ndarray, "view member"],
     lag_correlations: Float[np.ndarray, " lag"],
 ) -> tuple[Float[np.ndarray, "view channel"], Float[np.ndarray, "view channel"]]:
-    """The mean of each bin, and its noise. A bin is bad unless most of its members are good.
+    """Return the mean of each bin, and its noise. A bin is bad unless most of its channels are good.
 
-    A bad member is interpolated, since the mean of the others would stand for another frequency.
+    A bad channel is interpolated, because the mean of the other channels would belong to another frequency.
     """
     counts = np.ones(y_k.shape[1], int) if bins.member_counts is None else bins.member_counts
     starts = np.cumsum(counts) - counts
@@ -88,7 +91,10 @@ def binned(
 
 
 def sum_covariance(lag_correlations: Float[np.ndarray, " lag"], size: int, apart: int = 0) -> float:
-    """Of the sums over two bins of `size` channels that lie `apart` bins from each other, for a noise of 1."""
+    """Return the covariance between the sums over two bins, for noise of variance 1.
+
+    Each bin has `size` channels, and the bins are `apart` bins from each other.
+    """
     lags = np.arange(1 - len(lag_correlations), len(lag_correlations))
     pair_counts = np.maximum(size - abs(lags - apart * size), 0)
     return float(pair_counts @ lag_correlations[abs(lags)])

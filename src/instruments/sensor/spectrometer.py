@@ -1,7 +1,7 @@
-"""A band's channels, as a fixed linear map from a short vector, the signal.
+"""A band's channels, as a fixed linear map D of a short vector that is called the signal.
 
-The signal holds the spectrum at a few nodes in frequency, then the baselines' coefficients. All that an iteration
-needs of thousands of channels is the small matrix DᵀSe⁻¹D of that map D, which is formed once for each spectrum.
+The signal holds the spectrum at a few frequencies (the nodes), and then the coefficients of the baselines. An iteration
+needs only the small matrix DᵀSe⁻¹D, and not the thousands of channels. That matrix is formed once for each spectrum.
 """
 
 from typing import NamedTuple, TypeAlias
@@ -25,7 +25,7 @@ _TOP_SHARE, _TOP_REACH_HZ = 0.1, 20e6
 
 
 class Compared(NamedTuple):
-    """Each view's χ² in a step of the state, and its terms for the knots of any ripple, whose Jacobian is B."""
+    """Each view's χ² as a quadratic in a step of the state, with the terms for the knots of a ripple."""
 
     chi2: Quadratic
     knot_gradient: Float[Array, "view knot"]  # BᵀSe⁻¹r
@@ -33,7 +33,7 @@ class Compared(NamedTuple):
 
 
 class NormalEquations(NamedTuple):
-    """Each view's χ², in the signal and then in any ripple's knots."""
+    """Each view's χ² as a quadratic in the signal, followed by the knots of a ripple."""
 
     chi2: Quadratic  # about the centre
     centre: Float[Array, "*view signal"]  # a flat spectrum at the mean, which keeps the three terms from cancelling
@@ -54,7 +54,7 @@ class NormalEquations(NamedTuple):
 
 
 class Weighted(NamedTuple):
-    """The measurement itself, for a band with so few channels that the Gram matrix saves nothing."""
+    """The measurement with its weights. It is used for a band with so few channels that a Gram matrix saves nothing."""
 
     y_k: Float[Array, "channel view"]
     inverse_sigma: Float[Array, "channel view"]
@@ -109,7 +109,7 @@ class Spectrometer:
     def signal_slopes(
         self, slopes: Float[Array, "node view state"], receiver: Receiver
     ) -> Float[Array, "signal view state"]:
-        """From those of the spectrum."""
+        """Return the Jacobian of the signal, given that of the spectrum."""
         of_nodes = jnp.concatenate(self._for_each_width(slopes, receiver))
         coefficients = sum(receiver.baselines[name].shape[1] for name in self.baselines)
         return jnp.pad(of_nodes, ((0, coefficients), (0, 0), (0, 0)))
@@ -130,14 +130,17 @@ class Spectrometer:
         return (self.design @ columns.T).T
 
     def jacobian_k(self, by_state: SignalJacobian) -> Float[Array, "view channel state"]:
-        """The channels' Jacobian, from the signal's."""
+        """Return the Jacobian of the channels, given that of the signal."""
         return (self.design @ by_state.T).swapaxes(0, 1)
 
     def only_baselines(self, signal: Signal) -> Signal:
         return assign(signal.copy(), np.s_[:, : len(self.log_widths) * len(self.nodes_hz)], 0.0)
 
     def peak_hz(self, signal: Signal) -> Float[Array, ""]:
-        """The middle of the top of the views' strongest line. An opaque line's top is flat, or has a dip."""
+        """Return the frequency of the strongest line in the views.
+
+        It is the middle of the line's top, because the top of an opaque line is flat or has a dip.
+        """
         xp = namespace(signal)
         nodes_hz = xp.asarray(self.nodes_hz)
         spectrum_k = signal[:, : len(self.log_widths) * len(nodes_hz)].reshape(-1, len(nodes_hz)).sum(axis=0)
@@ -150,7 +153,7 @@ class Spectrometer:
         return weight @ nodes_hz / weight.sum()
 
     def noise(self, sigma_k: Float[Array, " channel"]) -> Banded:
-        """One view's covariance. Channels whose sigma is NaN are cut off from the rest."""
+        """Return the noise covariance of one view. A channel whose sigma is NaN is uncorrelated with the others."""
         correlation = np.ones((1, len(sigma_k))) if self.correlation is None else self.correlation
         lag, xp = np.arange(len(correlation))[:, None], namespace(sigma_k)
         bands = correlation * sigma_k * sigma_k[np.maximum(np.arange(len(sigma_k)) - lag, 0)]
@@ -159,7 +162,7 @@ class Spectrometer:
     def whiten(
         self, sigma_k: Float[Array, " channel"], values_k: Float[Array, "channel column"]
     ) -> tuple[Float[Array, "channel column"], Float[Array, ""]]:
-        """The values in units of one view's noise, and ln det of its covariance."""
+        """Return the values in units of one view's noise, and ln det of the noise covariance."""
         noise = self.noise(sigma_k)
         if not isinstance(noise.bands, np.ndarray):
             return noise.whiten(values_k), noise.log_determinant()
@@ -168,7 +171,7 @@ class Spectrometer:
         return scipy.linalg.lapack.dtbtrs(upper, values_k, trans="T")[0], 2 * np.log(upper[-1]).sum()
 
     def comparison(self, y_k: ChannelValues, sigma_k: ChannelValues) -> Comparison:
-        """The quickest form in which to compare signals with a measurement. Sigma is NaN at bad channels."""
+        """Return a measurement in the form that is quickest to compare with signals. Sigma is NaN at bad channels."""
         channels, columns = self.design.shape
         if not (has_few_channels(self.design.shape) if self.correlation is None else channels <= columns):
             return self.normal_equations(y_k, sigma_k)

@@ -1,4 +1,4 @@
-"""A tall sparse matrix as small dense tiles, so that its products are dense products on any device."""
+"""A tall sparse matrix, stored as small dense tiles so that its products are dense products on any device."""
 
 import dataclasses
 import functools
@@ -33,7 +33,7 @@ class TileGroup:
     def of(
         cls, tiles: Int[np.ndarray, " tile"], blocks: Sequence[tuple[np.ndarray, np.ndarray]], size: int
     ) -> "TileGroup":
-        """From each tile's columns and values, of a matrix with `size` columns."""
+        """Build a group from each tile's columns and values. The whole matrix has `size` columns."""
         width = max(len(blocks[tile][0]) for tile in tiles)
         columns = np.zeros((len(tiles), width), np.uint32)
         values = np.zeros((len(tiles), len(blocks[0][1]), width))
@@ -61,7 +61,10 @@ class TileGroup:
 
 @record
 class SmoothGroup(TileGroup):
-    """Tiles whose columns are polynomials along the rows, as between two nodes. `values` are their coefficients."""
+    """Tiles whose columns are polynomials in the row number, as they are between two nodes.
+
+    Here `values` holds the coefficients of the polynomials.
+    """
 
     basis: Float[Array, "height row"]
 
@@ -89,7 +92,7 @@ class TiledMatrix:
 
     @classmethod
     def of(cls, matrix: Any, height: int) -> "TiledMatrix":
-        """From a SciPy CSR array. Tiles that are not smooth fall into a narrow and a wide group."""
+        """Convert a SciPy CSR array. The tiles that are not smooth are split into a narrow and a wide group."""
         rows, size = map(int, matrix.shape)
         height = min(height, rows)
         blocks = [_block(matrix, start, height) for start in range(0, rows, height)]
@@ -119,7 +122,7 @@ class TiledMatrix:
         return tiles.reshape(len(tiles) * self.height, -1)[: self.shape[0]]
 
     def __matmul__(self, values: Float[Array, " given *rest"]) -> Float[Array, " row *rest"]:
-        """For a vector, or an array with a row for each column. Rows that are missing at its end count as zero."""
+        """Multiply by a vector or by an array. If it has too few rows, the missing last rows count as zero."""
         xp, flat = namespace(values, self.groups), values.reshape(len(values), math.prod(values.shape[1:]))
         if missing := self.shape[1] - len(flat):
             flat = xp.concatenate([flat, np.zeros((missing, flat.shape[1]))])
@@ -129,7 +132,7 @@ class TiledMatrix:
     def normal_products(
         self, weight: Float[Array, " row"], vector: Float[Array, " row"]
     ) -> tuple[Float[Array, "column column"], Float[Array, " column"]]:
-        """DᵀWD and DᵀW·vector, for the diagonal `weight`."""
+        """Return DᵀWD and DᵀW·vector, where W is diagonal and holds `weight`."""
         weights, vectors = self._in_tiles(weight), self._in_tiles(weight * vector)
         by_tile = [group.transposed_times(vectors[group.tile]) for group in self.groups]
         moment = _sums_by_place([group.columns for group in self.groups], by_tile, self.shape[1])
@@ -165,7 +168,7 @@ def _sums_by_place(places: Sequence[Array], values: Sequence[Array], size: int) 
 
 
 def _block(matrix: Any, start: int, height: int) -> tuple[Int[np.ndarray, " width"], Float[np.ndarray, "row width"]]:
-    """The columns that some rows use, and their values. Past the matrix's end, the rows are zero."""
+    """Return the columns that a block of rows uses, and its values. Rows past the end of the matrix are zero."""
     ends = matrix.indptr[start : start + height + 1]
     entries = slice(ends[0], ends[-1])
     columns, places = np.unique(matrix.indices[entries], return_inverse=True)
@@ -175,7 +178,7 @@ def _block(matrix: Any, start: int, height: int) -> tuple[Int[np.ndarray, " widt
 
 
 def _is_narrow(widths: Int[np.ndarray, " tile"], counts: Bool[np.ndarray, " tile"]) -> Bool[np.ndarray, " tile"]:
-    """The split that saves most work on the tiles that count."""
+    """Split the tiles into narrow and wide ones, in the way that needs the least work for the tiles in `counts`."""
 
     def work(narrow_width: int) -> int:
         return np.sum(np.where(widths <= narrow_width, narrow_width, widths.max())[counts] ** 2)

@@ -1,4 +1,7 @@
-"""The sparse map from a spectrum at a few nodes to the channels: interpolate, then average over each response."""
+"""The sparse matrix from a spectrum at a few nodes to the channels.
+
+It interpolates, and averages over each response.
+"""
 
 from typing import Any
 
@@ -14,9 +17,9 @@ _CHUNK = 2000
 def channel_weights(
     pieces: list[np.ndarray], centre_hz: Float[np.ndarray, " channel"], response: Response, order: int
 ) -> Any:
-    """A SciPy matrix [channel, node] whose rows sum to 1. `order` 3 is local cubic interpolation, 1 linear.
+    """Return a SciPy matrix [channel, node] whose rows sum to 1.
 
-    Each of `pieces` is one run of nodes, in Hz.
+    `order` is 3 for local cubic interpolation and 1 for linear. Each of `pieces` is one run of nodes, in Hz.
     """
     from scipy import sparse
 
@@ -57,7 +60,7 @@ def channel_weights(
 def _quadrature(
     low: Real[np.ndarray, " span"], high: Real[np.ndarray, " span"], response: Response
 ) -> tuple[Float[np.ndarray, "span 4"], Float[np.ndarray, "span 4"]]:
-    """Offsets and weights that integrate the response over each span."""
+    """Return the offsets and weights that integrate the response over each span."""
     half = (high - low)[:, None] / 2
     u = low[:, None] + half * (1 + _GAUSS_NODES)
     return u, half * _GAUSS_WEIGHTS * response.gain(u)
@@ -66,7 +69,7 @@ def _quadrature(
 def _lagrange(
     pieces: list[np.ndarray], at_hz: Float[np.ndarray, " point"], order: int
 ) -> tuple[Int[np.ndarray, "point near"], Float[np.ndarray, "point near"]]:
-    """For each point, the nodes around it within its own piece, and their weights."""
+    """Return, for each point, the nodes around it in its own piece, and their weights for interpolation."""
     nodes_hz = np.concatenate(pieces)
     starts = np.cumsum([0, *map(len, pieces)])
     piece = np.clip(np.searchsorted([nodes[0] for nodes in pieces], at_hz, "right") - 1, 0, None)

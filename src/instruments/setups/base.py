@@ -21,7 +21,7 @@ def _no_truth_value(value: Any) -> Any:
 
 
 def canonical(value: Any) -> Any:
-    """A name as the tables spell it: in lower case, with hyphens."""
+    """Spell a name as the tables do: in lower case, with hyphens."""
     return value.strip().lower().replace("_", "-") if isinstance(value, str) else value
 
 
@@ -73,7 +73,7 @@ class Table(BaseModel):
 
 
 class Curve(Table):
-    """Values against pressure or altitude: linear in ln p or in altitude between them, constant beyond."""
+    """Values against pressure or altitude. They are linear in ln p or in altitude, and constant beyond the ends."""
 
     value: Numbers
     pressure_pa: Positives | None = None

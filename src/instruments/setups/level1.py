@@ -12,7 +12,7 @@ def as_stored(value: Any) -> Any:
 
 
 class Stored(Table):
-    """A variable by its path, such as "group/name" or "group@attribute". Without `unit`, the file must state it."""
+    """The path of a variable, such as "group/name" or "group@attribute". Its unit is `unit`, or else the file's."""
 
     variable: Annotated[str, Field(min_length=1)]
     unit: str | None = None
@@ -24,7 +24,7 @@ Dimension = str | StrictInt  # its name, or its position
 
 
 class Level1(Table):
-    """The layout of level-1 files whose names are not ours."""
+    """The layout of level-1 files that use other variable names than mesoline does."""
 
     spectrum: Where | None = None
     frequency: Where | None = None
@@ -68,7 +68,7 @@ class Level1(Table):
 
     @property
     def variables(self) -> dict[str, Stored]:
-        """By their keys. The parts of a time are time_parts.0 and so on."""
+        """The variables by their keys. The parts of a time have the keys time_parts.0, time_parts.1 and so on."""
         single = {key: value for key, value in self if isinstance(value, Stored)}
         return single | {f"time_parts.{place}": part for place, part in enumerate(self.time_parts or ())}
 

@@ -1,4 +1,4 @@
-"""From a TOML file or a built-in name to a validated setup, and back; and the setup that holds on a date."""
+"""Loading a setup from a TOML file or a built-in name, writing it back, and finding the setup of a date."""
 
 import os
 import tomllib
@@ -14,7 +14,7 @@ from pydantic import ValidationError
 from instruments.former_paths import forward_public_name
 from instruments.setups.base import canonical
 from instruments.setups.builtin import built_in_names, built_in_text
-from instruments.setups.merge import Raw, extended, merged, normalised, with_key
+from instruments.setups.merge import Raw, extend_setup, merge_tables, normalise, with_key
 from instruments.setups.schema import ROLES, BaseSetup
 from rtcore.errors import InputError, InputWarning, suggest
 from rtcore.text.decode import PathLike, has_code_page, read_text
@@ -30,32 +30,32 @@ _MAX_EXTENDS = 10
 def read_setup(
     schema: type[SetupT], source: PathLike | BaseSetup | Mapping[str, Any], changes: Mapping[str, Any] | None = None
 ) -> SetupT:
-    """What `instruments.load_setup` does, for the class `schema`, which knows the kinds of entry."""
+    """Load a setup as `load_setup` does. `schema` is the class that knows the kinds of entry."""
     if isinstance(source, schema) and not changes:
         return source
     label = "the setup" if isinstance(source, BaseSetup | Mapping) else str(source)
     raw = as_table(source) if isinstance(source, BaseSetup) else _read(source, Path.cwd(), 0, [])
     raw = with_changes(raw, changes or {})
-    setup = _validated(schema, raw, label)
+    setup = _validate(schema, raw, label)
     for index in range(len(setup.period)):
         _with_periods(setup, (index,), f"{label}, period {index + 1}")
     return setup
 
 
 def with_changes(raw: Raw, changes: Mapping[str, Any]) -> Raw:
-    """`changes` are dotted keys and their values, with paths from the working folder."""
+    """Apply `changes`, which are dotted keys with their values. Their paths are relative to the working folder."""
     for key, value in changes.items():
         try:
             parts = key.lower().split(".")
             names_a_file = parts[-1] in PATH_KEYS or "apriori" in parts
-            raw = with_key(raw, key, _anchored(normalised(value), Path.cwd(), names_a_file))
+            raw = with_key(raw, key, _make_paths_absolute(normalise(value), Path.cwd(), names_a_file))
         except InputError as error:
             raise InputError(f"cannot set {key}: {error}") from None
     return raw
 
 
 def parse_value(text: str) -> Any:
-    """A TOML value, or else the text itself."""
+    """Parse text as a TOML value. Text that is no TOML value is returned as a string."""
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except (tomllib.TOMLDecodeError, RecursionError):
@@ -63,7 +63,7 @@ def parse_value(text: str) -> Any:
 
 
 def active_periods(setup: BaseSetup, time: np.datetime64) -> tuple[int, ...]:
-    """The periods that hold at a time. None holds when the time is unknown."""
+    """Return the indices of the periods that include a time. An unknown time is in no period."""
     return tuple(
         index
         for index, period in enumerate(setup.period)
@@ -80,12 +80,12 @@ def with_periods(setup: SetupT, periods: tuple[int, ...]) -> SetupT:
 def _with_periods(setup: SetupT, periods: tuple[int, ...], label: str) -> SetupT:
     raw = {key: value for key, value in as_table(setup).items() if key != "period"}
     for index in periods:
-        raw = merged(raw, setup.period[index].changes)
-    return _validated(type(setup), raw, label)
+        raw = merge_tables(raw, setup.period[index].changes)
+    return _validate(type(setup), raw, label)
 
 
 def as_table(setup: BaseSetup) -> Raw:
-    """The setup with every default filled in, as plain data that loads again."""
+    """Return the setup as plain data that can be loaded again, with every default filled in."""
     raw = setup.model_dump(exclude_none=True)
     raw["period"] = [{**period.pop("changes"), **period} for period in raw["period"]]
     return raw
@@ -96,7 +96,7 @@ def as_toml(setup: BaseSetup) -> str:
 
 
 def named_paths(setup: BaseSetup) -> list[str]:
-    """The files and folders that its keys name, on any date."""
+    """Return the files and folders that the setup names, in any of its periods."""
     return list(dict.fromkeys(_paths(as_table(setup), False)))
 
 
@@ -112,16 +112,16 @@ def _paths(node: Any, is_path: bool) -> Iterator[str]:
 
 
 def setup_chain(source: PathLike) -> list[Path]:
-    """The file of a setup that loads, and those that it extends."""
+    """Return the file of a valid setup, and the files that it extends."""
     files: list[Path] = []
     _read(source, Path.cwd(), 0, files)
     return files
 
 
 def _read(source: PathLike | Mapping[str, Any], folder: Path, depth: int, files: list[Path]) -> Raw:
-    """`files` gains those that are read."""
+    """Read a setup and those that it extends. The path of each file that is read is appended to `files`."""
     if depth > _MAX_EXTENDS:
-        raise InputError(f"{source} extends itself, directly or through others. Break the circle.")
+        raise InputError(f"{source} extends itself, directly or through others. Remove one of the keys `extends`.")
     file = None
     if isinstance(source, Mapping):
         text = ""
@@ -135,7 +135,7 @@ def _read(source: PathLike | Mapping[str, Any], folder: Path, depth: int, files:
         files.append(file)
         folder = file.parent
     try:
-        raw = _anchored(normalised(tomllib.loads(text) if text else source), folder)
+        raw = _make_paths_absolute(normalise(tomllib.loads(text) if text else source), folder)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(
             f"{source} is not valid TOML: {error}. TOML needs decimal points, straight quotes, "
@@ -153,7 +153,7 @@ def _read(source: PathLike | Mapping[str, Any], folder: Path, depth: int, files:
     parent = raw.pop("extends", None)
     if parent is not None and not isinstance(parent, str):
         raise InputError(f"{source}: extends must be the name of a built-in setup or a file.")
-    return raw if parent is None else extended(_read(parent, folder, depth + 1, files), raw)
+    return raw if parent is None else extend_setup(_read(parent, folder, depth + 1, files), raw)
 
 
 def _texts_beyond_ascii(node: Any) -> Iterator[str]:
@@ -164,18 +164,18 @@ def _texts_beyond_ascii(node: Any) -> Iterator[str]:
             yield from _texts_beyond_ascii(item)
 
 
-def _anchored(node: Any, folder: Path, is_path: bool = False) -> Any:
+def _make_paths_absolute(node: Any, folder: Path, is_path: bool = False) -> Any:
     """Make every path absolute, so that it keeps its meaning in a setup that extends this one."""
     if isinstance(node, dict):
-        return {key: _anchored(value, folder, is_path or key in PATH_KEYS) for key, value in node.items()}
+        return {key: _make_paths_absolute(value, folder, is_path or key in PATH_KEYS) for key, value in node.items()}
     if isinstance(node, list):
-        return [_anchored(item, folder, is_path) for item in node]
+        return [_make_paths_absolute(item, folder, is_path) for item in node]
     if is_path and isinstance(node, str | os.PathLike) and node != BUILT_IN_LINES:
         return os.path.abspath(folder / os.path.expanduser(str(node).replace("\\", "/")))
     return node
 
 
-def _validated(schema: type[SetupT], raw: Raw, label: str) -> SetupT:
+def _validate(schema: type[SetupT], raw: Raw, label: str) -> SetupT:
     raw = dict(raw)
     if isinstance(raw.get("period"), list) and all(isinstance(period, dict) for period in raw["period"]):
         raw["period"] = [_with_changes_apart(period) for period in raw["period"]]
@@ -190,13 +190,13 @@ def _validated(schema: type[SetupT], raw: Raw, label: str) -> SetupT:
 
 
 def _with_changes_apart(period: Raw) -> Raw:
-    """In a file, a period's changes stand beside its dates."""
+    """Separate a period's dates from its changes. In a file they are in the same table."""
     dates = {key: period[key] for key in ("start", "end") if key in period}
     return dates | {"changes": {key: value for key, value in period.items() if key not in dates}}
 
 
 def _describe(error: ValidationError, raw: Raw) -> str:
-    """The most telling of pydantic's complaints, which for a union come one for each alternative."""
+    """Describe the most useful of pydantic's errors. For a union, it reports one error for each alternative."""
     problems = error.errors()
     problem = next((entry for entry in problems if entry["type"] == "value_error"), problems[0])
     node: Any = raw

@@ -1,4 +1,4 @@
-"""Changing a setup before it is validated: by another setup, by a period, or key by key."""
+"""Changing a setup before it is validated: by another setup, by a period, or one key at a time."""
 
 import copy
 import difflib
@@ -45,36 +45,36 @@ _SWITCHES = """
 """.split()  # noqa: SIM905
 
 
-def normalised(node: Any) -> Any:
-    """Keys in lower case and in our units."""
+def normalise(node: Any) -> Any:
+    """Return the setup with its keys in lower case and its values in mesoline's units."""
     if isinstance(node, list | tuple):
-        return [normalised(item) for item in node]
+        return [normalise(item) for item in node]
     if not isinstance(node, Mapping):
         return node.tolist() if hasattr(node, "tolist") else node
     result: Raw = {}
     for given, value in node.items():
-        key, value = given.strip().lower(), normalised(value)
+        key, value = given.strip().lower(), normalise(value)
         for suffix, (ours, factor) in OTHER_UNITS.items():
             if key.endswith(suffix):
                 stem = key.removesuffix(suffix)
                 key = stem + ours
-                value = _scaled(value, 1 / factor if stem.endswith(_RATE_ENDINGS) else factor, given)
+                value = _scale(value, 1 / factor if stem.endswith(_RATE_ENDINGS) else factor, given)
         if key in result:
             raise InputError(f"'{given}' is given twice, in different spellings. Keep one.")
         result[key] = value
     return result
 
 
-def _scaled(value: Any, factor: float, key: str) -> Any:
+def _scale(value: Any, factor: float, key: str) -> Any:
     if isinstance(value, list):
-        return [_scaled(item, factor, key) for item in value]
+        return [_scale(item, factor, key) for item in value]
     if type(value) not in (int, float):
         raise InputError(f"'{key}' must be a number or a list of numbers.")
     return float(f"{value * factor:.15g}")  # 142.175 GHz becomes exactly 142175000000 Hz
 
 
 def labels(entry: Raw) -> list[str]:
-    """The names by which a key such as retrieve.o3.sigma finds an entry, the most specific first."""
+    """Return the names by which a key such as retrieve.o3.sigma finds an entry. The most specific comes first."""
     kind = str(entry.get("kind", "")).replace("_", "-")
     species = entry.get("species")
     # A gas, or a changed line, goes by its species alone.
@@ -85,14 +85,17 @@ def labels(entry: Raw) -> list[str]:
 
 
 def _identity(entry: Raw) -> tuple[str, ...]:
-    """What two entries must share to be merged into one."""
+    """Return the values that two entries must share to be merged into one."""
     keys = ("name",) if "name" in entry else ("kind", "species", "near_hz", "model", "coefficient", "component")
     values = (entry.get(key) for key in keys)
     return tuple(str(float(value) if type(value) is int else value).lower() for value in values)
 
 
-def merged(base: Raw, changes: Raw, table: str = "") -> Raw:
-    """`base` with `changes`. Tables merge key by key, entries by kind and species or by name; false removes a key."""
+def merge_tables(base: Raw, changes: Raw, table: str = "") -> Raw:
+    """Return `base` with `changes` applied.
+
+    Tables are merged key by key. Entries are matched by kind and species, or by name. The value false removes a key.
+    """
     result = dict(base)
     for rivals in [*_RIVALS, _RIVALS_IN.get(table, [])]:
         if any(group & set(changes) for group in rivals):
@@ -107,20 +110,23 @@ def merged(base: Raw, changes: Raw, table: str = "") -> Raw:
                 raise InputError(f"unknown key '{key}'. Did you mean '{meant[0]}'?")
             result.pop(key, None)
         elif key in NAMED_LISTS and value and _is_entry_list(value) and _is_entry_list(old or []):
-            result[key] = _merged_entries(old or [], value, key)
+            result[key] = _merge_entries(old or [], value, key)
         elif key == "period" and value and isinstance(value, list):
             result[key] = [*(old or []), *value]
         elif key == "channels" and isinstance(value, dict) and _is_entry_list(old) and len(result[key]) == 1:
-            result[key] = merged(result[key][0], value, key)
+            result[key] = merge_tables(result[key][0], value, key)
         elif isinstance(value, dict):
-            result[key] = merged(old if isinstance(old, dict) else {}, value, key)
+            result[key] = merge_tables(old if isinstance(old, dict) else {}, value, key)
         else:
             result[key] = value
     return result
 
 
-def extended(parent: Raw, child: Raw) -> Raw:
-    """`merged`, but a child's entry of a kind that the parent has only for some dates takes its place on all dates."""
+def extend_setup(parent: Raw, child: Raw) -> Raw:
+    """Merge a child setup into its parent.
+
+    If the parent has an entry only for some dates, the child's entry of that kind replaces it on all dates.
+    """
     parent = copy.deepcopy(parent)
     periods = parent.get("period", [])
     for table in ROLES:
@@ -133,21 +139,21 @@ def extended(parent: Raw, child: Raw) -> Raw:
                 period[table] = kept
             elif period[table]:  # an empty list would remove every entry
                 del period[table]
-    return merged(parent, child)
+    return merge_tables(parent, child)
 
 
 def _is_entry_list(value: Any) -> bool:
     return isinstance(value, list) and all(isinstance(entry, dict) for entry in value)
 
 
-def _merged_entries(old: list[Raw], new: list[Raw], table: str) -> list[Raw]:
+def _merge_entries(old: list[Raw], new: list[Raw], table: str) -> list[Raw]:
     places = {_identity(entry): index for index, entry in enumerate(old)}
     entries: list[Raw | None] = list(old)
     for entry in new:
         index = places.get(_identity(entry))
         body = {key: value for key, value in entry.items() if key != "remove"}
         if index is not None:
-            entries[index] = None if entry.get("remove") else merged(old[index], body, table)
+            entries[index] = None if entry.get("remove") else merge_tables(old[index], body, table)
         elif entry.get("remove"):
             raise InputError(f"[[{table}]] has no entry '{' '.join(labels(entry)[:1])}' to remove. Check its kind.")
         else:
@@ -156,15 +162,18 @@ def _merged_entries(old: list[Raw], new: list[Raw], table: str) -> list[Raw]:
 
 
 def with_key(setup: Raw, key: str, value: Any) -> Raw:
-    """Set one dotted key, such as noise.sigma_k, retrieve.0.sigma or retrieve.o3.sigma, in all periods too."""
+    """Set one dotted key, such as noise.sigma_k, retrieve.0.sigma or retrieve.o3.sigma.
+
+    It is set in all periods too.
+    """
     path = [part for part in re.split(r"[.\[\]]", key.strip().lower()) if part]
     if not path:
         raise InputError(f"'{key}' is not a key. Write KEY=VALUE, such as noise.sigma_k=0.5.")
-    ((path[-1], value),) = normalised({path[-1]: value}).items()
-    result = _assigned(copy.deepcopy(setup), path, value, "")
+    ((path[-1], value),) = normalise({path[-1]: value}).items()
+    result = _assign(copy.deepcopy(setup), path, value, "")
     periods = result.get("period", []) if path[0] != "period" else []
     for period in periods if _is_entry_list(periods) else []:
-        _forget(period, setup, path)
+        _remove_from_period(period, setup, path)
     return result
 
 
@@ -179,7 +188,7 @@ def _entry_index(entries: list, part: str, table: str) -> int:
     return matches[0]
 
 
-def _assigned(node: Any, path: list[str], value: Any, table: str) -> Any:
+def _assign(node: Any, path: list[str], value: Any, table: str) -> Any:
     part, rest = path[0], path[1:]
     if isinstance(node, list) and len(node) == 1 and table == "channels" and not part.isdigit():
         node = node[0]
@@ -188,30 +197,30 @@ def _assigned(node: Any, path: list[str], value: Any, table: str) -> Any:
         if value is False and not rest:
             return node[:index] + node[index + 1 :]
         if rest:
-            node[index] = _assigned(node[index], rest, value, table)
+            node[index] = _assign(node[index], rest, value, table)
         else:
             both_tables = isinstance(value, dict) and isinstance(node[index], dict)
-            node[index] = merged(node[index], value, table) if both_tables else value
+            node[index] = merge_tables(node[index], value, table) if both_tables else value
         return node
     if not isinstance(node, dict):
         raise InputError(f"{table} is a value, not a table, so it has no key '{part}'. Set {table} itself.")
     if rest:
-        return {**node, part: _assigned(node.get(part, {}), rest, value, part)}
-    return merged(node, {part: value}, table)
+        return {**node, part: _assign(node.get(part, {}), rest, value, part)}
+    return merge_tables(node, {part: value}, table)
 
 
-def _forget(changes: Any, base: Any, path: list[str]) -> None:
-    """Remove a key from a period's changes, so that what the user sets holds on every date."""
+def _remove_from_period(changes: Any, base: Any, path: list[str]) -> None:
+    """Remove a key from a period's changes, so that the user's value holds on every date."""
     part, rest = path[0], path[1:]
     if isinstance(changes, dict) and part in changes:
         if rest:
-            _forget(changes[part], base.get(part, {}) if isinstance(base, dict) else {}, rest)
+            _remove_from_period(changes[part], base.get(part, {}) if isinstance(base, dict) else {}, rest)
         else:
             del changes[part]
     elif _is_entry_list(changes) and _is_entry_list(base):
         entry = base[_entry_index(base, part, "the setup")]
         for twin in [change for change in changes if _identity(change) == _identity(entry)]:
             if rest:
-                _forget(twin, entry, rest)
+                _remove_from_period(twin, entry, rest)
             else:
                 changes.remove(twin)

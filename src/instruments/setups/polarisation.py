@@ -1,4 +1,4 @@
-"""A receiver's polarisation, as the weights of I, Q, U and V in what it sees. docs/zeeman.md draws the signs."""
+"""A receiver's polarisation, as the weights of I, Q, U and V in its signal. docs/zeeman.md explains the signs."""
 
 from typing import Annotated, Any
 
@@ -20,7 +20,7 @@ NAMED = {
 }
 
 
-def _named_or_four(given: Any) -> Any:
+def _check_polarisation(given: Any) -> Any:
     if isinstance(given, str):
         name = canonical(given).replace(" ", "-")
         if name not in NAMED:
@@ -32,11 +32,11 @@ def _named_or_four(given: Any) -> Any:
     return given
 
 
-Polarisation = Annotated[list[Number] | str, BeforeValidator(_named_or_four)]
+Polarisation = Annotated[list[Number] | str, BeforeValidator(_check_polarisation)]
 
 
-def turned(weights: Real[Array, "*beam 4"], angle_deg: Real[Array, "*beam"] | float) -> Float[Array, "*beam 4"]:
-    """Of a receiver that is turned about its beam, counter-clockwise on the sky."""
+def rotate_weights(weights: Real[Array, "*beam 4"], angle_deg: Real[Array, "*beam"] | float) -> Float[Array, "*beam 4"]:
+    """Return the weights of a receiver that is rotated about its beam, counter-clockwise on the sky."""
     xp = namespace(weights, angle_deg)
     i, q, u, v = xp.moveaxis(weights, -1, 0)
     cosine, sine = xp.cos(2 * xp.radians(angle_deg)), xp.sin(2 * xp.radians(angle_deg))

@@ -1,6 +1,6 @@
-"""The setup file's tables, but for those of the sensor (`sensor.py`) and the kinds of entry (`instruments.elements`).
+"""The tables of a setup file. docs/setup.md describes every key.
 
-docs/setup.md describes every key.
+The tables of the sensor are in `sensor.py`, and the kinds of entry are in `instruments.elements`.
 """
 
 import abc
@@ -55,7 +55,7 @@ Range = Annotated[list[Number], Field(min_length=2, max_length=2), AfterValidato
 
 
 class Observer(Table):
-    """Where the sensor is, and where it looks. What a level-1 file states overrides this."""
+    """Where the sensor is, and where it looks. Values in a level-1 file override these."""
 
     altitude_m: Annotated[Number, Field(gt=-1e3, lt=1e8)]
     latitude_deg: Annotated[Number, Field(ge=-90, le=90)] | None = None
@@ -190,12 +190,12 @@ class Absorption(Table):
 
     @property
     def absorbers(self) -> list[str]:
-        """The profiles that absorb: gases, and perhaps liquid water."""
+        """The profiles that absorb. These are gases, and liquid water if a model uses it."""
         return list(dict.fromkeys([*self.species, *(MODELS[name].absorber for name in self.models)]))
 
 
 class Grids(Table):
-    """The tolerance for which grids are planned, or grids of your own."""
+    """The tolerance for which grids are planned, or your own grids."""
 
     tolerance_k: Annotated[Number, Field(ge=1e-6, le=10)] | None = None
     frequency_hz: Positives | None = None
@@ -212,7 +212,7 @@ class Grids(Table):
 
 
 class Solver(Table):
-    """The iteration, and when it ends."""
+    """The method of iteration, and the conditions that end it."""
 
     method: Annotated[Literal["gauss-newton", "levenberg-marquardt", "linear"], lowered] = "gauss-newton"
     max_iterations: Annotated[int, Field(ge=1, le=1000)] = 30
@@ -255,9 +255,9 @@ class Period(Table):
 
 
 class BaseSetup(Table, abc.ABC):
-    """All of a setup that can be understood without knowing the kinds of entry.
+    """The part of a setup that does not depend on the kinds of entry.
 
-    `instruments.elements.setup.Setup` completes it. That way, this folder need not import the forward model.
+    `instruments.elements.setup.Setup` adds the rest, so that this folder does not import the forward model.
     """
 
     name: str = "unnamed"
@@ -287,7 +287,7 @@ class BaseSetup(Table, abc.ABC):
         if any(band.sensor and band.sensor.unit != self.sensor.unit for band in self.band):
             raise ValueError(f'every band must have the unit of [sensor], "{self.sensor.unit}".')
         if any("level1" in period.changes for period in self.period):
-            raise ValueError("a file is read before its date is known, so no [[period]] can change [level1].")
+            raise ValueError("a file must be read before its date is known, so no [[period]] can change [level1].")
         if self.recovery and not self.limb:
             raise ValueError("[recovery] is for limb scans. Remove it.")
         if self.limb and any(band.zenith_angle_deg is not None for band in self.band):
@@ -309,14 +309,14 @@ class BaseSetup(Table, abc.ABC):
 
     @property
     def takes_weather_wind(self) -> bool:
-        """By default, only a setup that is made to see wind pays for it."""
+        """Whether the wind is read from the weather files. By default, only a setup that can see wind reads it."""
         if self.atmosphere.weather_wind is not None:
             return self.atmosphere.weather_wind
         return self.observer.has_several_azimuths or bool(self.retrieved_winds)
 
     @property
     def retrieved_winds(self) -> set[str]:
-        """Of "eastward" and "northward"."""
+        """The retrieved components of the wind: "eastward", "northward", both or neither."""
         return {component for entry in self.retrieve if (component := getattr(entry, "wind_component", None))}
 
     @property
@@ -326,5 +326,5 @@ class BaseSetup(Table, abc.ABC):
 
     @property
     def tolerance_k(self) -> float:
-        """Limb spectra are some twenty times stronger and noisier than upward ones."""
+        """The tolerance of the grids. Its default is larger for limb spectra, which are about 20 times noisier."""
         return self.grids.tolerance_k or (0.04 if self.limb else 0.005)

@@ -19,7 +19,7 @@ from instruments.setups.base import (
     listed_ranges,
     lowered,
 )
-from instruments.setups.polarisation import NAMED, Polarisation, turned
+from instruments.setups.polarisation import NAMED, Polarisation, rotate_weights
 from rtcore.arrays import Array
 
 MAX_CHANNELS = 1 << 20
@@ -34,7 +34,10 @@ ChannelNumbers = Annotated[list[ChannelNumber], listed, Field(min_length=1, max_
 
 
 class Channels(Table):
-    """One run of channels: evenly spaced, listed, or in a file. Frequencies are the sky's in the primary sideband."""
+    """One run of channels: evenly spaced, listed, or in a file.
+
+    Frequencies are sky frequencies of the primary sideband.
+    """
 
     first_hz: SkyFrequency | None = None
     spacing_hz: Number | None = None
@@ -117,7 +120,7 @@ class Window(Table):
 
 
 class ReferenceAbsorber(Table):
-    """An absorber in the reference beam, which brings it to the brightness of the view."""
+    """An absorber in the reference beam, which makes that beam as bright as the view."""
 
     transmittance: Share
     temperature_k: Positive = 290.0
@@ -130,7 +133,7 @@ class Loads(Table):
     cold_k: Positive = 77.0
 
     @model_validator(mode="after")
-    def _ordered(self) -> "Loads":
+    def _check_order(self) -> "Loads":
         if self.hot_k <= self.cold_k:
             raise ValueError("hot_k must be above cold_k.")
         return self
@@ -161,7 +164,7 @@ class Sensor(Table):
     @model_validator(mode="after")
     def _consistent(self) -> "Sensor":
         if self.reference_absorber and self.reference_zenith_angle_deg is None:
-            raise ValueError("a reference_absorber stands in a reference beam. Add reference_zenith_angle_deg.")
+            raise ValueError("a reference_absorber needs a reference beam. Add reference_zenith_angle_deg.")
         if self.reference_absorber and self.stokes_weights[0] != 1:
             raise ValueError("with a reference_absorber, the polarisation's weight of I must be 1. Scale the weights.")
         if self.polarisation is None and (turns := self.given("polarisation_angle_deg", "polarisation_per_azimuth")):
@@ -171,7 +174,9 @@ class Sensor(Table):
     @property
     def stokes_weights(self) -> Float[Array, " 4"]:
         given = self.polarisation or "total"
-        return turned(np.array(NAMED[given] if isinstance(given, str) else given), self.polarisation_angle_deg or 0.0)
+        return rotate_weights(
+            np.array(NAMED[given] if isinstance(given, str) else given), self.polarisation_angle_deg or 0.0
+        )
 
 
 class NoiseCorrelation(Table):
@@ -182,7 +187,7 @@ class NoiseCorrelation(Table):
 
 
 class Noise(Table):
-    """The noise of a channel: a number, or a method that finds it."""
+    """The noise of a channel, given as a number or as a method that estimates it."""
 
     sigma_k: Annotated[Literal["estimate", "radiometer", "wing", "level1"], lowered] | Numbers = "estimate"
     scale: Positive = 1.0
@@ -205,7 +210,7 @@ class Noise(Table):
 
     @property
     def is_estimated(self) -> bool:
-        """Whether it comes from the spectrum itself."""
+        """Whether the noise is estimated from the spectrum itself."""
         return self.sigma_k in ("estimate", "wing")
 
 
@@ -221,10 +226,10 @@ class Band(Table):
     @model_validator(mode="after")
     def _complete(self) -> "Band":
         if (self.sensor is None) == (self.kind == "spectrum"):
-            raise ValueError("a spectrum needs a sensor table, and a ground temperature takes none.")
+            raise ValueError("a spectrum needs a sensor table, and a ground temperature must not have one.")
         return self
 
     @property
     def follows_views(self) -> bool:
-        """Whether it has a spectrum for each of the measurement's views. Else it has one."""
+        """Whether the band has a spectrum for each view of the measurement. Otherwise it has only one."""
         return self.sensor is not None and self.zenith_angle_deg is None

@@ -11,10 +11,11 @@ if TYPE_CHECKING:
 def error_budget(
     retrieval: Retrieval, level1: Any, atmospheres: Atmospheres = None, *, rerun: bool = False
 ) -> "xarray.Dataset":
-    """Level 2 with `<profile>_error` [time, source, level]: the change when a parameter is raised by one sigma.
+    """Return level 2 with the error of each profile from each source.
 
-    Errors are in each profile's own unit. The sources are the setup's `[[uncertainty]]` entries. In a record, each
-    of them has the same error at all times.
+    `<profile>_error` [time, source, level] is the change of the profile, in its own unit, when a parameter is raised by
+    one sigma. The sources are the setup's `[[uncertainty]]` entries. In a record, each parameter has the same error at
+    all times.
 
     Args:
         retrieval: the setup.

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from instruments.analysis.kernels import chosen_profile, smooth
+from instruments.analysis.kernels import choose_profile, smooth
 from instruments.elements.air import Gas, Temperature
 from instruments.elements.wind import Wind
 from instruments.pipeline import Retrieval
@@ -22,7 +22,10 @@ _WAVE_K, _WAVE_DECADES = 5.0, 2.5
 
 
 def demo(instrument: Any = "gromos", *, time: Any = WINTER_NIGHT, seed: int = 0) -> "xarray.Dataset":
-    """Level 2 with `_true` and `_true_smoothed` [time, level] for each varied profile: the a priori with a wave in it.
+    """Simulate a spectrum from a known truth, and retrieve it.
+
+    The truth is the a priori with a wave in it. The result is level 2, with `_true` and `_true_smoothed` [time, level]
+    for each profile that was varied.
 
     Args:
         instrument: a `Retrieval`, or whatever makes one.
@@ -53,7 +56,7 @@ def demo(instrument: Any = "gromos", *, time: Any = WINTER_NIGHT, seed: int = 0)
         truth = dataclasses.replace(truth, altitude_m=balanced.altitude_m)
     level2 = retrieval.retrieve(retrieval.simulate(truth, time=time, noise_seed=seed))
     for prefix, field in field_of.items():
-        name = chosen_profile(level2, prefix)
+        name = choose_profile(level2, prefix)
         true = interpolate_in_log_pressure(level2[f"{name}_p"].values, truth.pressure_pa, true_fields[field])[None]
         dims, unit = level2[f"{name}_x"].dims, level2[f"{name}_x"].attrs["units"]
         level2[f"{name}_true"] = dims, true, {"units": unit, "long_name": "true profile of the simulation"}

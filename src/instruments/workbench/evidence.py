@@ -20,7 +20,7 @@ from instruments.sensor.ripple import RippleCovariance
 from oem.algebra import log_determinant
 from oem.quadratic import Quadratic
 from oem.sequences.smoother import Message, Step
-from oem.sequences.whole import log_evidence
+from oem.sequences.whole import sequence_log_evidence
 from rtcore import Atmosphere
 from rtcore.arrays import Array, Scalar, add_up, select_rows
 from rtcore.errors import InputError, choose
@@ -31,7 +31,9 @@ Factors = dict[str, Scalar]
 
 
 class Evidence:
-    """ln p(y) of the spectra that converge: exact for a linear model, and Laplace's approximation otherwise.
+    """The marginal likelihood ln p(y) of the spectra that converge.
+
+    It is exact for a linear model. Otherwise it is Laplace's approximation.
 
     Args:
         retrieval: the setup.
@@ -56,7 +58,7 @@ class Evidence:
         return describe(self, count=self.count, names=self.names)
 
     def typical_ripple(self, prefix: str) -> tuple[float, float]:
-        """The sigma in K, with that of any waves, and the length in Hz, over the spectra.
+        """Return the ripple's typical sigma in K, with any standing waves included, and its typical length in Hz.
 
         Args:
             prefix: of a retrieved ripple.
@@ -74,7 +76,7 @@ class Evidence:
         return float(np.sqrt(squares_k2.mean())), float(np.median(np.concatenate([one.length_hz for one in found])))
 
     def log_likelihood(self, factors: Mapping[str, Scalar] | None = None) -> Float[Array, ""]:
-        """ln p(y), summed over the spectra. JAX can differentiate it.
+        """Return ln p(y), summed over the spectra. JAX can differentiate it.
 
         Args:
             factors: a number for any of `names`; the rest are 1.
@@ -85,7 +87,7 @@ class Evidence:
         return add_up(_of_separate(group, known) for group in self._groups)
 
     def gradient(self, factors: Mapping[str, float]) -> dict[str, float]:
-        """The derivative of `log_likelihood` by each of the given factors.
+        """Return the derivative of `log_likelihood` by each of the given factors.
 
         Args:
             factors: a number for any of `names`; the rest are 1.
@@ -106,7 +108,7 @@ def _factor_names(group: LinearisedGroup) -> list[str]:
 def _with_noise(
     group: LinearisedGroup, linear: Linear, covariances: dict[str, RippleCovariance], factors: Factors
 ) -> tuple[Float[Array, ""], Quadratic]:
-    """One spectrum's ln p(y) at the a priori, and its χ², with its ripple integrated out."""
+    """Return one spectrum's ln p(y) at the a priori, and its χ², with its ripple integrated out."""
     variance = factors.get(NOISE, 1.0) ** 2
     parts = [chi2 / variance for band, chi2 in linear.bands.items() if band not in covariances]
     spread = linear.log_determinant + linear.channel_count * jnp.log(2 * math.pi * variance)
@@ -127,7 +129,7 @@ def _scene_of(levels: Atmosphere) -> Scene:
     return Scene(sky=None, receivers={}, levels=levels)  # type: ignore[arg-type]  # a prior needs the levels alone
 
 
-def _stretched(group: LinearisedGroup, factors: Factors) -> list[Element]:
+def _with_scaled_lengths(group: LinearisedGroup, factors: Factors) -> list[Element]:
     return [element.with_length_factor(factors.get(f"{element.name}.length", 1.0)) for element in group.elements]
 
 
@@ -140,7 +142,10 @@ def _of_separate(group: LinearisedGroup, factors: Factors) -> Float[Array, ""]:
     def of_one_spectrum(inputs: tuple[Atmosphere, Linear, dict[str, RippleCovariance]]) -> Array:
         levels, linear, covariances = inputs
         at_apriori, chi2 = _with_noise(group, linear, covariances, factors)
-        roots = [jnp.linalg.cholesky(element.covariance(_scene_of(levels))) for element in _stretched(group, factors)]
+        roots = [
+            jnp.linalg.cholesky(element.covariance(_scene_of(levels)))
+            for element in _with_scaled_lengths(group, factors)
+        ]
         root = block_diag(jnp.zeros((0, 0)), *map(jnp.multiply, _by_element(group, factors, "sigma"), roots))
         return at_apriori + Message.of(Step(root, chi2)).log_evidence()
 
@@ -149,12 +154,14 @@ def _of_separate(group: LinearisedGroup, factors: Factors) -> Float[Array, ""]:
 
 @jax.jit
 def _steps_of(group: LinearisedGroup, factors: Factors) -> tuple[Array, Step, Float[Array, " linked"]]:
-    """The sum of ln p(y) at the a priori, the steps, and the correlation times."""
+    """Return the sum of ln p(y) at the a priori, the steps of the sequence, and the correlation times."""
 
     def of_one_spectrum(inputs: tuple[Atmosphere, Linear, dict[str, RippleCovariance]]) -> tuple[Array, Step, Array]:
         levels, linear, covariances = inputs
         at_apriori, chi2 = _with_noise(group, linear, covariances, factors)
-        root, times_s, _, element = cast(Links, group.links).whitening(_stretched(group, factors), _scene_of(levels))
+        root, times_s, _, element = cast(Links, group.links).whitening(
+            _with_scaled_lengths(group, factors), _scene_of(levels)
+        )
         step = Step(root * _by_element(group, factors, "sigma")[element], chi2)
         is_shared = jnp.isinf(times_s)  # a factor on infinity has no derivative
         scaled_s = jnp.where(is_shared, 1.0, times_s) * _by_element(group, factors, "time")[element[: len(times_s)]]
@@ -178,7 +185,7 @@ def _of_steps(
 
     position, time_s = map(jnp.concatenate, zip(*places))
     order = jnp.argsort(position)
-    return log_evidence(select_rows(jax.tree.map(stacked, *parts), order), time_s[order], times_s)
+    return sequence_log_evidence(select_rows(jax.tree.map(stacked, *parts), order), time_s[order], times_s)
 
 
 def _of_record(groups: list[LinearisedGroup], places: list[PlaceInRecord], factors: Factors) -> Float[Array, ""]:

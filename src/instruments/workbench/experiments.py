@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from instruments.files.datasets.joining import joined
+from instruments.files.datasets.joining import join_along_time
 from instruments.files.datasets.product import Product, Variable, stamp, variable
 from instruments.files.level1.sources import measurements_of
 from instruments.pipeline import Outputs, Retrieval, require_attempt
@@ -30,7 +30,9 @@ def experiment(
     spectra: bool = False,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> "xarray.Dataset":
-    """Level 2 under every combination of some setup keys. Variations that only change values compile nothing.
+    """Retrieve the spectra under every combination of some setup keys, and return level 2.
+
+    Variations that only change values need no compilation.
 
     Args:
         retrieval: the setup to vary.
@@ -53,7 +55,7 @@ def experiment(
         parts.append(varied.pipeline.retrieve(measurements, Outputs(spectra)))
         first = first or varied
     progress(len(parts) * len(measurements), len(parts) * len(measurements))
-    whole = require_attempt(joined(parts))
+    whole = require_attempt(join_along_time(parts))
     dims = tuple(re.sub(r"\W", "_", key.lower()) for key in variations)
 
     def unstacked(name: str, stacked: Variable) -> Variable:

@@ -24,7 +24,7 @@ _LEAST_RIPPLE_K = 1e-3  # a start for spectra in each of which none was found
 
 
 class Fit(NamedTuple):
-    """The outcome of `fit_covariances`.
+    """The result of `fit_covariances`.
 
     Attributes:
         factors: on the values of the setup that was given; for a ripple without one, on its typical value.
@@ -44,7 +44,9 @@ class Fit(NamedTuple):
 
 
 def fit_covariances(retrieval: Retrieval, level1: Any, names: Sequence[str]) -> Fit:
-    """Maximise the marginal likelihood over factors on the covariances, retrieving again until they settle.
+    """Maximise the marginal likelihood over factors on the covariances.
+
+    The spectra are retrieved again with the new covariances until the factors stop changing.
 
     Args:
         retrieval: the setup to start from.
@@ -56,18 +58,18 @@ def fit_covariances(retrieval: Retrieval, level1: Any, names: Sequence[str]) -> 
     for name in (name for name in names if name.lower().endswith(".time") and name.lower() not in evidence.names):
         prefix = name.rpartition(".")[0]
         raise InputError(
-            f"{name} needs a time to start from. Add --set retrieve.{prefix}.time_correlation_s=86400, say."
+            f"{name} needs a time to start from. For example, add --set retrieve.{prefix}.time_correlation_s=86400."
         )
     names = list(dict.fromkeys(choose(name, evidence.names, "covariance parameter") for name in names))
     if not names:
         raise InputError(f"name what to fit. Choose from: {', '.join(evidence.names)}.")
-    if pinned := _pinned_ripples(retrieval.setup, evidence, names):
+    if pinned := _pin_ripples(retrieval.setup, evidence, names):
         retrieval = Retrieval(pinned, elements=retrieval.elements, like=retrieval)
         evidence = Evidence(retrieval, measurements)
     start = float(evidence.log_likelihood()) / evidence.count
     total = np.zeros(len(names))
     for _ in range(_MAX_ROUNDS):
-        step, errors = _maximum(evidence, names, total)
+        step, errors = _maximise(evidence, names, total)
         total += step
         factors = dict(zip(names, np.exp(total).tolist()))
         setup = _with_factors(retrieval.setup, factors)
@@ -85,8 +87,11 @@ def fit_covariances(retrieval: Retrieval, level1: Any, names: Sequence[str]) -> 
     raise InputError(f"the fit did not settle in {_MAX_ROUNDS} rounds. Fit fewer parameters, or give more spectra.")
 
 
-def _pinned_ripples(setup: Setup, evidence: Evidence, names: list[str]) -> Setup | None:
-    """The setup with a typical value for each named parameter of a ripple that it leaves to the spectra."""
+def _pin_ripples(setup: Setup, evidence: Evidence, names: list[str]) -> Setup | None:
+    """Give a typical value to each named parameter of a ripple that is now fitted to each spectrum.
+
+    Return None if there is no such parameter.
+    """
     table = as_table(setup)
     retrieved = (placed for placed in setup.placed_entries() if placed.role == "retrieve")
     for placed, keys in zip(retrieved, table["retrieve"]):
@@ -99,8 +104,8 @@ def _pinned_ripples(setup: Setup, evidence: Evidence, names: list[str]) -> Setup
     return None if table == as_table(setup) else load_setup(table)
 
 
-def _maximum(evidence: Evidence, names: list[str], so_far: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """ln(factor) at the maximum, and its standard error from the curvature there."""
+def _maximise(evidence: Evidence, names: list[str], so_far: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return ln(factor) at the maximum, and its standard error from the curvature there."""
     from scipy.optimize import minimize
 
     def loss(logs: Array) -> Array:
@@ -137,19 +142,19 @@ def _with_factors(setup: Setup, factors: Mapping[str, float]) -> Setup:
                 band["noise"]["scale"] *= factor
         elif prefix in prefixes:
             index = prefixes.index(prefix)
-            table["retrieve"][index] = _multiplied(table["retrieve"][index], key, factor, inside=False)
+            table["retrieve"][index] = _multiply(table["retrieve"][index], key, factor, inside=False)
         else:
             raise InputError(f"{prefix} is retrieved only within a [[period]]. Move it into the setup to fit it.")
     return load_setup(table)
 
 
-def _multiplied(node: Any, stem: str, factor: float, inside: bool) -> Any:
-    """Multiply every number under a key that begins with `stem`; of a curve, its values alone."""
+def _multiply(node: Any, stem: str, factor: float, inside: bool) -> Any:
+    """Multiply every number under a key that begins with `stem`. In a curve, only the values are multiplied."""
     if isinstance(node, dict):
         return {
-            key: _multiplied(value, stem, factor, key.startswith(stem) or (inside and key == "value"))
+            key: _multiply(value, stem, factor, key.startswith(stem) or (inside and key == "value"))
             for key, value in node.items()
         }
     if isinstance(node, list):
-        return [_multiplied(item, stem, factor, inside) for item in node]
+        return [_multiply(item, stem, factor, inside) for item in node]
     return node * factor if inside else node

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from instruments.files.datasets.netcdf import Group, opened
+from instruments.files.datasets.netcdf import Group, open_group
 from instruments.status import Outcome
 from rtcore.errors import InputError
 
@@ -29,7 +29,7 @@ class Periods(NamedTuple):
     amplitude_k: Float[np.ndarray, " wave"]
 
     def as_toml(self) -> str:
-        """A `sine-baseline` entry for a setup."""
+        """Return a `sine-baseline` entry for a setup."""
         if not len(self.period_hz):
             return "# No standing wave stands out of the noise.\n"
         periods = ", ".join(f"{period / 1e6:.5g}e6" for period in self.period_hz)
@@ -38,9 +38,9 @@ class Periods(NamedTuple):
 
 
 def find_periods(level2: Any, max_count: int = 5) -> Periods:
-    """Peaks of the residuals' least-squares periodogram, taken out one by one.
+    """Find standing waves as the peaks of the residuals' least-squares periodogram.
 
-    Each spectrum has its own amplitude and phase.
+    Each wave is subtracted before the next is searched for. Each spectrum has its own amplitude and phase.
 
     Args:
         level2: a file or a dataset, retrieved with its spectra kept.
@@ -49,7 +49,7 @@ def find_periods(level2: Any, max_count: int = 5) -> Periods:
     from scipy.optimize import minimize_scalar
     from scipy.stats import chi2
 
-    with opened(level2) as root:
+    with open_group(level2) as root:
         if not all(map(root.find, ("y", "yf", "f", "status"))):
             raise InputError(f"{root.source} holds no fits on one frequency axis. Retrieve without --no-spectra.")
         good = np.flatnonzero(np.isin(root.numbers("status"), (0, Outcome.POOR_FIT)))  # waves make a fit poor
@@ -57,7 +57,7 @@ def find_periods(level2: Any, max_count: int = 5) -> Periods:
             raise InputError("no spectrum converged, so there is no residual to search. Look at the reasons.")
         rows = ({"time": int(row)} for row in good[:: math.ceil(len(good) / _MAX_SPECTRA)])
         residuals_k = np.array([_unexplained_k(root, row) for row in rows])
-        at_hz, residual_k = _binned(root.numbers("f"), residuals_k)
+        at_hz, residual_k = _bin_residuals(root.numbers("f"), residuals_k)
     span_hz = np.ptp(at_hz)
     along = (at_hz - at_hz[0]) / np.ptp(at_hz)
     scale_k = np.diff(residual_k, axis=0).std(axis=0) / math.sqrt(2)
@@ -96,13 +96,13 @@ def find_periods(level2: Any, max_count: int = 5) -> Periods:
 
 
 def _unexplained_k(root: Group, row: dict[str, int]) -> np.ndarray:
-    """The residual, with any fitted ripple put back. A spectrum of a period without ripple has NaN for it."""
+    """Return the residual, with any fitted ripple added back. The ripple is NaN in a period that fits none."""
     ripple_k = root.numbers("y_ripple", row) if root.find("y_ripple") else np.zeros(1)
     return root.numbers("y", row) - root.numbers("yf", row) + (ripple_k if np.isfinite(ripple_k).any() else 0.0)
 
 
-def _binned(frequency_hz: np.ndarray, residual_k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """[bin, spectrum]. A bin without a good channel holds the expected residual, which is zero."""
+def _bin_residuals(frequency_hz: np.ndarray, residual_k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Average the residuals into bins, [bin, spectrum]. A bin with no good channel gets the expected residual, zero."""
     residual_k = residual_k.reshape(-1, len(frequency_hz))
     residual_k = residual_k[np.isfinite(residual_k).any(axis=1)]
     starts = np.arange(0, len(frequency_hz), math.ceil(len(frequency_hz) / _MAX_BINS))

@@ -1,4 +1,4 @@
-"""Whether one retrieval's error bars are true: draws from its exact posterior, beside its linear errors."""
+"""Checking one retrieval's error bars against draws from its exact posterior."""
 
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
@@ -16,7 +16,7 @@ from instruments.forward.element import Element
 from instruments.pipeline import Problem, Retrieval, posterior_of
 from oem import ProblemError
 from oem.samples import Samples, inference_tree
-from oem.sampling import Effort, combined, sample_around
+from oem.sampling import Effort, combine_samples, sample_around
 from rtcore.errors import InputError
 
 if TYPE_CHECKING:
@@ -37,10 +37,11 @@ def sample_posterior(
     seed: int = 0,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> "xarray.DataTree":
-    """One spectrum's level 2 with quantiles and diagnostics, and ArviZ's groups `posterior` and `sample_stats`.
+    """Draw from one spectrum's posterior. This needs the extra `sampling`.
 
-    It needs the extra `sampling`. Bad channels and the ripple's covariance stay as the retrieval found them. In a
-    record, the other spectra act as a Gaussian prior, and this spectrum's own likelihood is exact.
+    The result holds level 2 with quantiles and diagnostics, and ArviZ's groups `posterior` and `sample_stats`. Bad
+    channels and the ripple's covariance stay as the retrieval found them. In a record, the other spectra act as a
+    Gaussian prior, and this spectrum's own likelihood is exact.
 
     Args:
         retrieval: the setup.
@@ -90,20 +91,20 @@ def sample_posterior(
 
 
 def _reported_elements(problem: Problem, samples: Samples) -> Iterator[tuple[Element, Samples, slice]]:
-    """Each with the samples that hold it, and its place in them. A profile with `per_view` also has its views' mean."""
+    """Yield each element with its samples and its place in them. A profile with `per_view` also yields its mean."""
     for element, span in zip(problem.model.retrieved, problem.prior.spans):
         yield element, samples, span
         if isinstance(element, ProfilePerView):
             to_mean = (
                 np.asarray(element.to_single(problem.observation.views_used)) @ np.eye(len(samples.solution))[span]
             )
-            yield element.single(), combined(samples, to_mean), slice(None)
+            yield element.single(), combine_samples(samples, to_mean), slice(None)
 
 
 def _of_element(
     element: Element, problem: Problem, samples: Samples, span: slice, retrieved: Variable
 ) -> tuple[tuple[Any, ...], dict[str, Variable]]:
-    """Its draws as they are reported, and what stands beside its retrieved value, with the same dimensions."""
+    """Return an element's draws in their reported unit, and the statistics that go beside its retrieved value."""
     dims, shape = retrieved.dims[1:], retrieved.values.shape[1:]
     views, used_views = element.view_count() or 1, int(problem.observation.views_used)
     scene = jax.device_put(problem.scene)

@@ -1,7 +1,7 @@
-"""What the estimate of a sequence says about each step: its errors by source, and its kernels over time.
+"""The errors of each step of a sequence by their source, and its kernels over time.
 
-An error is the posterior covariance times the error of the pull. So each source's share of a message's pull is traced
-along with the message, through the same gains.
+An error of the state is the posterior covariance times an error of the gradient. So each source's share of the gradient
+is passed along with the message, through the same gains.
 """
 
 from typing import NamedTuple
@@ -13,22 +13,25 @@ from jaxtyping import Float, Int
 
 from oem.algebra import cholesky, namespace, solve_factorised
 from oem.arrays import Array
-from oem.sequences.smoother import CorrelationTimes, Gaps, Message, Step, handed_on, joined
+from oem.sequences.smoother import CorrelationTimes, Gaps, Message, Step, add_messages, pass_to_next_step
 
 _JITTERS = (1e-14, 1e-8)  # of each variance: the least that rounding may need, and the most
 
 
 class Probe(NamedTuple):
-    """What the diagnostics need to know of a step besides its measurement. The traced blocks have the first numbers."""
+    """What the diagnostics need to know of a step besides its measurement.
+
+    The traced blocks have the lowest numbers.
+    """
 
     state_block: Int[Array, "*step state"]  # the number of each element's block
-    white_block: Int[Array, "*step white"]
+    whitened_block: Int[Array, "*step whitened"]
     spacing: Float[Array, "*step"]  # the time that it stands for
-    normals: Float[Array, "*step white draw"]  # independent, for draws of its noise
+    normals: Float[Array, "*step whitened draw"]  # independent, for draws of its noise
 
 
 class Trace(NamedTuple):
-    """The parts of a message's pull."""
+    """The parts of a message's gradient, by their source."""
 
     steady: Float[Array, "*step size column"]  # its change when one of the first elements changes at all steps
     noise: Float[Array, "*step size size"]  # its covariance from noise
@@ -38,12 +41,12 @@ class Trace(NamedTuple):
     draws: Float[Array, "*step size draw"]  # of its noise
 
 
-class Traced(NamedTuple):
+class TracedMessage(NamedTuple):
     message: Message
     trace: Trace
 
     @classmethod
-    def silent(cls, size: int, *, columns: int, blocks: int, draws: int) -> "Traced":
+    def silent(cls, size: int, *, columns: int, blocks: int, draws: int) -> "TracedMessage":
         square, by_block = np.zeros((size, size)), np.zeros((blocks, size, size))
         trace = Trace(
             steady=np.zeros((size, columns)),
@@ -66,45 +69,47 @@ class StepPosterior(NamedTuple):
     interference_covariance: Float[Array, "*step state state"]  # the smoothing error that comes from other blocks
     spread: Float[Array, "*step state state"]  # Σ r rᵀ / spacing, for the responses r to a traced block at each step
     noise_draws: Float[Array, "*step state draw"]
-    with_white: Float[Array, "*step state white"]  # the covariance of the state with w
-    white_covariance: Float[Array, "*step white white"]
+    with_whitened: Float[Array, "*step state whitened"]  # the covariance of the state with w
+    whitened_covariance: Float[Array, "*step whitened whitened"]
 
 
-def _root(singular: Float[Array, "white white"]) -> Float[Array, "white white"]:
+def _root(singular: Float[Array, "whitened whitened"]) -> Float[Array, "whitened whitened"]:
     xp = namespace(singular)
     diagonal = xp.diag(1 + xp.diag(singular))
     fine, rough = (cholesky(singular + jitter * diagonal) for jitter in _JITTERS)
     return xp.where(xp.isfinite(fine).all(), fine, rough)
 
 
-def _own(step: Step, probe: Probe, like: Trace) -> Traced:
+def _own_message(step: Step, probe: Probe, like: Trace) -> TracedMessage:
     xp = namespace(step)
     message = Message.of(step)
-    pulls = step.root.T @ step.chi2.information
+    gradients = step.root.T @ step.chi2.information
     is_in_block = probe.state_block == xp.arange(len(like.spread))[:, None]
-    by_block = is_in_block @ pulls.T
+    by_block = is_in_block @ gradients.T
     spread = by_block[:, :, None] * by_block[:, None, :] / probe.spacing
     trace = Trace(
-        steady=pulls[:, : like.steady.shape[1]],
+        steady=gradients[:, : like.steady.shape[1]],
         noise=message.information,
         prior=xp.zeros_like(message.information),
         foreign=xp.zeros_like(spread),
         spread=spread,
         draws=_root(message.information) @ probe.normals,
     )
-    return Traced(message, trace)
+    return TracedMessage(message, trace)
 
 
-def traced_sweep(
-    first: Traced, steps_and_probes: tuple[Step, Probe], gaps: Gaps, times: CorrelationTimes
-) -> tuple[Traced, Traced]:
-    """As `sweep`."""
+def sweep_with_trace(
+    first: TracedMessage, steps_and_probes: tuple[Step, Probe], gaps: Gaps, times: CorrelationTimes
+) -> tuple[TracedMessage, TracedMessage]:
+    """Do what `sweep` does, and pass the trace along with each message."""
 
-    def next_step(incoming: Traced, inputs: tuple[tuple[Step, Probe], Array]) -> tuple[Traced, Traced]:
+    def next_step(
+        incoming: TracedMessage, inputs: tuple[tuple[Step, Probe], Array]
+    ) -> tuple[TracedMessage, TracedMessage]:
         (step, probe), gap = inputs
-        known, trace = joined(_own(step, probe, incoming.trace), incoming)
-        message, (gain, renewal) = handed_on(known, gap, times)
-        is_foreign = probe.white_block != jnp.arange(len(trace.foreign))[:, None]
+        known, trace = add_messages(_own_message(step, probe, incoming.trace), incoming)
+        message, (gain, renewal) = pass_to_next_step(known, gap, times)
+        is_foreign = probe.whitened_block != jnp.arange(len(trace.foreign))[:, None]
         passed = Trace(
             steady=gain @ trace.steady,
             noise=gain @ trace.noise @ gain.T,
@@ -113,48 +118,48 @@ def traced_sweep(
             spread=gain @ trace.spread @ gain.T,
             draws=gain @ trace.draws,
         )
-        return Traced(message, passed), incoming
+        return TracedMessage(message, passed), incoming
 
     return jax.lax.scan(next_step, first, (steps_and_probes, gaps))
 
 
-def step_posterior(step: Step, probe: Probe, neighbours: Traced) -> StepPosterior:
-    """`neighbours` joins the messages from both sides."""
+def step_posterior(step: Step, probe: Probe, neighbours: TracedMessage) -> StepPosterior:
+    """Compute the errors and kernels of one step. `neighbours` is the sum of the messages from both sides."""
     xp = namespace(step)
-    known, trace = joined(_own(step, probe, neighbours.trace), neighbours)
-    white_covariance = solve_factorised(known.factor(), xp.eye(len(known.pull)))
-    with_white = step.root @ white_covariance
-    covariance = with_white @ step.root.T
+    known, trace = add_messages(_own_message(step, probe, neighbours.trace), neighbours)
+    whitened_covariance = solve_factorised(known.factor(), xp.eye(len(known.gradient)))
+    with_whitened = step.root @ whitened_covariance
+    covariance = with_whitened @ step.root.T
     own_kernel = covariance @ step.chi2.information
     is_traced = probe.state_block == xp.arange(len(trace.foreign))[:, None]
     in_one_block = probe.state_block[:, None] == probe.state_block
 
     def by_own_block(matrices: Array) -> Array:
-        return xp.einsum("bi,biw->iw", is_traced.astype(float), with_white @ matrices) @ with_white.T
+        return xp.einsum("bi,biw->iw", is_traced.astype(float), with_whitened @ matrices) @ with_whitened.T
 
-    from_other_steps = with_white @ trace.prior @ with_white.T
-    from_other_blocks = with_white * (probe.state_block[:, None] != probe.white_block)
+    from_other_steps = with_whitened @ trace.prior @ with_whitened.T
+    from_other_blocks = with_whitened * (probe.state_block[:, None] != probe.whitened_block)
     interference = from_other_blocks @ from_other_blocks.T
     interference += xp.where(is_traced.any(axis=0)[:, None], by_own_block(trace.foreign), from_other_steps)
     return StepPosterior(
         covariance=covariance,
-        averaging_kernel=xp.concatenate([with_white @ trace.steady, own_kernel[:, trace.steady.shape[1] :]], axis=1),
+        averaging_kernel=xp.concatenate([with_whitened @ trace.steady, own_kernel[:, trace.steady.shape[1] :]], axis=1),
         own_kernel=own_kernel,
-        noise_covariance=with_white @ trace.noise @ with_white.T,
-        smoothing_covariance=with_white @ with_white.T + from_other_steps,
+        noise_covariance=with_whitened @ trace.noise @ with_whitened.T,
+        smoothing_covariance=with_whitened @ with_whitened.T + from_other_steps,
         interference_covariance=interference * in_one_block,
         spread=by_own_block(trace.spread) * in_one_block,
-        noise_draws=with_white @ trace.draws,
-        with_white=with_white,
-        white_covariance=white_covariance,
+        noise_draws=with_whitened @ trace.draws,
+        with_whitened=with_whitened,
+        whitened_covariance=whitened_covariance,
     )
 
 
 @jax.jit
 def spacings(times: Float[Array, " step"]) -> Float[Array, " step"]:
-    """The time that each of these rising times stands for: that to its nearest other, shared among its repeats.
+    """The time span that each of these rising times stands for.
 
-    It is NaN if there is no other.
+    That is the distance to the nearest other time, divided among equal times. It is NaN if there is no other time.
     """
     first, after_last = (jnp.searchsorted(times, times, side=side) for side in ("left", "right"))
     padded = jnp.pad(times, 1, constant_values=jnp.nan)

@@ -18,7 +18,7 @@ from oem.errors import ProblemError
 
 @dataclasses.dataclass(frozen=True)
 class Linked:
-    """A covariance that is, between two steps, itself times exp(−Δt / correlation_time).
+    """A covariance that links steps. Between two steps, it is multiplied by exp(−Δt / correlation_time).
 
     Attributes:
         covariance: a matrix, variances or a structured covariance.
@@ -45,10 +45,10 @@ class Shared:
 
 
 class SequencePrior(NamedTuple):
-    root: Float[Array, "state white"]
+    root: Float[Array, "state whitened"]
     correlation_times: Float[Array, " linked"]
     state_block: Int[Array, " state"]
-    white_block: Int[Array, " white"]
+    whitened_block: Int[Array, " whitened"]
     is_valid: Bool[Array, ""]
 
 
@@ -82,13 +82,13 @@ def sequence_prior(blocks: Mapping[str, Block], slots: tuple[Slot, ...]) -> Sequ
         root=jnp.hstack([term.root for term in terms]),
         correlation_times=times,
         state_block=np.repeat(np.arange(len(slots)), [slot.span[1] - slot.span[0] for slot in slots]),
-        white_block=np.repeat([term.block for term in terms], [term.root.shape[1] for term in terms]),
+        whitened_block=np.repeat([term.block for term in terms], [term.root.shape[1] for term in terms]),
         is_valid=is_valid & jnp.all(times > 0),
     )
 
 
 def _terms_of(covariance: Any) -> list[Any]:
-    """A list of plain numbers is one term: its variances."""
+    """Split a covariance into its terms. A list of plain numbers is one term, which has these variances."""
     is_sum = isinstance(covariance, list | tuple) and any(isinstance(term, Linked | Shared) for term in covariance)
     return list(covariance) if is_sum else [covariance]
 
@@ -98,5 +98,7 @@ def _time_of(term: Linked | Shared, block: str) -> Scalar:
         return np.inf
     time = term.correlation_time
     if not isinstance(time, jax.core.Tracer) and not time > 0:
-        raise ProblemError(f"the correlation time of block '{block}' is {time}. Give one above zero, or no Linked.")
+        raise ProblemError(
+            f"the correlation time of block '{block}' is {time}. Give a time above zero, or do not use Linked."
+        )
     return jnp.asarray(time, float)

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from oem.algebra import solve_factorised
 from oem.arrays import Array
-from oem.sequences.smoother import CorrelationTimes, Gaps, Message, Step, handed_on, joined
+from oem.sequences.smoother import CorrelationTimes, Gaps, Message, Step, add_messages, pass_to_next_step
 
 
 class Disturbance(NamedTuple):
@@ -46,8 +46,8 @@ def sweep_disturbances(
         incoming: DisturbedMessage, inputs: tuple[tuple[Step, Disturbance], Array]
     ) -> tuple[DisturbedMessage, DisturbedMessage]:
         (step, own), gap = inputs
-        known, disturbance = joined(DisturbedMessage.of(step, own), incoming)
-        message, transfer = handed_on(known, gap, times)
+        known, disturbance = add_messages(DisturbedMessage.of(step, own), incoming)
+        message, transfer = pass_to_next_step(known, gap, times)
         return DisturbedMessage(message, disturbance.transform(transfer.gain)), incoming
 
     return jax.lax.scan(pass_step, first, (disturbed_steps, gaps))
@@ -55,5 +55,5 @@ def sweep_disturbances(
 
 def step_response(step: Step, own: Disturbance, before: DisturbedMessage, after: DisturbedMessage) -> Disturbance:
     """The change of one step's state, from its own disturbance and from those of all other steps."""
-    known, disturbance = joined(DisturbedMessage.of(step, own), before, after)
+    known, disturbance = add_messages(DisturbedMessage.of(step, own), before, after)
     return disturbance.transform(solve_factorised(known.factor(), step.root.T).T)

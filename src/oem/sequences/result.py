@@ -12,7 +12,7 @@ from oem.diagnostics import standard_deviation
 from oem.display import describe
 from oem.result import BlockResult, block_result, is_one_result
 from oem.sequences.smoother import Step
-from oem.sequences.whole import smoothed
+from oem.sequences.whole import smooth_sequence
 from oem.status import Status
 
 
@@ -75,14 +75,14 @@ class SequenceResult:
 
     @property
     def error(self) -> Float[Array, "*batch step state"]:
-        """[step, state] one sigma of the posterior."""
+        """The posterior error [step, state], as one sigma."""
         return standard_deviation(self.covariance)
 
     def __getitem__(self, name: str) -> BlockResult:
         return block_result(find(self.slots, name), self.x, self.covariance, self.averaging_kernel)
 
     def kernels(self, step: int) -> Float[Array, "step state state"]:
-        """[step, state, state] how the estimate at one step changes with the truth at each.
+        """The kernels [step, state, state]: how the estimate at one step changes with the truth at each step.
 
         Args:
             step: its place in the input.
@@ -92,14 +92,16 @@ class SequenceResult:
 
 @jax.jit
 def _kernels(steps: Step, times: Array, correlation_times: Array, step: Array) -> Array:
-    """The posterior covariance is symmetric, so its rows are the solutions for a unit gradient at that step."""
+    """Solve the sequence for a unit gradient at this step. That gives rows of the posterior covariance."""
     order = jnp.argsort(times)
     ordered = jax.tree.map(lambda rows: rows[order], steps)
     start = jnp.zeros((len(times), steps.root.shape[2]))
 
     def row(unit: Array) -> Array:
-        pulled = ordered._replace(chi2=dataclasses.replace(ordered.chi2, gradient=(order == step)[:, None] * unit))
-        white = smoothed(pulled, start, times[order], correlation_times).point.white
-        return jnp.einsum("tw,tiw,tij->tj", white, ordered.root, ordered.chi2.information)
+        with_unit_gradient = ordered._replace(
+            chi2=dataclasses.replace(ordered.chi2, gradient=(order == step)[:, None] * unit)
+        )
+        whitened = smooth_sequence(with_unit_gradient, start, times[order], correlation_times).point.whitened
+        return jnp.einsum("tw,tiw,tij->tj", whitened, ordered.root, ordered.chi2.information)
 
     return jax.vmap(row, out_axes=1)(jnp.eye(steps.root.shape[1]))[jnp.argsort(order)]

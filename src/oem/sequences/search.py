@@ -1,6 +1,6 @@
-"""Gauss-Newton steps on a whole sequence, halved where they overshoot.
+"""Gauss-Newton steps on a whole sequence. A step that raises the cost is halved.
 
-The caller linearises and smooths, so that it can keep the steps wherever they fit.
+The caller linearises and smooths. It can thus keep the sequence in memory or on a disk.
 """
 
 from typing import NamedTuple
@@ -32,19 +32,20 @@ class Search(NamedTuple):
             trial=point,
             best=jax.tree.map(jnp.zeros_like, point),
             best_cost=jnp.array(jnp.inf, float),
-            step_size=jnp.full(len(point.white), jnp.inf, float),
+            step_size=jnp.full(len(point.whitened), jnp.inf, float),
             iterations=jnp.int32(0),
             status=jnp.int32(RUNNING),
         )
 
 
 @jax.jit(static_argnames="options")
-def advanced(
+def advance_search(
     search: Search, misfit: Scalar, proposal: Proposal, threshold: Scalar, options: Options, *, slack: Scalar = 0.0
 ) -> Search:
-    """After a linearisation at the trial. It has converged when no step moves by more than `threshold` in d².
+    """Judge the trial point after its linearisation, and choose the next.
 
-    That last move is still made. `slack` is by how much the misfit may be off.
+    The search has converged when no step moves by more than `threshold` in d². That last move is still made. `slack` is
+    the amount by which the misfit may be wrong.
     """
     cost = misfit + jnp.vdot(*search.trial)
     is_finite = jnp.isfinite(cost) & jnp.isfinite(proposal.step_size).all()
@@ -54,7 +55,7 @@ def advanced(
     iterations = search.iterations + 1
     outcomes = {
         Status.CONVERGED: has_converged,
-        Status.NOT_FINITE: ~is_finite & ~search.trial.white.any(),
+        Status.NOT_FINITE: ~is_finite & ~search.trial.whitened.any(),
         Status.MAX_ITERATIONS: iterations >= options.max_iterations,
     }
     status = jnp.select(list(outcomes.values()), [jnp.int32(code) for code in outcomes], jnp.int32(RUNNING))

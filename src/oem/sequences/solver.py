@@ -16,19 +16,19 @@ from oem.arrays import Array, State
 from oem.blocks import Block, Slot, find, lay_out
 from oem.covariance import Covariance, as_covariance, check
 from oem.errors import ProblemError
-from oem.forward import as_model
+from oem.forward import as_state_function
 from oem.iteration import Options
 from oem.quadratic import Quadratic
 from oem.sequences import whole
-from oem.sequences.diagnostics import Probe, StepPosterior, Traced, spacings, step_posterior, traced_sweep
+from oem.sequences.diagnostics import Probe, StepPosterior, TracedMessage, spacings, step_posterior, sweep_with_trace
 from oem.sequences.prior import SequencePrior, sequence_prior
 from oem.sequences.result import SequenceResult
-from oem.sequences.search import RUNNING, Search, advanced
-from oem.sequences.smoother import Point, Step, joined
+from oem.sequences.search import RUNNING, Search, advance_search
+from oem.sequences.smoother import Point, Step, add_messages
 from oem.status import Status
 
 
-class _Measured(NamedTuple):
+class _Measurement(NamedTuple):
     time: Float[Array, "*step"]
     y: Float[Array, "*step measurement"]
     mask: Bool[Array, "*step measurement"]
@@ -74,12 +74,12 @@ def solve_sequence(
     if not isinstance(blocks, Mapping):
         raise ProblemError("a sequence's state is made of blocks. Give a dictionary of oem.Block.")
     if any(jnp.shape(leaf)[:1] != y.shape[:1] for leaf in jax.tree.leaves(inputs)):
-        raise ProblemError(f"y has {len(y)} steps. Give every array of inputs as many rows.")
+        raise ProblemError(f"y has {len(y)} steps. Give every array in inputs the same number of rows.")
     slots, xa = lay_out(blocks)
     prior = sequence_prior(blocks, slots)
     noise = as_covariance(noise_covariance, y.shape[1], "the noise covariance")
-    measured = _Measured(
-        time=_checked_times(times, len(y)),
+    measured = _Measurement(
+        time=_check_times(times, len(y)),
         y=y,
         mask=mask,
         noise_factor=_for_each_step(noise_factor, y.shape, "noise_factor"),
@@ -94,7 +94,7 @@ def solve_sequence(
     return dataclasses.replace(result, status=status.astype("int32"))
 
 
-def _checked_times(times: Any, count: int) -> Float[Array, " step"]:
+def _check_times(times: Any, count: int) -> Float[Array, " step"]:
     if isinstance(times, jax.core.Tracer):
         is_known = True
     else:
@@ -125,7 +125,7 @@ def _apriori_states(
 
 
 def _estimate(
-    as_given: _Measured,
+    as_given: _Measurement,
     prior: SequencePrior,
     noise: Covariance,
     *,
@@ -139,20 +139,22 @@ def _estimate(
     count, size = measured.xa.shape
     linking = prior.correlation_times
 
-    def linearised(white: Array) -> tuple[Quadratic, Step, tuple[Array, Array]]:
-        departure = white @ prior.root.T
-        here, extra = jax.vmap(functools.partial(_linearised, forward, slots, noise))(measured, measured.xa + departure)
+    def linearised(whitened: Array) -> tuple[Quadratic, Step, tuple[Array, Array]]:
+        departure = whitened @ prior.root.T
+        here, extra = jax.vmap(functools.partial(_linearise_step, forward, slots, noise))(
+            measured, measured.xa + departure
+        )
         return here, Step(jnp.tile(prior.root, (count, 1, 1)), here.recentre(-departure)), extra
 
     def advance(search: Search) -> Search:
-        here, steps, _ = linearised(search.trial.white)
-        proposal = whole.smoothed(steps, search.trial.white, measured.time, linking)
-        return advanced(search, here.misfit.sum(), proposal, tolerance * size, options)
+        here, steps, _ = linearised(search.trial.whitened)
+        proposal = whole.smooth_sequence(steps, search.trial.whitened, measured.time, linking)
+        return advance_search(search, here.misfit.sum(), proposal, tolerance * size, options)
 
     zeros = jnp.zeros((count, prior.root.shape[1]))
     done = jax.lax.while_loop(lambda search: search.status == RUNNING, advance, Search.starting_at(Point(zeros, zeros)))
-    here, steps, (fit, log_normaliser) = linearised(done.trial.white)
-    departure = done.trial.white @ prior.root.T
+    here, steps, (fit, log_normaliser) = linearised(done.trial.whitened)
+    departure = done.trial.whitened @ prior.root.T
     log_likelihood_at_apriori = -(steps.chi2.misfit.sum() + log_normaliser.sum()) / 2
 
     errors = _posterior(steps, measured.time, prior, blocks=len(slots))
@@ -172,7 +174,7 @@ def _estimate(
         **jax.tree.map(lambda rows: rows[jnp.argsort(order)], by_step),
         xa=as_given.xa,
         cost=here.misfit.sum() + jnp.vdot(*done.trial),
-        log_evidence=log_likelihood_at_apriori + whole.log_evidence(steps, measured.time, linking),
+        log_evidence=log_likelihood_at_apriori + whole.sequence_log_evidence(steps, measured.time, linking),
         status=done.status,
         iterations=done.iterations,
         times=as_given.time,
@@ -181,11 +183,11 @@ def _estimate(
     )
 
 
-def _linearised(
-    forward: Callable[..., Any], slots: tuple[Slot, ...], noise: Covariance, step: _Measured, x: State
+def _linearise_step(
+    forward: Callable[..., Any], slots: tuple[Slot, ...], noise: Covariance, step: _Measurement, x: State
 ) -> tuple[Quadratic, tuple[Array, Array]]:
     """χ² about x, with the fit and ln det (2π Se)."""
-    model = as_model(
+    model = as_state_function(
         forward=forward if step.inputs is None else lambda values: forward(values, step.inputs),
         jacobian=None,
         slots=slots,
@@ -203,14 +205,14 @@ def _linearised(
 
 
 def _posterior(steps: Step, times: Float[Array, " step"], prior: SequencePrior, *, blocks: int) -> StepPosterior:
-    count, size, white = steps.root.shape
+    count, size, whitened = steps.root.shape
     probes = Probe(
         state_block=jnp.tile(prior.state_block, (count, 1)),
-        white_block=jnp.tile(prior.white_block, (count, 1)),
+        whitened_block=jnp.tile(prior.whitened_block, (count, 1)),
         spacing=spacings(times),
-        normals=jnp.zeros((count, white, 0)),
+        normals=jnp.zeros((count, whitened, 0)),
     )
     linking = prior.correlation_times
-    silent = Traced.silent(len(linking), columns=size, blocks=blocks, draws=0)
-    neighbours = joined(*whole.from_both_sides(traced_sweep, silent, (steps, probes), times, linking))
+    silent = TracedMessage.silent(len(linking), columns=size, blocks=blocks, draws=0)
+    neighbours = add_messages(*whole.sweep_both_ways(sweep_with_trace, silent, (steps, probes), times, linking))
     return jax.vmap(step_posterior)(steps, probes, neighbours)

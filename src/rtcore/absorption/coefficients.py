@@ -8,9 +8,9 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float, Int, Real
 
-from rtcore.absorption.overlaps import doubled_models
+from rtcore.absorption.overlaps import notes_on_double_counting
 from rtcore.absorption.shared_lines import without_lines
-from rtcore.arrays import DOUBLE, Array, Scalar, in_precision, namespace, record, static, traced_once
+from rtcore.arrays import DOUBLE, Array, Scalar, in_precision, namespace, record, static, trace_once
 from rtcore.atmosphere import Atmosphere
 from rtcore.constants import BOLTZMANN_J_K, LIGHT_M_S
 from rtcore.errors import InputError, InputWarning, choose
@@ -80,7 +80,7 @@ class Absorber:
         changes = models if isinstance(models, Mapping) else {name: {} for name in models}
         named = {choose(name, MODELS, "absorption model"): values for name, values in changes.items()}
         coefficients = {name: model_coefficients(name, values) for name, values in named.items()}
-        for message in doubled_models(coefficients):
+        for message in notes_on_double_counting(coefficients):
             warnings.warn(message, InputWarning, stacklevel=2)
         if zeeman and shape.profile != "voigt":
             raise InputError(f'the Zeeman effect needs the shape "voigt", not "{shape.profile}". Change one of them.')
@@ -118,7 +118,7 @@ class Absorber:
 
 
 def _shape_columns(lines: LineList, shape: LineShape) -> Columns:
-    """Those that some line uses. The others would only cost time."""
+    """The columns for line mixing and speed dependence, if any line uses them. Otherwise they would only cost time."""
     columns = {name: lines.column(name) for name in SHAPE_COLUMNS}
     in_air, in_self = columns["air_speed_width_hz_pa"], columns["self_speed_width_hz_pa"]
     of_shift, mixing = columns["air_speed_shift_hz_pa"], columns["air_mixing_per_pa"]
@@ -148,7 +148,7 @@ _LINE_GROUPS = ("near_lines", "lorentz_lines", "far_lines", "speed_lines")
 
 @record
 class SpectralGrid:
-    """Frequencies, and a few coarse ones from which whatever is smooth across them is interpolated."""
+    """The frequencies of a model, with a few coarse ones. Smooth absorption is interpolated from the coarse ones."""
 
     frequency_hz: Float[Array, " frequency"]
     coarse_hz: Float[Array, " coarse"]
@@ -172,7 +172,7 @@ class SpectralGrid:
         return dataclasses.replace(self, **{name: lines[is_kept[lines]] for name, lines in groups.items()})
 
     def at(self, chosen: slice) -> "SpectralGrid":
-        """Some of its frequencies. It must have neither a splitting nor a table."""
+        """Select some of the frequencies. The grid must have neither a splitting nor a table."""
         assert self.split is None and self.table is None
         return dataclasses.replace(
             self, frequency_hz=self.frequency_hz[chosen], coarse_to_fine=self.coarse_to_fine[:, chosen]
@@ -189,8 +189,10 @@ def frequencies_of(frequency_hz: Frequencies) -> Float[Array, " frequency"]:
     return xp.atleast_1d(xp.asarray(frequency_hz, float))
 
 
-def felt_frequencies_hz(air: Atmosphere, frequency_hz: Float[Array, " frequency"]) -> Float[Array, "#point frequency"]:
-    """As the moving air meets them."""
+def frequencies_in_air_hz(
+    air: Atmosphere, frequency_hz: Float[Array, " frequency"]
+) -> Float[Array, "#point frequency"]:
+    """The frequencies in the frame of the moving air, which has a Doppler shift."""
     return frequency_hz[None, :] if air.wind_m_s is None else frequency_hz * (1 + air.wind_m_s[:, None] / LIGHT_M_S)
 
 
@@ -214,9 +216,9 @@ def absorption_per_m(
     frequency_hz: Frequencies,
     broadening_vmr: Mapping[str, Float[Array, " point"]] | None = None,
 ) -> Float[Array, "point frequency"]:
-    """The absorption coefficient [point, frequency], in 1/m. Each point depends on the air at that point alone.
+    """The absorption coefficient [point, frequency], in 1/m, without any magnetic field.
 
-    It is that without a magnetic field.
+    The value at each point depends only on the air at that point.
 
     Args:
         absorber: the lines and models.
@@ -235,7 +237,7 @@ def absorption_per_m(
     ) -> Array:
         """Of the chosen lines and these models."""
         total = xp.zeros((air.pressure_pa.shape[0], at_hz.shape[0]))
-        felt_hz = felt_frequencies_hz(air, at_hz)
+        felt_hz = frequencies_in_air_hz(air, at_hz)
         if absorber.species and (isinstance(chosen, slice) or len(chosen)):
             sections_m2 = cross_sections_m2(
                 lines={name: xp.asarray(values)[chosen] for name, values in absorber.lines.items()},
@@ -256,7 +258,7 @@ def absorption_per_m(
             if wings_only and "frequency_ghz" in coefficients:  # near its lines, a replaced shape must cancel exactly
                 rounded, model_air = in_precision((coefficients, air), absorber.precision)
                 coefficients = rounded | {"frequency_ghz": coefficients["frequency_ghz"]}
-            of_model = traced_once(MODELS[name].absorption_per_m)
+            of_model = trace_once(MODELS[name].absorption_per_m)
             total = total + coefficients["scale"] * of_model(coefficients, model_air, felt_hz.T).T
         return total
 

@@ -18,14 +18,14 @@ _MOST_INTENSITY_RATIO = 2.0  # where the number of components agrees too
 _SAME_COMPONENT_HZ = 100e3
 
 
-def joined_once(catalogues: Sequence[tuple[str, LineList]]) -> tuple[LineList, list[str]]:
-    """The lines of these named catalogues, without those that an earlier one has; and a note on each overlap.
+def join_catalogues(catalogues: Sequence[tuple[str, LineList]]) -> tuple[LineList, list[str]]:
+    """Join named catalogues, and leave out each line that an earlier one has. Also give a note on each overlap.
 
-    Lines within one catalogue are never compared: hyperfine and degenerate lines look just like copies.
+    Lines within one catalogue are never compared, because hyperfine and degenerate lines look just like copies.
     """
     (earlier_names, lines), notes = catalogues[0], []
     for name, later in catalogues[1:]:
-        is_copy = _copies(lines, later, f"{earlier_names} and {name}")
+        is_copy = _find_copies(lines, later, f"{earlier_names} and {name}")
         if is_copy.any():
             notes.append(
                 f"{name} repeats {is_copy.sum()} lines of {earlier_names}, such as "
@@ -37,9 +37,12 @@ def joined_once(catalogues: Sequence[tuple[str, LineList]]) -> tuple[LineList, l
     return lines, notes
 
 
-def without_replaced(built_in: LineList, own: LineList, source: str) -> tuple[LineList, list[str]]:
-    """The built-in lines that a user's own do not stand for; and a note if one seems meant to, and does not."""
-    is_replaced = _copies(own, built_in, f"{source} and the built-in catalogue", most_ratio=np.inf)
+def drop_replaced_lines(built_in: LineList, own: LineList, source: str) -> tuple[LineList, list[str]]:
+    """Drop the built-in lines that the user's own lines replace.
+
+    Also give a note if a user's line seems meant to replace one, but does not match it.
+    """
+    is_replaced = _find_copies(own, built_in, f"{source} and the built-in catalogue", most_ratio=np.inf)
     replaced, kept = built_in[is_replaced], built_in[~is_replaced]
     doubtful = np.flatnonzero(_has_line_at_centre(own, kept) & ~_has_line_at_centre(own, replaced))
     notes = [
@@ -62,12 +65,13 @@ def _has_line_at_centre(lines: LineList, others: LineList) -> Bool[np.ndarray, "
     return found
 
 
-def _copies(
+def _find_copies(
     earlier: LineList, later: LineList, sources: str, most_ratio: float = _MOST_INTENSITY_RATIO
 ) -> Bool[np.ndarray, " later"]:
-    """Lines that lie together are compared as a whole, since one catalogue may resolve what the other does not.
+    """Find the later lines that are copies of earlier ones.
 
-    `most_ratio` is that of the intensities, where both have as many components.
+    A multiplet is compared as a whole, because only one of the catalogues may resolve it. If both have the same number
+    of components, `most_ratio` limits the ratio of their intensities.
     """
     both = LineList.concatenate([earlier, later])
     is_later = np.arange(len(both)) >= len(earlier)
@@ -83,7 +87,7 @@ def _copies(
     is_copy = is_later & is_whole[multiplet]
     for number in np.flatnonzero(is_shared & ~is_whole):
         first, second = (np.flatnonzero((multiplet == number) & (is_later == side)) for side in (False, True))
-        twins = _twins(both[first], both[second])
+        twins = _match_components(both[first], both[second])
         if len(twins) < min(len(first), len(second)):
             raise InputError(
                 f"{sources} both hold {both.describe(first[0])} or its components, with differing intensities. "
@@ -94,7 +98,7 @@ def _copies(
 
 
 def _multiplets(lines: LineList) -> Int[np.ndarray, " line"]:
-    """The same number for lines that are close, or linked through close ones, in frequency and lower energy."""
+    """Number the multiplets. Lines that are close in frequency and in lower energy get the same number."""
     from scipy.sparse import coo_array, csgraph
     from scipy.spatial import KDTree
 
@@ -107,13 +111,13 @@ def _multiplets(lines: LineList) -> Int[np.ndarray, " line"]:
 
 
 def _ratio(one: Float[np.ndarray, " line"], other: Float[np.ndarray, " #line"]) -> Float[np.ndarray, " line"]:
-    """Of the larger intensity to the smaller."""
+    """The ratio of the larger intensity to the smaller."""
     least_m2hz = 1e-300
     return (np.maximum(one, other) + least_m2hz) / (np.minimum(one, other) + least_m2hz)
 
 
-def _twins(earlier: LineList, later: LineList) -> list[int]:
-    """Where one catalogue has only some components of a multiplet: the later ones that are those, each taken once."""
+def _match_components(earlier: LineList, later: LineList) -> list[int]:
+    """Match each earlier line with one later line. This is for a multiplet of which one catalogue has only a part."""
     twins: list[int] = []
     for frequency_hz, intensity in zip(earlier.frequency_hz, earlier.intensity_m2hz):
         apart_hz = abs(later.frequency_hz - frequency_hz)
@@ -126,11 +130,11 @@ def _twins(earlier: LineList, later: LineList) -> list[int]:
     return twins
 
 
-def doubled_models(models: Mapping[str, Coefficients]) -> list[str]:
+def notes_on_double_counting(models: Mapping[str, Coefficients]) -> list[str]:
     """A note on each pair of models that describe the same absorption, unless the user has scaled one of them."""
     whole = [name for name, coefficients in models.items() if coefficients["scale"] == 1]
     return [
-        f"the models {one} and {other} both hold the {part} of {MODELS[one].absorber}, which so counts twice. "
+        f"the models {one} and {other} both hold the {part} of {MODELS[one].absorber}, so it is counted twice. "
         "Remove one, or give it a scale."
         for place, one in enumerate(whole)
         for other in whole[place + 1 :]
@@ -140,5 +144,5 @@ def doubled_models(models: Mapping[str, Coefficients]) -> list[str]:
 
 
 def _parts(name: str, coefficients: Coefficients) -> set[str]:
-    """A part that has a coefficient of its own is switched off by a zero there."""
+    """The parts of a model that are switched on. A zero in a part's own coefficient switches it off."""
     return {part for part in MODELS[name].parts if coefficients.get(part.replace(" ", "_"), 1.0)}

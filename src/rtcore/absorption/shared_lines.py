@@ -15,7 +15,7 @@ _REFERENCE_K = 300.0
 
 
 def models_with_lines(models: Mapping[str, Coefficients]) -> dict[str, Coefficients]:
-    """Without those whose lines are switched off."""
+    """The models that have lines, unless those lines are switched off."""
     return {
         name: coefficients
         for name, coefficients in models.items()
@@ -24,7 +24,7 @@ def models_with_lines(models: Mapping[str, Coefficients]) -> dict[str, Coefficie
 
 
 def held_by_models(lines: LineList, models: Mapping[str, Coefficients]) -> dict[str, Bool[np.ndarray, " line"]]:
-    """For each model that has some of these lines too, which ones."""
+    """For each model that holds some of these lines too, a mask of those lines."""
     held = {
         name: np.asarray(_pairs(lines, name, model).any(axis=1)) for name, model in models_with_lines(models).items()
     }
@@ -32,7 +32,7 @@ def held_by_models(lines: LineList, models: Mapping[str, Coefficients]) -> dict[
 
 
 def without_lines(models: Mapping[str, Coefficients], lines: LineList) -> dict[str, Coefficients]:
-    """The models, without their copies of these lines. Each keeps a line's mixing, unless the line states its own."""
+    """Remove these lines from the models. A model keeps a line's mixing, unless the line states its own."""
     changed = dict(models)
     has_mixing = lines.column("air_mixing_per_pa") != 0
     for name, coefficients in models_with_lines(models).items():

@@ -27,21 +27,21 @@ def read_lines(
         isotopologues: abundances and partition sums that replace HAPI's when intensities are converted.
     """
     wanted = None if species is None else [species_name(name) for name in species]
-    return requested_lines(path, Request(wanted, isotopologues))
+    return read_requested_lines(path, Request(wanted, isotopologues))
 
 
-def requested_lines(path: PathLike, request: Request) -> LineList:
-    """What `read_lines` does, for a caller that knows the band and the shape too."""
+def read_requested_lines(path: PathLike, request: Request) -> LineList:
+    """Do what `read_lines` does, for a caller that also knows the band and the line shape."""
     file = Path(path).with_suffix(".data") if Path(path).suffix == ".header" else Path(path)
     remarks = Remarks(str(file))
-    lines = _in_any_format(file, read_text(file), request, remarks)
+    lines = _read_any_format(file, read_text(file), request, remarks)
     remarks.warn()
     return lines
 
 
-def _in_any_format(file: Path, text: str, request: Request, remarks: Remarks) -> LineList:
+def _read_any_format(file: Path, text: str, request: Request, remarks: Remarks) -> LineList:
     if arts_xml.is_xml(text):
-        return _in_arts_xml(text, request, remarks)
+        return _read_arts_xml(text, request, remarks)
     if first := artscat.RECORD.search(text, 0, _HEAD_CHARACTERS):
         return artscat.read_bare_artscat(text, first.start(), request, remarks)
     is_hapi_table = file.suffix == ".data" and file.with_suffix(".header").is_file()
@@ -57,7 +57,7 @@ def _in_any_format(file: Path, text: str, request: Request, remarks: Remarks) ->
     )
 
 
-def _in_arts_xml(text: str, request: Request, remarks: Remarks) -> LineList:
+def _read_arts_xml(text: str, request: Request, remarks: Remarks) -> LineList:
     root = arts_xml.parse(text, remarks.source)
     if holders := list(root.iter("ArrayOfLineRecord")):  # one for each gas, if ARTS has sorted them
         starts = (text.count("\n", 0, found.start()) + 1 for found in re.finditer("<ArrayOfLineRecord", text))

@@ -42,7 +42,7 @@ class _Band(NamedTuple):
 
     @property
     def line_bytes(self) -> int:
-        """Up to version 1, each quantum number is a fraction of two integers."""
+        """The size of one line in a binary file. Up to version 1, each quantum number is a fraction of two integers."""
         quantum_bytes = 4 if self.version == _NEWEST_VERSION else 8
         return _FIRST.size + len(self.broadeners) * len(PARAMETERS) * _LAW.size + 2 * self.quanta * quantum_bytes
 
@@ -118,7 +118,7 @@ def _band(element: Element, source: str) -> _Band:
 
 
 def _note_settings(band: _Band, shape: LineShape, remarks: Remarks) -> None:
-    """ARTS keeps with the lines what a setup says for all of them."""
+    """Note the settings that ARTS stores with a band of lines. Here the setup decides them, for all lines."""
     settings = band.settings
     normalization = settings.get("normalizationtype", "None")
     mirror = settings.get("mirroringtype", "None") != "None"
@@ -134,11 +134,11 @@ def _note_settings(band: _Band, shape: LineShape, remarks: Remarks) -> None:
         (cutoff_hz != shape.cutoff_hz, f"cutoff_hz = {cutoff_hz:g}" if cutoff_hz else "no cutoff_hz"),
     ]
     if keys := ", ".join(key for differs, key in stated if differs):
-        remarks.unused(f"its own line shape, for which [absorption] would need {keys}", band.line_count)
+        remarks.note_unused(f"its own line shape, for which [absorption] would need {keys}", band.line_count)
     if normalization not in _PREFACTORS:
-        remarks.unused(f"the normalization {normalization}", band.line_count)
+        remarks.note_unused(f"the normalization {normalization}", band.line_count)
     if (population := settings.get("populationtype", "LTE")) != "LTE":
-        remarks.unused(f"the population type {population}, which means non-LTE or line mixing", band.line_count)
+        remarks.note_unused(f"the population type {population}, which means non-LTE or line mixing", band.line_count)
 
 
 def _in_text(
@@ -170,7 +170,7 @@ def _in_binary(bands: list[_Band], request: Request, source: str) -> Iterator[tu
 
 
 def _from_words(band: _Band, words: list[str]) -> tuple[list[float], Broadening]:
-    """The laws follow each other broadener by broadener."""
+    """Read a line from text. It lists the laws of one broadening gas after another."""
     numbers = (float(word) for word in words)
     first = [next(numbers) for _ in range(_FIRST_NUMBERS)]
     broadening = {
@@ -185,7 +185,7 @@ def _from_words(band: _Band, words: list[str]) -> tuple[list[float], Broadening]
 
 
 def _from_bytes(band: _Band, content: bytes) -> tuple[list[float], Broadening]:
-    """Here every broadener has every parameter, each with the number of its law."""
+    """Read a line from a binary file. There, every broadening gas has every parameter, each with its law's number."""
     laws_end = _FIRST.size + len(band.broadeners) * len(PARAMETERS) * _LAW.size
     laws = (Law(LAWS[number], *x) for number, *x in _LAW.iter_unpack(content[_FIRST.size : laws_end]))
     broadening = {broadener: {parameter: next(laws) for parameter in PARAMETERS} for broadener in band.broadeners}

@@ -1,4 +1,4 @@
-"""From ARTS's description of a line, with any broadening gases and laws of temperature, to ours."""
+"""Converting a line as ARTS describes it, with any broadening gases and laws of temperature, to our columns."""
 
 import math
 from collections.abc import Mapping
@@ -63,13 +63,13 @@ class _PowerLaw(NamedTuple):
 
 
 def width_and_shift(width_hz_pa: float, exponent: float, shift_hz_pa: float) -> dict[str, Law]:
-    """As the older catalogues give them: the shift's exponent follows from the width's."""
+    """The laws of width and shift in the older catalogues. The shift's exponent follows from that of the width."""
     return {WIDTH: Law("T1", width_hz_pa, exponent), SHIFT: Law("T5", shift_hz_pa, exponent)}
 
 
 def note_zeeman_factors(factors: list[float], remarks: Remarks) -> None:
     if any(abs(factor) > _LEAST_ZEEMAN_FACTOR for factor in factors):
-        remarks.unused("Zeeman splitting")
+        remarks.note_unused("Zeeman splitting")
 
 
 def record_of(line: ArtsLine, request: Request, remarks: Remarks) -> Record:
@@ -93,7 +93,7 @@ def record_of(line: ArtsLine, request: Request, remarks: Remarks) -> Record:
 
 
 def _widths(gas: str, line: ArtsLine, remarks: Remarks) -> Record:
-    """Empty if no gas of the air broadens the line."""
+    """The widths and the shift in our columns. The result is empty if no gas of the air broadens the line."""
     broadening = line.broadening
     if not line.broadening_k > 0:
         raise ValueError("its reference temperature must be positive")
@@ -132,7 +132,7 @@ def _widths(gas: str, line: ArtsLine, remarks: Remarks) -> Record:
     if gas != "H2O" and "H2O" in broadening and power_law(broadening["H2O"], WIDTH).at_296 not in (0, width.at_296):
         unused.add("broadening by water vapour")
     for what in sorted(unused):
-        remarks.unused(what)
+        remarks.note_unused(what)
     return {
         "air_width_hz_pa": width.at_296,
         "temperature_exponent": width.exponent,

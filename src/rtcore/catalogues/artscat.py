@@ -30,7 +30,7 @@ _COEFFICIENT_COUNTS = {"#": 0, "T0": 1, "T1": 2, "T2": 3, "T3": 2, "T4": 3, "T5"
 
 
 def read_artscat(holder: Element, first_line: int, request: Request, remarks: Remarks) -> LineList:
-    """`holder` is an `ArrayOfLineRecord`, which begins on the file's `first_line`."""
+    """Read the lines of an `ArrayOfLineRecord`, which begins on the file's `first_line`."""
     records = list(_records(holder.text or "", first_line))
     lines = _read(records, holder.get("version", ""), request, remarks)
     if holder.get("nelem", "").strip() != str(len(records)):
@@ -41,14 +41,14 @@ def read_artscat(holder: Element, first_line: int, request: Request, remarks: Re
 
 
 def read_bare_artscat(text: str, start: int, request: Request, remarks: Remarks) -> LineList:
-    """The records begin at `start`. With no version above them, it is 3: another's would fail its checks."""
+    """Read records without XML, from `start` on. If the file states no version, version 3 is tried."""
     version = _VERSION.search(text, 0, start)
     records = list(_records(text[start:], text.count("\n", 0, start) + 1))
     return _read(records, version[1].upper() if version else "ARTSCAT-3", request, remarks)
 
 
 def _records(body: str, first_line: int) -> Iterator[tuple[str, list[str]]]:
-    """Each one's place and words. It begins with @, and may go on over several lines."""
+    """Give the place and the words of each record. A record begins with @, and may run over several lines."""
     place = ""
     words: list[str] = []
     for number, line in enumerate(body.split("\n"), first_line):
@@ -107,9 +107,9 @@ def _version_5(name: str, cells: list[str], remarks: Remarks) -> ArtsLine:
     starts = [place for place, cell in enumerate(cells) if cell in _SECTIONS]
     sections = {cells[start]: cells[start + 1 : stop] for start, stop in zip(starts, [*starts[1:], None])}
     if sections.get("LM", ["NA"])[0] != "NA":
-        remarks.unused(LINE_MIXING)
+        remarks.note_unused(LINE_MIXING)
     if "LSM" in sections:
-        remarks.unused("its own cut-off, mirror line or normalization")
+        remarks.note_unused("its own cut-off, mirror line or normalization")
     note_zeeman_factors([float(cell) for cell in sections.get("ZM", [])], remarks)
     if "LF" in sections:
         return _line(name, cells, _line_function(sections["LF"]))
@@ -152,14 +152,17 @@ def _self_and_air(values: list[float]) -> Broadening:
 
 
 def _planetary(cells: list[str]) -> Broadening:
-    """Seven widths, of the gas itself, N2, O2, H2O, CO2, H2 and He; their exponents; and the shifts by those six."""
+    """Read seven widths, their exponents, and six shifts.
+
+    The widths are those by the gas itself, N2, O2, H2O, CO2, H2 and He. The last six of these gases have a shift.
+    """
     values = _numbers(cells, 16) + [float(cell) for cell in cells[16:17]]
     widths, exponents, shifts = values[:7], values[7:14], [0.0, *values[14:], 0.0]
     return {gas: width_and_shift(*laws) for gas, *laws in zip((SELF, "N2", "O2", "H2O"), widths, exponents, shifts)}
 
 
 def _line_function(cells: list[str]) -> Broadening:
-    """The profile, the kind of mixing, the number of broadeners, and then each with a law for every parameter."""
+    """Read the profile, the kind of mixing, the number of broadening gases, and then the laws of each gas."""
     profile, mixing, count, *rest = cells
     parameters = f"{_OF_PROFILES[profile]} {_OF_MIXING[mixing]}".split()
     broadening: dict[str, dict[str, Law]] = {}

@@ -22,7 +22,7 @@ _WIDTH_COLUMNS = (
 
 
 def with_widths(lines: LineList, donor: LineList) -> LineList:
-    """Give each line without a width those of the same isotopologue's nearest line in `donor`, within 5 MHz."""
+    """Fill in missing widths from the nearest line of the same isotopologue in `donor`, if it is within 5 MHz."""
     filled = lines[np.arange(len(lines))]
     for species, number in set(zip(lines.species, lines.isotopologue)):
         same = (lines.species == species) & (lines.isotopologue == number)
@@ -56,7 +56,7 @@ def match_lines(
 
 
 def with_values(lines: LineList, mask: Bool[np.ndarray, " line"], values: Mapping[str, float]) -> LineList:
-    """Set parameters of the masked lines. A self exponent that followed the air's goes on following it."""
+    """Set parameters of the masked lines. A self exponent that was equal to the air's exponent stays equal to it."""
     changed = dataclasses.replace(lines, **{name: lines.column(name) for name in values})[np.arange(len(lines))]
     if "temperature_exponent" in values:
         follows = np.isnan(lines.self_temperature_exponent)

@@ -58,7 +58,7 @@ def read_jpl(text: str, request: Request, remarks: Remarks) -> LineList:
         tag = abs(int(line[44:51]))
         if tag not in TAGS and request.species is not None:
             if _may_be_wanted(tag, request):
-                remarks.unused(f"the unknown species tag {tag}")
+                remarks.note_unused(f"the unknown species tag {tag}")
             return None
         if tag not in TAGS:
             raise NoData(
@@ -93,12 +93,15 @@ def read_jpl(text: str, request: Request, remarks: Remarks) -> LineList:
 
 
 def _may_be_wanted(tag: int, request: Request) -> bool:
-    """A tag begins with the molecule's mass, so one that we do not know may be a wanted gas in another state."""
+    """Whether an unknown tag may be a wanted gas in another state. A tag begins with the molecule's mass."""
     return any(tag // 1000 == known // 1000 and request.wants(gas) for known, (gas, _) in TAGS.items())
 
 
 def _tags_in_wavenumbers(text: str, request: Request, source: str) -> set[int]:
-    """A negative uncertainty is assumed to mark them. Without it, no line in MHz could be so strong."""
+    """Find the tags whose lines are given in wavenumbers, not in MHz.
+
+    A negative uncertainty is assumed to mark them. So does an intensity that no line in MHz could have.
+    """
     marked, with_more_decimals = set(), set()
     for _, line in numbered_lines(text):
         try:
@@ -120,7 +123,7 @@ def _tags_in_wavenumbers(text: str, request: Request, source: str) -> set[int]:
 
 
 def _most_intensity_m2hz(frequency_mhz: float, upper_weight: int) -> float:
-    """If every molecule were in the line's lower state, and had a huge dipole."""
+    """An upper limit: the intensity if every molecule were in the lower state and had a very large dipole moment."""
     absorbed_share = -math.expm1(-KELVIN_PER_HZ * 1e6 * abs(frequency_mhz) / _CATALOGUE_K)
     return _INTENSITY_FACTOR * frequency_mhz * max(upper_weight, 1) * _MOST_DIPOLE_DEBYE**2 * absorbed_share
 
@@ -132,7 +135,10 @@ def _whole_sum(species: str, number: int) -> float:
 
 
 def _has_rotational_sum(pure_m2hz: float, frequency_hz: float, energy_k: float, upper_weight: int) -> bool:
-    """catdir.cat gives N2O the whole sum, but files with the rotational one are about. The dipole tells them apart."""
+    """Whether an N2O line was computed with the rotational partition sum.
+
+    catdir.cat states the whole sum, but some files use the rotational one. The known dipole moment tells them apart.
+    """
     upper_j = (upper_weight - 1) / 2
     population = math.exp(-energy_k / _CATALOGUE_K) * -math.expm1(-KELVIN_PER_HZ * frequency_hz / _CATALOGUE_K)
     implied_sum = _INTENSITY_FACTOR * frequency_hz / 1e6 * upper_j * _N2O_DIPOLE_DEBYE**2 * population / pure_m2hz

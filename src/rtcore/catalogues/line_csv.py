@@ -7,7 +7,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from rtcore.catalogues.records import plausible_lines
+from rtcore.catalogues.records import keep_plausible_lines
 from rtcore.catalogues.request import Remarks, Request
 from rtcore.lines.isotopologues import molecule_numbers, species_name
 from rtcore.lines.line_list import MAX_LINES, QUANTUM_COLUMNS, SHAPE_COLUMNS, LineList, without_quantum_numbers
@@ -41,7 +41,7 @@ COLUMNS = [
 def read_line_csv(text: str, request: Request, remarks: Remarks) -> LineList:
     def is_wanted(cells: dict[str, str]) -> bool:
         if not request.wants(cells["species"]) and cells["species"].lower() not in known_gases:
-            remarks.unused(f"the unknown species '{cells['species'][:20]}'")
+            remarks.note_unused(f"the unknown species '{cells['species'][:20]}'")
         return request.wants(cells["species"])
 
     known_gases = {name.lower() for name in molecule_numbers()}
@@ -52,12 +52,14 @@ def read_line_csv(text: str, request: Request, remarks: Remarks) -> LineList:
     table.require((number == number.round()) & (number >= 1) & (number < 100), "isotopologue must be 1, 2, 3, ...")
     for name in SHAPE_COLUMNS.keys() & table.columns.keys():  # most lines leave them empty
         table.columns[name] = np.where(np.isnan(table.columns[name]), SHAPE_COLUMNS[name], table.columns[name])
-    lines = LineList.from_columns(**{**table.columns, "species": table.parsed(table.columns["species"], species_name)})
-    return plausible_lines(lines, [f"line {number}" for number in table.line_numbers], request, remarks)
+    lines = LineList.from_columns(
+        **{**table.columns, "species": table.parse_column(table.columns["species"], species_name)}
+    )
+    return keep_plausible_lines(lines, [f"line {number}" for number in table.line_numbers], request, remarks)
 
 
 def line_csv_text(lines: LineList) -> str:
-    """Lines as CSV that reads back to the same numbers. A width that is not known is left empty."""
+    """Write lines as CSV that reads back to the same numbers. An unknown width is left empty."""
     columns = lines.columns()
     rows = zip(*(values.tolist() for values in columns.values()))
     body = "".join(",".join(map(_cell_text, row)) + "\n" for row in rows)
@@ -82,7 +84,7 @@ def built_in_lines(species: Collection[str] | None = None) -> LineList:
 
 @functools.lru_cache(maxsize=4)
 def _catalogue(gases: tuple[str, ...] | None) -> LineList:
-    """With at least these gases. The shipped file is clean, so it skips the tolerant reader, which is slower."""
+    """Load at least these gases. The built-in file is clean, so it does not need the slower, tolerant reader."""
     header, *rows = gzip.decompress(data_path(BUILT_IN).read_bytes()).decode().splitlines()
     if gases is not None:
         rows = [row for row in rows if row.partition(",")[0] in gases] or rows[:1]
@@ -93,7 +95,7 @@ def _catalogue(gases: tuple[str, ...] | None) -> LineList:
 
 
 def _quantum_numbers(lines: np.ndarray) -> dict[str, np.ndarray]:
-    """For each of the shipped lines. Their table holds the same centres, for the few that have them."""
+    """The quantum numbers of the built-in lines. The few lines that have them are found by their centres."""
     table = coefficient_table("o2_quantum_numbers.csv")
     oxygen = np.flatnonzero(lines["species"] == "O2")
     is_same = [lines[name][oxygen, None] == table[name] for name in ("isotopologue", "frequency_hz")]

@@ -23,7 +23,7 @@ _WITHOUT_WIDTHS: Record = {
 
 
 def numbered_lines(text: str) -> Iterator[tuple[str, str]]:
-    """Those that are neither blank nor a comment, each with its place."""
+    """Give the lines of a text that are neither blank nor a comment, each with its place."""
     for number, line in enumerate(text.split("\n"), 1):
         if line.strip() and not line.lstrip().startswith("#"):
             yield f"line {number}", line
@@ -50,7 +50,7 @@ def parse_records(
                 raise InputError(f"a value of this {kind} record is not finite. Correct it.")
         except _MALFORMED as error:
             cause = str(error) if isinstance(error, InputError) else f"malformed {kind} record ({error}). Correct it."
-            if request.needs(_tried(frequency_of, content), is_sound=isinstance(error, NoData)):
+            if request.needs(_try_frequency(frequency_of, content), is_sound=isinstance(error, NoData)):
                 raise InputError(f"{remarks.source}, {place}: {cause}") from None
             remarks.left_out.append(f"{place}: {cause}")
             continue
@@ -65,18 +65,18 @@ def parse_records(
     if not records:
         return NO_LINES
     lines = LineList.from_columns(**{name: [record[name] for record in records] for name in records[0]})
-    return plausible_lines(lines, places, request, remarks)
+    return keep_plausible_lines(lines, places, request, remarks)
 
 
-def _tried(frequency_of: Callable[[Stored], float], content: Stored) -> float | None:
+def _try_frequency(frequency_of: Callable[[Stored], float], content: Stored) -> float | None:
     try:
         return frequency_of(content)
     except _MALFORMED:
         return None
 
 
-def plausible_lines(lines: LineList, places: list[str], request: Request, remarks: Remarks) -> LineList:
-    """An implausible line refuses the file, unless it is not needed."""
+def keep_plausible_lines(lines: LineList, places: list[str], request: Request, remarks: Remarks) -> LineList:
+    """Check the values of each line. An implausible line is left out if it is not needed, and else is an error."""
     has_frequency = (lines.frequency_hz > 1e3) & (lines.frequency_hz < 1e16)
     rules = {
         "the frequency must lie from 1 kHz to 1e16 Hz": has_frequency,
@@ -106,7 +106,7 @@ def require_partition_sum(species: str, number: int, request: Request) -> Isotop
 def intensity_at_296_m2hz(
     pure_m2hz: float, kelvin: float, frequency_hz: float, lower_energy_k: float, kind: Isotopologue
 ) -> float:
-    """Our intensity, from one of the pure isotopologue at another temperature."""
+    """Convert the intensity of a pure isotopologue at any temperature to our convention."""
     low_k, high_k = TEMPERATURE_RANGE_K
     if not low_k <= kelvin <= high_k or not frequency_hz > 0:
         raise ValueError(f"its frequency must be positive, and its temperature from {low_k:g} to {high_k:g} K")

@@ -1,4 +1,4 @@
-"""What is wanted of a line file, which decides whether a record that cannot be used refuses it."""
+"""What a caller wants from a line file. It decides whether a record that cannot be used is an error."""
 
 import collections
 import dataclasses
@@ -14,7 +14,7 @@ _NEAR_HZ = 1e9  # beyond this, the line of an isotopologue too rare for HAPI add
 
 
 class NoData(InputError):
-    """A sound record, of a molecule or isotopologue that has no partition sum here."""
+    """A record is valid, but its molecule or isotopologue has no partition sum here."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Request:
         return self.species is None or gas.strip().lower() in map(str.lower, self.species)
 
     def needs(self, frequency_hz: float | None, *, is_sound: bool) -> bool:
-        """Whether a record of a wanted gas may not be left out. Its frequency is None if that cannot be read."""
+        """Whether a record of a wanted gas is too important to leave out. Its frequency is None if it is unreadable."""
         if is_sound and self.species is None:
             return False
         if self.band_hz is None:
@@ -39,20 +39,20 @@ class Request:
 
 
 class Remarks:
-    """What a file holds and we do not use. Each kind is counted, and they are named in one warning."""
+    """The contents of a file that we do not use. Each kind is counted, and one warning names them all."""
 
     def __init__(self, source: str) -> None:
         self.source = source
         self.left_out: list[str] = []  # the cause, for each record
         self._unused: collections.Counter[str] = collections.Counter()
 
-    def unused(self, what: str, lines: int = 1) -> None:
+    def note_unused(self, what: str, lines: int = 1) -> None:
         self._unused[what] += lines
 
     def warn(self) -> None:
         if self._unused:
             listing = "; ".join(f"{what} ({_lines(count)})" for what, count in self._unused.items())
-            message = f"{self.source}: not used: {listing}. The spectrum may so differ from that of other programs."
+            message = f"{self.source}: not used: {listing}. So the spectrum may differ from that of other programs."
             warnings.warn(message, InputWarning, stacklevel=2)
         if self.left_out:
             message = f"{self.source}: left out: {_lines(len(self.left_out))} that cannot be used. The first is on"

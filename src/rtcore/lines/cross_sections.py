@@ -1,4 +1,4 @@
-"""Line-by-line cross-sections: each line's strength and widths in the air at hand, summed under its shape."""
+"""Line-by-line cross-sections: the strength and widths of each line in the given air, and the sum of their shapes."""
 
 import functools
 import math
@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Real
 
-from rtcore.arrays import DOUBLE, Array, along, in_precision, namespace, record, static
+from rtcore.arrays import DOUBLE, Array, in_precision, namespace, record, scan_out_of_place, static
 from rtcore.atmosphere import Atmosphere
 from rtcore.constants import ATOMIC_MASS_KG, BOLTZMANN_J_K, KELVIN_PER_HZ, LIGHT_M_S, REFERENCE_TEMPERATURE_K
 from rtcore.lines import shapes
@@ -96,10 +96,10 @@ def cross_sections_m2(
     is_large: bool = False,
     precision: str = DOUBLE,
 ) -> Float[Array, "species point frequency"]:
-    """The sum over each gas's lines. With a wind, each point feels other frequencies.
+    """Sum the cross-sections of each gas's lines. With a wind, each point has its own frequencies.
 
     With `wings_only`, the lines are so far away that Doppler broadening does not show. Only the profile
-    `SPEED_DEPENDENT` heeds their speed dependence. A NumPy job that `is_large` is worth a compiled loop.
+    `SPEED_DEPENDENT` uses their speed dependence. A NumPy job that `is_large` gets a compiled loop.
     """
     xp = namespace(lines, air, self_vmr, frequency_hz)
     total = xp.zeros((self_vmr.shape[0], air.pressure_pa.shape[0], frequency_hz.shape[-1]))
@@ -128,7 +128,7 @@ def cross_sections_m2(
             of_gas = np.flatnonzero(lines["species"] == gas)
             for block in np.array_split(of_gas, math.ceil(len(of_gas) / _BLOCK_LINES)):
                 states = states_of({name: values[block] for name, values in lines.items()})
-                total[gas] += _summed_lines(states, shape, profile, frequency_hz, in_loop=is_large)
+                total[gas] += _sum_lines(states, shape, profile, frequency_hz, in_loop=is_large)
     elif xp is np:
         size = max(1, _NUMPY_BLOCK_VALUES // total[0].size)
         for start in range(0, count, size):
@@ -136,14 +136,14 @@ def cross_sections_m2(
     elif wings_only:  # a reverse pass computes each step again, where it would else store a megabyte for each line
         total = jax.lax.scan(jax.checkpoint(add_block), total, _in_blocks(lines, count))[0]
     else:  # one line at a time keeps the Voigt kernel in the cache and compiles it once
-        total = along(jax.checkpoint(add_line), total, (lines["species"], states_of(lines)), axis=1)[0]
+        total = scan_out_of_place(jax.checkpoint(add_line), total, (lines["species"], states_of(lines)), axis=1)[0]
     return total * prefactor(shape.prefactor, frequency_hz, air.temperature_k[:, None])
 
 
-def _summed_lorentzians(
+def _sum_lorentzians(
     *, frequency_hz: Array, centre_hz: Array, strength: Array, lorentz_hz: Array, **_: object
 ) -> Float[np.ndarray, "point frequency"]:
-    """A few points at a time, in place, which keeps the work in the processor's cache."""
+    """Sum Lorentz profiles, a few points at a time. That keeps the work in the processor's cache."""
     centre_hz, peak, square_hz2 = np.broadcast_arrays(centre_hz.T, (strength * lorentz_hz).T / math.pi, lorentz_hz.T**2)
     total = np.empty((len(peak), frequency_hz.shape[1]))
     at_hz, step = np.broadcast_to(frequency_hz, total.shape), math.ceil(_CACHED_VALUES / peak.shape[1] / total.shape[1])
@@ -155,13 +155,13 @@ def _summed_lorentzians(
     return total
 
 
-def _summed_lines(
+def _sum_lines(
     states: Columns, shape: LineShape, profile: str, frequency_hz: Float[Array, "#point frequency"], *, in_loop: bool
 ) -> Float[np.ndarray, "point frequency"]:
-    """Without the compiled loop, the lines must be Lorentzians without mixing or a cut-off."""
-    kernel: Callable[..., np.ndarray] = _summed_lorentzians
+    """Sum lines in NumPy. Without the compiled loop, they must be Lorentzians without mixing or a cut-off."""
+    kernel: Callable[..., np.ndarray] = _sum_lorentzians
     if in_loop:
-        from rtcore.lines.numba_sums import summed_profiles as kernel
+        from rtcore.lines.numba_sums import sum_profiles as kernel
     summed = functools.partial(
         kernel, strength=states["strength_m2hz"], lorentz_hz=states["lorentz_hz"], cutoff_hz=shape.cutoff_hz
     )
@@ -186,7 +186,7 @@ def _summed_lines(
 
 
 def _in_blocks(lines: Columns, count: int) -> Columns:
-    """Equal blocks of lines; the last is filled up with lines of no intensity."""
+    """Split the lines into equal blocks. The last is filled up with lines of zero intensity."""
     blocks = math.ceil(count / _BLOCK_LINES)
     slots = np.arange(blocks * math.ceil(count / blocks)).reshape(blocks, -1)
     padded = {name: values[np.minimum(slots, count - 1)] for name, values in lines.items()}
@@ -205,7 +205,11 @@ def prefactor(
 def _line_values(
     states: Columns, shape: LineShape, profile: str, frequency_hz: Float[Array, "#point frequency"], precision: str
 ) -> Float[Array, "*line point frequency"]:
-    """Offsets are formed in float64. The speed-dependent profile is a difference of close values, so it stays there."""
+    """The cross-section of each line.
+
+    Frequency offsets are always formed in float64. So is the speed-dependent profile, which is a difference of close
+    values.
+    """
     xp = namespace(states, frequency_hz)
     precision = DOUBLE if profile == SPEED_DEPENDENT else precision
     # The fourth power of a distance in hertz would leave the range of float32.

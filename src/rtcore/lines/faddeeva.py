@@ -41,9 +41,10 @@ _RATIONAL_SLOPE = np.r_[np.polynomial.polynomial.polyder(RATIONAL), 0.0]
 def erfcx(
     numerator: Complex[Array, "*#shape"] | complex, denominator: Complex[Array, "*#shape"] | complex = 1.0
 ) -> _Complex:
-    """exp(z²) erfc(z), which is w(iz), at z = numerator / denominator with Re z ≥ 0. It is 0 if the denominator is.
+    """exp(z²) erfc(z), which is w(iz), at z = numerator / denominator with Re z ≥ 0.
 
-    One rational function serves the whole half plane, to 1e-12, so the difference of two close values is smooth.
+    It is 0 if the denominator is 0. One rational function serves the whole half plane, to 1e-12, so the difference of
+    two close values is smooth.
     """
     xp = namespace(numerator, denominator)
     inverse = xp.asarray(denominator / (RATIONAL_SCALE * denominator + numerator))
@@ -144,7 +145,10 @@ def _core(x: _Values, y: _Values) -> _ValueAndSlopes:
 
 
 def _wing(x: _Values, y: _Values) -> _ValueAndSlopes:
-    """The asymptotic series. Its derivative is summed on its own: w' = 2i/√π − 2zw cancels to noise out here."""
+    """The asymptotic series and its derivative.
+
+    The formula w' = 2i/√π − 2zw would lose all digits far from the centre.
+    """
     inverse = 1 / (x**2 + y**2)
     a, b = x * inverse, -y * inverse  # 1 / z
     c, d = a * a - b * b, 2 * a * b
@@ -156,7 +160,7 @@ def _wing(x: _Values, y: _Values) -> _ValueAndSlopes:
 def _long_polynomial(
     coefficients: Float[np.ndarray, " power"], real: _Values, imaginary: _Values
 ) -> tuple[_Values, _Values]:
-    """In blocks of eight terms. LLVM's vectoriser can take minutes over one long recurrence."""
+    """Evaluate a polynomial in blocks of eight terms. LLVM's vectoriser can take minutes over one long recurrence."""
     a, b = real, imaginary
     for _ in range(3):
         a, b = a * a - b * b, 2 * a * b  # the point to the eighth power

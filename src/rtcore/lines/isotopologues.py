@@ -13,7 +13,7 @@ from jaxtyping import Float, Real
 from rtcore.arrays import Array, namespace, record, static
 from rtcore.constants import REFERENCE_TEMPERATURE_K, TEMPERATURE_RANGE_K
 from rtcore.errors import InputError, choose
-from rtcore.support.cache import cached, installed_version
+from rtcore.support.cache import installed_version, load_or_build
 
 _LOW, _HIGH = np.log(TEMPERATURE_RANGE_K)
 _DEGREE = 14
@@ -33,7 +33,7 @@ IsotopologueTable = Mapping[tuple[str, int], Isotopologue]
 
 @functools.cache
 def quiet_hapi() -> Any:
-    """HAPI, without its banner and without the warning filters that it sets on import."""
+    """Import HAPI, without its banner and without the warning filters that it sets."""
     with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         import hapi
@@ -47,7 +47,7 @@ def molecule_numbers() -> dict[str, int]:
     def build() -> dict[str, int]:
         return {entry[4]: molecule for (molecule, _), entry in quiet_hapi().ISO.items()}
 
-    return cached("molecules", installed_version("hitran-api"), build)
+    return load_or_build("molecules", installed_version("hitran-api"), build)
 
 
 def species_name(name: str) -> str:

@@ -1,6 +1,6 @@
-"""The sum of many lines' profiles as a compiled loop, for planning. A test holds it to `line_absorption.py`.
+"""The sum of many lines' profiles as a compiled loop, for planning. A test compares it with `cross_sections.py`.
 
-Unlike an array formula, it takes the costly core of a Voigt profile only at the few frequencies that need it.
+Unlike an array formula, it computes the costly core of a Voigt profile only at the few frequencies that need it.
 """
 
 import math
@@ -11,13 +11,13 @@ from jaxtyping import Float
 from rtcore.arrays import Array
 from rtcore.lines.faddeeva import RATIONAL, RATIONAL_SCALE, SQRT_PI
 from rtcore.lines.shapes import SQRT_LN2
-from rtcore.support.numba_loops import compiled_loop, loop_part, over_rows
+from rtcore.support.numba_loops import compile_loop, loop_part, run_over_rows
 
 _CORE_RADIUS = 10.0  # beyond it, five terms of the asymptotic series are good to 4e-8
 _WING_RADIUS = 500.0  # beyond it, a Lorentz profile is good to 6e-6
 
 
-def summed_profiles(
+def sum_profiles(
     *,
     frequency_hz: Float[Array, "#point frequency"],
     strength: Float[Array, "line point"],
@@ -27,13 +27,13 @@ def summed_profiles(
     mixing: Float[Array, "line point"] | float,
     cutoff_hz: float | None,
 ) -> Float[np.ndarray, "point frequency"]:
-    """Of Voigt profiles with line mixing. With a Doppler width of zero, they are Lorentz profiles."""
+    """Sum Voigt profiles with line mixing. With a Doppler width of zero, they are Lorentz profiles."""
     by_line = np.stack(np.broadcast_arrays(strength, centre_hz, lorentz_hz, doppler_hz / SQRT_LN2, mixing))
     points = by_line.shape[-1]
     order = np.argsort(frequency_hz[0])
     rising_hz = np.array(np.broadcast_to(frequency_hz[:, order], (points, len(order))), float, order="C")
     total = np.zeros(rising_hz.shape)
-    over_rows(_add_lines, points, total, rising_hz, np.array(by_line.T, order="C"), float(cutoff_hz or math.inf))
+    run_over_rows(_add_lines, points, total, rising_hz, np.array(by_line.T, order="C"), float(cutoff_hz or math.inf))
     return total[:, np.argsort(order)]
 
 
@@ -44,7 +44,10 @@ def _lorentzian(offset: float, width: float, mixing: float) -> float:
 
 @loop_part
 def _wing(offset: float, width: float, thermal: float, mixing: float) -> float:
-    """`thermal` is the Gaussian's half width at 1/e. Complex numbers are spelled out, so that the loop vectorises."""
+    """The wing of a Voigt profile. `thermal` is the Gaussian's half width at 1/e.
+
+    Complex numbers are written as pairs of real ones, so that the loop vectorises.
+    """
     inverse = 1 / (offset * offset + width * width)
     a, b = offset * inverse, -width * inverse  # 1 / z
     c, d = thermal * thermal * (a * a - b * b), 2 * thermal * thermal * a * b
@@ -77,7 +80,7 @@ def _reach(radius: float, width: float, cutoff: float) -> float:
 
 @loop_part
 def _count_below(rising: np.ndarray, value: float) -> int:
-    """Numba takes a second to compile `searchsorted`."""
+    """Do what `searchsorted` does. Numba would take a second to compile that."""
     low, high = 0, len(rising)
     while low < high:
         middle = (low + high) // 2
@@ -85,7 +88,7 @@ def _count_below(rising: np.ndarray, value: float) -> int:
     return low
 
 
-@compiled_loop
+@compile_loop
 def _add_lines(first: int, stop: int, total: np.ndarray, at_hz: np.ndarray, lines: np.ndarray, cutoff: float) -> None:
     for point in range(first, stop):
         for line in range(lines.shape[1]):

@@ -11,7 +11,10 @@ _ROUNDING = 1 + 1e-9
 
 @record
 class LineTable:
-    """For still air at the pressures that it was made for. Its cost does not grow with the number of lines."""
+    """The absorption of fixed lines, in still air at given pressures.
+
+    Its cost does not grow with the number of lines.
+    """
 
     coefficients_per_m: Float[Array, "gas power point frequency"]  # of Chebyshev series in ln T, for a pure gas
     coldest_k: Float[Array, " point"]
@@ -19,8 +22,8 @@ class LineTable:
     gases: tuple[str, ...] = static()
     steady_per_m: Float[Array, "point frequency"] | None = None  # further absorption, for one atmosphere alone
 
-    def held_at(self, temperature_k: Float[Array, " point"]) -> "LineTable":
-        """The table for this temperature alone, which spares an iteration the series."""
+    def evaluate_at(self, temperature_k: Float[Array, " point"]) -> "LineTable":
+        """Evaluate the table at one temperature, so that an iteration does not have to sum the series again."""
         xp, polynomials = namespace(temperature_k), self._polynomials(temperature_k)
         if xp is np:  # which has no quick sum of products
             pure_per_m = (polynomials.T[:, None] @ self.coefficients_per_m.swapaxes(1, 2)).swapaxes(1, 2)
@@ -34,7 +37,7 @@ class LineTable:
         return xp.cos(xp.arange(self.coefficients_per_m.shape[1])[:, None] * xp.arccos(scaled))
 
     def absorption_per_m(self, air: Atmosphere, precision: str) -> Float[Array, "point frequency"]:
-        """NaN at a temperature that it does not cover."""
+        """The absorption of the table's lines. It is NaN at a temperature that the table does not cover."""
         if air.wind_m_s is not None:
             raise ValueError("a table of lines is for still air. Use the grid without it.")
         series = self.coefficients_per_m, self._polynomials(air.temperature_k)

@@ -16,7 +16,7 @@ LIQUID_WATER = "liquid_water_kg_m3"
 _WATER_PARTS = ("lines", "self continuum", "foreign continuum")
 
 
-class Model(NamedTuple):
+class AbsorptionModel(NamedTuple):
     """A row of `MODELS`."""
 
     absorber: str  # the profile that it needs: a gas, or LIQUID_WATER
@@ -26,34 +26,46 @@ class Model(NamedTuple):
     second_isotopologue_ghz: tuple[float, ...] = ()  # its other lines are of the first
 
 
+Model = AbsorptionModel  # its name in release 0.2
+
 MODELS = {
-    "H2O-PWR98": Model("H2O", rosenkranz.water_coefficients, rosenkranz.water_vapour, _WATER_PARTS),
-    "H2O-PWR2022": Model("H2O", rosenkranz_2022.water_coefficients, rosenkranz_2022.water_vapour, _WATER_PARTS),
-    "O2-PWR93": Model("O2", partial(rosenkranz.oxygen_coefficients, 1993), rosenkranz.oxygen, ("lines", "continuum")),
-    "O2-PWR98": Model("O2", partial(rosenkranz.oxygen_coefficients, 1998), rosenkranz.oxygen, ("lines", "continuum")),
-    "O2-PWR2022": Model(
+    "H2O-PWR98": AbsorptionModel("H2O", rosenkranz.water_coefficients, rosenkranz.water_vapour, _WATER_PARTS),
+    "H2O-PWR2022": AbsorptionModel(
+        "H2O", rosenkranz_2022.water_coefficients, rosenkranz_2022.water_vapour, _WATER_PARTS
+    ),
+    "O2-PWR93": AbsorptionModel(
+        "O2", partial(rosenkranz.oxygen_coefficients, 1993), rosenkranz.oxygen, ("lines", "continuum")
+    ),
+    "O2-PWR98": AbsorptionModel(
+        "O2", partial(rosenkranz.oxygen_coefficients, 1998), rosenkranz.oxygen, ("lines", "continuum")
+    ),
+    "O2-PWR2022": AbsorptionModel(
         absorber="O2",
         defaults=rosenkranz_2022.oxygen_coefficients,
         absorption_per_m=rosenkranz_2022.oxygen,
         parts=("lines", "continuum"),
         second_isotopologue_ghz=rosenkranz_2022.RARE_OXYGEN_GHZ,
     ),
-    "N2-SelfContPWR2022": Model("N2", lambda: {"c": 9.95e-14, "x": 3.22}, rosenkranz_2022.nitrogen, ("continuum",)),
-    "N2-SelfContStandardType": Model(
+    "N2-SelfContPWR2022": AbsorptionModel(
+        "N2", lambda: {"c": 9.95e-14, "x": 3.22}, rosenkranz_2022.nitrogen, ("continuum",)
+    ),
+    "N2-SelfContStandardType": AbsorptionModel(
         "N2", lambda: {"c": 1.05e-38, "x": 3.55}, continua.nitrogen_standard, ("continuum",)
     ),
-    "N2-SelfContMPM93": Model("N2", lambda: {"c": 2.296e-31, "x": 3.5}, continua.nitrogen_mpm93, ("continuum",)),
-    "H2O-SelfContStandardType": Model(
+    "N2-SelfContMPM93": AbsorptionModel(
+        "N2", lambda: {"c": 2.296e-31, "x": 3.5}, continua.nitrogen_mpm93, ("continuum",)
+    ),
+    "H2O-SelfContStandardType": AbsorptionModel(
         "H2O", lambda: {"c": 1.796e-33, "x": 4.5}, continua.water_self, ("self continuum",)
     ),
-    "H2O-ForeignContStandardType": Model(
+    "H2O-ForeignContStandardType": AbsorptionModel(
         "H2O", lambda: {"c": 5.43e-35, "x": 0.0}, continua.water_foreign, ("foreign continuum",)
     ),
-    "liquidcloud-MPM93": Model(LIQUID_WATER, dict, continua.liquid_cloud, ("droplets",)),
-    "liquidcloud-PWR2015": Model(
+    "liquidcloud-MPM93": AbsorptionModel(LIQUID_WATER, dict, continua.liquid_cloud, ("droplets",)),
+    "liquidcloud-PWR2015": AbsorptionModel(
         LIQUID_WATER, partial(liquid.coefficients_of, "R15"), liquid.rosenkranz_2015, ("droplets",)
     ),
-    "liquidcloud-TKC2016": Model(
+    "liquidcloud-TKC2016": AbsorptionModel(
         LIQUID_WATER, partial(liquid.coefficients_of, "TKC"), liquid.turner_kneifel_cadeddu, ("droplets",)
     ),
 }

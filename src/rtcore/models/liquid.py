@@ -28,7 +28,7 @@ def coefficients_of(model: str) -> dict[str, float]:
 def _droplets(
     permittivity: Complex[Array, "frequency point"], air: Atmosphere, frequency_hz: FeltFrequencies
 ) -> Absorption:
-    """The permittivity's loss is its negative imaginary part."""
+    """The absorption of droplets. The loss is the negative imaginary part of the permittivity."""
     loss = -((permittivity - 1) / (permittivity + 2)).imag
     return 0.06286 * frequency_hz / 1e9 * loss * liquid_water_kg_m3(air)
 

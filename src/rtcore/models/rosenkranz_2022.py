@@ -15,7 +15,7 @@ from rtcore.models.terms import (
     FeltFrequencies,
     Spectral,
     cut_off,
-    lorentz,
+    lorentz_term,
     per_line,
     pressures_hpa,
     rounded_width_ghz2,
@@ -61,7 +61,7 @@ def oxygen_coefficients() -> dict[str, Array | float]:
 
 @functools.cache
 def _speed_dependent_count() -> int:
-    """Those lines come first."""
+    """Count the speed-dependent lines, which come first in the table."""
     return int(np.flatnonzero(coefficient_table("pwr22_h2o.csv")["w2_air"])[-1]) + 1
 
 
@@ -97,12 +97,12 @@ def water_vapour(coefficients: Coefficients, air: Atmosphere, frequency_hz: Felt
 
 
 def _speed_dependence(offset_ghz: Array, width_ghz: Array, by_speed_ghz: Array) -> Array:
-    """What it adds to a Lorentz term near the centre. `by_speed_ghz` is w₂ − i d₂."""
+    """What speed dependence adds to a Lorentz term near the centre. `by_speed_ghz` is w₂ − i d₂."""
     xp = namespace(offset_ghz, width_ghz, by_speed_ghz)
     is_near = (xp.abs(offset_ghz) < _SPEED_DEPENDENT_WIDTHS * width_ghz) & (by_speed_ghz.real > 0)
     root = xp.sqrt(xp.where(is_near, (width_ghz + 1j * offset_ghz) / xp.where(is_near, by_speed_ghz, 1.0) - 1.5, 1.0))
     term = 2 * (1 - SQRT_PI * root * erfcx(root)) / xp.where(is_near, by_speed_ghz, 1.0)
-    return xp.where(is_near, term.real - lorentz(offset_ghz, width_ghz), 0.0)
+    return xp.where(is_near, term.real - lorentz_term(offset_ghz, width_ghz), 0.0)
 
 
 def oxygen(coefficients: Coefficients, air: Atmosphere, frequency_hz: FeltFrequencies) -> Absorption:
@@ -122,7 +122,7 @@ def oxygen(coefficients: Coefficients, air: Atmosphere, frequency_hz: FeltFreque
     resonant = (width * gain + below * mixing) / (below**2 + square)
     mirrored = (width * gain - above * mixing) / (above**2 + square)
     relaxation = coefficients["continuum_width"] * collisions
-    continuum = coefficients["continuum"] * lorentz(ghz, relaxation) / theta
+    continuum = coefficients["continuum"] * lorentz_term(ghz, relaxation) / theta
     whole = continuum + coefficients["lines"] * sum_of_rows(strength * (resonant + mirrored))
     plain = width / (offset**2 + square) + width / ((ghz + centre) ** 2 + square)
     replaced = coefficients["lines"] * sum_of_rows(line["replaced"] * strength * plain)
@@ -131,7 +131,7 @@ def oxygen(coefficients: Coefficients, air: Atmosphere, frequency_hz: FeltFreque
 
 
 def nitrogen(coefficients: Coefficients, air: Atmosphere, frequency_hz: FeltFrequencies) -> Absorption:
-    """It covers all collisions of dry air, and so does not follow the profile of N2."""
+    """The absorption from all collisions of dry air. It therefore does not follow the profile of N2."""
     ghz = frequency_hz / 1e9
     roll_off = 0.5 + 0.5 / (1 + (ghz / 450) ** 2)
     warmth = (300 / air.temperature_k) ** coefficients["x"]

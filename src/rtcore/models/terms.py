@@ -1,7 +1,7 @@
 """The types and terms that the complete absorption models share.
 
-A model with lines has the coefficient `replaced`: 1 for each line that a catalogue's stands for. It then leaves out
-that line's plain Van Vleck-Weisskopf shape, and keeps the rest: the line's mixing with others, and its cut-off.
+A model with lines has the coefficient `replaced`. It is 1 for each line that a catalogue's line replaces. The model
+then leaves out that line's plain Van Vleck-Weisskopf shape. It keeps the line's mixing with others, and its cut-off.
 """
 
 from typing import NamedTuple, TypeAlias
@@ -21,7 +21,7 @@ _DOPPLER_SHARE = 1e-6  # of an oxygen line's frequency
 
 
 def pressures_hpa(air: Atmosphere) -> tuple[Float[Array, " point"], Float[Array, " point"]]:
-    """Of dry air, and of water vapour."""
+    """The partial pressures of dry air and of water vapour."""
     vapour_hpa = air.pressure_pa / 100 * air.vmr.get("H2O", 0.0)
     return air.pressure_pa / 100 - vapour_hpa, vapour_hpa
 
@@ -43,18 +43,24 @@ class Spectral(NamedTuple):
         return cls(*(values.astype(precision) for values in (ghz, centre, ghz - centre)))
 
 
-def lorentz(offset_ghz: Array, width_ghz: Array) -> Array:
-    """Of area π."""
+def lorentz_term(offset_ghz: Array, width_ghz: Array) -> Array:
+    """A Lorentz shape with an area of π."""
     return width_ghz / (offset_ghz**2 + width_ghz**2)
 
 
 def sum_of_fractions(one: tuple[Array, Array], other: tuple[Array, Array]) -> Array:
-    """Each is a numerator and a denominator. Divisions take most of a model's time."""
+    """Add two fractions, each a numerator and a denominator, with one division.
+
+    Divisions take most of a model's time.
+    """
     return (one[0] * other[1] + other[0] * one[1]) / (one[1] * other[1])
 
 
 def rounded_width_ghz2(line: Coefficients, centre_ghz: Array, width_ghz: Array) -> Array:
-    """The width's square. A replaced line's mixing has no feature narrower than the line's Doppler core."""
+    """The square of the width.
+
+    For a replaced line it includes the Doppler width, so that its mixing has no sharp peak.
+    """
     return width_ghz**2 + line["replaced"] * (_DOPPLER_SHARE * centre_ghz) ** 2
 
 
@@ -63,4 +69,4 @@ def cut_off(offset_ghz: Array, width_ghz: Array, replaced: Array) -> Array:
     xp = namespace(offset_ghz, width_ghz)
     is_inside = xp.abs(offset_ghz) < _CUTOFF_GHZ
     floor = xp.where(is_inside, width_ghz / (_CUTOFF_GHZ**2 + width_ghz**2), 0.0)
-    return (is_inside - replaced) * lorentz(offset_ghz, width_ghz) - floor
+    return (is_inside - replaced) * lorentz_term(offset_ghz, width_ghz) - floor

@@ -1,1 +1,1 @@
-"""Grids and line lists chosen for a tolerance. All of it runs in NumPy, once per setup."""
+"""Choosing grids and line lists for a tolerance. All of it runs in NumPy, once for each setup."""

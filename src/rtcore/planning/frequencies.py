@@ -32,7 +32,10 @@ def graded_grid(
     growth: float = _GROWTH,
     limit: int = MAX_FREQUENCIES,
 ) -> Float[np.ndarray, " frequency"]:
-    """Points from low to high whose step is `step_hz` within `spread_hz` of `at_hz`, and grows smoothly elsewhere."""
+    """Points from `low_hz` to `high_hz`.
+
+    The step is `step_hz` within `spread_hz` of `at_hz`, and grows farther away.
+    """
     longest_hz = (high_hz - low_hz) / _MIN_STEPS
 
     def step_at(frequency_hz: float) -> float:
@@ -66,7 +69,7 @@ def line_cores_hz(
 
 
 def fineness_of(tolerance_k: float) -> float:
-    """The factor on the dense grid's steps."""
+    """The factor by which a tolerance changes the steps of the dense grid."""
     return min(1.0, (tolerance_k / 0.005) ** 0.25)
 
 
@@ -77,10 +80,10 @@ def choose_frequencies(
     tolerance_k: float,
     spread_hz: float = 0.0,
 ) -> list[np.ndarray]:
-    """A grid for each window on which a spline follows every test spectrum to within 1.
+    """Choose a grid for each window, on which a spline follows every test spectrum to within its tolerance.
 
-    `spectra_at` gives [spectrum, frequency], each in units of its own tolerance. It is sampled densely; its fourth
-    derivative sets the step, and the result is checked against the dense samples. Lines may move by `spread_hz`.
+    `spectra_at` gives [spectrum, frequency], each in units of its own tolerance. The spectra are sampled densely. Their
+    fourth derivative sets the step, and the result is checked against the dense samples. Lines may move by `spread_hz`.
     """
     from scipy.interpolate import CubicSpline
 

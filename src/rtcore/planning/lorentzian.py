@@ -1,4 +1,4 @@
-"""Lines in or near a band whose Doppler broadening does not show. A Lorentz profile costs a tenth of a Voigt."""
+"""Finding the lines whose Doppler broadening does not show. Their Lorentz profile costs a tenth of a Voigt profile."""
 
 import math
 from collections.abc import Collection
@@ -19,9 +19,9 @@ _MULTIPLET_HZ = 2e6
 def lorentzian_lines(
     sky: Sky, windows_hz: Windows, tolerance_k: float, varied: Collection[str]
 ) -> Bool[np.ndarray, " line"]:
-    """A mask of the lines for which a Lorentz profile errs by a small share of the tolerance, in the thin limit.
+    """A mask of the lines whose Lorentz profile is wrong by only a small share of the tolerance, in the thin limit.
 
-    A `varied` gas may turn up at any height, so its lines qualify only by their distance from the windows.
+    A `varied` gas may appear at any height. Its lines therefore qualify only by their distance from the windows.
     """
     absorber = sky.absorber
     near = near_lines(sky.absorber, windows_hz)

@@ -10,7 +10,7 @@ from rtcore.absorption.coefficients import SpectralGrid, absorption_per_m
 from rtcore.arrays import Array
 from rtcore.atmosphere import Atmosphere
 from rtcore.errors import InputError
-from rtcore.planning.splitting import probed_k, probed_split_per_m
+from rtcore.planning.splitting import probe_brightness_k, probe_split_per_m
 from rtcore.sky.brightness import Sky
 
 MAX_SEGMENTS = 4000
@@ -37,9 +37,10 @@ def positions_for_step(air: Atmosphere, step_m: float) -> Float[np.ndarray, " no
 
 
 def choose_positions(skies: list[Sky], grid: SpectralGrid, tolerance_k: float) -> Float[np.ndarray, " node"]:
-    """Nodes on which each sky, given on its own levels, is within the tolerance at the probing frequencies.
+    """Choose path nodes on which each sky is within the tolerance at the probing frequencies.
 
-    Segments are halved where that changes the result most, until halving all of them no longer matters.
+    Each sky is given on its own levels. Segments are halved where that changes the result most, until halving all of
+    them no longer matters.
     """
     edges = np.arange(len(skies[0].air.pressure_pa), dtype=float)
     for sky in skies:
@@ -55,14 +56,14 @@ def _segments_to_halve(
 ) -> Bool[np.ndarray, " edge-1"]:
     air = sky.air.sample(with_midpoints(with_midpoints(edges)))
     absorption = absorption_per_m(sky.absorber, air, grid)
-    split_per_m = probed_split_per_m(dataclasses.replace(sky, air=air), grid)
+    split_per_m = probe_split_per_m(dataclasses.replace(sky, air=air), grid)
     count = len(edges) - 1
 
     def brightness(halved: np.ndarray) -> Array:
         keep = np.ones(4 * count + 1, bool)
         keep[1::2] = np.repeat(halved, 2)
         thinned = dataclasses.replace(sky, air=jax.tree.map(lambda values: values[keep], air))
-        return probed_k(
+        return probe_brightness_k(
             thinned, grid.frequency_hz, absorption[keep], None if split_per_m is None else split_per_m[keep]
         )
 

@@ -22,7 +22,7 @@ from rtcore.planning.splitting import (
     in_probing_field,
     split_where_it_shows,
 )
-from rtcore.planning.trials import Grids, TrialSpectra, on_levels
+from rtcore.planning.trials import GridMaker, TrialSpectra, with_one_segment_per_layer
 from rtcore.planning.work import SLOW_WORK, check_work, planning_work
 from rtcore.sky.brightness import Sky
 from rtcore.sky.fields import fastest_horizontal_wind_m_s
@@ -96,7 +96,7 @@ def plan_sky(
         spread_hz += served.outward_hz(sky.absorber, near_lines(sky.absorber, windows_hz))
     lorentzian = lorentzian_lines(sky, windows_hz, tolerance_k, variations or {})
     cores_hz = _cores_hz(sky.absorber, windows_hz, lorentzian, served)
-    grid_at = Grids(sky.absorber, windows_hz, tolerance_k, lorentzian, served)
+    grid_at = GridMaker(sky.absorber, windows_hz, tolerance_k, lorentzian, served)
     if frequency_hz is None:
         work = planning_work(
             sky, windows_hz, cores_hz, tolerance_k=tolerance_k, lorentzian=lorentzian, varied=variations or ()
@@ -126,11 +126,15 @@ def plan_sky(
         positions = choose_positions([sky, *_humid(sky)], grid_at(probes_hz), tolerance_k / 2)
     else:
         positions = positions_for_step(sky.air, path_step_m)
-    grid = split_where_it_shows(on_levels(sky), grid_at(at_hz), served, tolerance_k) if served else grid_at(at_hz)
+    grid = (
+        split_where_it_shows(with_one_segment_per_layer(sky), grid_at(at_hz), served, tolerance_k)
+        if served
+        else grid_at(at_hz)
+    )
     return SkyPlan(positions, grid, Spline.through(pieces, linear))
 
 
-def is_quickly_planned(sky: Sky, windows_hz: Windows, tolerance_k: float) -> bool:
+def is_quick_to_plan(sky: Sky, windows_hz: Windows, tolerance_k: float) -> bool:
     windows_hz = merge_windows(windows_hz)
     lorentzian = lorentzian_lines(sky, windows_hz, tolerance_k, ())
     served = SplitRange.of(sky, change=0.0, spread_hz=0.0) if sky.absorber.splitting else None

@@ -31,10 +31,10 @@ def select_lines(  # noqa: PLR0917
     shape: LineShape | None = None,
     window_gain: npt.ArrayLike = 1.0,
 ) -> tuple[Bool[np.ndarray, " line"], Float[np.ndarray, " line"]]:
-    """A mask [line] of the lines to keep, and a bound [line] on each one's effect, in K.
+    """Give a mask [line] of the lines to keep, and an upper limit [line] on the effect of each, in K.
 
-    The bound takes every line as optically thin and unattenuated, against the warmest air. The strongest line of
-    each gas is always kept.
+    The limit assumes that every line is optically thin, is not attenuated, and emits at the highest temperature of the
+    air. The strongest line of each gas is always kept.
 
     Args:
         lines: the lines to choose from.
@@ -96,7 +96,10 @@ def _depth_bound(
     low_hz: Float[np.ndarray, " bin"],
     high_hz: Float[np.ndarray, " bin"],
 ) -> Float[np.ndarray, "line bin"]:
-    """The most optical depth that a line has in a bin: in each slab, it lies under both its peak and its wing."""
+    """An upper limit on a line's optical depth in each bin.
+
+    In each slab, it is the smaller of its peak and its wing.
+    """
     state = line_states(lines, slabs, np.array([slabs.vmr[name] for name in absorber.species]))
     area_hz = state["strength_m2hz"] * column_per_m2[lines["species"]]
     peak = area_hz * np.minimum(1 / (math.pi * state["lorentz_hz"]), SQRT_LN2 / SQRT_PI / state["doppler_hz"])

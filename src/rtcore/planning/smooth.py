@@ -19,7 +19,7 @@ _MANY_LINES = 60
 
 
 def merge_windows(windows_hz: Real[np.ndarray, "given 2"]) -> Windows:
-    """Sorted, disjoint [low, high] ranges."""
+    """Merge [low, high] ranges into sorted ones that do not overlap."""
     merged: list[list[float]] = []
     for low, high in sorted(np.reshape(windows_hz, (-1, 2)).tolist()):
         if merged and low <= merged[-1][1]:
@@ -91,7 +91,7 @@ def spectral_grid(
 
 
 def are_many(near: Bool[np.ndarray, " line"], lorentzian: Bool[np.ndarray, " line"]) -> bool:
-    """Whether planning for these lines repays the import and the compilation of a loop."""
+    """Whether there are so many lines that importing Numba and compiling its loop saves time."""
     return bool(np.where(near, np.where(lorentzian, LORENTZ_COST, 1.0), _FAR_COST).sum() > _MANY_LINES)
 
 
@@ -126,7 +126,7 @@ def coarse_frequencies(
 
 
 def _model_centres_hz(absorber: Absorber) -> dict[str, Array]:
-    """Of a line that a catalogue's stands for, only its mixing is left to vary quickly."""
+    """The centres of each model's lines. A line that the catalogue replaces counts only if it has line mixing."""
     centres_hz = {}
     for name, coefficients in absorber.models.items():
         if "frequency_ghz" in coefficients:

@@ -15,7 +15,7 @@ _BLOCK, _REACH, _LEAST_FOR_BLOCKS = 48, 24, 300
 
 
 class Taps(NamedTuple):
-    """For each term of each target, an interval, and the weights of the values and of the bends at its two ends."""
+    """What each term of each target reads: an interval, and weights for the values and curvatures at its two ends."""
 
     left: Int[Array, "row term target"]
     weights: Float[Array, "4 row term target"]
@@ -39,8 +39,8 @@ class Spline:
         inner = [np.minimum(np.arange(start, stop), stop - 2) for start, stop in zip(starts, starts[1:])]
         return cls(np.concatenate(pieces), _in_blocks(block_diag(*blocks).T), np.concatenate([[0], *inner]))
 
-    def padded(self, count: int) -> "Spline":
-        """The same spline, for values at so many knots. It ignores those after its own."""
+    def pad_to(self, count: int) -> "Spline":
+        """Pad the spline so that it takes values at `count` knots. It ignores the values after its own knots."""
         own = len(self.knots_hz)
         curvature = np.zeros((count + _BLOCK, count))
         near = _windows(own) if len(self.curvature) > 1 else np.arange(own)[None]
@@ -50,12 +50,12 @@ class Spline:
         return Spline(knots_hz, _in_blocks(curvature[:count]), interval)
 
     def runs_hz(self) -> Float[np.ndarray, "run 2"]:
-        """The first and the last knot of each."""
+        """The first and the last knot of each run."""
         firsts = np.flatnonzero(np.diff(self.interval) == 2)
         return np.c_[self.knots_hz[np.r_[0, firsts]], self.knots_hz[np.r_[firsts - 1, -1]]]
 
     def reach_hz(self) -> float:
-        """How far beyond the ends of its runs it still holds: the shortest of their outer intervals."""
+        """How far the spline still holds beyond the ends of its runs. That is the shortest of their outer intervals."""
         interval, steps_hz = np.asarray(self.interval), np.diff(np.asarray(self.knots_hz))
         firsts = np.flatnonzero(np.diff(interval) == 2)
         return float(steps_hz[np.r_[0, firsts, firsts - 2, -1]].min())
@@ -63,9 +63,9 @@ class Spline:
     def __call__(
         self, values: Float[Array, "row knot"], target_hz: Real[Array, "#row *target"]
     ) -> Float[Array, " row *target"]:
-        """Each row of values at its own targets, or all rows at the same."""
+        """Interpolate each row of values at its own targets, or all rows at the same targets."""
         taps = self.taps(target_hz.reshape(target_hz.shape[0], 1, -1))
-        return self.tapped(values[None], taps).T.reshape(values.shape[0], *target_hz.shape[1:])
+        return self.sum_taps(values[None], taps).T.reshape(values.shape[0], *target_hz.shape[1:])
 
     def taps(self, target_hz: Real[Array, "row term target"]) -> Taps:
         xp = namespace(self, target_hz)
@@ -80,8 +80,8 @@ class Spline:
         bulge = -(width_hz**2) * t * (1 - t) / 6
         return Taps(left, xp.stack([1 - t, t, bulge * (2 - t), bulge * (1 + t)]))
 
-    def tapped(self, values: Float[Array, "column row knot"], taps: Taps) -> Float[Array, "target row column"]:
-        """The sum of the taps' terms. The columns come last, so that each tap moves a run of neighbouring numbers."""
+    def sum_taps(self, values: Float[Array, "column row knot"], taps: Taps) -> Float[Array, "target row column"]:
+        """Sum the terms of the taps. The columns come last, so that each tap reads neighbouring numbers in memory."""
         xp = namespace(self, values, taps)
         columns, rows, count = values.shape
         by_knot = values.T.reshape(count, rows * columns)
@@ -108,7 +108,7 @@ def _of_rows(
     knot: Int[Array, " target #row"],
     rows: int,
 ) -> Float[Array, "target row column"]:
-    """Each row's run of the values at its own knot. XLA would read a reshaped table one number at a time."""
+    """Read each row's values at that row's own knot. XLA would read a reshaped table one number at a time."""
     columns = table.shape[2] // rows
     if namespace(table, block) is np:
         return table.reshape(*table.shape[:2], rows, columns)[block, knot, np.arange(rows)]
@@ -121,7 +121,7 @@ def _of_rows(
 
 
 def _windows(count: int) -> Int[np.ndarray, "block near"]:
-    """For each block of knots, all that bend it."""
+    """For each block of knots, all knots whose values affect its curvature."""
     starts = np.clip(np.arange(0, count, _BLOCK) - _REACH, 0, count - _BLOCK - 2 * _REACH)
     return starts[:, None] + np.arange(_BLOCK + 2 * _REACH)
 

@@ -1,4 +1,4 @@
-"""Planning for the Zeeman effect: one field that stands for all, and the frequencies that are polarised."""
+"""Planning for the Zeeman effect: one field that represents all others, and the choice of the polarised frequencies."""
 
 import bisect
 import dataclasses
@@ -20,10 +20,10 @@ from rtcore.sky.brightness import (
     source_k,
     stokes_in_unit_k,
 )
-from rtcore.sky.frequency_groups import Part
+from rtcore.sky.frequency_groups import FrequencyGroup
 from rtcore.transfer.emission import Optics
 from rtcore.zeeman.absorption import SPLIT_TERMS, split_absorption_per_m
-from rtcore.zeeman.components import Pairs, SplitGrid
+from rtcore.zeeman.components import LineFrequencyPairs, SplitGrid
 from rtcore.zeeman.field import MAX_STRENGTH_T, strength_t
 
 # For a view to the north at any elevation, this field lies at 45° to 60° to the ray: all parts of the matrix act.
@@ -50,7 +50,7 @@ class SplitRange:
         if not strength.max() <= MAX_STRENGTH_T:
             raise InputError(
                 f"the magnetic field is {strength.max():g} T, and the limit {MAX_STRENGTH_T:g} T. Give it in tesla: "
-                "the Earth's is some 5e-5 T."
+                "the Earth's field is about 5e-5 T."
             )
         return cls(float(strength.min()) * max(1 - change, 0), float(strength.max()) * (1 + change), spread_hz)
 
@@ -62,39 +62,39 @@ class SplitRange:
 
 
 def is_split(absorber: Absorber, gas: str) -> bool:
-    """Whether any of its lines is."""
+    """Whether the field splits any line of this gas."""
     split_gases = absorber.lines["species"][absorber.splitting.lines] if absorber.splitting else []
     return gas in np.array(absorber.species)[split_gases]
 
 
 def in_probing_field(sky: Sky, served: SplitRange) -> Sky:
-    """The sky that grids are tested on. The weakest field leaves the sharpest features."""
+    """The sky that grids are tested on. It has the weakest field, because that gives the sharpest features."""
     looks_up = np.cos(np.radians(np.mean(sky.observer.zenith_deg))) >= 0
     field_t = served.weakest_t * _OBLIQUE * [1, 1, 1 if looks_up else -1]
     return dataclasses.replace(sky, magnetic_field_t=field_t)
 
 
-def probed_split_per_m(sky: Sky, grid: SpectralGrid) -> Float[Array, "node parts"] | None:
-    """Of a sky `in_probing_field`, or None for one without the Zeeman effect."""
+def probe_split_per_m(sky: Sky, grid: SpectralGrid) -> Float[Array, "node parts"] | None:
+    """What the splitting adds to the absorption in the probing field. It is None without the Zeeman effect."""
     if grid.split is None:
         return None
     strength = np.full(len(sky.air.pressure_pa), strength_t(magnetic_field_of(sky)))
     return split_absorption_per_m(sky.absorber, sky.air, strength, grid, sky.broadening_vmr)
 
 
-def probed_k(
+def probe_brightness_k(
     sky: Sky,
     at_hz: Float[Array, " frequency"],
     absorption: Float[Array, "node frequency"],
     split_per_m: Float[Array, "node parts"] | None,
 ) -> Float[Array, "probe frequency"]:
-    """What a grid must get right: each beam's brightness, and with a splitting as much of Q, U and V as is seen."""
+    """What a grid must reproduce: each beam's brightness, and the part of Q, U and V that a receiver sees."""
     plain = dataclasses.replace(sky, observer=dataclasses.replace(sky.observer, polarisation=None))
     if split_per_m is None:
         return brightness_from_absorption_k(plain, at_hz, absorption)
     northward = dataclasses.replace(plain, observer=dataclasses.replace(plain.observer, azimuth_deg=0.0))
     optics = Optics(absorption[:, None, None], source_k(sky.air.temperature_k, at_hz), split_per_m[:, None, None])
-    path = polarised_path(northward, at_hz, Part(at_hz, np.arange(len(at_hz)), is_polarised=True).of(optics))
+    path = polarised_path(northward, at_hz, FrequencyGroup(at_hz, np.arange(len(at_hz)), is_polarised=True).of(optics))
     weights = np.zeros((1, 4)) if sky.observer.polarisation is None else np.atleast_2d(sky.observer.polarisation)
     linear, circular = _AT_WORST_ANGLE * np.hypot(*weights.T[1:3]).max(), _AT_WORST_ANGLE * abs(weights[:, 3]).max()
     gains = (1.0, linear, linear, circular)
@@ -104,7 +104,7 @@ def probed_k(
 def with_split(
     grid: SpectralGrid, absorber: Absorber, served: SplitRange | None, counts: _ByLine | None = None
 ) -> SpectralGrid:
-    """The grid with each split line paired to the frequencies at which it `counts`, which by default are all.
+    """Pair each split line with the frequencies at which it `counts`. By default, it counts at all of them.
 
     Close to a line, all its components are summed. A far line is computed at the coarse frequencies.
     """
@@ -123,15 +123,17 @@ def with_split(
     split = SplitGrid(
         columns=columns,
         others=np.flatnonzero(~counts.any(axis=0)),
-        core=Pairs.where(on_fine & is_core, splitting.core),
-        wing=Pairs.where(np.c_[on_fine & ~is_core, on_coarse], splitting.wing),
+        core=LineFrequencyPairs.where(on_fine & is_core, splitting.core),
+        wing=LineFrequencyPairs.where(np.c_[on_fine & ~is_core, on_coarse], splitting.wing),
     )
     return dataclasses.replace(grid, split=split)
 
 
 def split_where_it_shows(sky: Sky, grid: SpectralGrid, served: SplitRange, tolerance_k: float) -> SpectralGrid:
-    """With as few pairs of a line and a frequency as keep the spectrum in the strongest field within a share of the
-    tolerance. They are dropped in the order of a rough weight. The sky's air is at the nodes of a path.
+    """Keep only the pairs of a line and a frequency that matter to the spectrum in the strongest field.
+
+    Pairs are dropped in the order of a rough weight, while the error stays within a share of the tolerance. The sky's
+    air must be at the nodes of a path.
     """
     at_hz = np.asarray(grid.frequency_hz)
     strongest = in_probing_field(sky, dataclasses.replace(served, weakest_t=served.strongest_t))
@@ -140,9 +142,9 @@ def split_where_it_shows(sky: Sky, grid: SpectralGrid, served: SplitRange, toler
     def spectra_k(counts: _ByLine) -> Array:
         trial = with_split(grid, sky.absorber, served, counts)
         parts = np.zeros((len(absorption), SPLIT_TERMS, len(at_hz)))
-        if counts.any() and (split_per_m := probed_split_per_m(strongest, trial)) is not None:
+        if counts.any() and (split_per_m := probe_split_per_m(strongest, trial)) is not None:
             parts[..., counts.any(axis=0)] = split_per_m.reshape(len(parts), SPLIT_TERMS, -1)
-        return probed_k(strongest, at_hz, absorption, parts.reshape(len(parts), -1))
+        return probe_brightness_k(strongest, at_hz, absorption, parts.reshape(len(parts), -1))
 
     weight = _rough_weight(sky, at_hz, served)
     exact_k = spectra_k(weight >= 0)
@@ -158,7 +160,7 @@ def split_where_it_shows(sky: Sky, grid: SpectralGrid, served: SplitRange, toler
 def _rough_weight(
     sky: Sky, at_hz: Float[np.ndarray, " frequency"], served: SplitRange
 ) -> Float[np.ndarray, "split frequency"]:
-    """What a shift by the line's splitting changes in a wing that falls with the distance."""
+    """Estimate how much the splitting changes each line's wing at each frequency."""
     absorber = sky.absorber
     assert absorber.splitting is not None
     lines = {name: values[absorber.splitting.lines] for name, values in absorber.lines.items()}

@@ -28,9 +28,9 @@ _JACOBIAN_SHARE = 1e-3  # of a point's largest absorption
 
 
 def with_table(plan: SkyPlan, sky: Sky, is_varied: Bool[np.ndarray, " line"], tolerance_k: float) -> SkyPlan:
-    """The plan, with a table in place of each line that can do without its own sum. The sky's air is on its levels.
+    """Move into a table every line that does not need its own sum. The sky's air must be on its levels.
 
-    Such a line belongs to a trace gas, so that the gas's amount may be held in its self-broadening.
+    Only lines of trace gases qualify, because the table holds their self-broadening fixed.
     """
     absorber, air, grid = sky.absorber, sky.air, plan.grid
     nodes = air.sample(plan.positions)
@@ -102,7 +102,7 @@ def _series_per_m(
 def _has_converged(
     series: Float[np.ndarray, "power point frequency"], sky: Sky, grid: SpectralGrid, gas: str, tolerance_k: float
 ) -> bool:
-    """Its last term is larger than all that are left out. It must show neither in the spectrum nor in a Jacobian."""
+    """Whether the series is long enough. Its last term must show neither in the spectrum nor in a Jacobian."""
     mean, last = abs(series[0]), abs(series[-1])
     plain = dataclasses.replace(sky, observer=dataclasses.replace(sky.observer, polarisation=None))
     without_k, with_k = (

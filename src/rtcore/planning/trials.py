@@ -16,8 +16,8 @@ from rtcore.planning.smooth import Windows, spectral_grid
 from rtcore.planning.splitting import (
     SplitRange,
     is_split,
-    probed_k,
-    probed_split_per_m,
+    probe_brightness_k,
+    probe_split_per_m,
     with_split,
 )
 from rtcore.sky.brightness import Sky
@@ -29,7 +29,7 @@ _CHUNK, _SPLIT_CHUNK = 2000, 400  # frequencies at once
 
 
 @dataclasses.dataclass(frozen=True)
-class Grids:
+class GridMaker:
     """Prepares any frequencies in the windows for fast absorption. With a splitting, all of them are polarised."""
 
     absorber: Absorber
@@ -54,7 +54,7 @@ class TrialSpectra:
     """The spectrum, and its response to each variation in three slabs, in units of their tolerances."""
 
     sky: Sky
-    grid_at: Grids
+    grid_at: GridMaker
     gains: Real[np.ndarray, " window"]
     variations: Mapping[str, Float[Array, " level"]]
 
@@ -62,7 +62,9 @@ class TrialSpectra:
         chunks = np.array_split(at_hz, math.ceil(len(at_hz) / (_SPLIT_CHUNK if self.grid_at.served else _CHUNK)))
         spectra_k = np.concatenate([self._spectra_k(chunk) for chunk in chunks], axis=-1)
         if not np.isfinite(spectra_k).all():
-            raise InputError("the brightness is not finite. Check the atmosphere; with refraction, for a duct.")
+            raise InputError(
+                "the brightness is not finite. Check the atmosphere. With refraction, a layer may trap the ray."
+            )
         spectra_k[1:] -= spectra_k[0]
         starts_hz = self.grid_at.windows_hz[1:, 0]
         spectra_k *= self.gains[np.searchsorted(starts_hz, at_hz, "right")]
@@ -73,29 +75,32 @@ class TrialSpectra:
         return (spectra_k / allowed_k[:, None, None]).reshape(-1, len(at_hz))
 
     def _spectra_k(self, at_hz: Float[np.ndarray, " frequency"]) -> Float[np.ndarray, "variation beam frequency"]:
-        absorber, sky, grid = self.sky.absorber, on_levels(self.sky), self.grid_at(at_hz)
+        absorber, sky, grid = self.sky.absorber, with_one_segment_per_layer(self.sky), self.grid_at(at_hz)
         absorption, extras = self._absorption_and_extras(sky, grid)
-        split_per_m = probed_split_per_m(sky, grid)
-        spectra_k = [probed_k(sky, at_hz, absorption, split_per_m)]
+        split_per_m = probe_split_per_m(sky, grid)
+        spectra_k = [probe_brightness_k(sky, at_hz, absorption, split_per_m)]
         for name, extra in extras.items():
-            varied_split = probed_split_per_m(self._varied(name), grid) if is_split(absorber, name) else split_per_m
+            varied_split = probe_split_per_m(self._vary_gas(name), grid) if is_split(absorber, name) else split_per_m
             for bottom_pa, top_pa in zip(_SLAB_EDGES_PA, _SLAB_EDGES_PA[1:]):
                 inside = ((sky.air.pressure_pa <= bottom_pa) & (sky.air.pressure_pa > top_pa))[:, None]
                 split = (
                     None if split_per_m is None or varied_split is None else np.where(inside, varied_split, split_per_m)
                 )
-                spectra_k.append(probed_k(sky, at_hz, absorption + extra * inside, split))
+                spectra_k.append(probe_brightness_k(sky, at_hz, absorption + extra * inside, split))
         return np.array(spectra_k)
 
     def _absorption_and_extras(self, sky: Sky, grid: SpectralGrid) -> tuple[Array, dict[str, Array]]:
-        """What each variation adds. A trace gas absorbs in proportion to its amount, so its lines are summed once."""
+        """The absorption, and what each variation adds to it.
+
+        A trace gas absorbs in proportion to its amount, so its lines are summed only once.
+        """
         absorber, air = sky.absorber, sky.air
         traces = [name for name in self.variations if name not in ABUNDANT_GASES]
         of_others = _of_gases(grid, absorber, set(absorber.species) - set(traces))
         absorption = by_others = absorption_per_m(absorber, air, of_others)
         extras = {}
         for name in self.variations:
-            varied = self._varied(name).air
+            varied = self._vary_gas(name).air
             if name in traces:
                 pure_per_m = pure_absorption_per_m(absorber, air, _of_gases(grid, absorber, [name]), name)
                 absorption = absorption + air.vmr[name][:, None] * pure_per_m
@@ -104,15 +109,17 @@ class TrialSpectra:
                 extras[name] = absorption_per_m(absorber, varied, of_others) - by_others
         return absorption, extras
 
-    def _varied(self, gas: str) -> Sky:
+    def _vary_gas(self, gas: str) -> Sky:
         air = self.sky.air
-        return on_levels(dataclasses.replace(self.sky, air=air.with_vmr(**{gas: air.vmr[gas] + self.variations[gas]})))
+        return with_one_segment_per_layer(
+            dataclasses.replace(self.sky, air=air.with_vmr(**{gas: air.vmr[gas] + self.variations[gas]}))
+        )
 
 
 def pure_absorption_per_m(
     absorber: Absorber, air: Atmosphere, grid: SpectralGrid, gas: str
 ) -> Float[Array, "point frequency"]:
-    """Of the grid's lines, which must all be of this gas, for each unit of its mixing ratio."""
+    """The absorption of the grid's lines for each unit of mixing ratio. All these lines must be of this gas."""
     return absorption_per_m(
         dataclasses.replace(absorber, models={}),
         air.with_vmr(**{gas: np.ones(len(air.pressure_pa))}),
@@ -121,11 +128,11 @@ def pure_absorption_per_m(
     )
 
 
-def on_levels(sky: Sky) -> Sky:
-    """With one segment in each layer."""
+def with_one_segment_per_layer(sky: Sky) -> Sky:
+    """The sky on a path that has one segment in each layer."""
     return dataclasses.replace(sky, air=sky.air.sample(node_positions(np.ones(len(sky.air.pressure_pa) - 1, int))))
 
 
 def _of_gases(grid: SpectralGrid, absorber: Absorber, gases: Collection[str]) -> SpectralGrid:
-    """Without the lines of other gases."""
+    """The grid without the lines of other gases."""
     return grid.with_lines(np.isin(absorber.species, list(gases))[absorber.lines.get("species", [])])

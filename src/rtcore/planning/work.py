@@ -1,4 +1,4 @@
-"""How much work planning a sky's frequencies is, estimated before any of it is done."""
+"""Estimating the work of planning a sky's frequencies, before any of it is done."""
 
 import warnings
 from collections.abc import Collection
@@ -30,7 +30,7 @@ def planning_work(
     lorentzian: Bool[np.ndarray, " line"],
     varied: Collection[str] = (),
 ) -> float:
-    """Each near line is computed at the dense frequencies about all others, and twice if an abundant gas varies."""
+    """Estimate how many line values planning computes. Each near line is computed on the dense grids of all others."""
     order = np.argsort(cores_hz[0])
     centre_hz, width_hz = (values[order] for values in cores_hz)
     room_hz = np.minimum(np.diff(centre_hz, append=np.inf), np.ptp(windows_hz, axis=1).max())

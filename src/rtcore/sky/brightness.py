@@ -14,8 +14,15 @@ from rtcore.absorption.coefficients import Absorber, Frequencies, absorption_per
 from rtcore.arrays import Array, Scalar, add_up, in_precision, interpolate, namespace, record, static
 from rtcore.atmosphere import Atmosphere, refractivity
 from rtcore.errors import InputError
-from rtcore.sky.fields import Departures, MetFields, along_rays, local_fields, met_fields, with_local_fields
-from rtcore.sky.frequency_groups import Part, joined, parts_of
+from rtcore.sky.fields import (
+    BeamFields,
+    Departures,
+    evaluate_along_rays,
+    fields_along_beams,
+    local_fields,
+    with_local_fields,
+)
+from rtcore.sky.frequency_groups import FrequencyGroup, join_frequencies, split_frequencies
 from rtcore.support.display import describe
 from rtcore.transfer import emission
 from rtcore.transfer.emission import AlongRays, Optics, Passage
@@ -23,8 +30,8 @@ from rtcore.transfer.planck import planck_temperature_k, radiance_k
 from rtcore.transfer.rays import Observer, Rays, trace
 from rtcore.zeeman.absorption import split_absorption_per_m
 from rtcore.zeeman.field import STRENGTH, MagneticField, strength_t
-from rtcore.zeeman.path import Course, courses_of, ends_of, split_path_of
-from rtcore.zeeman.stokes import Ends, SplitPath, Stokes, stokes_k
+from rtcore.zeeman.path import BranchGeometry, geometries_of, polarised_ends_of, split_path_of
+from rtcore.zeeman.stokes import PolarisedEnds, SplitPath, Stokes, stokes_k
 
 Brightness: TypeAlias = Float[Array, "beam frequency"]
 
@@ -33,7 +40,7 @@ UNITS = ("planck", "rayleigh-jeans")
 
 @record
 class Sky:
-    """What is seen, and from where.
+    """The air, the absorber and the observer: all that decides the brightness.
 
     Attributes:
         air: for `plan_sky`, on its own levels; for a brightness, sampled at the plan's `positions`.
@@ -62,26 +69,26 @@ class Sky:
 
 
 @record
-class Geometry:
-    """The part of the air that shapes rays or lies under them, and so does not act point by point."""
+class AirGeometry:
+    """The properties of the air that shape the rays or lie under them. They do not act point by point."""
 
     altitude_m: Real[Array, " node"]
     refractivity: Float[Array, " node"] | None
     surface_temperature_k: Scalar | None  # None if no ray looks down
 
 
-def geometry_of(sky: Sky) -> Geometry:
+def air_geometry_of(sky: Sky) -> AirGeometry:
     air, observer = sky.air, sky.observer
     surface_k = observer.surface_temperature_k
     if surface_k is None and observer.may_look_down:
         xp = namespace(sky)
         surface_m = xp.maximum(observer.surface_altitude_m, air.altitude_m[0])
         surface_k = interpolate(surface_m, air.altitude_m, air.temperature_k)
-    return Geometry(air.altitude_m, refractivity(air) if observer.refraction else None, surface_k)
+    return AirGeometry(air.altitude_m, refractivity(air) if observer.refraction else None, surface_k)
 
 
 def rays_of(sky: Sky) -> Rays:
-    geometry = geometry_of(sky)
+    geometry = air_geometry_of(sky)
     return trace(sky.observer, geometry.altitude_m, geometry.refractivity)
 
 
@@ -92,14 +99,14 @@ def brightness_k(sky: Sky, frequency_hz: Frequencies) -> Brightness:
         sky: with its air sampled at the nodes of the path: the ends and the middle of each segment.
         frequency_hz: [frequency] frequencies, or a plan's `grid`, which is faster.
     """
-    optics, parts = optics_of(sky, fields_of(sky), frequency_hz), parts_of(sky.absorber, frequency_hz)
+    optics, parts = optics_of(sky, fields_of(sky), frequency_hz), split_frequencies(sky.absorber, frequency_hz)
 
-    def seen_k(part: Part) -> Brightness:
+    def seen_k(part: FrequencyGroup) -> Brightness:
         if part.is_polarised:
             return polarised_k(sky, part.at_hz, polarised_path(sky, part.at_hz, part.of(optics)))
         return _unpolarised_k(sky, part.at_hz, part.of(optics))
 
-    return joined(parts, list(map(seen_k, parts)))
+    return join_frequencies(parts, list(map(seen_k, parts)))
 
 
 def brightness_from_absorption_k(
@@ -117,7 +124,7 @@ def brightness_from_absorption_k(
 
 
 def magnetic_field_of(sky: Sky) -> MagneticField:
-    """Of a sky with the Zeeman effect."""
+    """The magnetic field of a sky that has the Zeeman effect. An error names what such a sky lacks."""
     if sky.magnetic_field_t is None:
         raise InputError("the Zeeman effect needs a magnetic field. Give the sky its magnetic_field_t.")
     if sky.observer.azimuth_deg is None:
@@ -125,45 +132,47 @@ def magnetic_field_of(sky: Sky) -> MagneticField:
     return namespace(sky.magnetic_field_t).asarray(sky.magnetic_field_t, float)
 
 
-def fields_of(sky: Sky) -> MetFields:
-    fields = met_fields(sky.air, sky.observer, sky.departures)
+def fields_of(sky: Sky) -> BeamFields:
+    fields = fields_along_beams(sky.air, sky.observer, sky.departures)
     if sky.absorber.splitting is None:
         return fields
     return fields | {STRENGTH: strength_t(magnetic_field_of(sky)) * np.ones(len(sky.air.pressure_pa))}
 
 
-def seen_by_first_beam(sky: Sky) -> Sky:
-    """With that beam's own air for all."""
+def first_beam_sky(sky: Sky) -> Sky:
+    """The sky in which all beams see the air of the first beam."""
     own = {name: local_fields(sky.air)[name] + values[0] for name, values in sky.departures.items()}
     return dataclasses.replace(sky, air=with_local_fields(sky.air, own), departures={})
 
 
-def optics_of(sky: Sky, fields: MetFields, frequency_hz: Frequencies) -> Optics:
-    """In these fields, in place of those of the sky's air."""
+def optics_of(sky: Sky, fields: BeamFields, frequency_hz: Frequencies) -> Optics:
+    """The absorption and the source function. The given fields replace those of the sky's air."""
     return unsplit_optics(sky, fields, frequency_hz)._replace(split_per_m=split_per_m(sky, fields, frequency_hz))
 
 
-def unsplit_optics(sky: Sky, fields: MetFields, frequency_hz: Frequencies) -> Optics:
-    def of_ray(own: MetFields) -> Array:
+def unsplit_optics(sky: Sky, fields: BeamFields, frequency_hz: Frequencies) -> Optics:
+    def of_ray(own: BeamFields) -> Array:
         return absorption_per_m(sky.absorber, with_local_fields(sky.air, own), frequency_hz, sky.broadening_vmr)
 
     return Optics(
-        absorption_per_m=along_rays(of_ray, _of_air(fields), is_traced=namespace(sky, fields, frequency_hz) is not np),
+        absorption_per_m=evaluate_along_rays(
+            of_ray, _of_air(fields), is_traced=namespace(sky, fields, frequency_hz) is not np
+        ),
         source_k=source_k(fields["temperature_k"], frequencies_of(frequency_hz)),
     )
 
 
-def split_per_m(sky: Sky, fields: MetFields, frequency_hz: Frequencies) -> AlongRays | None:
-    def of_ray(own: MetFields) -> Array:
+def split_per_m(sky: Sky, fields: BeamFields, frequency_hz: Frequencies) -> AlongRays | None:
+    def of_ray(own: BeamFields) -> Array:
         air = with_local_fields(sky.air, _of_air(own))
         return split_absorption_per_m(sky.absorber, air, own[STRENGTH], frequency_hz, sky.broadening_vmr)
 
-    if not any(part.is_polarised for part in parts_of(sky.absorber, frequency_hz)):
+    if not any(part.is_polarised for part in split_frequencies(sky.absorber, frequency_hz)):
         return None
-    return along_rays(of_ray, fields, is_traced=namespace(sky, fields, frequency_hz) is not np)
+    return evaluate_along_rays(of_ray, fields, is_traced=namespace(sky, fields, frequency_hz) is not np)
 
 
-def _of_air(fields: MetFields) -> MetFields:
+def _of_air(fields: BeamFields) -> BeamFields:
     return {name: values for name, values in fields.items() if name != STRENGTH}
 
 
@@ -173,13 +182,13 @@ def source_k(temperature_k: Array, frequency_hz: Real[Array, " frequency"]) -> A
 
 
 def _surface(sky: Sky, at_hz: Real[Array, " frequency"]) -> tuple[Scalar, Float[Array, " frequency"]] | None:
-    surface_k = geometry_of(sky).surface_temperature_k
+    surface_k = air_geometry_of(sky).surface_temperature_k
     if not sky.observer.may_look_down or surface_k is None:
         return None
     return sky.observer.surface_emissivity, radiance_k(at_hz, surface_k)
 
 
-def scalar_ends(sky: Sky, at_hz: Real[Array, " frequency"], rays: Rays) -> emission.Ends:
+def scalar_ends(sky: Sky, at_hz: Real[Array, " frequency"], rays: Rays) -> emission.RayEnds:
     ends = emission.ends_of(rays, radiance_k(at_hz, sky.observer.background_k), _surface(sky, at_hz))
     if sky.observer.polarisation is None:
         return ends
@@ -189,7 +198,7 @@ def scalar_ends(sky: Sky, at_hz: Real[Array, " frequency"], rays: Rays) -> emiss
 
 
 def scalar_k(
-    sky: Sky, at_hz: Real[Array, " frequency"], passages: dict[int, Passage], ends: emission.Ends
+    sky: Sky, at_hz: Real[Array, " frequency"], passages: dict[int, Passage], ends: emission.RayEnds
 ) -> Brightness:
     seen_k = _in_unit(sky, at_hz, emission.received_k(passages, ends))
     return seen_k if ends.gain is None else ends.gain * seen_k
@@ -197,20 +206,23 @@ def scalar_k(
 
 def _unpolarised_k(sky: Sky, at_hz: Real[Array, " frequency"], optics: Optics) -> Brightness:
     rays = rays_of(sky)
-    legs, ends = in_precision(emission.legs_of(rays, optics), sky.absorber.precision), scalar_ends(sky, at_hz, rays)
-    passages = {half: emission.passage_through(leg, ends.surface is not None) for half, leg in legs.items()}
+    branches, ends = (
+        in_precision(emission.branches_of(rays, optics), sky.absorber.precision),
+        scalar_ends(sky, at_hz, rays),
+    )
+    passages = {half: emission.passage_through(branch, ends.surface is not None) for half, branch in branches.items()}
     return scalar_k(sky, at_hz, passages, ends)
 
 
-def courses_and_ends(sky: Sky, at_hz: Real[Array, " frequency"]) -> tuple[dict[int, Course], Ends]:
+def geometries_and_ends(sky: Sky, at_hz: Real[Array, " frequency"]) -> tuple[dict[int, BranchGeometry], PolarisedEnds]:
     rays, observer = rays_of(sky), sky.observer
-    ends = ends_of(rays, observer, radiance_k(at_hz, observer.background_k), _surface(sky, at_hz))
-    return courses_of(rays, magnetic_field_of(sky), observer), ends
+    ends = polarised_ends_of(rays, observer, radiance_k(at_hz, observer.background_k), _surface(sky, at_hz))
+    return geometries_of(rays, magnetic_field_of(sky), observer), ends
 
 
 def polarised_path(sky: Sky, at_hz: Real[Array, " frequency"], optics: Optics) -> SplitPath:
-    courses, ends = courses_and_ends(sky, at_hz)
-    return split_path_of(courses, optics, ends)
+    geometries, ends = geometries_and_ends(sky, at_hz)
+    return split_path_of(geometries, optics, ends)
 
 
 def polarised_k(sky: Sky, at_hz: Real[Array, " frequency"], path: SplitPath) -> Brightness:
@@ -218,7 +230,10 @@ def polarised_k(sky: Sky, at_hz: Real[Array, " frequency"], path: SplitPath) -> 
 
 
 def stokes_in_unit_k(sky: Sky, frequency_hz: Real[Array, " frequency"], path: SplitPath) -> Stokes:
-    """In Planck units, Q, U and V are each the difference of two halves of the radiance, as in ARTS."""
+    """The Stokes vector in the sky's unit.
+
+    In Planck units, each of Q, U and V is the difference between two halves of the radiance, as in ARTS.
+    """
     i, *others = stokes_k(path)
     q, u, v = (
         _in_unit(sky, frequency_hz, (i + part) / 2) - _in_unit(sky, frequency_hz, (i - part) / 2) for part in others

@@ -1,4 +1,4 @@
-"""The profiles that act point by point, and what each ray meets of them."""
+"""The profiles that act point by point, and their values along each ray."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -19,12 +19,12 @@ _NAMED_FIELDS = ("temperature_k", "liquid_water_kg_m3", "wind_m_s", *HORIZONTAL_
 
 # A field is [node] where all rays meet the same, and else [half, beam, node]. The first half of a ray runs from its
 # lowest point to space, and the last from there to the sensor. Where the two are alike, there is one.
-MetFields: TypeAlias = dict[str, Array]
+BeamFields: TypeAlias = dict[str, Array]
 Departures: TypeAlias = dict[str, Float[Array, "beam node"]]
 
 
 def local_fields(air: Atmosphere) -> dict[str, Real[Array, " level"]]:
-    """By name."""
+    """The profiles that act point by point, by their names."""
     named = {name: getattr(air, name) for name in _NAMED_FIELDS}
     return {name: values for name, values in {**named, **air.vmr}.items() if values is not None}
 
@@ -44,12 +44,12 @@ def without_horizontal_wind(air: Atmosphere) -> Atmosphere:
 
 
 def with_still_air(air: Atmosphere) -> Atmosphere:
-    """With both horizontal winds, at zero."""
+    """The air with both horizontal winds set to zero."""
     return with_local_fields(air, dict.fromkeys(HORIZONTAL_WINDS, namespace(air).zeros(len(air.pressure_pa))))
 
 
 def with_both_winds(air: Atmosphere) -> Atmosphere:
-    """A horizontal wind that it lacks is zero."""
+    """The air with both horizontal winds. A missing one becomes zero."""
     return with_local_fields(with_still_air(air), local_fields(air))
 
 
@@ -58,8 +58,8 @@ def fastest_horizontal_wind_m_s(air: Atmosphere) -> float:
     return float(namespace(air).hypot(eastward, northward).max())
 
 
-def met_fields(air: Atmosphere, observer: Observer, departures: Departures) -> MetFields:
-    """The local fields with each beam's departures, and with the horizontal wind as a part of that along the ray."""
+def fields_along_beams(air: Atmosphere, observer: Observer, departures: Departures) -> BeamFields:
+    """The local fields that each beam passes through. The horizontal wind becomes a part of the wind along the ray."""
     fields = local_fields(air)
     fields |= {name: (fields[name] + values)[None] for name, values in departures.items()}
     if not has_horizontal_wind(air):
@@ -71,8 +71,8 @@ def met_fields(air: Atmosphere, observer: Observer, departures: Departures) -> M
     return fields | {"wind_m_s": fields.get("wind_m_s", 0.0) + east * eastward + north * northward}
 
 
-def along_rays(of_ray: Callable[[MetFields], Array], fields: MetFields, is_traced: bool) -> AlongRays:
-    """Computed once where all rays meet the same, and else for each."""
+def evaluate_along_rays(of_ray: Callable[[BeamFields], Array], fields: BeamFields, is_traced: bool) -> AlongRays:
+    """Evaluate a function of the fields for every ray. If all rays have the same fields, it is evaluated once."""
     differing = {name: values for name, values in fields.items() if values.ndim > 1}
     if not differing:
         return of_ray(fields)[:, None, None]

@@ -11,7 +11,7 @@ from rtcore.transfer.emission import Optics
 from rtcore.zeeman.absorption import SPLIT_TERMS, split_grid
 
 
-class Part(NamedTuple):
+class FrequencyGroup(NamedTuple):
     """The frequencies that take the scalar path, or those that take the polarised one."""
 
     at_hz: Float[Array, " frequency"]
@@ -19,7 +19,10 @@ class Part(NamedTuple):
     is_polarised: bool
 
     def of(self, optics: Optics) -> Optics:
-        """At its frequencies. If they are polarised, the absorption is followed by the splitting's other terms."""
+        """Select the optics at this group's frequencies.
+
+        A polarised group also gets the other terms of the splitting.
+        """
         if self.columns is None:
             return optics
         xp = namespace(optics, self.columns)
@@ -31,18 +34,18 @@ class Part(NamedTuple):
         return Optics(absorption, source)
 
 
-def parts_of(absorber: Absorber, frequency_hz: Frequencies) -> list[Part]:
+def split_frequencies(absorber: Absorber, frequency_hz: Frequencies) -> list[FrequencyGroup]:
     at_hz, splitting = frequencies_of(frequency_hz), absorber.splitting
     if splitting is None:
-        return [Part(at_hz, None, is_polarised=False)]
+        return [FrequencyGroup(at_hz, None, is_polarised=False)]
     grid = split_grid(splitting, frequency_hz)
     at_hz = namespace(at_hz, grid).asarray(at_hz)
     both = [(grid.others, False), (grid.columns, True)]
-    return [Part(at_hz[columns], columns, is_polarised) for columns, is_polarised in both if len(columns)]
+    return [FrequencyGroup(at_hz[columns], columns, is_polarised) for columns, is_polarised in both if len(columns)]
 
 
-def joined(parts: Sequence[Part], results: Sequence[Array]) -> Array:
-    """The parts' results, with the frequencies, which are their last axis, in the original order."""
+def join_frequencies(parts: Sequence[FrequencyGroup], results: Sequence[Array]) -> Array:
+    """Join the results of the groups along their last axis, with the frequencies in the original order."""
     if len(parts) == 1:
         return results[0]
     xp = namespace(parts, results)

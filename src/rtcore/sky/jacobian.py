@@ -13,10 +13,10 @@ from rtcore.absorption.coefficients import Frequencies
 from rtcore.arrays import Array, add_up, in_precision, product, sum_of_rows
 from rtcore.sky import brightness as of_sky
 from rtcore.sky.brightness import Brightness, Sky
-from rtcore.sky.fields import MetFields
-from rtcore.sky.frequency_groups import Part, joined, parts_of
-from rtcore.transfer.emission import INWARD, OUTWARD, Optics, Slabs, by_node, legs_of, passage_through, weights_of
-from rtcore.transfer.sensitivity import Wanted, looking_up, walked
+from rtcore.sky.fields import BeamFields
+from rtcore.sky.frequency_groups import FrequencyGroup, join_frequencies, split_frequencies
+from rtcore.transfer.emission import INWARD, OUTWARD, Optics, Slabs, branches_of, by_node, passage_through, weights_of
+from rtcore.transfer.sensitivity import WantedDerivatives, differentiate_upward_view, walk_branch
 from rtcore.zeeman.path import split_path_of
 from rtcore.zeeman.sensitivity import Sensitivities
 
@@ -34,7 +34,7 @@ class Variation(NamedTuple):
     changes_rays: bool  # or what they end on
 
     def slopes(self, of_sky: Callable[[Sky], Any]) -> Any:
-        """With the state as their first axis."""
+        """The derivatives of a function of the sky. The state is their first axis."""
 
         def slope(direction: Array) -> Any:
             return jax.jvp(lambda x: of_sky(self.sky_at(x)), (self.x,), (direction,))[1]
@@ -43,7 +43,7 @@ class Variation(NamedTuple):
 
 
 class _Linear(NamedTuple):
-    """A part's brightness, and how it follows the optics and each variation of the rays."""
+    """The brightness of a group of frequencies, and its derivatives by the optics and by each variation of the rays."""
 
     brightness: Brightness
     to_optics: Callable[[Optics, bool], _ByNode]  # from their slopes, and whether the source has one
@@ -76,16 +76,18 @@ def brightness_and_jacobian(
     def varied_optics(varied: Sky) -> Optics:
         return of_sky.optics_of(dataclasses.replace(varied, air=sky.air), fields, frequency_hz)
 
-    def of_part(part: Part) -> list[Array]:
+    def of_part(part: FrequencyGroup) -> list[Array]:
         is_grouped_early = beams_are_alike and not part.is_polarised and pencil_weight.shape[1] <= _MOST_PENCILS
         if part.is_polarised:
-            linear = _polarised(sky, part.at_hz, part.of(optics), of_rays)
+            linear = _linearise_polarised(sky, part.at_hz, part.of(optics), of_rays)
         else:
             early_weight = pencil_weight if is_grouped_early else jnp.ones((pencil_weight.size, 1))
-            wanted = Wanted(early_weight, by_source="temperature_k" in names, courses=None)
-            linear = _scalar(sky, part.at_hz, part.of(optics), of_rays, wanted, count=segment_count)
+            wanted = WantedDerivatives(early_weight, by_source="temperature_k" in names, geometries=None)
+            linear = _linearise_scalar(sky, part.at_hz, part.of(optics), of_rays, wanted, count=segment_count)
         to_fields = {name: linear.to_optics(part.of(slopes[name]), name == "temperature_k") for name in names}
-        blocks = [add_up(_chained(slope, to_fields[name]) for name, slope in one.items()) for one in field_slopes]
+        blocks = [
+            add_up(_apply_chain_rule(slope, to_fields[name]) for name, slope in one.items()) for one in field_slopes
+        ]
 
         def by_absorber(change: Optics) -> Array:
             return add_up(sum_of_rows(values) for values in linear.to_optics(part.of(change), False).values())
@@ -96,14 +98,14 @@ def brightness_and_jacobian(
             if variation.changes_absorber:
                 terms.append(jax.vmap(by_absorber)(variation.slopes(varied_optics)))
             blocks.append(add_up(terms))
-        return [linear.brightness, *(rows if is_grouped_early else grouped(rows, pencil_weight) for rows in blocks)]
+        return [linear.brightness, *(rows if is_grouped_early else sum_pencils(rows, pencil_weight) for rows in blocks)]
 
-    parts = parts_of(sky.absorber, frequency_hz)
-    brightness, *blocks = (joined(parts, results) for results in zip(*map(of_part, parts)))
+    parts = split_frequencies(sky.absorber, frequency_hz)
+    brightness, *blocks = (join_frequencies(parts, results) for results in zip(*map(of_part, parts)))
     return brightness, blocks
 
 
-def grouped(
+def sum_pencils(
     by_beam: Float[Array, "*state beam frequency"], pencil_weight: Float[Array, "group pencil"]
 ) -> Float[Array, "*state group frequency"]:
     by_pencil = by_beam.reshape(*by_beam.shape[:-2], *pencil_weight.shape, -1)
@@ -111,9 +113,9 @@ def grouped(
 
 
 def _optics_and_slopes(
-    sky: Sky, fields: MetFields, frequency_hz: Frequencies, names: Sequence[str]
+    sky: Sky, fields: BeamFields, frequency_hz: Frequencies, names: Sequence[str]
 ) -> tuple[Optics, dict[str, Optics]]:
-    """Their change with each of the named fields. The split lines, which cost most, are summed once for all."""
+    """The optics, and their derivatives by each named field. The costly split lines are summed once for all fields."""
     varied = {name: jnp.asarray(fields[name]) for name in names}
 
     def unsplit_slopes(name: str) -> Optics:
@@ -132,15 +134,25 @@ def _optics_and_slopes(
     return optics._replace(split_per_m=split), slopes
 
 
-def _scalar(
-    sky: Sky, at_hz: Array, optics: Optics, of_rays: Sequence[Variation], wanted: Wanted, *, count: Array | None
+def _linearise_scalar(
+    sky: Sky,
+    at_hz: Array,
+    optics: Optics,
+    of_rays: Sequence[Variation],
+    wanted: WantedDerivatives,
+    *,
+    count: Array | None,
 ) -> _Linear:
     rays, for_bulk = of_sky.rays_of(sky), functools.partial(in_precision, precision=sky.absorber.precision)
-    legs, ends = for_bulk(legs_of(rays, optics)), jax.tree.map(jnp.asarray, of_sky.scalar_ends(sky, at_hz, rays))
+    branches, ends = (
+        for_bulk(branches_of(rays, optics)),
+        jax.tree.map(jnp.asarray, of_sky.scalar_ends(sky, at_hz, rays)),
+    )
     looks_down = ends.surface is not None
-    slabs = None if looks_down else Slabs.of(legs[OUTWARD])
+    slabs = None if looks_down else Slabs.of(branches[OUTWARD])
     passages = {
-        half: slabs.passage() if slabs else passage_through(leg, looks_down, count) for half, leg in legs.items()
+        half: slabs.passage() if slabs else passage_through(branch, looks_down, count)
+        for half, branch in branches.items()
     }
     brightness, pull_back = jax.vjp(functools.partial(of_sky.scalar_k, sky, at_hz), passages, ends)
     gains, by_ends = pull_back(jnp.ones_like(brightness))
@@ -150,13 +162,19 @@ def _scalar(
         return weights_of(varied_rays), of_sky.scalar_ends(varied, at_hz, varied_rays)
 
     changes = [variation.slopes(weights_and_ends) for variation in of_rays]
-    courses, end_changes = jax.tree.map(lambda *rows: jnp.concatenate(rows), *changes or [(dict.fromkeys(legs), None)])
+    geometries, end_changes = jax.tree.map(
+        lambda *rows: jnp.concatenate(rows), *changes or [(dict.fromkeys(branches), None)]
+    )
     sensitivities = {}
-    for half, leg in legs.items():
-        of_leg = for_bulk(jax.tree.map(lambda values: values.swapaxes(0, 1), courses[half]))
-        walk = functools.partial(walked, up=half == OUTWARD, down=half == INWARD or len(legs) == 1, count=count)
-        arguments = passages[half], gains[half], wanted._replace(courses=of_leg)
-        sensitivities[half] = looking_up(leg, slabs, *arguments) if slabs else walk(leg, *arguments)
+    for half, branch in branches.items():
+        of_branch = for_bulk(jax.tree.map(lambda values: values.swapaxes(0, 1), geometries[half]))
+        walk = functools.partial(
+            walk_branch, up=half == OUTWARD, down=half == INWARD or len(branches) == 1, count=count
+        )
+        arguments = passages[half], gains[half], wanted._replace(geometries=of_branch)
+        sensitivities[half] = (
+            differentiate_upward_view(branch, slabs, *arguments) if slabs else walk(branch, *arguments)
+        )
 
     def to_optics(slopes: Optics, emits: bool) -> _ByNode:
         by_half = {}
@@ -169,25 +187,31 @@ def _scalar(
     if not of_rays:
         return _Linear(brightness, to_optics, [])
     at_ends = add_up(jax.tree.leaves(jax.tree.map(jnp.multiply, by_ends, end_changes)))
-    rows = for_bulk(grouped(at_ends, wanted.pencil_weight))
-    rows += add_up(cast(Array, found.by_course) for found in sensitivities.values())
+    rows = for_bulk(sum_pencils(at_ends, wanted.pencil_weight))
+    rows += add_up(cast(Array, found.by_geometry) for found in sensitivities.values())
     sizes = [len(variation.x) for variation in of_rays]
     return _Linear(brightness, to_optics, list(jax.lax.split(rows, sizes)))
 
 
-def _polarised(sky: Sky, at_hz: Array, optics: Optics, of_rays: Sequence[Variation]) -> _Linear:
-    """Its slabs are five times as large, so a variation is chained with the rays' weights, and never with slabs."""
-    courses, ends = of_sky.courses_and_ends(sky, at_hz)
-    path = jax.tree.map(jnp.asarray, split_path_of(courses, optics, ends))
+def _linearise_polarised(sky: Sky, at_hz: Array, optics: Optics, of_rays: Sequence[Variation]) -> _Linear:
+    """Linearise the polarised path.
+
+    Its slabs are five times as large as scalar ones. So a variation is chained with the rays' weights, not with slabs.
+    """
+    geometries, ends = of_sky.geometries_and_ends(sky, at_hz)
+    path = jax.tree.map(jnp.asarray, split_path_of(geometries, optics, ends))
     brightness, pull_back = jax.vjp(functools.partial(of_sky.polarised_k, sky, at_hz), path)
-    sensitivities = Sensitivities(courses, optics, *pull_back(jnp.ones_like(brightness)))
-    changes = [variation.slopes(lambda varied: of_sky.courses_and_ends(varied, at_hz)) for variation in of_rays]
+    sensitivities = Sensitivities(geometries, optics, *pull_back(jnp.ones_like(brightness)))
+    changes = [variation.slopes(lambda varied: of_sky.geometries_and_ends(varied, at_hz)) for variation in of_rays]
     by_rays = [jax.vmap(sensitivities.to_change)(*change) for change in changes]
     return _Linear(brightness, sensitivities.to_optics, by_rays)
 
 
-def _chained(slope: Array, by_half: _ByNode) -> _Rows:
-    """From a field's slope, as [node, state] or [half, beam, node, state], and the sensitivity to it."""
+def _apply_chain_rule(slope: Array, by_half: _ByNode) -> _Rows:
+    """Apply the chain rule to a field's slope and the sensitivity to that field.
+
+    The slope is [node, state] or [half, beam, node, state].
+    """
     slope = slope.astype(by_half[OUTWARD].dtype)
     if slope.ndim == 2:
         total = add_up(by_half.values())

@@ -18,6 +18,6 @@ def coefficient_table(name: str) -> dict[str, np.ndarray]:
 
 
 def named_coefficients(name: str, model: str) -> dict[str, float]:
-    """One model's rows of a table of model, name and value."""
+    """Read one model's coefficients from a table whose columns are model, name and value."""
     rows = (row.split(",") for row in data_path(name).read_text().split()[1:])
     return {key: float(value) for of_model, key, value in rows if of_model == model}

@@ -20,9 +20,9 @@ import numpy as np
 import platformdirs
 
 from rtcore.arrays import RECORDS
-from rtcore.errors import InputWarning, with_input_warnings
+from rtcore.errors import InputWarning, collect_input_warnings
 from rtcore.support.built_in_data import data_path
-from rtcore.support.progress import announced
+from rtcore.support.progress import announce
 
 T = TypeVar("T")
 _SOURCE_SUFFIXES = (".py", ".toml", ".csv", ".gz")
@@ -30,7 +30,7 @@ MAX_CACHE_BYTES = 500_000_000
 
 
 def cache_folder() -> Path | None:
-    """MESOLINE_CACHE, else the user's cache folder. None when caching is off or the folder cannot be written."""
+    """The folder in MESOLINE_CACHE, or else the user's cache folder. It is None if caching is off or impossible."""
     chosen = os.environ.get("MESOLINE_CACHE") or platformdirs.user_cache_dir("mesoline")
     if chosen.lower() == "off":
         return None
@@ -64,21 +64,21 @@ def digest(tree: Any) -> str:
     return total.hexdigest()
 
 
-def cached(name: str, key: Any, build: Callable[[], T], activity: str | None = None) -> T:
-    """`build()`, remembered on disk under `key`, which must hold everything the result depends on.
+def load_or_build(name: str, key: Any, build: Callable[[], T], activity: str | None = None) -> T:
+    """Load the result of `build()` from the disk, or build and store it.
 
-    The `activity` is shown if the user has to wait for it.
+    The `key` must hold everything that the result depends on. The `activity` is shown if the user has to wait.
     """
-    build = announced(activity)(build) if activity else build
+    build = announce(activity)(build) if activity else build
     folder = cache_folder()
     if folder is None:
         return build()
     path = folder / f"{name}-{digest([key, code_digest('rtcore')])[:40]}.npz"
     unreadable = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
     with contextlib.suppress(*unreadable), path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-        return put_together(json.loads(stored["layout"].item()), stored)
+        return rebuild_tree(json.loads(stored["layout"].item()), stored)
     result = build()
-    layout, arrays = taken_apart(result)
+    layout, arrays = flatten_tree(result)
     buffer = io.BytesIO()
     np.savez(buffer, layout=json.dumps(layout), allow_pickle=False, **arrays)
     with contextlib.suppress(OSError):  # a full or read-only cache only costs time
@@ -86,9 +86,9 @@ def cached(name: str, key: Any, build: Callable[[], T], activity: str | None = N
     return result
 
 
-def cached_with_warnings(name: str, key: Any, build: Callable[[], T], activity: str | None = None) -> T:
-    """`cached`, for a `build` that warns of its input. The warnings come again with each use."""
-    result, messages = cached(name, key, lambda: with_input_warnings(build), activity)
+def load_or_build_with_warnings(name: str, key: Any, build: Callable[[], T], activity: str | None = None) -> T:
+    """Do what `load_or_build` does, and store the warnings about input too. They are shown again at each use."""
+    result, messages = load_or_build(name, key, lambda: collect_input_warnings(build), activity)
     for message in messages:
         warnings.warn(message, InputWarning, stacklevel=2)
     return result
@@ -112,8 +112,8 @@ def prune(entries: Iterable[Path], max_bytes: float) -> None:
                 entry.unlink(missing_ok=True)
 
 
-def taken_apart(tree: Any) -> tuple[Any, dict[str, np.ndarray]]:
-    """The layout of nested records and containers, which JSON can hold, and their arrays by name."""
+def flatten_tree(tree: Any) -> tuple[Any, dict[str, np.ndarray]]:
+    """Split nested records and containers into a layout that JSON can hold, and their arrays by name."""
     arrays: list[np.ndarray] = []
     layout = _encode(tree, arrays)
     return layout, {f"arr_{index}": array for index, array in enumerate(arrays)}
@@ -133,15 +133,15 @@ def _encode(node: Any, arrays: list[np.ndarray]) -> Any:
     return ["bytes" if isinstance(node, bytes) else "array", len(arrays) - 1]
 
 
-def put_together(node: Any, stored: Any) -> Any:
-    """The inverse of `taken_apart`."""
+def rebuild_tree(node: Any, stored: Any) -> Any:
+    """Rebuild what `flatten_tree` has split."""
     match node:
         case ["record", name, fields]:
-            return RECORDS[name](**{key: put_together(value, stored) for key, value in fields.items()})
+            return RECORDS[name](**{key: rebuild_tree(value, stored) for key, value in fields.items()})
         case ["dict", items]:
-            return {key: put_together(value, stored) for key, value in items.items()}
+            return {key: rebuild_tree(value, stored) for key, value in items.items()}
         case ["tuple", items]:
-            return tuple(put_together(item, stored) for item in items)
+            return tuple(rebuild_tree(item, stored) for item in items)
         case ["bytes", index]:
             return stored[f"arr_{index}"].tobytes()
         case ["array", index]:

@@ -1,6 +1,6 @@
-"""Work for a thread that would else only wait for XLA.
+"""Work that a thread does while it waits for XLA.
 
-The tasks run on the thread that set them, so they need not be safe in threads, as netCDF is not.
+Each task runs on the thread that set it. So a task may use libraries that are not safe in threads, such as netCDF.
 """
 
 import collections
@@ -20,31 +20,34 @@ _WAITING = _Waiting()
 
 
 @contextlib.contextmanager
-def meanwhile(*tasks: Callable[[], object]) -> Iterator[None]:
-    """Each wait inside the block does one task. Those that are left follow it, unless it fails."""
+def while_waiting(*tasks: Callable[[], object]) -> Iterator[None]:
+    """Do one of the tasks at each wait inside the block. The rest are done after the block, unless it fails."""
     outer, _WAITING.tasks = _WAITING.tasks, collections.deque(tasks)
     try:
         yield
         while _WAITING.tasks:
-            use_the_wait()
+            do_waiting_task()
     finally:
         _WAITING.tasks = outer
 
 
-def on_threads(calls: Sequence[Callable[[], Any]], threads: int) -> list[Any]:
-    """Their results. After an error or an interruption, no further call begins."""
+def call_on_threads(calls: Sequence[Callable[[], Any]], threads: int) -> list[Any]:
+    """Make the calls on several threads, and give their results.
+
+    After an error or an interruption, no new call begins.
+    """
     if (threads == 1 or len(calls) == 1) and not _WAITING.tasks:
         return [call() for call in calls]
     pool = concurrent.futures.ThreadPoolExecutor(threads)
     try:
         futures = [pool.submit(call) for call in calls]
-        use_the_wait()
+        do_waiting_task()
         return [future.result() for future in futures]
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def use_the_wait() -> None:
-    """To be called once other threads have their work."""
+def do_waiting_task() -> None:
+    """Do the next waiting task. Call this once the other threads have their work."""
     if _WAITING.tasks:
         _WAITING.tasks.popleft()()

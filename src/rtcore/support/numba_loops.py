@@ -1,4 +1,4 @@
-"""Loops that Numba compiles. Importing this takes half a second, so only a large job does."""
+"""Loops that Numba compiles. Importing this module takes half a second, so only large jobs import it."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,8 +14,11 @@ _ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 _PARTS_FOR_EACH_CORE = 4  # rows differ in their cost
 
 
-def compiled_loop(function: Callable[..., Any]) -> Any:
-    """Compiled at its first call, and kept in Numba's cache unless ours is off. It lets other threads run."""
+def compile_loop(function: Callable[..., Any]) -> Any:
+    """Wrap a loop that Numba compiles at its first call.
+
+    It releases the interpreter's lock, and is cached if we cache.
+    """
     try:
         return numba.njit(function, nogil=True, cache=bool(cache_folder()), **_ARITHMETIC)
     except RuntimeError:  # Numba has no folder that it may write to
@@ -25,8 +28,8 @@ def compiled_loop(function: Callable[..., Any]) -> Any:
 loop_part = register_jitable(**_ARITHMETIC)  # for a function that only compiled loops call
 
 
-def over_rows(loop: Callable[..., None], count: int, *arguments: Any) -> None:
-    """`loop(first, stop, *arguments)` on every core.
+def run_over_rows(loop: Callable[..., None], count: int, *arguments: Any) -> None:
+    """Call `loop(first, stop, *arguments)` for ranges of rows, on every core.
 
     Numba's own threads may abort the process when two threads of a program use them at once.
     """

@@ -1,4 +1,4 @@
-"""How many cores this process may use, and NumPy's work on all of them."""
+"""The number of cores that this process may use, and running NumPy's work on all of them."""
 
 import concurrent.futures
 import os
@@ -11,6 +11,6 @@ def usable_cores() -> int:
 
 
 def map_on_cores(function: Callable[..., Any], *arguments: Iterable[Any]) -> list[Any]:
-    """`map` in threads. It gains only if the function spends its time in large arrays."""
+    """Do what `map` does, in threads. That is faster only if the function spends its time in large arrays."""
     with concurrent.futures.ThreadPoolExecutor(usable_cores()) as pool:
         return list(pool.map(function, *arguments))

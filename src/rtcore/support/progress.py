@@ -1,4 +1,4 @@
-"""Saying what is going on, once the user has waited for two seconds."""
+"""Telling the user what is going on, after a wait of two seconds."""
 
 import contextlib
 import logging
@@ -13,7 +13,7 @@ _PAUSE_S = 1.0  # steps that follow each other within this time are one wait
 
 
 class _ToStandardError(logging.Handler):
-    """As it is now: a progress bar or a notebook may have replaced it."""
+    """It looks up standard error for each message, because a progress bar or a notebook may have replaced it."""
 
     def emit(self, record: logging.LogRecord) -> None:
         print(record.getMessage(), file=sys.stderr, flush=True)
@@ -28,8 +28,8 @@ _wait = {"began_s": -math.inf, "ended_s": -math.inf}
 
 
 @contextlib.contextmanager
-def announced(activity: str) -> Iterator[None]:
-    """A step that ends within a blink is never named, however long the wait before it."""
+def announce(activity: str) -> Iterator[None]:
+    """Show the activity if the user has to wait for it. A very short step is never shown."""
     now_s = time.monotonic()
     if now_s - _wait["ended_s"] > _PAUSE_S:
         _wait["began_s"] = now_s

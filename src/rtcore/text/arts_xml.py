@@ -26,7 +26,7 @@ def is_xml(text: str) -> bool:
 
 
 def parse(text: str, source: str) -> Element:
-    """The document's root. The text is already decoded, so an encoding that it declares no longer applies."""
+    """Parse the XML, and give its root. The text is already decoded, so a declared encoding is ignored."""
     try:
         root = fromstring(re.sub(r"^\s*<\?xml[^>]*\?>", "", text), forbid_dtd=True)
     except DefusedXmlException:
@@ -43,7 +43,7 @@ def binary_path(path: PathLike) -> Path:
 
 
 def binary_part(path: PathLike, size_bytes: int) -> bytes:
-    """The numbers of a binary XML file, which has announced their size."""
+    """Read the binary file that belongs to an XML file. It must have the size that the XML file states."""
     file = binary_path(path)
     if not file.is_file():
         raise InputError(f"{path} keeps its numbers in {file.name}, which is not beside it. Copy that too.")
@@ -69,7 +69,7 @@ def tensors_of(root: Element, source: str) -> list[np.ndarray]:
 
 
 def read_field(path: PathLike, text: str | None = None) -> Field:
-    """A number or vector, or a gridded field that varies along one grid only."""
+    """Read a number, a vector, or a gridded field that varies along one grid only."""
     root = parse(read_text(path) if text is None else text, str(path))
     tensors = tensors_of(root, str(path))
     if not tensors:

@@ -1,4 +1,4 @@
-"""Which wanted column a name stands for, and in what unit. Tables and netCDF files share this."""
+"""Finding the wanted column that a name stands for, and its unit. Readers of tables and of netCDF files share this."""
 
 import functools
 import re
@@ -66,7 +66,7 @@ def match(header: str, columns: tuple[Column, ...], stated_unit: str = "") -> Ma
 
 
 def _unit(after_stem: str, in_brackets: str, column: Column) -> str | None:
-    """None if what follows the stem makes the name mean something else."""
+    """The unit that a header states. It is None if the words after the stem give the name another meaning."""
     if column.quantity == "time":
         zone = after_stem.replace("_", " ").strip(" /.").removeprefix("in ")
         return f"{zone} {in_brackets}".strip() if re.fullmatch(f"{ZONE_NAMES}|{_UNIVERSAL}", zone) else None
@@ -88,7 +88,7 @@ def _resembles(header: str, column: Column, is_read: bool) -> bool:
 
 
 def warn_of_unread(source: str, names: Iterable[str], columns: Sequence[Column], read: Collection[str]) -> None:
-    """Name those of the unread `names` that might state one of the columns. `read` holds the keys that were found."""
+    """Warn of each unread name that might mean one of the columns. `read` holds the keys that were found."""
     doubts = []
     for name in names:
         known = match(name, tuple(columns))
@@ -107,7 +107,7 @@ def warn_of_unread(source: str, names: Iterable[str], columns: Sequence[Column],
 def fill_values(
     stated: Float[np.ndarray, "*shape"], converted: Float[np.ndarray, "*shape"], column: Column
 ) -> Bool[np.ndarray, "*shape"]:
-    """Where a number such as -999, 9999.9 or 1e20 stands for a missing one."""
+    """A mask of the values, such as -999, 9999.9 or 1e20, that stand for a missing number."""
     if column.plausible is None:
         return np.zeros(stated.shape, bool)
     implausible = (converted < column.plausible[0]) | (converted > column.plausible[1])

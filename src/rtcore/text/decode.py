@@ -1,4 +1,4 @@
-"""From a file in any common encoding to clean text, within a limit of size."""
+"""Reading a file in any common encoding as clean text, within a limit of size."""
 
 import codecs
 import gzip
@@ -61,19 +61,21 @@ def read_text(path: PathLike, max_bytes: int = MAX_TEXT_BYTES) -> str:
     try:
         text = _decode(content)
     except UnicodeError:
-        raise InputError(f"{path} breaks off inside a character. Save it again as UTF-8.") from None
+        raise InputError(f"{path} ends in the middle of a character. Save it again as UTF-8.") from None
     for odd, plain in (_LOOK_ALIKES | _INVISIBLE).items():
         text = text.replace(odd, plain)
     text = text.rstrip("\0")
     if _CONTROL.search(text, 0, 100_000):
-        raise InputError(f"{path} is not a text file, nor in another format that is read here. Export it as CSV.")
+        raise InputError(
+            f"{path} is not a text file, and not in any other format that mesoline reads. Export it as CSV."
+        )
     if not text.strip():
         raise InputError(f"{path} is empty. Check that it was written completely.")
     return text
 
 
 def has_code_page(path: PathLike) -> bool:
-    """Whether its bytes are no Unicode, so that `read_text` can only guess at its letters beyond ASCII."""
+    """Whether the file is not Unicode, so that `read_text` can only guess its letters beyond ASCII."""
     content = read_bytes(path)
     try:
         return not content.startswith(b"\x1f\x8b") and _decode(content) != _decode(content, "replace")

@@ -18,7 +18,7 @@ _HEAD_CHARACTERS = 100_000
 _SPACED_CELL = re.compile(r"\d+[-/.]\d+[-/.]\d+ +\d\d?:\d\d\S*|\S+")  # a date and its clock time are one cell
 
 
-class Place(NamedTuple):
+class CellPlace(NamedTuple):
     position: int
     unit: str
     is_spare: bool = False
@@ -28,7 +28,7 @@ class Header(NamedTuple):
     row: int
     separator: str
     cells: list[str]
-    found: dict[Column, list[Place]]  # more than one place is a fault
+    found: dict[Column, list[CellPlace]]  # more than one place is a fault
     further: dict[Column, list[int]]  # the positions of more columns of the same kind
 
     def split(self, line: str) -> list[str]:
@@ -60,8 +60,8 @@ def find_header(lines: list[str], columns: Sequence[Column], source: str) -> Hea
     raise InputError(f"{source} has no header row that names {', '.join(c.key for c in required)}. Add one.")
 
 
-def given_header(lines: list[str], names: Sequence[str], columns: Sequence[Column], source: str) -> Header:
-    """For a table whose header the user has given. Whatever stands above its first row of numbers is a title."""
+def header_from_names(lines: list[str], names: Sequence[str], columns: Sequence[Column], source: str) -> Header:
+    """Make the header from names that the user has given. Any text above the first row of numbers is a title."""
     start = first_row_of_data(lines, len(names))
     if start is None:
         raise InputError(f"{source} has no row with the {len(names)} values of {', '.join(names)[:200]}. Check those.")
@@ -73,7 +73,7 @@ def given_header(lines: list[str], names: Sequence[str], columns: Sequence[Colum
 
 
 def first_row_of_data(lines: list[str], least_cells: int) -> tuple[int, str] | None:
-    """Its index and its separator. Most of its cells are numbers or times."""
+    """Find the first row in which most cells are numbers or times. Give its index and its separator."""
     for index, line in enumerate(lines):
         if index > HEADER_SEARCH_LINES and line.strip():
             break
@@ -96,12 +96,12 @@ def _is_data(line: str, separator: str) -> bool:
 
 
 def split_row(line: str, separator: str) -> list[str]:
-    """A date and the clock time after it are one cell, even where spaces separate cells."""
+    """Split a row into cells. A date and the clock time after it are one cell, even if spaces separate the cells."""
     return _SPACED_CELL.findall(line) if separator == " " and '"' not in line else _split(line, separator)
 
 
 def first_lines(text: str) -> list[str]:
-    """Enough to hold a header, without splitting a large file."""
+    """Give enough lines to hold a header, without splitting the whole of a large file."""
     return text[:_HEAD_CHARACTERS].split("\n")
 
 
@@ -129,7 +129,7 @@ def _split(line: str, separator: str) -> list[str]:
 
 
 def _candidates(lines: list[str], columns: Sequence[Column]) -> Iterator[Header]:
-    """Every reading of the first lines as a header. A commented line, as NumPy writes headers, comes last."""
+    """Try each of the first lines as a header. Commented lines come last; NumPy writes its headers that way."""
     filled = ((index, line) for index, line in enumerate(lines) if line.strip())
     head = list(itertools.islice(filled, HEADER_SEARCH_LINES))
     comments = [(index, line.lstrip("#% ")) for index, line in head if is_comment(line)]
@@ -144,7 +144,7 @@ def _candidates(lines: list[str], columns: Sequence[Column]) -> Iterator[Header]
 
 
 def _read_as_header(row: int, separator: str, cells: list[str], columns: tuple[Column, ...]) -> Header:
-    named: dict[Column, list[Place]] = {}
+    named: dict[Column, list[CellPlace]] = {}
     spare: list[tuple[Match, int]] = []
     further: dict[Column, list[int]] = {}
     for position, cell in enumerate(cells):
@@ -152,12 +152,14 @@ def _read_as_header(row: int, separator: str, cells: list[str], columns: tuple[C
             if matched.is_spare:
                 spare.append((matched, position))
             else:
-                named.setdefault(matched.column, []).append(Place(position, matched.unit))
+                named.setdefault(matched.column, []).append(CellPlace(position, matched.unit))
         elif kind := next((column for column in columns if column.is_further and column.is_further(cell)), None):
             further.setdefault(kind, []).append(position)
     best_last = sorted(spare, key=lambda entry: (entry[0].rank, entry[1]), reverse=True)
-    found = {matched.column: [Place(position, matched.unit, is_spare=True)] for matched, position in best_last} | named
+    found = {
+        matched.column: [CellPlace(position, matched.unit, is_spare=True)] for matched, position in best_last
+    } | named
     for column, positions in further.items():
         if column not in found:
-            found[column] = [Place(positions.pop(0), "")]
+            found[column] = [CellPlace(positions.pop(0), "")]
     return Header(row=row, separator=separator, cells=cells, found=found, further=further)

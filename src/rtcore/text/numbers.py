@@ -21,21 +21,21 @@ _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)  # 1,234 is a thou
 def parse_columns(
     columns: Mapping[str, Sequence[str]], separator: str, place: Callable[[str, int], str]
 ) -> dict[str, np.ndarray]:
-    """Cells as numbers, with NaN for a missing one. One decimal mark holds for the whole table."""
+    """Read cells as numbers, with NaN for a missing one. The whole table must use the same decimal mark."""
     if not any("," in (joined := "".join(cells)) or "_" in joined for cells in columns.values()):
         with contextlib.suppress(ValueError):
             return {name: np.array(cells, float) for name, cells in columns.items()}
     mark = _decimal_mark(columns, separator, place)
     # A lone "1,234" among decimal points counts as grouped only if the table shows grouping beyond doubt.
     other = "," if mark == "." else "."
-    grouped = any(other in cell and _mark_shown(cell) == mark for cells in columns.values() for cell in cells)
+    grouped = any(other in cell and _decimal_mark_in(cell) == mark for cells in columns.values() for cell in cells)
     return {
         name: _parse(name=name, cells=cells, mark=mark, groups_digits=grouped, place=place)
         for name, cells in columns.items()
     }
 
 
-def _mark_shown(cell: str) -> str:
+def _decimal_mark_in(cell: str) -> str:
     """The decimal mark that this cell proves, if any."""
     marks = [character for character in cell if character in ".,"]
     if not marks or _EITHER.fullmatch(cell) or _SCIENTIFIC.fullmatch(cell):
@@ -47,7 +47,7 @@ def _mark_shown(cell: str) -> str:
 
 def _decimal_mark(columns: Mapping[str, Sequence[str]], separator: str, place: Callable[[str, int], str]) -> str:
     cells = [(name, row, cell) for name, column in columns.items() for row, cell in enumerate(column)]
-    proven = next((mark for _, _, cell in cells if (mark := _mark_shown(cell))), None)
+    proven = next((mark for _, _, cell in cells if (mark := _decimal_mark_in(cell))), None)
     doubtful = next(
         ((name, row, cell) for name, row, cell in cells if "," in cell and not _SCIENTIFIC.fullmatch(cell)), None
     )

@@ -1,4 +1,4 @@
-"""The one reader of tables: it gives the columns that it is asked for in our units, and names doubtful others."""
+"""The one reader of tables. It gives the wanted columns in our units, and warns of others that look like them."""
 
 import dataclasses
 import itertools
@@ -12,18 +12,18 @@ import numpy as np
 from rtcore.errors import InputError, InputWarning
 from rtcore.text.columns import Column, fill_values, match, warn_of_unread
 from rtcore.text.decode import PathLike, read_text
-from rtcore.text.header import HEADER_SEARCH_LINES, Header, find_header, given_header, is_comment
+from rtcore.text.header import HEADER_SEARCH_LINES, Header, find_header, header_from_names, is_comment
 from rtcore.text.numbers import MISSING, parse_columns
 from rtcore.text.units import PER_CENT, TEXTS, UNITS, convert, normal_unit
 
-__all__ = ["Column", "Table", "read_table"]
+__all__ = ["Column", "TextTable", "read_table"]
 
 _TEN_OR_MORE = re.compile(r"[1-9]\d([.,]\d*)?$")
 _SETTING = re.compile(r"\W*(\w[^:=,;\t]{0,40}?)\s*[:=]\s*[-+]?\d")  # such as "# Elevation (deg): 32"
 
 
 @dataclasses.dataclass(frozen=True)
-class Table:
+class TextTable:
     source: str
     columns: dict[str, np.ndarray]
     line_numbers: list[int]
@@ -38,8 +38,8 @@ class Table:
         if not np.all(valid):
             raise InputError(f"{self.source}, line {self.line_numbers[int(np.argmin(valid))]}: {problem}")
 
-    def parsed(self, cells: np.ndarray, parse: Callable[[str], object]) -> np.ndarray:
-        """A text for each row, with each distinct spelling parsed once. A refusal names its line."""
+    def parse_column(self, cells: np.ndarray, parse: Callable[[str], object]) -> np.ndarray:
+        """Parse a column of text. Each distinct text is parsed once, and an error names its line."""
         spellings, first, index = np.unique(cells, return_index=True, return_inverse=True)
         values = []
         for spelling, row in zip(spellings, first):
@@ -58,7 +58,7 @@ def read_table(
     *,
     is_wanted: Callable[[dict[str, str]], bool] | None = None,
     given_names: Sequence[str] | None = None,
-) -> Table:
+) -> TextTable:
     """The wanted columns of a delimited file, in our units. Other columns, titles and blank rows are passed over.
 
     `is_wanted` chooses rows by their cells, under the columns' keys, before any is read as a number.
@@ -67,9 +67,11 @@ def read_table(
     source = str(path)
     text = read_text(path) if text is None else text
     if text.count("\n") > 2 * max_rows + HEADER_SEARCH_LINES:
-        raise InputError(f"{source} has over {max_rows} rows, the limit. Thin it out or split it.")
+        raise InputError(f"{source} has over {max_rows} rows, the limit. Remove some rows, or split the file.")
     lines = text.split("\n")
-    header = given_header(lines, given_names, columns, source) if given_names else find_header(lines, columns, source)
+    header = (
+        header_from_names(lines, given_names, columns, source) if given_names else find_header(lines, columns, source)
+    )
     for column, places in header.found.items():
         if len(places) > 1:
             named = " and ".join(header.cells[place.position] for place in places[:2])
@@ -100,7 +102,7 @@ def read_table(
             del header.found[column], units[column]
     positions = {column: places[0].position for column, places in header.found.items()}
     taken = {*positions.values(), *(position for more in header.further.values() for position in more)}
-    table = Table(
+    table = TextTable(
         source=source,
         columns={},
         line_numbers=numbers,
@@ -153,7 +155,7 @@ def _units(header: Header, unit_row: list[str] | None, source: str) -> dict[Colu
     return units
 
 
-def _fill_in(table: Table, header: Header, rows: list[list[str]]) -> None:
+def _fill_in(table: TextTable, header: Header, rows: list[list[str]]) -> None:
     cells = {}  # of the numbers, by the name that errors call them
     for column, ((position, _, _),) in header.found.items():
         if column.quantity in TEXTS:
@@ -170,12 +172,12 @@ def _fill_in(table: Table, header: Header, rows: list[list[str]]) -> None:
 
     values = parse_columns(cells, header.separator, place)
     for column in (column for column in header.found if column.quantity not in TEXTS):
-        table.columns[column.key] = _converted(table, column, values[column.key])
+        table.columns[column.key] = _convert_column(table, column, values[column.key])
         names = [header.cells[position] for position in header.further.get(column, ())]
-        table.further[column.key] = {name: _converted(table, column, values[name]) for name in names}
+        table.further[column.key] = {name: _convert_column(table, column, values[name]) for name in names}
 
 
-def _converted(table: Table, column: Column, stated: np.ndarray) -> np.ndarray:
+def _convert_column(table: TextTable, column: Column, stated: np.ndarray) -> np.ndarray:
     unit = table.units[column.key]
     if column.quantity == "direction" and not unit and np.any(abs(stated) > 2 * math.pi):
         message = (
@@ -193,7 +195,7 @@ def _converted(table: Table, column: Column, stated: np.ndarray) -> np.ndarray:
     return converted
 
 
-def _settings_in_title(table: Table, columns: Sequence[Column]) -> list[str]:
-    """Those that name a column which the table lacks."""
+def _settings_in_title(table: TextTable, columns: Sequence[Column]) -> list[str]:
+    """The settings in the title that name a column which the table lacks."""
     names = [setting[1] for line in table.title.split("\n") if (setting := _SETTING.match(line))]
     return [name for name in names if (known := match(name, tuple(columns))) and known.column.key not in table.columns]

@@ -56,7 +56,7 @@ def normal_unit(unit: str) -> str:
 
 
 def convert(values: Real[np.ndarray, "*shape"], unit: str, quantity: str, what: str) -> Any:
-    """`values`, in their shape, in our unit of `quantity`. `what` names them in the error."""
+    """Convert values to our unit of `quantity`. `what` names them in an error."""
     known, name = UNITS[quantity], normal_unit(unit)
     if name not in known:
         quantity = "angle" if quantity == "direction" else quantity

@@ -68,7 +68,7 @@ class Observer:
 
 
 @record
-class Leg:
+class RayBranch:
     """A ray from its lowest point upward, as weights for each half of a segment and each of its three nodes."""
 
     length_m: Float[Array, "2 3 segment beam"]
@@ -78,8 +78,8 @@ class Leg:
 
 @record
 class Rays:
-    outward: Leg  # from the lowest point to space
-    inward: Leg | None  # from the lowest point to the sensor, where that differs from `outward`
+    outward: RayBranch  # from the lowest point to space
+    inward: RayBranch | None  # from the lowest point to the sensor, where that differs from `outward`
     grounded: Bool[Array, " beam"]
     lowest_altitude_m: Float[Array, " beam"]  # the top of the atmosphere for a ray that passes above it
 
@@ -122,21 +122,21 @@ def trace(
         square = sensor_u**2 + (level_m - sensor_m) * (level_m + sensor_m + 2 * EARTH_RADIUS_M)
         return xp.where(square > 0, xp.sqrt(xp.where(square > 0, square, 1.0)), 0.0)
 
-    def leg(start_u: Array, stop_u: Array | float) -> Leg:
-        upper_u = _eased(u_at(height_m[2::2, None]))
+    def branch(start_u: Array, stop_u: Array | float) -> RayBranch:
+        upper_u = _ease_edges(u_at(height_m[2::2, None]))
         edge_u = xp.concatenate([xp.zeros_like(upper_u[:1]), upper_u])
-        return _leg(xp.minimum(xp.maximum(edge_u, start_u), stop_u), invariant_m, height_m, altitude_m)
+        return _branch(xp.minimum(xp.maximum(edge_u, start_u), stop_u), invariant_m, height_m, altitude_m)
 
     ground_u = u_at(height_at(xp.maximum(observer.surface_altitude_m, altitude_m[0])))
     ground_u = xp.where(ground_u > _GRAZING_U_M, ground_u, 0.0)
     down = sensor_u < 0
     lowest_u = xp.where(down, ground_u, sensor_u)
     separate = observer.halves_differ or (observer.may_look_down and not observer.in_space)
-    inward = leg(lowest_u, xp.where(down, -sensor_u, lowest_u)) if separate else None
+    inward = branch(lowest_u, xp.where(down, -sensor_u, lowest_u)) if separate else None
     lowest_m = xp.minimum(xp.sqrt(lowest_u**2 + invariant_m**2) - EARTH_RADIUS_M, height_m[-1])
     lowest_altitude_m = _between_nodes(lowest_m, height_m, altitude_m)
     return Rays(
-        outward=leg(lowest_u, xp.inf),
+        outward=branch(lowest_u, xp.inf),
         inward=inward,
         grounded=down & (ground_u > 0),
         lowest_altitude_m=lowest_altitude_m,
@@ -170,18 +170,19 @@ def horizontal_direction(
     return sine * east / xp.hypot(east, north), sine * north / xp.hypot(east, north)
 
 
-def _eased(edge_u: Float[Array, "edge beam"]) -> Float[Array, "edge beam"]:
-    """Edges just above the tangent point, drawn towards it.
+def _ease_edges(edge_u: Float[Array, "edge beam"]) -> Float[Array, "edge beam"]:
+    """Move the edges that lie just above the tangent point towards it.
 
-    There, u is the root of the height, so its slope has no bound and would magnify the quadrature's tiny error into
-    the derivative by the angle. The segment above reaches down instead; so close to their node, the two agree.
+    There, u is the square root of the height, so its slope has no limit. That would magnify the tiny error of the
+    quadrature in the derivative by the angle. The segment above reaches down instead. So close to their common node,
+    the two segments agree.
     """
     share = edge_u / _EASED_U_M
     return namespace(edge_u).where(share < 1, edge_u * share**2 * (3 - 2 * share), edge_u)
 
 
 def _between_nodes(at: Real[Array, "*point"] | float, nodes: Real[Array, " node"], values: Real[Array, " node"]) -> Any:
-    """By each segment's parabola. The result has the shape of `at`."""
+    """Interpolate with the parabola of each segment. The result has the shape of `at`."""
     xp = namespace(at, nodes, values)
     nodes, values = xp.asarray(nodes), xp.asarray(values)
     last = xp.sum(abs(xp.diff(nodes[::2])) > _EMPTY_M) - 1
@@ -196,12 +197,12 @@ def _parabola_weights(at: Any, low: Any, middle: Any, high: Any) -> tuple[Array,
     return lower, 1 - lower - upper, upper
 
 
-def _leg(
+def _branch(
     edge_u: Float[Array, "edge beam"],
     invariant_m: Float[Array, " beam"],
     height_m: Real[Array, " node"],
     altitude_m: Real[Array, " node"],
-) -> Leg:
+) -> RayBranch:
     xp = namespace(edge_u, invariant_m, height_m, altitude_m)
     low, middle, high = segment_nodes(height_m[:, None])
     z_low, z_middle, z_high = segment_nodes(altitude_m[:, None])
@@ -218,7 +219,7 @@ def _leg(
     own, one, other = (xp.stack(nodes) for nodes in ((low, middle, high), (middle, high, low), (high, low, middle)))
     # Each node's parabola, as [half, Gauss point, node, segment, beam].
     weights = (at[:, :, None] - one) * (at[:, :, None] - other) * (1 / ((own - one) * (own - other)))
-    return Leg(
+    return RayBranch(
         length_m=xp.sum(weights * (_WEIGHT * stretch * span_u)[:, :, None], axis=1),
         source_weight=xp.sum(_SOURCE_WEIGHT[:, :, :, None] * weights, axis=(1, 2)),
         zenith_rad=xp.arctan2(invariant_m, edge_u[:-1] + _ALONG[:, 1] * span_u),

@@ -17,7 +17,7 @@ from rtcore.absorption.coefficients import (
     Absorber,
     Frequencies,
     SpectralGrid,
-    felt_frequencies_hz,
+    frequencies_in_air_hz,
     frequencies_of,
     self_broadening_vmr,
 )
@@ -28,7 +28,7 @@ from rtcore.errors import InputError
 from rtcore.lines.cross_sections import line_states, prefactor
 from rtcore.lines.faddeeva import SQRT_PI, faddeeva_parts
 from rtcore.lines.shapes import SQRT_LN2
-from rtcore.zeeman.components import Pairs, Patterns, SplitGrid, Splitting
+from rtcore.zeeman.components import LineFrequencyPairs, Patterns, SplitGrid, Splitting
 
 SPLIT_TERMS = 5  # the isotropic sum's real part, and both parts of the linear and the circular sum
 _ByPair: TypeAlias = Float[Array, "pair point"]
@@ -37,14 +37,14 @@ _NUMPY_BLOCK_VALUES = 20_000
 
 
 def split_grid(splitting: Splitting, frequency_hz: Frequencies) -> SplitGrid:
-    """A plan's; or else every component at every frequency."""
+    """The plan's grid for the split lines. Without a plan, every component is computed at every frequency."""
     if not isinstance(frequency_hz, SpectralGrid):
         everywhere = np.ones((len(splitting.lines), len(frequencies_of(frequency_hz))), bool)
         return SplitGrid(
             columns=np.arange(everywhere.shape[1]),
             others=np.arange(0),
-            core=Pairs.where(everywhere),
-            wing=Pairs.where(~everywhere),
+            core=LineFrequencyPairs.where(everywhere),
+            wing=LineFrequencyPairs.where(~everywhere),
         )
     if frequency_hz.split is None:
         raise InputError("this grid was planned without the Zeeman effect. Plan it for the sky that has it.")
@@ -66,7 +66,7 @@ def split_absorption_per_m(
     at_hz = xp.asarray(frequencies_of(frequency_hz))[grid.columns]
     if isinstance(frequency_hz, SpectralGrid):
         at_hz = xp.concatenate([at_hz, frequency_hz.coarse_hz])
-    felt_hz = felt_frequencies_hz(air, at_hz).T
+    felt_hz = frequencies_in_air_hz(air, at_hz).T
 
     lines = {name: xp.asarray(values)[splitting.lines] for name, values in absorber.lines.items()}
     states = line_states(lines, air, xp.stack(self_broadening_vmr(absorber, air, broadening_vmr)))
@@ -77,7 +77,7 @@ def split_absorption_per_m(
     if "mixing" in states:
         height = height * (1 - 1j * states["mixing"])
 
-    def summed(pairs: Pairs, patterns: Patterns) -> _Sums:
+    def summed(pairs: LineFrequencyPairs, patterns: Patterns) -> _Sums:
         """At each frequency."""
         offset_hz = felt_hz[pairs.place] - states["centre_hz"][pairs.line] - states["shift_hz"][pairs.line]
         sums = (_numpy_sums if xp is np else _sums)(
@@ -88,7 +88,7 @@ def split_absorption_per_m(
             xp.asarray(patterns.weight)[pairs.line, :, : pairs.components],
         )
         is_inside = abs(offset_hz) < (absorber.shape.cutoff_hz or np.inf)
-        return _added_by_place(sums * (height[pairs.line] * is_inside)[:, None], pairs.place, len(at_hz))
+        return _sum_by_place(sums * (height[pairs.line] * is_inside)[:, None], pairs.place, len(at_hz))
 
     total = xp.zeros((len(at_hz), 3, len(strength_t)), complex)
     for pairs, patterns in ((grid.core, splitting.core), (grid.wing, splitting.wing)):
@@ -104,7 +104,7 @@ def split_absorption_per_m(
     return parts.reshape(len(strength_t), -1)
 
 
-def _added_by_place(values: _Sums, place: Array, count: int) -> Complex[Array, "place sums point"]:
+def _sum_by_place(values: _Sums, place: Array, count: int) -> Complex[Array, "place sums point"]:
     if namespace(values, place) is jnp:
         return jax.ops.segment_sum(values, place, count, indices_are_sorted=True)
     total = np.zeros((count, *values.shape[1:]), complex)
@@ -116,7 +116,10 @@ def _added_by_place(values: _Sums, place: Array, count: int) -> Complex[Array, "
 
 
 def _one_pair(x: Array, y: Array, field: Array, shift_hz_t: Array, weight: Array) -> Array:
-    """Each row of weights times w at the components. It also takes several pairs at once."""
+    """The weighted sums of w over a line's components, with one sum for each row of weights.
+
+    It takes several pairs too.
+    """
     real, imaginary = faddeeva_parts(x[..., None, :] - shift_hz_t[..., None] * field[..., None, :], y[..., None, :])
     return weight @ real + 1j * (weight @ imaginary)
 
@@ -141,7 +144,10 @@ def _sums(x: Array, y: Array, field: Array, shift_hz_t: Array, weight: Array) ->
 
 @_sums.defjvp
 def _sums_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    """By w′ = 2i/√π − 2zw, the moments give every derivative. The patterns are constants; their rows sum to 0."""
+    """The derivatives of the sums. They follow from the moments, since w′ = 2i/√π − 2zw.
+
+    The patterns are constants, and each row of their weights sums to 0.
+    """
     x, y, field, shift_hz_t, weight = primals
     sums, first, second = _moments(*primals)
     z, field = (x + 1j * y)[:, None], field[:, None]

@@ -24,7 +24,7 @@ _UNSPLIT = np.array([-1.0, 0.0, 0.0])  # the scalar absorption has this line alr
 
 @record
 class Patterns:
-    """For each split line, what the field changes: its components, less the unsplit line."""
+    """What the field changes for each split line: its components, minus the unsplit line."""
 
     shift_hz_t: Float[Array, "split component"]
     weight: Float[Array, "split 3 component"]  # in the isotropic, the linear and the circular sum
@@ -45,16 +45,16 @@ class Splitting:
 
 
 @record
-class Pairs:
-    """Each line with each frequency at which it is computed."""
+class LineFrequencyPairs:
+    """The pairs of a line and a frequency at which that line is computed."""
 
     line: Int[Array, " pair"]  # among the split ones
     place: Int[Array, " pair"]  # among the polarised frequencies, which a plan's coarse ones follow
     components: int | None = static(default=None)  # if these lines have fewer than the patterns are filled up to
 
     @classmethod
-    def where(cls, is_paired: Bool[Array, "split place"], patterns: Patterns | None = None) -> "Pairs":
-        """Given the patterns, which must not be traced, it leaves out the padding that these lines do not need."""
+    def where(cls, is_paired: Bool[Array, "split place"], patterns: Patterns | None = None) -> "LineFrequencyPairs":
+        """Make the pairs from a mask. With `patterns`, which must not be traced, any needless padding is left out."""
         place, line = np.nonzero(is_paired.T)
         if patterns is None:
             return cls(line, place)
@@ -68,12 +68,12 @@ class SplitGrid:
 
     columns: Int[Array, " polarised"]
     others: Int[Array, " scalar"]
-    core: Pairs
-    wing: Pairs
+    core: LineFrequencyPairs
+    wing: LineFrequencyPairs
 
 
 def splitting_of(lines: LineList) -> Splitting:
-    """Of the lines that have quantum numbers."""
+    """Compute the splitting of the lines that have quantum numbers."""
     quanta = np.stack([lines.column(name) for name in QUANTUM_COLUMNS], axis=1)
     rows = np.flatnonzero(np.isfinite(quanta).any(axis=1))
     if not rows.size:
@@ -84,8 +84,8 @@ def splitting_of(lines: LineList) -> Splitting:
     _check(lines[rows])
     return Splitting(
         lines=rows,
-        core=_padded([_pattern(line, most_nodes=None) for line in quanta[rows]]),
-        wing=_padded([_pattern(line, most_nodes=_WING_NODES) for line in quanta[rows]]),
+        core=_pad_patterns([_pattern(line, most_nodes=None) for line in quanta[rows]]),
+        wing=_pad_patterns([_pattern(line, most_nodes=_WING_NODES) for line in quanta[rows]]),
     )
 
 
@@ -99,7 +99,7 @@ def _check(lines: LineList) -> None:
         f"a J that is not one of 0, 0.5, 1, ... {MAX_J}. Correct it": np.all(
             np.isin([j_upper, j_lower], np.arange(2 * MAX_J + 1) / 2), axis=0
         ),
-        "two J that no dipole joins: they must differ by 0 or 1, and not both be 0. Correct them": (
+        "two J that no dipole transition connects: they must differ by 0 or 1, and not both be 0. Correct them": (
             np.isin(j_upper - j_lower, (-1, 0, 1)) & (j_upper + j_lower > 0)
         ),
         f"a g factor beyond {_MAX_G:g}. Give it in Bohr magnetons": np.maximum(abs(g_upper), abs(g_lower)) <= _MAX_G,
@@ -125,7 +125,7 @@ def strengths(j_upper: float, j_lower: float, step: int) -> tuple[Float[np.ndarr
 
 
 def _pattern(quanta: Float[np.ndarray, " 4"], most_nodes: int | None) -> Float[np.ndarray, "4 component"]:
-    """The shifts, and under them the three weights."""
+    """A table of one line's components. Its first row has their shifts, and the other three have their weights."""
     j_upper, j_lower, g_upper, g_lower = quanta
     groups = [np.r_[0.0, _UNSPLIT][:, None]]
     for step, sums in _SUM_OF_GROUP.items():
@@ -140,13 +140,13 @@ def _pattern(quanta: Float[np.ndarray, " 4"], most_nodes: int | None) -> Float[n
 def _gauss_rule(
     at: Float[np.ndarray, " m"], share: Float[np.ndarray, " m"], count: int
 ) -> tuple[Float[np.ndarray, " node"], Float[np.ndarray, " node"]]:
-    """The points and shares that have the first 2 · count moments of these (Golub and Welsch 1969)."""
+    """Reduce weighted points to `count` points with the same first 2 · count moments (Golub and Welsch 1969)."""
     polynomials = np.linalg.qr(np.sqrt(share)[:, None] * np.vander(at / abs(at).max(), count, increasing=True)).Q
     nodes, vectors = np.linalg.eigh(polynomials.T @ (at[:, None] * polynomials))
     return nodes, vectors[0] ** 2
 
 
-def _padded(patterns: Sequence[Float[np.ndarray, "4 _component"]]) -> Patterns:
+def _pad_patterns(patterns: Sequence[Float[np.ndarray, "4 _component"]]) -> Patterns:
     most = max(pattern.shape[1] for pattern in patterns)
     table = np.array([np.pad(pattern, ((0, 0), (0, most - pattern.shape[1]))) for pattern in patterns])
     return Patterns(shift_hz_t=table[:, 0], weight=table[:, 1:])

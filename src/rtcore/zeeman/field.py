@@ -1,7 +1,7 @@
-"""The magnetic field as the rays meet it: its strength at each node, and its direction in each slab.
+"""The magnetic field along the rays: its strength at each node, and its direction in each slab.
 
-A ray's frame is e₁, which points up on the sky; e₂, to the left of someone who looks along the view; and n = e₁ × e₂,
-the way that the photons go.
+A ray's frame has three axes. e₁ points up on the sky. e₂ points to the left of someone who looks along the view. n = e₁
+× e₂ is the direction of the photons.
 """
 
 from typing import TypeAlias
@@ -11,7 +11,7 @@ from jaxtyping import Float, Real
 
 from rtcore.arrays import Array, namespace
 from rtcore.transfer.emission import OUTWARD
-from rtcore.transfer.rays import Leg, segment_nodes
+from rtcore.transfer.rays import RayBranch, segment_nodes
 
 # East, north and up: one vector, or one for each half of each beam at each node. Rays keep their azimuths in it.
 MagneticField: TypeAlias = Real[Array, " 3"] | Real[Array, "_half _beam _node 3"]
@@ -28,21 +28,22 @@ def strength_t(field_t: MagneticField) -> Float[Array, "..."]:
 
 
 def direction_factors(
-    field_t: MagneticField, azimuth_deg: Real[Array, " #beam"], leg: Leg, half: int
+    field_t: MagneticField, azimuth_deg: Real[Array, " #beam"], branch: RayBranch, half: int
 ) -> Float[Array, "2 4 segment beam"]:
-    """In each slab, what the sums of `zeeman.absorption` are multiplied by: the linear for I, Q and U, and the
-    circular for V.
+    """The factors on the sums of `zeeman.absorption` in each slab.
+
+    The first three multiply the linear sum, for I, Q and U. The last multiplies the circular sum, for V.
     """
-    xp = namespace(field_t, azimuth_deg, leg)
+    xp = namespace(field_t, azimuth_deg, branch)
     direction = field_t / strength_t(field_t)[..., None]
     if direction.ndim > 1:
-        nodes = (2 * leg.zenith_rad.shape[1] + 1, direction.shape[1], 3)
+        nodes = (2 * branch.zenith_rad.shape[1] + 1, direction.shape[1], 3)
         lower, middle, upper = segment_nodes(xp.broadcast_to(direction[half].swapaxes(0, 1), nodes))
         direction = xp.stack([lower + middle, middle + upper]) / 2
     east, north, up = (direction[..., axis] for axis in range(3))
     azimuth = xp.radians(azimuth_deg)
     ahead = east * xp.sin(azimuth) + north * xp.cos(azimuth)
-    zenith = leg.zenith_rad if half == OUTWARD else np.pi - leg.zenith_rad
+    zenith = branch.zenith_rad if half == OUTWARD else np.pi - branch.zenith_rad
     along_e1 = up * xp.sin(zenith) - ahead * xp.cos(zenith)
     along_e2 = north * xp.sin(azimuth) - east * xp.cos(azimuth)
     along_n = -(up * xp.cos(zenith) + ahead * xp.sin(zenith))

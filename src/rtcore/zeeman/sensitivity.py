@@ -1,4 +1,4 @@
-"""From the derivatives by a polarised path's slabs to those by the air at its nodes, and by the rays' weights."""
+"""Turning derivatives by the slabs of a polarised path into derivatives by the air at its nodes and by the rays."""
 
 import dataclasses
 
@@ -10,26 +10,26 @@ from rtcore.arrays import Array, add_up
 from rtcore.transfer.emission import Optics, by_node
 from rtcore.transfer.rays import segment_nodes
 from rtcore.zeeman.field import FACTORS
-from rtcore.zeeman.path import Course
-from rtcore.zeeman.stokes import Ends, SplitPath
+from rtcore.zeeman.path import BranchGeometry
+from rtcore.zeeman.stokes import PolarisedEnds, SplitPath
 
 
 @dataclasses.dataclass(frozen=True)
 class Sensitivities:
-    """Of the brightness of each beam and frequency."""
+    """The derivatives of the brightness of each beam and frequency."""
 
-    courses: dict[int, Course]
+    geometries: dict[int, BranchGeometry]
     optics: Optics
     by_path: SplitPath  # the derivative by each value of the path that these two make
 
     def to_optics(self, change: Optics, emits: bool) -> dict[int, Float[Array, "node beam frequency"]]:
-        """For each half of the rays, what a change does at each node."""
+        """For each half of the rays, the effect on the brightness of a change at each node."""
         by_half: dict[int, Array] = {}
-        for half, course in self.courses.items():
+        for half, geometry in self.geometries.items():
             slabs = self.by_path.slabs[half]
-            terms = [(course.length_m, self._by_weight(slabs.depth, change.absorption_per_m[:, half]))]
+            terms = [(geometry.length_m, self._by_weight(slabs.depth, change.absorption_per_m[:, half]))]
             if emits:
-                terms.append((course.source_weight, self._by_weight(slabs.source_k, change.source_k[:, half])))
+                terms.append((geometry.source_weight, self._by_weight(slabs.source_k, change.source_k[:, half])))
             at_nodes = [
                 add_up(weights[slab, node, ..., None] * by[node][:, slab] for weights, by in terms for slab in range(2))
                 for node in range(3)
@@ -37,10 +37,10 @@ class Sensitivities:
             by_half[half] = by_node(jnp.stack(at_nodes, axis=1))
         return by_half
 
-    def to_change(self, courses: dict[int, Course], ends: Ends) -> Float[Array, "beam frequency"]:
-        """The arguments are small changes."""
+    def to_change(self, geometries: dict[int, BranchGeometry], ends: PolarisedEnds) -> Float[Array, "beam frequency"]:
+        """The change of the brightness for small changes of the geometry and of the ends."""
         terms = jax.tree.leaves(jax.tree.map(jnp.multiply, self.by_path.ends, ends))
-        for half, change in courses.items():
+        for half, change in geometries.items():
             slabs = self.by_path.slabs[half]
             for weights, derivatives in (
                 (change.length_m, self._by_weight(slabs.depth, self.optics.absorption_per_m[:, half])),

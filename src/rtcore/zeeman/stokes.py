@@ -27,14 +27,14 @@ _SINH_BY_S = [1 / math.factorial(2 * power + 1) for power in range(6)]
 
 
 class SplitSlabs(NamedTuple):
-    """Each segment has a lower and an upper one. Several parts lie one after another, each at all frequencies."""
+    """The lower and the upper slab of each segment. The last axis holds several terms, each at all frequencies."""
 
     depth: Float[Array, "segment 2 beam parts"]  # the `SPLIT_TERMS`
     source_k: Float[Array, "segment 2 beam frequency"]
     direction: Float[Array, "segment 2 beam factors"]  # the `FACTORS`
 
 
-class Ends(NamedTuple):
+class PolarisedEnds(NamedTuple):
     """Space, the ground and the receiver."""
 
     space_k: Radiance
@@ -48,11 +48,14 @@ class SplitPath(NamedTuple):
     """All that the polarised radiance depends on. Each array has its own value for every beam and frequency."""
 
     slabs: dict[int, SplitSlabs]  # `OUTWARD`, and `INWARD` if a ray may look down
-    ends: Ends
+    ends: PolarisedEnds
 
 
 def stokes_k(path: SplitPath) -> Stokes:
-    """At the sensor. The ground emits without polarisation, and reflects like a mirror, which reverses U and V."""
+    """The Stokes vector at the sensor.
+
+    The ground emits without polarisation. It reflects like a mirror, which reverses U and V.
+    """
     ends = path.ends
     dark = namespace(path).zeros_like(ends.space_k)
     i, q, u, v = _pass_through((ends.space_k, dark, dark, dark), path.slabs[OUTWARD], downward=True)
@@ -71,7 +74,7 @@ def _pass_through(stokes: Stokes, slabs: SplitSlabs, downward: bool) -> Stokes:
         isotropic, linear, linear_phase, circular, circular_phase = xp.split(depth, SPLIT_TERMS, axis=-1)
         for_i, for_q, for_u, for_v = xp.split(direction, FACTORS, axis=-1)
         by_linear, by_circular = linear - 1j * linear_phase, circular - 1j * circular_phase
-        i, q, u, v = attenuated(
+        i, q, u, v = attenuate(
             stokes=(entering[0] - source_k, *entering[1:]),
             depth=isotropic + for_i * linear,
             anisotropy=(for_q * by_linear, for_u * by_linear, for_v * by_circular),
@@ -86,7 +89,7 @@ def _pass_through(stokes: Stokes, slabs: SplitSlabs, downward: bool) -> Stokes:
     return stokes
 
 
-def attenuated(stokes: Stokes, depth: _Real, anisotropy: tuple[_Complex, _Complex, _Complex]) -> Stokes:
+def attenuate(stokes: Stokes, depth: _Real, anisotropy: tuple[_Complex, _Complex, _Complex]) -> Stokes:
     """exp(−K) times a Stokes vector. `depth` is K's diagonal; `anisotropy` holds η + iρ for Q, U and V, where
     K = [[·, ηQ, ηU, ηV], [ηQ, ·, ρV, −ρU], [ηU, −ρV, ·, ρQ], [ηV, ρU, −ρQ, ·]].
     """

@@ -42,7 +42,7 @@ def level2():
         (lambda level2: monthly_means(level2.drop_vars("o3_p")), "differing grids"),
         (lambda level2: zonal_means(level2, band_deg=0), "bands of latitude"),
         (lambda level2: diurnal_cycle(level2, step_h=5), "must divide 24"),
-        (lambda level2: diurnal_cycle(level2), "about local midnight"),
+        (lambda level2: diurnal_cycle(level2), "near local midnight"),
         (lambda level2: partial_column(level2, 10.0, 1000.0), "Give the bottom first"),
         (lambda level2: partial_column(open_series(level2), 1000.0), "opened with its kernels"),
         (lambda level2: smooth(open_series(level2), level2.o3_xa), "no o3_avkm"),

@@ -7,8 +7,8 @@ import pytest
 from scipy.io import savemat
 
 from instruments import InputError, InputWarning, Retrieval, climatology
-from instruments.files.atmospheres.humidity import over_ice_pa, over_water_pa
-from rtcore.errors import with_input_warnings
+from instruments.files.atmospheres.humidity import saturation_over_ice_pa, saturation_over_water_pa
+from rtcore.errors import collect_input_warnings
 from samples import SMALL, write_csv
 
 AIR = climatology("afgl-midlatitude-winter")
@@ -18,8 +18,8 @@ SONDE = {name: values[LOW] for name, values in PLAIN.items()}
 VAPOUR_PA = (AIR.vmr["H2O"] * AIR.pressure_pa)[LOW]
 GRAMS_PER_KG = 621.98 * VAPOUR_PA / (SONDE["pressure_pa"] - VAPOUR_PA)
 KELVIN = np.linspace(150, 320, 17001)
-DEW_K = np.interp(np.log(VAPOUR_PA), np.log(over_water_pa(KELVIN)), KELVIN)
-PER_CENT = 100 * VAPOUR_PA / over_water_pa(SONDE["temperature_k"])
+DEW_K = np.interp(np.log(VAPOUR_PA), np.log(saturation_over_water_pa(KELVIN)), KELVIN)
+PER_CENT = 100 * VAPOUR_PA / saturation_over_water_pa(SONDE["temperature_k"])
 
 
 def air_of(path, **keys):
@@ -28,7 +28,7 @@ def air_of(path, **keys):
 
 
 def quietly(path, **keys):
-    return with_input_warnings(lambda: air_of(path, **keys))[0]
+    return collect_input_warnings(lambda: air_of(path, **keys))[0]
 
 
 def assert_same_air(found, expected, rtol=1e-9):
@@ -78,10 +78,10 @@ def test_a_gridded_field_4(tmp_path, form):
 
 
 def test_the_saturation_pressures_meet_at_the_triple_point():
-    assert [over_water_pa(np.array([273.16])), over_ice_pa(np.array([273.16]))] == pytest.approx(
+    assert [saturation_over_water_pa(np.array([273.16])), saturation_over_ice_pa(np.array([273.16]))] == pytest.approx(
         [611.657] * 2, abs=0.01
     )
-    assert over_water_pa(np.array([293.15])) == pytest.approx(2339.3, abs=0.3)
+    assert saturation_over_water_pa(np.array([293.15])) == pytest.approx(2339.3, abs=0.3)
 
 
 @pytest.fixture(scope="module")
@@ -99,7 +99,7 @@ def plain_sonde(tmp_path_factory):
         ("dew point temperature_C", DEW_K - 273.15),
         ("Td (K)", DEW_K),
         ("dewpoint_depression_c", SONDE["temperature_k"] - DEW_K),
-        ("frost_point_k", np.interp(np.log(VAPOUR_PA), np.log(over_ice_pa(KELVIN)), KELVIN)),
+        ("frost_point_k", np.interp(np.log(VAPOUR_PA), np.log(saturation_over_ice_pa(KELVIN)), KELVIN)),
         ("mixing ratio_g/kg", GRAMS_PER_KG),
         ("H2O (g/kg)", GRAMS_PER_KG),
         ("specific_humidity_kg_kg", GRAMS_PER_KG / (1e3 + GRAMS_PER_KG)),
@@ -119,7 +119,7 @@ def test_a_sonde_s_gaps_and_its_wet_stratosphere(tmp_path, plain_sonde):
     path = write_csv(
         tmp_path / "sonde.csv", **SONDE | {"temperature_k": kelvin, "altitude_m": altitude_m}, rh_pct=per_cent
     )
-    found, remarks = with_input_warnings(lambda: air_of(path))
+    found, remarks = collect_input_warnings(lambda: air_of(path))
     assert "ppmv above 100 hPa, which is not credible" in remarks[0]
     np.testing.assert_allclose(found.altitude_m, plain_sonde.altitude_m[1:], atol=30)
     np.testing.assert_allclose(found.vmr["H2O"][:12], plain_sonde.vmr["H2O"][1:13], rtol=0.05)
@@ -129,7 +129,7 @@ def test_a_sonde_s_gaps_and_its_wet_stratosphere(tmp_path, plain_sonde):
 def test_a_row_that_a_sonde_lost_is_named_and_per_cent_has_two_spellings(tmp_path):
     rows = ["p,t,rh_percent", "hPa,C,%", "1010,5,50", "850,,50", "500,-25,30"]
     (tmp_path / "sonde.csv").write_text("\n".join(rows))
-    found, remarks = with_input_warnings(lambda: air_of(tmp_path / "sonde.csv"))
+    found, remarks = collect_input_warnings(lambda: air_of(tmp_path / "sonde.csv"))
     assert "1 rows lack a pressure or a temperature, and are left out, first on line 4" in remarks[0]
     assert found.pressure_pa[:2] == pytest.approx([101000, 50000])
 
@@ -139,7 +139,7 @@ def test_a_record_of_every_second_with_its_descent(tmp_path, plain_sonde):
     columns = {name: np.interp(-log_pa, -np.log(SONDE["pressure_pa"]), values) for name, values in SONDE.items()}
     columns["pressure_pa"] = np.exp(log_pa) + np.random.default_rng(0).normal(0, 3, len(log_pa))
     columns["temperature_k"][6000:] += 30
-    found, remarks = with_input_warnings(lambda: air_of(write_csv(tmp_path / "sonde.csv", **columns, rh_pct=0.01)))
+    found, remarks = collect_input_warnings(lambda: air_of(write_csv(tmp_path / "sonde.csv", **columns, rh_pct=0.01)))
     assert "as a descent" in remarks[0]
     assert "averaged into 23" in remarks[1]
     expected = plain_sonde.on_pressures(found.pressure_pa[:-1])
@@ -159,7 +159,7 @@ def test_a_wyoming_page_with_blank_cells(tmp_path):
     ]
     (tmp_path / "sounding.html").write_text("\n".join(rows))
     found = quietly(tmp_path / "sounding.html")
-    np.testing.assert_allclose(found.vmr["H2O"][1], 0.28 * over_water_pa(np.array([247.05])) / 5e4)
+    np.testing.assert_allclose(found.vmr["H2O"][1], 0.28 * saturation_over_water_pa(np.array([247.05])) / 5e4)
     assert found.vmr["H2O"][2] < found.vmr["H2O"][1] / 3
     (tmp_path / "sounding.html").write_text("\n".join(" ".join(row.split()) for row in rows))
     with pytest.raises(InputError, match="line 5: 5 values that do not stand under the 6 names"):

@@ -4,13 +4,13 @@ import pytest
 
 from instruments.atmospheres import reference_tables
 from instruments.atmospheres.climatology import _IDENTIFIERS
-from instruments.atmospheres.reference_tables import reference_table, through_joseki
+from instruments.atmospheres.reference_tables import read_with_joseki, reference_table
 
 
 @pytest.mark.parametrize("identifier", _IDENTIFIERS.values())
 def test_a_table_from_its_file_is_the_one_that_joseki_gives(identifier, monkeypatch):
-    monkeypatch.setattr(reference_tables, "through_joseki", None)
-    ours, theirs = reference_table(identifier), through_joseki(identifier)
+    monkeypatch.setattr(reference_tables, "read_with_joseki", None)
+    ours, theirs = reference_table(identifier), read_with_joseki(identifier)
     assert sorted(ours.vmr) == sorted(theirs.vmr)
     for found, expected in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs)):
         np.testing.assert_allclose(found, expected, rtol=1e-12)

@@ -6,7 +6,7 @@ import xarray as xr
 
 from instruments import InputError, Retrieval, climatology
 from instruments.files.atmospheres.weather_levels import _ecmwf_half_levels
-from rtcore.errors import with_input_warnings
+from rtcore.errors import collect_input_warnings
 from samples import SMALL
 
 DIMS = ("time", "lev", "lat", "lon")
@@ -86,7 +86,7 @@ def air_of(tmp_path, *datasets, **changes):
     for number, data in enumerate(datasets):
         data.to_netcdf(tmp_path / f"{number}.nc")
     retrieval = Retrieval(SMALL, {f"atmosphere.{key}": value for key, value in changes.items()}, atmosphere=tmp_path)
-    return with_input_warnings(lambda: retrieval.atmosphere("2020-03-01"))
+    return collect_input_warnings(lambda: retrieval.atmosphere("2020-03-01"))
 
 
 @pytest.mark.parametrize(
@@ -134,14 +134,16 @@ def test_the_half_levels_are_those_of_a_real_file(shared):
     data = xr.load_dataset(path).isel(loc=0, time=0)
     surface_pa = np.exp(float(data.logarithm_of_surface_pressure))
     np.testing.assert_allclose(_ecmwf_half_levels(137)[1:] @ [1, surface_pa], data.pressure, rtol=1e-6)
-    _, remarks = with_input_warnings(lambda: Retrieval("gromos", atmosphere=path).atmosphere("2018-01-01", -21.4, 55.1))
+    _, remarks = collect_input_warnings(
+        lambda: Retrieval("gromos", atmosphere=path).atmosphere("2018-01-01", -21.4, 55.1)
+    )
     assert "holds ECMWF's half levels" in remarks[0]
 
 
 def test_real_merra_2_on_pressure_levels(shared):
     path = shared / "formats/merra2/MERRA2_400.inst3_3d_asm_Np.2017.nc"
     retrieval = Retrieval("gromos", {"atmosphere.weather_gases": ["H2O", "O3"]}, atmosphere=path)
-    air, remarks = with_input_warnings(lambda: retrieval.atmosphere("2017-06-26", -21.1, 55.4))
+    air, remarks = collect_input_warnings(lambda: retrieval.atmosphere("2017-06-26", -21.1, 55.4))
     assert "has no humidity" in remarks[0]
     stated = xr.load_dataset(path).sel(time="2017-06-26T00", lev=10).squeeze()
     found = air.on_pressures([1000.0, 900.0])
@@ -153,7 +155,7 @@ def test_real_merra_2_on_pressure_levels(shared):
 @pytest.mark.parametrize("time", ["2019-02-21T00", "2019-02-21T06"])
 def test_the_mock_ups_hold_one_atmosphere(shared, name, time):
     retrieval = Retrieval("somora", atmosphere=shared / "formats/weather-mockups" / f"{name}.nc")
-    air, _ = with_input_warnings(lambda: retrieval.atmosphere(time))
+    air, _ = collect_input_warnings(lambda: retrieval.atmosphere(time))
     levels_pa = [1e4, 2e3] if name == "era5_model_levels" else [5e4, 1e4, 2e3]  # that one has no surface pressure
     expected = climatology("afgl-midlatitude-winter", levels_pa)
     np.testing.assert_allclose(air.on_pressures(levels_pa).temperature_k, expected.temperature_k, atol=0.3)

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 from instruments import InputError, InputWarning, Retrieval, calibrate, calibration, integrate, partial_column
-from instruments.calibration.outliers import receiver_jumps
+from instruments.calibration.outliers import find_receiver_jumps
 from instruments.files.curves import gain_curve
 from rtcore import planck_temperature_k, radiance_k
 from samples import write_csv
@@ -105,7 +105,7 @@ def test_faults_are_flagged_and_kept_out_of_the_mean():
 
 
 def test_a_lasting_step_of_the_receiver_is_flagged_once():
-    assert np.flatnonzero(receiver_jumps(np.r_[[3000.0] * 20, [3200.0] * 20], 0.01)).tolist() == [20]
+    assert np.flatnonzero(find_receiver_jumps(np.r_[[3000.0] * 20, [3200.0] * 20], 0.01)).tolist() == [20]
 
 
 def test_binning_by_sky_brightness():
@@ -194,7 +194,7 @@ def test_spectra_of_a_target_that_the_method_does_not_use_are_counted():
     ("call", "cause"),
     [
         (lambda: calibrate(total_power(60.0), method="chopper-wheel", unit="planck"), "no Planck temperature"),
-        (lambda: calibrate(total_power(60.0), method="one-load"), "a receiver temperature for the method one-load"),
+        (lambda: calibrate(total_power(60.0), method="one-load"), "a receiver temperature with the method one-load"),
         (lambda: calibrate(total_power(60.0).drop_vars("THot")), "no variable THot"),
         (lambda: integrate(switched(), brightness_edges_k=[100, 0]), "rising edges"),
         (lambda: integrate(switched(), brightness_edges_k=[0, 1]), "falls into any bin"),

@@ -41,4 +41,4 @@ def test_a_program_that_needs_more_memory_than_there_is_never_runs(small, monkey
     model = next(small.pipeline.prepare(np.zeros(400)))[0].planned.model
     monkeypatch.setattr(memory, "usable_bytes", lambda device: 1e6)
     with pytest.raises(InputError, match=r"a batch of 2 needs about 0\.\d+ GB.*Lower the batch size"):
-        batches.run(squared, model, [np.ones(1000)] * 2, Batching(size=2))
+        batches.run_for_each(squared, model, [np.ones(1000)] * 2, Batching(size=2))

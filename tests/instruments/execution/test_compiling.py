@@ -20,7 +20,7 @@ class Watched:
 def test_an_option_that_xla_refuses_costs_none_of_the_others(monkeypatch, refused):
     monkeypatch.setattr(compiling, "_CPU_OPTIONS", refused | {"xla_cpu_prefer_vector_width": 512})
     lowered = Watched()
-    np.testing.assert_array_equal(compiling.compiled(lowered)(np.ones(2)), 2.0)
+    np.testing.assert_array_equal(compiling.compile_program(lowered)(np.ones(2)), 2.0)
     assert lowered.options == {"xla_cpu_prefer_vector_width": 512}
 
 
@@ -30,7 +30,7 @@ def test_loops_are_kept_only_where_lines_are_summed(monkeypatch, line_by_line):
     def stop(lowered, options):
         raise InterruptedError(options.get("xla_disable_hlo_passes", ""))
 
-    monkeypatch.setattr(compiling, "_with_known_options", stop)
+    monkeypatch.setattr(compiling, "_compile_with_known_options", stop)
     monkeypatch.setattr(programs, "_PROGRAMS", {})
     with pytest.raises(InterruptedError) as stopped:
         Retrieval(SMALL, {"grids.line_by_line": line_by_line}).retrieve(np.full(400, 100.0))

@@ -142,7 +142,7 @@ def test_a_long_run_is_compiled_whole_and_gives_the_same(spectrum, first, monkey
         level1(spectrum, f"2020-01-0{day}").to_netcdf(tmp_path / f"{day}.nc")
     retrieve_files(Retrieval(SMALL), sorted(tmp_path.glob("*.nc")), tmp_path / "level2", per_input=True)
     assert len(used) == 5
-    assert batches.for_a_run(2, Batching()).size is None
+    assert batches.batching_for_run(2, Batching()).size is None
 
 
 def test_slow_physics_makes_a_run_long_with_fewer_spectra_but_its_compilation_does_not(monkeypatch):

@@ -23,7 +23,7 @@ from instruments import (
     save,
     smooth,
 )
-from rtcore.errors import with_input_warnings
+from rtcore.errors import collect_input_warnings
 from samples import STORED
 
 METADATA_FILE = Path(__file__).parents[3] / "docs" / "examples" / "geoms.toml"
@@ -50,7 +50,7 @@ def budget():
 
 @pytest.fixture
 def written(budget, tmp_path):
-    (path,), remarks = with_input_warnings(lambda: export_geoms(budget, METADATA, tmp_path / "geoms"))
+    (path,), remarks = collect_input_warnings(lambda: export_geoms(budget, METADATA, tmp_path / "geoms"))
     assert not remarks
     return path
 
@@ -152,11 +152,11 @@ def test_a_folder_gives_daily_files_of_its_budgets_and_good_profiles(budget, tmp
     save(days, tmp_path / "budget.nc")
     save(days.drop_vars("o3_error_parameters").assign_attrs(mesoline_product="level2"), tmp_path / "a_level2.nc")
     for _ in range(2):  # the second time, beside its own output
-        paths, remarks = with_input_warnings(lambda: export_geoms(tmp_path, METADATA, tmp_path))
+        paths, remarks = collect_input_warnings(lambda: export_geoms(tmp_path, METADATA, tmp_path))
         assert [path.name.split("_")[4][:8] for path in paths] == ["20210101", "20210103"]
         assert (contents(paths[0])[0][f"{OZONE}_UNCERTAINTY.SYSTEMATIC.STANDARD"][0] > 0).all()
         assert any("1 profiles are left out" in remark for remark in remarks)
-    assert len(with_input_warnings(lambda: export_geoms(days, METADATA, tmp_path / "months", per="month"))[0]) == 1
+    assert len(collect_input_warnings(lambda: export_geoms(days, METADATA, tmp_path / "months", per="month"))[0]) == 1
 
 
 @pytest.mark.parametrize(

@@ -151,7 +151,7 @@ def test_times_as_stations_keep_them(tmp_path, variables, keys):
         ({}, {"view_dimension": None}, "Say in level1.view_dimension"),
         ({}, {"view_dimension": "beam"}, r"is 'beam', but data/spec has the dimensions \(3, 2, 400\)"),
         ({}, {"views": [2]}, "no view 2"),
-        ({"nu": np.arange(7.0)}, {}, "does not tell the channels"),
+        ({"nu": np.arange(7.0)}, {}, "dimension of the channels is unclear"),
         ({"el": np.arange(7.0)}, {}, "level1.elevation must lie along the time or view"),
         ({"spec": TB[:2], "t": DATA["t"][:2]}, {}, "level1.elevation may lie along either of two"),
         ({"t": CLOCKS}, {"time": "data/t"}, "Or give level1.time a format"),

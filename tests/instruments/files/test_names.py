@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 from instruments import InputError, InputWarning, calibrate, integrate, load_setup, read_profiles, save
-from instruments.files.atmospheres.columns import read_profiles as read_atmosphere
+from instruments.files.atmospheres.columns import read_air_profiles as read_atmosphere
 from instruments.files.level1.sources import measurements_of
 from rtcore.text.table import Column, read_table
 from samples import SMALL, SMALL_HZ, STORED, level1, write_csv

@@ -7,7 +7,7 @@ import xarray as xr
 from instruments import InputError, load_setup, save
 from instruments.files.atmospheres.apriori import read_apriori
 from instruments.files.atmospheres.weather import WeatherFile
-from instruments.files.datasets.netcdf import opened
+from instruments.files.datasets.netcdf import open_group
 from instruments.files.level0 import Level0
 from instruments.files.level1.sources import measurements_of
 from samples import SMALL, SMALL_HZ, hours, level1
@@ -79,7 +79,7 @@ def test_level_1_that_cannot_be_read_is_refused(data, cause):
 def test_a_path_that_holds_no_level_1_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"holds no \.nc"):
         read(tmp_path)
-    with pytest.raises(InputError, match="not a netCDF file"), opened(SMALL):
+    with pytest.raises(InputError, match="not a netCDF file"), open_group(SMALL):
         pass
 
 
@@ -89,7 +89,7 @@ def level0(**changes):
         "frequencies": ("channel", SMALL_HZ, {"units": "Hz"}),
         "target": ("time", ["Hot", " sky", "moon"]),
     }
-    with opened(xr.Dataset(variables | changes, {"time": hours("2020", 3)})) as root:
+    with open_group(xr.Dataset(variables | changes, {"time": hours("2020", 3)})) as root:
         return Level0(root)
 
 
@@ -128,7 +128,7 @@ def test_a_monthly_a_priori_is_continuous_over_the_new_year_and_needs_a_time(tmp
     [
         ("tod", ["noon", "night"], 1e-6, "must hold 'day' and 'night'"),
         ("time", [1, 2], 1e-6, "For months, name it month"),
-        ("lon", [0, 90], 1e-6, "Give it a level, and tod, time or lat"),
+        ("lon", [0, 90], 1e-6, "may also have tod, time or lat"),
         ("lat", [0, 90], np.nan, "missing values"),
     ],
 )

@@ -8,7 +8,7 @@ import xarray as xr
 from instruments import InputError, InputWarning, load_setup, save
 from instruments.files.inputs import level1_files
 from instruments.files.level1.sources import measurements_of
-from instruments.files.output.atomic import OutputError, check_output, replacing
+from instruments.files.output.atomic import OutputError, check_output, replace_atomically
 from samples import CORAM, SMALL, STORED
 
 
@@ -23,7 +23,10 @@ def test_an_output_that_cannot_be_written_is_refused_before_any_work(tmp_path, p
 
 def test_a_failed_write_leaves_the_earlier_file_and_no_scratch(tmp_path):
     (tmp_path / "out.nc").write_text("earlier")
-    with pytest.raises(OutputError, match="Earlier files are unchanged"), replacing(tmp_path / "out.nc") as scratch:
+    with (
+        pytest.raises(OutputError, match="Earlier files are unchanged"),
+        replace_atomically(tmp_path / "out.nc") as scratch,
+    ):
         scratch.write_text("half")
         raise OSError("No space left on device")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from instruments import InputError, load_setup, read_profiles
 from instruments.files.atmospheres.apriori import read_apriori
-from instruments.files.atmospheres.columns import read_profiles as read_atmosphere
+from instruments.files.atmospheres.columns import read_air_profiles as read_atmosphere
 from instruments.files.conventions.times import as_time
 from instruments.files.curves import gain_curve, read_frequencies_hz
 from instruments.files.level1.tables import read_level1_csv

@@ -7,7 +7,7 @@ import xarray as xr
 from instruments import InputError, InputWarning, integrate, load_setup
 from instruments.calibration import correct_window
 from instruments.files.conventions.times import as_time
-from instruments.files.datasets.netcdf import opened
+from instruments.files.datasets.netcdf import open_group
 from instruments.files.level1.tables import read_level1_csv
 from instruments.runs.pieces import Dates
 from samples import SMALL, STORED
@@ -77,7 +77,7 @@ def test_a_zone_in_a_title_is_warned_of_and_one_under_the_header_is_used(tmp_pat
 
 
 def netcdf_time(value, **attrs):
-    with opened(xr.Dataset({"time": ((), value, attrs)})) as root:
+    with open_group(xr.Dataset({"time": ((), value, attrs)})) as root:
         return root.times("time")
 
 

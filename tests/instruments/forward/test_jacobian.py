@@ -6,7 +6,7 @@ import pytest
 
 from instruments import Retrieval
 from instruments.elements.kinds import KINDS
-from instruments.execution.compiling import compiled
+from instruments.execution.compiling import compile_program
 from reference import case_folder
 from samples import SMALL
 
@@ -131,7 +131,7 @@ def test_fast_jacobian_equals_jacfwd_and_finite_differences(name):
     stages = retrieval.stages(np.zeros((1, observer.view_count, retrieval.setup.sensor.channels[0].count)))
     sigma = np.sqrt(np.diag(stages.prior_covariance))
     forward, fast, plain = (
-        compiled(jax.jit(function).lower(stages.xa))
+        compile_program(jax.jit(function).lower(stages.xa))
         for function in (stages.forward, stages.jacobian, jax.jacfwd(stages.forward))
     )
     # At the a priori every shift is zero, where a careless interpolation has no slope.

@@ -10,7 +10,7 @@ import xarray as xr
 
 from instruments import Batching, InputError, Retrieval, load_setup, save
 from instruments.execution import batches
-from instruments.execution.compiling import compiled
+from instruments.execution.compiling import compile_program
 from instruments.retrieval.estimation import diagnostics
 from instruments.status import STATUS_NAMES
 from samples import SMALL, SMALL_HZ, cf_errors, level1, noisy, write_csv
@@ -91,12 +91,12 @@ def test_the_accelerator_s_batch_converges_per_spectrum_and_lowers_for_cuda(smal
     prepared = next(small.pipeline.prepare(y_k))
     batch = jax.tree.map(lambda *rows: np.stack(rows), *(member.observation for member in prepared))
     leaves, layout = jax.tree.flatten((prepared[0].planned.model, batch))
-    function = batches.batched(diagnostics.retrieve_with_fits, tuple(jax.devices()), vectorised=True)
+    function = batches.map_over_batch(diagnostics.retrieve_with_fits, tuple(jax.devices()), vectorised=True)
     program = jax.jit(lambda *flat: function(*layout.unflatten(flat)))
     module = jax.export.export(program, platforms=["cuda"])(*leaves).mlir_module()
     assert "cusolver" in module
     assert "callback" not in module
-    together, apart = compiled(program.lower(*leaves))(*leaves), small.retrieve(y_k)
+    together, apart = compile_program(program.lower(*leaves))(*leaves), small.retrieve(y_k)
     assert list(together["iterations"]) == list(apart.iterations.values) != [apart.iterations[0]] * 2
     np.testing.assert_allclose(together["co_x"], apart.co_x, rtol=1e-7)
 

@@ -68,7 +68,7 @@ def test_no_table_is_made(changes):
 def test_air_outside_the_table_is_computed_line_by_line_and_never_extrapolated():
     planned, air = planned_for({})
     cold = dataclasses.replace(air, temperature_k=np.where(air.pressure_pa < 1, 80.0, air.temperature_k))
-    assert planned.serving(air) is planned
-    assert planned.serving(cold).model.plan.grid.table is None
+    assert planned.for_air(air) is planned
+    assert planned.for_air(cold).model.plan.grid.table is None
     with np.errstate(invalid="ignore"):
         assert np.isnan(absorption_at(planned, cold, 0.0)).any()

@@ -8,7 +8,7 @@ import pytest
 from instruments import InputError, Retrieval, load_setup
 from instruments.planning.grids import grids_serve
 from instruments.planning.reference import reference_for
-from instruments.planning.views import planned_views
+from instruments.planning.views import plan_views
 from instruments.status import Rejected
 from rtcore import Absorber, zenith_for_tangent_deg
 from samples import SMALL
@@ -25,12 +25,12 @@ def odin():
     [(90.0, 30.0, 20, (60,)), (20.0, 65.0, 20, (60,)), (20.0, 75.0, 20, (60, 78)), (3580.0, 60.0, 2000, (60,))],
 )
 def test_an_upward_view_is_rounded_towards_a_longer_path(small, altitude_m, zenith_deg, planned_m, planned_deg):
-    views = planned_views(small.setup, small.atmosphere(), altitude_m, np.array([zenith_deg]))
+    views = plan_views(small.setup, small.atmosphere(), altitude_m, np.array([zenith_deg]))
     assert views == (planned_m, planned_deg, False)
 
 
 def test_a_scan_that_reaches_lower_than_the_setup_s_gets_lower_views(odin):
-    usual, low = (planned_views(*odin, 6e5, zenith_for_tangent_deg(6e5, np.array([m]))) for m in (38e3, 34e3))
+    usual, low = (plan_views(*odin, 6e5, zenith_for_tangent_deg(6e5, np.array([m]))) for m in (38e3, 34e3))
     assert (len(usual.zenith_deg), len(low.zenith_deg)) == (11, 13)
     assert max(low.zenith_deg) == pytest.approx(zenith_for_tangent_deg(6e5, 30e3))
 
@@ -38,7 +38,7 @@ def test_a_scan_that_reaches_lower_than_the_setup_s_gets_lower_views(odin):
 @pytest.mark.parametrize(("zenith_deg", "cause"), [(40.0, "looks up"), (114.0, "under the lowest level")])
 def test_a_view_that_the_atmosphere_cannot_serve_is_rejected(odin, zenith_deg, cause):
     with pytest.raises(Rejected, match=cause):
-        planned_views(*odin, 6e5, np.array([zenith_deg]))
+        plan_views(*odin, 6e5, np.array([zenith_deg]))
 
 
 def test_atmospheres_share_a_reference_until_a_gas_is_four_times_as_abundant(small):

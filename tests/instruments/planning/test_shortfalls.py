@@ -28,7 +28,7 @@ def up_to(top_pa):
 
 def test_a_retrieval_under_a_top_in_the_stratosphere_is_refused_and_one_in_the_mesosphere_warned_of():
     retrieval = Retrieval(SMALL, {"atmosphere.pressure_pa": False})
-    with pytest.raises(InputError, match=r"ends at 1000 Pa, and the air above would add some 1\.\d K.*climatology"):
+    with pytest.raises(InputError, match=r"ends at 1000 Pa, and the air above would add about 1\.\d K.*climatology"):
         retrieval.retrieve(np.zeros(400), up_to(1000))
     with pytest.warns(InputWarning, match="ends at 3 Pa"):
         assert isinstance(prepared(retrieval, air=up_to(3)), Prepared)

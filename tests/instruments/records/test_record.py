@@ -14,6 +14,7 @@ from scipy.linalg import block_diag
 import instruments
 from instruments import InputError, InputWarning, Retrieval
 from instruments.files.level1.sources import measurements_of
+from instruments.pipeline import pipeline
 from instruments.records import batch, chain, relinearisation
 from instruments.status import Doubt
 from samples import SMALL, SMALL_HZ, cf_errors, level1, noisy
@@ -128,10 +129,12 @@ def test_a_very_long_time_equals_shared(model, seed):
 
 
 @few
-@given(st.permutations(range(70)))
+@given(st.permutations(range(11)))
 def test_the_order_of_the_input_does_not_matter(model, order):
-    spectra = level1(spectra_of(model, truths(model, 70, seed=0, time_h=24)))  # more than a batch
-    shuffled = linked().retrieve(spectra.isel(time=order))
+    spectra = level1(spectra_of(model, truths(model, 11, seed=0, time_h=24)))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(pipeline, "SPECTRA_IN_A_BATCH", 4)
+        shuffled = linked().retrieve(spectra.isel(time=order))
     np.testing.assert_array_equal(shuffled.time, spectra.time[order])
     names = [*ESTIMATE, "co_time_resolution", "co_eo_draws"]
     assert_alike(shuffled.sortby("time"), linked().retrieve(spectra), names, 1e-6)
@@ -260,20 +263,20 @@ def test_a_change_of_grid_is_refused_and_a_few_odd_spectra_are_retrieved_by_them
     changing = Retrieval(linked().setup, {"period": [period]})
     with pytest.raises(InputError, match=r"co is linked .* grid.* at 2020-01-01T11:30:00\. Give a profile one grid"):
         changing.retrieve(level1(noisy(small_k, 16)))
-    with pytest.warns(InputWarning, match="The 1 odd spectra"):
+    with pytest.warns(InputWarning, match="The 1 spectra that differ"):
         level2 = changing.retrieve(level1(noisy(small_k, 12)))
     assert level2.quality.values.tolist() == [0] * 11 + [Doubt.NOT_LINKED]
 
 
 def test_a_spectrum_whose_model_stops_being_finite_is_retrieved_by_itself(small, small_k, monkeypatch):
-    spectra, run = level1(noisy(small_k, 4)), relinearisation.run
+    spectra, run = level1(noisy(small_k, 4)), relinearisation.run_for_each
     without = linked().retrieve(spectra.isel(time=[0, 1, 3]))
 
     def with_nan(*arguments):
         results = run(*arguments)
         return results | {"gradient": results["gradient"] * np.array([1, 1, np.nan, 1])[:, None]}
 
-    monkeypatch.setattr(relinearisation, "run", with_nan)
+    monkeypatch.setattr(relinearisation, "run_for_each", with_nan)
     level2 = linked().retrieve(spectra)
     assert level2.quality.values.tolist() == [0, 0, Doubt.NOT_LINKED, 0]
     assert_alike(level2.isel(time=[0, 1, 3]), without, ESTIMATE, 1e-5)

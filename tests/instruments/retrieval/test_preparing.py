@@ -87,7 +87,7 @@ def test_an_atmosphere_that_lacks_a_gas_flags_its_spectrum(small):
     [
         (lambda small: small.retrieve([]), "no spectrum to retrieve"),
         (lambda small: small.retrieve(Y_K, [small.atmosphere()] * 2), "2 atmospheres, but not as many"),
-        (lambda small: small.retrieve({"a": 1}), "a dict is no level 1"),
+        (lambda small: small.retrieve({"a": 1}), "a dict cannot be read as level 1"),
         (lambda small: small.retrieve(np.ones((1, 2, 400))), "have the shape"),
         (lambda small: small.stages(np.nan * Y_K), "no good channel"),
         (lambda small: Retrieval(SMALL, {"retrieve": []}).retrieve(Y_K), "retrieves nothing"),

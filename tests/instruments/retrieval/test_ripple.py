@@ -11,7 +11,7 @@ import pytest
 import oem
 from instruments import Evidence, InputError, Retrieval, error_budget, find_periods, load_setup, plot, save
 from instruments.execution import batches
-from instruments.execution.compiling import compiled
+from instruments.execution.compiling import compile_program
 from instruments.retrieval.estimation import diagnostics
 from instruments.retrieval.ripple import search
 from instruments.sensor.ripple import Knots, Ripple
@@ -168,7 +168,7 @@ def test_views_bands_and_correlated_noise_equal_the_dense_solution_on_any_device
     batch = jax.tree.map(lambda *rows: np.stack(rows), *(member.observation for member in members))
     leaves, layout = jax.tree.flatten((members[0].planned.model, batch))
     alone = jax.tree.leaves((members[0].planned.model, jax.tree.map(lambda rows: rows[:1], batch)))
-    function = batches.batched(diagnostics.retrieve_without_fits, tuple(jax.devices()), vectorised=True)
+    function = batches.map_over_batch(diagnostics.retrieve_without_fits, tuple(jax.devices()), vectorised=True)
     exported = jax.export.export(jax.jit(lambda *flat: function(*layout.unflatten(flat))), platforms=["cpu", "cuda"])
     exported = exported(*leaves)
     assert "callback" not in exported.mlir_module()
@@ -177,7 +177,7 @@ def test_views_bands_and_correlated_noise_equal_the_dense_solution_on_any_device
     batches_of_views = [shape for shape in lapack_calls if math.prod(map(int, shape.split("x")[:-2])) > 1]
     assert lapack_calls
     assert not batches_of_views  # those can hang when several threads run them
-    together = compiled(jax.jit(exported.call).lower(*leaves))(*leaves)
+    together = compile_program(jax.jit(exported.call).lower(*leaves))(*leaves)
     np.testing.assert_allclose(together["co_x"][0], level2.co_x, rtol=1e-6)
     assert together["ripple_amplitude_k"][1] == 0
 

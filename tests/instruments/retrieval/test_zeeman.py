@@ -5,7 +5,7 @@ import pytest
 
 from instruments import InputError, InputWarning, Retrieval, error_budget, load_setup
 from reference import case_folder
-from rtcore.errors import with_input_warnings
+from rtcore.errors import collect_input_warnings
 
 CASE = case_folder("zeeman-118") / "setup.toml"
 CHANNELS = {"first_hz": 118.748e9, "spacing_hz": 50e3, "count": 96}
@@ -24,7 +24,7 @@ IGRF = {
 
 def planned(changes, source=CASE):
     """The warnings of planning it."""
-    return with_input_warnings(lambda: Retrieval(source, SMALL | changes if source == CASE else changes).lines())[1]
+    return collect_input_warnings(lambda: Retrieval(source, SMALL | changes if source == CASE else changes).lines())[1]
 
 
 @pytest.mark.parametrize(
@@ -150,7 +150,10 @@ def test_igrf_follows_each_measurement_s_place_and_one_without_it_is_flagged():
         ({"sensor.polarisation": [1, 1]}, "give four weights"),
         ({"sensor.polarisation": False, "sensor.polarisation_angle_deg": 10.0}, "turns a linear polarisation"),
         ({"absorption.line": [{"species": "O2", "j_upper": 2}]}, "say which line"),
-        ({"absorption.line": [{"species": "O2", "near_hz": 118.7503e9, "j_upper": 2}]}, "no dipole joins"),
+        (
+            {"absorption.line": [{"species": "O2", "near_hz": 118.7503e9, "j_upper": 2}]},
+            "no dipole transition connects",
+        ),
         (
             {"absorption.zeeman": False, "retrieve": [{"kind": "magnetic-field-strength", "sigma": 0.1}]},
             "acts only through the Zeeman effect",

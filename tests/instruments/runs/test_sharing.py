@@ -13,7 +13,7 @@ import xarray as xr
 from instruments import InputError, InputWarning, Retrieval, retrieve_files, save
 from instruments.files.datasets.product import Product
 from instruments.pipeline.pipeline import Pipeline
-from instruments.runs.locks import locked
+from instruments.runs.locks import lock_output
 from samples import SMALL, STORED, era5, level1, write_csv
 
 EACH = 40  # so that two days are two jobs
@@ -25,7 +25,7 @@ def retrieved(monkeypatch, tmp_path):
     stored = Product.of(xr.load_dataset(STORED / "level2.nc")[["status", "reason", "cost", "level1_source"]])
     names = []
 
-    def level2(self, chunks, **_):
+    def level2(self, chunks, *_):
         (measurements,) = chunks
         names.extend(dict.fromkeys(Path(one.source).stem for one in measurements))
         result = stored.rows(np.zeros(len(measurements), int))
@@ -35,8 +35,8 @@ def retrieved(monkeypatch, tmp_path):
         sources = result.variables["level1_source"]._replace(values=np.array([one.source for one in measurements]))
         return Product(result.variables | {"level1_source": sources}, stored.attrs)
 
-    monkeypatch.setattr(Pipeline, "prepared", lambda self, measurements: [measurements])
-    monkeypatch.setattr(Pipeline, "retrieved", level2)
+    monkeypatch.setattr(Pipeline, "prepare", lambda self, measurements: [measurements])
+    monkeypatch.setattr(Pipeline, "retrieve_separately", level2)
     monkeypatch.chdir(tmp_path)
     for number in (1, 3, 5):
         day(f"a/day{number}.nc", number)
@@ -97,7 +97,7 @@ def test_two_runs_for_each_input_share_a_folder():
 
 def test_an_output_that_another_run_is_writing_is_left_to_it(retrieved):
     Path("out").mkdir()
-    with locked(Path("out/day3_level2.nc")):
+    with lock_output(Path("out/day3_level2.nc")):
         report = retrieve_files(Retrieval(SMALL), "a", "out", per_input=True)
     assert retrieved == ["day1", "day5"]
     assert "another run is writing" in report.unread[str(Path("a/day3.nc").absolute())]
@@ -152,11 +152,13 @@ def test_a_script_can_ask_to_fail(cli):
 
 
 def test_ctrl_c_says_how_to_resume(cli, retrieved, monkeypatch):
-    working = Pipeline.retrieved
-    monkeypatch.setattr(Pipeline, "retrieved", lambda *args, **kw: interrupt() if retrieved else working(*args, **kw))
+    working = Pipeline.retrieve_separately
+    monkeypatch.setattr(
+        Pipeline, "retrieve_separately", lambda *args, **kw: interrupt() if retrieved else working(*args, **kw)
+    )
     command = ["retrieve", SMALL, "a", "-o", "out.nc"]
     assert "kept in out.nc.parts. To resume, run the same command again" in cli(*command, status=1)
-    monkeypatch.setattr(Pipeline, "retrieved", working)
+    monkeypatch.setattr(Pipeline, "retrieve_separately", working)
     assert f"{EACH} of them were resumed" in cli(*command)
 
 

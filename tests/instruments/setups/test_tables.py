@@ -31,7 +31,7 @@ LIMB = {"observer": {"altitude_m": 6e5, "tangent_altitude_m": 5e4}}
         ({"noise.sigma_k": 0}, "above zero"),
         ({"noise.sigma_k": "wing"}, "needs wing_hz"),
         ({"band": [THERMOMETER | {"name": "main"}]}, "its own name"),
-        ({"band": [THERMOMETER | {"sensor": SENSOR}]}, "takes none"),
+        ({"band": [THERMOMETER | {"sensor": SENSOR}]}, "must not have one"),
         ({"band": [{"name": "sky", "noise": {}, "sensor": SENSOR | {"unit": "planck"}}]}, "unit of"),
         (LIMB | {"band": [{"name": "sky", "noise": {}, "sensor": SENSOR, "zenith_angle_deg": 0}]}, "share its views"),
         ({"recovery.line_hz": 230e9}, "for limb scans"),

@@ -12,9 +12,9 @@ from scipy.ndimage import gaussian_filter1d
 import measured
 from instruments import InputError, draft_setup, load_setup
 from instruments.files.level1.sources import measurements_of
-from instruments.workbench.drafting.receiver import channel_tables, noise_of
+from instruments.workbench.drafting.receiver import channel_tables, estimate_noise
 from reference import case_folder
-from rtcore.errors import with_input_warnings
+from rtcore.errors import collect_input_warnings
 from samples import write_csv
 
 HZ = 142.075e9 + 50e3 * np.arange(4000)
@@ -30,7 +30,7 @@ OZONE_K = 80 + peak_k(142.17504e9, 10) + 0.3 * np.sin(HZ / 5e6) + NOISE_K
 
 
 def drafted(path, changes=None):
-    text, remarks = with_input_warnings(lambda: draft_setup(path, changes))
+    text, remarks = collect_input_warnings(lambda: draft_setup(path, changes))
     return tomllib.loads(text), text, " ".join(remarks)
 
 
@@ -56,7 +56,7 @@ def test_a_peak_that_is_no_line_is_named_and_never_taken_for_one(tmp_path):
     with pytest.raises(InputError, match=r"no trace gas's line.* O3 line at 142\.175040 GHz.* peaks at 142\.230"):
         draft_setup(path)
     _, text, _ = drafted(write_csv(path, frequency_hz=HZ, tb_k=OZONE_K + peak_k(142.23e9, 30, 3e5)))
-    assert "A peak at 142.2300 GHz is no line" in text
+    assert "A peak at 142.2300 GHz matches no line" in text
     moved = write_csv(path, frequency_hz=HZ - 141e9, tb_k=OZONE_K)
     assert drafted(moved, {"sensor.frequency_correction_hz": 141e9})[0]["sensor"]["channels"]["first_hz"] == HZ[0]
 
@@ -77,8 +77,8 @@ def test_the_gases_of_the_cases(case, gases):
 
 def test_correlated_noise_and_uneven_channels():
     smooth_k = gaussian_filter1d(NOISE_K, 0.8)  # whose correlation has twice that length
-    assert noise_of(smooth_k) == pytest.approx((smooth_k.std(), 1.6), rel=0.1)
-    assert noise_of(OZONE_K) == (pytest.approx(0.2, rel=0.05), None)
+    assert estimate_noise(smooth_k) == pytest.approx((smooth_k.std(), 1.6), rel=0.1)
+    assert estimate_noise(OZONE_K) == (pytest.approx(0.2, rel=0.05), None)
     assert [run["count"] for run in channel_tables(np.r_[HZ[:100], HZ[1000:2000:4]])] == [100, 250]
     assert channel_tables(HZ[[0, 1, 3, 7, 15]])[0]["width_hz"] == [5e4, 5e4, 1e5, 2e5, 4e5]
 
@@ -117,7 +117,7 @@ def test_an_unknown_name_lists_the_variables_and_can_be_given(cli, tmp_path):
     savemat(tmp_path / "a.mat", {"kelvins": OZONE_K, "f": HZ})
     assert "kelvins (4000), f (4000). Name it with --set" in cli("setup", "--from", "a.mat", status=2)
     assert "Line found: O3 at 142.175040" in cli("setup", "--from", "a.mat", "--set", "level1.spectrum=kelvins")
-    assert "nothing but --set" in cli("setup", "gromos", "--from", "a.mat", status=2)
+    assert "no other option than --set" in cli("setup", "gromos", "--from", "a.mat", status=2)
 
 
 @pytest.mark.full

@@ -32,7 +32,7 @@ def test_a_profile_for_each_view_has_quantiles_for_each_and_for_their_mean(cli, 
         white = np.random.default_rng(0).standard_normal((effort.chains, effort.draws, size))
         return white, {"lp": white[..., 0], "diverging": np.zeros(white.shape[:2], bool)}
 
-    monkeypatch.setattr("oem.sampling._chains", gaussian_chains)
+    monkeypatch.setattr("oem.sampling._run_chains", gaussian_chains)
     views = ["--set=observer.zenith_angle_deg=[50, 70]", "--set=retrieve.co.per_view=true"]
     cli("simulate", SMALL, "-o", "views.nc", "--noise-seed", 0, *views)
     assert "CO_MEAN, ppmv" in cli("sample", SMALL, "views.nc", "-o", "draws.nc", *views)

@@ -228,8 +228,8 @@ def test_errors_by_source_and_draws_with_a_prior_that_changes_from_step_to_step(
     steps = Step(roots, Quadratic(np.zeros(count), np.zeros((count, 4)), information))
     each_normal_once = np.eye(4 * count).reshape(count, 4, -1)
     probes = Probe(*[np.tile(block, (count, 1))] * 2, spacing=spacings(times), normals=each_normal_once)
-    silent = Traced.silent(3, columns=3, blocks=1, draws=4 * count)
-    neighbours = joined(*whole.from_both_sides(traced_sweep, silent, (steps, probes), times, linking))
+    silent = TracedMessage.silent(3, columns=3, blocks=1, draws=4 * count)
+    neighbours = add_messages(*whole.sweep_both_ways(sweep_with_trace, silent, (steps, probes), times, linking))
     found = jax.jit(jax.vmap(step_posterior))(steps, probes, neighbours)
 
     apart = abs(times[:, None] - times)
@@ -286,7 +286,7 @@ def test_a_missing_value_that_is_not_masked_never_converges():
         ({"blocks": {"rate": oem.Block(0.0, oem.Linked(1.0, 0.0))}}, "correlation time of block 'rate'"),
         ({"blocks": {"rate": oem.Block(0.0, oem.Shared(-1.0))}}, "not positive definite"),
         ({"blocks": {"rate": oem.Block(0.0, 1.0, penalty=np.ones((1, 1)))}}, "penalty"),
-        ({"inputs": np.ones(2)}, "as many rows"),
+        ({"inputs": np.ones(2)}, "same number of rows"),
         ({"apriori": {"rat": 1.0}}, "Did you mean 'rate'"),
         ({"apriori": {"rate": np.ones(2)}}, "a priori of 'rate' has the shape"),
         ({"noise_factor": np.ones(2)}, "noise_factor has the shape"),

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from rtcore import InputError, LineList, built_in_lines
-from rtcore.absorption.overlaps import doubled_models, joined_once
+from rtcore.absorption.overlaps import join_catalogues, notes_on_double_counting
 from rtcore.models import model_coefficients
 
 
@@ -34,7 +34,7 @@ TRIPLET = lines([-1, 0, 0], [2, 4, 4])
     ],
 )
 def test_a_line_in_two_catalogues_counts_once(earlier, later, intensities):
-    joined, (note,) = joined_once([("a.csv", earlier), ("b.csv", later)])
+    joined, (note,) = join_catalogues([("a.csv", earlier), ("b.csv", later)])
     np.testing.assert_allclose(1e18 * joined.intensity_m2hz, intensities)
     assert note.startswith("b.csv repeats")
 
@@ -44,14 +44,14 @@ def test_a_line_in_two_catalogues_counts_once(earlier, later, intensities):
     [lines([20], [4]), lines([0], [4], energy_k=900), lines([0], [4], isotopologue=2), lines([0], [4], species="O3")],
 )
 def test_other_lines_and_the_components_within_one_catalogue_all_count(other):
-    joined, notes = joined_once([("a", TRIPLET), ("b", other)])
+    joined, notes = join_catalogues([("a", TRIPLET), ("b", other)])
     assert (len(joined), notes) == (4, [])
 
 
 @pytest.mark.parametrize("earlier", [TRIPLET, lines([0], [20])])
 def test_what_may_or_may_not_be_the_same_line_is_refused(earlier):
     with pytest.raises(InputError, match=r"a and b both hold the ClO line.*Keep them in one"):
-        joined_once([("a", earlier), ("b", lines([2], [6]))])
+        join_catalogues([("a", earlier), ("b", lines([2], [6]))])
 
 
 @pytest.mark.parametrize(
@@ -66,7 +66,10 @@ def test_what_may_or_may_not_be_the_same_line_is_refused(earlier):
     ],
 )
 def test_two_models_of_one_thing_are_warned_of(models, count):
-    assert len(doubled_models({name: model_coefficients(name, changes) for name, changes in models.items()})) == count
+    assert (
+        len(notes_on_double_counting({name: model_coefficients(name, changes) for name, changes in models.items()}))
+        == count
+    )
 
 
 def test_the_built_in_catalogue_has_no_line_twice():

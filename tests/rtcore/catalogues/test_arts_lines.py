@@ -8,7 +8,7 @@ import pytest
 
 from reference import case_folder
 from rtcore import InputError, read_lines
-from rtcore.errors import InputWarning, with_input_warnings
+from rtcore.errors import InputWarning, collect_input_warnings
 
 THREE = "@ O3-666 142175040000 -300 7e-17 296 9e-22 23000 31000 0.77 0.75 296 0 -1 -1 -1 -1 -1 -1 -1"
 FIRST = "@O3-666 142175040000 7e-17 296 9e-22 3e-6 21 21"
@@ -81,7 +81,7 @@ def assert_same(found, expected, rtol=1e-12):
 def test_each_form_gives_the_same_line(read, text):
     expected = read(artscat(3, THREE))
     assert (expected.air_width_hz_pa, expected.air_shift_hz_pa, expected.shift_exponent) == (23000, -300, 1.405)
-    found, remarks = with_input_warnings(lambda: read(text))
+    found, remarks = collect_input_warnings(lambda: read(text))
     assert_same(found, expected)
     assert len(remarks) == ("DPL" in text)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rtcore import InputError, read_lines
-from rtcore.catalogues import requested_lines
+from rtcore.catalogues import read_requested_lines
 from rtcore.catalogues.request import Request
 from rtcore.errors import InputWarning
 from samples import CORAM
@@ -52,9 +52,9 @@ def test_a_record_of_another_gas_never_refuses_a_file(file, good, other):
 )
 def test_a_faulty_record_of_the_gas_is_needed_only_near_the_band(file, good, near, far):
     with pytest.raises(InputError, match="line 2"):
-        requested_lines(file(good, near), NEAR_230_GHZ)
+        read_requested_lines(file(good, near), NEAR_230_GHZ)
     with pytest.warns(InputWarning, match="left out: 1 line that cannot be used. The first is on line 2"):
-        assert len(requested_lines(file(good, far), NEAR_230_GHZ)) == 1
+        assert len(read_requested_lines(file(good, far), NEAR_230_GHZ)) == 1
 
 
 def test_what_might_be_a_wanted_gas_is_named(file):

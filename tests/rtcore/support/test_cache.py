@@ -19,20 +19,20 @@ def counting():
 
 def test_an_entry_is_built_once_for_each_key_and_again_if_it_is_damaged(folder):
     build = counting()
-    assert [cache.cached("test", key, build)[0] for key in "aab"] == [0, 0, 1]
+    assert [cache.load_or_build("test", key, build)[0] for key in "aab"] == [0, 0, 1]
     for entry in folder.glob("*.npz"):
         entry.write_bytes(entry.read_bytes()[:100])
-    assert cache.cached("test", "a", build)[0] == 2
+    assert cache.load_or_build("test", "a", build)[0] == 2
 
 
 def test_the_cache_can_be_switched_off(folder, monkeypatch):
     monkeypatch.setenv("MESOLINE_CACHE", "OFF")
     build = counting()
-    assert [cache.cached("test", "a", build)[0] for _ in range(2)] == [0, 1]
+    assert [cache.load_or_build("test", "a", build)[0] for _ in range(2)] == [0, 1]
 
 
 def test_the_cache_keeps_to_its_size(folder, monkeypatch):
     monkeypatch.setattr(cache, "MAX_CACHE_BYTES", 20_000)
     for key in range(5):
-        cache.cached("test", key, counting())
+        cache.load_or_build("test", key, counting())
     assert len(list(folder.glob("*.npz"))) == 2

@@ -2,21 +2,21 @@ import threading
 
 import pytest
 
-from rtcore.support.idle_work import meanwhile, use_the_wait
+from rtcore.support.idle_work import do_waiting_task, while_waiting
 
 
 def test_each_wait_does_one_task_and_the_rest_follow():
     done = []
-    with meanwhile(lambda: done.append("first"), lambda: done.append("second")):
-        use_the_wait()
+    with while_waiting(lambda: done.append("first"), lambda: done.append("second")):
+        do_waiting_task()
         done.append("work")
     assert done == ["first", "work", "second"]
 
 
 def test_another_thread_leaves_the_tasks_alone():
     done = []
-    with meanwhile(lambda: done.append(threading.current_thread())):
-        other = threading.Thread(target=use_the_wait)
+    with while_waiting(lambda: done.append(threading.current_thread())):
+        other = threading.Thread(target=do_waiting_task)
         other.start()
         other.join()
     assert done == [threading.current_thread()]
@@ -24,7 +24,7 @@ def test_another_thread_leaves_the_tasks_alone():
 
 def test_a_failure_drops_the_tasks():
     done = []
-    with pytest.raises(KeyError), meanwhile(lambda: done.append("task")):
+    with pytest.raises(KeyError), while_waiting(lambda: done.append("task")):
         raise KeyError
-    use_the_wait()
+    do_waiting_task()
     assert not done

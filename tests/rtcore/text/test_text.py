@@ -26,7 +26,7 @@ def test_wide_encodings_are_recognised(tmp_path, encoding):
         (b" \n", "is empty"),
         (gzip.compress(b"a" * 50, mtime=0)[:-10], "damaged gzip"),
         (gzip.compress(b"a" * 500, mtime=0), "unpacks to over"),
-        ("pressure".encode("utf-16")[:-1], "breaks off inside a character"),
+        ("pressure".encode("utf-16")[:-1], "ends in the middle of a character"),
         (b"PK\x03\x04 a workbook", "not a text file"),
     ],
 )

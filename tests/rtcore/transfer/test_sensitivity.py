@@ -7,7 +7,7 @@ import pytest
 
 from rtcore import Absorber, Atmosphere, LineList, Observer, Sky, brightness_k, zenith_for_tangent_deg
 from rtcore.planning.spline import Spline
-from rtcore.sky.jacobian import Variation, brightness_and_jacobian, grouped
+from rtcore.sky.jacobian import Variation, brightness_and_jacobian, sum_pencils
 
 AT_HZ = 230.538e9 + np.array([0.0, 3e5, 3e6, 1e8, 3e9])
 PENCILS = np.array([[0.3, 0.7], [0.5, 0.5]])
@@ -52,7 +52,7 @@ def structured(sky):
 @pytest.mark.parametrize("name", OBSERVERS)
 def test_the_walk_along_the_path_gives_the_derivatives_of_the_brightness_in_both_precisions(name):
     sky = sky_of(name)
-    plain = jax.jit(jax.jacfwd(lambda x: grouped(brightness_k(varied(sky, x), AT_HZ), PENCILS)))(jnp.zeros(3))
+    plain = jax.jit(jax.jacfwd(lambda x: sum_pencils(brightness_k(varied(sky, x), AT_HZ), PENCILS)))(jnp.zeros(3))
     exact = np.moveaxis(plain, -1, 0)
     scale = abs(exact).max(axis=(1, 2), keepdims=True)
     np.testing.assert_allclose(jax.jit(structured)(sky) / scale, exact / scale, rtol=0, atol=1e-8)

@@ -89,7 +89,7 @@ def test_refracted_paths_match_a_direct_ray_trace(altitude_m, zenith_deg):
     expected_m = solve_ivp(slopes, (0, 3e6), start, events=at_top, rtol=1e-10, atol=1e-10).y[2, -1]
     rays = trace(Observer(altitude_m, np.array([zenith_deg]), refraction=True), NODES_M, refractivity(NODES_M))
     weights = np.exp(-np.array([NODES_M[:-1:2], NODES_M[1::2], NODES_M[2::2]]) / 9e3)[..., None]
-    assert sum(np.sum(leg.length_m * weights) for leg in (rays.outward, rays.inward)) == pytest.approx(
+    assert sum(np.sum(branch.length_m * weights) for branch in (rays.outward, rays.inward)) == pytest.approx(
         expected_m, rel=5e-5
     )
 

@@ -30,7 +30,7 @@ from rtcore.constants import BOLTZMANN_J_K, EARTH_RADIUS_M, LIGHT_M_S
 from rtcore.lines.cross_sections import line_states
 from rtcore.planning.path import node_positions, with_midpoints
 from rtcore.sky.brightness import fields_of, optics_of, polarised_path, stokes_in_unit_k
-from rtcore.sky.frequency_groups import parts_of
+from rtcore.sky.frequency_groups import split_frequencies
 from rtcore.zeeman.components import strengths
 
 OXYGEN = built_in_lines(["O2"])
@@ -62,7 +62,7 @@ def sky_of(ghz, view, field_t=FIELD_T, air=LEVELS, **options):
 def stokes_k(sky):
     """[component, frequency] of the first beam."""
     at_hz = sky.absorber.lines["frequency_hz"][0] + OFFSETS_HZ
-    (part,) = parts_of(sky.absorber, at_hz)
+    (part,) = split_frequencies(sky.absorber, at_hz)
     path = polarised_path(sky, at_hz, part.of(optics_of(sky, fields_of(sky), at_hz)))
     return np.array(stokes_in_unit_k(sky, at_hz, path))[:, 0]
 

@@ -9,7 +9,7 @@ from instruments.files.atmospheres.arts import read_arts_profile
 from instruments.files.conventions.names import PRESSURE, gas_column
 from instruments.files.conventions.times import day_of_year
 from instruments.files.datasets.containers import is_matlab
-from instruments.files.datasets.netcdf import Group, is_netcdf, opened
+from instruments.files.datasets.netcdf import Group, is_netcdf, open_group
 from rtcore.arrays import Array, add_up
 from rtcore.atmosphere import (
     MAX_LEVELS,
@@ -31,7 +31,7 @@ _HIGHEST_HPA = 1200
 
 @dataclasses.dataclass(frozen=True)
 class Apriori:
-    """Any axis but the level may have length 1."""
+    """A climatology of one gas. Any axis except the level may have length 1."""
 
     source: str
     pressure_pa: Float[np.ndarray, " #night_and_day #day #latitude level"]
@@ -47,7 +47,7 @@ class Apriori:
     def at(
         self, pressure_pa: Float[Array, " level"], time: np.datetime64, latitude_deg: float, daytime: bool | None
     ) -> Float[Array, " level"]:
-        """Linear in date, latitude and ln p. The end values hold beyond the table."""
+        """Interpolate linearly in date, latitude and ln p. The end values hold beyond the table."""
         halves, days, latitudes, _ = self.vmr.shape
         for what, missing, size in [
             ("time", np.isnat(time), days),
@@ -72,7 +72,7 @@ class Apriori:
 
 
 def _shares(grid: np.ndarray, value: float, period: float | None) -> list[tuple[int, float]]:
-    """The two neighbours of a value, by their places in the grid, each with its weight."""
+    """The two grid points around a value, each as its index and its weight."""
     if len(grid) == 1:
         return [(0, 1.0)]
     order = np.argsort(grid)
@@ -88,11 +88,11 @@ def _shares(grid: np.ndarray, value: float, period: float | None) -> list[tuple[
 
 
 def read_apriori(path: str, species: str) -> Apriori:
-    """From netCDF, an Odin/SMR MATLAB table, an ARTS profile or a table of pressure and the gas."""
+    """Read a climatology from netCDF, an Odin/SMR MATLAB table, an ARTS profile, or a table of pressure and the gas."""
     one = np.zeros(1)
     is_by_altitude = False
     if is_netcdf(path):
-        with opened(path) as root:
+        with open_group(path) as root:
             pressure_pa, vmr, days, latitude_deg = _from_netcdf(root, species)
     elif is_matlab(path):
         pressure_pa, vmr, days, latitude_deg, is_by_altitude = _from_matlab(path)
@@ -132,7 +132,10 @@ def _from_netcdf(root: Group, species: str) -> tuple[np.ndarray, ...]:
     ]
     axes = [*known, *(dim for dim in dims if dim not in known)]
     if len(axes) != 4 or not set(root.dims(pressure)) <= set(dims):
-        raise InputError(f"{root.source}: {gas} has the dimensions {dims}. Give it a level, and tod, time or lat.")
+        raise InputError(
+            f"{root.source}: {gas} has the dimensions {dims}. "
+            "It needs a dimension of levels, and may also have tod, time or lat."
+        )
 
     def arranged(name: str, values: np.ndarray) -> np.ndarray:
         present = root.dims(name)
@@ -159,7 +162,7 @@ def _from_netcdf(root: Group, species: str) -> tuple[np.ndarray, ...]:
 
 
 def _from_matlab(path: str) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, bool]:
-    """An `atmdata` structure of Atmlab, on pressures or on altitudes."""
+    """Read an `atmdata` structure of Atmlab, on pressures or on altitudes."""
     from scipy.io import loadmat
 
     require_file(path, MAX_TEXT_BYTES)

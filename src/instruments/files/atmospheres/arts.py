@@ -18,10 +18,10 @@ _FIELD_NAME = re.compile(r"(?:(?:abs|scat)_species-)?([^-\s\[]*)[^\[]*(?:\[(.*)\
 
 
 def read_compact_fields(text: str, source: str, gases: Collection[str]) -> dict[str, np.ndarray]:
-    """ARTS's `atm_fields_compact`, whose fields have names such as T, z and abs_species-O3."""
+    """Read ARTS's `atm_fields_compact`, whose fields have names such as T, z and abs_species-O3."""
     root = arts_xml.parse(text, source)
     if (count := len(list(root.iter("GriddedField4")))) != 1:
-        raise InputError(f"{source} holds {count} atmospheres. Save the one to use on its own.")
+        raise InputError(f"{source} holds {count} atmospheres. Save the atmosphere that you want in a file of its own.")
     names = [(element.text or "").strip().strip('"') for element in root.iter("String")]
     tensors = arts_xml.tensors_of(root, source)
     if len(tensors) != 4 or not names or tensors[-1].size != len(names) * tensors[0].size:
@@ -49,7 +49,7 @@ def read_compact_fields(text: str, source: str, gases: Collection[str]) -> dict[
 
 
 def read_field_files(stem: str, gases: Collection[str]) -> dict[str, np.ndarray]:
-    """Every field is put on the levels of the temperature."""
+    """Read one file for each field. All fields are put on the levels of the temperature."""
     found = {
         file.removeprefix(f"{stem}.").removesuffix(".gz")[: -len(".xml")].lower(): file
         for file in sorted(glob.glob(f"{glob.escape(stem)}.*"))

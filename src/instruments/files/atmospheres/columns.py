@@ -1,4 +1,4 @@
-"""Atmospheric profiles from a file in any of the formats that hold one column of air."""
+"""Reading one column of air from a file in any supported format."""
 
 import dataclasses
 import re
@@ -12,13 +12,13 @@ from instruments.files.atmospheres import humidity, sondes
 from instruments.files.atmospheres.arts import read_compact_fields, read_field_files
 from instruments.files.atmospheres.rfm import is_rfm, read_rfm
 from instruments.files.conventions.names import PRESSURE, TEMPERATURE, WINDS, gas_column
-from instruments.files.conventions.soundings import with_repeats_averaged
+from instruments.files.conventions.soundings import average_repeats
 from rtcore.atmosphere import MAX_LEVELS, Atmosphere, bottom_up, geometric_altitude_m
 from rtcore.errors import InputWarning
 from rtcore.text import arts_xml
 from rtcore.text.decode import read_text
 from rtcore.text.header import find_header, first_lines
-from rtcore.text.table import Column, Table, read_table
+from rtcore.text.table import Column, TextTable, read_table
 
 _WIND = Column(
     key="wind_m_s",
@@ -50,8 +50,8 @@ _FIELDS = {field.name for field in dataclasses.fields(Atmosphere)}
 
 
 @dataclasses.dataclass(frozen=True)
-class Profiles:
-    """What a file holds, from the bottom up. It may lack altitudes and gases."""
+class AirProfiles:
+    """The profiles of a file, from the bottom up. Altitudes and gases may be missing."""
 
     source: str
     fields: dict[str, np.ndarray]  # named as in `Atmosphere`
@@ -59,8 +59,8 @@ class Profiles:
     is_sonde: bool
 
 
-def read_profiles(path: str, gases: Collection[str]) -> Profiles:
-    """A table, a sounding, RFM's .atm or ARTS's XML. For NAME.t.xml and the fields beside it, NAME serves too."""
+def read_air_profiles(path: str, gases: Collection[str]) -> AirProfiles:
+    """Read a table, a sounding, RFM's .atm or ARTS's XML. NAME is short for NAME.t.xml and the fields beside it."""
     if not Path(path).exists() and Path(f"{path}.t.xml").is_file():
         return _profiles(f"{path}.*.xml", read_field_files(path, gases), gases)
     text = read_text(path)
@@ -74,9 +74,11 @@ def read_profiles(path: str, gases: Collection[str]) -> Profiles:
     return _from_table(path, sondes.wyoming_as_table(text, path) or text, gases)
 
 
-def _profiles(source: str, columns: dict[str, np.ndarray], gases: Collection[str], is_sonde: bool = False) -> Profiles:
+def _profiles(
+    source: str, columns: dict[str, np.ndarray], gases: Collection[str], is_sonde: bool = False
+) -> AirProfiles:
     order = bottom_up(columns["pressure_pa"], source)
-    return Profiles(
+    return AirProfiles(
         source=source,
         fields={name: values[order] for name, values in columns.items() if name in _FIELDS},
         vmr={name: columns[name][order] for name in gases if name in columns},
@@ -84,7 +86,7 @@ def _profiles(source: str, columns: dict[str, np.ndarray], gases: Collection[str
     )
 
 
-def _from_table(path: str, text: str, gases: Collection[str]) -> Profiles:
+def _from_table(path: str, text: str, gases: Collection[str]) -> AirProfiles:
     gas_columns = [gas_column(gas)._replace(resembles=_HUMIDITY if gas == "H2O" else "") for gas in gases]
     wanted = [*_COLUMNS, *gas_columns]
     table = _sonde_table(path, text, wanted)
@@ -102,12 +104,12 @@ def _from_table(path: str, text: str, gases: Collection[str]) -> Profiles:
     if "geopotential_height_m" in table.columns:
         table.columns.setdefault("altitude_m", np.asarray(geometric_altitude_m(table.columns["geopotential_height_m"])))
     if not is_sonde:
-        return _profiles(path, with_repeats_averaged(table.columns, path), gases)
+        return _profiles(path, average_repeats(table.columns, path), gases)
     return _profiles(path, sondes.ascent(table), gases, is_sonde=True)
 
 
-def _sonde_table(path: str, text: str, plain: list[Column]) -> Table | None:
-    """None unless it has humidity in another form than our H2O."""
+def _sonde_table(path: str, text: str, plain: list[Column]) -> TextTable | None:
+    """Read the text as a sonde's table. Give None unless it has humidity in another form than our H2O."""
     header = find_header(first_lines(text), [*plain, gas_column("H2O"), *humidity.COLUMNS], path)
     found = {column.key for column in header.found}
     forms = {column.key for column in humidity.COLUMNS}
@@ -117,8 +119,11 @@ def _sonde_table(path: str, text: str, plain: list[Column]) -> Table | None:
     return table if forms & set(table.columns) else None
 
 
-def _has_horizontal_wind(table: Table) -> bool:
-    """It has a direction beside it; or it is never negative, and does not have our own name."""
+def _has_horizontal_wind(table: TextTable) -> bool:
+    """Whether the wind column is a horizontal speed, and not the wind along the line of sight.
+
+    It is if a direction stands beside it. It also is if it is never negative and does not have our own name.
+    """
     header = table.headers.get("wind_m_s", "los").lower()
     if "los" in header or "sight" in header:
         return False

@@ -10,7 +10,7 @@ _MIXING_RATIO = "mixing_ratio mass_mixing_ratio mixr mr water_vapour_mixing_rati
 
 
 def _form(key: str, names: str, quantity: str, plausible: tuple[float, float]) -> Column:
-    """Its names are spare ones: without a unit of its quantity, a column is not read, and refuses no file."""
+    """A column for one form of humidity. Without a suitable unit it is not read, and causes no error."""
     return Column(key, "", quantity, gaps=True, spare_stems=names, plausible=plausible)
 
 
@@ -27,7 +27,7 @@ COLUMNS = [
 ]
 
 
-def over_water_pa(kelvin: Float[np.ndarray, " level"]) -> Float[np.ndarray, " level"]:
+def saturation_over_water_pa(kelvin: Float[np.ndarray, " level"]) -> Float[np.ndarray, " level"]:
     """The saturation pressure over liquid water, supercooled too (Murphy and Koop 2005, Eq. 10)."""
     log_k = np.log(kelvin)
     smooth = 54.842763 - 6763.22 / kelvin - 4.210 * log_k + 0.000367 * kelvin
@@ -35,8 +35,8 @@ def over_water_pa(kelvin: Float[np.ndarray, " level"]) -> Float[np.ndarray, " le
     return np.exp(smooth + step)
 
 
-def over_ice_pa(kelvin: Float[np.ndarray, " level"]) -> Float[np.ndarray, " level"]:
-    """Murphy and Koop (2005), Eq. 7."""
+def saturation_over_ice_pa(kelvin: Float[np.ndarray, " level"]) -> Float[np.ndarray, " level"]:
+    """The saturation pressure over ice (Murphy and Koop 2005, Eq. 7)."""
     return np.exp(9.550426 - 5723.265 / kelvin + 3.53068 * np.log(kelvin) - 0.00728332 * kelvin)
 
 
@@ -46,14 +46,14 @@ def water_vmr(
     pressure_pa: Float[np.ndarray, " level"],
     kelvin: Float[np.ndarray, " level"],
 ) -> Float[np.ndarray, " level"]:
-    """`values` are those of the column with this key. Relative humidity is over water, as the WMO defines it."""
+    """Convert the column with this key to a mixing ratio. Relative humidity is over water, as the WMO defines it."""
     match key:
         case "frost_point_k":
-            return over_ice_pa(values) / pressure_pa
+            return saturation_over_ice_pa(values) / pressure_pa
         case "dew_point_k":
-            return over_water_pa(values) / pressure_pa
+            return saturation_over_water_pa(values) / pressure_pa
         case "dew_point_depression_k":
-            return over_water_pa(kelvin - values) / pressure_pa
+            return saturation_over_water_pa(kelvin - values) / pressure_pa
         case "specific_humidity_kg_kg":
             return vmr_of_mass_share(values, WATER_G_MOL)
         case "mixing_ratio_kg_kg":
@@ -62,10 +62,10 @@ def water_vmr(
             return values / pressure_pa
         case "absolute_humidity_kg_m3":
             return values / (WATER_G_MOL * ATOMIC_MASS_KG) * BOLTZMANN_J_K * kelvin / pressure_pa
-    return values * over_water_pa(kelvin) / pressure_pa
+    return values * saturation_over_water_pa(kelvin) / pressure_pa
 
 
 def vmr_of_mass_share(share: Float[np.ndarray, "*shape"], molar_mass_g_mol: float) -> Float[np.ndarray, "*shape"]:
-    """`share` is the gas's part of the mass of all the air."""
+    """Convert a gas's share of the total mass of the air to its volume mixing ratio."""
     moles = share * DRY_AIR_G_MOL / molar_mass_g_mol
     return moles / (1 - share + moles)

@@ -24,7 +24,7 @@ def is_rfm(text: str) -> bool:
 
 
 def read_rfm(text: str, source: str, gases: Collection[str]) -> dict[str, np.ndarray]:
-    """The fields of an `Atmosphere`, and those of the gases that the file has."""
+    """Read the fields of an `Atmosphere`, and those of the wanted gases that the file has."""
     text = re.sub(r"!.*", "", text)
     labels = list(_LABEL.finditer(text))
     stated = text[: labels[0].start()].split()

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from instruments.files.atmospheres import humidity
-from instruments.files.conventions.soundings import means_of_runs, with_repeats_averaged
+from instruments.files.conventions.soundings import average_repeats, means_of_runs
 from rtcore.atmosphere import ABUNDANT_GASES, hydrostatic_altitude_m, interpolate_in_log_pressure
 from rtcore.errors import InputError, InputWarning
 from rtcore.text.columns import Column
-from rtcore.text.table import Table
+from rtcore.text.table import TextTable
 
 MAX_ROWS = 100_000
 _WYOMING_HEADER = re.compile(r"^[ \t]*PRES[ \t]+HGHT[ \t]+TEMP\b.*$", re.MULTILINE | re.IGNORECASE)
@@ -23,9 +23,9 @@ _STRATOSPHERE_PA, _MOST_STRATOSPHERIC_VMR = 1e4, 2e-5
 
 
 def wyoming_as_table(text: str, source: str) -> str | None:
-    """The same lines with tabs between the values. None if the text is no such sounding.
+    """Rewrite a Wyoming sounding with tabs between its values. Give None if the text is no such sounding.
 
-    Missing values are blank there, so a value's column is the one in which it ends.
+    Missing values are blank in that format. So the place where a value ends tells its column.
     """
     headers = list(_WYOMING_HEADER.finditer(text))
     if not headers:
@@ -63,7 +63,7 @@ def wyoming_as_table(text: str, source: str) -> str | None:
 
 
 def sonde_columns(plain: Sequence[Column]) -> list[Column]:
-    """Those of a plain atmosphere, but with gaps allowed; and the forms of humidity."""
+    """The columns of a plain atmosphere, with gaps allowed, and the forms of humidity."""
     return [
         *(
             column._replace(
@@ -75,8 +75,11 @@ def sonde_columns(plain: Sequence[Column]) -> list[Column]:
     ]
 
 
-def ascent(table: Table) -> dict[str, np.ndarray]:
-    """Its columns from the bottom up, with `H2O`. A gas is NaN above its last value; other gaps are interpolated."""
+def ascent(table: TextTable) -> dict[str, np.ndarray]:
+    """The columns of a sonde's ascent, from the bottom up, with the humidity as `H2O`.
+
+    A gas is NaN above its last value. Other gaps are interpolated.
+    """
     source, columns = table.source, dict(table.columns)
     forms = {column.key: columns.pop(column.key) for column in humidity.COLUMNS if column.key in columns}
     water = np.full(len(table.line_numbers), np.nan)
@@ -95,16 +98,19 @@ def ascent(table: Table) -> dict[str, np.ndarray]:
     if (is_lost := ~is_level & ~under_ground).any():
         message = f"{source}: {is_lost.sum()} rows lack a pressure or a temperature, and are left out, first on line"
         warnings.warn(f"{message} {table.line_numbers[int(is_lost.argmax())]}.", InputWarning, stacklevel=2)
-    columns = _rising({name: values[is_level] for name, values in columns.items()}, source)
-    columns["H2O"] = _without_a_wet_stratosphere(columns["H2O"], columns["pressure_pa"], source)
+    columns = _keep_ascent({name: values[is_level] for name, values in columns.items()}, source)
+    columns["H2O"] = _drop_wet_stratosphere(columns["H2O"], columns["pressure_pa"], source)
     columns = {name: values for name, values in columns.items() if np.isfinite(values).any()}
     if "altitude_m" in columns:
-        columns["altitude_m"] = _with_hydrostatic_gaps(columns)
-    return {name: _with_gaps_filled(values, columns["pressure_pa"]) for name, values in columns.items()}
+        columns["altitude_m"] = _fill_altitudes(columns)
+    return {name: _fill_gaps(values, columns["pressure_pa"]) for name, values in columns.items()}
 
 
-def _rising(columns: dict[str, np.ndarray], source: str) -> dict[str, np.ndarray]:
-    """Without the descent. A record of every second, whose pressure jitters, is averaged into layers."""
+def _keep_ascent(columns: dict[str, np.ndarray], source: str) -> dict[str, np.ndarray]:
+    """Drop the descent.
+
+    If there is a row for every second, the pressure jitters, so the rows are averaged into layers.
+    """
     pressure_pa = columns["pressure_pa"]
     burst = int(pressure_pa.argmin())
     is_top_down = not np.any(pressure_pa[:burst] > 1.1 * pressure_pa[burst])
@@ -118,7 +124,7 @@ def _rising(columns: dict[str, np.ndarray], source: str) -> dict[str, np.ndarray
     if np.any(steps > 5 * _LAYER):
         raise InputError(f"{source}: its pressures are out of order, or it holds several ascents. Keep one, in order.")
     if len(steps) < _MOST_LEVELS and np.all(steps <= 0):
-        return with_repeats_averaged(columns, source)
+        return average_repeats(columns, source)
     order = np.argsort(-columns["pressure_pa"], kind="stable")
     layer = np.floor(np.log(columns["pressure_pa"].max() / columns["pressure_pa"][order]) / _LAYER)
     starts = np.union1d([0, 1], np.flatnonzero(np.diff(layer)) + 1)  # the ground stays a level
@@ -129,21 +135,21 @@ def _rising(columns: dict[str, np.ndarray], source: str) -> dict[str, np.ndarray
     return {name: values[is_distinct] for name, values in layers.items()}
 
 
-def _without_a_wet_stratosphere(vmr: np.ndarray, pressure_pa: np.ndarray, source: str) -> np.ndarray:
-    """Ordinary sondes cannot measure humidity up there. One per cent, their least reading, is many times too much."""
+def _drop_wet_stratosphere(vmr: np.ndarray, pressure_pa: np.ndarray, source: str) -> np.ndarray:
+    """Drop an impossible humidity in the stratosphere. The least reading of an ordinary sonde, 1 %, is far too high."""
     is_high = pressure_pa < _STRATOSPHERE_PA
     if not np.any(vmr[is_high] > _MOST_STRATOSPHERIC_VMR):
         return vmr
     warnings.warn(
         f"{source}: its humidity reaches {1e6 * np.nanmax(vmr[is_high]):.0f} ppmv above 100 hPa, which is not "
-        "credible, so the climatology's is used there. To insist on it, give it as a column H2O.",
+        "credible, so the climatology's is used there. To use it anyway, give it as a column H2O.",
         InputWarning,
         stacklevel=2,
     )
     return np.where(is_high, np.nan, vmr)
 
 
-def _with_hydrostatic_gaps(columns: dict[str, np.ndarray]) -> np.ndarray:
+def _fill_altitudes(columns: dict[str, np.ndarray]) -> np.ndarray:
     pressure_pa, stated_m = columns["pressure_pa"], columns["altitude_m"]
     is_known = np.isfinite(stated_m)
     balanced_m = hydrostatic_altitude_m(
@@ -153,8 +159,8 @@ def _with_hydrostatic_gaps(columns: dict[str, np.ndarray]) -> np.ndarray:
     return np.where(is_known, stated_m, balanced_m + misfit_m)
 
 
-def _with_gaps_filled(values: np.ndarray, pressure_pa: np.ndarray) -> np.ndarray:
-    """Up to the last value."""
+def _fill_gaps(values: np.ndarray, pressure_pa: np.ndarray) -> np.ndarray:
+    """Interpolate over the gaps below the last known value."""
     is_known = np.isfinite(values)
     if is_known.all():
         return values

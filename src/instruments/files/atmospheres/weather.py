@@ -18,7 +18,7 @@ from instruments.files.atmospheres.weather_levels import (
     surface_pressure_pa,
 )
 from instruments.files.conventions.names import LATITUDE, LONGITUDE, WINDS, degrees_apart
-from instruments.files.datasets.netcdf import Group, opened
+from instruments.files.datasets.netcdf import Group, open_group
 from instruments.files.datasets.product import Product
 from rtcore.atmosphere import bottom_up, geometric_altitude_m
 from rtcore.constants import ATMOSPHERE_PA, GRAVITY_M_S2, WATER_G_MOL
@@ -60,11 +60,11 @@ class WeatherFile:
 
     @classmethod
     def of(cls, path: Path) -> "WeatherFile":
-        with opened(path) as root:
+        with open_group(path) as root:
             is_of_surface = not root.find(*_TEMPERATURE) and bool(root.find(*LOG_SURFACE_PRESSURE, *SURFACE_PRESSURE))
             temperature = None if is_of_surface else root.require(*_TEMPERATURE)
             time = root.find("valid_time") or root.time_name() or root.require("time")
-            named = root.named([LATITUDE, LONGITUDE])
+            named = root.find_columns([LATITUDE, LONGITUDE])
             names = [named[column.key].name if column.key in named else None for column in (LATITUDE, LONGITUDE)]
             latitude_deg, longitude_deg = (np.ravel(root.numbers(name) if name else np.nan) for name in names)
             along, across = (root.dims(name) if name else () for name in names)
@@ -80,7 +80,7 @@ class WeatherFile:
             )
 
     def nearest(self, latitude_deg: float, longitude_deg: float) -> tuple[dict[str, int], float, float]:
-        """The index of the nearest station or grid point, and where that is."""
+        """The index, the latitude and the longitude of the nearest station or grid point."""
         north = abs(self.latitude_deg - latitude_deg)
         east = degrees_apart(self.longitude_deg, longitude_deg)
         if max(len(north), len(east)) > 1 and np.isnan(latitude_deg + longitude_deg):
@@ -92,12 +92,12 @@ class WeatherFile:
         return index, float(self.latitude_deg[row]), float(self.longitude_deg[column])
 
     def read(self, rows: range, place: dict[str, int], gases: Collection[str], wind: bool) -> list[Analysis]:
-        with opened(self.path) as root:
+        with open_group(self.path) as root:
             return _analyses(Fields(root, self.time_dim, rows, place), gases, wind)
 
     def read_surface(self, row: int, place: dict[str, int]) -> Anchor:
-        """Its altitude is NaN if the file has no geopotential."""
-        with opened(self.path) as root:
+        """Read the surface pressure and altitude. The altitude is NaN if the file has no geopotential."""
+        with open_group(self.path) as root:
             fields = Fields(root, self.time_dim, range(row, row + 1), place)
             name = _geopotential(root)
             altitude_m = first_known(_heights_m(fields, name), 1)[0] if name else np.nan
@@ -105,7 +105,7 @@ class WeatherFile:
 
 
 def _times(root: Group, time: str, temperature: str | None) -> np.ndarray:
-    """WACCM stamps a mean with the end of its interval. It stands for the middle."""
+    """The time of each analysis. WACCM labels a mean with the end of its interval, and we use the middle instead."""
     times = np.atleast_1d(root.times(time))
     bounds = root.find(str(root.attrs(time).get("bounds", "")))
     if not (bounds and temperature and "time: mean" in str(root.attrs(temperature).get("cell_methods"))):
@@ -155,7 +155,10 @@ def _winds(fields: Fields) -> dict[str, Float[np.ndarray, "time level"]]:
 
 
 def _vmr(fields: Fields, gas: str) -> Float[np.ndarray, "time level"] | None:
-    """None for a missing humidity, which is wanted by default. The unit tells moles from mass."""
+    """Read a gas's volume mixing ratio. Its unit tells whether the file counts moles or mass.
+
+    Humidity is wanted by default, so a missing one gives None and no error.
+    """
     root, names = fields.root, _GAS_NAMES.get(gas, (gas,))
     name = root.find(*names)
     if name is None and gas == "H2O":
@@ -170,7 +173,7 @@ def _vmr(fields: Fields, gas: str) -> Float[np.ndarray, "time level"] | None:
         raise InputError(
             f"{root.source}: {name} may be a ratio of moles or of mass. Give it mol/mol or kg/kg as its unit."
         )
-    ratio = fields.scaled(name, UNITS["mixing ratio"] if is_of_moles else _MASS_RATIO_UNITS)
+    ratio = fields.read_scaled(name, UNITS["mixing ratio"] if is_of_moles else _MASS_RATIO_UNITS)
     ratio = np.where((ratio < 0) & (ratio > -_ROUNDING), np.nan, ratio)
     if is_of_moles:
         return ratio
@@ -178,17 +181,20 @@ def _vmr(fields: Fields, gas: str) -> Float[np.ndarray, "time level"] | None:
 
 
 def _geopotential(root: Group) -> str | None:
-    """MERRA-2's H is a height, and WACCM's is hydrogen."""
+    """Find the variable with the geopotential. In MERRA-2, H is a height, but in WACCM it is hydrogen."""
     found = filter(None, map(root.find, _GEOPOTENTIAL))
     return next((name for name in found if "mol" not in root.unit(name)), None)
 
 
 def _heights_m(fields: Fields, name: str) -> Float[np.ndarray, "time value"]:
-    return np.asarray(geometric_altitude_m(fields.scaled(name, _GEOPOTENTIAL_UNITS)))
+    return np.asarray(geometric_altitude_m(fields.read_scaled(name, _GEOPOTENTIAL_UNITS)))
 
 
 def _anchors(fields: Fields, pressure_pa: Float[np.ndarray, "time level"]) -> list[Anchor | None]:
-    """The lowest level with a height; or the ground, whose height ECMWF stores on the first model level."""
+    """For each time, the lowest level that has a height.
+
+    That may be the ground, which ECMWF stores on model level 1.
+    """
     name = _geopotential(fields.root)
     if name is None:
         return [None] * len(pressure_pa)

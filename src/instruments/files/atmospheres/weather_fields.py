@@ -21,7 +21,7 @@ class Fields:
     place: Mapping[str, int]
 
     def dims_left(self, name: str) -> list[str]:
-        """Those of a variable, once the time and the place are chosen."""
+        """The dimensions that a variable still has when the time and the place are chosen."""
         chosen = (self.time_dim, VERSION_DIM, *self.place)
         return [dim for dim in self.root.dims(name) if dim not in chosen and self.root.product.sizes[dim] > 1]
 
@@ -31,8 +31,8 @@ class Fields:
     def quantity(self, name: str, quantity: str, unit: str = "") -> Float[np.ndarray, "time value"]:
         return self._by_time(name, np.asarray(self.root.quantity(name, quantity, self._selection, unit)))
 
-    def scaled(self, name: str, factors: Mapping[str, float]) -> Float[np.ndarray, "time value"]:
-        """`factors` are by the unit."""
+    def read_scaled(self, name: str, factors: Mapping[str, float]) -> Float[np.ndarray, "time value"]:
+        """Read a variable, and multiply it by the factor that belongs to its unit."""
         unit = self.root.unit(name)
         if normal_unit(unit) not in factors:
             raise InputError(f"{self.root.source}: {name} has the unit '{unit}'. Use its provider's own unit.")
@@ -53,5 +53,5 @@ class Fields:
 
 
 def first_known(values: np.ndarray, axis: int) -> np.ndarray:
-    """Along an axis, which is dropped."""
+    """The first known value along an axis."""
     return np.take_along_axis(values, np.isfinite(values).argmax(axis, keepdims=True), axis).squeeze(axis)

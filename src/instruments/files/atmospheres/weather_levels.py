@@ -20,14 +20,14 @@ _ECMWF_COUNTS = (137, 91)
 
 
 class Levels(NamedTuple):
-    """Each lies at `pressure_pa`, plus its `surface_share` of a surface pressure that the file does not state."""
+    """Each level lies at `pressure_pa`, plus its `surface_share` of a surface pressure that the file does not state."""
 
     pressure_pa: Float[np.ndarray, "time level"]
     surface_share: Float[np.ndarray, " level"] | None = None
 
 
 def surface_pressure_pa(fields: Fields) -> Float[np.ndarray, " time"] | None:
-    """ECMWF stores it on the first model level, with the others missing."""
+    """Read the surface pressure. ECMWF stores it on the first model level, and leaves the other levels missing."""
     if name := fields.root.find(*LOG_SURFACE_PRESSURE):
         return np.exp(first_known(fields.numbers(name), 1))
     if name := fields.root.find(*SURFACE_PRESSURE):
@@ -60,7 +60,10 @@ def _hybrid(fields: Fields, a_pa: np.ndarray, b: np.ndarray) -> Levels:
 
 
 def _file_coefficients(fields: Fields, level_dim: str) -> tuple[np.ndarray, np.ndarray]:
-    """WACCM's `hyam` is a share of `P0`. CDO's is in Pa, and lists all levels even if the file has only some."""
+    """Read the hybrid coefficients. WACCM's `hyam` is a share of `P0`.
+
+    CDO's `hyam` is in Pa, and lists all levels even if the file has only some.
+    """
     root = fields.root
     a_name, b_name = root.require("hyam"), root.require("hybm")
     if reference := root.find("P0"):
@@ -85,7 +88,7 @@ def _level_numbers(fields: Fields, name: str, count: int) -> np.ndarray:
 
 
 def _ecmwf_coefficients(fields: Fields, name: str, temperature: str) -> tuple[np.ndarray, np.ndarray]:
-    """Of the full levels, which lie midway between the half levels."""
+    """The hybrid coefficients of ECMWF's full levels, which lie midway between the half levels."""
     root = fields.root
     numbers = _level_numbers(fields, name, max(_ECMWF_COUNTS))
     from_grib = int(root.attrs(temperature).get("GRIB_NV", 0)) // 2 - 1  # it counts two coefficients of each half level
@@ -94,7 +97,8 @@ def _ecmwf_coefficients(fields: Fields, name: str, temperature: str) -> tuple[np
     is_taken_for_91 = count == 91 and from_grib <= 0
     if count not in _ECMWF_COUNTS or numbers.max() > count or (is_taken_for_91 and len(numbers) != 91):
         raise InputError(
-            f"{root.source}: {name} counts model levels up to {numbers.max()}, which does not tell their pressures. "
+            f"{root.source}: {name} counts model levels up to {numbers.max()}, which is not enough to find their "
+            "pressures. "
             "Add a variable pressure, MERRA-2's PL or DELP, or hyam and hybm; or give all of ECMWF's 137 or 91 levels."
         )
     if is_taken_for_91:
@@ -107,7 +111,7 @@ def _ecmwf_coefficients(fields: Fields, name: str, temperature: str) -> tuple[np
 
 @functools.cache
 def _ecmwf_half_levels(count: int) -> Float[np.ndarray, "half 2"]:
-    """a and b, from the top of the atmosphere down."""
+    """The coefficients a and b of the half levels, from the top of the atmosphere down."""
     table = np.loadtxt((resources.files(__package__) / "ecmwf_levels.csv").read_text().splitlines(), delimiter=",")
     return np.r_[np.zeros((1, 2)), table[table[:, 0] == count, 2:]]
 

@@ -1,4 +1,4 @@
-"""Frequencies that have been through single precision, which rounds them to some 16 kHz at 142 GHz."""
+"""Restoring frequencies that were stored in single precision, which rounds them to about 16 kHz at 142 GHz."""
 
 import warnings
 
@@ -20,12 +20,12 @@ def was_single_precision(stated: np.ndarray) -> bool:
         return sample.size >= _LEAST_CHANNELS and np.array_equal(sample.astype("f4"), sample)
 
 
-def without_rounding(
+def undo_rounding(
     frequency_hz: Float[np.ndarray, " channel"], source: str, *, is_single: bool
 ) -> Float[np.ndarray, " channel"]:
-    """An even axis, perhaps with gaps, if only the rounding keeps these from being one.
+    """Restore an evenly spaced axis, if the frequencies differ from one only by rounding. The axis may have gaps.
 
-    Text does not tell its precision, so unless `is_single`, the size of the rounding must give it away.
+    Text does not state its precision. So unless `is_single` is set, the size of the rounding must show it.
     """
     known = np.isfinite(frequency_hz)
     stated_hz = frequency_hz[known]

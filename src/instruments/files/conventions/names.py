@@ -149,12 +149,15 @@ VORTICITY = Column("pv", "pv potential_vorticity pv_pvu", "number", gaps=True, p
 
 
 def degrees_apart(one_deg: Any, other_deg: Any) -> Any:
-    """Of azimuths or longitudes, the shorter way round. They broadcast together."""
+    """The angle between two azimuths or longitudes, the shorter way round. The arguments broadcast together."""
     return abs((one_deg - other_deg + 180) % 360 - 180)
 
 
 def mean_direction_deg(degrees: Float[np.ndarray, "row angle"]) -> Float[np.ndarray, " row"]:
-    """Of each row's known angles. Equal ones stay as they are written, and opposed ones have no mean."""
+    """The mean direction of each row's known angles.
+
+    Equal angles stay as they are written, and opposed ones give NaN.
+    """
     is_known = np.isfinite(degrees)
     total = np.sum(np.exp(1j * np.radians(degrees)), axis=1, where=is_known)
     mean_deg = np.where(abs(total) > _OPPOSED * is_known.sum(axis=1), np.degrees(np.angle(total)), np.nan)
@@ -179,7 +182,7 @@ def gas_column(species: str, required: bool = False, gaps: bool = False) -> Colu
 
 
 def error_column(species: str) -> Column:
-    """The error of a gas's mixing ratio. In per cent, it is a share of the value."""
+    """The column for the error of a gas's mixing ratio. An error in per cent is a share of the value."""
     name = species.lower()
     words = ("err", "uncertainty", "precision", "std", "random_error")
     return Column(

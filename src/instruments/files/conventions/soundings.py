@@ -1,4 +1,4 @@
-"""What sets a balloon's rows apart: a pressure may repeat, and each row has its own time and place."""
+"""The special cases of a balloon's table: a pressure may repeat, and each row has its own time and place."""
 
 import warnings
 
@@ -12,8 +12,11 @@ _JITTER = 1.01  # of a pressure sensor
 _STEADY_SHARE = 0.9
 
 
-def with_repeats_averaged(columns: dict[str, np.ndarray], source: str) -> dict[str, np.ndarray]:
-    """Neighbouring rows of one `pressure_pa` as one. If most levels repeat, these are several profiles, and stay."""
+def average_repeats(columns: dict[str, np.ndarray], source: str) -> dict[str, np.ndarray]:
+    """Average neighbouring rows that have the same pressure.
+
+    If most levels repeat, the table holds several profiles, and nothing is averaged.
+    """
     pressure_pa = columns["pressure_pa"]
     starts = np.flatnonzero(np.r_[True, np.diff(pressure_pa) != 0])
     counts = np.diff(np.r_[starts, len(pressure_pa)])
@@ -29,18 +32,19 @@ def with_repeats_averaged(columns: dict[str, np.ndarray], source: str) -> dict[s
 def means_of_runs(
     values: Float[np.ndarray, " row *other"], starts: Int[np.ndarray, " run"]
 ) -> Float[np.ndarray, " run *other"]:
-    """Of the values that are known."""
+    """The mean of the known values in each run of rows."""
     known = np.isfinite(values)
     with np.errstate(invalid="ignore"):
         return np.add.reduceat(np.where(known, values, 0), starts) / np.add.reduceat(known, starts, dtype="i4")
 
 
-def flights(
+def find_flights(
     time_s: Float[np.ndarray, " group"], bottom_pa: Float[np.ndarray, " group"], top_pa: Float[np.ndarray, " group"]
 ) -> tuple[Int[np.ndarray, " group"], Bool[np.ndarray, " group"]]:
-    """For groups of rows in order of time: the first group of each one's profile, and which follow a balloon's burst.
+    """Join groups of rows, which are in order of time, into flights.
 
-    Groups that follow each other closely, each above the one before, are one profile. So are those of a fall.
+    Groups are one profile if they follow each other closely and each lies above the one before. The result has the
+    first group of each group's profile, and a mask of the groups after the balloon's burst.
     """
     first = np.arange(len(time_s))
     is_descent = np.zeros(len(time_s), bool)

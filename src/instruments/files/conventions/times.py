@@ -1,4 +1,4 @@
-"""Times as people write them, turned into UTC. What is ambiguous is refused."""
+"""Converting times as people write them to UTC. An ambiguous time is refused."""
 
 import contextlib
 import datetime
@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from rtcore.errors import InputError, InputWarning
 from rtcore.text.columns import ZONE_NAMES
-from rtcore.text.table import Table
+from rtcore.text.table import TextTable
 
 UNKNOWN_TIME = np.datetime64("NaT", "ms")
 _YEAR_FIRST = re.compile(r"(?P<y>\d{4})[/.-](?P<m>\d\d?)[/.-](?P<d>\d\d?)")
@@ -32,7 +32,7 @@ _ZONE_IN_TITLE = re.compile(rf"\b(?!local\b(?! time)|lt\b|ist\b|west\b|wet\b|est
 def as_time(given: object) -> np.datetime64:
     """A time in UTC, from a date, a datetime or text. None is an unknown time."""
     if isinstance(given, str):
-        given = _parsed(given)
+        given = _parse_time(given)
     if isinstance(given, datetime.datetime) and given.tzinfo:
         given = given.astimezone(datetime.UTC).replace(tzinfo=None)
     if given is not None and not isinstance(given, datetime.date | np.datetime64):
@@ -41,17 +41,17 @@ def as_time(given: object) -> np.datetime64:
 
 
 def time_in_zone(text: str, zone: str) -> np.datetime64:
-    """In UTC. `zone` holds unless the text has its own."""
-    return as_time(_parsed(text, zone))
+    """Read a time, and convert it to UTC. `zone` is used unless the text states its own."""
+    return as_time(_parse_time(text, zone))
 
 
 def utc_offset(zone: str) -> datetime.timedelta:
-    """Of a zone such as UTC, Z, UTC+1 or -05:00."""
+    """The offset of a zone such as UTC, Z, UTC+1 or -05:00."""
     found = _ZONE.fullmatch(zone.strip().upper())
     if not found or int(found["h"] or 0) > 14 or int(found["m"] or 0) > 59:
         raise InputError(
-            f"'{zone.strip()[:40]}' is not UTC or an offset from it, and the name of a zone leaves summer time in "
-            "doubt. Write the offset, such as UTC+1, or convert the times to UTC."
+            f"'{zone.strip()[:40]}' is not UTC or an offset from it, and the name of a zone does not say whether "
+            "summer time applies. Write the offset, such as UTC+1, or convert the times to UTC."
         )
     offset = datetime.timedelta(hours=int(found["h"] or 0), minutes=int(found["m"] or 0))
     return -offset if found["sign"] == "-" else offset
@@ -72,7 +72,7 @@ def _date_and_rest(original: str) -> tuple[re.Match[str] | None, str]:
     return date, re.sub(r"^[ T_,-]+", "", text[date.end() :]) if date else ""
 
 
-def _parsed(original: str, zone: str = "") -> datetime.datetime:
+def _parse_time(original: str, zone: str = "") -> datetime.datetime:
     date, rest = _date_and_rest(original)
     clock = _CLOCK.fullmatch(f"0{rest}" if rest in _NO_CLOCK else rest)
     try:
@@ -95,14 +95,14 @@ def _parsed(original: str, zone: str = "") -> datetime.datetime:
         raise InputError(f"'{original[:40]}' lies outside the calendar. Correct it.") from None
 
 
-def table_times(table: Table) -> np.ndarray:
-    """From the columns of `names.TIMES`, or an unknown time for every row."""
+def table_times(table: TextTable) -> np.ndarray:
+    """The time of each row, from the columns of `names.TIMES`. Without them, every time is unknown."""
     keys: list[str] = [key for key in ("date", "time") if key in table.columns]
     if not keys:
         return np.full(len(table.line_numbers), UNKNOWN_TIME)
     texts = table.columns[keys[-1]]
     if len(keys) == 2:
-        is_clock = table.parsed(texts, _is_clock_alone)
+        is_clock = table.parse_column(texts, _is_clock_alone)
         texts = np.where(is_clock, np.char.add(np.char.add(table.columns["date"], " "), texts), texts)
     header_zone = _zone_in_header(table, keys)
     if "time_zone" in table.columns and not header_zone:
@@ -119,7 +119,7 @@ def table_times(table: Table) -> np.ndarray:
         time, _, zone = text.partition("\n")
         return time_in_zone(time, zone or header_zone)
 
-    return table.parsed(texts, parse)
+    return table.parse_column(texts, parse)
 
 
 def _is_clock_alone(text: str) -> bool:
@@ -128,7 +128,7 @@ def _is_clock_alone(text: str) -> bool:
     return bool(_CLOCK.fullmatch(text.upper())) and not re.match(r"\d+[-/ ]\w+[-/ ]\d|\d+\.\d+\.\d{4}", text)
 
 
-def _zone_in_header(table: Table, keys: list[str]) -> str:
+def _zone_in_header(table: TextTable, keys: list[str]) -> str:
     zones = set()
     for key in keys:
         unit = table.units[key].upper()
@@ -149,10 +149,10 @@ def _zone_in_header(table: Table, keys: list[str]) -> str:
 
 
 def seconds_since_2000(times: np.ndarray) -> Float[np.ndarray, " time"]:
-    """NaN for an unknown time."""
+    """Convert times to seconds since 2000. An unknown time gives NaN."""
     return (np.atleast_1d(times) - np.datetime64("2000-01-01")) / np.timedelta64(1, "s")
 
 
 def day_of_year(time: np.datetime64) -> float:
-    """1 at the start of 1 January."""
+    """The day of the year, with its fraction. It is 1 at the start of 1 January."""
     return float(1 + (time - time.astype("datetime64[Y]")) / np.timedelta64(1, "D"))

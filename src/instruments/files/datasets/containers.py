@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from instruments.files.datasets.netcdf import Group, check_declared_sizes, is_netcdf, opened
+from instruments.files.datasets.netcdf import Group, check_declared_sizes, is_netcdf, open_group
 from instruments.files.datasets.product import Product, Variable
 from rtcore.errors import InputError
 from rtcore.text.decode import PathLike, read_bytes, require_file
@@ -28,8 +28,11 @@ def is_container(path: PathLike) -> bool:
 
 
 @contextlib.contextmanager
-def flattened(source: Any) -> Iterator[Group]:
-    """A file, or xarray data. Attributes are variables too, as `group@name` and `variable@name`."""
+def open_flat(source: Any) -> Iterator[Group]:
+    """Open a file or xarray data as one flat group.
+
+    Attributes become variables, as `group@name` and `variable@name`.
+    """
     is_path = isinstance(source, str | os.PathLike)
     if is_path and is_matlab(source):
         status = require_file(source, MAX_MATLAB_BYTES).stat()
@@ -42,12 +45,12 @@ def flattened(source: Any) -> Iterator[Group]:
             check_declared_sizes(product, str(source))
             yield Group(product, str(source))
     else:
-        with opened(source) as root:
+        with open_group(source) as root:
             yield Group(Product(dict(_in_product(root.product, "")), root.product.attrs), root.source)
 
 
 def _is_plain_hdf5(path: PathLike) -> bool:
-    """netCDF's library opens most such files, but passes over the types that it does not know."""
+    """Whether the file is HDF5 but not netCDF. The netCDF library would open it, but skip the types that it lacks."""
     import h5py
 
     def marks_netcdf(_: str, node: Any) -> bool | None:
@@ -79,7 +82,7 @@ def _in_product(product: Product, prefix: str) -> Iterator[tuple[str, Variable]]
         yield from _in_product(group, f"{prefix}{name}/")
 
 
-def _decoded(value: Any) -> Any:
+def _decode(value: Any) -> Any:
     values = np.asarray(value)
     if values.dtype.kind not in "SO":
         return value
@@ -90,7 +93,10 @@ def _decoded(value: Any) -> Any:
 
 
 class _Hdf5Array:
-    """A dataset, or one field of a table, that is read when it is indexed: with text decoded, and numbers unpacked."""
+    """A dataset, or one field of a table.
+
+    It is read when it is indexed, with its text decoded and its numbers unpacked.
+    """
 
     def __init__(self, dataset: Any, field: str | None, attrs: Mapping[str, Any]) -> None:
         self._dataset, self._field, self._attrs = dataset, field, attrs
@@ -102,7 +108,7 @@ class _Hdf5Array:
         own, inner = index[: self._dataset.ndim], index[self._dataset.ndim :]
         values = np.asarray((self._dataset.fields(self._field) if self._field else self._dataset)[own])[..., *inner]
         if values.dtype.kind not in "fiu":
-            return np.asarray(_decoded(values))
+            return np.asarray(_decode(values))
         fills = [np.ravel(self._attrs[key]) for key in ("_FillValue", "missing_value") if key in self._attrs]
         if fills:
             values = np.where(np.isin(values, np.concatenate(fills)), np.nan, values)
@@ -118,7 +124,7 @@ def _in_hdf5(file: Any) -> Iterator[tuple[str, Variable]]:
         attrs = {}
         for key in node.attrs:
             with contextlib.suppress(OSError, TypeError):  # of a type that NumPy does not have
-                value = np.asarray(_decoded(node.attrs[key]))
+                value = np.asarray(_decode(node.attrs[key]))
                 attrs[key] = value.item() if value.size == 1 else value
         yield from _attributes(path, attrs)
         # A dataset that lives in other files is not this file's to give.
@@ -129,7 +135,7 @@ def _in_hdf5(file: Any) -> Iterator[tuple[str, Variable]]:
 
 @functools.lru_cache(1)
 def _matlab(path: str, _size: int, _changed_ns: int) -> Product:
-    """It is read whole, and so is kept for the next piece of the same file."""
+    """Read a MATLAB file. It can only be read whole, so the result is kept for the next piece of the same file."""
     try:
         tree = _matlab_73(path) if b"7.3" in read_bytes(path, 12) else _matlab_5(path)
         return Product({name: _variable(values) for name, values in _leaves(tree, "")}, {})
@@ -152,7 +158,7 @@ def _matlab_5(path: str) -> dict[str, Any]:
 
 
 def _matlab_73(path: str) -> dict[str, Any]:
-    """HDF5, with the dimensions reversed, text as numbers, and cells as references."""
+    """Read a MATLAB 7.3 file. That is HDF5 with the dimensions reversed, text as numbers, and cells as references."""
     import h5py
 
     room = _MAX_MATLAB_VALUES
@@ -166,7 +172,7 @@ def _matlab_73(path: str) -> dict[str, Any]:
         room -= max(node.size, 100)
         if room < 0:
             raise _too_large(path)
-        values, kind = np.asarray(node[()]).T, _decoded(node.attrs.get("MATLAB_class", ""))
+        values, kind = np.asarray(node[()]).T, _decode(node.attrs.get("MATLAB_class", ""))
         if "MATLAB_empty" in node.attrs or "MATLAB_object_decode" in node.attrs:
             return None
         if h5py.check_ref_dtype(node.dtype):
@@ -178,7 +184,7 @@ def _matlab_73(path: str) -> dict[str, Any]:
 
 
 def _leaves(node: Any, path: str) -> Iterator[tuple[str, np.ndarray]]:
-    """An array of structures, or of cells, gives arrays with one more dimension in front. Ragged ones are left out."""
+    """Yield every array with its path. An array of structures or cells adds a first dimension, unless it is ragged."""
     if isinstance(node, dict):
         for name, child in node.items():
             yield from _leaves(child, f"{path}/{name}" if path else name)

@@ -36,7 +36,7 @@ class _Array:
 
 
 @contextlib.contextmanager
-def opened_hdf4(path: PathLike) -> Iterator[Group]:
+def open_hdf4(path: PathLike) -> Iterator[Group]:
     library, file = require_pyhdf(), None
     try:
         file = library.SD(str(path))
@@ -55,7 +55,7 @@ def opened_hdf4(path: PathLike) -> Iterator[Group]:
 
 
 def write_hdf4(product: Product, path: PathLike) -> None:
-    """Numbers keep their NumPy types, in attributes too. Text must be ASCII, and not empty."""
+    """Write an HDF4 file. Numbers keep their NumPy types, in attributes too. Text must be ASCII, and not empty."""
     library = require_pyhdf()
     kinds = {"float32": library.SDC.FLOAT32, "float64": library.SDC.FLOAT64}
 

@@ -14,9 +14,11 @@ _GAPS = {"f": np.nan, "M": np.datetime64("NaT", "ns"), "O": ""}
 
 
 class Joiner:
-    """`learn` every part first; then `layout` describes the whole, and `fitted` gives each part's rows.
+    """It joins parts in two passes.
 
-    What a part lacks is NaN. A grid that differs between parts becomes the variable `<name>_by_time`.
+    First, `learn` each part. Then `layout` gives the whole, and `align` each part's rows.
+
+    What a part lacks becomes NaN. A grid that differs between parts becomes the variable `<name>_by_time`.
     """
 
     def __init__(self) -> None:
@@ -27,7 +29,7 @@ class Joiner:
         self._attrs: dict[str, Any] = {}
 
     def learn(self, part: Product) -> None:
-        """Of variables along time, one row is enough."""
+        """Note the variables and sizes of a part. One row of the part is enough."""
         sizes = part.sizes
         self._sizes |= {dim: max(size, self._sizes.get(dim, 0)) for dim, size in sizes.items()}
         for name, variable in part.variables.items():
@@ -49,7 +51,7 @@ class Joiner:
         self._attrs = part.attrs | self._attrs | merged
 
     def layout(self, rows: int) -> Product:
-        """Variables along time are blank, and take no memory."""
+        """Describe the joined product. Its variables along time are blank, and take no memory."""
         views = self._sizes.get("view", 1)
         sizes = self._sizes | {dim: count * views for dim, count in self._coefficients.items()} | {"time": rows}
         variables = {}
@@ -64,7 +66,7 @@ class Joiner:
             variables[name] = variable
         return Product(variables, self._attrs)
 
-    def fitted(self, part: Product) -> dict[str, np.ndarray]:
+    def align(self, part: Product) -> dict[str, np.ndarray]:
         sizes, arrays = part.sizes, {}
         for name, blank in self.layout(sizes["time"]).variables.items():
             if not blank.is_along_time:
@@ -90,18 +92,18 @@ class Joiner:
 
 
 def _gap(variable: Variable) -> np.ndarray:
-    """Whole numbers cannot be NaN: a mask of channels is filled with what a missing one has, anything else with −1."""
+    """The value that fills a gap. Whole numbers get −1, but a mask of channels gets its value for a missing channel."""
     dtype = np.dtype(object) if variable.values.dtype.kind == "U" else variable.values.dtype
     return np.array(_GAPS.get(dtype.kind, _MASK_GAPS.get(variable.attrs.get("flag_meanings", ""), -1)), dtype)
 
 
-def joined(parts: Sequence[Product]) -> Product:
+def join_along_time(parts: Sequence[Product]) -> Product:
     if len(parts) == 1:
         return parts[0]
     joiner = Joiner()
     for part in parts:
         joiner.learn(part)
-    pieces = [joiner.fitted(part) for part in parts]
+    pieces = [joiner.align(part) for part in parts]
     whole = joiner.layout(0)
     for name in pieces[0]:
         whole.variables[name] = whole.variables[name]._replace(values=np.concatenate([piece[name] for piece in pieces]))

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import netCDF4
 import numpy as np
 
-from instruments.files.conventions.frequencies import was_single_precision, without_rounding
+from instruments.files.conventions.frequencies import undo_rounding, was_single_precision
 from instruments.files.conventions.names import DATE, TIME
 from instruments.files.conventions.times import UNKNOWN_TIME, time_in_zone, utc_offset
 from instruments.files.datasets.product import Product, Variable, check_version
@@ -40,7 +40,7 @@ def is_netcdf(path: PathLike) -> bool:
     return read_bytes(path, 4) in (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
 
-class Named(NamedTuple):
+class ColumnVariable(NamedTuple):
     """A variable that holds one of the columns of `names`."""
 
     name: str
@@ -51,7 +51,7 @@ class Named(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Group:
-    """Names match in any letter case."""
+    """One group of a file. Its variables are found by name, in any letter case."""
 
     product: Product  # of a file, its values are read only when they are indexed
     source: str
@@ -70,8 +70,8 @@ class Group:
             return found
         raise InputError(f"{self.source} has no variable {' or '.join(names)}. Add it, or check the file's kind.")
 
-    def named(self, columns: Sequence[Column], prefix: str = "") -> dict[str, Named]:
-        """The variable with the best name for each of the columns that the group has, by their keys."""
+    def find_columns(self, columns: Sequence[Column], prefix: str = "") -> dict[str, ColumnVariable]:
+        """Find the variable with the best name for each column. The result has them by the keys of the columns."""
         ranked = []
         for name, variable in self.product.variables.items():
             found = match(name[len(prefix) :], tuple(columns), self.unit(name))
@@ -84,12 +84,14 @@ class Group:
                 is_beyond_doubt = not found.is_spare or found.column.key == "frequency_hz"
                 is_usable = is_beyond_doubt or (_kind(variable) in "fiub" and has_its_unit)
             if is_usable:
-                ranked.append((found.is_spare, found.rank, Named(name, found.column, found.unit, found.is_spare)))
+                ranked.append(
+                    (found.is_spare, found.rank, ColumnVariable(name, found.column, found.unit, found.is_spare))
+                )
         ranked.sort(key=lambda entry: entry[:2], reverse=True)
         return {named.column.key: named for _, _, named in ranked}
 
     def time_name(self) -> str | None:
-        found = self.named([TIME, DATE])
+        found = self.find_columns([TIME, DATE])
         return (found.get("time") or found["date"]).name if found else None
 
     def child(self, path: str) -> "Group | None":
@@ -126,11 +128,14 @@ class Group:
         return values.astype(float, copy=False)
 
     def quantity(self, name: str, quantity: str, selection: Selection | None = None, unit: str = "") -> np.ndarray:
-        """`unit` is the one that the format prescribes, for a variable that names none."""
+        """Read a variable in our unit.
+
+        `unit` is the one that the format prescribes, in case the variable states none.
+        """
         return convert(self.numbers(name, selection), self.unit(name) or unit, quantity, f"{self.source}: {name}")
 
-    def values(self, named: Named, selection: Selection | None = None, unit: str = "") -> np.ndarray:
-        """In our unit, and NaN for a fill value that the file does not declare. `unit` is as for `quantity`."""
+    def values(self, named: ColumnVariable, selection: Selection | None = None, unit: str = "") -> np.ndarray:
+        """Read a column's variable in our unit. A fill value becomes NaN, even if the file does not declare it."""
         name, column, what = named.name, named.column, f"{self.source}: {named.name}"
         factors = [UNITS[column.quantity].get(normal_unit(given)) for given in (named.unit, self.unit(name)) if given]
         if len(set(factors)) > 1 and None not in factors:
@@ -139,9 +144,7 @@ class Group:
         converted = np.asarray(convert(stated, self.unit(name) or named.unit or unit, column.quantity, what))
         converted[fill_values(stated, converted, column)] = np.nan
         if column.key == "frequency_hz" and stated.ndim and self._is_single(name, stated):
-            return np.apply_along_axis(
-                without_rounding, self._longest_axis(name), converted, self.source, is_single=True
-            )
+            return np.apply_along_axis(undo_rounding, self._longest_axis(name), converted, self.source, is_single=True)
         return converted
 
     def _is_single(self, name: str, stated: np.ndarray) -> bool:
@@ -152,7 +155,7 @@ class Group:
         return int(np.argmax([0 if dim in ("time", "view") else size for dim, size in sizes]))
 
     def times(self, name: str, selection: Selection | None = None) -> np.ndarray:
-        """In UTC."""
+        """Read a variable as times in UTC."""
         values = self.raw(name, selection)
         counted = _COUNTED_TIME.fullmatch(self.unit(name).strip())
         units, zone = counted.groups() if counted else (self.unit(name), "")
@@ -185,7 +188,7 @@ class Group:
         return np.datetime64(origin, "ms") - offset + elapsed_ms.astype("timedelta64[ms]")
 
     def _without_leap_days(self, name: str, selection: Selection | None, units: str) -> np.ndarray:
-        """Every date of such a model's calendar is also a real one."""
+        """Read times in a calendar without leap days. Each of its dates is also a real date."""
         counts = self.numbers(name, selection)
         try:
             dates: Any = netCDF4.num2date(counts.ravel(), units, "noleap")
@@ -193,10 +196,10 @@ class Group:
         except (ValueError, TypeError, OverflowError, AttributeError):
             raise InputError(f"{self.source}: {name} holds no valid times in '{units}'. Correct it.") from None
 
-    def loaded(
+    def load(
         self, selection: Selection | None = None, wanted: Callable[[str, tuple[str, ...]], bool] = lambda *_: True
     ) -> Product:
-        """The variables that are `wanted` by their name and dimensions, in memory."""
+        """Load the variables that are `wanted`, by their name and dimensions, into memory."""
         variables = {}
         for name, variable in self.product.variables.items():
             if not wanted(name, variable.dims):
@@ -210,8 +213,8 @@ class Group:
 
 
 @contextlib.contextmanager
-def opened(source: Any) -> Iterator[Group]:
-    """A file's root group, or the same view of an xarray Dataset or DataTree."""
+def open_group(source: Any) -> Iterator[Group]:
+    """Open a file's root group, or make the same view of an xarray Dataset or DataTree."""
     if not isinstance(source, str) and not hasattr(source, "__fspath__"):
         yield Group(source if isinstance(source, Product) else Product.of(source), "the dataset")
         return
@@ -232,7 +235,7 @@ def opened(source: Any) -> Iterator[Group]:
 
 
 def _is_locked(path: PathLike) -> bool:
-    """HDF5 locks a file while it writes to it, and gives no other error for that than for damage."""
+    """Whether another process is writing the file. HDF5 gives the same error for that as for a damaged file."""
     if sys.platform == "win32":  # there, the file cannot be read at all, which has its own message
         return False
     import fcntl
@@ -246,7 +249,7 @@ def _is_locked(path: PathLike) -> bool:
 
 
 def check_declared_sizes(product: Product, source: str) -> None:
-    """What was never written takes no room in the file, but would take time and memory to read."""
+    """Refuse a file that declares far more values than it can hold. Reading them would take much time and memory."""
     file_bytes = os.path.getsize(source)
     for name, variable in product.variables.items():
         count = math.prod(map(int, variable.values.shape))

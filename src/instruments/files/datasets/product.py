@@ -1,6 +1,6 @@
 """A product: labelled arrays on their way to a file or to xarray.
 
-It is the little of an `xarray.Dataset` that we need. Commands write it directly, because importing xarray is slow.
+It does the small part of the job of an `xarray.Dataset` that we need. Commands use it because importing xarray is slow.
 """
 
 import dataclasses
@@ -30,7 +30,7 @@ class Variable(NamedTuple):
 
 
 def variable(dims: str, values: Any, units: str | None, long_name: str, **attrs: Any) -> Variable:
-    """`dims` are separated by spaces."""
+    """Make a variable. The names in `dims` are separated by spaces."""
     described = {"long_name": long_name, **({} if units is None else {"units": units}), **attrs}
     return Variable(tuple(dims.split()), np.asarray(values), described)
 
@@ -83,7 +83,7 @@ class Product:
         return {dim: size for array in self.variables.values() for dim, size in zip(array.dims, array.values.shape)}
 
     def rows(self, index: Any) -> "Product":
-        """A selection along time."""
+        """Select rows along time."""
         chosen = {
             name: array._replace(values=array.values[index]) if array.is_along_time else array
             for name, array in self.variables.items()

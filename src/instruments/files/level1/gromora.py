@@ -1,4 +1,4 @@
-"""Levels 1a and 1b as we write them, which is in the layout of Bern's GROMORA."""
+"""Levels 1a and 1b as we write them, in the layout of Bern's GROMORA."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -76,7 +76,7 @@ FURTHER_TIMES = frozenset(
 
 
 def in_days(times: Variable) -> Variable:
-    """To be stored as GROMORA stores times."""
+    """Mark times so that they are stored as GROMORA stores them, in days."""
     return times._replace(attrs=times.attrs | {"stored_units": "days since 2000-01-01 00:00:00"})
 
 
@@ -99,7 +99,10 @@ def level1(
     unit: str,
     attrs: Mapping[str, Any],
 ) -> Product:
-    """`fields` holds spectra [time, channel], NaN at bad channels, and values for each time, with pressure in Pa."""
+    """Make a level-1 product. `fields` holds spectra [time, channel] and values for each time.
+
+    The spectra are NaN at bad channels, and the pressure is in Pa.
+    """
     time = in_days(time_variable(times))
     fields = {**fields, "noise_level": noise_level_k(fields.get("Tb_win_corr", fields["Tb"]))}
     fields |= {"air_pressure": fields["air_pressure"] / 100} if "air_pressure" in fields else {}

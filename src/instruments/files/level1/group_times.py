@@ -14,7 +14,7 @@ _LONGEST_WEATHER_GAP_S = 3 * 3600.0
 
 
 def _own_seconds(group: Group, count: int, main: Spectra) -> Float[np.ndarray, " row"] | None:
-    """None if its rows are those of the main spectra."""
+    """The times of a group's rows, in seconds. The result is None if they are the rows of the main spectra."""
     name = group.time_name()
     if name is None:
         if count != main.count:
@@ -30,7 +30,7 @@ def _own_seconds(group: Group, count: int, main: Spectra) -> Float[np.ndarray, "
 
 
 def matching_rows(group: Group, count: int, main: Spectra, rows: slice) -> Int[np.ndarray, " time"]:
-    """The group's row for each of these rows of the main spectra; −1 where it has none."""
+    """The group's row for each of these rows of the main spectra. It is −1 where the group has none."""
     own_s = _own_seconds(group, count, main)
     if own_s is None:
         is_one_for_all = count != main.count
@@ -43,19 +43,22 @@ def matching_rows(group: Group, count: int, main: Spectra, rows: slice) -> Int[n
     return np.where(abs(own_s[nearest] - wanted_s) <= _SAME_S, nearest, -1)
 
 
-def matched(group: Group, values: np.ndarray, main: Spectra, rows: slice) -> np.ndarray:
-    """A group's values at the times of these rows of the main spectra; NaN where it has none."""
+def values_at_main_times(group: Group, values: np.ndarray, main: Spectra, rows: slice) -> np.ndarray:
+    """A group's values at the times of these rows of the main spectra. They are NaN where the group has none."""
     values = np.atleast_1d(values)
     index = matching_rows(group, len(values), main, rows)
     return np.concatenate([values, np.full((1, *values.shape[1:]), np.nan)])[index]
 
 
 def weather_at(group: Group, values: np.ndarray, main: Spectra, rows: slice) -> Float[np.ndarray, " time"]:
-    """A weather station's values, linear in time across gaps of up to three hours, and held for half an hour."""
+    """A weather station's values at the times of these rows.
+
+    They are interpolated across gaps of up to three hours. At a longer gap, the nearest value holds for half an hour.
+    """
     values = np.atleast_1d(values)
     own_s = _own_seconds(group, len(values), main)
     if own_s is None or own_s.shape != values.shape:
-        return matched(group, values, main, rows)
+        return values_at_main_times(group, values, main, rows)
     wanted_s = seconds_since_2000(main.times[rows])
     known = np.flatnonzero(np.isfinite(own_s) & np.isfinite(values))
     if not known.size:

@@ -1,6 +1,6 @@
-"""Which dimensions of a station's own variables are time, view and channel.
+"""Finding which dimensions of a station's own variables are time, view and channel.
 
-netCDF tells by their names. In HDF5 and MATLAB files only their lengths can, and what those leave open is refused.
+In netCDF, their names tell. In HDF5 and MATLAB files only their lengths can tell, and an ambiguous file is refused.
 """
 
 import itertools
@@ -18,8 +18,8 @@ TIME, VIEW, CHANNEL = "time", "view", "channel"
 _TIME_KEYS = ("time", "date", "start_time", "time_parts.0")
 
 
-class Arranged:
-    """A stored array without its idle dimensions, and with the chosen views. It is read when it is indexed."""
+class ArrangedArray:
+    """A stored array with only its useful dimensions and the chosen views. It is read when it is indexed."""
 
     def __init__(self, stored: Any, roles: Sequence[str | None], views: list[int] | None, as_mask: bool) -> None:
         self._stored, self._roles, self._views, self._as_mask = stored, roles, views, as_mask
@@ -29,7 +29,7 @@ class Arranged:
         self.dtype = np.dtype(stored.dtype)
 
     def __getitem__(self, index: Any) -> np.ndarray:
-        """Views are read whole, as the readers of level 1 ask for them."""
+        """Read a part of the array. It always has all chosen views, because the readers of level 1 want them all."""
         chosen = dict(zip(self.dims, () if index is ... else index))
         values = self._stored[tuple(chosen.get(role, slice(None)) if role else 0 for role in self._roles) or ...]
         values = np.ma.filled(values.astype(float), np.nan) if np.ma.is_masked(values) else np.asarray(values)
@@ -45,10 +45,10 @@ class Layout:
         self.stored, self.paths = stored, paths
         self._dims, self._shape = self._axes_of("spectrum")
         self._positions = self._roles_of_spectrum(table)
-        self._views = self._chosen_views(table.views) if table.views else None
+        self._views = self._choose_views(table.views) if table.views else None
 
-    def arranged(self, key: str, roles: Sequence[str], *, as_mask: bool = False, spare_axes: int = 0) -> Arranged:
-        """With dimensions out of these `roles`. The last `spare_axes` are no axes of the spectrum, and stay."""
+    def arrange(self, key: str, roles: Sequence[str], *, as_mask: bool = False, spare_axes: int = 0) -> ArrangedArray:
+        """Give each dimension of a variable one of these `roles`. The last `spare_axes` have no role, and are kept."""
         stored = self.stored.product.variables[self.paths[key]].values
         found: list[str | None] = [None] * len(stored.shape)
         if key == "spectrum":
@@ -57,15 +57,15 @@ class Layout:
         else:
             long = [position for position, size in enumerate(stored.shape) if size > 1]
             own, spare = long[: len(long) - spare_axes], long[len(long) - spare_axes :]
-            for position, role in zip(long, [*self._matched(key, own, roles), *["part"] * len(spare)]):
+            for position, role in zip(long, [*self._match_axes(key, own, roles), *["part"] * len(spare)]):
                 found[position] = role
-        return Arranged(stored, found, self._views, as_mask)
+        return ArrangedArray(stored, found, self._views, as_mask)
 
     def _axes_of(self, key: str) -> tuple[tuple[str, ...], tuple[int, ...]]:
         variable = self.stored.product.variables[self.paths[key]]
         return variable.dims, tuple(variable.values.shape)
 
-    def _described(self, key: str) -> str:
+    def _describe(self, key: str) -> str:
         sizes = (f"{dim} {size}".strip() for dim, size in zip(*self._axes_of(key)))
         return f"{self.paths[key]} has the dimensions ({', '.join(sizes)})"
 
@@ -73,7 +73,7 @@ class Layout:
         return InputError(f"{self.stored.source}: {problem}")
 
     def _is_like(self, position: int, dim: str, size: int) -> bool:
-        """Whether the spectrum's axis there may be this one."""
+        """Whether this dimension may be the spectrum's axis at that position."""
         return size == self._shape[position] and (
             NAMELESS in (dim, self._dims[position]) or dim == self._dims[position]
         )
@@ -89,7 +89,7 @@ class Layout:
         if isinstance(dimension, int) and -len(lowered) <= dimension < len(lowered):
             return dimension % len(lowered)
         raise self._refusal(
-            f"level1.{key} is {dimension!r}, but {self._described('spectrum')}. Give a name, or a position from 0."
+            f"level1.{key} is {dimension!r}, but {self._describe('spectrum')}. Give a name, or a position from 0."
         )
 
     def _roles_of_spectrum(self, table: Level1) -> dict[str, int]:
@@ -105,7 +105,7 @@ class Layout:
         of_time = [position for key in _TIME_KEYS for position in self._shared_with(key, range(len(self._shape)))]
         free += {position for position in of_time if self._dims[position]} - {*free, *roles.values()}
         if len(free) > 1:
-            raise self._refusal(f"{self._described('spectrum')}. Say in level1.view_dimension which holds the views.")
+            raise self._refusal(f"{self._describe('spectrum')}. Say in level1.view_dimension which holds the views.")
         return roles | ({TIME: free[0]} if free else {})
 
     def _channel_position(self, free: list[int]) -> int:
@@ -115,14 +115,15 @@ class Layout:
             candidates = [position for position in candidates if position not in of_time]
         if len(candidates) == 1:
             return candidates[0]
-        frequencies = f", and {self._described('frequency')}" if "frequency" in self.paths else ""
+        frequencies = f", and {self._describe('frequency')}" if "frequency" in self.paths else ""
         raise self._refusal(
-            f"{self._described('spectrum')}{frequencies}, which does not tell the channels. Check the two, or give "
+            f"{self._describe('spectrum')}{frequencies}, so the dimension of the channels is unclear. "
+            "Check both variables, or give "
             "level1.channel_dimension."
         )
 
-    def _matched(self, key: str, positions: list[int], roles: Sequence[str]) -> tuple[str, ...]:
-        """Of two ways to match nameless axes, that in the spectrum's own order holds."""
+    def _match_axes(self, key: str, positions: list[int], roles: Sequence[str]) -> tuple[str, ...]:
+        """Match a variable's axes to roles. If nameless axes match in two ways, the spectrum's own order decides."""
         dims, shape = self._axes_of(key)
         ways = [
             way
@@ -139,12 +140,12 @@ class Layout:
             return ways[0]
         problem = "may lie along either of two" if ways else f"must lie along the {' or '.join(roles)} of the spectrum"
         raise self._refusal(
-            f"level1.{key} {problem}, but {self._described(key)}, and {self._described('spectrum')}. "
+            f"level1.{key} {problem}, but {self._describe(key)}, and {self._describe('spectrum')}. "
             "Name another variable, or check level1.view_dimension."
         )
 
-    def _chosen_views(self, wanted: list[Dimension]) -> list[int]:
-        """By their numbers, or by their labels in the dimension's own variable."""
+    def _choose_views(self, wanted: list[Dimension]) -> list[int]:
+        """The indices of the wanted views, which are given as numbers or as labels of the dimension."""
         position = self._positions[VIEW]
         folder = self.paths["spectrum"].rpartition("/")[0]
         named = self._dims[position] and self.stored.find(f"{folder}/{self._dims[position]}", self._dims[position])

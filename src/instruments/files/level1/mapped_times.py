@@ -30,8 +30,8 @@ _STRPTIME_DAY = np.datetime64("1900-01-01", "ms")  # of a clock time that has no
 _SECONDS = UNITS["duration"] | {"hour": 3600.0, "hours": 3600.0, "ms": 1e-3}
 
 
-def mapped_times(layout: Layout, table: Level1) -> dict[str, Variable]:
-    """Under GROMORA's names, one for each spectrum. Without a time, it is midway from the start to the end."""
+def map_times(layout: Layout, table: Level1) -> dict[str, Variable]:
+    """The times of each spectrum, under GROMORA's names. A missing time is midway between the start and the end."""
     times = {}
     try:
         for key in layout.paths.keys() & {"time", "start_time", "end_time"}:
@@ -58,15 +58,15 @@ def _over_views(times: np.ndarray, reduce: Callable[..., np.ndarray]) -> Variabl
 
 
 def _values(layout: Layout, key: str, spare_axes: int = 0) -> np.ndarray:
-    """[time, view], each of length 1 where the variable lacks it."""
-    stored = layout.arranged(key, (TIME, VIEW), spare_axes=spare_axes)
+    """Read a variable as [time, view]. An axis that the variable lacks has length 1."""
+    stored = layout.arrange(key, (TIME, VIEW), spare_axes=spare_axes)
     order = [stored.dims.index(dim) for dim in (TIME, VIEW, "part") if dim in stored.dims]
     lacking = [place for place, dim in enumerate((TIME, VIEW)) if dim not in stored.dims]
     return np.expand_dims(stored[...].transpose(order), lacking)
 
 
 def _moments(layout: Layout, table: Level1, key: str) -> np.ndarray:
-    """In UTC. With `date`, the other keys give the time of day."""
+    """Read one of the times, in UTC. If the table has `date`, the other keys give only the time of day."""
     where, path, values = table.variables[key], layout.paths[key], _values(layout, key)
     unit = where.unit or layout.stored.unit(path)
     offset = np.timedelta64(utc_offset(table.time_zone or ""), "ms")
@@ -93,7 +93,7 @@ def _moments(layout: Layout, table: Level1, key: str) -> np.ndarray:
 
 
 def _by_format(values: np.ndarray, form: str, key: str, offset: np.timedelta64) -> np.ndarray:
-    """Whole numbers are read as their digits, with the zeros in front that the format has."""
+    """Parse times by a format. A whole number is read as its digits, with the leading zeros that the format needs."""
     width = len(datetime.datetime(2000, 10, 10, 10, 10, 10).strftime(form))
 
     def parsed(value: object) -> np.datetime64:
@@ -120,14 +120,14 @@ def _since_midnight(values: np.ndarray, form: str | None, unit: str, key: str) -
     texts = [str(value).strip() for value in values.ravel().tolist()]
     if odd := next((text for text in texts if ":" not in text), None):
         raise InputError(
-            f"'{odd[:40]}' is no clock time such as 10:30:00. Give level1.{key} a format, such as \"%H-%M\"."
+            f"'{odd[:40]}' is not a clock time such as 10:30:00. Give level1.{key} a format, such as \"%H-%M\"."
         )
     times = np.array([time_in_zone(f"1900-01-01 {text}", "") if text else UNKNOWN_TIME for text in texts])
     return (times - _STRPTIME_DAY).reshape(values.shape)
 
 
 def _from_parts(layout: Layout, table: Level1) -> np.ndarray:
-    """Year, month, day, hour, minute and second, as variables or as the last dimension of one."""
+    """Build times from year, month, day, hour, minute and second. These are variables, or the last axis of one."""
     keys = [key for key in table.variables if key.startswith("time_parts")]
     if len(keys) == 1:
         parts = list(np.moveaxis(np.atleast_3d(_values(layout, keys[0], spare_axes=1)), -1, 0))

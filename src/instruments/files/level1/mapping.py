@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from instruments.files.conventions import names
-from instruments.files.datasets.containers import flattened, is_matlab
-from instruments.files.datasets.netcdf import Group, opened
+from instruments.files.datasets.containers import is_matlab, open_flat
+from instruments.files.datasets.netcdf import Group, open_group
 from instruments.files.datasets.product import Product, Variable
 from instruments.files.level1.mapped_axes import CHANNEL, TIME, VIEW, Layout
-from instruments.files.level1.mapped_times import mapped_times
+from instruments.files.level1.mapped_times import map_times
 from instruments.files.level1.variables import main_spectra
 from instruments.setups.level1 import Level1
 from rtcore.errors import InputError, InputWarning, suggest
@@ -43,31 +43,31 @@ _MOST_LISTED = 80
 
 
 @contextlib.contextmanager
-def opened_level1(source: Any, table: Level1 | None) -> Iterator[Group]:
-    """What `opened` gives for a file in our layout. One that is in it already needs no mapping."""
+def open_level1(source: Any, table: Level1 | None) -> Iterator[Group]:
+    """Open level 1 as a group in our layout. A file that already has our layout needs no mapping."""
     if table and table.spectrum:
-        with flattened(source) as stored:
+        with open_flat(source) as stored:
             if not _is_in_our_layout(stored, source, table):
-                yield _mapped(stored, table)
+                yield _map_variables(stored, table)
                 return
     elif isinstance(source, str | os.PathLike) and is_matlab(source):
-        with flattened(source) as stored:
+        with open_flat(source) as stored:
             raise InputError(
-                f"{source} is a MATLAB file, with: {listing(stored)}. Say where its spectrum is in the setup's "
+                f"{source} is a MATLAB file, with: {list_variables(stored)}. Say where its spectrum is in the setup's "
                 "[level1], which `mesoline setup --from FILE` drafts."
             )
-    with opened(source) as root:
+    with open_group(source) as root:
         yield root
 
 
 def _is_in_our_layout(stored: Group, source: Any, table: Level1) -> bool:
-    """Only if none of the mapping fits. A mapping with one wrong name must not be passed over."""
+    """Whether the file needs no mapping. That is so only if no name of the mapping fits, since one may be misspelt."""
     if "mesoline_product" in stored.product.attrs:
         return True
-    if any(found_path(stored, where.variable) for where in table.variables.values()):
+    if any(find_path(stored, where.variable) for where in table.variables.values()):
         return False
     try:
-        with opened(source) as root:
+        with open_group(source) as root:
             name = main_spectra(root).name
     except InputError:
         return False
@@ -78,12 +78,12 @@ def _is_in_our_layout(stored: Group, source: Any, table: Level1) -> bool:
     return True
 
 
-def found_path(stored: Group, path: str) -> str | None:
-    """MATLAB's users write a field as data.tb."""
+def find_path(stored: Group, path: str) -> str | None:
+    """Find a variable's path. It may be written with dots, as in MATLAB's data.tb."""
     return stored.find(path.lstrip("/"), path.replace(".", "/"))
 
 
-def listing(stored: Group) -> str:
+def list_variables(stored: Group) -> str:
     shapes = [
         f"{name} ({' × '.join(map(str, variable.values.shape))})" if variable.values.shape else name
         for name, variable in stored.product.variables.items()
@@ -93,28 +93,28 @@ def listing(stored: Group) -> str:
     return ", ".join(shapes[:_MOST_LISTED]) + more or "no variables"
 
 
-def required_path(stored: Group, name: str, key: str) -> str:
-    """Of the variable that this key of `[level1]` names."""
-    if (path := found_path(stored, name)) is None:
+def require_path(stored: Group, name: str, key: str) -> str:
+    """Find the path of the variable that this key of `[level1]` names, or raise an error."""
+    if (path := find_path(stored, name)) is None:
         nearest = suggest(name, stored.product.variables)
         raise InputError(
             f"{stored.source} has no variable {name}, which level1.{key} names. It has: "
-            f"{listing(stored)}. {nearest if nearest.startswith('Did') else 'Name one of them.'}"
+            f"{list_variables(stored)}. {nearest if nearest.startswith('Did') else 'Name one of them.'}"
         )
     return path
 
 
-def _mapped(stored: Group, table: Level1) -> Group:
-    paths = {key: required_path(stored, where.variable, key) for key, where in table.variables.items()}
+def _map_variables(stored: Group, table: Level1) -> Group:
+    paths = {key: require_path(stored, where.variable, key) for key, where in table.variables.items()}
     layout = Layout(stored, table, paths)
     variables = {}
     for key, (name, quantity, axes) in _NUMBERS.items():
         if key in paths:
-            values = layout.arranged(key, axes, as_mask=quantity is None)
+            values = layout.arrange(key, axes, as_mask=quantity is None)
             variables[name] = Variable(
                 values.dims, values, {"units": _unit(stored, table, key, paths[key])} if quantity else {}
             )
-    return Group(Product(variables | mapped_times(layout, table), {}), stored.source)
+    return Group(Product(variables | map_times(layout, table), {}), stored.source)
 
 
 def _unit(stored: Group, table: Level1, key: str, path: str) -> str:
@@ -127,6 +127,8 @@ def _unit(stored: Group, table: Level1, key: str, path: str) -> str:
     except InputError as error:
         raise InputError(f'{error} In the setup: level1.{key} = {{ variable = "{path}", unit = "..." }}') from None
     if given and stated and UNITS[quantity].get(normal_unit(stated), factor) != factor:
-        message = f"{what} has the unit '{stated}', but level1.{key} gives '{given}', which is used. Check which holds."
+        message = (
+            f"{what} has the unit '{stated}', but level1.{key} gives '{given}', which is used. Check which is right."
+        )
         warnings.warn(message, InputWarning, stacklevel=2)
     return given or stated

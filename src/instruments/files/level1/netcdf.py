@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from instruments.files.conventions import names
 from instruments.files.datasets.netcdf import Group
-from instruments.files.level1.group_times import matched, matching_rows, weather_at
+from instruments.files.level1.group_times import matching_rows, values_at_main_times, weather_at
 from instruments.files.level1.variables import Spectra, main_spectra, warn_of_unread_variables
 from instruments.files.measurement import AIR_TEMPERATURE, HOUSEKEEPING, BandData, Measurement
 from instruments.setups.schema import MAIN
@@ -18,7 +18,7 @@ _SPANS = {"start_time": ("first_sky_time", "start_time"), "end_time": ("last_sky
 
 
 def read_measurements(root: Group, rows: slice, band_names: list[str]) -> list[Measurement]:
-    """`band_names` are the further bands to look for, as groups or as variables `<band>_y`."""
+    """Read these rows. `band_names` are the further bands to look for, as groups or as variables `<band>_y`."""
     main = main_spectra(root)
     warn_of_unread_variables(root, main, band_names)
     times = main.times[rows]
@@ -53,7 +53,7 @@ def _further_bands(root: Group, main: Spectra, rows: slice, band_names: list[str
     for name in band_names:
         if group := root.child(name):
             bands[name] = _at_times(Spectra(group), main, rows)
-        elif main.group.named([names.BRIGHTNESS], f"{name}_"):
+        elif main.group.find_columns([names.BRIGHTNESS], f"{name}_"):
             bands[name] = Spectra(main.group, f"{name}_").bands(rows)
     meteo = root.child("meteo") or main.group
     if band_names and (thermometer := meteo.find(AIR_TEMPERATURE)):
@@ -80,7 +80,10 @@ def _housekeeping(main: Spectra, rows: slice) -> dict[str, Float[np.ndarray, " t
 
 
 def _views(main: Spectra, rows: slice) -> tuple[str, Float[np.ndarray, "time view channel"] | None]:
-    """The field of a `Measurement` under which the file states its views, and their values, if it does."""
+    """Read the views.
+
+    Give the name of the `Measurement` field that they belong in, and their values if there are any.
+    """
     if (tangent_m := main.read(names.TANGENT_ALTITUDE, rows)) is not None:
         return "tangent_altitude_m", tangent_m
     zenith_deg = main.read(names.ZENITH, rows)
@@ -103,7 +106,7 @@ def _mean_over_views(key: str, values: np.ndarray) -> np.ndarray:
 
 
 def _with_one_axis(bands: dict[str, BandData]) -> tuple[dict[str, BandData], str | None]:
-    """Each band with one frequency axis for all its views, without any filling at its end."""
+    """Give each band one frequency axis for all its views, without any fill values at its end."""
     result, problem = {}, None
     for name, data in bands.items():
         if data.frequency_hz is not None:
@@ -131,6 +134,6 @@ def _flags(root: Group, main: Spectra, rows: slice) -> dict[str, np.ndarray]:
     name = group.find("calibration_flags")
     if not name or len(group.dims(name)) != 2:
         return {}
-    values = matched(group, group.numbers(name), main, rows)
+    values = values_at_main_times(group, group.numbers(name), main, rows)
     attrs = group.attrs(name)
     return {str(attrs.get(f"errorCode_{k + 1}", f"flag_{k + 1}")): values[:, k] for k in range(values.shape[1])}

@@ -8,7 +8,7 @@ import numpy as np
 
 from instruments.files.datasets.containers import is_container
 from instruments.files.inputs import level1_files
-from instruments.files.level1.mapping import opened_level1
+from instruments.files.level1.mapping import open_level1
 from instruments.files.level1.netcdf import read_measurements
 from instruments.files.level1.tables import read_level1_csv
 from instruments.files.level1.variables import main_spectra
@@ -22,13 +22,13 @@ _MAX_AT_ONCE = 64
 
 
 def pieces_of(count: int, values_each: int) -> list[slice]:
-    """Runs of spectra that are small enough to hold in memory."""
+    """Divide `count` spectra into ranges that are small enough to hold in memory."""
     size = int(np.clip(_VALUES_AT_ONCE // values_each, 1, _MAX_AT_ONCE))
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
 def read_piece(source: Any, rows: slice, setup: BaseSetup) -> list[Measurement]:
-    with opened_level1(source, setup.level1) as root:
+    with open_level1(source, setup.level1) as root:
         return read_measurements(root, rows, _further_bands(setup))
 
 
@@ -38,7 +38,10 @@ def _further_bands(setup: BaseSetup) -> list[str]:
 
 
 def measurements_of(level1: Any, setup: BaseSetup) -> Iterator[Measurement]:
-    """From a path, a dataset, an array [spectrum, view, channel] on the setup's channels, or a list of these."""
+    """Yield the measurements of a path, a dataset, an array, or a list of these.
+
+    An array is [spectrum, view, channel], on the setup's channels.
+    """
     if isinstance(level1, Measurement):
         yield level1
     elif hasattr(level1, "variables"):
@@ -55,13 +58,13 @@ def measurements_of(level1: Any, setup: BaseSetup) -> Iterator[Measurement]:
 
 
 def _paths_in(level1: Any) -> list[PathLike]:
-    """Empty unless it is a path, or a list of nothing else."""
+    """The paths in `level1`. The list is empty unless `level1` is a path, or a list of paths alone."""
     items = level1 if isinstance(level1, list | tuple) else [level1]
     return list(items) if all(isinstance(item, str | os.PathLike) for item in items) else []
 
 
 def _from_netcdf(source: Any, setup: BaseSetup) -> Iterator[Measurement]:
-    with opened_level1(source, setup.level1) as root:
+    with open_level1(source, setup.level1) as root:
         main = main_spectra(root)
         for rows in pieces_of(main.count, main.values_each):
             yield from read_measurements(root, rows, _further_bands(setup))
@@ -72,7 +75,9 @@ def _from_array(given: Any, setup: BaseSetup) -> Iterator[Measurement]:
     try:
         y_k: np.ndarray = np.ma.filled(np.ma.asarray(given, float), np.nan)
     except (TypeError, ValueError):
-        raise InputError(f"a {type(given).__name__} is no level 1. Give a path, a dataset or an array.") from None
+        raise InputError(
+            f"a {type(given).__name__} cannot be read as level 1. Give a path, a dataset or an array."
+        ) from None
     if not 1 <= y_k.ndim <= 3 or ((y_k.ndim == 3 or views > 1) and y_k.shape[-2:-1] != (views,)):
         raise InputError(f"the spectra have the shape {y_k.shape}. Give [spectrum, {views} views, channel].")
     for spectrum_k in y_k.reshape(-1, views, y_k.shape[-1]):

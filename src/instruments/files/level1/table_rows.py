@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Float
 
 from instruments.files.conventions import names
-from instruments.files.conventions.frequencies import without_rounding
+from instruments.files.conventions.frequencies import undo_rounding
 from instruments.setups.level1 import Level1
 from instruments.setups.sensor import MAX_CHANNELS
 from rtcore.errors import InputError
 from rtcore.text.columns import Column, fill_values, match
 from rtcore.text.header import HEADER_SEARCH_LINES, first_row_of_data, is_comment, split_row
 from rtcore.text.numbers import parse_columns
-from rtcore.text.table import Table, read_table
+from rtcore.text.table import TextTable, read_table
 from rtcore.text.units import UNITS, convert
 
 MAX_VALUES = 20_000_000
@@ -29,8 +29,8 @@ _IN_FRONT = (*names.TIMES, names.ELEVATION, names.ZENITH, names.TANGENT_ALTITUDE
 _ROW = Column("row", "row", "number", required=True)
 
 
-class Rows(NamedTuple):
-    table: Table  # of the named columns
+class SpectraInRows(NamedTuple):
+    table: TextTable  # of the named columns
     frequency_hz: Float[np.ndarray, " channel"] | None
     tb_k: Float[np.ndarray, "row channel"]
     problems: dict[int, str]  # why a row cannot be used
@@ -44,8 +44,8 @@ class _Head(NamedTuple):
     title: str
 
 
-def spectra_in_rows(source: str, text: str, wanted: list[Column], layout: Level1) -> Rows | None:
-    """None unless the header lists frequencies, or the setup says that spectra lie in rows."""
+def read_spectra_in_rows(source: str, text: str, wanted: list[Column], layout: Level1) -> SpectraInRows | None:
+    """Read a table that has a spectrum in each row. Give None if neither its header nor the setup says that it has."""
     lines = text.split("\n")
     head = _head(lines, layout)
     if head is None:
@@ -63,13 +63,13 @@ def spectra_in_rows(source: str, text: str, wanted: list[Column], layout: Level1
     tb_k = convert(stated, _brightness_unit(layout), "brightness", f"{source}: the last of level1.columns")
     tb_k[fill_values(stated, tb_k, names.BRIGHTNESS) | np.isinf(tb_k)] = np.nan
     table = _named_columns(source, head, numbered, wanted)
-    return Rows(table=table, frequency_hz=_frequencies_hz(source, head, layout), tb_k=tb_k, problems=problems)
+    return SpectraInRows(table=table, frequency_hz=_frequencies_hz(source, head, layout), tb_k=tb_k, problems=problems)
 
 
 def _spectra(
     source: str, head: _Head, numbered: list[tuple[int, list[str]]]
 ) -> tuple[Float[np.ndarray, "row channel"], dict[int, str]]:
-    """And what is wrong with some of the rows, which spoils no other."""
+    """Read the spectrum in each row. Also give the problem of each bad row, which does not affect the others."""
     lead = len(head.named)
     filled_lengths = [max(place for place, cell in enumerate(cells, 1) if cell) for _, cells in numbered]
     count = len(head.channels) or statistics.median_high(filled_lengths) - lead
@@ -114,7 +114,10 @@ def _head(lines: list[str], layout: Level1) -> _Head | None:
 
 
 def _is_header(named: list[str], channels: list[str], layout: Level1) -> bool:
-    """Its channels run one way, and are marked as such, or are frequencies, or have our names in front."""
+    """Whether a row is the header. Its channels must rise or fall steadily, and there must be one more sign.
+
+    That sign is a unit, values that can only be frequencies, our own names in front, or the setup's word.
+    """
     try:
         stated, units = _numbers_and_units(channels)
     except ValueError:
@@ -140,7 +143,7 @@ def _brightness_unit(layout: Level1) -> str:
 
 
 def _frequencies_hz(source: str, head: _Head, layout: Level1) -> Float[np.ndarray, " channel"] | None:
-    """None if the header only counts the channels."""
+    """The frequencies in the header. The result is None if the header only numbers the channels."""
     if not head.channels:
         return None
     stated, units = _numbers_and_units(head.channels)
@@ -154,11 +157,11 @@ def _frequencies_hz(source: str, head: _Head, layout: Level1) -> Float[np.ndarra
             f"them, or give level1.frequency_unit: one of {', '.join(list(UNITS['frequency'])[:6])}."
         )
     frequency_hz = convert(stated, units.pop(), "frequency", "level1.frequency_unit")
-    return without_rounding(frequency_hz, source, is_single=False)
+    return undo_rounding(frequency_hz, source, is_single=False)
 
 
-def _named_columns(source: str, head: _Head, numbered: list[tuple[int, list[str]]], wanted: list[Column]) -> Table:
-    """As a table of their own, on the same lines, so that its errors name the right ones."""
+def _named_columns(source: str, head: _Head, numbered: list[tuple[int, list[str]]], wanted: list[Column]) -> TextTable:
+    """Read the named columns as a table of their own. Its rows stay on their lines, so errors name the right line."""
 
     def written(cells: list[str]) -> str:
         line = io.StringIO()

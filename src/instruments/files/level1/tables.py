@@ -1,4 +1,4 @@
-"""Level 1 as a table: a row for each channel of each view and one or more columns of spectra, or a spectrum a row."""
+"""Level 1 as a table. It has a row for each channel of each view, or else a row for each spectrum."""
 
 import re
 from typing import Any
@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from instruments.files.conventions import names
-from instruments.files.conventions.frequencies import without_rounding
+from instruments.files.conventions.frequencies import undo_rounding
 from instruments.files.conventions.times import as_time, table_times
-from instruments.files.level1.table_rows import Rows, spectra_in_rows
+from instruments.files.level1.table_rows import SpectraInRows, read_spectra_in_rows
 from instruments.files.measurement import BandData, Measurement
 from instruments.setups.level1 import Level1
 from instruments.setups.schema import MAIN
@@ -17,7 +17,7 @@ from rtcore.errors import InputError
 from rtcore.text.columns import match
 from rtcore.text.decode import PathLike, read_text
 from rtcore.text.header import find_header, first_lines, first_row_of_data, has_header, split_row
-from rtcore.text.table import Column, Table, read_table
+from rtcore.text.table import Column, TextTable, read_table
 
 MAX_ROWS = 2_000_000
 _SAME_HZ = 1.0
@@ -26,7 +26,7 @@ _DATED = re.compile(r"\d+[-/. ]\w+[-/. ]\d.*|\d{8}T.*", re.IGNORECASE)
 
 
 def _names_a_spectrum(header: str) -> bool:
-    """Such as tb.1, tb_2 or 2020-03-04T10:00."""
+    """Whether a header is that of one of several spectra, such as tb.1, tb_2 or 2020-03-04T10:00."""
     return bool(_NUMBERED.fullmatch(header) or _DATED.fullmatch(header))
 
 
@@ -38,24 +38,24 @@ _COLUMNS = [*_OPTIONAL, _FREQUENCY, _SPECTRUM]
 
 
 def read_level1_csv(path: PathLike, layout: Level1 | None = None) -> list[Measurement]:
-    """One measurement for each time and column of spectra, in order of time."""
+    """Read one measurement for each time and each column of spectra, in order of time."""
     layout, text = layout or Level1(), read_text(path)
-    measurements = _in_any_layout(str(path), text, layout)
+    measurements = _read_any_layout(str(path), text, layout)
     return sorted(measurements, key=lambda measurement: measurement.time.astype("i8"))
 
 
-def _in_any_layout(source: str, text: str, layout: Level1) -> list[Measurement]:
-    """A header in our names holds, whatever the setup says of other files."""
+def _read_any_layout(source: str, text: str, layout: Level1) -> list[Measurement]:
+    """Read a table in any layout. A header with our own names is used, whatever the setup says of other files."""
     if layout.spectra_in == "columns":
-        return _of_columns(_table(source, text, layout))
+        return _measurements_in_columns(_table(source, text, layout))
     if _has_our_header(source, text):
-        return _of_columns(read_table(source, _COLUMNS, MAX_ROWS, text))
-    rows = spectra_in_rows(source, text, [names.NOISE, *_OF_A_VIEW], layout)
-    return _of_rows(rows) if rows else _of_columns(_table(source, text, layout))
+        return _measurements_in_columns(read_table(source, _COLUMNS, MAX_ROWS, text))
+    rows = read_spectra_in_rows(source, text, [names.NOISE, *_OF_A_VIEW], layout)
+    return _measurements_in_rows(rows) if rows else _measurements_in_columns(_table(source, text, layout))
 
 
-def _table(source: str, text: str, layout: Level1) -> Table:
-    """With a spectrum in each column, as the setup describes it."""
+def _table(source: str, text: str, layout: Level1) -> TextTable:
+    """Read a table that has a spectrum in each column, as the setup describes it."""
     lines = first_lines(text)
     if layout.columns is None or _has_our_header(source, text):
         if not has_header(text, _COLUMNS) and first_row_of_data(lines[:1], 1):
@@ -81,8 +81,8 @@ def _has_our_header(source: str, text: str) -> bool:
     return True
 
 
-def _view_key(table: Table) -> str | None:
-    """The column that tells the views apart. An elevation is turned into a zenith angle."""
+def _view_key(table: TextTable) -> str | None:
+    """The key of the column that distinguishes the views. An elevation is converted to a zenith angle."""
     columns = table.columns
     if "elevation_deg" in columns:
         zenith_deg = 90 - columns["elevation_deg"]
@@ -94,8 +94,10 @@ def _view_key(table: Table) -> str | None:
     return next((key for key in ("tangent_altitude_m", "zenith_angle_deg") if key in columns), None)
 
 
-def _stated(table: Table, rows: np.ndarray, view_rows: np.ndarray | None, view_key: str | None) -> dict[str, Any]:
-    """The fields of a `Measurement` for these rows. `view_rows` has one of each view of the main band."""
+def _measurement_fields(
+    table: TextTable, rows: np.ndarray, view_rows: np.ndarray | None, view_key: str | None
+) -> dict[str, Any]:
+    """The fields of a `Measurement` for these rows. `view_rows` has one row for each view of the main band."""
     columns = table.columns
     stated: dict[str, Any] = {
         column.key: _median(columns[column.key][rows]) for column in names.CIRCUMSTANCES if column.key in columns
@@ -108,8 +110,8 @@ def _stated(table: Table, rows: np.ndarray, view_rows: np.ndarray | None, view_k
     return stated | {"from_elevation": "elevation_deg" in columns, "source": table.source, "views_in_order": False}
 
 
-def _of_rows(found: Rows) -> list[Measurement]:
-    """Rows of one time are the views of one measurement, if their angles differ."""
+def _measurements_in_rows(found: SpectraInRows) -> list[Measurement]:
+    """Make measurements from spectra in rows. Rows of one time are views of one measurement, if their angles differ."""
     table = found.table
     times, view_key = table_times(table), _view_key(table)
     measurements = []
@@ -123,12 +125,12 @@ def _of_rows(found: Rows) -> list[Measurement]:
                 y_k, found.frequency_hz, sigma_k=None if noise_k is None else noise_k[rows, None] * np.ones_like(y_k)
             )
             problem = next((found.problems[row] for row in rows if row in found.problems), None)
-            stated = _stated(table, rows, rows, view_key)
+            stated = _measurement_fields(table, rows, rows, view_key)
             measurements.append(Measurement({MAIN: band}, times[rows[0]], **stated, problem=problem))
     return measurements
 
 
-def _of_columns(table: Table) -> list[Measurement]:
+def _measurements_in_columns(table: TextTable) -> list[Measurement]:
     columns, times, view_key = table.columns, table_times(table), _view_key(table)
     bands = np.char.lower(columns["band"]) if "band" in columns else np.full(len(times), MAIN)
     columns["band"] = np.where(bands == "", MAIN, bands)
@@ -145,7 +147,7 @@ def _of_columns(table: Table) -> list[Measurement]:
     return measurements
 
 
-def _time_in_header(table: Table, header: str) -> np.datetime64 | None:
+def _time_in_header(table: TextTable, header: str) -> np.datetime64 | None:
     if not _DATED.fullmatch(header):
         return None
     if {"time", "date"} & set(table.columns):
@@ -157,13 +159,13 @@ def _time_in_header(table: Table, header: str) -> np.datetime64 | None:
 
 
 def _groups(keys: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
-    """The rows that share each key, by rising key."""
+    """Group the rows by their keys, in rising order."""
     index = np.unique(keys[rows], return_inverse=True)[1]
     return np.split(rows[np.argsort(index, kind="stable")], np.cumsum(np.bincount(index))[:-1])
 
 
 def _measurement(
-    table: Table,
+    table: TextTable,
     tb_k: Float[np.ndarray, " every_row"],
     *,
     rows: Int[np.ndarray, " row"],
@@ -183,11 +185,11 @@ def _measurement(
         bands[name] = _band(table, tb_k, np.array(views))
         if name == MAIN:
             view_rows = np.array([view[0] for view in views])
-    return Measurement(bands, time, **_stated(table, rows, view_rows, view_key))
+    return Measurement(bands, time, **_measurement_fields(table, rows, view_rows, view_key))
 
 
-def _by_azimuth(table: Table, rows: Int[np.ndarray, " row"]) -> list[np.ndarray]:
-    """Rows at one angle are several views if they hold a channel more than once."""
+def _by_azimuth(table: TextTable, rows: Int[np.ndarray, " row"]) -> list[np.ndarray]:
+    """Split rows of one angle by their azimuth, if they hold a channel more than once."""
     frequency_hz = table.columns["frequency_hz"][rows] if "frequency_hz" in table.columns else np.zeros(len(rows))
     repeats = len(np.unique(frequency_hz)) < len(rows)
     return _groups(table.columns["azimuth_deg"], rows) if repeats and "azimuth_deg" in table.columns else [rows]
@@ -198,8 +200,8 @@ def _median(values: Float[np.ndarray, " row"]) -> float:
     return float(np.median(known)) if known.size else np.nan
 
 
-def _channel_problem(table: Table, views: list[np.ndarray]) -> str | None:
-    """Why these views, each as its rows by rising frequency, do not share one set of channels."""
+def _channel_problem(table: TextTable, views: list[np.ndarray]) -> str | None:
+    """Give the reason why these views do not share one set of channels, or None if they do."""
     if "frequency_hz" not in table.columns:
         return None if len(set(map(len, views))) == 1 else "its views have differing numbers of rows. Complete them."
     first_hz = table.columns["frequency_hz"][views[0]]
@@ -219,7 +221,7 @@ def _channel_problem(table: Table, views: list[np.ndarray]) -> str | None:
     return None
 
 
-def _band(table: Table, tb_k: Float[np.ndarray, " every_row"], rows: Int[np.ndarray, "view channel"]) -> BandData:
+def _band(table: TextTable, tb_k: Float[np.ndarray, " every_row"], rows: Int[np.ndarray, "view channel"]) -> BandData:
     def stated(key: str) -> np.ndarray | None:
         values = table.columns[key][rows] if key in table.columns else None
         return values if values is not None and np.isfinite(values).any() else None
@@ -228,7 +230,7 @@ def _band(table: Table, tb_k: Float[np.ndarray, " every_row"], rows: Int[np.ndar
     frequency_hz = table.columns["frequency_hz"][rows[0]] if "frequency_hz" in table.columns else None
     return BandData(
         y_k=tb_k[rows],
-        frequency_hz=None if frequency_hz is None else without_rounding(frequency_hz, table.source, is_single=False),
+        frequency_hz=None if frequency_hz is None else undo_rounding(frequency_hz, table.source, is_single=False),
         width_hz=None if width_hz is None else width_hz[0],
         sigma_k=stated("sigma_k"),
     )

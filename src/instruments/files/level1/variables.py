@@ -9,7 +9,7 @@ import numpy as np
 
 from instruments.files.conventions import names
 from instruments.files.conventions.times import UNKNOWN_TIME
-from instruments.files.datasets.netcdf import Group, Named
+from instruments.files.datasets.netcdf import ColumnVariable, Group
 from instruments.files.level1.gromora import FURTHER_TIMES, KNOWN_VARIABLES
 from instruments.files.measurement import BandData
 from instruments.setups.sensor import MAX_CHANNELS, MAX_VIEWS
@@ -41,9 +41,9 @@ class Spectra:
 
     def __init__(self, group: Group, prefix: str = "") -> None:
         self.group, self.prefix = group, prefix
-        named = group.named(_COLUMNS, prefix)
+        named = group.find_columns(_COLUMNS, prefix)
         if corrected := group.find(f"{prefix}Tb_win_corr"):
-            named["tb_k"] = Named(corrected, names.BRIGHTNESS)
+            named["tb_k"] = ColumnVariable(corrected, names.BRIGHTNESS)
         if "tb_k" not in named:
             listing = ", ".join([*group.product.variables, *(f"{name}/" for name in group.product.groups)])[:300]
             raise InputError(
@@ -66,7 +66,7 @@ class Spectra:
             if not one.is_spare or key == "frequency_hz" or set(group.dims(one.name)) <= set(self.axes)
         }
 
-    def _axes(self, frequency: Named | None) -> tuple[str, str, str]:
+    def _axes(self, frequency: ColumnVariable | None) -> tuple[str, str, str]:
         """The dimensions along time, view and channel."""
         dims = self.group.dims(self.name)
         free = [dim for dim in dims if dim not in ("time", "view")]
@@ -80,13 +80,13 @@ class Spectra:
         return others[0] if others else "time", "view", free[-1]
 
     def read(self, column: Column, rows: slice) -> Any:
-        """As [time, view, channel], of length 1 along a view or channel axis that it lacks. None if it is absent."""
+        """Read a column as [time, view, channel], or give None if it is absent. An axis that it lacks has length 1."""
         named = self.named.get(column.key)
         if named is None:
             return None
-        return self._arranged(named.name, self.group.values(named, {self.axes[0]: rows}, _UNITS[column]), rows)
+        return self._arrange(named.name, self.group.values(named, {self.axes[0]: rows}, _UNITS[column]), rows)
 
-    def _arranged(self, name: str, values: np.ndarray, rows: slice) -> np.ndarray:
+    def _arrange(self, name: str, values: np.ndarray, rows: slice) -> np.ndarray:
         dims = self.group.dims(name)
         if not set(dims) <= set(self.axes):
             raise InputError(f"{self.group.source}: {name} has the dimensions {dims}, which {self.name} lacks.")
@@ -103,7 +103,7 @@ class Spectra:
         return np.broadcast_to(times, self.count)
 
     def times_of(self, *candidates: str) -> np.ndarray:
-        """Further times, one for each spectrum. They only describe it, so any that cannot be read are unknown."""
+        """Read further times, one for each spectrum. They only describe it, so unreadable ones count as unknown."""
         name = self.group.find(*candidates)
         if name and self.group.dims(name) in ((), self.axes[:1]):
             with contextlib.suppress(InputError):
@@ -111,19 +111,19 @@ class Spectra:
         return np.full(self.count, UNKNOWN_TIME)
 
     def by_view(self, variable: str, rows: slice) -> np.ndarray | None:
-        """A plain number as [time, view]. None if it is absent, or lies along other axes."""
+        """Read a plain number as [time, view]. Give None if it is absent, or lies along other axes."""
         name = self.group.find(variable)
         if name is None or not set(self.group.dims(name)) <= set(self.axes[:2]):
             return None
-        return self._arranged(name, self.group.numbers(name, {self.axes[0]: rows}), rows)[..., 0]
+        return self._arrange(name, self.group.numbers(name, {self.axes[0]: rows}), rows)[..., 0]
 
     def bands(self, rows: slice) -> list[BandData]:
-        """`frequency_hz` is left as [view, channel]."""
+        """Read the band for each of these rows. Its `frequency_hz` is still [view, channel]."""
         y_k = self.read(names.BRIGHTNESS, rows)
         for mask, good in _MASKS.items():
             if name := self.group.find(self.prefix + mask):
                 stated = self.group.numbers(name, {self.axes[0]: rows})
-                y_k = np.where(self._arranged(name, stated, rows) == good, y_k, np.nan)
+                y_k = np.where(self._arrange(name, stated, rows) == good, y_k, np.nan)
         width_hz = self.read(names.WIDTH, rows)
         width_hz = None if width_hz is None else np.broadcast_to(width_hz[:, 0], y_k[:, 0].shape)
         optional = self.read(names.FREQUENCY, rows), width_hz, self.read(names.NOISE, rows)
@@ -138,7 +138,10 @@ def main_spectra(root: Group) -> Spectra:
 
 
 def warn_of_unread_variables(root: Group, main: Spectra, band_names: list[str]) -> None:
-    """Beside the main spectra, and in the root. Attributes count too, where the file states nothing else."""
+    """Warn of unread variables beside the main spectra and in the root.
+
+    An attribute counts if no variable states it.
+    """
     if root.product.attrs.get("mesoline_product") == "level2":  # its results are many, and none is input
         return
     harmless = KNOWN_VARIABLES | FURTHER_TIMES if "time" in main.named else KNOWN_VARIABLES

@@ -1,4 +1,4 @@
-"""Writing a file so that it is either whole or as it was."""
+"""Writing a file so that it is either complete or unchanged."""
 
 import contextlib
 import glob
@@ -18,9 +18,9 @@ class OutputError(OSError):
 
 
 def check_output(path: PathLike, inputs: Iterable[PathLike] = (), kinds: Collection[str] = ()) -> Path:
-    """Refuse, before any work is done, an output that cannot be written or would replace an input.
+    """Refuse an output that cannot be written or would replace an input. Call this before any work is done.
 
-    In a folder among the `inputs`, it may replace no data but an earlier result of these `kinds`.
+    In a folder among the `inputs`, the output may replace only an earlier result of these `kinds`.
     """
     target = Path(path)
     if target.is_dir():
@@ -51,8 +51,8 @@ def _protect_inputs(target: Path, inputs: list[Path], kinds: Collection[str]) ->
 
 
 @contextlib.contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """A scratch file that takes the place of `path` once the block has ended without an error."""
+def replace_atomically(path: PathLike) -> Iterator[Path]:
+    """Give a scratch file, which replaces `path` when the block ends without an error."""
     target = check_output(path).resolve()
     scratch = target.with_name(f".{target.stem[:100]}.{secrets.token_hex(4)}.partial")
     try:
@@ -71,7 +71,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 
 def start_flushing(scratch: Path) -> None:
-    """Where the system allows, the disk takes what is written so far while the rest is made."""
+    """Let the system start writing to the disk now, while the rest of the file is made."""
     if hasattr(os, "posix_fadvise"):
         with contextlib.suppress(OSError), scratch.open("rb") as file:
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
@@ -85,5 +85,5 @@ def remove_scratch(path: PathLike) -> None:
 
 
 def write_text(path: PathLike, text: str) -> None:
-    with replacing(path) as scratch:
+    with replace_atomically(path) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="\n")

@@ -7,7 +7,7 @@ import netCDF4
 import numpy as np
 
 from instruments.files.datasets.product import TIME_UNITS, Product, Variable
-from instruments.files.output.atomic import replacing, start_flushing
+from instruments.files.output.atomic import replace_atomically, start_flushing
 from rtcore.text.decode import PathLike
 
 if TYPE_CHECKING:
@@ -17,27 +17,27 @@ _MILLISECONDS = {TIME_UNITS: ("1970-01-01", 1), "days since 2000-01-01 00:00:00"
 
 
 def save(data: "xarray.Dataset | xarray.DataTree | Product", path: PathLike) -> None:
-    """Write a result to netCDF-4, atomically: the file is either whole, or as it was.
+    """Write a result to netCDF-4. If the writing fails, any earlier file stays unchanged.
 
     Args:
         data: a dataset or a tree.
         path: the file. Its folder is made if need be.
     """
     product = data if isinstance(data, Product) else Product.of(data)
-    with replacing(path) as scratch, netCDF4.Dataset(scratch, "w") as file:
+    with replace_atomically(path) as scratch, netCDF4.Dataset(scratch, "w") as file:
         _write_group(file, product, ())
 
 
 def save_in_pieces(layout: Product, pieces: Iterable[dict[str, np.ndarray]], path: PathLike) -> None:
-    """Write variables whose first dimension is time piece by piece. Of those, `layout` gives only the shapes."""
+    """Write the variables along time piece by piece. For those variables, `layout` gives only the shapes."""
     along_time = [name for name, variable in layout.variables.items() if variable.is_along_time]
-    with replacing(path) as scratch, netCDF4.Dataset(scratch, "w") as file:
+    with replace_atomically(path) as scratch, netCDF4.Dataset(scratch, "w") as file:
         _write_group(file, layout, along_time)
         start = 0
         for piece in pieces:
             stop = start + len(piece[along_time[0]])
             for name in along_time:
-                file[name][start:stop] = _stored(layout.variables[name]._replace(values=piece[name]))
+                file[name][start:stop] = _values_to_store(layout.variables[name]._replace(values=piece[name]))
             start = stop
             start_flushing(scratch)
 
@@ -58,7 +58,7 @@ def _write_group(group: Any, product: Product, left_empty: Iterable[str]) -> Non
         group.createVariable(name, stored_type, variable.dims, fill_value=fill).setncatts(attrs)
     group.set_auto_mask(False)
     for name in product.variables.keys() - set(left_empty):
-        group[name][...] = _stored(product.variables[name])
+        group[name][...] = _values_to_store(product.variables[name])
     for name, child in product.groups.items():
         _write_group(group.createGroup(name), child, ())
 
@@ -67,7 +67,7 @@ def _time_units(variable: Variable) -> str:
     return variable.attrs.get("stored_units", TIME_UNITS)
 
 
-def _stored(variable: Variable) -> np.ndarray:
+def _values_to_store(variable: Variable) -> np.ndarray:
     values = np.asarray(variable.values)
     if values.dtype.kind == "M":
         origin, step_ms = _MILLISECONDS[_time_units(variable)]

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from instruments.files.datasets.containers import flattened
-from instruments.files.datasets.hdf4 import is_hdf4, opened_hdf4
-from instruments.files.datasets.netcdf import Group, opened
+from instruments.files.datasets.containers import open_flat
+from instruments.files.datasets.hdf4 import is_hdf4, open_hdf4
+from instruments.files.datasets.netcdf import Group, open_group
 from instruments.files.datasets.product import Product, Variable, time_variable, variable
 from instruments.files.profiles.level2 import temperature_name
 from oem import Status
@@ -41,22 +41,22 @@ _ERRORS = {"eo": "RANDOM", "error_systematic": "SYSTEMATIC"}
 
 
 @contextlib.contextmanager
-def opened_profiles(source: Any, *, on_one_grid: bool) -> Iterator[Group]:
-    """What `opened` gives; a GEOMS file, in HDF4, HDF5 or netCDF, under the names of level 2.
+def open_profiles(source: Any, *, on_one_grid: bool) -> Iterator[Group]:
+    """Open a file of profiles. A GEOMS file, in HDF4, HDF5 or netCDF, gets the names of level 2.
 
-    Its profiles lie on fixed altitudes, so their pressures may differ. `on_one_grid` interpolates them to one set.
+    GEOMS profiles lie on fixed altitudes, so their pressures may differ. `on_one_grid` interpolates them to one grid.
     """
     is_path = isinstance(source, str | os.PathLike)
     if is_path and is_hdf4(source):
-        with opened_hdf4(source) as root:
+        with open_hdf4(source) as root:
             yield _as_level2(root, root.product.attrs, on_one_grid)
         return
-    with opened(source) as root:
+    with open_group(source) as root:
         if "DATA_SOURCE" not in root.product.attrs or "DATA_VARIABLES" not in root.product.attrs:
             yield root
             return
         attrs = root.product.attrs
-    with flattened(source) as root:
+    with open_flat(source) as root:
         yield _as_level2(root, attrs, on_one_grid)
 
 
@@ -67,11 +67,13 @@ def _numbers(root: Group, name: str, quantity: str | None = None) -> np.ndarray:
     return convert(values, str(attrs.get("VAR_UNITS", "")), quantity, f"{root.source}: {name}") if quantity else values
 
 
-def _shaped(root: Group, name: str, quantity: str | None, shape: tuple[int, ...]) -> np.ndarray:
-    """A variable may leave out the time, if it is constant."""
+def _read_in_shape(root: Group, name: str, quantity: str | None, shape: tuple[int, ...]) -> np.ndarray:
+    """Read a variable in this shape. A constant variable may lack the axis of time."""
     values = _numbers(root, name, quantity)
     if values.size not in (np.prod(shape), np.prod(shape[1:])):
-        raise InputError(f"{root.source}: {name} has the shape {values.shape}, where {shape} is due. Check the file.")
+        raise InputError(
+            f"{root.source}: {name} has the shape {values.shape}, where {shape} is expected. Check the file."
+        )
     return np.broadcast_to(values.reshape(-1, *shape[1:]), shape).copy()
 
 
@@ -95,7 +97,7 @@ def _as_level2(root: Group, attrs: dict[str, Any], on_one_grid: bool) -> Group:
     if not np.all(np.diff(altitude_m) > 0):
         raise InputError(f"{root.source}: ALTITUDE must rise from level to level. Check the file.")
     shape = len(times), len(altitude_m)
-    pressure_pa = _shaped(root, root.require("PRESSURE_INDEPENDENT"), "pressure", shape)
+    pressure_pa = _read_in_shape(root, root.require("PRESSURE_INDEPENDENT"), "pressure", shape)
     by_level: dict[str, Variable] = {}
     for prefix, stem in stems.items():
         by_level |= _by_level(root, stem, prefix, shape)
@@ -106,7 +108,7 @@ def _as_level2(root: Group, attrs: dict[str, Any], on_one_grid: bool) -> Group:
     grid_pa: Any = pressure_pa[0]
     if not (np.all(pressure_pa == pressure_pa[0]) and (is_ours or len(times) > 1)):
         grid_pa = np.asarray(nominal_pressure_pa(altitude_m)) if on_one_grid else pressure_pa
-        by_level = _regridded(by_level, pressure_pa, grid_pa) if on_one_grid else by_level
+        by_level = _regrid(by_level, pressure_pa, grid_pa) if on_one_grid else by_level
     for axis in (f"{prefix}_p" for prefix in stems):
         grid_name, grid_dims = (axis, axis) if grid_pa.ndim == 1 else (f"{axis}_by_time", f"time {axis}")
         by_level[grid_name] = variable(
@@ -122,7 +124,7 @@ def _as_level2(root: Group, attrs: dict[str, Any], on_one_grid: bool) -> Group:
     }
     for ours, name, quantity, units, meaning in _OF_TIME:
         if root.find(name):
-            variables[ours] = variable("time", _shaped(root, name, quantity, shape[:1]), units, meaning)
+            variables[ours] = variable("time", _read_in_shape(root, name, quantity, shape[:1]), units, meaning)
     for ours, name in [("first_sky_time", "DATETIME.START"), ("last_sky_time", "DATETIME.STOP")]:
         if root.find(name) and len(moments := _times(root, name)) == len(times):
             variables[ours] = variable("time", moments, None, f"{name}, UTC")
@@ -131,7 +133,7 @@ def _as_level2(root: Group, attrs: dict[str, Any], on_one_grid: bool) -> Group:
 
 def _by_level(root: Group, stem: str, gas: str, shape: tuple[int, int]) -> dict[str, Variable]:
     def read(name: str, quantity: str | None) -> np.ndarray:
-        return _shaped(root, name, quantity, shape) if root.find(name) else np.full(shape, np.nan)
+        return _read_in_shape(root, name, quantity, shape) if root.find(name) else np.full(shape, np.nan)
 
     measure, unit = ("speed", "m s-1") if gas in WIND_STEMS else ("mixing ratio", "1")
     dims, vmr = f"time {gas}_p", read(stem, measure)
@@ -148,17 +150,20 @@ def _by_level(root: Group, stem: str, gas: str, shape: tuple[int, int]) -> dict[
         variables[f"{gas}_{suffix}"] = variable(dims, error, unit, f"{gas}: {kind.lower()} error, one sigma")
     response = 1 - read(f"{stem}_APRIORI.CONTRIBUTION", None) / 100
     if root.find(f"{stem}_AVK"):
-        kernel = _shaped(root, f"{stem}_AVK", None, (*shape, shape[1]))
+        kernel = _read_in_shape(root, f"{stem}_AVK", None, (*shape, shape[1]))
         response = response if np.isfinite(response).any() else kernel.sum(axis=2)
         meaning = f"{gas}: averaging kernels, one in each row"
         variables[f"{gas}_avkm"] = variable(f"{dims} {gas}_p_avk", kernel, "1", meaning, state_unit="absolute")
     return variables | {f"{gas}_mr": variable(dims, response, "1", f"{gas}: measurement response")}
 
 
-def _regridded(
+def _regrid(
     variables: dict[str, Variable], pressure_pa: Float[np.ndarray, "time level"], grid_pa: Float[np.ndarray, " level"]
 ) -> dict[str, Variable]:
-    """Linear in ln p. A profile is NaN beyond its own levels; its a priori and kernels hold their end values."""
+    """Interpolate profiles linearly in ln p.
+
+    A profile is NaN beyond its levels, but its a priori and kernels continue.
+    """
     result = {name: one._replace(values=np.full(one.values.shape, np.nan)) for name, one in variables.items()}
     for row, own_pa in enumerate(pressure_pa):
         if not np.all(np.diff(own_pa) < 0):
@@ -180,6 +185,6 @@ def _weights(target_pa: np.ndarray, pressure_pa: np.ndarray) -> Float[np.ndarray
 
 
 def _product(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """NaN only where a missing value has a weight."""
+    """A matrix product that is NaN only where a missing value has a weight."""
     is_missing = np.isnan(values)
     return np.where((weights > 0) @ is_missing, np.nan, weights @ np.where(is_missing, 0, values))

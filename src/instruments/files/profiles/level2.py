@@ -1,4 +1,4 @@
-"""What a level-2 file, ours or GROMORA's, says of each profile: whether it may be used, and whether it is a copy."""
+"""Deciding whether each profile of a level-2 file may be used, and whether it is a copy. The file may be GROMORA's."""
 
 import warnings
 from collections.abc import Mapping
@@ -24,7 +24,7 @@ def without_mean(prefix: str) -> str:
 
 
 def temperature_name(gas: str) -> str:
-    """Of the temperature on a gas's levels. Ozone's has GROMORA's name."""
+    """The name of the variable with the temperature on a gas's levels. For ozone, it is GROMORA's name."""
     return "temperature_profile" if gas == "o3" else f"{gas}_temperature_profile"
 
 
@@ -42,8 +42,11 @@ def has_verdict(root: Group) -> bool:
     return root.find(*VERDICTS) is not None
 
 
-def usable(root: Group, count: int, *, failed_calibration: bool = False) -> Bool[np.ndarray, " time"]:
-    """By our `status` or ARTS's first diagnostic, by GROMORA's `retrieval_quality`, and by the calibration's flags."""
+def usable_profiles(root: Group, count: int, *, failed_calibration: bool = False) -> Bool[np.ndarray, " time"]:
+    """A mask of the profiles that may be used.
+
+    It reads our `status` or ARTS's first diagnostic, GROMORA's `retrieval_quality`, and the calibration's flags.
+    """
     good = np.ones(count, bool)
     if name := root.find("status", "oem_diagnostics"):
         good &= _by_profile(root, name, count)[:, 0] == 0
@@ -74,9 +77,10 @@ def first_of_copies(
     marks: Float[np.ndarray, "profile mark"],
     source: Int[np.ndarray, " profile"],
 ) -> Bool[np.ndarray, " profile"]:
-    """False for a profile with the time, place and `marks` of an earlier one. Marks are a few of its results.
+    """A mask that is False for each copy of an earlier profile.
 
-    Without a time, only another source can hold a copy. Profiles that differ in nothing but results are warned of.
+    A copy has the same time, place and `marks`, which are a few of its results. Without a time, only another source can
+    hold a copy. Profiles that differ only in their results get a warning.
     """
     is_dated = ~np.isnat(times)
     when = np.where(is_dated, np.round(times.astype("datetime64[ms]").astype("i8") / 1e3), -np.inf)

@@ -32,7 +32,7 @@ _LEAP_SECONDS = np.array(
 
 
 def read_mls(root: Group, species: str) -> dict[str, np.ndarray]:
-    """Values that fail the screening are NaN."""
+    """Read a gas's profiles. Values that fail the screening are NaN."""
     data, places = (root.child(f"HDFEOS/SWATHS/{species}/{name} Fields") for name in ("Data", "Geolocation"))
     if not (data and places) or species not in SCREENING:
         raise InputError(f"{root.source} has no MLS swath of {species}. Give that gas's file; CO, H2O and O3 are read.")
@@ -56,7 +56,7 @@ def read_mls(root: Group, species: str) -> dict[str, np.ndarray]:
 
 
 def _version(root: Group) -> int:
-    """The one whose rules apply. Files state theirs as V04-23 or v5.01."""
+    """The version of the data whose screening applies. Files state theirs as V04-23 or v5.01."""
     attributes = root.child("HDFEOS/ADDITIONAL/FILE_ATTRIBUTES")
     stated = str((attributes or root).product.attrs.get("PGEVersion", ""))
     number = int(digits[0]) if (digits := re.search(r"\d+", stated)) else 0

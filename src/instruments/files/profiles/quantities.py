@@ -1,4 +1,4 @@
-"""What another instrument's profiles are of: a gas, a horizontal wind or temperature."""
+"""The quantity in another instrument's profiles: a gas, a horizontal wind or temperature."""
 
 from typing import NamedTuple
 
@@ -32,7 +32,7 @@ _OF_AIR = {
 }
 
 
-def quantity_named(given: str) -> Quantity:
+def find_quantity(given: str) -> Quantity:
     name = choose(given, [*molecule_numbers(), *_OF_AIR], "species or quantity")
     if name in _OF_AIR:
         return _OF_AIR[name]

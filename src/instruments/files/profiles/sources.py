@@ -10,14 +10,14 @@ import numpy as np
 from instruments.files.conventions import names
 from instruments.files.conventions.times import UNKNOWN_TIME, seconds_since_2000, table_times
 from instruments.files.datasets.hdf4 import is_hdf4
-from instruments.files.datasets.joining import joined
-from instruments.files.datasets.netcdf import Group, Named, is_netcdf
+from instruments.files.datasets.joining import join_along_time
+from instruments.files.datasets.netcdf import ColumnVariable, Group, is_netcdf
 from instruments.files.datasets.product import Product, time_variable, variable
 from instruments.files.inputs import PROFILE_SUFFIXES, profile_files
-from instruments.files.profiles.geoms import opened_profiles
-from instruments.files.profiles.level2 import MEAN_OF_VIEWS, first_of_copies, usable
+from instruments.files.profiles.geoms import open_profiles
+from instruments.files.profiles.level2 import MEAN_OF_VIEWS, first_of_copies, usable_profiles
 from instruments.files.profiles.mls import read_mls
-from instruments.files.profiles.quantities import Quantity, quantity_named
+from instruments.files.profiles.quantities import Quantity, find_quantity
 from instruments.files.profiles.tables import MAX_ROWS, PER_PROFILE, absolute_error, read_profile_table
 from rtcore.atmosphere import check_mixing_ratio
 from rtcore.errors import InputError, InputWarning
@@ -37,26 +37,27 @@ _DESCRIPTIONS = {
 
 
 def read_profiles(sources: Any, gas: str) -> "xarray.Dataset":
-    """Another instrument's profiles: `vmr`, `error` and `pressure_pa` [time, level], with `lat`, `lon` and `pv` [time].
+    """Read another instrument's profiles.
 
-    Mixing ratios are fractions. A wind, in m/s, or a temperature, in K, is called `vmr` too.
-    What is screened out is NaN. A copy of a profile is left out.
+    The result has `vmr`, `error` and `pressure_pa` [time, level], and `lat`, `lon` and `pv` [time]. Mixing ratios are
+    fractions. A wind, in m/s, or a temperature, in K, is called `vmr` too. Values that fail the screening are NaN. A
+    copy of a profile is left out.
 
     Args:
         sources: files or folders of Aura MLS, our level 2, GROMORA's, GEOMS or CSV; or level-2 datasets.
         gas: such as "O3"; or "eastward_wind", "northward_wind" or "temperature".
     """
-    return chosen_profiles(sources, gas, lambda part: part).to_xarray()
+    return read_chosen_profiles(sources, gas, lambda part: part).to_xarray()
 
 
-def chosen_profiles(sources: Any, gas: str, choose: Callable[[Product], Product]) -> Product:
-    """What `choose` keeps of each source, so that the rest need not fit in memory."""
-    quantity = quantity_named(gas)
-    parts = [choose(_profiles_of(source, quantity)) for source in expanded(sources, PROFILE_SUFFIXES)]
+def read_chosen_profiles(sources: Any, gas: str, choose: Callable[[Product], Product]) -> Product:
+    """Read each source, and keep only what `choose` selects. The rest then does not have to fit in memory."""
+    quantity = find_quantity(gas)
+    parts = [choose(_profiles_of(source, quantity)) for source in expand_sources(sources, PROFILE_SUFFIXES)]
     if not parts:
         raise InputError("the other instrument's folder holds no profiles, only other results. Check the path.")
     source = np.repeat(np.arange(len(parts)), [part.sizes["time"] for part in parts])
-    whole = joined([part for part in parts if part.sizes["time"]] or parts[:1])
+    whole = join_along_time([part for part in parts if part.sizes["time"]] or parts[:1])
     del parts
     is_seen = np.isfinite(whole["vmr"]).any(axis=1)
     is_first = ~is_seen
@@ -73,8 +74,8 @@ def chosen_profiles(sources: Any, gas: str, choose: Callable[[Product], Product]
     return whole.rows(is_first)
 
 
-def expanded(sources: Any, suffixes: tuple[str, ...], *, keeps_budgets: bool = False) -> Iterator[Any]:
-    """Each dataset, and then each file of profiles, of one source or of several."""
+def expand_sources(sources: Any, suffixes: tuple[str, ...], *, keeps_budgets: bool = False) -> Iterator[Any]:
+    """Yield each dataset among the sources, and then each file of profiles."""
     given = sources if isinstance(sources, Sequence) and not isinstance(sources, str) else [sources]
     yield from (source for source in given if not isinstance(source, str | os.PathLike))
     yield from profile_files(
@@ -87,10 +88,10 @@ def _profiles_of(source: Any, quantity: Quantity) -> Product:
     if isinstance(source, str | os.PathLike) and not (is_netcdf(source) or is_hdf4(source)):
         fields = read_profile_table(label, quantity)
     else:
-        with opened_profiles(source, on_one_grid=False) as root:
+        with open_profiles(source, on_one_grid=False) as root:
             fields = read_mls(root, quantity.name) if root.child("HDFEOS") else _from_level2(root, quantity)
     if quantity.is_gas:
-        fields["vmr"] = _plausible(fields["vmr"], quantity.name, label)
+        fields["vmr"] = _blank_impossible(fields["vmr"], quantity.name, label)
     descriptions = _DESCRIPTIONS | {
         "vmr": ("time level", quantity.unit, "volume mixing ratio" if quantity.is_gas else quantity.name),
         "error": ("time level", quantity.unit, "random error, one sigma"),
@@ -104,8 +105,11 @@ def _profiles_of(source: Any, quantity: Quantity) -> Product:
     return Product({"time": time_variable(fields["time"]), **variables}, {"species": quantity.name})
 
 
-def _plausible(vmr: np.ndarray, species: str, source: str) -> np.ndarray:
-    """If most are impossible, the unit is wrong. A few are some program's way of saying "missing"."""
+def _blank_impossible(vmr: np.ndarray, species: str, source: str) -> np.ndarray:
+    """Set impossible mixing ratios to NaN, as fill values.
+
+    If most are impossible, the unit is wrong, and it is an error.
+    """
     seen = abs(vmr[np.isfinite(vmr)])
     check_mixing_ratio(species, np.median(seen, keepdims=True) if seen.size else np.zeros(1), source)
     is_impossible = abs(vmr) > names.most_vmr(species)
@@ -113,7 +117,7 @@ def _plausible(vmr: np.ndarray, species: str, source: str) -> np.ndarray:
         return vmr
     warnings.warn(
         f"{source}: {is_impossible.sum()} values of {species}, such as {1e6 * vmr[is_impossible][0]:g} ppmv, are "
-        "impossible, and are taken as missing. If they are no fill values, check the unit.",
+        "impossible, and are taken as missing. If they are not fill values, check the unit.",
         InputWarning,
         stacklevel=2,
     )
@@ -129,28 +133,28 @@ def _from_level2(root: Group, quantity: Quantity) -> dict[str, np.ndarray]:
     pressure_pa = root.quantity(grid, "pressure", unit="Pa")
     level = root.dims(grid)[-1]
 
-    def by_level(named: Named) -> np.ndarray:
+    def by_level(named: ColumnVariable) -> np.ndarray:
         values = np.moveaxis(root.values(named), root.dims(named.name).index(level), -1)
         return values.reshape(-1, pressure_pa.shape[-1])
 
-    vmr = by_level(Named(profile, quantity.column))
+    vmr = by_level(ColumnVariable(profile, quantity.column))
     time = root.time_name()
     times = np.atleast_1d(root.times(time)) if time else np.full(len(vmr), UNKNOWN_TIME)
     if len(times) != len(vmr):
         raise InputError(f"{root.source} has {len(vmr)} profiles for {len(times)} times. Select one for each time.")
-    vmr[~usable(root, len(vmr))] = np.nan
+    vmr[~usable_profiles(root, len(vmr))] = np.nan
     fields = {"time": times, "pressure_pa": np.broadcast_to(pressure_pa, vmr.shape), "vmr": vmr}
 
     error_column = quantity.error_column
-    named = root.named([*PER_PROFILE.values(), error_column])
-    error = Named(noise, error_column) if (noise := root.find(f"{name}_eo")) else named.get("error")
+    named = root.find_columns([*PER_PROFILE.values(), error_column])
+    error = ColumnVariable(noise, error_column) if (noise := root.find(f"{name}_eo")) else named.get("error")
     if error and root.dims(error.name) == root.dims(profile):
         units = root.unit(error.name) or error.unit, root.unit(profile)
         fields["error"] = by_level(error)
         if quantity.is_gas:
             fields["error"] = absolute_error(fields["error"], vmr, units=units, what=f"{root.source}: {error.name}")
     for key, column in PER_PROFILE.items():
-        found = named.get(column.key) or (Named(own, column) if (own := root.find(f"{name}_{key}")) else None)
+        found = named.get(column.key) or (ColumnVariable(own, column) if (own := root.find(f"{name}_{key}")) else None)
         if found:  # any unit of vorticity serves, as only its ratio counts
             values = root.numbers(found.name) if key == "pv" else root.values(found)
             fields[key] = np.broadcast_to(values.ravel(), len(vmr))
@@ -162,7 +166,7 @@ def _from_level2(root: Group, quantity: Quantity) -> dict[str, np.ndarray]:
 
 
 def with_vorticity(profiles: "xarray.Dataset", path: PathLike | None) -> "xarray.Dataset":
-    """Add `pv` from a table of time and pv: linear between its rows, and NaN beyond them."""
+    """Add `pv` from a table of time and pv. It is interpolated between the rows, and is NaN beyond them."""
     if path is None or "time" not in profiles.variables:
         return profiles
     table = read_table(path, [*names.TIMES, names.VORTICITY._replace(required=True)], MAX_ROWS)

@@ -6,12 +6,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from instruments.files.conventions import names
-from instruments.files.conventions.soundings import flights, means_of_runs
+from instruments.files.conventions.soundings import find_flights, means_of_runs
 from instruments.files.conventions.times import seconds_since_2000, table_times
 from instruments.files.profiles.quantities import Quantity
 from rtcore.atmosphere import MAX_LEVELS
 from rtcore.errors import InputError, InputWarning
-from rtcore.text.table import Table, read_table
+from rtcore.text.table import TextTable, read_table
 from rtcore.text.units import PER_CENT, normal_unit
 
 MAX_ROWS = 2_000_000
@@ -19,7 +19,7 @@ PER_PROFILE = {"lat": names.LATITUDE, "lon": names.LONGITUDE, "pv": names.VORTIC
 
 
 def read_profile_table(path: str, quantity: Quantity) -> dict[str, np.ndarray]:
-    """Rows that share a time and place are one profile, and so are those of a balloon's ascent."""
+    """Read the profiles of a table. Rows with the same time and place are one profile, and so is a balloon's ascent."""
     key, wanted = quantity.column.key, [names.PRESSURE, quantity.column, quantity.error_column]
     table = read_table(path, [*wanted, *names.TIMES, *PER_PROFILE.values()], MAX_ROWS)
     columns, times = table.columns, table_times(table)
@@ -46,7 +46,7 @@ def read_profile_table(path: str, quantity: Quantity) -> dict[str, np.ndarray]:
 
     _, of_level, counts = np.unique(profile[order[starts]], return_inverse=True, return_counts=True)
     if counts.max() > 10 * MAX_LEVELS or counts.max() * len(counts) > 10 * MAX_ROWS:
-        raise InputError(f"{path} has a profile of {counts.max()} levels, which is too many. Thin it out.")
+        raise InputError(f"{path} has a profile of {counts.max()} levels, which is too many. Remove some levels.")
     first_levels = np.cumsum(counts) - counts
     level = np.arange(len(starts)) - np.repeat(first_levels, counts)
     middle = order[starts[first_levels + counts // 2]]
@@ -58,8 +58,8 @@ def read_profile_table(path: str, quantity: Quantity) -> dict[str, np.ndarray]:
     return fields
 
 
-def _profile_of_each_row(table: Table, times: np.ndarray) -> Int[np.ndarray, " row"]:
-    """Numbers that rise with time; −1 for the rows of a balloon's descent."""
+def _profile_of_each_row(table: TextTable, times: np.ndarray) -> Int[np.ndarray, " row"]:
+    """Number the profiles in order of time. The rows of a balloon's descent get −1."""
     columns = table.columns
     places = [columns[column.key] for column in (names.LATITUDE, names.LONGITUDE) if column.key in columns]
     keys = [np.unique(values, return_inverse=True)[1] for values in (times.astype("i8"), *places)]
@@ -69,7 +69,7 @@ def _profile_of_each_row(table: Table, times: np.ndarray) -> Int[np.ndarray, " r
     bottom_pa, top_pa = np.zeros(len(first)), np.full(len(first), np.inf)
     np.maximum.at(bottom_pa, group, columns["pressure_pa"])
     np.minimum.at(top_pa, group, columns["pressure_pa"])
-    profile, is_descent = flights(seconds_since_2000(times[first[in_time]]), bottom_pa, top_pa)
+    profile, is_descent = find_flights(seconds_since_2000(times[first[in_time]]), bottom_pa, top_pa)
     if is_descent.any():
         warnings.warn(
             f"{table.source}: {is_descent[group].sum()} rows after the top of an ascent are left out. If they are "
@@ -83,7 +83,7 @@ def _profile_of_each_row(table: Table, times: np.ndarray) -> Int[np.ndarray, " r
 def absolute_error(
     error: Float[np.ndarray, "*shape"], vmr: Float[np.ndarray, "*shape"], *, units: tuple[str, str], what: str
 ) -> Float[np.ndarray, "*shape"]:
-    """As a mixing ratio, from the error and the values in our units, and the `units` that the file gave the two."""
+    """Convert an error to a mixing ratio. `units` are those that the file gave the error and the values."""
     error_unit, gas_unit = map(normal_unit, units)
     if error_unit in PER_CENT and gas_unit not in PER_CENT:
         return error * abs(vmr)

@@ -1,4 +1,4 @@
-"""The likely cause of a poor fit, and its cure. It runs only for the few that fail or are in doubt."""
+"""The likely cause of a poor fit, and its cure. This code runs only for the few fits that fail or are in doubt."""
 
 import numpy as np
 from jaxtyping import Float
@@ -16,8 +16,10 @@ _LEAST_STRENGTH = 0.2  # of a line that was found elsewhere, beside the model's;
 _ALIKE_SHARE, _DISTINCT_SHARE, _DISTINCT_CHI2 = 0.7, 0.05, 200.0
 
 
-def frequency_offset(view: FittedView, residual: Float[np.ndarray, " channel"], *, only_large: bool = False) -> str:
-    """Empty if none is likely. `residual` is in sigmas."""
+def explain_frequency_offset(
+    view: FittedView, residual: Float[np.ndarray, " channel"], *, only_large: bool = False
+) -> str:
+    """Describe a likely offset in frequency, or give an empty text. `residual` is in sigmas."""
     if np.isfinite(residual).sum() < LEAST_CHANNELS or not view.summit.any():
         return ""
     offset_hz = _large_offset_hz(view, residual) or (0.0 if only_large else _small_offset_hz(view, residual))
@@ -34,10 +36,10 @@ def _white_level(residual: Float[np.ndarray, " channel"]) -> float:
     return max(rough_spread(np.diff(residual[np.isfinite(residual)])) / np.sqrt(2), 1.0)
 
 
-def of_residual(
+def explain_residual(
     view: FittedView, residual: Float[np.ndarray, " channel"], levels: list[Scale], *, is_local: bool, searched: bool
 ) -> str:
-    """`levels` are the scales of the residual. It `is_local` if only a few of their bins failed."""
+    """Describe the likely cause of a residual. `levels` are its scales, and it `is_local` if only a few bins failed."""
     rms = float(np.sqrt(np.nanmean(residual**2)))
     if np.isfinite(residual).sum() < LEAST_CHANNELS:
         return f"the residual is {rms:.3g} times the noise. Check the values, the noise and the a priori atmosphere."
@@ -52,7 +54,7 @@ def of_residual(
         run = slice(peak * worst.size, min((peak + 1) * worst.size, len(residual)))
         if worst.size == 1 and not searched:
             return f"a bad channel is likely at {_ghz(view, run)}. Set checks.bad_channels, or sensor.exclude_channels."
-        return local(view, run, is_emission=bool(worst.sigmas[peak] > 0))
+        return explain_local_feature(view, run, is_emission=bool(worst.sigmas[peak] > 0))
 
     mean_squares = [np.mean(scale.sigmas[scale.is_filled] ** 2) for scale in levels]
     if white > 1.5 and max(mean_squares) < _FLAT_RATIO * mean_squares[0]:
@@ -74,7 +76,7 @@ def of_residual(
     )
 
 
-def at_line_centre(view: FittedView, run: slice) -> str:
+def explain_line_centre(view: FittedView, run: slice) -> str:
     if view.is_near_split_core(run):
         return (
             f"the split line at {_ghz(view, run)} does not follow the model: a wrong polarisation, azimuth or field is "
@@ -86,9 +88,9 @@ def at_line_centre(view: FittedView, run: slice) -> str:
     )
 
 
-def local(view: FittedView, run: slice, *, is_emission: bool) -> str:
+def explain_local_feature(view: FittedView, run: slice, *, is_emission: bool) -> str:
     if view.is_near_summit(run):
-        return at_line_centre(view, run)
+        return explain_line_centre(view, run)
     if is_emission:
         return (
             f"a missing line, or interference, is likely near {_ghz(view, run)}. Add its gas to absorption.species, or "
@@ -105,7 +107,7 @@ def _ghz(view: FittedView, run: slice) -> str:
 
 
 def _large_offset_hz(view: FittedView, residual: Float[np.ndarray, " channel"]) -> float:
-    """Where the model's line matches the spectrum best, if it is there and not where it belongs. Else 0."""
+    """The offset at which the model's line matches the spectrum best. It is 0 unless the line has clearly moved."""
     from scipy.ndimage import shift, uniform_filter1d
 
     good = np.isfinite(residual)
@@ -135,7 +137,10 @@ def _large_offset_hz(view: FittedView, residual: Float[np.ndarray, " channel"]) 
 
 
 def _small_offset_hz(view: FittedView, residual: Float[np.ndarray, " channel"]) -> float:
-    """If the line's slope explains much of what the noise does not, near the line. Else 0."""
+    """The offset that the slope of the line explains.
+
+    It is 0 unless that is much of the excess residual near the line.
+    """
     white = _white_level(residual)
     peak, reach = int(view.line_k.argmax()), 4 * view.narrow_channels
     near = np.isfinite(residual) & (abs(np.arange(len(residual)) - peak) <= reach)

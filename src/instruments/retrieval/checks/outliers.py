@@ -1,6 +1,7 @@
-"""The bad channels of a view, from its residual: spikes, dead channels and narrow interference.
+"""Finding the bad channels of a view from its residual: spikes, dead channels and narrow interference.
 
-What an error of the model could explain is never taken for one. It stays in the fit, and the verdict sees it.
+A feature that an error of the model could explain is never taken for a bad channel. It stays in the fit, and the
+verdict sees it.
 """
 
 import numpy as np
@@ -8,18 +9,18 @@ from jaxtyping import Bool, Float
 
 from instruments.retrieval.checks.statistics import runs_of
 from instruments.retrieval.checks.view import FittedView
-from instruments.sensor.robust import LEAST_CHANNELS, rough_spread, thinned
+from instruments.sensor.robust import LEAST_CHANNELS, rough_spread, subsample
 
 _TAIL_SIGMAS = 2.5
 _FIRST_TRIAL_RELIEFS = 30.0
 
 
-def outliers(
+def find_outliers(
     view: FittedView, suspects: Bool[np.ndarray, " channel"], *, limit_sigmas: float, is_first_fit: bool
 ) -> Bool[np.ndarray, " channel"]:
-    """The suspects that the residual confirms, and the narrow runs that stand out of the rest of it."""
+    """Find the suspects that the residual confirms, and any other narrow runs of channels that stand out of it."""
     residual = view.residual
-    sample = thinned(residual)
+    sample = subsample(residual)
     known = sample[np.isfinite(sample)]
     if len(known) < LEAST_CHANNELS:
         return np.zeros_like(suspects)
@@ -32,7 +33,7 @@ def outliers(
         reliefs = _FIRST_TRIAL_RELIEFS if may_be_line else 1.0
         if _stands_out(view, peak, reliefs) and np.median(abs(residual[run])) > limit_sigmas * spread:
             mask[run] = abs(residual[run]) > _TAIL_SIGMAS * spread
-    for run in _excursions(view, suspects if is_first_fit else mask, spread, limit_sigmas):
+    for run in _find_excursions(view, suspects if is_first_fit else mask, spread, limit_sigmas):
         length = run.stop - run.start
         is_line_error = length > 1 and view.is_near_summit(run)
         if length <= view.narrow_channels and not is_line_error and _stands_out(view, _peak_of(residual, run)):
@@ -45,14 +46,17 @@ def _peak_of(residual: Float[np.ndarray, " channel"], run: slice) -> int:
 
 
 def _stands_out(view: FittedView, channel: int, reliefs: float = 1.0) -> bool:
-    """Whether a channel misses the model by more than so many times the model's own change around it."""
+    """Whether a channel misses the model by more than `reliefs` times the model's own variation around it."""
     return bool(abs(view.y_k[channel] - view.explained_k[channel]) > reliefs * view.relief_k(channel))
 
 
-def _excursions(
+def _find_excursions(
     view: FittedView, ignored: Bool[np.ndarray, " channel"], spread: float, limit_sigmas: float
 ) -> list[slice]:
-    """Runs that lie far above or far below zero. Fine scales go first, so that a spike does not taint a wide bin."""
+    """Find the runs that lie far above or below zero.
+
+    Fine scales come first, so that a spike does not spoil a wide bin.
+    """
     signs = np.zeros(len(ignored), np.int8)
     levels = view.scales_without(ignored)
     for index in range(sum(scale.size <= view.narrow_channels / 2 for scale in levels)):

@@ -19,7 +19,7 @@ class Scale(NamedTuple):
 
 
 def scales(residual: Float[np.ndarray, " channel"], lag_correlations: Float[np.ndarray, " lag"]) -> list[Scale]:
-    """Up to an eighth of the band. `residual` is in sigmas, and NaN where there is none."""
+    """The residual in bins of up to an eighth of the band. `residual` is in sigmas, and NaN at missing channels."""
     is_good = np.isfinite(residual)
     sums, counts = np.where(is_good, residual, 0.0), is_good.astype(np.float32)
     found = [Scale(1, sums, is_good, max(sums.max(), -sums.min()))]
@@ -32,7 +32,7 @@ def scales(residual: Float[np.ndarray, " channel"], lag_correlations: Float[np.n
     spans = list(map(slice, edges, edges[1:]))
     all_sums, all_counts = np.empty(edges[-1]), np.empty(edges[-1], np.float32)
     for span in spans:
-        sums, counts = _paired(sums, all_sums[span]), _paired(counts, all_counts[span])
+        sums, counts = _sum_pairs(sums, all_sums[span]), _sum_pairs(counts, all_counts[span])
     variances = np.maximum(all_counts, 1)
     if lag_correlations[1]:
         variances = variances * np.repeat([sum_covariance(lag_correlations, size) / size for size in sizes], lengths)
@@ -41,14 +41,14 @@ def scales(residual: Float[np.ndarray, " channel"], lag_correlations: Float[np.n
     return found + [Scale(size, sigmas[at], is_filled[at], peak) for size, at, peak in zip(sizes, spans, peaks)]
 
 
-def _paired(values: Float[np.ndarray, " bin"], sums: Float[np.ndarray, " pair"]) -> Float[np.ndarray, " pair"]:
+def _sum_pairs(values: Float[np.ndarray, " bin"], sums: Float[np.ndarray, " pair"]) -> Float[np.ndarray, " pair"]:
     sums[-1] = values[-1]  # which may have no partner
     np.add(values[:-1:2], values[1::2], out=sums[: len(values) // 2])
     return sums
 
 
 def runs_of(mask: Bool[np.ndarray, " channel"], touching: Bool[np.ndarray, " channel"] | None = None) -> list[slice]:
-    """The stretches in which it is True. With `touching`, a part of the mask, only those that hold some of that."""
+    """The runs of channels in which the mask is True. With `touching`, only the runs that overlap that second mask."""
     if not mask.any():
         return []
     bounds = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)

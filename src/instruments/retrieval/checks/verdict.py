@@ -1,7 +1,7 @@
-"""Whether the model explains a view.
+"""Deciding whether the model explains a view.
 
-The noise may be known only roughly, so a residual passes if it is within a factor of the noise at every scale, from
-single channels to an eighth of the band, and if no bin stands far out of it.
+The noise may be known only roughly. So a residual passes if it is within a factor of the noise at every scale, from
+single channels to an eighth of the band. In addition, no single bin may stand far out.
 """
 
 from typing import NamedTuple
@@ -27,39 +27,41 @@ class Verdict(NamedTuple):
     noise_is_understated: bool = False
 
 
-def verdict_on(view: FittedView, left_out: Bool[np.ndarray, " channel"], checks: Checks, *, is_far: bool) -> Verdict:
-    """`is_far` tells that the state is far from its prior."""
+def judge_view(view: FittedView, left_out: Bool[np.ndarray, " channel"], checks: Checks, *, is_far: bool) -> Verdict:
+    """Judge one view. `is_far` tells that the state is far from its prior."""
     levels = view.scales_without(left_out)
     counts = np.array([np.count_nonzero(scale.is_filled) for scale in levels])
     if not counts[0]:
         return Verdict()
     mean_squares = np.array([sum_of_squares(scale.sigmas) for scale in levels]) / counts
     # Noise that is understated a little raises all scales alike.
-    white = float(np.clip(mean_squares[0], 1.0, checks.max_noise_ratio**2))
-    ratios = mean_squares / np.r_[1.0, np.full(len(levels) - 1, white)]
+    white_variance = float(np.clip(mean_squares[0], 1.0, checks.max_noise_ratio**2))
+    ratios = mean_squares / np.r_[1.0, np.full(len(levels) - 1, white_variance)]
     is_significant = np.asarray(chi2_sigmas(ratios, counts)) > _CHANCE_SIGMAS
     is_large = is_significant & (ratios > checks.max_noise_ratio**2)
 
     peaks = np.array([scale.peak for scale in levels])
-    surroundings = (counts * mean_squares - peaks**2) / np.maximum(counts - 1, 1)
-    allowed = np.clip(surroundings, 1.0, white * checks.max_noise_ratio**2)
+    other_variance = (counts * mean_squares - peaks**2) / np.maximum(counts - 1, 1)
+    allowed = np.clip(other_variance, 1.0, white_variance * checks.max_noise_ratio**2)
     stands_out = peaks > _LOCAL_MARGIN * checks.bad_channel_sigmas * np.sqrt(allowed)
 
     fault = _line_in_ripple(view) or _excess_at_centre(view, left_out)
     if is_large.any() or stands_out.any() or fault:
         residual = view.residual_without(left_out)
         fault = (
-            causes.frequency_offset(view, residual)
+            causes.explain_frequency_offset(view, residual)
             or fault
-            or causes.of_residual(view, residual, levels, is_local=not is_large.any(), searched=checks.bad_channels)
+            or causes.explain_residual(
+                view, residual, levels, is_local=not is_large.any(), searched=checks.bad_channels
+            )
         )
     elif is_far:  # a bent profile and a ripple together can imitate a line that lies elsewhere
-        fault = causes.frequency_offset(view, view.residual_without(left_out), only_large=True)
+        fault = causes.explain_frequency_offset(view, view.residual_without(left_out), only_large=True)
     return Verdict(fault, bool(is_significant[0] and ratios[0] > _DOUBTFUL_NOISE_RATIO**2))
 
 
 def _line_in_ripple(view: FittedView) -> str:
-    """Ripple is alike all over the band. One peak that towers over the rest of it is a line that the model lacks."""
+    """Describe a line that the ripple has hidden, if there is one. A true ripple has no peak far above its others."""
     if view.ripple_k is None or len(view.ripple_k) < _FEWEST_KNOTS:
         return ""
     knots_k, reach = view.ripple_k, KNOTS_PER_PERIOD
@@ -72,14 +74,17 @@ def _line_in_ripple(view: FittedView) -> str:
     if not (is_inside and abs(bends_k[peak]) > least_k):
         return ""
     half_width = len(view.frequency_hz) // len(knots_k) + 1
-    return causes.local(
+    return causes.explain_local_feature(
         view, slice(max(channel - half_width, 0), channel + half_width), is_emission=bool(bends_k[peak] > 0)
     )
 
 
 def _excess_at_centre(view: FittedView, left_out: Bool[np.ndarray, " channel"]) -> str:
-    """Emission over several channels there cannot be told from the line itself, so leaving it out settles nothing."""
+    """Describe any emission that was left out at the line's centre.
+
+    It may be the line itself, so the fit stays poor.
+    """
     for run in runs_of(left_out):
         if run.stop - run.start > 1 and view.summit[run].any() and np.nanmean(view.residual[run]) > 0:
-            return causes.at_line_centre(view, run)
+            return causes.explain_line_centre(view, run)
     return ""

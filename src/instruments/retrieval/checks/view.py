@@ -27,14 +27,17 @@ class FittedView:
 
     @functools.cached_property
     def residual(self) -> Float[np.ndarray, " channel"]:
-        """In sigmas."""
+        """The residual, in sigmas of the noise."""
         return (self.y_k - self.explained_k) / self.sigma_k
 
     def residual_without(self, left_out: Bool[np.ndarray, " channel"]) -> Float[np.ndarray, " channel"]:
         return np.where(left_out, np.nan, self.residual) if left_out.any() else self.residual
 
     def scales_without(self, left_out: Bool[np.ndarray, " channel"]) -> list[Scale]:
-        """The search and the verdict mostly ask for the same ones, so the last are kept."""
+        """The scales of the residual without some channels.
+
+        The last result is kept, since it is usually asked for twice.
+        """
         if not (self._last and np.array_equal(self._last[0][0], left_out)):
             self._last[:] = [(left_out.copy(), scales(self.residual_without(left_out), self.lag_correlations))]
         return self._last[0][1]
@@ -51,8 +54,10 @@ class FittedView:
 
     @functools.cached_property
     def summit(self) -> Bool[np.ndarray, " channel"]:
-        """The channels at the very top of the retrieved gases' line, if that stands out of the noise in the band; and
-        those on a split line's components. A misfit there is likelier the model's than the channels'.
+        """A mask of the channels where a misfit is more likely an error of the model than a bad channel.
+
+        These are the very top of the retrieved gases' line, if that stands out of the noise, and the components of a
+        split line.
         """
         mask = np.zeros(len(self.line_k), bool)
         peak = int(self.line_k.argmax())
@@ -62,13 +67,13 @@ class FittedView:
         return mask if self.split_cores is None else mask | self.split_cores
 
     def is_near_summit(self, run: slice) -> bool:
-        """Within the run's own length."""
-        return bool(self.summit[_surroundings(run)].any())
+        """Whether a run of channels is within its own length of the summit."""
+        return bool(self.summit[_widen_run(run)].any())
 
     def is_near_split_core(self, run: slice) -> bool:
-        return self.split_cores is not None and bool(self.split_cores[_surroundings(run)].any())
+        return self.split_cores is not None and bool(self.split_cores[_widen_run(run)].any())
 
 
-def _surroundings(run: slice) -> slice:
+def _widen_run(run: slice) -> slice:
     length = run.stop - run.start
     return slice(max(run.start - length, 0), run.stop + length)

@@ -6,13 +6,13 @@ import numpy as np
 from jaxtyping import Float
 
 from instruments.elements.profile import GasProfile, gas_profiles, profiles_among
-from instruments.execution.physics import Fit
+from instruments.execution.physics import ModelFit
 from instruments.execution.programs import Results
-from instruments.forward.model import Model, Observation
+from instruments.forward.model import ForwardModel, Observation
 from instruments.retrieval.estimation.diagnostics import results_of
 from instruments.retrieval.estimation.problem import Problem, Solution
-from instruments.retrieval.estimation.solve import solve
-from oem.algebra import assign, block_diagonal, choose
+from instruments.retrieval.estimation.solve import solve_problem
+from oem.algebra import assign, block_diagonal, select
 from oem.diagnostics import Posterior, standard_deviation
 from rtcore.arrays import Array, namespace
 
@@ -42,9 +42,9 @@ class JacobianProducts(NamedTuple):
     with_parameters: Float[Array, "state pattern"]  # K_b σ
 
 
-def retrieve_with_budget(model: Model, observation: Observation) -> Results:
+def retrieve_with_budget(model: ForwardModel, observation: Observation) -> Results:
     """Retrieve one measurement, and add the linear terms of its errors."""
-    solution = solve(Problem(model, observation))
+    solution = solve_problem(Problem(model, observation))
     problem, prior, errors = solution.problem, solution.problem.prior, solution.posterior()
     of_parameters = _parameter_effects(solution, errors)
     by_ripple = errors.covariance @ ripple_gradients(problem, solution.fit)
@@ -104,11 +104,11 @@ def apriori_raises(problem: Problem) -> Float[Array, "state gas"]:
     return xp.array(raises).reshape(-1, len(apriori)).T
 
 
-def jacobian_products(problem: Problem, of_solver: Fit, exact: Fit) -> JacobianProducts:
-    """`exact` must also hold the Jacobians of the uncertain parameters."""
+def jacobian_products(problem: Problem, of_solver: ModelFit, exact: ModelFit) -> JacobianProducts:
+    """Multiply the Jacobians. `exact` must also hold those of the uncertain parameters."""
     xp, size = namespace(exact.signals), len(problem.prior.apriori)
     both = {band: xp.concatenate([of_solver.jacobians[band], rows]) for band, rows in exact.jacobians.items()}
-    products = problem.compare(Fit(exact.signals, both)).information[:size]
+    products = problem.compare(ModelFit(exact.signals, both)).information[:size]
     with_itself, with_exact, with_parameters = xp.split(products, [size, 2 * size], axis=1)
     return JacobianProducts(with_itself, with_exact - with_itself, with_parameters)
 
@@ -130,7 +130,7 @@ def _parameter_effects(solution: Solution, errors: Posterior) -> Float[Array, "s
     return -xp.linalg.solve(with_feedback, errors.covariance @ products.with_parameters)
 
 
-def ripple_gradients(problem: Problem, fit: Fit) -> Float[Array, "state shape"]:
+def ripple_gradients(problem: Problem, fit: ModelFit) -> Float[Array, "state shape"]:
     """What each independent shape of the retrieved ripples, at one sigma, adds to the gradient KᵀS⁻¹r."""
     xp, jacobians = namespace(fit.signals), problem.effective_jacobians(fit)
     by_shape = [xp.zeros((0, len(problem.prior.apriori)))]
@@ -139,14 +139,14 @@ def ripple_gradients(problem: Problem, fit: Fit) -> Float[Array, "state shape"]:
     return xp.concatenate(by_shape).T
 
 
-def rerun_with_perturbation(model: Model, inputs: tuple[Observation, Perturbation]) -> Results:
+def rerun_with_perturbation(model: ForwardModel, inputs: tuple[Observation, Perturbation]) -> Results:
     """Retrieve one measurement again. Its profiles are NaN if the solver does not converge."""
     observation, perturbation = inputs
     problem = Problem(model, observation, perturbation.parameter_sigmas)
     apriori = problem.prior.apriori + apriori_raises(problem) @ perturbation.raised_gases
-    solution = solve(problem, apriori, slack=RERUN_SLACK)
+    solution = solve_problem(problem, apriori, slack=RERUN_SLACK)
     profiles = reported_profiles(problem, solution.x)
-    return {name: values * choose(solution.status == 0, 1.0, np.nan) for name, values in profiles.items()}
+    return {name: values * select(solution.status == 0, 1.0, np.nan) for name, values in profiles.items()}
 
 
 def reported_profiles(problem: Problem, x: Float[Array, " state"]) -> Results:

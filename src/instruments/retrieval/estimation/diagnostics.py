@@ -1,4 +1,4 @@
-"""The functions of one observation that run for many: a retrieval, a simulation, and the profiles' Jacobians.
+"""The functions of one observation: a retrieval with its diagnostics, a simulation, and the profiles' Jacobians.
 
 Each gives its arrays under the names that they have in the output.
 """
@@ -10,22 +10,22 @@ import numpy as np
 
 from instruments.elements.profile import GasProfile, Profile, profiles_among
 from instruments.elements.ripple import LinkedRipple
-from instruments.execution.physics import Fit
+from instruments.execution.physics import ModelFit
 from instruments.execution.programs import Results
 from instruments.files.profiles.level2 import temperature_name
-from instruments.forward.element import Element, WholeState, call
-from instruments.forward.model import Model, Observation
+from instruments.forward.element import Element, WholeState, call_element
+from instruments.forward.model import ForwardModel, Observation
 from instruments.retrieval.estimation import troposphere
 from instruments.retrieval.estimation.problem import Problem, Solution
-from instruments.retrieval.estimation.solve import solve
-from instruments.retrieval.estimation.state_checks import examined
+from instruments.retrieval.estimation.solve import solve_problem
+from instruments.retrieval.estimation.state_checks import examine_state
 from instruments.retrieval.ripple.outputs import covariance_arrays
 from instruments.setups.schema import MAIN
 from instruments.status import Outcome
 from oem import Status
 from oem.diagnostics import Posterior, standard_deviation
 from rtcore.arrays import Array, namespace
-from rtcore.sky.brightness import seen_by_first_beam
+from rtcore.sky.brightness import first_beam_sky
 from rtcore.sky.fields import HORIZONTAL_WINDS
 
 EXPLAINED, LINE, KNOTS = "y_explained", "y_line", "y_knots"  # of each band, for the checks; see `checks/state.py`
@@ -35,18 +35,18 @@ def variable_name(band: str, name: str) -> str:
     return name if band == MAIN else f"{band}_{name}"
 
 
-def with_temperatures(elements: Sequence[Element]) -> list[Profile]:
-    """The profiles on whose levels level 2 gives the temperature, for archives: gases and horizontal winds."""
+def profiles_with_temperature(elements: Sequence[Element]) -> list[Profile]:
+    """The gases and horizontal winds. Level 2 gives the temperature on their levels, because archives need it."""
     profiles = profiles_among(elements)
     return [one.single() for one in profiles if isinstance(one, GasProfile) or one.field in HORIZONTAL_WINDS]
 
 
-def retrieve_without_fits(model: Model, observation: Observation) -> Results:
-    return results_of(solve(Problem(model, observation)))
+def retrieve_without_fits(model: ForwardModel, observation: Observation) -> Results:
+    return results_of(solve_problem(Problem(model, observation)))
 
 
-def retrieve_with_fits(model: Model, observation: Observation) -> Results:
-    solution = solve(Problem(model, observation))
+def retrieve_with_fits(model: ForwardModel, observation: Observation) -> Results:
+    solution = solve_problem(Problem(model, observation))
     return results_of(solution) | fits_of(solution)
 
 
@@ -56,7 +56,9 @@ def results_of(
     """The diagnostics of the whole state, each element's outputs, and what the checks need."""
     xp, problem, errors = namespace(solution.x), solution.problem, errors or solution.posterior()
     elements, prior, channels = problem.model.retrieved, problem.prior, problem.good_channel_count()
-    in_range = xp.array([call(element, "in_range", x) for element, x in zip(elements, prior.split(solution.x))]).all()
+    in_range = xp.array(
+        [call_element(element, "in_range", x) for element, x in zip(elements, prior.split(solution.x))]
+    ).all()
     is_outside = (solution.status == Status.CONVERGED) & ~in_range
     results: Results = {
         "status": xp.where(is_outside, Outcome.OUTSIDE_PLANNED_RANGE, solution.status),
@@ -66,7 +68,7 @@ def results_of(
         "dof": xp.trace(errors.averaging_kernel),
         "information_bits": errors.information_bits,
     }
-    fitted = seen_by_first_beam(problem.scene_at(solution.x).sky)
+    fitted = first_beam_sky(problem.scene_at(solution.x).sky)
     state = WholeState(
         x=solution.x,
         apriori=prior.apriori,
@@ -81,7 +83,7 @@ def results_of(
     )
     for element, span in zip(elements, prior.spans):
         results |= {f"{element.name}_{key}": values for key, values in element.output_arrays(state, span).items()}
-    for profile in with_temperatures(elements):
+    for profile in profiles_with_temperature(elements):
         results[temperature_name(profile.name)] = profile.on_grid(fitted.air, fitted.air.temperature_k)
     if troposphere.has_troposphere(fitted):
         nodes_hz = problem.model.bands[0].spectrometer.nodes_hz
@@ -89,7 +91,7 @@ def results_of(
         results["tropospheric_opacity"] = troposphere.opacity(fitted, problem.observation.zenith_deg, middle_hz)
     for ripple in problem.model.ripples:
         results |= covariance_arrays(ripple, problem.ripples[ripple.band].covariance)
-    checks = examined(solution, state)
+    checks = examine_state(solution, state)
     results |= {variable_name(band, EXPLAINED): values for band, values in checks.explained_k.items()}
     results |= {variable_name(band, LINE): values for band, values in checks.line_k.items()}
     results |= {variable_name(band, KNOTS): values for band, values in checks.ripple_k.items()}
@@ -117,14 +119,14 @@ def fits_of(solution: Solution) -> Results:
     return results
 
 
-def simulate(model: Model, observation: Observation) -> Results:
-    """Every band's channels at the a priori state."""
+def simulate_channels(model: ForwardModel, observation: Observation) -> Results:
+    """Simulate every band's channels at the a priori state."""
     _, fit = _at_apriori(model, observation)
     return {variable_name(band, "y"): values for band, values in model.channels_k(fit.signals).items()}
 
 
-def profile_jacobians(model: Model, observation: Observation) -> Results:
-    """[view, channel, level] for each retrieved profile, per unit of its own quantity, at the a priori state."""
+def profile_jacobians(model: ForwardModel, observation: Observation) -> Results:
+    """The Jacobian [view, channel, level] of each retrieved profile at the a priori state, in its physical unit."""
     retrieved = profiles_among(model.retrieved)
     others = [element for element in (*model.uncertain, *model.retrieved) if element not in retrieved]
     # A view meets only its own profile, so one that all share has the same Jacobian.
@@ -139,6 +141,6 @@ def profile_jacobians(model: Model, observation: Observation) -> Results:
     }
 
 
-def _at_apriori(model: Model, observation: Observation) -> tuple[Problem, Fit]:
+def _at_apriori(model: ForwardModel, observation: Observation) -> tuple[Problem, ModelFit]:
     problem = Problem(model, observation.without_spectra())
     return problem, problem.fit_at(problem.prior.apriori)

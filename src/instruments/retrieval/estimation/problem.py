@@ -1,6 +1,7 @@
 """One measurement as an inverse problem: its prior, its linearisation at a state, and its solution.
 
-All of it follows the observation's arrays. With NumPy's, only the physics is compiled. With JAX's, it can all be.
+The code follows the observation's arrays. With NumPy arrays, only the physics is compiled. With JAX arrays, all of it
+can be compiled.
 """
 
 import copy
@@ -11,12 +12,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from instruments.elements.profile import Profile
-from instruments.execution.physics import Fit, Physics
-from instruments.forward.element import Element, applied, call, covariance_root
+from instruments.execution.physics import ModelFit, Physics
+from instruments.forward.element import Element, apply_elements, call_element, covariance_root
 from instruments.forward.jacobian import Jacobians, spans_of
-from instruments.forward.model import Model, Observation
+from instruments.forward.model import ForwardModel, Observation
 from instruments.forward.scene import Scene
-from instruments.retrieval.ripple.folding import Folded, fold
+from instruments.retrieval.ripple.folding import FoldedRipple, fold
 from instruments.sensor.ripple import Ripple, RippleCovariance
 from instruments.sensor.spectrometer import Compared, Comparison, NormalEquations, Signal, SignalJacobian
 from oem.algebra import block_diagonal
@@ -26,7 +27,7 @@ from oem.quadratic import Elimination, Quadratic
 from oem.roots import Spans, blocks_of
 from rtcore.arrays import Array, Scalar, add_up, namespace
 
-Condensed = dict[str, Comparison]  # by band: all that an iteration needs of the spectra
+ReducedSpectra = dict[str, Comparison]  # by band: all that an iteration needs of the spectra
 
 
 class Prior(NamedTuple):
@@ -37,8 +38,8 @@ class Prior(NamedTuple):
     @classmethod
     def of(cls, elements: Sequence[Element], scene: Scene) -> "Prior":
         xp = namespace(scene.levels)
-        states = [xp.asarray(call(element, "apriori", scene), float) for element in elements]
-        roots = [covariance_root(xp.asarray(call(element, "covariance", scene), float)) for element in elements]
+        states = [xp.asarray(call_element(element, "apriori", scene), float) for element in elements]
+        roots = [covariance_root(xp.asarray(call_element(element, "covariance", scene), float)) for element in elements]
         return cls(xp.concatenate([xp.zeros(0), *states]), block_diagonal(roots), spans_of(list(map(len, states))))
 
     @property
@@ -50,20 +51,20 @@ class Prior(NamedTuple):
 
 
 class Problem:
-    """A model and an observation. Uncertain parameters are measured in sigmas along their error patterns.
+    """A model with an observation. Uncertain parameters are measured in sigmas along their error patterns.
 
-    Its ripples are those that the observation knows, or else a start for the search in `ripple/rounds.py`.
+    The ripples are those that the observation knows. Otherwise they are a start for the search in `solve.py`.
     """
 
     def __init__(
         self,
-        model: Model,
+        model: ForwardModel,
         observation: Observation,
         parameter_sigmas: Float[Array, " pattern"] | None = None,
         *,
-        condensed: Condensed | None = None,
+        reduced_spectra: ReducedSpectra | None = None,
     ) -> None:
-        """`condensed`, of an earlier problem, spares weighting the spectra again. The observation needs none."""
+        """With the `reduced_spectra` of an earlier problem, the observation needs no spectra of its own."""
         self.model, self.observation = model, observation
         self.scene = model.scene(observation)
         self.prior = Prior.of(model.retrieved, self.scene)
@@ -75,8 +76,8 @@ class Problem:
             for element, patterns, span in zip(model.uncertain, self.patterns, spans_of(sizes))
         ]
         self._physics = Physics(model, observation, self.scene, self._parameters, self.patterns)
-        self._given = condensed
-        self._comparisons: Condensed = {
+        self._given = reduced_spectra
+        self._comparisons: ReducedSpectra = {
             band.name: band.spectrometer.comparison(observation.y_k[band.name], observation.sigma_k[band.name])
             for band in (model.bands if observation.y_k else ())
         }
@@ -89,23 +90,26 @@ class Problem:
         self.ripples = {ripple.band: self.fold(ripple, self._first_covariance(ripple)) for ripple in ripples}
 
     def _first_covariance(self, ripple: Ripple) -> RippleCovariance:
-        """As much ripple as one channel has noise keeps the first solution from bending to explain it."""
+        """The ripple's covariance to start with.
+
+        As much ripple as noise keeps the first solution from fitting the ripple.
+        """
         if self.observation.ripples:
             return self.observation.ripples[ripple.band]
         sigma_k, xp = self.observation.sigma_k[ripple.band], namespace(ripple)
         typical_k = xp.nansum(sigma_k) / xp.maximum(xp.isfinite(sigma_k).sum(), 1)
         return ripple.plain_covariance(typical_k if ripple.amplitude_k is None else ripple.amplitude_k)
 
-    def fold(self, ripple: Ripple, covariance: RippleCovariance) -> Folded:
+    def fold(self, ripple: Ripple, covariance: RippleCovariance) -> FoldedRipple:
         return fold(ripple, self._knot_information[ripple.band], covariance)
 
-    def with_ripples(self, ripples: dict[str, Folded]) -> "Problem":
+    def with_ripples(self, ripples: dict[str, FoldedRipple]) -> "Problem":
         problem = copy.copy(self)
         problem.ripples = ripples
         return problem
 
-    def condensed(self) -> Condensed:
-        """With each ripple integrated out, so that it needs neither the spectra nor the knots."""
+    def reduced_spectra(self) -> ReducedSpectra:
+        """The spectra reduced to what an iteration needs. Each ripple is integrated out."""
         return self._given or self._comparisons | {band: self._without_ripple(band) for band in self.ripples}
 
     def _without_ripple(self, band: str) -> NormalEquations:
@@ -126,10 +130,13 @@ class Problem:
 
     def scene_at(self, x: Float[Array, " state"]) -> Scene:
         elements = (*self.model.uncertain, *self.model.retrieved)
-        return applied(self.scene, elements, [*self._parameters, *self.prior.split(x)])
+        return apply_elements(self.scene, elements, [*self._parameters, *self.prior.split(x)])
 
-    def fit_at(self, x: Float[Array, " state"], *, with_parameters: bool = False, exact: bool = False) -> Fit:
-        """Unless they must be `exact`, the Jacobians are the solver's: those of a wind are alike in all views."""
+    def fit_at(self, x: Float[Array, " state"], *, with_parameters: bool = False, exact: bool = False) -> ModelFit:
+        """The signals and Jacobians at a state.
+
+        Unless they must be `exact`, a wind's Jacobians are alike in all views.
+        """
         states = self.prior.split(x)
         if exact or self.model.options.exact_jacobian:
             return self._physics.fit(states, with_parameters=with_parameters)
@@ -143,16 +150,16 @@ class Problem:
         return self._comparisons[band].compare(self._bands[band].spectrometer, signal, jacobian)
 
     def eliminate_ripple(self, band: str, signal: Signal, jacobian: SignalJacobian) -> Elimination:
-        """Of each view, from χ² in a step of the state."""
+        """Integrate each view's ripple out of its χ²."""
         return self.ripples[band].eliminate(self._compare_for_noise(band, signal, jacobian))
 
     def ripple_knots_k(self, band: str, signal: Signal) -> Float[Array, "view knot"]:
-        """The ripple that best explains what a signal leaves over."""
+        """The ripple that best explains the residual of a signal."""
         shapes = self.eliminate_ripple(band, signal, np.zeros((0, *signal.shape))).best_at(np.zeros(0))
         return shapes @ self.ripples[band].root.T
 
     def compare_band(self, band: str, signal: Signal, jacobian: SignalJacobian) -> Quadratic:
-        """χ² in a step of the state, for the band's noise and ripple."""
+        """The χ² of one band as a function of a step of the state, for the band's noise and ripple."""
         if not self._given and band in self.ripples and not self.ripples[band].is_absent:
             return self.eliminate_ripple(band, signal, jacobian).rest.total()
         spectrometer = self._bands[band].spectrometer
@@ -160,23 +167,26 @@ class Problem:
         return comparison.compare(spectrometer, signal, jacobian).chi2.total()
 
     def compare_with_knots(self, band: str, signal: Signal, jacobian: SignalJacobian) -> Quadratic:
-        """χ² of each view for its noise alone, in a step of the state and then in the ripple's knots."""
+        """The χ² of each view for its noise alone.
+
+        Its variables are a step of the state, and then the ripple's knots.
+        """
         chi2, gradient, cross = self._compare_for_noise(band, signal, jacobian)
         return chi2.extend(gradient=gradient, cross=cross, information=self._knot_information[band])
 
-    def compare(self, fit: Fit) -> Quadratic:
-        """χ² of all bands, in a step of all that the Jacobians cover."""
+    def compare(self, fit: ModelFit) -> Quadratic:
+        """The χ² of all bands, as a function of a step of all variables that the Jacobians cover."""
         return add_up(self.compare_band(band, fit.signals[band], fit.jacobians[band]) for band in self._bands)
 
     @property
     def folds_parameters(self) -> bool:
         return self.model.fold_uncertainties and bool(self.model.uncertain)
 
-    def fold_parameters(self, fit: Fit) -> Elimination:
-        """Se + K_b S_b K_bᵀ in place of Se."""
+    def fold_parameters(self, fit: ModelFit) -> Elimination:
+        """Integrate the uncertain parameters out. That puts Se + K_b S_b K_bᵀ in place of Se."""
         return self.compare(fit).eliminate(np.ones(sum(patterns.shape[1] for patterns in self.patterns)))
 
-    def linearise(self, x: Float[Array, " state"]) -> tuple[Quadratic, Fit]:
+    def linearise(self, x: Float[Array, " state"]) -> tuple[Quadratic, ModelFit]:
         fit = self.fit_at(x, with_parameters=self.folds_parameters)
         return self.fold_parameters(fit).rest if self.folds_parameters else self.compare(fit), fit
 
@@ -189,8 +199,8 @@ class Problem:
         count = sum(patterns.shape[1] for patterns in self.patterns)
         return block_diagonal([self.prior.root, np.eye(count)]), namespace(z).pad(z, (0, count))
 
-    def effective_jacobians(self, fit: Fit) -> Jacobians:
-        """Of the state alone, less what folded parameters take up."""
+    def effective_jacobians(self, fit: ModelFit) -> Jacobians:
+        """The Jacobians of the state, minus the part that folded parameters take up."""
         if not self.folds_parameters:
             return fit.jacobians
         size, taken_up = len(self.prior.apriori), self.fold_parameters(fit).coupling()
@@ -199,7 +209,7 @@ class Problem:
     def iterate(
         self, apriori: Float[Array, " state"] | None, *, start_z: Float[Array, " state"] | None = None, slack: Scalar
     ) -> Iteration:
-        """With the ripples held. `slack` is a factor on the tolerance."""
+        """Iterate to the solution with the ripples held. `slack` is a factor on the tolerance."""
         return iterate(
             linearise=self.linearise,
             xa=self.prior.apriori if apriori is None else apriori,
@@ -211,7 +221,7 @@ class Problem:
         )
 
     def _used_state_size(self) -> Scalar:
-        """Without the values of views that only fill the scan up."""
+        """The size of the state, without the values of views that only fill the scan up."""
         views = len(self.observation.zenith_deg)
         size: Array | float = 0
         for element, span in zip(self.model.retrieved, self.prior.spans):
@@ -230,7 +240,7 @@ class Solution(NamedTuple):
     x: Float[Array, " state"]
     z: Float[Array, " state"]  # x − xa, in units of the prior
     chi2: Quadratic  # about x
-    fit: Fit
+    fit: ModelFit
     status: Int[Array, ""]
     iterations: Int[Array, ""]
 
@@ -238,7 +248,7 @@ class Solution(NamedTuple):
     def of(cls, problem: Problem, done: Iteration) -> "Solution":
         return cls(problem, done.x, done.z, done.chi2, done.extra, done.status, done.iterations)
 
-    def posterior(self, *, between_elements: bool = False) -> Posterior:
-        """By default, the covariances of noise and smoothing are found only within each element."""
+    def posterior(self) -> Posterior:
+        """The errors and kernels. The covariances of noise and smoothing are computed only within each element."""
         prior = self.problem.prior
-        return posterior(prior.root, self.chi2.information, () if between_elements else prior.blocks)
+        return posterior(prior.root, self.chi2.information, prior.blocks)

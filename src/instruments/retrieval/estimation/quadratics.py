@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from instruments.execution.physics import Fit
+from instruments.execution.physics import ModelFit
 from instruments.execution.programs import Results
-from instruments.forward.model import Model, Observation
+from instruments.forward.model import ForwardModel, Observation
 from instruments.retrieval.estimation.diagnostics import results_of
 from instruments.retrieval.estimation.problem import Problem
-from instruments.retrieval.estimation.solve import solve
+from instruments.retrieval.estimation.solve import solve_problem
 from oem.algebra import map_factorisations
 from oem.quadratic import Quadratic
 from rtcore.arrays import Array, add_up
@@ -26,21 +26,21 @@ class Linear(NamedTuple):
     log_determinant: Array  # of the noise
 
 
-def linearised(model: Model, observation: Observation) -> Results:
-    """A retrieval, and χ² as a quadratic about the a priori, with the model linearised at the solution."""
-    solution = solve(Problem(model, observation))
+def retrieve_and_linearise(model: ForwardModel, observation: Observation) -> Results:
+    """Retrieve one measurement, and add its χ² as a quadratic about the a priori, linearised at the solution."""
+    solution = solve_problem(Problem(model, observation))
     arrays = _linear_arrays(solution.problem, solution.x, solution.fit)
     return results_of(solution) | arrays | {"converged": solution.status == 0}
 
 
-def linearised_at(model: Model, inputs: tuple[Observation, Float[Array, " state"]]) -> Results:
-    """The same for a measurement whose solution and ripples are known."""
+def linearise_at(model: ForwardModel, inputs: tuple[Observation, Float[Array, " state"]]) -> Results:
+    """The same quadratic, for a measurement whose solution and ripples are already known."""
     observation, x = inputs
     problem = Problem(model, observation)
     return _linear_arrays(problem, x, problem.fit_at(x))
 
 
-def _linear_arrays(problem: Problem, x: Float[Array, " state"], fit: Fit) -> Results:
+def _linear_arrays(problem: Problem, x: Float[Array, " state"], fit: ModelFit) -> Results:
     arrays: Results = {}
     log_determinants = []
     ripples = {ripple.band: ripple for ripple in problem.model.ripples}
@@ -59,6 +59,6 @@ def _linear_arrays(problem: Problem, x: Float[Array, " state"], fit: Fit) -> Res
     return arrays | {"channel_count": problem.good_channel_count(), "log_determinant": add_up(log_determinants)}
 
 
-def linear_in(results: Mapping[str, np.ndarray], model: Model) -> Linear:
+def linear_in(results: Mapping[str, np.ndarray], model: ForwardModel) -> Linear:
     bands = {band.name: Quadratic(*(results[f"{band.name} {term}"] for term in _TERMS)) for band in model.bands}
     return Linear(bands, results["channel_count"], results["log_determinant"])

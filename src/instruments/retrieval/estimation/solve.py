@@ -1,4 +1,4 @@
-"""A retrieval with ripple: solve, find the ripple's covariance at that solution, and solve again."""
+"""The one solve of a measurement. With ripple, it finds the ripple's covariance at a solution, and solves again."""
 
 from typing import NamedTuple
 
@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from instruments.retrieval.estimation.problem import Problem, Solution
-from instruments.retrieval.ripple.folding import Folded
+from instruments.retrieval.ripple.folding import FoldedRipple
 from instruments.retrieval.ripple.likelihood import Likelihood
-from instruments.retrieval.ripple.search import most_likely
+from instruments.retrieval.ripple.search import find_most_likely
 from oem.algebra import branch, placeholder, repeat
 from oem.iteration import Iteration
 from oem.quadratic import Quadratic
@@ -21,20 +21,20 @@ _MAX_SEARCHES = 3
 
 
 class _Round(NamedTuple):
-    ripples: dict[str, Folded]
+    ripples: dict[str, FoldedRipple]
     start_z: Float[Array, " state"]
     done: Iteration
     searches: Int[Array, ""]
     goes_on: Bool[Array, ""]
 
 
-def solve(problem: Problem, apriori: Float[Array, " state"] | None = None, slack: float = 1.0) -> Solution:
-    """The one solve, from which everything else derives. `slack` is a factor on the tolerance."""
+def solve_problem(problem: Problem, apriori: Float[Array, " state"] | None = None, slack: float = 1.0) -> Solution:
+    """Solve a problem. All other results derive from this solution. `slack` is a factor on the tolerance."""
     xp = namespace(problem.prior.root)
     if problem.observation.ripples or all(ripple.is_fixed for ripple in problem.model.ripples):
         return Solution.of(problem, problem.iterate(apriori, slack=slack))
 
-    def iterate_with(ripples: dict[str, Folded], start_z: Array, further_slack: Scalar) -> Iteration:
+    def iterate_with(ripples: dict[str, FoldedRipple], start_z: Array, further_slack: Scalar) -> Iteration:
         return problem.with_ripples(ripples).iterate(apriori, start_z=start_z, slack=slack * further_slack)
 
     at_apriori = xp.zeros(len(problem.prior.apriori))
@@ -58,8 +58,8 @@ def solve(problem: Problem, apriori: Float[Array, " state"] | None = None, slack
     return Solution.of(problem.with_ripples(last.ripples), last.done)
 
 
-def _search(problem: Problem, done: Iteration) -> tuple[dict[str, Folded], Float[Array, " state"]]:
-    """Band by band, with the others held. Also gives the state at which the next solution is expected."""
+def _search(problem: Problem, done: Iteration) -> tuple[dict[str, FoldedRipple], Float[Array, " state"]]:
+    """Find the covariance of each band's ripple, with the others held. Also give the expected next solution."""
     xp, (signals, jacobians) = namespace(done.z), done.extra
     root, z = problem.root_with_parameters(done.z)
     whitened = {band: xp.tensordot(root.T, jacobian, 1) for band, jacobian in jacobians.items()}
@@ -73,7 +73,7 @@ def _search(problem: Problem, done: Iteration) -> tuple[dict[str, Folded], Float
             rest=add_up([prior, *compared]),
             channel_count=xp.isfinite(problem.observation.sigma_k[name]).sum(),
         )
-        covariance, _, step = most_likely(ripple, likelihood)
+        covariance, _, step = find_most_likely(ripple, likelihood)
         problem = problem.with_ripples(problem.ripples | {name: problem.fold(ripple, covariance)})
     step = xp.where(step @ step < _TRUSTED_STEP * len(step), step, 0.0)
     is_linear = problem.model.options.method == "linear"  # its one step is from the a priori
@@ -81,7 +81,7 @@ def _search(problem: Problem, done: Iteration) -> tuple[dict[str, Folded], Float
 
 
 def _linear_misfit(problem: Problem, before: Iteration, after: Iteration) -> Float[Array, ""]:
-    """By how much the model that was linearised at one solution misses the signal of the next."""
+    """The χ² by which the model, linearised at one solution, misses the signal at the next."""
     old, new, misfits = before.extra, after.extra, []
     for band in problem.ripples:
         expected = old.signals[band] + old.change(after.x - before.x, slice(len(after.x)))[band]

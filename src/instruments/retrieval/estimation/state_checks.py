@@ -1,4 +1,4 @@
-"""What the checks need from a solution."""
+"""The checks that need the solution's state, and the arrays that the checks of the residual need."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from instruments.sensor.robust import chi2_sigmas
 from instruments.setups.schema import MAIN
 from instruments.status import Doubt
 from oem.algebra import cholesky, solve_factorised, solve_lower
-from oem.roots import whitened
+from oem.roots import whiten_information
 from rtcore.arrays import Array, add_up, namespace
 
 _FAR_SIGMAS = 4.0
@@ -22,7 +22,7 @@ _NEGATIVE_SIGMAS = 4.0
 _LEAST_LINE_CHI2, _LEAST_LINE_SHARE = 9.0, 0.01
 
 
-class Examined(NamedTuple):
+class StateChecks(NamedTuple):
     doubts: Array  # the bits of `Doubt` that the state decides
     explained_k: Spectra  # the fit, if the prior did not hold back what is far from it
     line_k: Spectra  # what the a priori of the retrieved gases adds to the spectrum, to first order
@@ -30,7 +30,7 @@ class Examined(NamedTuple):
     line_hz: dict[str, Float[Array, ""]]  # of each gas's strongest line in the main band
 
 
-def examined(solution: Solution, state: WholeState) -> Examined:
+def examine_state(solution: Solution, state: WholeState) -> StateChecks:
     xp = namespace(state.x)
     problem = solution.problem
     is_far, widening = _far_elements(solution, state)
@@ -55,7 +55,7 @@ def examined(solution: Solution, state: WholeState) -> Examined:
     )
     main = problem.model.bands[0].spectrometer
     line_hz = {name: main.peak_hz(line[MAIN]) for name, line in lines.items()}
-    return Examined(doubts=doubts, explained_k=explained_k, line_k=line_k, ripple_k=ripple_k, line_hz=line_hz)
+    return StateChecks(doubts=doubts, explained_k=explained_k, line_k=line_k, ripple_k=ripple_k, line_hz=line_hz)
 
 
 def _whitened_covariance(state: WholeState, span: slice) -> Float[Array, "size size"]:
@@ -65,10 +65,10 @@ def _whitened_covariance(state: WholeState, span: slice) -> Float[Array, "size s
 
 
 def _far_elements(solution: Solution, state: WholeState) -> tuple[Bool[Array, ""], Float[Array, " state"]]:
-    """Whether any element is further from its a priori than its prior allows, and the factors on the prior's variances
-    that would allow it.
+    """Find the elements that are farther from their a priori than their prior allows.
 
-    If the prior holds, the whitened solution scatters with the covariance I − Ŝ (Rodgers 2000, Eq. 12.12).
+    The result tells whether there is any, and has the factors on the prior's variances that would allow them. If the
+    prior holds, the whitened solution scatters with the covariance I − Ŝ (Rodgers 2000, Eq. 12.12).
     """
     xp = namespace(state.x)
     flags: list[Array] = [xp.array(False)]
@@ -84,14 +84,17 @@ def _far_elements(solution: Solution, state: WholeState) -> tuple[Bool[Array, ""
 
 
 def _with_wider_prior(solution: Solution, widening: Float[Array, " state"]) -> Signals:
-    """One linear step from the solution. A real extreme then leaves no residual, nor does a folded parameter."""
+    """The signals after one linear step with a wider prior.
+
+    A real extreme or a folded parameter then leaves no residual.
+    """
     xp = namespace(widening)
     problem, fit = solution.problem, solution.fit
     root, z = problem.root_with_parameters(solution.z)
     chi2 = problem.compare(fit) if problem.folds_parameters else solution.chi2
     precision = 1 / xp.concatenate([widening, np.ones(len(z) - len(widening))])
     blocks = () if problem.folds_parameters else problem.prior.blocks
-    factor = cholesky(whitened(chi2.information, root, blocks) + xp.diag(precision))
+    factor = cholesky(whiten_information(chi2.information, root, blocks) + xp.diag(precision))
     step = root @ solve_factorised(factor, chi2.gradient @ root - precision * z)
     return {band: fit.signals[band] + change for band, change in fit.change(step).items()}
 
@@ -109,7 +112,10 @@ def _is_negative(gas: GasProfile, state: WholeState, span: slice) -> Bool[Array,
 
 
 def _line_is_missing(gases: dict[GasProfile, slice], state: WholeState) -> Bool[Array, ""]:
-    """Of the first gas that was retrieved. Only what no other element can imitate counts as its line."""
+    """Whether the line of the first retrieved gas is missing.
+
+    Only the part that no other element can imitate counts.
+    """
     xp = namespace(state.x)
     if not gases:
         return np.array(False)

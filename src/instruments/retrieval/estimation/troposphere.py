@@ -12,12 +12,15 @@ _TOP_PA = 1e4
 
 
 def has_troposphere(sky: Sky) -> bool:
-    """A setup for spectra that are already corrected has none, and a limb view never meets it whole."""
+    """Whether the model has a troposphere to report.
+
+    A setup for corrected spectra has none, and nor has a limb view.
+    """
     return not sky.observer.may_look_down and bool(sky.absorber.models or "H2O" in sky.absorber.species)
 
 
 def opacity(sky: Sky, zenith_deg: Float[Array, " view"], frequency_hz: Scalar) -> Float[Array, ""]:
-    """Along the first view, up to 100 hPa. Lines count only if water vapour's are among them."""
+    """The opacity along the first view, up to 100 hPa. Lines count only if water vapour is among their gases."""
     absorber = sky.absorber
     if "H2O" not in absorber.species:
         absorber = Absorber({}, absorber.models, absorber.shape, ())

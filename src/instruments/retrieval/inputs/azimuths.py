@@ -1,4 +1,4 @@
-"""Where each view of a measurement looks."""
+"""The azimuth of each view of a measurement."""
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -10,7 +10,10 @@ from instruments.status import Outcome, Rejected
 
 
 def view_azimuths_deg(measurement: Measurement, setup: Setup, count: int) -> Float[np.ndarray, " view"]:
-    """NaN where neither the file nor the setup tells. A view over the zenith looks the other way."""
+    """The azimuth of each view, or NaN if neither the file nor the setup has it.
+
+    A view past the zenith looks backward.
+    """
     of_setup = setup.observer.azimuth_deg
     azimuth_deg = np.full(count, measurement.azimuth_deg)
     if (stated_deg := measurement.view_azimuth_deg) is not None:
@@ -30,7 +33,7 @@ def view_azimuths_deg(measurement: Measurement, setup: Setup, count: int) -> Flo
 
 
 def common_azimuth_deg(measurement: Measurement, setup: Setup) -> float:
-    """NaN for views to opposite sides."""
+    """The mean azimuth of the views. It is NaN for views to opposite sides."""
     stated = (measurement.view_azimuth_deg, measurement.zenith_deg)
     count = next((len(values) for values in stated if values is not None), 1)
     return float(mean_direction_deg(view_azimuths_deg(measurement, setup, count)[None])[0])
@@ -39,7 +42,7 @@ def common_azimuth_deg(measurement: Measurement, setup: Setup) -> float:
 def nearest_setup_views(
     setup: Setup, zenith_deg: Float[np.ndarray, " view"] | None, azimuth_deg: Float[np.ndarray, " view"]
 ) -> Int[np.ndarray, " view"]:
-    """For each view, its place among those of a setup with several azimuths."""
+    """For each view, the index of the nearest view of a setup that has several azimuths."""
     apart_deg = degrees_apart(azimuth_deg[:, None], np.array(setup.observer.azimuth_deg))
     if zenith_deg is not None and setup.observer.zenith_angle_deg:
         apart_deg = apart_deg + abs(zenith_deg[:, None] - setup.observer.zenith_angle_deg)

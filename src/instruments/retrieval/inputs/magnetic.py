@@ -1,4 +1,4 @@
-"""The magnetic field that a measurement's beams meet."""
+"""The magnetic field along the beams of a measurement."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from rtcore.zeeman.field import MagneticField
 
 
 def magnetic_field_t(screened: Screened, planned: PlannedModel, air: Atmosphere) -> MagneticField | None:
-    """None without the Zeeman effect. IGRF is taken along the stated rays, at the a priori altitudes."""
+    """The field, or None without the Zeeman effect. IGRF is taken along the stated rays, at the a priori altitudes."""
     setup, model, geometry = planned.setup, planned.model, screened.geometry
     if not setup.absorption.zeeman:
         return None
@@ -42,10 +42,10 @@ def magnetic_field_t(screened: Screened, planned: PlannedModel, air: Atmosphere)
 
 
 def unserved_range(screened: Screened, planned: PlannedModel, air: Atmosphere) -> FieldRange | None:
-    """The range of strengths to plan for instead, if the model's does not hold the measurement's."""
+    """The range of field strengths to plan for, if the model's range does not hold the measurement's field."""
     field_t = magnetic_field_t(screened, planned, air)
     if field_t is None or field_t.ndim == 1 or planned.field_range is None:
         return None
     strength_t = np.linalg.norm(field_t, axis=-1)
     met = FieldRange(float(strength_t.min()), float(strength_t.max()))
-    return None if planned.field_range.covers(met) else met.rounded()
+    return None if planned.field_range.covers(met) else met.round_outward()

@@ -15,8 +15,8 @@ from jaxtyping import Bool, Float
 from instruments.atmospheres.places import Place
 from instruments.atmospheres.source import with_troposphere
 from instruments.elements.setup import Setup
-from instruments.execution.batches import Batching, run
-from instruments.execution.memory import CURE, least_bytes, shortage
+from instruments.execution.batches import Batching, run_for_each
+from instruments.execution.memory import CURE, describe_shortage, least_bytes
 from instruments.files.measurement import Measurement
 from instruments.forward.model import Observation
 from instruments.planning.planned import PlannedModel
@@ -24,9 +24,9 @@ from instruments.planning.planner import Planner
 from instruments.retrieval.estimation import diagnostics
 from instruments.retrieval.inputs.magnetic import magnetic_field_t, unserved_range
 from instruments.retrieval.inputs.recovery import Recovered, recover
-from instruments.retrieval.inputs.screening import Geometry, Screened, place_of, screen
+from instruments.retrieval.inputs.screening import Screened, ViewGeometry, place_of, screen
 from instruments.retrieval.inputs.spectra import Spectrum
-from instruments.retrieval.inputs.suspects import suspects
+from instruments.retrieval.inputs.suspects import find_suspects
 from instruments.retrieval.inputs.wind import with_usable_wind
 from instruments.sensor.robust import LEAST_CHANNELS
 from instruments.setups.schema import MAIN
@@ -45,7 +45,7 @@ class Prepared:
 
     measurement: Measurement
     place: Place
-    geometry: Geometry
+    geometry: ViewGeometry
     spectra: dict[str, Spectrum]  # by band
     atmosphere_origin: str
     planned: PlannedModel
@@ -58,16 +58,16 @@ class Prepared:
 
     @property
     def group_key(self) -> Hashable:
-        """Equal for measurements that share a compiled program and the shapes of their results."""
+        """A key that is equal for measurements that share a compiled program and the shapes of their results."""
         return self.planned, self.geometry.view_count, jax.tree.structure(self.observation)
 
-    def leaving_out(self, masks: Masks) -> "Prepared":
+    def without_channels(self, masks: Masks) -> "Prepared":
         y_k, sigma_k = dict(self.observation.y_k), dict(self.observation.sigma_k)
         for band, mask in masks.items():
             if mask.any() or self.left_out[band].any():
                 spectrum, views = self.spectra[band], len(y_k[band])
-                y_k[band] = _padded(np.where(mask, np.nan, spectrum.y_k), views)
-                sigma_k[band] = _padded(np.where(mask, np.nan, spectrum.sigma_k), views)
+                y_k[band] = _pad_views(np.where(mask, np.nan, spectrum.y_k), views)
+                sigma_k[band] = _pad_views(np.where(mask, np.nan, spectrum.sigma_k), views)
         observation = dataclasses.replace(self.observation, y_k=y_k, sigma_k=sigma_k)
         return dataclasses.replace(self, observation=observation, left_out=masks)
 
@@ -90,7 +90,7 @@ class Unusable:
 def prepare(
     planner: Planner, measurement: Measurement, air: Atmosphere | None, uncertainties: bool
 ) -> Prepared | Unusable:
-    """`air` replaces the setup's atmosphere."""
+    """Prepare one measurement. If `air` is given, it replaces the setup's atmosphere."""
     setup = planner.setup
     place = place_of(measurement, setup)
     origin = ""
@@ -108,11 +108,11 @@ def prepare(
             measurement=measurement, place=place, atmosphere_origin=origin, rejection=error.with_traceback(None)
         )
 
-    recovered, rejection = _recovered(screened, setup)
+    recovered, rejection = _recover_line(screened, setup)
     if recovered:
         screened = screened._replace(spectra=screened.spectra | {MAIN: recovered.spectrum})
     observation = observation_of(screened, planned, air, recovered)
-    if lack := shortage(least_bytes(planned.model, observation), jax.devices()[0]):
+    if lack := describe_shortage(least_bytes(planned.model, observation), jax.devices()[0]):
         views, channels = screened.spectra[MAIN].y_k.shape
         too_large = Rejected(Outcome.INVALID_SPECTRUM, f"with {views} views of {channels} channels, it {lack}. {CURE}")
         return Unusable(measurement=measurement, place=place, atmosphere_origin=origin, rejection=too_large)
@@ -129,8 +129,8 @@ def prepare(
         left_out=masks,
         recovered_shift_hz=recovered.shift_hz if recovered else None,
         rejection=rejection,
-    ).leaving_out(masks)
-    return _with_best_troposphere(prepared, planner, air) if setup.atmosphere.troposphere_set else prepared
+    ).without_channels(masks)
+    return _choose_troposphere(prepared, planner, air) if setup.atmosphere.troposphere_set else prepared
 
 
 def atmosphere_for(planner: Planner, place: Place, given: Atmosphere | None) -> tuple[Atmosphere, str]:
@@ -138,7 +138,7 @@ def atmosphere_for(planner: Planner, place: Place, given: Atmosphere | None) -> 
     source = planner.atmospheres
     _ = source.reference  # a fault in this one is the setup's, so it must not be blamed on the spectrum below
     try:
-        return source.at(place) if given is None else (source.adopted(given), "given")
+        return source.at(place) if given is None else (source.adopt(given), "given")
     except InputError as error:
         raise Rejected(Outcome.NO_ATMOSPHERE, str(error)) from None
 
@@ -160,7 +160,7 @@ def model_for(planner: Planner, screened: Screened, air: Atmosphere, uncertainti
 def observation_of(
     screened: Screened, planned: PlannedModel, air: Atmosphere, recovered: Recovered | None = None
 ) -> Observation:
-    """A scan is filled up to the model's size with its last view, without a measurement."""
+    """Lay out a measurement's arrays for a model. A short scan is filled up with empty copies of its last view."""
     geometry, bands = screened.geometry, planned.model.bands
     filled = geometry.filled_to(planned.view_count)
     levels = planned.levels(air)
@@ -171,8 +171,8 @@ def observation_of(
         altitude_m=np.float64(geometry.altitude_m),
         zenith_deg=geometry.zenith_deg[filled],
         views_used=np.float64(geometry.view_count),
-        y_k={band.name: _padded(screened.spectra[band.name].y_k, band.views) for band in bands},
-        sigma_k={band.name: _padded(screened.spectra[band.name].sigma_k, band.views) for band in bands},
+        y_k={band.name: _pad_views(screened.spectra[band.name].y_k, band.views) for band in bands},
+        sigma_k={band.name: _pad_views(screened.spectra[band.name].sigma_k, band.views) for band in bands},
         drift={band.name: np.array(screened.spectra[band.name].drift) for band in bands if band.receiver},
         known_shift_hz=recovered.remainder_hz[filled] if recovered else None,
         lo_offset_hz=recovered.shift_hz[filled] if recovered else None,
@@ -183,7 +183,7 @@ def observation_of(
     )
 
 
-def _padded(values: Float[np.ndarray, "measured channel"], views: int) -> Float[np.ndarray, "view channel"]:
+def _pad_views(values: Float[np.ndarray, "measured channel"], views: int) -> Float[np.ndarray, "view channel"]:
     missing = views - len(values)
     return np.r_[values, np.full((missing, values.shape[1]), np.nan)] if missing else values
 
@@ -193,11 +193,11 @@ def _suspects_in(spectrum: Spectrum, setup: Setup) -> Bool[np.ndarray, "view cha
         return np.zeros(spectrum.y_k.shape, bool)
     resolves_lines = bool(spectrum.channels.width_hz.max() < _DOPPLER_SHARE * spectrum.channels.frequency_hz[0])
     views = zip(spectrum.y_k, spectrum.sigma_k)
-    return np.array([suspects(y_k, sigma_k, resolves_lines=resolves_lines) for y_k, sigma_k in views])
+    return np.array([find_suspects(y_k, sigma_k, resolves_lines=resolves_lines) for y_k, sigma_k in views])
 
 
-def _recovered(screened: Screened, setup: Setup) -> tuple[Recovered | None, Rejected | None]:
-    """A limb scan with its line put back, if the setup asks for that. If it fails, the shifts are NaN."""
+def _recover_line(screened: Screened, setup: Setup) -> tuple[Recovered | None, Rejected | None]:
+    """Move a limb scan's line back into place, if the setup asks for that. If this fails, the shifts are NaN."""
     spectrum, tangent_m = screened.spectra[MAIN], screened.geometry.tangent_m
     if setup.recovery is None or tangent_m is None:
         return None, None
@@ -208,8 +208,8 @@ def _recovered(screened: Screened, setup: Setup) -> tuple[Recovered | None, Reje
         return Recovered(spectrum, shift_hz=unknown_hz, remainder_hz=unknown_hz), error.with_traceback(None)
 
 
-def _with_best_troposphere(prepared: Prepared, planner: Planner, air: Atmosphere) -> Prepared:
-    """With the profile of the set that best explains the further bands (Forkman et al. 2016, section 3.3)."""
+def _choose_troposphere(prepared: Prepared, planner: Planner, air: Atmosphere) -> Prepared:
+    """Choose the troposphere of the set that best explains the further bands (Forkman et al. 2016, section 3.3)."""
     planned, observation = prepared.planned, prepared.observation
     names, tropospheres = zip(*planner.atmospheres.tropospheres)
     trials = [
@@ -219,7 +219,7 @@ def _with_best_troposphere(prepared: Prepared, planner: Planner, air: Atmosphere
     if not further:
         reason = "choosing a troposphere needs a sky or ground temperature. Add that band."
         return dataclasses.replace(prepared, rejection=Rejected(Outcome.NO_ATMOSPHERE, reason))
-    simulated = run(diagnostics.simulate, planned.model, trials, Batching())
+    simulated = run_for_each(diagnostics.simulate_channels, planned.model, trials, Batching())
     misfit = np.zeros(len(trials))
     for band in further:
         sigmas_off = (simulated[f"{band}_y"] - observation.y_k[band]) / observation.sigma_k[band]

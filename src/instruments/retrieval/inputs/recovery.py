@@ -16,7 +16,10 @@ _CLEARED_CHANNELS = 25
 
 
 class Recovered(NamedTuple):
-    """`shift_hz` is true minus stated frequency. Whole channels of it are taken out of `spectrum`."""
+    """A scan whose line was found.
+
+    `shift_hz` is true minus stated frequency, and `spectrum` is moved by whole channels.
+    """
 
     spectrum: Spectrum
     shift_hz: Float[np.ndarray, " view"]
@@ -29,7 +32,7 @@ def recover(
     tangent_m: Float[np.ndarray, " view"],
     suspects: Bool[np.ndarray, "view channel"] | None = None,
 ) -> Recovered:
-    """The line is not looked for among the `suspects`."""
+    """Find the line, and move it back into place. The `suspects` are not searched."""
     frequency_hz = spectrum.channels.frequency_hz
     spacing_hz = float(np.median(spectrum.channels.width_hz))
     seen = np.isfinite(spectrum.y_k).any(axis=1)
@@ -97,12 +100,13 @@ def _line_of_scan(
                 return float(frequency_hz[peak])
             raise Rejected(
                 Outcome.NO_LINE_FOUND,
-                f"fewer than two views lie from {low_m:g} to {high_m:g} m, so its line cannot be told from ozone's.",
+                f"fewer than two views lie from {low_m:g} to {high_m:g} m, so the line cannot be told apart from an "
+                "ozone line.",
             )
         slope_k_m = np.polyfit(tangent_m[used], peaks_k[used], 1)[0]
-        surroundings = significance[(apart > _LINE_CHANNELS) & (apart <= 2 * _LINE_CHANNELS)]
+        beside_peak = significance[(apart > _LINE_CHANNELS) & (apart <= 2 * _LINE_CHANNELS)]
         at_edge = (apart < 2.5).sum() < 5
-        stands_out = not at_edge and np.all(significance[peak] > 1.5 * surroundings) and np.isfinite(surroundings).all()
+        stands_out = not at_edge and np.all(significance[peak] > 1.5 * beside_peak) and np.isfinite(beside_peak).all()
         in_reach = abs(frequency_hz[peak] - table.line_hz) <= table.max_shift_hz
         if slope_k_m > table.slope_threshold_k_m and stands_out and in_reach:
             return float(frequency_hz[peak])
@@ -122,7 +126,7 @@ def _gaussian_centres_hz(
     around_hz: float,
     spacing_hz: float,
 ) -> Float[np.ndarray, " view"]:
-    """Each view's least-squares Gaussian on a constant, searched on a fine grid. NaN where it is not significant."""
+    """The centre of a Gaussian that is fitted to each view. It is NaN where the Gaussian is not significant."""
     centres_hz = around_hz + spacing_hz * np.linspace(-_LINE_CHANNELS, _LINE_CHANNELS, 40 * _LINE_CHANNELS + 1)
     widths_hz = spacing_hz * np.array([0.7, 1.0, 1.4, 2.0, 3.0])[:, None, None]
     shapes = np.exp(-(((frequency_hz - centres_hz[:, None]) / widths_hz) ** 2) / 2).reshape(-1, len(frequency_hz))

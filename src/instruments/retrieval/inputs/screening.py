@@ -1,6 +1,6 @@
 """Checking a measurement against its setup, and filling in what it does not state.
 
-What cannot be used raises `Rejected`, which flags that one measurement.
+A measurement that cannot be used raises `Rejected`. Only that measurement is then flagged.
 """
 
 import dataclasses
@@ -25,8 +25,8 @@ from rtcore.constants import EARTH_RADIUS_M
 from rtcore.errors import InputError, suggest
 
 
-class Geometry(NamedTuple):
-    """Of the views that are used."""
+class ViewGeometry(NamedTuple):
+    """The geometry of the views that are used."""
 
     altitude_m: float
     latitude_deg: float
@@ -40,14 +40,14 @@ class Geometry(NamedTuple):
         return len(self.rows)
 
     def filled_to(self, count: int) -> Int[np.ndarray, " filled"]:
-        """The views of a model that has more: the last one is repeated."""
+        """The index of the view for each of `count` places. The last view is repeated to fill them."""
         return np.minimum(np.arange(count), self.view_count - 1)
 
 
 class Screened(NamedTuple):
-    """A measurement that suits its setup, with nothing left unstated."""
+    """A measurement that suits its setup, with every missing value filled in."""
 
-    geometry: Geometry
+    geometry: ViewGeometry
     spectra: dict[str, Spectrum]  # for every band of the setup
     place: Place
 
@@ -67,7 +67,7 @@ def screen(measurement: Measurement, setup: Setup, axes: dict[str, Axes], *, may
     )
 
 
-def stated(value: float, default: float | None) -> float:
+def value_or_default(value: float, default: float | None) -> float:
     return (np.nan if default is None else default) if np.isnan(value) else value
 
 
@@ -75,18 +75,18 @@ def place_of(measurement: Measurement, setup: Setup) -> Place:
     default = setup_place(setup)
     return Place(
         default.time if np.isnat(measurement.time) else measurement.time,
-        stated(measurement.latitude_deg, default.latitude_deg),
-        stated(measurement.longitude_deg, default.longitude_deg),
+        value_or_default(measurement.latitude_deg, default.latitude_deg),
+        value_or_default(measurement.longitude_deg, default.longitude_deg),
     )
 
 
-def geometry_of(measurement: Measurement, setup: Setup, azimuth_deg: Float[np.ndarray, " measured"]) -> Geometry:
-    """For a measurement with a view at each of these azimuths."""
+def geometry_of(measurement: Measurement, setup: Setup, azimuth_deg: Float[np.ndarray, " measured"]) -> ViewGeometry:
+    """The geometry of a measurement that has a view at each of these azimuths."""
     observer, count = setup.observer, len(azimuth_deg)
     # A table's views have no order, and take the setup's.
     by_azimuth = observer.has_several_azimuths and not setup.limb and not measurement.views_in_order
-    altitude_m = stated(measurement.altitude_m, setup.observer.altitude_m)
-    latitude_deg = stated(measurement.latitude_deg, observer.latitude_deg)
+    altitude_m = value_or_default(measurement.altitude_m, setup.observer.altitude_m)
+    latitude_deg = value_or_default(measurement.latitude_deg, observer.latitude_deg)
     zenith_deg = measurement.zenith_deg
     tangent_m = measurement.tangent_altitude_m
     setup_deg = setup_zenith_deg(setup)
@@ -111,7 +111,7 @@ def geometry_of(measurement: Measurement, setup: Setup, azimuth_deg: Float[np.nd
     if by_azimuth:
         rows = rows[np.argsort(nearest_setup_views(setup, views[rows], azimuth_deg[rows]), kind="stable")]
     if not setup.limb:
-        return Geometry(
+        return ViewGeometry(
             altitude_m=altitude_m,
             latitude_deg=latitude_deg,
             zenith_deg=views[rows],
@@ -127,7 +127,7 @@ def geometry_of(measurement: Measurement, setup: Setup, azimuth_deg: Float[np.nd
             f"no view lies in the usable range, {low_m:g} to {high_m:g} m: its tangent altitudes run from "
             f"{views[rows].min():g} to {views[rows].max():g} m. Check their unit, or widen observer.tangent_range_m."
         )
-    return Geometry(
+    return ViewGeometry(
         altitude_m=altitude_m,
         latitude_deg=latitude_deg,
         zenith_deg=limb_zenith_deg(altitude_m, views[usable]),

@@ -10,7 +10,7 @@ from instruments.files.measurement import AIR_TEMPERATURE, PLAUSIBLE_K, BandData
 from instruments.sensor.axes import Axes, Drift
 from instruments.sensor.channels import Channels
 from instruments.sensor.noise import channel_noise_k, lag_correlations
-from instruments.sensor.selection import binned, excluded
+from instruments.sensor.selection import bin_spectrum, excluded_mask
 from instruments.setups.schema import MAIN
 from instruments.setups.sensor import MAX_CHANNELS, Band, Sensor
 from rtcore.errors import InputError, InputWarning
@@ -20,7 +20,7 @@ _PLAUSIBLE_AIR_K = (150.0, 350.0)
 
 
 class Spectrum(NamedTuple):
-    """Both arrays are NaN at bad channels."""
+    """The spectra of one band, with their noise. Both arrays are NaN at bad channels."""
 
     channels: Channels
     y_k: Float[np.ndarray, "view channel"]
@@ -44,7 +44,7 @@ def spectrum_of(
     drop_wild: bool,
     may_drift: bool,
 ) -> Spectrum:
-    """`rows` are the measurement's views that are used. What cannot be used raises an `InputError`."""
+    """Take one band from a measurement. `rows` are the views that are used. Unusable data raise an `InputError`."""
     data = measurement.bands.get(band.name) or (None if band.sensor else measurement.bands.get(AIR_TEMPERATURE))
     rows = rows if band.follows_views else np.zeros(1, int)
     if data is None or (band.name != MAIN and not np.isfinite(data.y_k).any()):
@@ -57,14 +57,14 @@ def spectrum_of(
     sigma_k = None if data.sigma_k is None else np.broadcast_to(data.sigma_k, data.y_k.shape)[rows]
     data = data._replace(y_k=data.y_k[rows], sigma_k=sigma_k)
     order = _rising_order(data, axes.of_setup.stated) if band.sensor else slice(None)
-    data = _corrected(data.channels(order), band.sensor)
-    (stated, kept, used), drift = axes.matched(data.frequency_hz, data.width_hz, may_drift=may_drift)
+    data = _correct_frequencies(data.channels(order), band.sensor)
+    (stated, kept, used), drift = axes.match(data.frequency_hz, data.width_hz, may_drift=may_drift)
     if data.y_k.shape[1] != len(stated.frequency_hz):
         raise InputError(
             f"it has {data.y_k.shape[1]} channels and the setup {len(stated.frequency_hz)}. Give frequencies."
         )
 
-    is_wanted = ~excluded(band.sensor, stated.frequency_hz, order) if band.sensor else np.ones(1, bool)
+    is_wanted = ~excluded_mask(band.sensor, stated.frequency_hz, order) if band.sensor else np.ones(1, bool)
     if band.noise.sigma_k != "wing":  # which may lie outside the range that is kept
         is_wanted[: kept.start or 0] = is_wanted[kept.stop or len(is_wanted) :] = False
     y_k = np.array(data.y_k, float)
@@ -84,7 +84,7 @@ def spectrum_of(
     )
     y_k, sigma_k = y_k[:, kept], sigma_k[:, kept]
     if used.members is not None:
-        y_k, sigma_k = binned(used, y_k, sigma_k, lag_correlations(band.noise.correlation))
+        y_k, sigma_k = bin_spectrum(used, y_k, sigma_k, lag_correlations(band.noise.correlation))
     return Spectrum(
         channels=used,
         y_k=y_k,
@@ -95,7 +95,7 @@ def spectrum_of(
     )
 
 
-def _corrected(data: BandData, sensor: Sensor | None) -> BandData:
+def _correct_frequencies(data: BandData, sensor: Sensor | None) -> BandData:
     if data.frequency_hz is None or sensor is None or not sensor.frequency_correction_hz:
         return data
     return data._replace(frequency_hz=data.frequency_hz + sensor.frequency_correction_hz)

@@ -1,13 +1,13 @@
-"""Channels to keep out of the first fit, which they might ruin. The residual then confirms them, or takes them back.
+"""Finding suspect channels, which might ruin the first fit. The residual later confirms or clears each of them.
 
-A suspect lies between two jumps: steps that are far larger than the noise, and than the step outside them. The flank of
-a line is steep too, but it steepens gradually.
+A suspect lies between two jumps. A jump is a step that is far larger than the noise, and than the step outside it. The
+flank of a line is steep too, but it becomes steep gradually.
 """
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from instruments.sensor.robust import thinned
+from instruments.sensor.robust import subsample
 
 _JUMP_SIGMAS, _SPIKE_SIGMAS, _QUIET_SIGMAS = 11.0, 6.0, 4.0  # of one channel
 _JUMP_RATIO = 6.0
@@ -18,13 +18,13 @@ _MAX_INNER_JUMPS = 64
 _INNER_CHANNELS = 24
 
 
-def suspects(
+def find_suspects(
     y_k: Float[np.ndarray, " channel"], sigma_k: Float[np.ndarray, " channel"], *, resolves_lines: bool
 ) -> Bool[np.ndarray, " channel"]:
-    """Lone spikes, a wrong run at either edge, and each run from a jump to the one that returns from it.
+    """Find single spikes, a wrong run at either edge, and each run between a jump and its return.
 
-    Step k lies between the good channels k and k + 1. Unless the channels resolve every line, a weak line may look like
-    a weak spike, so those are then left to the residual.
+    Step k lies between the good channels k and k + 1. If the channels do not resolve every line, a weak line may look
+    like a weak spike. Weak spikes are then left for the residual to find.
     """
     mask = np.zeros(len(y_k), bool)
     good = np.flatnonzero(np.isfinite(y_k))
@@ -67,7 +67,10 @@ def suspects(
 def _lone_spikes(
     large: Int[np.ndarray, " step"], step_sigmas: Float[np.ndarray, " step"], beside: Float[np.ndarray, " padded"]
 ) -> Int[np.ndarray, " spike"]:
-    """A large step and its return, between quiet ones. Such a spike may be too weak for its steps to count as jumps."""
+    """Find each large step that returns at once, between quiet steps.
+
+    Such a spike may be too weak to count as a jump.
+    """
     returns = (np.diff(large) == 1) & (step_sigmas[:-1] * step_sigmas[1:] < 0)
     is_quiet = np.maximum(beside[large[:-1]], beside[large[1:] + 2]) < _QUIET_SIGMAS
     return large[1:][returns & is_quiet]
@@ -80,6 +83,6 @@ def _is_off(*, edge_k: Float[np.ndarray, " edge"], inner_k: Float[np.ndarray, " 
         return False
     if len(edge_k) > 3 and np.median(abs(np.diff(edge_k))) > jump_k / _JUMP_RATIO:  # the edge jumps about
         return True
-    usual_k = np.median(thinned(inner_k))
+    usual_k = np.median(subsample(inner_k))
     stays_away = np.median(abs(edge_k - inner_k[0])) > jump_k / 2
     return bool(stays_away and np.median(abs(edge_k - usual_k)) > abs(inner_k[0] - usual_k))

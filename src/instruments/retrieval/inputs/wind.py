@@ -1,4 +1,4 @@
-"""Whether a measurement's views serve the horizontal wind."""
+"""Checking that the views of a measurement can see the horizontal wind."""
 
 import warnings
 
@@ -7,7 +7,7 @@ from jaxtyping import Bool
 
 from instruments.elements.setup import Setup
 from instruments.elements.wind import are_opposed, unseen_wind
-from instruments.retrieval.inputs.screening import Geometry
+from instruments.retrieval.inputs.screening import ViewGeometry
 from instruments.status import Outcome, Rejected
 from rtcore import Atmosphere
 from rtcore.errors import InputWarning
@@ -16,8 +16,11 @@ from rtcore.sky.fields import fastest_horizontal_wind_m_s, has_horizontal_wind, 
 _CURE = "Give each view its azimuth, in the file or in observer.azimuth_deg."
 
 
-def with_usable_wind(air: Atmosphere, setup: Setup, geometry: Geometry, uncertainties: bool) -> Atmosphere:
-    """Without azimuths, the atmosphere's own wind is left out, and one that the setup varies rejects the spectrum."""
+def with_usable_wind(air: Atmosphere, setup: Setup, geometry: ViewGeometry, uncertainties: bool) -> Atmosphere:
+    """The air with a wind that these views can use.
+
+    Without azimuths, the atmosphere's own wind is left out. If the setup varies the wind, the spectrum is rejected.
+    """
     retrieved = setup.retrieved_winds
     uncertain = setup.uncertainty if uncertainties or setup.solver.fold_uncertainties else []
     is_varied = bool(retrieved) or any(entry.wind_component for entry in uncertain)
@@ -37,6 +40,6 @@ def with_usable_wind(air: Atmosphere, setup: Setup, geometry: Geometry, uncertai
     return with_still_air(air)
 
 
-def wind_is_opposed(setup: Setup, geometry: Geometry, is_good: Bool[np.ndarray, " view"]) -> bool:
+def wind_is_opposed(setup: Setup, geometry: ViewGeometry, is_good: Bool[np.ndarray, " view"]) -> bool:
     """Whether the good views look to both sides of each retrieved component. A limb scan is not expected to."""
     return setup.limb or are_opposed(setup.retrieved_winds, geometry.zenith_deg[is_good], geometry.azimuth_deg[is_good])

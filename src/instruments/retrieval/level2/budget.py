@@ -46,7 +46,7 @@ def budget_variables(
 def _sum_by_source(
     patterns: Float[np.ndarray, "time pattern level"], counts: Sequence[int]
 ) -> Float[np.ndarray, "time source level"]:
-    """The independent patterns of one source add in quadrature, so such a source has no sign."""
+    """Add the independent patterns of each source in quadrature. A source with several patterns thus has no sign."""
     blocks = np.split(patterns, np.cumsum(counts, dtype=int), axis=1)[:-1]
     sources = [block if block.shape[1] == 1 else np.linalg.norm(block, axis=1, keepdims=True) for block in blocks]
     return np.concatenate([patterns[:, :0], *sources], axis=1)

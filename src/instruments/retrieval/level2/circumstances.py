@@ -1,4 +1,4 @@
-"""What level 2 says of each measurement beside its results: when, where, from what, and under which sky."""
+"""The variables of level 2 that describe a measurement: its time, its place, its file and its sky."""
 
 from collections.abc import Sequence
 
@@ -10,7 +10,7 @@ from instruments.files.datasets.product import Variable, time_variable, variable
 from instruments.files.measurement import Measurement
 from instruments.retrieval.inputs.azimuths import common_azimuth_deg
 from instruments.retrieval.inputs.preparation import Prepared, Unusable
-from instruments.retrieval.inputs.screening import stated
+from instruments.retrieval.inputs.screening import value_or_default
 from instruments.status import FROM_SETUP_NAMES, FromSetup
 
 _LONGEST_SPAN = np.timedelta64(366, "D")  # further from the time, a start or an end is a fill value
@@ -19,7 +19,7 @@ _LONGEST_SPAN = np.timedelta64(366, "D")  # further from the time, a start or an
 def circumstances(group: Sequence[Prepared | Unusable], setup: Setup) -> dict[str, Variable]:
     _, latitude_deg, longitude_deg = zip(*(member.place for member in group))
     measurements = [member.measurement for member in group]
-    altitude_m = [stated(measurement.altitude_m, setup.observer.altitude_m) for measurement in measurements]
+    altitude_m = [value_or_default(measurement.altitude_m, setup.observer.altitude_m) for measurement in measurements]
     azimuth_deg = [common_azimuth_deg(measurement, setup) for measurement in measurements]
     origins = [member.atmosphere_origin for member in group]
     return _of_time(group, setup) | {
@@ -50,10 +50,12 @@ def _from_setup(measurement: Measurement) -> int:
 
 
 def _of_time(group: Sequence[Prepared | Unusable], setup: Setup) -> dict[str, Variable]:
-    """Each only if some measurement has it."""
+    """The variables that depend on a measurement's time. One is left out if no measurement has it."""
     times, latitude_deg, longitude_deg = map(np.array, zip(*(member.place for member in group)))
     measurements = [member.measurement for member in group]
-    duration_s = np.array([stated(one.integration_time_s, setup.noise.integration_time_s) for one in measurements])
+    duration_s = np.array(
+        [value_or_default(one.integration_time_s, setup.noise.integration_time_s) for one in measurements]
+    )
     half = np.round(500 * np.where(duration_s > 0, duration_s, np.nan)).astype("timedelta64[ms]")
     starts, ends = (np.array([getattr(one, name) for one in measurements]) for name in ("start_time", "end_time"))
     starts = np.where(abs(times - starts) < _LONGEST_SPAN, starts, times - half)

@@ -1,4 +1,4 @@
-"""Results as labelled variables, named as in GROMORA's level 2. Each element labels its own."""
+"""Results as labelled variables, with the names of GROMORA's level 2. Each element labels its own results."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import cast
@@ -9,16 +9,16 @@ from jaxtyping import Float, Int
 from instruments.elements.profile import gas_profiles
 from instruments.elements.setup import Setup
 from instruments.files.conventions.names import degrees_apart
-from instruments.files.datasets.joining import VIEWS_INSIDE, joined
+from instruments.files.datasets.joining import VIEWS_INSIDE, join_along_time
 from instruments.files.datasets.product import Product, Variable, variable
 from instruments.files.profiles.level2 import oem_diagnostics, temperature_name
 from instruments.forward.element import Element
-from instruments.retrieval.checks.rounds import Checked, Judgement
-from instruments.retrieval.estimation.diagnostics import variable_name, with_temperatures
+from instruments.retrieval.checks.refitting import CheckedGroup, Judgement
+from instruments.retrieval.estimation.diagnostics import profiles_with_temperature, variable_name
 from instruments.retrieval.inputs.preparation import Prepared, Unusable
 from instruments.retrieval.level2.circumstances import circumstances
 from instruments.retrieval.ripple.outputs import covariance_in, ripple_variables
-from instruments.sensor.robust import thinned
+from instruments.sensor.robust import subsample
 from instruments.setups.schema import MAIN
 from instruments.setups.sensor import Band
 from instruments.status import DOUBT_NAMES, STATUS_NAMES, Doubt, Outcome, explanation
@@ -36,8 +36,8 @@ _ONE_DIRECTION_DEG = 1.0
 _FITS = {"yf": "fit, with its baseline", "y_baseline": "fitted baseline, with any ripple", "y_ripple": "fitted ripple"}
 
 
-def level2_of(checked: Checked, spectra: bool) -> Product:
-    """For measurements that share a planned model and a number of views."""
+def level2_of(checked: CheckedGroup, spectra: bool) -> Product:
+    """Level 2 of measurements that share a planned model and a number of views."""
     group, judgements = checked.group, checked.judgements
     planned = group[0].planned
     setup = planned.setup
@@ -63,7 +63,7 @@ def level2_of(checked: Checked, spectra: bool) -> Product:
         variables[name] = variable(
             "time", results[name], "Hz", f"{gas.name}: the middle of its strongest line in the band"
         )
-    for profile in with_temperatures(planned.model.retrieved):
+    for profile in profiles_with_temperature(planned.model.retrieved):
         name = temperature_name(profile.name)
         variables[name] = variable(
             f"time {profile.output_axis()}", results[name], "K", "temperature in the fitted model"
@@ -71,8 +71,11 @@ def level2_of(checked: Checked, spectra: bool) -> Product:
     return Product(variables | _calibration_flags(group), {"line_checksum": planned.line_checksum})
 
 
-def by_group(chunk: Sequence[Prepared | Unusable], work: GroupWork, setup: Setup) -> Product:
-    """`work` on each group of measurements that share a program, with a row for every measurement, in order."""
+def process_by_group(chunk: Sequence[Prepared | Unusable], work: GroupWork, setup: Setup) -> Product:
+    """Do `work` on each group of measurements that share a program.
+
+    The result has a row for each, in the input's order.
+    """
     rows_of: dict[Hashable, list[int]] = {}
     for row, member in enumerate(chunk):
         rows_of.setdefault(member.group_key if isinstance(member, Prepared) else None, []).append(row)
@@ -80,17 +83,17 @@ def by_group(chunk: Sequence[Prepared | Unusable], work: GroupWork, setup: Setup
     for key, rows in rows_of.items():
         group = [chunk[row] for row in rows]
         parts.append(_without_results(group, setup) if key is None else work(cast(list[Prepared], group)))
-    return in_order(parts, [row for rows in rows_of.values() for row in rows])
+    return join_in_order(parts, [row for rows in rows_of.values() for row in rows])
 
 
-def in_order(parts: Sequence[Product], rows: list[int]) -> Product:
-    """`rows` are where the parts' rows belong."""
-    whole = joined(parts)
+def join_in_order(parts: Sequence[Product], rows: list[int]) -> Product:
+    """Join the parts, and put their rows into the places that `rows` gives."""
+    whole = join_along_time(parts)
     return whole if rows == sorted(rows) else whole.rows(np.argsort(rows))
 
 
 def _without_results(group: Sequence[Prepared | Unusable], setup: Setup) -> Product:
-    """For measurements that were all rejected."""
+    """Level 2 of measurements that were all rejected."""
     status = np.zeros(len(group), "i4")
     blanks = {"iterations": np.zeros(len(group))} | {
         name: np.full(len(group), np.nan) for name in (*_OF_THE_WHOLE, "misfit")
@@ -121,7 +124,7 @@ def _outcome(
     judgements: Sequence[Judgement],
     method: str,
 ) -> dict[str, Variable]:
-    """A rejection takes the place of what the solver said."""
+    """The variables that tell how each retrieval ended. The status of a rejection replaces that of the solver."""
     status = [
         member.rejection.status if member.rejection else code for member, code in zip(group, solver_status.tolist())
     ]
@@ -145,7 +148,7 @@ def _outcome(
 
 
 def _reason(status: int, fault: str, method: str) -> str:
-    """What is wrong with the residual is often also why the solver failed."""
+    """The reason for a status. If the solver failed and the residual is wrong too, both are named."""
     words = explanation(status, method)
     if status == Outcome.POOR_FIT:
         return fault or words
@@ -159,7 +162,7 @@ def _calibration_flags(group: Sequence[Prepared | Unusable]) -> dict[str, Variab
         return Product({"calibration_flags": values, "flag_name": names}, {})
 
     every = [member.measurement.flags for member in group]
-    return joined([one_row(flags) for flags in every]).variables if any(every) else {}
+    return join_along_time([one_row(flags) for flags in every]).variables if any(every) else {}
 
 
 def _is_scan(prepared: Prepared) -> bool:
@@ -195,21 +198,21 @@ def frequency_variable(band: str, frequency_hz: Float[np.ndarray, " channel"]) -
 def _frequencies(group: Sequence[Prepared], band: str) -> dict[str, Variable]:
     channels = group[0].spectra[band].channels
     drifts = [prepared.spectra[band].drift for prepared in group]
-    ((name, first),) = frequency_variable(band, drifts[0].applied(channels)).items()
+    ((name, first),) = frequency_variable(band, drifts[0].apply_to(channels)).items()
     if len(set(drifts)) == 1:
         return {name: first}
-    each_hz = np.array([drift.applied(channels) for drift in drifts])
+    each_hz = np.array([drift.apply_to(channels) for drift in drifts])
     return {f"{name}_by_time": first._replace(dims=("time", name), values=each_hz)}
 
 
 def _noise_levels(group: Sequence[Prepared], band: str, factor: Float[Array, " time"] | float) -> dict[str, Variable]:
-    """The mean, and for the main band the median too."""
+    """The mean noise of each spectrum. The main band also gets the median."""
     levels_k = np.full((2, len(group)), np.nan)
     for row, sigma_k in enumerate(member.spectra[band].sigma_k.ravel() for member in group):
         if (least_k := np.fmin.reduce(sigma_k)) == np.fmax.reduce(sigma_k):
             levels_k[:, row] = least_k
         elif (known_k := sigma_k[np.isfinite(sigma_k)]).size:
-            levels_k[:, row] = known_k.mean(), np.median(thinned(known_k))
+            levels_k[:, row] = known_k.mean(), np.median(subsample(known_k))
     means_k, medians_k = np.asarray(factor) * levels_k
     variables = {variable_name(band, "noise_level"): variable("time", means_k, "K", "mean noise of a channel")}
     if band == MAIN:
@@ -218,7 +221,7 @@ def _noise_levels(group: Sequence[Prepared], band: str, factor: Float[Array, " t
 
 
 def _opacity(group: Sequence[Prepared], results: Arrays) -> dict[str, Variable]:
-    """Level 1's comes first: if its spectra are corrected for the troposphere, the model has none."""
+    """The tropospheric opacity. That of level 1 comes first, because a model for corrected spectra has none."""
     name = "tropospheric_opacity"
     stated = np.array([member.measurement.housekeeping.get(name, np.nan) for member in group])
     if name not in results and np.isnan(stated).all():
@@ -256,7 +259,7 @@ def _spectra(group: Sequence[Prepared], band: Band, results: Arrays) -> dict[str
 
 
 def element_variables(element: Element, results: Arrays, member: Prepared) -> dict[str, Variable]:
-    """`member` is any of the group."""
+    """The variables of one element. `member` is any measurement of the group."""
     model_views, views = member.planned.view_count, member.geometry.view_count
     variables = {}
     for suffix, label in element.output_labels().items():

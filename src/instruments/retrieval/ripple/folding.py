@@ -15,8 +15,8 @@ from oem.quadratic import Elimination
 from rtcore.arrays import Array, namespace
 
 
-class Folded(NamedTuple):
-    """All that integrating a ripple out needs, and that is the same at every state."""
+class FoldedRipple(NamedTuple):
+    """The factors that are needed to integrate a ripple out. They are the same at every state."""
 
     covariance: RippleCovariance
     root: Float[Array, "knot shape"]  # Φ, as coefficients of the knots
@@ -25,11 +25,11 @@ class Folded(NamedTuple):
 
     @property
     def is_absent(self) -> bool:
-        """Whether it changes nothing. Only in NumPy can that be known."""
+        """Whether the ripple changes nothing. Only with NumPy arrays can that be known."""
         return not self.root.size and bool(self.covariance.noise_factor == 1)
 
     def eliminate(self, compared: Compared) -> Elimination:
-        """The ripple of each view."""
+        """Integrate the ripple of each view out."""
         return Elimination.of(
             compared.chi2 / self.covariance.noise_factor**2,
             factor=self.factor,
@@ -38,11 +38,13 @@ class Folded(NamedTuple):
         )
 
 
-def fold(ripple: Ripple, knot_information: Float[Array, "view knot knot"], covariance: RippleCovariance) -> Folded:
+def fold(
+    ripple: Ripple, knot_information: Float[Array, "view knot knot"], covariance: RippleCovariance
+) -> FoldedRipple:
     root = ripple.root(covariance)
     if isinstance(root, np.ndarray):  # whose shape may follow the values
         root = root[:, root.any(axis=0)]
     weighted = root.T / covariance.noise_factor**2
     factor = cholesky(weighted @ knot_information @ root + np.eye(len(weighted)))
     in_each_view = namespace(weighted).broadcast_to(weighted, (len(factor), *weighted.shape))
-    return Folded(covariance, root, factor, from_knots=solve_lower(factor, in_each_view))
+    return FoldedRipple(covariance, root, factor, from_knots=solve_lower(factor, in_each_view))

@@ -25,18 +25,18 @@ class Evaluation(NamedTuple):
 
 
 class Likelihood(NamedTuple):
-    """The state is whitened, so its prior is part of `rest`, as are the other bands."""
+    """The likelihood of one band. The state is whitened, and `rest` holds its prior and the other bands."""
 
     band: Quadratic  # of each view, in a step of the state and then in the ripple's shapes
     rest: Quadratic
     channel_count: Scalar
 
     def in_shapes(self, shapes: Float[Array, "knot shape"]) -> "Likelihood":
-        """From the knots as the shapes."""
+        """Change the ripple's variables from the knots to these shapes."""
         return self._replace(band=self.band.substitute(shapes))
 
     def at(self, variances: Float[Array, " shape"], noise_variance: Scalar) -> Evaluation:
-        """`noise_variance` is a factor on Se."""
+        """Evaluate the likelihood for these variances of the shapes. `noise_variance` is a factor on Se."""
         xp, ripple = namespace(self.rest), self.band.eliminate(variances**0.5, noise_variance)
         band = ripple.rest.total()
         whole = band + self.rest
@@ -61,7 +61,7 @@ class Likelihood(NamedTuple):
     def without_state(
         self, noise_variance: Scalar
     ) -> tuple[Float[Array, "view shape shape"], Float[Array, "view shape"]]:
-        """The ripple's Gram matrix and pull, less what the state can explain instead, as if each view were alone."""
+        """The ripple's Gram matrix and gradient, minus what the state can explain. Each view is taken by itself."""
         size, band = len(self.rest.gradient), self.band / noise_variance
         of_state = band.first(size).total() + self.rest
         inverse = invert_lower(cholesky(of_state.information))

@@ -1,4 +1,4 @@
-"""A ripple's covariance as variables of level 2, and back."""
+"""Converting a ripple's covariance to variables of level 2, and back."""
 
 from collections.abc import Mapping
 
@@ -16,7 +16,7 @@ def covariance_arrays(ripple: Ripple, covariance: RippleCovariance) -> dict[str,
 
 
 def covariance_in(results: Arrays, ripple: Ripple) -> RippleCovariance:
-    """With as many rows as the results have."""
+    """Read a ripple's covariance from the results, with one row for each of their rows."""
     return RippleCovariance(*(results[f"{ripple.name}_{key}"] for key in RippleCovariance._fields))
 
 

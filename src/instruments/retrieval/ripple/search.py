@@ -1,6 +1,6 @@
-"""The covariance of a band's ripple that makes its spectrum most likely.
+"""Finding the covariance of a band's ripple that makes its spectrum most likely.
 
-Three explanations compete: no ripple, rough ripple, and standing waves with whatever roughness they leave over.
+Three explanations compete: no ripple, rough ripple, and standing waves together with any remaining rough ripple.
 """
 
 import functools
@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from instruments.retrieval.ripple.likelihood import Evaluation, Likelihood
-from instruments.retrieval.ripple.waves import Waves, strongest_waves
+from instruments.retrieval.ripple.waves import Waves, find_strongest_waves
 from instruments.sensor.ripple import KNOTS_PER_PERIOD, WAVE_SHAPES, Ripple, RippleCovariance
-from oem.algebra import branch, cholesky, choose, placeholder, repeat, solve_lower
+from oem.algebra import branch, cholesky, placeholder, repeat, select, solve_lower
 from rtcore.arrays import Array, Scalar, namespace
 
 _LEAST_GAIN = 8.0  # in ln p, over no ripple. It keeps noise from being taken for ripple, which would cost information.
@@ -26,32 +26,34 @@ _NOISE_FACTORS = (0.5, 2.0)  # a residual beyond this is a poor fit, and no nois
 _TRIAL_LENGTHS, _TRIAL_STRENGTHS = 8, np.geomspace(0.1, 1e7, 17)
 
 
-class Found(NamedTuple):
+class FoundRipple(NamedTuple):
     covariance: RippleCovariance
     log_likelihood: Float[Array, ""]
     step: Float[Array, " state"]  # to the solution under this covariance
 
 
 class _Rivals(NamedTuple):
-    best: Found
+    best: FoundRipple
     start: RippleCovariance  # of the next round
     round: Int[Array, ""]
     goes_on: Bool[Array, ""]
 
 
-def most_likely(ripple: Ripple, of_knots: Likelihood) -> Found:
-    """`of_knots` has the knots as its shapes."""
+def find_most_likely(ripple: Ripple, of_knots: Likelihood) -> FoundRipple:
+    """Find the most likely covariance. The variables of `of_knots` are the ripple's knots."""
     xp = namespace(of_knots.rest)
     setup_factor = 1.0 if ripple.noise_scale is None else ripple.noise_scale
     smooth = _without_ripple(ripple, of_knots)
     # Ripple raises that fit's residual, so the noise that was measured between channels is the better start.
     noise_factor = xp.minimum(smooth.covariance.noise_factor, 1 / setup_factor)
-    gram, pull = of_knots.without_state(noise_factor**2)
-    waves = strongest_waves(ripple, gram, pull) if ripple.wave_count else Waves(xp.zeros(0), xp.zeros(0), pull)
-    in_sines = xp.sum((gram @ ripple.sines) * ripple.sines, axis=1), pull @ ripple.sines
+    gram, gradient = of_knots.without_state(noise_factor**2)
+    waves = (
+        find_strongest_waves(ripple, gram, gradient) if ripple.wave_count else Waves(xp.zeros(0), xp.zeros(0), gradient)
+    )
+    in_sines = xp.sum((gram @ ripple.sines) * ripple.sines, axis=1), gradient @ ripple.sines
     is_promising = xp.any(waves.amplitude_k > 0) | (_rough_guess(ripple, *in_sines).gain > _PROMISING_GAIN)
     search = functools.partial(
-        _best_rival, ripple, of_knots, smooth=smooth, waves=waves, pull=pull, noise_factor=noise_factor
+        _best_rival, ripple, of_knots, smooth=smooth, waves=waves, gradient=gradient, noise_factor=noise_factor
     )
     best = branch(is_promising, search, lambda: smooth) if ripple.amplitude_k is None else search()
     found = best.covariance
@@ -64,13 +66,13 @@ def _best_rival(
     ripple: Ripple,
     of_knots: Likelihood,
     *,
-    smooth: Found,
+    smooth: FoundRipple,
     waves: Waves,
-    pull: Float[Array, "view knot"],
+    gradient: Float[Array, "view knot"],
     noise_factor: Float[Array, ""],
-) -> Found:
-    """Of the three explanations. `smooth` is that without ripple."""
-    xp, period_hz = namespace(pull), ripple.span_hz / waves.cycles
+) -> FoundRipple:
+    """Find the best of the three explanations. `smooth` is the one without ripple."""
+    xp, period_hz = namespace(gradient), ripple.span_hz / waves.cycles
     likelihood = of_knots.in_shapes(ripple.shapes(period_hz))
     weights = likelihood.band.information.diagonal(axis1=1, axis2=2)[:, len(smooth.step) :]
     sine_weights = weights[:, : ripple.sine_count] / noise_factor**2
@@ -85,20 +87,20 @@ def _best_rival(
             noise_factor=noise_factor,
         )
 
-    with_waves = guess(waves.pull, waves.amplitude_k)
+    with_waves = guess(waves.gradient, waves.amplitude_k)
     period_cost = np.log(ripple.intervals / KNOTS_PER_PERIOD)  # a period is one of so many that could have been found
 
     def next_round(rivals: _Rivals) -> _Rivals:
         """First without waves, then with all, then with those that the rough part cannot replace."""
-        covariance, evaluation = _climbed(ripple, likelihood, rivals.start)
+        covariance, evaluation = _maximise(ripple, likelihood, rivals.start)
         is_there = covariance.wave_amplitude_k > 0
-        found = Found(covariance, evaluation.log_likelihood - period_cost * is_there.sum(), evaluation.step)
+        found = FoundRipple(covariance, evaluation.log_likelihood - period_cost * is_there.sum(), evaluation.step)
         is_kept = is_there & (_wave_gains(ripple, evaluation) > period_cost)
         pruned = covariance._replace(wave_amplitude_k=xp.where(is_kept, covariance.wave_amplitude_k, 0.0))
-        start = choose(rivals.round == 0, with_waves, pruned)
+        start = select(rivals.round == 0, with_waves, pruned)
         is_new = xp.any(start.wave_amplitude_k > 0) & xp.any((start.wave_amplitude_k > 0) != is_there)
         return _Rivals(
-            best=choose(found.log_likelihood > rivals.best.log_likelihood, found, rivals.best),
+            best=select(found.log_likelihood > rivals.best.log_likelihood, found, rivals.best),
             start=start,
             round=rivals.round + 1,
             goes_on=is_new & (rivals.round < _MAX_WAVE_ROUNDS),
@@ -107,7 +109,7 @@ def _best_rival(
     head_start = _LEAST_GAIN if ripple.amplitude_k is None else -xp.inf
     first = _Rivals(
         best=smooth._replace(log_likelihood=smooth.log_likelihood + head_start),
-        start=guess(pull, xp.zeros(ripple.wave_count)),
+        start=guess(gradient, xp.zeros(ripple.wave_count)),
         round=np.array(0),
         goes_on=np.array(True),
     )
@@ -122,12 +124,12 @@ def _noise_factor(ripple: Ripple, evaluation: Evaluation) -> Float[Array, ""]:
     return xp.sqrt(xp.clip(evaluation.noise_variance, least**2, most**2))
 
 
-def _without_ripple(ripple: Ripple, of_knots: Likelihood) -> Found:
+def _without_ripple(ripple: Ripple, of_knots: Likelihood) -> FoundRipple:
     likelihood = of_knots._replace(band=of_knots.band.first(len(of_knots.rest.gradient) + 1))  # one knot, held at zero
     noise_factor = _noise_factor(ripple, likelihood.at(np.zeros(1), 1.0))
     evaluation = likelihood.at(np.zeros(1), noise_factor**2)
     covariance = ripple.plain_covariance(0.0)._replace(noise_factor=noise_factor)
-    return Found(covariance, evaluation.log_likelihood, evaluation.step)
+    return FoundRipple(covariance, evaluation.log_likelihood, evaluation.step)
 
 
 def _length_range_hz(ripple: Ripple) -> tuple[Scalar, Scalar]:
@@ -142,7 +144,7 @@ class _Guess(NamedTuple):
     gain: Float[Array, ""]  # in ln p, over no ripple
 
 
-def _rough_guess(ripple: Ripple, weight: Float[Array, "view sine"], pull: Float[Array, "view sine"]) -> _Guess:
+def _rough_guess(ripple: Ripple, weight: Float[Array, "view sine"], gradient: Float[Array, "view sine"]) -> _Guess:
     """The best amplitude and length on a coarse grid, as if the sines were orthogonal."""
     xp = namespace(weight)
     lengths_hz = xp.geomspace(*_length_range_hz(ripple), _TRIAL_LENGTHS)
@@ -151,7 +153,7 @@ def _rough_guess(ripple: Ripple, weight: Float[Array, "view sine"], pull: Float[
     if ripple.amplitude_k is not None:
         squares_k2 = xp.full_like(squares_k2, ripple.amplitude_k**2)
     variances = squares_k2[:, :, None, None] * unit_variances[:, None, None, :]
-    gains = xp.sum(pull**2 * variances / (1 + variances * weight) - xp.log1p(variances * weight), axis=(2, 3))
+    gains = xp.sum(gradient**2 * variances / (1 + variances * weight) - xp.log1p(variances * weight), axis=(2, 3))
     length, strength = xp.unravel_index(xp.argmax(gains), gains.shape)
     return _Guess(xp.sqrt(squares_k2[length, strength]), lengths_hz[length], gain=gains.max() / 2)
 
@@ -165,8 +167,8 @@ class _Climb(NamedTuple):
     goes_on: Bool[Array, ""]
 
 
-def _climbed(ripple: Ripple, likelihood: Likelihood, start: RippleCovariance) -> tuple[RippleCovariance, Evaluation]:
-    """The maximum over the amplitude, the length and the noise, with the waves held."""
+def _maximise(ripple: Ripple, likelihood: Likelihood, start: RippleCovariance) -> tuple[RippleCovariance, Evaluation]:
+    """Maximise the likelihood over the amplitude, the length and the noise, with the waves held."""
     xp = namespace(start)
     evaluate, nothing = placeholder(lambda one: likelihood.at(ripple.variances(one), one.noise_factor**2), start)
 
@@ -175,7 +177,7 @@ def _climbed(ripple: Ripple, likelihood: Likelihood, start: RippleCovariance) ->
         is_better = climb.steps == 0
         if climb.evaluation is not None:
             is_better |= new.log_likelihood > climb.evaluation.log_likelihood
-        best, evaluation = choose(is_better, (climb.trial, new), (climb.best, climb.evaluation))
+        best, evaluation = select(is_better, (climb.trial, new), (climb.best, climb.evaluation))
         reach = xp.where(is_better, xp.minimum(2 * climb.reach, 1.0), climb.reach / 3)
         log_step, promised_gain = _newton_step(ripple, best, evaluation)
         trial = best._replace(
@@ -199,7 +201,7 @@ def _climbed(ripple: Ripple, likelihood: Likelihood, start: RippleCovariance) ->
 def _newton_step(
     ripple: Ripple, covariance: RippleCovariance, evaluation: Evaluation
 ) -> tuple[Float[Array, " 2"], Float[Array, ""]]:
-    """In ln(amplitude) and ln(length), and the gain that it promises. The curvature is the average information."""
+    """A step in ln(amplitude) and ln(length), and its expected gain. The curvature is the average information."""
     xp = namespace(evaluation)
     slopes = xp.concatenate([ripple.sine_slopes(covariance.length_hz), np.zeros((WAVE_SHAPES * ripple.wave_count, 2))])
     gradient = xp.sum(evaluation.coefficients**2 + evaluation.posterior_variances - 1, axis=0) @ slopes / 2
@@ -223,7 +225,7 @@ def _newton_step(
 
 
 def _wave_gains(ripple: Ripple, evaluation: Evaluation) -> Float[Array, " wave"]:
-    """By how much ln p would fall without each wave: the prior over the posterior at zero (Savage and Dickey)."""
+    """How much ln p would fall without each wave. That is the Savage-Dickey ratio of prior to posterior at zero."""
     xp = namespace(evaluation)
     views, rows, _ = evaluation.spread.shape
     spread = evaluation.spread[:, :, ripple.sine_count :].reshape(views, rows, ripple.wave_count, WAVE_SHAPES)

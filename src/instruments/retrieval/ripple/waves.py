@@ -1,6 +1,7 @@
-"""Standing waves of unknown period: the peaks of a periodogram, taken out one by one and refined together.
+"""Finding standing waves of unknown period. The peaks of a periodogram are taken one by one, and refined together.
 
-A wave costs the state four numbers. The same wave, taken for rough ripple, would cost it every nearby period too.
+A wave costs the state four numbers. If the same wave were taken for rough ripple, every nearby period would be lost
+too.
 """
 
 import functools
@@ -24,7 +25,7 @@ _EXTRA_REFINEMENTS = 2
 class Waves(NamedTuple):
     cycles: Float[Array, " wave"]  # in the band
     amplitude_k: Float[Array, " wave"]  # zero for those not found
-    pull: Float[Array, "view knot"]  # of what they leave over
+    gradient: Float[Array, "view knot"]  # of what they leave over
 
 
 class _Search(NamedTuple):
@@ -33,8 +34,10 @@ class _Search(NamedTuple):
     idle_rounds: Int[Array, ""]
 
 
-def strongest_waves(ripple: Ripple, gram: Float[Array, "view knot knot"], pull: Float[Array, "view knot"]) -> Waves:
-    """From the normal equations of the knots."""
+def find_strongest_waves(
+    ripple: Ripple, gram: Float[Array, "view knot knot"], gradient: Float[Array, "view knot"]
+) -> Waves:
+    """Find the strongest waves, from the normal equations of the knots."""
     xp = namespace(gram)
     points = 1 << (_OVERSAMPLING * ripple.knot_count - 1).bit_length()
     trial_cycles = np.fft.rfftfreq(points) * ripple.intervals
@@ -46,7 +49,7 @@ def strongest_waves(ripple: Ripple, gram: Float[Array, "view knot knot"], pull: 
 
     def with_next(search: _Search) -> _Search:
         waves = search.waves
-        overlap = xp.abs(xp.fft.rfft(waves.pull, points))
+        overlap = xp.abs(xp.fft.rfft(waves.gradient, points))
         excess = xp.maximum(xp.sum(overlap**2 / weight, axis=0) / view_count, 1.0)  # about 1 for noise
         is_taken = (abs(trial_cycles[:, None] - waves.cycles) < _LEAST_DISTANCE_CYCLES) & (waves.amplitude_k > 0)
         gain = xp.where(in_range & ~is_taken.any(axis=1), view_count * (excess - 1 - xp.log(excess)), 0.0)
@@ -59,13 +62,15 @@ def strongest_waves(ripple: Ripple, gram: Float[Array, "view knot knot"], pull: 
             amplitude_k=xp.where(is_new, amplitude_k, waves.amplitude_k),
         )
         count = search.found_count + found
-        refine = functools.partial(_refined, ripple=ripple, gram=gram, pull=pull, waves=waves, view_count=view_count)
+        refine = functools.partial(
+            _refine_waves, ripple=ripple, gram=gram, gradient=gradient, waves=waves, view_count=view_count
+        )
         return _Search(branch(count > 0, refine, lambda: waves), count, xp.where(found, 0, search.idle_rounds + 1))
 
     def goes_on(search: _Search) -> Bool[Array, ""]:
         return search.idle_rounds < xp.where(search.found_count > 0, _EXTRA_REFINEMENTS, 1)
 
-    nothing = Waves(cycles=xp.ones(ripple.wave_count), amplitude_k=xp.zeros(ripple.wave_count), pull=pull)
+    nothing = Waves(cycles=xp.ones(ripple.wave_count), amplitude_k=xp.zeros(ripple.wave_count), gradient=gradient)
     return repeat(with_next, _Search(nothing, np.array(0), np.array(0)), as_long_as=goes_on).waves
 
 
@@ -79,11 +84,11 @@ def _wave_weights(gram: Float[Array, "view knot knot"], points: int) -> Float[Ar
     return 2 * xp.fft.rfft(sums, points).real - sums[:, :1]
 
 
-def _refined(
+def _refine_waves(
     *,
     ripple: Ripple,
     gram: Float[Array, "view knot knot"],
-    pull: Float[Array, "view knot"],
+    gradient: Float[Array, "view knot"],
     waves: Waves,
     view_count: Int[Array, ""],
 ) -> Waves:
@@ -93,7 +98,7 @@ def _refined(
     shapes = ripple.waves(ripple.span_hz / waves.cycles) * sigmas_k
     seen = gram @ shapes
     factor = cholesky(shapes.T @ seen + np.eye(len(sigmas_k)))
-    whitened = solve_factorised(factor, (pull @ shapes)[..., None])
+    whitened = solve_factorised(factor, (gradient @ shapes)[..., None])
     coefficients_k = (whitened[..., 0] * sigmas_k).reshape(len(gram), -1, WAVE_SHAPES)
     cosine, sine, cosine_drift, sine_drift = xp.moveaxis(coefficients_k, 2, 0)
     power_k2 = xp.sum(cosine**2 + sine**2, axis=0)
@@ -102,5 +107,5 @@ def _refined(
     return Waves(
         cycles=xp.clip(cycles, _LEAST_CYCLES, ripple.intervals / KNOTS_PER_PERIOD),
         amplitude_k=xp.sqrt(power_k2 / view_count),
-        pull=pull - (seen @ whitened)[..., 0],
+        gradient=gradient - (seen @ whitened)[..., 0],
     )

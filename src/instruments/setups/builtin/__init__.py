@@ -8,7 +8,7 @@ _FOLDER = Path(__file__).parent
 
 
 def built_in_names() -> list[str]:
-    """The names of the built-in instruments, each of which `Retrieval` and `load_setup` take."""
+    """Return the names of the built-in instruments. `Retrieval` and `load_setup` accept each of them."""
     return sorted(path.stem for path in _FOLDER.glob("*.toml"))
 
 

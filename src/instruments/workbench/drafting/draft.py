@@ -1,4 +1,4 @@
-"""From a spectrum's file to the text of a setup, which marks all that the file could not tell."""
+"""Drafting the text of a setup from a spectrum's file. Every value that the file does not give is marked."""
 
 import itertools
 import os
@@ -20,10 +20,10 @@ from instruments.setups.merge import Raw
 from instruments.setups.schema import MAIN, ROLES
 from instruments.workbench.drafting.layout import guess_layout
 from instruments.workbench.drafting.lines import Contrasts, SeenLine, candidates, seen_lines, unexplained_peak
-from instruments.workbench.drafting.receiver import channel_tables, noise_of
+from instruments.workbench.drafting.receiver import channel_tables, estimate_noise
 from instruments.workbench.drafting.sheet import Sheet
 from instruments.workbench.drafting.state import add_air_and_state
-from rtcore.errors import InputError, InputWarning, with_input_warnings
+from rtcore.errors import InputError, InputWarning, collect_input_warnings
 from rtcore.text.decode import PathLike
 
 _MOST_TRIED = 20
@@ -50,9 +50,9 @@ class _Spectrum(NamedTuple):
 
 
 def draft_setup(level1: PathLike, changes: Mapping[str, Any] | None = None) -> str:
-    """A commented setup, as TOML, for the first usable spectrum in a file.
+    """Return a commented setup, as TOML, for the first usable spectrum in a file.
 
-    What the file cannot tell is marked MISSING or ASSUMED, and named in a warning.
+    A value that the file does not give is marked MISSING or ASSUMED, and is named in a warning.
 
     Args:
         level1: a table, or a netCDF, HDF5 or MATLAB file.
@@ -66,17 +66,17 @@ def draft_setup(level1: PathLike, changes: Mapping[str, Any] | None = None) -> s
     spectrum = _read(path, given, changes, sheet)
     frequency_hz = spectrum.frequency_hz + given.get("sensor", {}).get("frequency_correction_hz", 0.0)
     is_limb = _add_observer(spectrum.measurement, sheet)
-    noise_k, length = noise_of(spectrum.y_k[np.isfinite(spectrum.y_k).sum(axis=1).argmax()])
-    seen, throw_hz = _identified(path, frequency_hz, spectrum.y_k, noise_k=noise_k, is_limb=is_limb, sheet=sheet)
+    noise_k, length = estimate_noise(spectrum.y_k[np.isfinite(spectrum.y_k).sum(axis=1).argmax()])
+    seen, throw_hz = _identify_lines(path, frequency_hz, spectrum.y_k, noise_k=noise_k, is_limb=is_limb, sheet=sheet)
     add_air_and_state(
         sheet, seen, is_limb=is_limb, is_switched=throw_hz is not None, step_hz=float(np.median(np.diff(frequency_hz)))
     )
     _add_sensor(spectrum.measurement, frequency_hz, seen, throw_hz, sheet)
-    sheet.found("noise.sigma_k", "estimate", f"from each spectrum; this one has {noise_k:.2g} K")
+    sheet.put("noise.sigma_k", "estimate", f"from each spectrum; this one has {noise_k:.2g} K")
     if noise_k > 0:
-        sheet.found("noise.simulated_k", float(f"{noise_k:.2g}"))
+        sheet.put("noise.simulated_k", float(f"{noise_k:.2g}"))
     if length:
-        sheet.found("noise.correlation", {"shape": "gaussian", "length_channels": round(length, 2)}, "as measured")
+        sheet.put("noise.correlation", {"shape": "gaussian", "length_channels": round(length, 2)}, "as measured")
     order = ["name", "level1", "observer", "atmosphere", "absorption", "sensor", "noise", "solver", "retrieve"]
     sheet.values = with_changes({key: sheet.values[key] for key in order if key in sheet.values}, changes)
     for table, keys in given.items():
@@ -90,20 +90,23 @@ def draft_setup(level1: PathLike, changes: Mapping[str, Any] | None = None) -> s
 
 
 def _check(values: Raw) -> None:
-    """That it loads, once it has what is missing."""
+    """Check that the draft loads when the missing values are filled in."""
     observer = values["observer"]
     stand_ins = {"altitude_m": 1e6} | ({} if "tangent_altitude_m" in observer else {"zenith_angle_deg": 0.0})
     load_setup(values | {"observer": stand_ins | observer})
 
 
 def _read(path: str, given: Raw, changes: Mapping[str, Any], sheet: Sheet) -> _Spectrum:
-    """A file is mapped unless our own reader takes it. The warnings of a failed try are dropped."""
+    """Read the first usable spectrum.
+
+    The layout is guessed only if mesoline's own reader refuses the file. The warnings of that attempt are dropped.
+    """
     layout = given.get("level1", {})
     if not is_container(path):
         return _first_usable(path, layout)
     if not layout:
         try:
-            spectrum, doubts = with_input_warnings(lambda: _first_usable(path, {}))
+            spectrum, doubts = collect_input_warnings(lambda: _first_usable(path, {}))
         except InputError:
             pass
         else:
@@ -135,28 +138,26 @@ def _first_usable(path: str, layout: Raw) -> _Spectrum:
 
 
 def _add_observer(measurement: Measurement, sheet: Sheet) -> bool:
-    """And say whether it is a limb scan."""
+    """Add the table `[observer]` to the draft, and return whether the measurement is a limb scan."""
     is_limb = measurement.tangent_altitude_m is not None
     for key, meaning in _SITE.items():
         if np.isfinite(value := getattr(measurement, key)):
-            sheet.found(f"observer.{key}", round(value, 4), "as in the file")
+            sheet.put(f"observer.{key}", round(value, 4), "as in the file")
         else:
-            sheet.missing(f"observer.{key}", meaning)
+            sheet.mark_missing(f"observer.{key}", meaning)
     views = measurement.tangent_altitude_m if is_limb else measurement.zenith_deg
     if views is None or not np.isfinite(views).any():
-        sheet.missing("observer.zenith_angle_deg", "90 minus the elevation")
+        sheet.mark_missing("observer.zenith_angle_deg", "90 minus the elevation")
     else:
         listed = abs(views[np.isfinite(views)]).round(3).tolist()
         key = "tangent_altitude_m" if is_limb else "zenith_angle_deg"
-        sheet.found(
-            f"observer.{key}", listed if len(listed) > 1 else listed[0], "as in the file; each file's own holds"
-        )
+        sheet.put(f"observer.{key}", listed if len(listed) > 1 else listed[0], "as in the file; each file's own holds")
     if np.isnat(measurement.time):
-        sheet.assumed("observer.time", None, "none, as the file has no time. The climatology is then of no season")
+        sheet.assume("observer.time", None, "none, because the file has no time. The climatology then has no season")
     return is_limb
 
 
-def _identified(
+def _identify_lines(
     path: str,
     frequency_hz: Float[np.ndarray, " channel"],
     y_k: Float[np.ndarray, "view channel"],
@@ -165,7 +166,7 @@ def _identified(
     is_limb: bool,
     sheet: Sheet,
 ) -> tuple[list[SeenLine], float | None]:
-    """The lines that are seen, and the throw if the spectrum is frequency switched."""
+    """Return the lines that the spectrum shows, and the throw if it is frequency switched."""
     y_k = y_k[np.isfinite(y_k).sum(axis=1) >= np.isfinite(y_k).sum(axis=1).max() / 2]
     mean_k = y_k.mean(axis=0)
     is_good = np.isfinite(mean_k)
@@ -176,7 +177,7 @@ def _identified(
     seen, throw_hz = seen_lines(contrasts, lines, effect_k), None
     if not is_limb and abs(np.median(mean_k[is_good])) < _SWITCHED_LEVEL_K:
         apart_hz = contrasts.extreme_hz(1) - contrasts.extreme_hz(-1)
-        if switched := _switched(contrasts, seen_lines(contrasts, lines, effect_k, apart_hz / 2), apart_hz):
+        if switched := _lines_with_dips(contrasts, seen_lines(contrasts, lines, effect_k, apart_hz / 2), apart_hz):
             seen, throw_hz = switched, apart_hz
     peak = None if throw_hz else unexplained_peak(contrasts, seen)
     if not any(line.species != "O2" for line in seen):
@@ -195,14 +196,14 @@ def _identified(
         )
     if peak:
         sheet.notes.append(
-            f"A peak at {peak.frequency_hz / 1e9:.4f} GHz is no line of the catalogue. "
-            "It may be of the image sideband, or interference."
+            f"A peak at {peak.frequency_hz / 1e9:.4f} GHz matches no line of the catalogue. "
+            "It may come from the image sideband, or from interference."
         )
     return seen, throw_hz
 
 
-def _switched(contrasts: Contrasts, peaks: list[SeenLine], throw_hz: float) -> list[SeenLine]:
-    """Those of the lines that also have their dip, a throw away."""
+def _lines_with_dips(contrasts: Contrasts, peaks: list[SeenLine], throw_hz: float) -> list[SeenLine]:
+    """Return those lines that also have a dip at the distance of the throw."""
 
     def has_dip(line: SeenLine) -> bool:
         return bool(-contrasts.sigmas(np.array([line.frequency_hz - throw_hz / 2])).min() > line.sigmas / 2)
@@ -218,26 +219,28 @@ def _add_sensor(
     sheet: Sheet,
 ) -> None:
     if measurement.unit:
-        sheet.found("sensor.unit", measurement.unit, "as in the file")
+        sheet.put("sensor.unit", measurement.unit, "as in the file")
     elif throw_hz:
-        sheet.found("sensor.unit", "rayleigh-jeans", "a difference has no Planck temperature")
+        sheet.put("sensor.unit", "rayleigh-jeans", "a difference has no Planck temperature")
     else:
-        sheet.assumed("sensor.unit", "planck", 'or "rayleigh-jeans". Ask how the spectra were calibrated')
+        sheet.assume("sensor.unit", "planck", 'or "rayleigh-jeans". Ask how the spectra were calibrated')
     tables = channel_tables(frequency_hz)
-    sheet.found("sensor.channels", tables if len(tables) > 1 else tables[0])
-    sheet.assumed("sensor.channel_response", {"shape": "sinc2"}, "that of an FFT spectrometer without a window")
-    sheet.assumed("sensor.mixer", None, "a single sideband. Else give { lo_hz = ..., image_gain = ... }")
-    sheet.assumed("sensor.window", None, "none, or corrected for. Else give { transmittance = ... }")
+    sheet.put("sensor.channels", tables if len(tables) > 1 else tables[0])
+    sheet.assume("sensor.channel_response", {"shape": "sinc2"}, "that of an FFT spectrometer without a window")
+    sheet.assume("sensor.mixer", None, "a single sideband. Else give { lo_hz = ..., image_gain = ... }")
+    sheet.assume("sensor.window", None, "none, or corrected for. Else give { transmittance = ... }")
     if measurement.tangent_altitude_m is not None:
-        sheet.assumed("sensor.antenna", None, "a pencil beam, which no limb sounder has. Give { fwhm_deg = ... }")
+        sheet.assume(
+            "sensor.antenna", None, "a pencil beam, but a real limb sounder has a wider one. Give { fwhm_deg = ... }"
+        )
     if throw_hz:
-        sheet.assumed("sensor.frequency_throw_hz", float(f"{throw_hz:.3g}"), "from the line's dip to its peak")
+        sheet.assume("sensor.frequency_throw_hz", float(f"{throw_hz:.3g}"), "from the line's dip to its peak")
     split_hz = [
         [line.frequency_hz - _ZEEMAN_REACH_HZ, line.frequency_hz + _ZEEMAN_REACH_HZ]
         for line in seen
         if line.species == "O2"
     ]
     if split_hz:
-        sheet.found(
+        sheet.put(
             "sensor.exclude_hz", split_hz, "the Zeeman effect splits an oxygen line. To fit it, see absorption.zeeman"
         )

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from instruments.files.conventions import names
-from instruments.files.datasets.containers import flattened
+from instruments.files.datasets.containers import open_flat
 from instruments.files.datasets.netcdf import Group
 from instruments.files.datasets.product import Product
-from instruments.files.level1.mapping import listing, required_path
+from instruments.files.level1.mapping import list_variables, require_path
 from instruments.workbench.drafting.sheet import Sheet
 from rtcore.errors import InputError
 from rtcore.text.columns import Column
@@ -45,29 +45,29 @@ _TIME_RANGES = {"mjd": (44_000, 88_000), "matlab": (723_000, 767_000), "unix": (
 
 
 def guess_layout(path: str, given: dict[str, Any], sheet: Sheet) -> None:
-    """`given` holds the keys of `[level1]` that the user has set."""
-    with flattened(path) as stored:
-        spectrum = _spectrum(stored, given)
+    """Add the table `[level1]` to the draft. `given` holds those of its keys that the user has set."""
+    with open_flat(path) as stored:
+        spectrum = _find_spectrum(stored, given)
         folder = spectrum.rpartition("/")[0]
-        beside = _beside(stored, folder)
+        beside = _variables_of_group(stored, folder)
         if unit := _unit_in_name(beside, _SPECTRUM):
-            sheet.found("level1.spectrum", {"variable": spectrum, "unit": unit})
+            sheet.put("level1.spectrum", {"variable": spectrum, "unit": unit})
         elif stored.unit(spectrum):
-            sheet.found("level1.spectrum", {"variable": spectrum})
+            sheet.put("level1.spectrum", {"variable": spectrum})
         else:
-            sheet.assumed("level1.spectrum", {"variable": spectrum, "unit": "K"}, "the file states no unit")
+            sheet.assume("level1.spectrum", {"variable": spectrum, "unit": "K"}, "the file states no unit")
         _frequency(stored, beside, spectrum, given, sheet)
-        _circumstances(beside, folder, sheet)
+        _add_circumstances(beside, folder, sheet)
         _times(beside, folder, sheet)
-        _views(stored, spectrum, sheet)
+        _add_view_dimension(stored, spectrum, sheet)
         used = str(sheet.values["level1"])
         unused = {name: one for name, one in stored.product.variables.items() if f"'{name}'" not in used}
         if any("@" not in name for name in unused):
-            sheet.notes.append(f"Not used of the file: {listing(Group(Product(unused, {}), path))}.")
+            sheet.notes.append(f"Not used of the file: {list_variables(Group(Product(unused, {}), path))}.")
 
 
-def _beside(stored: Group, folder: str) -> Group:
-    """The variables of one group, by their own names."""
+def _variables_of_group(stored: Group, folder: str) -> Group:
+    """Return the variables of one group, named without the group's path."""
     variables = {
         name.rpartition("/")[2]: one
         for name, one in stored.product.variables.items()
@@ -81,21 +81,21 @@ def _path(folder: str, name: str) -> str:
 
 
 def _unit_in_name(group: Group, column: Column) -> str:
-    found = group.named([column])
+    found = group.find_columns([column])
     return found[column.key].unit if found else ""
 
 
-def _spectrum(stored: Group, given: dict[str, Any]) -> str:
-    """In the first group that has one."""
+def _find_spectrum(stored: Group, given: dict[str, Any]) -> str:
+    """Return the path of the spectrum, from the first group that has one."""
     if named := _given_variable(stored, given, "spectrum"):
         return named
     for folder in dict.fromkeys(name.rpartition("/")[0] for name in stored.product.variables):
-        group = _beside(stored, folder)
-        found = group.named([_SPECTRUM]).get(_SPECTRUM.key)
+        group = _variables_of_group(stored, folder)
+        found = group.find_columns([_SPECTRUM]).get(_SPECTRUM.key)
         if found and max(group.product.variables[found.name].values.shape, default=0) >= _LEAST_CHANNELS:
             return _path(folder, found.name)
     raise InputError(
-        f"{stored.source}: no variable has the name of a spectrum. It has: {listing(stored)}. "
+        f"{stored.source}: no variable has the name of a spectrum. It has: {list_variables(stored)}. "
         "Name it with --set level1.spectrum=NAME."
     )
 
@@ -103,25 +103,26 @@ def _spectrum(stored: Group, given: dict[str, Any]) -> str:
 def _given_variable(stored: Group, given: dict[str, Any], key: str) -> str | None:
     where = given.get(key)
     name = where.get("variable") if isinstance(where, dict) else where
-    return required_path(stored, name, key) if isinstance(name, str) else None
+    return require_path(stored, name, key) if isinstance(name, str) else None
 
 
 def _frequency(stored: Group, beside: Group, spectrum: str, given: dict[str, Any], sheet: Sheet) -> None:
-    named = beside.named([_FREQUENCY]).get(_FREQUENCY.key)
+    named = beside.find_columns([_FREQUENCY]).get(_FREQUENCY.key)
     path = _given_variable(stored, given, "frequency") or (named and _path(spectrum.rpartition("/")[0], named.name))
     if not path:
         raise InputError(
-            f"{stored.source}: no variable beside {spectrum} has the name of a frequency. It has: {listing(stored)}. "
+            f"{stored.source}: no variable beside {spectrum} has the name of a frequency. "
+            f"It has: {list_variables(stored)}. "
             "Name it with --set level1.frequency=NAME."
         )
     if stored.unit(path):
-        sheet.found("level1.frequency", path)
+        sheet.put("level1.frequency", path)
     elif named and named.unit:
-        sheet.found("level1.frequency", {"variable": path, "unit": named.unit})
+        sheet.put("level1.frequency", {"variable": path, "unit": named.unit})
     elif unit := _by_size(stored.numbers(path), _FREQUENCY_RANGES):
-        sheet.found("level1.frequency", {"variable": path, "unit": unit}, "no other unit puts it in the microwaves")
+        sheet.put("level1.frequency", {"variable": path, "unit": unit}, "no other unit puts it in the microwaves")
     else:
-        sheet.found("level1.frequency", path)  # the reader will ask for its unit
+        sheet.put("level1.frequency", path)  # the reader will ask for its unit
 
 
 def _by_size(values: np.ndarray, ranges: dict[str, tuple[float, float]]) -> str | None:
@@ -129,9 +130,12 @@ def _by_size(values: np.ndarray, ranges: dict[str, tuple[float, float]]) -> str 
     return next((unit for unit, (low, high) in ranges.items() if known.size and low < np.median(known) < high), None)
 
 
-def _circumstances(beside: Group, folder: str, sheet: Sheet) -> None:
-    """One without a unit is left out, but for angles if one of them is too large for radians."""
-    named = beside.named([*_ANGLES.values(), *_OTHERS.values()])
+def _add_circumstances(beside: Group, folder: str, sheet: Sheet) -> None:
+    """Map the angles, the site and the other values that describe each spectrum.
+
+    A variable without a unit is left out. Angles are kept if one of them is too large to be in radians.
+    """
+    named = beside.find_columns([*_ANGLES.values(), *_OTHERS.values()])
     angles = [named[column.key].name for column in _ANGLES.values() if column.key in named]
     are_degrees = any(np.any(abs(beside.numbers(name)) > 2 * np.pi) for name in angles)
     stated = {key: named[column.key] for key, column in (_ANGLES | _OTHERS).items() if column.key in named}
@@ -140,12 +144,12 @@ def _circumstances(beside: Group, folder: str, sheet: Sheet) -> None:
     for key, (name, column, unit_in_name, _) in stated.items():
         path = _path(folder, name)
         if normal_unit(beside.unit(name) or unit_in_name) in UNITS[column.quantity]:
-            sheet.found(f"level1.{key}", {"variable": path, "unit": unit_in_name} if unit_in_name else path)
+            sheet.put(f"level1.{key}", {"variable": path, "unit": unit_in_name} if unit_in_name else path)
         elif key in _ANGLES and are_degrees:
-            sheet.assumed(f"level1.{key}", {"variable": path, "unit": "deg"}, "the file states no unit")
+            sheet.assume(f"level1.{key}", {"variable": path, "unit": "deg"}, "the file states no unit")
     for key in ("good", "bad"):
         if mask := beside.find(f"{key}_channels"):
-            sheet.found(f"level1.{key}", _path(folder, mask))
+            sheet.put(f"level1.{key}", _path(folder, mask))
 
 
 def _times(beside: Group, folder: str, sheet: Sheet) -> None:
@@ -160,11 +164,11 @@ def _times(beside: Group, folder: str, sheet: Sheet) -> None:
         parts = list(itertools.takewhile(bool, map(beside.find, _TIME_PARTS)))
         described = {"time_parts": [_path(folder, str(part)) for part in parts]} if len(parts) >= 3 else {}
     for key, where in described.items():
-        sheet.found(f"level1.{key}", where)
+        sheet.put(f"level1.{key}", where)
     if list(described) == ["date"] and "time" in stored:
-        sheet.assumed("level1.time", None, f"the date alone, as it is not clear what {stored['time']} counts")
+        sheet.assume("level1.time", None, f"the date alone, as it is not clear what {stored['time']} counts")
     if described and not any(" since " in beside.unit(name) for name in stored.values()):
-        sheet.assumed("level1.time_zone", None, 'UTC. Else give the offset, such as "UTC+1"')
+        sheet.assume("level1.time_zone", None, 'UTC. Else give the offset, such as "UTC+1"')
 
 
 def _first(beside: Group, name: str) -> Any:
@@ -177,7 +181,7 @@ def _is_clock(beside: Group, name: str) -> bool:
 
 
 def _time_source(beside: Group, name: str, path: str) -> Any:
-    """None if it is not clear what its numbers count."""
+    """Return the entry for a time variable, or None if the meaning of its numbers is not clear."""
     first = _first(beside, name)
     if " since " in beside.unit(name):
         return path
@@ -198,8 +202,8 @@ def _has_format(text: str, form: str) -> bool:
         return False
 
 
-def _views(stored: Group, spectrum: str, sheet: Sheet) -> None:
-    """Of three dimensions, the one that is neither the frequency's nor the time's."""
+def _add_view_dimension(stored: Group, spectrum: str, sheet: Sheet) -> None:
+    """Find the dimension of the views. It is the one that belongs neither to the frequency nor to the time."""
     layout, variable = sheet.values["level1"], stored.product.variables[spectrum]
     axes = list(zip(variable.dims, variable.values.shape))
     taken = set()
@@ -211,4 +215,4 @@ def _views(stored: Group, spectrum: str, sheet: Sheet) -> None:
     left = [place for place, axis in enumerate(axes) if axis not in taken and axis[1] > 1]
     if len(left) == 1 and (len(axes) > 2 or "tangent_altitude" in layout or {"time", "start_time"} & set(layout)):
         place = left[0]
-        sheet.found("level1.view_dimension", axes[place][0] or place - len(axes), "views = [...] would choose some")
+        sheet.put("level1.view_dimension", axes[place][0] or place - len(axes), "views = [...] would choose some")

@@ -1,7 +1,7 @@
-"""Which lines of the built-in catalogue a spectrum shows.
+"""Finding the lines of the built-in catalogue that a spectrum shows.
 
-A line's contrast is the mean around its centre, less that on either side. It is judged against the same contrast
-elsewhere in the band, so that neither a slope nor ripple is taken for a line.
+A line's contrast is the mean around its centre, minus the mean on both sides. It is compared with the same contrast
+elsewhere in the band, so that a slope or ripple is not mistaken for a line.
 """
 
 from typing import NamedTuple
@@ -33,7 +33,7 @@ class Contrasts:
     def __init__(
         self, frequency_hz: Float[np.ndarray, " channel"], y_k: Float[np.ndarray, " channel"], noise_k: float
     ) -> None:
-        """The frequencies rise, and every channel is good."""
+        """The frequencies must rise, and every channel must be good."""
         self._hz, self._sums_k = frequency_hz, np.r_[0, np.cumsum(y_k - np.median(y_k))]
         step_hz = float(np.median(np.diff(frequency_hz)))
         widths = 1.5 * 3.0 ** np.arange(12)
@@ -55,7 +55,7 @@ class Contrasts:
         return np.where(is_inside, middle - (below + above) / 2, np.nan)
 
     def sigmas(self, centre_hz: np.ndarray) -> Float[np.ndarray, "width centre"]:
-        """0 where a window has no channel."""
+        """Return the contrast in units of its spread. It is 0 where a window has no channel."""
         contrast_k = self._at(centre_hz)
         return np.where(np.isfinite(contrast_k), contrast_k / self._spread_k, 0.0)
 
@@ -71,14 +71,14 @@ class Contrasts:
         )
 
     def extreme_hz(self, sign: int) -> float:
-        """Where the spectrum peaks or dips most clearly, over more than a spike's channels."""
+        """Return the frequency of the clearest peak or dip that is wider than a spike."""
         sigmas = sign * self.sigmas(self._hz)[-max(1, len(self.half_widths_hz) - 1) :]
         inner = slice(len(self._hz) // 50, len(self._hz) - len(self._hz) // 50)  # a band's edges are often bad
         return float(self._hz[inner][sigmas.max(axis=0)[inner].argmax()])
 
 
 def candidates(low_hz: float, high_hz: float, is_limb: bool) -> tuple[LineList, Float[np.ndarray, " line"]]:
-    """The lines in a band, strongest first, each with a bound on its brightness."""
+    """Return the lines in a band, strongest first, each with an upper bound on its brightness."""
     air = climatology(_RICHEST_AIR)
     lines = built_in_lines()
     lines = lines[
@@ -95,7 +95,7 @@ def candidates(low_hz: float, high_hz: float, is_limb: bool) -> tuple[LineList, 
 def seen_lines(
     contrasts: Contrasts, lines: LineList, effect_k: Float[np.ndarray, " line"], offset_hz: float = 0.0
 ) -> list[SeenLine]:
-    """Strongest first. A weaker line on top of one that is seen cannot be told from it."""
+    """Return the lines that are seen, strongest first. A weaker line that overlaps a stronger one is left out."""
     seen: list[SeenLine] = []
     for species, frequency_hz, most_k in zip(lines.species.tolist(), lines.frequency_hz.tolist(), effect_k):
         line = contrasts.best(frequency_hz + offset_hz, species)._replace(frequency_hz=frequency_hz)
@@ -110,6 +110,6 @@ def _is_on(line: SeenLine, others: list[SeenLine]) -> bool:
 
 
 def unexplained_peak(contrasts: Contrasts, seen: list[SeenLine]) -> SeenLine | None:
-    """The clearest peak, if it is none of those lines."""
+    """Return the clearest peak, unless it is one of the lines in `seen`."""
     peak = contrasts.best(contrasts.extreme_hz(1))
     return peak if peak.sigmas > _UNEXPLAINED_SIGMAS and not _is_on(peak, seen) else None

@@ -1,4 +1,4 @@
-"""The channels and the noise, as one spectrum shows them."""
+"""Drafting the channels and the noise from one spectrum."""
 
 from typing import Any
 
@@ -16,7 +16,10 @@ _LENGTHS = (0.75, 4.0)  # in channels. Under the first, neighbours are correlate
 
 
 def channel_tables(frequency_hz: Float[np.ndarray, " channel"]) -> list[dict[str, Any]]:
-    """As runs of even spacing, if they are few; or else listed, each as wide as the step to its nearer neighbour."""
+    """Describe the channels as a few evenly spaced runs.
+
+    If that needs too many runs, they are listed instead, each as wide as the step to its nearer neighbour.
+    """
     runs: list[dict[str, Any]] = []
     start = 0
     while start < len(frequency_hz) - 1 and len(runs) <= _MOST_RUNS:
@@ -41,10 +44,10 @@ def channel_tables(frequency_hz: Float[np.ndarray, " channel"]) -> list[dict[str
     return [{"frequency_hz": frequency_hz.round(2).tolist(), "width_hz": width_hz.round(2).tolist()}]
 
 
-def noise_of(y_k: Float[np.ndarray, " channel"]) -> tuple[float, float | None]:
-    """One sigma, and the length of a Gaussian correlation between neighbours, in channels, if there is one.
+def estimate_noise(y_k: Float[np.ndarray, " channel"]) -> tuple[float, float | None]:
+    """Estimate the noise's sigma, and the length in channels of its Gaussian correlation if it has one.
 
-    Correlated noise bends less from channel to channel than it does over longer steps.
+    The correlation shows because correlated noise varies less between neighbours than over longer steps.
     """
 
     def bend_k(lag: int) -> float:

@@ -1,4 +1,4 @@
-"""A setup in the making: its values, what is to be said of each, and its text."""
+"""A draft of a setup: its values, a comment on each, and its text."""
 
 import dataclasses
 import re
@@ -15,26 +15,29 @@ _MISSING, _ASSUMED = "MISSING", "ASSUMED"
 
 @dataclasses.dataclass
 class Sheet:
-    """Keys are dotted, as `table.key`. An entry of a list is known by its place, as `retrieve.0`."""
+    """A draft of a setup.
+
+    Keys are dotted, as `table.key`. An entry of a list is named by its place, as `retrieve.0`.
+    """
 
     values: Raw = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)  # for the top of the file
     comments: dict[str, str] = dataclasses.field(default_factory=dict)
     doubts: dict[str, str] = dataclasses.field(default_factory=dict)  # the mark of each key that is not known
 
-    def found(self, key: str, value: Any, comment: str = "") -> None:
+    def put(self, key: str, value: Any, comment: str = "") -> None:
         table, name = key.split(".")
         self.values.setdefault(table, {})[name] = value
         self.comments[key] = comment
 
-    def assumed(self, key: str, value: Any, comment: str) -> None:
-        """A value of None is the key's default."""
+    def assume(self, key: str, value: Any, comment: str) -> None:
+        """Set a value and mark it as assumed. None stands for the key's default."""
         self._in_doubt(key, _ASSUMED, comment)
         if value is not None:
-            self.found(key, value, comment)
+            self.put(key, value, comment)
 
-    def missing(self, key: str, comment: str) -> None:
-        """It gets no value, not even an assumed one."""
+    def mark_missing(self, key: str, comment: str) -> None:
+        """Mark a key as missing. It gets no value."""
         self._in_doubt(key, _MISSING, comment)
 
     def entry(self, comment: str, **keys: Any) -> None:
@@ -47,7 +50,7 @@ class Sheet:
         self.doubts[key], self.comments[key] = mark, comment
 
     def settle(self, key: str) -> None:
-        """The user has given it."""
+        """Remove the mark and the comment of a key that the user has given."""
         self.doubts.pop(key, None)
         self.comments.pop(key, None)
 
@@ -72,17 +75,17 @@ class Sheet:
             in_doubt = [key.partition(".")[2] for key in self.doubts if key.startswith(f"{table}.")]
             for name in dict.fromkeys([*values, *in_doubt]):
                 text = _assignment(name, values[name]) if name in values else f"# {name} ="
-                lines += self._commented(text, f"{table}.{name}")
+                lines += self._with_comment(text, f"{table}.{name}")
         for table, entries in lists.items():
             for place, keys in enumerate(entries):
                 lines += [
                     "",
-                    *self._commented(f"[[{table}]]", f"{table}.{place}"),
+                    *self._with_comment(f"[[{table}]]", f"{table}.{place}"),
                     *(_assignment(*item) for item in keys.items()),
                 ]
         return "\n".join(lines) + "\n"
 
-    def _commented(self, text: str, key: str) -> list[str]:
+    def _with_comment(self, text: str, key: str) -> list[str]:
         comment = _one_line(": ".join(filter(None, [self.doubts.get(key), self.comments.get(key)])))
         if len(text) + len(comment) > _WIDTH:
             return [*_comment_lines(comment), text]
@@ -90,7 +93,7 @@ class Sheet:
 
 
 def _one_line(text: str) -> str:
-    """A name from a file must not end its comment. ASCII survives every shell's way of saving it."""
+    """Reduce text to one line of ASCII, so that a name from a file stays in its comment, in any encoding."""
     return re.sub(r"[^ -~]", "?", text.replace("×", "x"))
 
 

@@ -1,4 +1,4 @@
-"""A sensible atmosphere, absorption and state for the lines that a spectrum shows."""
+"""Drafting a reasonable atmosphere, absorption and state for the lines that a spectrum shows."""
 
 from instruments.workbench.drafting.lines import SeenLine
 from instruments.workbench.drafting.sheet import Sheet
@@ -14,20 +14,18 @@ _LEAST_SHIFT_HZ = 200e3
 def add_air_and_state(sheet: Sheet, seen: list[SeenLine], *, is_limb: bool, is_switched: bool, step_hz: float) -> None:
     gases = list(dict.fromkeys(line.species for line in seen))
     retrieved = [gas for gas in gases if gas != "O2"]
-    sheet.found("atmosphere.climatology", "afgl-blended" if retrieved == ["O3"] else "mipas-blended")
-    sheet.found("atmosphere.temperature", "nrlmsis", "weather data is better: name it in file")
-    sheet.found(
-        "absorption.species", list(dict.fromkeys([*gases, "O3"])), "" if "O3" in gases else "ozone for its wings"
-    )
+    sheet.put("atmosphere.climatology", "afgl-blended" if retrieved == ["O3"] else "mipas-blended")
+    sheet.put("atmosphere.temperature", "nrlmsis", "weather data is better: name it in file")
+    sheet.put("absorption.species", list(dict.fromkeys([*gases, "O3"])), "" if "O3" in gases else "ozone for its wings")
     if is_limb:
-        sheet.found("absorption.models", _TROPOSPHERE)
+        sheet.put("absorption.models", _TROPOSPHERE)
     else:
         comment = (
             "the spectra are not corrected for the troposphere. If they are, remove these and the continuum, "
             "and put the observer at 12 km"
         )
-        sheet.assumed("absorption.models", _TROPOSPHERE, comment)
-    sheet.found("solver.method", "levenberg-marquardt")
+        sheet.assume("absorption.models", _TROPOSPHERE, comment)
+    sheet.put("solver.method", "levenberg-marquardt")
     for gas in retrieved:
         sigma = {"sigma_absolute": _OZONE_SIGMA} if gas == "O3" else {"sigma": 1.0}
         correlation = {"shape": "exponential", "length_decades": 1.0 if gas == "O3" else 0.5}

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from instruments.execution.batches import Batching, run
+from instruments.execution.batches import Batching, run_for_each
 from instruments.execution.programs import Function
-from instruments.retrieval.checks.outliers import outliers
-from instruments.retrieval.checks.verdict import verdict_on
+from instruments.retrieval.checks.outliers import find_outliers
+from instruments.retrieval.checks.verdict import judge_view
 from instruments.retrieval.checks.view import FittedView
 from instruments.retrieval.estimation.diagnostics import EXPLAINED, KNOTS, LINE, variable_name
 from instruments.retrieval.inputs.preparation import Masks, Prepared
@@ -30,13 +30,13 @@ class Judgement(NamedTuple):
     doubts: Doubt
 
 
-class Checked(NamedTuple):
+class CheckedGroup(NamedTuple):
     group: list[Prepared]  # each without the channels that were found bad
     results: dict[str, np.ndarray]
     judgements: list[Judgement]
 
     def statuses(self) -> Int[np.ndarray, " time"]:
-        """The solver's, or that of a poor fit."""
+        """The status of each measurement. It is the solver's, unless the fit is poor."""
         status = np.array(self.results["status"], "i4")
         is_poor = np.array([bool(judgement.fault) for judgement in self.judgements])
         status[is_poor & ((status == 0) | (status == Outcome.OUTSIDE_PLANNED_RANGE))] = Outcome.POOR_FIT
@@ -44,8 +44,8 @@ class Checked(NamedTuple):
             status[(status == 0) & (self.results["cost"] > max_cost)] = Outcome.POOR_FIT
         return status
 
-    def settled(self, row: int) -> Prepared:
-        """A measurement whose ripple is held as it was found."""
+    def with_ripples_held(self, row: int) -> Prepared:
+        """One of the measurements, with its ripple held as it was found."""
         return with_found_ripples(self.group[row], self.results, row)
 
 
@@ -57,35 +57,40 @@ def with_found_ripples(member: Prepared, results: Mapping[str, np.ndarray], row:
     return dataclasses.replace(member, observation=dataclasses.replace(member.observation, ripples=ripples or None))
 
 
-def checked(function: Function, group: Sequence[Prepared], batching: Batching) -> Checked:
-    """`function` is a retrieval. Only a spectrum whose bad channels were not foreseen is fitted more than once."""
+def retrieve_and_check(function: Function, group: Sequence[Prepared], batching: Batching) -> CheckedGroup:
+    """Retrieve a group with `function`, and check each fit.
+
+    A spectrum is fitted again only if new bad channels show.
+    """
     model = group[0].planned.model
     members = list(group)
-    results = run(function, model, [member.observation for member in members], batching)
+    results = run_for_each(function, model, [member.observation for member in members], batching)
     judgements = {}
     pending = list(range(len(members)))
     for fit_count in range(1, _MAX_FITS + 1):
         again = []
         for row in pending:
             views = dict(_fitted_views(members[row], results, row))
-            masks = _searched(members[row], views, fit_count) if fit_count < _MAX_FITS else None
+            masks = _search_bad_channels(members[row], views, fit_count) if fit_count < _MAX_FITS else None
             if masks is None:
-                judgements[row] = _judged(members[row], views, Doubt(int(results["doubts"][row])))
+                judgements[row] = _judge(members[row], views, Doubt(int(results["doubts"][row])))
             else:
-                members[row] = members[row].leaving_out(masks)
+                members[row] = members[row].without_channels(masks)
                 again.append(row)
         if not (pending := again):
             break
         results = {name: np.require(values, requirements="W") for name, values in results.items()}
-        for name, values in run(function, model, [members[row].observation for row in pending], batching).items():
+        for name, values in run_for_each(
+            function, model, [members[row].observation for row in pending], batching
+        ).items():
             results[name][pending] = values
-    return Checked(members, results, [judgements[row] for row in range(len(members))])
+    return CheckedGroup(members, results, [judgements[row] for row in range(len(members))])
 
 
 def _fitted_views(
     member: Prepared, results: dict[str, np.ndarray], row: int
 ) -> Iterator[tuple[tuple[str, int], FittedView]]:
-    """By band and view. A fit that is not finite has none."""
+    """Yield each view of a fit, with its band and its number. A fit that is not finite has no views."""
     if member.rejection or not np.isfinite(results["cost"][row]):
         return
     for band in member.planned.setup.bands:
@@ -107,20 +112,20 @@ def _fitted_views(
             yield (band.name, view), fitted
 
 
-def _searched(member: Prepared, views: dict[tuple[str, int], FittedView], fit_count: int) -> Masks | None:
-    """The channels to leave out, if they are others than the fit left out."""
+def _search_bad_channels(member: Prepared, views: dict[tuple[str, int], FittedView], fit_count: int) -> Masks | None:
+    """Search for bad channels. Give their masks, or None if the fit has already left out the same ones."""
     checks = member.planned.setup.checks
     if not checks.bad_channels:
         return None
     masks = {band: mask.copy() for band, mask in member.left_out.items()}
     for (band, view), fitted in views.items():
-        masks[band][view] = outliers(
+        masks[band][view] = find_outliers(
             fitted, member.suspects[band][view], limit_sigmas=checks.bad_channel_sigmas, is_first_fit=fit_count == 1
         )
     return None if all(np.array_equal(masks[band], mask) for band, mask in member.left_out.items()) else masks
 
 
-def _judged(member: Prepared, views: dict[tuple[str, int], FittedView], doubts: Doubt) -> Judgement:
+def _judge(member: Prepared, views: dict[tuple[str, int], FittedView], doubts: Doubt) -> Judgement:
     setup = member.planned.setup
     checks = setup.checks
     fault = ""
@@ -129,7 +134,7 @@ def _judged(member: Prepared, views: dict[tuple[str, int], FittedView], doubts: 
         if left_out.any() and (left_out & fitted.summit).any():
             doubts |= Doubt.LINE_CENTRE_LEFT_OUT
         if checks.verdict and not fault:
-            verdict = verdict_on(fitted, left_out, checks, is_far=Doubt.FAR_FROM_PRIOR in doubts)
+            verdict = judge_view(fitted, left_out, checks, is_far=Doubt.FAR_FROM_PRIOR in doubts)
             doubts |= Doubt.NOISE_UNDERSTATED if verdict.noise_is_understated else 0
             places = [f"band {band}: "] * (band != MAIN) + [f"view {view}: "] * (len(member.left_out[band]) > 1)
             fault = verdict.fault and "".join([*places, verdict.fault])
