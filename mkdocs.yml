@@ -52,7 +52,7 @@ nav:
       - performance.md
       - architecture.md
   - Reference:
-      - instruments: reference/instruments.md
-      - instruments.calibration: reference/calibration.md
-      - rtcore: reference/rtcore.md
-      - oem: reference/oem.md
+      - mesoline: reference/mesoline.md
+      - mesoline.calibration: reference/calibration.md
+      - mesoline.rtcore: reference/rtcore.md
+      - mesoline.oem: reference/oem.md

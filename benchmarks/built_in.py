@@ -64,7 +64,7 @@ def main():
     if "--demos" in sys.argv:
         header = ["Setup", "First demo", "Profile", "Range", "Degrees of freedom", "From the smoothed truth"]
         rows = [row for name in ("water-22", "wira-c", "odin-501", "odin-544") for row in demo_rows(name)]
-        publish("instruments.md", "demos", markdown(header, rows))
+        publish("validation.md", "demos", markdown(header, rows))
     return int(max(warm_ms.values()) > MOST_RATIO * warm_ms["gromos"])
 
 

@@ -71,7 +71,7 @@ def trial(name, label, changes):
 
 def main():
     header = ["Instrument", "Trial", "Degrees of freedom", "Lower limit", "Response", "Resolution"]
-    publish("instruments.md", "trials", markdown(header, [trial(*arguments) for arguments in TRIALS]))
+    publish("validation.md", "trials", markdown(header, [trial(*arguments) for arguments in TRIALS]))
     budgets, ranges, errors, linearity = {}, [], [], []
     for (name, gas), (extent, dof, resolution, error) in PUBLISHED.items():
         if name not in budgets:
@@ -118,10 +118,10 @@ def main():
                 [s, f"{p:.3f}", f"{n:.1%}"] for s, p, n in zip(budget["source"], peaks, budget["nonlinearity"])
             ]
     header = ["Instrument", "Range", "Published", "Degrees of freedom", "Published", "Resolution", "Published"]
-    publish("instruments.md", "ranges", markdown(header, ranges))
+    publish("validation.md", "ranges", markdown(header, ranges))
     header = ["Instrument", "Levels", "Noise", "Parameters", "Total", "With smoothing", "Largest source", "Published"]
-    publish("instruments.md", "errors", markdown(header, errors))
-    publish("instruments.md", "linearity", markdown(["Source", "Peak (ppmv)", "Linear term minus rerun"], linearity))
+    publish("validation.md", "errors", markdown(header, errors))
+    publish("validation.md", "linearity", markdown(["Source", "Peak (ppmv)", "Linear term minus rerun"], linearity))
 
 
 if __name__ == "__main__":

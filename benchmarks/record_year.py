@@ -52,7 +52,7 @@ def main():
             separate, record = retrieved(days), retrieved(days, *LINKED)
             cells = [f"{one.seconds:.0f} s, {one.peak_mb:.0f} MB" for one in (separate, record)]
             rows.append([24 * days, *cells, f"{record.seconds / separate.seconds:.1f}"])
-    publish("records.md", "year", markdown(["Spectra", "Separately", "As a record", "Ratio"], rows))
+    publish("performance.md", "year", markdown(["Spectra", "Separately", "As a record", "Ratio"], rows))
 
 
 if __name__ == "__main__":

@@ -68,7 +68,7 @@ def month():
         steps[name] = np.log(results[name].co_x.values[AROUND] / calm.co_x.values)
     columns = [month_figures(results[name], truth, steps[name], true_step) for name in results]
     rows = [[label, *(column[label] for column in columns)] for label in columns[0]]
-    publish("records.md", "month", markdown(["", *results], rows))
+    publish("validation.md", "month", markdown(["", *results], rows))
     with matplotlib.rc_context(STYLE):
         path = DOCS / "figures" / "descent.png" if "--write" in sys.argv else "descent.png"
         month_figure(results, truth, steps, true_step).savefig(path, dpi=110)
@@ -172,7 +172,7 @@ def campaigns():
         "Within 1 and 2 errors",
         "At the least cost, in one",
     ]
-    publish("records.md", "campaigns", markdown(header, rows))
+    publish("validation.md", "campaigns", markdown(header, rows))
 
 
 if __name__ == "__main__":

@@ -76,7 +76,7 @@ def main():
         | {"solver.method": "levenberg-marquardt"},
     }
     header = ["Retrieval", "Status", "Steps", "Cost", "Pressure shift (Hz/Pa)", "From Bern's, rms (m/s)"]
-    publish("wind.md", "measured", markdown(header, [measured_row(*trial) for trial in trials.items()]))
+    publish("validation.md", "wind-measured", markdown(header, [measured_row(*trial) for trial in trials.items()]))
     header = [
         "Retrieval",
         "Converged",
@@ -86,7 +86,7 @@ def main():
         "Largest bias (sigmas)",
     ]
     rows = [simulated_row("As built in", {}), simulated_row("`relinearise`", LEAST_COST)]
-    publish("wind.md", "simulated", markdown(header, rows))
+    publish("validation.md", "wind-simulated", markdown(header, rows))
 
 
 if __name__ == "__main__":

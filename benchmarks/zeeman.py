@@ -66,7 +66,7 @@ def kimra_tables():
     header = ["Model", "Status 0", "North", "South", "East", "West", "Difference"]
     noise_k, difference_k = built_in.noise_level.mean(), shape_difference_k(built_in)[0]
     summary = f"The noise is {noise_k:.2f} K, and the measured difference {difference_k:.2f} K."
-    publish("zeeman.md", "kimra", f"{markdown(header, rows)}\n\n{summary}")
+    publish("validation.md", "kimra", f"{markdown(header, rows)}\n\n{summary}")
 
     def cells(name, form):
         values, errors = (centre_of(free)[f"{name}_{key}"].values.ravel() for key in ("x", "eo"))
@@ -77,7 +77,7 @@ def kimra_tables():
         ["Factor on IGRF", *cells("magnetic_field_strength", ".3f")],
         ["Frequency stretch", *cells("freq_stretch", ".6f")],
     ]
-    publish("zeeman.md", "receiver", markdown(["Retrieved", *header[2:6]], rows))
+    publish("validation.md", "receiver", markdown(["Retrieved", *header[2:6]], rows))
 
 
 def range_row(label, changes):
@@ -116,7 +116,11 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         first = run_process([MESOLINE, "demo", "oxygen-53", "-o", folder], MESOLINE_CACHE=folder)
     row = [f"{seconds:.2f} s", f"{first.seconds:.0f} s", f"{first.peak_mb / 1e3:.1f} GB"]
-    publish("zeeman.md", "speed", markdown(["Warm retrieval", "First demo, with an empty cache", "Its memory"], [row]))
+    publish(
+        "performance.md",
+        "oxygen-speed",
+        markdown(["Warm retrieval", "First demo, with an empty cache", "Its memory"], [row]),
+    )
     centres = [[hz - 3e6, hz + 3e6] for hz in (52.542395e9, 53.066913e9)]
     without = {"absorption.zeeman": False, "sensor.exclude_hz": centres}
     rows = [range_row("As built in", {}), range_row("No Zeeman effect; 3 MHz on each side are left out", without)]
@@ -127,7 +131,7 @@ def main():
         "Degrees of freedom",
         "From the smoothed truth",
     ]
-    publish("zeeman.md", "range", markdown(header, rows))
+    publish("validation.md", "oxygen-range", markdown(header, rows))
     kimra_tables()
     return int(seconds > MOST_S or first.peak_mb > 1e3 * MOST_GB)
 

@@ -27,20 +27,40 @@ from instruments.status import STATUS_NAMES
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
-# Blocks marked `bash` or `py` install, benchmark or need Slurm, and are not run.
+# Blocks marked `bash` or `py` are not run: they install, benchmark, take minutes or need a cluster.
 EXAMPLE = re.compile(r"```(sh|python|toml)\n(.*?)```", re.DOTALL)
 
 
+PAGES_WITH_EXAMPLES = [page for page in PAGES if EXAMPLE.search(page.read_text(encoding="utf-8"))]
+SHOWN_TO_FAIL = {"first_try.nc"}  # first-profile.md explains its poor fits
+
+
+def run_command(program, *arguments):
+    """A command must succeed and write its output. The spectra in that must have converged."""
+    if program == "python":
+        runpy.run_path(*arguments)
+        return
+    assert program == "mesoline"
+    assert run([*arguments, "--debug"]) == 0
+    if "-o" in arguments:
+        output = Path(arguments[arguments.index("-o") + 1])
+        assert output.exists()
+        if output.suffix == ".nc" and "status" in (result := xr.load_dataset(output)):
+            assert ((result.status != 0) == (output.name in SHOWN_TO_FAIL)).all()
+
+
 def run_page(page):
-    """Its examples in order, as one script."""
-    script = []
-    for language, text in EXAMPLE.findall(page.read_text(encoding="utf-8")):
+    """Run a page's examples in order, and its Python blocks as one script. Give the names that the script defines."""
+    examples, script = EXAMPLE.findall(page.read_text(encoding="utf-8")), []
+    assert examples
+    for language, text in examples:
         if language == "python":
             script.append(text)
         elif language == "toml":
             assert len(instruments.Retrieval(tomllib.loads(text)).lines())
-        for program, *arguments in map(shlex.split, text.splitlines()) if language == "sh" else ():
-            assert run([*arguments, "--debug"]) == 0 if program == "mesoline" else runpy.run_path(*arguments)
+        else:
+            for line in text.splitlines():
+                run_command(*shlex.split(line))
     Path("page.py").write_text("\n".join(script), encoding="utf-8")
     return runpy.run_path("page.py")
 
@@ -72,11 +92,19 @@ def test_a_simulated_day_of_counts_gives_the_smoothed_truth(after_tutorial):
     assert (abs(result.reference - result.o3_xa) / result.o3_eo).max() > 5  # the a priori alone would fail
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if page.stem != "tutorial"], ids=lambda page: page.stem)
-@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES_WITH_EXAMPLES if page.stem != "tutorial"], ids=lambda page: page.stem
+)
+@pytest.mark.full
 def test_a_page_s_examples_run(after_tutorial, page):
-    names = run_page(page)
-    assert "result" not in names or names["result"].converged
+    for name, value in run_page(page).items():
+        if isinstance(value, oem.Result | oem.SequenceResult | oem.Samples):
+            assert value.converged, name
+
+
+def test_every_page_that_explains_a_job_has_an_example_that_runs():
+    background = {"architecture", "changelog", "index", "performance", "physics", "terms", "validation"}
+    assert {page.stem for page in PAGES if page not in PAGES_WITH_EXAMPLES} == background
 
 
 @pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.stem)

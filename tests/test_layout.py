@@ -7,12 +7,14 @@ import sys
 import tomllib
 from pathlib import Path
 
+import pytest
 from importlinter.cli import lint_imports
 
 import instruments
 
 ROOT = Path(__file__).parents[1]
 SOURCE = ROOT / "src"
+ARCHITECTURE = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
 
 
 def test_imports_run_in_one_direction(monkeypatch):
@@ -26,16 +28,20 @@ def test_the_tests_mirror_the_folders():
     assert not [folder for folder in folders if not list((ROOT / "tests" / folder).glob("test_*.py"))]
 
 
-def test_the_architecture_page_has_the_order_of_imports_and_names_only_what_exists():
-    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
-    table = page.split("## The folders")[1].split("##")[0]
+@pytest.mark.parametrize("package", ["instruments", "instruments.retrieval", "instruments.files", "rtcore"])
+def test_the_architecture_page_has_the_order_of_imports(package):
+    table = ARCHITECTURE.split(f"The folders of `{package}`")[1].split("##")[0]
     rows = [re.findall(r"`(\w+)", row.split("|")[1]) for row in table.splitlines() if row.startswith("| `")]
-    contract = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]["contracts"][1]
-    assert [" | ".join(row) for row in rows] == contract["layers"]
-    for path in re.findall(r"`([\w/]+\.py)`", page):
+    contracts = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]["contracts"]
+    (contract,) = (contract for contract in contracts if contract.get("containers") == [package])
+    assert rows == [re.findall(r"\w+", layer) for layer in contract["layers"]]
+
+
+def test_the_architecture_page_names_only_what_exists():
+    for path in re.findall(r"`(\w+/[\w/]+\.py)`", ARCHITECTURE):
         assert (SOURCE / path).exists() or (SOURCE / "instruments" / path).exists(), path
     source = "".join(path.read_text(encoding="utf-8") for path in SOURCE.rglob("*.py"))
-    assert not set(re.findall(r"`([A-Z]\w+)`", page)) - set(re.findall(r"^class (\w+)", source, re.MULTILINE))
+    assert not set(re.findall(r"`([A-Z]\w+)`", ARCHITECTURE)) - set(re.findall(r"^class (\w+)", source, re.MULTILINE))
 
 
 def test_only_the_table_of_kinds_is_asked_what_kind_an_entry_is():

@@ -4,15 +4,15 @@ import dataclasses
 
 import jax.numpy as jnp
 
-import instruments
+import mesoline
 
 
 def sheet(pressure_pa):
     return jnp.exp(-((jnp.log10(pressure_pa / 100) / 0.5) ** 2))
 
 
-@instruments.record
-class Warming(instruments.Element):
+@mesoline.record
+class Warming(mesoline.Element):
     sigma_k: float
     units = "K"
 
@@ -29,7 +29,7 @@ class Warming(instruments.Element):
 
 
 # With ozone held close to its a priori, the line tells the temperature.
-retrieval = instruments.Retrieval("mopi5-ac240", {"retrieve.o3.sigma": 1e-9}, elements=[Warming("warming", 30.0)])
+retrieval = mesoline.Retrieval("mopi5-ac240", {"retrieve.o3.sigma": 1e-9}, elements=[Warming("warming", 30.0)])
 air = retrieval.atmosphere()
 truth = dataclasses.replace(air, temperature_k=air.temperature_k + 20 * sheet(air.pressure_pa))
 level2 = retrieval.retrieve(retrieval.simulate(truth, noise_seed=0))

@@ -6,8 +6,8 @@ The troposphere is half again as humid as the a priori, and the absorber is not 
 import numpy as np
 import xarray as xr
 
-import instruments
-from rtcore import radiance_k
+import mesoline
+from mesoline import rtcore
 
 NOON = "2021-02-12T12:00"
 HOT, LOW, REFERENCE, TIPPING = 1, 0, 5, 6
@@ -16,15 +16,15 @@ CYCLE = [(HOT, 90.0)] * 2 + [(TIPPING, deg) for deg in (25.0, 35.0, 60.0)] + [(L
 target, elevation_deg = np.array(CYCLE).T
 
 total_power = {"reference_zenith_angle_deg": False, "reference_absorber": False}
-sky = instruments.Retrieval("water-22", {"sensor": total_power, "retrieve": [], "uncertainty": [], "band": []})
+sky = mesoline.Retrieval("water-22", {"sensor": total_power, "retrieve": [], "uncertainty": [], "band": []})
 air = sky.atmosphere(NOON)
 layer = np.exp(-(np.log10(air.pressure_pa / 100) ** 2))
 truth = air.with_vmr(H2O=air.vmr["H2O"] * np.where(air.pressure_pa > 2e4, 1.5, 1 + 0.2 * layer))
 seen = sky.simulate(truth, time=NOON, zenith_angle_deg=90 - elevation_deg[:7])
 frequency_hz = seen.f.values
 power_k = seen.y.values[[0, 1, 2, 3, 4, *[5, 6] * 3]]
-power_k[target == HOT] = radiance_k(frequency_hz, 295.0)
-power_k[target == REFERENCE] = 0.84 * power_k[target == REFERENCE] + 0.16 * radiance_k(frequency_hz, 290.0)
+power_k[target == HOT] = rtcore.radiance_k(frequency_hz, 295.0)
+power_k[target == REFERENCE] = 0.84 * power_k[target == REFERENCE] + 0.16 * rtcore.radiance_k(frequency_hz, 290.0)
 
 seconds = (1800 * np.arange(48)[:, None] + 160 * np.arange(len(CYCLE))).ravel()
 gain = 1e3 * (1 + 0.2 * np.cos(frequency_hz / 2e7))

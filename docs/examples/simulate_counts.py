@@ -6,11 +6,10 @@ The gain drifts, one spectrum has a spike, and the nitrogen is refilled at ten o
 import numpy as np
 import xarray as xr
 
-import instruments
-from instruments.calibration import nitrogen_temperature_k
-from rtcore import radiance_k
+import mesoline
+from mesoline import calibration, rtcore
 
-retrieval = instruments.Retrieval("station.toml")
+retrieval = mesoline.Retrieval("station.toml")
 air = retrieval.atmosphere()
 truth = air.with_vmr(O3=air.vmr["O3"] * (1 + 0.1 * np.exp(-((np.log10(air.pressure_pa / 300)) ** 2))))
 sky = retrieval.simulate(truth)
@@ -19,11 +18,15 @@ frequency_hz = sky.f.values
 seconds = np.arange(0, 86400, 30)
 target = np.resize([1, 0, 2, 0], len(seconds))  # hot, sky, cold, sky
 seen_k = np.array(
-    [sky.y.values[0], np.full(len(frequency_hz), 300.0), np.full(len(frequency_hz), nitrogen_temperature_k(95e3))]
+    [
+        sky.y.values[0],
+        np.full(len(frequency_hz), 300.0),
+        np.full(len(frequency_hz), calibration.nitrogen_temperature_k(95e3)),
+    ]
 )[target]
 seen_k[(target == 2) & (abs(seconds - 10.2 * 3600) < 600)] += 25  # the refill
-power_k = radiance_k(frequency_hz, seen_k)
-power_k[target == 0] = 0.99 * power_k[target == 0] + 0.01 * radiance_k(frequency_hz, 285.0)  # the window
+power_k = rtcore.radiance_k(frequency_hz, seen_k)
+power_k[target == 0] = 0.99 * power_k[target == 0] + 0.01 * rtcore.radiance_k(frequency_hz, 285.0)  # the window
 
 gain = 1e3 * (1 + 0.03 * np.sin(2 * np.pi * seconds / 86400))[:, None] * (1 + 0.2 * np.cos(frequency_hz / 5e7))
 noise = np.random.default_rng(0).standard_normal(power_k.shape) / np.sqrt(np.diff(frequency_hz)[0] * 30)

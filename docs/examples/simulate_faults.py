@@ -3,9 +3,9 @@
 import numpy as np
 import xarray
 
-import instruments
+import mesoline
 
-clean = instruments.Retrieval("station.toml").simulate()
+clean = mesoline.Retrieval("station.toml").simulate()
 frequency_hz, generator = clean.f.values, np.random.default_rng(0)
 y_k = clean.y.values + 0.1 * generator.standard_normal((6, len(frequency_hz)))
 for period_hz in (43e6, 118e6):  # standing waves, whose phase changes from hour to hour
@@ -16,4 +16,4 @@ stated_hz = frequency_hz + 2e6  # a wrong oscillator frequency
 
 times = np.datetime64("2021-02-12T00:30", "ns") + np.arange(6) * np.timedelta64(1, "h")
 spectra = xarray.Dataset({"Tb": (("time", "channel"), y_k), "frequencies": ("channel", stated_hz)}, {"time": times})
-instruments.save(spectra, "first.nc")
+mesoline.save(spectra, "first.nc")
