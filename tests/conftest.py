@@ -54,6 +54,14 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
+def pytest_runtest_setup():
+    shape_checks.call_counts.clear()
+
+
+def pytest_runtest_call():
+    shape_checks.call_counts.clear()
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The reference data. Where CI is set, its absence is a failure."""

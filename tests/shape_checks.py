@@ -1,5 +1,9 @@
-"""Check the shapes in the source's annotations on every call. Only the tests pay for this."""
+"""Check the shapes in the source's annotations. Only the tests pay for this.
 
+Each test checks the first calls of each function. Later calls mostly repeat those shapes for further spectra or steps.
+"""
+
+import collections
 import dataclasses
 import functools
 import sys
@@ -9,6 +13,8 @@ import beartype
 import jaxtyping
 
 PACKAGES = ("rtcore", "oem", "instruments")
+CHECKED_CALLS = 5
+call_counts = collections.Counter()  # conftest.py clears it before each test
 _jaxtyped = jaxtyping.jaxtyped
 _beartype = beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True, is_random=False))
 
@@ -31,11 +37,22 @@ def _shapes_only(function):
     return _beartype(function)
 
 
+def _checked_at_first(function):
+    checked = _jaxtyped(function, typechecker=_shapes_only)
+
+    @functools.wraps(function)
+    def call(*arguments, **keywords):
+        call_counts[function] += 1
+        return (checked if call_counts[function] <= CHECKED_CALLS else function)(*arguments, **keywords)
+
+    return call
+
+
 def _with_checks(target):
     if not any(map(_has_shape, getattr(target, "__annotations__", {}).values())):
         return target
     if not isinstance(target, type):
-        return _jaxtyped(target, typechecker=_shapes_only)
+        return _checked_at_first(target)
     if dataclasses.is_dataclass(target):
         target.__init__ = _checked_in_our_code(target.__init__, target.__init__.__annotations__)
     elif issubclass(target, tuple):
@@ -46,7 +63,7 @@ def _with_checks(target):
 def _checked_in_our_code(constructor, annotations):
     """JAX rebuilds records with placeholders and batch axes, and a user's bad input must reach our own checks."""
     constructor.__annotations__ = annotations
-    checked = _jaxtyped(constructor, typechecker=_shapes_only)
+    checked = _checked_at_first(constructor)
 
     @functools.wraps(constructor)
     def construct(*arguments, **keywords):

@@ -8,6 +8,7 @@ from jaxtyping import TypeCheckError
 
 import instruments
 import rtcore
+import shape_checks
 
 
 def test_a_function_refuses_axes_of_differing_length():
@@ -17,5 +18,6 @@ def test_a_function_refuses_axes_of_differing_length():
 
 def test_a_record_refuses_axes_of_differing_length():
     air = instruments.climatology("afgl-tropical")
+    shape_checks.call_counts.clear()
     with pytest.raises(TypeCheckError, match="vmr"):
         dataclasses.replace(air, vmr={}).with_vmr(O3=np.zeros(3))
