@@ -148,7 +148,9 @@ def _keep_usual_grid(members: list[_Member], groups: list[BatchGroup]) -> list[_
                 "and --end."
             )
         warnings.warn(
-            f"{cause} The {len(odd)} spectra that differ are retrieved by themselves.", InputWarning, stacklevel=2
+            f"{cause} The spectra that differ are retrieved by themselves: {len(odd)} in all.",
+            InputWarning,
+            stacklevel=2,
         )
     return [member for member, layout in zip(members, layouts) if usual and layout == usual]
 

@@ -98,6 +98,7 @@ def test_mls_is_screened(shared):
     assert set(profiles.time.dt.strftime("%F").values) == {"2021-02-12"}
 
 
+@pytest.mark.full
 def test_a_simulated_coram_day_against_the_real_mls_file(cli, shared, tmp_path):
     simulated = Retrieval(CORAM / "setup.toml").simulate()
     save(level1(noisy(simulated.y.values[0], 24, sigma_k=0.1), "2021-02-12T00:30", simulated.f.values), "day.nc")

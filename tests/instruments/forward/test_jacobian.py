@@ -123,23 +123,46 @@ def test_every_kind_is_covered():
     assert {entry["kind"] for entry in entries} | {"polynomial-baseline"} == set(KINDS) - {"ripple"}
 
 
-@pytest.mark.parametrize("name", SETUPS)
-def test_fast_jacobian_equals_jacfwd_and_finite_differences(name):
+def stages_of(name):
     source, changes = SETUPS[name]
     retrieval = Retrieval(source, changes | {"checks.bad_channels": False})  # which would compile a retrieval
     observer = retrieval.setup.observer
-    stages = retrieval.stages(np.zeros((1, observer.view_count, retrieval.setup.sensor.channels[0].count)))
+    return retrieval.stages(np.zeros((1, observer.view_count, retrieval.setup.sensor.channels[0].count)))
+
+
+def compile_for(stages, function):
+    return compile_program(jax.jit(function).lower(stages.xa))
+
+
+def assert_jacobian_equals(stages, reference, share, floor_k=0.0):
+    """`reference` takes a state and its sigmas. It gives the change of each channel for one sigma of each value."""
     sigma = np.sqrt(np.diag(stages.prior_covariance))
-    forward, fast, plain = (
-        compile_program(jax.jit(function).lower(stages.xa))
-        for function in (stages.forward, stages.jacobian, jax.jacfwd(stages.forward))
-    )
+    fast = compile_for(stages, stages.jacobian)
     # At the a priori every shift is zero, where a careless interpolation has no slope.
     for x in (stages.xa, stages.xa + 0.3 * sigma * np.random.default_rng(1).standard_normal(len(sigma))):
-        ours, automatic = fast(x) * sigma, plain(x) * sigma
-        differences = np.array([forward(x + step) - forward(x - step) for step in np.diag(1e-3 * sigma)]).T / 2e-3
+        ours_k, expected_k = fast(x) * sigma, reference(x, sigma)
         for element, span in stages.slices.items():
-            peak_k = abs(automatic[:, span]).max()
+            peak_k = abs(expected_k[:, span]).max()
             assert peak_k > 0, element
-            assert abs(ours - automatic)[:, span].max() < 1e-8 * peak_k, element
-            assert abs(ours - differences)[:, span].max() < 1e-3 * peak_k + 1e-9, element
+            assert abs(ours_k - expected_k)[:, span].max() < share * peak_k + floor_k, element
+
+
+@pytest.mark.parametrize(
+    "name", ["upward", "opposed", *(pytest.param(name, marks=pytest.mark.full) for name in ("limb", "polarised"))]
+)
+def test_fast_jacobian_equals_finite_differences(name):
+    stages = stages_of(name)
+    forward = compile_for(stages, stages.forward)
+
+    def differences_k(x, sigma):
+        return np.array([forward(x + step) - forward(x - step) for step in np.diag(1e-3 * sigma)]).T / 2e-3
+
+    assert_jacobian_equals(stages, differences_k, share=1e-3, floor_k=1e-9)
+
+
+@pytest.mark.parametrize("name", SETUPS)
+@pytest.mark.full
+def test_fast_jacobian_equals_jacfwd_to_rounding(name):
+    stages = stages_of(name)
+    plain = compile_for(stages, jax.jacfwd(stages.forward))
+    assert_jacobian_equals(stages, lambda x, sigma: plain(x) * sigma, share=1e-8)

@@ -124,6 +124,7 @@ def test_its_geoms_export_has_systematic_errors(budget, tmp_path):
     )
 
 
+@pytest.mark.full
 def test_samples_of_one_spectrum_have_the_errors_of_its_record(spectra, small):
     tree = sample_posterior(linked(), spectra, index=2, draws=400, chains=2, warmup=100)
     record, separate = (one.retrieve(spectra).isel(time=2) for one in (linked(), small))

@@ -263,7 +263,7 @@ def test_a_change_of_grid_is_refused_and_a_few_odd_spectra_are_retrieved_by_them
     changing = Retrieval(linked().setup, {"period": [period]})
     with pytest.raises(InputError, match=r"co is linked .* grid.* at 2020-01-01T11:30:00\. Give a profile one grid"):
         changing.retrieve(level1(noisy(small_k, 16)))
-    with pytest.warns(InputWarning, match="The 1 spectra that differ"):
+    with pytest.warns(InputWarning, match="retrieved by themselves: 1 in all"):
         level2 = changing.retrieve(level1(noisy(small_k, 12)))
     assert level2.quality.values.tolist() == [0] * 11 + [Doubt.NOT_LINKED]
 

@@ -37,6 +37,7 @@ def drifted(wide, frequency_hz, shift_hz, seed):
     return noisy(0.95 * np.array(views), 1, seed, 2.0)[0]
 
 
+@pytest.mark.full
 def test_scans_of_differing_views_share_one_compilation(odin, cli):
     lists = [
         TANGENT_M - 1500,

@@ -63,6 +63,7 @@ def test_it_costs_a_clean_spectrum_nothing(plain, free, clean_k):
     assert np.isnan(level2.ripple_length).all()
 
 
+@pytest.mark.full
 def test_the_quick_estimate_spares_most_searches_and_loses_no_ripple(clean_k, monkeypatch):
     generator = np.random.default_rng(2)
     shapes = zip(np.geomspace(1e-3, 0.05, 40), generator.uniform(5e6, 150e6, 40))
@@ -129,7 +130,9 @@ def test_its_sigma_and_length_are_fitted_once_for_many_spectra(cli, free, clean_
     assert (fitted.sigma_k[0], fitted.length_hz) == pytest.approx((0.1, 20e6), rel=0.12)
 
 
-def test_views_bands_and_correlated_noise_equal_the_dense_solution_on_any_device():
+@pytest.fixture(scope="module")
+def views_and_bands():
+    """A retrieval with two views, two bands and correlated noise, and a measurement with ripple in each."""
     sensor = {"unit": "rayleigh-jeans", "channels": {"first_hz": 230.6e9, "spacing_hz": 1e6, "count": 60}}
     retrieval = Retrieval(
         SMALL,
@@ -146,6 +149,11 @@ def test_views_bands_and_correlated_noise_equal_the_dense_solution_on_any_device
     for name, axis in [("y", "f"), ("wing_y", "wing_f")]:
         measured[name] = measured[name] + [rough_ripple_k(measured[axis].values, generator, 0.3, 8e6) for _ in "ab"]
     measured.y[1, 20] = np.nan
+    return retrieval, measured
+
+
+def test_views_bands_and_correlated_noise_equal_the_dense_solution(views_and_bands):
+    retrieval, measured = views_and_bands
     level2, stages = retrieval.retrieve(measured).isel(time=0), retrieval.stages(measured)
     assert level2.status == 0
     assert min(level2.y_ripple.std("f").min(), level2.wing_y_ripple.std("wing_f").min()) > 0.1
@@ -164,6 +172,11 @@ def test_views_bands_and_correlated_noise_equal_the_dense_solution_on_any_device
     dense = -(innovation @ np.linalg.solve(spread, innovation) + np.linalg.slogdet(2 * np.pi * spread)[1]) / 2
     assert Evidence(retrieval, measured).log_likelihood() == pytest.approx(dense, abs=0.2)
 
+
+@pytest.mark.full
+def test_the_whole_program_with_ripple_lowers_for_any_device_and_gives_the_same(views_and_bands):
+    retrieval, measured = views_and_bands
+    level2 = retrieval.retrieve(measured).isel(time=0)
     members = next(retrieval.pipeline.prepare([measured, retrieval.simulate(noise_seed=1)]))
     batch = jax.tree.map(lambda *rows: np.stack(rows), *(member.observation for member in members))
     leaves, layout = jax.tree.flatten((members[0].planned.model, batch))

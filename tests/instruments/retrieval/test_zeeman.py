@@ -104,6 +104,7 @@ def test_the_field_and_the_receiver_s_angle_are_retrieved():
     assert "the split line at 118.7510 GHz does not follow the model" in wrong.reason.item()
 
 
+@pytest.mark.full
 def test_the_field_counts_in_the_error_budget_of_a_state_without_a_gas():
     changes = {
         "retrieve": [{"kind": "temperature", "sigma_k": 5.0, "pressure_pa": [3.0, 0.3, 0.03]}],

@@ -10,10 +10,11 @@ import pytest
 import xarray as xr
 
 from instruments import Retrieval, open_series, retrieve_files, save
+from instruments.files.level1 import sources
 from instruments.records.store import Store
 from samples import MESOLINE, SMALL, SMALL_HZ, level1, noisy, write_csv
 
-DAYS, EACH = 8, 60
+DAYS, EACH, FEW = 8, 33, 2  # two files of 33 spectra do not fit into one job
 LINKED = {"retrieve.co.time_correlation_s": 86400}
 
 
@@ -30,9 +31,15 @@ def days(tmp_path_factory, small, small_k):
     return folder, small.retrieve(data)
 
 
-@pytest.fixture(scope="module")
-def record(days):
-    return Retrieval(SMALL, LINKED).retrieve(days[0])
+@pytest.fixture
+def short_days(tmp_path_factory, small_k, monkeypatch):
+    """A folder of short files that are one batch each, and the record that they give in memory."""
+    folder, data = tmp_path_factory.mktemp("short_days"), level1(noisy(small_k, DAYS * FEW))
+    for day in range(DAYS):
+        save(data.isel(time=slice(day * FEW, (day + 1) * FEW)), folder / f"day{day}.nc")
+    record = Retrieval(SMALL, LINKED).retrieve(data)
+    monkeypatch.setattr(sources, "_MAX_AT_ONCE", FEW)
+    return folder, record
 
 
 def assert_whole(level2, expected):
@@ -48,29 +55,39 @@ def stop_after(count):
     return progress
 
 
-def test_a_record_resumes_in_each_stage_without_doing_work_again(days, record, tmp_path, monkeypatch):
+def test_a_record_resumes_in_each_stage_without_doing_work_again(short_days, tmp_path, monkeypatch):
+    folder, record = short_days
     retrieval, done = Retrieval(SMALL, LINKED), []
     save_table = Store.save
     monkeypatch.setattr(Store, "save", lambda self, name, table: (done.append(name), save_table(self, name, table)))
     for share in (0.2, 0.45, 0.56, 0.85):
         with pytest.raises(Interrupted):
-            retrieve_files(retrieval, days[0], tmp_path / "out.nc", progress=stop_after(share * DAYS * EACH))
-    report = retrieve_files(retrieval, days[0], tmp_path / "out.nc")
+            retrieve_files(retrieval, folder, tmp_path / "out.nc", progress=stop_after(share * DAYS * FEW))
+    report = retrieve_files(retrieval, folder, tmp_path / "out.nc")
     of_batches = [name for name in done if not name.startswith(("entering", "neighbourhoods", "search"))]
     assert len(of_batches) == len(set(of_batches)) >= 2 * DAYS
-    assert (report.statuses, report.resumed) == ({"converged": DAYS * EACH}, DAYS * EACH)
+    assert (report.statuses, report.resumed) == ({"converged": DAYS * FEW}, DAYS * FEW)
     assert_whole(xr.load_dataset(tmp_path / "out.nc"), record)
     assert [path.name for path in tmp_path.iterdir()] == ["out.nc"]
 
 
-def test_a_record_that_gains_a_file_is_concluded_anew_and_one_that_cannot_be_read_is_left_out(days, record, tmp_path):
-    retrieval, files = Retrieval(SMALL, LINKED), sorted(days[0].iterdir())
+def test_a_record_that_gains_a_file_is_concluded_anew_and_one_that_cannot_be_read_is_left_out(short_days, tmp_path):
+    folder, record = short_days
+    retrieval, files = Retrieval(SMALL, LINKED), sorted(folder.iterdir())
     with pytest.raises(Interrupted):
-        retrieve_files(retrieval, files[:-1], tmp_path / "out.nc", progress=stop_after(0.99 * (DAYS - 1) * EACH))
+        retrieve_files(retrieval, files[:-1], tmp_path / "out.nc", progress=stop_after((DAYS - 1) * FEW - 2))
     (tmp_path / "broken.csv").write_text("no spectrum")
     report = retrieve_files(retrieval, [*files, tmp_path / "broken.csv"], tmp_path / "out.nc")
     assert list(report.unread) == [str(tmp_path / "broken.csv")]
     assert_whole(xr.load_dataset(tmp_path / "out.nc"), record)
+
+
+@pytest.mark.full
+def test_a_long_record_is_the_same_over_files_and_in_memory(days, tmp_path):
+    """These are enough spectra for each stage to be compiled whole."""
+    retrieval = Retrieval(SMALL, LINKED)
+    retrieve_files(retrieval, days[0], tmp_path / "out.nc")
+    assert_whole(xr.load_dataset(tmp_path / "out.nc"), retrieval.retrieve(days[0]))
 
 
 def test_a_killed_run_resumes_but_not_under_a_changed_setup(cli, days, tmp_path):
@@ -142,18 +159,18 @@ def test_corrupt_files_and_hopeless_spectra_are_reported_at_the_end(cli, days, s
         "cut.nc is damaged",
         "notes.csv has no header",
         "empty.csv: the spectrum has no good channel",
-        "121 converged",
+        f"{2 * EACH + 1} converged",
     ):
         assert words in printed
     level2 = xr.load_dataset("out.nc")
-    assert_whole(level2.isel(time=np.r_[1:61, 62:122]), days[1].isel(time=slice(120)))
-    assert list(level2.f_by_time.count("f").values[[1, 61]]) == [400, 200]
+    assert_whole(level2.isel(time=np.r_[1 : EACH + 1, EACH + 2 : 2 * EACH + 2]), days[1].isel(time=slice(2 * EACH)))
+    assert list(level2.f_by_time.count("f").values[[1, EACH + 1]]) == [400, 200]
     assert "cut.nc" in level2.attrs["unread_files"]
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs a limit on the size of files")
 def test_a_full_disk_leaves_earlier_results_readable(cli, days, tmp_path):
-    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (3_000_000, 3_000_000)); "
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (1_500_000, 1_500_000)); "
     command = ["retrieve", SMALL, days[0], "-o", "out.nc"]
     Path("out.nc").write_text("an earlier result")
     done = subprocess.run(
@@ -171,9 +188,10 @@ def test_progress_shows_the_rate_and_the_time_left(cli, days):
     assert "spectra/s, 0:00:" in cli("retrieve", SMALL, days[0] / "day0.nc", days[0] / "day1.nc", "-o", "out.nc")
 
 
-def test_a_cluster_finishes_a_run_in_which_a_worker_dies_and_a_record(small, days, record, tmp_path):
+def test_a_cluster_finishes_a_run_in_which_a_worker_dies_and_a_record(small, short_days, tmp_path):
     from distributed import LocalCluster
 
+    folder, record = short_days
     with LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0", local_directory=tmp_path
     ) as cluster:
@@ -186,10 +204,10 @@ def test_a_cluster_finishes_a_run_in_which_a_worker_dies_and_a_record(small, day
                 os.kill(killed[0], signal.SIGKILL)
 
         report = retrieve_files(
-            small, days[0], tmp_path / "out.nc", scheduler=cluster.scheduler_address, progress=kill_a_busy_worker
+            small, folder, tmp_path / "out.nc", scheduler=cluster.scheduler_address, progress=kill_a_busy_worker
         )
-        retrieve_files(Retrieval(SMALL, LINKED), days[0], tmp_path / "record.nc", scheduler=cluster.scheduler_address)
+        retrieve_files(Retrieval(SMALL, LINKED), folder, tmp_path / "record.nc", scheduler=cluster.scheduler_address)
     assert_whole(xr.load_dataset(tmp_path / "record.nc"), record)
     assert killed
-    assert (report.statuses, report.unread) == ({"converged": DAYS * EACH}, {})
-    assert_whole(xr.load_dataset(tmp_path / "out.nc"), days[1])
+    assert (report.statuses, report.unread) == ({"converged": DAYS * FEW}, {})
+    assert_whole(xr.load_dataset(tmp_path / "out.nc"), small.retrieve(folder))

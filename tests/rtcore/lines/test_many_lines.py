@@ -75,6 +75,7 @@ def test_a_reverse_pass_over_a_thousand_lines_needs_little_memory():
     assert program.memory_analysis().temp_size_in_bytes < 20e6
 
 
+@pytest.mark.full
 def test_a_small_job_does_not_import_numba():
     script = "import sys, instruments; instruments.Retrieval('coram').lines(); print(*sys.modules)"
     printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
