@@ -34,7 +34,7 @@ def lower_share(pressure_pa: Float[Array, " level"], bottom_pa: float, top_pa: f
 class Weather:
     """A set of weather files, from which the analyses around each time are read when they are needed."""
 
-    def __init__(self, paths: list[Path], table: schema.Atmosphere, gases: list[str], wind: bool) -> None:
+    def __init__(self, paths: list[Path], table: schema.AtmosphereTable, gases: list[str], wind: bool) -> None:
         files = list(map(WeatherFile.of, paths))
         self._files = [file for file in files if not file.is_of_surface]
         if not self._files:

@@ -42,7 +42,7 @@ class GroupSummary:
 
     rows: list[int]  # in the batch
     model_identity: str
-    observation_layout: list[object]  # with it, `put_together` makes an `Observation` of the survey's arrays
+    observation_layout: list[object]  # with it, `rebuild_tree` makes an `Observation` of the survey's arrays
     link_digests: dict[str, str]  # by linked element: a digest of what gives its state a meaning
     state: StateLayout
     has_exact_jacobian: bool

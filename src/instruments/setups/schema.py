@@ -54,7 +54,7 @@ Paths = Annotated[list[str], listed, Field(min_length=1)]
 Range = Annotated[list[Number], Field(min_length=2, max_length=2), AfterValidator(sorted)]
 
 
-class Observer(Table):
+class ObserverTable(Table):
     """Where the sensor is, and where it looks. Values in a level-1 file override these."""
 
     altitude_m: Annotated[Number, Field(gt=-1e3, lt=1e8)]
@@ -70,7 +70,7 @@ class Observer(Table):
     great_circle: bool | None = None
 
     @model_validator(mode="after")
-    def _complete(self) -> "Observer":
+    def _complete(self) -> "ObserverTable":
         self.require_one("zenith_angle_deg", "tangent_altitude_m")
         if self.tangent_altitude_m and max(self.tangent_altitude_m) > self.altitude_m:
             raise ValueError(
@@ -102,7 +102,7 @@ class Surface(Table):
     emissivity: Share = 1.0
 
 
-class Atmosphere(Table):
+class AtmosphereTable(Table):
     """Where each spectrum's a priori atmosphere comes from."""
 
     file: Paths | None = None
@@ -262,9 +262,9 @@ class BaseSetup(Table, abc.ABC):
 
     name: str = "unnamed"
     level1: Level1 | None = None
-    observer: Observer
+    observer: ObserverTable
     surface: Surface = Field(default_factory=Surface)
-    atmosphere: Atmosphere = Field(default_factory=Atmosphere)
+    atmosphere: AtmosphereTable = Field(default_factory=AtmosphereTable)
     absorption: Absorption
     grids: Grids = Field(default_factory=Grids)
     sensor: Sensor

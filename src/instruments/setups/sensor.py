@@ -33,7 +33,7 @@ ChannelNumber = Annotated[int, Field(ge=0, strict=True)]
 ChannelNumbers = Annotated[list[ChannelNumber], listed, Field(min_length=1, max_length=2), AfterValidator(sorted)]
 
 
-class Channels(Table):
+class ChannelsTable(Table):
     """One run of channels: evenly spaced, listed, or in a file.
 
     Frequencies are sky frequencies of the primary sideband.
@@ -47,7 +47,7 @@ class Channels(Table):
     width_hz: Positives | None = None
 
     @model_validator(mode="after")
-    def _complete(self) -> "Channels":
+    def _complete(self) -> "ChannelsTable":
         self.require_one("first_hz", "frequency_hz", "file")
         if len(self.given("first_hz", "spacing_hz", "count")) not in (0, 3) or self.spacing_hz == 0:
             raise ValueError("evenly spaced channels need first_hz, count and a spacing_hz that is not zero.")
@@ -76,7 +76,7 @@ class ChannelResponse(Table):
         return self
 
 
-class Mixer(Table):
+class MixerTable(Table):
     """The local oscillator, and the share of the image sideband."""
 
     lo_hz: SkyFrequency
@@ -87,7 +87,7 @@ class Mixer(Table):
     gain: Numbers | None = None
 
     @model_validator(mode="after")
-    def _complete(self) -> "Mixer":
+    def _complete(self) -> "MixerTable":
         self.require_one("image_gain", "martin_puplett_m", "file", "offset_hz")
         self.require_same_length("offset_hz", "gain")
         return self
@@ -143,9 +143,9 @@ class Sensor(Table):
     """The radiometer, from the antenna to the channels."""
 
     unit: Annotated[Literal["planck", "rayleigh-jeans"], lowered]
-    channels: Annotated[list[Channels], listed, Field(min_length=1)]
+    channels: Annotated[list[ChannelsTable], listed, Field(min_length=1)]
     channel_response: ChannelResponse = Field(default_factory=lambda: ChannelResponse(shape="rectangular"))
-    mixer: Mixer | None = None
+    mixer: MixerTable | None = None
     frequency_throw_hz: Number | None = None
     reference_zenith_angle_deg: ZenithAngle | None = None
     reference_absorber: ReferenceAbsorber | None = None

@@ -28,7 +28,7 @@ from rtcore.arrays import Array, namespace
 from rtcore.sky.brightness import first_beam_sky
 from rtcore.sky.fields import HORIZONTAL_WINDS
 
-EXPLAINED, LINE, KNOTS = "y_explained", "y_line", "y_knots"  # of each band, for the checks; see `checks/state.py`
+EXPLAINED, LINE, KNOTS = "y_explained", "y_line", "y_knots"  # of each band, for the checks; see `state_checks.py`
 
 
 def variable_name(band: str, name: str) -> str:
