@@ -4,6 +4,7 @@ import inspect
 import pydoc
 import re
 import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -29,6 +30,15 @@ def test_it_holds_every_public_name_and_the_two_cores():
     assert (mesoline.oem, mesoline.rtcore, mesoline.calibration) == (oem, rtcore, instruments.calibration)
     assert set(dir(mesoline)) == {*instruments.__all__, "oem", "rtcore", "calibration", "__version__"}
     assert not hasattr(mesoline, "retrieval")
+
+
+def test_names_can_be_imported_from_its_modules():
+    script = (
+        "from mesoline.oem import solve; from mesoline.rtcore import voigt; "
+        "from mesoline.calibration import hot_cold_k; print(solve.__module__, voigt.__module__, hot_cold_k.__module__)"
+    )
+    printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    assert printed.split() == [one.__module__ for one in (oem.solve, rtcore.voigt, mesoline.calibration.hot_cold_k)]
 
 
 def test_the_command_the_package_and_the_changelog_state_one_version():
