@@ -19,6 +19,7 @@ def test_case_is_within_every_limit(name, request):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.full
 def test_published_spectrum_is_within_its_limits(shared, name):
     for on_arts_grid, limit_k in zip((True, False), LIMITS_K[name]):
         if limit_k:
@@ -31,11 +32,13 @@ def test_polarised_case_is_within_its_limit_in_every_component(name):
     assert stokes_errors_k(case_folder(name)).max() < STOKES_LIMIT_K
 
 
+@pytest.mark.full
 def test_published_polarised_spectra_are_met_on_their_own_layers(shared):
     options, limit_k = next(iter(published_zeeman.TRIALS.values()))
     assert abs(published_zeeman.difference_k(shared / "arts-published" / "zeeman", **options)).max() < limit_k
 
 
+@pytest.mark.full
 def test_built_in_gromos_is_near_the_published_profiles(shared):
     ours = Retrieval("gromos").retrieve(shared / "cases/gromos/level1b.nc")
     published = xr.load_dataset(shared / "cases/gromos/published.nc").sel(o3_p=slice(3000, 100))

@@ -53,6 +53,7 @@ def test_chains_that_disagree_or_diverge_are_not_called_converged(linear):
     assert "2 steps diverged" in diverged.message
 
 
+@pytest.mark.full
 def test_a_skewed_posterior_has_the_quantiles_of_its_integral_and_not_the_linear_ones():
     blocks = {"amount": oem.Block(1.0, 1.0, oem.Log())}
     samples = oem.sample(lambda x: jnp.atleast_1d(x["amount"]), [1.0], blocks, noise_covariance=0.7**2, draws=2000)

@@ -20,6 +20,7 @@ def names(level2):
     return [STATUS_NAMES[code] for code in level2.status.values]
 
 
+@pytest.mark.full
 def test_one_sigma_covers_the_truth_68_percent_of_the_time(small, small_k):
     stages, generator = small.stages(small_k), np.random.default_rng(0)
     truths = generator.multivariate_normal(stages.xa, stages.prior_covariance, 500)
@@ -101,6 +102,7 @@ def test_the_accelerator_s_batch_converges_per_spectrum_and_lowers_for_cuda(smal
     np.testing.assert_allclose(together["co_x"], apart.co_x, rtol=1e-7)
 
 
+@pytest.mark.full
 def test_batches_are_sharded_over_virtual_devices(small, small_k, tmp_path):
     np.save(tmp_path / "y.npy", y_k := noisy(small_k, 7))
     script = (

@@ -95,6 +95,7 @@ def test_a_parameter_of_one_period_has_an_effect_on_its_neighbours_in_another(qu
     assert 0 < effect[0] < effect[2] < effect[3]
 
 
+@pytest.mark.full
 def test_it_agrees_with_reruns_when_a_shared_parameter_has_its_jacobian_at_mean_profiles(small, monkeypatch):
     monkeypatch.setattr(Searcher, "_is_biased", lambda *_: True)
     air = small.atmosphere()

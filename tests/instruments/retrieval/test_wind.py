@@ -203,7 +203,9 @@ def test_series_comparisons_exports_and_reports_take_a_wind(demo, cli, tmp_path)
         np.testing.assert_allclose(read.vmr, demo[f"{name}_x"], rtol=1e-6)
 
 
-def test_budgets_and_jacobians_cover_every_profile():
+@pytest.fixture(scope="module")
+def east_and_west():
+    """A retrieval with opposed views and uncertain parameters, and its spectra in a wind of 2 m/s."""
     grid = {"pressure_pa": [300.0, 10.0, 0.3]}
     changes = {
         "observer": {"zenith_angle_deg": [60.0, 60.0], "azimuth_deg": [90.0, 270.0]},
@@ -214,8 +216,12 @@ def test_budgets_and_jacobians_cover_every_profile():
     }
     retrieval = Retrieval(SMALL, changes)
     air = retrieval.atmosphere()
+    return retrieval, retrieval.simulate(dataclasses.replace(air, eastward_wind_m_s=np.full_like(air.altitude_m, 2.0)))
+
+
+def test_budgets_and_jacobians_cover_every_profile(east_and_west):
+    retrieval, windy = east_and_west
     calm = retrieval.simulate(jacobians=True)
-    windy = retrieval.simulate(dataclasses.replace(air, eastward_wind_m_s=np.full_like(air.altitude_m, 2.0)))
     assert calm.eastward_wind_jacobian.units == "K/(m s-1)"
     by_wind_k = (windy.y - calm.y).values
     np.testing.assert_allclose(
@@ -232,7 +238,12 @@ def test_budgets_and_jacobians_cover_every_profile():
     assert one.eastward_wind_error[1, 1] == pytest.approx(by_projection_m_s.item(), rel=0.2)
     assert one.co_mean_error[0, 1] / one.co_mean_x[1] == pytest.approx(-0.01, rel=0.2)
 
-    # The solver's Jacobian of a wind is not exact, and a record must allow for that too.
+
+@pytest.mark.full
+def test_a_record_with_a_very_short_time_has_the_separate_budget(east_and_west):
+    """The solver's Jacobian of a wind is not exact, and a record must allow for that too."""
+    retrieval, windy = east_and_west
+    one = instruments.error_budget(retrieval, windy).isel(time=0)
     two = [windy.assign(time=np.datetime64(f"2020-01-0{day}", "ns")) for day in (1, 2)]
     record = instruments.error_budget(Retrieval(retrieval.setup, {"retrieve.eastward_wind.time_correlation_s": 1}), two)
     for name in ("eastward_wind_error", "co_mean_error", "co_mean_error_apriori", "eastward_wind_error_smoothing"):

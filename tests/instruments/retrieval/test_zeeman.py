@@ -120,6 +120,7 @@ def test_the_field_counts_in_the_error_budget_of_a_state_without_a_gas():
     )
 
 
+@pytest.mark.full
 def test_igrf_follows_each_measurement_s_place_and_one_without_it_is_flagged():
     state = {"retrieve": [{"kind": "magnetic-field-strength", "sigma": 0.01}]}
     in_brazil = {"observer.latitude_deg": -25.0, "observer.longitude_deg": -55.0}

@@ -188,6 +188,7 @@ def test_progress_shows_the_rate_and_the_time_left(cli, days):
     assert "spectra/s, 0:00:" in cli("retrieve", SMALL, days[0] / "day0.nc", days[0] / "day1.nc", "-o", "out.nc")
 
 
+@pytest.mark.full
 def test_a_cluster_finishes_a_run_in_which_a_worker_dies_and_a_record(small, short_days, tmp_path):
     from distributed import LocalCluster
 
