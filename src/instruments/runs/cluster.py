@@ -3,9 +3,11 @@
 import contextlib
 import functools
 import itertools
+import math
 import queue
 import secrets
 import threading
+import time
 import tomllib
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -21,6 +23,7 @@ from rtcore.errors import InputError, InputWarning, collect_input_warnings
 _ONE_JOB_AT_A_TIME = threading.Lock()  # netCDF is not safe in threads, and a job uses every core by itself
 _JOBS_PER_WORKER = 2  # one at work, and one ready
 _LOOK_FOR_WORKERS_S = 1.0
+_WARN_OF_NO_WORKERS_S = 60.0  # longer than the restart of a worker takes
 
 
 @contextlib.contextmanager
@@ -43,13 +46,14 @@ def connect_to_cluster(address: str, retrieval: Retrieval, options: RunOptions) 
         raise InputError(f"no Dask scheduler answers at {address} ({error}). Check the address.") from None
     shared = as_toml(retrieval.setup), secrets.token_hex(8), code_stamp(), options
     order = itertools.count()
+    count_workers = _make_worker_counter(client, address)
 
     def submit(job: Job) -> Any:
         return client.submit(_run_on_worker, job, *shared, pure=False, priority=-next(order))
 
     def execute(jobs: Iterable[Job]) -> Iterator[Finished]:
         suspects = []
-        for job, finished in _submit_and_wait(submit, jobs, lambda: _JOBS_PER_WORKER * max(1, len(client.nthreads()))):
+        for job, finished in _submit_and_wait(submit, jobs, count_workers):
             if finished:
                 yield finished
             elif not job.is_divisible:
@@ -57,7 +61,7 @@ def connect_to_cluster(address: str, retrieval: Retrieval, options: RunOptions) 
             else:
                 by_file = itertools.groupby(job.pieces, lambda piece: piece.path)
                 suspects += [job._replace(pieces=list(pieces)) for _, pieces in by_file]
-        for job, finished in _submit_and_wait(submit, suspects, lambda: 1):
+        for job, finished in _submit_and_wait(submit, suspects, count_workers, one_at_a_time=True):
             path = job.pieces[0].path
             reason = f"{path}: every worker that took it died. Run it without --scheduler to see why."
             yield finished or Finished(job, Report(unread={path: reason}), {}, [])
@@ -66,8 +70,33 @@ def connect_to_cluster(address: str, retrieval: Retrieval, options: RunOptions) 
         yield execute
 
 
+def _make_worker_counter(client: Any, address: str) -> Callable[[], int]:
+    """Return a function that counts the cluster's workers, and warns once if there have been none for long.
+
+    Having none is no error, because a batch system may start them hours later.
+    """
+    last_seen_s = time.monotonic()
+
+    def count_workers() -> int:
+        nonlocal last_seen_s
+        count = len(client.nthreads())
+        if count:
+            last_seen_s = time.monotonic()
+        elif time.monotonic() - last_seen_s > _WARN_OF_NO_WORKERS_S:
+            last_seen_s = math.inf
+            warnings.warn(
+                f"the cluster at {address} has no workers, so the run is waiting. Start a worker, or stop the run "
+                "and resume it later.",
+                InputWarning,
+                stacklevel=2,
+            )
+        return count
+
+    return count_workers
+
+
 def _submit_and_wait(
-    submit: Callable[[Job], Any], jobs: Iterable[Job], most_at_once: Callable[[], int]
+    submit: Callable[[Job], Any], jobs: Iterable[Job], count_workers: Callable[[], int], one_at_a_time: bool = False
 ) -> Iterator[tuple[Job, Finished | None]]:
     """Yield each job with its result as it ends. The result is None if Dask gave up on the job."""
     from distributed import KilledWorker
@@ -76,7 +105,9 @@ def _submit_and_wait(
     running: dict[Any, Job] = {}
     ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
     while True:
-        for job in itertools.islice(waiting, max(0, most_at_once() - len(running))):
+        workers = count_workers()
+        most_at_once = 1 if one_at_a_time else _JOBS_PER_WORKER * max(1, workers)
+        for job in itertools.islice(waiting, max(0, most_at_once - len(running))):
             future = submit(job)
             running[future] = job
             future.add_done_callback(ended.put)

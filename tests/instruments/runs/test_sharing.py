@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -169,7 +170,20 @@ def test_a_warning_about_many_files_is_shown_for_a_few(cli):
     assert (printed.count("not read: 'tilt'"), "in 3 more files" in printed) == (6, True)
 
 
+def test_a_run_says_that_it_waits_for_workers(tmp_path, monkeypatch):
+    from distributed import LocalCluster
+
+    monkeypatch.setattr("instruments.runs.cluster._WARN_OF_NO_WORKERS_S", 0.0)
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": tmp_path}
+    with LocalCluster(n_workers=0, **options) as cluster, warnings.catch_warnings():
+        warnings.simplefilter("error", InputWarning)  # or the run would wait for ever
+        with pytest.raises(InputWarning, match="has no workers, so the run is waiting"):
+            retrieve_files(Retrieval(SMALL), "a", "out.nc", scheduler=cluster.scheduler_address)
+
+
+@pytest.mark.full
 def test_a_job_that_kills_its_worker_takes_no_other_with_it(tmp_path):
+    import dask
     from distributed import LocalCluster
 
     (tmp_path / "fatal.py").write_text(FATAL_READER)
@@ -177,6 +191,8 @@ def test_a_job_that_kills_its_worker_takes_no_other_with_it(tmp_path):
         write_csv(Path(f"a/{number}.csv"), frequency_hz=[2e11], tb_k=1, tilt=3)
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": tmp_path}
     with (
+        # By default, a LocalCluster gives up a worker that is absent 15 s after its death, even if it is restarting.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
         LocalCluster(
             n_workers=1,
             threads_per_worker=8,
