@@ -52,6 +52,10 @@ def pytest_configure(config):
         if "XLA_FLAGS" not in os.environ:
             os.environ["XLA_FLAGS"] = known_flags()
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+        if os.environ.pop("PYTHONDONTWRITEBYTECODE", None):
+            # Containers often set it. Every subprocess would then compile all its imports again.
+            os.environ["PYTHONPYCACHEPREFIX"] = bytecode = tempfile.mkdtemp(prefix="mesoline-bytecode-")
+            config.add_cleanup(lambda: shutil.rmtree(bytecode, ignore_errors=True))
 
 
 def pytest_runtest_setup():
