@@ -8,16 +8,13 @@ import pytest
 
 import instruments
 
-# It read JAX's traced program and held no public name. No code does its job today.
-REMOVED = {"oem.staging"}
-
 
 @pytest.mark.parametrize("release", ["0.1", "0.2"])
 def test_every_module_imports_with_its_public_names(release):
     modules = json.loads((Path(__file__).parent / release / "modules.json").read_text())
     assert sum(map(len, modules.values())) > 80
     missing = []
-    for path in modules.keys() - REMOVED:
+    for path in modules:
         module = importlib.import_module(path)
         missing += [f"{path}.{name}" for name in modules[path] if not hasattr(module, name)]
     assert not missing

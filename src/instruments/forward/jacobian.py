@@ -16,9 +16,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from instruments.forward.dependencies import dependencies
 from instruments.forward.model import ForwardModel, Signals
 from instruments.forward.scene import Scene
+from oem.staging import dependencies
 from rtcore import Sky
 from rtcore.arrays import Array
 from rtcore.planning.spline import Taps

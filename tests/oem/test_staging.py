@@ -1,6 +1,6 @@
 import jax.numpy as jnp
 
-from instruments.forward.dependencies import dependencies
+from oem.staging import dependencies
 
 
 def test_each_result_knows_its_arguments():

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax.custom_derivatives import SymbolicZero
 
-from rtcore.arrays import Array
+from oem.arrays import Array
 
 
 def dependencies(function: Callable[..., Any], *arguments: Array) -> list[frozenset[int]]:
