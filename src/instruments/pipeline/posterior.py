@@ -67,7 +67,7 @@ def posterior_of(pipeline: Pipeline, level1: Any, index: int) -> SpectrumPosteri
     member = pipeline.prepare_one(level1, index)
     if not member.planned.model.options.exact_jacobian:
         raise InputError("sampling needs the exact Jacobian of the wind. Set relinearise = true in the wind's entry.")
-    posterior = _in_record(pipeline, level1, index) if pipeline.is_linked else _by_itself(member)
+    posterior = _in_record(member, pipeline, level1, index) if pipeline.is_linked else _by_itself(member)
     if posterior.level2["status"][0]:
         raise InputError(
             f"{member.measurement.source}: {posterior.level2['reason'][0]} Only a good fit can be sampled, so choose "
@@ -99,7 +99,7 @@ def _by_itself(member: Prepared) -> SpectrumPosterior:
     )
 
 
-def _in_record(pipeline: Pipeline, level1: Any, index: int) -> SpectrumPosterior:
+def _in_record(member: Prepared, pipeline: Pipeline, level1: Any, index: int) -> SpectrumPosterior:
     """The other spectra are linearised at the record's solution. This one's likelihood stays exact."""
     wanted_batch, row = divmod(index, SPECTRA_IN_A_BATCH)
 
@@ -108,7 +108,7 @@ def _in_record(pipeline: Pipeline, level1: Any, index: int) -> SpectrumPosterior
             return None
         group = next((group for group in conclusion.linked_groups(batch) if row in group.rows), None)
         if group is None:
-            alone = _by_itself(pipeline.prepare_one(level1, index))
+            alone = _by_itself(member)
             alone.level2["quality"][:] |= int(Doubt.NOT_LINKED) * conclusion.is_record
             return alone
         step = group.rows.index(row)
