@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import itertools
-import math
 import queue
 import secrets
 import threading
@@ -71,19 +70,19 @@ def connect_to_cluster(address: str, retrieval: Retrieval, options: RunOptions) 
 
 
 def _make_worker_counter(client: Any, address: str) -> Callable[[], int]:
-    """Return a function that counts the cluster's workers, and warns once if there have been none for long.
+    """Return a function that counts the cluster's workers, and warns each time that they stay away for long.
 
     Having none is no error, because a batch system may start them hours later.
     """
-    last_seen_s = time.monotonic()
+    last_seen_s, has_warned = time.monotonic(), False
 
     def count_workers() -> int:
-        nonlocal last_seen_s
+        nonlocal last_seen_s, has_warned
         count = len(client.nthreads())
         if count:
-            last_seen_s = time.monotonic()
-        elif time.monotonic() - last_seen_s > _WARN_OF_NO_WORKERS_S:
-            last_seen_s = math.inf
+            last_seen_s, has_warned = time.monotonic(), False
+        elif not has_warned and time.monotonic() - last_seen_s > _WARN_OF_NO_WORKERS_S:
+            has_warned = True
             warnings.warn(
                 f"the cluster at {address} has no workers, so the run is waiting. Start a worker, or stop the run "
                 "and resume it later.",
