@@ -32,6 +32,7 @@ from rtcore.arrays import Array, select_rows
 from rtcore.errors import InputWarning
 
 RESPONSES = "responses"
+RESPONSE_LAYOUT = Disturbance._make([0, 0])  # the store needs only its structure, to load a chunk
 _MOST_FEEDBACK_ROUNDS, _FEEDBACK_TOLERANCE = 100, 1e-6  # the second is a share of each error's largest effect
 
 _sweep_disturbances = jax.jit(sweep_disturbances)
@@ -159,9 +160,6 @@ class _Responses(NamedTuple):
             systematic[of_parameters] -= feedback @ self._load_stored(chunk)[of_parameters]
         chi2 = Quadratic(np.zeros(chain.chunk_size), np.zeros(stack), information)
         return Step(chain.roots(chunk), chi2), Disturbance(systematic, random)
-
-
-RESPONSE_LAYOUT = Disturbance._make([0, 0])
 
 
 def rerun_record(searcher: Searcher, solution: Point, at_means: bool) -> Float[np.ndarray, "step run whitened"]:
