@@ -13,8 +13,9 @@ from instruments.analysis.columns import column_weights_per_m2
 from instruments.analysis.kernels import kernel_in_vmr
 from instruments.atmospheres.places import solar_zenith_deg
 from instruments.files.conventions.names import mean_direction_deg
+from instruments.files.conventions.times import DAY
 from instruments.files.datasets.product import Variable
-from instruments.files.profiles.geoms import DAY, EPOCH, WIND, WIND_STEMS
+from instruments.files.profiles.geoms import EPOCH, WIND, WIND_STEMS
 from instruments.files.profiles.level2 import temperature_name
 from rtcore.constants import BOLTZMANN_J_K
 from rtcore.errors import InputError, InputWarning

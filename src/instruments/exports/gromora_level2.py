@@ -4,9 +4,10 @@ import numpy as np
 
 from instruments.analysis.kernels import gases_of, kernel_in_vmr
 from instruments.atmospheres.places import local_solar_time_h
+from instruments.files.conventions.times import DAY
 from instruments.files.datasets.product import Product, Variable, stamp, variable
 from instruments.files.level1.gromora import with_times_in_days
-from instruments.files.profiles.geoms import DAY, EPOCH
+from instruments.files.profiles.geoms import EPOCH
 from instruments.files.profiles.level2 import oem_diagnostics
 from rtcore.errors import InputError
 

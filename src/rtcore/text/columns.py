@@ -110,10 +110,17 @@ def fill_values(
     """A mask of the values, such as -999, 9999.9 or 1e20, that stand for a missing number."""
     if column.plausible is None:
         return np.zeros(stated.shape, bool)
-    implausible = (converted < column.plausible[0]) | (converted > column.plausible[1])
-    sizes = np.unique(abs(stated[implausible & np.isfinite(stated)]))
+    is_fill = np.array((converted < column.plausible[0]) | (converted > column.plausible[1]))
+    is_fill[is_fill.copy()] = looks_like_fill(np.asarray(stated)[is_fill])
+    return is_fill
+
+
+def looks_like_fill(stated: Float[np.ndarray, "*shape"]) -> Bool[np.ndarray, "*shape"]:
+    """A mask of the numbers that are all nines, or huge. Whether they are possible values is for the caller to say."""
+    size = abs(stated)
     with np.errstate(divide="ignore", invalid="ignore"):
-        begins_with_nines = np.log10(sizes) % 1 > np.log10(9.89)
+        begins_with_nines = np.log10(size) % 1 > np.log10(9.89)
+    candidates = np.unique(np.asarray(size)[begins_with_nines])
     # Seven digits are what single precision keeps of -999.99.
-    fills = [size for size in sizes[begins_with_nines] if any(_NINES.fullmatch(f"{size:.{n}g}") for n in (7, 12))]
-    return np.asarray(implausible & np.isin(abs(stated), [*fills, *sizes[sizes > 0.99 * _HUGE_FILL]]))
+    fills = [value for value in candidates if any(_NINES.fullmatch(f"{value:.{n}g}") for n in (7, 12))]
+    return np.asarray(np.isin(size, fills) | (np.isfinite(size) & (size > 0.99 * _HUGE_FILL)))

@@ -77,7 +77,6 @@ def test_an_angle_without_a_unit_is_in_degrees_only_if_it_cannot_be_in_radians(t
         "mirror_angle",
         "tilt",
         "sza",
-        "mjd",
         "local_time",
         "year",
         "gps_lat",

@@ -31,7 +31,24 @@ TIME = Column(
 )
 DATE = Column("date", "", "time", spare_stems="date obs_date utc_date")
 TIME_ZONE = Column("time_zone", "time_zone", "text", spare_stems="tz utc_offset")
-TIMES = (TIME, DATE, TIME_ZONE)
+# A table may keep its times as numbers. They are of the quantity time, since their headers may state a zone.
+TIME_NUMBERS = tuple(
+    Column(key, "", "time", spare_stems=f"{key} {others}")
+    for key, others in {
+        "mjd": "time_mjd modified_julian_date modified_julian_day",
+        "mjd2k": "time_mjd2k mjd2000",
+        "jd": "time_jd",
+        "unix": "unix_time time_unix",
+        "year": "yr yyyy",
+        "month": "mon",
+        "day": "day_of_month",
+        "day_of_year": "doy",
+        "hour": "hours hr",
+        "minute": "minutes min",
+        "second": "seconds sec",
+    }.items()
+)
+TIMES = (TIME, DATE, TIME_ZONE, *TIME_NUMBERS)
 
 LATITUDE = Column(
     key="latitude_deg",

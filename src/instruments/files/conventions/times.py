@@ -1,7 +1,8 @@
-"""Converting times as people write them to UTC. An ambiguous time is refused."""
+"""Converting times as people write them in text to UTC. An ambiguous time is refused."""
 
 import contextlib
 import datetime
+import math
 import re
 import warnings
 
@@ -9,10 +10,15 @@ import numpy as np
 from jaxtyping import Float
 
 from rtcore.errors import InputError, InputWarning
-from rtcore.text.columns import ZONE_NAMES
-from rtcore.text.table import TextTable
+from rtcore.text.numbers import MISSING
 
 UNKNOWN_TIME = np.datetime64("NaT", "ms")
+DAY = np.timedelta64(86_400_000, "ms")
+DATELESS_DAY = np.datetime64("1900-01-01", "ms")  # where `strptime` puts a clock time
+_SECONDS_OF_CODES = {"%d": 86_400, "%j": 86_400, "%H": 3600, "%M": 60, "%S": 1}
+_FILL = re.compile(
+    r"nat|-1(\.0*)?|-9+([.,]\d*)?|9{3,}([.,][90]*)?|99:99(:99)?|0000\D?00\D?00([ t][0:.]*z?)?|9999\D[\d\W]*"
+)
 _YEAR_FIRST = re.compile(r"(?P<y>\d{4})[/.-](?P<m>\d\d?)[/.-](?P<d>\d\d?)")
 _MONTHS = ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"]
 _NAMED_MONTH = re.compile(r"(?P<d>\d\d?)[ -](?P<m>[A-Z]{3})[A-Z]*[ -](?P<y>\d{4})")
@@ -25,8 +31,6 @@ _CLOCK = re.compile(
     r" ?(?P<half>[AP]M)? ?(?P<zone>[A-Z+-].*)?"
 )
 _ZONE = re.compile(r"(UTC?|GMT|Z)? ?((?P<sign>[+-]) ?(?P<h>\d\d?)(:?(?P<m>\d\d)(:00)?)?)?")
-_FORMAT_HINT = re.compile(r"(?<![A-Z])(Y{2,4}|MMM?|DD|HH|SS|F{3,}|[T:./_-])+(?![A-Y])|ISO ?(8601)?|[()\[\],]")
-_ZONE_IN_TITLE = re.compile(rf"\b(?!local\b(?! time)|lt\b|ist\b|west\b|wet\b|est\b)({ZONE_NAMES})\b", re.IGNORECASE)
 
 
 def as_time(given: object) -> np.datetime64:
@@ -45,6 +49,19 @@ def time_in_zone(text: str, zone: str) -> np.datetime64:
     return as_time(_parse_time(text, zone))
 
 
+def times_in_zone(texts: np.ndarray, zone: str, what: str) -> np.ndarray:
+    """Read an array of times, in which some may be missing. `what` names it in a message."""
+    cells = [str(text) for text in texts.ravel().tolist()]
+    try:
+        utc_offset(zone)
+        times = [UNKNOWN_TIME if is_no_time(cell) else time_in_zone(cell, zone) for cell in cells]
+    except InputError as error:
+        raise InputError(f"{what}: {error}") from None
+    if any(cell and is_no_time(cell) for cell in cells):
+        warn_of_no_time(what)
+    return np.array(times, "datetime64[ms]").reshape(texts.shape)
+
+
 def utc_offset(zone: str) -> datetime.timedelta:
     """The offset of a zone such as UTC, Z, UTC+1 or -05:00."""
     found = _ZONE.fullmatch(zone.strip().upper())
@@ -55,6 +72,29 @@ def utc_offset(zone: str) -> datetime.timedelta:
         )
     offset = datetime.timedelta(hours=int(found["h"] or 0), minutes=int(found["m"] or 0))
     return -offset if found["sign"] == "-" else offset
+
+
+def zone_offset(zone: str, what: str) -> np.timedelta64:
+    """The offset of the zone of some times. `what` names them in an error."""
+    try:
+        return np.timedelta64(utc_offset(zone), "ms")
+    except InputError as error:
+        raise InputError(f"{what}: {error}") from None
+
+
+def is_no_time(text: str) -> bool:
+    """Whether the text is empty, or a fill value such as −999, NaN or 0000-00-00."""
+    plain = text.strip().lower()
+    return plain in MISSING or bool(_FILL.fullmatch(plain))
+
+
+def warn_of_no_time(what: str) -> None:
+    message = "a time is missing or a fill value, so those rows have no time. Put the true time there, or remove them."
+    warnings.warn(f"{what}: {message}", InputWarning, stacklevel=3)
+
+
+def is_clock_alone(text: str) -> bool:
+    return bool(_CLOCK.fullmatch(text.strip().upper())) and not re.match(r"\d+[-/ ]\w+[-/ ]\d|\d+\.\d+\.\d{4}", text)
 
 
 def has_clock_time(given: object) -> bool:
@@ -74,6 +114,8 @@ def _date_and_rest(original: str) -> tuple[re.Match[str] | None, str]:
 
 def _parse_time(original: str, zone: str = "") -> datetime.datetime:
     date, rest = _date_and_rest(original)
+    if not date and ":" in original and is_clock_alone(original):
+        raise InputError(f"'{original[:40]}' is a clock time without a date. Give its date too.")
     clock = _CLOCK.fullmatch(f"0{rest}" if rest in _NO_CLOCK else rest)
     try:
         if not (date and clock):
@@ -81,71 +123,58 @@ def _parse_time(original: str, zone: str = "") -> datetime.datetime:
         hour = int(clock["h"])
         if clock["half"]:
             hour = hour % 12 + 12 * (clock["half"] == "PM") if 1 <= hour <= 12 else -1
-        day = datetime.date(int(date["y"]), int(date["m"]), int(date["d"]))
-        time = datetime.datetime.combine(day, datetime.time(hour, int(clock["m"] or 0), int(clock["s"] or 0)))
-        fraction = datetime.timedelta(seconds=float(f"0.{clock['fraction'] or 0}"))
+        minute, second = int(clock["m"] or 0), float(f"{clock['s'] or 0}.{clock['fraction'] or 0}")
+        is_end_of_day = (hour, minute, second) == (24, 0, 0)
+        if not (is_end_of_day or (0 <= hour < 24 and minute < 60 and second < 61)):  # with a leap second
+            raise ValueError
+        day = datetime.datetime(int(date["y"]), int(date["m"]), int(date["d"]))
     except ValueError:
         raise InputError(
             f"'{original[:40]}' is not a time, or its order of day and month is ambiguous. "
             "Write it as 2017-01-09T12:00:00."
         ) from None
     try:
-        return time + fraction - utc_offset(clock["zone"] or zone)
+        since_midnight = datetime.timedelta(hours=hour, minutes=minute, seconds=second)
+        return day + since_midnight - utc_offset(clock["zone"] or zone)
     except OverflowError:
         raise InputError(f"'{original[:40]}' lies outside the calendar. Correct it.") from None
 
 
-def table_times(table: TextTable) -> np.ndarray:
-    """The time of each row, from the columns of `names.TIMES`. Without them, every time is unknown."""
-    keys: list[str] = [key for key in ("date", "time") if key in table.columns]
-    if not keys:
-        return np.full(len(table.line_numbers), UNKNOWN_TIME)
-    texts = table.columns[keys[-1]]
-    if len(keys) == 2:
-        is_clock = table.parse_column(texts, _is_clock_alone)
-        texts = np.where(is_clock, np.char.add(np.char.add(table.columns["date"], " "), texts), texts)
-    header_zone = _zone_in_header(table, keys)
-    if "time_zone" in table.columns and not header_zone:
-        texts = np.char.add(np.char.add(texts, "\n"), table.columns["time_zone"])
-    elif not header_zone and (named := _ZONE_IN_TITLE.search(table.title)):
-        warnings.warn(
-            f"{table.source}: its title mentions {named[0]}, but times without an offset are read as UTC. "
-            "If they are not, put the offset in the header, as in 'time (UTC+1)'.",
-            InputWarning,
-            stacklevel=2,
+def time_by_format(value: str | float, form: str, zone: str, what: str) -> np.datetime64:
+    """Read a time by a format in the codes of `strptime`. Without a date in the format, it is on `DATELESS_DAY`.
+
+    A number is read as its digits, with the leading zeros that the format needs. Its fraction is one of the last part.
+    """
+    sample = datetime.datetime(2000, 10, 10, 10, 10, 10).strftime(form)
+    fraction_s = 0.0
+    if isinstance(value, str):
+        text = value.strip()
+    elif "." in sample:
+        text = f"{value:0{len(sample)}.{len(sample.rpartition('.')[2])}f}"
+    else:
+        text, fraction_s = (
+            f"{value // 1:.0f}",
+            value % 1 * _SECONDS_OF_CODES.get(form[-2:], math.inf) if value % 1 else 0,
         )
-
-    def parse(text: str) -> np.datetime64:
-        time, _, zone = text.partition("\n")
-        return time_in_zone(time, zone or header_zone)
-
-    return table.parse_column(texts, parse)
-
-
-def _is_clock_alone(text: str) -> bool:
-    if re.fullmatch(r"\d*([.,]\d+)?", text) and not re.fullmatch(r"\d{4}(\d\d)?", text):
-        raise InputError(f"the time '{text}' may be in decimal hours or another unit. Write it as 10:30:00.")
-    return bool(_CLOCK.fullmatch(text.upper())) and not re.match(r"\d+[-/ ]\w+[-/ ]\d|\d+\.\d+\.\d{4}", text)
+    if text.isdigit() and sample.isdigit():
+        text = text.zfill(len(sample))
+    try:
+        time = _strptime(text, form, is_digits=sample.isdigit()) + datetime.timedelta(seconds=fraction_s)
+    except (ValueError, OverflowError, re.error):
+        raise InputError(f"'{str(value)[:40]}' does not have the format {form} of {what}. Correct that.") from None
+    return as_time(time if time.tzinfo else time - utc_offset(zone))
 
 
-def _zone_in_header(table: TextTable, keys: list[str]) -> str:
-    zones = set()
-    for key in keys:
-        unit = table.units[key].upper()
-        where = f"{table.source}, column '{table.headers[key]}'"
-        if re.search(r"^\W*M+\W*DD\W*YY|YY\W*DD\W*M", unit):
-            raise InputError(f"{where}: this order of day and month is not read. Write dates as 2017-01-09.")
-        offset = re.search(r"(UTC?|GMT)? ?[+-] ?\d[\d:]*", unit)
-        zone = _FORMAT_HINT.sub("", unit.replace(offset[0], "") if offset else unit).strip()
-        zone += offset[0] if offset else ""
-        try:
-            utc_offset(zone)
-        except InputError as error:
-            raise InputError(f"{where}: {error}") from None
-        zones |= {zone} - {""}
-    if len(set(map(utc_offset, zones))) > 1:
-        raise InputError(f"{table.source}: its date and its time are in differing zones. Give both in one.")
-    return zones.pop() if zones else ""
+def _strptime(text: str, form: str, *, is_digits: bool) -> datetime.datetime:
+    """Do what `strptime` does, and read 24:00 too."""
+    with contextlib.suppress(ValueError):
+        time = datetime.datetime.strptime(text, form)
+        if not is_digits or time.strftime(form) == text:  # it would read 2400 as 2:40 and 0 seconds
+            return time
+    time = datetime.datetime.strptime(text, form.replace("%H", "24"))
+    if "%H" not in form or time.time() != datetime.time():
+        raise ValueError
+    return time + datetime.timedelta(days=1)
 
 
 def seconds_since_2000(times: np.ndarray) -> Float[np.ndarray, " time"]:

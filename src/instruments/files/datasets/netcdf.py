@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import math
 import os
-import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -15,7 +14,8 @@ import numpy as np
 
 from instruments.files.conventions.frequencies import undo_rounding, was_single_precision
 from instruments.files.conventions.names import DATE, TIME
-from instruments.files.conventions.times import UNKNOWN_TIME, time_in_zone, utc_offset
+from instruments.files.conventions.time_numbers import from_counts
+from instruments.files.conventions.times import DATELESS_DAY, times_in_zone, zone_offset
 from instruments.files.datasets.product import Product, Variable, check_version
 from rtcore.errors import InputError
 from rtcore.text.columns import Column, fill_values, match
@@ -27,13 +27,10 @@ warnings.filterwarnings("ignore", "WARNING: valid_(min|max|range) not used")
 
 Selection = Mapping[str, Any]
 _MAX_VALUES_AT_ONCE = 200_000_000
-_COUNTED_TIME = re.compile(r"(\w+ since +[\d-]+(?:[ T]+\d[\d:.]*)?) *(.*)")  # and then its zone
 _OF_STORED_TIMES = ("units", "calendar", "timezone", "time_zone")
 _OF_MASKS = {"missing_value", "valid_min", "valid_max", "valid_range"}
-_WITHOUT_LEAP_DAYS = ("noleap", "365_day")
 _ALWAYS_POSSIBLE_VALUES = 10_000_000
 _MOST_VALUES_PER_BYTE = 2000  # twice what deflate can reach
-_MAX_MILLISECONDS = 1e14  # three thousand years
 
 
 def is_netcdf(path: PathLike) -> bool:
@@ -156,45 +153,26 @@ class Group:
 
     def times(self, name: str, selection: Selection | None = None) -> np.ndarray:
         """Read a variable as times in UTC."""
-        values = self.raw(name, selection)
-        counted = _COUNTED_TIME.fullmatch(self.unit(name).strip())
-        units, zone = counted.groups() if counted else (self.unit(name), "")
+        values, what = self.raw(name, selection), f"{self.source}: {name}"
         in_name = match(name, (TIME, DATE))
         in_attrs = (str(value) for key, value in self.attrs(name).items() if key.lower() in ("timezone", "time_zone"))
-        try:
-            zone = zone or next(in_attrs, in_name.unit if in_name else "")
-            offset = np.timedelta64(utc_offset(zone), "ms")
-            if values.dtype.kind in "UO":
-                parsed = [
-                    UNKNOWN_TIME if text == "" else time_in_zone(str(text), zone) for text in values.ravel().tolist()
-                ]
-                return np.array(parsed, "datetime64[ms]").reshape(values.shape)
-        except InputError as error:
-            raise InputError(f"{self.source}: {name}: {error}") from None
+        zone = next(in_attrs, in_name.unit if in_name else "")
+        if values.dtype.kind in "UO":
+            return times_in_zone(values, zone, what)
         if values.dtype.kind == "M":
-            return (values + np.timedelta64(500, "us")).astype("datetime64[ms]") - offset
-        calendar = str(self.attrs(name).get("calendar", "standard")).lower()
-        if calendar in _WITHOUT_LEAP_DAYS:
-            return self._without_leap_days(name, selection, units) - offset
-        try:
-            origin, after_one = np.array(netCDF4.num2date([0, 1], units, calendar, False, True))
-        except (ValueError, TypeError, OverflowError):
-            raise InputError(
-                f"{self.source}: {name} has the units '{self.unit(name)}' in the calendar '{calendar}'. "
-                "Give units such as 'days since 2000-01-01', in the standard calendar."
-            ) from None
-        elapsed_ms = self.numbers(name, selection) * ((after_one - origin).total_seconds() * 1e3)
-        elapsed_ms = np.where(abs(elapsed_ms) < _MAX_MILLISECONDS, elapsed_ms.round(), np.nan)
-        return np.datetime64(origin, "ms") - offset + elapsed_ms.astype("timedelta64[ms]")
-
-    def _without_leap_days(self, name: str, selection: Selection | None, units: str) -> np.ndarray:
-        """Read times in a calendar without leap days. Each of its dates is also a real date."""
-        counts = self.numbers(name, selection)
-        try:
-            dates: Any = netCDF4.num2date(counts.ravel(), units, "noleap")
-            return np.array([date.isoformat() for date in np.ravel(dates)], "datetime64[ms]").reshape(counts.shape)
-        except (ValueError, TypeError, OverflowError, AttributeError):
-            raise InputError(f"{self.source}: {name} holds no valid times in '{units}'. Correct it.") from None
+            times = (values + np.timedelta64(500, "us")).astype("datetime64[ms]") - zone_offset(zone, what)
+        else:
+            times = from_counts(
+                self.numbers(name, selection),
+                self.unit(name),
+                what,
+                zone=zone,
+                calendar=str(self.attrs(name).get("calendar", "standard")).lower(),
+                is_single=self.product.variables[name].values.dtype == np.float32,
+            )
+        if times.size and np.all(times.astype("datetime64[D]") == DATELESS_DAY):
+            raise InputError(f"{what} holds clock times without a date: all are on 1 January 1900. Give their dates.")
+        return times
 
     def load(
         self, selection: Selection | None = None, wanted: Callable[[str, tuple[str, ...]], bool] = lambda *_: True

@@ -8,7 +8,8 @@ from jaxtyping import Float, Int
 
 from instruments.files.conventions import names
 from instruments.files.conventions.frequencies import undo_rounding
-from instruments.files.conventions.times import as_time, table_times
+from instruments.files.conventions.table_times import has_times, table_times
+from instruments.files.conventions.times import as_time
 from instruments.files.level1.table_rows import SpectraInRows, read_spectra_in_rows
 from instruments.files.measurement import BandData, Measurement
 from instruments.setups.level1 import Level1
@@ -113,11 +114,15 @@ def _measurement_fields(
 def _measurements_in_rows(found: SpectraInRows) -> list[Measurement]:
     """Make measurements from spectra in rows. Rows of one time are views of one measurement, if their angles differ."""
     table = found.table
-    times, view_key = table_times(table), _view_key(table)
+    times, view_key = table_times(table, with_gaps=True), _view_key(table)
     measurements = []
     for same_time in _groups(times.astype("i8"), np.arange(len(times))):
         angles = [table.columns[key][same_time] for key in (view_key, "azimuth_deg") if key and key in table.columns]
-        is_scan = angles and np.unique(angles, axis=1).shape[1] == len(same_time)
+        is_scan = (
+            angles
+            and not (has_times(table) and np.isnat(times[same_time[0]]))
+            and np.unique(angles, axis=1).shape[1] == len(same_time)
+        )
         for rows in [same_time] if is_scan else same_time[:, None]:
             y_k = found.tb_k[rows]
             noise_k = table.columns.get("sigma_k")
@@ -150,7 +155,7 @@ def _measurements_in_columns(table: TextTable) -> list[Measurement]:
 def _time_in_header(table: TextTable, header: str) -> np.datetime64 | None:
     if not _DATED.fullmatch(header):
         return None
-    if {"time", "date"} & set(table.columns):
+    if has_times(table):
         raise InputError(f"{table.source} has times both in its header and in a column. Keep one of the two.")
     try:
         return as_time(header)

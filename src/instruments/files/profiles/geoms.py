@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from instruments.files.conventions.time_numbers import from_counts
 from instruments.files.datasets.containers import open_flat
 from instruments.files.datasets.hdf4 import is_hdf4, open_hdf4
 from instruments.files.datasets.netcdf import Group, open_group
@@ -20,7 +21,6 @@ from rtcore.errors import InputError
 from rtcore.text.units import PER_CENT, convert
 
 EPOCH = np.datetime64("2000-01-01", "ms")  # of MJD2K
-DAY = np.timedelta64(86_400_000, "ms")
 WIND = "WIND"  # in DATA_SOURCE, in the place of a gas
 WIND_STEMS = {
     "eastward_wind": "WIND.SPEED.EASTWARD_EMISSION",
@@ -78,8 +78,8 @@ def _read_in_shape(root: Group, name: str, quantity: str | None, shape: tuple[in
 
 
 def _times(root: Group, name: str) -> np.ndarray:
-    days = _numbers(root, name).ravel()
-    return EPOCH + np.round(np.where(abs(days) < 1e6, days, np.nan) * DAY.astype(float)).astype("timedelta64[ms]")
+    is_single = root.raw(name).dtype == np.float32 or root.attrs(name).get("VAR_DATA_TYPE") == "REAL"
+    return from_counts(_numbers(root, name).ravel(), "mjd2k", f"{root.source}: {name}", is_single=is_single)
 
 
 def _as_level2(root: Group, attrs: dict[str, Any], on_one_grid: bool) -> Group:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from instruments.files.conventions.time_numbers import from_counts
 from instruments.files.datasets.netcdf import Group
 from rtcore.errors import InputError, InputWarning
 
@@ -24,7 +25,6 @@ SCREENING = {
     # The two tops of its range are assumed.
     "H2O": Screening(bottom_pa=31700.0, top_pa={4: 0.21, 5: 0.099}, min_quality=0.7, max_convergence=2.0),
 }
-_EPOCH = np.datetime64("1993-01-01", "ms")
 _LEAP_SECONDS = np.array(
     ["1993-07", "1994-07", "1996-01", "1997-07", "1999-01", "2006-01", "2009-01", "2012-07", "2015-07", "2017-01"],
     "datetime64[ms]",
@@ -44,7 +44,7 @@ def read_mls(root: Group, species: str) -> dict[str, np.ndarray]:
     profile_ok = (status % 2 == 0) & (quality > rule.min_quality) & (convergence < rule.max_convergence)
     in_range = (pressure_pa <= rule.bottom_pa) & (pressure_pa >= rule.top_pa[_version(root)])
     good = profile_ok[:, None] & (error > 0) & in_range
-    atomic = _EPOCH + (1e3 * places.numbers(places.require("Time"))).astype("timedelta64[ms]")
+    atomic = from_counts(places.numbers(places.require("Time")), "seconds since 1993-01-01", f"{root.source}: Time")
     return {
         "time": atomic - np.searchsorted(_LEAP_SECONDS, atomic).astype("timedelta64[s]"),
         "lat": places.numbers(places.require("Latitude")),

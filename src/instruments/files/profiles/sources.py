@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from instruments.files.conventions import names
-from instruments.files.conventions.times import UNKNOWN_TIME, seconds_since_2000, table_times
+from instruments.files.conventions.table_times import has_times, table_times
+from instruments.files.conventions.times import UNKNOWN_TIME, seconds_since_2000
 from instruments.files.datasets.hdf4 import is_hdf4
 from instruments.files.datasets.joining import join_along_time
 from instruments.files.datasets.netcdf import ColumnVariable, Group, is_netcdf
@@ -170,8 +171,8 @@ def with_vorticity(profiles: "xarray.Dataset", path: PathLike | None) -> "xarray
     if path is None or "time" not in profiles.variables:
         return profiles
     table = read_table(path, [*names.TIMES, names.VORTICITY._replace(required=True)], MAX_ROWS)
-    if not {"time", "date"} & set(table.columns):
+    if not has_times(table):
         raise InputError(f"{path} has no column time. Add or rename the column.")
     table_s, wanted_s = seconds_since_2000(table_times(table)), seconds_since_2000(profiles.time.values)
-    order = np.argsort(table_s)
+    order = np.argsort(table_s)[: np.isfinite(table_s).sum()]
     return profiles.assign(pv=("time", np.interp(wanted_s, table_s[order], table.columns["pv"][order], np.nan, np.nan)))

@@ -7,7 +7,8 @@ from jaxtyping import Float, Int
 
 from instruments.files.conventions import names
 from instruments.files.conventions.soundings import find_flights, means_of_runs
-from instruments.files.conventions.times import seconds_since_2000, table_times
+from instruments.files.conventions.table_times import table_times
+from instruments.files.conventions.times import seconds_since_2000
 from instruments.files.profiles.quantities import Quantity
 from rtcore.atmosphere import MAX_LEVELS
 from rtcore.errors import InputError, InputWarning
