@@ -58,7 +58,8 @@ def _is_resolved(centre_hz: Float[np.ndarray, " line"], drafts: Sequence[BandDra
         # The numbers of excluded channels count in the file, of which only a part may be left here.
         sensor = draft.sensor.model_copy(update={"exclude_channels": None}) if draft.sensor.keep_hz else draft.sensor
         is_fine = draft.sensor.bin * channels.width_hz < _SPLIT_HZ
-        fine_hz = channels.frequency_hz[is_fine & ~excluded_mask(sensor, channels.frequency_hz, channels.order)]
+        order = slice(None) if channels.order is None else channels.order
+        fine_hz = channels.frequency_hz[is_fine & ~excluded_mask(sensor, channels.frequency_hz, order)]
         seen_hz = _seen_at_hz(centre_hz, draft)
         below, above = (np.searchsorted(fine_hz, seen_hz + side * _SPLIT_HZ) for side in (-1, 1))
         is_resolved |= np.any(above > below, axis=0)

@@ -15,7 +15,8 @@ SAME_HZ = 1.0
 class Channels(NamedTuple):
     frequency_hz: Float[np.ndarray, " channel"]  # rising
     width_hz: Float[np.ndarray, " channel"]
-    order: Int[np.ndarray, " listed"]  # sorts a list that the setup gives for each channel
+    # It sorts a list that the setup gives for each channel. It is None if a file has another number of channels.
+    order: Int[np.ndarray, " channel"] | None
     whole_middle_hz: float | None = None  # if these are a part of the band, or bins
     members: Any = None  # if these are bins: the `Channels` that they average
     member_counts: Int[np.ndarray, " channel"] | None = None
@@ -75,7 +76,7 @@ def measured_channels(
         width_hz = planned.width_hz[np.searchsorted((stated_hz[1:] + stated_hz[:-1]) / 2, frequency_hz)]
     elif width_hz is None:
         width_hz = np.broadcast_to(_spacing_hz(frequency_hz, sensor), frequency_hz.shape)
-    return Channels(frequency_hz, width_hz, planned.order)
+    return Channels(frequency_hz, width_hz, planned.order if frequency_hz.shape == stated_hz.shape else None)
 
 
 def _spacing_hz(frequency_hz: np.ndarray, sensor: Sensor) -> np.ndarray:

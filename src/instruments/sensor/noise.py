@@ -36,10 +36,10 @@ def channel_noise_k(
     narrowest_hz = channels.width_hz.min()
     relative = np.ones(1) if narrowest_hz == channels.width_hz.max() else np.sqrt(narrowest_hz / channels.width_hz)
     if isinstance(noise.sigma_k, list):
-        if len(noise.sigma_k) != 1 and not len(noise.sigma_k) == len(channels.order) == y_k.shape[1]:
+        if len(noise.sigma_k) != 1 and (channels.order is None or len(noise.sigma_k) != y_k.shape[1]):
             raise InputError(
-                f"noise.sigma_k has {len(noise.sigma_k)} values for {y_k.shape[1]} channels, and sensor.channels "
-                f"lists {len(channels.order)}. Make these three numbers agree, or give one number."
+                f"noise.sigma_k has {len(noise.sigma_k)} values for {y_k.shape[1]} channels. The list, the spectrum "
+                "and sensor.channels must have the same number of channels. Make them agree, or give one number."
             )
         sigma_k = np.array(noise.sigma_k)[channels.order if len(noise.sigma_k) > 1 else 0]
     elif noise.sigma_k == "level1":

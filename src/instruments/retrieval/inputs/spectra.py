@@ -106,7 +106,7 @@ def _rising_order(data: BandData, planned: Channels) -> Int[np.ndarray, " channe
     if data.width_hz is not None and not np.all(data.width_hz > 0):
         raise InputError("a channel's width is missing or not positive. Give every channel one, or none.")
     if frequency_hz is None:  # the values are in the order in which the setup lists its channels
-        return planned.order if len(planned.order) == data.y_k.shape[1] else slice(None)
+        return slice(None) if planned.order is None or len(planned.order) != data.y_k.shape[1] else planned.order
     if len(frequency_hz) > MAX_CHANNELS:
         raise InputError(f"it has over {MAX_CHANNELS} channels, the limit. Bin them.")
     if np.all(frequency_hz[1:] > frequency_hz[:-1]) and np.isfinite(frequency_hz[[0, -1]]).all():
