@@ -67,7 +67,7 @@ def export_geoms(
         attrs = global_attributes(station, list(variables), start.min(), stop.max())
         paths.append(check_output(folder / attrs["FILE_NAME"], archive.files))
         with replace_atomically(paths[-1]) as scratch:
-            write_hdf4(Product(variables, attrs), scratch)
+            write_hdf4(Product(variables, attrs), scratch, name=attrs["FILE_NAME"])
     return paths
 
 
@@ -100,7 +100,8 @@ def _winds(layout: "xarray.Dataset", wanted: str | None) -> list[str]:
             "a GEOMS file has one grid, and the grids of the two winds differ. Export each on its own, with --quantity."
         )
     warnings.warn(
-        "the names of the wind's variables are assumed. Check them against the archive's template before you submit.",
+        "the template GEOMS-TE-MWR-003 is for gases, so the names of the wind's variables are assumed, and HARP does "
+        "not read these files. Agree on a template with the archive before you submit.",
         InputWarning,
         stacklevel=3,
     )

@@ -1,7 +1,9 @@
 """HDF4 files of plain arrays, through pyhdf, which only the extra `geoms` installs."""
 
 import contextlib
+import os
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -54,8 +56,11 @@ def open_hdf4(path: PathLike) -> Iterator[Group]:
             file.end()
 
 
-def write_hdf4(product: Product, path: PathLike) -> None:
-    """Write an HDF4 file. Numbers keep their NumPy types, in attributes too. Text must be ASCII, and not empty."""
+def write_hdf4(product: Product, path: PathLike, name: str) -> None:
+    """Write an HDF4 file that calls itself `name`.
+
+    Numbers keep their NumPy types, in attributes too. Text must be ASCII, and not empty.
+    """
     library = require_pyhdf()
     kinds = {"float32": library.SDC.FLOAT32, "float64": library.SDC.FLOAT64}
 
@@ -70,12 +75,30 @@ def write_hdf4(product: Product, path: PathLike) -> None:
         file = library.SD(str(path), library.SDC.WRITE | library.SDC.CREATE | library.SDC.TRUNC)
         try:
             describe(file, product.attrs)
-            for name, variable in product.variables.items():
-                dataset = file.create(name, kinds[variable.values.dtype.name], variable.values.shape)
+            for key, variable in product.variables.items():
+                dataset = file.create(key, kinds[variable.values.dtype.name], variable.values.shape)
                 dataset[:] = variable.values
                 describe(dataset, variable.attrs)
                 dataset.endaccess()
         finally:
             file.end()
+        _replace_own_path(path, name)
     except (library.HDF4Error, ValueError) as error:  # pyhdf reports a failed write as a ValueError
         raise OSError(str(error)) from None
+
+
+def _replace_own_path(path: PathLike, name: str) -> None:
+    """HDF4 stores the path that a file was created under. A file for a public archive must not show that."""
+    from pyhdf import HDF, V
+
+    file = HDF.HDF(str(path), HDF.HC.WRITE)
+    with contextlib.ExitStack() as stack:
+        stack.callback(file.close)
+        groups = V.V(file)
+        stack.callback(groups.end)
+        whole = groups.attach(groups.findclass("CDF0.0"), write=1)
+        stack.callback(whole.detach)
+        whole._name = name  # noqa: SLF001  # pyhdf documents this attribute
+    # The group's former record stays behind in the file, unused.
+    former = os.fsencode(path)
+    Path(path).write_bytes(Path(path).read_bytes().replace(former, bytes(len(former))))
