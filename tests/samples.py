@@ -1,6 +1,7 @@
 """Simulated inputs that several tests use."""
 
 import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,8 @@ SMALL = Path(__file__).with_name("small.toml")
 STORED = Path(__file__).parent / "released" / "0.1"  # small files of each level
 SMALL_HZ = 230.518e9 + 100e3 * np.arange(400)
 CORAM = case_folder("coram")
+GEOMS_METADATA_FILE = Path(__file__).parents[1] / "docs" / "examples" / "geoms.toml"
+GEOMS_METADATA = tomllib.loads(GEOMS_METADATA_FILE.read_text())
 MESOLINE = [sys.executable, "-m", "mesoline"]
 LEVELS_HPA = np.array([1.0, 3, 10, 30, 100, 300, 500, 700, 850, 1000])
 

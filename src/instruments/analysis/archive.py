@@ -1,5 +1,6 @@
 """An index of the usable profiles in many level-2 files, from which rows are read as they are needed."""
 
+import functools
 import os
 import warnings
 from collections.abc import Collection, Iterator
@@ -14,7 +15,7 @@ from instruments.files.datasets.joining import Joiner
 from instruments.files.datasets.netcdf import Group
 from instruments.files.datasets.product import MADE_FROM, Product, stamp
 from instruments.files.inputs import GEOMS_SUFFIXES, MADE_OF_LEVEL2, NETCDF_SUFFIXES
-from instruments.files.profiles.geoms import open_profiles
+from instruments.files.profiles.geoms import grid_of_geoms_files, open_profiles
 from instruments.files.profiles.level2 import SHARED, VERDICTS, first_of_copies, has_verdict, usable_profiles
 from instruments.files.profiles.sources import expand_sources
 from rtcore.errors import InputError, InputWarning
@@ -58,7 +59,9 @@ class Archive:
         self._joiner = Joiner()
         self._setups: set[int] = set()
         self._units: set[tuple[str, str | None]] = set()
-        index = self._build_index(sources, failed_calibration)
+        expanded = list(expand_sources(sources, (*NETCDF_SUFFIXES, *GEOMS_SUFFIXES), keeps_budgets=budgets_first))
+        self._geoms_grid_pa = functools.cache(functools.partial(grid_of_geoms_files, expanded))
+        index = self._build_index(sources, expanded, failed_calibration)
         is_first = first_of_copies(times=index.times, place_deg=index.place_deg, marks=index.marks, source=index.source)
         # Files of release 0.1 have no quality, and a series made with them has −1 there.
         is_good = index.is_usable & (doubtful | (index.quality <= 0))
@@ -79,15 +82,13 @@ class Archive:
     def files(self) -> list[Path]:
         return [source for source in self._sources if isinstance(source, Path)]
 
-    def _build_index(self, sources: Any, failed_calibration: bool) -> _Index:
+    def _build_index(self, sources: Any, expanded: list[Any], failed_calibration: bool) -> _Index:
         listed = sources if isinstance(sources, list | tuple) else [sources]
         named = {Path(source) for source in listed if isinstance(source, str | os.PathLike)}
         parts: list[_Index] = []
         of_later_steps: list[_Index] = []  # their copies give way: a series has blanked levels
-        for source in expand_sources(
-            sources, (*NETCDF_SUFFIXES, *GEOMS_SUFFIXES), keeps_budgets=self._first_kind == "errors"
-        ):
-            with open_profiles(source, on_one_grid=True) as root:
+        for source in expanded:
+            with open_profiles(source, self._geoms_grid_pa) as root:
                 kind = root.product.attrs.get("mesoline_product", "level2")
                 if kind not in ("level2", *MADE_OF_LEVEL2) or not has_verdict(root) or "time" not in root.product.sizes:
                     if isinstance(source, Path) and source not in named:
@@ -152,7 +153,7 @@ class Archive:
     def load_whole(self, profile: int) -> Product:
         """Load one profile as its file has it, with its spectra."""
         row = int(self._row[profile])
-        with open_profiles(self._sources[self._source[profile]], on_one_grid=True) as root:
+        with open_profiles(self._sources[self._source[profile]], self._geoms_grid_pa) as root:
             return root.load({"time": slice(row, row + 1)})
 
     def load(self, profiles: slice | Int[np.ndarray, " chosen"], names: Collection[str] | None = None) -> Product:
@@ -166,7 +167,7 @@ class Archive:
         for of_source in np.split(order, np.flatnonzero(np.diff(source[order])) + 1):
             rows = row[of_source]
             is_apart = (np.diff(rows) > _MOST_ROWS_SKIPPED) | (np.diff((rows - rows[0]) // size) > 0)
-            with open_profiles(self._sources[source[of_source[0]]], on_one_grid=True) as root:
+            with open_profiles(self._sources[source[of_source[0]]], self._geoms_grid_pa) as root:
                 for run in np.split(of_source, np.flatnonzero(is_apart) + 1):
                     first, last = row[run[[0, -1]]].tolist()
                     piece = self._joiner.align(self._read(root, slice(first, last + 1), to_read))

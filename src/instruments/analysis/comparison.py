@@ -15,8 +15,9 @@ from instruments.analysis.coincidences import (
     may_coincide,
     pair_with_one_reference,
 )
-from instruments.analysis.columns import column_weights_per_m2, partial_column
-from instruments.analysis.kernels import choose_gas, choose_profile, regrid, smooth, unit_of
+from instruments.analysis.columns import partial_column
+from instruments.analysis.kernels import choose_gas, choose_profile, unit_of
+from instruments.analysis.references import NEGLIGIBLE_SHARE, References
 from instruments.analysis.statistics import CorrelatedNoise, difference_statistics
 from instruments.files.datasets.product import Product, Variable, stamp, variable
 from instruments.files.profiles.level2 import NOISE_DRAWS, VERDICTS, without_mean
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 
 _DEFAULT_DISTANCE_M = 500e3
 _KEPT = ("x", "xa", "eo", "mr", "z")
+_OTHER_ERROR, _OTHER_DRAWS = "reference_error", "reference_draws"  # kept only until the statistics are done
 _OF_THE_ARCHIVE = ("instrument", "simulated", "screened_out", "doubtful", "copies")
 
 
@@ -72,6 +74,9 @@ def compare(
     limits = [max_time_s, max_distance_m, *(box_deg or ()), max_pv_share]
     if not all(limit is None or limit >= 0 for limit in limits):
         raise InputError("the limits of a coincidence cannot be negative. Correct them.")
+    if (pv or other_pv) and max_pv_share is None:
+        message = "a table of potential vorticity has no effect without a limit on it. Add --max-pv-share."
+        warnings.warn(message, InputWarning, stacklevel=2)
     distance_m = _DEFAULT_DISTANCE_M if max_distance_m is None and not box_deg else max_distance_m
     criteria = Criteria(max_time_s=max_time_s, max_distance_m=distance_m, box_deg=box_deg, max_pv_share=max_pv_share)
     archive = Archive(level2, kernels=True, doubtful=doubtful, failed_calibration=failed_calibration)
@@ -88,7 +93,7 @@ def compare(
     for batch in archive.batches(len(pairs.ours), needed):
         part = _pair_variables(
             archive.load(pairs.ours[batch], needed).to_xarray(),
-            theirs.rows(pairs.other[batch]).to_xarray(),
+            theirs.rows(pairs.other[batch]),
             name,
             min_response=min_response,
             smoothing=smoothing,
@@ -102,7 +107,11 @@ def compare(
     variables["time_difference"] = variable("time", pairs.time_s, "s", "the other's time minus ours")
     variables["distance"] = variable("time", pairs.distance_m, "m", "distance between the two")
     of_noise = (f"{name}_eo", f"{name}_{NOISE_DRAWS}")
-    noise = CorrelatedNoise.of(archive.load(pairs.ours, of_noise), name) if of_noise[1] in layout else None
+    noises = CorrelatedNoise.of(archive.load(pairs.ours, of_noise), name) if of_noise[1] in layout else []
+    if _OTHER_DRAWS in variables:
+        noises.append(CorrelatedNoise(variables.pop(_OTHER_ERROR).values, variables.pop(_OTHER_DRAWS).values))
+    if column_pa:
+        _warn_of_partial_columns(variables, variables[f"{name}_p"].values)
     variables |= difference_statistics(
         f"{name}_p",
         unit=unit_of(layout, name),
@@ -110,7 +119,7 @@ def compare(
         reference=variables["reference"].values,
         unsmoothed=variables["other"].values,
         used=variables["used"].values.astype(bool),
-        noise=noise,
+        noises=noises,
     )
     attrs = stamp("comparison", "A comparison of profiles") | {
         "gas": name,
@@ -120,6 +129,7 @@ def compare(
         "other_screened_out": np.int32(sieve.screened_out),
         **{key: archive.attrs[key] for key in _OF_THE_ARCHIVE if key in archive.attrs},
     }
+    attrs |= {} if min_response is None else {"min_response": min_response}
     return Product(variables, attrs).to_xarray()
 
 
@@ -164,7 +174,7 @@ class _PartnerFilter:
 
 def _pair_variables(
     ours: "xarray.Dataset",
-    theirs: "xarray.Dataset",
+    theirs: Product,
     name: str,
     *,
     min_response: float | None,
@@ -172,19 +182,28 @@ def _pair_variables(
     column_pa: tuple[float, float | None] | None,
 ) -> dict[str, Variable]:
     """The variables that the result holds for each pair."""
-    regridded = regrid(ours, theirs.pressure_pa.values, theirs.vmr.values, name)
-    reference = smooth(ours, regridded.values, name).values if smoothing else regridded.values
-    used = regridded.covered.values & (True if min_response is None else ours[f"{name}_mr"].values >= min_response)
+    references = References(ours, theirs, name, smoothing=smoothing)
+    used = np.isfinite(references.values - ours[f"{name}_x"].values)
+    used &= True if min_response is None else ours[f"{name}_mr"].values >= min_response
     by_level, unit = f"time {name}_p", unit_of(ours, name)
     variables = {
-        "other": variable(by_level, regridded.values, unit, "the other profile on our grid; our a priori beyond it"),
-        "reference": variable(by_level, reference, unit, "the other profile as compared"),
+        "other": variable(by_level, references.unsmoothed, unit, "the other profile on our grid"),
+        "reference": variable(by_level, references.values, unit, "the other profile as compared"),
         "used": variable(by_level, used.astype("i1"), "1", "whether the level enters the statistics"),
     }
+    if smoothing:
+        meaning = "share of our kernel that lies where the other has values"
+        variables["kernel_coverage"] = variable(by_level, references.kernel_coverage.astype("f4"), "1", meaning)
+    if noise := references.noise():
+        variables[_OTHER_ERROR] = variable(by_level, noise.error, unit, "its noise")
+        variables[_OTHER_DRAWS] = variable(f"time draw {name}_p", noise.draws, unit, "draws of its noise")
     if column_pa:
-        variables |= _column_variables(
-            ours=ours, theirs=theirs, name=name, reference=reference, column_pa=column_pa, smoothing=smoothing
-        )
+        our_columns = Product.of(partial_column(ours, *column_pa, name)).variables
+        column, column_noise = references.column(*column_pa)
+        variables |= {key: our_columns[key] for key in ("column", "column_noise")} | {
+            "reference_column": variable("time", column, "m-2", "the other's column, in molecules"),
+            "reference_column_noise": variable("time", column_noise, "m-2", "its random error"),
+        }
     return variables
 
 
@@ -195,29 +214,18 @@ def _insert(part: dict[str, Variable], whole: dict[str, Variable], rows: slice, 
         whole[key].values[rows] = one.values
 
 
-def _column_variables(
-    ours: "xarray.Dataset",
-    theirs: "xarray.Dataset",
-    name: str,
-    reference: np.ndarray,
-    column_pa: tuple[float, float | None],
-    smoothing: bool,
-) -> dict[str, Variable]:
-    """The columns of each pair. The other's errors are taken as independent between its levels."""
-    weights = column_weights_per_m2(ours, name, *column_pa)
-    column = np.sum(weights * reference, axis=1)
-    variance = np.zeros(len(column))
-    for level in np.flatnonzero(np.isfinite(theirs.error.values).any(axis=0)):
-        raised = theirs.vmr.values.copy()
-        raised[:, level] += 0.01 * theirs.error.values[:, level]
-        moved = regrid(ours, theirs.pressure_pa.values, raised, name).values
-        moved = smooth(ours, moved, name).values if smoothing else moved
-        variance += ((np.sum(weights * moved, axis=1) - column) / 0.01) ** 2
-    known = (np.isfinite(theirs.error.values) == np.isfinite(theirs.vmr.values)).all(axis=1)
-    our_columns = Product.of(partial_column(ours, *column_pa, name)).variables
-    return {key: our_columns[key] for key in ("column", "column_noise")} | {
-        "reference_column": variable("time", column, "m-2", "the other's column, in molecules"),
-        "reference_column_noise": variable(
-            "time", np.where(known, np.sqrt(variance), np.nan), "m-2", "its random error"
-        ),
-    }
+def _warn_of_partial_columns(variables: dict[str, Variable], pressure_pa: np.ndarray) -> None:
+    lacks_column = np.isnan(variables["reference_column"].values)
+    if not lacks_column.any():
+        return
+    always = np.flatnonzero(np.isfinite(variables["other"].values).all(axis=0))
+    longest_pa = pressure_pa[max(np.split(always, np.flatnonzero(np.diff(always) > 1) + 1), key=len)]
+    cure = "Choose a narrower range."
+    if len(longest_pa) > 1:
+        cure = f"All its profiles cover our levels from {longest_pa[0]:.6g} to {longest_pa[-1]:.6g} Pa. {cure}"
+    warnings.warn(
+        f"in {lacks_column.sum()} of {len(lacks_column)} pairs, the other profile has no values for over "
+        f"{NEGLIGIBLE_SHARE:.0%} of the column, so its column is left empty. {cure}",
+        InputWarning,
+        stacklevel=3,
+    )

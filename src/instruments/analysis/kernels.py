@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from instruments.analysis.regridding import Regridding, continued
 from instruments.files.profiles.level2 import HORIZONTAL_WINDS, without_mean
 from rtcore.errors import InputError, choose
 
@@ -78,9 +79,8 @@ def kernel_in_vmr(level2: "xarray.Dataset", name: str) -> np.ndarray:
 def regrid(level2: "xarray.Dataset", pressure_pa: Any, vmr: Any, gas: str | None = None) -> "xarray.DataArray":
     """Interpolate other profiles to our grid [time, level], linearly in ln p.
 
-    Outside their range, our a priori is used.
-
-    The coordinate `covered` marks the levels inside that range.
+    The coordinate `covered` marks the levels that have the other's values. Beyond its ends and in its gaps, our a
+    priori stands in, so that the result can be smoothed. In a gap it is moved to meet the values on both sides.
 
     Args:
         level2: our level 2.
@@ -91,17 +91,19 @@ def regrid(level2: "xarray.Dataset", pressure_pa: Any, vmr: Any, gas: str | None
     name = choose_profile(level2, gas)
     apriori = level2[f"{name}_xa"]
     shape = (len(apriori), np.shape(vmr)[-1])
-    target = np.log(level2[f"{name}_p"].values)
-    values = np.full(apriori.shape, np.nan)
-    for row, (other_pa, other_vmr) in enumerate(zip(np.broadcast_to(pressure_pa, shape), np.broadcast_to(vmr, shape))):
-        known = np.flatnonzero(np.isfinite(other_vmr) & (other_pa > 0))
-        if known.size:
-            known = known[np.argsort(other_pa[known])]
-            levels = np.log(other_pa[known])
-            inside = (target > levels[0] - 1e-5) & (target < levels[-1] + 1e-5)
-            values[row, inside] = np.interp(target[inside], levels, other_vmr[known])
-    result = apriori.copy(data=np.where(np.isnan(values), apriori, values)).rename(name)
-    return result.assign_coords(covered=(apriori.dims, np.isfinite(values))).assign_attrs(long_name="regridded profile")
+    other_pa, other_vmr = (np.broadcast_to(np.asarray(given, float), shape) for given in (pressure_pa, vmr))
+    target_pa = level2[f"{name}_p"].values
+    grid = Regridding.of(target_pa, other_pa, np.isfinite(other_vmr))
+    values = continued(grid.apply(other_vmr), apriori.values, target_pa, is_gas=_is_gas(level2, name))
+    result = apriori.copy(data=values).rename(name)
+    return result.assign_coords(covered=(apriori.dims, grid.covered)).assign_attrs(long_name="regridded profile")
+
+
+def known_kernel(level2: "xarray.Dataset", name: str) -> np.ndarray:
+    """The kernels, in which a level that the file lacks has no weight. Files of other stations may lack some."""
+    kernel = level2[f"{name}_avkm"].values
+    is_absent = np.isnan(level2[f"{name}_xa"].values) | np.isnan(np.diagonal(kernel, axis1=1, axis2=2))
+    return np.where(is_absent[:, None, :] & ~is_absent[:, :, None], 0.0, kernel) if is_absent.any() else kernel
 
 
 def smooth(level2: "xarray.Dataset", vmr: Any, gas: str | None = None) -> "xarray.DataArray":
@@ -125,9 +127,10 @@ def smooth(level2: "xarray.Dataset", vmr: Any, gas: str | None = None) -> "xarra
     unit = kernel.attrs.get("state_unit", "absolute")
     with np.errstate(invalid="ignore", divide="ignore"):
         if unit == "log":
-            departure = np.where((x > 0).all(axis=1, keepdims=True), np.log(x / xa), np.log(ours / xa) + x / ours - 1)
+            is_positive = ~(x <= 0).any(axis=1, keepdims=True)
+            departure = np.where(is_positive, np.log(x / xa), np.log(ours / xa) + x / ours - 1)
         else:  # where the a priori is zero, a relative state has no say
             departure = x - xa if unit == "absolute" else np.where(xa == 0, 0.0, x / xa - 1)
-    seen = np.einsum("tij,tj->ti", kernel.values, departure)
+    seen = np.einsum("tij,tj->ti", known_kernel(level2, name), np.where(np.isnan(xa), 0.0, departure))
     smoothed = xa * np.exp(seen) if unit == "log" else xa + seen * (1 if unit == "absolute" else xa)
     return apriori.copy(data=smoothed).rename(name).assign_attrs(long_name="profile smoothed with our kernels")

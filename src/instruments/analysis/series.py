@@ -100,8 +100,8 @@ def _means(series: "xarray.Dataset", name: str, keys: dict[str, np.ndarray], kin
         count = total(np.isfinite(x))
         mean = total(x) / count
         variance = total((x - mean[index]) ** 2) / (count - 1)
-        noise = CorrelatedNoise.of(series if known.all() else series.isel(time=known), name)
-        error = standard_error(variance, np.isfinite(x), noise, total)
+        noises = CorrelatedNoise.of(series if known.all() else series.isel(time=known), name)
+        error = standard_error(variance, np.isfinite(x), noises, total)
     dims, unit = (*keys, level), unit_of(series, name)
     quantity = "volume mixing ratio" if unit == "1" else name
     variables = {

@@ -3,7 +3,7 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,37 +24,40 @@ class CorrelatedNoise(NamedTuple):
     draws: Float[np.ndarray, "profile draw level"]  # NaN for a profile that was retrieved by itself
 
     @classmethod
-    def of(cls, data: Any, name: str) -> "CorrelatedNoise | None":
+    def of(cls, data: Any, name: str) -> "list[CorrelatedNoise]":
+        """That of some level 2, in a list that is empty unless it is a record."""
         if f"{name}_{NOISE_DRAWS}" not in data.variables:
-            return None
-        return cls(np.asarray(data[f"{name}_eo"]), np.asarray(data[f"{name}_{NOISE_DRAWS}"]))
+            return []
+        return [cls(np.asarray(data[f"{name}_eo"]), np.asarray(data[f"{name}_{NOISE_DRAWS}"]))]
 
 
 def standard_error(
     variance: Float[np.ndarray, "*mean level"],
     used: Bool[np.ndarray, "profile level"],
-    noise: CorrelatedNoise | None,
+    noises: Sequence[CorrelatedNoise],
     total: Callable[[np.ndarray], np.ndarray],
 ) -> Float[np.ndarray, "*mean level"]:
     """The standard error of means, from the `variance` of the profiles that are used.
 
     `total` sums values [profile, level] for each mean. Profiles that share their noise count as fewer profiles, and the
-    draws tell how many fewer. They also scatter less than that noise.
+    draws tell how many fewer. They also scatter less than that noise. The `noises` of two
+    instruments are independent of each other.
     """
     count = total(used)
-    if noise is None:
-        return np.sqrt(variance / count)
-    rms_of_draws = np.sqrt(np.einsum("pdl,pdl->pl", noise.draws, noise.draws, dtype=float) / noise.draws.shape[1])
-    is_linked = used & (rms_of_draws > 0)
-    scale = noise.error / rms_of_draws  # so that the few draws set only the correlations
-    drawn_sums = [total(np.where(is_linked, scale * draw, 0.0)) for draw in noise.draws.swapaxes(0, 1)]
-
     # The variance of the sum of the profiles' noise: as it is, and as it would be if they were independent.
-    actual = np.mean(np.square(drawn_sums), axis=0) + total(np.where(used & ~is_linked, noise.error**2, 0.0))
-    if_independent = total(np.where(used, noise.error**2, 0.0))
+    actual, if_independent, linked_count = np.zeros((3, *np.shape(count)))
+    for noise in noises:
+        rms_of_draws = np.sqrt(np.einsum("pdl,pdl->pl", noise.draws, noise.draws, dtype=float) / noise.draws.shape[1])
+        has_error = used & np.isfinite(noise.error)
+        is_linked = has_error & (rms_of_draws > 0)
+        scale = noise.error / rms_of_draws  # so that the few draws set only the correlations
+        drawn_sums = [total(np.where(is_linked, scale * draw, 0.0)) for draw in noise.draws.swapaxes(0, 1)]
+        actual += np.mean(np.square(drawn_sums), axis=0) + total(np.where(has_error & ~is_linked, noise.error**2, 0.0))
+        if_independent += total(np.where(has_error, noise.error**2, 0.0))
+        linked_count += total(is_linked)
     times_fewer = np.maximum(actual / if_independent, 1.0)
     at_least_the_noise = np.maximum(variance, if_independent / count)
-    return np.sqrt(np.where(total(is_linked) > 0, times_fewer * at_least_the_noise, variance) / count)
+    return np.sqrt(np.where(linked_count > 0, times_fewer * at_least_the_noise, variance) / count)
 
 
 def difference_statistics(
@@ -65,7 +68,7 @@ def difference_statistics(
     reference: Float[np.ndarray, "pair level"],
     unsmoothed: Float[np.ndarray, "pair level"],
     used: Bool[np.ndarray, "pair level"],
-    noise: CorrelatedNoise | None = None,
+    noises: Sequence[CorrelatedNoise] = (),
 ) -> dict[str, Variable]:
     """The statistics of our profiles minus the reference, along `dim`.
 
@@ -75,9 +78,8 @@ def difference_statistics(
     for start in range(0, used.shape[1], _LEVELS_AT_ONCE):
         levels = np.s_[..., start : start + _LEVELS_AT_ONCE]
         profiles = (np.where(used[levels], one[levels], np.nan) for one in (ours, reference, unsmoothed))
-        parts.append(
-            _level_statistics(*profiles, noise=noise and CorrelatedNoise(noise.error[levels], noise.draws[levels]))
-        )
+        at_levels = [CorrelatedNoise(noise.error[levels], noise.draws[levels]) for noise in noises]
+        parts.append(_level_statistics(*profiles, noises=at_levels))
     return {
         key: variable(
             dim, np.concatenate([part[key][0] for part in parts]), "1" if key in _PLAIN_NUMBERS else unit, meaning
@@ -91,7 +93,7 @@ def _level_statistics(
     reference: Float[np.ndarray, "pair level"],
     unsmoothed: Float[np.ndarray, "pair level"],
     *,
-    noise: CorrelatedNoise | None,
+    noises: Sequence[CorrelatedNoise],
 ) -> dict[str, tuple[np.ndarray, str]]:
     """The statistics of some levels. The profiles are NaN where a level is not used."""
     difference = ours - reference
@@ -102,7 +104,7 @@ def _level_statistics(
         median = np.nanmedian(difference, 0)
         level = np.nanmean(reference, 0)
         scatter = np.nanstd(difference, 0, ddof=1)
-        mean_error = standard_error(scatter**2, np.isfinite(difference), noise, functools.partial(np.sum, axis=0))
+        mean_error = standard_error(scatter**2, np.isfinite(difference), noises, functools.partial(np.sum, axis=0))
         ours_off = ours - np.nanmean(ours, 0)
         reference_off = reference - level
         together = np.nansum(ours_off * reference_off, 0)

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from instruments.cli.common import Doubtful, FailedCalibration, FigurePath, Gas, Output, ResultFiles, print_table
+from instruments.cli.common import Doubtful, FailedCalibration, FigurePath, Gas, Output, ResultFiles
 
 app = typer.Typer()
 MinResponse = Annotated[float | None, typer.Option(help="Leave out levels with a lower response.")]
@@ -177,8 +177,11 @@ def compare(
 ) -> None:
     """Compare our profiles with another instrument's."""
     from instruments.analysis.comparison import compare as run_comparison
-    from instruments.analysis.units import shown_unit
+    from instruments.cli.comparing import print_comparison
+    from rtcore.errors import InputError
 
+    if column_top_pa is not None and column_bottom_pa is None:
+        raise InputError("--column-top-pa is the top of a column, which needs a bottom too. Add --column-bottom-pa.")
     files = ResultFiles(output, figure, [level2, *other, *filter(None, (pv, other_pv))], ["comparison"])
     result = run_comparison(
         level2,
@@ -196,27 +199,11 @@ def compare(
         pv=pv,
         other_pv=other_pv,
     )
-    name = result.attrs["gas"]
     _print_screening(result.attrs["profiles"], result.attrs)
     if count := result.attrs["other_screened_out"]:
-        print(f"{count} of the other's profiles were left out by its screening.")
+        print(f"{count} of the other's profiles were left out by its screening, or have no values.")
     _print_doubts(result.quality.values if "quality" in result else None, "the paired ones")
-    unit = shown_unit(result, name)
-    print(f"{result.sizes['time']} coincidences. Ours minus the other's, in {unit.symbol}, at a response above 0.5:")
-    is_seen = (result["count"] > 0) & (result[f"{name}_mr"].mean("time") > 0.5)
-    seen = result.drop_dims("time").isel({f"{name}_p": is_seen.values})
-    columns = [
-        [f"{pressure_pa:.4g}" for pressure_pa in seen[f"{name}_p"].values],
-        list(map(str, seen["count"].values)),
-        *(
-            unit.per_ours * seen[key].values
-            for key in ("mean_difference", "mean_difference_error", "median_difference")
-        ),
-        100 * seen.relative_difference.values,
-        seen.correlation.values,
-        seen.slope.values,
-    ]
-    print_table(["Pa", "pairs", "mean", "its error", "median", "mean, %", "correlation", "slope"], list(zip(*columns)))
+    print_comparison(result)
     files.write(result)
 
 
@@ -252,7 +239,8 @@ def series(
 
 
 def _print_screening(count: int, attrs: dict[str, Any]) -> None:
-    print(f"{count} profiles; {attrs['screened_out']} more were left out for their verdict or their flags.")
+    left_out = f"{attrs['screened_out']} more were left out for their verdict or their flags, or have no values"
+    print(f"{count} profiles; {left_out}.")
     if attrs["copies"]:
         print(f"{attrs['copies']} more were copies, and are counted once.")
 

@@ -15,8 +15,8 @@ from instruments.atmospheres.places import solar_zenith_deg
 from instruments.files.conventions.names import mean_direction_deg
 from instruments.files.conventions.times import DAY
 from instruments.files.datasets.product import Variable
-from instruments.files.profiles.geoms import EPOCH, WIND, WIND_STEMS
-from instruments.files.profiles.level2 import temperature_name
+from instruments.files.profiles.geoms import CORRELATED_IN_TIME, EPOCH, WIND, WIND_STEMS
+from instruments.files.profiles.level2 import NOISE_DRAWS, temperature_name
 from rtcore.constants import BOLTZMANN_J_K
 from rtcore.errors import InputError, InputWarning
 
@@ -204,9 +204,16 @@ def _profile(profiles: "xarray.Dataset", prefix: str, stem: str, shown: _Unit, m
     )
     kernel = profiles[f"{prefix}_avkm"]
     unit = kernel.attrs.get("state_unit", "absolute")
+    of_noise = "From noise and ripple"
+    if f"{prefix}_{NOISE_DRAWS}" in profiles and profiles[f"{prefix}_{NOISE_DRAWS}"].notnull().any():
+        of_noise += f". It is {CORRELATED_IN_TIME}, since the profiles were retrieved together as one record"
+        _warn(
+            "the noise of a record is correlated in time, which GEOMS can state only in a note. Means of these files "
+            "will have standard errors that are too small. Keep level 2 for those, and say so in DATA_CAVEATS."
+        )
     by_suffix = {
         "": _geoms_variable(profiles[f"{prefix}_x"].values, shown, meaning),
-        "_UNCERTAINTY.RANDOM.STANDARD": _geoms_variable(random, shown, "Random error", "From noise and ripple"),
+        "_UNCERTAINTY.RANDOM.STANDARD": _geoms_variable(random, shown, "Random error", of_noise),
         "_UNCERTAINTY.SYSTEMATIC.STANDARD": _geoms_variable(
             systematic, shown, "Systematic error", f"From the other retrieved quantities, and from: {sources}"
         ),

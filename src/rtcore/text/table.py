@@ -38,6 +38,14 @@ class TextTable:
         if not np.all(valid):
             raise InputError(f"{self.source}, line {self.line_numbers[int(np.argmin(valid))]}: {problem}")
 
+    def rows(self, is_kept: np.ndarray) -> "TextTable":
+        return dataclasses.replace(
+            self,
+            columns={key: values[is_kept] for key, values in self.columns.items()},
+            line_numbers=list(itertools.compress(self.line_numbers, is_kept)),
+            further={key: {name: one[is_kept] for name, one in more.items()} for key, more in self.further.items()},
+        )
+
     def parse_column(self, cells: np.ndarray, parse: Callable[[str], object]) -> np.ndarray:
         """Parse a column of text. Each distinct text is parsed once, and an error names its line."""
         spellings, first, index = np.unique(cells, return_index=True, return_inverse=True)

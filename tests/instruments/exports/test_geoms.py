@@ -3,7 +3,6 @@
 import shutil
 import subprocess
 import sys
-import tomllib
 from pathlib import Path
 
 import h5py
@@ -24,10 +23,10 @@ from instruments import (
     smooth,
 )
 from rtcore.errors import collect_input_warnings
+from samples import GEOMS_METADATA as METADATA
+from samples import GEOMS_METADATA_FILE as METADATA_FILE
 from samples import STORED
 
-METADATA_FILE = Path(__file__).parents[3] / "docs" / "examples" / "geoms.toml"
-METADATA = tomllib.loads(METADATA_FILE.read_text())
 OZONE = "O3.MIXING.RATIO.VOLUME_EMISSION"
 HALF_HOUR = np.timedelta64(30, "m")
 
@@ -203,3 +202,64 @@ def test_a_damaged_file_and_a_missing_extra(written, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyhdf", None)
     with pytest.raises(InputError, match=r"mesoline\[geoms\]"):
         open_series(written)
+
+
+def test_the_file_holds_its_name_and_no_path(written, tmp_path):
+    content = written.read_bytes()
+    assert (bytes(tmp_path) in content, b".partial" in content) == (False, False)
+    assert content.count(written.name.encode()) == 2  # as FILE_NAME, and as HDF4's own
+
+
+def another_station_s(path, *, day, hpa, altitude_m, missing=None):
+    """One simulated profile, which is linear in ln p. `missing` is a variable that lacks its sixth level."""
+    fields = {
+        "DATETIME": ([8400.5 + day], "MJD2K"),
+        "ALTITUDE": (altitude_m, "m"),
+        "PRESSURE_INDEPENDENT": (hpa, "hPa"),
+        OZONE: (8 - np.log(hpa), "ppmv"),
+        f"{OZONE}_APRIORI": (np.full(len(hpa), 5.0), "ppmv"),
+        f"{OZONE}_AVK": (0.9 * np.eye(len(hpa)), "1"),
+    }
+    with h5py.File(path, "w") as file:
+        file.attrs.update(DATA_SOURCE="MWR.O3_X001", DATA_VARIABLES=";".join(fields))
+        for name, (values, unit) in fields.items():
+            values = np.array(values, float)
+            if name == missing:
+                values[..., 5] = -900000.0
+            file.create_dataset(name, data=values).attrs.update(VAR_UNITS=unit, VAR_FILL_VALUE=-900000.0)
+
+
+HPA = np.logspace(2, -2, 20)
+ALTITUDE_M = 7000 * np.log(1013 / HPA)
+
+
+@pytest.mark.parametrize(
+    ("hpa", "altitude_m"),
+    [
+        (HPA, 1.01 * ALTITUDE_M),
+        (HPA, 1.01 * ALTITUDE_M[None]),
+        (1.1 * HPA, ALTITUDE_M),
+        (1.1 * HPA[1:], ALTITUDE_M[1:] + 9),
+    ],
+)
+def test_daily_files_join_whichever_of_pressure_and_altitude_changes(tmp_path, hpa, altitude_m):
+    another_station_s(tmp_path / "1.h5", day=1, hpa=HPA, altitude_m=ALTITUDE_M)
+    another_station_s(tmp_path / "2.h5", day=2, hpa=hpa, altitude_m=altitude_m)
+    series = open_series(tmp_path, kernels=True)
+    assert (series.o3_x.notnull().sum("o3_p") >= 17).values.tolist() == [True, True]
+    assert abs(1e6 * series.o3_x - (8 - np.log(series.o3_p / 100))).max() < 1e-6
+    if hpa is HPA:
+        np.testing.assert_allclose(series.o3_p, 100 * HPA)
+        np.testing.assert_allclose(series.o3_z[1], 1.01 * ALTITUDE_M)
+
+
+@pytest.mark.parametrize("missing", ["ALTITUDE", "PRESSURE_INDEPENDENT", OZONE, f"{OZONE}_APRIORI", f"{OZONE}_AVK"])
+@pytest.mark.parametrize("factor", [1.0, 1.1])
+def test_one_missing_value_costs_no_whole_profile(tmp_path, missing, factor):
+    another_station_s(tmp_path / "1.h5", day=1, hpa=HPA, altitude_m=ALTITUDE_M)
+    another_station_s(tmp_path / "2.h5", day=2, hpa=factor * HPA, altitude_m=ALTITUDE_M, missing=missing)
+    reference = xr.Dataset({"vmr": (("time", "level"), [[6e-6, 6e-6]]), "pressure_pa": ("level", [1e5, 0.01])})
+    result = compare(tmp_path, reference)
+    assert (result.attrs["profiles"], result.attrs["screened_out"]) == (2, 0)
+    assert result.used[1].sum() >= 14
+    np.testing.assert_allclose(result.reference[1, 10:17], 5.9e-6, rtol=1e-6)

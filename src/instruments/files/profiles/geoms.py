@@ -3,7 +3,8 @@
 import contextlib
 import os
 import re
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from instruments.files.datasets.product import Product, Variable, time_variable,
 from instruments.files.profiles.level2 import temperature_name
 from oem import Status
 from rtcore.atmosphere import nominal_pressure_pa
-from rtcore.errors import InputError
+from rtcore.errors import InputError, InputWarning
 from rtcore.text.units import PER_CENT, convert
 
 EPOCH = np.datetime64("2000-01-01", "ms")  # of MJD2K
@@ -26,6 +27,7 @@ WIND_STEMS = {
     "eastward_wind": "WIND.SPEED.EASTWARD_EMISSION",
     "northward_wind": "WIND.SPEED.NORTHWARD_EMISSION",
 }  # assumed
+CORRELATED_IN_TIME = "correlated in time"  # in the notes on the random error of a record
 _PROFILE = re.compile(r"([A-Za-z0-9]+)\.MIXING\.RATIO(\.VOLUME)?_EMISSION")
 # Our name, GEOMS's, the quantity, our unit, and the meaning.
 _OF_TIME = [
@@ -37,27 +39,81 @@ _OF_TIME = [
     ("solar_zenith_angle", "ANGLE.SOLAR_ZENITH_MEAN", "angle", "degree", "solar zenith angle"),
     ("tropospheric_opacity", "OPACITY.ATMOSPHERIC_EMISSION", None, "1", "opacity of the troposphere"),
 ]
+_SAME_PRESSURE = 1e-5
 _ERRORS = {"eo": "RANDOM", "error_systematic": "SYSTEMATIC"}
 
 
 @contextlib.contextmanager
-def open_profiles(source: Any, *, on_one_grid: bool) -> Iterator[Group]:
+def open_profiles(source: Any, common_grid_pa: Callable[[], np.ndarray] | None = None) -> Iterator[Group]:
     """Open a file of profiles. A GEOMS file, in HDF4, HDF5 or netCDF, gets the names of level 2.
 
-    GEOMS profiles lie on fixed altitudes, so their pressures may differ. `on_one_grid` interpolates them to one grid.
+    The pressures of GEOMS profiles may differ. With `common_grid_pa`, they are interpolated to the grid it gives.
     """
-    is_path = isinstance(source, str | os.PathLike)
-    if is_path and is_hdf4(source):
+    with _open_any(source) as (root, geoms_attrs):
+        yield root if geoms_attrs is None else _as_level2(root, geoms_attrs, common_grid_pa)
+
+
+@contextlib.contextmanager
+def _open_any(source: Any) -> Iterator[tuple[Group, dict[str, Any] | None]]:
+    """Open a file. If it is GEOMS, give its global attributes too."""
+    if isinstance(source, str | os.PathLike) and is_hdf4(source):
         with open_hdf4(source) as root:
-            yield _as_level2(root, root.product.attrs, on_one_grid)
+            yield root, root.product.attrs
         return
     with open_group(source) as root:
         if "DATA_SOURCE" not in root.product.attrs or "DATA_VARIABLES" not in root.product.attrs:
-            yield root
+            yield root, None
             return
         attrs = root.product.attrs
     with open_flat(source) as root:
-        yield _as_level2(root, attrs, on_one_grid)
+        yield root, attrs
+
+
+def grid_of_geoms_files(sources: Iterable[Any]) -> Float[np.ndarray, " level"]:
+    """One grid for the GEOMS files among these.
+
+    It is their pressures, if all profiles have the same. Otherwise it stands for the first file's altitudes.
+    """
+    grid_pa = nominal_pa = None
+    for source in sources:
+        with _open_any(source) as (root, attrs):
+            if attrs is None:
+                continue
+            altitude_m, pressure_pa = _levels(root)
+        if grid_pa is None or nominal_pa is None:
+            grid_pa, nominal_pa = _first_known(pressure_pa), _nominal_pa(altitude_m, root.source)
+        if not _lie_on(pressure_pa, grid_pa):
+            return nominal_pa
+        grid_pa = _first_known(np.vstack([grid_pa, pressure_pa]))
+    assert grid_pa is not None and nominal_pa is not None
+    return grid_pa if np.isfinite(grid_pa).all() else nominal_pa
+
+
+def _first_known(values: Float[np.ndarray, "time level"]) -> Float[np.ndarray, " level"]:
+    return values[np.isfinite(values).argmax(axis=0), np.arange(values.shape[1])]
+
+
+def _lie_on(pressure_pa: Float[np.ndarray, "time level"], grid_pa: Float[np.ndarray, " other"]) -> bool:
+    """Whether these are the grid's pressures, as far as both are known."""
+    return pressure_pa.shape[1] == len(grid_pa) and not np.any(abs(pressure_pa / grid_pa - 1) > _SAME_PRESSURE)
+
+
+def _nominal_pa(altitude_m: Float[np.ndarray, "time level"], source: str) -> Float[np.ndarray, " level"]:
+    known_m = _first_known(altitude_m)
+    if np.isfinite(known_m).sum() < 2:
+        raise InputError(f"{source}: ALTITUDE has fewer than two values. Check the file.")
+    return np.asarray(nominal_pressure_pa(np.unique(known_m[np.isfinite(known_m)])))
+
+
+def _levels(root: Group) -> tuple[Float[np.ndarray, "time level"], Float[np.ndarray, "time level"]]:
+    """The altitudes and the pressures. Either may be the same for all profiles."""
+    count, altitude = root.raw(root.require("DATETIME")).size, root.require("ALTITUDE")
+    shape = count, max(root.raw(altitude).shape[-1:], default=1)
+    altitude_m = _read_in_shape(root, altitude, "length", shape)
+    if np.any(np.diff(altitude_m) <= 0):
+        raise InputError(f"{root.source}: ALTITUDE must rise from level to level. Check the file.")
+    pressure_pa = _read_in_shape(root, root.require("PRESSURE_INDEPENDENT"), "pressure", shape)
+    return altitude_m, np.where(pressure_pa > 0, pressure_pa, np.nan)
 
 
 def _numbers(root: Group, name: str, quantity: str | None = None) -> np.ndarray:
@@ -82,7 +138,7 @@ def _times(root: Group, name: str) -> np.ndarray:
     return from_counts(_numbers(root, name).ravel(), "mjd2k", f"{root.source}: {name}", is_single=is_single)
 
 
-def _as_level2(root: Group, attrs: dict[str, Any], on_one_grid: bool) -> Group:
+def _as_level2(root: Group, attrs: dict[str, Any], common_grid_pa: Callable[[], np.ndarray] | None) -> Group:
     gases = [found for name in root.product.variables if (found := _PROFILE.fullmatch(name))]
     stems = {gas[1].lower(): gas[0] for gas in gases[:1]} or {
         name: stem for name, stem in WIND_STEMS.items() if root.find(stem)
@@ -93,22 +149,20 @@ def _as_level2(root: Group, attrs: dict[str, Any], on_one_grid: bool) -> Group:
             "O3.MIXING.RATIO.VOLUME_EMISSION. Convert its profiles to CSV."
         )
     times = _times(root, root.require("DATETIME"))
-    altitude_m = _numbers(root, root.require("ALTITUDE"), "length").ravel()
-    if not np.all(np.diff(altitude_m) > 0):
-        raise InputError(f"{root.source}: ALTITUDE must rise from level to level. Check the file.")
-    shape = len(times), len(altitude_m)
-    pressure_pa = _read_in_shape(root, root.require("PRESSURE_INDEPENDENT"), "pressure", shape)
+    altitude_m, pressure_pa = _levels(root)
+    shape = pressure_pa.shape
     by_level: dict[str, Variable] = {}
     for prefix, stem in stems.items():
         by_level |= _by_level(root, stem, prefix, shape)
-        by_level[f"{prefix}_z"] = variable(f"time {prefix}_p", np.broadcast_to(altitude_m, shape), "m", "altitude")
+        by_level[f"{prefix}_z"] = variable(f"time {prefix}_p", altitude_m, "m", "altitude")
 
-    # Our own files are on fixed pressures. One profile of another's does not show whether its next file is.
-    is_ours = str(attrs.get("DATA_PROCESSOR", "")).startswith("mesoline")
-    grid_pa: Any = pressure_pa[0]
-    if not (np.all(pressure_pa == pressure_pa[0]) and (is_ours or len(times) > 1)):
-        grid_pa = np.asarray(nominal_pressure_pa(altitude_m)) if on_one_grid else pressure_pa
-        by_level = _regrid(by_level, pressure_pa, grid_pa) if on_one_grid else by_level
+    grid_pa: Any = _first_known(pressure_pa)
+    # Like level 2, our own files keep the grid of their setup.
+    is_ours = str(attrs.get("DATA_PROCESSOR", "")).startswith("mesoline") and np.all(pressure_pa == grid_pa)
+    if not is_ours:
+        grid_pa = common_grid_pa() if common_grid_pa else pressure_pa
+    if common_grid_pa and not _lie_on(pressure_pa, grid_pa):
+        by_level = _regrid(by_level, pressure_pa, grid_pa, root.source)
     for axis in (f"{prefix}_p" for prefix in stems):
         grid_name, grid_dims = (axis, axis) if grid_pa.ndim == 1 else (f"{axis}_by_time", f"time {axis}")
         by_level[grid_name] = variable(
@@ -145,35 +199,57 @@ def _by_level(root: Group, stem: str, gas: str, shape: tuple[int, int]) -> dict[
     }
     for suffix, kind in _ERRORS.items():
         name = root.find(f"{stem}_UNCERTAINTY.{kind}.STANDARD", f"{stem}_UNCERTAINTY.{kind}") or ""
+        if name and CORRELATED_IN_TIME in str(root.attrs(name).get("VAR_NOTES", "")):
+            warnings.warn(
+                f"{root.source}: its profiles come from a record, and GEOMS cannot hold the correlation of their "
+                "noise. So the standard errors of means and comparisons are too small. Use the record's level 2.",
+                InputWarning,
+                stacklevel=2,
+            )
         is_relative = bool(name) and root.attrs(name).get("VAR_UNITS") in PER_CENT
         error = read(name, measure) * (abs(vmr) if is_relative else 1)
         variables[f"{gas}_{suffix}"] = variable(dims, error, unit, f"{gas}: {kind.lower()} error, one sigma")
     response = 1 - read(f"{stem}_APRIORI.CONTRIBUTION", None) / 100
     if root.find(f"{stem}_AVK"):
         kernel = _read_in_shape(root, f"{stem}_AVK", None, (*shape, shape[1]))
-        response = response if np.isfinite(response).any() else kernel.sum(axis=2)
+        is_absent = np.isnan(kernel).all(axis=1, keepdims=True)  # a level that the profile lacks
+        response = response if np.isfinite(response).any() else np.sum(kernel, axis=2, where=~is_absent)
         meaning = f"{gas}: averaging kernels, one in each row"
         variables[f"{gas}_avkm"] = variable(f"{dims} {gas}_p_avk", kernel, "1", meaning, state_unit="absolute")
     return variables | {f"{gas}_mr": variable(dims, response, "1", f"{gas}: measurement response")}
 
 
 def _regrid(
-    variables: dict[str, Variable], pressure_pa: Float[np.ndarray, "time level"], grid_pa: Float[np.ndarray, " level"]
+    variables: dict[str, Variable],
+    pressure_pa: Float[np.ndarray, "time level"],
+    grid_pa: Float[np.ndarray, " common"],
+    source: str,
 ) -> dict[str, Variable]:
     """Interpolate profiles linearly in ln p.
 
     A profile is NaN beyond its levels, but its a priori and kernels continue.
     """
-    result = {name: one._replace(values=np.full(one.values.shape, np.nan)) for name, one in variables.items()}
-    for row, own_pa in enumerate(pressure_pa):
-        if not np.all(np.diff(own_pa) < 0):
+    result = {
+        name: one._replace(values=np.full((len(pressure_pa), *[len(grid_pa)] * (one.values.ndim - 1)), np.nan))
+        for name, one in variables.items()
+    }
+    for row, stated_pa in enumerate(pressure_pa):
+        known = np.flatnonzero(np.isfinite(stated_pa))
+        if len(known) < 2:
             continue
+        if not np.all(np.diff(stated_pa[known]) < 0):
+            message = f"{source}: a profile whose pressures do not fall with altitude is left out. Check the file."
+            warnings.warn(message, InputWarning, stacklevel=2)
+            continue
+        # A level that lacks only its pressure lies between its neighbours.
+        levels = np.arange(known[0], known[-1] + 1)
+        own_pa = np.exp(np.interp(levels, known, np.log(stated_pa[known])))
         onto, back = _weights(grid_pa, own_pa), _weights(own_pa, grid_pa)
+        is_beyond = (grid_pa > own_pa[0] * (1 + _SAME_PRESSURE)) | (grid_pa < own_pa[-1] * (1 - _SAME_PRESSURE))
         for name, one in variables.items():
-            values = one.values[row]
-            moved = _product(onto, _product(back.T, values.T).T if values.ndim == 2 else values)
-            is_beyond = name.endswith("_x") & ((grid_pa > own_pa[0]) | (grid_pa < own_pa[-1]))
-            moved[is_beyond] = np.nan
+            values = one.values[row][levels]
+            moved = _product(onto, _product(back.T, values[:, levels].T).T if values.ndim == 2 else values)
+            moved[name.endswith("_x") & is_beyond] = np.nan
             result[name].values[row] = moved
     return result
 

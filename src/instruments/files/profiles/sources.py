@@ -16,7 +16,7 @@ from instruments.files.datasets.netcdf import ColumnVariable, Group, is_netcdf
 from instruments.files.datasets.product import Product, time_variable, variable
 from instruments.files.inputs import PROFILE_SUFFIXES, profile_files
 from instruments.files.profiles.geoms import open_profiles
-from instruments.files.profiles.level2 import MEAN_OF_VIEWS, first_of_copies, usable_profiles
+from instruments.files.profiles.level2 import MEAN_OF_VIEWS, NOISE_DRAWS, first_of_copies, usable_profiles
 from instruments.files.profiles.mls import read_mls
 from instruments.files.profiles.quantities import Quantity, find_quantity
 from instruments.files.profiles.tables import MAX_ROWS, PER_PROFILE, absolute_error, read_profile_table
@@ -29,6 +29,7 @@ from rtcore.text.table import read_table
 if TYPE_CHECKING:
     import xarray
 
+ERROR_DRAWS = "error_draws"
 _DESCRIPTIONS = {
     "lat": ("time", "degrees_north", "latitude"),
     "lon": ("time", "degrees_east", "longitude"),
@@ -42,7 +43,8 @@ def read_profiles(sources: Any, gas: str) -> "xarray.Dataset":
 
     The result has `vmr`, `error` and `pressure_pa` [time, level], and `lat`, `lon` and `pv` [time]. Mixing ratios are
     fractions. A wind, in m/s, or a temperature, in K, is called `vmr` too. Values that fail the screening are NaN. A
-    copy of a profile is left out.
+    copy of a profile is left out. A record also gives `error_draws` [time, draw, level], which hold the correlation
+    of its noise.
 
     Args:
         sources: files or folders of Aura MLS, our level 2, GROMORA's, GEOMS or CSV; or level-2 datasets.
@@ -89,7 +91,7 @@ def _profiles_of(source: Any, quantity: Quantity) -> Product:
     if isinstance(source, str | os.PathLike) and not (is_netcdf(source) or is_hdf4(source)):
         fields = read_profile_table(label, quantity)
     else:
-        with open_profiles(source, on_one_grid=False) as root:
+        with open_profiles(source) as root:
             fields = read_mls(root, quantity.name) if root.child("HDFEOS") else _from_level2(root, quantity)
     if quantity.is_gas:
         fields["vmr"] = _blank_impossible(fields["vmr"], quantity.name, label)
@@ -103,6 +105,9 @@ def _profiles_of(source: Any, quantity: Quantity) -> Product:
         for name, (dims, units, meaning) in descriptions.items()
     }
     variables["error"] = variables["error"]._replace(values=np.array(variables["error"].values))
+    if ERROR_DRAWS in fields:
+        meaning = "draws of the random error, each correlated over the whole record"
+        variables[ERROR_DRAWS] = variable("time draw level", fields[ERROR_DRAWS], quantity.unit, meaning)
     return Product({"time": time_variable(fields["time"]), **variables}, {"species": quantity.name})
 
 
@@ -154,6 +159,10 @@ def _from_level2(root: Group, quantity: Quantity) -> dict[str, np.ndarray]:
         fields["error"] = by_level(error)
         if quantity.is_gas:
             fields["error"] = absolute_error(fields["error"], vmr, units=units, what=f"{root.source}: {error.name}")
+    if "error" in fields and (draws := root.find(f"{name}_{NOISE_DRAWS}", ERROR_DRAWS)):
+        order = [root.dims(draws).index(dim) for dim in ("draw", level)]
+        by_draw = np.moveaxis(root.raw(draws).astype("f4"), order, [-2, -1])
+        fields[ERROR_DRAWS] = by_draw.reshape(len(vmr), *by_draw.shape[-2:])
     for key, column in PER_PROFILE.items():
         found = named.get(column.key) or (ColumnVariable(own, column) if (own := root.find(f"{name}_{key}")) else None)
         if found:  # any unit of vorticity serves, as only its ratio counts

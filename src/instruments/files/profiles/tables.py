@@ -21,8 +21,9 @@ PER_PROFILE = {"lat": names.LATITUDE, "lon": names.LONGITUDE, "pv": names.VORTIC
 
 def read_profile_table(path: str, quantity: Quantity) -> dict[str, np.ndarray]:
     """Read the profiles of a table. Rows with the same time and place are one profile, and so is a balloon's ascent."""
-    key, wanted = quantity.column.key, [names.PRESSURE, quantity.column, quantity.error_column]
+    key, wanted = quantity.column.key, [names.PRESSURE._replace(gaps=True), quantity.column, quantity.error_column]
     table = read_table(path, [*wanted, *names.TIMES, *PER_PROFILE.values()], MAX_ROWS)
+    table = _with_pressures(table)
     columns, times = table.columns, table_times(table)
     table.require(columns["pressure_pa"] > 0, "the pressure must be above zero.")
     by_row = {"pressure_pa": columns["pressure_pa"], "vmr": columns[key]}
@@ -57,6 +58,16 @@ def read_profile_table(path: str, quantity: Quantity) -> dict[str, np.ndarray]:
         fields[name] = np.full((len(counts), counts.max()), np.nan)
         fields[name][of_level, level] = means_of_runs(values[order], starts)
     return fields
+
+
+def _with_pressures(table: TextTable) -> TextTable:
+    is_kept = np.isfinite(table.columns["pressure_pa"])
+    table.require(is_kept | is_kept.any(), "pressure_pa has no value, here or in any other row. Fill it in.")
+    if is_kept.all():
+        return table
+    message = f"{table.source}: {np.sum(~is_kept)} rows have no pressure, and are left out, first on line"
+    warnings.warn(f"{message} {table.line_numbers[int(is_kept.argmin())]}.", InputWarning, stacklevel=2)
+    return table.rows(is_kept)
 
 
 def _profile_of_each_row(table: TextTable, times: np.ndarray) -> Int[np.ndarray, " row"]:

@@ -1,0 +1,91 @@
+"""Interpolating another instrument's profiles to our levels, but never across a gap in them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+_SAME_LEVEL = 1e-5  # in ln p
+# Rows may be absent instead of empty. That shows as a step of over 2 km, many times as long as its neighbours.
+_LEAST_GAP = 0.3
+_GAP_OVER_NEIGHBOURS = 4.0
+
+
+class Regridding(NamedTuple):
+    """For each of our levels, the two levels of the other profile around it."""
+
+    below: Int[np.ndarray, "time level"]
+    above: Int[np.ndarray, "time level"]
+    share_above: Float[np.ndarray, "time level"]
+    covered: Bool[np.ndarray, "time level"]
+
+    @classmethod
+    def of(
+        cls,
+        target_pa: Float[np.ndarray, " level"],
+        pressure_pa: Float[np.ndarray, "time other"],
+        has_value: Bool[np.ndarray, "time other"],
+    ) -> "Regridding":
+        shape, target = (len(pressure_pa), len(target_pa)), -np.log(target_pa)
+        whole = cls(np.zeros(shape, int), np.zeros(shape, int), np.zeros(shape), np.zeros(shape, bool))
+        for row, other_pa in enumerate(pressure_pa):
+            stated = np.flatnonzero(other_pa > 0)
+            if not stated.size:
+                continue
+            stated = stated[np.argsort(-other_pa[stated])]
+            heights = -np.log(other_pa[stated])
+            below = np.searchsorted(heights, target + _SAME_LEVEL) - 1
+            above = np.where(target - heights[below] < _SAME_LEVEL, below, below + 1)
+            is_inside = (below >= 0) & (above < len(heights))
+            below, above = below * is_inside, above * is_inside
+            step = heights[above] - heights[below]
+            whole.below[row], whole.above[row] = stated[below], stated[above]
+            whole.share_above[row] = (target - heights[below]) / np.where(step > 0, step, np.inf)
+            has_both = has_value[row, stated[below]] & has_value[row, stated[above]]
+            whole.covered[row] = is_inside & has_both & ~((step > 0) & _is_gap_above(heights)[below])
+        return whole
+
+    def apply(self, values: Float[np.ndarray, "time other"]) -> Float[np.ndarray, "time level"]:
+        """Interpolate linearly in ln p. A level that is not covered gets NaN."""
+        below, above = (np.take_along_axis(values, index, axis=1) for index in (self.below, self.above))
+        return np.where(self.covered, below + self.share_above * (above - below), np.nan)
+
+    def spread_back(self, weights: Float[np.ndarray, "time level"], count: int) -> Float[np.ndarray, "time other"]:
+        """Convert the weights of our levels in a sum to those of the other's `count` levels."""
+        spread, rows = np.zeros((len(weights), count)), np.arange(len(weights))[:, None]
+        weights = np.where(self.covered, weights, 0.0)
+        np.add.at(spread, (rows, self.below), weights * (1 - self.share_above))
+        np.add.at(spread, (rows, self.above), weights * self.share_above)
+        return spread
+
+
+def _is_gap_above(heights: Float[np.ndarray, " other"]) -> Bool[np.ndarray, " other"]:
+    steps = np.diff(heights)
+    neighbours = np.maximum(np.r_[0.0, steps][:-1], np.r_[steps, 0.0][1:])
+    return np.r_[(steps > _LEAST_GAP) & (steps > _GAP_OVER_NEIGHBOURS * neighbours) & (neighbours > 0), False]
+
+
+def continued(
+    values: Float[np.ndarray, "time level"],
+    apriori: Float[np.ndarray, "time level"],
+    target_pa: Float[np.ndarray, " level"],
+    *,
+    is_gas: bool,
+) -> Float[np.ndarray, "time level"]:
+    """Give every level a value, as smoothing needs.
+
+    Beyond the ends, that is the a priori. In a gap it is the a priori too, moved to meet the values on both sides.
+    """
+    is_known = np.isfinite(values)
+    filled = np.where(is_known, values, apriori)
+    has_gap = np.diff(is_known, axis=1, prepend=False, append=False).sum(axis=1) > 2
+    heights = -np.log(target_pa)
+    for row in np.flatnonzero(has_gap):
+        scale = apriori[row] if is_gas and not np.any(apriori[row] <= 0) else 1.0
+        departure = (values[row] - apriori[row]) / scale
+        known = np.flatnonzero(np.isfinite(departure))
+        if known.size:
+            known = known[np.argsort(heights[known])]
+            bridged = apriori[row] + scale * np.interp(heights, heights[known], departure[known], 0.0, 0.0)
+            filled[row] = np.where(is_known[row], values[row], bridged)
+    return filled
