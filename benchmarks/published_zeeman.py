@@ -10,7 +10,6 @@ from instruments import InputWarning
 from instruments.atmospheres.magnetic import Beams, igrf_along_rays_t, igrf_t
 from instruments.atmospheres.places import Place
 from rtcore import Absorber, Atmosphere, LineShape, Observer, Sky, read_lines
-from rtcore.catalogues.editing import with_values
 from rtcore.constants import EARTH_RADIUS_M
 from rtcore.planning.path import node_positions
 from rtcore.sky.brightness import fields_of, optics_of, polarised_path, stokes_in_unit_k
@@ -20,7 +19,6 @@ from rtcore.text.arts_xml import read_field
 LATITUDES_DEG = np.linspace(-80, 80, 9)
 PRESSURE_PA = np.geomspace(105000, 0.1, 50)
 BEAM = Beams(altitude_m=300e3, zenith_deg=(170.0,), azimuth_deg=(45.0,), limb=False, may_look_down=True)
-QUANTUM_NUMBERS = {"j_upper": 1.0, "j_lower": 0.0, "g_upper": 1.0011, "g_lower": 0.0}
 CONVERGED_SEGMENTS = 8
 # An independent solver reached 0.25 K, to two digits, in the first.
 TRIALS = {
@@ -40,8 +38,8 @@ def on_arts_sphere_t(date, latitude_deg, longitude_deg, altitude_m):
 def difference_k(folder, *, on_arts_layers, on_arts_sphere):
     """Ours minus ARTS's [latitude, frequency, Stokes component]."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", InputWarning)  # that the file's g factors are not read
-        lines = with_values(read_lines(folder / "O2-66.xml"), np.array([True]), QUANTUM_NUMBERS)
+        warnings.simplefilter("ignore", InputWarning)  # of its line shape, which is given below
+        lines = read_lines(folder / "O2-66.xml")
     absorber = Absorber.of(lines, shape=LineShape(prefactor="none", mirror=False), zeeman=True)
     air = _atmosphere(folder).sample(node_positions(np.full(49, 1 if on_arts_layers else CONVERGED_SEGMENTS)))
     observer = Observer(

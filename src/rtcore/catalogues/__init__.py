@@ -4,7 +4,8 @@ import re
 from collections.abc import Collection
 from pathlib import Path
 
-from rtcore.catalogues import arts_bands, artscat, hitran, jpl, line_csv
+from rtcore.catalogues import arts3, arts_bands, artscat, hitran, jpl, line_csv
+from rtcore.catalogues.editing import with_quantum_numbers
 from rtcore.catalogues.request import Remarks, Request
 from rtcore.errors import InputError
 from rtcore.lines.isotopologues import IsotopologueTable, species_name
@@ -40,21 +41,26 @@ def read_requested_lines(path: PathLike, request: Request) -> LineList:
 
 
 def _read_any_format(file: Path, text: str, request: Request, remarks: Remarks) -> LineList:
-    if arts_xml.is_xml(text):
-        return _read_arts_xml(text, request, remarks)
-    if first := artscat.RECORD.search(text, 0, _HEAD_CHARACTERS):
-        return artscat.read_bare_artscat(text, first.start(), request, remarks)
     is_hapi_table = file.suffix == ".data" and file.with_suffix(".header").is_file()
+    if arts_xml.is_xml(text):
+        return _with_oxygen_s_factors(_read_arts_xml(text, request, remarks))
+    if first := artscat.RECORD.search(text, 0, _HEAD_CHARACTERS):
+        return _with_oxygen_s_factors(artscat.read_bare_artscat(text, first.start(), request, remarks))
     if is_hapi_table or hitran.RECORD.search(text, 0, _HEAD_CHARACTERS):
-        return hitran.read_hitran(file, text, request, remarks)
+        return _with_oxygen_s_factors(hitran.read_hitran(file, text, request, remarks))
     if jpl.RECORD.search(text, 0, _HEAD_CHARACTERS):
-        return jpl.read_jpl(text, request, remarks)
+        return _with_oxygen_s_factors(jpl.read_jpl(text, request, remarks))
     if has_header(text, line_csv.COLUMNS):
         return line_csv.read_line_csv(text, request, remarks)
     raise InputError(
         f"{file} is in no known line format. Give our CSV, HITRAN .par, a HAPI table, JPL or CDMS .cat, "
-        "ARTSCAT-3, -4 or -5, or ARTS's AbsorptionLines."
+        "ARTSCAT-3, -4 or -5, or ARTS's AbsorptionLines or AbsorptionBands."
     )
+
+
+def _with_oxygen_s_factors(lines: LineList) -> LineList:
+    """Most catalogues identify the states of O2, but state no Landé factors. The built-in lines have them."""
+    return with_quantum_numbers(lines, line_csv.built_in_lines(["O2"])) if "O2" in lines.species else lines
 
 
 def _read_arts_xml(text: str, request: Request, remarks: Remarks) -> LineList:
@@ -63,6 +69,10 @@ def _read_arts_xml(text: str, request: Request, remarks: Remarks) -> LineList:
         starts = (text.count("\n", 0, found.start()) + 1 for found in re.finditer("<ArrayOfLineRecord", text))
         parts = [artscat.read_artscat(holder, start, request, remarks) for holder, start in zip(holders, starts)]
         return LineList.concatenate(parts)
+    if "AbsorptionBand" in text:
+        return arts3.read_arts3(root, request, remarks)
     if "AbsorptionLines" not in text:
-        raise InputError(f"{remarks.source} holds no lines. Give ARTSCAT-3, -4 or -5, or AbsorptionLines.")
+        raise InputError(
+            f"{remarks.source} holds no lines. Give ARTSCAT-3, -4 or -5, AbsorptionLines or AbsorptionBands."
+        )
     return arts_bands.read_arts_bands(root, request, remarks)

@@ -1,20 +1,13 @@
 """The `AbsorptionLines` of ARTS 2.4 and 2.6, as text or binary: bands of lines that share their settings."""
 
+import math
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
-from rtcore.catalogues.arts_broadening import (
-    AIR,
-    LAWS,
-    PARAMETERS,
-    ArtsLine,
-    Broadening,
-    Law,
-    note_zeeman_factors,
-    record_of,
-)
+from rtcore.catalogues.arts_broadening import ArtsLine, j_among, quantum_number, record_of
+from rtcore.catalogues.broadening import AIR, LAWS, MIXING, PARAMETERS, Broadening, Law
 from rtcore.catalogues.records import Record, parse_records
 from rtcore.catalogues.request import Remarks, Request
 from rtcore.errors import InputError
@@ -36,7 +29,7 @@ class _Band(NamedTuple):
     reference_k: float
     broadeners: list[str]
     laws: dict[str, list[str]]  # for each parameter that it has, the law of each broadener
-    quanta: int  # of each line
+    quanta: list[str]  # the names of those that each line has
     version: int
     settings: dict[str, str]
 
@@ -44,7 +37,7 @@ class _Band(NamedTuple):
     def line_bytes(self) -> int:
         """The size of one line in a binary file. Up to version 1, each quantum number is a fraction of two integers."""
         quantum_bytes = 4 if self.version == _NEWEST_VERSION else 8
-        return _FIRST.size + len(self.broadeners) * len(PARAMETERS) * _LAW.size + 2 * self.quanta * quantum_bytes
+        return _FIRST.size + len(self.broadeners) * len(PARAMETERS) * _LAW.size + 2 * len(self.quanta) * quantum_bytes
 
 
 _Stored = tuple[_Band, list[str] | bytes]  # a line's words or bytes
@@ -55,7 +48,7 @@ def read_arts_bands(root: Element, request: Request, remarks: Remarks) -> LineLi
     bands = [_band(element, remarks.source) for element in elements]
     for band in bands:
         if request.wants(band.name.partition("-")[0]):
-            _note_settings(band, request.shape or LineShape(), remarks)
+            note_settings(band.settings, band.name, band.line_count, request, remarks)
     if root.get("format") == "binary":
         stored = _in_binary(bands, request, remarks.source)
     else:
@@ -67,7 +60,6 @@ def read_arts_bands(root: Element, request: Request, remarks: Remarks) -> LineLi
         frequency_hz, pure_m2hz, energy_j = first[:3]
         if frequency_hz < 0 and band.settings.get("mirroringtype") == "Manual":
             return None  # a mirror line, which the shape adds
-        note_zeeman_factors(first[-2:], remarks)
         line = ArtsLine(
             name=band.name,
             frequency_hz=frequency_hz,
@@ -76,6 +68,8 @@ def read_arts_bands(root: Element, request: Request, remarks: Remarks) -> LineLi
             energy_j=energy_j,
             broadening=broadening,
             broadening_k=band.reference_k,
+            lande_factors=tuple(first[-2:]),
+            j=_j(band, content),
         )
         return record_of(line, request, remarks)
 
@@ -104,7 +98,7 @@ def _band(element: Element, source: str) -> _Band:
             reference_k=float(settings["T0"]),
             broadeners=[AIR if name == "Bath" else name for name in settings["broadeningspecies"].split()],
             laws=laws,
-            quanta=len(settings["localquanta"].split()),
+            quanta=settings["localquanta"].split(),
             version=version,
             settings=settings,
         )
@@ -117,16 +111,16 @@ def _band(element: Element, source: str) -> _Band:
     return band
 
 
-def _note_settings(band: _Band, shape: LineShape, remarks: Remarks) -> None:
+def note_settings(settings: Mapping[str, str], name: str, line_count: int, request: Request, remarks: Remarks) -> None:
     """Note the settings that ARTS stores with a band of lines. Here the setup decides them, for all lines."""
-    settings = band.settings
+    shape = request.shape or LineShape()
     normalization = settings.get("normalizationtype", "None")
     mirror = settings.get("mirroringtype", "None") != "None"
     profile = _PROFILES.get(settings.get("lineshapetype", ""), "voigt")
     try:
         cutoff_hz = None if settings.get("cutofftype", "None") == "None" else float(settings["cutofffreq"])
     except (KeyError, ValueError):
-        raise InputError(f"{remarks.source}: a band of {band.name} has no valid cutofffreq. Save it again.") from None
+        raise InputError(f"{remarks.source}: a band of {name} has no valid cutofffreq. Save it again.") from None
     stated = [
         (profile != shape.profile, f'shape = "{profile}"'),
         (_PREFACTORS.get(normalization, shape.prefactor) != shape.prefactor, f'prefactor = "{normalization.lower()}"'),
@@ -134,11 +128,13 @@ def _note_settings(band: _Band, shape: LineShape, remarks: Remarks) -> None:
         (cutoff_hz != shape.cutoff_hz, f"cutoff_hz = {cutoff_hz:g}" if cutoff_hz else "no cutoff_hz"),
     ]
     if keys := ", ".join(key for differs, key in stated if differs):
-        remarks.note_unused(f"its own line shape, for which [absorption] would need {keys}", band.line_count)
-    if normalization not in _PREFACTORS:
-        remarks.note_unused(f"the normalization {normalization}", band.line_count)
+        remarks.note_unused(f"its own line shape, for which [absorption] would need {keys}", line_count)
+    if normalization not in (*_PREFACTORS, "any"):
+        remarks.note_unused(f"the normalization {normalization}", line_count)
     if (population := settings.get("populationtype", "LTE")) != "LTE":
-        remarks.note_unused(f"the population type {population}, which means non-LTE or line mixing", band.line_count)
+        remarks.note_unused(f"the population type {population}, which means non-LTE or line mixing", line_count)
+    if MIXING in settings.get("temperaturemodes", "").split() and settings.get("linemixinglimit", "-")[:1] != "-":
+        remarks.note_unused("its limit of pressure for line mixing", line_count)
 
 
 def _in_text(
@@ -149,7 +145,7 @@ def _in_text(
             continue
         words = (element.text or "").split()
         law_count = sum(name != "#" for names in band.laws.values() for name in names)
-        each = _FIRST_NUMBERS + 4 * law_count + 2 * band.quanta
+        each = _FIRST_NUMBERS + 4 * law_count + 2 * len(band.quanta)
         if len(words) != each * band.line_count:
             raise InputError(
                 f"{source}: band {number} ({band.name}) announces {band.line_count} lines of {each} values, and holds "
@@ -190,3 +186,19 @@ def _from_bytes(band: _Band, content: bytes) -> tuple[list[float], Broadening]:
     laws = (Law(LAWS[number], *x) for number, *x in _LAW.iter_unpack(content[_FIRST.size : laws_end]))
     broadening = {broadener: {parameter: next(laws) for parameter in PARAMETERS} for broadener in band.broadeners}
     return list(_FIRST.unpack_from(content)), broadening
+
+
+def _j(band: _Band, content: list[str] | bytes) -> tuple[float, ...]:
+    """J of the upper and the lower state: the line's own, or else the band's."""
+    if "J" not in band.quanta:
+        upper, lower = (
+            j_among(band.settings.get(f"{state}globalquanta", "").split(), 1) for state in ("upper", "lower")
+        )
+        return j_among(band.settings["id"].split()) if "id" in band.settings else (*upper, *lower)
+    count, place = len(band.quanta), band.quanta.index("J")
+    if isinstance(content, list):  # all numbers of the lower state, and then those of the upper
+        return quantum_number(content[place - count]), quantum_number(content[place - 2 * count])
+    if band.version == _NEWEST_VERSION:  # both states of one number after another, with J doubled
+        return tuple(doubled / 2 for doubled in struct.unpack_from("<2i", content, 8 * (place - count)))
+    fractions = (struct.unpack_from("<2i", content, 8 * (place - back * count)) for back in (1, 2))
+    return tuple(above / below if below else math.nan for above, below in fractions)

@@ -4,18 +4,8 @@ import re
 from collections.abc import Iterator
 from xml.etree.ElementTree import Element
 
-from rtcore.catalogues.arts_broadening import (
-    AIR,
-    LINE_MIXING,
-    SELF,
-    WIDTH,
-    ArtsLine,
-    Broadening,
-    Law,
-    note_zeeman_factors,
-    record_of,
-    width_and_shift,
-)
+from rtcore.catalogues.arts_broadening import ArtsLine, j_among, record_of
+from rtcore.catalogues.broadening import AIR, MIXING, SECOND_ORDER_MIXING, SELF, WIDTH, Broadening, Law, width_and_shift
 from rtcore.catalogues.records import Record, parse_records
 from rtcore.catalogues.request import Remarks, Request
 from rtcore.errors import InputError
@@ -106,14 +96,39 @@ def _version_4(name: str, cells: list[str], _: Remarks) -> ArtsLine:
 def _version_5(name: str, cells: list[str], remarks: Remarks) -> ArtsLine:
     starts = [place for place, cell in enumerate(cells) if cell in _SECTIONS]
     sections = {cells[start]: cells[start + 1 : stop] for start, stop in zip(starts, [*starts[1:], None])}
-    if sections.get("LM", ["NA"])[0] != "NA":
-        remarks.note_unused(LINE_MIXING)
     if "LSM" in sections:
         remarks.note_unused("its own cut-off, mirror line or normalization")
-    note_zeeman_factors([float(cell) for cell in sections.get("ZM", [])], remarks)
     if "LF" in sections:
-        return _line(name, cells, _line_function(sections["LF"]))
-    return _line(name, cells, _pressure_broadening(name, *sections.get("PB", ["NA"])))
+        broadening = _line_function(sections["LF"])
+    else:
+        broadening = _pressure_broadening(name, *sections.get("PB", ["NA"]))
+    if mixing := _mixing(_numbers(cells, 4)[2], remarks, *sections.get("LM", ["NA"])):
+        broadening = {gas: {**laws, MIXING: mixing} for gas, laws in broadening.items()}
+    quanta = sections.get("QN", [])
+    lower = quanta.index("LO") if "LO" in quanta else len(quanta)
+    line = _line(name, cells, broadening)._replace(j=(*j_among(quanta[:lower], 1), *j_among(quanta[lower:], 1)))
+    return line._replace(lande_factors=tuple(_numbers(sections["ZM"], 2))) if "ZM" in sections else line
+
+
+def _mixing(reference_k: float, remarks: Remarks, kind: str, *words: str) -> Law | None:
+    """The first-order part of the section LM, as a law about the line's own reference temperature."""
+    cells = list(words)
+    if kind in ("L2", "LL"):
+        remarks.note_unused(SECOND_ORDER_MIXING)
+    match kind:
+        case "L1":
+            own_k, per_pa, exponent = _numbers(cells, 3)
+            return Law("T1", per_pa * (own_k / reference_k) ** exponent, exponent)
+        case "L2":
+            per_pa, slope_per_pa, *_, own_k, exponent = _numbers(cells, 8)
+            ratio = own_k / reference_k
+            at_reference = (per_pa + slope_per_pa * (ratio - 1)) * ratio**exponent
+            return Law("T4", at_reference, slope_per_pa * ratio ** (exponent + 1), exponent)
+        case "LL":
+            return Law("LM_AER", *_numbers(cells, 8)[4:])
+    if kind != "NA":
+        remarks.note_unused(f"line mixing of the kind {kind[:10]}")
+    return None
 
 
 def _line(name: str, cells: list[str], broadening: Broadening) -> ArtsLine:

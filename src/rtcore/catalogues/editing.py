@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Bool
 
 from rtcore.errors import InputError
-from rtcore.lines.line_list import LineList
+from rtcore.lines.line_list import QUANTUM_COLUMNS, LineList
 
 MATCH_HZ = 1e6
 _WIDTH_MATCH_HZ = 5e6
+_SAME_STATE_K = 2.0
 _WIDTH_COLUMNS = (
     "air_width_hz_pa",
     "self_width_hz_pa",
@@ -37,6 +38,20 @@ def with_widths(lines: LineList, donor: LineList) -> LineList:
         for name in _WIDTH_COLUMNS:
             getattr(filled, name)[needy[close]] = getattr(offers, name)[nearest[close]]
     return filled
+
+
+def with_quantum_numbers(lines: LineList, donor: LineList) -> LineList:
+    """Give the lines that have no quantum numbers those of the same line in `donor`."""
+    donor = donor[np.isfinite(donor.column("j_upper"))]
+    columns = {name: lines.column(name).copy() for name in QUANTUM_COLUMNS}
+    for row in np.flatnonzero(np.isnan(columns["j_upper"]) & np.isin(lines.species, donor.species)):
+        is_same = (donor.species == lines.species[row]) & (donor.isotopologue == lines.isotopologue[row])
+        is_same &= abs(donor.frequency_hz - lines.frequency_hz[row]) < _WIDTH_MATCH_HZ
+        is_same &= abs(donor.lower_energy_k - lines.lower_energy_k[row]) < _SAME_STATE_K
+        if is_same.sum() == 1:
+            for name, values in columns.items():
+                values[row] = donor.column(name)[is_same.argmax()]
+    return dataclasses.replace(lines, **columns) if np.isfinite(columns["j_upper"]).any() else lines
 
 
 def match_lines(

@@ -26,6 +26,15 @@ TAGS = {
     17001: ("OH", 1), 36001: ("HCl", 1), 38001: ("HCl", 2), 51002: ("ClO", 1), 53002: ("ClO", 2),
     60001: ("OCS", 1), 60503: ("OCS", 1), 34004: ("H2O2", 1), 33001: ("HO2", 1), 52006: ("HOCl", 1),
     27001: ("HCN", 1), 27501: ("HCN", 1), 28002: ("HCN", 2), 28501: ("HCN", 2), 28003: ("HCN", 3), 28506: ("HCN", 3),
+    21001: ("H2O", 5), 20001: ("H2O", 7), 31502: ("CO", 5), 30503: ("CO", 6), 32002: ("O2", 1), 33002: ("O2", 3),
+    31009: ("NO", 2), 64502: ("SO2", 1), 66002: ("SO2", 2), 66501: ("SO2", 2), 65001: ("SO2", 3), 65501: ("SO2", 3),
+    66004: ("SO2", 4), 66502: ("SO2", 4), **dict.fromkeys(range(63002, 63007), ("HNO3", 1)), 64007: ("HNO3", 2),
+    19001: ("OH", 2), 18001: ("OH", 3), 37001: ("HCl", 3), 39004: ("HCl", 4), 51003: ("ClO", 1), 53006: ("ClO", 2),
+    62001: ("OCS", 2), 62505: ("OCS", 2), 61001: ("OCS", 3), 61502: ("OCS", 3), 61503: ("OCS", 4), 62002: ("OCS", 5),
+    62506: ("OCS", 5), 54005: ("HOCl", 2), 17002: ("NH3", 1), 18002: ("NH3", 2), 20002: ("HF", 1), 21002: ("HF", 2),
+    30004: ("H2CO", 1), 31002: ("H2CO", 2), 32004: ("H2CO", 3), 50007: ("CH3Cl", 1), 52009: ("CH3Cl", 2),
+    34002: ("H2S", 1), 34003: ("PH3", 1), 66001: ("COF2", 1), 96001: ("HOBr", 1), 98002: ("HOBr", 2),
+    41001: ("CH3CN", 1), 46005: ("HCOOH", 1),
 }  # fmt: skip
 
 # Tags whose intensities are divided by a partition sum without the vibrational states: its log10 at 300 K, from
@@ -34,7 +43,13 @@ _ROTATIONAL_SUMS = {
     50004: (3.8582, 1), 50006: (3.8582, 1), 50003: (3.5472, 1), 50005: (3.5472, 1), 49002: (4.6243, 1),
     49001: (4.3181, 1), 45007: (2.6974, 6), 45008: (2.7123, 6), 46007: (2.7224, 9), 64002: (3.7722, 1),
     46006: (4.1306, 1), 60001: (3.0121, 1), 60503: (3.0123, 1), 34004: (3.9906, 1), 52006: (3.9788, 2),
-    27001: (2.6277, 2), 28002: (2.6389, 4), 28003: (2.1634, 4),
+    27001: (2.6277, 2), 28002: (2.6389, 4), 28003: (2.1634, 4), 20001: (3.0190, 1), 64502: (3.8067, 1),
+    66002: (3.7797, 1), 66501: (3.7797, 1), 65001: (4.3781, 1), 65501: (4.3781, 1), 66004: (4.1040, 1),
+    66502: (4.1041, 1), 64007: (4.4465, 4), 62001: (3.0228, 1), 62505: (3.0230, 1), 61001: (3.0135, 2),
+    61502: (3.0137, 2), 61503: (3.6198, 1), 62002: (3.0398, 1), 62506: (3.0400, 1), 54005: (3.9864, 2),
+    18002: (2.7603, 2), 30004: (3.4598, 1), 31002: (3.4707, 2), 32004: (3.4796, 1), 50007: (4.4501, 2),
+    52009: (4.4571, 2), 34003: (2.9052, 4), 66001: (4.7883, 1), 96001: (4.1320, 2), 98002: (4.1339, 2),
+    41001: (4.1668, 6), 46005: (3.9486, 4),
 }  # fmt: skip
 _N2O_TAG, _N2O_SPIN_WEIGHT = 44004, 9
 _N2O_DIPOLE_DEBYE = 0.1608
@@ -57,8 +72,7 @@ def read_jpl(text: str, request: Request, remarks: Remarks) -> LineList:
             raise ValueError(f"it has {len(line)} characters, and needs 51")
         tag = abs(int(line[44:51]))
         if tag not in TAGS and request.species is not None:
-            if _may_be_wanted(tag, request):
-                remarks.note_unused(f"the unknown species tag {tag}")
+            remarks.note_unused(f"the unknown species tag {tag}")
             return None
         if tag not in TAGS:
             raise NoData(
@@ -90,11 +104,6 @@ def read_jpl(text: str, request: Request, remarks: Remarks) -> LineList:
     return parse_records(
         numbered_lines(text), parse=parse, frequency_of=frequency_of, kind="JPL/CDMS", request=request, remarks=remarks
     )
-
-
-def _may_be_wanted(tag: int, request: Request) -> bool:
-    """Whether an unknown tag may be a wanted gas in another state. A tag begins with the molecule's mass."""
-    return any(tag // 1000 == known // 1000 and request.wants(gas) for known, (gas, _) in TAGS.items())
 
 
 def _tags_in_wavenumbers(text: str, request: Request, source: str) -> set[int]:

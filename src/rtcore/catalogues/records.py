@@ -10,7 +10,7 @@ from rtcore.catalogues.request import NoData, Remarks, Request
 from rtcore.constants import REFERENCE_TEMPERATURE_K, TEMPERATURE_RANGE_K
 from rtcore.errors import InputError
 from rtcore.lines.isotopologues import Isotopologue, isotopologue, log_partition_ratio
-from rtcore.lines.line_list import MAX_LINES, NO_LINES, LineList, intensity_ratio
+from rtcore.lines.line_list import MAX_LINES, NO_LINES, OPTIONAL_COLUMNS, LineList, intensity_ratio
 
 Record = dict[str, Any]
 Stored = TypeVar("Stored")
@@ -64,7 +64,9 @@ def parse_records(
         raise InputError(f"{remarks.source}, {remarks.left_out[0]}")
     if not records:
         return NO_LINES
-    lines = LineList.from_columns(**{name: [record[name] for record in records] for name in records[0]})
+    names = set().union(*records)
+    columns = {name: [record.get(name, OPTIONAL_COLUMNS.get(name)) for record in records] for name in names}
+    lines = LineList.from_columns(**columns)
     return keep_plausible_lines(lines, places, request, remarks)
 
 

@@ -78,9 +78,9 @@ def _from_hapi(species: str, number: int) -> Isotopologue:
     )
 
 
-def fit_partition(partition_sum: Callable[[np.ndarray], np.ndarray], name: str) -> Float[np.ndarray, " power"]:
+def fit_partition(sum_at: Callable[[np.ndarray], np.ndarray], name: str) -> Float[np.ndarray, " power"]:
     scaled = np.cos(np.pi * (np.arange(120) + 0.5) / 120)
-    values = partition_sum(np.exp(_LOW + (scaled + 1) / 2 * (_HIGH - _LOW)))
+    values = sum_at(np.exp(_LOW + (scaled + 1) / 2 * (_HIGH - _LOW)))
     if not np.all(values > 0):
         low, high = TEMPERATURE_RANGE_K
         raise InputError(f"the partition sum of {name} is not positive from {low:g} to {high:g} K. Give another.")
@@ -98,3 +98,8 @@ def log_partition_ratio(
         return xp.stack([scaled**power for power in range(_DEGREE + 1)])
 
     return partition @ (powers(xp.full(1, REFERENCE_TEMPERATURE_K)) - powers(temperature_k))
+
+
+def partition_sum(kind: Isotopologue, kelvin: float) -> float:
+    scaled = 2 * (np.log(kelvin) - _LOW) / (_HIGH - _LOW) - 1
+    return float(np.exp(np.polynomial.polynomial.polyval(scaled, kind.partition)))
