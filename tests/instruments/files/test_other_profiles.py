@@ -95,11 +95,14 @@ def test_a_copy_counts_once_and_another_version_is_warned_of(tmp_path):
         assert read_profiles(tmp_path, "O3").sizes["time"] == 2
 
 
-def mls_top_pa(gas, version):
+def mls_top_pa(gas, version, pressure_hpa=None, vmr=1e-6):
     """Of a made-up swath on MLS's levels."""
-    pressure_hpa = np.float32(10 ** np.r_[2, -1 - np.arange(10) / 3])
+    pressure_hpa = np.float32(pressure_hpa or 10 ** np.r_[2, -1 - np.arange(10) / 3])
     good = {"Status": 0, "Quality": 2.0, "Convergence": 1.0}
-    values = {name: (("n", "level"), np.full((1, 11), 1e-6)) for name in ("L2gpValue", "L2gpPrecision")}
+    values = {
+        name: (("n", "level"), np.full((1, len(pressure_hpa)), value))
+        for name, value in [("L2gpValue", vmr), ("L2gpPrecision", 1e-6)]
+    }
     places = {name: ("n", [0.0]) for name in ("Time", "Latitude", "Longitude")} | {"Pressure": ("level", pressure_hpa)}
     groups = {
         f"HDFEOS/SWATHS/{gas}/Data Fields": xr.Dataset(values | {name: ("n", [one]) for name, one in good.items()}),
@@ -118,8 +121,11 @@ def mls_top_pa(gas, version):
         ("O3", "V04-23", 2.15),
         ("O3", "V05-03", 0.1),
         ("H2O", "V04-23", 0.215),
+        ("H2O", "V06-01", 0.1),
+        ("O3", "V06-01", 0.1),
     ],
 )
+@pytest.mark.filterwarnings("error::rtcore.errors.InputWarning")
 def test_mls_reaches_as_high_as_its_version_allows(gas, version, top_pa):
     assert mls_top_pa(gas, version) == pytest.approx(top_pa, rel=0.01)
 
@@ -127,3 +133,17 @@ def test_mls_reaches_as_high_as_its_version_allows(gas, version, top_pa):
 def test_an_unknown_version_of_mls_is_warned_of():
     with pytest.warns(InputWarning, match="'V03-30'.*version 4 is used"):
         assert mls_top_pa("CO", "V03-30") == pytest.approx(0.464, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("gas", "vmr", "is_kept"),
+    [
+        ("H2O", [5e-6, 1e-7, 5e-6], False),
+        ("H2O", [1e-7, 5e-6, 5e-6], False),
+        ("H2O", [5e-6, 5e-6, 1e-7], True),
+        ("H2O", [-999.99, 1.02e-7, 5e-6], True),
+        ("O3", [1e-7, 1e-7, 1e-7], True),
+    ],
+)
+def test_mls_s_water_vapour_at_its_floor_up_to_1_hpa_costs_the_profile(gas, vmr, is_kept):
+    assert np.isfinite(mls_top_pa(gas, "V05-01", [1000, 0.99999994, 0.68], vmr)) == is_kept

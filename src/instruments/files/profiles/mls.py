@@ -16,15 +16,20 @@ class Screening(NamedTuple):
     top_pa: dict[int, float]  # by the version of the data
     min_quality: float
     max_convergence: float
+    least_vmr: float | None = None  # a profile with less, at 1 hPa or below, oscillates and is not to be used
 
 
 # Each pressure lies just beyond the last level that is useful.
 SCREENING = {
     "CO": Screening(bottom_pa=21600.0, top_pa={4: 0.46, 5: 0.099}, min_quality=1.5, max_convergence=1.03),
     "O3": Screening(bottom_pa=26200.0, top_pa={4: 2.0, 5: 0.099}, min_quality=1.0, max_convergence=1.03),
-    # The two tops of its range are assumed.
-    "H2O": Screening(bottom_pa=31700.0, top_pa={4: 0.21, 5: 0.099}, min_quality=0.7, max_convergence=2.0),
+    # The top of version 5's range is assumed.
+    "H2O": Screening(
+        bottom_pa=31700.0, top_pa={4: 0.21, 5: 0.099}, min_quality=0.7, max_convergence=2.0, least_vmr=0.101e-6
+    ),
 }
+_RULES_OF_VERSION = {4: 4, 5: 5, 6: 5}  # for CO, that version 6 keeps the rules of version 5 is assumed
+_TOP_OF_LEAST_VMR_PA = 99.9
 _LEAP_SECONDS = np.array(
     ["1993-07", "1994-07", "1996-01", "1997-07", "1999-01", "2006-01", "2009-01", "2012-07", "2015-07", "2017-01"],
     "datetime64[ms]",
@@ -42,6 +47,9 @@ def read_mls(root: Group, species: str) -> dict[str, np.ndarray]:
     rule = SCREENING[species]
     pressure_pa = places.quantity(places.require("Pressure"), "pressure", unit="hPa")
     profile_ok = (status % 2 == 0) & (quality > rule.min_quality) & (convergence < rule.max_convergence)
+    if rule.least_vmr:
+        is_stated = vmr > -1  # and not the fill value
+        profile_ok &= ~np.any(is_stated & (vmr < rule.least_vmr) & (pressure_pa > _TOP_OF_LEAST_VMR_PA), axis=1)
     in_range = (pressure_pa <= rule.bottom_pa) & (pressure_pa >= rule.top_pa[_version(root)])
     good = profile_ok[:, None] & (error > 0) & in_range
     atomic = from_counts(places.numbers(places.require("Time")), "seconds since 1993-01-01", f"{root.source}: Time")
@@ -60,8 +68,8 @@ def _version(root: Group) -> int:
     attributes = root.child("HDFEOS/ADDITIONAL/FILE_ATTRIBUTES")
     stated = str((attributes or root).product.attrs.get("PGEVersion", ""))
     number = int(digits[0]) if (digits := re.search(r"\d+", stated)) else 0
-    version = 5 if number >= 5 else 4
-    if version != number:
+    version = _RULES_OF_VERSION.get(number, 5 if number > 5 else 4)
+    if number not in _RULES_OF_VERSION:
         warnings.warn(
             f"{root.source} has the PGEVersion '{stated}', whose screening is not known here. That of version "
             f"{version} is used. Compare it with the data quality document of your version.",
