@@ -18,7 +18,7 @@ from instruments.files.atmospheres.apriori import Apriori, read_apriori
 from instruments.files.atmospheres.columns import AirProfiles, read_air_profiles
 from instruments.files.conventions.times import as_time
 from instruments.files.datasets.netcdf import is_netcdf
-from instruments.files.inputs import NETCDF_SUFFIXES, TABLE_SUFFIXES, list_files
+from instruments.files.inputs import TABLE_SUFFIXES, list_files, refuse_grib, weather_files
 from instruments.setups.schema import BaseSetup
 from rtcore import Atmosphere, hydrostatic_altitude_m
 from rtcore.arrays import Array
@@ -59,6 +59,8 @@ class AtmosphereSource:
         self._gases = list(dict.fromkeys([*self._needed, "H2O"]))  # humidity also bends rays and broadens O2
         weather = [path for path in table.file or [] if is_weather(path)]
         profile_files = [path for path in table.file or [] if path not in weather]
+        for path in filter(os.path.isfile, profile_files):
+            refuse_grib(path)
         if len(profile_files) > 1:
             raise InputError("atmosphere.file names several profile files. Name one, and any weather files.")
         for gas in set(table.apriori) - set(self._gases):
@@ -67,7 +69,7 @@ class AtmosphereSource:
         self._profiles = read_air_profiles(profile_files[0], self._gases) if profile_files else None
         self._weather = None
         if weather:
-            files = list_files(weather, NETCDF_SUFFIXES)
+            files = weather_files(weather)
             self._weather = Weather(files, table, table.weather_gases, setup.takes_weather_wind)
         self._gases += [gas for gas in table.weather_gases if weather and gas not in self._gases]
         self._base = functools.cache(self._named_base)

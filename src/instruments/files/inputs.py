@@ -6,13 +6,14 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+from instruments.files.conventions.ozonesondes import is_ozonesonde
 from instruments.files.datasets.hdf4 import is_hdf4
 from instruments.files.datasets.netcdf import is_netcdf, open_group
 from instruments.setups.level1 import Level1
 from instruments.setups.load import named_paths
 from instruments.setups.schema import BaseSetup
 from rtcore.errors import InputError, InputWarning
-from rtcore.text.decode import PathLike
+from rtcore.text.decode import PathLike, read_bytes, read_text
 
 NETCDF_SUFFIXES = (".nc", ".nc4")
 TABLE_SUFFIXES = (".csv", ".tsv")
@@ -21,7 +22,8 @@ MAPPED_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5", ".mat")
 _TEXT_SUFFIXES = (".txt", ".dat")
 DATA_SUFFIXES = (*LEVEL1_SUFFIXES, *MAPPED_SUFFIXES, *_TEXT_SUFFIXES)
 GEOMS_SUFFIXES = (".hdf", ".h5")
-PROFILE_SUFFIXES = (*NETCDF_SUFFIXES, *TABLE_SUFFIXES, *GEOMS_SUFFIXES, ".he5")
+PROFILE_SUFFIXES = (*NETCDF_SUFFIXES, *TABLE_SUFFIXES, *GEOMS_SUFFIXES, ".he5", *_TEXT_SUFFIXES)
+_GRIB_SUFFIXES = (".grib", ".grib1", ".grib2", ".grb", ".grb1", ".grb2")
 MADE_OF_LEVEL2 = ("errors", "series")  # results that hold the profiles of a level 2 again
 
 
@@ -119,6 +121,7 @@ def profile_files(paths: Sequence[PathLike], suffixes: tuple[str, ...], *, keeps
     """List the files of profiles. In a folder that has level 2, series and error budgets are skipped."""
     kinds = _kinds_in_folders(paths, suffixes)
     kinds = {file: kind for file, kind in kinds.items() if kind or file.suffix.lower() not in GEOMS_SUFFIXES}
+    kinds = {file: kind for file, kind in kinds.items() if kind or not _is_other_text(file)}
     if {"level2", "errors"} & set(kinds.values()):
         _pass_over(kinds, ["geoms"], "a GEOMS file would repeat the profiles of level 2")
     if {None, "named", "level2", "geoms"} & set(kinds.values()):
@@ -128,6 +131,31 @@ def profile_files(paths: Sequence[PathLike], suffixes: tuple[str, ...], *, keeps
             "a series or error budget would repeat the profiles of level 2",
         )
     return [file for file, kind in kinds.items() if kind in (None, "named", "level2", "geoms", *MADE_OF_LEVEL2)]
+
+
+def _is_other_text(file: Path) -> bool:
+    """Whether a file ends in .dat or .txt and is no ozonesonde. A folder may hold such files for any purpose."""
+    try:
+        return file.suffix.lower() in _TEXT_SUFFIXES and not is_ozonesonde(read_text(file))
+    except InputError:
+        return True
+
+
+def weather_files(paths: Sequence[PathLike]) -> list[Path]:
+    """List the weather files. GRIB files are refused, unless they lie beside netCDF files."""
+    files = list_files(paths, (*NETCDF_SUFFIXES, *_GRIB_SUFFIXES))
+    readable = [file for file in files if file.suffix.lower() not in _GRIB_SUFFIXES or is_netcdf(file)]
+    for file in readable or files:
+        refuse_grib(file)
+    return readable or files
+
+
+def refuse_grib(path: PathLike) -> None:
+    if read_bytes(path, 4) == b"GRIB":
+        raise InputError(
+            f"{path} is a GRIB file, which mesoline does not read. Fetch the data as netCDF, or convert the file "
+            "with ecCodes: grib_to_netcdf -o weather.nc FILE"
+        )
 
 
 def files_of_setup(setup: BaseSetup) -> list[Path]:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from instruments import InputError, Retrieval, climatology
+from instruments import InputError, Retrieval, climatology, read_profiles
 from instruments.files.atmospheres.weather_levels import _ecmwf_half_levels
 from rtcore.errors import collect_input_warnings
 from samples import SMALL
@@ -159,3 +159,91 @@ def test_the_mock_ups_hold_one_atmosphere(shared, name, time):
     levels_pa = [1e4, 2e3] if name == "era5_model_levels" else [5e4, 1e4, 2e3]  # that one has no surface pressure
     expected = climatology("afgl-midlatitude-winter", levels_pa)
     np.testing.assert_allclose(air.on_pressures(levels_pa).temperature_k, expected.temperature_k, atol=0.3)
+
+
+MOUNTAIN_PA = 70_000.0
+NOMINAL = np.geomspace(1e-5, 0.995, 50)
+SHARE = NOMINAL**3
+HYBRID = "atmosphere_hybrid_sigma_pressure_coordinate"
+
+
+def model(terms="ap: ap b: b ps: psurf", standard_name=HYBRID, pressure_pa=None, **changes):
+    """Levels that are labelled in hPa, above a mountain."""
+    pressure_pa = 1e5 * (NOMINAL - SHARE) + SHARE * MOUNTAIN_PA if pressure_pa is None else pressure_pa
+    variables = on_levels(pressure_pa, "ta", "hus") | {
+        "ap": ("lev", 1e3 * (NOMINAL - SHARE), {"units": "hPa"}),
+        "a": ("lev", NOMINAL - SHARE),
+        "b": ("lev", SHARE),
+        "s": ("lev", NOMINAL),
+        "minus_log": ("lev", -np.log(NOMINAL)),
+        "reference": ((), 1e5),
+        "top": ((), 0.01, {"units": "hPa"}),
+        "psurf": at_ground(MOUNTAIN_PA, "Pa"),
+    }
+    attrs = {"units": "hPa", "standard_name": standard_name, "formula_terms": terms}
+    level = "lev", 1e3 * NOMINAL, {key: value for key, value in attrs.items() if value}
+    return xr.Dataset(variables, GRID | {"lev": level}).assign(changes)
+
+
+def in_a_group(data):
+    return xr.DataTree.from_dict({"/": data.coords.to_dataset(), "forecast/air": data})
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        model(),
+        model("a: a b: b p0: reference ps: psurf"),
+        model(pressure=("lev", 1e3 * NOMINAL, {"units": "hPa"})),
+        model("sigma: s ps: psurf ptop: top", "atmosphere_sigma_coordinate", 1 + NOMINAL * (MOUNTAIN_PA - 1)),
+        model("p0: reference lev: minus_log", "atmosphere_ln_pressure_coordinate", 1e5 * NOMINAL),
+        model(None, "air_pressure", 1e5 * NOMINAL, hyam=("lev", NOMINAL), hybm=("lev", SHARE)),
+        model(
+            "a: a b: b orog: top",
+            "atmosphere_hybrid_height_coordinate",
+            8e4 * NOMINAL,
+            pfull=(DIMS, 8e4 * NOMINAL[:, None, None][None], {"units": "Pa", "standard_name": "air_pressure"}),
+        ),
+        in_a_group(model()),
+    ],
+)
+def test_levels_are_what_the_file_says(tmp_path, data):
+    air, _ = air_of(tmp_path, data)
+    inside = (air.pressure_pa < 6e4) & (air.pressure_pa > 10)
+    np.testing.assert_allclose(air.temperature_k[inside], kelvin_at(air.pressure_pa[inside]), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        (model(None), f"lev is '{HYBRID}'.* formula_terms"),
+        (model(None, None), "hybrid, since the file has ap and b"),
+        (model().drop_vars("b"), "no variable b, which the formula_terms of lev name"),
+        (
+            model("a: a b: b orog: top", "atmosphere_hybrid_height_coordinate"),
+            "hybrid_height.* add a variable pressure",
+        ),
+        (model("a: a b: b p0: reference ps: psurf", reference=1000.0), "reference names no unit"),
+        (xr.DataTree.from_dict({"one": model(), "two": model()}), "in several groups: one, two"),
+    ],
+)
+def test_levels_that_are_no_pressures_are_never_taken_for_them(tmp_path, data, cause):
+    with pytest.raises(InputError, match=cause):
+        air_of(tmp_path, data)
+
+
+def test_a_model_s_levels_are_no_pressures_for_an_apriori_or_a_comparison_either(tmp_path):
+    level = "p", 1e3 * NOMINAL, {"units": "hPa", "long_name": "hybrid level at midpoints"}
+    xr.Dataset({"vmr": ("p", 0 * NOMINAL + CO)}, {"p": level}).to_netcdf(tmp_path / "co.nc")
+    with pytest.raises(InputError, match="no true pressures"):
+        Retrieval(SMALL, {"atmosphere.apriori.CO": tmp_path / "co.nc"}).atmosphere()
+    with pytest.raises(InputError, match="no true pressures"):
+        read_profiles(tmp_path / "co.nc", "CO")
+
+
+def test_a_grib_file_is_called_one(tmp_path):
+    (tmp_path / "era5.grib").write_bytes(b"GRIB" + bytes(100))
+    for source in (tmp_path, tmp_path / "era5.grib"):
+        with pytest.raises(InputError, match=r"is a GRIB file, which mesoline does not read.* grib_to_netcdf"):
+            Retrieval(SMALL, atmosphere=source).atmosphere()
+    assert air_of(tmp_path, merra())[1] == []

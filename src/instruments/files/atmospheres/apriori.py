@@ -10,6 +10,8 @@ from instruments.files.conventions.names import PRESSURE, gas_column
 from instruments.files.conventions.times import day_of_year
 from instruments.files.datasets.containers import is_matlab
 from instruments.files.datasets.netcdf import Group, is_netcdf, open_group
+from instruments.files.datasets.vertical import require_pressure
+from instruments.files.inputs import refuse_grib
 from rtcore.arrays import Array, add_up
 from rtcore.atmosphere import (
     MAX_LEVELS,
@@ -91,9 +93,10 @@ def read_apriori(path: str, species: str) -> Apriori:
     """Read a climatology from netCDF, an Odin/SMR MATLAB table, an ARTS profile, or a table of pressure and the gas."""
     one = np.zeros(1)
     is_by_altitude = False
+    refuse_grib(path)
     if is_netcdf(path):
         with open_group(path) as root:
-            pressure_pa, vmr, days, latitude_deg = _from_netcdf(root, species)
+            pressure_pa, vmr, days, latitude_deg = _from_netcdf(root.holding(species, f"{species}_vmr", "vmr"), species)
     elif is_matlab(path):
         pressure_pa, vmr, days, latitude_deg, is_by_altitude = _from_matlab(path)
     elif is_xml(text := read_text(path)):
@@ -124,7 +127,7 @@ def read_apriori(path: str, species: str) -> Apriori:
 
 def _from_netcdf(root: Group, species: str) -> tuple[np.ndarray, ...]:
     gas = root.require(species, f"{species}_vmr", "vmr")
-    pressure = root.require("p", "pressure", "plev")
+    pressure = require_pressure(root, root.require("p", "pressure", "plev"))
     dims = root.dims(gas)
     known = [
         next((dim for dim in dims if dim.lower() in names), "")

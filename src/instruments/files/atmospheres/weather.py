@@ -1,8 +1,9 @@
 """Weather analyses and model output at a station or on a grid: ECMWF, ERA5, MERRA-2 and WACCM."""
 
+import contextlib
 import dataclasses
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,8 +27,8 @@ from rtcore.errors import InputError, InputWarning
 from rtcore.lines.isotopologues import isotopologue
 from rtcore.text.units import UNITS, normal_unit
 
-_TEMPERATURE = ("temperature", "t")
-_GAS_NAMES = {"H2O": ("specific_humidity", "q", "qv", "h2o"), "O3": ("ozone_mass_mixing_ratio", "o3")}
+_TEMPERATURE = ("temperature", "t", "air_temperature", "ta")
+_GAS_NAMES = {"H2O": ("specific_humidity", "q", "qv", "hus", "h2o"), "O3": ("ozone_mass_mixing_ratio", "o3")}
 _MOLAR_MASS_G_MOL = {"H2O": WATER_G_MOL, "O3": 47.998}
 _MASS_RATIO_UNITS = {"": 1.0, "1": 1.0} | UNITS["mass ratio"]
 _GEOPOTENTIAL = ("geopotential", "z", "Z3", "H", "PHIS")
@@ -60,7 +61,7 @@ class WeatherFile:
 
     @classmethod
     def of(cls, path: Path) -> "WeatherFile":
-        with open_group(path) as root:
+        with _open(path) as root:
             is_of_surface = not root.find(*_TEMPERATURE) and bool(root.find(*LOG_SURFACE_PRESSURE, *SURFACE_PRESSURE))
             temperature = None if is_of_surface else root.require(*_TEMPERATURE)
             time = root.find("valid_time") or root.time_name() or root.require("time")
@@ -92,16 +93,22 @@ class WeatherFile:
         return index, float(self.latitude_deg[row]), float(self.longitude_deg[column])
 
     def read(self, rows: range, place: dict[str, int], gases: Collection[str], wind: bool) -> list[Analysis]:
-        with open_group(self.path) as root:
+        with _open(self.path) as root:
             return _analyses(Fields(root, self.time_dim, rows, place), gases, wind)
 
     def read_surface(self, row: int, place: dict[str, int]) -> Anchor:
         """Read the surface pressure and altitude. The altitude is NaN if the file has no geopotential."""
-        with open_group(self.path) as root:
+        with _open(self.path) as root:
             fields = Fields(root, self.time_dim, range(row, row + 1), place)
             name = _geopotential(root)
             altitude_m = first_known(_heights_m(fields, name), 1)[0] if name else np.nan
             return float(np.asarray(surface_pressure_pa(fields))[0]), float(altitude_m)
+
+
+@contextlib.contextmanager
+def _open(path: Path) -> Iterator[Group]:
+    with open_group(path) as root:
+        yield root.holding(*_TEMPERATURE)
 
 
 def _times(root: Group, time: str, temperature: str | None) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The pressures of a weather file's levels: stated, summed from layers, or from hybrid coefficients."""
+"""The pressures of a weather file's levels: stated, summed from layers, or from the formula of a model."""
 
 import functools
 import warnings
@@ -9,13 +9,17 @@ import numpy as np
 from jaxtyping import Float
 
 from instruments.files.atmospheres.weather_fields import Fields, first_known
+from instruments.files.datasets.netcdf import Group
+from instruments.files.datasets.vertical import formula_terms, other_meaning
 from rtcore.errors import InputError, InputWarning
 from rtcore.text.units import UNITS, normal_unit
 
 LOG_SURFACE_PRESSURE = ("logarithm_of_surface_pressure", "lnsp")
 SURFACE_PRESSURE = ("surface_pressure", "sp", "ps", "aps")
 _STATED = ("pressure", "PL", "pressure_level", "plev", "isobaricInhPa")
+_COEFFICIENTS = (("ap", "b"), ("a", "b"), ("hyai", "hybi"), ("ak", "bk"), ("akm", "bkm"))  # other models' names
 _MERRA_TOP_PA = 1.0
+_LEAST_SURE_PA = 2000.0
 _ECMWF_COUNTS = (137, 91)
 
 
@@ -30,26 +34,81 @@ def surface_pressure_pa(fields: Fields) -> Float[np.ndarray, " time"] | None:
     """Read the surface pressure. ECMWF stores it on the first model level, and leaves the other levels missing."""
     if name := fields.root.find(*LOG_SURFACE_PRESSURE):
         return np.exp(first_known(fields.numbers(name), 1))
-    if name := fields.root.find(*SURFACE_PRESSURE):
+    root = fields.root
+    of_formulas = [terms["ps"] for name in root.product.variables if "ps" in (terms := formula_terms(root, name))]
+    if name := root.find(*of_formulas, *SURFACE_PRESSURE, *root.with_standard_name("surface_air_pressure")):
         return first_known(fields.quantity(name, "pressure", "Pa"), 1)
     return None
 
 
 def levels_of(fields: Fields, level_dim: str, temperature: str) -> Levels:
-    root = fields.root
-    stated = root.find(*_STATED)
-    if not stated and root.find("hyam") and root.find("hybm"):  # the levels' own pressures are then only nominal
-        return _hybrid(fields, *_file_coefficients(fields, level_dim))
-    if not stated and (thickness := root.find("DELP")):
-        return Levels(_below_the_top_pa(fields, thickness, level_dim))
-    pressure = stated or root.require(*_STATED, level_dim)
-    if normal_unit(root.unit(pressure)) in UNITS["pressure"] or (stated and root.unit(pressure)):
-        pressure_pa = fields.quantity(pressure, "pressure")
-        _warn_of_half_levels(fields, pressure, pressure_pa)
-        return Levels(pressure_pa)
+    root, coordinate = fields.root, fields.root.find(level_dim)
+    named = filter(None, map(root.find, (*_STATED, *root.with_standard_name("air_pressure"))))
+    stated = next((name for name in named if level_dim in root.dims(name) and not other_meaning(root, name)), None)
+    # Beside a model's coordinate, one list of pressures for all times and places is only nominal.
+    if coordinate and formula_terms(root, coordinate) and not (stated and len(root.dims(stated)) > 1):
+        return _from_formula(fields, coordinate)
     if stated:
-        raise InputError(f"{root.source}: {pressure} names no unit. Give one.")
-    return _hybrid(fields, *_ecmwf_coefficients(fields, pressure, temperature))
+        return _as_stated(fields, stated)
+    if root.find("hyam") and root.find("hybm"):
+        terms = {"a": "hyam", "p0": "P0"} if root.find("P0") else {"ap": "hyam"}
+        return _hybrid(fields, *_file_coefficients(fields, level_dim, terms | {"b": "hybm"}))
+    if thickness := root.find("DELP"):
+        return Levels(_below_the_top_pa(fields, thickness, level_dim))
+    coordinate = coordinate or root.require(*_STATED, level_dim)
+    if normal_unit(root.unit(coordinate)) not in UNITS["pressure"]:
+        return _hybrid(fields, *_ecmwf_coefficients(fields, coordinate, temperature))
+    if meaning := other_meaning(root, coordinate) or _coefficients_beside(root):
+        raise _unplaced(root, coordinate, meaning)
+    return _as_stated(fields, coordinate)
+
+
+def _as_stated(fields: Fields, name: str) -> Levels:
+    pressure_pa = fields.quantity(name, "pressure")
+    _warn_of_half_levels(fields, name, pressure_pa)
+    return Levels(pressure_pa)
+
+
+def _coefficients_beside(root: Group) -> str | None:
+    pair = next((pair for pair in _COEFFICIENTS if all(map(root.find, pair))), None)
+    return pair and f"hybrid, since the file has {' and '.join(pair)}"
+
+
+def _unplaced(root: Group, name: str, meaning: str) -> InputError:
+    return InputError(
+        f"{root.source}: {name} is '{meaning[:80]}', and the file does not say how its pressures follow. Give it CF's "
+        'formula_terms of a hybrid or sigma coordinate, such as "ap: ap b: b ps: ps", or add a variable pressure. '
+        "If these are true pressures, give it the standard_name air_pressure."
+    )
+
+
+def _from_formula(fields: Fields, coordinate: str) -> Levels:
+    """Follow the formulas in appendix D of the CF conventions."""
+    root = fields.root
+    terms, kind = formula_terms(root, coordinate), root.standard_name(coordinate)
+    for variable in (variable for term, variable in terms.items() if term != "ps" and not root.find(variable)):
+        raise InputError(
+            f"{root.source} has no variable {variable}, which the formula_terms of {coordinate} name. Keep it when "
+            "you cut the file, or add a variable pressure."
+        )
+    if "height" in kind or ("ps" not in terms and terms.keys() != {"p0", "lev"}):
+        raise _unplaced(root, coordinate, kind or "the result of a formula")
+    if terms.keys() >= {"ap", "b"} or terms.keys() >= {"a", "b", "p0"}:
+        return _hybrid(fields, *_file_coefficients(fields, coordinate, terms))
+    if "sigma" in terms:
+        sigma = fields.numbers(root.require(terms["sigma"]))[0]
+        top_pa = _pressure_pa(fields, terms["ptop"]) if "ptop" in terms else 0.0
+        return _hybrid(fields, top_pa * (1 - sigma), sigma)
+    if "lev" in terms:
+        return Levels(_pressure_pa(fields, terms["p0"]) * np.exp(-fields.numbers(root.require(terms["lev"]))))
+    raise _unplaced(root, coordinate, kind or "the result of a formula")
+
+
+def _pressure_pa(fields: Fields, name: str) -> float:
+    """Read a single pressure. Models leave out the unit only where it is Pa, which its size must confirm."""
+    name = fields.root.require(name)
+    is_surely_pa = not 0 < fields.numbers(name)[0, 0] < _LEAST_SURE_PA
+    return float(fields.quantity(name, "pressure", "Pa" if is_surely_pa else "")[0, 0])
 
 
 def _hybrid(fields: Fields, a_pa: np.ndarray, b: np.ndarray) -> Levels:
@@ -59,18 +118,14 @@ def _hybrid(fields: Fields, a_pa: np.ndarray, b: np.ndarray) -> Levels:
     return Levels(a_pa + b * surface_pa[:, None])
 
 
-def _file_coefficients(fields: Fields, level_dim: str) -> tuple[np.ndarray, np.ndarray]:
-    """Read the hybrid coefficients. WACCM's `hyam` is a share of `P0`.
-
-    CDO's `hyam` is in Pa, and lists all levels even if the file has only some.
-    """
+def _file_coefficients(fields: Fields, level_dim: str, terms: dict[str, str]) -> tuple[np.ndarray, np.ndarray]:
+    """Read the hybrid coefficients, by CF's terms. CDO lists those of all levels even if the file has only some."""
     root = fields.root
-    a_name, b_name = root.require("hyam"), root.require("hybm")
-    if reference := root.find("P0"):
-        a_pa = fields.numbers(a_name)[0] * fields.quantity(reference, "pressure", "Pa")[0, 0]
+    if "ap" in terms:
+        a_pa = fields.quantity(root.require(terms["ap"]), "pressure")[0]
     else:
-        a_pa = fields.quantity(a_name, "pressure")[0]
-    b = fields.numbers(b_name)[0]
+        a_pa = fields.numbers(root.require(terms["a"]))[0] * _pressure_pa(fields, terms["p0"])
+    b = fields.numbers(root.require(terms["b"]))[0]
     if len(b) == root.product.sizes[level_dim]:
         return a_pa, b
     numbers = _level_numbers(fields, root.require(level_dim), len(b))
@@ -90,6 +145,8 @@ def _level_numbers(fields: Fields, name: str, count: int) -> np.ndarray:
 def _ecmwf_coefficients(fields: Fields, name: str, temperature: str) -> tuple[np.ndarray, np.ndarray]:
     """The hybrid coefficients of ECMWF's full levels, which lie midway between the half levels."""
     root = fields.root
+    if root.standard_name(name).startswith("atmosphere_") and "sigma_pressure" not in root.standard_name(name):
+        raise _unplaced(root, name, root.standard_name(name))
     numbers = _level_numbers(fields, name, max(_ECMWF_COUNTS))
     from_grib = int(root.attrs(temperature).get("GRIB_NV", 0)) // 2 - 1  # it counts two coefficients of each half level
     from_numbers = 137 if numbers.max() > 91 else numbers.max()

@@ -65,7 +65,38 @@ class Group:
     def require(self, *names: str) -> str:
         if found := self.find(*names):
             return found
+        for path, group in self._groups_with(names):
+            raise InputError(
+                f"{self.source} has {group.find(*names)} only in its group {path}, apart from the other variables. "
+                "Put them in one group."
+            )
         raise InputError(f"{self.source} has no variable {' or '.join(names)}. Add it, or check the file's kind.")
+
+    def standard_name(self, name: str) -> str:
+        return str(self.attrs(name).get("standard_name", "")).strip().lower()
+
+    def with_standard_name(self, standard_name: str) -> list[str]:
+        return [name for name in self.product.variables if self.standard_name(name) == standard_name]
+
+    def holding(self, *names: str) -> "Group":
+        """This group, or the one inside it that has such a variable. That one also sees the variables around it."""
+        found = [] if self.find(*names) else list(self._groups_with(names))
+        if len(found) > 1:
+            raise InputError(
+                f"{self.source} has {names[0]} in several groups: {', '.join(path for path, _ in found)[:200]}. "
+                "Save the one that you want as a file of its own."
+            )
+        return found[0][1] if found else self
+
+    def _groups_with(self, names: Sequence[str]) -> Iterator[tuple[str, "Group"]]:
+        for path, inner in self.product.groups.items():
+            group = Group(
+                Product(self.product.variables | inner.variables, self.product.attrs, inner.groups), self.source
+            )
+            if group.find(*names):
+                yield path, group
+            else:
+                yield from ((f"{path}/{deeper}", found) for deeper, found in group._groups_with(names))
 
     def find_columns(self, columns: Sequence[Column], prefix: str = "") -> dict[str, ColumnVariable]:
         """Find the variable with the best name for each column. The result has them by the keys of the columns."""

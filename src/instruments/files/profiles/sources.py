@@ -14,6 +14,7 @@ from instruments.files.datasets.hdf4 import is_hdf4
 from instruments.files.datasets.joining import join_along_time
 from instruments.files.datasets.netcdf import ColumnVariable, Group, is_netcdf
 from instruments.files.datasets.product import Product, time_variable, variable
+from instruments.files.datasets.vertical import require_pressure
 from instruments.files.inputs import PROFILE_SUFFIXES, profile_files
 from instruments.files.profiles.geoms import open_profiles
 from instruments.files.profiles.level2 import MEAN_OF_VIEWS, NOISE_DRAWS, first_of_copies, usable_profiles
@@ -132,11 +133,12 @@ def _blank_impossible(vmr: np.ndarray, species: str, source: str) -> np.ndarray:
 
 def _from_level2(root: Group, quantity: Quantity) -> dict[str, np.ndarray]:
     name = quantity.name.lower()
+    root = root.holding(f"{name}_x", "vmr")
     if root.find(f"{name}_{MEAN_OF_VIEWS}_x"):
         name = f"{name}_{MEAN_OF_VIEWS}"
     profile = root.require(f"{name}_x", "vmr")
     grid = root.require(f"{name}_p", f"{name}_p_by_time", "pressure_pa", *root.dims(profile)[-1:])
-    pressure_pa = root.quantity(grid, "pressure", unit="Pa")
+    pressure_pa = root.quantity(require_pressure(root, grid), "pressure", unit="Pa")
     level = root.dims(grid)[-1]
 
     def by_level(named: ColumnVariable) -> np.ndarray:
