@@ -9,6 +9,7 @@ _SAME_LEVEL = 1e-5  # in ln p
 # Rows may be absent instead of empty. That shows as a step of over 2 km, many times as long as its neighbours.
 _LEAST_GAP = 0.3
 _GAP_OVER_NEIGHBOURS = 4.0
+_THIN_LAYER = 0.07  # 500 m. A sonde lacks single values, which no radiometer could resolve.
 
 
 class Regridding(NamedTuple):
@@ -30,19 +31,20 @@ class Regridding(NamedTuple):
         whole = cls(np.zeros(shape, int), np.zeros(shape, int), np.zeros(shape), np.zeros(shape, bool))
         for row, other_pa in enumerate(pressure_pa):
             stated = np.flatnonzero(other_pa > 0)
-            if not stated.size:
-                continue
             stated = stated[np.argsort(-other_pa[stated])]
-            heights = -np.log(other_pa[stated])
+            places = np.flatnonzero(has_value[row, stated])
+            if not places.size:
+                continue
+            known = stated[places]
+            heights = -np.log(other_pa[known])
             below = np.searchsorted(heights, target + _SAME_LEVEL) - 1
             above = np.where(target - heights[below] < _SAME_LEVEL, below, below + 1)
             is_inside = (below >= 0) & (above < len(heights))
             below, above = below * is_inside, above * is_inside
             step = heights[above] - heights[below]
-            whole.below[row], whole.above[row] = stated[below], stated[above]
+            whole.below[row], whole.above[row] = known[below], known[above]
             whole.share_above[row] = (target - heights[below]) / np.where(step > 0, step, np.inf)
-            has_both = has_value[row, stated[below]] & has_value[row, stated[above]]
-            whole.covered[row] = is_inside & has_both & ~((step > 0) & _is_gap_above(heights)[below])
+            whole.covered[row] = is_inside & ~((step > 0) & _is_gap_above(heights, places)[below])
         return whole
 
     def apply(self, values: Float[np.ndarray, "time other"]) -> Float[np.ndarray, "time level"]:
@@ -59,10 +61,15 @@ class Regridding(NamedTuple):
         return spread
 
 
-def _is_gap_above(heights: Float[np.ndarray, " other"]) -> Bool[np.ndarray, " other"]:
+def _is_gap_above(
+    heights: Float[np.ndarray, " known"], places: Int[np.ndarray, " known"]
+) -> Bool[np.ndarray, " known"]:
+    """`places` are those of the levels with a value, among all levels that the profile states."""
     steps = np.diff(heights)
     neighbours = np.maximum(np.r_[0.0, steps][:-1], np.r_[steps, 0.0][1:])
-    return np.r_[(steps > _LEAST_GAP) & (steps > _GAP_OVER_NEIGHBOURS * neighbours) & (neighbours > 0), False]
+    lacks_rows = (steps > _LEAST_GAP) & (steps > _GAP_OVER_NEIGHBOURS * neighbours) & (neighbours > 0)
+    lacks_values = (np.diff(places) > 1) & (steps > _THIN_LAYER)
+    return np.r_[lacks_rows | lacks_values, False]
 
 
 def continued(

@@ -38,12 +38,12 @@ class TextTable:
         if not np.all(valid):
             raise InputError(f"{self.source}, line {self.line_numbers[int(np.argmin(valid))]}: {problem}")
 
-    def rows(self, is_kept: np.ndarray) -> "TextTable":
+    def rows(self, index: np.ndarray) -> "TextTable":
         return dataclasses.replace(
             self,
-            columns={key: values[is_kept] for key, values in self.columns.items()},
-            line_numbers=list(itertools.compress(self.line_numbers, is_kept)),
-            further={key: {name: one[is_kept] for name, one in more.items()} for key, more in self.further.items()},
+            columns={key: values[index] for key, values in self.columns.items()},
+            line_numbers=[self.line_numbers[row] for row in index],
+            further={key: {name: one[index] for name, one in more.items()} for key, more in self.further.items()},
         )
 
     def parse_column(self, cells: np.ndarray, parse: Callable[[str], object]) -> np.ndarray:

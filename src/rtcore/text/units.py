@@ -22,6 +22,7 @@ TEXTS = ("text", "time")  # the quantities that are not numbers
 UNITS: dict[str, dict[str, float]] = {
     "frequency": _FREQUENCY,
     "pressure": _PRESSURE,
+    "partial pressure": {"mpa": 1e-3, "nbar": 1e-4, "nb": 1e-4, "pa": 1.0},
     "length": dict.fromkeys(("m", "meter", "meters", "metre", "metres", "gpm"), 1.0) | {"km": 1e3},
     "temperature": dict.fromkeys(("k", "kelvin", *_CELSIUS), 1.0),
     "temperature difference": dict.fromkeys(("k", "kelvin", *_CELSIUS), 1.0),

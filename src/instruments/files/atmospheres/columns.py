@@ -12,6 +12,7 @@ from instruments.files.atmospheres import humidity, sondes
 from instruments.files.atmospheres.arts import read_compact_fields, read_field_files
 from instruments.files.atmospheres.rfm import is_rfm, read_rfm
 from instruments.files.conventions.names import PRESSURE, TEMPERATURE, WINDS, gas_column
+from instruments.files.conventions.ozonesondes import OZONE_PRESSURE, convert_ozone, for_ozone_in, ozonesonde_as_table
 from instruments.files.conventions.soundings import average_repeats
 from rtcore.atmosphere import MAX_LEVELS, Atmosphere, bottom_up, geometric_altitude_m
 from rtcore.errors import InputWarning
@@ -71,7 +72,10 @@ def read_air_profiles(path: str, gases: Collection[str]) -> AirProfiles:
         return _profiles(f"{stem}.*.xml", read_field_files(stem, gases), gases)
     if is_rfm(text):
         return _profiles(path, read_rfm(text, path, gases), gases)
-    return _from_table(path, sondes.wyoming_as_table(text, path) or text, gases)
+    ozonesonde = ozonesonde_as_table(text, path)
+    return _from_table(
+        path, ozonesonde or sondes.wyoming_as_table(text, path) or text, gases, is_sonde=bool(ozonesonde)
+    )
 
 
 def _profiles(
@@ -86,12 +90,13 @@ def _profiles(
     )
 
 
-def _from_table(path: str, text: str, gases: Collection[str]) -> AirProfiles:
+def _from_table(path: str, text: str, gases: Collection[str], *, is_sonde: bool) -> AirProfiles:
     gas_columns = [gas_column(gas)._replace(resembles=_HUMIDITY if gas == "H2O" else "") for gas in gases]
-    wanted = [*_COLUMNS, *gas_columns]
-    table = _sonde_table(path, text, wanted)
+    wanted = for_ozone_in(text, [*_COLUMNS, *gas_columns], path)
+    table = _sonde_table(path, text, wanted, is_sure=is_sonde)
     is_sonde = table is not None
     table = table or read_table(path, wanted, MAX_LEVELS, text)
+    convert_ozone(table)
     if _has_horizontal_wind(table):
         warnings.warn(
             f"{path}: '{table.headers['wind_m_s']}' looks like a horizontal speed, so it is not used. For the wind "
@@ -108,15 +113,18 @@ def _from_table(path: str, text: str, gases: Collection[str]) -> AirProfiles:
     return _profiles(path, sondes.ascent(table), gases, is_sonde=True)
 
 
-def _sonde_table(path: str, text: str, plain: list[Column]) -> TextTable | None:
-    """Read the text as a sonde's table. Give None unless it has humidity in another form than our H2O."""
+def _sonde_table(path: str, text: str, plain: list[Column], *, is_sure: bool) -> TextTable | None:
+    """Read the text as a sonde's table.
+
+    Unless that `is_sure`, give None if it has neither ozone's partial pressure nor humidity in another form than H2O.
+    """
     header = find_header(first_lines(text), [*plain, gas_column("H2O"), *humidity.COLUMNS], path)
     found = {column.key for column in header.found}
-    forms = {column.key for column in humidity.COLUMNS}
-    if "H2O" in found or not found & forms:
+    of_sondes = {column.key for column in humidity.COLUMNS if "H2O" not in found} | {OZONE_PRESSURE.key}
+    if not (is_sure or found & of_sondes):
         return None
     table = read_table(path, sondes.sonde_columns(plain), sondes.MAX_ROWS, text)
-    return table if forms & set(table.columns) else None
+    return table if is_sure or of_sondes & set(table.columns) else None
 
 
 def _has_horizontal_wind(table: TextTable) -> bool:

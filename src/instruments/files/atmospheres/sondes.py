@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from instruments.files.atmospheres import humidity
-from instruments.files.conventions.soundings import average_repeats, means_of_runs
+from instruments.files.conventions.soundings import ascent_rows, average_repeats, means_of_runs
 from rtcore.atmosphere import ABUNDANT_GASES, hydrostatic_altitude_m, interpolate_in_log_pressure
 from rtcore.errors import InputError, InputWarning
 from rtcore.text.columns import Column
@@ -111,15 +111,8 @@ def _keep_ascent(columns: dict[str, np.ndarray], source: str) -> dict[str, np.nd
 
     If there is a row for every second, the pressure jitters, so the rows are averaged into layers.
     """
-    pressure_pa = columns["pressure_pa"]
-    burst = int(pressure_pa.argmin())
-    is_top_down = not np.any(pressure_pa[:burst] > 1.1 * pressure_pa[burst])
-    columns = {name: values[::-1] if is_top_down else values[: burst + 1] for name, values in columns.items()}
-    if not is_top_down and burst + 1 < len(pressure_pa):
-        message = (
-            f"{source}: the {len(pressure_pa) - burst - 1} rows after the highest level are left out, as a descent."
-        )
-        warnings.warn(message, InputWarning, stacklevel=2)
+    rows = ascent_rows(columns["pressure_pa"], source)
+    columns = {name: values[rows] for name, values in columns.items()}
     steps = np.diff(np.log(columns["pressure_pa"]))
     if np.any(steps > 5 * _LAYER):
         raise InputError(f"{source}: its pressures are out of order, or it holds several ascents. Keep one, in order.")

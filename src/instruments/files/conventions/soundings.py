@@ -38,6 +38,20 @@ def means_of_runs(
         return np.add.reduceat(np.where(known, values, 0), starts) / np.add.reduceat(known, starts, dtype="i4")
 
 
+def ascent_rows(pressure_pa: Float[np.ndarray, " row"], source: str) -> slice:
+    """The rows of one balloon's ascent, from the bottom up. A descent is left out, with a warning."""
+    burst = int(pressure_pa.argmin())
+    if not np.any(pressure_pa[:burst] > 1.1 * pressure_pa[burst]):  # the file begins at the top
+        return slice(None, None, -1)
+    burst = int(np.flatnonzero(pressure_pa == pressure_pa[burst])[-1])
+    if burst + 1 < len(pressure_pa):
+        message = (
+            f"{source}: the {len(pressure_pa) - burst - 1} rows after the highest level are left out, as a descent."
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return slice(burst + 1)
+
+
 def find_flights(
     time_s: Float[np.ndarray, " group"], bottom_pa: Float[np.ndarray, " group"], top_pa: Float[np.ndarray, " group"]
 ) -> tuple[Int[np.ndarray, " group"], Bool[np.ndarray, " group"]]:

@@ -6,12 +6,14 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from instruments.files.conventions import names
-from instruments.files.conventions.soundings import find_flights, means_of_runs
+from instruments.files.conventions.ozonesondes import convert_ozone, for_ozone_in, ozonesonde_as_table
+from instruments.files.conventions.soundings import ascent_rows, find_flights, means_of_runs
 from instruments.files.conventions.table_times import table_times
 from instruments.files.conventions.times import seconds_since_2000
 from instruments.files.profiles.quantities import Quantity
 from rtcore.atmosphere import MAX_LEVELS
 from rtcore.errors import InputError, InputWarning
+from rtcore.text.decode import read_text
 from rtcore.text.table import TextTable, read_table
 from rtcore.text.units import PER_CENT, normal_unit
 
@@ -22,8 +24,13 @@ PER_PROFILE = {"lat": names.LATITUDE, "lon": names.LONGITUDE, "pv": names.VORTIC
 def read_profile_table(path: str, quantity: Quantity) -> dict[str, np.ndarray]:
     """Read the profiles of a table. Rows with the same time and place are one profile, and so is a balloon's ascent."""
     key, wanted = quantity.column.key, [names.PRESSURE._replace(gaps=True), quantity.column, quantity.error_column]
-    table = read_table(path, [*wanted, *names.TIMES, *PER_PROFILE.values()], MAX_ROWS)
-    table = _with_pressures(table)
+    text = read_text(path)
+    ozonesonde = ozonesonde_as_table(text, path)
+    wanted = for_ozone_in(ozonesonde or text, [*wanted, *names.TIMES, *PER_PROFILE.values()], path)
+    table = _with_pressures(read_table(path, wanted, MAX_ROWS, ozonesonde or text))
+    convert_ozone(table)
+    if ozonesonde:
+        table = table.rows(np.arange(len(table.line_numbers))[ascent_rows(table.columns["pressure_pa"], path)])
     columns, times = table.columns, table_times(table)
     table.require(columns["pressure_pa"] > 0, "the pressure must be above zero.")
     by_row = {"pressure_pa": columns["pressure_pa"], "vmr": columns[key]}
@@ -42,7 +49,7 @@ def read_profile_table(path: str, quantity: Quantity) -> dict[str, np.ndarray]:
     order = order[profile[order] >= 0]
     is_new = np.r_[True, (np.diff(profile[order]) != 0) | (np.diff(columns["pressure_pa"][order]) != 0)]
     starts = np.flatnonzero(is_new)
-    if np.mean(np.diff(np.r_[starts, len(order)]) > 1) >= 0.5:  # a sonde repeats a few
+    if not ozonesonde and np.mean(np.diff(np.r_[starts, len(order)]) > 1) >= 0.5:  # a sonde repeats a few
         repeats = np.isin(np.arange(len(times)), order[~is_new])
         table.require(~repeats, "this pressure comes twice in one profile. Give each profile its time.")
 
@@ -67,7 +74,7 @@ def _with_pressures(table: TextTable) -> TextTable:
         return table
     message = f"{table.source}: {np.sum(~is_kept)} rows have no pressure, and are left out, first on line"
     warnings.warn(f"{message} {table.line_numbers[int(is_kept.argmin())]}.", InputWarning, stacklevel=2)
-    return table.rows(is_kept)
+    return table.rows(np.flatnonzero(is_kept))
 
 
 def _profile_of_each_row(table: TextTable, times: np.ndarray) -> Int[np.ndarray, " row"]:
