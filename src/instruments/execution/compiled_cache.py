@@ -2,8 +2,8 @@
 
 import contextlib
 import functools
+import importlib
 import platform
-import zlib
 from pathlib import Path
 
 import jax
@@ -49,12 +49,12 @@ def remove_damaged(folder: Path) -> None:
 
 
 def _is_whole(entry: Path) -> bool:
-    """Whether an entry can be decompressed. One in Zstandard's format is not checked, since JAX only warns of those."""
+    """Whether an entry can be decompressed. JAX writes Zstandard's format where Python has a module for it."""
     content = entry.read_bytes()
-    try:
-        return content.startswith(_ZSTANDARD) or bool(zlib.decompress(content))
-    except zlib.error:
-        return False
+    for name in ("compression.zstd", "zstandard") if content.startswith(_ZSTANDARD) else ("zlib",):
+        with contextlib.suppress(Exception):  # each module has its own error
+            return bool(importlib.import_module(name).decompress(content))
+    return False
 
 
 def _processor_digest() -> str:

@@ -1,16 +1,19 @@
 """A record's working files: tables of arrays, of which any rows can be read without the rest."""
 
+import contextlib
 import dataclasses
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, BinaryIO, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Int
 
-from instruments.files.output.atomic import replace_atomically, write_text
+from instruments.files.output.atomic import replace_atomically
 from rtcore.arrays import select_rows
+from rtcore.errors import InputError
+from rtcore.support.seals import SEAL_BYTES, seal
 
 Table = dict[str, np.ndarray]  # each with the same number of rows
 T = TypeVar("T")
@@ -35,18 +38,38 @@ class Store:
         rows = np.empty(len(next(iter(arrays.values()))), np.dtype(fields, align=True))
         for key, values in arrays.items():
             rows[key] = values
-        with replace_atomically(self._path(name)) as scratch, scratch.open("wb") as file:
+        with self._writing(name) as file:
             np.save(file, rows, allow_pickle=False)
 
+    @contextlib.contextmanager
+    def _writing(self, name: str) -> Iterator[BinaryIO]:
+        """Every file is sealed, so that a run which resumes can tell whether it is intact."""
+        with replace_atomically(self._path(name)) as scratch:
+            with scratch.open("wb") as file:
+                yield file
+            seal(scratch)
+
+    @contextlib.contextmanager
+    def _reading(self, name: str) -> Iterator[Path]:
+        try:
+            yield self._path(name)
+        except (FileNotFoundError, EOFError, ValueError) as error:
+            raise InputError(
+                f"the working file {self._path(name)} is missing or damaged ({error}). Add --restart to begin again."
+            ) from None
+
     def load(self, name: str, rows: Any = slice(None), keys: Collection[str] | None = None) -> Table:
-        stored = np.load(self._path(name), mmap_mode="r", allow_pickle=False)
+        with self._reading(name) as path:
+            stored = np.load(path, mmap_mode="r", allow_pickle=False)
         return {key: np.array(stored[key][rows, ...]) for key in keys or stored.dtype.names}
 
     def save_text(self, name: str, text: str) -> None:
-        write_text(self._path(name), text)
+        with self._writing(name) as file:
+            file.write(text.encode())
 
     def load_text(self, name: str) -> str:
-        return self._path(name).read_text(encoding="utf-8")
+        with self._reading(name) as path:
+            return path.read_bytes()[:-SEAL_BYTES].decode()
 
     def save_tree(self, name: str, tree: Any) -> None:
         self.save(name, {key: np.asarray(leaf)[None] for key, leaf in _as_table(tree).items()})

@@ -8,6 +8,7 @@ import contextlib
 import itertools
 import json
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,10 +18,11 @@ import numpy as np
 from instruments.files.datasets.joining import Joiner
 from instruments.files.datasets.netcdf import open_group
 from instruments.files.datasets.product import FORMAT_VERSION, Product
-from instruments.files.output.atomic import remove_scratch, write_text
-from instruments.files.output.writer import save, save_in_pieces
-from rtcore.errors import InputError
+from instruments.files.output.atomic import remove_scratch, replace_atomically, write_text
+from instruments.files.output.writer import save_in_pieces, write_netcdf
+from rtcore.errors import InputError, InputWarning
 from rtcore.support.cache import digest
+from rtcore.support.seals import is_intact, seal
 
 _PIECES = "run_pieces"
 _OURS = re.compile(r"\..*|part-[0-9a-f-]+\.(nc|json)")
@@ -39,7 +41,9 @@ def save_part(level2: Product, counts: dict[str, int], stem: Path) -> Path:
     `counts` gives the number of rows from each piece, in order, and `stem` comes from the journal.
     """
     path = stem.with_name(f"{stem.name}-{digest(list(counts))[:20]}.nc")
-    save(Product(level2.variables, level2.attrs | {_PIECES: json.dumps(counts)}), path)
+    with replace_atomically(path) as scratch:
+        write_netcdf(Product(level2.variables, level2.attrs | {_PIECES: json.dumps(counts)}), scratch)
+        seal(scratch)
     return path
 
 
@@ -75,12 +79,21 @@ class Journal:
         if restart or self._stored_fingerprint() != self._fingerprint:
             self._remove_files()
             self._write_record()
+        self._remove_damaged()
         for part in self._parts():
-            try:
-                with open_group(part) as root:
-                    self.add(part, json.loads(root.product.attrs[_PIECES]))
-            except InputError:  # damaged since it was written, so its work is done again
-                part.unlink()
+            with open_group(part) as root:
+                self.add(part, json.loads(root.product.attrs[_PIECES]))
+
+    def _remove_damaged(self) -> None:
+        """Remove what has changed since it was written. The other files of a record build on each other, so all go."""
+        files = [self._folder / name for name in self._names() if name.startswith(f"{self.stem.name}-")]
+        damaged = [file for file in files if not is_intact(file)]
+        if not damaged:
+            return
+        warnings.warn(f"{damaged[0]} is damaged or incomplete, so its work is done again.", InputWarning, stacklevel=2)
+        of_record = [file for file in files if file.suffix != ".nc"]
+        for file in [*(of_record if set(of_record) & set(damaged) else ()), *damaged]:
+            file.unlink(missing_ok=True)
 
     def _names(self) -> list[str]:
         try:
@@ -95,7 +108,7 @@ class Journal:
     def _stored_fingerprint(self) -> str | None:
         try:
             return json.loads(self._record.read_bytes())["fingerprint"]
-        except (FileNotFoundError, ValueError, KeyError):
+        except (FileNotFoundError, ValueError, KeyError, TypeError):
             return None
 
     def _write_record(self) -> None:

@@ -161,7 +161,7 @@ def _sum_lines(
     """Sum lines in NumPy. Without the compiled loop, they must be Lorentzians without mixing or a cut-off."""
     kernel: Callable[..., np.ndarray] = _sum_lorentzians
     if in_loop:
-        from rtcore.lines.numba_sums import sum_profiles as kernel
+        from rtcore.lines.numba_sums import summed_profiles as kernel
     summed = functools.partial(
         kernel, strength=states["strength_m2hz"], lorentz_hz=states["lorentz_hz"], cutoff_hz=shape.cutoff_hz
     )

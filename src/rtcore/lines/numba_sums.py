@@ -17,7 +17,7 @@ _CORE_RADIUS = 10.0  # beyond it, five terms of the asymptotic series are good t
 _WING_RADIUS = 500.0  # beyond it, a Lorentz profile is good to 6e-6
 
 
-def sum_profiles(
+def summed_profiles(
     *,
     frequency_hz: Float[Array, "#point frequency"],
     strength: Float[Array, "line point"],

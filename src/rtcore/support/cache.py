@@ -74,9 +74,8 @@ def load_or_build(name: str, key: Any, build: Callable[[], T], activity: str | N
     if folder is None:
         return build()
     path = folder / f"{name}-{digest([key, code_digest('rtcore')])[:40]}.npz"
-    unreadable = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
-    with contextlib.suppress(*unreadable), path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-        return rebuild_tree(json.loads(stored["layout"].item()), stored)
+    with contextlib.suppress(Exception):  # a missing or damaged entry raises many kinds
+        return _load(path)
     result = build()
     layout, arrays = flatten_tree(result)
     buffer = io.BytesIO()
@@ -92,6 +91,15 @@ def load_or_build_with_warnings(name: str, key: Any, build: Callable[[], T], act
     for message in messages:
         warnings.warn(message, InputWarning, stacklevel=2)
     return result
+
+
+def _load(path: Path) -> Any:
+    with zipfile.ZipFile(path) as archive:  # it tests the checksum of each member that is read whole
+        stored = {
+            name.removesuffix(".npy"): np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
+            for name in archive.namelist()
+        }
+    return rebuild_tree(json.loads(stored["layout"].item()), stored)
 
 
 def _store(path: Path, content: bytes) -> None:

@@ -1,6 +1,9 @@
 """Loops that Numba compiles. Importing this module takes half a second, so only large jobs import it."""
 
+import contextlib
+import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -9,9 +12,11 @@ from numba.extending import register_jitable
 
 from rtcore.support.cache import cache_folder
 from rtcore.support.processors import map_on_cores, usable_cores
+from rtcore.support.seals import is_intact, seal
 
 _ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 _PARTS_FOR_EACH_CORE = 4  # rows differ in their cost
+_ONE_COMPILATION_AT_A_TIME = threading.Lock()
 
 
 def compile_loop(function: Callable[..., Any]) -> Any:
@@ -28,10 +33,31 @@ def compile_loop(function: Callable[..., Any]) -> Any:
 loop_part = register_jitable(**_ARITHMETIC)  # for a function that only compiled loops call
 
 
-def run_over_rows(loop: Callable[..., None], count: int, *arguments: Any) -> None:
+def _compile(loop: Any, arguments: tuple[Any, ...]) -> None:
+    """Compile a loop, or load it. Numba checks nothing in its cache, so only files that are intact may stay there."""
+
+    def doubtful_files() -> list[Path]:
+        folder = loop.stats.cache_path
+        return (
+            [file for file in Path(folder).glob(f"*.{loop.__name__}-*.nb[ci]") if not is_intact(file)] if folder else []
+        )
+
+    with contextlib.suppress(OSError):  # another process may be doing the same
+        for file in doubtful_files():
+            file.unlink()
+    loop(0, 0, *arguments)
+    with contextlib.suppress(OSError):
+        for file in doubtful_files():
+            seal(file)
+
+
+def run_over_rows(loop: Any, count: int, *arguments: Any) -> None:
     """Call `loop(first, stop, *arguments)` for ranges of rows, on every core.
 
     Numba's own threads may abort the process when two threads of a program use them at once.
     """
+    with _ONE_COMPILATION_AT_A_TIME:
+        if not loop.signatures:
+            _compile(loop, arguments)
     edges = np.linspace(0, count, _PARTS_FOR_EACH_CORE * usable_cores() + 1).astype(int).tolist()
     map_on_cores(lambda first, stop: loop(first, stop, *arguments), edges, edges[1:])

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from instruments import Retrieval, open_series, retrieve_files, save
+from instruments import InputError, InputWarning, Retrieval, open_series, retrieve_files, save
 from instruments.files.level1 import sources
 from instruments.records.store import Store
 from samples import MESOLINE, SMALL, SMALL_HZ, level1, noisy, write_csv
@@ -69,6 +69,30 @@ def test_a_record_resumes_in_each_stage_without_doing_work_again(short_days, tmp
     assert (report.statuses, report.resumed) == ({"converged": DAYS * FEW}, DAYS * FEW)
     assert_whole(xr.load_dataset(tmp_path / "out.nc"), record)
     assert [path.name for path in tmp_path.iterdir()] == ["out.nc"]
+
+
+@pytest.mark.parametrize(("pattern", "share"), [("*-0.npy", 0.45), ("part-*-*.json", 0.45), ("*.nc", 0.85)])
+def test_one_changed_bit_in_a_working_file_changes_no_result(short_days, tmp_path, pattern, share):
+    folder, record = short_days
+    retrieval = Retrieval(SMALL, LINKED)
+    with pytest.raises(Interrupted):
+        retrieve_files(retrieval, folder, tmp_path / "out.nc", progress=stop_after(share * DAYS * FEW))
+    file = min(tmp_path.glob(f"*.parts/{pattern}"))
+    content = bytearray(file.read_bytes())
+    content[len(content) // 2] ^= 64
+    file.write_bytes(content)
+    with pytest.warns(InputWarning, match=f"{file.name} is damaged"):
+        retrieve_files(retrieval, folder, tmp_path / "out.nc")
+    assert_whole(xr.load_dataset(tmp_path / "out.nc"), record)
+
+
+def test_a_working_file_that_is_gone_is_named_with_restart(short_days, tmp_path):
+    retrieval = Retrieval(SMALL, LINKED)
+    with pytest.raises(Interrupted):
+        retrieve_files(retrieval, short_days[0], tmp_path / "out.nc", progress=stop_after(0.45 * DAYS * FEW))
+    min(tmp_path.glob("*.parts/*-0.npy")).unlink()
+    with pytest.raises(InputError, match=r"-0\.npy is missing or damaged.*--restart"):
+        retrieve_files(retrieval, short_days[0], tmp_path / "out.nc")
 
 
 def test_a_record_that_gains_a_file_is_concluded_anew_and_one_that_cannot_be_read_is_left_out(short_days, tmp_path):

@@ -1,9 +1,11 @@
 import itertools
 
+import numba
 import numpy as np
 import pytest
 
 from rtcore.support import cache
+from rtcore.support.numba_loops import compile_loop, run_over_rows
 
 
 @pytest.fixture
@@ -36,3 +38,32 @@ def test_the_cache_keeps_to_its_size(folder, monkeypatch):
     for key in range(5):
         cache.load_or_build("test", key, counting())
     assert len(list(folder.glob("*.npz"))) == 2
+
+
+def test_no_changed_byte_of_an_entry_changes_its_result(folder):
+    cache.load_or_build("test", "a", lambda: np.arange(10.0))
+    (entry,) = folder.glob("*.npz")
+    whole = entry.read_bytes()
+    for place in range(0, len(whole), 3):
+        entry.write_bytes(whole[:place] + bytes([whole[place] ^ 1]) + whole[place + 1 :])
+        assert cache.load_or_build("test", "a", lambda: np.arange(10.0)).tolist() == list(range(10))
+
+
+def test_a_damaged_loop_is_compiled_again(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+    def loaded_and_result():
+        loop, values = compile_loop(count_rows), np.zeros(3)
+        run_over_rows(loop, 3, values)
+        return bool(loop.stats.cache_hits), values.tolist()
+
+    assert [loaded_and_result(), loaded_and_result()] == [(False, [0, 1, 2]), (True, [0, 1, 2])]
+    for suffix in ("nbc", "nbi"):
+        (entry,) = tmp_path.rglob(f"*.{suffix}")
+        entry.write_bytes(entry.read_bytes()[:100])
+        assert [loaded_and_result(), loaded_and_result()] == [(False, [0, 1, 2]), (True, [0, 1, 2])]
+
+
+def count_rows(first, stop, values):
+    for row in range(first, stop):
+        values[row] = row

@@ -24,7 +24,12 @@ def save(data: "xarray.Dataset | xarray.DataTree | Product", path: PathLike) -> 
         path: the file. Its folder is made if need be.
     """
     product = data if isinstance(data, Product) else Product.of(data)
-    with replace_atomically(path) as scratch, netCDF4.Dataset(scratch, "w") as file:
+    with replace_atomically(path) as scratch:
+        write_netcdf(product, scratch)
+
+
+def write_netcdf(product: Product, scratch: PathLike) -> None:
+    with netCDF4.Dataset(scratch, "w") as file:
         _write_group(file, product, ())
 
 
