@@ -15,7 +15,7 @@ from oem.algebra import block_diagonal, cholesky, solve_lower
 from oem.arrays import Array, Scalar, State, StateMatrix
 from oem.blocks import Block, Slot, lay_out
 from oem.covariance import Covariance, as_covariance, check
-from oem.errors import ProblemError
+from oem.errors import ProblemError, warn_of_single_precision
 from oem.forward import Evaluation, Formula, StateFunction, as_state_function
 from oem.iteration import Iteration, Options, iterate
 from oem.quadratic import Quadratic
@@ -61,6 +61,7 @@ def solve(
         max_iterations: the most steps to try.
         tolerance: converged when d² < tolerance × the length of the state (5.29).
     """
+    warn_of_single_precision()
     options = Options(method, max_iterations)
     named = isinstance(xa, Mapping)
     if noise_covariance is None or (prior_covariance is None) != named or (named and penalty is not None):

@@ -17,6 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Real
 
+from rtcore.errors import InputError
+
 if TYPE_CHECKING:
     Array: TypeAlias = jax.Array | np.ndarray
 else:  # where JAX gives an array without axes, NumPy gives a number
@@ -33,7 +35,18 @@ RECORDS: dict[str, type] = {}
 
 def namespace(*trees: Any) -> ModuleType:
     """`jax.numpy` if any array in `trees` belongs to JAX, else `numpy`."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+    if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)):
+        return np
+    require_double_precision()
+    return jnp
+
+
+def require_double_precision() -> None:
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise InputError(
+            "JAX's 64-bit numbers were switched off, and single precision rounds a frequency to some 16 kHz. Call "
+            'jax.config.update("jax_enable_x64", True). For speed on a GPU, set solver.precision = "mixed" instead.'
+        )
 
 
 @functools.cache

@@ -33,6 +33,7 @@ from instruments.retrieval.simulation import setup_scene, simulate_measurement
 from instruments.setups.load import active_periods, as_toml, with_periods
 from instruments.status import reached_solver
 from rtcore import Atmosphere
+from rtcore.arrays import require_double_precision
 from rtcore.errors import InputError
 
 Atmospheres = Atmosphere | Sequence[Atmosphere] | None
@@ -52,6 +53,7 @@ class Pipeline:
 
     def planner_for(self, measurement: Measurement) -> Planner:
         """The planner of the setup, with the changes of the periods that hold on the measurement's date."""
+        require_double_precision()
         periods = active_periods(self.setup, place_of(measurement, self.setup).time)
         if periods not in self.planners:
             like = self._like.planners.get(periods) if self._like else None

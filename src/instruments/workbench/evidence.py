@@ -22,7 +22,7 @@ from oem.quadratic import Quadratic
 from oem.sequences.smoother import Message, Step
 from oem.sequences.whole import sequence_log_evidence
 from rtcore import Atmosphere
-from rtcore.arrays import Array, Scalar, add_up, select_rows
+from rtcore.arrays import Array, Scalar, add_up, require_double_precision, select_rows
 from rtcore.errors import InputError, choose
 from rtcore.support.display import describe
 
@@ -81,6 +81,7 @@ class Evidence:
         Args:
             factors: a number for any of `names`; the rest are 1.
         """
+        require_double_precision()
         known = {choose(name, self.names, "covariance parameter"): value for name, value in (factors or {}).items()}
         if places := [group.place for group in self._groups if group.place]:
             return _of_record(self._groups, places, known)

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 from oem.arrays import Array, State
 from oem.blocks import Block, Slot, find, lay_out
 from oem.covariance import Covariance, as_covariance, check
-from oem.errors import ProblemError
+from oem.errors import ProblemError, warn_of_single_precision
 from oem.forward import as_state_function
 from oem.iteration import Options
 from oem.quadratic import Quadratic
@@ -67,6 +67,7 @@ def solve_sequence(
         max_iterations: the most linearisations in the search.
         tolerance: converged when every step has d² < tolerance × the length of the state.
     """
+    warn_of_single_precision()
     y = jnp.asarray(y, float)
     mask = jnp.ones(y.shape, bool) if mask is None else jnp.asarray(mask, bool)
     if y.ndim != 2 or not y.size or mask.shape != y.shape:

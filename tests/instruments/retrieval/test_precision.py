@@ -2,9 +2,12 @@ import dataclasses
 import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import oem
+import rtcore
 from instruments import Retrieval
 from instruments.retrieval.estimation import diagnostics
 from reference import case_folder
@@ -61,3 +64,12 @@ def test_a_model_s_far_lines_and_their_derivative_stay_in_the_range_of_float32(m
     exact, found = jax.jit(lambda: [with_slope(double), with_slope(dataclasses.replace(double, precision="mixed"))])()
     np.testing.assert_allclose(found, exact, rtol=1e-3, atol=1e-7 * float(exact[0].max()))
     assert not np.array_equal(found, exact)
+
+
+def test_nothing_runs_in_single_precision_without_a_word(small, small_k):
+    with jax.enable_x64(False):
+        for call in (lambda: small.retrieve(small_k), small.simulate, lambda: rtcore.voigt(jnp.ones(1), 1.0, 1.0)):
+            with pytest.raises(rtcore.InputError, match="64-bit numbers were switched off"):
+                call()
+        with pytest.warns(RuntimeWarning, match="solved in float32"):
+            oem.solve(lambda x: 2 * x, [1.0], [0.0], [1.0], [1.0])
