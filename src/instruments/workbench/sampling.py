@@ -77,7 +77,8 @@ def sample_posterior(
 
     problem, level2 = posterior.problem, posterior.level2
     variables, drawn = dict(level2.variables), {}
-    variables["quantile"] = variable("quantile", ndtr(_SIGMAS), "1", "share of the posterior below")
+    # Under its own name, the dimension would reach the groups, where xarray's own `quantile` could not make it.
+    variables["quantile"] = variable("probability", ndtr(_SIGMAS), "1", "share of the posterior below")
     for element, its_samples, span in _reported_elements(problem, samples):
         values, beside = _of_element(element, problem, its_samples, span, level2.variables[f"{element.name}_x"])
         variables |= {f"{element.name}_{suffix}": one for suffix, one in beside.items()}
@@ -86,7 +87,11 @@ def sample_posterior(
     tree = inference_tree(drawn, samples.statistics, grids)
     verdict = {"sampler": samples.message, "divergences": np.int32(samples.statistics["diverging"].sum())}
     summary = Product(variables, level2.attrs | verdict)
-    tree.dataset = pipeline.stamp(summary, "samples", "Draws from the posterior of one retrieval").to_xarray()
+    tree.dataset = (
+        pipeline.stamp(summary, "samples", "Draws from the posterior of one retrieval")
+        .to_xarray()
+        .set_coords("quantile")
+    )
     return tree
 
 
@@ -121,8 +126,8 @@ def _of_element(
     linear = laid_out(reported(samples.solution[span] + _SIGMAS[:, None] * samples.linear_error[span]))
     along, unit, name = " ".join(dims), retrieved.attrs["units"], element.name
     beside = {
-        "quantiles": (f"quantile {along}", np.quantile(values, ndtr(_SIGMAS), axis=(0, 1)), unit, "of the draws"),
-        "linear_quantiles": (f"quantile {along}", linear, unit, "of the Gaussian approximation"),
+        "quantiles": (f"probability {along}", np.quantile(values, ndtr(_SIGMAS), axis=(0, 1)), unit, "of the draws"),
+        "linear_quantiles": (f"probability {along}", linear, unit, "of the Gaussian approximation"),
         "r_hat": (along, laid_out(samples.r_hat[span]), "1", "rank-normalised split R-hat"),
         "ess_bulk": (along, laid_out(samples.ess_bulk[span]), "1", "effective draws for the median"),
         "ess_tail": (along, laid_out(samples.ess_tail[span]), "1", "effective draws for the 5 and 95 % quantiles"),
@@ -131,4 +136,6 @@ def _of_element(
         suffix: variable(axes, array, units, f"{name}: {suffix.replace('_', ' ')}, {meaning}")
         for suffix, (axes, array, units, meaning) in beside.items()
     }
+    for suffix in ("quantiles", "linear_quantiles"):
+        described[suffix].attrs["coordinates"] = "quantile"
     return (dims, values, {"units": unit}), described

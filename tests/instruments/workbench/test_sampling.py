@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from instruments import InputError, sample_posterior
+from instruments import InputError, Retrieval, sample_posterior
 from samples import SMALL, level1, noisy
 
 
@@ -24,7 +24,15 @@ def test_a_nearly_linear_retrieval_has_the_quantiles_of_its_error_bars(cli, smal
     opened = arviz.from_netcdf("draws.nc")
     assert opened.posterior.co.dims == ("chain", "draw", "co_p")
     np.testing.assert_array_equal(opened.posterior.co_p, one.co_p)
-    np.testing.assert_allclose(opened.posterior.co.median(["chain", "draw"]), one.co_quantiles[2])
+    drawn = xr.open_datatree("draws.nc")["posterior"].dataset.quantile(one["quantile"].values, ["chain", "draw"])
+    np.testing.assert_allclose(drawn.co, one.co_quantiles)
+
+
+@pytest.mark.full
+def test_a_band_with_few_channels_is_sampled():
+    retrieval = Retrieval(SMALL, {"sensor.channels": {"first_hz": 230.537e9, "count": 12}})
+    tree = sample_posterior(retrieval, retrieval.simulate(noise_seed=0), draws=50, chains=2, warmup=50)
+    assert tree["posterior"].dataset.quantile(0.5, ["chain", "draw"]).co.notnull().all()
 
 
 def test_a_profile_for_each_view_has_quantiles_for_each_and_for_their_mean(cli, monkeypatch, tmp_path):
