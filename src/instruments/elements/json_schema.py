@@ -16,7 +16,7 @@ from instruments.files.datasets.product import FORMAT_VERSION
 from instruments.setups.base import Table, as_list, as_ranges
 from instruments.setups.builtin import built_in_names
 from instruments.setups.level1 import as_stored
-from instruments.setups.merge import OTHER_UNITS
+from instruments.setups.merge import ELEVATIONS, OTHER_UNITS
 from instruments.setups.schema import LineChange, Period
 from instruments.setups.sensor import Band
 
@@ -96,6 +96,8 @@ def _loosen(table: Schema) -> None:
         for suffix, (ours, _) in OTHER_UNITS.items():
             if key.endswith(ours):
                 keys[key.removesuffix(ours) + suffix] = {"description": f"{key}, in another unit.", **_NUMBERS}
+        for elevation in (name for name, of_zenith in ELEVATIONS.items() if of_zenith == key):
+            keys[elevation] = {"description": f"90° minus {key}.", **_NUMBERS}
         if "$ref" not in described and described != _TIME:
             default = {"default": described.pop("default")} if "default" in described else {}
             keys[key] = {"anyOf": [*described.get("anyOf", [described]), _REMOVES_THE_KEY], **default}

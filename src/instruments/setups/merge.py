@@ -23,6 +23,7 @@ OTHER_UNITS = {
     "_nt": ("_t", 1e-9),
     "sigma_ppmv": ("sigma_absolute", 1e-6),
 }
+ELEVATIONS = {"elevation_deg": "zenith_angle_deg", "reference_elevation_deg": "reference_zenith_angle_deg"}
 _RATE_ENDINGS = ("_hz", "_k", "_m", "_per")  # a unit that follows one of these divides it, as in air_width_hz_pa
 # Keys that say the same thing in different ways. Setting one way removes the others.
 _RIVALS = [
@@ -59,6 +60,8 @@ def normalise(node: Any) -> Any:
                 stem = key.removesuffix(suffix)
                 key = stem + ours
                 value = _scale(value, 1 / factor if stem.endswith(_RATE_ENDINGS) else factor, given)
+        if key in ELEVATIONS:
+            key, value = ELEVATIONS[key], _from_the_zenith(value, given)
         if key in result:
             raise InputError(f"'{given}' is given twice, in different spellings. Keep one.")
         result[key] = value
@@ -71,6 +74,27 @@ def _scale(value: Any, factor: float, key: str) -> Any:
     if type(value) not in (int, float):
         raise InputError(f"'{key}' must be a number or a list of numbers.")
     return float(f"{value * factor:.15g}")  # 142.175 GHz becomes exactly 142175000000 Hz
+
+
+def _from_the_zenith(elevation_deg: Any, key: str) -> Any:
+    if isinstance(elevation_deg, list):
+        return [_from_the_zenith(item, key) for item in elevation_deg]
+    if elevation_deg is False or elevation_deg is None:
+        return elevation_deg
+    if type(elevation_deg) not in (int, float) or not -90 <= elevation_deg <= 90:
+        raise InputError(f"'{key}' must be from −90 to 90. For a view over the zenith, turn the azimuth by 180°.")
+    return round(90.0 - elevation_deg, 12)
+
+
+def dotted_keys(changes: Mapping[str, Any]) -> set[str]:
+    """The keys that these changes set, in our spelling, with the tables among the values written out."""
+    keys = set()
+    for given, value in changes.items():
+        *path, last = given.strip().lower().split(".")
+        ((last, value),) = normalise({last: value}).items()
+        inner = dotted_keys(value) if isinstance(value, dict) else {""}
+        keys |= {".".join(filter(None, [*path, last, rest])) for rest in inner}
+    return keys
 
 
 def labels(entry: Raw) -> list[str]:

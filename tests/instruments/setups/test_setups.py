@@ -138,3 +138,15 @@ def test_letters_that_no_variable_can_have_are_not_dropped_in_silence():
 def test_a_misspelt_switch_is_not_taken_for_a_key_to_remove():
     with pytest.raises(InputError, match="Did you mean 'mirror'"):
         load_setup("mopi5", {"absorption.miror": False})
+
+
+def test_an_elevation_stands_for_a_zenith_angle():
+    changes = {"observer.elevation_deg": [22.3, 40], "sensor": {"Reference_Elevation_deg": 90}}
+    setup = load_setup("gromos", changes)
+    assert (setup.observer.zenith_angle_deg, setup.sensor.reference_zenith_angle_deg) == ([67.7, 50], 0)
+    for observer, cause in [
+        ({"elevation_deg": 158}, "turn the azimuth"),
+        ({"elevation_deg": 1, "zenith_angle_deg": 1}, "twice"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            load_setup("gromos", {"observer": observer})
