@@ -18,7 +18,7 @@ from rtcore.text.decode import PathLike, read_bytes, read_text
 NETCDF_SUFFIXES = (".nc", ".nc4")
 TABLE_SUFFIXES = (".csv", ".tsv")
 LEVEL1_SUFFIXES = (*NETCDF_SUFFIXES, *TABLE_SUFFIXES, ".gz")
-MAPPED_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5", ".mat")
+MAPPED_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5", ".mat", ".fits", ".fit", ".fts", ".sdfits")
 _TEXT_SUFFIXES = (".txt", ".dat")
 DATA_SUFFIXES = (*LEVEL1_SUFFIXES, *MAPPED_SUFFIXES, *_TEXT_SUFFIXES)
 GEOMS_SUFFIXES = (".hdf", ".h5")

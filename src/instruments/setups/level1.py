@@ -73,4 +73,5 @@ class Level1(Table):
         return single | {f"time_parts.{place}": part for place, part in enumerate(self.time_parts or ())}
 
 
+TIME_KEYS = ("time", "date", "time_parts", "start_time", "end_time")
 _OF_TABLES = {"columns", "spectra_in", "frequency_unit"}

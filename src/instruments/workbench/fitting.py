@@ -1,7 +1,7 @@
 """Fitting sigmas, correlation lengths and times to many spectra, by the maximum of their marginal likelihood."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,13 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from instruments.elements.ripple import RippleEntry
-from instruments.elements.setup import Setup, load_setup
+from instruments.elements.setup import PlacedEntry, Setup, load_setup
 from instruments.files.level1.sources import measurements_of
 from instruments.pipeline import Retrieval
-from instruments.setups.load import as_table
+from instruments.setups.base import canonical
+from instruments.setups.load import as_table, with_periods
+from instruments.setups.merge import Raw, identity
+from instruments.setups.schema import MAIN
 from instruments.workbench.evidence import NOISE, Evidence
 from rtcore.arrays import Array
-from rtcore.errors import InputError, choose
+from rtcore.errors import InputError, choose, collect_input_warnings
 
 _MAX_FACTOR = 100.0
 _MAX_ROUNDS = 6
@@ -93,15 +96,30 @@ def _pin_ripples(setup: Setup, evidence: Evidence, names: list[str]) -> Setup | 
     Return None if there is no such parameter.
     """
     table = as_table(setup)
-    retrieved = (placed for placed in setup.placed_entries() if placed.role == "retrieve")
-    for placed, keys in zip(retrieved, table["retrieve"]):
+    for placed, keys in _retrieved_tables(setup, table):
         if isinstance(placed.entry, RippleEntry) and f"{placed.prefix}.sigma" in evidence.names:
             sigma_k, length_hz = evidence.typical_ripple(placed.prefix)
             if f"{placed.prefix}.sigma" in names and not placed.entry.given_sigma:
                 keys["sigma_k"] = [max(sigma_k, _LEAST_RIPPLE_K)]
             if f"{placed.prefix}.length" in names:
-                keys.setdefault("length_hz", length_hz)
-    return None if table == as_table(setup) else load_setup(table)
+                keys |= {} if placed.entry.length_hz else {"length_hz": length_hz}
+    return None if table == as_table(setup) else _load_again(table)
+
+
+def _retrieved_tables(setup: Setup, table: Raw) -> Iterator[tuple[PlacedEntry, Raw]]:
+    """Each table that describes a retrieved entry, in the setup's own list or in a period's, with that entry."""
+    in_periods = [(with_periods(setup, (place,)), period) for place, period in enumerate(table["period"])]
+    for on_those_dates, holder in [(setup, table), *in_periods]:
+        retrieved = (placed for placed in on_those_dates.placed_entries() if placed.role == "retrieve")
+        by_identity = {identity(placed.entry.model_dump(exclude_none=True)): placed for placed in retrieved}
+        for keys in holder.get("retrieve") or ():
+            spelled = keys | ({"kind": canonical(keys["kind"])} if "kind" in keys else {})
+            if not keys.get("remove"):
+                yield by_identity[identity(spelled)], keys
+
+
+def _load_again(table: Raw) -> Setup:
+    return collect_input_warnings(lambda: load_setup(table))[0]  # its warnings were shown when it was first loaded
 
 
 def _maximise(evidence: Evidence, names: list[str], so_far: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -134,18 +152,22 @@ def _maximise(evidence: Evidence, names: list[str], so_far: np.ndarray) -> tuple
 
 def _with_factors(setup: Setup, factors: Mapping[str, float]) -> Setup:
     table = as_table(setup)
-    prefixes = [placed.prefix for placed in setup.placed_entries() if placed.role == "retrieve"]
     for name, factor in factors.items():
         prefix, _, key = name.partition(".")
         if name == NOISE:
-            for band in (table, *table["band"]):
-                band["noise"]["scale"] *= factor
-        elif prefix in prefixes:
-            index = prefixes.index(prefix)
-            table["retrieve"][index] = _multiply(table["retrieve"][index], key, factor, inside=False)
-        else:
-            raise InputError(f"{prefix} is retrieved only within a [[period]]. Move it into the setup to fit it.")
-    return load_setup(table)
+            _scale_noise(table, {band.name for band in setup.bands}, factor)
+        for placed, keys in _retrieved_tables(setup, table):
+            keys |= _multiply(keys, key, factor, inside=False) if placed.prefix == prefix else {}
+    return _load_again(table)
+
+
+def _scale_noise(table: Raw, bands: set[str], factor: float) -> None:
+    """Scale the noise of every band. A period keeps the setup's scale, unless it has its own or adds the band."""
+    for holder in (table, *table["period"]):
+        for name, band in [(MAIN, holder), *((band.get("name"), band) for band in holder.get("band") or ())]:
+            noise = band.get("noise") or {}
+            if "scale" in noise or name not in bands:
+                noise["scale"] = (noise.get("scale") or 1.0) * factor
 
 
 def _multiply(node: Any, stem: str, factor: float, inside: bool) -> Any:
@@ -157,4 +179,4 @@ def _multiply(node: Any, stem: str, factor: float, inside: bool) -> Any:
         }
     if isinstance(node, list):
         return [_multiply(item, stem, factor, inside) for item in node]
-    return node * factor if inside else node
+    return node * factor if inside and not isinstance(node, bool) else node

@@ -1,11 +1,13 @@
 """Setups drafted from spectra. Those made here are simulated, as simple peaks."""
 
+import sys
 import tomllib
 
 import h5py
 import numpy as np
 import pytest
 import xarray as xr
+from astropy.io import fits
 from scipy.io import savemat
 from scipy.ndimage import gaussian_filter1d
 
@@ -68,6 +70,38 @@ def test_a_switched_spectrum_gives_its_throw(tmp_path):
     assert "continuum" not in [entry["kind"] for entry in setup["retrieve"]]
 
 
+@pytest.mark.parametrize("throw_hz", [16e6, -16e6])
+def test_a_stronger_line_of_the_image_sideband_does_not_turn_the_throw(tmp_path, throw_hz):
+    def switched_k(centre_hz, height_k):
+        return peak_k(centre_hz + throw_hz / 2, height_k, 4e5) - peak_k(centre_hz - throw_hz / 2, height_k, 4e5)
+
+    lo_hz = (142.13e9 + 110.83604e9) / 2
+    y_k = switched_k(142.17504e9, 1) - switched_k(142.13e9, 5) + NOISE_K
+    setup, text, _ = drafted(write_csv(tmp_path / "a.csv", frequency_hz=HZ, tb_k=y_k))
+    assert setup["sensor"]["frequency_throw_hz"] == pytest.approx(throw_hz, abs=5e4)
+    assert "dip around 142.1300 GHz match no line" in text
+    assert "# mixer =  # MISSING" in text
+    setup, text, _ = drafted(tmp_path / "a.csv", {"sensor.mixer": {"lo_hz": lo_hz, "image_gain": 0.5}})
+    assert setup["sensor"]["frequency_throw_hz"] == pytest.approx(throw_hz, abs=5e4)
+    assert "O3 at 110.836040 GHz in the image sideband" in text
+    assert "match no line" not in text
+    with pytest.raises(InputError, match=r"frequency switched, with a throw of 16 MHz.* image sideband"):
+        draft_setup(write_csv(tmp_path / "a.csv", frequency_hz=HZ, tb_k=switched_k(142.13e9, 5) + NOISE_K))
+
+
+@pytest.mark.parametrize("width_hz", [2e5, 2e6, 2e7])
+def test_a_line_without_a_troposphere_is_not_taken_for_a_switched_one(tmp_path, width_hz):
+    path = write_csv(tmp_path / "a.csv", frequency_hz=HZ, tb_k=peak_k(142.17504e9, 20, width_hz) + NOISE_K)
+    assert "frequency_throw_hz" not in drafted(path)[0]["sensor"]
+
+
+def test_the_throw_of_onsala_s_measured_spectrum(shared, tmp_path):
+    if_hz, ratio = np.genfromtxt(shared / "measured/onsala-dsb/ratio.csv", delimiter=",", names=True, unpack=True)
+    setup, _, _ = drafted(write_csv(tmp_path / "a.csv", frequency_hz=if_hz + 113.055e9, tb_k=800 * ratio))
+    assert setup["sensor"]["frequency_throw_hz"] == pytest.approx(8e6, abs=2e4)
+    assert setup["retrieve"][0]["species"] == "CO"
+
+
 @pytest.mark.parametrize(("case", "gases"), [("coram", ["CO"]), ("odin-co", ["CO", "O3"])])
 def test_the_gases_of_the_cases(case, gases):
     setup, _, _ = drafted(case_folder(case) / "measured.csv")
@@ -96,7 +130,70 @@ def nested(path):
             file[f"level1/{name}"] = array
 
 
-@pytest.mark.parametrize("write", [qpack, nested])
+def in_attributes(path):
+    with h5py.File(path, "w") as file:
+        file.attrs.update({"date": "2020-03-04", "elevation": 10.0})
+        file.create_group("other").attrs.update({"time": "01:00:00", "elevation": 20.0})
+        file["other/tb"] = np.zeros(3)
+        file["day/scan/tb"], file["day/scan/freq_hz"] = OZONE_K, HZ
+        file["day/scan"].attrs.update({"time": np.bytes_("10:30:00"), "zenith_angle": 50.0, "azimuth": "south"})
+
+
+def in_a_header_group(path):
+    with h5py.File(path, "w") as file:
+        file["data/tb"], file["data/freq_hz"] = OZONE_K, HZ
+        file.create_group("header").attrs.update({"timestamp": 1583317800, "elevation_deg": 40})
+
+
+def in_global_attributes(path):
+    times = {"time_coverage_start": "2020-03-04T10:00Z", "time_coverage_end": "2020-03-04T11:00Z"}
+    xr.Dataset({"Tb": ("frequency", OZONE_K)}, {"frequency": HZ}, times | {"elevation": 40.0}).to_netcdf(path)
+
+
+def fits_image(path):
+    axis = {"CTYPE1": "FREQ", "CUNIT1": "MHz", "CRPIX1": 11, "CRVAL1": HZ[10] / 1e6, "CDELT1": 0.05, "BUNIT": "K"}
+    cards = {"DATE": "2024-01-01T00:00:00", "DATE-OBS": "2020-03-04", "UTC": "10:30:00.0", "ELEVATIO": 40.0}
+    fits.PrimaryHDU(OZONE_K.astype("f4")[None, None], fits.Header(axis | cards)).writeto(path)
+
+
+def fits_about_a_line(path):
+    axis = {"CRPIX1": 1, "CRVAL1": 0.0, "RESTFREQ": HZ[0], "CDELT1": 50e3}
+    cards = {"DATE-OBS": "2020-03-04", "TIME": 37800.0, "ELEVATIO": 40.0}
+    fits.PrimaryHDU(OZONE_K, fits.Header(axis | cards)).writeto(path)
+
+
+def sdfits(path, kind="FREQ-OBS"):
+    columns = [
+        fits.Column("DATA", "4000E", "K", dim="(4000,1,1,1)", array=np.array([OZONE_K] * 2)[:, None, None, None]),
+        fits.Column("DATE-OBS", "22A", array=["2020-03-04T10:30:00.00", "2020-03-04T11:30:00.00"]),
+        fits.Column("CTYPE1", "8A", array=[kind] * 2),
+        fits.Column("CRVAL1", "D", "Hz", array=[HZ[0], HZ[0] + 1e3]),
+        fits.Column("ELEVATIO", "D", "deg", array=[40.0, 30.0]),
+    ]
+    cards = fits.Header({"CRPIX1": 1.0, "CDELT1": 50e3, "SITELAT": 46.9})
+    fits.BinTableHDU.from_columns(columns, cards, name="SINGLE DISH").writeto(path)
+
+
+def fits_table(path):
+    columns = [fits.Column("Freq", "D", "GHz", array=HZ / 1e9), fits.Column("Tb", "E", "K", array=OZONE_K)]
+    primary = fits.PrimaryHDU(header=fits.Header({"MJD-OBS": 58912.4375, "ELEVATIO": 40.0}))
+    fits.HDUList([primary, fits.BinTableHDU.from_columns(columns)]).writeto(path)
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        qpack,
+        nested,
+        in_attributes,
+        in_a_header_group,
+        in_global_attributes,
+        fits_image,
+        fits_about_a_line,
+        sdfits,
+        fits_table,
+    ],
+)
 def test_the_layout_of_an_unknown_file_is_found(tmp_path, write):
     write(tmp_path / "station")
     setup, _, remarks = drafted(tmp_path / "station", SITE)
@@ -104,6 +201,29 @@ def test_the_layout_of_an_unknown_file_is_found(tmp_path, write):
     assert (first.time, set(abs(first.zenith_deg))) == (np.datetime64("2020-03-04T10:30"), {50})
     np.testing.assert_allclose(first.bands["main"].frequency_hz, HZ, atol=1e-3, rtol=0)
     assert "level1.time_zone" in remarks
+
+
+def test_each_row_of_an_sdfits_file_has_its_own_axis_and_angle(tmp_path):
+    sdfits(tmp_path / "a.fits")
+    _, second = measurements_of(tmp_path, load_setup(drafted(tmp_path / "a.fits", {"observer.altitude_m": 0})[0]))
+    assert (second.time, second.zenith_deg[0], second.latitude_deg) == (np.datetime64("2020-03-04T11:30"), 60, 46.9)
+    np.testing.assert_allclose(second.bands["main"].frequency_hz, HZ + 1e3, atol=1e-3, rtol=0)
+
+
+def test_what_is_wrong_with_a_fits_file_is_named(tmp_path, monkeypatch):
+    sdfits(tmp_path / "moving.fits", "FREQ-LSR")
+    assert "frame LSR, which moves" in drafted(tmp_path / "moving.fits")[2]
+    sdfits(tmp_path / "speeds.fits", "VELO-LSR")
+    with pytest.raises(InputError, match="has the name of a frequency"):
+        draft_setup(tmp_path / "speeds.fits")
+    with pytest.raises(InputError, match=r"is a FITS file, with: single_dish/.* setup --from"):
+        next(measurements_of(tmp_path / "speeds.fits", load_setup("gromos")))
+    (tmp_path / "cut.fits").write_bytes((tmp_path / "speeds.fits").read_bytes()[:9000])
+    with pytest.raises(InputError, match="damaged FITS"):
+        draft_setup(tmp_path / "cut.fits")
+    monkeypatch.setitem(sys.modules, "astropy.io", None)
+    with pytest.raises(InputError, match=r"pip install \"mesoline\[fits\]"):
+        draft_setup(tmp_path / "moving.fits")
 
 
 def test_a_time_of_day_in_an_unknown_unit_is_not_dropped_silently(tmp_path):

@@ -1,4 +1,4 @@
-"""Any netCDF, HDF5 or MATLAB file as one flat group, whose variables are named by their paths."""
+"""Any netCDF, HDF5, MATLAB or FITS file as one flat group, whose variables are named by their paths."""
 
 import contextlib
 import functools
@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from instruments.files.datasets.fits import is_fits, read_fits
 from instruments.files.datasets.netcdf import Group, check_declared_sizes, is_netcdf, open_group
 from instruments.files.datasets.product import Product, Variable
 from rtcore.errors import InputError
 from rtcore.text.decode import PathLike, read_bytes, require_file
 
 NAMELESS = ""  # a dimension of HDF5 or MATLAB, which only its length tells apart
-MAX_MATLAB_BYTES = 1_000_000_000
+MAX_WHOLE_BYTES = 1_000_000_000
 _MAX_MATLAB_VALUES = 200_000_000
 _MAX_DEPTH = 20
 
@@ -24,7 +25,7 @@ def is_matlab(path: PathLike) -> bool:
 
 
 def is_container(path: PathLike) -> bool:
-    return is_netcdf(path) or is_matlab(path)
+    return is_netcdf(path) or is_matlab(path) or is_fits(path)
 
 
 @contextlib.contextmanager
@@ -34,9 +35,9 @@ def open_flat(source: Any) -> Iterator[Group]:
     Attributes become variables, as `group@name` and `variable@name`.
     """
     is_path = isinstance(source, str | os.PathLike)
-    if is_path and is_matlab(source):
-        status = require_file(source, MAX_MATLAB_BYTES).stat()
-        yield Group(_matlab(os.fspath(source), status.st_size, status.st_mtime_ns), str(source))
+    if is_path and (is_matlab(source) or is_fits(source)):
+        status = require_file(source, MAX_WHOLE_BYTES).stat()
+        yield Group(_read_whole(os.fspath(source), status.st_size, status.st_mtime_ns), str(source))
     elif is_path and _is_plain_hdf5(source):
         import h5py
 
@@ -134,8 +135,12 @@ def _in_hdf5(file: Any) -> Iterator[tuple[str, Variable]]:
 
 
 @functools.lru_cache(1)
-def _matlab(path: str, _size: int, _changed_ns: int) -> Product:
-    """Read a MATLAB file. It can only be read whole, so the result is kept for the next piece of the same file."""
+def _read_whole(path: str, _size: int, _changed_ns: int) -> Product:
+    """Read a MATLAB or FITS file. It is read whole, so the result is kept for the next piece of the same file."""
+    return Product(dict(_in_product(read_fits(path), "")), {}) if is_fits(path) else _matlab(path)
+
+
+def _matlab(path: str) -> Product:
     try:
         tree = _matlab_73(path) if b"7.3" in read_bytes(path, 12) else _matlab_5(path)
         return Product({name: _variable(values) for name, values in _leaves(tree, "")}, {})

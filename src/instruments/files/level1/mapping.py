@@ -1,4 +1,4 @@
-"""A station's own netCDF, HDF5 or MATLAB file under our names, as the setup's `[level1]` describes it."""
+"""A station's own netCDF, HDF5, MATLAB or FITS file under our names, as the setup's `[level1]` describes it."""
 
 import contextlib
 import os
@@ -10,6 +10,7 @@ import numpy as np
 
 from instruments.files.conventions import names
 from instruments.files.datasets.containers import is_matlab, open_flat
+from instruments.files.datasets.fits import is_fits
 from instruments.files.datasets.netcdf import Group, open_group
 from instruments.files.datasets.product import Product, Variable
 from instruments.files.level1.mapped_axes import CHANNEL, TIME, VIEW, Layout
@@ -50,11 +51,11 @@ def open_level1(source: Any, table: Level1 | None) -> Iterator[Group]:
             if not _is_in_our_layout(stored, source, table):
                 yield _map_variables(stored, table)
                 return
-    elif isinstance(source, str | os.PathLike) and is_matlab(source):
+    elif isinstance(source, str | os.PathLike) and (is_matlab(source) or is_fits(source)):
         with open_flat(source) as stored:
             raise InputError(
-                f"{source} is a MATLAB file, with: {list_variables(stored)}. Say where its spectrum is in the setup's "
-                "[level1], which `mesoline setup --from FILE` drafts."
+                f"{source} is a {'FITS' if is_fits(source) else 'MATLAB'} file, with: {list_variables(stored)}. "
+                "Say where its spectrum is in the setup's [level1], which `mesoline setup --from FILE` drafts."
             )
     with open_group(source) as root:
         yield root

@@ -15,11 +15,13 @@ from instruments.files.datasets.containers import is_container
 from instruments.files.datasets.product import FORMAT_VERSION
 from instruments.files.level1.sources import measurements_of
 from instruments.files.measurement import PLAUSIBLE_K, Measurement
+from instruments.setups.level1 import TIME_KEYS
 from instruments.setups.load import with_changes
 from instruments.setups.merge import Raw
 from instruments.setups.schema import MAIN, ROLES
-from instruments.workbench.drafting.layout import guess_layout
-from instruments.workbench.drafting.lines import Contrasts, SeenLine, candidates, seen_lines, unexplained_peak
+from instruments.workbench.drafting.identification import LEAST_CHANNELS, identify_lines
+from instruments.workbench.drafting.layout import VIEW_KEYS, guess_layout
+from instruments.workbench.drafting.lines import SeenLine
 from instruments.workbench.drafting.receiver import channel_tables, estimate_noise
 from instruments.workbench.drafting.sheet import Sheet
 from instruments.workbench.drafting.state import add_air_and_state
@@ -27,9 +29,7 @@ from rtcore.errors import InputError, InputWarning, collect_input_warnings
 from rtcore.text.decode import PathLike
 
 _MOST_TRIED = 20
-_LEAST_CHANNELS = 16
 _ZEEMAN_REACH_HZ = 10e6
-_SWITCHED_LEVEL_K = 5.0  # a switched spectrum lies about zero, and no sky does
 _SITE = {
     "altitude_m": "the site's, above sea level",
     "latitude_deg": "north. It chooses the climatology",
@@ -55,7 +55,7 @@ def draft_setup(level1: PathLike, changes: Mapping[str, Any] | None = None) -> s
     A value that the file does not give is marked MISSING or ASSUMED, and is named in a warning.
 
     Args:
-        level1: a table, or a netCDF, HDF5 or MATLAB file.
+        level1: a table, or a netCDF, HDF5, MATLAB or FITS file.
         changes: dotted keys and their values, as for `--set`: the site's, or where the file keeps its spectrum.
     """
     path, changes = os.fspath(level1), dict(changes or {})
@@ -67,11 +67,17 @@ def draft_setup(level1: PathLike, changes: Mapping[str, Any] | None = None) -> s
     frequency_hz = spectrum.frequency_hz + given.get("sensor", {}).get("frequency_correction_hz", 0.0)
     is_limb = _add_observer(spectrum.measurement, sheet)
     noise_k, length = estimate_noise(spectrum.y_k[np.isfinite(spectrum.y_k).sum(axis=1).argmax()])
-    seen, throw_hz = _identify_lines(path, frequency_hz, spectrum.y_k, noise_k=noise_k, is_limb=is_limb, sheet=sheet)
+    seen, throw_hz, has_image = identify_lines(
+        path, frequency_hz, spectrum.y_k, noise_k=noise_k, is_limb=is_limb, lo_hz=_given_lo_hz(given), sheet=sheet
+    )
     add_air_and_state(
-        sheet, seen, is_limb=is_limb, is_switched=throw_hz is not None, step_hz=float(np.median(np.diff(frequency_hz)))
+        sheet, seen, is_limb=is_limb, is_switched=bool(throw_hz), step_hz=float(np.median(np.diff(frequency_hz)))
     )
     _add_sensor(spectrum.measurement, frequency_hz, seen, throw_hz, sheet)
+    if has_image:
+        sheet.mark_missing(
+            "sensor.mixer", "the spectrum shows the image sideband. Give { lo_hz = ..., image_gain = ... }"
+        )
     sheet.put("noise.sigma_k", "estimate", f"from each spectrum; this one has {noise_k:.2g} K")
     if noise_k > 0:
         sheet.put("noise.simulated_k", float(f"{noise_k:.2g}"))
@@ -89,6 +95,12 @@ def draft_setup(level1: PathLike, changes: Mapping[str, Any] | None = None) -> s
     return sheet.as_toml()
 
 
+def _given_lo_hz(given: Raw) -> float | None:
+    mixer = given.get("sensor", {}).get("mixer")
+    lo_hz = mixer.get("lo_hz") if isinstance(mixer, dict) else None
+    return lo_hz if isinstance(lo_hz, int | float) else None
+
+
 def _check(values: Raw) -> None:
     """Check that the draft loads when the missing values are filled in."""
     observer = values["observer"]
@@ -99,7 +111,8 @@ def _check(values: Raw) -> None:
 def _read(path: str, given: Raw, changes: Mapping[str, Any], sheet: Sheet) -> _Spectrum:
     """Read the first usable spectrum.
 
-    The layout is guessed only if mesoline's own reader refuses the file. The warnings of that attempt are dropped.
+    The layout is guessed only if mesoline's own reader refuses the file, or misses a time or an angle that an
+    attribute gives. The warnings of that attempt are then dropped.
     """
     layout = given.get("level1", {})
     if not is_container(path):
@@ -110,17 +123,31 @@ def _read(path: str, given: Raw, changes: Mapping[str, Any], sheet: Sheet) -> _S
         except InputError:
             pass
         else:
-            for doubt in doubts:
-                warnings.warn(doubt, InputWarning, stacklevel=3)
-            return spectrum
+            if not _attributes_tell_more(path, spectrum.measurement):
+                for doubt in doubts:
+                    warnings.warn(doubt, InputWarning, stacklevel=3)
+                return spectrum
     guess_layout(path, layout, sheet)
     of_layout = {key: value for key, value in changes.items() if key.lower().startswith("level1")}
     return _first_usable(path, with_changes({"level1": sheet.values["level1"]}, of_layout)["level1"])
 
 
+def _attributes_tell_more(path: str, measurement: Measurement) -> bool:
+    lacks_views = measurement.zenith_deg is None and measurement.tangent_altitude_m is None
+    lacking = (*(VIEW_KEYS if lacks_views else ()), *(TIME_KEYS if np.isnat(measurement.time) else ()))
+    if not lacking:
+        return False
+    trial = Sheet()
+    try:
+        guess_layout(path, {}, trial)
+    except InputError:
+        return False
+    return any("@" in str(trial.values["level1"].get(key)) for key in lacking)
+
+
 def _first_usable(path: str, layout: Raw) -> _Spectrum:
     setup = load_setup(_READING_SETUP | ({"level1": layout} if layout else {}))
-    problem = f"none of its first spectra has {_LEAST_CHANNELS} good channels. Check the file."
+    problem = f"none of its first spectra has {LEAST_CHANNELS} good channels. Check the file."
     for measurement in itertools.islice(measurements_of(path, setup), _MOST_TRIED):
         data = measurement.bands.get(MAIN)
         if data is None or measurement.problem:
@@ -132,7 +159,7 @@ def _first_usable(path: str, layout: Raw) -> _Spectrum:
         is_stated = frequency_hz > 0
         y_k = data.y_k[:, order[is_stated]]
         y_k = np.where((y_k > PLAUSIBLE_K[0]) & (y_k < PLAUSIBLE_K[1]), y_k, np.nan)
-        if np.isfinite(y_k).sum(axis=1).max() >= _LEAST_CHANNELS:
+        if np.isfinite(y_k).sum(axis=1).max() >= LEAST_CHANNELS:
             return _Spectrum(measurement, frequency_hz[is_stated], y_k)
     raise InputError(f"{path}: {problem}")
 
@@ -157,65 +184,11 @@ def _add_observer(measurement: Measurement, sheet: Sheet) -> bool:
     return is_limb
 
 
-def _identify_lines(
-    path: str,
-    frequency_hz: Float[np.ndarray, " channel"],
-    y_k: Float[np.ndarray, "view channel"],
-    *,
-    noise_k: float,
-    is_limb: bool,
-    sheet: Sheet,
-) -> tuple[list[SeenLine], float | None]:
-    """Return the lines that the spectrum shows, and the throw if it is frequency switched."""
-    y_k = y_k[np.isfinite(y_k).sum(axis=1) >= np.isfinite(y_k).sum(axis=1).max() / 2]
-    mean_k = y_k.mean(axis=0)
-    is_good = np.isfinite(mean_k)
-    if is_good.sum() < _LEAST_CHANNELS:
-        raise InputError(f"{path}: its views share too few good channels. Choose one with --set level1.views=0.")
-    contrasts = Contrasts(frequency_hz[is_good], mean_k[is_good], noise_k / np.sqrt(len(y_k)))
-    lines, effect_k = candidates(frequency_hz[0], frequency_hz[-1], is_limb)
-    seen, throw_hz = seen_lines(contrasts, lines, effect_k), None
-    if not is_limb and abs(np.median(mean_k[is_good])) < _SWITCHED_LEVEL_K:
-        apart_hz = contrasts.extreme_hz(1) - contrasts.extreme_hz(-1)
-        if switched := _lines_with_dips(contrasts, seen_lines(contrasts, lines, effect_k, apart_hz / 2), apart_hz):
-            seen, throw_hz = switched, apart_hz
-    peak = None if throw_hz else unexplained_peak(contrasts, seen)
-    if not any(line.species != "O2" for line in seen):
-        band = f"{frequency_hz[0] / 1e9:.3f} to {frequency_hz[-1] / 1e9:.3f} GHz"
-        expected = f" The strongest there would be {lines.describe(0)}." if len(lines) else ""
-        stands_out = f" The spectrum peaks at {peak.frequency_hz / 1e9:.4f} GHz." if peak else ""
-        raise InputError(
-            f"{path} shows no trace gas's line of the built-in catalogue from {band}.{expected}{stands_out} Check that "
-            "these are sky frequencies (--set sensor.frequency_correction_hz=... moves them), or give a "
-            "longer integration."
-        )
-    for line in seen:
-        sheet.notes.append(
-            f"Line found: {line.species} at {line.frequency_hz / 1e9:.6f} GHz, "
-            f"{line.sigmas:.0f} sigmas above the rest of the band."
-        )
-    if peak:
-        sheet.notes.append(
-            f"A peak at {peak.frequency_hz / 1e9:.4f} GHz matches no line of the catalogue. "
-            "It may come from the image sideband, or from interference."
-        )
-    return seen, throw_hz
-
-
-def _lines_with_dips(contrasts: Contrasts, peaks: list[SeenLine], throw_hz: float) -> list[SeenLine]:
-    """Return those lines that also have a dip at the distance of the throw."""
-
-    def has_dip(line: SeenLine) -> bool:
-        return bool(-contrasts.sigmas(np.array([line.frequency_hz - throw_hz / 2])).min() > line.sigmas / 2)
-
-    return [line for line in peaks if has_dip(line) and abs(throw_hz) > 4 * line.half_width_hz]
-
-
 def _add_sensor(
     measurement: Measurement,
     frequency_hz: Float[np.ndarray, " channel"],
     seen: list[SeenLine],
-    throw_hz: float | None,
+    throw_hz: float,
     sheet: Sheet,
 ) -> None:
     if measurement.unit:

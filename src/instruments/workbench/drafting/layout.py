@@ -3,14 +3,14 @@
 import datetime
 import itertools
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from instruments.files.conventions import names
 from instruments.files.datasets.containers import open_flat
 from instruments.files.datasets.netcdf import Group
-from instruments.files.datasets.product import Product
+from instruments.files.datasets.product import Product, Variable
 from instruments.files.level1.mapping import list_variables, require_path
 from instruments.workbench.drafting.sheet import Sheet
 from rtcore.errors import InputError
@@ -27,12 +27,12 @@ _OTHERS = {
     "altitude": names.SENSOR_ALTITUDE,
     "integration_time": names.INTEGRATION_TIME,
 }
-_VIEWS = ("tangent_altitude", "elevation", "zenith_angle")  # of these, the first that a file has is used
+VIEW_KEYS = ("tangent_altitude", "elevation", "zenith_angle")  # of these, the first that a file has is used
 _TIMES = {
-    "date": ("date",),
-    "time": ("time", "timestamp", "datetime", "utc", "mjd", "datenum"),
-    "start_time": ("start_time",),
-    "end_time": ("end_time", "stop_time"),
+    "date": tuple(names.DATE.spare_stems.split()),
+    "time": ("time", "timestamp", "datetime", "date_time", "utc", "utc_time", "time_utc", "obs_time", "mjd", "datenum"),
+    "start_time": ("start_time", "time_start", "time_coverage_start"),
+    "end_time": ("end_time", "stop_time", "time_end", "time_coverage_end"),
 }
 _CLOCK = re.compile(r"\d\d?([-_:]?\d\d){1,2}(\.\d+)?")
 _TIME_PARTS = ("year", "month", "day", "hour", "minute", "second")
@@ -48,8 +48,7 @@ def guess_layout(path: str, given: dict[str, Any], sheet: Sheet) -> None:
     """Add the table `[level1]` to the draft. `given` holds those of its keys that the user has set."""
     with open_flat(path) as stored:
         spectrum = _find_spectrum(stored, given)
-        folder = spectrum.rpartition("/")[0]
-        beside = _variables_of_group(stored, folder)
+        beside = _variables_of_group(stored, spectrum.rpartition("/")[0])
         if unit := _unit_in_name(beside, _SPECTRUM):
             sheet.put("level1.spectrum", {"variable": spectrum, "unit": unit})
         elif stored.unit(spectrum):
@@ -57,13 +56,51 @@ def guess_layout(path: str, given: dict[str, Any], sheet: Sheet) -> None:
         else:
             sheet.assume("level1.spectrum", {"variable": spectrum, "unit": "K"}, "the file states no unit")
         _frequency(stored, beside, spectrum, given, sheet)
-        _add_circumstances(beside, folder, sheet)
-        _times(beside, folder, sheet)
+        places = _places(stored, spectrum)
+        for place in places:
+            _add_circumstances(place, sheet)
+        _add_times(places, sheet)
         _add_view_dimension(stored, spectrum, sheet)
         used = str(sheet.values["level1"])
         unused = {name: one for name, one in stored.product.variables.items() if f"'{name}'" not in used}
         if any("@" not in name for name in unused):
             sheet.notes.append(f"Not used of the file: {list_variables(Group(Product(unused, {}), path))}.")
+
+
+class _Place(NamedTuple):
+    """The variables of a group, or the attributes of a group or of the spectrum, under their short names."""
+
+    values: Group
+    prefix: str  # of their paths
+    doubt: str = ""  # why they may describe something other than the spectrum
+
+    def put(self, sheet: Sheet, key: str, value: Any, doubt: str = "") -> None:
+        if doubts := ", and ".join(filter(None, [doubt, self.doubt])):
+            sheet.assume(f"level1.{key}", value, doubts)
+        else:
+            sheet.put(f"level1.{key}", value)
+
+
+def _places(stored: Group, spectrum: str) -> list[_Place]:
+    """Where a spectrum's time and angles may be, the likeliest first. Groups with a spectrum of their own are not."""
+    folder, _, name = spectrum.rpartition("/")
+    variables = stored.product.variables
+    around = [folder.rsplit("/", up)[0] for up in range(folder.count("/") + 1)]
+    attributes: dict[str, dict[str, Variable]] = {owner: {} for owner in (spectrum, *around, "")}
+    own = set(attributes)
+    for path, variable in variables.items():
+        owner, is_attribute, key = path.partition("@")
+        if is_attribute and (owner in own or not (owner in variables or _path(owner, name) in variables)):
+            attributes.setdefault(owner, {})[key] = variable
+    return [
+        _Place(_variables_of_group(stored, folder), _path(folder, "")),
+        *(
+            _Place(
+                Group(Product(held, {}), stored.source), f"{owner}@", "" if owner in own else "it is of another group"
+            )
+            for owner, held in attributes.items()
+        ),
+    ]
 
 
 def _variables_of_group(stored: Group, folder: str) -> Group:
@@ -130,45 +167,64 @@ def _by_size(values: np.ndarray, ranges: dict[str, tuple[float, float]]) -> str 
     return next((unit for unit, (low, high) in ranges.items() if known.size and low < np.median(known) < high), None)
 
 
-def _add_circumstances(beside: Group, folder: str, sheet: Sheet) -> None:
-    """Map the angles, the site and the other values that describe each spectrum.
+def _add_circumstances(place: _Place, sheet: Sheet) -> None:
+    """Map the angles, the site and the other values that describe each spectrum, unless they are mapped already.
 
     A variable without a unit is left out. Angles are kept if one of them is too large to be in radians.
     """
-    named = beside.find_columns([*_ANGLES.values(), *_OTHERS.values()])
+    beside, layout = place.values, sheet.values["level1"]
+    named = {
+        key: found
+        for key, found in beside.find_columns([*_ANGLES.values(), *_OTHERS.values()]).items()
+        if beside.raw(found.name).dtype.kind in "fiu"
+    }
     angles = [named[column.key].name for column in _ANGLES.values() if column.key in named]
     are_degrees = any(np.any(abs(beside.numbers(name)) > 2 * np.pi) for name in angles)
     stated = {key: named[column.key] for key, column in (_ANGLES | _OTHERS).items() if column.key in named}
-    for second in [key for key in _VIEWS if key in stated][1:]:
-        del stated[second]
+    views = [key for key in VIEW_KEYS if key in layout] + [key for key in VIEW_KEYS if key in stated]
     for key, (name, column, unit_in_name, _) in stated.items():
-        path = _path(folder, name)
+        path = place.prefix + name
+        if key in layout or key in views[1:]:
+            continue
         if normal_unit(beside.unit(name) or unit_in_name) in UNITS[column.quantity]:
-            sheet.put(f"level1.{key}", {"variable": path, "unit": unit_in_name} if unit_in_name else path)
+            place.put(sheet, key, {"variable": path, "unit": unit_in_name} if unit_in_name else path)
         elif key in _ANGLES and are_degrees:
-            sheet.assume(f"level1.{key}", {"variable": path, "unit": "deg"}, "the file states no unit")
+            place.put(sheet, key, {"variable": path, "unit": "deg"}, "the file states no unit")
     for key in ("good", "bad"):
-        if mask := beside.find(f"{key}_channels"):
-            sheet.put(f"level1.{key}", _path(folder, mask))
+        if (mask := beside.find(f"{key}_channels")) and not place.prefix.endswith("@"):
+            place.put(sheet, key, place.prefix + mask)
 
 
-def _times(beside: Group, folder: str, sheet: Sheet) -> None:
-    stored = {key: name for key, spellings in _TIMES.items() if (name := beside.find(*spellings))}
-    described = {
-        key: where for key, name in stored.items() if (where := _time_source(beside, name, _path(folder, name)))
-    }
-    clocks = [key for key in described if key != "date" and _is_clock(beside, stored[key])]
-    if set(described) - {"date", *clocks}:  # whole times need no date
-        described = {key: where for key, where in described.items() if key not in ("date", *clocks)}
-    elif "date" not in described:
-        parts = list(itertools.takewhile(bool, map(beside.find, _TIME_PARTS)))
-        described = {"time_parts": [_path(folder, str(part)) for part in parts]} if len(parts) >= 3 else {}
+def _add_times(places: list[_Place], sheet: Sheet) -> None:
+    """Map the first whole time. The date may be in a later place than the time of day, as in an attribute."""
+    for count in range(1, len(places) + 1):
+        holders = {name: place for place in reversed(places[:count]) for name in place.values.product.variables}
+        variables = {name: place.values.product.variables[name] for name, place in holders.items()}
+        beside = Group(Product(variables, {}), places[0].values.source)
+        stored = {key: name for key, spellings in _TIMES.items() if (name := beside.find(*spellings))}
+        described = _whole_time(beside, stored, {name: place.prefix + name for name, place in holders.items()})
+        if described.keys() - {"date"}:
+            break
     for key, where in described.items():
-        sheet.put(f"level1.{key}", where)
+        holders[stored.get(key) or str(beside.find("year"))].put(sheet, key, where)
     if list(described) == ["date"] and "time" in stored:
         sheet.assume("level1.time", None, f"the date alone, as it is not clear what {stored['time']} counts")
+    elif list(described) == ["date"] and "@" in str(described):
+        sheet.assume("level1.date", described["date"], "the day of the measurement, not that of the file's making")
     if described and not any(" since " in beside.unit(name) for name in stored.values()):
         sheet.assume("level1.time_zone", None, 'UTC. Else give the offset, such as "UTC+1"')
+
+
+def _whole_time(beside: Group, stored: dict[str, str], paths: dict[str, str]) -> dict[str, Any]:
+    """Return the keys of `[level1]` that give a time with its date, or nothing."""
+    described = {key: where for key, name in stored.items() if (where := _time_source(beside, name, paths[name]))}
+    clocks = [key for key in described if key != "date" and _is_clock(beside, stored[key])]
+    if set(described) - {"date", *clocks}:  # whole times need no date
+        return {key: where for key, where in described.items() if key not in ("date", *clocks)}
+    parts = [paths[str(part)] for part in itertools.takewhile(bool, map(beside.find, _TIME_PARTS))]
+    if len(parts) >= 3 and not ("date" in described and clocks):
+        return {"time_parts": parts}
+    return described if "date" in described else {}
 
 
 def _first(beside: Group, name: str) -> Any:
@@ -177,15 +233,21 @@ def _first(beside: Group, name: str) -> Any:
 
 def _is_clock(beside: Group, name: str) -> bool:
     first = _first(beside, name)
-    return isinstance(first, str) and bool(_CLOCK.fullmatch(first))
+    return bool(_CLOCK.fullmatch(first)) if isinstance(first, str) else _counts_from_midnight(beside, name)
+
+
+def _counts_from_midnight(beside: Group, name: str) -> bool:
+    return name.lower() == "utc" and normal_unit(beside.unit(name)) in UNITS["duration"]
 
 
 def _time_source(beside: Group, name: str, path: str) -> Any:
     """Return the entry for a time variable, or None if the meaning of its numbers is not clear."""
     first = _first(beside, name)
-    if " since " in beside.unit(name):
+    if " since " in beside.unit(name) or _counts_from_midnight(beside, name):
         return path
     if isinstance(first, str):
+        if not re.search(r"\d", first):  # an attribute may be a description, such as time = "UTC"
+            return None
         forms = () if name.lower() == "date" else _CLOCK_FORMATS
         form = next((form for form in forms if _has_format(first, form)), None)
         return {"variable": path, "format": form} if form else path
