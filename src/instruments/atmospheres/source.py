@@ -114,7 +114,10 @@ class AtmosphereSource:
             raise InputError(f"{gas} absorbs, but the atmosphere has no profile of it. Add one.")
         air = dataclasses.replace(air, vmr={gas: air.vmr[gas] for gas in self._gases if gas in air.vmr})
         is_as_given = not (self._table.given(*_SHAPING_KEYS) or self._needs_liquid or self._weather)
-        return air if is_as_given and not has_horizontal_wind(air) else self._finish(air)
+        if not is_as_given or has_horizontal_wind(air):
+            return self._finish(air)
+        self._warn_of_unused_cloud(air)
+        return air
 
     @functools.cached_property
     def tropospheres(self) -> list[tuple[str, Atmosphere]]:
@@ -196,6 +199,7 @@ class AtmosphereSource:
             bottom_pa, levels_pa[(levels_pa < bottom_pa / 1.0001) & (levels_pa > top_pa * 1.0001)], top_pa
         ]
         air = air if np.array_equal(levels_pa, air.pressure_pa) else air.on_pressures(levels_pa)
+        self._warn_of_unused_cloud(air)
         if air.liquid_water_kg_m3 is None and table.liquid_water_kg_m3:
             air = dataclasses.replace(air, liquid_water_kg_m3=table.liquid_water_kg_m3.at(air.pressure_pa, air))
         if self._needs_liquid and air.liquid_water_kg_m3 is None:
@@ -203,6 +207,19 @@ class AtmosphereSource:
         if has_horizontal_wind(air) or (self._weather and self._setup.takes_weather_wind):
             air = with_both_winds(air)
         return air.validated()
+
+    def _warn_of_unused_cloud(self, air: Atmosphere) -> None:
+        if air.liquid_water_kg_m3 is None:
+            return
+        if self._needs_liquid and self._table.liquid_water_kg_m3:
+            _warn(
+                "atmosphere.liquid_water_kg_m3 has no effect, because the atmosphere has its own. Remove one of them."
+            )
+        elif not self._needs_liquid and np.any(air.liquid_water_kg_m3):
+            _warn(
+                "the atmosphere's liquid water has no effect without a model of it. Add liquidcloud-MPM93 to "
+                "absorption.models."
+            )
 
     def _with_altitudes(self, profiles: AirProfiles, climatology_name: str | None = None) -> Atmosphere:
         if profiles.is_sonde:
@@ -215,6 +232,8 @@ class AtmosphereSource:
             anchor = pressure_pa[0], self._bottom_altitude_m(profiles)
             with np.errstate(all="ignore"):  # implausible values are refused just below
                 fields["altitude_m"] = hydrostatic_altitude_m(pressure_pa, fields["temperature_k"], *anchor, water)
+        elif self._table.bottom_altitude_m is not None and not self._table.troposphere_set:
+            _warn(f"atmosphere.bottom_altitude_m has no effect, because {profiles.source} has altitudes. Remove it.")
         return Atmosphere(**fields, vmr=dict(profiles.vmr)).validated(profiles.source)
 
     def _bottom_altitude_m(self, profiles: AirProfiles) -> float:
@@ -238,6 +257,10 @@ class AtmosphereSource:
             stacklevel=2,
         )
         return standard_m
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def _warn_of_a_short_table(apriori: Apriori, air: Atmosphere) -> None:

@@ -81,6 +81,7 @@ class Entry(Table):
     unknown_key_words = "this kind has no key"
     prefix: ClassVar[str] = ""  # of its variables in level 2; by default, the kind
     acts_last: ClassVar[bool] = False  # whether it acts after the profiles, as a factor on one must
+    sensor_tables: ClassVar[tuple[str, ...]] = ()  # the tables of the sensor that have an effect through it
 
     @abc.abstractmethod
     def build(self, name: str, context: BuildContext) -> Element:
@@ -164,6 +165,10 @@ class Entry(Table):
         for band in self.band_names:
             if band not in spectra:
                 raise InputError(f"there is no band '{band}'. {suggest(band, spectra)}")
+
+    def idle_keys(self, role: str, setup: BaseSetup) -> dict[str, str]:
+        """Its keys that have no effect, each with the words that follow "has no effect"."""
+        return {}
 
     # What it needs from the planning.
 

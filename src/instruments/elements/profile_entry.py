@@ -121,6 +121,14 @@ class ProfileEntry(Entry, PriorTerm):
             raise InputError("give pressure_pa or altitude_m, not both.")
         super().check(role, setup)
 
+    def idle_keys(self, role: str, setup: BaseSetup) -> dict[str, str]:
+        terms = {"": self} | {f"covariance.{place}.": term for place, term in enumerate(self.covariance or [])}
+        return {
+            f"{path}relative_to": "without sigma_relative. Add that"
+            for path, term in terms.items()
+            if term.relative_to == "yearly-mean" and term.sigma_relative is None
+        }
+
     def needed_levels_pa(self, air: Atmosphere) -> Float[np.ndarray, " level"]:
         """The profile's grid, from the bottom up.
 

@@ -147,6 +147,7 @@ class LoadEntry(ReceiverEntry):
     sigma_k: Numbers | None = None
 
     units = "K"
+    sensor_tables = ("loads",)
     hot_and_cold: ClassVar[tuple[int, int]]  # 1 for the load that it changes
 
     @classmethod
@@ -170,6 +171,7 @@ class WindowTransmittance(ReceiverEntry):
     """A factor on the window's transmittance."""
 
     is_factor = True
+    sensor_tables = ("window",)
 
     @staticmethod
     def changed(receiver: Receiver, value: Array) -> Receiver:

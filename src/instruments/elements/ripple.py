@@ -95,6 +95,10 @@ class RippleEntry(BandEntry):
             if sum(band in entry.band_names for entry in free) > 1:
                 raise InputError(f"the band '{band}' has two ripples. Keep one.")
 
+    def idle_keys(self, role: str, setup: BaseSetup) -> dict[str, str]:
+        is_idle = self.max_waves and role == "uncertainty"
+        return {"max_waves": "on an uncertainty, in which no waves are searched for"} if is_idle else {}
+
     def ripple_knots(self, channels: Channels) -> Knots:
         span_hz = channels.span_hz
         finest_hz = max(span_hz / _MOST_PERIODS, _LEAST_CHANNELS_IN_PERIOD * float(np.median(channels.width_hz)))

@@ -10,6 +10,7 @@ from typing import Annotated, Any, NamedTuple
 from pydantic import BeforeValidator, Field, SerializeAsAny
 
 from instruments.elements.entry import Entry
+from instruments.elements.idle_keys import idle_keys
 from instruments.elements.kinds import entry_of
 from instruments.setups.base import listed
 from instruments.setups.load import read_setup
@@ -74,6 +75,9 @@ class Setup(BaseSetup):
                     label=entry.name or f"{entry.kind} {detail}".strip(),
                     prefix=re.sub(r"[^a-z0-9]+", "_", (entry.name or entry.default_prefix).lower()).strip("_"),
                 )
+
+    def idle_keys(self) -> dict[str, str]:
+        return idle_keys(self)
 
     def check_entries(self) -> None:
         taken = set()

@@ -52,6 +52,12 @@ class Wind(ProfileEntry):
         sigmas_m_s = sigma.value if isinstance(sigma, Curve) else sigma or [0.0]
         return max(LEAST_REACH_M_S, REACH_SIGMAS * max(sigmas_m_s))
 
+    def idle_keys(self, role: str, setup: BaseSetup) -> dict[str, str]:
+        words = "without a component: the Jacobian of the wind along the view is always exact"
+        return super().idle_keys(role, setup) | (
+            {"relinearise": words} if self.relinearise and not self.component else {}
+        )
+
     def check(self, role: str, setup: BaseSetup) -> None:
         super().check(role, setup)
         observer = setup.observer

@@ -25,6 +25,10 @@ class ZeemanEntry(ParameterEntry):
         if role == "retrieve" and not setup.absorption.zeeman:
             raise InputError("it acts only through the Zeeman effect. Set absorption.zeeman = true, or remove it.")
 
+    def idle_keys(self, role: str, setup: BaseSetup) -> dict[str, str]:
+        keys = [] if setup.absorption.zeeman else self.given("value") + self.sigma_keys * (role == "uncertainty")
+        return dict.fromkeys(keys, "without the Zeeman effect. Set absorption.zeeman = true")
+
 
 class FieldEntry(ZeemanEntry):
     @staticmethod

@@ -21,7 +21,9 @@ from instruments.retrieval.checks.refitting import retrieve_and_check
 from instruments.retrieval.estimation import diagnostics
 from instruments.retrieval.groups import Outputs
 from instruments.retrieval.inputs import screening
+from instruments.setups.merge import dotted_keys
 from rtcore import Atmosphere, LineList
+from rtcore.errors import collect_input_warnings
 from rtcore.support.display import describe
 from rtcore.text.decode import PathLike
 
@@ -55,13 +57,18 @@ class Retrieval:
         elements: Sequence[Element] = (),
         like: "Retrieval | None" = None,
     ) -> None:
-        self.setup = load_setup(setup, changes)
+        changes = dict(changes or {})
         paths = [atmosphere] if isinstance(atmosphere, str | os.PathLike) else atmosphere
         if files := [os.fspath(path) for path in paths]:
-            self.setup = load_setup(self.setup, {"atmosphere.file": with_atmosphere_files(self.setup, files)})
+            without_them, _ = collect_input_warnings(lambda: load_setup(setup, changes))  # some keys wait for the files
+            changes.pop("atmosphere.file", None)
+            changes["atmosphere.file"] = with_atmosphere_files(without_them, files)
+        self.setup = load_setup(setup, changes)
         self.elements = tuple(elements)
         # For the workbench, runs and commands. It is not part of the public interface.
-        self.pipeline: Pipeline = Pipeline(self.setup, self.elements, like.pipeline if like else None)
+        self.pipeline: Pipeline = Pipeline(
+            self.setup, self.elements, like.pipeline if like else None, dotted_keys(changes)
+        )
 
     def __repr__(self) -> str:
         retrieved = [*self.setup.retrieved_prefixes(), *(element.name for element in self.elements)]

@@ -6,7 +6,7 @@ The results are `Product`s, so that a command does not have to import xarray.
 import functools
 import itertools
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -19,6 +19,7 @@ from instruments.files.level1.sources import measurements_of
 from instruments.files.measurement import Measurement
 from instruments.forward.element import Element
 from instruments.forward.scene import Scene
+from instruments.pipeline.overridden import warn_of_overridden
 from instruments.planning.planner import Planner
 from instruments.records.batch import Batch, Pairs
 from instruments.records.conclusion import Conclusion
@@ -44,12 +45,14 @@ _SPECTRA_PREPARED_AT_ONCE = 256
 
 
 class Pipeline:
-    def __init__(self, setup: Setup, elements: Sequence[Element], like: "Pipeline | None") -> None:
+    def __init__(
+        self, setup: Setup, elements: Sequence[Element], like: "Pipeline | None", changed_keys: Collection[str] = ()
+    ) -> None:
         self.setup = setup
         self.setup_text = as_toml(setup)
         self.elements = elements
         self.planners: dict[tuple[int, ...], Planner] = {}  # by the periods that hold
-        self._like = like
+        self._like, self._changed_keys = like, changed_keys
 
     def planner_for(self, measurement: Measurement) -> Planner:
         """The planner of the setup, with the changes of the periods that hold on the measurement's date."""
@@ -58,6 +61,8 @@ class Pipeline:
         if periods not in self.planners:
             like = self._like.planners.get(periods) if self._like else None
             self.planners[periods] = Planner(with_periods(self.setup, periods), self.elements, like)
+        if self._changed_keys:
+            warn_of_overridden(self._changed_keys, self.planners[periods].setup, measurement)
         return self.planners[periods]
 
     def prepare(

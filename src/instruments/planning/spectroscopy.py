@@ -37,6 +37,11 @@ _STAND_IN_WIDTHS = {
     "temperature_exponent": 0.75,
     "self_temperature_exponent": 0.75,
 }
+_SCALED_BY = {
+    "shift_exponent": ("air_shift_hz_pa", "air_speed_shift_hz_pa"),
+    "speed_exponent": ("air_speed_width_hz_pa", "self_speed_width_hz_pa"),
+    "mixing_exponent": ("air_mixing_per_pa",),
+}
 _BESIDE_LINES = {"H2O": "its continuum", "O2": "its line mixing and continuum"}
 _LOCAL_HZ = 20e9  # further away, a line that a complete model lacks is part of its continuum
 _OXYGEN_BAND_HZ = (47e9, 73e9)  # a model's mixing there is fitted to natural air, with its rare isotopologues
@@ -111,9 +116,18 @@ def _build(
     for change, mask in zip(table.line, masks):
         values = change.model_dump(exclude_none=True, exclude={"species", "near_hz", "isotopologue"})
         lines = with_values(lines, mask, values)
+    for place, (change, mask) in enumerate(zip(table.line, masks)):
+        _warn_of_idle_exponents(change, lines[mask], f"absorption.line.{place}")
     lines = _drop_far_unknowns(lines, windows)
     lines = lines if table.zeeman else without_quantum_numbers(lines)
     return Spectroscopy(lines, Absorber.of(lines, models, shape, overrides, zeeman=bool(table.zeeman)))
+
+
+def _warn_of_idle_exponents(change: schema.LineChange, lines: LineList, path: str) -> None:
+    for exponent in change.given(*_SCALED_BY):
+        if not any(lines.column(name).any() for name in _SCALED_BY[exponent]):
+            message = f"{path}.{exponent} has no effect on a line without {_SCALED_BY[exponent][0]}. Give that too."
+            warnings.warn(message, InputWarning, stacklevel=2)
 
 
 def _with_stand_ins(lines: LineList) -> LineList:

@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+from instruments.elements.setup import load_setup
 from instruments.files.datasets.product import code_stamp
 from instruments.pipeline import Retrieval
 from instruments.runs.jobs import Execute, Finished, Job, RunOptions, run_job
@@ -143,4 +144,5 @@ def _run_on_worker(
 @functools.lru_cache(2)
 def _retrieval_of_run(setup_text: str, _run: str) -> Retrieval:
     """Build the retrieval once for each run, because the files that a setup names may change between runs."""
-    return Retrieval(tomllib.loads(setup_text))
+    setup, _ = collect_input_warnings(lambda: load_setup(tomllib.loads(setup_text)))  # the client has shown them
+    return Retrieval(setup)

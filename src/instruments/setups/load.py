@@ -1,5 +1,6 @@
 """Loading a setup from a TOML file or a built-in name, writing it back, and finding the setup of a date."""
 
+import dataclasses
 import os
 import tomllib
 import warnings
@@ -14,6 +15,7 @@ from pydantic import ValidationError
 from instruments.former_paths import forward_public_name
 from instruments.setups.base import canonical
 from instruments.setups.builtin import built_in_names, built_in_text
+from instruments.setups.idle import warn_of_idle_keys
 from instruments.setups.merge import Raw, extend_setup, merge_tables, normalise, with_key
 from instruments.setups.schema import ROLES, BaseSetup
 from rtcore.errors import InputError, InputWarning, suggest
@@ -27,6 +29,14 @@ PATH_KEYS = ("file", "lines", "widths", "isotopologues", "troposphere_set", "fre
 _MAX_EXTENDS = 10
 
 
+@dataclasses.dataclass
+class _Chain:
+    """What a setup is made of, besides the user's own keys."""
+
+    files: list[Path] = dataclasses.field(default_factory=list)  # its own, and those that it extends
+    inherited: Raw = dataclasses.field(default_factory=dict)  # from a built-in or a loaded setup
+
+
 def read_setup(
     schema: type[SetupT], source: PathLike | BaseSetup | Mapping[str, Any], changes: Mapping[str, Any] | None = None
 ) -> SetupT:
@@ -34,11 +44,11 @@ def read_setup(
     if isinstance(source, schema) and not changes:
         return source
     label = "the setup" if isinstance(source, BaseSetup | Mapping) else str(source)
-    raw = as_table(source) if isinstance(source, BaseSetup) else _read(source, Path.cwd(), 0, [])
-    raw = with_changes(raw, changes or {})
-    setup = _validate(schema, raw, label)
-    for index in range(len(setup.period)):
-        _with_periods(setup, (index,), f"{label}, period {index + 1}")
+    chain = _Chain(inherited=as_table(source) if isinstance(source, BaseSetup) else {})
+    raw = chain.inherited if isinstance(source, BaseSetup) else _read(source, Path.cwd(), 0, chain)
+    setup = _validate(schema, with_changes(raw, changes or {}), label)
+    in_periods = [_with_periods(setup, (index,), f"{label}, period {index + 1}") for index in range(len(setup.period))]
+    warn_of_idle_keys(setup, in_periods, chain.inherited, label)
     return setup
 
 
@@ -113,13 +123,12 @@ def _paths(node: Any, is_path: bool) -> Iterator[str]:
 
 def setup_chain(source: PathLike) -> list[Path]:
     """Return the file of a valid setup, and the files that it extends."""
-    files: list[Path] = []
-    _read(source, Path.cwd(), 0, files)
-    return files
+    _read(source, Path.cwd(), 0, chain := _Chain())
+    return chain.files
 
 
-def _read(source: PathLike | Mapping[str, Any], folder: Path, depth: int, files: list[Path]) -> Raw:
-    """Read a setup and those that it extends. The path of each file that is read is appended to `files`."""
+def _read(source: PathLike | Mapping[str, Any], folder: Path, depth: int, chain: _Chain) -> Raw:
+    """Read a setup and those that it extends, and note them in `chain`."""
     if depth > _MAX_EXTENDS:
         raise InputError(f"{source} extends itself, directly or through others. Remove one of the keys `extends`.")
     file = None
@@ -132,7 +141,7 @@ def _read(source: PathLike | Mapping[str, Any], folder: Path, depth: int, files:
     else:
         text = read_text(folder / source if depth else source, MAX_SETUP_BYTES)
         file = folder / source
-        files.append(file)
+        chain.files.append(file)
         folder = file.parent
     try:
         raw = _make_paths_absolute(normalise(tomllib.loads(text) if text else source), folder)
@@ -153,7 +162,10 @@ def _read(source: PathLike | Mapping[str, Any], folder: Path, depth: int, files:
     parent = raw.pop("extends", None)
     if parent is not None and not isinstance(parent, str):
         raise InputError(f"{source}: extends must be the name of a built-in setup or a file.")
-    return raw if parent is None else extend_setup(_read(parent, folder, depth + 1, files), raw)
+    whole = raw if parent is None else extend_setup(_read(parent, folder, depth + 1, chain), raw)
+    if text and not file:
+        chain.inherited = whole
+    return whole
 
 
 def _texts_beyond_ascii(node: Any) -> Iterator[str]:

@@ -108,7 +108,7 @@ def labels(entry: Raw) -> list[str]:
     return [str(label).lower() for label in (entry.get("name"), *specific, kind) if label]
 
 
-def _identity(entry: Raw) -> tuple[str, ...]:
+def identity(entry: Raw) -> tuple[str, ...]:
     """Return the values that two entries must share to be merged into one."""
     keys = ("name",) if "name" in entry else ("kind", "species", "near_hz", "model", "coefficient", "component")
     values = (entry.get(key) for key in keys)
@@ -157,9 +157,9 @@ def extend_setup(parent: Raw, child: Raw) -> Raw:
         given, inherited = child.get(table), parent.get(table, [])
         if not (_is_entry_list(given) and _is_entry_list(inherited) and _is_entry_list(periods)):
             continue
-        new = set(map(_identity, child[table])) - set(map(_identity, inherited))
+        new = set(map(identity, child[table])) - set(map(identity, inherited))
         for period in (period for period in periods if _is_entry_list(period.get(table))):
-            if kept := [entry for entry in period[table] if _identity(entry) not in new]:
+            if kept := [entry for entry in period[table] if identity(entry) not in new]:
                 period[table] = kept
             elif period[table]:  # an empty list would remove every entry
                 del period[table]
@@ -171,10 +171,10 @@ def _is_entry_list(value: Any) -> bool:
 
 
 def _merge_entries(old: list[Raw], new: list[Raw], table: str) -> list[Raw]:
-    places = {_identity(entry): index for index, entry in enumerate(old)}
+    places = {identity(entry): index for index, entry in enumerate(old)}
     entries: list[Raw | None] = list(old)
     for entry in new:
-        index = places.get(_identity(entry))
+        index = places.get(identity(entry))
         body = {key: value for key, value in entry.items() if key != "remove"}
         if index is not None:
             entries[index] = None if entry.get("remove") else merge_tables(old[index], body, table)
@@ -243,7 +243,7 @@ def _remove_from_period(changes: Any, base: Any, path: list[str]) -> None:
             del changes[part]
     elif _is_entry_list(changes) and _is_entry_list(base):
         entry = base[_entry_index(base, part, "the setup")]
-        for twin in [change for change in changes if _identity(change) == _identity(entry)]:
+        for twin in [change for change in changes if identity(change) == identity(entry)]:
             if rest:
                 _remove_from_period(twin, entry, rest)
             else:

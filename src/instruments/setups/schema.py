@@ -303,6 +303,10 @@ class BaseSetup(Table, abc.ABC):
     def check_entries(self) -> None:
         """Raise an `InputError` for an entry that does not suit its list, or the rest of the setup."""
 
+    @abc.abstractmethod
+    def idle_keys(self) -> dict[str, str]:
+        """The dotted keys that have no effect beside the others, each with the reason."""
+
     @property
     def limb(self) -> bool:
         return self.observer.tangent_altitude_m is not None

@@ -4,16 +4,18 @@ import itertools
 import json
 import math
 import re
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from instruments.elements.setup import load_setup
 from instruments.files.datasets.joining import join_along_time
 from instruments.files.datasets.product import Product, Variable, stamp, variable
 from instruments.files.level1.sources import measurements_of
 from instruments.pipeline import Outputs, Retrieval, require_attempt
-from rtcore.errors import InputError
+from rtcore.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
     import xarray
@@ -46,12 +48,13 @@ def experiment(
     if not variations or not 0 < math.prod(shape) <= MAX_VARIATIONS:
         raise InputError(f"an experiment needs a list of values for each key, and 1 to {MAX_VARIATIONS} combinations.")
     grid = [dict(zip(variations, values)) for values in itertools.product(*variations.values())]
-    setups = [Retrieval(retrieval.setup, changes).setup for changes in grid]  # a mistake shows before any work
+    for changes in grid:  # a mistake shows before any work
+        load_setup(retrieval.setup, changes)
     measurements = list(measurements_of(level1, retrieval.setup))
     first, parts = None, list[Product]()
-    for setup in setups:
-        progress(len(parts) * len(measurements), len(setups) * len(measurements))
-        varied = Retrieval(setup, elements=retrieval.elements, like=first)
+    for changes in grid:
+        progress(len(parts) * len(measurements), len(grid) * len(measurements))
+        varied = Retrieval(retrieval.setup, changes, elements=retrieval.elements, like=first)
         parts.append(varied.pipeline.retrieve(measurements, Outputs(spectra)))
         first = first or varied
     progress(len(parts) * len(measurements), len(parts) * len(measurements))
@@ -68,12 +71,28 @@ def experiment(
         )
 
     variables = {name: unstacked(name, stacked) for name, stacked in whole.variables.items()}
+    for axis, key in enumerate(variations):
+        _warn_if_alike(key, axis, [one.values for one in variables.values() if one.dims[: len(dims)] == dims])
     variables |= {
         dim: variable(dim, _labels(values), None, key) for dim, (key, values) in zip(dims, variations.items())
     }
     attrs = whole.attrs | stamp("experiment", "Retrievals under variations of a setup")
     attrs |= {"setup": retrieval.pipeline.setup_text, "varied": " ".join(dims)}
     return Product(variables, attrs).to_xarray()
+
+
+def _warn_if_alike(key: str, axis: int, results: list[np.ndarray]) -> None:
+    def is_alike(values: np.ndarray) -> bool:
+        first = np.broadcast_to(values.take([0], axis), values.shape)
+        return np.array_equal(values, first, equal_nan=values.dtype.kind in "fM")
+
+    if results[0].shape[axis] > 1 and all(map(is_alike, results)):
+        warnings.warn(
+            f"every value of {key} gives the same result. The level-1 file may state its own, or the key may not bear "
+            "on a retrieval. Vary another key.",
+            InputWarning,
+            stacklevel=3,
+        )
 
 
 def _labels(values: Sequence[Any]) -> np.ndarray:

@@ -1,3 +1,4 @@
+import re
 import tomllib
 
 import jax
@@ -6,8 +7,19 @@ import pytest
 import xarray as xr
 
 import oem
-from instruments import Evidence, InputError, Retrieval, error_budget, experiment, find_periods, load_setup, save
+from instruments import (
+    Evidence,
+    InputError,
+    Retrieval,
+    error_budget,
+    experiment,
+    find_periods,
+    fit_covariances,
+    load_setup,
+    save,
+)
 from instruments.execution.programs import program_count
+from rtcore.errors import collect_input_warnings
 from samples import SMALL, SMALL_HZ, STORED, level1, noisy
 
 UNCERTAINTIES = [
@@ -143,3 +155,33 @@ def test_standing_waves_are_found_and_printed_as_a_setup_entry(cli, small, small
 def test_a_study_that_cannot_be_done_is_refused(small, call, cause):
     with pytest.raises(InputError, match=cause):
         call(small)
+
+
+@pytest.mark.full
+def test_a_fit_reaches_the_keys_that_a_period_sets(small_k):
+    """The period restates the setup's own values, so the two problems are the same."""
+    swings = np.random.default_rng(0).normal(1, 0.1, (6, 1))
+    spectra = level1(noisy(small_k * 0, 6) + small_k.min() + swings * (small_k - small_k.min()))
+    restated = {"noise": {"scale": 1.0}, "retrieve": [{"kind": "gas", "species": "co", "sigma": 0.3}]}
+    plain, by_period = (
+        fit_covariances(Retrieval(SMALL, changes), spectra, ["co.sigma", "noise.sigma"])
+        for changes in ({}, {"period": [{"start": "2020-01-01T03:00"} | restated]})
+    )
+    assert by_period.factors == pytest.approx(plain.factors, rel=1e-3)
+    changes = by_period.setup.period[0].changes
+    assert changes["retrieve"][0]["sigma"] == pytest.approx(0.3 * plain.factors["co.sigma"], rel=1e-3)
+    assert changes["noise"]["scale"] == by_period.setup.noise.scale != 1
+
+
+@pytest.mark.parametrize(
+    ("key", "values", "words"),
+    [
+        ("observer.elevation_deg", [30, 31], "observer.zenith_angle_deg has no effect.*zenith_correction_deg"),
+        ("errors.apriori_change", [0.1, 0.2], "every value of errors.apriori_change gives the same result"),
+    ],
+)
+def test_an_experiment_says_if_a_key_does_nothing(small, small_k, key, values, words):
+    _, remarks = collect_input_warnings(
+        lambda: experiment(small, level1(noisy(small_k, 1), elevation=30.0), {key: values})
+    )
+    assert any(re.search(words, remark) for remark in remarks)

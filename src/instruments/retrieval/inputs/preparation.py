@@ -5,6 +5,7 @@ A measurement becomes `Screened`, and then `Prepared`. One that fails on the way
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Hashable
 from typing import TypeAlias
 
@@ -32,7 +33,7 @@ from instruments.sensor.robust import LEAST_CHANNELS
 from instruments.setups.schema import MAIN
 from instruments.status import Outcome, Rejected
 from rtcore import Atmosphere
-from rtcore.errors import InputError
+from rtcore.errors import InputError, InputWarning
 from rtcore.sky.fields import has_horizontal_wind
 
 _DOPPLER_SHARE = 1e-6  # of its frequency, about the half width of the narrowest line
@@ -165,6 +166,11 @@ def observation_of(
     filled = geometry.filled_to(planned.view_count)
     levels = planned.levels(air)
     is_windy = has_horizontal_wind(levels)
+    if planned.setup.observer.great_circle and not is_windy:
+        message = (
+            "observer.great_circle has no effect without a horizontal wind. Give the atmosphere one, or retrieve it."
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
     field_t = magnetic_field_t(screened, planned, air)
     return Observation(
         levels=levels,
