@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 from instruments.files.conventions.times import UNKNOWN_TIME
 from instruments.files.datasets.joining import Joiner
 from instruments.files.datasets.netcdf import Group
-from instruments.files.datasets.product import MADE_FROM, Product, stamp
+from instruments.files.datasets.product import MADE_FROM, Product, require_kind, stamp
 from instruments.files.inputs import GEOMS_SUFFIXES, MADE_OF_LEVEL2, NETCDF_SUFFIXES
 from instruments.files.profiles.geoms import grid_of_geoms_files, open_profiles
 from instruments.files.profiles.level2 import SHARED, VERDICTS, first_of_copies, has_verdict, usable_profiles
@@ -23,6 +23,8 @@ from rtcore.errors import InputError, InputWarning
 _BYTES_AT_ONCE = 10e6
 _MOST_ROWS_SKIPPED = 8  # between two that are read in one call
 _MARK_ROWS = 8192
+
+_GIVE_LEVEL2 = "Give level 2, the output of `mesoline retrieve`."
 
 
 class _Index(NamedTuple):
@@ -93,7 +95,8 @@ class Archive:
                 if kind not in ("level2", *MADE_OF_LEVEL2) or not has_verdict(root) or "time" not in root.product.sizes:
                     if isinstance(source, Path) and source not in named:
                         continue
-                    raise InputError(f"{root.source} is not level 2. Give the output of `mesoline retrieve`.")
+                    require_kind(root.product.attrs, root.source, ("level2", *MADE_OF_LEVEL2), _GIVE_LEVEL2)
+                    raise InputError(f"{root.source} is not level 2. {_GIVE_LEVEL2}")
                 if root.product.sizes["time"]:
                     index = _index_of(root, len(self._sources), failed_calibration)
                     index.is_usable[:] |= self._flagged

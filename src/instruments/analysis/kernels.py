@@ -118,7 +118,9 @@ def smooth(level2: "xarray.Dataset", vmr: Any, gas: str | None = None) -> "xarra
     """
     name = choose_profile(level2, gas)
     if f"{name}_avkm" not in level2:
-        raise InputError(f"the data has no {name}_avkm. Open it with its kernels.")
+        raise InputError(
+            f"the data has no kernels, {name}_avkm. A series file has none: give level 2, opened with its kernels."
+        )
     kernel = level2[f"{name}_avkm"]
     apriori = level2[f"{name}_xa"]
     xa = apriori.values

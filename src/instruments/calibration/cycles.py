@@ -18,6 +18,7 @@ from instruments.calibration.methods import (
 )
 from instruments.calibration.outliers import find_receiver_jumps
 from instruments.files.datasets.netcdf import open_group
+from instruments.files.datasets.product import require_kind
 from instruments.files.level0 import Level0, Target
 from instruments.files.level1.gromora import level1
 from rtcore.errors import InputError, InputWarning, choose
@@ -68,6 +69,7 @@ def calibrate(
             "give a cycle of 1 s or more. Give a receiver temperature with the method one-load, and with no other."
         )
     with open_group(level0) as root:
+        require_kind(root.product.attrs, root.source, (), "Give the raw counts.")
         raw = Level0(root)
         _check(raw, method)
         targets = [*METHODS[method], *(COLD_REFERENCES if method == "balanced" else ())]

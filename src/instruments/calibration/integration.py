@@ -12,6 +12,7 @@ from jaxtyping import Float
 from instruments.calibration.level1b_corrections import apply_corrections
 from instruments.calibration.radiance import from_radiance_k, to_radiance_k
 from instruments.files.datasets.netcdf import ColumnVariable, Group, open_group
+from instruments.files.datasets.product import require_kind
 from instruments.files.inputs import level1a_files
 from instruments.files.level1.gromora import METEO, SPECTROMETER, level1
 from instruments.files.level1.group_times import values_at_main_times, weather_at
@@ -210,6 +211,7 @@ def _cycles(level1a: Any) -> Iterator[_StoredCycle]:
     given = level1a if isinstance(level1a, list | tuple) else [level1a]
     for source in level1a_files(given) if isinstance(given[0], str | os.PathLike) else given:
         with open_group(source) as root:
+            require_kind(root.product.attrs, root.source, ("level1a", "level1b"), "Give level 1a.")
             main = main_spectra(root)
             if main.name.lower() != "tb":
                 raise InputError(f"{root.source} is not level 1a: its spectra are already corrected. Give level 1a.")

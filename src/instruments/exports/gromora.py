@@ -13,7 +13,7 @@ from instruments.exports.gromora_level1 import level1b_days
 from instruments.exports.gromora_level2 import as_gromora_level2
 from instruments.exports.metadata import Metadata, label_of, read_metadata
 from instruments.exports.splitting import output_folder, periods_of
-from instruments.files.datasets.product import Product
+from instruments.files.datasets.product import Product, require_kind
 from instruments.files.inputs import NETCDF_SUFFIXES, kind_of, list_files
 from instruments.files.output.atomic import check_output
 from instruments.files.output.writer import save
@@ -83,9 +83,9 @@ def _by_level(sources: Any) -> dict[str, list[Any]]:
                 by_level[kind].append(one)
             elif not (is_path and os.path.isdir(source)):
                 what = source if is_path else "the dataset"
-                raise InputError(
-                    f"{what} is neither level 1b nor our level 2. Give the output of integrate or retrieve."
-                )
+                cure = "Give the output of integrate or retrieve."
+                require_kind({"mesoline_product": kind}, str(what), by_level, cure)
+                raise InputError(f"{what} is neither level 1b nor our level 2. {cure}")
     if not any(by_level.values()):
         raise InputError("the input holds neither level 1b nor our level 2. Check the path.")
     return by_level

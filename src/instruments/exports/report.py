@@ -66,7 +66,8 @@ def write_report(sources: Any, path: PathLike, *, gas: str | None = None) -> Non
     run = archive.load(slice(None), wanted).to_xarray()
     if "status" not in run or "cost" not in run:
         raise InputError(
-            "a report needs the status and cost of our own level 2. Give the output of `mesoline retrieve`."
+            "a report needs the status and cost of our own level 2, which GEOMS and other programs' files lack. "
+            "Give the output of `mesoline retrieve`."
         )
     with matplotlib.rc_context(STYLE):
         has_profiles = name is not None and bool((run.status == 0).any())

@@ -7,8 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from instruments.files.conventions.ozonesondes import is_ozonesonde
-from instruments.files.datasets.hdf4 import is_hdf4
-from instruments.files.datasets.netcdf import is_netcdf, open_group
+from instruments.files.datasets.netcdf import is_hdf4, is_netcdf, open_group
 from instruments.setups.level1 import Level1
 from instruments.setups.load import named_paths
 from instruments.setups.schema import BaseSetup

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from instruments.files.datasets.netcdf import Group, open_group
+from instruments.files.datasets.product import require_kind
 from instruments.status import Outcome
 from rtcore.errors import InputError
 
@@ -50,6 +51,7 @@ def find_periods(level2: Any, max_count: int = 5) -> Periods:
     from scipy.stats import chi2
 
     with open_group(level2) as root:
+        require_kind(root.product.attrs, root.source, ["level2"], "Give level 2, retrieved with its spectra.")
         if not all(map(root.find, ("y", "yf", "f", "status"))):
             raise InputError(f"{root.source} holds no fits on one frequency axis. Retrieve without --no-spectra.")
         good = np.flatnonzero(np.isin(root.numbers("status"), (0, Outcome.POOR_FIT)))  # waves make a fit poor

@@ -29,7 +29,7 @@ def level2():
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
-        (lambda level2: open_series(STORED / "level1b.nc"), "is not level 2"),
+        (lambda level2: open_series(STORED / "level1b.nc"), "is level 1b, which cannot be used here"),
         (lambda level2: open_series(level2.assign(status=level2.status + 1)), "no converged profile"),
         (
             lambda level2: open_series(

@@ -83,5 +83,5 @@ def test_a_run_without_spectra_times_or_any_good_profile(run, tmp_path):
 def test_what_is_no_run_is_refused(run, tmp_path):
     with pytest.raises(InputError, match=r"ends in \.html"):
         write_report(run, tmp_path / "run.nc")
-    with pytest.raises(InputError, match="is not level 2"):
+    with pytest.raises(InputError, match="is level 1b, which cannot be used here"):
         write_report(STORED / "level1b.nc", tmp_path / "run.html")

@@ -148,7 +148,7 @@ def test_standing_waves_are_found_and_printed_as_a_setup_entry(cli, small, small
         (lambda small: experiment(small, np.ones(400), {"noise.scale": "12"}), "a list of values for each key"),
         (lambda small: Evidence(small, np.full(400, np.nan)), "no spectrum converged"),
         (lambda small: Evidence(Retrieval(SMALL, {"solver.fold_uncertainties": True}), []), "does not cover"),
-        (lambda small: find_periods(STORED / "level1b.nc"), "holds no fits"),
+        (lambda small: find_periods(STORED / "level1b.nc"), "is level 1b, which cannot be used here"),
         (lambda small: find_periods(xr.load_dataset(STORED / "level2.nc").isel(f=slice(10))), "too few channels"),
     ],
 )

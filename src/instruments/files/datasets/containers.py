@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from instruments.files.datasets.fits import is_fits, read_fits
-from instruments.files.datasets.netcdf import Group, check_declared_sizes, is_netcdf, open_group
+from instruments.files.datasets.netcdf import Group, check_declared_sizes, is_hdf4, is_netcdf, open_group
 from instruments.files.datasets.product import Product, Variable
 from rtcore.errors import InputError
 from rtcore.text.decode import PathLike, read_bytes, require_file
@@ -25,7 +25,7 @@ def is_matlab(path: PathLike) -> bool:
 
 
 def is_container(path: PathLike) -> bool:
-    return is_netcdf(path) or is_matlab(path) or is_fits(path)
+    return is_netcdf(path) or is_hdf4(path) or is_matlab(path) or is_fits(path)
 
 
 @contextlib.contextmanager

@@ -12,11 +12,7 @@ from instruments.files.datasets.containers import NAMELESS
 from instruments.files.datasets.netcdf import Group, check_declared_sizes
 from instruments.files.datasets.product import Product, Variable
 from rtcore.errors import InputError
-from rtcore.text.decode import PathLike, read_bytes
-
-
-def is_hdf4(path: PathLike) -> bool:
-    return read_bytes(path, 4) == b"\x0e\x03\x13\x01"
+from rtcore.text.decode import PathLike
 
 
 def require_pyhdf() -> Any:

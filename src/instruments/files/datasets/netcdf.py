@@ -37,6 +37,10 @@ def is_netcdf(path: PathLike) -> bool:
     return read_bytes(path, 4) in (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
 
+def is_hdf4(path: PathLike) -> bool:
+    return read_bytes(path, 4) == b"\x0e\x03\x13\x01"
+
+
 class ColumnVariable(NamedTuple):
     """A variable that holds one of the columns of `names`."""
 
@@ -227,6 +231,11 @@ def open_group(source: Any) -> Iterator[Group]:
     if not isinstance(source, str) and not hasattr(source, "__fspath__"):
         yield Group(source if isinstance(source, Product) else Product.of(source), "the dataset")
         return
+    if is_hdf4(source):
+        raise InputError(
+            f"{source} is an HDF4 file, as GEOMS files are, which cannot be used here. "
+            "Give the netCDF file that it was made from. `series` and `compare` read GEOMS."
+        )
     if not is_netcdf(source):
         raise InputError(f"{source} is not a netCDF file. Check the path, or copy it again.")
     with contextlib.ExitStack() as stack:

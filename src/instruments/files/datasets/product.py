@@ -4,6 +4,7 @@ It does the small part of the job of an `xarray.Dataset` that we need. Commands 
 """
 
 import dataclasses
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,19 @@ if TYPE_CHECKING:
     import xarray
 
 FORMAT_VERSION = 1
+_KIND_WORDS = {
+    "level1a": "level 1a",
+    "level1b": "level 1b",
+    "level2": "level 2",
+    "simulation": "a simulated spectrum",
+    "errors": "an error budget",
+    "experiment": "an experiment",
+    "samples": "a sample of a posterior",
+    "comparison": "a comparison",
+    "series": "a series",
+    "geoms": "a GEOMS file",
+    **dict.fromkeys(("monthly-mean", "zonal-mean", "diurnal-cycle"), "a file of means"),
+}
 MADE_FROM = "made_from"  # the attribute in which the output of one input keeps a digest of all that it depends on
 TIME_UNITS = "milliseconds since 1970-01-01 00:00:00"
 
@@ -57,6 +71,13 @@ def stamp(product: str, title: str) -> dict[str, Any]:
         "mesoline_product": product,
         "format_version": np.int32(FORMAT_VERSION),
     }
+
+
+def require_kind(attrs: Mapping[str, Any], source: str, kinds: Collection[str], cure: str) -> None:
+    """Refuse a file of ours by what it is, unless it is of one of these kinds. Other files pass."""
+    kind = attrs.get("mesoline_product")
+    if kind is not None and kind not in kinds:
+        raise InputError(f"{source} is {_KIND_WORDS.get(kind, kind)}, which cannot be used here. {cure}")
 
 
 def check_version(attrs: dict[str, Any], source: str) -> None:

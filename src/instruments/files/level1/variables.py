@@ -10,6 +10,7 @@ import numpy as np
 from instruments.files.conventions import names
 from instruments.files.conventions.times import UNKNOWN_TIME
 from instruments.files.datasets.netcdf import ColumnVariable, Group
+from instruments.files.datasets.product import require_kind
 from instruments.files.level1.gromora import FURTHER_TIMES, KNOWN_VARIABLES
 from instruments.files.measurement import BandData
 from instruments.setups.sensor import MAX_CHANNELS, MAX_VIEWS
@@ -133,7 +134,13 @@ class Spectra:
         ]
 
 
+def require_spectra(root: Group) -> None:
+    kinds = ("level1a", "level1b", "simulation", "level2")
+    require_kind(root.product.attrs, root.source, kinds, "It holds no spectra. Give level 1.")
+
+
 def main_spectra(root: Group) -> Spectra:
+    require_spectra(root)
     return Spectra(root.child("spectrometer1") or root)
 
 

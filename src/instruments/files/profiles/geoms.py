@@ -12,8 +12,8 @@ from jaxtyping import Float
 
 from instruments.files.conventions.time_numbers import from_counts
 from instruments.files.datasets.containers import open_flat
-from instruments.files.datasets.hdf4 import is_hdf4, open_hdf4
-from instruments.files.datasets.netcdf import Group, open_group
+from instruments.files.datasets.hdf4 import open_hdf4
+from instruments.files.datasets.netcdf import Group, is_hdf4, open_group
 from instruments.files.datasets.product import Product, Variable, time_variable, variable
 from instruments.files.profiles.level2 import temperature_name
 from oem import Status

@@ -10,9 +10,8 @@ import numpy as np
 from instruments.files.conventions import names
 from instruments.files.conventions.table_times import has_times, table_times
 from instruments.files.conventions.times import UNKNOWN_TIME, seconds_since_2000
-from instruments.files.datasets.hdf4 import is_hdf4
 from instruments.files.datasets.joining import join_along_time
-from instruments.files.datasets.netcdf import ColumnVariable, Group, is_netcdf
+from instruments.files.datasets.netcdf import ColumnVariable, Group, is_hdf4, is_netcdf
 from instruments.files.datasets.product import Product, time_variable, variable
 from instruments.files.datasets.vertical import require_pressure
 from instruments.files.inputs import PROFILE_SUFFIXES, profile_files

@@ -9,9 +9,11 @@ import numpy as np
 
 from instruments.files.conventions import names
 from instruments.files.datasets.containers import open_flat
+from instruments.files.datasets.fits import is_fits
 from instruments.files.datasets.netcdf import Group
 from instruments.files.datasets.product import Product, Variable
 from instruments.files.level1.mapping import list_variables, require_path
+from instruments.files.level1.variables import require_spectra
 from instruments.workbench.drafting.sheet import Sheet
 from rtcore.errors import InputError
 from rtcore.text.columns import Column
@@ -47,6 +49,7 @@ _TIME_RANGES = {"mjd": (44_000, 88_000), "matlab": (723_000, 767_000), "unix": (
 def guess_layout(path: str, given: dict[str, Any], sheet: Sheet) -> None:
     """Add the table `[level1]` to the draft. `given` holds those of its keys that the user has set."""
     with open_flat(path) as stored:
+        require_spectra(stored)
         spectrum = _find_spectrum(stored, given)
         beside = _variables_of_group(stored, spectrum.rpartition("/")[0])
         if unit := _unit_in_name(beside, _SPECTRUM):
@@ -60,6 +63,8 @@ def guess_layout(path: str, given: dict[str, Any], sheet: Sheet) -> None:
         for place in places:
             _add_circumstances(place, sheet)
         _add_times(places, sheet)
+        if is_fits(path) and (where := sheet.values["level1"].get("time")):
+            sheet.assume("level1.time", where, "the middle of the measurement, although FITS often states the start")
         _add_view_dimension(stored, spectrum, sheet)
         used = str(sheet.values["level1"])
         unused = {name: one for name, one in stored.product.variables.items() if f"'{name}'" not in used}
