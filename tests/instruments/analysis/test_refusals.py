@@ -45,7 +45,7 @@ def level2():
         (lambda level2: diurnal_cycle(level2), "near local midnight"),
         (lambda level2: partial_column(level2, 10.0, 1000.0), "Give the bottom first"),
         (lambda level2: partial_column(open_series(level2), 1000.0), "opened with its kernels"),
-        (lambda level2: smooth(open_series(level2), level2.o3_xa), "no o3_avkm"),
+        (lambda level2: smooth(open_series(level2), level2.o3_xa), "no kernels, o3_avkm"),
         (lambda level2: compare(level2, level2.assign(status=level2.status + 1)), "passes its screening"),
         (lambda level2: compare(level2, level2, max_time_s=-1), "cannot be negative"),
         (lambda level2: compare(level2, level2.drop_vars("time")), "need the times of both"),

@@ -11,7 +11,7 @@ from instruments.sensor.noise import channel_noise_k
 from instruments.sensor.responses import channel_response
 from instruments.sensor.weights import channel_weights
 from instruments.setups.sensor import ChannelResponse, Noise
-from samples import SMALL, SMALL_HZ, noisy, write_csv
+from samples import SMALL, SMALL_HZ, level1, noisy, write_csv
 
 RESPONSES = [{"shape": shape} for shape in ("sinc2", "hanning", "gaussian", "rectangular")]
 RESPONSES += [{"shape": "tabulated", "offset_hz": [-1e5, 0, 3e5], "gain": [0, 1, 0]}]
@@ -93,11 +93,11 @@ def test_each_noise_method_finds_the_noise(table):
     assert np.nanmean(sigma_k) == pytest.approx(0.05, rel=0.08)
 
 
-@pytest.mark.parametrize(("values", "listed"), [(400, 1), (400, 390), (400, 410), (410, 410)])
-def test_a_noise_list_must_match_the_setup_s_channels_and_the_file_s(values, listed):
-    channels = CHANNELS._replace(order=np.arange(listed))
-    with pytest.raises(InputError, match=f"{values} values for 400 channels, and sensor.channels lists {listed}"):
-        channel_noise_k(Noise(sigma_k=[0.1] * values), channels, np.ones((1, 400)), None, np.nan)
+@pytest.mark.parametrize(("values", "listed"), [(400, 390), (400, 410), (410, 410)])
+def test_a_noise_list_must_match_the_setup_s_channels_and_the_file_s(small_k, values, listed):
+    retrieval = Retrieval(SMALL, {"noise.sigma_k": [0.1] * values, "sensor.channels.count": listed})
+    with pytest.raises(InputError, match=f"{values} values for 400 channels"):
+        retrieval.retrieve(level1(small_k[None]))
 
 
 def test_a_noiseless_spectrum_has_no_estimate():

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from instruments.files.datasets.fits import is_fits, read_fits
+from instruments.files.datasets.fits import is_fits, read_fits, warn_of_moving_frames
 from instruments.files.datasets.netcdf import Group, check_declared_sizes, is_hdf4, is_netcdf, open_group
 from instruments.files.datasets.product import Product, Variable
 from rtcore.errors import InputError
@@ -37,7 +37,9 @@ def open_flat(source: Any) -> Iterator[Group]:
     is_path = isinstance(source, str | os.PathLike)
     if is_path and (is_matlab(source) or is_fits(source)):
         status = require_file(source, MAX_WHOLE_BYTES).stat()
-        yield Group(_read_whole(os.fspath(source), status.st_size, status.st_mtime_ns), str(source))
+        product = _read_whole(os.fspath(source), status.st_size, status.st_mtime_ns)
+        warn_of_moving_frames(product, str(source))
+        yield Group(product, str(source))
     elif is_path and _is_plain_hdf5(source):
         import h5py
 

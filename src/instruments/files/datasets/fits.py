@@ -29,6 +29,8 @@ _KEYWORDS = {
 _UNREAD_CARDS = ("", "COMMENT", "HISTORY", "DATE")  # DATE tells when the file was written
 _SPECTRA = ("DATA", "SPECTRUM")
 _ROW = "row"
+_FRAME = "fits_frame"
+_FRAMES_AT_REST = {"OBS", "TOP", "TOPOCENT"}
 
 
 def is_fits(path: PathLike) -> bool:
@@ -55,9 +57,9 @@ def read_fits(path: PathLike) -> Product:
     groups: dict[str, Product] = {}
     for number, (name, cards, arrays) in enumerate(extensions, 1):
         inherited = {key: value for key, value in primary_cards.items() if not re.match(r"C\w+\d|PC\d", key)}
-        variables = _with_meanings(arrays, inherited | cards, str(path))
+        variables = _with_meanings(arrays, inherited | cards)
         groups[name if name and name not in groups else f"extension_{number}"] = Product(variables, cards)
-    return Product(_with_meanings(primary_arrays, primary_cards, str(path)), primary_cards, groups)
+    return Product(_with_meanings(primary_arrays, primary_cards), primary_cards, groups)
 
 
 def _cards(unit: Any) -> dict[str, Any]:
@@ -87,7 +89,7 @@ def _arrays(unit: Any) -> dict[str, Variable]:
     return {column.name.upper(): variable(unit.data[column.name], (_ROW,), column.unit) for column in unit.columns}
 
 
-def _with_meanings(arrays: dict[str, Variable], cards: Mapping[str, Any], source: str) -> dict[str, Variable]:
+def _with_meanings(arrays: dict[str, Variable], cards: Mapping[str, Any]) -> dict[str, Variable]:
     if not arrays:
         return {}
     stated = {key: Variable((), np.asarray(value), {}) for key, value in cards.items()} | arrays
@@ -101,12 +103,12 @@ def _with_meanings(arrays: dict[str, Variable], cards: Mapping[str, Any], source
         variables["time" if has_clock else "date"] = variables.pop("date-obs", stated["DATE-OBS"])
     if keyword := next((keyword for keyword in _SPECTRA if keyword in arrays), None):
         variables["spectrum"] = variables.pop(keyword.lower())
-        if frequency := _frequency_axis(arrays[keyword], stated, source):
+        if frequency := _frequency_axis(arrays[keyword], stated):
             variables.setdefault("frequency", frequency)
     return variables
 
 
-def _frequency_axis(spectrum: Variable, stated: Mapping[str, Variable], source: str) -> Variable | None:
+def _frequency_axis(spectrum: Variable, stated: Mapping[str, Variable]) -> Variable | None:
     """The frequencies of the axis whose type is FREQ, or of the first axis if that has no type."""
 
     def text(keyword: str, default: str = "") -> str:
@@ -129,11 +131,14 @@ def _frequency_axis(spectrum: Variable, stated: Mapping[str, Variable], source: 
     if unit == "Hz" and not reference.any():  # an axis through zero counts from the line
         reference = number("RESTFRQ" if "RESTFRQ" in stated else "RESTFREQ", 0.0)
     frame = kinds[axis].partition("-")[2] or text("SPECSYS", "TOPOCENT").upper()
-    if frame not in ("OBS", "TOP", "TOPOCENT"):
+    values = reference + step * (np.arange(1, sizes[axis] + 1) - number(f"CRPIX{axis}", 0.0))
+    return Variable((_ROW, f"axis{axis}")[-values.ndim :], values, {"units": unit, _FRAME: frame})
+
+
+def warn_of_moving_frames(product: Product, source: str) -> None:
+    for frame in {variable.attrs.get(_FRAME, "OBS") for variable in product.variables.values()} - _FRAMES_AT_REST:
         message = (
             f"{source}: its frequencies are those of the frame {frame}, which moves against the air. "
             "Write them as the telescope received them, or retrieve a frequency-shift."
         )
         warnings.warn(message, InputWarning, stacklevel=2)
-    values = reference + step * (np.arange(1, sizes[axis] + 1) - number(f"CRPIX{axis}", 0.0))
-    return Variable((_ROW, f"axis{axis}")[-values.ndim :], values, {"units": unit})
