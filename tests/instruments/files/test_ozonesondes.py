@@ -56,6 +56,10 @@ SAVED = {
     "lower case": lambda text: text.lower().encode(),
     "UTF-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
     "decimal commas": lambda text: text.replace(",", ";").replace(".", ",").encode(),
+    "decimal commas, but not in the place": lambda text: (
+        text.replace(",", ";").replace(".", ",").replace("46,5", "46.5", text is not PLAIN).encode()
+    ),
+    "a title": lambda text: text.replace("#PROFILE\n", "#PROFILE\nThe ascent,,\n").encode(),
 }
 
 

@@ -4,6 +4,7 @@ Each format is rewritten as a plain table. Its rows stay on their lines, so erro
 """
 
 import contextlib
+import itertools
 import re
 from collections.abc import Iterable, Mapping
 
@@ -74,9 +75,13 @@ def _as_table(
 ) -> str:
     """Write the cells at these places of each row, by the row's index, and what is known of the launch."""
     launch = {name: text for name, text in launch.items() if text and (name != "time_zone" or launch.get("date"))}
-    lines = {header_row: ";".join([*places, *launch])}
-    for row, cells in rows:
-        lines[row] = ";".join([*(cells[at] if at < len(cells) else "" for at in places.values()), *launch.values()])
+    values = {row: ";".join(cells[at] if at < len(cells) else "" for at in places.values()) for row, cells in rows}
+    # A spreadsheet may change the decimal mark of the rows, and not that of the place.
+    mark, other_mark = (",", ".") if any("," in text for text in values.values()) else (".", ",")
+    of_launch = [text.replace(other_mark, mark) if name in ("lat", "lon") else text for name, text in launch.items()]
+    lines = {header_row: ";".join([*places, *launch])} | {
+        row: ";".join([text, *of_launch]) for row, text in values.items()
+    }
     return "\n".join(lines.get(row, "") for row in range(max(lines) + 1))
 
 
@@ -92,7 +97,10 @@ def _from_woudc(lines: list[str], source: str) -> str:
         header, *body = (split_row(lines[row], _separator(lines[rows[0]])) for row in rows)
         return [[re.sub(r"[\W_]", "", name.lower()) for name in header], *body]
 
-    profiles = [rows for name, rows in tables if name == "PROFILE" and rows]
+    def from_the_header(rows: list[int]) -> list[int]:
+        return list(itertools.dropwhile(lambda row: "pressure" not in lines[row].lower(), rows))
+
+    profiles = list(filter(None, (from_the_header(rows) for name, rows in tables if name == "PROFILE")))
     names, *body = cells_of(profiles[0]) if profiles else [[]]
     if len(profiles) != 1 or not {"pressure", "o3partialpressure"} <= set(names):
         raise InputError(
