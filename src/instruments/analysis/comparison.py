@@ -17,7 +17,7 @@ from instruments.analysis.coincidences import (
 )
 from instruments.analysis.columns import partial_column
 from instruments.analysis.kernels import choose_gas, choose_profile, unit_of
-from instruments.analysis.references import NEGLIGIBLE_SHARE, References
+from instruments.analysis.references import NEGLIGIBLE_SHARE, References, common_top_pa
 from instruments.analysis.statistics import CorrelatedNoise, difference_statistics
 from instruments.files.datasets.product import Product, Variable, stamp, variable
 from instruments.files.profiles.level2 import NOISE_DRAWS, VERDICTS, without_mean
@@ -91,8 +91,11 @@ def compare(
     needed = {"time", *VERDICTS, *(f"{name}_{suffix}" for suffix in suffixes)}
     variables: dict[str, Variable] = {}
     for batch in archive.batches(len(pairs.ours), needed):
+        our_profiles = archive.load(pairs.ours[batch], needed).to_xarray()
+        if column_pa and column_pa[1] is None and not variables:
+            column_pa = column_pa[0], common_top_pa(our_profiles, theirs, name, column_pa[0])
         part = _pair_variables(
-            archive.load(pairs.ours[batch], needed).to_xarray(),
+            our_profiles,
             theirs.rows(pairs.other[batch]),
             name,
             min_response=min_response,
@@ -130,6 +133,8 @@ def compare(
         **{key: archive.attrs[key] for key in _OF_THE_ARCHIVE if key in archive.attrs},
     }
     attrs |= {} if min_response is None else {"min_response": min_response}
+    if column_pa:
+        attrs["column_pa"] = np.array([column_pa[0], column_pa[1] or variables[f"{name}_p"].values[-1]], float)
     return Product(variables, attrs).to_xarray()
 
 

@@ -1,6 +1,7 @@
 """The other instrument's half of each pair: its profile, its noise and its column, as our retrieval would see them."""
 
 import functools
+import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,12 +13,39 @@ from instruments.analysis.regridding import Regridding, continued
 from instruments.analysis.statistics import CorrelatedNoise
 from instruments.files.datasets.product import Product
 from instruments.files.profiles.sources import ERROR_DRAWS
+from rtcore.errors import InputWarning
 
 if TYPE_CHECKING:
     import xarray
 
 _SMALL_STEP = 1e-4
 NEGLIGIBLE_SHARE = 0.01  # of a column
+_MOST_CUT_SHARE = 0.1  # with more cut off, it is no longer the column that was asked for
+
+
+def common_top_pa(ours: "xarray.Dataset", theirs: Product, name: str, bottom_pa: float) -> float | None:
+    """The top for a column that was given none: our highest level that the other usually reaches.
+
+    It is None, for our own top, if that would cut off a negligible share of our column, or a large one.
+    """
+    levels_pa = ours[f"{name}_p"].values
+    tops_pa = np.min(theirs["pressure_pa"], axis=1, where=np.isfinite(theirs["vmr"]), initial=np.inf)
+    reached_pa = levels_pa[(levels_pa >= np.median(tops_pa) * 0.99999) & (levels_pa < bottom_pa)]
+    if not reached_pa.size:
+        return None
+    top_pa = float(reached_pa.min())
+    whole, cut = (
+        np.nansum(column_weights_per_m2(ours, name, bottom_pa, one_pa) * abs(ours[f"{name}_x"].values))
+        for one_pa in (None, top_pa)
+    )
+    if not NEGLIGIBLE_SHARE / 2 < 1 - cut / whole < _MOST_CUT_SHARE:  # the other's share may be larger than ours
+        return None
+    message = (
+        f"both columns end at {top_pa:.4g} Pa, because the other profiles do not reach higher. That leaves out "
+        f"{1 - cut / whole:.1%} of our column. Choose another top with --column-top-pa."
+    )
+    warnings.warn(message, InputWarning, stacklevel=3)
+    return top_pa
 
 
 class References:

@@ -70,6 +70,17 @@ def test_a_column_needs_values(level2, without):
     assert found[["reference_column", "reference_column_noise"]].isnull().to_array().all()
 
 
+def test_columns_without_a_top_end_together_if_the_other_nearly_reaches_ours(level2):
+    with pytest.warns(InputWarning, match="both columns end at 1 Pa"):
+        found = compare(level2, reference(level2, slice(0.3, 0.0)), column_pa=(100.0, None), smoothing=False)
+    expected = compare(level2, reference(level2), column_pa=(100.0, 1.0), smoothing=False)
+    np.testing.assert_allclose([found.column, found.reference_column], [expected.column, expected.reference_column])
+    assert found.column_pa.tolist() == [100, 1]
+    with pytest.warns(InputWarning, match="column is left empty"):
+        found = compare(level2, reference(level2, slice(10.0, 0.0)), column_pa=(100.0, None))
+    assert found.reference_column.isnull().all()
+
+
 @pytest.mark.parametrize("smoothing", [True, False])
 def test_a_column_s_error_needs_only_the_errors_that_matter(level2, smoothing):
     def columns(other):
