@@ -211,7 +211,8 @@ class AtmosphereSource:
     def _warn_of_unused_cloud(self, air: Atmosphere) -> None:
         if air.liquid_water_kg_m3 is None:
             return
-        if self._needs_liquid and self._table.liquid_water_kg_m3:
+        curve = self._table.liquid_water_kg_m3
+        if self._needs_liquid and curve and not np.allclose(air.liquid_water_kg_m3, curve.at(air.pressure_pa, air)):
             _warn(
                 "atmosphere.liquid_water_kg_m3 has no effect, because the atmosphere has its own. Remove one of them."
             )

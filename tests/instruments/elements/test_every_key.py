@@ -4,6 +4,7 @@ Each case is a value, and the other keys that it needs. With those, it must have
 them, it must have an effect, or be named in a warning, or be refused.
 """
 
+import dataclasses
 import re
 import typing
 
@@ -499,3 +500,11 @@ def test_the_cloud_of_an_atmosphere_needs_a_model_too(tmp_path):
     )
     (remark,) = collect_input_warnings(Retrieval(SMALL, atmosphere=path).atmosphere)[1]
     assert "liquid water has no effect without a model" in remark
+
+
+def test_a_setup_s_cloud_is_idle_only_beside_another_cloud():
+    retrieval = Retrieval(SMALL, {"absorption.models": ["liquidcloud-MPM93"], "atmosphere.liquid_water_kg_m3": CURVE})
+    air = retrieval.atmosphere()
+    assert not collect_input_warnings(lambda: retrieval.simulate(air))[1]
+    wetter = dataclasses.replace(air, liquid_water_kg_m3=2 * air.liquid_water_kg_m3)
+    assert names("liquid_water_kg_m3", collect_input_warnings(lambda: retrieval.simulate(wetter))[1])
