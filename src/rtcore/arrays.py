@@ -183,3 +183,8 @@ def record(cls: type[T]) -> type[T]:
     frozen: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
     RECORDS[f"{cls.__module__}.{cls.__qualname__}"] = frozen
     return jax.tree_util.register_dataclass(frozen)
+
+
+def first_known(values: np.ndarray, axis: int) -> np.ndarray:
+    """The first known value along an axis."""
+    return np.take_along_axis(values, np.isfinite(values).argmax(axis, keepdims=True), axis).squeeze(axis)

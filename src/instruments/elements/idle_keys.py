@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from instruments.atmospheres.source import is_weather
 from instruments.elements.entry import Entry
+from instruments.elements.zeeman import WITHOUT_ZEEMAN
 from instruments.setups.base import Table
 from instruments.setups.level1 import TIME_KEYS, Level1
 from instruments.setups.load import BUILT_IN_LINES
@@ -13,7 +14,6 @@ from rtcore.lines.line_list import QUANTUM_COLUMNS
 from rtcore.models import LIQUID_WATER
 
 Idle = Iterator[tuple[str, str]]  # dotted keys, each with the words that follow "has no effect"
-_WITHOUT_ZEEMAN = "without the Zeeman effect. Set absorption.zeeman = true"
 
 
 def idle_keys(setup: BaseSetup) -> dict[str, str]:
@@ -76,7 +76,7 @@ def _of_the_atmosphere(setup: BaseSetup) -> Idle:
             "liquid_water_kg_m3",
             "without a model of liquid water. Add liquidcloud-MPM93 to absorption.models",
         ),
-        (setup.absorption.zeeman, "magnetic_field_t", _WITHOUT_ZEEMAN),
+        (setup.absorption.zeeman, "magnetic_field_t", WITHOUT_ZEEMAN),
     ]:
         yield from _unless(has_effect, table, "atmosphere", keys, words)
 
@@ -99,7 +99,7 @@ def _of_absorption(setup: BaseSetup) -> Idle:
     ]:
         yield from _unless(has_effect, table, "absorption", keys, words)
     for place, change in enumerate(table.line):
-        yield from _unless(table.zeeman, change, f"absorption.line.{place}", " ".join(QUANTUM_COLUMNS), _WITHOUT_ZEEMAN)
+        yield from _unless(table.zeeman, change, f"absorption.line.{place}", " ".join(QUANTUM_COLUMNS), WITHOUT_ZEEMAN)
 
 
 def _of_the_solution(setup: BaseSetup) -> Idle:
@@ -135,10 +135,10 @@ def _of_band(setup: BaseSetup, band: Band, path: str) -> Idle:
     words = "without an error of a load. Add a hot-load or cold-load entry"
     yield from _unless("loads" in used, sensor.loads, f"{path}.loads", "hot_k cold_k", words)
     is_seen = bool(setup.absorption.zeeman or sensor.stokes_weights[0] != 1)
-    yield from _unless(is_seen, sensor, path, "polarisation", _WITHOUT_ZEEMAN)
+    yield from _unless(is_seen, sensor, path, "polarisation", WITHOUT_ZEEMAN)
     turns = "polarisation_angle_deg polarisation_per_azimuth"
     yield from _unless(any(sensor.stokes_weights[1:3]), sensor, path, turns, "on a polarisation without Q or U")
-    yield from _unless(setup.absorption.zeeman, sensor, path, turns, _WITHOUT_ZEEMAN)
+    yield from _unless(setup.absorption.zeeman, sensor, path, turns, WITHOUT_ZEEMAN)
 
 
 def _of_level1(table: Level1) -> Idle:

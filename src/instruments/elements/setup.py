@@ -15,7 +15,7 @@ from instruments.elements.kinds import entry_of
 from instruments.setups.base import listed
 from instruments.setups.load import read_setup
 from instruments.setups.schema import ROLES, BaseSetup
-from rtcore.errors import InputError, InputWarning
+from rtcore.errors import InputError, InputWarning, collect_input_warnings
 from rtcore.support.display import describe
 from rtcore.text.decode import PathLike
 
@@ -111,3 +111,8 @@ def load_setup(source: PathLike | Setup | Mapping[str, Any], changes: Mapping[st
         changes: dotted keys and their values, as for `--set`: `{"noise.sigma_k": 0.5, "retrieve.o3.sigma": 1e-6}`.
     """
     return read_setup(Setup, source, changes)
+
+
+def load_setup_quietly(source: PathLike | Setup | Mapping[str, Any], changes: Mapping[str, Any] | None = None) -> Setup:
+    """Load a setup without its warnings, where another loading of it shows them."""
+    return collect_input_warnings(lambda: load_setup(source, changes))[0]

@@ -16,6 +16,8 @@ from rtcore.errors import InputError
 
 _WIDEST_REACH = 0.6  # of a factor on the strength. Grids for more would only be slow.
 
+WITHOUT_ZEEMAN = "without the Zeeman effect. Set absorption.zeeman = true"  # follows "has no effect"
+
 
 class ZeemanEntry(ParameterEntry):
     """A kind that acts only through the Zeeman effect. A setup may keep it as an uncertainty when the effect is off."""
@@ -27,7 +29,7 @@ class ZeemanEntry(ParameterEntry):
 
     def idle_keys(self, role: str, setup: BaseSetup) -> dict[str, str]:
         keys = [] if setup.absorption.zeeman else self.given("value") + self.sigma_keys * (role == "uncertainty")
-        return dict.fromkeys(keys, "without the Zeeman effect. Set absorption.zeeman = true")
+        return dict.fromkeys(keys, WITHOUT_ZEEMAN)
 
 
 class FieldEntry(ZeemanEntry):

@@ -10,7 +10,7 @@ import numpy.typing as npt
 from jaxtyping import Float
 
 from instruments.atmospheres.source import with_atmosphere_files
-from instruments.elements.setup import Setup, load_setup
+from instruments.elements.setup import Setup, load_setup, load_setup_quietly
 from instruments.execution.batches import Batching
 from instruments.files.conventions.times import as_time
 from instruments.files.measurement import Measurement
@@ -23,7 +23,6 @@ from instruments.retrieval.groups import Outputs
 from instruments.retrieval.inputs import screening
 from instruments.setups.merge import dotted_keys
 from rtcore import Atmosphere, LineList
-from rtcore.errors import collect_input_warnings
 from rtcore.support.display import describe
 from rtcore.text.decode import PathLike
 
@@ -60,7 +59,7 @@ class Retrieval:
         changes = dict(changes or {})
         paths = [atmosphere] if isinstance(atmosphere, str | os.PathLike) else atmosphere
         if files := [os.fspath(path) for path in paths]:
-            without_them, _ = collect_input_warnings(lambda: load_setup(setup, changes))  # some keys wait for the files
+            without_them = load_setup_quietly(setup, changes)  # some keys wait for the files
             changes.pop("atmosphere.file", None)
             changes["atmosphere.file"] = with_atmosphere_files(without_them, files)
         self.setup = load_setup(setup, changes)

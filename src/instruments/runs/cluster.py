@@ -12,7 +12,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from instruments.elements.setup import load_setup
+from instruments.elements.setup import load_setup_quietly
 from instruments.files.datasets.product import code_stamp
 from instruments.pipeline import Retrieval
 from instruments.runs.jobs import Execute, Finished, Job, RunOptions, run_job
@@ -144,5 +144,4 @@ def _run_on_worker(
 @functools.lru_cache(2)
 def _retrieval_of_run(setup_text: str, _run: str) -> Retrieval:
     """Build the retrieval once for each run, because the files that a setup names may change between runs."""
-    setup, _ = collect_input_warnings(lambda: load_setup(tomllib.loads(setup_text)))  # the client has shown them
-    return Retrieval(setup)
+    return Retrieval(load_setup_quietly(tomllib.loads(setup_text)))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from instruments.elements.ripple import RippleEntry
-from instruments.elements.setup import PlacedEntry, Setup, load_setup
+from instruments.elements.setup import PlacedEntry, Setup, load_setup_quietly
 from instruments.files.level1.sources import measurements_of
 from instruments.pipeline import Retrieval
 from instruments.setups.base import canonical
@@ -18,7 +18,7 @@ from instruments.setups.merge import Raw, identity
 from instruments.setups.schema import MAIN
 from instruments.workbench.evidence import NOISE, Evidence
 from rtcore.arrays import Array
-from rtcore.errors import InputError, choose, collect_input_warnings
+from rtcore.errors import InputError, choose
 
 _MAX_FACTOR = 100.0
 _MAX_ROUNDS = 6
@@ -103,7 +103,7 @@ def _pin_ripples(setup: Setup, evidence: Evidence, names: list[str]) -> Setup | 
                 keys["sigma_k"] = [max(sigma_k, _LEAST_RIPPLE_K)]
             if f"{placed.prefix}.length" in names:
                 keys |= {} if placed.entry.length_hz else {"length_hz": length_hz}
-    return None if table == as_table(setup) else _load_again(table)
+    return None if table == as_table(setup) else load_setup_quietly(table)
 
 
 def _retrieved_tables(setup: Setup, table: Raw) -> Iterator[tuple[PlacedEntry, Raw]]:
@@ -116,10 +116,6 @@ def _retrieved_tables(setup: Setup, table: Raw) -> Iterator[tuple[PlacedEntry, R
             spelled = keys | ({"kind": canonical(keys["kind"])} if "kind" in keys else {})
             if not keys.get("remove"):
                 yield by_identity[identity(spelled)], keys
-
-
-def _load_again(table: Raw) -> Setup:
-    return collect_input_warnings(lambda: load_setup(table))[0]  # its warnings were shown when it was first loaded
 
 
 def _maximise(evidence: Evidence, names: list[str], so_far: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -158,7 +154,7 @@ def _with_factors(setup: Setup, factors: Mapping[str, float]) -> Setup:
             _scale_noise(table, {band.name for band in setup.bands}, factor)
         for placed, keys in _retrieved_tables(setup, table):
             keys |= _multiply(keys, key, factor, inside=False) if placed.prefix == prefix else {}
-    return _load_again(table)
+    return load_setup_quietly(table)
 
 
 def _scale_noise(table: Raw, bands: set[str], factor: float) -> None:

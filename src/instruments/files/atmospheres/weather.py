@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from instruments.files.atmospheres.humidity import vmr_of_mass_share
-from instruments.files.atmospheres.weather_fields import Fields, first_known
+from instruments.files.atmospheres.weather_fields import Fields
 from instruments.files.atmospheres.weather_levels import (
     LOG_SURFACE_PRESSURE,
     SURFACE_PRESSURE,
@@ -21,6 +21,7 @@ from instruments.files.atmospheres.weather_levels import (
 from instruments.files.conventions.names import LATITUDE, LONGITUDE, WINDS, degrees_apart
 from instruments.files.datasets.netcdf import Group, open_group
 from instruments.files.datasets.product import Product
+from rtcore.arrays import first_known
 from rtcore.atmosphere import bottom_up, geometric_altitude_m
 from rtcore.constants import ATMOSPHERE_PA, GRAVITY_M_S2, WATER_G_MOL
 from rtcore.errors import InputError, InputWarning

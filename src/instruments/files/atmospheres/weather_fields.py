@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from instruments.files.datasets.netcdf import Group
+from rtcore.arrays import first_known
 from rtcore.errors import InputError
 from rtcore.text.units import normal_unit
 
@@ -50,8 +51,3 @@ class Fields:
             dims.remove(VERSION_DIM)
         values = np.moveaxis(values, dims.index(self.time_dim), 0) if self.time_dim in dims else values[None]
         return np.broadcast_to(values.reshape(len(values), -1), (len(self.rows), values[0].size))
-
-
-def first_known(values: np.ndarray, axis: int) -> np.ndarray:
-    """The first known value along an axis."""
-    return np.take_along_axis(values, np.isfinite(values).argmax(axis, keepdims=True), axis).squeeze(axis)

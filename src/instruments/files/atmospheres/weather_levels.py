@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from instruments.files.atmospheres.weather_fields import Fields, first_known
+from instruments.files.atmospheres.weather_fields import Fields
 from instruments.files.datasets.netcdf import Group
 from instruments.files.datasets.vertical import formula_terms, other_meaning
+from rtcore.arrays import first_known
 from rtcore.errors import InputError, InputWarning
 from rtcore.text.units import UNITS, normal_unit
 

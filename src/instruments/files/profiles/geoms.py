@@ -17,6 +17,7 @@ from instruments.files.datasets.netcdf import Group, is_hdf4, open_group
 from instruments.files.datasets.product import Product, Variable, time_variable, variable
 from instruments.files.profiles.level2 import temperature_name
 from oem import Status
+from rtcore.arrays import first_known
 from rtcore.atmosphere import nominal_pressure_pa
 from rtcore.errors import InputError, InputWarning
 from rtcore.text.units import PER_CENT, convert
@@ -81,16 +82,12 @@ def grid_of_geoms_files(sources: Iterable[Any]) -> Float[np.ndarray, " level"]:
                 continue
             altitude_m, pressure_pa = _levels(root)
         if grid_pa is None or nominal_pa is None:
-            grid_pa, nominal_pa = _first_known(pressure_pa), _nominal_pa(altitude_m, root.source)
+            grid_pa, nominal_pa = first_known(pressure_pa, axis=0), _nominal_pa(altitude_m, root.source)
         if not _lie_on(pressure_pa, grid_pa):
             return nominal_pa
-        grid_pa = _first_known(np.vstack([grid_pa, pressure_pa]))
+        grid_pa = first_known(np.vstack([grid_pa, pressure_pa]), axis=0)
     assert grid_pa is not None and nominal_pa is not None
     return grid_pa if np.isfinite(grid_pa).all() else nominal_pa
-
-
-def _first_known(values: Float[np.ndarray, "time level"]) -> Float[np.ndarray, " level"]:
-    return values[np.isfinite(values).argmax(axis=0), np.arange(values.shape[1])]
 
 
 def _lie_on(pressure_pa: Float[np.ndarray, "time level"], grid_pa: Float[np.ndarray, " other"]) -> bool:
@@ -99,7 +96,7 @@ def _lie_on(pressure_pa: Float[np.ndarray, "time level"], grid_pa: Float[np.ndar
 
 
 def _nominal_pa(altitude_m: Float[np.ndarray, "time level"], source: str) -> Float[np.ndarray, " level"]:
-    known_m = _first_known(altitude_m)
+    known_m = first_known(altitude_m, axis=0)
     if np.isfinite(known_m).sum() < 2:
         raise InputError(f"{source}: ALTITUDE has fewer than two values. Check the file.")
     return np.asarray(nominal_pressure_pa(np.unique(known_m[np.isfinite(known_m)])))
@@ -156,7 +153,7 @@ def _as_level2(root: Group, attrs: dict[str, Any], common_grid_pa: Callable[[], 
         by_level |= _by_level(root, stem, prefix, shape)
         by_level[f"{prefix}_z"] = variable(f"time {prefix}_p", altitude_m, "m", "altitude")
 
-    grid_pa: Any = _first_known(pressure_pa)
+    grid_pa: Any = first_known(pressure_pa, axis=0)
     # Like level 2, our own files keep the grid of their setup.
     is_ours = str(attrs.get("DATA_PROCESSOR", "")).startswith("mesoline") and np.all(pressure_pa == grid_pa)
     if not is_ours:
