@@ -231,12 +231,12 @@ def open_group(source: Any) -> Iterator[Group]:
     if not isinstance(source, str) and not hasattr(source, "__fspath__"):
         yield Group(source if isinstance(source, Product) else Product.of(source), "the dataset")
         return
-    if is_hdf4(source):
-        raise InputError(
-            f"{source} is an HDF4 file, as GEOMS files are, which cannot be used here. "
-            "Give the netCDF file that it was made from. `series` and `compare` read GEOMS."
-        )
     if not is_netcdf(source):
+        if is_hdf4(source):
+            raise InputError(
+                f"{source} is an HDF4 file, as GEOMS files are, which cannot be used here. "
+                "Give the netCDF file that it was made from. `series` and `compare` read GEOMS."
+            )
         raise InputError(f"{source} is not a netCDF file. Check the path, or copy it again.")
     with contextlib.ExitStack() as stack:
         try:
