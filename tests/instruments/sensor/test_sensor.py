@@ -93,7 +93,7 @@ def test_each_noise_method_finds_the_noise(table):
     assert np.nanmean(sigma_k) == pytest.approx(0.05, rel=0.08)
 
 
-@pytest.mark.parametrize(("values", "listed"), [(400, 390), (400, 410), (410, 410)])
+@pytest.mark.parametrize(("values", "listed"), [(400, 1), (400, 390), (400, 410), (410, 410)])
 def test_a_noise_list_must_match_the_setup_s_channels_and_the_file_s(small_k, values, listed):
     retrieval = Retrieval(SMALL, {"noise.sigma_k": [0.1] * values, "sensor.channels.count": listed})
     with pytest.raises(InputError, match=f"{values} values for 400 channels"):
