@@ -92,7 +92,8 @@ def compare(
     variables: dict[str, Variable] = {}
     for batch in archive.batches(len(pairs.ours), needed):
         our_profiles = archive.load(pairs.ours[batch], needed).to_xarray()
-        if column_pa and column_pa[1] is None and not variables:
+        is_first_batch = not variables
+        if column_pa and column_pa[1] is None and is_first_batch:
             column_pa = column_pa[0], common_top_pa(our_profiles, theirs, name, column_pa[0])
         part = _pair_variables(
             our_profiles,

@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -108,13 +109,18 @@ class References:
 
         size = abs(self._at_every_level)
         is_whole = column_of(np.where(self.covered, 0.0, size)) <= NEGLIGIBLE_SHARE * column_of(size)
-        size = np.where(size > 0, size, np.finfo("f4").eps * np.nanmax(size, initial=np.finfo("f4").tiny))
-        slopes = np.column_stack([column_of(self._effect(size * one)) for one in np.eye(size.shape[1])]) / size
+        slopes = self._slopes(column_of)
         error, vmr = self._theirs["error"], self._theirs["vmr"]
-        slopes = self._grid.spread_back(slopes, vmr.shape[1])
         noise = np.sqrt(np.sum((slopes * error) ** 2, axis=1, where=np.isfinite(error)))
         amounts = np.where(np.isfinite(vmr), abs(slopes * vmr), 0.0)
         has_errors = amounts.sum(axis=1, where=np.isnan(error)) < NEGLIGIBLE_SHARE * amounts.sum(axis=1)
-        return np.where(is_whole, column_of(self._at_every_level), np.nan), np.where(
-            is_whole & has_errors, noise, np.nan
-        )
+        column = np.where(is_whole, column_of(self._at_every_level), np.nan)
+        return column, np.where(is_whole & has_errors, noise, np.nan)
+
+    def _slopes(self, column_of: Callable[[np.ndarray], np.ndarray]) -> Float[np.ndarray, "pair other"]:
+        """The derivative of each column by the other's value at each of its own levels."""
+        size = abs(self._at_every_level)
+        least_step = np.finfo("f4").eps * np.nanmax(size, initial=np.finfo("f4").tiny)
+        steps = np.where(size > 0, size, least_step)
+        changes = [column_of(self._effect(steps * at_one_level)) for at_one_level in np.eye(steps.shape[1])]
+        return self._grid.spread_back(np.column_stack(changes) / steps, self._theirs["vmr"].shape[1])

@@ -101,8 +101,8 @@ def _pin_ripples(setup: Setup, evidence: Evidence, names: list[str]) -> Setup | 
             sigma_k, length_hz = evidence.typical_ripple(placed.prefix)
             if f"{placed.prefix}.sigma" in names and not placed.entry.given_sigma:
                 keys["sigma_k"] = [max(sigma_k, _LEAST_RIPPLE_K)]
-            if f"{placed.prefix}.length" in names:
-                keys |= {} if placed.entry.length_hz else {"length_hz": length_hz}
+            if f"{placed.prefix}.length" in names and not placed.entry.length_hz:
+                keys["length_hz"] = length_hz
     return None if table == as_table(setup) else load_setup_quietly(table)
 
 
@@ -153,7 +153,8 @@ def _with_factors(setup: Setup, factors: Mapping[str, float]) -> Setup:
         if name == NOISE:
             _scale_noise(table, {band.name for band in setup.bands}, factor)
         for placed, keys in _retrieved_tables(setup, table):
-            keys |= _multiply(keys, key, factor, inside=False) if placed.prefix == prefix else {}
+            if placed.prefix == prefix:
+                keys |= _multiply(keys, key, factor, inside=False)
     return load_setup_quietly(table)
 
 

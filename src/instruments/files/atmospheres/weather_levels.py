@@ -87,9 +87,9 @@ def _from_formula(fields: Fields, coordinate: str) -> Levels:
     """Follow the formulas in appendix D of the CF conventions."""
     root = fields.root
     terms, kind = formula_terms(root, coordinate), root.standard_name(coordinate)
-    for variable in (variable for term, variable in terms.items() if term != "ps" and not root.find(variable)):
+    if missing := [variable for term, variable in terms.items() if term != "ps" and not root.find(variable)]:
         raise InputError(
-            f"{root.source} has no variable {variable}, which the formula_terms of {coordinate} name. Keep it when "
+            f"{root.source} has no variable {missing[0]}, which the formula_terms of {coordinate} name. Keep it when "
             "you cut the file, or add a variable pressure."
         )
     if "height" in kind or ("ps" not in terms and terms.keys() != {"p0", "lev"}):

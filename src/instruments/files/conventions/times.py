@@ -152,10 +152,9 @@ def time_by_format(value: str | float, form: str, zone: str, what: str) -> np.da
     elif "." in sample:
         text = f"{value:0{len(sample)}.{len(sample.rpartition('.')[2])}f}"
     else:
-        text, fraction_s = (
-            f"{value // 1:.0f}",
-            value % 1 * _SECONDS_OF_CODES.get(form[-2:], math.inf) if value % 1 else 0,
-        )
+        text = f"{value // 1:.0f}"
+        if value % 1:
+            fraction_s = value % 1 * _SECONDS_OF_CODES.get(form[-2:], math.inf)
     if text.isdigit() and sample.isdigit():
         text = text.zfill(len(sample))
     try:

@@ -27,6 +27,7 @@ _KEYWORDS = {
     "mjd": ("mjd", "MJD-AVG MJD-OBS"),
 }
 _UNREAD_CARDS = ("", "COMMENT", "HISTORY", "DATE")  # DATE tells when the file was written
+_OF_AN_AXIS = re.compile(r"C\w+\d|PC\d")  # such as CRVAL1. An extension does not inherit those.
 _SPECTRA = ("DATA", "SPECTRUM")
 _ROW = "row"
 _FRAME = "fits_frame"
@@ -50,46 +51,47 @@ def read_fits(path: PathLike) -> Product:
             warnings.catch_warnings(action="ignore"),
             fits.open(path, memmap=False, disable_image_compression=True) as file,
         ):
-            units = [(unit.name.lower().replace(" ", "_"), _cards(unit), _arrays(unit)) for unit in file]
+            hdus = [(hdu.name.lower().replace(" ", "_"), _cards(hdu), _arrays(hdu)) for hdu in file]
     except Exception as error:  # Astropy raises many kinds for a damaged file
         raise InputError(f"{path} is a damaged FITS file ({error!r}). Copy it, or write it again.") from None
-    (_, primary_cards, primary_arrays), *extensions = units
+    (_, primary_cards, primary_arrays), *extensions = hdus
     groups: dict[str, Product] = {}
     for number, (name, cards, arrays) in enumerate(extensions, 1):
-        inherited = {key: value for key, value in primary_cards.items() if not re.match(r"C\w+\d|PC\d", key)}
+        inherited = {key: value for key, value in primary_cards.items() if not _OF_AN_AXIS.match(key)}
         variables = _with_meanings(arrays, inherited | cards)
         groups[name if name and name not in groups else f"extension_{number}"] = Product(variables, cards)
     return Product(_with_meanings(primary_arrays, primary_cards), primary_cards, groups)
 
 
-def _cards(unit: Any) -> dict[str, Any]:
+def _cards(hdu: Any) -> dict[str, Any]:
     from astropy.io.fits import VerifyError
 
     cards = {}
-    for card in unit.header.cards:
+    for card in hdu.header.cards:
         with contextlib.suppress(VerifyError):  # of a value that breaks the standard
             if card.keyword not in _UNREAD_CARDS and isinstance(card.value, str | int | float):
                 cards[card.keyword] = card.value
     return cards
 
 
-def _arrays(unit: Any) -> dict[str, Variable]:
+def _arrays(hdu: Any) -> dict[str, Variable]:
     """The image, as DATA, or the table's columns. FITS counts axes from the last, so that one is `axis1`."""
 
-    def variable(stored: Any, first_dims: tuple[str, ...], unit_name: str | None) -> Variable:
+    def variable(stored: Any, first_dims: tuple[str, ...], unit: str | None) -> Variable:
         values = np.asarray(stored)
         values = np.char.strip(values.astype(str)) if values.dtype.kind in "SU" else values
         axes = (f"axis{number}" for number in range(values.ndim - len(first_dims), 0, -1))
-        return Variable((*first_dims, *axes), values.astype(values.dtype.newbyteorder("=")), {"units": unit_name or ""})
+        return Variable((*first_dims, *axes), values.astype(values.dtype.newbyteorder("=")), {"units": unit or ""})
 
-    if unit.data is None:
+    if hdu.data is None:
         return {}
-    if unit.is_image:
-        return {"DATA": variable(unit.data, (), unit.header.get("BUNIT"))}
-    return {column.name.upper(): variable(unit.data[column.name], (_ROW,), column.unit) for column in unit.columns}
+    if hdu.is_image:
+        return {"DATA": variable(hdu.data, (), hdu.header.get("BUNIT"))}
+    return {column.name.upper(): variable(hdu.data[column.name], (_ROW,), column.unit) for column in hdu.columns}
 
 
 def _with_meanings(arrays: dict[str, Variable], cards: Mapping[str, Any]) -> dict[str, Variable]:
+    """The arrays and the cards under our names, as far as their keywords have a standard meaning."""
     if not arrays:
         return {}
     stated = {key: Variable((), np.asarray(value), {}) for key, value in cards.items()} | arrays
@@ -124,7 +126,8 @@ def _frequency_axis(spectrum: Variable, stated: Mapping[str, Variable]) -> Varia
         (axis for axis, kind in kinds.items() if re.fullmatch("FREQ(UENCY|-(OBS|TOP|LSR|HEL|BAR|GEO))?", kind)), ""
     )
     step = number(f"CDELT{axis}", np.nan) * number(f"PC{axis}_{axis}", 1.0)
-    step = np.where(np.isnan(in_matrix := number(f"CD{axis}_{axis}", np.nan)), step, in_matrix)
+    step_in_matrix = number(f"CD{axis}_{axis}", np.nan)
+    step = np.where(np.isnan(step_in_matrix), step, step_in_matrix)
     reference, unit = number(f"CRVAL{axis}", np.nan), text(f"CUNIT{axis}") or "Hz"
     if not axis or np.isnan(step + reference).all():
         return None

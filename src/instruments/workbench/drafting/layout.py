@@ -200,16 +200,29 @@ def _add_circumstances(place: _Place, sheet: Sheet) -> None:
             place.put(sheet, key, place.prefix + mask)
 
 
+class _Times(NamedTuple):
+    """What some places tell of the time."""
+
+    beside: Group  # all their values
+    holders: dict[str, _Place]  # the first place that has each value
+    stored: dict[str, str]  # for each key of `[level1]`, the value with such a name
+    described: dict[str, Any]  # those keys that together give a whole time
+
+
+def _times_in(places: list[_Place]) -> _Times:
+    holders = {name: place for place in reversed(places) for name in place.values.product.variables}
+    variables = {name: place.values.product.variables[name] for name, place in holders.items()}
+    beside = Group(Product(variables, {}), places[0].values.source)
+    stored = {key: name for key, spellings in _TIMES.items() if (name := beside.find(*spellings))}
+    paths = {name: place.prefix + name for name, place in holders.items()}
+    return _Times(beside, holders, stored, _whole_time(beside, stored, paths))
+
+
 def _add_times(places: list[_Place], sheet: Sheet) -> None:
-    """Map the first whole time. The date may be in a later place than the time of day, as in an attribute."""
-    for count in range(1, len(places) + 1):
-        holders = {name: place for place in reversed(places[:count]) for name in place.values.product.variables}
-        variables = {name: place.values.product.variables[name] for name, place in holders.items()}
-        beside = Group(Product(variables, {}), places[0].values.source)
-        stored = {key: name for key, spellings in _TIMES.items() if (name := beside.find(*spellings))}
-        described = _whole_time(beside, stored, {name: place.prefix + name for name, place in holders.items()})
-        if described.keys() - {"date"}:
-            break
+    """Map the time from as few places as give more than a date. The date may be in a later place than the clock."""
+    of_first_places = (_times_in(places[:count]) for count in range(1, len(places)))
+    enough = next((times for times in of_first_places if times.described.keys() - {"date"}), None)
+    beside, holders, stored, described = enough or _times_in(places)
     for key, where in described.items():
         holders[stored.get(key) or str(beside.find("year"))].put(sheet, key, where)
     if list(described) == ["date"] and "time" in stored:

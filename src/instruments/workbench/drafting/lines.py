@@ -78,9 +78,10 @@ class Contrasts:
 
     def best(self, centre_hz: float, species: str = "", throw_hz: float = 0.0) -> SeenLine:
         """Return a line in its best window. With a throw, it needs a peak and a dip of a like size."""
-        sigmas, dip_sigmas = self.sigmas(centre_hz + np.array([0.5, -0.5]) * throw_hz).T * np.array([[1], [-1]])
+        sigmas = self.sigmas(np.array([centre_hz + throw_hz / 2]))[:, 0]
         contrasts_k = sigmas * self._spread_k[:, 0]
         if throw_hz:
+            dip_sigmas = -self.sigmas(np.array([centre_hz - throw_hz / 2]))[:, 0]
             is_pair = np.minimum(sigmas, dip_sigmas) > np.maximum(sigmas, dip_sigmas) / 3
             is_resolved = abs(throw_hz) > _LEAST_THROW_WIDTHS * self.half_widths_hz
             sigmas = np.where(is_pair & is_resolved, (sigmas + dip_sigmas) / np.sqrt(2), 0.0)
@@ -96,6 +97,7 @@ class Contrasts:
     def clearest_pair(self) -> tuple[SeenLine, float]:
         """Take the clearest peak and dip for one switched line. Return it, and how far its peak is above its dip."""
         peak_hz, dip_hz = self.extreme_hz(1), self.extreme_hz(-1)
+        # A peak on a slope is displaced. So move the dip to where it best mirrors the shape of the peak.
         narrow = self.half_widths_hz <= max(abs(peak_hz - dip_hz) * _NARROW_SHARE, self.half_widths_hz[0])
         offsets_hz = abs(peak_hz - dip_hz) * np.linspace(-0.1, 0.1, 201)
         around_peak = self.sigmas(peak_hz + offsets_hz)[narrow]
