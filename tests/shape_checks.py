@@ -70,7 +70,9 @@ def _checked_in_our_code(constructor, annotations):
         caller = sys._getframe(1)
         while caller.f_globals.get("__name__") == "dataclasses":  # `replace`
             caller = caller.f_back
-        is_ours = caller.f_globals.get("__name__", "").split(".")[0] in PACKAGES
+        is_ours = (
+            caller.f_globals.get("__name__", "").split(".")[0] in PACKAGES and caller.f_code.co_name != "unflatten"
+        )
         return (checked if is_ours else constructor)(*arguments, **keywords)
 
     return construct

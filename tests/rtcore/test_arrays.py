@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from rtcore.arrays import count_below, interpolate
+from rtcore.arrays import count_below, interpolate, record
 
 NODES, VALUES = np.array([0.0, 1.0, 2.5, 4.0, 4.0]), np.array([1.0, -2.0, 0.5, 3.0, 3.0])
 AT = np.array([-1.0, 0.0, 0.3, 1.0, 3.9, 4.0, 7.0, np.nan])
@@ -26,3 +26,14 @@ def test_interpolation_has_jax_s_own_derivatives():
 def test_short_and_long_searches_are_numpy_s(count):
     at = np.r_[np.linspace(-1, 5, count), NODES]
     np.testing.assert_array_equal(jax.jit(count_below)(NODES, at), np.searchsorted(NODES, at))
+
+
+def test_two_records_with_like_fields_never_share_a_program():
+    def define():
+        @record
+        class Offset:
+            value: float
+
+        return Offset
+
+    assert jax.tree.structure(define()(1.0)) != jax.tree.structure(define()(1.0))
