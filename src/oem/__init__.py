@@ -4,10 +4,12 @@ import jax
 
 from oem.blocks import Block, Bounded, Log
 from oem.correlation import banded, correlated, tikhonov
-from oem.covariance import Banded, BlockDiagonal, Dense, Diagonal, LowRank
+from oem.covariance import Banded, BlockDiagonal, Dense, Diagonal, Flat, LowRank
 from oem.diagnostics import to_absolute_kernel, to_relative_kernel
 from oem.display import hide_annotations
+from oem.ensembles import from_ensemble
 from oem.errors import ProblemError
+from oem.losses import Huber, StudentT
 from oem.result import Result
 from oem.samples import Samples
 from oem.sampling import sample
@@ -26,6 +28,8 @@ __all__ = [
     "Bounded",
     "Dense",
     "Diagonal",
+    "Flat",
+    "Huber",
     "Linked",
     "Log",
     "LowRank",
@@ -35,8 +39,10 @@ __all__ = [
     "SequenceResult",
     "Shared",
     "Status",
+    "StudentT",
     "banded",
     "correlated",
+    "from_ensemble",
     "sample",
     "solve",
     "solve_sequence",

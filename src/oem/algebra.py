@@ -16,10 +16,22 @@ import scipy
 
 from oem.arrays import Array, T
 
+ROUNDING = float(np.finfo(float).eps)
+
 
 def namespace(*trees: Any) -> ModuleType:
     """`jax.numpy` if any array in `trees` belongs to JAX, else `numpy`."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def held(tree: T) -> T:
+    """The same values, as constants for any derivative."""
+    return tree if namespace(tree) is np else jax.lax.stop_gradient(tree)
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any value is unknown, because one of JAX's transformations is at work."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 # LAPACK holds a matrix column by column, so a transpose reaches it without a copy.
@@ -93,17 +105,71 @@ def select(condition: Any, one: T, other: T) -> T:
 
 def branch(condition: Any, one: Callable[[], T], other: Callable[[], T]) -> T:
     """Like `select`, but only the chosen result is computed."""
-    if isinstance(condition, jax.Array):
-        return jax.lax.cond(condition, one, other)
+    if isinstance(condition, jax.Array):  # within `jax.shard_map`, JAX cannot map a `cond` over a batch
+        return select(condition, one(), other()) if is_sharded() else jax.lax.cond(condition, one, other)
     return one() if condition else other()
+
+
+@jax.custom_batching.custom_vmap
+def _any_in_batch(condition: Any) -> Any:
+    return condition
+
+
+@_any_in_batch.def_vmap
+def _any_in_mapped_batch(size: int, is_mapped: Any, condition: Any) -> tuple[Any, bool]:
+    return _any_in_batch(condition.any()), False
+
+
+def replace_if(condition: Any, rare: Callable[[], T], usual: T) -> T:
+    """`rare() if condition else usual`. Under `jax.vmap`, `rare` is computed only if some member needs it."""
+    is_needed = _any_in_batch(condition) if is_traced(condition) and not is_sharded() else condition
+    return branch(is_needed, lambda: select(condition, rare(), usual), lambda: usual)
 
 
 def repeat(step: Callable[[T], T], state: T, *, as_long_as: Callable[[T], Any]) -> T:
     if namespace(state) is not np:
-        return jax.lax.while_loop(as_long_as, step, state)
+        return jax.lax.while_loop(as_long_as, lambda last: vary_with(step(last)), _first_carry(step, state))
     while as_long_as(state):
         state = step(state)
     return state
+
+
+def scan(step: Callable[[T, Any], tuple[T, Any]], state: T, rows: Any) -> tuple[T, Any]:
+    """`jax.lax.scan`, whose first state may be a constant within `jax.shard_map` too."""
+
+    def next_state(last: T, row: Any) -> tuple[T, Any]:
+        new, output = step(last, row)
+        return vary_with(new, last), output
+
+    def any_step(last: T) -> T:
+        return step(last, jax.tree.map(lambda leaf: jnp.zeros_like(leaf, shape=leaf.shape[1:]), rows))[0]
+
+    return jax.lax.scan(next_state, _first_carry(any_step, state), rows)
+
+
+def is_sharded() -> bool:
+    """Whether this runs within a `jax.shard_map` that tracks which arrays vary between the devices."""
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+    return bool(axes and _varying_axes(jax.lax.axis_index(axes[0])))
+
+
+def _varying_axes(array: Any) -> frozenset[Any]:
+    return jax.typeof(array).manual_axis_type.varying
+
+
+def vary_with(tree: T, *others: Any) -> T:
+    """Within `jax.shard_map`, let each array vary between the devices if any of them, or of the others, does.
+
+    That is part of an array's type there, and the types must agree in all rounds of a loop.
+    """
+    if not is_sharded():
+        return tree
+    axes = frozenset().union(*map(_varying_axes, jax.tree.leaves((tree, others))))
+    return jax.tree.map(lambda leaf: jax.lax.pcast(leaf, tuple(axes - _varying_axes(leaf)), to="varying"), tree)
+
+
+def _first_carry(step: Callable[[T], T], state: T) -> T:
+    return vary_with(state, jax.eval_shape(step, state)) if is_sharded() else state
 
 
 def map_rows(function: Callable[..., T], *arrays: Array) -> T:

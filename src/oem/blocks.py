@@ -10,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Float, Real
 
-from oem.algebra import namespace
+from oem.algebra import is_traced, namespace
 from oem.arrays import Array, State
 from oem.display import describe_fields
 from oem.errors import ProblemError, unknown
@@ -80,17 +80,26 @@ class Block:
 
     Attributes:
         apriori: a number or an array of any shape, in the block's own unit.
-        covariance: of the transformed variable, flattened: a matrix, variances or a structured covariance.
+        covariance: of the transformed variable, flattened: a matrix, variances, a structured covariance or `Flat()`.
         transform: `Log()`, `Bounded(low, high)`, or any hashable object with their two methods.
         penalty: [row, size] an operator R that adds |R (x − xa)|² of the transformed variable to the cost.
+        lower: a bound that the solution may lie on, in the block's own unit: a number, or an array of its shape.
+        upper: likewise.
     """
 
     apriori: npt.ArrayLike
     covariance: Any
     transform: Transform | None = None
     penalty: Real[Array, "row size"] | None = None
+    lower: npt.ArrayLike | None = None
+    upper: npt.ArrayLike | None = None
 
     __repr__ = describe_fields
+
+    @property
+    def has_bounds(self) -> bool:
+        """Whether it has a lower or an upper bound."""
+        return self.lower is not None or self.upper is not None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,6 +110,10 @@ class Slot:
     span: tuple[int, int]
     shape: tuple[int, ...]
     transform: Transform | None
+
+    @property
+    def size(self) -> int:
+        return self.span[1] - self.span[0]
 
     def values(self, x: Real[Array, "*batch state"]) -> Real[Array, "..."]:
         state = x[..., slice(*self.span)].reshape((*x.shape[:-1], *self.shape))
@@ -113,9 +126,10 @@ def lay_out(blocks: Mapping[str, Block]) -> tuple[tuple[Slot, ...], State]:
     for name, block in blocks.items():
         if not isinstance(block, Block):
             raise ProblemError(f"block '{name}' is a {type(block).__name__}. Wrap it: oem.Block(apriori, covariance).")
-        values = jnp.asarray(block.apriori, float)
-        state = values if block.transform is None else block.transform.to_state(values)
-        if not isinstance(state, jax.core.Tracer) and not np.isfinite(state := np.asarray(state)).all():
+        with jax.ensure_compile_time_eval():  # so that an a priori that is known is checked under `jax.jit` too
+            values = jnp.asarray(block.apriori, float)
+            state = values if block.transform is None else block.transform.to_state(values)
+        if not is_traced(state) and not np.isfinite(state := np.asarray(state)).all():
             raise ProblemError(f"the a priori of block '{name}' is not finite, or outside its transform's range.")
         slots.append(Slot(name=name, span=(start, start + values.size), shape=values.shape, transform=block.transform))
         states.append(state.ravel())

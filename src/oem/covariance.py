@@ -1,6 +1,7 @@
 """Covariances that are used through their structure, never through an inverse."""
 
 import abc
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -12,9 +13,11 @@ import numpy.typing as npt
 from jax.scipy.linalg import block_diag, solve_triangular
 from jaxtyping import Bool, Float, Real
 
+from oem.algebra import is_traced, namespace, scan
 from oem.arrays import Array, pytree
 from oem.display import describe_fields
 from oem.errors import ProblemError
+from oem.roots import safe_sqrt, semidefinite_root
 
 Rows: TypeAlias = Real[Array, " size *column"]  # a vector, or a matrix with a row for each element
 Matrix: TypeAlias = Float[Array, "size size"]
@@ -28,8 +31,16 @@ def along_rows(weights: Float[Array, " size"], values: Rows) -> Float[Array, "si
     return jnp.reshape(weights, (-1,) + (1,) * (jnp.ndim(values) - 1))
 
 
+@dataclasses.dataclass(frozen=True)
+class Flat:
+    """In place of a prior covariance: no prior. The a priori is then only the start, and the centre of any penalty."""
+
+
 class Covariance(abc.ABC):
-    """A symmetric positive definite matrix S. A failed factorisation shows as NaN."""
+    """A symmetric matrix S. That of a prior may be singular, and then has only `dense` and `root`.
+
+    A failed factorisation shows as NaN.
+    """
 
     @property
     @abc.abstractmethod
@@ -61,8 +72,8 @@ class Covariance(abc.ABC):
         """
 
     def root(self) -> Matrix:
-        """A matrix L [size, size] with L Lᵀ = S."""
-        return jnp.linalg.cholesky(self.dense())
+        """A matrix L [size, size] with L Lᵀ = S. It has a column of zeros for each direction without variance."""
+        return semidefinite_root(self.dense())
 
     def solve(self, values: npt.ArrayLike) -> Array:
         """S⁻¹·values.
@@ -110,7 +121,7 @@ class Diagonal(Covariance):
         return Diagonal(jnp.where(keep, jnp.asarray(self.variances), 1.0))
 
     def root(self) -> Matrix:
-        return jnp.diag(jnp.sqrt(jnp.asarray(self.variances)))
+        return jnp.diag(safe_sqrt(jnp.asarray(self.variances, float)))
 
 
 @pytree
@@ -118,7 +129,7 @@ class Dense(Covariance):
     """A full matrix.
 
     Attributes:
-        matrix: [size, size] symmetric and positive definite.
+        matrix: [size, size] symmetric, without a negative eigenvalue.
     """
 
     matrix: Real[Array, "size size"]
@@ -133,10 +144,10 @@ class Dense(Covariance):
         return jnp.asarray(self.matrix, float)
 
     def whiten(self, values: Rows) -> Rows:
-        return solve_triangular(self.root(), values, lower=True)
+        return solve_triangular(jnp.linalg.cholesky(self.dense()), values, lower=True)
 
     def log_determinant(self) -> Float[Array, ""]:
-        return 2 * jnp.sum(jnp.log(jnp.diag(self.root())))
+        return 2 * jnp.sum(jnp.log(jnp.diag(jnp.linalg.cholesky(self.dense()))))
 
     def masked(self, keep: Kept) -> "Dense":
         return Dense(jnp.where(keep[:, None] & keep, self.dense(), jnp.eye(self.size)))
@@ -144,7 +155,7 @@ class Dense(Covariance):
     def asymmetry(self) -> Float[Array, ""]:
         matrix = self.dense()
         sigma = jnp.sqrt(abs(jnp.diag(matrix)))
-        return jnp.max(jnp.abs(matrix - matrix.T) / sigma / sigma[:, None])
+        return jnp.max(jnp.where(matrix == matrix.T, 0.0, jnp.abs(matrix - matrix.T) / sigma / sigma[:, None]))
 
 
 @pytree
@@ -188,7 +199,7 @@ class Banded(Covariance):
             diagonal = jnp.linalg.cholesky(strip[:, rows:] - left @ left.T)
             return diagonal, (diagonal, left)
 
-        return jax.lax.scan(next_block, jnp.eye(rows), strips)[1]
+        return scan(next_block, jnp.eye(rows), strips)[1]
 
     def whiten(self, values: Rows) -> Rows:
         if len(self.bands) == 1:
@@ -202,7 +213,7 @@ class Banded(Covariance):
         diagonals, lefts = self._factor()
         columns = jnp.reshape(jnp.asarray(values, float), (self.size, -1))
         blocks = jnp.pad(columns, ((0, -self.size % lefts.shape[1]), (0, 0))).reshape(*lefts.shape[:2], -1)
-        whitened = jax.lax.scan(substitute, jnp.zeros(blocks.shape[1:]), (diagonals, lefts, blocks))[1]
+        whitened = scan(substitute, jnp.zeros(blocks.shape[1:]), (diagonals, lefts, blocks))[1]
         return whitened.reshape(-1, columns.shape[1])[: self.size].reshape(jnp.shape(values))
 
     def log_determinant(self) -> Float[Array, ""]:
@@ -301,11 +312,19 @@ class LowRank(Covariance):
 
 def as_covariance(given: Any, size: int | None = None, name: str = "a covariance") -> Covariance:
     """A covariance from a matrix, a vector of variances or one variance, checked against the size it must have."""
+    if given is Flat:
+        raise ProblemError(f"{name} is the class Flat. Call it: oem.Flat().")
+    if isinstance(given, Flat):
+        raise ProblemError(f"{name} cannot be Flat(). Give it a covariance; a wide one serves for little knowledge.")
     if not isinstance(given, Covariance):
-        array = jnp.asarray(given, float)
+        array = (jnp if is_traced(given) else np).asarray(given, float)
         if array.ndim > 2 or (array.ndim == 2 and array.shape[0] != array.shape[1]):
             raise ProblemError(f"{name} has the shape {array.shape}. Give a square matrix or a vector of variances.")
-        given = Dense(array) if array.ndim == 2 else Diagonal(array if array.ndim else jnp.full(size or 1, array))
+        given = (
+            Dense(array)
+            if array.ndim == 2
+            else Diagonal(array if array.ndim else namespace(array).full(size or 1, array))
+        )
     if isinstance(given, LowRank):
         as_covariance(given.base, given.size, f"the base of {name}")
     if size is not None and given.size != size:
@@ -313,26 +332,46 @@ def as_covariance(given: Any, size: int | None = None, name: str = "a covariance
     return given
 
 
-@jax.jit
-def _health(covariance: Covariance) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-    """Whether it is symmetric, and whether it is also positive definite."""
+def checked_root(covariance: Covariance, name: str) -> tuple[Matrix, Bool[Array, ""]]:
+    """The root of a prior's covariance, and whether it is valid, as `check` gives that."""
+    if isinstance(covariance, Dense) and not is_traced(covariance):  # NumPy saves compiling the singular case
+        matrix = np.asarray(covariance.matrix, float)
+        with np.errstate(all="ignore"):
+            root, sigma = semidefinite_root(matrix), np.sqrt(matrix.diagonal())
+        if np.isfinite(root).all() and np.all(abs(matrix - matrix.T) <= _SYMMETRY_TOLERANCE * np.outer(sigma, sigma)):
+            return root, np.array(True)
+    return _root(covariance), check(covariance, name, may_be_singular=True)
+
+
+_root = jax.jit(lambda covariance: covariance.root())
+
+
+@jax.jit(static_argnames="may_be_singular")
+def _health(covariance: Covariance, may_be_singular: bool) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    """Whether it is symmetric, and whether it can also be factorised."""
     symmetric = ~(covariance.asymmetry() > _SYMMETRY_TOLERANCE)
-    return symmetric, symmetric & jnp.isfinite(covariance.log_determinant())
+    factorised = covariance.root() if may_be_singular else covariance.log_determinant()
+    return symmetric, symmetric & jnp.isfinite(factorised).all()
 
 
-def check(covariance: Covariance, name: str) -> Bool[Array, ""]:
+def check(covariance: Covariance, name: str, *, may_be_singular: bool = False) -> Bool[Array, ""]:
     """Raise an error if the covariance is invalid.
 
     Under `jax.jit` its values are unknown, so give whether it is valid.
     """
-    symmetric, valid = _health(jax.lax.stop_gradient(covariance))
+    symmetric, valid = _health(jax.lax.stop_gradient(covariance), may_be_singular)
     if isinstance(valid, jax.core.Tracer):
         return valid
     if isinstance(covariance, BlockDiagonal) and not valid:
         for index, block in enumerate(covariance.blocks):
-            check(as_covariance(block), f"block {index} of {name}")
+            check(as_covariance(block), f"block {index} of {name}", may_be_singular=may_be_singular)
     if not symmetric:
         raise ProblemError(f"{name} is not symmetric. Build it as σσᵀ times a symmetric correlation.")
+    if not valid and may_be_singular:
+        raise ProblemError(
+            f"{name} is not positive definite or semi-definite: it has a negative eigenvalue, or a value that is not "
+            "finite. Check its variances and correlations, and keep all their digits. For no prior, give oem.Flat()."
+        )
     if not valid:
         raise ProblemError(
             f"{name} is not positive definite. Every variance must be finite and above zero, and no element "

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import numpy as np
 import numpy.typing as npt
-from jaxtyping import Bool, Float, Int, Real
+from jaxtyping import Bool, Float, Real
 
-from oem.algebra import block_diagonal, cholesky, log_determinant, namespace, solve_lower
+from oem.algebra import ROUNDING, block_diagonal, cholesky, log_determinant, namespace, solve_lower
 from oem.arrays import Array, State, StateMatrix
 from oem.roots import Spans, whiten_information
 
 Kernel: TypeAlias = Real[Array, "*#batch state state"]
+_MOST_ROUNDING = 1e-3  # in a kernel. The estimate is about ten times the true error.
 _VALLEY = 0.8  # a dip to this share of the lower of two peaks parts them into lobes
 
 
@@ -42,6 +43,26 @@ def posterior(root: StateMatrix, information: StateMatrix, blocks: Spans = ()) -
         smoothing_covariance=block_diagonal([left[part] @ left[part].T for part in parts]),
         information_bits=log_determinant(factor) / math.log(4),
     )
+
+
+def has_lost_digits(
+    information: Float[Array, "*batch state state"],
+    root: Float[Array, "*batch state whitened"],
+    whitened_variances: Float[Array, "*batch whitened"],
+    misfit: Float[Array, "*#batch"] | float = 0.0,
+) -> Bool[Array, "*batch whitened"]:
+    """For each column of the prior's root, whether rounding in the normal equations changes its posterior.
+
+    Those equations square the condition number. Rounding grows by the factor by which a posterior variance is larger
+    than the terms of the information alone would make it. It also grows with any large `misfit` at the point from
+    which the state was solved for in one step.
+    """
+    xp = namespace(information, root)
+    sensitivities = xp.sqrt(xp.abs(information.diagonal(axis1=-2, axis2=-1)))
+    terms = (sensitivities[..., None] * xp.abs(root)).sum(axis=-2)
+    condition = terms * xp.sqrt(xp.abs(whitened_variances))
+    distance = xp.sqrt(xp.abs(misfit))[..., None]
+    return ~(ROUNDING * condition * xp.maximum(condition, distance) < _MOST_ROUNDING)
 
 
 def standard_deviation(covariance: Float[Array, "*batch state state"]) -> Float[Array, "*batch state"]:
@@ -104,13 +125,3 @@ def to_absolute_kernel(kernel: Kernel, reference: Real[Array, "*#batch state"]) 
         reference: [..., state] in the unit of x.
     """
     return kernel * reference[..., :, None] / reference[..., None, :]
-
-
-def log_evidence(
-    cost: Float[Array, ""],
-    information_bits: Float[Array, ""],
-    noise_log_determinant: Float[Array, ""],
-    count: Int[Array, ""],
-) -> Float[Array, ""]:
-    """ln p(y), the marginal likelihood: exact for a linear model, and Laplace's approximation otherwise."""
-    return -(cost + noise_log_determinant + count * math.log(2 * math.pi)) / 2 - information_bits * math.log(2)

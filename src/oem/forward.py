@@ -10,14 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from oem.algebra import is_sharded
 from oem.arrays import Array, State
 from oem.blocks import Slot, argument_of
+from oem.bounds import Bounds
 from oem.errors import ProblemError, unknown
 
 Evaluation: TypeAlias = tuple[Float[Array, " measurement"], Float[Array, "measurement state"]]  # F(x) and K(x)
 
 _STEP = 1e-5  # about the cube root of the rounding error, for central differences
-_UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 
 
 class StateFunction(NamedTuple):
@@ -34,31 +36,55 @@ class Formula:
     """
 
     digest: object
-    jaxpr: Any = dataclasses.field(compare=False)
+    evaluate: Callable[[list[Array], Array], Any] = dataclasses.field(compare=False)  # takes those arrays first
 
     @classmethod
-    def of(cls, evaluate: Callable[[State], Evaluation], x: State) -> tuple["Formula", list[Array]]:
+    def of(cls, function: Callable[[Array], tuple[Array, ...]], x: Array) -> tuple["Formula", list[Array]]:
         """Trace a function. Give its formula, and the arrays that it closes over."""
+        if is_sharded():  # there, the types in a trace depend on which arrays are split among the devices
+            return cls(object(), lambda _, x: function(x)), []
         shape = jax.ShapeDtypeStruct(x.shape, float)
-        traced = jax.make_jaxpr(evaluate)(shape)
-        unique = cls(object(), traced.jaxpr)
+        traced = jax.make_jaxpr(function)(shape)
+        jaxpr = traced.jaxpr
+
+        def evaluate(arrays: list[Array], x: Array) -> tuple[Array, ...]:
+            return tuple(jax.core.eval_jaxpr(jaxpr, arrays, x))
+
+        unique = cls(object(), evaluate)
         if traced.effects:
             return unique, traced.consts
         shapes = [jax.ShapeDtypeStruct(np.shape(array), jnp.result_type(array)) for array in traced.consts]
-        text = jax.jit(unique.evaluate, keep_unused=True).lower(shapes, shape).as_text()
+        text = jax.jit(evaluate, keep_unused=True).lower(shapes, shape).as_text()
         if "callback" in text or "jax.const" in text:  # the text does not show what these stand for
             return unique, traced.consts
-        return cls(hashlib.sha256(text.encode()).digest(), traced.jaxpr), traced.consts
+        return cls(hashlib.sha256(text.encode()).digest(), evaluate), traced.consts
 
-    def evaluate(self, arrays: list[Array], x: State) -> Evaluation:
-        fit, jacobian = jax.core.eval_jaxpr(self.jaxpr, arrays, x)
-        return fit, jacobian
+
+def central_differences(
+    function: Callable[[State], Array], x: State, sigma: State, bounds: Bounds | None = None
+) -> Float[np.ndarray, "measurement state"]:
+    """The Jacobian of a function, in NumPy. At a bound, the difference is taken on one side."""
+    scale = np.minimum(sigma, np.maximum(np.abs(x), 1))
+    lower, upper = map(np.asarray, bounds or (-np.inf, np.inf))
+    columns = []
+    for step in np.diag(np.maximum(_STEP * scale, 1e-8 * np.abs(x))):
+        above, below = np.clip(x + step, lower, upper), np.clip(x - step, lower, upper)
+        width = (above - below).sum()  # as rounding leaves it
+        columns.append((function(above) - function(below)) / (width or np.inf))
+    return np.stack(columns, axis=1)
 
 
 def as_state_function(
-    forward: Callable[[Any], Array], jacobian: Any, slots: tuple[Slot, ...], named: bool, sigma: State, count: int
+    forward: Callable[[Any], Array],
+    jacobian: Any,
+    slots: tuple[Slot, ...],
+    *,
+    named: bool,
+    count: int,
+    sigma: State,
+    bounds: Bounds | None = None,
 ) -> StateFunction:
-    """Wrap the user's functions. The prior's `sigma` scales any finite differences, and `count` is the length of y."""
+    """Wrap the user's functions. `count` is the length of y. Finite differences scale with `sigma`, within `bounds`."""
     size = len(sigma)
 
     def argument(x: State, host: bool) -> Any:
@@ -80,23 +106,19 @@ def as_state_function(
         slopes = jax.grad(lambda state: sum(slot.values(state).sum() for slot in slots))(x)  # of the transforms
         return fit(x, host), jnp.asarray(matrix, float) * slopes
 
-    def differenced(x: State, sigma: State) -> Evaluation:
+    def differenced(x: State, sigma: State, bounds: Bounds | None) -> Evaluation:
         x = np.asarray(x)
-        scale = np.minimum(sigma, np.maximum(abs(x), 1))
-        wanted = np.maximum(_STEP * scale, 1e-8 * abs(x))
-        steps = np.diag((x + wanted) - x)  # as rounding leaves them
-        columns = [(fit(x + step, True) - fit(x - step, True)) / (2 * step.sum()) for step in steps]
-        return fit(x, True), np.stack(columns, axis=1)
+        return fit(x, True), central_differences(lambda state: fit(state, True), x, np.asarray(sigma), bounds)
 
     def automatic(x: State) -> Evaluation:
         return fit(x), (jax.jacfwd if size <= count else jax.jacrev)(fit)(x)
 
-    def on_host(function: Callable[[Array, Array], Evaluation]) -> StateFunction:
+    def on_host(function: Callable[[Array, Array, Bounds | None], Evaluation]) -> StateFunction:
         def evaluate(x: State) -> Evaluation:
             if not isinstance(x, jax.core.Tracer):
-                return jax.tree.map(jnp.asarray, function(x, sigma))
+                return jax.tree.map(jnp.asarray, function(x, sigma, bounds))
             shapes = jax.ShapeDtypeStruct((count,), float), jax.ShapeDtypeStruct((count, size), float)
-            return jax.pure_callback(function, shapes, x, sigma, vmap_method="sequential")
+            return jax.pure_callback(function, shapes, x, sigma, bounds, vmap_method="sequential")
 
         return StateFunction(evaluate, False)
 
@@ -106,10 +128,10 @@ def as_state_function(
         return on_host(differenced)
     try:
         jax.eval_shape(lambda x: fit(x) if jacobian is None else supplied(x), sigma)
-    except _UNTRACEABLE as error:
+    except UNTRACEABLE as error:
         if jacobian is None:
             raise ProblemError(
                 'JAX cannot trace forward. Write it with jax.numpy, or pass jacobian="finite-difference".'
             ) from error
-        return on_host(lambda x, _: supplied(x, True))
+        return on_host(lambda x, *_: supplied(x, True))
     return StateFunction(automatic if jacobian is None else supplied, True)

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from oem.algebra import cholesky, namespace, solve_lower
+from oem.algebra import ROUNDING, cholesky, namespace, solve_lower
 from oem.arrays import Array, pytree
 
 
@@ -24,6 +24,14 @@ class Quadratic:
         """Make the quadratic from columns: first the whitened residual, and then the whitened Jacobian."""
         products = columns.mT @ columns
         return cls(products[..., 0, 0], products[..., 1:, 0], products[..., 1:, 1:])
+
+    @property
+    def rounding(self) -> Float[Array, "*batch"]:
+        """The least error of the misfit."""
+        return ROUNDING * namespace(self).abs(self.misfit)
+
+    def is_finite(self) -> Bool[Array, ""]:
+        return namespace(self).isfinite(self.gradient).all() & namespace(self).isfinite(self.information).all()
 
     def __add__(self, other: "Quadratic") -> "Quadratic":
         return Quadratic(

@@ -13,11 +13,13 @@ from jaxtyping import Bool, Float, Int
 from oem import diagnostics
 from oem.arrays import Array, State, pytree
 from oem.blocks import Slot, argument_of, find
+from oem.chi_square import ChiSquare, against_the_prior
 from oem.covariance import Covariance
 from oem.display import describe
 from oem.errors import ProblemError
 from oem.iteration import History
-from oem.status import Status
+from oem.prior import Prior
+from oem.status import Status, explain
 
 if TYPE_CHECKING:
     import xarray
@@ -63,20 +65,6 @@ def is_one_result(status: object) -> bool:
     return isinstance(status, jax.Array | np.ndarray) and not isinstance(status, jax.core.Tracer) and not status.ndim
 
 
-class ChiSquare(NamedTuple):
-    """The outcome of `Result.chi_square_test`.
-
-    Attributes:
-        statistic: the cost at the solution.
-        degrees_of_freedom: the number of measurements.
-        p_value: the chance of a larger statistic if the model and the covariances are right.
-    """
-
-    statistic: Float[Array, "*batch"]
-    degrees_of_freedom: Int[Array, "*batch"]
-    p_value: Float[Array, "*batch"]
-
-
 @pytree
 class Result:
     """An estimate with its diagnostics. `result["name"]` gives one block. Under `jax.vmap`, a batch axis comes first.
@@ -104,6 +92,10 @@ class Result:
         method: the solver's, so that `message` advises no method that was used.
         slots: where each block lies in the state.
         named: whether the state was given as blocks.
+        weights: [measurement] the factor by which the loss lets each count: 1 without a loss, and 0 where masked.
+        at_bound: [state] True for each value that lies on a bound.
+        y: [measurement] as given.
+        prior: as the solver used it, for `chi_square_tests`.
     """
 
     x: Float[Array, "*batch state"]
@@ -128,6 +120,10 @@ class Result:
     slots: tuple[Slot, ...] = dataclasses.field(metadata={"static": True})
     named: bool = dataclasses.field(metadata={"static": True})
     method: str = dataclasses.field(default="", metadata={"static": True})
+    weights: Float[Array, "*batch measurement"] | None = None
+    at_bound: Bool[Array, "*batch state"] | None = None
+    y: Float[Array, "*batch measurement"] | None = None
+    prior: Prior | None = None
 
     def __repr__(self) -> str:
         if not is_one_result(self.status):
@@ -148,9 +144,9 @@ class Result:
         return self.status == Status.CONVERGED
 
     @property
-    def message(self) -> str:
-        """The status in words, with a cure for a failure."""
-        return Status(int(self.status)).explanation_for(self.method)
+    def message(self) -> Any:
+        """The status in words, with a cure for a failure. A result of `jax.vmap` gives an array of them."""
+        return explain(self.status, self.method)
 
     @property
     def response(self) -> Float[Array, "*batch state"]:
@@ -196,9 +192,43 @@ class Result:
         return diagnostics.kernel_width_and_offset(kernel, positions)
 
     def chi_square_test(self) -> ChiSquare:
-        """Test the cost at the solution against χ² with one degree of freedom for each measurement (section 12.3.2)."""
-        p_value = jax.scipy.special.gammaincc(self.measurements / 2, self.cost / 2)
-        return ChiSquare(self.cost, self.measurements, p_value)
+        """Test the fit against the measurement (section 12.3.2, Eq. 12.9). The statistic is the cost.
+
+        It has one degree of freedom for each measurement, less one for each direction in which the prior is flat.
+        """
+        freedom = self.measurements
+        if self.prior is not None and self.prior.flat:
+            count_flat: Any = lambda prior: prior.normalisation()[1]  # noqa: E731
+            for _ in self.cost.shape:
+                count_flat = jax.vmap(count_flat)
+            freedom = freedom - count_flat(self.prior)
+        return ChiSquare.of(self.cost, freedom)
+
+    def chi_square_tests(self, forward: Callable[[Any], Array]) -> dict[str, ChiSquare]:
+        """All four tests of section 12.3, for one result with a Gaussian prior.
+
+        They are `fit_to_measurement`, as `chi_square_test` gives it, and `measurement_to_prior`, `state_to_prior` and
+        `fit_to_prior`.
+
+        Args:
+            forward: the function that was solved for.
+        """
+        if self.cost.ndim:
+            raise ProblemError("this result holds a batch. Call chi_square_tests inside the function that is mapped.")
+        if self.prior is None or self.y is None or self.prior.flat:
+            raise ProblemError("nothing can be tested against a flat prior. Use chi_square_test.")
+        at_apriori = jnp.asarray(forward(self._argument(self.xa)))
+        columns = jnp.column_stack([self.y - at_apriori, self.fit - at_apriori, self.jacobian])
+        whitened = self._whiten(columns)
+        tests = against_the_prior(
+            self.prior,
+            self.x,
+            jacobian=whitened[:, 2:],
+            measured=whitened[:, 0],
+            fitted=whitened[:, 1],
+            count=self.measurements,
+        )
+        return {"fit_to_measurement": self.chi_square_test(), **tests}
 
     def linearity_test(self, forward: Callable[[Any], Array]) -> State:
         """Test how linear the model is, one sigma along each error pattern (section 5.1).
@@ -209,11 +239,15 @@ class Result:
         Args:
             forward: the function that was solved for.
         """
-        values, vectors = jnp.linalg.eigh(self.covariance / self.error / self.error[:, None])
+        scale = jnp.where(self.error > 0, self.error, 1.0)
+        values, vectors = jnp.linalg.eigh(self.covariance / scale / scale[:, None])
         patterns = (self.error[:, None] * vectors * jnp.sqrt(jnp.maximum(values, 0))).T
         missed = [forward(self._argument(self.x + step)) - self.fit - self.jacobian @ step for step in patterns]
-        whitened = self.noise.whiten(jnp.where(self.mask, jnp.array(missed), 0.0).T)
-        return jnp.sort(jnp.sum(whitened**2, axis=0))[::-1]
+        return jnp.sort(jnp.sum(self._whiten(jnp.array(missed).T) ** 2, axis=0))[::-1]
+
+    def _whiten(self, columns: Float[Array, "measurement column"]) -> Float[Array, "measurement column"]:
+        whitened = self.noise.whiten(jnp.where(self.mask[:, None], columns, 0.0))
+        return whitened if self.weights is None else jnp.sqrt(self.weights)[:, None] * whitened
 
     def _argument(self, x: State) -> Any:
         return argument_of(self.slots, self.named, x)
@@ -230,10 +264,15 @@ class Result:
             **dict.fromkeys((*scalars, "log_evidence", "status", "iterations"), ()),
             "gain": ("state", "measurement"),
             "jacobian": ("measurement", "state"),
-            "fit": ("measurement",),
+            **dict.fromkeys(("fit", "weights"), ("measurement",)),
+            "at_bound": ("state",),
         }
         batch = tuple(f"batch_{axis}" for axis in range(self.cost.ndim))
-        data = {name: ((*batch, *dims), np.asarray(getattr(self, name))) for name, dims in layout.items()}
+        data = {
+            name: ((*batch, *dims), np.asarray(getattr(self, name)))
+            for name, dims in layout.items()
+            if getattr(self, name) is not None
+        }
         steps = int(np.max(self.iterations)) + 1
         data["cost_history"] = ((*batch, "iteration"), np.asarray(self.history.cost)[..., :steps])
         for slot in self.slots if self.named else ():

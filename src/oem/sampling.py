@@ -5,7 +5,7 @@ import dataclasses
 import os
 import threading
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,18 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Float
 
-from oem.arrays import Array, State, StateMatrix
+from oem.algebra import invert_lower
+from oem.arrays import Array, State
 from oem.blocks import Block, argument_of
 from oem.errors import ProblemError
+from oem.factored import Factored
+from oem.losses import as_loss
+from oem.measurement import Measurement
+from oem.prior import Prior
+from oem.quadratic import Quadratic
 from oem.samples import Samples
-from oem.solver import as_blocks, prior_root, solve
+from oem.solver import solve
+from oem.steps import LocalCost
 
 _AT_ONCE = 25  # draws between two reports of progress
 _LEAST_DRAWS, _LEAST_WARMUP, _MOST_VALUES = 8, 20, 1e9
@@ -65,6 +72,7 @@ def sample(
     warmup: int = 300,
     acceptance: float = 0.9,
     seed: int = 0,
+    loss: Callable[[Array], Array] | None = None,
 ) -> Samples:
     """Solve as `solve` does, and then draw from the exact posterior. It needs the extra `sampling`.
 
@@ -82,51 +90,56 @@ def sample(
         warmup: the steps in which a chain adapts, and which are not kept.
         acceptance: the share of steps that the warmup aims to accept. Nearer 1, they are shorter, and diverge less.
         seed: of the random numbers.
+        loss: as for `solve`. The likelihood of each whitened residual is then exp(−loss / 2).
     """
     effort = Effort(draws=draws, chains=chains, warmup=warmup, acceptance=acceptance, seed=seed)
+    for name, block in xa.items() if isinstance(xa, Mapping) else ():
+        if getattr(block, "has_bounds", False):
+            raise ProblemError(
+                f"block '{name}' has bounds, at which the sampler's paths would break. Use the transform Log() or "
+                "Bounded(low, high) in their place."
+            )
     problem = forward, y, xa, prior_covariance, noise_covariance
-    result = solve(*problem, mask=mask, penalty=penalty, x0=x0, method="levenberg-marquardt")
+    result = solve(*problem, mask=mask, penalty=penalty, x0=x0, loss=loss, method="levenberg-marquardt")
     if not result.converged:
         raise ProblemError(f"there is no Gaussian approximation to start from: {result.message}")
-    blocks = as_blocks(xa, prior_covariance, penalty)
-    root, _ = prior_root(blocks, result.slots, result.named)
+    measurement = Measurement(jnp.asarray(y, float), result.mask, result.noise, as_loss(loss))
 
     def misfit(x: State) -> Array:
-        fit = forward(argument_of(result.slots, result.named, x))
-        return jnp.sum(result.noise.whiten(jnp.where(result.mask, jnp.asarray(y) - fit, 0.0)) ** 2)
+        residual = measurement.y - forward(argument_of(result.slots, result.named, x))
+        return measurement.misfit(measurement.whiten(residual[:, None])[:, 0])
 
-    information = result.jacobian.T @ result.noise.solve(result.jacobian)
-    samples = sample_around(misfit, xa=result.xa, root=root, solution=result.x, information=information, effort=effort)
+    weighted = measurement.compare(result.fit, result.jacobian)
+    chi2 = Factored(weighted.misfit, weighted.residual, weighted.jacobian, rounding=jnp.zeros(()))
+    samples = sample_around(misfit, prior=cast(Prior, result.prior), solution=result.x, chi2=chi2, effort=effort)
     return dataclasses.replace(samples, slots=result.slots)
 
 
 def sample_around(
     misfit: Callable[[State], Array],
     *,
-    xa: State,
-    root: StateMatrix,
+    prior: Prior,
     solution: State,
-    information: StateMatrix,
+    chi2: Quadratic | Factored,
     effort: Effort,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> Samples:
-    """Draw from exp(−(misfit + zᵀz) / 2), where x = xa + root·z.
+    """Draw from exp(−cost / 2), where the cost is the misfit plus the prior's. `chi2` is about the solution.
 
     The sampler works in variables that the Gaussian approximation makes independent and of unit variance.
     """
-    if effort.chains * effort.draws * len(xa) > _MOST_VALUES:
+    if effort.chains * effort.draws * len(solution) > _MOST_VALUES:
         raise ProblemError(f"the draws would hold over {_MOST_VALUES:.0e} values. Ask for fewer.")
-    centre_z = jnp.linalg.solve(root, solution - xa)
-    factor = jnp.linalg.cholesky(root.T @ information @ root + jnp.eye(len(xa)))
-    to_z = jax.scipy.linalg.solve_triangular(factor.T, jnp.eye(len(xa)), lower=False)
+    centre_z = prior.start_near(solution).z
+    to_z = invert_lower(LocalCost.of(chi2, prior, centre_z).factor).T
 
     def log_density(whitened: State) -> Array:
         z = centre_z + to_z @ whitened
-        cost = misfit(xa + root @ z) + z @ z
+        cost = misfit(prior.state(z)) + prior.cost(z)
         return jnp.where(jnp.isnan(cost), -jnp.inf, -cost / 2)
 
-    whitened, statistics = _run_chains(log_density, len(xa), effort, progress)
-    spread = np.asarray(root @ to_z)
+    whitened, statistics = _run_chains(log_density, len(solution), effort, progress)
+    spread = np.asarray(prior.root @ to_z)
     x = np.asarray(solution) + whitened @ spread.T
     return _with_diagnostics(x, np.asarray(solution), spread @ spread.T, statistics)
 
@@ -140,7 +153,8 @@ def combine_samples(samples: Samples, weights: Float[np.ndarray, "combination st
 def _with_diagnostics(
     x: np.ndarray, solution: np.ndarray, covariance: np.ndarray, statistics: dict[str, np.ndarray]
 ) -> Samples:
-    r_hat, ess_bulk, ess_tail = map(np.asarray, _diagnostics(x))
+    is_fixed, count = covariance.diagonal() == 0, x[..., 0].size  # a value that the prior fixes needs no draws
+    r_hat, ess_bulk, ess_tail = map(np.where, [is_fixed] * 3, (1.0, count, count), _diagnostics(x))
     return Samples(
         x=x,
         solution=solution,

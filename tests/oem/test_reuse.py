@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -33,3 +34,9 @@ def test_a_function_whose_numbers_have_changed_is_not_taken_for_the_one_before()
     settings["rate"] = 1 + 1e-3
     assert fitted(forward, np.exp(-TIMES)) == pytest.approx([1, 1 / settings["rate"]])
     assert fitted(decay(TIMES, 2), np.exp(-(TIMES**2))) == pytest.approx([1, 1])
+
+
+def test_two_classes_with_like_fields_never_share_a_program():
+    square = np.eye(2)
+    for one, other in [(oem.Huber(2.0), oem.StudentT(2.0)), (oem.Dense(square), oem.Banded(square))]:
+        assert jax.tree.structure(one) != jax.tree.structure(other)

@@ -26,7 +26,9 @@ from instruments.retrieval.groups import Outputs
 from instruments.retrieval.inputs.preparation import Prepared
 from instruments.retrieval.level2.variables import level2_of
 from instruments.status import Doubt
-from oem.algebra import cholesky
+from oem.prior import Prior
+from oem.quadratic import Quadratic
+from oem.roots import semidefinite_root
 from oem.sequences.smoother import prior_given_others
 from rtcore.arrays import Array, add_up
 from rtcore.errors import InputError
@@ -36,10 +38,9 @@ class SpectrumPosterior(NamedTuple):
     """In a record, the prior here is what all other spectra say of this one's state."""
 
     problem: Problem  # with its bad channels and ripples as the retrieval found them
-    prior_mean: Float[Array, " state"]
-    prior_root: Float[Array, "state state"]
+    prior: Prior
     solution: Float[Array, " state"]
-    information: Float[Array, "state state"]  # of this spectrum, at the solution
+    chi2: Quadratic  # of this spectrum, at the solution
     level2: Product
 
     def misfit_function(self) -> Callable[[Array], Array]:
@@ -77,9 +78,9 @@ def posterior_of(pipeline: Pipeline, level1: Any, index: int) -> SpectrumPosteri
 
 
 def retrieve_with_state(model: ForwardModel, observation: Observation) -> Results:
-    """Retrieve one measurement, and add its whole state and its information matrix."""
+    """Retrieve one measurement, and add its whole state."""
     solution = solve_problem(Problem(model, observation))
-    return results_of(solution) | {"state": solution.x, "information": solution.chi2.information}
+    return results_of(solution) | {"state": solution.x}
 
 
 def _problem_of(member: Prepared) -> Problem:
@@ -91,10 +92,9 @@ def _by_itself(member: Prepared) -> SpectrumPosterior:
     problem = _problem_of(fitted.with_ripples_held(0))
     return SpectrumPosterior(
         problem=problem,
-        prior_mean=problem.prior.apriori,
-        prior_root=problem.prior.root,
+        prior=Prior(problem.prior.apriori, problem.prior.root),
         solution=fitted.results["state"][0],
-        information=fitted.results["information"][0],
+        chi2=problem.linearise(fitted.results["state"][0])[0],
         level2=level2_of(fitted, spectra=False),
     )
 
@@ -120,10 +120,9 @@ def _in_record(member: Prepared, pipeline: Pipeline, level1: Any, index: int) ->
         variables = {name: values for name, values in level2.variables.items() if not name.endswith(NOISE_DRAWS)}
         return SpectrumPosterior(
             problem=problem,
-            prior_mean=problem.prior.apriori + departure,
-            prior_root=cholesky(covariance),
+            prior=Prior(problem.prior.apriori + departure, semidefinite_root(covariance)),
             solution=x,
-            information=problem.linearise(x)[0].information,
+            chi2=problem.linearise(x)[0],
             level2=Product(variables, level2.attrs),
         )
 

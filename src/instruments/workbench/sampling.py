@@ -65,10 +65,9 @@ def sample_posterior(
         with one_blas_thread():
             samples = sample_around(
                 posterior.misfit_function(),
-                xa=posterior.prior_mean,
-                root=posterior.prior_root,
+                prior=posterior.prior,
                 solution=posterior.solution,
-                information=posterior.information,
+                chi2=posterior.chi2,
                 effort=effort,
                 progress=progress,
             )

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from oem.algebra import cholesky, namespace, solve_factorised
+from oem.algebra import cholesky, namespace, scan, solve_factorised
 from oem.arrays import Array
 from oem.sequences.smoother import CorrelationTimes, Gaps, Message, Step, add_messages, pass_to_next_step
 
@@ -120,7 +120,7 @@ def sweep_with_trace(
         )
         return TracedMessage(message, passed), incoming
 
-    return jax.lax.scan(next_step, first, (steps_and_probes, gaps))
+    return scan(next_step, first, (steps_and_probes, gaps))
 
 
 def step_posterior(step: Step, probe: Probe, neighbours: TracedMessage) -> StepPosterior:

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from oem.arrays import Array, Scalar
 from oem.blocks import Block, Slot
-from oem.covariance import as_covariance, check
+from oem.covariance import as_covariance, checked_root
 from oem.display import describe_fields
 from oem.errors import ProblemError
 
@@ -65,13 +65,16 @@ def sequence_prior(blocks: Mapping[str, Block], slots: tuple[Slot, ...]) -> Sequ
     for number, (slot, block) in enumerate(zip(slots, blocks.values())):
         if block.penalty is not None:
             raise ProblemError(f"block '{slot.name}' has a penalty, which a sequence cannot take. Give a covariance.")
+        if block.has_bounds:
+            raise ProblemError(f"block '{slot.name}' has bounds, which a sequence cannot take. Use Log or Bounded.")
         start, stop = slot.span
         name = f"the prior covariance of block '{slot.name}'"
         for given in _terms_of(block.covariance):
             is_linked = isinstance(given, Linked | Shared)
             covariance = as_covariance(given.covariance if is_linked else given, stop - start, name)
-            is_valid &= check(covariance, name)
-            root = jnp.pad(covariance.root(), ((start, slots[-1].span[1] - stop), (0, 0)))
+            own_root, is_sound = checked_root(covariance, name)
+            is_valid &= is_sound
+            root = jnp.pad(own_root, ((start, slots[-1].span[1] - stop), (0, 0)))
             if is_linked:
                 linked.append(_Term(number, root, _time_of(given, slot.name)))
             else:

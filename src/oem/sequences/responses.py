@@ -5,11 +5,10 @@ The estimate is linear in those gradients. So a disturbance passes from step to 
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from oem.algebra import solve_factorised
+from oem.algebra import scan, solve_factorised
 from oem.arrays import Array
 from oem.sequences.smoother import CorrelationTimes, Gaps, Message, Step, add_messages, pass_to_next_step
 
@@ -50,7 +49,7 @@ def sweep_disturbances(
         message, transfer = pass_to_next_step(known, gap, times)
         return DisturbedMessage(message, disturbance.transform(transfer.gain)), incoming
 
-    return jax.lax.scan(pass_step, first, (disturbed_steps, gaps))
+    return scan(pass_step, first, (disturbed_steps, gaps))
 
 
 def step_response(step: Step, own: Disturbance, before: DisturbedMessage, after: DisturbedMessage) -> Disturbance:

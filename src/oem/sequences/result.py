@@ -1,6 +1,7 @@
 """The result of `solve_sequence`."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from oem.display import describe
 from oem.result import BlockResult, block_result, is_one_result
 from oem.sequences.smoother import Step
 from oem.sequences.whole import smooth_sequence
-from oem.status import Status
+from oem.status import Status, explain
 
 
 @pytree
@@ -69,9 +70,9 @@ class SequenceResult:
         return self.status == Status.CONVERGED
 
     @property
-    def message(self) -> str:
-        """The status in words, with a cure for a failure."""
-        return Status(int(self.status)).explanation_for("levenberg-marquardt")  # its steps are damped too
+    def message(self) -> Any:
+        """The status in words, with a cure for a failure. A result of `jax.vmap` gives an array of them."""
+        return explain(self.status, "levenberg-marquardt")  # its steps are damped too
 
     @property
     def error(self) -> Float[Array, "*batch step state"]:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from oem.algebra import cholesky, log_determinant, namespace, solve_factorised, solve_lower
+from oem.algebra import cholesky, log_determinant, namespace, scan, solve_factorised, solve_lower
 from oem.arrays import Array
 from oem.quadratic import Quadratic
 
@@ -118,7 +118,7 @@ def sweep(first: Message, steps: Step, gaps: Gaps, times: CorrelationTimes) -> t
         step, gap = step_and_gap
         return pass_to_next_step(add_messages(Message.of(step), incoming), gap, times)[0], incoming
 
-    return jax.lax.scan(jax.checkpoint(next_step), first, (steps, gaps))
+    return scan(jax.checkpoint(next_step), first, (steps, gaps))
 
 
 def propose_step(step: Step, whitened: Float[Array, " whitened"], before: Message, after: Message) -> Proposal:

@@ -12,11 +12,14 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Bool, Float
 
+from oem.algebra import held, repeat
 from oem.arrays import Array, State
 from oem.blocks import Block, Slot, find, lay_out
 from oem.covariance import Covariance, as_covariance, check
+from oem.diagnostics import has_lost_digits
 from oem.errors import ProblemError, warn_of_single_precision
 from oem.forward import as_state_function
+from oem.implicit import fixed_point_at
 from oem.iteration import Options
 from oem.quadratic import Quadratic
 from oem.sequences import whole
@@ -24,7 +27,7 @@ from oem.sequences.diagnostics import Probe, StepPosterior, TracedMessage, spaci
 from oem.sequences.prior import SequencePrior, sequence_prior
 from oem.sequences.result import SequenceResult
 from oem.sequences.search import RUNNING, Search, advance_search
-from oem.sequences.smoother import Point, Step, add_messages
+from oem.sequences.smoother import Point, Proposal, Step, add_messages
 from oem.status import Status
 
 
@@ -51,7 +54,9 @@ def solve_sequence(
     max_iterations: int = 50,
     tolerance: float = 1e-6,
 ) -> SequenceResult:
-    """The most probable states of many measurements, whose priors are linked. `jax.jit` and `jax.vmap` work through it.
+    """The most probable states of many measurements, whose priors are linked.
+
+    `jax.jit`, `jax.vmap` and `jax.grad` work through it.
 
     Args:
         forward: maps one step's dictionary of values to its measurement, in JAX. With `inputs`, it gets them too.
@@ -147,18 +152,23 @@ def _estimate(
         )
         return here, Step(jnp.tile(prior.root, (count, 1, 1)), here.recentre(-departure)), extra
 
+    def propose(whitened: Array) -> tuple[Array, Proposal]:
+        here, steps, _ = linearised(whitened)
+        return here.misfit.sum(), whole.smooth_sequence(steps, whitened, measured.time, linking)
+
     def advance(search: Search) -> Search:
-        here, steps, _ = linearised(search.trial.whitened)
-        proposal = whole.smooth_sequence(steps, search.trial.whitened, measured.time, linking)
-        return advance_search(search, here.misfit.sum(), proposal, tolerance * size, options)
+        return advance_search(search, *held(propose(search.trial.whitened)), held(tolerance * size), options)
 
     zeros = jnp.zeros((count, prior.root.shape[1]))
-    done = jax.lax.while_loop(lambda search: search.status == RUNNING, advance, Search.starting_at(Point(zeros, zeros)))
-    here, steps, (fit, log_normaliser) = linearised(done.trial.whitened)
-    departure = done.trial.whitened @ prior.root.T
+    done = repeat(advance, Search.starting_at(Point(zeros, zeros)), as_long_as=lambda search: search.status == RUNNING)
+    solution = fixed_point_at(lambda point: propose(point.whitened)[1].point, done.trial)
+    here, steps, (fit, log_normaliser) = linearised(solution.whitened)
+    departure = solution.whitened @ prior.root.T
     log_likelihood_at_apriori = -(steps.chi2.misfit.sum() + log_normaliser.sum()) / 2
 
     errors = _posterior(steps, measured.time, prior, blocks=len(slots))
+    whitened_variances = errors.whitened_covariance.diagonal(axis1=1, axis2=2)
+    is_inexact = has_lost_digits(here.information, steps.root, whitened_variances, steps.chi2.misfit).any()
     area = jnp.sum(errors.averaging_kernel * (prior.state_block[:, None] == prior.state_block), axis=2)
     by_step = {
         "x": measured.xa + departure,
@@ -174,9 +184,9 @@ def _estimate(
     return SequenceResult(
         **jax.tree.map(lambda rows: rows[jnp.argsort(order)], by_step),
         xa=as_given.xa,
-        cost=here.misfit.sum() + jnp.vdot(*done.trial),
+        cost=here.misfit.sum() + jnp.vdot(*solution),
         log_evidence=log_likelihood_at_apriori + whole.sequence_log_evidence(steps, measured.time, linking),
-        status=done.status,
+        status=jnp.where(is_inexact & (done.status == Status.CONVERGED), Status.SINGULAR, done.status),
         iterations=done.iterations,
         times=as_given.time,
         correlation_times=linking,

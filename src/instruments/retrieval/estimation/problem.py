@@ -23,6 +23,7 @@ from instruments.sensor.spectrometer import Compared, Comparison, NormalEquation
 from oem.algebra import block_diagonal
 from oem.diagnostics import Posterior, posterior
 from oem.iteration import Iteration, iterate
+from oem.prior import Prior as WhitenedPrior
 from oem.quadratic import Elimination, Quadratic
 from oem.roots import Spans, blocks_of
 from rtcore.arrays import Array, Scalar, add_up, namespace
@@ -211,13 +212,13 @@ class Problem:
     ) -> Iteration:
         """Iterate to the solution with the ripples held. `slack` is a factor on the tolerance."""
         return iterate(
-            linearise=self.linearise,
-            xa=self.prior.apriori if apriori is None else apriori,
-            root=self.prior.root,
+            linearise=lambda x, _: self.linearise(x),
+            prior=WhitenedPrior(
+                self.prior.apriori if apriori is None else apriori, self.prior.root, blocks=self.prior.blocks
+            ),
             threshold=slack * self.model.tolerance * self._used_state_size(),
             options=self.model.options,
             start_z=start_z,
-            blocks=self.prior.blocks,
         )
 
     def _used_state_size(self) -> Scalar:
