@@ -18,6 +18,7 @@ from oem.sequences.result import SequenceResult
 from oem.sequences.solver import solve_sequence
 from oem.solver import solve
 from oem.status import Status
+from oem.strength import choose_strength
 
 jax.config.update("jax_enable_x64", True)
 
@@ -41,6 +42,7 @@ __all__ = [
     "Status",
     "StudentT",
     "banded",
+    "choose_strength",
     "correlated",
     "from_ensemble",
     "sample",
