@@ -2,3 +2,4 @@
 
 from oem import *  # noqa: F403
 from oem import __all__ as __all__
+from oem import __getattr__ as __getattr__

@@ -1,5 +1,8 @@
 """Optimal estimation (Rodgers 2000) for any forward model. Importing it switches JAX to float64."""
 
+import importlib
+from typing import Any
+
 import jax
 
 from oem.blocks import Block, Bounded, Log
@@ -55,3 +58,9 @@ __all__ = [
 
 for _name in __all__:
     hide_annotations(globals()[_name])
+
+
+def __getattr__(name: str) -> Any:
+    if name != "testing":
+        raise AttributeError(f"module 'oem' has no attribute '{name}'")
+    return importlib.import_module("oem.testing")  # on its first use, since it needs an extra

@@ -10,6 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import oem
+from oem import testing
+from oem.iteration import METHODS
 
 STATES, MEASUREMENTS = 4, 7
 EVERY = np.ones(MEASUREMENTS, bool)
@@ -38,48 +40,38 @@ def problems(draw, bend=0.0):
     return {"jacobian": jacobian, "y": y, "xa": xa, "prior": prior, "noise": noise, "bend": bend, "mask": EVERY}
 
 
+@functools.partial(jax.jit, static_argnames="method")
+def solve_linear(jacobian, y, xa, prior, noise, mask, method):
+    return oem.solve(lambda x: jacobian @ (x - xa), y, xa, prior, noise, mask=mask, method=method)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_property_holds_for_linear_problems_of_every_kind(method):
+    def solver(one):
+        arrays = one.jacobian(one.xa), one.y - one.forward(one.xa), one.xa, one.prior_covariance, one.noise_covariance
+        return solve_linear(*arrays, one.mask, method)
+
+    drawn = testing.problems(states=STATES, measurements=MEASUREMENTS, linear=True, singular_prior=None)
+    testing.check_solver(solver, drawn, tolerance=1e-4)
+
+
+def test_the_closed_form_holds_where_the_model_bends():
+    drawn = testing.problems(states=3, measurements=2, linear=False, singular_prior=None)
+    testing.check_solver(testing.solve_with_oem, drawn, properties=["closed_form"], examples=10)
+
+
+@pytest.mark.full
+def test_every_property_holds_where_the_model_bends():
+    drawn = testing.problems(states=3, measurements=2, linear=False, singular_prior=None)
+    testing.check_solver(testing.solve_with_oem, drawn, examples=8)
+
+
 @given(problems())
-def test_one_linear_step_equals_the_n_form_and_the_m_form(problem):
+def test_the_first_step_reaches_a_linear_solution_by_the_gain(problem):
     k, y, xa, prior, noise, *_ = problem.values()
-    inverse = np.linalg.inv
-    n_form, m_form = (
-        inverse(k.T @ inverse(noise) @ k + inverse(prior)) @ k.T @ inverse(noise),
-        prior @ k.T @ inverse(k @ prior @ k.T + noise),
-    )
-    for result in (solve(**problem, method="linear"), solve(**problem)):
-        assert result.converged
-        for gain in (n_form, m_form):
-            np.testing.assert_allclose(result.history.x[1], xa + gain @ (y - k @ xa), atol=1e-8)
-            np.testing.assert_allclose(result.gain, gain, atol=1e-8)
-        np.testing.assert_allclose(result.x, result.history.x[1], atol=1e-8)
-
-
-@given(problems(0.2), st.permutations(range(STATES)), st.lists(st.floats(-9, 9), min_size=STATES, max_size=STATES))
-def test_order_and_scale_of_the_state_do_not_matter(problem, order, exponents):
-    change = (np.eye(STATES) * 10 ** np.array(exponents))[order]
-    back = (np.eye(STATES) / 10 ** np.array(exponents))[order].T
-    changed = {
-        "jacobian": problem["jacobian"] @ back,
-        "xa": change @ problem["xa"],
-        "prior": change @ problem["prior"] @ change.T,
-    }
-    plain, scaled = solve(**problem), solve(**problem | changed)
-    assert scaled.converged
-    np.testing.assert_allclose(back @ scaled.x, plain.x, atol=1e-6)
-    np.testing.assert_allclose(back @ scaled.averaging_kernel @ change, plain.averaging_kernel, atol=1e-6)
-
-
-@given(problems(0.2))
-def test_the_posterior_and_the_kernels(problem):
-    result = solve(**problem)
-    assert np.linalg.eigvalsh(result.covariance).min() > 0
-    assert np.linalg.eigvalsh(problem["prior"] - result.covariance).min() > -1e-12
-    values = np.linalg.eigvals(result.averaging_kernel)
-    assert abs(values.imag).max() < 1e-9
-    assert -1e-9 < values.real.min() <= values.real.max() < 1 + 1e-9
-    np.testing.assert_allclose(
-        result.noise_error_covariance + result.smoothing_error_covariance, result.covariance, atol=1e-10
-    )
+    result, gain = solve(**problem), prior @ k.T @ np.linalg.inv(k @ prior @ k.T + noise)
+    np.testing.assert_allclose(result.gain, gain, atol=1e-8)
+    np.testing.assert_allclose(result.history.x[1], xa + gain @ (y - k @ xa), atol=1e-8)
 
 
 @given(problems(), st.integers(0, MEASUREMENTS - 1))
