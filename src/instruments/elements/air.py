@@ -62,6 +62,8 @@ class LiquidWater(AmountEntry):
     """The profile of cloud water."""
 
     units = "kg m-3"
+    quantity = "density"
+    typical_size = 1e-4
 
     @property
     def field(self) -> str:
@@ -76,6 +78,7 @@ class Temperature(ProfileEntry):
     per_view: bool | None = None
 
     units = "K"
+    quantity = "temperature difference"
 
     @property
     def field(self) -> str:

@@ -107,9 +107,10 @@ def _of_the_solution(setup: BaseSetup) -> Idle:
     words = 'with the method "linear", which takes one step'
     yield from _unless(solver.method != "linear", solver, "solver", "max_iterations tolerance", words)
     yield from _unless(setup.uncertainty, solver, "solver", "fold_uncertainties", "without an [[uncertainty]]. Add one")
-    yield from _unless(
-        checks.bad_channels, checks, "checks", "bad_channel_sigmas", "while checks.bad_channels is false"
-    )
+    yield from _unless(solver.loss == "huber", solver, "solver", "loss_sigmas", 'unless solver.loss is "huber"')
+    yield from _unless(solver.loss == "student-t", solver, "solver", "loss_dof", 'unless solver.loss is "student-t"')
+    is_used = checks.bad_channels or solver.robust_loss
+    yield from _unless(is_used, checks, "checks", "bad_channel_sigmas", "while checks.bad_channels is false")
     yield from _unless(checks.verdict, checks, "checks", "max_noise_ratio", "while checks.verdict is false")
 
 

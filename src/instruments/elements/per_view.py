@@ -42,10 +42,15 @@ class ProfilePerView(Profile):
         return self.single().reference(scene).repeat(self.view_count())
 
     def term_covariances(self, scene: Scene) -> list[Array]:
-        return [namespace(self).kron(term, np.eye(self.view_count())) for term in self.single().term_covariances(scene)]
+        return [namespace(self).kron(term, np.eye(self.view_count())) for term in super().term_covariances(scene)]
+
+    def penalty_rows(self) -> Float[Array, "row size"] | None:
+        return None if self.penalty is None else namespace(self).kron(self.penalty, np.eye(self.view_count()))
 
     def error_patterns(self, scene: Scene) -> Float[Array, "size pattern"]:
-        return namespace(self).kron(self.single().error_patterns(scene), np.eye(self.view_count()))
+        return namespace(self).kron(
+            dataclasses.replace(self.single(), name=self.name).error_patterns(scene), np.eye(self.view_count())
+        )
 
     def apply(self, x: ElementState, scene: Scene) -> Scene:
         by_beam = self.view_of_beam @ x.reshape(-1, self.view_count()).T

@@ -10,29 +10,20 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float
 
+from instruments.atmospheres.places import Place
 from instruments.elements.extents import Extent
+from instruments.elements.terms import Term
 from instruments.files.datasets.product import Variable, variable
 from instruments.forward.element import Element, ElementCovariance, ElementState, Label, WholeState
 from instruments.forward.scene import Scene
 from oem.algebra import assign
-from oem.correlation import correlation
 from oem.diagnostics import kernel_width_and_offset, standard_deviation
 from rtcore import Atmosphere
 from rtcore.arrays import Array, Scalar, add_up, namespace, record, static, trace_once
 from rtcore.atmosphere import interpolate_in_log_pressure
 from rtcore.sky.fields import local_fields, with_local_fields
 
-
-@record
-class Term:
-    """One of the covariances that add up to a profile's prior. Its three sigmas add in quadrature."""
-
-    sigma: Float[Array, " size"]  # in the state's unit
-    sigma_relative: Float[Array, " size"]  # a share of the a priori
-    sigma_absolute: Float[Array, " size"]  # in the profile's own unit
-    length: Scalar = 1.0
-    shape: str | None = static(default=None)  # of the correlation, if there is one
-    in_metres: bool = static(default=False)  # else the length is in decades of pressure
+_FELT_SHARE = 0.01  # of a sigma that stands for none. An error as large has been narrowed by it, by 1e-4.
 
 
 class ProfileEstimate(NamedTuple):
@@ -57,12 +48,17 @@ class Profile(Element):
     unit_label: str = static()
     # Without a prior, in place of the state's unit: whether that is relative, and whether it is a logarithm.
     unit_flags: Bool[Array, " 2"] | None = dataclasses.field(default=None, kw_only=True)
+    penalty: Float[Array, "difference level"] | None = dataclasses.field(default=None, kw_only=True)
+    # If a penalty is its whole prior: the sigma of its one term, which is so wide that it stands for none.
+    flat_sigma: Scalar | None = dataclasses.field(default=None, kw_only=True)
 
     def unit_name(self) -> str:
         return self.unit_label
 
     def without_prior(self) -> Self:
-        return dataclasses.replace(self, terms=(), state_unit="", unit_flags=self._unit_flags())
+        return dataclasses.replace(
+            self, terms=(), state_unit="", unit_flags=self._unit_flags(), penalty=None, flat_sigma=None
+        )
 
     def _unit_flags(self) -> Bool[Array, " 2"]:
         return np.isin(["relative", "log"], self.state_unit) if self.unit_flags is None else self.unit_flags
@@ -77,7 +73,21 @@ class Profile(Element):
 
     @property
     def is_correlated(self) -> bool:
-        return any(term.shape for term in self.terms)
+        return self.penalty is not None or any(term.shape or term.correlations is not None for term in self.terms)
+
+    def penalty_rows(self) -> Float[Array, "row size"] | None:
+        return self.penalty
+
+    def is_undetermined(self, error: ElementState) -> Bool[Array, ""]:
+        return namespace(error).any(error > _FELT_SHARE * (np.inf if self.flat_sigma is None else self.flat_sigma))
+
+    def sigma_factors(self, place: Place) -> dict[str, Array]:
+        return {
+            self._term_name(number): term.seasons.at(place) for number, term in enumerate(self.terms) if term.seasons
+        }
+
+    def _term_name(self, number: int) -> str:
+        return f"{self.name} {number}"
 
     def on_grid(self, levels: Atmosphere, values: Float[Array, " level"]) -> ElementState:
         return interpolate_in_log_pressure(self.pressure_pa, levels.pressure_pa, values)
@@ -106,21 +116,13 @@ class Profile(Element):
         return add_up(self.term_covariances(scene))
 
     def term_covariances(self, scene: Scene) -> list[Array]:
-        reference = self.reference(scene)
-        return [self._term_covariance(term, reference, scene.levels) for term in self.terms]
-
-    def _term_covariance(self, term: Term, reference: ElementState, levels: Atmosphere) -> ElementCovariance:
-        xp = namespace(reference)
-        if self.state_unit == "absolute":
-            relative, absolute = term.sigma_relative * reference, term.sigma_absolute
-        else:
-            relative = term.sigma_relative
-            absolute = term.sigma_absolute / xp.where(term.sigma_absolute > 0, reference, 1)
-        sigma = xp.sqrt(term.sigma**2 + (relative**2 + absolute**2))
-        if term.shape is None:
-            return sigma[:, None] * sigma * np.eye(len(sigma))
-        place = self.on_grid(levels, levels.altitude_m) if term.in_metres else xp.log10(self.pressure_pa)
-        return sigma[:, None] * sigma * correlation(place[:, None] - place, term.length, term.shape)
+        reference = Profile.reference(self, scene)  # of one view
+        covariances = []
+        for number, term in enumerate(self.terms):
+            if (factors := scene.sigma_factors.get(self._term_name(number))) is not None:
+                term = dataclasses.replace(term, sigma_absolute=factors * term.sigma_absolute)
+            covariances.append(term.covariance(reference, self.state_unit, self.pressure_pa, scene.levels))
+        return covariances
 
     def error_patterns(self, scene: Scene) -> Float[Array, "size pattern"]:
         """The independent patterns of its error. A profile without a correlation has one: it changes as a whole."""
@@ -129,7 +131,12 @@ class Profile(Element):
         return self.covariance(scene).diagonal()[:, None] ** 0.5
 
     def fittable_factors(self) -> tuple[str, ...]:
-        return ("sigma", "length") if self.is_correlated else ("sigma",)
+        has = {
+            "sigma": self.flat_sigma is None,
+            "length": any(term.shape for term in self.terms),
+            "strength": self.penalty is not None,
+        }
+        return tuple(name for name, is_there in has.items() if is_there)
 
     def with_length_factor(self, factor: Scalar) -> Self:
         terms = tuple(dataclasses.replace(term, length=factor * term.length) for term in self.terms)

@@ -5,69 +5,29 @@ The kinds themselves are in `air.py` and `wind.py`.
 
 import abc
 import dataclasses
-import math
-from typing import Annotated, Any, ClassVar, Literal, cast
+import re
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from jaxtyping import Float
-from pydantic import Field, model_validator
 
+from instruments.elements.data_terms import Owner, term_of_data
 from instruments.elements.entry import BuildContext, Entry
 from instruments.elements.extents import extent_among
 from instruments.elements.per_view import ProfilePerView
-from instruments.elements.profile import Profile, Term
-from instruments.setups.base import Curve, Number, Numbers, Positive, Positives, Table, listed, lowered
+from instruments.elements.prior_data import Grid
+from instruments.elements.prior_keys import FurtherTerm, Penalty, PriorTerm, Sigma
+from instruments.elements.profile import Profile
+from instruments.elements.terms import Term
+from instruments.files.profiles.spreads import Subject
+from instruments.setups.base import Curve, Numbers, Positive, Positives, listed, lowered
 from instruments.setups.schema import BaseSetup
-from instruments.setups.sensor import CorrelationShape
 from rtcore import Atmosphere
 from rtcore.atmosphere import bottom_up, interpolate_in_log_pressure
 from rtcore.errors import InputError
 from rtcore.sky.fields import local_fields
 
-Sigma = Numbers | Curve | None  # one number, one for each level, or a curve
-
-
-class Correlation(Table):
-    """How a profile's errors are correlated between levels."""
-
-    shape: CorrelationShape
-    length_decades: Positive | None = None
-    length_m: Positive | None = None
-
-    @model_validator(mode="after")
-    def _complete(self) -> "Correlation":
-        self.require_one("length_decades", "length_m")
-        return self
-
-
-class PriorTerm(Table):
-    """One of the covariances that add up to a profile's prior."""
-
-    sigma: Sigma = None
-    sigma_relative: Sigma = None
-    sigma_absolute: Sigma = None
-    relative_to: Annotated[Literal["apriori", "yearly-mean"], lowered] | None = None
-    correlation: Correlation | None = None
-
-
-class FurtherTerm(PriorTerm):
-    """A further covariance of a profile's prior. By default, it is linked in time in the same way as its entry."""
-
-    time_correlation_s: Annotated[Number, Field(ge=0)] | None = None
-    shared: bool | None = None
-
-    @model_validator(mode="after")
-    def _check_link(self) -> "FurtherTerm":
-        if self.shared and self.time_correlation_s is not None:
-            raise ValueError("it is shared, and also has a time_correlation_s. Keep one.")
-        return self
-
-    def time_s(self, of_entry_s: float) -> float:
-        if self.shared:
-            return math.inf
-        if self.time_correlation_s is not None:
-            return self.time_correlation_s
-        return 0.0 if self.shared is False and math.isinf(of_entry_s) else of_entry_s
+_FLAT_WIDTH = 1e3  # times a profile's typical size: the sigma that stands for none, beside a penalty
 
 
 class ProfileEntry(Entry, PriorTerm):
@@ -81,8 +41,11 @@ class ProfileEntry(Entry, PriorTerm):
     altitude_m: Numbers | None = None
     bottom_pa: Positive | None = None
     top_pa: Positive | None = None
+    penalty: Penalty | None = None
 
     units: ClassVar[str] = "1"
+    quantity: ClassVar[str] = "mixing ratio"  # of its differences, as files state their units
+    typical_size: ClassVar[float] = 0.0  # in its own unit, if the a priori does not show it
 
     @property
     @abc.abstractmethod
@@ -108,7 +71,14 @@ class ProfileEntry(Entry, PriorTerm):
 
     @property
     def has_prior(self) -> bool:
-        return self.has_first_term or bool(self.covariance and not self.correlation)
+        if self.has_first_term or not self.covariance:
+            return self.has_first_term or bool(self.penalty and self.penalty.strength)
+        return not self.correlation or any(term.has_data for term in self.covariance)
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether a penalty is its whole prior."""
+        return bool(self.penalty) and not (self.has_first_term or self.covariance)
 
     @property
     def correlation_times_s(self) -> tuple[float, ...]:
@@ -119,15 +89,26 @@ class ProfileEntry(Entry, PriorTerm):
     def check(self, role: str, setup: BaseSetup) -> None:
         if self.pressure_pa and self.altitude_m:
             raise InputError("give pressure_pa or altitude_m, not both.")
+        if self.is_flat and role != "fixed" and not (role == "retrieve" and self.has_prior):
+            raise InputError(
+                "without a sigma, its prior is flat. That needs a place in [[retrieve]], and a penalty with a strength "
+                "above zero, since a spectrum does not measure every level. Add a sigma, or raise the strength."
+            )
+        if self.penalty and len(set(self.correlation_times_s)) > 1:
+            raise InputError("a penalty narrows the whole prior, so all terms need the same correlation in time.")
         super().check(role, setup)
 
     def idle_keys(self, role: str, setup: BaseSetup) -> dict[str, str]:
         terms = {"": self} | {f"covariance.{place}.": term for place, term in enumerate(self.covariance or [])}
-        return {
+        idle = {
             f"{path}relative_to": "without sigma_relative. Add that"
             for path, term in terms.items()
             if term.relative_to == "yearly-mean" and term.sigma_relative is None
         }
+        may_serve_a_file = any(term.file and not term.correlation for term in self.covariance or [])
+        if self.correlation and self.has_prior and not (self.has_first_term or may_serve_a_file):
+            idle["correlation"] = "without a sigma. Set it to false"
+        return idle
 
     def needed_levels_pa(self, air: Atmosphere) -> Float[np.ndarray, " level"]:
         """The profile's grid, from the bottom up.
@@ -153,8 +134,17 @@ class ProfileEntry(Entry, PriorTerm):
         grid_pa = self.needed_levels_pa(air)
         reference = interpolate_in_log_pressure(grid_pa, air.pressure_pa, local_fields(air)[self.field])
         self._check_reference(reference)
+        size = 1.0 if self.state_unit != "absolute" else self._size_of(reference)
         terms = [self._term(self, self.given_sigma, grid_pa, context)] if self.has_first_term else []
-        terms += [self._term(table, table.sigma, grid_pa, context) for table in self.covariance or []]
+        for table in self.covariance or []:
+            if table.has_data:
+                terms.append(
+                    term_of_data(table, self._as_owner(reference), Grid(grid_pa, self._is_listed_downward, air))
+                )
+            else:
+                terms.append(self._term(table, table.sigma, grid_pa, context))
+        if self.is_flat:
+            terms = [Term(np.full(len(grid_pa), _FLAT_WIDTH * size), *np.zeros((2, len(grid_pa))))]
         self._check_terms(terms, reference, grid_pa)
         by_view: dict[str, Any] = (
             {"view_of_beam": context.view_of_beam} if issubclass(self.element_class, ProfilePerView) else {}
@@ -168,8 +158,31 @@ class ProfileEntry(Entry, PriorTerm):
             field=self.field,
             state_unit=self.state_unit,
             unit_label=self.units,
+            penalty=self._penalty_rows(len(grid_pa)),
+            flat_sigma=_FLAT_WIDTH * size if self.is_flat else None,
             **by_view,
         )
+
+    def _as_owner(self, reference: Float[np.ndarray, " size"]) -> Owner:
+        return Owner(
+            subject=Subject(re.sub("_(k|m_s|kg_m3)$", "", self.field), self.quantity),
+            state_unit=self.state_unit,
+            units=self.units,
+            size=self._size_of(reference),
+            spare_correlation=None if self.has_first_term else self.correlation,
+        )
+
+    def _size_of(self, reference: Float[np.ndarray, " size"]) -> float:
+        return max(self.typical_size, float(abs(reference).max())) or 1.0
+
+    def _penalty_rows(self, levels: int) -> Float[np.ndarray, "level level"] | None:
+        """The differences. Rows of zeros fill them up, so that another order needs no other program."""
+        if self.penalty is None:
+            return None
+        order = self.penalty.order
+        if levels <= order:
+            raise InputError(f"a penalty of order {order} needs more than its {levels} levels. Lower the order.")
+        return np.pad(self.penalty.strength * np.diff(np.eye(levels), order, axis=0), ((0, order), (0, 0)))
 
     def _term(self, table: PriorTerm, sigma: Sigma, grid_pa: Float[np.ndarray, " size"], context: BuildContext) -> Term:
         air = context.air
@@ -183,10 +196,12 @@ class ProfileEntry(Entry, PriorTerm):
             typical = interpolate_in_log_pressure(grid_pa, mean.pressure_pa, local_fields(mean)[self.field])
             absolute = np.hypot(term.sigma_absolute, term.sigma_relative * typical)
             term = dataclasses.replace(term, sigma_relative=0 * absolute, sigma_absolute=absolute)
-        if (correlation := table.correlation) is None:
-            return term
-        length = cast(float, correlation.length_m or correlation.length_decades)
-        return dataclasses.replace(term, length=length, shape=correlation.shape, in_metres=bool(correlation.length_m))
+        return term.with_correlation(table.correlation)
+
+    @property
+    def _is_listed_downward(self) -> bool:
+        falling = np.array(self.pressure_pa) if self.pressure_pa else -np.array(self.altitude_m or [0])
+        return bool(falling[0] < falling[-1])
 
     def _per_level(
         self, sigma: Sigma, grid_pa: Float[np.ndarray, " size"], air: Atmosphere
@@ -194,8 +209,7 @@ class ProfileEntry(Entry, PriorTerm):
         if isinstance(sigma, Curve):
             values = sigma.at(grid_pa, air)
         else:  # in the order in which the setup lists the levels
-            falling = np.array(self.pressure_pa) if self.pressure_pa else -np.array(self.altitude_m or [0])
-            values = np.array(sigma or [0.0])[:: 1 if falling[0] >= falling[-1] else -1]
+            values = np.array(sigma or [0.0])[:: -1 if self._is_listed_downward else 1]
         if len(values) not in (1, len(grid_pa)):
             raise InputError(f"sigma has {len(values)} values for {len(grid_pa)} levels. Give one, or one for each.")
         if values.min() < 0:
@@ -218,10 +232,12 @@ class ProfileEntry(Entry, PriorTerm):
         is_absolute = self.state_unit == "absolute"
         scale = abs(reference) if is_absolute else 1
         spread = sum(term.sigma + term.sigma_absolute + term.sigma_relative * scale for term in terms)
-        if not np.all(spread > 0):
+        # A level may be held by a sigma of zero, but not by the chance of an a priori of zero.
+        is_lost = np.equal(spread, 0) & np.any([term.sigma_relative for term in terms], axis=0)
+        if is_lost.any() or not np.any(spread):
             raise InputError(
                 "the prior covariance is not positive definite: its sigma is zero at "
-                f"{grid_pa[np.argmin(spread)]:g} Pa. Give every level a sigma above zero."
+                f"{grid_pa[np.argmax(is_lost)]:g} Pa. Give a sigma above zero there."
             )
         if not is_absolute and any(np.any((term.sigma_absolute > 0) & (reference == 0)) for term in terms):
             raise InputError(

@@ -29,6 +29,8 @@ class Wind(ProfileEntry):
     relinearise: bool | None = None
 
     units = "m s-1"
+    quantity = "speed"
+    typical_size = 100.0
 
     @property
     def field(self) -> str:

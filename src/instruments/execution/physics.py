@@ -110,7 +110,7 @@ class Physics:
         self._xp = namespace(scene.levels)
         # A user's own element may change a baseline, so the baselines then stay a part of the scene.
         self._adds_baselines = all(element.is_built_in for element in model.retrieved)
-        observation = dataclasses.replace(observation.without_spectra(), ripples=None)
+        observation = dataclasses.replace(observation.without_spectra(), ripples=None, sigma_factors={})
         if self._xp is not np:
             self._cores, self._sizes = [AntennaPart(1.0, self._without_algebra(scene))], None
         else:

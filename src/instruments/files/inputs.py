@@ -22,6 +22,7 @@ _TEXT_SUFFIXES = (".txt", ".dat")
 DATA_SUFFIXES = (*LEVEL1_SUFFIXES, *MAPPED_SUFFIXES, *_TEXT_SUFFIXES)
 GEOMS_SUFFIXES = (".hdf", ".h5")
 PROFILE_SUFFIXES = (*NETCDF_SUFFIXES, *TABLE_SUFFIXES, *GEOMS_SUFFIXES, ".he5", *_TEXT_SUFFIXES)
+ENSEMBLE_SUFFIXES = (*PROFILE_SUFFIXES, ".npy")
 _GRIB_SUFFIXES = (".grib", ".grib1", ".grib2", ".grb", ".grb1", ".grb2")
 MADE_OF_LEVEL2 = ("errors", "series")  # results that hold the profiles of a level 2 again
 
@@ -165,7 +166,7 @@ def files_of_setup(setup: BaseSetup) -> list[Path]:
     files = []
     for path in named_paths(setup):
         if os.path.exists(path):
-            files += list_files([path], (*NETCDF_SUFFIXES, *TABLE_SUFFIXES))
+            files += list_files([path], ENSEMBLE_SUFFIXES)  # which include those of weather data
         if path.endswith((".xml", ".xml.gz", ".header", ".data")) or not os.path.exists(path):
             stem = glob.escape(Path(path).name.split(".")[0])
             kin = sorted(Path(path).parent.glob(f"{stem}.*"))

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from instruments.atmospheres.places import Place
 from instruments.files.datasets.product import Variable
 from instruments.forward.scene import Scene
-from oem.algebra import cholesky
 from oem.diagnostics import Posterior
+from oem.roots import narrow_root, semidefinite_root
 from rtcore.arrays import Array, Scalar, namespace, record, static
 
 ElementState: TypeAlias = Float[Array, " size"]
@@ -160,7 +161,19 @@ class Element:
 
     def error_patterns(self, scene: Scene) -> Float[Array, "size pattern"]:
         """The independent errors of the element when it is an uncertainty, with one in each column."""
-        return covariance_root(self.covariance(scene))
+        return root_of_prior(self, self.covariance(scene))
+
+    def penalty_rows(self) -> Float[Array, "row size"] | None:
+        """An operator R, if |R (x − xa)|² is added to its prior."""
+        return None
+
+    def is_undetermined(self, error: ElementState) -> Bool[Array, ""]:
+        """Whether it has no prior in a direction that these posterior errors show to be unmeasured."""
+        return np.array(False)
+
+    def sigma_factors(self, place: Place) -> dict[str, Array]:
+        """Its part of `Scene.sigma_factors`."""
+        return {}
 
     def output_arrays(self, solution: WholeState, span: slice) -> dict[str, Array]:
         """The element's results, by the suffix of their names. `span` is its place in the state."""
@@ -191,7 +204,7 @@ class Element:
         return {}
 
     def fittable_factors(self) -> tuple[str, ...]:
-        """What `mesoline fit` may scale in its prior: "sigma", "length" or both."""
+        """What `mesoline fit` may scale in its prior: any of "sigma", "length" and "strength"."""
         return ()
 
     def with_length_factor(self, factor: Scalar) -> Self:
@@ -209,8 +222,21 @@ def call_element(element: Element, method: str, *arguments: Any) -> Any:
 _compiled_call = jax.jit(lambda element, method, *arguments: getattr(element, method)(*arguments), static_argnums=1)
 
 
-def covariance_root(covariance: ElementCovariance) -> ElementCovariance:
-    return covariance**0.5 if covariance.shape == (1, 1) else cholesky((covariance + covariance.T) / 2)
+class PriorFactors(NamedTuple):
+    """Factors on an element's prior, as `mesoline fit` tries them."""
+
+    sigma: Scalar = 1.0
+    strength: Scalar = 1.0  # of its penalty
+
+
+def root_of_prior(
+    element: Element,
+    covariance: ElementCovariance,
+    factors: PriorFactors = PriorFactors(),  # noqa: B008
+) -> ElementCovariance:
+    """A square root of a covariance of an element's prior, narrowed by any penalty."""
+    root, penalty = factors.sigma * semidefinite_root(covariance), element.penalty_rows()
+    return root if penalty is None else narrow_root(root, factors.strength * penalty)
 
 
 def apply_elements(scene: Scene, elements: Sequence[Element], states: Sequence[Array]) -> Scene:

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from instruments.forward.element import Element, ElementCovariance
+from instruments.forward.element import Element, PriorFactors, root_of_prior
 from instruments.forward.scene import Scene
-from oem.algebra import cholesky
 from rtcore.arrays import Array, add_up, namespace, record, static
 
 
@@ -39,7 +38,8 @@ class Links:
         """The indices of the linked elements, with the profiles first. The order is the same throughout a record."""
         return list(dict.fromkeys(part.element for part in self.parts[: len(self.times_s)]))
 
-    def whitening(self, elements: Sequence[Element], scene: Scene) -> Whitening:
+    def whitening(self, elements: Sequence[Element], scene: Scene, factors: Sequence[PriorFactors] = ()) -> Whitening:
+        """`factors` has one for each element, if the priors are scaled."""
         xp = namespace(self)
         terms = [element.term_covariances(scene) for element in elements]
         sizes = np.array([len(covariances[0]) for covariances in terms])
@@ -47,7 +47,8 @@ class Links:
         of_part = np.array([part.element for part in self.parts])
         roots = []
         for part in self.parts:
-            root = _root(add_up(terms[part.element][term] for term in part.terms))
+            covariance = add_up(terms[part.element][term] for term in part.terms)
+            root = root_of_prior(elements[part.element], covariance, *factors[part.element : part.element + 1])
             roots.append(xp.pad(root, ((sizes[: part.element].sum(), sizes[part.element + 1 :].sum()), (0, 0))))
         linked_count = len(self.times_s)
         return Whitening(
@@ -56,10 +57,3 @@ class Links:
             state_element=state_element,
             whitened_element=np.repeat(of_part, sizes[of_part]),
         )
-
-
-def _root(covariance: ElementCovariance) -> ElementCovariance:
-    """A square root of a term's covariance. Some of its variances may be zero."""
-    xp = namespace(covariance)
-    is_held = xp.diag(covariance) == 0
-    return cholesky(covariance + xp.diag(is_held)) * ~is_held

@@ -41,9 +41,15 @@ class Observation:
     latitude_deg: Scalar | None = None  # only if its rays keep to great circles
     ripples: dict[str, RippleCovariance] | None = None  # by band, if they are known and not to be searched for
     magnetic_field_t: MagneticField | None = None  # only with the Zeeman effect
+    weights: Spectra | None = None  # only with a robust loss: each channel's variance is divided by its weight
+    sigma_factors: dict[str, Array] = dataclasses.field(default_factory=dict)  # as in a `Scene`
+
+    def measured(self, band: str) -> tuple[Array, Array, Array | None]:
+        """A band's values, their sigmas, and any weights."""
+        return self.y_k[band], self.sigma_k[band], None if self.weights is None else self.weights[band]
 
     def without_spectra(self) -> "Observation":
-        return dataclasses.replace(self, y_k={}, sigma_k={})
+        return dataclasses.replace(self, y_k={}, sigma_k={}, weights=None)
 
 
 @record
@@ -65,6 +71,7 @@ class ForwardModel:
     fold_uncertainties: bool = static()
     links: Links | None = None  # if the prior links measurements
     segment_count: Array | None = None  # of the path, if that is padded
+    kept_variance: Scalar = 1.0  # the share of Gaussian noise's χ² that remains under the weights of a robust loss
 
     def with_table(self, table: LineTable) -> "ForwardModel":
         grid = dataclasses.replace(self.plan.grid, table=table)
@@ -104,6 +111,7 @@ class ForwardModel:
             ),
             receivers,
             observation.levels,
+            observation.sigma_factors,
         )
         return apply_at_apriori(scene, self.fixed)
 

@@ -22,11 +22,13 @@ class Scene:
         sky: the air, sampled at the nodes of the path; the lines and models; and the observer with all beams.
         receivers: each band's adjustable parameters, by the band's name. The first band is "main".
         levels: the a priori atmosphere, on its levels. No element changes it.
+        sigma_factors: for each sigma of a prior that follows a climatology, its factors at this time and place.
     """
 
     sky: Sky
     receivers: dict[str, Receiver]
     levels: Atmosphere
+    sigma_factors: dict[str, Array] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
         gases, beams = list(self.levels.vmr), np.size(self.sky.observer.zenith_deg)

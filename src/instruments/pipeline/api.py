@@ -151,7 +151,8 @@ class Retrieval:
             atmosphere: in place of the setup's.
         """
         prepared = self.pipeline.prepare_one(level1, 0, atmosphere)
-        if prepared.planned.setup.checks.bad_channels or prepared.planned.model.ripples:
+        setup = prepared.planned.setup
+        if setup.checks.bad_channels or setup.solver.robust_loss or prepared.planned.model.ripples:
             prepared = retrieve_and_check(diagnostics.retrieve_with_fits, [prepared], Batching()).with_ripples_held(0)
         return Stages(prepared.planned.line_by_line.model, prepared.observation)
 

@@ -68,6 +68,8 @@ def posterior_of(pipeline: Pipeline, level1: Any, index: int) -> SpectrumPosteri
     member = pipeline.prepare_one(level1, index)
     if not member.planned.model.options.exact_jacobian:
         raise InputError("sampling needs the exact Jacobian of the wind. Set relinearise = true in the wind's entry.")
+    if member.planned.setup.solver.robust_loss:
+        raise InputError("sampling a setup takes Gaussian noise. Remove solver.loss, or give its stages to oem.sample.")
     posterior = _in_record(member, pipeline, level1, index) if pipeline.is_linked else _by_itself(member)
     if posterior.level2["status"][0]:
         raise InputError(

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from instruments.execution.batches import Batching, run_for_each
 from instruments.forward.element import Element
 from instruments.forward.links import Links
+from instruments.forward.scene import Scene
 from instruments.pipeline.pipeline import Pipeline
 from instruments.records.batch import Batch
 from instruments.records.conclusion import Conclusion
@@ -20,8 +21,7 @@ from instruments.retrieval.groups import Outputs
 from instruments.retrieval.inputs.preparation import Prepared
 from instruments.retrieval.ripple.outputs import covariance_in
 from instruments.sensor.ripple import Ripple, RippleCovariance
-from rtcore import Atmosphere
-from rtcore.arrays import Array, select_rows
+from rtcore.arrays import Array, Scalar, select_rows
 from rtcore.errors import InputError
 
 
@@ -36,7 +36,8 @@ class LinearisedGroup(NamedTuple):
     elements: tuple[Element, ...]
     ripples: tuple[Ripple, ...]
     links: Links | None
-    levels: Atmosphere
+    kept_variance: Scalar
+    scenes: Scene  # with only what a prior needs
     linear: Linear
     covariances: dict[str, RippleCovariance]  # by band
     place: PlaceInRecord | None
@@ -71,6 +72,11 @@ def _linearise_batch(conclusion: Conclusion, batch: Batch) -> list[LinearisedGro
     return groups
 
 
+def _scene_of_prior(member: Prepared) -> Scene:
+    levels, factors = member.observation.levels, member.observation.sigma_factors
+    return Scene(sky=None, receivers={}, levels=levels, sigma_factors=factors)  # type: ignore[arg-type]
+
+
 def _group_of(
     members: list[Prepared], results: Mapping[str, np.ndarray], place: PlaceInRecord | None = None
 ) -> LinearisedGroup:
@@ -79,7 +85,8 @@ def _group_of(
         elements=model.retrieved,
         ripples=model.ripples,
         links=model.links,
-        levels=jax.tree.map(lambda *rows: np.stack(rows), *(member.observation.levels for member in members)),
+        kept_variance=model.kept_variance,
+        scenes=jax.tree.map(lambda *rows: np.stack(rows), *map(_scene_of_prior, members)),
         linear=linear_in(results, model),
         covariances={ripple.band: covariance_in(results, ripple) for ripple in model.ripples},
         place=place,

@@ -10,7 +10,7 @@ from instruments.forward.bands import BandModel
 from instruments.forward.model import ForwardModel, Observation, Spectra
 from instruments.forward.scene import Scene
 from instruments.retrieval.estimation.problem import Prior, Problem
-from rtcore.arrays import Array, namespace
+from rtcore.arrays import Array, namespace, select_rows
 from rtcore.support.display import describe
 
 
@@ -24,7 +24,8 @@ class Stages:
         mask: [measurement] True at good channels.
         xa: [state] the a priori, each element in its own unit.
         prior_covariance: [state, state].
-        noise_covariance: of the measurement, in K², as a structured covariance. It includes any ripple.
+        noise_covariance: of the measurement, in K², as a structured covariance. It includes any ripple, and the
+            weights of any loss.
         slices: each element's place in the state, by its prefix.
         frequency_hz: [frequency] the monochromatic grid.
     """
@@ -32,7 +33,7 @@ class Stages:
     def __init__(self, model: ForwardModel, observation: Observation) -> None:
         observation = jax.tree.map(np.asarray, observation)
         prior = Prior.of(model.retrieved, model.scene(observation))
-        views = [(band, sigma_k) for band in model.bands for sigma_k in observation.sigma_k[band.name]]
+        views = [(band, view) for band in model.bands for view in range(band.views)]
         y_k, noise = _flat(model, observation.y_k), tuple(_noise(model, observation, *view) for view in views)
         self.y, self.mask, self.xa = jax.device_put((y_k, np.isfinite(y_k), prior.apriori))
         self.prior_covariance = jax.device_put(prior.root @ prior.root.T)
@@ -101,17 +102,16 @@ def _jacobian(
     return jnp.concatenate([band.spectrometer.jacobian_k(rows[band.name]).reshape(-1, len(x)) for band in model.bands])
 
 
-def _noise(
-    model: ForwardModel, observation: Observation, band: BandModel, sigma_k: Float[Array, " channel"]
-) -> oem.Banded | oem.LowRank:
-    """The noise covariance of one view, with its ripple as the retrieval found it."""
+def _noise(model: ForwardModel, observation: Observation, band: BandModel, view: int) -> oem.Banded | oem.LowRank:
+    """The noise covariance of one view, with its ripple and any weights as the retrieval found them."""
+    _, sigma_k, weights = select_rows(observation.measured(band.name), view)
     for ripple in (ripple for ripple in model.ripples if ripple.band == band.name):
         covariance = (observation.ripples or {})[band.name]
         knots_k = ripple.root(covariance).T
         shapes_k = band.spectrometer.channels_k(np.zeros((len(knots_k), band.spectrometer.signal_size)), knots_k)
-        noise = band.spectrometer.noise(covariance.noise_factor * sigma_k)
+        noise = band.spectrometer.noise(covariance.noise_factor * sigma_k, weights)
         return oem.LowRank(noise, np.where(np.isfinite(sigma_k), shapes_k, 0.0).T)
-    return band.spectrometer.noise(sigma_k)
+    return band.spectrometer.noise(sigma_k, weights)
 
 
 def _flat(model: ForwardModel, by_band: Spectra) -> Float[Array, " measurement"]:

@@ -28,6 +28,7 @@ from instruments.planning.views import PlannedViews, observer_of
 from instruments.sensor.channels import Channels
 from instruments.setups.schema import MAIN
 from oem.iteration import Options
+from oem.losses import kept_variance
 from rtcore import Atmosphere, Sky
 from rtcore.arrays import DOUBLE
 from rtcore.sky.fields import has_horizontal_wind, without_horizontal_wind
@@ -124,6 +125,7 @@ def plan_model(
         ),
         fold_uncertainties=setup.solver.fold_uncertainties,
         links=links_of(retrieved, entries, setup.solver),
+        kept_variance=kept_variance(setup.solver.robust_loss),
     )
     is_still = air.wind_m_s is None and not has_horizontal_wind(air)
     if is_still and not user_elements:  # nothing tells which lines those change

@@ -17,7 +17,7 @@ from rtcore.errors import InputError
 from rtcore.support.cache import digest
 
 # Keys that set the size of a prior, or a grid, which is compared by itself.
-_FREE_TO_CHANGE = ("sigma", "value", "covariance", "correlation", "relative_to", "length_hz")
+_FREE_TO_CHANGE = ("sigma", "value", "covariance", "correlation", "relative_to", "length_hz", "penalty")
 _OF_THE_GRID = ("pressure_pa", "altitude_m", "bottom_pa", "top_pa")
 
 

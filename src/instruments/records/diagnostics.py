@@ -18,6 +18,7 @@ from instruments.retrieval.estimation.problem import Problem, ReducedSpectra, So
 from instruments.status import Doubt
 from oem.algebra import cholesky, log_determinant, map_rows, solve_lower
 from oem.diagnostics import Posterior
+from oem.roots import invert_root
 from oem.sequences.diagnostics import StepPosterior, step_posterior
 from oem.sequences.smoother import cost_of_joining
 from rtcore.arrays import Array, namespace
@@ -53,19 +54,19 @@ def diagnose_with_fits(model: ForwardModel, solved: SolvedMeasurement) -> Result
 
 def _solution_of(model: ForwardModel, solved: SolvedMeasurement) -> Solution:
     problem = Problem(model, solved.observation, reduced_spectra=solved.reduced_spectra)
-    z = solve_lower(problem.prior.root, solved.x - problem.prior.apriori)
+    z = invert_root(problem.prior.root) @ (solved.x - problem.prior.apriori)
     return Solution(problem, solved.x, z, *problem.linearise(solved.x), solved.status, solved.iterations)
 
 
 def _diagnose(solution: Solution, solved: SolvedMeasurement) -> Results:
     errors = _in_model_order(step_posterior(*solved.neighbourhood), solved.places)
-    whitened_root = solve_lower(solution.problem.prior.root, cholesky(errors.covariance))
+    _, whitened_covariance = solution.problem.prior.whiten(errors.covariance, slice(None))
     posterior = Posterior(
         covariance=errors.covariance,
         averaging_kernel=errors.averaging_kernel,
         noise_covariance=errors.noise_covariance,
         smoothing_covariance=errors.smoothing_covariance,
-        information_bits=-log_determinant(whitened_root) / np.log(4),
+        information_bits=-log_determinant(cholesky(whitened_covariance)) / np.log(4),
     )
     results = results_of(solution, posterior, errors.interference_covariance)
     # The survey has judged the fit, so the arrays for the checks are not needed.

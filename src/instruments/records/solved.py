@@ -1,5 +1,6 @@
 """The measurements of a batch once their record is solved, with all that the later stages need of them."""
 
+import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from instruments.records.batch import Batch
 from instruments.records.relinearisation import states_of
 from instruments.records.store import Table
 from instruments.records.summary import GroupSummary, Role, survey_name
-from instruments.records.survey import mask_name
+from instruments.records.survey import mask_name, weights_name
 from instruments.retrieval.checks.refitting import with_found_ripples
 from instruments.retrieval.inputs.preparation import Prepared, Unusable
 from rtcore.arrays import select_rows
@@ -76,4 +77,7 @@ def _restore_from_survey(member: Prepared, survey: Table, row: int) -> Prepared:
         band: np.unpackbits(survey[mask_name(band)][row], axis=-1, count=mask.shape[1]).astype(bool)
         for band, mask in member.left_out.items()
     }
+    if bands := member.observation.weights:
+        weights = {band: survey[weights_name(band)][row].astype(float) for band in bands}
+        member = dataclasses.replace(member, observation=dataclasses.replace(member.observation, weights=weights))
     return with_found_ripples(member.without_channels(masks), survey, row)

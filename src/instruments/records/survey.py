@@ -133,6 +133,10 @@ def mask_name(band: str) -> str:
     return f"left out {band}"
 
 
+def weights_name(band: str) -> str:
+    return f"weights {band}"
+
+
 def _table(fitted: CheckedGroup) -> dict[str, Any]:
     results, group = fitted.results, fitted.group
     table: dict[str, Any] = {
@@ -142,6 +146,8 @@ def _table(fitted: CheckedGroup) -> dict[str, Any]:
         table |= covariance_arrays(ripple, covariance_in(results, ripple))
     for band in group[0].left_out:
         table[mask_name(band)] = np.packbits([member.left_out[band] for member in group], axis=-1)
+    for band in group[0].observation.weights or ():
+        table[weights_name(band)] = np.array([member.observation.measured(band)[2] for member in group], "f4")
     table["doubts"] = [int(judgement.doubts & ~_OF_THE_STATE) for judgement in fitted.judgements]
     return table
 

@@ -152,53 +152,75 @@ class Spectrometer:
         weight = above_k * steps_hz * (abs(nodes_hz - highest_hz) < _TOP_REACH_HZ)
         return weight @ nodes_hz / weight.sum()
 
-    def noise(self, sigma_k: Float[Array, " channel"]) -> Banded:
-        """Return the noise covariance of one view. A channel whose sigma is NaN is uncorrelated with the others."""
+    def noise(self, sigma_k: Float[Array, " channel"], weights: Float[Array, " channel"] | None = None) -> Banded:
+        """Return the noise covariance of one view. A channel whose sigma is NaN is uncorrelated with the others.
+
+        Each variance is divided by its weight. What that adds is the channel's own, and is not correlated.
+        """
         correlation = np.ones((1, len(sigma_k))) if self.correlation is None else self.correlation
         lag, xp = np.arange(len(correlation))[:, None], namespace(sigma_k)
-        bands = correlation * sigma_k * sigma_k[np.maximum(np.arange(len(sigma_k)) - lag, 0)]
+        shared_k = sigma_k if weights is None else sigma_k / xp.sqrt(xp.maximum(weights, 1.0))
+        bands = correlation * shared_k * shared_k[np.maximum(np.arange(len(sigma_k)) - lag, 0)]
+        if weights is not None:
+            bands = xp.where(lag == 0, bands / xp.minimum(weights, 1.0), bands)
         return Banded(xp.where(xp.isfinite(bands), bands, 1.0 * (lag == 0)))
 
     def whiten(
-        self, sigma_k: Float[Array, " channel"], values_k: Float[Array, "channel column"]
+        self,
+        sigma_k: Float[Array, " channel"],
+        values_k: Float[Array, "channel column"],
+        weights: Float[Array, " channel"] | None = None,
     ) -> tuple[Float[Array, "channel column"], Float[Array, ""]]:
         """Return the values in units of one view's noise, and ln det of the noise covariance."""
-        noise = self.noise(sigma_k)
+        noise = self.noise(sigma_k, weights)
         if not isinstance(noise.bands, np.ndarray):
             return noise.whiten(values_k), noise.log_determinant()
         upper, failed_row = scipy.linalg.lapack.dpbtrf(noise.bands[::-1])
         upper = upper * np.nan if failed_row else upper
         return scipy.linalg.lapack.dtbtrs(upper, values_k, trans="T")[0], 2 * np.log(upper[-1]).sum()
 
-    def comparison(self, y_k: ChannelValues, sigma_k: ChannelValues) -> Comparison:
+    def comparison(
+        self, y_k: ChannelValues, sigma_k: ChannelValues, weights: ChannelValues | None = None
+    ) -> Comparison:
         """Return a measurement in the form that is quickest to compare with signals. Sigma is NaN at bad channels."""
         channels, columns = self.design.shape
         if not (has_few_channels(self.design.shape) if self.correlation is None else channels <= columns):
-            return self.normal_equations(y_k, sigma_k)
+            return self.normal_equations(y_k, sigma_k, weights)
         xp = namespace(sigma_k)
         good = xp.isfinite(sigma_k)
-        weighted = Weighted(xp.where(good, y_k, 0.0).T, xp.where(good, 1 / sigma_k, 0.0).T)
+        weights = xp.ones_like(sigma_k) if weights is None else weights
+        weighted = Weighted(xp.where(good, y_k, 0.0).T, xp.where(good, xp.sqrt(weights) / sigma_k, 0.0).T)
         if self.correlation is not None:
-            unit_sigmas = xp.where(good, 1.0, np.nan)
-            decorrelation = map_factorisations(lambda unit: self.whiten(unit, xp.eye(channels))[0], unit_sigmas)
+            decorrelation = map_factorisations(
+                lambda sigmas, of_view: self.whiten(sigmas, xp.eye(channels), of_view)[0],
+                xp.where(good, xp.sqrt(weights), np.nan),
+                weights,
+            )
             weighted = weighted._replace(decorrelation=decorrelation)
         if self.ripple_knots:
             shapes_k = self.design @ xp.eye(columns, self.ripple_knots, -self.signal_size)
             weighted = weighted._replace(knots=weighted.whiten(shapes_k[:, None]))
         return weighted
 
-    def normal_equations(self, y_k: ChannelValues, sigma_k: ChannelValues) -> NormalEquations:
+    def normal_equations(
+        self, y_k: ChannelValues, sigma_k: ChannelValues, weights: ChannelValues | None = None
+    ) -> NormalEquations:
         for_each_view = map_rows if self.correlation is None else map_factorisations
-        return for_each_view(self._of_view, y_k, sigma_k)
+        return for_each_view(self._of_view, y_k, sigma_k, *(() if weights is None else (weights,)))
 
-    def _of_view(self, y_k: Float[Array, " channel"], sigma_k: Float[Array, " channel"]) -> NormalEquations:
+    def _of_view(
+        self,
+        y_k: Float[Array, " channel"],
+        sigma_k: Float[Array, " channel"],
+        weights: Float[Array, " channel"] | None = None,
+    ) -> NormalEquations:
         xp = namespace(sigma_k)
         good = xp.isfinite(sigma_k)
         mean_k = xp.where(good, y_k, 0.0).sum() / xp.maximum(good.sum(), 1)
         centred_k = xp.where(good, y_k - mean_k, 0.0)
         if self.correlation is None:
-            weight = xp.where(good, 1 / sigma_k**2, 0.0)
+            weight = xp.where(good, (1 if weights is None else weights) / sigma_k**2, 0.0)
             gram, moment = self.design.normal_products(weight, centred_k)
             return NormalEquations(Quadratic(weight @ centred_k**2, moment, gram), mean_k * self.flat)
-        whitened, _ = self.whiten(sigma_k, xp.column_stack([centred_k, self.design.dense() * good[:, None]]))
+        whitened, _ = self.whiten(sigma_k, xp.column_stack([centred_k, self.design.dense() * good[:, None]]), weights)
         return NormalEquations(Quadratic.of_whitened(whitened), mean_k * self.flat)

@@ -25,7 +25,7 @@ SetupT = TypeVar("SetupT", bound=BaseSetup)
 
 MAX_SETUP_BYTES = 20_000_000
 BUILT_IN_LINES = "built-in"
-PATH_KEYS = ("file", "lines", "widths", "isotopologues", "troposphere_set", "frequency_file", "apriori")
+PATH_KEYS = ("file", "lines", "widths", "isotopologues", "troposphere_set", "frequency_file", "apriori", "ensemble")
 _MAX_EXTENDS = 10
 
 

@@ -6,8 +6,11 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from instruments.setups.level1 import as_stored
 from instruments.setups.schema import ROLES
+from oem.covariance import Covariance
 from rtcore.errors import InputError, suggest
 
 Raw = dict[str, Any]
@@ -35,6 +38,8 @@ _RIVALS = [
 ]
 _RIVALS_IN = {
     "channels": [{"first_hz", "spacing_hz", "count"}, {"frequency_hz"}, {"file"}],
+    "covariance": [{"matrix"}, {"file"}, {"ensemble"}],
+    "solver": [{"loss_sigmas"}, {"loss_dof"}],
     "level1": [{"elevation"}, {"zenith_angle"}, {"tangent_altitude"}],
     "mixer": [{"image_gain"}, {"martin_puplett_m"}, {"file"}, {"offset_hz", "gain"}],
     "antenna": [{"fwhm_deg"}, {"file"}, {"offset_deg", "gain"}],
@@ -50,7 +55,10 @@ def normalise(node: Any) -> Any:
     """Return the setup with its keys in lower case and its values in mesoline's units."""
     if isinstance(node, list | tuple):
         return [normalise(item) for item in node]
+    if isinstance(node, Covariance):
+        node = node.dense()
     if not isinstance(node, Mapping):
+        node = np.asarray(node) if hasattr(node, "__array__") else node
         return node.tolist() if hasattr(node, "tolist") else node
     result: Raw = {}
     for given, value in node.items():

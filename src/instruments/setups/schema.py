@@ -14,6 +14,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from instruments.setups.base import Curve, Number, Numbers, Positive, Positives, Share, Species, Table, listed, lowered
 from instruments.setups.level1 import Level1
 from instruments.setups.sensor import MAX_VIEWS, Band, Noise, Sensor, ZenithAngle
+from oem import Huber, StudentT
 from rtcore.constants import COSMIC_BACKGROUND_K
 from rtcore.errors import choose
 from rtcore.lines.line_list import QUANTUM_COLUMNS
@@ -220,6 +221,34 @@ class Solver(Table):
     max_cost: Positive | None = None
     fold_uncertainties: bool = False
     precision: Annotated[Literal["double", "mixed"], lowered] | None = None
+    loss: Annotated[Literal["gaussian", "huber", "student-t"], lowered] | None = None
+    loss_sigmas: Positive | None = None
+    loss_dof: Positive | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_loss_as_keys(cls, given: Any) -> Any:
+        """From Python, the loss may be one of `oem`'s."""
+        loss = given.get("loss") if isinstance(given, dict) else None
+        if type(loss) is Huber:
+            return given | {"loss": "huber", "loss_sigmas": float(loss.sigmas)}
+        if type(loss) is StudentT:
+            return given | {"loss": "student-t", "loss_dof": float(loss.dof)}
+        if callable(loss):
+            raise ValueError("a setup cannot store a function as its loss. Give Retrieval.stages to oem.solve with it.")
+        return given
+
+    @model_validator(mode="after")
+    def _consistent(self) -> "Solver":
+        if self.robust_loss and self.method == "linear":
+            raise ValueError('a loss needs several steps, but the method "linear" takes one. Choose another method.')
+        return self
+
+    @property
+    def robust_loss(self) -> Huber | StudentT | None:
+        if self.loss == "huber":
+            return Huber(self.loss_sigmas or Huber.sigmas)
+        return StudentT(self.loss_dof or StudentT.dof) if self.loss == "student-t" else None
 
 
 class Checks(Table):

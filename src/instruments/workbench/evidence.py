@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from instruments.elements.ripple import LinkedRipple
 from instruments.former_paths import forward_public_name
-from instruments.forward.element import Element
+from instruments.forward.element import Element, PriorFactors, root_of_prior
 from instruments.forward.links import Links
 from instruments.forward.scene import Scene
 from instruments.pipeline import Linear, LinearisedGroup, PlaceInRecord, Retrieval, linearise_all
@@ -21,7 +21,6 @@ from oem.algebra import log_determinant
 from oem.quadratic import Quadratic
 from oem.sequences.smoother import Message, Step
 from oem.sequences.whole import sequence_log_evidence
-from rtcore import Atmosphere
 from rtcore.arrays import Array, Scalar, add_up, require_double_precision, select_rows
 from rtcore.errors import InputError, choose
 from rtcore.support.display import describe
@@ -41,7 +40,7 @@ class Evidence:
 
     Attributes:
         names: its parameters, which are factors on the setup's values: `<prefix>.sigma`, `<prefix>.length`,
-            `<prefix>.time` and `noise.sigma`.
+            `<prefix>.strength`, `<prefix>.time` and `noise.sigma`.
         count: how many spectra converged.
     """
 
@@ -112,7 +111,9 @@ def _with_noise(
     """Return one spectrum's ln p(y) at the a priori, and its χ², with its ripple integrated out."""
     variance = factors.get(NOISE, 1.0) ** 2
     parts = [chi2 / variance for band, chi2 in linear.bands.items() if band not in covariances]
-    spread = linear.log_determinant + linear.channel_count * jnp.log(2 * math.pi * variance)
+    spread = linear.log_determinant + linear.channel_count * (
+        math.log(2 * math.pi) + group.kept_variance * jnp.log(variance)
+    )
     for ripple in group.ripples:
         found = covariances[ripple.band]
         stretched = found._replace(length_hz=factors.get(f"{ripple.prefix}.length", 1.0) * found.length_hz)
@@ -126,10 +127,6 @@ def _with_noise(
     return -(whole.misfit + spread) / 2, whole
 
 
-def _scene_of(levels: Atmosphere) -> Scene:
-    return Scene(sky=None, receivers={}, levels=levels)  # type: ignore[arg-type]  # a prior needs the levels alone
-
-
 def _with_scaled_lengths(group: LinearisedGroup, factors: Factors) -> list[Element]:
     return [element.with_length_factor(factors.get(f"{element.name}.length", 1.0)) for element in group.elements]
 
@@ -138,38 +135,40 @@ def _by_element(group: LinearisedGroup, factors: Factors, suffix: str) -> Float[
     return jnp.array([factors.get(f"{element.name}.{suffix}", 1.0) for element in group.elements])
 
 
+def _prior_factors(group: LinearisedGroup, factors: Factors) -> list[PriorFactors]:
+    return list(map(PriorFactors, *(_by_element(group, factors, name) for name in PriorFactors._fields)))
+
+
 @jax.jit
 def _of_separate(group: LinearisedGroup, factors: Factors) -> Float[Array, ""]:
-    def of_one_spectrum(inputs: tuple[Atmosphere, Linear, dict[str, RippleCovariance]]) -> Array:
-        levels, linear, covariances = inputs
+    def of_one_spectrum(inputs: tuple[Scene, Linear, dict[str, RippleCovariance]]) -> Array:
+        scene, linear, covariances = inputs
         at_apriori, chi2 = _with_noise(group, linear, covariances, factors)
-        roots = [
-            jnp.linalg.cholesky(element.covariance(_scene_of(levels)))
-            for element in _with_scaled_lengths(group, factors)
-        ]
-        root = block_diag(jnp.zeros((0, 0)), *map(jnp.multiply, _by_element(group, factors, "sigma"), roots))
+        by_element = zip(_with_scaled_lengths(group, factors), _prior_factors(group, factors))
+        roots = [root_of_prior(element, element.covariance(scene), its_factors) for element, its_factors in by_element]
+        root = block_diag(jnp.zeros((0, 0)), *roots)
         return at_apriori + Message.of(Step(root, chi2)).log_evidence()
 
-    return jax.lax.map(jax.checkpoint(of_one_spectrum), (group.levels, group.linear, group.covariances)).sum()
+    return jax.lax.map(jax.checkpoint(of_one_spectrum), (group.scenes, group.linear, group.covariances)).sum()
 
 
 @jax.jit
 def _steps_of(group: LinearisedGroup, factors: Factors) -> tuple[Array, Step, Float[Array, " linked"]]:
     """Return the sum of ln p(y) at the a priori, the steps of the sequence, and the correlation times."""
 
-    def of_one_spectrum(inputs: tuple[Atmosphere, Linear, dict[str, RippleCovariance]]) -> tuple[Array, Step, Array]:
-        levels, linear, covariances = inputs
+    def of_one_spectrum(inputs: tuple[Scene, Linear, dict[str, RippleCovariance]]) -> tuple[Array, Step, Array]:
+        scene, linear, covariances = inputs
         at_apriori, chi2 = _with_noise(group, linear, covariances, factors)
         root, times_s, _, element = cast(Links, group.links).whitening(
-            _with_scaled_lengths(group, factors), _scene_of(levels)
+            _with_scaled_lengths(group, factors), scene, _prior_factors(group, factors)
         )
-        step = Step(root * _by_element(group, factors, "sigma")[element], chi2)
+        step = Step(root, chi2)
         is_shared = jnp.isinf(times_s)  # a factor on infinity has no derivative
         scaled_s = jnp.where(is_shared, 1.0, times_s) * _by_element(group, factors, "time")[element[: len(times_s)]]
         return at_apriori, step, jnp.where(is_shared, jnp.inf, scaled_s)
 
     at_apriori, steps, times_s = jax.lax.map(
-        jax.checkpoint(of_one_spectrum), (group.levels, group.linear, group.covariances)
+        jax.checkpoint(of_one_spectrum), (group.scenes, group.linear, group.covariances)
     )
     return at_apriori.sum(), steps, times_s[0]
 

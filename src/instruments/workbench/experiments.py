@@ -5,6 +5,7 @@ import json
 import math
 import re
 import warnings
+import zlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -15,12 +16,14 @@ from instruments.files.datasets.joining import join_along_time
 from instruments.files.datasets.product import Product, Variable, stamp, variable
 from instruments.files.level1.sources import measurements_of
 from instruments.pipeline import Outputs, Retrieval, require_attempt
+from instruments.setups.merge import normalise
 from rtcore.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
     import xarray
 
 MAX_VARIATIONS = 10_000
+_LONGEST_LABEL = 400
 _OF_THE_SPECTRUM = ("time", "lat", "lon", "level1_source", "from_setup")
 
 
@@ -98,6 +101,15 @@ def _warn_if_alike(key: str, axis: int, results: list[np.ndarray]) -> None:
 def _labels(values: Sequence[Any]) -> np.ndarray:
     if all(isinstance(value, int | float | np.number) and not isinstance(value, bool) for value in values):
         return np.array(values, float)
-    return np.array(
-        [value if isinstance(value, str) else json.dumps(value, default=str).strip('"') for value in values]
-    )
+    return np.array([value if isinstance(value, str) else _label_of(value) for value in values])
+
+
+def _label_of(value: Any) -> str:
+    """A value as text. A long one, such as a matrix, is cut short, and a checksum tells it from the others."""
+    text = json.dumps(value, default=_plain).strip('"')
+    return text if len(text) <= _LONGEST_LABEL else f"{text[:40]}... {zlib.crc32(text.encode()):08x}"
+
+
+def _plain(value: Any) -> Any:
+    plain = normalise(value)
+    return str(value) if plain is value else plain

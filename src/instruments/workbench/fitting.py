@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from instruments.elements.prior_keys import DATA_KEYS
 from instruments.elements.ripple import RippleEntry
 from instruments.elements.setup import PlacedEntry, Setup, load_setup_quietly
 from instruments.files.level1.sources import measurements_of
@@ -54,7 +55,8 @@ def fit_covariances(retrieval: Retrieval, level1: Any, names: Sequence[str]) -> 
     Args:
         retrieval: the setup to start from.
         level1: many spectra, as for `Retrieval.retrieve`.
-        names: the factors to fit: `<prefix>.sigma`, `<prefix>.length`, `<prefix>.time` or `noise.sigma`.
+        names: the factors to fit: `<prefix>.sigma`, `<prefix>.length`, `<prefix>.strength`, `<prefix>.time` or
+            `noise.sigma`.
     """
     measurements = list(measurements_of(level1, retrieval.setup))
     evidence = Evidence(retrieval, measurements)
@@ -170,6 +172,8 @@ def _scale_noise(table: Raw, bands: set[str], factor: float) -> None:
 def _multiply(node: Any, stem: str, factor: float, inside: bool) -> Any:
     """Multiply every number under a key that begins with `stem`. In a curve, only the values are multiplied."""
     if isinstance(node, dict):
+        if stem == "sigma" and node.keys() & set(DATA_KEYS):
+            node = {"sigma_factor": 1.0} | node
         return {
             key: _multiply(value, stem, factor, key.startswith(stem) or (inside and key == "value"))
             for key, value in node.items()

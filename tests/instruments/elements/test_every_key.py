@@ -73,6 +73,7 @@ PERIOD = {"period": [{"start": "2019-01-01", "noise": {"scale": 2.0}}]}
 RIPPLE = retrieve(kind="ripple") | {"sensor.channels.spacing_hz": 2e6, "sensor.channels.first_hz": 230.48e9}
 TEMPERATURE = retrieve(kind="temperature", sigma_k=5.0)
 TERM = {"retrieve.co.correlation": False, "retrieve.co.covariance": [{"sigma": 0.1}]}
+MATRIX = TERM | {"retrieve.co.covariance": [{"matrix": 0.05 + 0.05 * np.eye(11)}]}
 MODEL = retrieve(kind="model-coefficient", model="H2O-PWR98", sigma=0.1)
 
 # By the table's class and the key: where it is set, its value, and what it needs.
@@ -245,6 +246,9 @@ CASES = {
     "Solver.tolerance": ("solver.tolerance", 1e3),
     "Solver.max_cost": ("solver.max_cost", 0.01),
     "Solver.fold_uncertainties": ("solver.fold_uncertainties", True, uncertain(kind="pointing", sigma_deg=0.1)),
+    "Solver.loss": ("solver.loss", "huber"),
+    "Solver.loss_sigmas": ("solver.loss_sigmas", 0.5, {"solver.loss": "huber"}),
+    "Solver.loss_dof": ("solver.loss_dof", 2.0, {"solver.loss": "student-t"}),
     "Solver.precision": ("solver.precision", "mixed"),
     "Checks.bad_channels": ("checks.bad_channels", False),
     "Checks.bad_channel_sigmas": ("checks.bad_channel_sigmas", 1e3),
@@ -266,6 +270,15 @@ CASES = {
     "Correlation.length_decades": ("retrieve.co.correlation.length_decades", 2.0),
     "Correlation.length_m": ("retrieve.co.correlation.length_m", 5e3),
     "FurtherTerm.time_correlation_s": ("retrieve.co.covariance.0.time_correlation_s", 3600.0, TERM),
+    "FurtherTerm.matrix": ("retrieve.co.covariance.0.matrix", 0.2 * np.eye(11), MATRIX),
+    "FurtherTerm.file": ("retrieve.co.covariance.0.file", "sigmas.csv", MATRIX),
+    "FurtherTerm.ensemble": ("retrieve.co.covariance.0.ensemble", 1e-7 * np.eye(3, 11), MATRIX),
+    "FurtherTerm.pressure_pa": ("retrieve.co.covariance.0.pressure_pa", np.geomspace(2e5, 1e-3, 11), MATRIX),
+    "FurtherTerm.altitude_m": ("retrieve.co.covariance.0.altitude_m", np.linspace(0, 2e5, 11), MATRIX),
+    "FurtherTerm.sigma_factor": ("retrieve.co.covariance.0.sigma_factor", 2.0, MATRIX),
+    "FurtherTerm.shrinkage": ("retrieve.co.covariance.0.shrinkage", 0.5, MATRIX),
+    "Penalty.order": ("retrieve.co.penalty.order", 2, {"retrieve.co.penalty.strength": 5.0}),
+    "Penalty.strength": ("retrieve.co.penalty.strength", 5.0),
     "FurtherTerm.shared": ("retrieve.co.covariance.0.shared", True, TERM),
     "ProfileEntry.pressure_pa": ("retrieve.co.pressure_pa", [1e3, 10.0, 0.1]),
     "ProfileEntry.altitude_m": ("retrieve.co.altitude_m", [40e3, 60e3, 80e3]),
@@ -402,6 +415,7 @@ def folder(tmp_path_factory):
     write_csv(folder / "grid.csv", frequency_hz=np.linspace(230.53e9, 230.55e9, 201))
     for name, reach_hz in [("narrow", 5e4), ("wide", 2e5), ("sidebands", 2e9)]:
         write_csv(folder / f"{name}.csv", offset_hz=[-reach_hz, reach_hz], gain=[1, 2])
+    write_csv(folder / "sigmas.csv", pressure_pa=levels_pa, CO_std_ppmv=0.5)
     write_csv(folder / "antenna.csv", offset_deg=[-3, 0, 3], gain=[0, 1, 0])
     return folder
 

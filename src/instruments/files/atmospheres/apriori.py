@@ -1,6 +1,8 @@
 """A priori climatologies of one gas, by day of year, latitude and day or night."""
 
 import dataclasses
+import itertools
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -28,7 +30,6 @@ from rtcore.text.table import read_table
 from rtcore.text.units import UNITS, convert, normal_unit
 
 _YEAR_DAYS = 366
-_HIGHEST_HPA = 1200
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,19 +59,34 @@ class Apriori:
         ]:
             if missing and size > 1:
                 raise InputError(f"{self.source} needs the {what} of the spectrum. Give it in the file or [observer].")
-        half = int(bool(daytime)) % halves
         levels_pa = np.broadcast_to(self.pressure_pa, self.vmr.shape)
-
-        def profile(day: int, latitude: int) -> Array:
-            return interpolate_in_log_pressure(
-                pressure_pa, levels_pa[half, day, latitude], self.vmr[half, day, latitude]
-            )
-
         return add_up(
-            day_share * latitude_share * profile(day, latitude)
-            for day, day_share in _shares(self.days, 1.0 if np.isnat(time) else day_of_year(time), _YEAR_DAYS)
-            for latitude, latitude_share in _shares(self.latitude_deg, latitude_deg, None)
+            share * interpolate_in_log_pressure(pressure_pa, levels_pa[index], self.vmr[index])
+            for index, share in profiles_around(halves, self.days, self.latitude_deg, (time, latitude_deg, daytime))
         )
+
+
+def profiles_around(
+    halves: int, days: np.ndarray, latitudes_deg: np.ndarray, place: tuple[np.datetime64, float, bool | None]
+) -> list[tuple[tuple[int, int, int], float]]:
+    """The profiles of a climatology that make up that of a time and place, each as its index and its weight.
+
+    Along an axis on which the place is unknown, all count alike.
+    """
+    time, latitude_deg, daytime = place
+    by_axis = [
+        _alike(halves) if daytime is None else [(int(daytime) % halves, 1.0)],
+        _alike(len(days)) if np.isnat(time) else _shares(days, day_of_year(time), _YEAR_DAYS),
+        _alike(len(latitudes_deg)) if np.isnan(latitude_deg) else _shares(latitudes_deg, latitude_deg, None),
+    ]
+    return [
+        ((half, day, latitude), of_half * of_day * of_latitude)
+        for (half, of_half), (day, of_day), (latitude, of_latitude) in itertools.product(*by_axis)
+    ]
+
+
+def _alike(count: int) -> list[tuple[int, float]]:
+    return [(index, 1 / count) for index in range(count)]
 
 
 def _shares(grid: np.ndarray, value: float, period: float | None) -> list[tuple[int, float]]:
@@ -96,7 +112,8 @@ def read_apriori(path: str, species: str) -> Apriori:
     refuse_grib(path)
     if is_netcdf(path):
         with open_group(path) as root:
-            pressure_pa, vmr, days, latitude_deg = _from_netcdf(root.holding(species, f"{species}_vmr", "vmr"), species)
+            names = species, f"{species}_vmr", "vmr"
+            pressure_pa, vmr, days, latitude_deg = _from_netcdf(root.holding(*names), names, "mixing ratio")
     elif is_matlab(path):
         pressure_pa, vmr, days, latitude_deg, is_by_altitude = _from_matlab(path)
     elif is_xml(text := read_text(path)):
@@ -125,8 +142,17 @@ def read_apriori(path: str, species: str) -> Apriori:
     )
 
 
-def _from_netcdf(root: Group, species: str) -> tuple[np.ndarray, ...]:
-    gas = root.require(species, f"{species}_vmr", "vmr")
+def read_sigma_climatology(path: str, names: Sequence[str], quantity: str) -> Apriori:
+    """Read the standard deviation in a netCDF climatology. It takes the place of `vmr`. Its levels stay unsorted."""
+    with open_group(path) as root:
+        pressure_pa, sigma, days, latitude_deg = _from_netcdf(root, names, quantity)
+    if not (np.all(sigma >= 0) and np.isfinite(sigma).all() and np.isfinite(pressure_pa).all()):
+        raise InputError(f"{path} has missing values, or a negative standard deviation. Correct them.")
+    return Apriori(source=path, pressure_pa=pressure_pa, vmr=sigma, days=days, latitude_deg=latitude_deg)
+
+
+def _from_netcdf(root: Group, names: Sequence[str], quantity: str) -> tuple[np.ndarray, ...]:
+    gas = root.require(*names)
     pressure = require_pressure(root, root.require("p", "pressure", "plev"))
     dims = root.dims(gas)
     known = [
@@ -145,10 +171,8 @@ def _from_netcdf(root: Group, species: str) -> tuple[np.ndarray, ...]:
         values = values.transpose([present.index(axis) for axis in axes if axis in present])
         return np.expand_dims(values, [place for place, axis in enumerate(axes) if axis not in present])
 
-    # Without a unit, only pressures too high for hPa are beyond doubt.
-    unit = "Pa" if np.nanmax(root.numbers(pressure)) > _HIGHEST_HPA else ""
-    pressure_pa = arranged(pressure, root.quantity(pressure, "pressure", unit=unit))
-    vmr = arranged(gas, root.quantity(gas, "mixing ratio"))
+    pressure_pa = arranged(pressure, root.pressure_pa(pressure))
+    vmr = arranged(gas, root.quantity(gas, quantity))
     if known[0]:
         labels = [str(label).lower() for label in root.raw(root.require(known[0]))]
         if sorted(labels) != ["day", "night"]:

@@ -30,6 +30,7 @@ _MAX_VALUES_AT_ONCE = 200_000_000
 _OF_STORED_TIMES = ("units", "calendar", "timezone", "time_zone")
 _OF_MASKS = {"missing_value", "valid_min", "valid_max", "valid_range"}
 _ALWAYS_POSSIBLE_VALUES = 10_000_000
+_HIGHEST_HPA = 1200
 _MOST_VALUES_PER_BYTE = 2000  # twice what deflate can reach
 
 
@@ -165,6 +166,11 @@ class Group:
         `unit` is the one that the format prescribes, in case the variable states none.
         """
         return convert(self.numbers(name, selection), self.unit(name) or unit, quantity, f"{self.source}: {name}")
+
+    def pressure_pa(self, name: str, unit: str = "") -> np.ndarray:
+        """Read pressures. Without any unit, only those too high for hPa are beyond doubt."""
+        is_in_pa = np.nanmax(self.numbers(name), initial=0.0) > _HIGHEST_HPA
+        return self.quantity(name, "pressure", unit=unit or "Pa" * bool(is_in_pa))
 
     def values(self, named: ColumnVariable, selection: Selection | None = None, unit: str = "") -> np.ndarray:
         """Read a column's variable in our unit. A fill value becomes NaN, even if the file does not declare it."""

@@ -1,7 +1,7 @@
-"""Fitting a group of measurements until their bad channels are found, and then judging each fit."""
+"""Fitting a group of measurements until their bad channels and any weights are found, and judging each fit."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +9,11 @@ from jaxtyping import Int
 
 from instruments.execution.batches import Batching, run_for_each
 from instruments.execution.programs import Function
+from instruments.forward.model import Observation
 from instruments.retrieval.checks.outliers import find_outliers
 from instruments.retrieval.checks.verdict import judge_view
 from instruments.retrieval.checks.view import FittedView
+from instruments.retrieval.checks.weighting import fitted_spectra, has_settled, with_weights_of
 from instruments.retrieval.estimation.diagnostics import EXPLAINED, KNOTS, LINE, variable_name
 from instruments.retrieval.inputs.preparation import Masks, Prepared
 from instruments.retrieval.inputs.wind import wind_is_opposed
@@ -20,8 +22,10 @@ from instruments.sensor.noise import channel_correlations
 from instruments.sensor.ripple import RippleCovariance
 from instruments.setups.schema import MAIN
 from instruments.status import Doubt, Outcome
+from oem import Status
 
 _MAX_FITS = 4
+_RIPPLE_SEARCHES = 2  # with the weights of a loss
 _MANY_FOUND, _MANY_MISSING = 0.05, 0.25  # as shares of the channels that the setup wants
 
 
@@ -60,11 +64,17 @@ def with_found_ripples(member: Prepared, results: Mapping[str, np.ndarray], row:
 def retrieve_and_check(function: Function, group: Sequence[Prepared], batching: Batching) -> CheckedGroup:
     """Retrieve a group with `function`, and check each fit.
 
-    A spectrum is fitted again only if new bad channels show.
+    A spectrum is fitted again only if new bad channels show, or for a robust loss.
     """
-    model = group[0].planned.model
+    planned = group[0].planned
     members = list(group)
-    results = run_for_each(function, model, [member.observation for member in members], batching)
+    results = run_for_each(function, planned.model, [member.observation for member in members], batching)
+
+    def fit_again(observations: Mapping[int, Observation]) -> None:
+        for name, values in run_for_each(function, planned.model, list(observations.values()), batching).items():
+            results[name] = np.require(results[name], requirements="W")
+            results[name][list(observations)] = values
+
     judgements = {}
     pending = list(range(len(members)))
     for fit_count in range(1, _MAX_FITS + 1):
@@ -72,19 +82,44 @@ def retrieve_and_check(function: Function, group: Sequence[Prepared], batching: 
         for row in pending:
             views = dict(_fitted_views(members[row], results, row))
             masks = _search_bad_channels(members[row], views, fit_count) if fit_count < _MAX_FITS else None
-            if masks is None:
-                judgements[row] = _judge(members[row], views, Doubt(int(results["doubts"][row])))
-            else:
+            if masks is not None:
                 members[row] = members[row].without_channels(masks)
                 again.append(row)
+            elif not planned.setup.solver.robust_loss:
+                judgements[row] = _judge(members[row], views, Doubt(int(results["doubts"][row])))
         if not (pending := again):
             break
-        results = {name: np.require(values, requirements="W") for name, values in results.items()}
-        for name, values in run_for_each(
-            function, model, [members[row].observation for row in pending], batching
-        ).items():
-            results[name][pending] = values
+        fit_again({row: members[row].observation for row in pending})
+    if planned.setup.solver.robust_loss:
+        _reweight(members, results, fit_again)
+        for row, member in enumerate(members):
+            judgements[row] = _judge(
+                member, dict(_fitted_views(member, results, row)), Doubt(int(results["doubts"][row]))
+            )
     return CheckedGroup(members, results, [judgements[row] for row in range(len(members))])
+
+
+def _reweight(
+    members: list[Prepared], results: dict[str, np.ndarray], fit_again: Callable[[Mapping[int, Observation]], None]
+) -> None:
+    """Give each member the weights of its loss, and put the fits with them into the results."""
+    pending = [row for row, member in enumerate(members) if not member.rejection and np.isfinite(results["cost"][row])]
+    steps = np.array(results["iterations"])
+    for fit_count in range(members[0].planned.setup.solver.max_iterations):
+        if not pending:
+            break
+        before_k = {row: fitted_spectra(members[row], results, row) for row in pending}
+        observations = {}
+        for row in pending:
+            member = members[row] = with_weights_of(members[row], results, row)
+            # The search for ripple has jumps, so that the fits might never settle if it went on.
+            is_held = fit_count >= _RIPPLE_SEARCHES
+            observations[row] = (with_found_ripples(member, results, row) if is_held else member).observation
+        fit_again(observations)
+        steps[pending] += results["iterations"][pending]
+        pending = [row for row in pending if not has_settled(members[row], before_k[row], results, row)]
+    is_unsettled = np.isin(np.arange(len(members)), pending) & (results["status"] == 0)
+    results |= {"iterations": steps, "status": np.where(is_unsettled, Status.MAX_ITERATIONS, results["status"])}
 
 
 def _fitted_views(
@@ -128,9 +163,14 @@ def _search_bad_channels(member: Prepared, views: dict[tuple[str, int], FittedVi
 def _judge(member: Prepared, views: dict[tuple[str, int], FittedView], doubts: Doubt) -> Judgement:
     setup = member.planned.setup
     checks = setup.checks
-    fault = ""
+    fault, discounted = "", 0
     for (band, view), fitted in views.items():
         left_out = member.left_out[band][view]
+        if setup.solver.robust_loss:  # a far channel has lost most of its weight, so it is judged like a bad one
+            is_far = (abs(fitted.residual) > checks.bad_channel_sigmas) & ~left_out
+            left_out, discounted = left_out | is_far, discounted + int(is_far.sum()) * (band == MAIN)
+            if np.count_nonzero(is_far) > _MANY_MISSING * len(is_far):
+                left_out = member.left_out[band][view]
         if left_out.any() and (left_out & fitted.summit).any():
             doubts |= Doubt.LINE_CENTRE_LEFT_OUT
         if checks.verdict and not fault:
@@ -141,7 +181,7 @@ def _judge(member: Prepared, views: dict[tuple[str, int], FittedView], doubts: D
 
     main = member.spectra[MAIN]
     wanted = main.y_k.size * (1 - main.excluded_share)
-    found = np.count_nonzero(member.outliers(MAIN))
+    found = np.count_nonzero(member.outliers(MAIN)) + discounted
     used = np.count_nonzero(np.isfinite(member.observation.sigma_k[MAIN]))
     if found > _MANY_FOUND * wanted or used < (1 - _MANY_MISSING) * wanted:
         doubts |= Doubt.MANY_CHANNELS_LEFT_OUT

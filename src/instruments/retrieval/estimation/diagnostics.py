@@ -29,6 +29,7 @@ from rtcore.sky.brightness import first_beam_sky
 from rtcore.sky.fields import HORIZONTAL_WINDS
 
 EXPLAINED, LINE, KNOTS = "y_explained", "y_line", "y_knots"  # of each band, for the checks; see `state_checks.py`
+LOST = "lost_elements"
 
 
 def variable_name(band: str, name: str) -> str:
@@ -59,9 +60,7 @@ def results_of(
     in_range = xp.array(
         [call_element(element, "in_range", x) for element, x in zip(elements, prior.split(solution.x))]
     ).all()
-    is_outside = (solution.status == Status.CONVERGED) & ~in_range
     results: Results = {
-        "status": xp.where(is_outside, Outcome.OUTSIDE_PLANNED_RANGE, solution.status),
         "iterations": solution.iterations,
         "cost": (solution.chi2.misfit + solution.z @ solution.z) / channels,
         "misfit": solution.chi2.misfit / channels,
@@ -96,7 +95,10 @@ def results_of(
     results |= {variable_name(band, LINE): values for band, values in checks.line_k.items()}
     results |= {variable_name(band, KNOTS): values for band, values in checks.ripple_k.items()}
     results |= {f"{gas}_line_frequency": line_hz for gas, line_hz in checks.line_hz.items()}
-    return results | {"doubts": checks.doubts}
+    status = xp.where(in_range, Status.CONVERGED, Outcome.OUTSIDE_PLANNED_RANGE)
+    status = xp.where(checks.is_lost.any(), Status.SINGULAR, status)
+    status = xp.where(solution.status == Status.CONVERGED, status, solution.status)
+    return results | {"status": status, "doubts": checks.doubts, LOST: checks.is_lost}
 
 
 def fits_of(solution: Solution) -> Results:

@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 from instruments.elements.profile import Profile
 from instruments.execution.physics import ModelFit, Physics
-from instruments.forward.element import Element, apply_elements, call_element, covariance_root
+from instruments.forward.element import Element, apply_elements, call_element, root_of_prior
 from instruments.forward.jacobian import Jacobians, spans_of
 from instruments.forward.model import ForwardModel, Observation
 from instruments.forward.scene import Scene
@@ -25,7 +25,7 @@ from oem.diagnostics import Posterior, posterior
 from oem.iteration import Iteration, iterate
 from oem.prior import Prior as WhitenedPrior
 from oem.quadratic import Elimination, Quadratic
-from oem.roots import Spans, blocks_of
+from oem.roots import Spans, blocks_of, invert_root, is_unused
 from rtcore.arrays import Array, Scalar, add_up, namespace
 
 ReducedSpectra = dict[str, Comparison]  # by band: all that an iteration needs of the spectra
@@ -40,12 +40,22 @@ class Prior(NamedTuple):
     def of(cls, elements: Sequence[Element], scene: Scene) -> "Prior":
         xp = namespace(scene.levels)
         states = [xp.asarray(call_element(element, "apriori", scene), float) for element in elements]
-        roots = [covariance_root(xp.asarray(call_element(element, "covariance", scene), float)) for element in elements]
+        covariances = [xp.asarray(call_element(element, "covariance", scene), float) for element in elements]
+        roots = list(map(root_of_prior, elements, covariances))
         return cls(xp.concatenate([xp.zeros(0), *states]), block_diagonal(roots), spans_of(list(map(len, states))))
 
     @property
     def blocks(self) -> Spans:
         return blocks_of([span.stop - span.start for span in self.spans])
+
+    def whiten(self, covariance: Float[Array, "state state"], span: slice) -> tuple[Array, Array]:
+        """The inverse of one element's root, and that element's part of a covariance in units of its prior.
+
+        In a direction that the prior fixes, nothing is learnt, so the variance there is 1.
+        """
+        root = self.root[span, span]
+        inverse = invert_root(root)
+        return inverse, inverse @ covariance[span, span] @ inverse.T + namespace(root).diag(1.0 * is_unused(root))
 
     def split(self, x: Float[Array, " state"]) -> list[Array]:
         return [x[span] for span in self.spans]
@@ -79,7 +89,7 @@ class Problem:
         self._physics = Physics(model, observation, self.scene, self._parameters, self.patterns)
         self._given = reduced_spectra
         self._comparisons: ReducedSpectra = {
-            band.name: band.spectrometer.comparison(observation.y_k[band.name], observation.sigma_k[band.name])
+            band.name: band.spectrometer.comparison(*observation.measured(band.name))
             for band in (model.bands if observation.y_k else ())
         }
         ripples = model.ripples if observation.y_k else ()
@@ -116,7 +126,7 @@ class Problem:
     def _without_ripple(self, band: str) -> NormalEquations:
         spectrometer, whole = self._bands[band].spectrometer, self._comparisons[band]
         if not isinstance(whole, NormalEquations):
-            whole = spectrometer.normal_equations(self.observation.y_k[band], self.observation.sigma_k[band])
+            whole = spectrometer.normal_equations(*self.observation.measured(band))
         chi2, size = whole.chi2, spectrometer.signal_size
         of_signal = Compared(chi2.first(size), chi2.gradient[:, size:], chi2.information[:, size:, :size])
         return NormalEquations(self.ripples[band].eliminate(of_signal).rest, whole.centre[:, :size])

@@ -45,7 +45,7 @@ def _linear_arrays(problem: Problem, x: Float[Array, " state"], fit: ModelFit) -
     log_determinants = []
     ripples = {ripple.band: ripple for ripple in problem.model.ripples}
     for band in problem.model.bands:
-        name, sigma_k = band.name, problem.observation.sigma_k[band.name]
+        name, (_, sigma_k, weights) = band.name, problem.observation.measured(band.name)
         if ripple := ripples.get(name):
             covariance = problem.ripples[name].covariance
             of_knots = problem.compare_with_knots(name, fit.signals[name], fit.jacobians[name])
@@ -55,7 +55,8 @@ def _linear_arrays(problem: Problem, x: Float[Array, " state"], fit: ModelFit) -
             chi2 = problem.compare_band(name, fit.signals[name], fit.jacobians[name])
         chi2 = chi2.recentre(problem.prior.apriori - x)
         arrays |= {f"{name} {term}": getattr(chi2, term) for term in _TERMS}
-        log_determinants.append(map_factorisations(band.spectrometer.whiten, sigma_k, sigma_k[..., None])[1].sum())
+        by_view = sigma_k, sigma_k[..., None], *(() if weights is None else (weights,))
+        log_determinants.append(map_factorisations(band.spectrometer.whiten, *by_view)[1].sum())
     return arrays | {"channel_count": problem.good_channel_count(), "log_determinant": add_up(log_determinants)}
 
 

@@ -71,7 +71,7 @@ def _search(problem: Problem, done: Iteration) -> tuple[dict[str, FoldedRipple],
         likelihood = Likelihood(
             band=problem.compare_with_knots(name, signals[name], whitened[name]),
             rest=add_up([prior, *compared]),
-            channel_count=xp.isfinite(problem.observation.sigma_k[name]).sum(),
+            channel_count=problem.model.kept_variance * xp.isfinite(problem.observation.sigma_k[name]).sum(),
         )
         covariance, _, step = find_most_likely(ripple, likelihood)
         problem = problem.with_ripples(problem.ripples | {name: problem.fold(ripple, covariance)})

@@ -6,14 +6,15 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from instruments.elements.profile import GasProfile, gas_profiles
-from instruments.forward.element import WholeState
+from instruments.forward.element import Element, WholeState
 from instruments.forward.model import Signals, Spectra
 from instruments.retrieval.estimation.problem import Solution
 from instruments.sensor.robust import chi2_sigmas
 from instruments.setups.schema import MAIN
 from instruments.status import Doubt
 from oem.algebra import cholesky, solve_factorised, solve_lower
-from oem.roots import whiten_information
+from oem.diagnostics import has_lost_digits, standard_deviation
+from oem.roots import is_unused, whiten_information
 from rtcore.arrays import Array, add_up, namespace
 
 _FAR_SIGMAS = 4.0
@@ -28,12 +29,21 @@ class StateChecks(NamedTuple):
     line_k: Spectra  # what the a priori of the retrieved gases adds to the spectrum, to first order
     ripple_k: dict[str, Float[Array, "_view _knot"]]  # of that fit, for the bands that have one
     line_hz: dict[str, Float[Array, ""]]  # of each gas's strongest line in the main band
+    is_lost: Bool[Array, " element"]  # unmeasured in part, under a prior that is flat or too wide for float64
+
+
+class _Whitened(NamedTuple):
+    """One element in units of its prior."""
+
+    inverse_root: Float[Array, "size size"]
+    covariance: Float[Array, "size size"]  # of the posterior
 
 
 def examine_state(solution: Solution, state: WholeState) -> StateChecks:
     xp = namespace(state.x)
     problem = solution.problem
-    is_far, widening = _far_elements(solution, state)
+    whitened = [_Whitened(*problem.prior.whiten(state.posterior.covariance, span)) for span in problem.prior.spans]
+    is_far, widening = _far_elements(solution, whitened)
     explained = _with_wider_prior(solution, widening)
     gases = {gas: problem.span_of(gas) for gas in gas_profiles(problem.model.retrieved)}
     lines: dict[str, Signals] = {
@@ -51,31 +61,43 @@ def examine_state(solution: Solution, state: WholeState) -> StateChecks:
     doubts = (
         int(Doubt.FAR_FROM_PRIOR) * is_far
         + int(Doubt.NEGATIVE_GAS) * is_negative
-        + int(Doubt.NO_LINE) * _line_is_missing(gases, state)
+        + int(Doubt.NO_LINE) * _line_is_missing(gases, state, dict(zip(problem.model.retrieved, whitened)))
     )
     main = problem.model.bands[0].spectrometer
     line_hz = {name: main.peak_hz(line[MAIN]) for name, line in lines.items()}
-    return StateChecks(doubts=doubts, explained_k=explained_k, line_k=line_k, ripple_k=ripple_k, line_hz=line_hz)
+    return StateChecks(
+        doubts=doubts,
+        explained_k=explained_k,
+        line_k=line_k,
+        ripple_k=ripple_k,
+        line_hz=line_hz,
+        is_lost=_lost_elements(solution, state, whitened),
+    )
 
 
-def _whitened_covariance(state: WholeState, span: slice) -> Float[Array, "size size"]:
-    """An element's posterior covariance, in units of its prior."""
-    root = state.prior_root[span, span]
-    return solve_lower(root, solve_lower(root, state.posterior.covariance[span, span]).T)
+def _lost_elements(solution: Solution, state: WholeState, whitened: list[_Whitened]) -> Bool[Array, " element"]:
+    xp, problem = namespace(state.x), solution.problem
+    variances = xp.concatenate([xp.zeros(0), *(element.covariance.diagonal() for element in whitened)])
+    is_inexact = has_lost_digits(solution.chi2.information, state.prior_root, variances)
+    error = standard_deviation(state.posterior.covariance)
+    by_element = zip(problem.model.retrieved, problem.prior.spans)
+    return xp.array(
+        [is_inexact[span].any() | element.is_undetermined(error[span]) for element, span in by_element], bool
+    )
 
 
-def _far_elements(solution: Solution, state: WholeState) -> tuple[Bool[Array, ""], Float[Array, " state"]]:
+def _far_elements(solution: Solution, whitened: list[_Whitened]) -> tuple[Bool[Array, ""], Float[Array, " state"]]:
     """Find the elements that are farther from their a priori than their prior allows.
 
     The result tells whether there is any, and has the factors on the prior's variances that would allow them. If the
     prior holds, the whitened solution scatters with the covariance I − Ŝ (Rodgers 2000, Eq. 12.12).
     """
-    xp = namespace(state.x)
+    xp = namespace(solution.x)
     flags: list[Array] = [xp.array(False)]
     factors = [xp.zeros(0)]
-    for span in solution.problem.prior.spans:
+    for span, element in zip(solution.problem.prior.spans, whitened):
         z = solution.z[span]
-        scatter = xp.eye(len(z)) - _whitened_covariance(state, span)
+        scatter = xp.eye(len(z)) - element.covariance
         cost, expected = z @ z, xp.trace(scatter)
         freedom = expected**2 / xp.sum(scatter**2)  # of the χ² with the same mean and variance
         flags.append((cost > _LEAST_FAR_COST) & (chi2_sigmas(cost / expected, freedom) > _FAR_SIGMAS))
@@ -111,16 +133,20 @@ def _is_negative(gas: GasProfile, state: WholeState, span: slice) -> Bool[Array,
     return xp.any(_amounts(gas, state, span)[0] < -_NEGATIVE_SIGMAS * error)
 
 
-def _line_is_missing(gases: dict[GasProfile, slice], state: WholeState) -> Bool[Array, ""]:
+def _line_is_missing(
+    gases: dict[GasProfile, slice], state: WholeState, whitened: dict[Element, _Whitened]
+) -> Bool[Array, ""]:
     """Whether the line of the first retrieved gas is missing.
 
-    Only the part that no other element can imitate counts.
+    Only the part that no other element can imitate counts, and only the part that the prior lets change. If a singular
+    prior leaves too little of the line free to tell, there is no doubt.
     """
     xp = namespace(state.x)
     if not gases:
         return np.array(False)
     gas, span = next(iter(gases.items()))
-    amounts = solve_lower(state.prior_root[span, span], xp.stack(_amounts(gas, state, span), 1))
-    factor = cholesky(_whitened_covariance(state, span))
-    found_chi2, expected_chi2 = xp.sum(solve_lower(factor, amounts) ** 2 - amounts**2, axis=0)
-    return found_chi2 < _LEAST_LINE_CHI2 + _LEAST_LINE_SHARE**2 * expected_chi2
+    inverse_root, covariance = whitened[gas]
+    amounts = inverse_root @ xp.stack(_amounts(gas, state, span), 1)
+    found_chi2, expected_chi2 = xp.sum(solve_lower(cholesky(covariance), amounts) ** 2 - amounts**2, axis=0)
+    can_tell = ~is_unused(state.prior_root[span, span]).any() | (expected_chi2 > _LEAST_LINE_CHI2)
+    return can_tell & (found_chi2 < _LEAST_LINE_CHI2 + _LEAST_LINE_SHARE**2 * expected_chi2)

@@ -19,7 +19,7 @@ from instruments.elements.setup import Setup
 from instruments.execution.batches import Batching, run_for_each
 from instruments.execution.memory import CURE, describe_shortage, least_bytes
 from instruments.files.measurement import Measurement
-from instruments.forward.model import Observation
+from instruments.forward.model import Observation, Spectra
 from instruments.planning.planned import PlannedModel
 from instruments.planning.planner import Planner
 from instruments.retrieval.estimation import diagnostics
@@ -172,12 +172,16 @@ def observation_of(
         )
         warnings.warn(message, InputWarning, stacklevel=2)
     field_t = magnetic_field_t(screened, planned, air)
+    y_k: Spectra = {band.name: _pad_views(screened.spectra[band.name].y_k, band.views) for band in bands}
+    factors = [
+        element.sigma_factors(screened.place) for element in (*planned.model.retrieved, *planned.model.uncertain)
+    ]
     return Observation(
         levels=levels,
         altitude_m=np.float64(geometry.altitude_m),
         zenith_deg=geometry.zenith_deg[filled],
         views_used=np.float64(geometry.view_count),
-        y_k={band.name: _pad_views(screened.spectra[band.name].y_k, band.views) for band in bands},
+        y_k=y_k,
         sigma_k={band.name: _pad_views(screened.spectra[band.name].sigma_k, band.views) for band in bands},
         drift={band.name: np.array(screened.spectra[band.name].drift) for band in bands if band.receiver},
         known_shift_hz=recovered.remainder_hz[filled] if recovered else None,
@@ -186,6 +190,8 @@ def observation_of(
         azimuth_deg=np.nan_to_num(geometry.azimuth_deg[filled]) if is_windy or field_t is not None else None,
         latitude_deg=np.float64(geometry.latitude_deg) if is_windy and planned.setup.observer.great_circle else None,
         magnetic_field_t=field_t,
+        weights=jax.tree.map(np.ones_like, y_k) if planned.setup.solver.robust_loss else None,
+        sigma_factors={name: values for of_element in factors for name, values in of_element.items()},
     )
 
 

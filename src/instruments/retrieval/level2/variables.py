@@ -1,5 +1,6 @@
 """Results as labelled variables, with the names of GROMORA's level 2. Each element labels its own results."""
 
+import itertools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import cast
 
@@ -14,7 +15,7 @@ from instruments.files.datasets.product import Product, Variable, variable
 from instruments.files.profiles.level2 import oem_diagnostics, temperature_name
 from instruments.forward.element import Element
 from instruments.retrieval.checks.refitting import CheckedGroup, Judgement
-from instruments.retrieval.estimation.diagnostics import profiles_with_temperature, variable_name
+from instruments.retrieval.estimation.diagnostics import LOST, profiles_with_temperature, variable_name
 from instruments.retrieval.inputs.preparation import Prepared, Unusable
 from instruments.retrieval.level2.circumstances import circumstances
 from instruments.retrieval.ripple.outputs import covariance_in, ripple_variables
@@ -22,6 +23,7 @@ from instruments.sensor.robust import subsample
 from instruments.setups.schema import MAIN
 from instruments.setups.sensor import Band
 from instruments.status import DOUBT_NAMES, STATUS_NAMES, Doubt, Outcome, explanation
+from oem import Status
 from rtcore.arrays import Array
 
 Arrays = Mapping[str, np.ndarray]  # each with one row for each measurement
@@ -33,6 +35,7 @@ _OF_THE_WHOLE = {
     "information_bits": "Shannon information content in bits",
 }
 _ONE_DIRECTION_DEG = 1.0
+_LOW_WEIGHT = 0.5
 _FITS = {"yf": "fit, with its baseline", "y_baseline": "fitted baseline, with any ripple", "y_ripple": "fitted ripple"}
 
 
@@ -54,6 +57,10 @@ def level2_of(checked: CheckedGroup, spectra: bool) -> Product:
         if band.sensor:
             counts = np.array([np.count_nonzero(prepared.outliers(band.name)) for prepared in group], "i4")
             variables[variable_name(band.name, "outlier_count")] = variable("time", counts, "1", "channels found bad")
+        if setup.solver.robust_loss:
+            counts = np.array([np.count_nonzero(_weights(member, band.name) < _LOW_WEIGHT) for member in group], "i4")
+            meaning = "channels to which the loss gives less than half their weight"
+            variables[variable_name(band.name, "downweighted_count")] = variable("time", counts, "1", meaning)
         if spectra:
             variables |= _spectra(group, band, results)
     for element in planned.model.retrieved:
@@ -132,6 +139,10 @@ def _outcome(
         str(member.rejection or _reason(code, judgement.fault, method))
         for member, code, judgement in zip(group, status, judgements)
     ]
+    for row in (row for row, code in enumerate(status) if code == Status.SINGULAR):
+        elements = cast(Prepared, group[row]).planned.model.retrieved
+        if names := [element.name for element in itertools.compress(elements, results[LOST][row])]:
+            reasons[row] = f"{', '.join(names)}: {reasons[row]}"
     doubts = [0 if member.rejection else int(judgement.doubts) for member, judgement in zip(group, judgements)]
     bits = {"flag_masks": np.array(list(DOUBT_NAMES), "i4"), "flag_meanings": " ".join(DOUBT_NAMES.values())}
     flags = {"flag_values": np.array(list(STATUS_NAMES), "i4"), "flag_meanings": " ".join(STATUS_NAMES.values())}
@@ -230,6 +241,11 @@ def _opacity(group: Sequence[Prepared], results: Arrays) -> dict[str, Variable]:
     return {name: variable("time", values, "1", "opacity of the troposphere along the view, from level 1 or the fit")}
 
 
+def _weights(member: Prepared, band: str) -> Float[np.ndarray, "view channel"]:
+    y_k, _, weights = member.observation.measured(band)
+    return np.where(np.isnan(y_k), np.nan, 1.0 if weights is None else weights)
+
+
 def _spectra(group: Sequence[Prepared], band: Band, results: Arrays) -> dict[str, Variable]:
     first = group[0]
     channel_axis = variable_name(band.name, "f")
@@ -247,6 +263,9 @@ def _spectra(group: Sequence[Prepared], band: Band, results: Arrays) -> dict[str
     for name, meaning in _FITS.items():
         if (key := variable_name(band.name, name)) in results:
             variables[key] = variable(dims, results[key][kept], "K", meaning)
+    if first.planned.setup.solver.robust_loss:
+        weights = np.array([_weights(member, band.name) for member in group], "f4")[kept]
+        variables[variable_name(band.name, "y_weight")] = variable(dims, weights, "1", "weight that the loss gives")
     if band.sensor:
         outliers = np.array([prepared.outliers(band.name) for prepared in group])[kept]
         for name, mask, meaning, words in [
