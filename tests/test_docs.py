@@ -149,6 +149,7 @@ def keys_of(annotation):
         ("files", STATUS_NAMES.values()),
         ("python", [*instruments.__all__, *calibration.__all__, *rtcore.__all__]),
         ("solver", oem.__all__),
+        ("solver-testing", [*oem.testing.__all__, *oem.testing.PROPERTIES]),
     ],
 )
 def test_a_reference_names_everything(page, names):
@@ -158,8 +159,8 @@ def test_a_reference_names_everything(page, names):
 
 def public_objects():
     """Every exported function and class, and the public members that our classes define."""
-    for package in (instruments, calibration, oem, rtcore):
-        for name in package.__all__:
+    for package in (instruments, calibration, oem, oem.testing, rtcore):
+        for name in set(package.__all__) - {"PROPERTIES"}:
             exported = getattr(package, name)
             yield name, exported
             for member, value in inspect.getmembers(exported) if inspect.isclass(exported) else ():
@@ -191,6 +192,9 @@ INTERNAL = {
     "reported_slope",
     "term_covariances",
     "error_patterns",
+    "penalty_rows",
+    "is_undetermined",
+    "sigma_factors",
     "output_arrays",
     "output_axis",
     "output_labels",
@@ -200,3 +204,10 @@ INTERNAL = {
     "needs_like_views",
     "alike_in_all_views",
 }
+
+
+@pytest.mark.full
+def test_the_prior_study(after_tutorial):
+    errors = runpy.run_path("prior_study.py")["errors"]
+    assert errors["ensemble"] < min(errors["exponential"], errors["Tikhonov"]) < max(errors.values()) < 0.08
+    assert len(Path("prior_study.py").read_text(encoding="utf-8").splitlines()) < 30
