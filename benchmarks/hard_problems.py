@@ -1,7 +1,6 @@
 """Hard least-squares problems: those of Moré, Garbow and Hillstrom (1981) that need no table of data, and NIST's.
 
-Their tables of data are not part of the project. NIST's Statistical Reference Datasets for non-linear regression are
-read from a folder of its .dat files. Three of them are further problems of Moré, Garbow and Hillstrom.
+NIST's Statistical Reference Datasets for non-linear regression are read from a folder of its .dat files.
 """
 
 import re

@@ -117,7 +117,8 @@ SOLVERS = {
 def timed(solver, problem):
     """The second run, so that no compilation counts."""
     try:
-        solver(problem)
+        if solver is not by_py_optimal_estimation:  # it is slow, and calls the programs that SciPy has warmed
+            solver(problem)
         start_s = time.perf_counter()
         return solver(problem)._replace(seconds=time.perf_counter() - start_s)
     except (ValueError, AssertionError, np.linalg.LinAlgError):  # a peer gives up
@@ -138,11 +139,11 @@ def measure(title, problems):
     in_common = is_solved[:-1].all(axis=0)
     rows = []
     for name, own, solved in zip(SOLVERS, zip(*results), is_solved):
-        print(name, "misses", [problem.name for problem, is_right in zip(problems, solved) if not is_right])
-        _, evaluations, has_converged, seconds = (np.array(column, object) for column in zip(*own))
+        print(name, "misses", [problem.name for problem, is_right in zip(problems, solved) if not is_right], flush=True)
+        evaluations, has_converged, seconds = np.array([found[1:] for found in own], float).T
         counted = in_common & solved
-        medians = f"{np.median(evaluations[counted]):.0f}", f"{1e3 * np.median(seconds[counted]):.2g}"
-        total = evaluations[counted].sum() if (counted == in_common).all() else ""
+        medians = f"{np.median(evaluations[counted]):.0f}", f"{1e3 * np.median(seconds[counted]):.1f}"
+        total = int(evaluations[counted].sum()) if (counted == in_common).all() else ""
         rows.append([name, solved.sum(), (solved & has_converged.astype(bool)).sum(), total, *medians])
     header = [f"{title}: {len(problems)} runs", "Solved", "And says so", "Evaluations: sum", "Median", "Median ms"]
     return markdown(header, rows), is_solved[0].all()

@@ -117,7 +117,7 @@ def iterate(
         step=Step(move=zeros, side=zeros, damping=np.zeros(()), is_found=np.array(True)),
         expected_gain=np.zeros(()),
         finishing=np.array(False),
-        region=TrustRegion.unlimited(prior.state(z)),
+        region=TrustRegion.unlimited(prior.state(z), prior.xa),
     )
     return repeat(advance, start, as_long_as=lambda state: state.best.status == _RUNNING).best
 

@@ -15,6 +15,7 @@ from oem.steps import LocalCost, Step
 _GOOD, _POOR, _VERY_POOR = 0.75, 0.25, -10.0  # a step's gain, over the gain that was expected
 _LEAST_FIRST_RADIUS = 0.01  # of the length of the slope, which is a safe step
 _LEAST_SHARE = 0.3  # of the typical effect of doubling a value. Doubling any value counts as at least that far.
+_ROUNDED_ZERO = 1e-12  # of the a priori, from which a start of zero is reached only nearly
 _FELT_BY_PRIOR = 0.3  # in its sigmas. A prior is wide if even a step that failed is shorter.
 
 
@@ -28,8 +29,9 @@ class TrustRegion(NamedTuple):
     in_prior_sigmas: Bool[Array, ""]  # whether the scale is 1 instead, as in Rodgers (2000), Eq. 5.36
 
     @classmethod
-    def unlimited(cls, start: State) -> "TrustRegion":
-        zeros, sizes = np.zeros(len(start)), namespace(start).where(start == 0, np.inf, abs(start))
+    def unlimited(cls, start: State, xa: State) -> "TrustRegion":
+        xp, zeros = namespace(start, xa), np.zeros(len(start))
+        sizes = xp.where(xp.abs(start) <= _ROUNDED_ZERO * xp.abs(xa), np.inf, xp.abs(start))
         return cls(
             radius=np.array(np.inf), scale=zeros, sensitivities=zeros, sizes=sizes, in_prior_sigmas=np.array(False)
         )

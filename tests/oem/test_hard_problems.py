@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import least_squares
 
 import oem
-from hard_problems import STARTS, wood
+from hard_problems import STARTS, rosenbrock, wood
 
 # A curved valley with bad scales; a Jacobian that loses its rank at the solution; a value that can run away.
 QUICK = ("powell_badly_scaled", "jennrich_sampson", "gulf")
@@ -50,3 +50,10 @@ def test_meyers_function_is_found_from_afar_even_if_the_tolerance_is_under_round
     result = solve(resistance, resistance(truth), np.array([2.0, 4e5, 2.5e4]), tolerance=1e-40)
     assert result.converged
     np.testing.assert_allclose(result.x, truth, rtol=1e-8)
+
+
+def test_a_start_that_is_zero_but_for_rounding_does_not_hold_its_value_back():
+    xa, options = np.array([0.1, 0.7]), {"method": "levenberg-marquardt", "x0": np.zeros(2)}
+    results = [oem.solve(rosenbrock, np.zeros(2), centre, 3e16, 1.0, **options) for centre in (0 * xa, xa)]
+    assert results[1].converged
+    assert results[1].iterations <= results[0].iterations + 2

@@ -30,7 +30,7 @@ def with_weights_of(member: Prepared, results: Results, row: int) -> Prepared:
 
 
 def has_settled(member: Prepared, before_k: Spectra, results: Results, row: int) -> bool:
-    """Whether the fit has moved by less than the solver's tolerance, in d² (Rodgers 2000, Eq. 5.33)."""
+    """Whether the fit has moved by less than the solver's tolerance, as χ² of the change."""
     model, observation = member.planned.model, member.observation
     state_size = sum(results[f"{element.name}_x"][row].size for element in model.retrieved)
     step_size = 0.0
