@@ -38,6 +38,10 @@ class TrustRegion(NamedTuple):
 
     def after(self, move: State, success: Scalar, here: LocalCost, newton: Step) -> "TrustRegion":
         """The region after a move was tried. `success` is its gain, over the gain that was expected."""
+        may_change = (success < _POOR) | (self.radius < np.inf)
+        return replace_if(may_change, lambda: self._adapt(move, success, here, newton), self)
+
+    def _adapt(self, move: State, success: Scalar, here: LocalCost, newton: Step) -> "TrustRegion":
         xp = namespace(move, here)
         is_first_limit = xp.isinf(self.radius) & (success < _POOR) & move.any()
         is_felt = (move @ move > _FELT_BY_PRIOR**2) & (here.prior.operator is None)
