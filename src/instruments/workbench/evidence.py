@@ -19,6 +19,7 @@ from instruments.pipeline import Linear, LinearisedGroup, PlaceInRecord, Retriev
 from instruments.sensor.ripple import RippleCovariance
 from oem.algebra import log_determinant
 from oem.quadratic import Quadratic
+from oem.roots import safe_sqrt
 from oem.sequences.smoother import Message, Step
 from oem.sequences.whole import sequence_log_evidence
 from rtcore.arrays import Array, Scalar, add_up, require_double_precision, select_rows
@@ -117,9 +118,7 @@ def _with_noise(
     for ripple in group.ripples:
         found = covariances[ripple.band]
         stretched = found._replace(length_hz=factors.get(f"{ripple.prefix}.length", 1.0) * found.length_hz)
-        variances = ripple.variances(stretched)
-        is_there = variances > 0  # the root of zero has no derivative
-        sigmas = factors.get(f"{ripple.prefix}.sigma", 1.0) * is_there * jnp.sqrt(jnp.where(is_there, variances, 1.0))
+        sigmas = factors.get(f"{ripple.prefix}.sigma", 1.0) * safe_sqrt(ripple.variances(stretched))
         band = linear.bands[ripple.band].eliminate(sigmas, variance * found.noise_factor**2)
         parts.append(band.rest.total())
         spread += log_determinant(band.factor)
