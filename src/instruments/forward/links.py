@@ -48,7 +48,8 @@ class Links:
         roots = []
         for part in self.parts:
             covariance = add_up(terms[part.element][term] for term in part.terms)
-            root = root_of_prior(elements[part.element], covariance, *factors[part.element : part.element + 1])
+            own_factors = factors[part.element] if factors else PriorFactors()
+            root = root_of_prior(elements[part.element], covariance, own_factors)
             roots.append(xp.pad(root, ((sizes[: part.element].sum(), sizes[part.element + 1 :].sum()), (0, 0))))
         linked_count = len(self.times_s)
         return Whitening(

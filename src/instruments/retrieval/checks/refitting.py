@@ -168,9 +168,10 @@ def _judge(member: Prepared, views: dict[tuple[str, int], FittedView], doubts: D
         left_out = member.left_out[band][view]
         if setup.solver.robust_loss:  # a far channel has lost most of its weight, so it is judged like a bad one
             is_far = (abs(fitted.residual) > checks.bad_channel_sigmas) & ~left_out
-            left_out, discounted = left_out | is_far, discounted + int(is_far.sum()) * (band == MAIN)
-            if np.count_nonzero(is_far) > _MANY_MISSING * len(is_far):
-                left_out = member.left_out[band][view]
+            far_count = int(is_far.sum())
+            discounted += far_count if band == MAIN else 0
+            if far_count <= _MANY_MISSING * len(is_far):  # more would hide a wrong model
+                left_out = left_out | is_far
         if left_out.any() and (left_out & fitted.summit).any():
             doubts |= Doubt.LINE_CENTRE_LEFT_OUT
         if checks.verdict and not fault:
