@@ -117,7 +117,7 @@ def _of_the_solution(setup: BaseSetup) -> Idle:
 def _of_band(setup: BaseSetup, band: Band, path: str) -> Idle:
     noise, sensor = band.noise, band.sensor
     for method, keys in [
-        ("radiometer", "system_temperature_k integration_time_s radiometer_factor"),
+        ("radiometer", "system_temperature_k receiver_temperature_k integration_time_s radiometer_factor"),
         ("wing", "wing_hz wing_order"),
     ]:
         yield from _unless(noise.sigma_k == method, noise, f"{path}noise", keys, f'unless sigma_k is "{method}"')

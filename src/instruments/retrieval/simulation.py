@@ -1,5 +1,6 @@
 """Simulated measurements: every band at the a priori state, with noise on request, and labelled as level 1."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 
 import jax
@@ -13,6 +14,7 @@ from instruments.execution.batches import Batching, run_for_each
 from instruments.execution.memory import least_bytes, working_bytes
 from instruments.files.datasets.product import Product, Variable, time_variable, variable
 from instruments.files.measurement import Measurement
+from instruments.forward.model import Spectra
 from instruments.forward.scene import Scene
 from instruments.planning.planner import Planner
 from instruments.retrieval.estimation import diagnostics
@@ -21,11 +23,12 @@ from instruments.retrieval.inputs import screening
 from instruments.retrieval.inputs.azimuths import view_azimuths_deg
 from instruments.retrieval.inputs.preparation import atmosphere_for, model_for, observation_of
 from instruments.retrieval.inputs.screening import Screened, ViewGeometry
+from instruments.retrieval.inputs.sky_noise import sky_noise_factors
 from instruments.retrieval.inputs.spectra import Spectrum
 from instruments.retrieval.inputs.wind import with_usable_wind
 from instruments.retrieval.level2.variables import frequency_variable
 from instruments.sensor.channels import Channels
-from instruments.sensor.noise import channel_noise_k
+from instruments.sensor.noise import channel_noise_k, simulated_noise_k
 from instruments.sensor.spectrometer import Spectrometer
 from instruments.setups.schema import MAIN
 from instruments.setups.sensor import Band, Noise
@@ -69,6 +72,9 @@ def simulate_measurement(
     stated_deg = geometry.zenith_deg - (setup.observer.zenith_correction_deg or 0.0)
     variables = _conditions(place, geometry._replace(zenith_deg=stated_deg))
     generator = np.random.default_rng(noise_seed)
+    y_k: Spectra = {band.name: results[variable_name(band.name, "y")][0] for band in model.bands}
+    with_spectra = dataclasses.replace(observations[0], y_k=y_k)
+    sky_factors = {} if noise_seed is None else sky_noise_factors(setup.bands, planner.channels, model, with_spectra)
     for table, band in zip(setup.bands, model.bands):
         channels = planner.channels[band.name]
         name = variable_name(band.name, "y")
@@ -80,6 +86,8 @@ def simulate_measurement(
                 views=len(arrays[name]),
                 generator=generator,
             )
+            if band.name in sky_factors and not table.noise.simulated_k:
+                noise_k = noise_k * np.asarray(sky_factors[band.name])[: len(noise_k)]
             arrays[name] = arrays[name] + noise_k
         variables |= _band(table, channels, profiles, arrays)
     return Product(variables, {"line_checksum": planned.line_checksum, "atmosphere": origin})
@@ -151,12 +159,8 @@ def _noise_k(
     from scipy.linalg import cholesky_banded
 
     shape = views, len(channels.frequency_hz)
-    if noise.simulated_k:
-        sigma_k = noise.simulated_k * np.sqrt(channels.width_hz.min() / channels.width_hz)
-    elif noise.sigma_k in ("estimate", "wing", "level1"):
-        raise InputError(
-            f'noise.sigma_k is "{noise.sigma_k}", so there is no noise to simulate. Add noise.simulated_k.'
-        )
+    if noise.simulated_k or noise.needs_a_measurement:
+        sigma_k = simulated_noise_k(noise, channels)
     else:
         sigma_k = channel_noise_k(
             noise=noise, channels=channels, y_k=np.zeros(shape), stated_k=None, integration_time_s=np.nan

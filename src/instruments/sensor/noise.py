@@ -27,7 +27,8 @@ def channel_noise_k(
 ) -> Float[np.ndarray, "view channel"]:
     """Return the standard deviation of each channel's noise.
 
-    It is NaN at the bad channels, where `y_k` is NaN. `stated_k` is the noise that the level-1 file states.
+    It is NaN at the bad channels, where `y_k` is NaN. `stated_k` is the noise that the level-1 file states. A noise
+    that follows the sky is that of the receiver alone here.
     """
     good = np.isfinite(y_k)
     if not good.any():
@@ -48,9 +49,10 @@ def channel_noise_k(
         sigma_k = stated_k
     elif noise.sigma_k == "radiometer":
         time_s = integration_time_s if integration_time_s > 0 else noise.integration_time_s
-        if time_s is None or noise.system_temperature_k is None:
+        temperature_k = noise.system_temperature_k or noise.receiver_temperature_k
+        if time_s is None or temperature_k is None:
             raise InputError("the radiometer formula needs an integration time. Add noise.integration_time_s.")
-        sigma_k = noise.radiometer_factor * noise.system_temperature_k / np.sqrt(channels.width_hz * time_s)
+        sigma_k = noise.radiometer_factor * temperature_k / np.sqrt(channels.width_hz * time_s)
     else:
         estimate = _estimate_from_neighbours if noise.sigma_k == "estimate" else _from_wing
         views = zip(y_k, good.any(axis=1))
@@ -61,6 +63,15 @@ def channel_noise_k(
     if not is_known.all() and np.any(good & ~is_known):
         raise InputError("the noise of a good channel is zero or unknown. Give noise.sigma_k as a number.")
     return np.where(good, sigma_k, np.nan)
+
+
+def simulated_noise_k(noise: Noise, channels: Channels) -> Float[np.ndarray, " channel"]:
+    """Return `simulated_k` for each channel. It is the noise of the narrowest."""
+    if not noise.simulated_k:
+        raise InputError(
+            f'noise.sigma_k is "{noise.sigma_k}", so there is no noise to simulate. Add noise.simulated_k.'
+        )
+    return noise.simulated_k * np.sqrt(channels.width_hz.min() / channels.width_hz)
 
 
 @functools.cache

@@ -39,6 +39,7 @@ _RIVALS = [
 _RIVALS_IN = {
     "channels": [{"first_hz", "spacing_hz", "count"}, {"frequency_hz"}, {"file"}],
     "covariance": [{"matrix"}, {"file"}, {"ensemble"}],
+    "noise": [{"system_temperature_k"}, {"receiver_temperature_k"}],
     "solver": [{"loss_sigmas"}, {"loss_dof"}],
     "level1": [{"elevation"}, {"zenith_angle"}, {"tangent_altitude"}],
     "mixer": [{"image_gain"}, {"martin_puplett_m"}, {"file"}, {"offset_hz", "gain"}],
@@ -133,6 +134,8 @@ def merge_tables(base: Raw, changes: Raw, table: str = "") -> Raw:
         if any(group & set(changes) for group in rivals):
             beaten = set().union(*(group for group in rivals if not group & set(changes)))
             result = {key: value for key, value in result.items() if key not in beaten}
+    if table == "noise" and changes.get("receiver_temperature_k"):  # or simulations would keep a constant noise
+        result.pop("simulated_k", None)
     if table == "channel_response" and changes.get("shape", base.get("shape")) != base.get("shape"):
         result = {}
     for key, value in changes.items():

@@ -172,6 +172,11 @@ class Sensor(Table):
         return self
 
     @property
+    def is_switched(self) -> bool:
+        """Whether a spectrum is a difference, in which the sky's brightness cancels."""
+        return bool(self.frequency_throw_hz) or self.reference_zenith_angle_deg is not None
+
+    @property
     def stokes_weights(self) -> Float[Array, " 4"]:
         given = self.polarisation or "total"
         return rotate_weights(
@@ -193,6 +198,7 @@ class Noise(Table):
     scale: Positive = 1.0
     correlation: NoiseCorrelation | None = None
     system_temperature_k: Positive | None = None
+    receiver_temperature_k: Positive | None = None
     integration_time_s: Positive | None = None
     radiometer_factor: Positive = 1.0
     wing_hz: Annotated[list[SkyFrequency], Field(min_length=2, max_length=2)] | None = None
@@ -203,15 +209,27 @@ class Noise(Table):
     def _complete(self) -> "Noise":
         if isinstance(self.sigma_k, list) and min(self.sigma_k) <= 0:
             raise ValueError("sigma_k must be above zero, or the noise covariance is not positive definite.")
-        for method, key in [("radiometer", "system_temperature_k"), ("wing", "wing_hz")]:
-            if self.sigma_k == method and not self.given(key):
-                raise ValueError(f'sigma_k = "{method}" needs {key}. Add it.')
+        if self.sigma_k == "radiometer" and len(self.given("system_temperature_k", "receiver_temperature_k")) != 1:
+            raise ValueError(
+                'sigma_k = "radiometer" needs system_temperature_k, or receiver_temperature_k, to which the sky is '
+                "added. Give one of them."
+            )
+        if self.sigma_k == "wing" and not self.wing_hz:
+            raise ValueError('sigma_k = "wing" needs wing_hz. Add it.')
         return self
 
     @property
     def is_estimated(self) -> bool:
         """Whether the noise is estimated from the spectrum itself."""
         return self.sigma_k in ("estimate", "wing")
+
+    @property
+    def needs_a_measurement(self) -> bool:
+        return self.is_estimated or self.sigma_k == "level1"
+
+    @property
+    def follows_sky(self) -> bool:
+        return self.sigma_k == "radiometer" and self.receiver_temperature_k is not None
 
 
 class Band(Table):

@@ -231,6 +231,7 @@ CASES = {
     "Noise.sigma_k": ("noise.sigma_k", 0.1),
     "Noise.scale": ("noise.scale", 2.0),
     "Noise.system_temperature_k": ("noise.system_temperature_k", 2000.0, RADIOMETER),
+    "Noise.receiver_temperature_k": ("noise.receiver_temperature_k", 2000.0, RADIOMETER),
     "Noise.integration_time_s": ("noise.integration_time_s", 600.0, RADIOMETER),
     "Noise.radiometer_factor": ("noise.radiometer_factor", 2.0, RADIOMETER),
     "Noise.wing_hz": ("noise.wing_hz", [HZ[0], HZ[20]], WING),

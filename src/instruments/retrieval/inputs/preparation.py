@@ -26,6 +26,7 @@ from instruments.retrieval.estimation import diagnostics
 from instruments.retrieval.inputs.magnetic import magnetic_field_t, unserved_range
 from instruments.retrieval.inputs.recovery import Recovered, recover
 from instruments.retrieval.inputs.screening import Screened, ViewGeometry, place_of, screen
+from instruments.retrieval.inputs.sky_noise import sky_noise_factors
 from instruments.retrieval.inputs.spectra import Spectrum
 from instruments.retrieval.inputs.suspects import find_suspects
 from instruments.retrieval.inputs.wind import with_usable_wind
@@ -109,6 +110,7 @@ def prepare(
             measurement=measurement, place=place, atmosphere_origin=origin, rejection=error.with_traceback(None)
         )
 
+    screened = with_sky_noise(screened, planned, air)
     recovered, rejection = _recover_line(screened, setup)
     if recovered:
         screened = screened._replace(spectra=screened.spectra | {MAIN: recovered.spectrum})
@@ -193,6 +195,19 @@ def observation_of(
         weights=jax.tree.map(np.ones_like, y_k) if planned.setup.solver.robust_loss else None,
         sigma_factors={name: values for of_element in factors for name, values in of_element.items()},
     )
+
+
+def with_sky_noise(screened: Screened, planned: PlannedModel, air: Atmosphere) -> Screened:
+    """Add the sky's part to the noise of each band that has a receiver temperature."""
+    if not any(band.noise.follows_sky for band in planned.setup.bands):
+        return screened
+    spectra = dict(screened.spectra)
+    channels = {band: spectrum.channels for band, spectrum in spectra.items()}
+    observation = observation_of(screened, planned, air)
+    for band, factor in sky_noise_factors(planned.setup.bands, channels, planned.model, observation).items():
+        sigma_k = spectra[band].sigma_k
+        spectra[band] = spectra[band]._replace(sigma_k=sigma_k * np.asarray(factor)[: len(sigma_k)])
+    return screened._replace(spectra=spectra)
 
 
 def _pad_views(values: Float[np.ndarray, "measured channel"], views: int) -> Float[np.ndarray, "view channel"]:
