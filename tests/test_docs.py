@@ -211,3 +211,10 @@ def test_the_prior_study(after_tutorial):
     errors = runpy.run_path("prior_study.py")["errors"]
     assert errors["ensemble"] < min(errors["exponential"], errors["Tikhonov"]) < max(errors.values()) < 0.08
     assert len(Path("prior_study.py").read_text(encoding="utf-8").splitlines()) < 30
+
+
+@pytest.mark.full
+def test_a_line_shape_of_one_s_own(after_tutorial):
+    level2 = runpy.run_path("own_line_shape.py")["level2"]
+    assert level2.status.item() == 0
+    assert abs(level2.share_x.item() - 0.08) < 3 * level2.share_eo.item() < 0.03

@@ -64,8 +64,8 @@ FROM_SETUP_NAMES = {int(bit): name.lower() for name, bit in FromSetup.__members_
 DOUBT_NAMES = {int(bit): name.lower() for name, bit in Doubt.__members__.items()}
 STATUS_NAMES = {int(code): code.name.lower() for code in (*Status, *Outcome)}
 _EXPLANATIONS: dict[int, str] = {
-    Outcome.OUTSIDE_PLANNED_RANGE: "a shift, stretch, wind, channel width or field strength ended beyond the range "
-    "that the grids were planned for. Raise its sigma, or set its value.",
+    Outcome.OUTSIDE_PLANNED_RANGE: "a shift, stretch, wind, channel width, field strength or coefficient ended beyond "
+    "the range that the grids were planned for. Raise its sigma, or set its value.",
     Outcome.POOR_FIT: "the cost is above solver.max_cost. Look at the residual.",
 }
 

@@ -10,6 +10,7 @@ from rtcore.catalogues.line_csv import built_in_lines
 from rtcore.errors import InputError
 from rtcore.lines.cross_sections import LineShape
 from rtcore.lines.line_list import LineList
+from rtcore.lines.own_shape import LineState
 from rtcore.lines.shapes import doppler, lorentz, speed_dependent_voigt, voigt
 from rtcore.planning.plan import plan_sky
 from rtcore.planning.selection import select_lines
@@ -29,6 +30,7 @@ __all__ = [
     "InputError",
     "LineList",
     "LineShape",
+    "LineState",
     "Observer",
     "Sky",
     "absorption_per_m",

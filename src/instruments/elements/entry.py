@@ -70,6 +70,15 @@ class LineChoice(NamedTuple):
     isotopologue: int | None
 
 
+class CoefficientRange(NamedTuple):
+    """The values that a coefficient of a user's absorber may take."""
+
+    model: str
+    coefficient: str
+    low: float
+    high: float
+
+
 class Entry(Table):
     """A subclass declares its keys as fields, writes `build`, and overrides what else applies to it."""
 
@@ -190,6 +199,10 @@ class Entry(Table):
 
     def gas_range(self, air: Atmosphere) -> GasRange | None:
         """The range in which the entry changes a gas's amount. No other entry may retrieve the gas there."""
+        return None
+
+    def coefficient_range(self, absorber: Absorber, held: bool) -> CoefficientRange | None:
+        """What the entry can do to a user's absorber. The grids must resolve that absorber over the whole range."""
         return None
 
     def named_line(self) -> LineChoice | None:

@@ -4,21 +4,25 @@ It describes the file as people write it, which is looser than a loaded setup: a
 take other units, and a file that extends another gives only its changes.
 """
 
+import warnings
 from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 from pydantic_core import core_schema
 
 from instruments.elements.entry import Entry
+from instruments.elements.installed import entry_class_of, installed_kinds
 from instruments.elements.kinds import KINDS
 from instruments.elements.setup import Setup
 from instruments.files.datasets.product import FORMAT_VERSION
+from instruments.setups import own_physics
 from instruments.setups.base import Table, as_list, as_ranges
 from instruments.setups.builtin import built_in_names
 from instruments.setups.level1 import as_stored
 from instruments.setups.merge import ELEVATIONS, OTHER_UNITS
-from instruments.setups.schema import LineChange, Period
+from instruments.setups.schema import Absorption, LineChange, Period
 from instruments.setups.sensor import Band
+from rtcore.errors import InputError, InputWarning
 
 Schema = dict[str, Any]
 _REQUIRED_TABLES = ["observer", "absorption", "sensor"]
@@ -56,16 +60,19 @@ class _AsWritten(GenerateJsonSchema):
 
 
 def setup_json_schema() -> Schema:
-    roots: list[type[Table]] = [Setup, *KINDS.values()]
+    kinds = _installed_entry_classes() | KINDS
+    roots: list[type[Table]] = [Setup, *kinds.values()]
     _, collected = models_json_schema([(root, "validation") for root in roots], schema_generator=_AsWritten)
     tables = collected["$defs"]
     for table in tables.values():
         _loosen(table)
-    for kind, entry_class in KINDS.items():
+    for kind, entry_class in kinds.items():
         tables[entry_class.__name__]["properties"]["kind"] = {"const": kind}
-    for name in (*(entry_class.__name__ for entry_class in KINDS.values()), Band.__name__, LineChange.__name__):
+    for name in (*(entry_class.__name__ for entry_class in kinds.values()), Band.__name__, LineChange.__name__):
         tables[name]["properties"]["remove"] = {"type": "boolean"}
-    tables[Entry.__name__] = {"anyOf": [{"$ref": f"#/$defs/{entry_class.__name__}"} for entry_class in KINDS.values()]}
+    tables[Entry.__name__] = {"anyOf": [{"$ref": f"#/$defs/{entry_class.__name__}"} for entry_class in kinds.values()]}
+    shapes = [*own_physics.BUILT_IN_SHAPES, *own_physics.installed(own_physics.LINE_SHAPES)]
+    tables[Absorption.__name__]["properties"]["shape"]["anyOf"][0] = {"enum": shapes}
 
     changes = tables.pop(Setup.__name__)["properties"]
     period = tables[Period.__name__]["properties"]
@@ -101,3 +108,14 @@ def _loosen(table: Schema) -> None:
         if "$ref" not in described and described != _TIME:
             default = {"default": described.pop("default")} if "default" in described else {}
             keys[key] = {"anyOf": [*described.get("anyOf", [described]), _REMOVES_THE_KEY], **default}
+
+
+def _installed_entry_classes() -> dict[str, type[Entry]]:
+    """One faulty package does not take the schema of all others with it."""
+    classes = {}
+    for kind, name in installed_kinds().items():
+        try:
+            classes[kind] = entry_class_of(name)
+        except InputError as error:
+            warnings.warn(f"the schema lacks a kind: {error}", InputWarning, stacklevel=2)
+    return classes

@@ -5,6 +5,7 @@ from typing import Any
 
 from instruments.elements import air, baseline, pointing, receiver, ripple, spectroscopy, wind, zeeman
 from instruments.elements.entry import Entry
+from instruments.elements.installed import entry_class_of, installed_kinds
 from instruments.setups.base import canonical
 from rtcore.errors import suggest
 
@@ -31,6 +32,7 @@ KINDS: dict[str, type[Entry]] = {
     "line-speed-shift": spectroscopy.LineSpeedShift,
     "line-mixing": spectroscopy.LineMixing,
     "model-coefficient": spectroscopy.ModelCoefficient,
+    "coefficient-offset": spectroscopy.CoefficientOffset,
     "sideband-gain": receiver.SidebandGain,
     "sideband-path": receiver.SidebandPath,
     "channel-width": receiver.ChannelWidth,
@@ -54,6 +56,9 @@ def entry_of(table: Any) -> Any:
     if "kind" not in keys:
         raise ValueError("the key 'kind' is missing. Add it.")
     kind = canonical(str(keys["kind"]))
-    if kind not in KINDS:
-        raise ValueError(f"unknown kind '{kind}'. {suggest(kind, KINDS)}")
-    return KINDS[kind].model_validate(keys)
+    if kind in KINDS:
+        return KINDS[kind].model_validate(keys)
+    offered = installed_kinds()
+    if kind not in offered:
+        raise ValueError(f"unknown kind '{kind}'. {suggest(kind, [*KINDS, *offered])}")
+    return entry_class_of(offered[kind]).model_validate(keys)

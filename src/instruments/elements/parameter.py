@@ -90,6 +90,10 @@ class ParameterEntry(Entry):
         """The range that the grids must serve. Only a parameter that moves features across them has one."""
         return -np.inf, np.inf
 
+    def served_range(self, context: BuildContext) -> tuple[float, float]:
+        """The range that the grids do serve."""
+        return self.bounds()
+
     def extremes(self, held: bool) -> tuple[float, float]:
         """The smallest and the largest value that `margins` must allow for."""
         return (self.apriori_value, self.apriori_value) if held else self.bounds()
@@ -110,7 +114,7 @@ class ParameterEntry(Entry):
             name=name,
             value=np.full(views or 1, self.apriori_value),
             sigma=np.repeat(self.positive_sigmas(1), views or 1),
-            bounds=np.array(self.bounds()),
+            bounds=np.array(self.served_range(context)),
             effect=self.effect(context),
             unit_label=self.units,
             each_view=views is not None,

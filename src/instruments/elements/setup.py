@@ -14,6 +14,7 @@ from instruments.elements.idle_keys import idle_keys
 from instruments.elements.kinds import entry_of
 from instruments.setups.base import listed
 from instruments.setups.load import read_setup
+from instruments.setups.own_physics import OwnPhysics
 from instruments.setups.schema import ROLES, BaseSetup
 from rtcore.errors import InputError, InputWarning, collect_input_warnings
 from rtcore.support.display import describe
@@ -113,6 +114,10 @@ def load_setup(source: PathLike | Setup | Mapping[str, Any], changes: Mapping[st
     return read_setup(Setup, source, changes)
 
 
-def load_setup_quietly(source: PathLike | Setup | Mapping[str, Any], changes: Mapping[str, Any] | None = None) -> Setup:
+def load_setup_quietly(
+    source: PathLike | Setup | Mapping[str, Any],
+    changes: Mapping[str, Any] | None = None,
+    given: OwnPhysics | None = None,
+) -> Setup:
     """Load a setup without its warnings, where another loading of it shows them."""
-    return collect_input_warnings(lambda: load_setup(source, changes))[0]
+    return collect_input_warnings(lambda: read_setup(Setup, source, changes, given))[0]

@@ -1,18 +1,21 @@
-"""The kinds that change what absorbs: a parameter of lines, or a coefficient of a complete model."""
+"""The kinds that change what absorbs: a parameter of lines, or a coefficient of a model or a line shape."""
 
 import dataclasses
 from typing import ClassVar
 
+import numpy as np
 from jaxtyping import Bool, Float
 
-from instruments.elements.entry import BuildContext, LineChoice, Margins
+from instruments.elements.entry import BuildContext, CoefficientRange, LineChoice, Margins
 from instruments.elements.parameter import Effect, ParameterEntry, ShiftEntry
 from instruments.forward.scene import Scene, with_sky
 from instruments.setups.base import Numbers, Positive, Species
+from rtcore.absorption.coefficients import Absorber, coefficients_of, with_coefficients
 from rtcore.arrays import Array, namespace, record, static
 from rtcore.catalogues.editing import match_lines
 from rtcore.errors import InputError, choose
 from rtcore.lines.cross_sections import Columns
+from rtcore.models import MODELS
 
 
 class LineEntry(ParameterEntry):
@@ -140,35 +143,71 @@ class LineMixing(LineEntry):
         return ChangeLines(self.chosen_lines(context), self.columns, self.is_factor, further_columns=unused)
 
 
-class ModelCoefficient(ParameterEntry):
-    """A factor on a coefficient of a complete model; by default, on the whole model."""
+class CoefficientEntry(ParameterEntry):
+    """A change of one coefficient of a complete model, or of a user's absorber or line shape."""
 
     model: str
     coefficient: str | None = None
-
-    is_factor = True
 
     @property
     def detail(self) -> str:
         return self.model
 
+    def _find(self, absorber: Absorber) -> tuple[str, str]:
+        """The names of the model and of the coefficient, as the absorber spells them."""
+        every = coefficients_of(absorber)
+        model = choose(self.model, every, "model in absorption.models:")
+        choices = sorted(set(every[model]) - ({"replaced"} if model in MODELS else set()))
+        if not choices:
+            raise InputError(f"{model} has no coefficients. Give it arguments whose defaults are floats, such as 1.0.")
+        coefficient = choose(self.coefficient or "scale", choices, f"coefficient of {model}")
+        if model in MODELS and coefficient == "frequency_ghz":
+            raise InputError("the centres of a model's lines cannot be changed. Choose another coefficient.")
+        if model not in MODELS and self.is_factor and not every[model][coefficient]:
+            raise InputError(f'{coefficient} is 0, so no factor can change it. Use the kind "coefficient-offset".')
+        return model, coefficient
+
+    def coefficient_range(self, absorber: Absorber, held: bool) -> CoefficientRange | None:
+        if self.model.lower() not in (own.name.lower() for own in absorber.own):
+            return None
+        model, coefficient = self._find(absorber)
+        usual, reach = float(absorber.models[model][coefficient]), 0.0 if held else self.reach
+        changes = self.apriori_value + reach * np.array([-1, 1])
+        ends = [usual, *(usual * changes if self.is_factor else usual + changes)]
+        return CoefficientRange(model, coefficient, min(ends), max(ends))
+
+    def served_range(self, context: BuildContext) -> tuple[float, float]:
+        model, coefficient = self._find(context.absorber)
+        survey = context.absorber.surveys.get(model)
+        if survey is None or coefficient not in survey.served:
+            return -np.inf, np.inf
+        usual, ends = context.absorber.models[model][coefficient], survey.served[coefficient]
+        low, high = sorted(ends / usual if self.is_factor else ends - usual)
+        return low, high
+
     def effect(self, context: BuildContext) -> Effect:
-        models = context.absorber.models
-        model = choose(self.model, models, "model in absorption.models:")
-        coefficient = choose(
-            self.coefficient or "scale", sorted(set(models[model]) - {"replaced"}), f"coefficient of {model}"
-        )
-        if coefficient == "frequency_ghz":
-            raise InputError("the centres of a model's lines cannot be scaled. Choose another coefficient.")
-        return ScaleCoefficient(model, coefficient)
+        model, coefficient = self._find(context.absorber)
+        return ChangeCoefficient(model, coefficient, self.is_factor, changed_lines=model not in context.absorber.models)
+
+
+class ModelCoefficient(CoefficientEntry):
+    """A factor on a coefficient of a complete model, or of your own absorber or line shape; by default, its scale."""
+
+    is_factor = True
+
+
+class CoefficientOffset(CoefficientEntry):
+    """An offset of a coefficient of a complete model, or of your own absorber or line shape."""
 
 
 @record
-class ScaleCoefficient:
+class ChangeCoefficient:
     model: str = static()
     coefficient: str = static()
+    is_factor: bool = static()
+    changed_lines: bool = static()  # all of them, if the model is their shape
 
     def apply(self, value: Float[Array, ""], scene: Scene) -> Scene:
-        models = dict(scene.sky.absorber.models)
-        models[self.model] = models[self.model] | {self.coefficient: value * models[self.model][self.coefficient]}
-        return with_sky(scene, absorber=dataclasses.replace(scene.sky.absorber, models=models))
+        usual = coefficients_of(scene.sky.absorber)[self.model][self.coefficient]
+        changed = {self.coefficient: value * usual if self.is_factor else value + usual}
+        return with_sky(scene, absorber=with_coefficients(scene.sky.absorber, self.model, changed))

@@ -34,7 +34,7 @@ def pad_model(model: ForwardModel, observation: Observation) -> tuple[list[Anten
     A model with a user's own element is not padded, since that may count the nodes of the path. Nor is one with the
     Zeeman effect, which has further axes that follow the grids.
     """
-    if model.absorber.splitting or not all(element.is_built_in for element in model.retrieved):
+    if model.absorber.splitting or not model.is_built_in:
         return [AntennaPart(1.0, model)], {}
     structure = jax.tree.structure(split_antenna(model, pencils=1)[0].model)
     sizes = _choose_sizes(str(structure), _needed_sizes(model, observation))

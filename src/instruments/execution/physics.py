@@ -109,7 +109,7 @@ class Physics:
         self._model, self._parameters, self._patterns = model, parameters, patterns
         self._xp = namespace(scene.levels)
         # A user's own element may change a baseline, so the baselines then stay a part of the scene.
-        self._adds_baselines = all(element.is_built_in for element in model.retrieved)
+        self._adds_baselines = model.is_built_in
         observation = dataclasses.replace(observation.without_spectra(), ripples=None, sigma_factors={})
         if self._xp is not np:
             self._cores, self._sizes = [AntennaPart(1.0, self._without_algebra(scene))], None

@@ -124,7 +124,7 @@ def _new_program(
 
     with announce("Tracing the model"), _without_garbage_collection():
         # Nothing tells when a user's own element has changed, so only our own programs are stored.
-        if all(element.is_built_in for element in model.retrieved) and _is_default(devices) and cache_folder():
+        if model.is_built_in and _is_default(devices) and cache_folder():
             # JAX's own cache saves the compilation. This saves the tracing before it, which takes as long.
             shapes = flat.description, str((layout, _shapes(leaves), jax.devices()[0]))
             key = [function.__qualname__, shapes, jax.__version__, code_digest("instruments"), code_digest("oem")]

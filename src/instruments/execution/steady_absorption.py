@@ -8,9 +8,9 @@ from instruments.forward.element import apply_at_apriori
 from instruments.forward.model import ForwardModel
 from instruments.forward.scene import Scene
 from rtcore import LineShape, absorption_per_m
+from rtcore.absorption.coefficients import profiles_of_models
 from rtcore.atmosphere import ABUNDANT_GASES
 from rtcore.lines.table import LineTable
-from rtcore.models import MODELS
 from rtcore.sky.brightness import Sky
 from rtcore.sky.fields import local_fields
 
@@ -29,7 +29,7 @@ def without_steady_absorption(model: ForwardModel, scene: Scene) -> ForwardModel
     changed = _changed_fields(before=scene.sky, after=sky)
     if "temperature_k" not in changed:
         grid = dataclasses.replace(grid, table=None)
-    gases_of_models = {*ABUNDANT_GASES, *(MODELS[name].absorber for name in absorber.models)}
+    gases_of_models = {*ABUNDANT_GASES, *profiles_of_models(absorber)}
     only_other_gases_change = changed <= set(absorber.species) - gases_of_models
     coefficients = zip(jax.tree.leaves(absorber.models), jax.tree.leaves(sky.absorber.models))
     if only_other_gases_change and all(old is new for old, new in coefficients):

@@ -73,6 +73,11 @@ class ForwardModel:
     segment_count: Array | None = None  # of the path, if that is padded
     kept_variance: Scalar = 1.0  # the share of Gaussian noise's χ² that remains under the weights of a robust loss
 
+    @property
+    def is_built_in(self) -> bool:
+        """Whether all its elements are ours."""
+        return all(element.is_built_in for element in (*self.fixed, *self.uncertain, *self.retrieved))
+
     def with_table(self, table: LineTable) -> "ForwardModel":
         grid = dataclasses.replace(self.plan.grid, table=table)
         return dataclasses.replace(self, plan=dataclasses.replace(self.plan, grid=grid))

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy.typing as npt
 from jaxtyping import Float
 
 from instruments.atmospheres.source import with_atmosphere_files
-from instruments.elements.setup import Setup, load_setup, load_setup_quietly
+from instruments.elements.setup import Setup, load_setup_quietly
 from instruments.execution.batches import Batching
 from instruments.files.conventions.times import as_time
 from instruments.files.measurement import Measurement
@@ -21,7 +21,9 @@ from instruments.retrieval.checks.refitting import retrieve_and_check
 from instruments.retrieval.estimation import diagnostics
 from instruments.retrieval.groups import Outputs
 from instruments.retrieval.inputs import screening
+from instruments.setups.load import read_setup
 from instruments.setups.merge import dotted_keys
+from instruments.setups.own_physics import OwnPhysics
 from rtcore import Atmosphere, LineList
 from rtcore.support.display import describe
 from rtcore.text.decode import PathLike
@@ -40,10 +42,14 @@ class Retrieval:
         changes: dotted keys and their values, as for `--set`.
         atmosphere: files that replace the setup's, as for `--atmosphere`.
         elements: state elements of your own, retrieved along with the setup's.
+        absorbers: functions `f(air, frequency_hz)` that give a further absorption [point, frequency], in 1/m. Their
+            further arguments whose defaults are floats are their coefficients. A dictionary gives them names.
+        line_shape: a function `f(line, offset_hz)` of an `rtcore.LineState`, which gives the shape of every line, in
+            1/Hz. It may have coefficients in the same way.
         like: a retrieval of a similar setup. Where its grids serve, they are kept, and are not planned again.
 
     Attributes:
-        setup: the loaded setup, with the changes.
+        setup: the loaded setup, with the changes. It carries your absorbers and line shape.
         elements: your own state elements.
     """
 
@@ -54,15 +60,21 @@ class Retrieval:
         *,
         atmosphere: PathLike | Sequence[PathLike] = (),
         elements: Sequence[Element] = (),
+        absorbers: Sequence[Callable[..., Any]] | Mapping[str, Callable[..., Any]] = (),
+        line_shape: Callable[..., Any] | None = None,
         like: "Retrieval | None" = None,
     ) -> None:
         changes = dict(changes or {})
+        given = OwnPhysics.of(absorbers, line_shape) if absorbers or line_shape is not None else None
+        if given and isinstance(setup, Setup):
+            carried = setup.absorption.given_physics
+            given = OwnPhysics(given.absorbers or carried.absorbers, given.shape or carried.shape)
         paths = [atmosphere] if isinstance(atmosphere, str | os.PathLike) else atmosphere
         if files := [os.fspath(path) for path in paths]:
-            without_them = load_setup_quietly(setup, changes)  # some keys wait for the files
+            without_them = load_setup_quietly(setup, changes, given)  # some keys wait for the files
             changes.pop("atmosphere.file", None)
             changes["atmosphere.file"] = with_atmosphere_files(without_them, files)
-        self.setup = load_setup(setup, changes)
+        self.setup = read_setup(Setup, setup, changes, given)
         self.elements = tuple(elements)
         # For the workbench, runs and commands. It is not part of the public interface.
         self.pipeline: Pipeline = Pipeline(

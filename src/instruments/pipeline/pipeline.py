@@ -182,6 +182,9 @@ class Pipeline:
         attrs = stamp(kind, title) | {"instrument": self.setup.name, "setup": self.setup_text}
         if self.elements:
             attrs["own_elements"] = ", ".join(f"{element.name} ({type(element).__name__})" for element in self.elements)
+        if functions := [own for one in self.planners.values() for own in one.setup.absorption.own_physics.functions]:
+            named = (f"{own.name} ({own.role} {own.cache_key[:12]})" for own in functions)
+            attrs["own_physics"] = ", ".join(dict.fromkeys(named))
         return Product(product.variables, attrs | product.attrs)
 
     def _stamp_result(self, product: Product, outputs: Outputs) -> Product:

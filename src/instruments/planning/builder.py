@@ -14,7 +14,7 @@ from instruments.forward.bands import BandModel
 from instruments.forward.element import Element
 from instruments.forward.model import ForwardModel
 from instruments.planning.bands import draft_band, plan_bands
-from instruments.planning.grids import grids_serve, sky_plan, with_line_table
+from instruments.planning.grids import grids_serve, sky_plan, survey_own_absorbers, with_line_table
 from instruments.planning.links import link_layout, links_of
 from instruments.planning.magnetic import FieldRange, in_planned_field
 from instruments.planning.margins import line_spread_hz
@@ -23,13 +23,13 @@ from instruments.planning.planned import PlannedModel
 from instruments.planning.reference import model_levels_pa, on_levels, with_needed_fields, with_standard_temperature
 from instruments.planning.shortfalls import missing_above_k, warn_of_missing_cores
 from instruments.planning.spectrometer import SkyWindows
-from instruments.planning.spectroscopy import Spectroscopy, setup_spectroscopy
+from instruments.planning.spectroscopy import setup_spectroscopy
 from instruments.planning.views import PlannedViews, observer_of
 from instruments.sensor.channels import Channels
 from instruments.setups.schema import MAIN
 from oem.iteration import Options
 from oem.losses import kept_variance
-from rtcore import Atmosphere, Sky
+from rtcore import Absorber, Atmosphere, LineList, Sky
 from rtcore.arrays import DOUBLE
 from rtcore.sky.fields import has_horizontal_wind, without_horizontal_wind
 
@@ -70,6 +70,7 @@ def plan_model(
     is_like = like is not None and grids_serve(like.planned_for, spectroscopy.absorber)
     planned_for = like.planned_for if like and is_like else spectroscopy.absorber
     sky = Sky(typical_air, planned_for, observer, unit=setup.sensor.unit)
+    sky = survey_own_absorbers(setup, sky, windows, entries)
     sky, field_change = in_planned_field(sky, setup, entries, field_range)
     width_hz = min(float(draft.channels.unbinned.width_hz.min()) for draft in drafts)
     warn_of_missing_cores(spectroscopy.absorber, windows, width_hz)
@@ -92,7 +93,8 @@ def plan_model(
         setup=setup,
         air=air,
         yearly_mean=yearly_mean,
-        spectroscopy=spectroscopy,
+        lines=spectroscopy.lines,
+        absorber=dataclasses.replace(spectroscopy.absorber, surveys=sky.absorber.surveys),
         bands=bands,
         channels=channels,
         retrieved_ranges=retrieved_ranges,
@@ -128,7 +130,7 @@ def plan_model(
         kept_variance=kept_variance(setup.solver.robust_loss),
     )
     is_still = air.wind_m_s is None and not has_horizontal_wind(air)
-    if is_still and not user_elements:  # nothing tells which lines those change
+    if is_still and model.is_built_in:  # nothing tells which lines a user's own element changes
         model = with_line_table(model, setup, sky)
     return PlannedModel(
         setup=setup,
@@ -167,7 +169,8 @@ def _build_context(
     setup: Setup,
     air: Atmosphere,
     yearly_mean: Callable[[], Atmosphere],
-    spectroscopy: Spectroscopy,
+    lines: LineList,
+    absorber: Absorber,
     bands: Sequence[BandModel],
     channels: dict[str, Channels],
     retrieved_ranges: list[GasRange],
@@ -179,8 +182,8 @@ def _build_context(
         setup=setup,
         air=air,
         yearly_mean=yearly_mean,
-        lines=spectroscopy.lines,
-        absorber=spectroscopy.absorber,
+        lines=lines,
+        absorber=absorber,
         beams={name: band_of_beam == name for name in pointings},
         view_counts={name: pointing.views for name, pointing in pointings.items()},
         channels=channels,

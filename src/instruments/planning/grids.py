@@ -18,11 +18,30 @@ from rtcore import Absorber, Sky, plan_sky
 from rtcore.arrays import DOUBLE, same_structure
 from rtcore.errors import InputError, InputWarning
 from rtcore.planning.plan import SkyPlan, is_quick_to_plan
+from rtcore.planning.smooth import merge_windows
+from rtcore.planning.survey import with_surveys
 from rtcore.planning.tabulating import with_table
-from rtcore.support.cache import code_digest, load_or_build
+from rtcore.support.cache import code_digest, digest, load_or_build
 
 _TYPICAL_CHANGE_VMR = 1e-7
 _TOLERANCES_ALLOWED = 2  # the grid that it is compared with has an error too
+
+
+def survey_own_absorbers(setup: Setup, sky: Sky, windows: SkyWindows, entries: Sequence[PlacedEntry]) -> Sky:
+    """The sky with a survey of each of the user's absorbers, over all that the entries can do to it."""
+    if not sky.absorber.own:
+        return sky
+    ranges: dict[str, dict[str, tuple[float, float]]] = {}
+    for placed in entries:
+        with placed.name_in_errors():
+            found = placed.entry.coefficient_range(sky.absorber, held=placed.role == "fixed")
+        if found:
+            of_model = ranges.setdefault(found.model, {})
+            low, high = of_model.get(found.coefficient, (np.inf, -np.inf))
+            of_model[found.coefficient] = min(low, found.low), max(high, found.high)
+    arguments = sky.absorber, sky.air, merge_windows(windows.ranges_hz), setup.tolerance_k, ranges
+    surveys = load_or_build("survey", arguments, lambda: with_surveys(*arguments).surveys, "Scanning your absorbers")
+    return dataclasses.replace(sky, absorber=dataclasses.replace(sky.absorber, surveys=surveys))
 
 
 def sky_plan(
@@ -38,7 +57,8 @@ def sky_plan(
     """Plan the sky's grids, and warn if the user's own are too coarse. `width_hz` is that of the narrowest channel."""
     grids, air = setup.grids, sky.air
     given_hz = read_frequencies_hz(grids.frequency_file)[0] if grids.frequency_file else grids.frequency_hz
-    gases = [gas for placed in entries if (gas := placed.entry.varied_gas()) and gas in sky.absorber.species]
+    with_lines = {*sky.absorber.species, *(gas for own in sky.absorber.own for gas in own.profiles)}
+    gases = [gas for placed in entries if (gas := placed.entry.varied_gas()) and gas in with_lines]
     options: dict[str, Any] = {
         "variations": {gas: np.maximum(air.vmr[gas], _TYPICAL_CHANGE_VMR) for gas in gases},
         "window_gain": windows.gain,
@@ -68,7 +88,7 @@ def sky_plan(
 
 def with_line_table(model: ForwardModel, setup: Setup, sky: Sky) -> ForwardModel:
     """The model with a table for the lines that no element changes. The air of `sky` must have no wind."""
-    absorber = dataclasses.replace(model.absorber, precision=DOUBLE)
+    absorber = dataclasses.replace(model.absorber, precision=DOUBLE, surveys=sky.absorber.surveys)
     if setup.grids.line_by_line or not absorber.species:
         return model
     is_varied = np.zeros(len(absorber.lines["species"]), bool)
@@ -94,9 +114,12 @@ def _warn_of_given_grids(keys: list[str], tolerance_k: float, error_k: Callable[
 def grids_serve(planned_for: Absorber, wanted: Absorber) -> bool:
     """Whether grids for one absorber suit another.
 
-    Both must have the same lines, with values that agree within 25 %.
+    Both must have the same lines, with values that agree within 25 %. The coefficients of a user's absorber must be
+    equal, since any of them may be the place of a line.
     """
     if not same_structure(planned_for, wanted):
+        return False
+    if any(digest(planned_for.models[own.name]) != digest(wanted.models[own.name]) for own in wanted.own):
         return False
     for old, new in zip(jax.tree.leaves(planned_for), jax.tree.leaves(wanted)):
         if old.shape != new.shape or not np.allclose(old, new, rtol=0.25, atol=0, equal_nan=True):

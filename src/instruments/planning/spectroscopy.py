@@ -13,6 +13,7 @@ from instruments.elements.setup import Setup
 from instruments.planning.spectrometer import SkyWindows
 from instruments.setups import schema
 from instruments.setups.load import BUILT_IN_LINES
+from instruments.setups.merge import normalise
 from rtcore import Absorber, Atmosphere, LineList, LineShape, Observer, built_in_lines, select_lines
 from rtcore.absorption.overlaps import drop_replaced_lines, join_catalogues
 from rtcore.absorption.shared_lines import held_by_models, models_with_lines
@@ -22,11 +23,14 @@ from rtcore.catalogues.editing import match_lines, with_values, with_widths
 from rtcore.catalogues.line_csv import BUILT_IN
 from rtcore.catalogues.request import FAR_HZ, Request
 from rtcore.errors import InputError, InputWarning
+from rtcore.lines.cross_sections import OWN
 from rtcore.lines.line_list import NO_LINES, without_quantum_numbers
 from rtcore.models import MODELS, model_coefficients
+from rtcore.models.terms import Coefficients
 from rtcore.planning.smooth import is_near, merge_windows
 from rtcore.support.built_in_data import data_path
 from rtcore.support.cache import code_digest, digest, installed_version, load_or_build_with_warnings
+from rtcore.support.own_function import OwnFunction
 from rtcore.text.arts_xml import binary_path
 from rtcore.text.decode import MAX_TEXT_BYTES, read_bytes, require_file
 
@@ -54,7 +58,7 @@ class Spectroscopy(NamedTuple):
 
 def setup_spectroscopy(setup: Setup, air: Atmosphere, observer: Observer, windows: SkyWindows) -> Spectroscopy:
     """The lines of the setup's files, and those of the built-in catalogue that matter in the windows."""
-    table = setup.absorption
+    table = setup.absorption.without_own_physics()
     files = [*(table.lines or []), table.widths, table.isotopologues]
     paths = [_data_file(path) for path in files if path and path != BUILT_IN_LINES]
     paths += [str(binary_path(path)) for path in paths if binary_path(path).is_file()]
@@ -68,7 +72,25 @@ def setup_spectroscopy(setup: Setup, air: Atmosphere, observer: Observer, window
         (air, observer, windows, named) if table.select or _uses_built_in(table) else (_band_hz(windows), named),
     ]
     build = functools.partial(_build, table=table, air=air, observer=observer, windows=windows, named=named)
-    return Spectroscopy(*load_or_build_with_warnings("lines", key, build, "Choosing the lines"))
+    lines, absorber = load_or_build_with_warnings("lines", key, build, "Choosing the lines")
+    return Spectroscopy(lines, _with_own_physics(absorber, setup.absorption))
+
+
+def _with_own_physics(absorber: Absorber, table: schema.Absorption) -> Absorber:
+    def coefficients_of(own: OwnFunction) -> Coefficients:
+        changes = dict(table.coefficients.get(own.name, {}))
+        for name in own.defaults:  # a setup has converted a key such as centre_ghz
+            ((key, factor),) = normalise({name: 1.0}).items()
+            if key in changes:
+                changes[name] = changes.pop(key) / factor
+        return own.coefficients(changes)
+
+    absorbers, shape = table.own_physics
+    if shape:
+        of_lines = dataclasses.replace(absorber.shape, profile=OWN, own=shape, coefficients=coefficients_of(shape))
+        absorber = dataclasses.replace(absorber, shape=of_lines)
+    models = absorber.models | {own.name: coefficients_of(own) for own in absorbers}
+    return dataclasses.replace(absorber, models=models, own=absorbers)
 
 
 def _uses_built_in(table: schema.Absorption) -> bool:

@@ -1,6 +1,7 @@
 """Running jobs on a Dask cluster whose workers share the file system."""
 
 import contextlib
+import dataclasses
 import functools
 import itertools
 import queue
@@ -15,7 +16,9 @@ from typing import Any
 from instruments.elements.setup import load_setup_quietly
 from instruments.files.datasets.product import code_stamp
 from instruments.pipeline import Retrieval
+from instruments.runs.fingerprints import own_code_digest
 from instruments.runs.jobs import Execute, Finished, Job, RunOptions, run_job
+from instruments.runs.references import Reference, import_physics, references_to
 from instruments.runs.report import Report
 from instruments.setups.load import as_toml
 from rtcore.errors import InputError, InputWarning, collect_input_warnings
@@ -24,6 +27,16 @@ _ONE_JOB_AT_A_TIME = threading.Lock()  # netCDF is not safe in threads, and a jo
 _JOBS_PER_WORKER = 2  # one at work, and one ready
 _LOOK_FOR_WORKERS_S = 1.0
 _WARN_OF_NO_WORKERS_S = 60.0  # longer than the restart of a worker takes
+
+
+@dataclasses.dataclass(frozen=True)
+class _SentRetrieval:
+    """What a worker builds the retrieval from."""
+
+    setup_text: str
+    references: tuple[Reference, ...]
+    own_code: str  # a digest
+    run: str
 
 
 @contextlib.contextmanager
@@ -39,12 +52,21 @@ def connect_to_cluster(address: str, retrieval: Retrieval, options: RunOptions) 
     except ImportError:
         raise InputError("--scheduler needs Dask. Install it with: pip install 'mesoline[cluster]'.") from None
     if retrieval.elements:
-        raise InputError("state elements of your own cannot be sent to a cluster. Run without a scheduler.")
+        raise InputError(
+            "state elements of your own cannot be sent to a cluster. Offer them as a kind of an installed package, or "
+            "run without a scheduler."
+        )
+    sent = _SentRetrieval(
+        setup_text=as_toml(retrieval.setup),
+        references=references_to(retrieval.setup.absorption.given_physics),
+        own_code=own_code_digest(retrieval.setup),
+        run=secrets.token_hex(8),
+    )
     try:
         client = Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler answers at {address} ({error}). Check the address.") from None
-    shared = as_toml(retrieval.setup), secrets.token_hex(8), code_stamp(), options
+    shared = sent, code_stamp(), options
     order = itertools.count()
     count_workers = _make_worker_counter(client, address)
 
@@ -128,20 +150,24 @@ def _submit_and_wait(
         yield job, finished
 
 
-def _run_on_worker(
-    job: Job, setup_text: str, run: str, version: str, options: RunOptions
-) -> tuple[Finished, list[str]]:
+def _run_on_worker(job: Job, sent: _SentRetrieval, version: str, options: RunOptions) -> tuple[Finished, list[str]]:
     """Run a job on a worker. Its warnings are returned, because no one would read them there."""
     if version != code_stamp():
         raise InputError(f"a worker has mesoline {code_stamp()}, not {version}. Install the same code everywhere.")
     if not job.stem.parent.is_dir():
         raise InputError(f"a worker cannot see {job.stem.parent}. Put input and output on a shared file system.")
     with _ONE_JOB_AT_A_TIME:
-        finished, messages = collect_input_warnings(lambda: run_job(_retrieval_of_run(setup_text, run), job, options))
+        finished, messages = collect_input_warnings(lambda: run_job(_retrieval_of_run(sent), job, options))
     return finished, list(dict.fromkeys(messages))
 
 
 @functools.lru_cache(2)
-def _retrieval_of_run(setup_text: str, _run: str) -> Retrieval:
+def _retrieval_of_run(sent: _SentRetrieval) -> Retrieval:
     """Build the retrieval once for each run, because the files that a setup names may change between runs."""
-    return Retrieval(load_setup_quietly(tomllib.loads(setup_text)))
+    retrieval = Retrieval(load_setup_quietly(tomllib.loads(sent.setup_text), given=import_physics(sent.references)))
+    if own_code_digest(retrieval.setup) != sent.own_code:
+        raise InputError(
+            "a worker has another version of your own absorbers, line shape or kinds, or of JAX. Install the same "
+            "everywhere, and start the workers again."
+        )
+    return retrieval

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from instruments.atmospheres.source import is_weather
+from instruments.elements.installed import InstalledEntry
 from instruments.elements.setup import Setup
 from instruments.files.atmospheres.weather import WeatherFile
 from instruments.files.datasets.product import code_stamp
@@ -26,13 +27,32 @@ def file_identity(path: Path) -> list[Any]:
 
 
 def fingerprint(retrieval: Retrieval, options: Any) -> str:
-    """Return a digest of the setup, its files other than the weather, the user's own elements, and mesoline's code."""
+    """Return a digest of the setup, its files other than the weather, the user's own code, and mesoline's code."""
     setup = retrieval.setup
     weather = set(_weather_files(setup))
     files = [digest(file.read_bytes()) for file in files_of_setup(setup) if file not in weather]
-    scene = retrieval.pipeline.setup_scene() if retrieval.elements else None
-    elements = [_element_digest(element, scene) for element in retrieval.elements if scene]
-    return digest([as_toml(setup), files, elements, str(options), code_stamp()])
+    elements = [*retrieval.elements, *_installed_elements(setup)]
+    scene = retrieval.pipeline.setup_scene() if elements else None
+    of_elements = [_element_digest(element, scene) for element in elements if scene]
+    return digest([as_toml(setup), files, of_elements, own_code_digest(setup), str(options), code_stamp()])
+
+
+def own_code_digest(setup: Setup) -> str:
+    """Return a digest of the setup's absorbers, line shapes and kinds that are not ours, the same on every machine."""
+    functions = [own for one in _of_every_period(setup) for own in one.absorption.own_physics.functions]
+    return digest([functions, list(map(_source_of, _installed_elements(setup)))])
+
+
+def _installed_elements(setup: Setup) -> list[Element]:
+    entries = [placed for one in _of_every_period(setup) for placed in one.placed_entries()]
+    return [one.entry.element(one.element_name) for one in entries if isinstance(one.entry, InstalledEntry)]
+
+
+def _source_of(element: Element) -> str:
+    try:
+        return inspect.getsource(type(element))
+    except (OSError, TypeError):  # typed at a prompt
+        return ""
 
 
 def _element_digest(element: Element, scene: Scene) -> str:
@@ -44,11 +64,7 @@ def _element_digest(element: Element, scene: Scene) -> str:
     state = apriori + np.sqrt(np.diag(covariance)) * np.cos(1 + np.arange(len(apriori)))
     effects = apriori, covariance, element.apply(state, scene), element.reported(state, scene), element.in_range(state)
     arrays = [np.asarray(leaf) for leaf in jax.tree.leaves((element, effects))]
-    try:
-        code = inspect.getsource(type(element))
-    except (OSError, TypeError):  # typed at a prompt
-        code = ""
-    return digest([element.name, element.unit_name(), code, arrays])
+    return digest([element.name, element.unit_name(), _source_of(element), arrays])
 
 
 def _of_every_period(setup: Setup) -> list[Setup]:

@@ -17,6 +17,7 @@ from instruments.setups.base import canonical
 from instruments.setups.builtin import built_in_names, built_in_text
 from instruments.setups.idle import warn_of_idle_keys
 from instruments.setups.merge import Raw, extend_setup, merge_tables, normalise, with_key
+from instruments.setups.own_physics import OwnPhysics
 from instruments.setups.schema import ROLES, BaseSetup
 from rtcore.errors import InputError, InputWarning, suggest
 from rtcore.text.decode import PathLike, has_code_page, read_text
@@ -38,15 +39,23 @@ class _Chain:
 
 
 def read_setup(
-    schema: type[SetupT], source: PathLike | BaseSetup | Mapping[str, Any], changes: Mapping[str, Any] | None = None
+    schema: type[SetupT],
+    source: PathLike | BaseSetup | Mapping[str, Any],
+    changes: Mapping[str, Any] | None = None,
+    given: OwnPhysics | None = None,
 ) -> SetupT:
-    """Load a setup as `load_setup` does. `schema` is the class that knows the kinds of entry."""
-    if isinstance(source, schema) and not changes:
+    """Load a setup as `load_setup` does. `schema` is the class that knows the kinds of entry.
+
+    The `given` functions replace those that a loaded setup has.
+    """
+    if isinstance(source, schema) and not changes and given is None:
         return source
+    if given is None:
+        given = source.absorption.given_physics if isinstance(source, BaseSetup) else OwnPhysics()
     label = "the setup" if isinstance(source, BaseSetup | Mapping) else str(source)
     chain = _Chain(inherited=as_table(source) if isinstance(source, BaseSetup) else {})
     raw = chain.inherited if isinstance(source, BaseSetup) else _read(source, Path.cwd(), 0, chain)
-    setup = _validate(schema, with_changes(raw, changes or {}), label)
+    setup = _validate(schema, with_changes(raw, changes or {}), label, given)
     in_periods = [_with_periods(setup, (index,), f"{label}, period {index + 1}") for index in range(len(setup.period))]
     warn_of_idle_keys(setup, in_periods, chain.inherited, label)
     return setup
@@ -91,7 +100,7 @@ def _with_periods(setup: SetupT, periods: tuple[int, ...], label: str) -> SetupT
     raw = {key: value for key, value in as_table(setup).items() if key != "period"}
     for index in periods:
         raw = merge_tables(raw, setup.period[index].changes)
-    return _validate(type(setup), raw, label)
+    return _validate(type(setup), raw, label, setup.absorption.given_physics)
 
 
 def as_table(setup: BaseSetup) -> Raw:
@@ -187,12 +196,12 @@ def _make_paths_absolute(node: Any, folder: Path, is_path: bool = False) -> Any:
     return node
 
 
-def _validate(schema: type[SetupT], raw: Raw, label: str) -> SetupT:
+def _validate(schema: type[SetupT], raw: Raw, label: str, given: OwnPhysics) -> SetupT:
     raw = dict(raw)
     if isinstance(raw.get("period"), list) and all(isinstance(period, dict) for period in raw["period"]):
         raw["period"] = [_with_changes_apart(period) for period in raw["period"]]
     try:
-        setup = schema.model_validate(raw)
+        setup = schema.model_validate(raw, context=given)
         setup.check_entries()
     except ValidationError as error:
         raise InputError(f"{label}: {_describe(error, raw)}") from None

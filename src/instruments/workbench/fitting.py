@@ -105,7 +105,7 @@ def _pin_ripples(setup: Setup, evidence: Evidence, names: list[str]) -> Setup | 
                 keys["sigma_k"] = [max(sigma_k, _LEAST_RIPPLE_K)]
             if f"{placed.prefix}.length" in names and not placed.entry.length_hz:
                 keys["length_hz"] = length_hz
-    return None if table == as_table(setup) else load_setup_quietly(table)
+    return None if table == as_table(setup) else load_setup_quietly(table, given=setup.absorption.given_physics)
 
 
 def _retrieved_tables(setup: Setup, table: Raw) -> Iterator[tuple[PlacedEntry, Raw]]:
@@ -157,7 +157,7 @@ def _with_factors(setup: Setup, factors: Mapping[str, float]) -> Setup:
         for placed, keys in _retrieved_tables(setup, table):
             if placed.prefix == prefix:
                 keys |= _multiply(keys, key, factor, inside=False)
-    return load_setup_quietly(table)
+    return load_setup_quietly(table, given=setup.absorption.given_physics)
 
 
 def _scale_noise(table: Raw, bands: set[str], factor: float) -> None:

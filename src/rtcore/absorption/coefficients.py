@@ -19,12 +19,24 @@ from rtcore.lines.isotopologues import IsotopologueTable, isotopologue
 from rtcore.lines.line_list import NO_LINES, OPTIONAL_COLUMNS, SHAPE_COLUMNS, LineList
 from rtcore.lines.table import LineTable
 from rtcore.models import LIQUID_WATER, MODELS, model_coefficients
+from rtcore.models.own import OwnAbsorber
 from rtcore.models.terms import Coefficients
 from rtcore.support.display import describe
 from rtcore.zeeman.components import SplitGrid, Splitting, splitting_of
 
 _WORTH_COMPILING = 5e7  # values of a profile, which take NumPy some two seconds
 _MOST_MIXING_PER_PA = 1e-4  # ten times that of any oxygen line
+
+
+@record
+class Survey:
+    """What a scan has found of a user's absorber in some windows of frequency. `planning/survey.py` makes it."""
+
+    centre_hz: Float[Array, " core"]  # of its narrow features
+    width_hz: Float[Array, " core"]
+    coarse_count: int  # of the Chebyshev nodes that hold it in each window; 0 if it needs every frequency
+    trials: tuple[Coefficients, ...]  # other coefficients that the grids must serve too, with the strongest first
+    served: dict[str, Float[Array, " 2"]]  # the range that these cover, for each coefficient that has a limit
 
 
 @record
@@ -38,6 +50,8 @@ class Absorber:
         species: the gases that `lines["species"]` counts.
         splitting: the components of the lines that a magnetic field splits; None without the Zeeman effect.
         precision: "mixed" has JAX compute line shapes, and the transfer through this absorber, in float32.
+        own: the absorbers of your own that a `Retrieval` has. Their coefficients are among the `models`.
+        surveys: what the planning has found of each of those.
     """
 
     lines: Columns
@@ -46,6 +60,8 @@ class Absorber:
     species: tuple[str, ...] = static()
     splitting: Splitting | None = None
     precision: str = static(default=DOUBLE)
+    own: tuple[OwnAbsorber, ...] = static(default=())
+    surveys: dict[str, Survey] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
         frequency_hz = self.lines.get("frequency_hz")
@@ -112,9 +128,34 @@ class Absorber:
         Args:
             air: the atmosphere to check.
         """
-        for name in (*self.species, *(MODELS[model].absorber for model in self.models)):
+        for name in (*self.species, *profiles_of_models(self)):
             if (air.liquid_water_kg_m3 if name == LIQUID_WATER else air.vmr.get(name)) is None:
                 raise InputError(f"{name} absorbs, but the atmosphere has no profile of it. Add a column '{name}'.")
+
+
+def own_absorbers(absorber: Absorber) -> dict[str, OwnAbsorber]:
+    """The user's functions among the absorber's models, by their names."""
+    return {own.name: own for own in absorber.own if own.name in absorber.models}
+
+
+def profiles_of_models(absorber: Absorber) -> list[str]:
+    """The gases, and any liquid water, that the absorber's models need."""
+    own = own_absorbers(absorber)
+    return [gas for name in absorber.models for gas in (own[name].profiles if name in own else [MODELS[name].absorber])]
+
+
+def coefficients_of(absorber: Absorber) -> dict[str, Coefficients]:
+    """The coefficients of each model, and of a user's line shape, by the name of either."""
+    shape = absorber.shape
+    return absorber.models | ({shape.own.name: shape.coefficients} if shape.own else {})
+
+
+def with_coefficients(absorber: Absorber, name: str, changes: Coefficients) -> Absorber:
+    """The absorber with some of the coefficients of one model or line shape replaced."""
+    changed = coefficients_of(absorber)[name] | changes
+    if name in absorber.models:
+        return dataclasses.replace(absorber, models=absorber.models | {name: changed})
+    return dataclasses.replace(absorber, shape=dataclasses.replace(absorber.shape, coefficients=changed))
 
 
 def _shape_columns(lines: LineList, shape: LineShape) -> Columns:
@@ -254,6 +295,9 @@ def absorption_per_m(
                 total = total + (density_per_m3 * air.vmr[name])[:, None] * sections_m2[index]
         for name in models:
             coefficients = absorber.models[name]
+            if own := own_absorbers(absorber).get(name):
+                total = total + own.absorption_per_m(coefficients, air, felt_hz)
+                continue
             model_air = air
             if wings_only and "frequency_ghz" in coefficients:  # near its lines, a replaced shape must cancel exactly
                 rounded, model_air = in_precision((coefficients, air), absorber.precision)
@@ -263,7 +307,7 @@ def absorption_per_m(
         return total
 
     shape = absorber.shape
-    by_speed = dataclasses.replace(shape, profile=SPEED_DEPENDENT)
+    by_speed = shape if shape.own else dataclasses.replace(shape, profile=SPEED_DEPENDENT)
     if not isinstance(frequency_hz, SpectralGrid):
         at_hz = xp.atleast_1d(xp.asarray(frequency_hz, float))
         of_all = by_speed if "is_speed_dependent" in absorber.lines else shape

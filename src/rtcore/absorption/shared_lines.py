@@ -19,7 +19,7 @@ def models_with_lines(models: Mapping[str, Coefficients]) -> dict[str, Coefficie
     return {
         name: coefficients
         for name, coefficients in models.items()
-        if "b" in coefficients and coefficients["scale"] * coefficients.get("lines", 1.0)
+        if name in MODELS and "b" in coefficients and coefficients["scale"] * coefficients.get("lines", 1.0)
     }
 
 

@@ -1,5 +1,6 @@
 """Line-by-line cross-sections: the strength and widths of each line in the given air, and the sum of their shapes."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -14,9 +15,11 @@ from rtcore.constants import ATOMIC_MASS_KG, BOLTZMANN_J_K, KELVIN_PER_HZ, LIGHT
 from rtcore.lines import shapes
 from rtcore.lines.isotopologues import log_partition_ratio
 from rtcore.lines.line_list import intensity_ratio
+from rtcore.lines.own_shape import OwnShape
 
 Columns = dict[str, Array]  # a table of lines by column name, each with the line as its first axis
 SPEED_DEPENDENT = "speed-dependent"  # the profile that takes the place of "voigt" for lines that are
+OWN = "own"  # the profile of a `LineShape` with a user's function
 _BLOCK_LINES = 512
 _MEGAHERTZ = 1e6
 _SMOOTH_RATIO, _MIRROR_NODES = 1.1, 8
@@ -32,12 +35,16 @@ class LineShape:
         prefactor: "vvw" (Van Vleck-Weisskopf), "vvh" (Van Vleck-Huber) or "none".
         mirror: whether each line has its mirror image at the negative frequency.
         cutoff_hz: the distance from the centre at which a line ends, lowered so that it leaves no step.
+        own: the function of a `Retrieval` with a line shape of your own. The profile is then "own".
+        coefficients: the coefficients of that function.
     """
 
     profile: str = static(default="voigt")
     prefactor: str = static(default="vvw")
     mirror: bool = static(default=True)
     cutoff_hz: float | None = static(default=None)
+    own: OwnShape | None = static(default=None, repr=False)
+    coefficients: dict[str, Array] = dataclasses.field(default_factory=dict, repr=False)
 
 
 def doppler_width_hz(
@@ -85,6 +92,13 @@ def line_states(
     return states
 
 
+def add_air_and_mass(states: Columns, lines: Columns, air: Atmosphere) -> Columns:
+    """The states of `line_states`, with all else that a user's line shape may read."""
+    xp, shape = namespace(states, air), states["lorentz_hz"].shape
+    of_air = {name: xp.broadcast_to(getattr(air, name), shape) for name in ("pressure_pa", "temperature_k")}
+    return states | of_air | {"mass_amu": lines["mass_amu"][:, None]}
+
+
 def cross_sections_m2(
     lines: Columns,
     shape: LineShape,
@@ -101,15 +115,16 @@ def cross_sections_m2(
     With `wings_only`, the lines are so far away that Doppler broadening does not show. Only the profile
     `SPEED_DEPENDENT` uses their speed dependence. A NumPy job that `is_large` gets a compiled loop.
     """
-    xp = namespace(lines, air, self_vmr, frequency_hz)
+    xp = namespace(lines, shape, air, self_vmr, frequency_hz)
     total = xp.zeros((self_vmr.shape[0], air.pressure_pa.shape[0], frequency_hz.shape[-1]))
     count = lines["species"].shape[0]
     if count == 0 or not total.size or (wings_only and shape.profile == "doppler"):
         return total
-    profile = "lorentz" if wings_only else shape.profile
+    profile = "lorentz" if wings_only and not shape.own else shape.profile
 
     def states_of(block: Columns) -> Columns:
         states = line_states(block, air, self_vmr)
+        states = add_air_and_mass(states, block, air) if shape.own else states
         weight = prefactor(shape.prefactor, states["centre_hz"], air.temperature_k)
         return {**states, "strength_m2hz": states["strength_m2hz"] / weight}
 
@@ -207,11 +222,11 @@ def _line_values(
 ) -> Float[Array, "*line point frequency"]:
     """The cross-section of each line.
 
-    Frequency offsets are always formed in float64. So is the speed-dependent profile, which is a difference of close
-    values.
+    Frequency offsets are always formed in float64. So are a user's profile, and the speed-dependent one, which is a
+    difference of close values.
     """
-    xp = namespace(states, frequency_hz)
-    precision = DOUBLE if profile == SPEED_DEPENDENT else precision
+    xp = namespace(states, shape, frequency_hz)
+    precision = DOUBLE if profile in (SPEED_DEPENDENT, OWN) else precision
     # The fourth power of a distance in hertz would leave the range of float32.
     unit_hz = 1.0 if precision == DOUBLE else _MEGAHERTZ
     whole = {name: values[..., None] for name, values in states.items()}
@@ -221,6 +236,8 @@ def _line_values(
     mixing = line.get("mixing")
 
     def evaluate(kind: str, offset_hz: Array | float) -> Array | float:
+        if kind == OWN and shape.own:
+            return shape.own.values_per_hz(shape.coefficients, line, offset_hz)
         if kind == "doppler":
             return shapes.doppler(offset_hz, line["doppler_hz"])
         if kind == SPEED_DEPENDENT:
@@ -245,7 +262,7 @@ def _line_values(
         if cutoff is None:
             return evaluate(kind, offset)
         floor = evaluate(kind, cutoff)
-        if mixing is not None or kind == SPEED_DEPENDENT:  # the two wings differ
+        if mixing is not None or kind in (SPEED_DEPENDENT, OWN):  # the two wings differ
             floor = xp.where(offset < 0, evaluate(kind, -cutoff), floor)
         return xp.where(xp.abs(offset) < cutoff, evaluate(kind, offset) - floor, 0.0)
 

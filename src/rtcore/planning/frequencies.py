@@ -59,6 +59,9 @@ def line_cores_hz(
     """Centres and narrowest half widths of the lines in or near the windows."""
     centres = list(near_model_centres_hz(absorber, windows_hz).values())
     widths: list[Array] = [np.full(len(centre), _MODEL_CORE_HZ) for centre in centres]
+    for survey in absorber.surveys.values():
+        centres.append(survey.centre_hz)
+        widths.append(survey.width_hz)
     if absorber.species:
         near = near_lines(absorber, windows_hz)
         centres.append(absorber.lines["frequency_hz"][near])

@@ -7,7 +7,7 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Bool, Float
 
-from rtcore.absorption.coefficients import Absorber, SpectralGrid
+from rtcore.absorption.coefficients import Absorber, SpectralGrid, with_coefficients
 from rtcore.arrays import Array, record
 from rtcore.constants import LIGHT_M_S
 from rtcore.errors import InputError
@@ -22,6 +22,7 @@ from rtcore.planning.splitting import (
     in_probing_field,
     split_where_it_shows,
 )
+from rtcore.planning.survey import require_sound_shape, with_surveys
 from rtcore.planning.trials import GridMaker, TrialSpectra, with_one_segment_per_layer
 from rtcore.planning.work import SLOW_WORK, check_work, planning_work
 from rtcore.sky.brightness import Sky
@@ -89,6 +90,8 @@ def plan_sky(
     merged_into = (given_hz[:, 0] >= windows_hz[:, :1]) & (given_hz[:, 1] <= windows_hz[:, 1:])
     gains = np.where(merged_into, window_gain, 0).max(axis=1)
     spread_hz += fastest_horizontal_wind_m_s(sky.air) / LIGHT_M_S * float(windows_hz.max())
+    sky = dataclasses.replace(sky, absorber=with_surveys(sky.absorber, sky.air, windows_hz, tolerance_k, {}))
+    require_sound_shape(sky.absorber, sky.air, windows_hz)
     served = None
     if sky.absorber.splitting:
         served = SplitRange.of(sky, field_change, spread_hz)
@@ -123,7 +126,7 @@ def plan_sky(
         probes_hz = at_hz[:: max(1, len(at_hz) // _PROBE_FREQUENCIES)]
         centres_hz = cores_hz[0][:_PROBE_FREQUENCIES]
         probes_hz = np.union1d(probes_hz, at_hz[abs(at_hz[:, None] - centres_hz).argmin(axis=0)])
-        positions = choose_positions([sky, *_humid(sky)], grid_at(probes_hz), tolerance_k / 2)
+        positions = choose_positions([sky, *_humid(sky), *_most_absorbing(sky)], grid_at(probes_hz), tolerance_k / 2)
     else:
         positions = positions_for_step(sky.air, path_step_m)
     grid = (
@@ -154,6 +157,15 @@ def _humid(sky: Sky) -> list[Sky]:
     if "H2O" not in sky.air.vmr or sky.observer.refraction:  # doubled humidity could make a duct
         return []
     return [dataclasses.replace(sky, air=sky.air.with_vmr(H2O=_HUMID_FACTOR * sky.air.vmr["H2O"]))]
+
+
+def _most_absorbing(sky: Sky) -> list[Sky]:
+    """For each of a user's absorbers whose coefficients may change, the sky in which it is strongest."""
+    return [
+        dataclasses.replace(sky, absorber=with_coefficients(sky.absorber, name, survey.trials[0]))
+        for name, survey in sky.absorber.surveys.items()
+        if survey.trials
+    ]
 
 
 def _given_pieces(frequency_hz: Float[np.ndarray, " frequency"], windows_hz: Windows) -> list[np.ndarray]:

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int, Real
 from rtcore.absorption.coefficients import Absorber, SpectralGrid
 from rtcore.arrays import Array
 from rtcore.lines.cross_sections import doppler_width_hz
+from rtcore.models import MODELS
 
 Windows: TypeAlias = Real[np.ndarray, "window 2"]  # the low and high end of each range of frequencies
 
@@ -66,7 +67,8 @@ def spectral_grid(
 ) -> SpectralGrid:
     """Prepare frequencies that lie in `windows_hz` for fast absorption."""
     near = near_lines(absorber, windows_hz)
-    models = tuple(sorted(near_model_centres_hz(absorber, windows_hz)))
+    rough = [name for name, survey in absorber.surveys.items() if not survey.coarse_count]
+    models = tuple(sorted([*near_model_centres_hz(absorber, windows_hz), *rough]))
     coarse_hz, coarse_to_fine = coarse_frequencies(
         absorber,
         far_lines=np.flatnonzero(~near),
@@ -116,6 +118,7 @@ def coarse_frequencies(
         ratio = max(abs(poles_hz - middle).min() / half, 1.5)
         # The error falls by the Bernstein factor with each node; it starts from at most the air's temperature.
         count = max(3, math.ceil(math.log(3000 / tolerance_k) / math.log(ratio + math.sqrt(ratio**2 - 1))))
+        count = max([count, *(survey.coarse_count for survey in absorber.surveys.values())])
         nodes = np.polynomial.chebyshev.chebpts1(count)
         basis = np.polynomial.chebyshev.chebvander
         inside = window_of == index
@@ -129,7 +132,7 @@ def _model_centres_hz(absorber: Absorber) -> dict[str, Array]:
     """The centres of each model's lines. A line that the catalogue replaces counts only if it has line mixing."""
     centres_hz = {}
     for name, coefficients in absorber.models.items():
-        if "frequency_ghz" in coefficients:
+        if name in MODELS and "frequency_ghz" in coefficients:
             mixes = (coefficients.get("y", coefficients.get("y0", 0.0)) != 0) & (coefficients["s"] != 0)
             centres_hz[name] = 1e9 * coefficients["frequency_ghz"][(coefficients["replaced"] == 0) | mixes]
     return centres_hz

@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
-from rtcore.absorption.coefficients import Absorber, SpectralGrid, absorption_per_m
+from rtcore.absorption.coefficients import Absorber, SpectralGrid, absorption_per_m, own_absorbers
 from rtcore.arrays import Array
 from rtcore.atmosphere import ABUNDANT_GASES, Atmosphere
 from rtcore.errors import InputError
@@ -87,6 +87,13 @@ class TrialSpectra:
                     None if split_per_m is None or varied_split is None else np.where(inside, varied_split, split_per_m)
                 )
                 spectra_k.append(probe_brightness_k(sky, at_hz, absorption + extra * inside, split))
+        for name, own in own_absorbers(absorber).items():
+            survey = absorber.surveys[name]
+            if survey.trials and not survey.coarse_count:
+                others = absorption - own.absorption_per_m(absorber.models[name], sky.air, at_hz[None])
+                for trial in survey.trials:  # which may take away more than there is
+                    changed = np.maximum(others + own.absorption_per_m(trial, sky.air, at_hz[None]), 0.0)
+                    spectra_k.append(probe_brightness_k(sky, at_hz, changed, split_per_m))
         return np.array(spectra_k)
 
     def _absorption_and_extras(self, sky: Sky, grid: SpectralGrid) -> tuple[Array, dict[str, Array]]:
@@ -95,7 +102,8 @@ class TrialSpectra:
         A trace gas absorbs in proportion to its amount, so its lines are summed only once.
         """
         absorber, air = sky.absorber, sky.air
-        traces = [name for name in self.variations if name not in ABUNDANT_GASES]
+        of_own = {gas for own in absorber.own for gas in own.profiles}
+        traces = [name for name in self.variations if name not in {*ABUNDANT_GASES, *of_own}]
         of_others = _of_gases(grid, absorber, set(absorber.species) - set(traces))
         absorption = by_others = absorption_per_m(absorber, air, of_others)
         extras = {}

@@ -130,6 +130,8 @@ def flatten_tree(tree: Any) -> tuple[Any, dict[str, np.ndarray]]:
 def _encode(node: Any, arrays: list[np.ndarray]) -> Any:
     if node is None or type(node) in (bool, int, float, str):
         return node
+    if hasattr(node, "cache_key"):  # a user's function, which may be a part of a key, but is never stored
+        return node.cache_key
     if dataclasses.is_dataclass(node):
         fields = {field.name: _encode(getattr(node, field.name), arrays) for field in dataclasses.fields(node)}
         return ["record", f"{type(node).__module__}.{type(node).__qualname__}", fields]

@@ -79,11 +79,11 @@ class Problem:
         self.model, self.observation = model, observation
         self.scene = model.scene(observation)
         self.prior = Prior.of(model.retrieved, self.scene)
-        self.patterns = [element.error_patterns(self.scene) for element in model.uncertain]
+        self.patterns = [call_element(element, "error_patterns", self.scene) for element in model.uncertain]
         sizes = [patterns.shape[1] for patterns in self.patterns]
         sigmas = np.zeros(sum(sizes)) if parameter_sigmas is None else parameter_sigmas
         self._parameters = [
-            element.apriori(self.scene) + patterns @ sigmas[span]
+            call_element(element, "apriori", self.scene) + patterns @ sigmas[span]
             for element, patterns, span in zip(model.uncertain, self.patterns, spans_of(sizes))
         ]
         self._physics = Physics(model, observation, self.scene, self._parameters, self.patterns)

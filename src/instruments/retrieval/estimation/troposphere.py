@@ -23,7 +23,7 @@ def opacity(sky: Sky, zenith_deg: Float[Array, " view"], frequency_hz: Scalar) -
     """The opacity along the first view, up to 100 hPa. Lines count only if water vapour is among their gases."""
     absorber = sky.absorber
     if "H2O" not in absorber.species:
-        absorber = Absorber({}, absorber.models, absorber.shape, ())
+        absorber = Absorber({}, absorber.models, absorber.shape, (), own=absorber.own)
     per_m = absorption_per_m(absorber, sky.air, frequency_hz)[:, 0] * (sky.air.pressure_pa > _TOP_PA)
     ray = trace(dataclasses.replace(sky.observer, zenith_deg=zenith_deg[:1], azimuth_deg=None), sky.air.altitude_m)
     length_m = ray.outward.length_m[..., 0].sum(axis=0)

@@ -143,6 +143,8 @@ def _outcome(
         elements = cast(Prepared, group[row]).planned.model.retrieved
         if names := [element.name for element in itertools.compress(elements, results[LOST][row])]:
             reasons[row] = f"{', '.join(names)}: {reasons[row]}"
+    for row in (row for row, code in enumerate(status) if code == Status.NOT_FINITE):
+        reasons[row] += advice_on_own_physics(cast(Prepared, group[row]).planned.setup)
     doubts = [0 if member.rejection else int(judgement.doubts) for member, judgement in zip(group, judgements)]
     bits = {"flag_masks": np.array(list(DOUBT_NAMES), "i4"), "flag_meanings": " ".join(DOUBT_NAMES.values())}
     flags = {"flag_values": np.array(list(STATUS_NAMES), "i4"), "flag_meanings": " ".join(STATUS_NAMES.values())}
@@ -156,6 +158,12 @@ def _outcome(
             status=np.array(status), cost=results["cost"], misfit=results["misfit"], iterations=results["iterations"]
         ),
     }
+
+
+def advice_on_own_physics(setup: Setup) -> str:
+    """A sentence to add where a result is not finite. It is empty if all the physics is ours."""
+    named = " and ".join(map(str, setup.absorption.own_physics.functions))
+    return named and f" Check also {named}, whose values and derivatives must be finite in any air."
 
 
 def _reason(status: int, fault: str, method: str) -> str:
