@@ -1,13 +1,14 @@
 """Derivatives of a solution, from the conditions that it meets. They do not pass through the iteration."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from oem.algebra import held, invert_lower, repeat, solve_lower, vary_with
+from oem.algebra import assign, held, invert_lower, repeat, solve_lower, vary_with
 from oem.arrays import Array, State, T
 from oem.bounds import span_of_rows, unit_rows
 from oem.iteration import Iteration
@@ -15,8 +16,17 @@ from oem.measurement import Weighted
 from oem.prior import Prior
 from oem.steps import LocalCost
 
-_SOLVED, _NEARLY_SOLVED, _MOST_ROUNDS = 1e-9, 1e-5, 300
-_RELAXATION = 2 / 3  # so that it also settles where whole steps overshoot
+_SOLVED, _NEARLY_SOLVED, _MOST_ROUNDS = 1e-10, 1e-5, 300
+_REMEMBERED = 24  # corrections
+
+
+class _Corrected(NamedTuple):
+    miss: Array
+    result: Any
+    moves: Array  # [remembered, size] earlier corrections, combined so that their effects are orthonormal
+    effects: Array  # what each takes away from the miss
+    first_miss: Array  # its length
+    rounds: Array
 
 
 def with_derivatives(done: Iteration, prior: Prior, compare_at: Callable[[State], Weighted]) -> tuple[State, State]:
@@ -74,19 +84,11 @@ def fixed_point_at(step: Callable[[T], T], known: T) -> T:
     values, rebuild = ravel_pytree(known)
 
     def solve_checked(operator: Callable[[Array], Array], target: Array) -> Array:
-        def correct(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            found, miss, rounds = last
-            found += _RELAXATION * miss
-            return found, target - operator(found), rounds + 1
+        def change_of(move: Array, share: Array) -> tuple[Array, Array]:
+            return share * target - operator(move), move
 
-        def misses_by(share: float, miss: Array) -> Array:
-            return jnp.linalg.norm(miss) > share * jnp.linalg.norm(target)
-
-        start: tuple[Array, Array, Array] = jnp.zeros_like(target), target, jnp.array(0)
-        found, miss, _ = repeat(
-            correct, start, as_long_as=lambda last: misses_by(_SOLVED, last[1]) & (last[2] < _MOST_ROUNDS)
-        )
-        return jnp.where(misses_by(_NEARLY_SOLVED, miss), jnp.nan, found)
+        zeros: Array = jnp.zeros_like(target)
+        return correct_repeatedly(change_of, zeros, zeros)
 
     def solve_linear(operator: Callable[[Array], Array], target: Array) -> Array:
         return jax.lax.custom_linear_solve(operator, target, solve_checked, solve_checked)
@@ -95,3 +97,42 @@ def fixed_point_at(step: Callable[[T], T], known: T) -> T:
         return point - ravel_pytree(step(rebuild(point)))[0]
 
     return rebuild(jax.lax.custom_root(move, values, lambda _, root: root, solve_linear))
+
+
+def correct_repeatedly(change_of: Callable[[Array, Array], tuple[Array, T]], unmoved: Array, zeros: T) -> T:
+    """Solve linear equations that are close to the identity, and give a result that is linear in their solution.
+
+    `change_of(move, share)` gives what a move of the unknowns, and a share of the constant terms, add to the equations'
+    miss and to the result. Both start from zero, as in `unmoved` and `zeros`. Each correction is the miss, after the
+    best combination of the earlier corrections has been taken from it (Anderson 1965). So a few slow directions cost
+    only a round each. If the corrections do not settle, the result is NaN.
+    """
+
+    def correct(last: _Corrected) -> _Corrected:
+        shares, is_first = last.effects @ last.miss, last.rounds == 0
+        move = shares @ last.moves + (last.miss - shares @ last.effects)
+        of_miss, of_result = change_of(move, 1.0 * is_first)
+        known = last.effects @ -of_miss
+        new_effect = -of_miss - known @ last.effects
+        length = jnp.linalg.norm(new_effect)
+        scale, row = jnp.where(is_first | (length == 0), 0.0, 1 / length), last.rounds % _REMEMBERED
+        return _Corrected(
+            miss=last.miss + of_miss,
+            result=jax.tree.map(jnp.add, last.result, of_result),
+            moves=assign(last.moves, row, scale * (move - known @ last.moves)),
+            effects=assign(last.effects, row, scale * new_effect),
+            first_miss=jnp.where(is_first, jnp.linalg.norm(of_miss), last.first_miss),
+            rounds=last.rounds + 1,
+        )
+
+    def is_within(share: float, last: _Corrected) -> Array:
+        return jnp.linalg.norm(last.miss) <= share * last.first_miss
+
+    def goes_on(last: _Corrected) -> Array:
+        may_settle = jnp.isfinite(last.miss).all() & (last.rounds < _MOST_ROUNDS)
+        return (last.rounds == 0) | (may_settle & ~is_within(_SOLVED, last))
+
+    nothing = jnp.zeros_like(unmoved, shape=(_REMEMBERED, len(unmoved)))
+    start = _Corrected(unmoved, zeros, nothing, nothing, first_miss=jnp.zeros(()), rounds=jnp.array(0))
+    last = repeat(correct, start, as_long_as=goes_on)
+    return jax.tree.map(lambda values: jnp.where(is_within(_NEARLY_SOLVED, last), values, jnp.nan), last.result)
