@@ -314,12 +314,12 @@ CASES = {
         RIPPLE | retrieve(kind="ripple", sigma_k=0.1),
     ),
     "RippleEntry.max_waves": ("retrieve.2.max_waves", 2, RIPPLE),
-    "ModelCoefficient.model": (
+    "CoefficientEntry.model": (
         "retrieve.2.model",
         "O2-PWR98",
         MODEL | {"absorption.models": ["H2O-PWR98", "O2-PWR98"]},
     ),
-    "ModelCoefficient.coefficient": ("retrieve.2.coefficient", "self_continuum", MODEL),
+    "CoefficientEntry.coefficient": ("retrieve.2.coefficient", "self_continuum", MODEL),
     **{
         name: (f"retrieve.2.{name.partition('.')[2]}", value, retrieve(kind=kind, **keys) | dict(*others))
         for name, value, kind, keys, *others in [

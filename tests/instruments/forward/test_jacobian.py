@@ -26,6 +26,7 @@ UPWARD = [
     {"kind": "line-air-shift", "species": "CO", "sigma_hz_pa": 500.0},
     {"kind": "line-centre", "species": "CO", "sigma_hz": 30e3},
     {"kind": "model-coefficient", "model": "H2O-ForeignContStandardType", "coefficient": "c", "sigma": 0.1},
+    {"kind": "coefficient-offset", "model": "H2O-ForeignContStandardType", "coefficient": "x", "sigma": 0.1},
     {"kind": "sideband-gain", "sigma": 0.02},
     {"kind": "sideband-path", "sigma_m": 1e-5},
     {"kind": "channel-width", "sigma": 0.05},
