@@ -25,7 +25,7 @@ plugins:
             filters:
               - "!^_"
               # These serve our own code, and are not part of the public interface.
-              - "!^(pipeline|is_built_in|reports_its_state|without_prior|reported_slope|term_covariances|error_patterns|penalty_rows|is_undetermined|sigma_factors|output_.*|fittable_factors|with_length_factor|.*_views|learn|add)$"
+              - "!^(pipeline|is_built_in|reports_its_state|without_prior|reported_slope|term_covariances|error_patterns|square_root|penalty_rows|is_undetermined|sigma_factors|output_.*|fittable_factors|with_length_factor|.*_views|learn|add)$"
 nav:
   - index.md
   - Using it:

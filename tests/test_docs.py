@@ -192,6 +192,7 @@ INTERNAL = {
     "reported_slope",
     "term_covariances",
     "error_patterns",
+    "square_root",
     "penalty_rows",
     "is_undetermined",
     "sigma_factors",

@@ -14,6 +14,12 @@ known = {"retrieve.o3.sigma": 1e-9, "noise.sigma_k": 0.005, "noise.simulated_k":
 truth = {"absorption.coefficients.speed_dependent.share": 0.08}
 level1 = mesoline.Retrieval("mopi5", known | truth, line_shape=speed_dependent).simulate(noise_seed=0)
 
-share = {"kind": "coefficient-offset", "name": "share", "model": "speed_dependent", "coefficient": "share", "sigma": 0.1}
+share = {
+    "kind": "coefficient-offset",
+    "name": "share",
+    "model": "speed_dependent",
+    "coefficient": "share",
+    "sigma": 0.1,
+}
 level2 = mesoline.Retrieval("mopi5", known | {"retrieve": [share]}, line_shape=speed_dependent).retrieve(level1)
 print(f"share: {level2.share_x.item():.4f} ± {level2.share_eo.item():.4f}")

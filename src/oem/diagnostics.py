@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Real
 
 from oem.algebra import ROUNDING, block_diagonal, cholesky, log_determinant, namespace, solve_lower
 from oem.arrays import Array, State, StateMatrix
-from oem.roots import Spans, whiten_information
+from oem.roots import Spans, safe_sqrt, whiten_information
 
 Kernel: TypeAlias = Real[Array, "*#batch state state"]
 _MOST_ROUNDING = 1e-3  # in a kernel. The estimate is about ten times the true error.
@@ -68,7 +68,7 @@ def has_lost_digits(
 def standard_deviation(covariance: Float[Array, "*batch state state"]) -> Float[Array, "*batch state"]:
     """The square root of the diagonal. A variance that rounds to just below zero gives 0, and NaN stays NaN."""
     xp = namespace(covariance)
-    return xp.sqrt(xp.maximum(xp.diagonal(covariance, axis1=-2, axis2=-1), 0.0))
+    return safe_sqrt(xp.maximum(xp.diagonal(covariance, axis1=-2, axis2=-1), 0.0))
 
 
 def kernel_width_and_offset(kernel: Real[Array, "state state"], positions: npt.ArrayLike) -> tuple[State, State]:
@@ -87,7 +87,8 @@ def kernel_width_and_offset(kernel: Real[Array, "state state"], positions: npt.A
 
     def crossing(outer: Array, inner: Array) -> Array:
         outer, inner = xp.minimum(outer, index[-1]), xp.minimum(inner, index[-1])  # such a width is NaN anyway
-        share = (half[:, 0] - kernel[index, outer]) / (kernel[index, inner] - kernel[index, outer])
+        rise = kernel[index, inner] - kernel[index, outer]
+        share = (half[:, 0] - kernel[index, outer]) / xp.where(rise == 0, 1.0, rise)  # nor may it spoil a gradient
         return positions[outer] + share * (positions[inner] - positions[outer])
 
     has_main_lobe = _has_main_lobe(kernel)

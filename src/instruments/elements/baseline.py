@@ -14,6 +14,7 @@ from instruments.forward.scene import Scene
 from instruments.sensor.receiver import Receiver
 from instruments.setups.base import Numbers, Positives
 from instruments.setups.schema import BaseSetup
+from oem.roots import safe_sqrt
 from rtcore.arrays import Array, namespace, record, static
 
 
@@ -33,6 +34,9 @@ class Baseline(Element):
 
     def covariance(self, scene: Scene) -> ElementCovariance:
         return namespace(self).diag(self.sigma_k**2)
+
+    def square_root(self, covariance: ElementCovariance) -> ElementCovariance:
+        return safe_sqrt(covariance)  # which is diagonal
 
     def coefficients_k(self, x: Float[Array, " size *column"]) -> Float[Array, "coefficient view *column"]:
         return x.reshape(-1, self.views, *x.shape[1:])
@@ -54,7 +58,7 @@ class BaselineEntry(BandEntry):
     sigma_k: Numbers | None = None
 
     @abc.abstractmethod
-    def coefficient_sigmas_k(self) -> Float[np.ndarray, " coefficient"]: ...
+    def coefficient_sigmas_k(self) -> Float[Array, " coefficient"]: ...
 
     def check(self, role: str, setup: BaseSetup) -> None:
         super().check(role, setup)
@@ -63,7 +67,7 @@ class BaselineEntry(BandEntry):
     def build(self, name: str, context: BuildContext) -> Baseline:
         (band,) = self.band_names
         views = context.view_counts[band]
-        return Baseline(name=name, sigma_k=np.repeat(self.coefficient_sigmas_k(), views), band=band, views=views)
+        return Baseline(name=name, sigma_k=self.coefficient_sigmas_k().repeat(views), band=band, views=views)
 
 
 class PolynomialBaseline(BaselineEntry):
@@ -71,7 +75,7 @@ class PolynomialBaseline(BaselineEntry):
 
     prefix = "poly_fit"
 
-    def coefficient_sigmas_k(self) -> Float[np.ndarray, " coefficient"]:
+    def coefficient_sigmas_k(self) -> Float[Array, " coefficient"]:
         return self.positive_sigmas()
 
     def baseline_columns(self, frequency_hz: Float[np.ndarray, " channel"]) -> Float[np.ndarray, "channel coefficient"]:
@@ -89,8 +93,8 @@ class SineBaseline(BaselineEntry):
 
     prefix = "sine_fit"
 
-    def coefficient_sigmas_k(self) -> Float[np.ndarray, " coefficient"]:
-        return np.repeat(self.positive_sigmas(len(self.periods_hz)), 2)
+    def coefficient_sigmas_k(self) -> Float[Array, " coefficient"]:
+        return self.positive_sigmas(len(self.periods_hz)).repeat(2)
 
     def baseline_columns(self, frequency_hz: Float[np.ndarray, " channel"]) -> Float[np.ndarray, "channel coefficient"]:
         phase = 2 * np.pi * (frequency_hz - frequency_hz[0])[:, None] / self.periods_hz

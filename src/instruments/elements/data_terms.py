@@ -4,13 +4,16 @@ import dataclasses
 import warnings
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from instruments.elements.prior_data import Grid, GridData, from_covariance, from_file, from_members, with_levels
 from instruments.elements.prior_keys import DATA_KEYS, Correlation, FurtherTerm
 from instruments.elements.terms import Term
 from instruments.files.profiles.spreads import Levels, Spread, Subject, read_ensemble
+from oem.algebra import is_traced
 from oem.ensembles import shrink
+from oem.roots import safe_sqrt
 from rtcore.errors import InputError, InputWarning
 
 _DOUBTFUL_SIGMAS = (1e-5, 1e2)  # over the profile's size. Beyond them, the unit is probably wrong.
@@ -31,8 +34,10 @@ def term_of_data(table: FurtherTerm, owner: Owner, grid: Grid) -> Term:
         data = _read(table, owner, grid)
     except InputError as error:
         raise InputError(f"the prior of {owner.subject.name}: {error}") from None
-    sigma, zeros = (table.sigma_factor or 1.0) * data.sigma, np.zeros(len(data.sigma))
-    _warn_of_unit(table, owner, sigma.max(), is_own_unit=data.is_physical or owner.state_unit == "absolute")
+    sigma = data.sigma if table.sigma_factor is None else table.sigma_factor * data.sigma
+    zeros = np.zeros(len(sigma))
+    if not is_traced(sigma):
+        _warn_of_unit(table, owner, float(sigma.max()), is_own_unit=data.is_physical or owner.state_unit == "absolute")
     term = Term(zeros, zeros, sigma) if data.is_physical else Term(sigma, zeros, zeros)
     if data.correlations is None:
         for key in table.given("shrinkage", "localisation"):
@@ -44,7 +49,9 @@ def term_of_data(table: FurtherTerm, owner: Owner, grid: Grid) -> Term:
     if table.file and owner.spare_correlation:
         message = f"{table.file} holds a matrix, so the entry's correlation has no effect on it. Set it to false."
         warnings.warn(message, InputWarning, stacklevel=2)
-    term = dataclasses.replace(term, correlations=shrink(data.correlations, table.shrinkage or 0.0))
+    term = dataclasses.replace(
+        term, correlations=shrink(data.correlations, 0.0 if table.shrinkage is None else table.shrinkage)
+    )
     return term.with_correlation(table.localisation)
 
 
@@ -53,6 +60,12 @@ def _read(table: FurtherTerm, owner: Owner, grid: Grid) -> GridData:
     levels = Levels(**stated) if stated else None
     if table.file:
         return from_file(table.file, owner.subject, grid, levels)
+    if table.matrix and is_traced(table.matrix) and not levels:
+        order = slice(None, None, -1 if grid.is_listed_downward else 1)
+        matrix = jnp.array(table.matrix)[order, order]
+        sigma = safe_sqrt(matrix.diagonal())
+        divisor = jnp.where(sigma > 0, sigma, 1.0)
+        return GridData(sigma, is_physical=False, correlations=matrix / divisor / divisor[:, None])
     if table.matrix:
         return from_covariance(Spread("the matrix", np.array(table.matrix), levels), grid)
     paths = [path for path in table.ensemble or () if isinstance(path, str)]

@@ -20,7 +20,9 @@ from instruments.sensor.channels import Channels
 from instruments.sensor.ripple import Knots, Ripple
 from instruments.setups.base import Curve, Name, Positive, Table, listed, lowered
 from instruments.setups.schema import MAIN, BaseSetup
+from oem.algebra import is_traced
 from rtcore import Absorber, Atmosphere, LineList
+from rtcore.arrays import Array, namespace
 from rtcore.errors import InputError, suggest
 
 REACH_SIGMAS = 6  # grids serve shifts up to this many sigmas
@@ -90,11 +92,19 @@ class Entry(Table):
     unknown_key_words = "this kind has no key"
     prefix: ClassVar[str] = ""  # of its variables in level 2; by default, the kind
     acts_last: ClassVar[bool] = False  # whether it acts after the profiles, as a factor on one must
+    usual_sigma: ClassVar[float] = 1.0  # it sets the room on the grids, if `as_function` varies a fixed value
     sensor_tables: ClassVar[tuple[str, ...]] = ()  # the tables of the sensor that have an effect through it
 
     @abc.abstractmethod
     def build(self, name: str, context: BuildContext) -> Element:
         """Build the element, with its prior, its effect on the scene and the labels of its outputs."""
+
+    def rebuild(self, element: Element, context: BuildContext) -> Element:
+        """Build the element again for `as_function`. Some of the entry's numbers are then traced by JAX.
+
+        What the grids were planned for must stay as it is in `element`. A key that fails here is refused by name.
+        """
+        return self.build(element.name, context)
 
     def ripples(self, name: str, context: BuildContext) -> tuple[Ripple, ...]:
         """The ripples that a retrieval integrates out. If there are any, the entry's element is not retrieved."""
@@ -151,14 +161,15 @@ class Entry(Table):
         """Whether it changes anything when it is held at its a priori."""
         return False
 
-    def positive_sigmas(self, count: int | None = None) -> Float[np.ndarray, " count"]:
-        """The entry's sigmas. Only [[fixed]] allows an entry without a sigma. That gets ones, which are never used."""
-        given = self.given_sigma or [1.0]
+    def positive_sigmas(self, count: int | None = None) -> Float[Array, " count"]:
+        """The entry's sigmas. Only [[fixed]] allows an entry without a sigma. That gets the kind's usual one."""
+        given = self.given_sigma or [self.usual_sigma]
         if not isinstance(given, list) or len(given) not in (1, count or len(given)):
             raise InputError(f"sigma must be {f'one number or {count}' if count != 1 else 'one number'}. Correct it.")
-        if min(given) <= 0:
+        if not is_traced(given) and min(given) <= 0:
             raise InputError("sigma must be above zero, or the prior covariance is not positive definite.")
-        return np.broadcast_to(given, count or len(given)).astype(float)
+        xp = namespace(given)
+        return xp.broadcast_to(xp.array(given, float), count or len(given))
 
     def check(self, role: str, setup: BaseSetup) -> None:
         """Raise an `InputError` if the entry does not suit its role (see `ROLES`) or the rest of the setup."""

@@ -4,7 +4,7 @@ A kind of this family gives its unit and its `Effect`. The prior and the outputs
 """
 
 import abc
-from typing import ClassVar, Protocol
+from typing import ClassVar, Protocol, cast
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -14,6 +14,7 @@ from instruments.forward.element import Element, ElementCovariance, ElementState
 from instruments.forward.scene import Scene
 from instruments.setups.base import Number, Numbers
 from instruments.setups.schema import BaseSetup
+from oem.roots import safe_sqrt
 from rtcore.arrays import Array, namespace, record, static
 from rtcore.errors import InputError
 
@@ -47,6 +48,9 @@ class Parameter(Element):
 
     def covariance(self, scene: Scene) -> ElementCovariance:
         return namespace(self.sigma).diag(self.sigma**2)
+
+    def square_root(self, covariance: ElementCovariance) -> ElementCovariance:
+        return safe_sqrt(covariance)  # which is diagonal
 
     def in_range(self, x: ElementState) -> Bool[Array, ""]:
         return ~namespace(x).any((x < self.bounds[0]) | (x > self.bounds[1]))
@@ -84,7 +88,7 @@ class ParameterEntry(Entry):
     @property
     def reach(self) -> float:
         """How far the retrieved value may plausibly be from its a priori."""
-        return REACH_SIGMAS * self.positive_sigmas().max()
+        return REACH_SIGMAS * float(self.positive_sigmas().max())
 
     def bounds(self) -> tuple[float, float]:
         """The range that the grids must serve. Only a parameter that moves features across them has one."""
@@ -109,12 +113,18 @@ class ParameterEntry(Entry):
             raise InputError("its value is a factor, and is too small. 1 means no change.")
 
     def build(self, name: str, context: BuildContext) -> Parameter:
+        return self._parameter(name, np.array(self.served_range(context)), context)
+
+    def rebuild(self, element: Element, context: BuildContext) -> Parameter:
+        return self._parameter(element.name, cast(Parameter, element).bounds, context)
+
+    def _parameter(self, name: str, bounds: Float[Array, " 2"], context: BuildContext) -> Parameter:
         views = self.view_count(context)
         return Parameter(
             name=name,
-            value=np.full(views or 1, self.apriori_value),
-            sigma=np.repeat(self.positive_sigmas(1), views or 1),
-            bounds=np.array(self.served_range(context)),
+            value=namespace(self.apriori_value).full(views or 1, self.apriori_value, float),
+            sigma=self.positive_sigmas(1).repeat(views or 1),
+            bounds=bounds,
             effect=self.effect(context),
             unit_label=self.units,
             each_view=views is not None,
@@ -127,6 +137,7 @@ class ShiftEntry(ParameterEntry):
     sigma_hz: Numbers | None = None
 
     units = "Hz"
+    usual_sigma = 10e3
 
     def bounds(self) -> tuple[float, float]:
         return self.apriori_value - self.reach, self.apriori_value + self.reach

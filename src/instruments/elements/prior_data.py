@@ -13,6 +13,7 @@ from instruments.files.profiles.spreads import Levels, Spread, Subject, read_cov
 from oem.ensembles import sample_covariance
 from oem.roots import semidefinite_root
 from rtcore import Atmosphere
+from rtcore.arrays import Array
 from rtcore.atmosphere import bottom_up, interpolate_in_log_pressure
 from rtcore.errors import InputError, InputWarning
 
@@ -23,9 +24,9 @@ _HARMLESS_RATIO = 1.25  # in pressure, about 1.5 km, by which the grid may reach
 class GridData(NamedTuple):
     """What a source says of the entry's levels."""
 
-    sigma: Float[np.ndarray, " level"]
+    sigma: Float[Array, " level"]
     is_physical: bool  # in the profile's own unit; otherwise in the state's
-    correlations: Float[np.ndarray, "level level"] | None = None  # None if it has only sigmas
+    correlations: Float[Array, "level level"] | None = None  # None if it has only sigmas
     seasons: Seasons | None = None
 
 

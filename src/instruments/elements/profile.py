@@ -16,8 +16,9 @@ from instruments.elements.terms import Term
 from instruments.files.datasets.product import Variable, variable
 from instruments.forward.element import Element, ElementCovariance, ElementState, Label, WholeState
 from instruments.forward.scene import Scene
-from oem.algebra import assign
+from oem.algebra import assign, cholesky
 from oem.diagnostics import kernel_width_and_offset, standard_deviation
+from oem.roots import safe_sqrt, semidefinite_root
 from rtcore import Atmosphere
 from rtcore.arrays import Array, Scalar, add_up, namespace, record, static, trace_once
 from rtcore.atmosphere import interpolate_in_log_pressure
@@ -51,6 +52,8 @@ class Profile(Element):
     penalty: Float[Array, "difference level"] | None = dataclasses.field(default=None, kw_only=True)
     # If a penalty is its whole prior: the sigma of its one term, which is so wide that it stands for none.
     flat_sigma: Scalar | None = dataclasses.field(default=None, kw_only=True)
+    # True promises that its prior is positive definite. That spares a program the code for a singular one.
+    is_definite: bool = static(default=False, kw_only=True)
 
     def unit_name(self) -> str:
         return self.unit_label
@@ -74,6 +77,9 @@ class Profile(Element):
     @property
     def is_correlated(self) -> bool:
         return self.penalty is not None or any(term.shape or term.correlations is not None for term in self.terms)
+
+    def square_root(self, covariance: ElementCovariance) -> ElementCovariance:
+        return cholesky((covariance + covariance.T) / 2) if self.is_definite else semidefinite_root(covariance)
 
     def penalty_rows(self) -> Float[Array, "row size"] | None:
         return self.penalty
@@ -128,7 +134,7 @@ class Profile(Element):
         """The independent patterns of its error. A profile without a correlation has one: it changes as a whole."""
         if self.is_correlated:
             return super().error_patterns(scene)
-        return self.covariance(scene).diagonal()[:, None] ** 0.5
+        return safe_sqrt(self.covariance(scene).diagonal()[:, None])
 
     def fittable_factors(self) -> tuple[str, ...]:
         has = {
@@ -167,7 +173,7 @@ class Profile(Element):
         rows = solution.posterior.averaging_kernel[span]
         if solution.interference_covariance is None:
             from_others = assign(rows.copy(), np.s_[:, span], 0.0) @ solution.prior_root
-            interference_error = namespace(solution.x).linalg.norm(from_others, axis=1)
+            interference_error = safe_sqrt((from_others**2).sum(axis=1))
         else:
             interference_error = standard_deviation(solution.interference_covariance[span, span])
         estimate = ProfileEstimate(
@@ -193,7 +199,7 @@ class Profile(Element):
             "xa": self.reported(estimate.apriori, scene),
             "eo": slope * noise_error,
             "es": slope * estimate.smoothing_error,
-            "ei": slope * xp.hypot(noise_error, estimate.interference_error),
+            "ei": slope * safe_sqrt(noise_error**2 + estimate.interference_error**2),
             "mr": kernel.sum(axis=1),
             "z": altitude_m,
             "fwhm": width_m,

@@ -6,7 +6,7 @@ The kinds themselves are in `air.py` and `wind.py`.
 import abc
 import dataclasses
 import re
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -20,9 +20,13 @@ from instruments.elements.prior_keys import FurtherTerm, Penalty, PriorTerm, Sig
 from instruments.elements.profile import Profile
 from instruments.elements.terms import Term
 from instruments.files.profiles.spreads import Subject
+from instruments.forward.element import Element
 from instruments.setups.base import Curve, Numbers, Positive, Positives, listed, lowered
 from instruments.setups.schema import BaseSetup
+from oem.algebra import is_traced
+from oem.roots import safe_sqrt
 from rtcore import Atmosphere
+from rtcore.arrays import Array, namespace
 from rtcore.atmosphere import bottom_up, interpolate_in_log_pressure
 from rtcore.errors import InputError
 from rtcore.sky.fields import local_fields
@@ -132,19 +136,9 @@ class ProfileEntry(Entry, PriorTerm):
     def build(self, name: str, context: BuildContext) -> Profile:
         air = context.air
         grid_pa = self.needed_levels_pa(air)
-        reference = interpolate_in_log_pressure(grid_pa, air.pressure_pa, local_fields(air)[self.field])
+        reference = self._reference(grid_pa, air)
         self._check_reference(reference)
-        size = 1.0 if self.state_unit != "absolute" else self._size_of(reference)
-        terms = [self._term(self, self.given_sigma, grid_pa, context)] if self.has_first_term else []
-        for table in self.covariance or []:
-            if table.has_data:
-                terms.append(
-                    term_of_data(table, self._as_owner(reference), Grid(grid_pa, self._is_listed_downward, air))
-                )
-            else:
-                terms.append(self._term(table, table.sigma, grid_pa, context))
-        if self.is_flat:
-            terms = [Term(np.full(len(grid_pa), _FLAT_WIDTH * size), *np.zeros((2, len(grid_pa))))]
+        terms = self._terms(grid_pa, context)
         self._check_terms(terms, reference, grid_pa)
         by_view: dict[str, Any] = (
             {"view_of_beam": context.view_of_beam} if issubclass(self.element_class, ProfilePerView) else {}
@@ -159,9 +153,33 @@ class ProfileEntry(Entry, PriorTerm):
             state_unit=self.state_unit,
             unit_label=self.units,
             penalty=self._penalty_rows(len(grid_pa)),
-            flat_sigma=_FLAT_WIDTH * size if self.is_flat else None,
+            flat_sigma=self._flat_sigma(reference) if self.is_flat else None,
             **by_view,
         )
+
+    def rebuild(self, element: Element, context: BuildContext) -> Profile:
+        grid_pa = self.needed_levels_pa(context.air)
+        terms, penalty = tuple(self._terms(grid_pa, context)), self._penalty_rows(len(grid_pa))
+        return dataclasses.replace(cast(Profile, element), terms=terms, penalty=penalty)
+
+    def _reference(self, grid_pa: Float[np.ndarray, " size"], air: Atmosphere) -> Float[np.ndarray, " size"]:
+        return interpolate_in_log_pressure(grid_pa, air.pressure_pa, local_fields(air)[self.field])
+
+    def _flat_sigma(self, reference: Float[np.ndarray, " size"]) -> float:
+        return _FLAT_WIDTH * (self._size_of(reference) if self.state_unit == "absolute" else 1.0)
+
+    def _terms(self, grid_pa: Float[np.ndarray, " size"], context: BuildContext) -> list[Term]:
+        reference = self._reference(grid_pa, context.air)
+        if self.is_flat:
+            return [Term(np.full(len(grid_pa), self._flat_sigma(reference)), *np.zeros((2, len(grid_pa))))]
+        terms = [self._term(self, self.given_sigma, grid_pa, context)] if self.has_first_term else []
+        grid = Grid(grid_pa, self._is_listed_downward, context.air)
+        for table in self.covariance or []:
+            if table.has_data:
+                terms.append(term_of_data(table, self._as_owner(reference), grid))
+            else:
+                terms.append(self._term(table, table.sigma, grid_pa, context))
+        return terms
 
     def _as_owner(self, reference: Float[np.ndarray, " size"]) -> Owner:
         return Owner(
@@ -175,14 +193,14 @@ class ProfileEntry(Entry, PriorTerm):
     def _size_of(self, reference: Float[np.ndarray, " size"]) -> float:
         return max(self.typical_size, float(abs(reference).max())) or 1.0
 
-    def _penalty_rows(self, levels: int) -> Float[np.ndarray, "level level"] | None:
+    def _penalty_rows(self, levels: int) -> Float[Array, "level level"] | None:
         """The differences. Rows of zeros fill them up, so that another order needs no other program."""
         if self.penalty is None:
             return None
         order = self.penalty.order
         if levels <= order:
             raise InputError(f"a penalty of order {order} needs more than its {levels} levels. Lower the order.")
-        return np.pad(self.penalty.strength * np.diff(np.eye(levels), order, axis=0), ((0, order), (0, 0)))
+        return self.penalty.strength * np.pad(np.diff(np.eye(levels), order, axis=0), ((0, order), (0, 0)))
 
     def _term(self, table: PriorTerm, sigma: Sigma, grid_pa: Float[np.ndarray, " size"], context: BuildContext) -> Term:
         air = context.air
@@ -194,7 +212,7 @@ class ProfileEntry(Entry, PriorTerm):
         if table.relative_to == "yearly-mean":
             mean = self.with_needed_fields(context.yearly_mean())
             typical = interpolate_in_log_pressure(grid_pa, mean.pressure_pa, local_fields(mean)[self.field])
-            absolute = np.hypot(term.sigma_absolute, term.sigma_relative * typical)
+            absolute = safe_sqrt(term.sigma_absolute**2 + (term.sigma_relative * typical) ** 2)
             term = dataclasses.replace(term, sigma_relative=0 * absolute, sigma_absolute=absolute)
         return term.with_correlation(table.correlation)
 
@@ -203,18 +221,16 @@ class ProfileEntry(Entry, PriorTerm):
         falling = np.array(self.pressure_pa) if self.pressure_pa else -np.array(self.altitude_m or [0])
         return bool(falling[0] < falling[-1])
 
-    def _per_level(
-        self, sigma: Sigma, grid_pa: Float[np.ndarray, " size"], air: Atmosphere
-    ) -> Float[np.ndarray, " size"]:
+    def _per_level(self, sigma: Sigma, grid_pa: Float[np.ndarray, " size"], air: Atmosphere) -> Float[Array, " size"]:
         if isinstance(sigma, Curve):
             values = sigma.at(grid_pa, air)
         else:  # in the order in which the setup lists the levels
-            values = np.array(sigma or [0.0])[:: -1 if self._is_listed_downward else 1]
+            values = namespace(sigma).array(sigma or [0.0])[:: -1 if self._is_listed_downward else 1]
         if len(values) not in (1, len(grid_pa)):
             raise InputError(f"sigma has {len(values)} values for {len(grid_pa)} levels. Give one, or one for each.")
-        if values.min() < 0:
+        if not is_traced(values) and values.min() < 0:
             raise InputError("a sigma is negative, so the prior covariance is not positive definite. Correct it.")
-        return np.broadcast_to(values, grid_pa.shape).copy()
+        return values * np.ones(len(grid_pa))
 
     def _check_reference(self, reference: Float[np.ndarray, " size"]) -> None:
         if self.state_unit == "log" and not np.all(reference > 0):

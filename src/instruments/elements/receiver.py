@@ -67,6 +67,7 @@ class FrequencyStretch(ReceiverEntry):
     prefix = "freq_stretch"
     is_factor = True
     smallest_factor = 0.5
+    usual_sigma = 2e-5
 
     @staticmethod
     def changed(receiver: Receiver, value: Array) -> Receiver:
@@ -84,6 +85,7 @@ class ChannelWidth(ReceiverEntry):
 
     is_factor = True
     smallest_factor = 0.1
+    usual_sigma = 0.05
 
     @staticmethod
     def changed(receiver: Receiver, value: Array) -> Receiver:

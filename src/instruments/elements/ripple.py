@@ -16,6 +16,7 @@ from instruments.sensor.channels import Channels
 from instruments.sensor.ripple import KNOTS_PER_PERIOD, Knots, Ripple
 from instruments.setups.base import Numbers, Positive
 from instruments.setups.schema import MAIN, BaseSetup
+from oem.roots import semidefinite_root
 from rtcore.arrays import Array, Scalar, namespace, record
 from rtcore.errors import InputError, InputWarning
 
@@ -53,6 +54,9 @@ class LinkedRipple(Baseline):
         )
         of_knots = xp.kron((sines * variances) @ sines.T, np.eye(self.views))
         return of_knots + _UNCORRELATED_SHARE * xp.diag(self.sigma_k**2)
+
+    def square_root(self, covariance: ElementCovariance) -> ElementCovariance:
+        return semidefinite_root(covariance)
 
     def fittable_factors(self) -> tuple[str, ...]:
         return ("sigma", "length")

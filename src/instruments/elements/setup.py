@@ -31,6 +31,12 @@ class PlacedEntry(NamedTuple):
     place: str  # such as "retrieve.0"
     label: str  # for people, and the `source` of an error budget
     prefix: str  # of its variables
+    is_varied: bool = False  # whether `as_function` varies its value
+
+    @property
+    def is_held(self) -> bool:
+        """Whether it stays at its value, so that the grids need no room for it."""
+        return self.role == "fixed" and not self.is_varied
 
     @property
     def element_name(self) -> str:

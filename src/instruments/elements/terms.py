@@ -10,6 +10,7 @@ from instruments.atmospheres.places import Place
 from instruments.elements.prior_keys import Correlation
 from instruments.files.atmospheres.apriori import profiles_around
 from oem.correlation import correlation
+from oem.roots import safe_sqrt
 from rtcore import Atmosphere
 from rtcore.arrays import Array, Scalar, add_up, namespace, record, static
 from rtcore.atmosphere import interpolate_in_log_pressure
@@ -46,8 +47,9 @@ class Term:
     def with_correlation(self, table: Correlation | None) -> "Term":
         if table is None:
             return self
-        length = cast(float, table.length_m or table.length_decades)
-        return dataclasses.replace(self, length=length, shape=table.shape, in_metres=bool(table.length_m))
+        in_metres = table.length_m is not None
+        length = cast(float, table.length_m if in_metres else table.length_decades)
+        return dataclasses.replace(self, length=length, shape=table.shape, in_metres=in_metres)
 
     def covariance(
         self, reference: Float[Array, " size"], state_unit: str, grid_pa: Float[Array, " size"], levels: Atmosphere
@@ -59,7 +61,7 @@ class Term:
         else:
             relative = self.sigma_relative
             absolute = self.sigma_absolute / xp.where(self.sigma_absolute > 0, reference, 1)
-        sigma = xp.sqrt(self.sigma**2 + (relative**2 + absolute**2))
+        sigma = safe_sqrt(self.sigma**2 + (relative**2 + absolute**2))
         if self.shape is None:
             return sigma[:, None] * sigma * (np.eye(len(sigma)) if self.correlations is None else self.correlations)
         place = xp.log10(grid_pa)

@@ -46,6 +46,7 @@ class FieldStrength(FieldEntry):
     """A factor on the magnetic field."""
 
     is_factor = True
+    usual_sigma = 0.02
 
     @staticmethod
     def change_field(factor: Array, east: Array, north: Array, up: Array) -> tuple[Array, ...]:

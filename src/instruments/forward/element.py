@@ -163,6 +163,10 @@ class Element:
         """The independent errors of the element when it is an uncertainty, with one in each column."""
         return root_of_prior(self, self.covariance(scene))
 
+    def square_root(self, covariance: ElementCovariance) -> ElementCovariance:
+        """A square root of a covariance of its prior."""
+        return semidefinite_root(covariance)
+
     def penalty_rows(self) -> Float[Array, "row size"] | None:
         """An operator R, if |R (x − xa)|² is added to its prior."""
         return None
@@ -216,7 +220,8 @@ def call_element(element: Element, method: str, *arguments: Any) -> Any:
     """Call a method of an element. A user's own is written in JAX, so for NumPy arrays it is compiled."""
     if element.is_built_in or namespace(arguments) is not np:
         return getattr(element, method)(*arguments)
-    return jax.device_get(_compiled_call(element, method, *arguments))
+    with jax.core.eval_context():  # even while JAX traces the caller
+        return jax.device_get(_compiled_call(element, method, *arguments))
 
 
 _compiled_call = jax.jit(lambda element, method, *arguments: getattr(element, method)(*arguments), static_argnums=1)
@@ -235,7 +240,7 @@ def root_of_prior(
     factors: PriorFactors = PriorFactors(),  # noqa: B008
 ) -> ElementCovariance:
     """A square root of a covariance of an element's prior, narrowed by any penalty."""
-    root, penalty = factors.sigma * semidefinite_root(covariance), element.penalty_rows()
+    root, penalty = factors.sigma * element.square_root(covariance), element.penalty_rows()
     return root if penalty is None else narrow_root(root, factors.strength * penalty)
 
 

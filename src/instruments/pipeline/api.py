@@ -15,10 +15,9 @@ from instruments.execution.batches import Batching
 from instruments.files.conventions.times import as_time
 from instruments.files.measurement import Measurement
 from instruments.forward.element import Element
+from instruments.pipeline.function import function_of
 from instruments.pipeline.pipeline import Atmospheres, Pipeline, require_attempt
 from instruments.pipeline.stages import Stages
-from instruments.retrieval.checks.refitting import retrieve_and_check
-from instruments.retrieval.estimation import diagnostics
 from instruments.retrieval.groups import Outputs
 from instruments.retrieval.inputs import screening
 from instruments.setups.load import read_setup
@@ -29,6 +28,7 @@ from rtcore.support.display import describe
 from rtcore.text.decode import PathLike
 
 if TYPE_CHECKING:
+    import jax
     import xarray
 
 
@@ -162,11 +162,25 @@ class Retrieval:
             level1: as for `retrieve`.
             atmosphere: in place of the setup's.
         """
-        prepared = self.pipeline.prepare_one(level1, 0, atmosphere)
-        setup = prepared.planned.setup
-        if setup.checks.bad_channels or setup.solver.robust_loss or prepared.planned.model.ripples:
-            prepared = retrieve_and_check(diagnostics.retrieve_with_fits, [prepared], Batching()).with_ripples_held(0)
+        prepared = self.pipeline.prepare_and_check_one(level1, atmosphere)
         return Stages(prepared.planned.line_by_line.model, prepared.observation)
+
+    def as_function(
+        self, level1: Any, keys: Sequence[str] = (), atmosphere: Atmosphere | None = None, *, spectra: bool = False
+    ) -> tuple[Callable[..., dict[str, "jax.Array"]], dict[str, "jax.Array"]]:
+        """Give the first spectrum's retrieval as a pure JAX function of some numbers of the setup, and their values.
+
+        `function(values)` gives a dictionary of arrays under the names of level 2, without the dimension `time`, and
+        `log_evidence`. `function(values, y)` retrieves another spectrum of the same conditions, laid out as in level 1.
+        The bad channels, the ripple's covariance, an estimated noise and the grids are held as they were found.
+
+        Args:
+            level1: as for `retrieve`. With None, the function simulates the a priori spectrum for the values.
+            keys: dotted keys of numbers, as for `--set`.
+            atmosphere: in place of the setup's.
+            spectra: whether the function also gives the measurement and its fit.
+        """
+        return function_of(self.pipeline, level1, keys, atmosphere, spectra=spectra)
 
 
 def _views(given: npt.ArrayLike | None) -> Float[np.ndarray, " view"] | None:

@@ -26,9 +26,12 @@ from instruments.records.conclusion import Conclusion
 from instruments.records.driver import run_record
 from instruments.records.local_workers import LocalWorkers
 from instruments.records.store import Store
+from instruments.retrieval.checks.refitting import retrieve_and_check
+from instruments.retrieval.estimation.diagnostics import retrieve_with_fits
 from instruments.retrieval.groups import Outputs, retrieve_group
 from instruments.retrieval.inputs.preparation import Prepared, Unusable, prepare
 from instruments.retrieval.inputs.screening import place_of
+from instruments.retrieval.inputs.simulated import for_simulated_spectra, prepare_simulated
 from instruments.retrieval.level2.variables import process_by_group
 from instruments.retrieval.simulation import setup_scene, simulate_measurement
 from instruments.setups.load import active_periods, as_toml, with_periods
@@ -46,13 +49,28 @@ _SPECTRA_PREPARED_AT_ONCE = 256
 
 class Pipeline:
     def __init__(
-        self, setup: Setup, elements: Sequence[Element], like: "Pipeline | None", changed_keys: Collection[str] = ()
+        self,
+        setup: Setup,
+        elements: Sequence[Element],
+        like: "Pipeline | None",
+        changed_keys: Collection[str] = (),
+        *,
+        simulates: bool = False,
     ) -> None:
+        """If it `simulates`, a measurement gives only the conditions, and its spectrum is that of the a priori."""
         self.setup = setup
         self.setup_text = as_toml(setup)
         self.elements = elements
         self.planners: dict[tuple[int, ...], Planner] = {}  # by the periods that hold
-        self._like, self._changed_keys = like, changed_keys
+        self._like, self._changed_keys, self._simulates = like, changed_keys, simulates
+
+    @functools.cached_property
+    def simulating(self) -> "Pipeline":
+        return Pipeline(self.setup, self.elements, self._like and self._like.simulating, simulates=True)
+
+    def for_level1(self, level1: Any) -> tuple["Pipeline", Any]:
+        """This pipeline and level 1; or, without level 1, those that stand for the setup's simulated spectrum."""
+        return (self.simulating, [Measurement({})]) if level1 is None else (self, level1)
 
     def planner_for(self, measurement: Measurement) -> Planner:
         """The planner of the setup, with the changes of the periods that hold on the measurement's date."""
@@ -60,7 +78,10 @@ class Pipeline:
         periods = active_periods(self.setup, place_of(measurement, self.setup).time)
         if periods not in self.planners:
             like = self._like.planners.get(periods) if self._like else None
-            self.planners[periods] = Planner(with_periods(self.setup, periods), self.elements, like)
+            setup = with_periods(self.setup, periods)
+            self.planners[periods] = Planner(
+                for_simulated_spectra(setup) if self._simulates else setup, self.elements, like
+            )
         if self._changed_keys:
             warn_of_overridden(self._changed_keys, self.planners[periods].setup, measurement)
         return self.planners[periods]
@@ -73,9 +94,8 @@ class Pipeline:
         With `uncertainties`, the models vary those parameters too.
         """
         for chunk in self._chunks(level1, atmospheres, _SPECTRA_PREPARED_AT_ONCE):
-            yield [
-                prepare(self.planner_for(measurement), measurement, air, uncertainties) for measurement, air in chunk
-            ]
+            prepare_with = prepare_simulated if self._simulates else prepare
+            yield [prepare_with(self.planner_for(one), one, air, uncertainties) for one, air in chunk]
 
     def prepare_one(self, level1: Any, index: int, air: Atmosphere | None = None) -> Prepared:
         """Prepare the spectrum with this index. If it cannot be used, that is an error."""
@@ -86,6 +106,16 @@ class Pipeline:
         if not isinstance(member, Prepared) or member.rejection:
             raise InputError(f"{member.measurement.source}: {member.rejection}")
         return member
+
+    def prepare_and_check_one(self, level1: Any, air: Atmosphere | None) -> Prepared:
+        """Prepare the first spectrum, with its bad channels, ripple and weights as a retrieval finds them."""
+        member = self.prepare_one(level1, 0, air)
+        setup = member.planned.setup
+        if self._simulates or not (
+            setup.checks.bad_channels or setup.solver.robust_loss or member.planned.model.ripples
+        ):
+            return member
+        return retrieve_and_check(retrieve_with_fits, [member], Batching()).with_ripples_held(0)
 
     def _chunks(self, level1: Any, atmospheres: Atmospheres, size: int) -> Iterator[Pairs]:
         if not (self.setup.retrieve or self.elements):
@@ -114,7 +144,7 @@ class Pipeline:
         self, level1: Any, outputs: Outputs, *, atmospheres: Atmospheres = None, batching: Batching | None = None
     ) -> Product:
         """Give level 2 or an error budget, even if no spectrum reached the solver."""
-        if self.is_linked:
+        if self.is_linked and not self._simulates:
             return join_along_time(
                 self.retrieve_record(level1, outputs, self.conclude, atmospheres=atmospheres, batching=batching)
             )

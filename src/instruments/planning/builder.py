@@ -1,6 +1,7 @@
 """Planning a model in steps: the demands of the bands, the lines, the grids, the bands, and the elements."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 
@@ -19,7 +20,7 @@ from instruments.planning.links import link_layout, links_of
 from instruments.planning.magnetic import FieldRange, in_planned_field
 from instruments.planning.margins import line_spread_hz
 from instruments.planning.oxygen import split_cores, warn_of_polarisation, warn_of_unsplit_lines
-from instruments.planning.planned import PlannedModel
+from instruments.planning.planned import PlannedModel, Varied
 from instruments.planning.reference import model_levels_pa, on_levels, with_needed_fields, with_standard_temperature
 from instruments.planning.shortfalls import missing_above_k, warn_of_missing_cores
 from instruments.planning.spectrometer import SkyWindows
@@ -37,6 +38,7 @@ _NEGLIGIBLE = 1e-4  # of the threshold. An ordinary last step leaves ten times a
 
 
 def plan_model(
+    varied: Varied = Varied(),  # noqa: B008
     *,
     setup: Setup,
     air: Atmosphere,
@@ -50,7 +52,20 @@ def plan_model(
     like: PlannedModel | None,
 ) -> PlannedModel:
     """Plan a model on the reference atmosphere `air`. It keeps the grids of `like` if the spectroscopy is similar."""
-    entries = _acting_entries(setup, uncertainties or setup.solver.fold_uncertainties)
+    plan_again = functools.partial(
+        plan_model,
+        setup=setup,
+        air=air,
+        yearly_mean=yearly_mean,
+        channels=channels,
+        views=views,
+        view_count=view_count,
+        uncertainties=uncertainties,
+        field_range=field_range,
+        user_elements=user_elements,
+        like=like,
+    )
+    entries = _acting_entries(setup, uncertainties or setup.solver.fold_uncertainties, varied)
     drafts = [
         draft_band(
             setup=setup, table=table, sensor=table.sensor, channels=channels[table.name], views=views, entries=entries
@@ -131,7 +146,7 @@ def plan_model(
     )
     is_still = air.wind_m_s is None and not has_horizontal_wind(air)
     if is_still and model.is_built_in:  # nothing tells which lines a user's own element changes
-        model = with_line_table(model, setup, sky)
+        model = with_line_table(model, setup, sky, varied.lines)
     return PlannedModel(
         setup=setup,
         model=jax.tree.map(np.asarray, model),
@@ -145,16 +160,20 @@ def plan_model(
         field_range=field_range,
         split_cores={draft.table.name: split_cores(spectroscopy.absorber, draft) for draft in drafts},
         link_layout=link_layout(retrieved, entries, channels),
+        views=views,
+        context=context,
+        plan_again=plan_again,
     )
 
 
-def _acting_entries(setup: Setup, uncertainties: bool) -> list[PlacedEntry]:
+def _acting_entries(setup: Setup, uncertainties: bool, varied: Varied) -> list[PlacedEntry]:
     """The entries that have an effect. Without `uncertainties`, the uncertain ones are held at their values."""
     entries = [
         placed._replace(role="fixed") if placed.role == "uncertainty" and not uncertainties else placed
         for placed in setup.placed_entries()
     ]
-    return [placed for placed in entries if placed.role != "fixed" or placed.entry.acts_when_fixed]
+    entries = [placed._replace(is_varied=placed.place in varied.places) for placed in entries]
+    return [placed for placed in entries if not placed.is_held or placed.entry.acts_when_fixed]
 
 
 def _retrieved_ranges(entries: Sequence[PlacedEntry], air: Atmosphere) -> list[GasRange]:

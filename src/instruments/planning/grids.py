@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Bool
 
 from instruments.elements.setup import PlacedEntry, Setup
 from instruments.files.curves import read_frequencies_hz
@@ -23,6 +24,7 @@ from rtcore.planning.survey import with_surveys
 from rtcore.planning.tabulating import with_table
 from rtcore.support.cache import code_digest, digest, load_or_build
 
+SAME_FREQUENCY_SHARE = 3e-7  # a line may move by so much on its grid: a third of a Doppler width
 _TYPICAL_CHANGE_VMR = 1e-7
 _TOLERANCES_ALLOWED = 2  # the grid that it is compared with has an error too
 
@@ -86,12 +88,14 @@ def sky_plan(
     return plan
 
 
-def with_line_table(model: ForwardModel, setup: Setup, sky: Sky) -> ForwardModel:
-    """The model with a table for the lines that no element changes. The air of `sky` must have no wind."""
+def with_line_table(
+    model: ForwardModel, setup: Setup, sky: Sky, left_out: Bool[np.ndarray, " line"] | bool
+) -> ForwardModel:
+    """The model with a table for the other lines that no element changes. The air of `sky` must have no wind."""
     absorber = dataclasses.replace(model.absorber, precision=DOUBLE, surveys=sky.absorber.surveys)
     if setup.grids.line_by_line or not absorber.species:
         return model
-    is_varied = np.zeros(len(absorber.lines["species"]), bool)
+    is_varied = np.zeros(len(absorber.lines["species"]), bool) | left_out
     for element in (*model.fixed, *model.uncertain, *model.retrieved):
         is_varied |= element.changed_lines()
     arguments = model.plan, dataclasses.replace(sky, absorber=absorber), is_varied, setup.tolerance_k
@@ -130,4 +134,6 @@ def grids_serve(planned_for: Absorber, wanted: Absorber) -> bool:
         and not np.array_equal(planned_for.splitting.core.shift_hz_t, wanted.splitting.core.shift_hz_t)
     ):
         return False
-    return not wanted.species or np.allclose(planned_for.lines["frequency_hz"], wanted.lines["frequency_hz"], rtol=3e-7)
+    return not wanted.species or np.allclose(
+        planned_for.lines["frequency_hz"], wanted.lines["frequency_hz"], rtol=SAME_FREQUENCY_SHARE
+    )

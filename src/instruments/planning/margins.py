@@ -20,7 +20,7 @@ _WIDTH_KNOTS = np.polynomial.chebyshev.chebpts2(5)
 def _margins(entries: Sequence[PlacedEntry], band: str | None = None) -> list[Margins]:
     """The margins of the entries that apply to a band, or of all entries."""
     chosen = [placed for placed in entries if band is None or band in placed.entry.band_names]
-    return [placed.entry.margins(held=placed.role == "fixed") for placed in chosen]
+    return [placed.entry.margins(held=placed.is_held) for placed in chosen]
 
 
 def channel_shift_hz(entries: Sequence[PlacedEntry], band: str, channels: Channels) -> float:

@@ -3,16 +3,19 @@
 import dataclasses
 import functools
 import warnings
-from typing import cast
+from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from instruments.elements.entry import BuildContext
 from instruments.elements.setup import PlacedEntry, Setup
 from instruments.forward.model import ForwardModel
 from instruments.planning.magnetic import FieldRange
 from instruments.planning.reference import on_levels, with_needed_fields
 from instruments.planning.spectroscopy import Spectroscopy
+from instruments.planning.views import PlannedViews
 from instruments.status import Outcome, Rejected
 from rtcore import Absorber, Atmosphere
 from rtcore.atmosphere import interpolate_in_log_pressure
@@ -23,6 +26,13 @@ from rtcore.support.cache import digest
 
 _TOLERANCES_MISSING = 4
 _STRATOPAUSE_PA = 99.0
+
+
+class Varied(NamedTuple):
+    """What `as_function` varies, as far as the planning must know of it."""
+
+    places: frozenset[str] = frozenset()  # of the entries whose value it varies
+    lines: Bool[np.ndarray, " line"] | bool = False  # which then stay out of the table
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -41,6 +51,9 @@ class PlannedModel:
     field_range: FieldRange | None  # the strengths of the magnetic field that it serves, before any element acts
     split_cores: dict[str, Bool[np.ndarray, " _channel"]]  # by band: the channels on a split line's components
     link_layout: dict[str, str]  # by linked element: what must be the same in all measurements of a record
+    views: PlannedViews
+    context: BuildContext  # that its elements were built from
+    plan_again: "Callable[[Varied], PlannedModel]"
 
     def check_top(self, *, retrieving: bool) -> None:
         """Warn if the atmosphere ends too low.

@@ -19,10 +19,10 @@ from rtcore.sky.fields import (
     without_horizontal_wind,
 )
 
-_CLASS_FACTOR = 4.0
+CLASS_FACTOR = 4.0
 _STANDARD_PA = np.array([1e5, 2.2e4, 5.5e3, 100.0, 0.4, 0.03, 2.5e-3])
 _STANDARD_K = np.array([288.0, 217.0, 217.0, 271.0, 187.0, 195.0, 360.0])
-_CLOSE_K, _CLOSE_UP_TO_PA = 60.0, 0.1
+CLOSE_K, _CLOSE_UP_TO_PA = 60.0, 0.1
 _GROUND_M, _STEEP_DEG = 6000.0, 80.0
 
 
@@ -43,11 +43,11 @@ def reference_for(air: Atmosphere, usual: Atmosphere) -> Atmosphere:
     for name, values in local_fields(without_horizontal_wind(air)).items():
         peak = np.abs(values).max()
         usual_peak = np.abs(fields[name]).max()
-        if peak > _CLASS_FACTOR * usual_peak:
+        if peak > CLASS_FACTOR * usual_peak:
             if usual_peak == 0:
                 return air
-            steps = np.floor(np.log(peak / usual_peak) / np.log(_CLASS_FACTOR))
-            usual = with_local_fields(usual, {name: fields[name] * _CLASS_FACTOR**steps})
+            steps = np.floor(np.log(peak / usual_peak) / np.log(CLASS_FACTOR))
+            usual = with_local_fields(usual, {name: fields[name] * CLASS_FACTOR**steps})
     return usual
 
 
@@ -79,7 +79,7 @@ def with_standard_temperature(air: Atmosphere, setup: Setup, views: PlannedViews
     All such atmospheres need the same grids, which are thus planned only once.
     """
     standard_k = interpolate_in_log_pressure(air.pressure_pa, _STANDARD_PA, _STANDARD_K)
-    ordinary = np.all(np.abs(air.temperature_k - standard_k)[air.pressure_pa > _CLOSE_UP_TO_PA] < _CLOSE_K)
+    ordinary = np.all(np.abs(air.temperature_k - standard_k)[air.pressure_pa > _CLOSE_UP_TO_PA] < CLOSE_K)
     from_ground = views.altitude_m < min(_GROUND_M, air.altitude_m[-1] / 2) and max(views.zenith_deg) < _STEEP_DEG
     if not (ordinary and from_ground) or setup.grids.given("tolerance_k", "path_step_m"):
         return air

@@ -16,10 +16,12 @@ from rtcore.constants import EARTH_RADIUS_M
 from rtcore.spectrum import view_problem
 
 _ZENITH_STEPS_DEG = (45, 60, 70, 78, 84, 87, 90, *range(91, 181))
-_AIR_MASS_SLACK = 1.3
+AIR_MASS_SLACK = 1.3
 _ALTITUDE_STEP_M = 2000.0
 _TANGENT_STEP_M = 10e3
-_HIGHEST_GROUND_M = 6000.0
+HIGHEST_GROUND_M = 6000.0
+# A plan serves a sensor and a lowest tangent point that lie within these of its own.
+NEAR_ALTITUDE_M, NEAR_TANGENT_M = _ALTITUDE_STEP_M / 4, _TANGENT_STEP_M / 2
 
 
 class PlannedViews(NamedTuple):
@@ -61,7 +63,7 @@ def plan_views(
         raise Rejected(Outcome.INVALID_GEOMETRY, "the sensor is above the atmosphere and looks up. Correct the view.")
 
     planned_m = setup.observer.altitude_m
-    is_near = in_space or abs(altitude_m - planned_m) < _ALTITUDE_STEP_M / 4
+    is_near = in_space or abs(altitude_m - planned_m) < NEAR_ALTITUDE_M
     if in_space != (planned_m >= top_m) or not is_near:
         rounded = math.ceil if in_space else math.floor
         planned_m = _ALTITUDE_STEP_M * rounded(altitude_m / _ALTITUDE_STEP_M)
@@ -77,7 +79,7 @@ def _check_views(setup: Setup, air: Atmosphere, altitude_m: float, zenith_deg: F
         raise Rejected(Outcome.INVALID_GEOMETRY, problem)
     lowest_radius_m = (EARTH_RADIUS_M + altitude_m) * np.sin(np.radians(np.maximum(zenith_deg, 90)))
     lowest_m = lowest_radius_m.min() - EARTH_RADIUS_M
-    if lowest_m < air.altitude_m[0] - 1 > _HIGHEST_GROUND_M and not setup.surface.given("altitude_m", "temperature_k"):
+    if lowest_m < air.altitude_m[0] - 1 > HIGHEST_GROUND_M and not setup.surface.given("altitude_m", "temperature_k"):
         raise Rejected(
             Outcome.INVALID_GEOMETRY,
             f"a view reaches down to {lowest_m:.0f} m, under the lowest level, at {air.altitude_m[0]:.0f} m. "
@@ -89,7 +91,7 @@ def _check_views(setup: Setup, air: Atmosphere, altitude_m: float, zenith_deg: F
 def _limb_views_deg(setup: Setup, altitude_m: float, lowest_m: float) -> Float[np.ndarray, " view"]:
     """The setup's scan, continued downward if the measured one reaches much lower."""
     tangents_m = np.array(setup.observer.tangent_altitude_m)
-    if lowest_m < tangents_m.min() - _TANGENT_STEP_M / 2:
+    if lowest_m < tangents_m.min() - NEAR_TANGENT_M:
         floor_m = max(math.floor(lowest_m / _TANGENT_STEP_M), -1) * _TANGENT_STEP_M
         tangents_m = np.r_[tangents_m, np.arange(floor_m, tangents_m.min(), _TANGENT_STEP_M / 2)]
     return zenith_for_tangent_deg(altitude_m, np.minimum(tangents_m, altitude_m))
@@ -100,7 +102,7 @@ def _upward_views_deg(setup: Setup, largest_deg: float) -> Float[np.ndarray, " v
     setup_deg = setup_zenith_deg(setup)
     measured_cosine = math.cos(math.radians(largest_deg))
     setup_cosine = math.cos(math.radians(setup_deg.max()))
-    if largest_deg <= setup_deg.max() or _AIR_MASS_SLACK * measured_cosine > abs(setup_cosine):
+    if largest_deg <= setup_deg.max() or AIR_MASS_SLACK * measured_cosine > abs(setup_cosine):
         return setup_deg
     return np.r_[setup_deg, next(step for step in _ZENITH_STEPS_DEG if step >= largest_deg)]
 

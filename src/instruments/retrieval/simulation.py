@@ -26,7 +26,7 @@ from instruments.retrieval.inputs.screening import Screened, ViewGeometry
 from instruments.retrieval.inputs.sky_noise import sky_noise_factors
 from instruments.retrieval.inputs.spectra import Spectrum
 from instruments.retrieval.inputs.wind import with_usable_wind
-from instruments.retrieval.level2.variables import advice_on_own_physics, frequency_variable
+from instruments.retrieval.level2.variables import frequency_variable
 from instruments.sensor.channels import Channels
 from instruments.sensor.noise import channel_noise_k, simulated_noise_k
 from instruments.sensor.spectrometer import Spectrometer
@@ -65,7 +65,7 @@ def simulate_measurement(
     if not all(np.isfinite(values).all() for values in results.values()):
         raise InputError(
             f"the simulation failed: {Status.NOT_FINITE.name.lower()}. Check the fixed values and the atmosphere."
-            + advice_on_own_physics(setup)
+            + setup.absorption.own_physics.advice
         )
 
     arrays = {name: values[0, : geometry.view_count] for name, values in results.items()}

@@ -69,7 +69,7 @@ def simulated_noise_k(noise: Noise, channels: Channels) -> Float[np.ndarray, " c
     """Return `simulated_k` for each channel. It is the noise of the narrowest."""
     if not noise.simulated_k:
         raise InputError(
-            f'noise.sigma_k is "{noise.sigma_k}", so there is no noise to simulate. Add noise.simulated_k.'
+            "noise.sigma_k comes from a measurement, so there is no noise to simulate. Add noise.simulated_k."
         )
     return noise.simulated_k * np.sqrt(channels.width_hz.min() / channels.width_hz)
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from oem.roots import safe_sqrt
 from rtcore.arrays import Array, Scalar, namespace, record, static
 
 KNOTS_PER_PERIOD = 3  # of the shortest
@@ -151,7 +152,7 @@ class Ripple:
 
     def root(self, covariance: RippleCovariance) -> Float[Array, "knot shape"]:
         """Return a square root of the covariance of the knots' coefficients."""
-        return self.shapes(covariance.wave_period_hz) * self.variances(covariance) ** 0.5
+        return self.shapes(covariance.wave_period_hz) * safe_sqrt(self.variances(covariance))
 
 
 def wave_variances(amplitude_k: Float[Array, " wave"]) -> Float[Array, " wave_shape"]:

@@ -159,11 +159,13 @@ class Spectrometer:
         """
         correlation = np.ones((1, len(sigma_k))) if self.correlation is None else self.correlation
         lag, xp = np.arange(len(correlation))[:, None], namespace(sigma_k)
-        shared_k = sigma_k if weights is None else sigma_k / xp.sqrt(xp.maximum(weights, 1.0))
-        bands = correlation * shared_k * shared_k[np.maximum(np.arange(len(sigma_k)) - lag, 0)]
+        is_good, earlier = xp.isfinite(sigma_k), np.maximum(np.arange(len(sigma_k)) - lag, 0)
+        shared_k = xp.where(is_good, sigma_k, 1.0)  # a NaN would reach its neighbours' derivatives
+        shared_k = shared_k if weights is None else shared_k / xp.sqrt(xp.maximum(weights, 1.0))
+        bands = correlation * shared_k * shared_k[earlier]
         if weights is not None:
             bands = xp.where(lag == 0, bands / xp.minimum(weights, 1.0), bands)
-        return Banded(xp.where(xp.isfinite(bands), bands, 1.0 * (lag == 0)))
+        return Banded(xp.where(is_good & is_good[earlier], bands, 1.0 * (lag == 0)))
 
     def whiten(
         self,
@@ -179,6 +181,15 @@ class Spectrometer:
         upper = upper * np.nan if failed_row else upper
         return scipy.linalg.lapack.dtbtrs(upper, values_k, trans="T")[0], 2 * np.log(upper[-1]).sum()
 
+    def log_determinant(self, sigma_k: ChannelValues, weights: ChannelValues | None) -> Float[Array, ""]:
+        """Return ln det of the noise covariance of all views."""
+        xp = namespace(sigma_k, weights)
+        if self.correlation is None:
+            variances_k2 = xp.where(xp.isfinite(sigma_k), sigma_k, 1.0) ** 2
+            return xp.log(variances_k2 if weights is None else variances_k2 / weights).sum()
+        by_view = sigma_k, xp.zeros((*sigma_k.shape, 1)), *(() if weights is None else (weights,))
+        return map_factorisations(self.whiten, *by_view)[1].sum()
+
     def comparison(
         self, y_k: ChannelValues, sigma_k: ChannelValues, weights: ChannelValues | None = None
     ) -> Comparison:
@@ -189,7 +200,7 @@ class Spectrometer:
         xp = namespace(sigma_k)
         good = xp.isfinite(sigma_k)
         weights = xp.ones_like(sigma_k) if weights is None else weights
-        weighted = Weighted(xp.where(good, y_k, 0.0).T, xp.where(good, xp.sqrt(weights) / sigma_k, 0.0).T)
+        weighted = Weighted(xp.where(good, y_k, 0.0).T, (xp.sqrt(weights) / xp.where(good, sigma_k, np.inf)).T)
         if self.correlation is not None:
             decorrelation = map_factorisations(
                 lambda sigmas, of_view: self.whiten(sigmas, xp.eye(channels), of_view)[0],
@@ -219,7 +230,7 @@ class Spectrometer:
         mean_k = xp.where(good, y_k, 0.0).sum() / xp.maximum(good.sum(), 1)
         centred_k = xp.where(good, y_k - mean_k, 0.0)
         if self.correlation is None:
-            weight = xp.where(good, (1 if weights is None else weights) / sigma_k**2, 0.0)
+            weight = good * (1 if weights is None else weights) / xp.where(good, sigma_k, 1.0) ** 2
             gram, moment = self.design.normal_products(weight, centred_k)
             return NormalEquations(Quadratic(weight @ centred_k**2, moment, gram), mean_k * self.flat)
         whitened, _ = self.whiten(sigma_k, xp.column_stack([centred_k, self.design.dense() * good[:, None]]), weights)

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from rtcore import Atmosphere
-from rtcore.arrays import Array
+from rtcore.arrays import Array, interpolate, namespace
 from rtcore.atmosphere import interpolate_in_log_pressure
 from rtcore.errors import suggest
 from rtcore.lines.isotopologues import species_name
@@ -88,11 +88,11 @@ class Curve(Table):
             raise ValueError("its levels are out of order. Sort them.")
         return self
 
-    def at(self, pressure_pa: Float[Array, " level"], air: Atmosphere) -> Float[np.ndarray, " level"]:
+    def at(self, pressure_pa: Float[Array, " level"], air: Atmosphere) -> Float[Array, " level"]:
         if self.pressure_pa:
             knots = -np.log(self.pressure_pa)
             target = -np.log(pressure_pa)
         else:
             knots = np.array(self.altitude_m)
             target = interpolate_in_log_pressure(pressure_pa, air.pressure_pa, air.altitude_m)
-        return np.interp(target, np.sort(knots), np.array(self.value)[np.argsort(knots)])
+        return interpolate(target, np.sort(knots), namespace(self.value).array(self.value)[np.argsort(knots)])

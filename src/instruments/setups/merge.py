@@ -196,14 +196,19 @@ def _merge_entries(old: list[Raw], new: list[Raw], table: str) -> list[Raw]:
     return [entry for entry in entries if entry is not None]
 
 
+def split_key(key: str) -> list[str]:
+    path = [part for part in re.split(r"[.\[\]]", key.strip().lower()) if part]
+    if not path:
+        raise InputError(f"'{key}' is not a key. Write KEY=VALUE, such as noise.sigma_k=0.5.")
+    return path
+
+
 def with_key(setup: Raw, key: str, value: Any) -> Raw:
     """Set one dotted key, such as noise.sigma_k, retrieve.0.sigma or retrieve.o3.sigma.
 
     It is set in all periods too.
     """
-    path = [part for part in re.split(r"[.\[\]]", key.strip().lower()) if part]
-    if not path:
-        raise InputError(f"'{key}' is not a key. Write KEY=VALUE, such as noise.sigma_k=0.5.")
+    path = split_key(key)
     ((path[-1], value),) = normalise({path[-1]: value}).items()
     result = _assign(copy.deepcopy(setup), path, value, "")
     periods = result.get("period", []) if path[0] != "period" else []
@@ -212,7 +217,7 @@ def with_key(setup: Raw, key: str, value: Any) -> Raw:
     return result
 
 
-def _entry_index(entries: list, part: str, table: str) -> int:
+def entry_index(entries: list, part: str, table: str) -> int:
     if part.isdigit() and int(part) < len(entries):
         return int(part)
     names = [labels(entry) if isinstance(entry, dict) else [] for entry in entries]
@@ -228,7 +233,7 @@ def _assign(node: Any, path: list[str], value: Any, table: str) -> Any:
     if isinstance(node, list) and len(node) == 1 and table == "channels" and not part.isdigit():
         node = node[0]
     if isinstance(node, list):
-        index = _entry_index(node, part, table)
+        index = entry_index(node, part, table)
         if value is False and not rest:
             return node[:index] + node[index + 1 :]
         if rest:
@@ -253,7 +258,7 @@ def _remove_from_period(changes: Any, base: Any, path: list[str]) -> None:
         else:
             del changes[part]
     elif _is_entry_list(changes) and _is_entry_list(base):
-        entry = base[_entry_index(base, part, "the setup")]
+        entry = base[entry_index(base, part, "the setup")]
         for twin in [change for change in changes if identity(change) == identity(entry)]:
             if rest:
                 _remove_from_period(twin, entry, rest)

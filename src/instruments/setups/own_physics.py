@@ -40,6 +40,12 @@ class OwnPhysics(NamedTuple):
     def functions(self) -> list[OwnFunction]:
         return [*self.absorbers, *([self.shape] if self.shape else [])]
 
+    @property
+    def advice(self) -> str:
+        """A sentence to add where a result is not finite. It is empty if all the physics is ours."""
+        named = " and ".join(map(str, self.functions))
+        return named and f" Check also {named}, whose values and derivatives must be finite in any air."
+
     def check_names(self) -> None:
         taken = {name.lower() for name in MODELS}
         for own in self.functions:

@@ -25,7 +25,7 @@ from rtcore.support.display import describe
 from rtcore.zeeman.components import SplitGrid, Splitting, splitting_of
 
 _WORTH_COMPILING = 5e7  # values of a profile, which take NumPy some two seconds
-_MOST_MIXING_PER_PA = 1e-4  # ten times that of any oxygen line
+MOST_MIXING_PER_PA = 1e-4  # ten times that of any oxygen line
 
 
 @record
@@ -170,7 +170,7 @@ def _shape_columns(lines: LineList, shape: LineShape) -> Columns:
         "a speed dependence, which needs the shape voigt": ~is_speed_dependent | (shape.profile == "voigt"),
         "a speed dependence outside 0 to 2/3 of its width": fits_air_width & fits_self_width,
         "a speed dependence of its shift larger than its width": abs(of_shift) <= lines.air_width_hz_pa,
-        f"a mixing coefficient beyond {_MOST_MIXING_PER_PA:g} per Pa": abs(mixing) <= _MOST_MIXING_PER_PA,
+        f"a mixing coefficient beyond {MOST_MIXING_PER_PA:g} per Pa": abs(mixing) <= MOST_MIXING_PER_PA,
     }
     for problem, is_sound in is_sound_without.items():
         if not is_sound.all():

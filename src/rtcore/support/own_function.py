@@ -103,7 +103,8 @@ class OwnFunction:
         for row in rows:
             chosen = jax.tree.map(lambda values, row=row: values[row], points)
             at_hz = frequency_hz if len(frequency_hz) == 1 else frequency_hz[row]
-            blocks.append([np.asarray(_map_over_points(self, used, chosen, at_hz[:, column])) for column in columns])
+            with jax.core.eval_context():  # even while JAX traces the caller
+                blocks.append([np.asarray(_map_over_points(self, used, chosen, at_hz[:, part])) for part in columns])
         return np.block(blocks)[: shape[0], : shape[1]] if math.prod(shape) else np.zeros(shape)
 
     def require_sound(

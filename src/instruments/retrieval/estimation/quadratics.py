@@ -13,7 +13,6 @@ from instruments.forward.model import ForwardModel, Observation
 from instruments.retrieval.estimation.diagnostics import results_of
 from instruments.retrieval.estimation.problem import Problem
 from instruments.retrieval.estimation.solve import solve_problem
-from oem.algebra import map_factorisations
 from oem.quadratic import Quadratic
 from rtcore.arrays import Array, add_up
 
@@ -55,8 +54,7 @@ def _linear_arrays(problem: Problem, x: Float[Array, " state"], fit: ModelFit) -
             chi2 = problem.compare_band(name, fit.signals[name], fit.jacobians[name])
         chi2 = chi2.recentre(problem.prior.apriori - x)
         arrays |= {f"{name} {term}": getattr(chi2, term) for term in _TERMS}
-        by_view = sigma_k, sigma_k[..., None], *(() if weights is None else (weights,))
-        log_determinants.append(map_factorisations(band.spectrometer.whiten, *by_view)[1].sum())
+        log_determinants.append(band.spectrometer.log_determinant(sigma_k, weights))
     return arrays | {"channel_count": problem.good_channel_count(), "log_determinant": add_up(log_determinants)}
 
 

@@ -19,6 +19,16 @@ _MOST_WILD = 0.3  # with more, the unit is likely wrong
 _PLAUSIBLE_AIR_K = (150.0, 350.0)
 
 
+class Origin(NamedTuple):
+    """Where a band's values lie in level 1."""
+
+    shape: tuple[int, ...]  # [view, channel] there
+    rows: Int[np.ndarray, " used"]
+    order: Int[np.ndarray, " channel"] | slice  # by rising frequency
+    kept: slice  # of those
+    good_members: Bool[np.ndarray, "used member"] | None  # of the kept channels, if they are binned
+
+
 class Spectrum(NamedTuple):
     """The spectra of one band, with their noise. Both arrays are NaN at bad channels."""
 
@@ -28,6 +38,7 @@ class Spectrum(NamedTuple):
     drift: Drift = Drift()
     wild: Bool[np.ndarray, "view channel"] | None = None  # the channels that are bad for an implausible value
     excluded_share: float = 0.0  # of the channels, which the setup leaves out
+    origin: Origin | None = None
 
     @classmethod
     def blank(cls, channels: Channels, views: int = 1) -> "Spectrum":
@@ -54,6 +65,7 @@ def spectrum_of(
         return Spectrum.blank(axes.of_setup.used, len(rows))
     if len(data.y_k) != (len(measurement.bands[MAIN].y_k) if band.follows_views else 1):
         raise InputError(f"it has {len(data.y_k)} views, which do not match the setup's. Correct the file.")
+    shape = data.y_k.shape
     sigma_k = None if data.sigma_k is None else np.broadcast_to(data.sigma_k, data.y_k.shape)[rows]
     data = data._replace(y_k=data.y_k[rows], sigma_k=sigma_k)
     order = _rising_order(data, axes.of_setup.stated) if band.sensor else slice(None)
@@ -83,6 +95,7 @@ def spectrum_of(
         integration_time_s=measurement.integration_time_s,
     )
     y_k, sigma_k = y_k[:, kept], sigma_k[:, kept]
+    origin = Origin(shape, rows, order, kept, good_members=None if used.members is None else np.isfinite(y_k))
     if used.members is not None:
         y_k, sigma_k = bin_spectrum(used, y_k, sigma_k, lag_correlations(band.noise.correlation))
     return Spectrum(
@@ -92,6 +105,7 @@ def spectrum_of(
         drift=drift,
         wild=wild[:, kept] if used.members is None else None,
         excluded_share=1 - np.count_nonzero(is_wanted[kept]) / len(is_wanted[kept]),
+        origin=origin,
     )
 
 

@@ -13,7 +13,7 @@ from instruments.files.conventions.names import degrees_apart
 from instruments.files.datasets.joining import VIEWS_INSIDE, join_along_time
 from instruments.files.datasets.product import Product, Variable, variable
 from instruments.files.profiles.level2 import oem_diagnostics, temperature_name
-from instruments.forward.element import Element
+from instruments.forward.element import Element, Label
 from instruments.retrieval.checks.refitting import CheckedGroup, Judgement
 from instruments.retrieval.estimation.diagnostics import LOST, profiles_with_temperature, variable_name
 from instruments.retrieval.inputs.preparation import Prepared, Unusable
@@ -36,7 +36,7 @@ _OF_THE_WHOLE = {
 }
 _ONE_DIRECTION_DEG = 1.0
 _LOW_WEIGHT = 0.5
-_FITS = {"yf": "fit, with its baseline", "y_baseline": "fitted baseline, with any ripple", "y_ripple": "fitted ripple"}
+FITS = {"yf": "fit, with its baseline", "y_baseline": "fitted baseline, with any ripple", "y_ripple": "fitted ripple"}
 
 
 def level2_of(checked: CheckedGroup, spectra: bool) -> Product:
@@ -143,8 +143,8 @@ def _outcome(
         elements = cast(Prepared, group[row]).planned.model.retrieved
         if names := [element.name for element in itertools.compress(elements, results[LOST][row])]:
             reasons[row] = f"{', '.join(names)}: {reasons[row]}"
-    for row in (row for row, code in enumerate(status) if code == Status.NOT_FINITE):
-        reasons[row] += advice_on_own_physics(cast(Prepared, group[row]).planned.setup)
+    for row in (row for row, code in enumerate(status) if code == Status.NOT_FINITE and not group[row].rejection):
+        reasons[row] += cast(Prepared, group[row]).planned.setup.absorption.own_physics.advice
     doubts = [0 if member.rejection else int(judgement.doubts) for member, judgement in zip(group, judgements)]
     bits = {"flag_masks": np.array(list(DOUBT_NAMES), "i4"), "flag_meanings": " ".join(DOUBT_NAMES.values())}
     flags = {"flag_values": np.array(list(STATUS_NAMES), "i4"), "flag_meanings": " ".join(STATUS_NAMES.values())}
@@ -158,12 +158,6 @@ def _outcome(
             status=np.array(status), cost=results["cost"], misfit=results["misfit"], iterations=results["iterations"]
         ),
     }
-
-
-def advice_on_own_physics(setup: Setup) -> str:
-    """A sentence to add where a result is not finite. It is empty if all the physics is ours."""
-    named = " and ".join(map(str, setup.absorption.own_physics.functions))
-    return named and f" Check also {named}, whose values and derivatives must be finite in any air."
 
 
 def _reason(status: int, fault: str, method: str) -> str:
@@ -254,21 +248,24 @@ def _weights(member: Prepared, band: str) -> Float[np.ndarray, "view channel"]:
     return np.where(np.isnan(y_k), np.nan, 1.0 if weights is None else weights)
 
 
+def kept_views(band: Band, member: Prepared) -> tuple[slice | int, ...]:
+    """The index of what level 2 keeps of a band's array [view, channel]."""
+    if band.sensor is None:
+        return 0, 0
+    return (slice(member.geometry.view_count),) if band.follows_views and _is_scan(member) else (0,)
+
+
 def _spectra(group: Sequence[Prepared], band: Band, results: Arrays) -> dict[str, Variable]:
     first = group[0]
     channel_axis = variable_name(band.name, "f")
-    kept: tuple[slice | int, ...]  # of [time, view, channel]
-    if band.sensor is None:
-        dims, kept = "time", np.s_[:, 0, 0]
-    elif band.follows_views and _is_scan(first):
-        dims, kept = f"time view {channel_axis}", np.s_[:, : first.geometry.view_count]
-    else:
-        dims, kept = f"time {channel_axis}", np.s_[:, 0]
+    views = kept_views(band, first)
+    kept = slice(None), *views
+    dims = "time" if band.sensor is None else f"time {'view ' * isinstance(views[0], slice)}{channel_axis}"
     variables = _frequencies(group, band.name) if band.sensor else {}
     y_k = np.array([prepared.observation.y_k[band.name] for prepared in group])[kept]
     unit = first.planned.setup.sensor.unit
     variables[variable_name(band.name, "y")] = variable(dims, y_k, "K", "measurement", brightness_unit=unit)
-    for name, meaning in _FITS.items():
+    for name, meaning in FITS.items():
         if (key := variable_name(band.name, name)) in results:
             variables[key] = variable(dims, results[key][kept], "K", meaning)
     if first.planned.setup.solver.robust_loss:
@@ -287,16 +284,24 @@ def _spectra(group: Sequence[Prepared], band: Band, results: Arrays) -> dict[str
 
 def element_variables(element: Element, results: Arrays, member: Prepared) -> dict[str, Variable]:
     """The variables of one element. `member` is any measurement of the group."""
-    model_views, views = member.planned.view_count, member.geometry.view_count
     variables = {}
     for suffix, label in element.output_labels().items():
-        name = f"{element.name}_{suffix}"
-        values, attrs = results[name], dict(label.attrs)
-        if element.view_count() == model_views and label.axes == (element.output_axis(),):
-            is_measured = np.arange(values.shape[1]) % model_views < views  # the other views only filled the scan up
-            values, attrs["layout"] = values[:, is_measured], VIEWS_INSIDE
-        if label.axes[:1] == ("view",):
-            values = values[:, :views]
+        name, attrs = f"{element.name}_{suffix}", dict(label.attrs)
+        if _has_views_inside(element, label, member):
+            attrs["layout"] = VIEWS_INSIDE
+        values = without_filled_views(results[name], element, label, member)
         dims = " ".join(("time", *label.axes))
         variables[name] = variable(dims, values, label.units, f"{element.name}: {label.meaning}", **attrs)
     return variables | element.output_coordinates()
+
+
+def _has_views_inside(element: Element, label: Label, member: Prepared) -> bool:
+    return element.view_count() == member.planned.view_count and label.axes == (element.output_axis(),)
+
+
+def without_filled_views(values: Array, element: Element, label: Label, member: Prepared) -> Array:
+    """One output of an element, [time, ...], without the views that only filled the scan up."""
+    views = member.geometry.view_count
+    if _has_views_inside(element, label, member):
+        return values[:, np.arange(values.shape[1]) % member.planned.view_count < views]
+    return values[:, :views] if label.axes[:1] == ("view",) else values

@@ -1,0 +1,1 @@
+"""A retrieval as a pure function of some numbers of its setup, which JAX can transform."""
