@@ -16,9 +16,10 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 
+from instruments.execution.compiling import compile_program
 from oem.algebra import vary_with
 from oem.implicit import correct_repeatedly, fixed_point_at
-from rtcore.arrays import Array
+from rtcore.arrays import Array, T
 
 Flat = Callable[..., Sequence[Array]]
 Places = tuple[int, ...]
@@ -45,13 +46,13 @@ class _Job:
     # For a solver, `smooth` at a given point. It gives the next point too, and then the results.
     step: "_Step | None" = None
     transpose: "Callable[[Places], _Job] | None" = None  # if it is a derivative: by the results that are wanted
-    derived: dict[Any, "_Job"] = dataclasses.field(default_factory=dict)
+    derived: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
     def __call__(self, *arrays: Array) -> list[Array]:
         return _CALL.bind(*vary_with(arrays), job=self)
 
-    def remember(self, key: Any, build: "Callable[[], _Job]") -> "_Job":
-        """JAX finds its compiled programs again only if the job is the same object."""
+    def remember(self, key: Any, build: Callable[[], T]) -> T:
+        """JAX finds its compiled programs again only if a job or a function is the same object."""
         if key not in self.derived:
             self.derived[key] = build()
         return self.derived[key]
@@ -222,14 +223,17 @@ def _map(arrays: Sequence[Array], axes: Sequence[int | None], *, job: _Job) -> t
         return jax.lax.map(lambda rows: job(*(rows.get(place, one) for place, one in enumerate(given))), mapped)
 
     shardings = [jax.typeof(one).sharding for one, axis in zip(arrays, in_axes) if axis is not None]
-    for sharding in (sharding for sharding in shardings if sharding.spec[0] is not None):  # by a mesh's explicit axis
-        split = PartitionSpec(sharding.spec[0])
+    shared = next((sharding for sharding in shardings if sharding.spec[0] is not None), None)  # by an explicit axis
+
+    def over_devices(*given: Array) -> list[Array]:
+        if shared is None:
+            return over_batch(*given)
+        split = PartitionSpec(shared.spec[0])
         specs = tuple(PartitionSpec() if axis is None else split for axis in in_axes)
-        placed = [jax.sharding.reshard(one, sharding.update(spec=spec)) for one, spec in zip(arrays, specs)]
-        return jax.shard_map(over_batch, mesh=sharding.mesh, in_specs=specs, out_specs=split)(*placed), [0] * len(
-            job.shapes
-        )
-    return over_batch(*arrays), [0] * len(job.shapes)
+        placed = [jax.sharding.reshard(one, shared.update(spec=spec)) for one, spec in zip(given, specs)]
+        return jax.shard_map(over_batch, mesh=shared.mesh, in_specs=specs, out_specs=split)(*placed)
+
+    return job.remember(("mapped", in_axes, shared), lambda: jax.jit(over_devices))(*arrays), [0] * len(job.shapes)
 
 
 def _side_by_side(job: _Job, in_axes: tuple[int | None, ...], size: int) -> _Job:
@@ -239,6 +243,12 @@ def _side_by_side(job: _Job, in_axes: tuple[int | None, ...], size: int) -> _Job
         smooth=jax.vmap(job.smooth, in_axes + (0,) * job.held),
         held=job.held,
     )
+
+
+def _run(*arrays: Array, job: _Job) -> list[Array]:
+    """Outside `jax.jit`, the job is a program of its own. With our options, it compiles in half the memory."""
+    key = "program", *((jax.typeof(one), getattr(one, "sharding", None)) for one in arrays)
+    return job.remember(key, lambda: compile_program(jax.jit(job.compute).lower(*arrays), sums_lines=True))(*arrays)
 
 
 def _result_types(*types: Any, job: _Job) -> list[Any]:
@@ -255,7 +265,7 @@ def _lower(context: Any, *arguments: Any, job: _Job) -> Any:
     return mlir.lower_fun(job.compute)(context.replace(avals_in=plain_in, avals_out=plain_out), *arguments)
 
 
-_CALL.def_impl(lambda *arrays, job: job.compute(*arrays))
+_CALL.def_impl(_run)
 _CALL.def_abstract_eval(_result_types)
 mlir.register_lowering(_CALL, _lower)
 ad.primitive_jvps[_CALL] = _differentiate

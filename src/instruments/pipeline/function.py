@@ -19,6 +19,7 @@ from instruments.retrieval.function.outputs import outputs_of
 from instruments.retrieval.function.spectra import as_spectra, simulate, with_spectra
 from instruments.retrieval.function.variables import Values, Variables
 from instruments.retrieval.inputs.preparation import atmosphere_for
+from oem.algebra import is_traced
 from rtcore import Atmosphere
 from rtcore.arrays import Array
 from rtcore.errors import InputWarning
@@ -49,7 +50,9 @@ def function_of(
 
     def function(values: Mapping[str, Any], y: Any = None) -> Values:
         """Retrieve with these values of the keys. `y` is another spectrum, in K, or a dictionary of them by band."""
-        arguments = _Arguments(variables.check(values), {} if y is None else as_spectra(y, variables.member), held)
+        # Within a user's `jax.jit`, the held arrays are constants, and XLA would take long to compute with them.
+        hidden = jax.lax.optimization_barrier(held) if is_traced(jax.lax.iota(float, 1)) else held
+        arguments = _Arguments(variables.check(values), {} if y is None else as_spectra(y, variables.member), hidden)
         leaves, structure = jax.tree.flatten(arguments)
         return program_for(structure, tuple(jax.ShapeDtypeStruct(one.shape, one.dtype) for one in leaves))(arguments)
 
@@ -77,11 +80,4 @@ def _program(
         next_point, solved = solution.step_from(root, point, inputs.model, inputs.observation, loss_of(inputs.setup))
         return next_point, outputs_of(solved, member, True, gives_spectra)  # the status has no derivative
 
-    retrieve = with_implicit_derivative(solve, step, example, solution.point_size)
-
-    @jax.jit
-    def program(arguments: _Arguments) -> Values:
-        # Within a user's `jax.jit`, the held arrays are constants, and XLA would take minutes to compute with them.
-        return retrieve(arguments._replace(held=jax.lax.optimization_barrier(arguments.held)))
-
-    return program
+    return with_implicit_derivative(solve, step, example, solution.point_size)
