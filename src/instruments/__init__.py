@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from instruments.workbench.experiments import experiment
     from instruments.workbench.fitting import fit_covariances
     from instruments.workbench.periods import find_periods
+    from instruments.workbench.ranking import rank_channels
     from instruments.workbench.sampling import sample_posterior
     from rtcore.arrays import record, static
     from rtcore.errors import InputError, InputWarning
@@ -69,6 +70,7 @@ __all__ = [
     "open_series",
     "partial_column",
     "plot",
+    "rank_channels",
     "read_profiles",
     "record",
     "regrid",
@@ -109,6 +111,7 @@ _HOMES = {
     "instruments.workbench.experiments": ["experiment"],
     "instruments.workbench.fitting": ["fit_covariances"],
     "instruments.workbench.periods": ["find_periods"],
+    "instruments.workbench.ranking": ["rank_channels"],
     "instruments.workbench.sampling": ["sample_posterior"],
     "rtcore.arrays": ["record", "static"],
     "rtcore.errors": ["InputError", "InputWarning"],

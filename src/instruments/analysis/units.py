@@ -31,3 +31,19 @@ def shown_unit(data: Any, name: str) -> ShownUnit:
         return _BY_OURS[unit]
     is_rare = name not in ("o3", "co") and not np.any(abs(values.values) > _MOST_IN_PPBV)
     return ShownUnit(1e9, "ppbv", "Mixing ratio") if is_rare else ShownUnit(1e6, "ppmv", "Mixing ratio")
+
+
+def shown_merits(data: Any, name: str) -> dict[str, Any]:
+    """The merits of an experiment's profile, in the units in which people read them, by their labels."""
+    unit = shown_unit(data, name)
+    per_ours, symbol = (100.0, "%") if data[f"{name}_precision"].attrs["units"] == "1" else unit[:2]
+    merits = {
+        "degrees of freedom": data[f"{name}_dof"].where(data.status == 0),
+        "bottom (km)": data[f"{name}_range_bottom"] / 1e3,
+        "top (km)": data[f"{name}_range_top"] / 1e3,
+        "resolution (km)": data[f"{name}_resolution"] / 1e3,
+        f"precision ({symbol})": per_ours * data[f"{name}_precision"],
+    }
+    if f"{name}_uncertainty" in data:
+        merits[f"total error ({symbol})"] = per_ours * data[f"{name}_uncertainty"]
+    return merits

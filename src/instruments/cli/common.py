@@ -14,6 +14,10 @@ if TYPE_CHECKING:
 
 SetupArgument = Annotated[str, typer.Argument(metavar="SETUP", help="A TOML file, or a built-in instrument's name.")]
 Level1 = Annotated[list[Path], typer.Argument(metavar="LEVEL1...", help="CSV or netCDF files, or folders of them.")]
+OptionalLevel1 = Annotated[
+    list[Path] | None,
+    typer.Argument(metavar="[LEVEL1...]", help="Files or folders. Without any, spectra are simulated."),
+]
 Output = Annotated[Path, typer.Option("--output", "-o", help="The file to write.")]
 Changes = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the setup.")]
 AtmosphereFiles = Annotated[

@@ -1,4 +1,4 @@
-"""The commands of the workbench: `errors`, `experiment`, `fit`, `sample` and `periods`."""
+"""The commands of the workbench: `errors`, `experiment`, `rank`, `fit`, `sample` and `periods`."""
 
 import math
 import sys
@@ -13,6 +13,7 @@ from instruments.cli.common import (
     FigurePath,
     Gas,
     Level1,
+    OptionalLevel1,
     Output,
     ResultFiles,
     SetupArgument,
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
     from instruments.analysis.units import ShownUnit
 
 app = typer.Typer()
-_TABLE_LEVELS = 6
+_TABLE_LEVELS, _TABLE_RANKS = 6, 20
 
 
 @app.command()
@@ -89,18 +90,19 @@ def _print_budget(mean: Any, name: str, unit: "ShownUnit") -> None:
 @app.command()
 def experiment(
     setup: SetupArgument,
-    level1: Level1,
     output: Output,
     vary: Annotated[
         list[str], typer.Option(metavar="KEY=A,B,...", help="A key and its values. The option may be repeated.")
     ],
+    level1: OptionalLevel1 = None,
     spectra: Annotated[bool, typer.Option(help="Keep each fit.")] = False,
+    budget: Annotated[bool, typer.Option("--budget", help="Add the error budget.")] = False,
     figure: FigurePath = None,
     gas: Gas = None,
     atmosphere: AtmosphereFiles = None,
     changes: Changes = None,
 ) -> None:
-    """Retrieve under a grid of variations of a setup."""
+    """Retrieve under a grid of variations of a setup. Without level 1, judge each on a simulated spectrum."""
     from instruments.setups.load import parse_value
     from instruments.status import unstated_counts
     from instruments.workbench.experiments import experiment as run_experiment
@@ -111,19 +113,89 @@ def experiment(
         variations[key] = values if isinstance(values, list) else list(map(parse_value, text.split(",")))
     retrieval = retrieval_of(setup, changes, atmosphere)
     varied_files = [value for values in variations.values() for value in values if isinstance(value, str)]
-    files = ResultFiles(output, figure, [*inputs_of(setup, retrieval), *varied_files, *level1], ["experiment"], gas)
+    files = ResultFiles(
+        output, figure, [*inputs_of(setup, retrieval), *varied_files, *(level1 or ())], ["experiment"], gas
+    )
     with progress_display() as progress:
-        result = run_experiment(retrieval, level1, variations, spectra=spectra, progress=progress)
+        result = run_experiment(
+            retrieval, level1 or None, variations, spectra=spectra, budget=budget, progress=progress
+        )
+    if level1:
+        _print_fits(result, list(variations))
+        print_from_setup(unstated_counts(result.from_setup.values), retrieval)
+    else:
+        _print_merits(result.isel(time=0), list(variations), gas)
+    files.write(result)
+
+
+def _print_fits(result: Any, keys: list[str]) -> None:
     good = result.status == 0
     runs = result[["cost", "dof"]].where(good).mean("time").assign(converged=good.sum("time"))
     runs = runs.stack(run=result.attrs["varied"].split())
     columns = [runs[key].values for key in ("converged", "cost", "dof")]
     print_table(
-        [*variations, "converged", "cost", "dof"],
+        [*keys, "converged", "cost", "dof"],
         [[*map(str, varied), *rest] for varied, *rest in zip(runs.run.values, *columns)],
     )
-    print_from_setup(unstated_counts(result.from_setup.values), retrieval)
-    files.write(result)
+
+
+def _print_merits(result: Any, keys: list[str], gas: str | None) -> None:
+    import numpy as np
+
+    from instruments.analysis.kernels import profiles_of
+    from instruments.analysis.units import shown_merits
+
+    dims = result.attrs["varied"].split()
+    names = [name for name in profiles_of(result) if name == (gas or "").lower()] or profiles_of(result)[:1]
+    for name in names:
+        merits, rows = shown_merits(result, name), []
+        for places in np.ndindex(result.status.shape):
+            labels = [result[dim].values[place] for dim, place in zip(dims, places)]
+            rows.append(
+                [
+                    *(f"{one:.10g}" if isinstance(one, float) else str(one) for one in labels),
+                    *(values.values[places] for values in merits.values()),
+                ]
+            )
+        print(f"{name.upper()} on simulated spectra. Resolution and errors are medians over the range.")
+        print_table([*keys, *merits], rows)
+    for reason in dict.fromkeys(result.reason.values[result.status.values != 0]):
+        print(f"warning: {(result.reason == reason).sum().item()} variations failed: {reason}", file=sys.stderr)
+
+
+@app.command()
+def rank(
+    setup: SetupArgument,
+    output: Output,
+    level1: OptionalLevel1 = None,
+    width_hz: Annotated[float | None, typer.Option(help="Rank sub-bands of this width, not single channels.")] = None,
+    count: Annotated[int, typer.Option(help="How many to rank, at most.")] = 100,
+    figure: FigurePath = None,
+    gas: Gas = None,
+    atmosphere: AtmosphereFiles = None,
+    changes: Changes = None,
+) -> None:
+    """Rank channels or sub-bands by the information that they add about a profile."""
+    from instruments.workbench.ranking import rank_channels
+
+    retrieval = retrieval_of(setup, changes, atmosphere)
+    files = ResultFiles(output, figure, [*inputs_of(setup, retrieval), *(level1 or ())], ["ranking"])
+    ranking = rank_channels(retrieval, level1 or None, width_hz=width_hz, count=count, gas=gas)
+    rows = [
+        [str(place + 1), band, f"{low_hz / 1e9:.6f}", f"{high_hz / 1e9:.6f}", *merits]
+        for place, (band, low_hz, high_hz, *merits) in enumerate(
+            zip(
+                *(
+                    ranking[key].values[:_TABLE_RANKS]
+                    for key in ("band", "low_hz", "high_hz", "added_bits", "information_bits", "dof")
+                )
+            )
+        )
+    ]
+    print_table(["rank", "band", "from (GHz)", "to (GHz)", "adds (bits)", "bits so far", "dof so far"], rows)
+    bits, dof = ranking.whole_information_bits.item(), ranking.whole_dof.item()
+    print(f"All channels give {bits:.3g} bits and {dof:.3g} degrees of freedom for {ranking.attrs['gas'].upper()}.")
+    files.write(ranking)
 
 
 @app.command()

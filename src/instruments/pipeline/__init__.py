@@ -7,6 +7,7 @@ from instruments.pipeline.api import Retrieval
 from instruments.pipeline.pipeline import Atmospheres, Pipeline, PreparedChunks, require_attempt
 from instruments.pipeline.posterior import SpectrumPosterior, posterior_of
 from instruments.pipeline.quadratics import LinearisedGroup, PlaceInRecord, linearise_all
+from instruments.pipeline.sensitivity import BandSensitivity, sensitivity_of
 from instruments.records.batch import Batch, Pairs
 from instruments.records.conclusion import Conclusion
 from instruments.records.driver import run_record
@@ -19,6 +20,7 @@ from instruments.retrieval.groups import Outputs
 
 __all__ = [
     "Atmospheres",
+    "BandSensitivity",
     "Batch",
     "Conclusion",
     "Linear",
@@ -38,4 +40,5 @@ __all__ = [
     "posterior_of",
     "require_attempt",
     "run_record",
+    "sensitivity_of",
 ]

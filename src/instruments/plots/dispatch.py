@@ -8,17 +8,23 @@ from matplotlib.figure import Figure
 
 from instruments.files.datasets.netcdf import open_group
 from instruments.files.output.atomic import replace_atomically
-from instruments.plots import retrieval, samples, series, studies
+from instruments.plots import design, retrieval, samples, series, studies
 from instruments.plots.formats import check_figure_path
 from instruments.plots.style import STYLE
 from rtcore.errors import InputError
 from rtcore.text.decode import PathLike
 
+
+def _experiment_figure(data: Any, gas: str | None, index: int) -> Figure:
+    return (design.design_figure if data.attrs.get("simulated") else studies.experiment_figure)(data, gas, index)
+
+
 _FIGURES = {
     "level2": retrieval.retrieval_figure,
     "simulation": retrieval.simulation_figure,
     "errors": studies.budget_figure,
-    "experiment": studies.experiment_figure,
+    "experiment": _experiment_figure,
+    "ranking": design.ranking_figure,
     "comparison": studies.comparison_figure,
     "samples": samples.samples_figure,
     "series": series.series_figure,

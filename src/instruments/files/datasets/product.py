@@ -23,6 +23,7 @@ _KIND_WORDS = {
     "simulation": "a simulated spectrum",
     "errors": "an error budget",
     "experiment": "an experiment",
+    "ranking": "a ranking of channels",
     "samples": "a sample of a posterior",
     "comparison": "a comparison",
     "series": "a series",
