@@ -42,6 +42,9 @@ nav:
       - exports.md
       - priors.md
       - workbench.md
+      - design.md
+      - gradients.md
+      - own-physics.md
       - batches.md
       - python.md
       - solver.md

@@ -219,3 +219,18 @@ def test_a_line_shape_of_one_s_own(after_tutorial):
     level2 = runpy.run_path("own_line_shape.py")["level2"]
     assert level2.status.item() == 0
     assert abs(level2.share_x.item() - 0.08) < 3 * level2.share_eo.item() < 0.03
+
+
+@pytest.mark.full
+def test_a_prior_is_learned(after_tutorial):
+    learned = runpy.run_path("learn_prior.py")["learned"]
+    assert learned["retrieve.o3.sigma"] == pytest.approx(0.1, rel=0.2)
+    assert 0.3 < learned["retrieve.o3.correlation.length_decades"] < 0.85  # it starts at 1, and twelve pairs are few
+
+
+@pytest.mark.full
+def test_the_sweep_and_the_gradient_find_the_same_design(after_tutorial):
+    found = runpy.run_path("design_station.py")
+    assert np.all(abs(found["by_gradient"] - found["by_sweep"]) < [5, 0.2])  # the steps of the sweep
+    assert -found["best"].fun == pytest.approx(found["swept"].max(), abs=0.02)
+    assert 15 < found["by_sweep"][0] < 50
