@@ -13,7 +13,7 @@ from instruments.elements.entry import BuildContext, Entry
 from instruments.forward.element import Element
 from instruments.setups import own_physics
 from instruments.setups.base import Number, canonical
-from instruments.setups.merge import normalise
+from instruments.setups.merge import merge_tables, normalise
 from rtcore.arrays import RECORDS, namespace
 from rtcore.errors import InputError
 
@@ -29,7 +29,7 @@ class InstalledEntry(Entry):
 
     @property
     def sigma_keys(self) -> list[str]:
-        return []  # its element may have any number of them
+        return []  # only its element knows what they mean
 
     @property
     def acts_when_fixed(self) -> bool:
@@ -60,14 +60,10 @@ def entry_class_of(name: str) -> type[Entry]:
         )
     keys: dict[str, Any] = {}
     for field in _keys_of(offered):
-        if (
-            normalise({field.name: 1.0}) != {field.name: 1.0}
-            or hasattr(InstalledEntry, field.name)
-            or field.name in Entry.model_fields
-        ):
+        if not _is_read_as_written(field, offered):
             raise InputError(
                 f"the kind '{name}' has the field {field.name}, which a setup would read as something else. Give it "
-                "another name, in lower case, and in units such as _hz, _m and _pa."
+                "another name, in lower case and in a unit such as _hz, _m or _pa. A switch must be False by default."
             )
         values = bool | int | float | str if field.metadata.get("static") else Number | list[Number]
         keys[field.name] = values | None if field.default is None else values, _default_of(field)
@@ -78,6 +74,14 @@ def entry_class_of(name: str) -> type[Entry]:
 
 def _keys_of(element_class: type[Element]) -> list[dataclasses.Field]:
     return [field for field in dataclasses.fields(element_class) if field.name != "name"]
+
+
+def _is_read_as_written(field: dataclasses.Field, element_class: type[Element]) -> bool:
+    """A setup converts some keys, lets some replace others, and takes false for the removal of a key."""
+    every, one = {other.name: 1.0 for other in _keys_of(element_class)}, {field.name: 1.0}
+    is_taken = hasattr(InstalledEntry, field.name) or field.name in Entry.model_fields
+    is_changed = normalise(one) != one or merge_tables(every, one, "retrieve") != every
+    return not (is_taken or is_changed or field.default is True)
 
 
 def _default_of(field: dataclasses.Field) -> Any:

@@ -16,9 +16,9 @@ _MAX_CURVES = 24
 
 def design_figure(data: Any, gas: str | None, index: int) -> Figure:
     """Each merit against the key with the most values, with a curve for each combination of the other keys."""
+    if data.status.values.all() or not profiles_of(data):
+        raise InputError("no variation gave a profile, so there is nothing to draw. Look at the variable `reason`.")
     name = choose(gas, profiles_of(data), "retrieved profile") if gas else profiles_of(data)[0]
-    if data.status.values.all():
-        raise InputError("no variation converged, so there is nothing to draw. Look at the variable `reason`.")
     dims = data.attrs["varied"].split()
     along = max(dims, key=lambda dim: data.sizes[dim])
     others = [dim for dim in dims if dim != along]

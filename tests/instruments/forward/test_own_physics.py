@@ -13,7 +13,7 @@ from instruments import Batching, InputError, Retrieval, error_budget, experimen
 from instruments.elements.json_schema import setup_json_schema
 from instruments.runs.fingerprints import fingerprint
 from instruments.runs.references import import_physics, references_to
-from own_physics import foreign_continuum, stray_line, stretched_voigt
+from own_physics import Warming, foreign_continuum, stray_line, stretched_voigt
 from rtcore import Absorber, absorption_per_m
 from samples import SMALL, level1, noisy
 
@@ -287,6 +287,17 @@ def test_an_installed_kind_is_budgeted_and_fixed_like_ours(package, small_k):
     found, expected = (error_budget(Retrieval(SMALL, changes), small_k[None]) for changes in (own, ours))
     assert_alike(found, expected, sigmas=0.01)
     assert abs(found.co_error.values - expected.co_error.values).max() < 0.01 * abs(expected.co_error).max()
+
+
+@pytest.mark.full
+def test_a_function_follows_the_keys_of_an_installed_kind_beside_an_element_of_one_s_own(package, small_k):
+    own = Retrieval(SMALL, {"fixed": [{"kind": "warming", "sigma_k": 1.0}]}, elements=[Warming("more", 2.0)])
+    entries = {"fixed": [{"kind": "temperature-offset"}], "retrieve": [{"kind": "temperature-offset", "sigma_k": 2.0}]}
+    slopes = []
+    for retrieval, key in [(own, "fixed.warming.mean_k"), (Retrieval(SMALL, entries), "fixed.0.value")]:
+        function, values = retrieval.as_function(small_k[None], [key])
+        slopes.append(jax.jvp(function, (values,), ({key: 1.0},))[1]["co_x"])
+    np.testing.assert_allclose(*slopes, atol=1e-3 * abs(slopes[1]).max())
 
 
 @pytest.mark.full

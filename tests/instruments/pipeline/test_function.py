@@ -88,11 +88,12 @@ def test_it_is_mapped_over_spectra_and_one_without_values_stops_no_other(made, s
 
 
 @pytest.mark.full
-def test_another_spectrum_is_laid_out_as_in_level_1(small_k):
+def test_another_spectrum_is_laid_out_as_in_level_1_and_a_list_of_sigmas_as_in_the_setup(small_k):
     changes = {"sensor.bin": 4, "sensor.keep_hz": [230.52e9, 230.555e9], "sensor.exclude_channels": [101]}
-    retrieval, falling = Retrieval(SMALL, changes), level1(noisy(small_k, 2)[:, ::-1], frequency_hz=SMALL_HZ[::-1])
-    function, values = retrieval.as_function(falling, spectra=True)
-    assert_like_level2(function(values, falling.Tb[1]), retrieval.retrieve(falling).isel(time=[1]))
+    falling, sigma_k = level1(noisy(small_k, 2)[:, ::-1], frequency_hz=SMALL_HZ[::-1]), np.linspace(0.04, 0.08, 400)
+    function, _ = Retrieval(SMALL, changes).as_function(falling, ["noise.sigma_k"], spectra=True)
+    expected = Retrieval(SMALL, changes | {"noise.sigma_k": sigma_k}).retrieve(falling).isel(time=[1])
+    assert_like_level2(function({"noise.sigma_k": sigma_k}, falling.Tb[1]), expected)
 
 
 @pytest.mark.parametrize(

@@ -93,7 +93,8 @@ def bind(key: Key, inputs: Inputs, planned: PlannedModel) -> Binding:
     name = ".".join(map(str, in_band))
     if name in _READ_FROM_THE_SETUP:
         _check_use(name, path, inputs)
-        return _at(("setup", *path), inputs, _READ_FROM_THE_SETUP[name])
+        in_setup = (*path, 0) if name == "noise.sigma_k" else path
+        return _at(("setup", *in_setup), inputs, _READ_FROM_THE_SETUP[name])
     if name in _IN_THE_RECEIVER:
         in_receiver, limits = _IN_THE_RECEIVER[name]
         _numbers(value_at(inputs.setup, path))

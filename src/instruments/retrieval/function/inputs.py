@@ -57,6 +57,8 @@ def inputs_of(member: Prepared, air: Atmosphere) -> Inputs:
         root = ("band", place - 1) if place else ()
         if band.noise.sigma_k == "radiometer" and measurement.integration_time_s > 0:
             in_effect[*root, "noise", "integration_time_s"] = float(measurement.integration_time_s)
+        if isinstance(band.noise.sigma_k, list):  # as one array, since it may have a value for each of many channels
+            in_effect[*root, "noise", "sigma_k"] = [np.array(band.noise.sigma_k)]
         if band.sensor and band.sensor.polarisation:
             in_effect[*root, "sensor", "polarisation_angle_deg"] = band.sensor.polarisation_angle_deg or 0.0
     if loss := setup.solver.robust_loss:

@@ -66,11 +66,14 @@ def _fill_views(values: Float[Array, "measured channel"], views: int) -> Float[A
     return jnp.pad(values, ((0, views - len(values)), (0, 0)), mode="edge")
 
 
-def _nominal_noise(noise: Noise) -> Float[Array, "*channel"]:
+def _nominal_noise(noise: Noise, origin: Origin | None) -> Float[Array, "*channel"]:
     """The factors of the noise that a setup states. Only their ratio to the first ones is used."""
     nominal = jnp.asarray(noise.scale)
     if isinstance(noise.sigma_k, list):
-        return nominal * jnp.array(noise.sigma_k).squeeze()
+        sigma_k = jnp.squeeze(noise.sigma_k[0])
+        if sigma_k.ndim and origin and origin.listed_order is not None:  # from the setup's order to that of level 1
+            sigma_k = sigma_k[origin.listed_order[np.argsort(np.arange(len(sigma_k))[origin.order])]]
+        return nominal * sigma_k
     if noise.sigma_k != "radiometer":
         return nominal
     temperature_k = noise.receiver_temperature_k if noise.follows_sky else noise.system_temperature_k
@@ -83,7 +86,7 @@ def _nominal_noise(noise: Noise) -> Float[Array, "*channel"]:
 
 
 def _noise_ratio(new: Noise, old: Noise, spectrum: Spectrum, views: int) -> Float[Array, "#view #channel"]:
-    variances = _nominal_noise(new) ** 2, _nominal_noise(old) ** 2
+    variances = [_nominal_noise(noise, spectrum.origin) ** 2 for noise in (new, old)]
     if spectrum.origin is None or not variances[0].ndim:
         return jnp.sqrt(variances[0] / variances[1]).reshape(1, -1)[:, :1]
     new_k2, old_k2 = (_on_used_channels(jnp.broadcast_to(one, spectrum.origin.shape), spectrum) for one in variances)

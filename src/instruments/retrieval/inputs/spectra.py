@@ -25,6 +25,7 @@ class Origin(NamedTuple):
     shape: tuple[int, ...]  # [view, channel] there
     rows: Int[np.ndarray, " used"]
     order: Int[np.ndarray, " channel"] | slice  # by rising frequency
+    listed_order: Int[np.ndarray, " channel"] | None  # the same for a list in the setup
     kept: slice  # of those
     good_members: Bool[np.ndarray, "used member"] | None  # of the kept channels, if they are binned
 
@@ -95,7 +96,7 @@ def spectrum_of(
         integration_time_s=measurement.integration_time_s,
     )
     y_k, sigma_k = y_k[:, kept], sigma_k[:, kept]
-    origin = Origin(shape, rows, order, kept, good_members=None if used.members is None else np.isfinite(y_k))
+    origin = Origin(shape, rows, order, stated.order, kept, None if used.members is None else np.isfinite(y_k))
     if used.members is not None:
         y_k, sigma_k = bin_spectrum(used, y_k, sigma_k, lag_correlations(band.noise.correlation))
     return Spectrum(
