@@ -1,36 +1,22 @@
 """An absorber that a user has written: a function of the air and the frequency."""
 
-import contextlib
 import dataclasses
+import difflib
 from collections.abc import Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from rtcore.arrays import Array
 from rtcore.atmosphere import Atmosphere
 from rtcore.errors import InputError
-from rtcore.lines.isotopologues import species_name
+from rtcore.lines.isotopologues import molecule_numbers
 from rtcore.models import LIQUID_WATER
 from rtcore.models.terms import Coefficients
 from rtcore.support.own_function import OwnFunction
-
-_ONE = np.ones(1)
-
-
-class _NotingGases(dict):
-    """Mixing ratios that have every gas that is asked for, and keep its name."""
-
-    def __missing__(self, gas: str) -> Array:
-        return self.setdefault(gas, _ONE)
-
-    def get(self, gas: str, default: Any = None) -> Array:
-        return self[gas]
-
-    def __contains__(self, gas: Any) -> bool:
-        return self[gas] is not None
 
 
 class OwnAbsorber(OwnFunction):
@@ -50,45 +36,32 @@ class OwnAbsorber(OwnFunction):
         return super().coefficients(others) | {"scale": np.asarray(changes.get("scale", 1.0), float)}
 
     def call(self, coefficients: Mapping[str, Array], points: Atmosphere, frequency_hz: Array) -> Any:
-        return self.function(points, frequency_hz, **coefficients)
+        """The function may ask for any gas, and for liquid water. Those that its result does not depend on are zero."""
+        nothing = jnp.zeros_like(points.pressure_pa)
+        liquid = nothing if points.liquid_water_kg_m3 is None else points.liquid_water_kg_m3
+        vmr = dict.fromkeys(molecule_numbers(), nothing) | points.vmr
+        air = dataclasses.replace(points, vmr=vmr, liquid_water_kg_m3=liquid)
+        try:
+            return self.function(air, frequency_hz, **coefficients)
+        except KeyError as error:
+            gas = str(error.args[0]) if error.args else ""
+            if meant := difflib.get_close_matches(gas.upper(), vmr, n=1, cutoff=0.8):
+                raise InputError(
+                    f"{self} asks for '{gas}', which the air does not have. Write '{meant[0]}'."
+                ) from error
+            raise
 
     def example_point(self) -> Atmosphere:
-        """Find what the function reads by trying it. Any failure that remains is reported afterwards."""
-        noted = _NotingGases()
-        with contextlib.suppress(Exception):
-            self._try(Atmosphere(_ONE, _ONE, _ONE, {}, _ONE), vmr=noted)
-        point = Atmosphere(_ONE, _ONE, _ONE, dict.fromkeys(sorted(noted), _ONE), _ONE)
-        while True:  # a function that passes the air through `jax.jit` needs a plain dictionary
-            try:
-                with_cloud = self._try(point)
-                break
-            except KeyError as error:
-                if not (error.args and isinstance(gas := error.args[0], str)) or gas in point.vmr:
-                    raise
-                point = point.with_vmr(**{gas: _ONE})
-        for gas in point.vmr:
-            self._check_name(gas)
-        clear = dataclasses.replace(point, liquid_water_kg_m3=None)
-        with contextlib.suppress(Exception):
-            if self._try(clear) == with_cloud:
-                return clear
-        return point
-
-    def _try(self, point: Atmosphere, **replaced: Any) -> str:
-        """The function's program, which leaves out all that it does not read."""
-
-        def trial(points: Atmosphere, frequency_hz: Array) -> Any:
-            return self.call(self.defaults, dataclasses.replace(points, **replaced), frequency_hz)
-
-        return jax.jit(trial).lower(point, _ONE).as_text()
-
-    def _check_name(self, gas: str) -> None:
-        try:
-            ours = species_name(gas)
-        except InputError as error:
-            raise InputError(f"{self} asks the air for '{gas}': {error}") from None
-        if ours != gas:
-            raise InputError(f"{self} asks the air for '{gas}'. Write '{ours}'.")
+        """Give the function every profile, and keep those that its compiled program needs."""
+        one = np.ones(1)
+        whole = Atmosphere(one, one, one, dict.fromkeys(molecule_numbers(), one), liquid_water_kg_m3=one)
+        program = jax.export.export(jax.jit(lambda *given: self.call(given[2], *given[:2])))(whole, one, self.defaults)
+        layout = jax.tree.structure(whole)
+        is_read = jax.tree.unflatten(
+            layout, [k in program.module_kept_var_idx for k in range(len(jax.tree.leaves(whole)))]
+        )
+        vmr: dict[str, Array] = {gas: one for gas, is_needed in is_read.vmr.items() if is_needed}
+        return Atmosphere(one, one, one, vmr, one if is_read.liquid_water_kg_m3 else None)
 
     def points_of(self, air: Atmosphere) -> Atmosphere:
         """The air with only what the function reads."""

@@ -1,5 +1,6 @@
 """Absorbers, line shapes and kinds from outside mesoline."""
 
+import dataclasses
 import functools
 import tomllib
 
@@ -9,12 +10,23 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from instruments import Batching, InputError, Retrieval, error_budget, experiment, load_setup, retrieve_files
+from instruments import (
+    Batching,
+    InputError,
+    Retrieval,
+    climatology,
+    error_budget,
+    experiment,
+    load_setup,
+    retrieve_files,
+)
 from instruments.elements.json_schema import setup_json_schema
 from instruments.runs.fingerprints import fingerprint
 from instruments.runs.references import import_physics, references_to
 from own_physics import Warming, foreign_continuum, stray_line, stretched_voigt
 from rtcore import Absorber, absorption_per_m
+from rtcore.models import MODELS
+from rtcore.models.own import OwnAbsorber
 from samples import SMALL, level1, noisy
 
 NO_MODEL = {"absorption.models": []}
@@ -122,6 +134,7 @@ def test_an_absorber_brings_the_gases_and_the_cloud_that_it_reads():
     def inner(air, frequency_hz):
         return (air.vmr["N2O"] + air.liquid_water_kg_m3)[:, None] * frequency_hz
 
+    @jax.jit
     def optional(air, frequency_hz):
         return air.vmr.get("O3", 0.0)[:, None] * frequency_hz
 
@@ -129,6 +142,17 @@ def test_an_absorber_brings_the_gases_and_the_cloud_that_it_reads():
     setup = Retrieval(SMALL, changes, absorbers=[inner, optional]).setup
     assert setup.absorption.absorbers == ["CO", "H2O", "N2O", "liquid_water_kg_m3", "O3"]
     assert load_setup(setup, {"noise.scale": 2}).absorption.absorbers == setup.absorption.absorbers
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_each_of_our_models_gives_the_same_as_a_user_s(name):
+    air = climatology("mipas-tropical")
+    air = dataclasses.replace(air, liquid_water_kg_m3=1e-9 * air.pressure_pa)
+    ours, at_hz = Absorber.of(models=[name]), np.array([22.3e9, 118e9, 230e9])
+    own = OwnAbsorber(lambda air, frequency_hz: absorption_per_m(ours, air, frequency_hz), "copy")
+    assert set(own.profiles) <= {MODELS[name].absorber, "H2O"}
+    found = own.absorption_per_m(own.coefficients({}), air, at_hz[None])
+    np.testing.assert_allclose(found, absorption_per_m(ours, air, at_hz), rtol=1e-9)
 
 
 def test_the_cache_and_a_run_notice_any_edit_of_a_function_and_an_older_retrieval_does_not():
