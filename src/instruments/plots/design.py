@@ -64,6 +64,8 @@ def ranking_figure(data: Any, gas: str | None, index: int) -> Figure:
         where.annotate(str(rank), (at_ghz, bits), xytext=(4, 2), textcoords="offset points")
     of_band = f", band {data.band.values[0]}" * (in_main.sizes["rank"] < data.sizes["rank"])
     where.set(xlabel=f"Frequency (GHz){of_band}", ylabel="Information added (bits)", yscale="log")
+    where.yaxis.set_major_formatter("{x:g}")  # the usual labels are formulas, which the style does not parse
+    where.yaxis.set_minor_formatter("")
     where.locator_params(axis="x", nbins=5)
     growth.plot(data["rank"], data.dof, color=BLUE, marker=".", label="The best ones")
     growth.axhline(data.whole_dof.item(), color=GREY, linestyle="--", label="All channels")

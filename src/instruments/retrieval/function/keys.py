@@ -11,6 +11,7 @@ from rtcore.errors import InputError, choose
 
 # What follows these is a name that the setup need not hold: of a model and its coefficient, or of a gas.
 OPEN_TABLES = {("absorption", "coefficients"): 2, ("atmosphere", "apriori"): 1}
+_EXAMPLES = {"absorption.line": ', such as {"absorption.line": [{"species": "O3", "near_hz": 142.175e9}]}'}
 
 
 class Key(NamedTuple):
@@ -32,13 +33,7 @@ def find_key(text: str, setup: Setup) -> Key:
     node: Any = setup
     path: list[str | int] = []
     for part in [*parts[:-1], name]:
-        if (
-            isinstance(node, list)
-            and node
-            and isinstance(node[0], Table)
-            and path[-1] == "channels"
-            and not part.isdigit()
-        ):
+        if path[-1:] == ["channels"] and not part.isdigit():
             node, path = node[0], [*path, 0]
         step = _step(node, part, ".".join(map(str, path)))
         node = node[step] if isinstance(step, int) else getattr(node, step)
@@ -51,9 +46,7 @@ def find_key(text: str, setup: Setup) -> Key:
 def _step(node: Any, part: str, place: str) -> str | int:
     if isinstance(node, list) and all(isinstance(table, Table) for table in node):
         if not node:
-            example = ' such as {"absorption.line": [{"species": "O3", "near_hz": 142.175e9}]}' * (
-                place == "absorption.line"
-            )
+            example = _EXAMPLES.get(place, "")
             raise InputError(f"the setup has no entry in {place}. Add one with the changes{example}.")
         return entry_index([table.model_dump(exclude_none=True) for table in node], part, place)
     if not isinstance(node, Table):

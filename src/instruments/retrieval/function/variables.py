@@ -47,14 +47,7 @@ class Variables:
         for text in dict.fromkeys(texts):
             with _name_in_errors(text):
                 self._keys.append(find_key(text, member.planned.setup))
-        # An exponent in the pure gas may follow the one in air, so it is set later. So is one number of a list.
-        self._keys.sort(
-            key=lambda key: (
-                key.position is not None,
-                key.path[:3] if key.path[1:2] == ("line",) else (),
-                "self" in key.text.lower(),
-            )
-        )
+        self._keys.sort(key=_turn_of)
         self._changed_models = self._find_changed_models(member)
         self.member = self._plan_again(member, air)
         self.found = inputs_of(self.member, air)
@@ -208,3 +201,13 @@ def _named_part(numbers: np.ndarray, key: Key) -> np.ndarray:
     if key.position >= len(listed := np.atleast_1d(numbers)):
         raise InputError(f"it has only {len(listed)} values, which are counted from 0. Correct the index.")
     return np.asarray(listed[key.position])
+
+
+def _turn_of(key: Key) -> tuple:
+    """Of two keys that reach the same number, the later one holds.
+
+    That is one number of a list after the whole list, a later [[absorption.line]] after an earlier one, and the
+    exponent in the pure gas after that in air, which it may follow.
+    """
+    of_line = key.path[2:3] if key.path[:2] == ("absorption", "line") else ()
+    return key.position is not None, of_line, key.path[-1] == "self_temperature_exponent"
