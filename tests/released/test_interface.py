@@ -70,7 +70,9 @@ def test_every_name_and_argument_is_kept(release):
 def test_every_command_and_flag_is_kept(release):
     today = command_interface()
     for command, released in INTERFACES[release]["commands"].items():
-        assert today[command]["arguments"] == released["arguments"], command
+        for now, (*form, default) in zip(today[command]["arguments"], released["arguments"], strict=True):
+            assert now[:-1] == form, command
+            assert default in ("required", now[-1]), command  # as in Python, a required one may become optional
         assert not _by_spelling(released["flags"]).items() - _by_spelling(today[command]["flags"]).items(), command
 
 

@@ -71,6 +71,7 @@ def check_on_two_devices():
             np.testing.assert_allclose(slope, np.sqrt(A / B).sum() / 2)
 
 
+@pytest.mark.full
 def test_devices_share_a_batch():
     program = f"import runpy; runpy.run_path({str(Path(__file__))!r})['check_on_two_devices']()"
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}

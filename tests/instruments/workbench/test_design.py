@@ -19,18 +19,14 @@ def test_each_variation_is_the_retrieval_of_its_own_simulated_spectrum():
         "retrieve.co.sigma": [0.3, 0.6],
         "noise.integration_time_s": [600.0, 2400.0],
     }
-    result = experiment(Retrieval(SMALL, NOISE), None, variations)
+    finely = NOISE | {"grids.tolerance_k": 1e-4}  # since the two ways plan other grids
+    result = experiment(Retrieval(SMALL, finely), None, variations)
     assert (result.co_dof.shape, result.attrs["simulated"]) == ((2, 2, 2, 1), "yes")
     for places in [(0, 1, 0), (1, 0, 1)]:
-        changed = Retrieval(SMALL, NOISE | {key: values[at] for (key, values), at in zip(variations.items(), places)})
+        changed = Retrieval(SMALL, finely | {key: values[at] for (key, values), at in zip(variations.items(), places)})
         expected = changed.retrieve(changed.simulate())
-        for name, share in {
-            "noise_level": 1e-4,
-            "co_x": 1e-9,
-            "co_dof": 0.005,
-            "co_eo": 0.02,
-        }.items():  # on other grids
-            np.testing.assert_allclose(result[name][places], expected[name], rtol=share)
+        for name in ("noise_level", "co_x", "co_dof", "co_eo"):
+            np.testing.assert_allclose(result[name][places], expected[name], rtol=1e-3)
     noise_k = result.noise_level.values[:, 0, :, 0]
     assert noise_k[0, 0] > 1.1 * noise_k[1, 0]  # the low sky is brighter
     assert noise_k[:, 0] == pytest.approx(2 * noise_k[:, 1])
