@@ -71,7 +71,7 @@ CASES = {
         | {"observer.altitude_m": 1.0, f"{CONTINUUM}.x": 1e-4, "retrieve.frequency-shift.value": 100.0}
         | dict.fromkeys(["sensor.window.transmittance", "sensor.window.temperature_k", "sensor.loads.hot_k"])
         | dict.fromkeys(["noise.receiver_temperature_k", "noise.integration_time_s", "noise.radiometer_factor"])
-        | dict.fromkeys(["retrieve.polynomial-baseline.sigma_k.1"])
+        | {"retrieve.polynomial-baseline.sigma_k.1": 1e-3}
         | dict.fromkeys(["fixed.calibration-scale.value", "fixed.temperature-offset.value", "uncertainty.1.value"])
         | dict.fromkeys(["atmosphere.background_k", "y"]),
     ),
@@ -226,7 +226,7 @@ def test_forward_reverse_and_second_derivatives_agree():
     for key, slopes in jax.jacfwd(function)(values).items():
         np.testing.assert_allclose(slopes, by_value[key], rtol=1e-6)
     slope_of = jax.jit(jax.grad(lambda sigma: function(values | {"retrieve.co.sigma": sigma})[0]))
-    assert jax.jacfwd(slope_of)(0.3) == pytest.approx((slope_of(0.3001) - slope_of(0.2999)) / 2e-4, rel=1e-3)
+    np.testing.assert_allclose(jax.jacfwd(slope_of)(0.3), (slope_of(0.3001) - slope_of(0.2999)) / 2e-4, rtol=1e-3)
 
 
 @pytest.mark.full
