@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     import xarray
 
 _DEFAULT_DISTANCE_M = 500e3
-_KEPT = ("x", "xa", "eo", "mr", "z")
+_KEPT = ("x", "xa", "eo", "mr", "in_range", "z")
 _OTHER_ERROR, _OTHER_DRAWS = "reference_error", "reference_draws"  # kept only until the statistics are done
 _OF_THE_ARCHIVE = ("instrument", "simulated", "screened_out", "doubtful", "copies")
 

@@ -3,9 +3,8 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
+from instruments.analysis.ranges import LEAST_RESPONSE, in_range
 from instruments.files.datasets.product import Product, Variable, variable
-
-LEAST_RESPONSE = 0.8
 
 
 def merit_variables(level2: Product) -> dict[str, Variable]:
@@ -22,14 +21,14 @@ def merit_variables(level2: Product) -> dict[str, Variable]:
 
 def _of_profile(level2: Product, name: str) -> dict[str, Variable]:
     response = np.where(level2["status"][:, None] == 0, level2[f"{name}_mr"], np.nan)
-    inside = np.array(list(map(_longest_run, response > LEAST_RESPONSE)))
+    inside = np.array(list(map(_longest_run, in_range(level2, name) & np.isfinite(response))))
     ends_m = np.array(list(map(_ends_m, inside, response, level2[f"{name}_z"])))
 
     def median_inside(values: Float[np.ndarray, "time level"]) -> list[float]:
         known = [row[levels & np.isfinite(row)] for row, levels in zip(values, inside)]
         return [float(np.median(row)) if row.size else np.nan for row in known]
 
-    words = f"of the longest range in which the response is above {LEAST_RESPONSE}"
+    words = "of its longest run of levels in range"
     merits = {
         "range_bottom": variable("time", ends_m[:, 0], "m", f"{name}: lower end {words}"),
         "range_top": variable("time", ends_m[:, 1], "m", f"{name}: upper end {words}"),
@@ -56,14 +55,14 @@ def _longest_run(is_seen: Bool[np.ndarray, " level"]) -> Bool[np.ndarray, " leve
 def _ends_m(
     inside: Bool[np.ndarray, " level"], response: Float[np.ndarray, " level"], altitude_m: Float[np.ndarray, " level"]
 ) -> list[float]:
-    """Where the response crosses its limit. That lies between levels, so it follows a variation smoothly."""
+    """Where the response crosses its limit, between levels. If a misplaced kernel ends the range, its last level."""
     if not inside.any():
         return [np.nan, np.nan]
     ends_m = []
     for last, outward in zip(np.flatnonzero(inside)[[0, -1]], (-1, 1)):
         pair = [last + outward, last]
-        has_neighbour = 0 <= pair[0] < len(inside) and np.isfinite(response[pair[0]])
+        is_crossed = 0 <= pair[0] < len(inside) and response[pair[0]] <= LEAST_RESPONSE
         ends_m.append(
-            float(np.interp(LEAST_RESPONSE, response[pair], altitude_m[pair]) if has_neighbour else altitude_m[last])
+            float(np.interp(LEAST_RESPONSE, response[pair], altitude_m[pair]) if is_crossed else altitude_m[last])
         )
     return ends_m

@@ -7,18 +7,17 @@ from instruments.cli.common import print_table
 if TYPE_CHECKING:
     import xarray
 
-_SHOWN_RESPONSE = 0.5
-
 
 def print_comparison(result: "xarray.Dataset") -> None:
+    from instruments.analysis.ranges import mostly_in_range
     from instruments.analysis.units import shown_unit
 
     name, min_response = result.attrs["gas"], result.attrs.get("min_response")
     unit, is_shown = shown_unit(result, name), result["count"] > 0
     if min_response is None:
-        is_shown &= result[f"{name}_mr"].mean("time") > _SHOWN_RESPONSE
-    response = f"above {_SHOWN_RESPONSE}" if min_response is None else f"of at least {min_response:g}"
-    print(f"{result.sizes['time']} coincidences. Ours minus the other's, in {unit.symbol}, at a response {response}:")
+        is_shown &= mostly_in_range(result, name)
+    where = "in range" if min_response is None else f"at a response of at least {min_response:g}"
+    print(f"{result.sizes['time']} coincidences. Ours minus the other's, in {unit.symbol}, {where}:")
     shown = result.isel({f"{name}_p": is_shown.values})
     columns = {
         "Pa": [f"{pressure_pa:.4g}" for pressure_pa in shown[f"{name}_p"].values],

@@ -40,6 +40,7 @@ def demo(
     changes: Changes = None,
 ) -> None:
     """Simulate a spectrum, retrieve it, and draw the result. It needs no input file."""
+    from instruments.analysis.ranges import describe_range, in_range
     from instruments.execution.programs import compile_quickly
     from instruments.workbench.demo import demo as run_demo
     from rtcore.support.idle_work import while_waiting
@@ -55,13 +56,12 @@ def demo(
         one.reason.item() or f"Converged in {one.iterations.item()} iterations, with a cost of {one.cost.item():.2f}."
     )
     for name in (str(key).removesuffix("_true") for key in one if str(key).endswith("_true")):
-        seen = one[f"{name}_mr"].values > 0.8
+        seen = in_range(one, name)
         if seen.any():
             misses = ((one[f"{name}_x"] - one[f"{name}_true_smoothed"]) / one[f"{name}_eo"]).values[seen]
-            altitude_km = one[f"{name}_z"].values[seen] / 1e3
             print(
-                f"{name.upper()}: {one[f'{name}_dof'].item():.1f} degrees of freedom; response above 0.8 from "
-                f"{altitude_km[0]:.0f} to {altitude_km[-1]:.0f} km, where it lies {(misses**2).mean() ** 0.5:.1f} "
+                f"{name.upper()}: {one[f'{name}_dof'].item():.1f} degrees of freedom; in range at "
+                f"{describe_range(seen, one[f'{name}_z'].values)}, where it lies {(misses**2).mean() ** 0.5:.1f} "
                 "noise errors (rms) from the smoothed truth."
             )
     files.write(level2)

@@ -65,7 +65,9 @@ def _few_levels(one: Any, name: str) -> Any:
     """Choose a few evenly spaced levels, among those that the measurement decides."""
     import numpy as np
 
-    seen = np.flatnonzero(one[f"{name}_mr"].values > 0.8)
+    from instruments.analysis.ranges import in_range
+
+    seen = np.flatnonzero(in_range(one, name))
     evenly = np.linspace(0, len(seen) - 1, min(_TABLE_LEVELS, len(seen))).round().astype(int)
     return one.isel({f"{name}_p": seen[evenly]})
 

@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float
 
+from instruments.analysis.ranges import flag_range
 from instruments.atmospheres.places import Place
 from instruments.elements.extents import Extent
 from instruments.elements.terms import Term
@@ -204,6 +205,7 @@ class Profile(Element):
             "z": altitude_m,
             "fwhm": width_m,
             "offset": offset_m,
+            "in_range": flag_range(kernel, altitude_m).astype("i4"),
             "noise_covariance": slope[:, None] * estimate.noise_covariance * slope,
             "avkm": kernel,
             "dof": xp.trace(kernel),
@@ -224,6 +226,7 @@ class Profile(Element):
             "z": Label(levels, "m", "altitude"),
             "fwhm": Label(levels, "m", "full width of the averaging kernel at half maximum"),
             "offset": Label(levels, "m", "altitude of the averaging kernel's peak above its level"),
+            "in_range": Label(levels, "1", "1 where the response is above 0.8 and the kernel lies at its level"),
             "noise_covariance": Label(
                 square, units if units == "1" else f"({units})^2", "covariance of the noise error"
             ),

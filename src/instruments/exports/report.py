@@ -62,7 +62,7 @@ def write_report(sources: Any, path: PathLike, *, gas: str | None = None) -> Non
     check_output(path, archive.files)
     layout = archive.layout(0).to_xarray()
     name = choose_profile(layout, gas) if gas or profiles_of(layout) else None
-    wanted = {*_OF_TIME, *ripple_names(layout), *(f"{name}_{suffix}" for suffix in ("x", "z", "mr", "dof"))}
+    wanted = {*_OF_TIME, *ripple_names(layout), *(f"{name}_{suffix}" for suffix in ("x", "z", "mr", "in_range", "dof"))}
     run = archive.load(slice(None), wanted).to_xarray()
     if "status" not in run or "cost" not in run:
         raise InputError(

@@ -11,10 +11,22 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from instruments.analysis.kernels import choose_profile, is_main_gas, profiles_of
+from instruments.analysis.ranges import in_range
 from instruments.analysis.units import shown_unit
 from instruments.files.profiles.level2 import HORIZONTAL_WINDS, without_mean
 from instruments.plots.spectrum import draw_spectrum, draw_views
-from instruments.plots.style import BLUE, GREEN, GREY, RED, add_pressure_axis, formula, new_figure, shown_levels, when
+from instruments.plots.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    RED,
+    add_pressure_axis,
+    formula,
+    new_figure,
+    shade_out_of_range,
+    shown_levels,
+    when,
+)
 from instruments.plots.wind import draw_differences, opposed_views
 from instruments.status import STATUS_NAMES, doubt_counts
 from rtcore.errors import InputError
@@ -78,14 +90,15 @@ def simulation_figure(data: Any, gas: str | None, index: int) -> Figure:
 
 
 def _profile(strip: Any, one: Any, name: str) -> None:
-    shown = shown_levels(one[f"{name}_mr"].values, one[f"{name}_z"].values / 1e3)
+    shown = shown_levels(one, name)
     seen = one.isel({f"{name}_p": shown, f"{name}_p_avk": shown})
     altitude_km = seen[f"{name}_z"].values / 1e3
     profile, kernels, resolution = strip.subplots(1, 3, sharey=True, width_ratios=[1.3, 1.1, 0.9])
+    shade_out_of_range([profile, kernels, resolution], in_range(seen, name), altitude_km)
     _values(profile, seen, name, altitude_km)
     _kernels(kernels, seen, name, altitude_km)
 
-    km_where_measured = np.where(seen[f"{name}_mr"].values > 0.5, 1e-3, np.nan)
+    km_where_measured = np.where(in_range(seen, name), 1e-3, np.nan)
     width_km = seen[f"{name}_fwhm"].values * km_where_measured
     offset_km = seen[f"{name}_offset"].values * km_where_measured
     resolution.plot(width_km, altitude_km, color=GREEN, label="Width (FWHM)")

@@ -10,7 +10,6 @@ from instruments.plots.series import draw_profiles, select_dated
 from instruments.plots.spectrum import draw_spectrum
 from instruments.plots.style import BLUE, RED
 
-_MIN_RESPONSE = 0.8
 _AMBER = "#E69F00"
 _WIDE_RANGE = 30.0  # of the largest value to the median; beyond it, the axis is logarithmic
 _MANY = 3000
@@ -23,7 +22,6 @@ def ripple_names(run: Any) -> list[str]:
 
 def profiles_figure(run: Any, gas: str) -> Figure:
     run, across = select_dated(run.isel(time=run.status.values == 0))
-    run = run.assign({f"{gas}_x": run[f"{gas}_x"].where(run[f"{gas}_mr"] > _MIN_RESPONSE)})
     figure = Figure((10, 5), layout="constrained")
     panels = figure.subplots(2, sharex=True, height_ratios=[3, 2])
     draw_profiles(figure, panels, run, gas, across)

@@ -13,7 +13,7 @@ from instruments.plots.style import BLUE, GREEN, GREY, RED, formula, new_figure,
 def samples_figure(data: Any, gas: str | None, index: int) -> Figure:
     one = data.isel(time=0)
     name = choose_profile(one, gas)
-    seen = one.isel({f"{name}_p": shown_levels(one[f"{name}_mr"].values, one[f"{name}_z"].values / 1e3)})
+    seen = one.isel({f"{name}_p": shown_levels(one, name)})
     unit, altitude_km = shown_unit(seen, name), seen[f"{name}_z"].values / 1e3
     drawn, linear = (unit.per_ours * seen[f"{name}_{key}"].values for key in ("quantiles", "linear_quantiles"))
     figure = new_figure(data, 10, 4.8, ", ".join(filter(None, [f"posterior of {formula(name)}", when(one)])))

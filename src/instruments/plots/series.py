@@ -7,6 +7,7 @@ from matplotlib import colors
 from matplotlib.figure import Figure
 
 from instruments.analysis.kernels import choose_profile
+from instruments.analysis.ranges import in_range
 from instruments.analysis.units import ShownUnit, shown_unit
 from instruments.files.conventions.soundings import means_of_runs
 from instruments.plots.style import BLUE, RED, formula, new_figure, shown_levels
@@ -77,13 +78,14 @@ def draw_profiles(figure: Figure, panels: Any, data: Any, name: str, across: np.
     """Draw a profile and its response in two panels. A third panel shows a record's resolution in time."""
     unit = shown_unit(data, name)
     altitude_km = data[f"{name}_z"].mean("time").values / 1e3
-    shown = shown_levels(data[f"{name}_mr"].mean("time").values, altitude_km)
+    shown = shown_levels(data, name)
+    is_drawn = in_range(data, name) | ~in_range(data, name).any()  # a profile without a range is still shown
     _curtain(
         figure=figure,
         axes=panels[0],
         across=across,
         altitude_km=altitude_km[shown],
-        values=unit.per_ours * data[f"{name}_x"].values[:, shown],
+        values=unit.per_ours * np.where(is_drawn, data[f"{name}_x"].values, np.nan)[:, shown],
         label=unit.label,
         **_colours(unit),
     )

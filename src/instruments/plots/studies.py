@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from instruments.analysis.kernels import choose_profile
+from instruments.analysis.ranges import in_range
 from instruments.analysis.units import shown_unit
 from instruments.plots.retrieval import one_time, shown_profiles
 from instruments.plots.style import (
@@ -18,6 +19,7 @@ from instruments.plots.style import (
     add_pressure_axis,
     formula,
     new_figure,
+    shade_out_of_range,
     shown_levels,
     when,
 )
@@ -32,9 +34,10 @@ def budget_figure(data: Any, gas: str | None, index: int) -> Figure:
     figure = new_figure(data, 10, 4.6 * len(names), ", ".join(filter(None, ["error budget", when(one)])))
     for (sources, totals), name in zip(figure.subplots(len(names), 2, sharey="row", squeeze=False), names):
         altitude_km = one[f"{name}_z"].values / 1e3
-        shown = shown_levels(one[f"{name}_mr"].values, altitude_km)
+        shown = shown_levels(one, name)
         seen = one.isel({f"{name}_p": shown})
         altitude_km, unit = altitude_km[shown], shown_unit(seen, name)
+        shade_out_of_range([totals, sources], in_range(seen, name), altitude_km)
         for row, (label, colour) in enumerate(zip(seen.source.values, itertools.cycle(CYCLE))):
             sources.plot(unit.per_ours * seen[f"{name}_error"][row], altitude_km, color=colour, label=label)
             if f"{name}_error_rerun" in seen:
@@ -73,14 +76,15 @@ def experiment_figure(data: Any, gas: str | None, index: int) -> Figure:
     everywhere = (data.status == 0).all(dims).values  # so that every curve is a mean over the same spectra
     if not everywhere.any():
         everywhere = ~everywhere
-    converged = data[keys].where(data.status == 0).isel(time=everywhere)
+    flags = [key for key in [f"{name}_in_range"] if key in data]
+    converged = data[keys + flags].where(data.status == 0).isel(time=everywhere)
     means = converged.mean("time").stack(run=dims).transpose("run", ...)
     means = means.isel(run=np.isfinite(means[keys[0]].values).all(axis=1))
     if not means.sizes["run"]:
         raise InputError("no variation converged, so there is nothing to draw. Look at the variable `reason`.")
     first = means.isel(run=0)
     means = means.isel(run=slice(_MAX_CURVES))
-    shown = shown_levels(first[keys[1]].values, first[keys[3]].values / 1e3)
+    shown = shown_levels(first, name)
     x, response, noise, altitude_m = (means[key].values[:, shown] for key in keys)
     count = everywhere.sum()
     figure = new_figure(data, 11, 5.2, f"{formula(name)}, mean of {count} spectra" if count > 1 else formula(name))
@@ -107,7 +111,7 @@ def comparison_figure(data: Any, gas: str | None, index: int) -> Figure:
     name = data.attrs["gas"]
     unit = shown_unit(data, name)
     altitude_km = data[f"{name}_z"].mean("time").values / 1e3
-    shown = (data["count"].values > 0) & shown_levels(data[f"{name}_mr"].mean("time").values, altitude_km)
+    shown = (data["count"].values > 0) & shown_levels(data, name)
     if not shown.any():
         raise InputError("the two instruments share no level, so there is nothing to draw. Check the pressure unit.")
     with np.errstate(invalid="ignore"):

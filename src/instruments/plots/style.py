@@ -1,10 +1,12 @@
 """What all figures share. They are drawn without pyplot, so they need no display and leave its state alone."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from instruments.analysis.ranges import mostly_in_range
 from instruments.files.profiles.level2 import without_mean
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
@@ -51,11 +53,25 @@ def when(one: Any) -> str:
     return f"{to_the_minute(one.time.values)} UTC" if known else ""
 
 
-def shown_levels(response: np.ndarray, altitude_km: np.ndarray) -> np.ndarray:
-    """The levels to draw: those with a response above 0.5, and 10 km more at each end."""
-    seen_km = altitude_km[response > 0.5]
-    seen_km = seen_km if seen_km.size else altitude_km
+def shown_levels(data: Any, name: str) -> np.ndarray:
+    """The levels to draw: those in range, and 10 km more at each end. Without any, those with some response."""
+    altitude_km, response = (
+        np.ma.masked_invalid(np.atleast_2d(data[f"{name}_{key}"].values)).mean(axis=0).filled(np.nan) / unit
+        for key, unit in [("z", 1e3), ("mr", 1.0)]
+    )
+    choices = mostly_in_range(data, name), response > 0.5, np.isfinite(altitude_km)
+    seen_km = altitude_km[next(filter(np.any, choices))]
     return (altitude_km >= seen_km.min() - 10) & (altitude_km <= seen_km.max() + 10)
+
+
+def shade_out_of_range(panels: Iterable[Any], is_in_range: np.ndarray, altitude_km: np.ndarray) -> None:
+    """Put a grey band behind each level that is not in range. Only the first panel names it in its legend."""
+    edges_km = np.r_[altitude_km[0], (altitude_km[1:] + altitude_km[:-1]) / 2, altitude_km[-1]]
+    label: str | None = "Out of range"
+    for axes in panels:
+        for low_km, high_km in edges_km[np.flatnonzero(np.diff(np.r_[True, is_in_range, True]))].reshape(-1, 2):
+            axes.axhspan(low_km, high_km, color="0.9", linewidth=0, zorder=0, label=label)
+            label = None
 
 
 def add_pressure_axis(axes: Any, altitude_km: np.ndarray, pressure_pa: np.ndarray) -> None:

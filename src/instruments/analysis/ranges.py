@@ -1,0 +1,52 @@
+"""The levels at which a profile is measured: its response is high there, and its kernel lies at the level."""
+
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from rtcore.arrays import Array, namespace
+
+LEAST_RESPONSE = 0.8
+_MOST_OFFSET_WIDTHS = 0.25
+_WIDTH_PER_SPREAD = 4 * math.sqrt(math.log(2))  # a Gaussian's full width, over the standard deviation of its square
+
+
+def flag_range(kernel: Float[Array, "level level"], altitude_m: Float[Array, " level"]) -> Bool[Array, " level"]:
+    """Whether each row has a high response, and its centre within a quarter of its width, or one step, of its level.
+
+    Centre and width are moments of the squared kernel. Unlike its peak, they exist for a kernel with several lobes.
+    """
+    xp = namespace(kernel, altitude_m)
+    thickness_m = xp.gradient(altitude_m) if len(altitude_m) > 1 else xp.ones(1)
+    squared = kernel**2 / thickness_m  # a row holds the kernel times the thickness of each layer
+    total = squared.sum(axis=1, keepdims=True)
+    weights = squared / xp.where(total > 0, total, 1.0)
+    centre_m = weights @ altitude_m
+    variance_m2 = (weights * ((altitude_m - centre_m[:, None]) ** 2 + thickness_m**2 / 12)).sum(axis=1)
+    allowed_m2 = xp.maximum((_MOST_OFFSET_WIDTHS * _WIDTH_PER_SPREAD) ** 2 * variance_m2, thickness_m**2)
+    return (kernel.sum(axis=1) > LEAST_RESPONSE) & ((centre_m - altitude_m) ** 2 <= allowed_m2)
+
+
+def in_range(data: Any, name: str) -> Bool[np.ndarray, "*time level"]:
+    """The flag of a profile in a dataset. Files of earlier releases have none, and there the response alone decides."""
+    by_response = np.asarray(data[f"{name}_mr"]) > LEAST_RESPONSE
+    if f"{name}_in_range" not in data.variables:
+        return by_response
+    flag = np.asarray(data[f"{name}_in_range"])
+    return np.where(flag >= 0, flag > 0.5, by_response)  # a mean of flags counts if most are set
+
+
+def mostly_in_range(data: Any, name: str) -> Bool[np.ndarray, " level"]:
+    """The levels that are in range at most times."""
+    return np.atleast_2d(in_range(data, name)).mean(axis=0) >= 0.5
+
+
+def describe_range(is_in_range: Bool[np.ndarray, " level"], altitude_m: Float[np.ndarray, " level"]) -> str:
+    """Each unbroken run of levels, such as "19 to 55 and 60 km"."""
+    levels = np.flatnonzero(is_in_range)
+    if not levels.size:
+        return "no level"
+    runs = np.split(altitude_m[levels] / 1e3, np.flatnonzero(np.diff(levels) > 1) + 1)
+    return " and ".join(" to ".join(dict.fromkeys(f"{km:.0f}" for km in run[[0, -1]])) for run in runs) + " km"
