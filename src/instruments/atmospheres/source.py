@@ -19,6 +19,7 @@ from instruments.files.atmospheres.columns import AirProfiles, read_air_profiles
 from instruments.files.conventions.times import as_time
 from instruments.files.datasets.netcdf import is_netcdf
 from instruments.files.inputs import TABLE_SUFFIXES, list_files, refuse_grib, weather_files
+from instruments.setups.published import PUBLISHED, find_published
 from instruments.setups.schema import BaseSetup
 from rtcore import Atmosphere, hydrostatic_altitude_m
 from rtcore.arrays import Array
@@ -31,6 +32,7 @@ from rtcore.sky.fields import has_horizontal_wind, with_both_winds
 _GROUND_WITHIN_M = (-300.0, 600.0)
 LOW_TOP_PA = 2.0  # 75 km. Weather models end at 1 Pa.
 _HIGH_BOTTOM_PA = 2e4
+_NEARBY_DEG = 10.0
 _YEAR_SAMPLES = 24  # 365 hours apart, so that each falls on another hour of the day
 _SHAPING_KEYS = ("pressure_pa", "bottom_pa", "top_pa", "liquid_water_kg_m3")
 _DRY_AIR = {"O2": 0.2095, "N2": 0.7808}
@@ -66,6 +68,10 @@ class AtmosphereSource:
         for gas in set(table.apriori) - set(self._gases):
             raise InputError(f"atmosphere.apriori gives {gas}, which does not absorb. Add it to absorption.species.")
         self._apriori = {gas: read_apriori(path, gas) for gas, path in table.apriori.items()}
+        self._published = {gas: one for gas, path in table.apriori.items() if (one := find_published(path))}
+        for published in self._published.values():
+            if published.latitude_deg and abs(setup_place(setup).latitude_deg - published.latitude_deg) > _NEARBY_DEG:
+                _warn(f"{published.name} is for {published.latitude_deg:.0f}° N, far from the observer. Name another.")
         self._profiles = read_air_profiles(profile_files[0], self._gases) if profile_files else None
         self._weather = None
         if weather:
@@ -144,6 +150,7 @@ class AtmosphereSource:
         if self._apriori:
             where = place.time, place.latitude_deg, place.daytime
             air = air.with_vmr(**{gas: apriori.for_air(air, *where) for gas, apriori in self._apriori.items()})
+            origin += "".join(f" + {gas} of {published.name}" for gas, published in self._published.items())
         return air, origin
 
     def _named_base(self, name: str | None) -> Atmosphere:
@@ -172,8 +179,9 @@ class AtmosphereSource:
                 warnings.warn(f"{source} has no {gas}, so the climatology's is used.", InputWarning, stacklevel=2)
             vmr[gas] = interpolate_in_log_pressure(air.pressure_pa, filler.pressure_pa, filler.vmr[gas])
         air = self._finish(dataclasses.replace(air, vmr=vmr))
-        for apriori in self._apriori.values():
-            _warn_of_a_short_table(apriori, air)
+        for gas, apriori in self._apriori.items():
+            if gas not in self._published:  # which a user cannot extend
+                _warn_of_a_short_table(apriori, air)
         return air
 
     def _continue_if_low(self, air: Atmosphere, name: str, source: str) -> Atmosphere:
@@ -303,3 +311,19 @@ def with_atmosphere_files(setup: BaseSetup, paths: Sequence[str]) -> list[str]:
     """
     kinds = set(map(is_weather, paths))
     return [*(path for path in setup.atmosphere.file or [] if is_weather(path) not in kinds), *paths]
+
+
+def stand_in_notes(setup: BaseSetup) -> list[str]:
+    """For each gas whose a priori the setup calls a stand-in: what is wrong with it, and how to get a better one."""
+    table = setup.atmosphere
+    kinds = set(map(is_weather, table.file or ()))
+    replaced = {*table.apriori, *(table.weather_gases if True in kinds else ())}
+    gases_by_name: dict[str, list[str]] = {}
+    for gas, name in (table.stand_in_for or {}).items() if False not in kinds else ():
+        if gas not in replaced and gas in setup.absorption.absorbers:
+            gases_by_name.setdefault(name, []).append(gas)
+    return [
+        f"The built-in a priori of {', '.join(gases)} is a stand-in: it {PUBLISHED[name].stand_in}. For a better one, "
+        f"run `{PUBLISHED[name].command}`, and set {', '.join(f'atmosphere.apriori.{gas}={name}' for gas in gases)}."
+        for name, gases in gases_by_name.items()
+    ]

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from instruments.cli import exporting, lines, retrieving, station, studying
+from instruments.cli import apriori, exporting, lines, retrieving, station, studying
 
 _FILES_WARNED_OF = 5
 _INTERRUPTED = 130  # Typer's status after Ctrl-C
@@ -19,6 +19,7 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 for _module in (retrieving, studying, station, exporting):
     app.add_typer(_module.app)
 app.add_typer(lines.app, name="lines")
+app.add_typer(apriori.app, name="apriori")
 
 
 def _print_version(wanted: bool) -> None:

@@ -100,7 +100,7 @@ class ResultFiles:
 
 
 def print_from_setup(counts: Mapping[str, int], retrieval: "Retrieval") -> None:
-    """Say for how many spectra the angle or the time did not come from the file."""
+    """Say for how many spectra the angle or the time did not come from the file, and which a priori is a stand-in."""
     observer = retrieval.setup.observer
     angle = "tangent altitudes" if retrieval.setup.limb else "viewing angle"
     if observer.zenith_angle_deg and len(observer.zenith_angle_deg) == 1 and not retrieval.setup.period:
@@ -110,6 +110,14 @@ def print_from_setup(counts: Mapping[str, int], retrieval: "Retrieval") -> None:
     if counts["time"]:
         origin = "came from the setup, not from the file" if observer.time else "is in neither the file nor the setup"
         print(f"For {counts['time']}, the time {origin}.")
+    print_stand_ins(retrieval)
+
+
+def print_stand_ins(retrieval: "Retrieval") -> None:
+    from instruments.atmospheres.source import stand_in_notes
+
+    for note in stand_in_notes(retrieval.setup):
+        print(note)
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:

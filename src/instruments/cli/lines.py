@@ -127,7 +127,7 @@ def download(
     max_ghz: Highest,
     server: Annotated[str | None, typer.Option(help="Another address than HAPI's own.")] = None,
 ) -> None:
-    """Fetch a gas's lines from HITRAN. No other command uses the network."""
+    """Fetch a gas's lines from HITRAN. This uses the network."""
     from instruments.files.output.atomic import check_output
     from rtcore import download_lines
 

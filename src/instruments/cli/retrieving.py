@@ -19,6 +19,7 @@ from instruments.cli.common import (
     inputs_of,
     parse_changes,
     print_from_setup,
+    print_stand_ins,
     print_table,
     progress_display,
     retrieval_of,
@@ -64,6 +65,7 @@ def demo(
                 f"{describe_range(seen, one[f'{name}_z'].values)}, where it lies {(misses**2).mean() ** 0.5:.1f} "
                 "noise errors (rms) from the smoothed truth."
             )
+    print_stand_ins(retrieval)
     files.write(level2)
 
 

@@ -9,7 +9,9 @@ from jaxtyping import Float
 
 from instruments.elements.terms import Seasons
 from instruments.files.atmospheres.apriori import read_sigma_climatology
+from instruments.files.atmospheres.downloads import downloaded_file
 from instruments.files.profiles.spreads import Levels, Spread, Subject, read_covariance
+from instruments.setups.published import find_published
 from oem.ensembles import sample_covariance
 from oem.roots import semidefinite_root
 from rtcore import Atmosphere
@@ -80,6 +82,10 @@ class Grid(NamedTuple):
 
 def from_file(path: str, subject: Subject, grid: Grid, levels: Levels | None) -> GridData:
     """`levels` are those that the setup states for the file."""
+    if published := find_published(path):
+        if not published.has_spread:
+            raise InputError(f"{published.name} has no standard deviation. Give a share of it, as sigma_relative.")
+        path = downloaded_file(published, subject.name)
     if (spread := read_covariance(path, subject)) is None:
         if levels:
             raise InputError(f"{path} states its own levels. Remove pressure_pa and altitude_m beside it.")

@@ -10,6 +10,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
+from instruments.atmospheres.source import stand_in_notes
 from instruments.elements.ripple import RippleEntry
 from instruments.elements.setup import Setup
 from instruments.execution.batches import Batching
@@ -60,6 +61,7 @@ class Pipeline:
         """If it `simulates`, a measurement gives only the conditions, and its spectrum is that of the a priori."""
         self.setup = setup
         self.setup_text = as_toml(setup)
+        self._stand_ins = " ".join(stand_in_notes(setup))
         self.elements = elements
         self.planners: dict[tuple[int, ...], Planner] = {}  # by the periods that hold
         self._like, self._changed_keys, self._simulates = like, changed_keys, simulates
@@ -210,6 +212,9 @@ class Pipeline:
     def stamp(self, product: Product, kind: str, title: str) -> Product:
         """Add the attributes that tell what a result is, and which setup made it."""
         attrs = stamp(kind, title) | {"instrument": self.setup.name, "setup": self.setup_text}
+        origins = product["atmosphere"] if "atmosphere" in product.variables else [product.attrs.get("atmosphere")]
+        if self._stand_ins and set(origins) != {"given"}:
+            attrs["apriori_note"] = self._stand_ins
         if self.elements:
             attrs["own_elements"] = ", ".join(f"{element.name} ({type(element).__name__})" for element in self.elements)
         if functions := [own for one in self.planners.values() for own in one.setup.absorption.own_physics.functions]:

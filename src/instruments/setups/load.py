@@ -18,6 +18,7 @@ from instruments.setups.builtin import built_in_names, built_in_text
 from instruments.setups.idle import warn_of_idle_keys
 from instruments.setups.merge import Raw, extend_setup, merge_tables, normalise, with_key
 from instruments.setups.own_physics import OwnPhysics
+from instruments.setups.published import find_published
 from instruments.setups.schema import ROLES, BaseSetup
 from rtcore.errors import InputError, InputWarning, suggest
 from rtcore.text.decode import PathLike, has_code_page, read_text
@@ -126,7 +127,7 @@ def _paths(node: Any, is_path: bool) -> Iterator[str]:
     elif isinstance(node, list):
         for item in node:
             yield from _paths(item, is_path)
-    elif is_path and isinstance(node, str) and node != BUILT_IN_LINES:
+    elif is_path and isinstance(node, str) and node != BUILT_IN_LINES and not find_published(node):
         yield node
 
 
@@ -191,6 +192,8 @@ def _make_paths_absolute(node: Any, folder: Path, is_path: bool = False) -> Any:
         return {key: _make_paths_absolute(value, folder, is_path or key in PATH_KEYS) for key, value in node.items()}
     if isinstance(node, list):
         return [_make_paths_absolute(item, folder, is_path) for item in node]
+    if is_path and isinstance(node, str) and (published := find_published(node)) and not (folder / node).is_file():
+        return published.name
     if is_path and isinstance(node, str | os.PathLike) and node != BUILT_IN_LINES:
         return os.path.abspath(folder / os.path.expanduser(str(node).replace("\\", "/")))
     return node

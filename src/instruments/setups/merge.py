@@ -136,6 +136,8 @@ def merge_tables(base: Raw, changes: Raw, table: str = "") -> Raw:
             result = {key: value for key, value in result.items() if key not in beaten}
     if table == "noise" and changes.get("receiver_temperature_k"):  # or simulations would keep a constant noise
         result.pop("simulated_k", None)
+    if table == "atmosphere" and changes.get("climatology", base.get("climatology")) != base.get("climatology"):
+        result.pop("stand_in_for", None)  # which speaks of the climatology that is replaced
     if table == "channel_response" and changes.get("shape", base.get("shape")) != base.get("shape"):
         result = {}
     for key, value in changes.items():

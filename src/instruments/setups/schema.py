@@ -15,6 +15,7 @@ from instruments.setups import own_physics
 from instruments.setups.base import Curve, Number, Numbers, Positive, Positives, Share, Species, Table, listed, lowered
 from instruments.setups.level1 import Level1
 from instruments.setups.own_physics import BUILT_IN_SHAPES, OwnPhysics
+from instruments.setups.published import PUBLISHED
 from instruments.setups.sensor import MAX_VIEWS, Band, Noise, Sensor, ZenithAngle
 from oem import Huber, StudentT
 from rtcore.constants import COSMIC_BACKGROUND_K
@@ -74,6 +75,7 @@ def _known_shape(name: str) -> str:
 MagneticField = Annotated[list[Number] | Literal["igrf"], BeforeValidator(_igrf_or_vector)]
 Time = Annotated[datetime.datetime, BeforeValidator(_not_a_number), AfterValidator(_in_utc)]
 ModelName = Annotated[str, AfterValidator(_known_model)]
+PublishedName = Annotated[str, AfterValidator(lambda name: choose(name, PUBLISHED, "published a priori"))]
 Paths = Annotated[list[str], listed, Field(min_length=1)]
 Range = Annotated[list[Number], Field(min_length=2, max_length=2), AfterValidator(sorted)]
 
@@ -144,6 +146,7 @@ class AtmosphereTable(Table):
     weather_gases: list[Species] = Field(default_factory=lambda: ["H2O"])
     weather_wind: bool | None = None
     apriori: dict[Species, str] = Field(default_factory=dict)
+    stand_in_for: dict[Species, PublishedName] | None = None
     troposphere_set: Paths | None = None
     liquid_water_kg_m3: Curve | None = None
     background_k: Annotated[Number, Field(ge=0)] = COSMIC_BACKGROUND_K

@@ -1,4 +1,4 @@
-"""Fetching lines from HITRAN through HAPI. Nothing else in the package uses the network."""
+"""Fetching lines from HITRAN through HAPI. Nothing else in `rtcore` uses the network."""
 
 import contextlib
 import io

@@ -2,18 +2,22 @@
 
 import dataclasses
 import itertools
+import os
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float
 
 from instruments.files.atmospheres.arts import read_arts_profile
+from instruments.files.atmospheres.downloads import downloaded_file
 from instruments.files.conventions.names import PRESSURE, gas_column
 from instruments.files.conventions.times import day_of_year
 from instruments.files.datasets.containers import is_matlab
 from instruments.files.datasets.netcdf import Group, is_netcdf, open_group
 from instruments.files.datasets.vertical import require_pressure
 from instruments.files.inputs import refuse_grib
+from instruments.setups.published import PUBLISHED, find_published
 from rtcore.arrays import Array, add_up
 from rtcore.atmosphere import (
     MAX_LEVELS,
@@ -23,7 +27,7 @@ from rtcore.atmosphere import (
     interpolate_in_log_pressure,
     nominal_pressure_pa,
 )
-from rtcore.errors import InputError
+from rtcore.errors import InputError, suggest
 from rtcore.text.arts_xml import is_xml
 from rtcore.text.decode import MAX_TEXT_BYTES, read_text, require_file
 from rtcore.text.table import read_table
@@ -106,7 +110,14 @@ def _shares(grid: np.ndarray, value: float, period: float | None) -> list[tuple[
 
 
 def read_apriori(path: str, species: str) -> Apriori:
-    """Read a climatology from netCDF, an Odin/SMR MATLAB table, an ARTS profile, or a table of pressure and the gas."""
+    """Read a climatology from netCDF, an Odin/SMR MATLAB table, an ARTS profile, or a table of pressure and the gas.
+
+    In place of a path, a published climatology may be named.
+    """
+    if published := find_published(path):
+        return dataclasses.replace(read_apriori(downloaded_file(published, species), species), source=published.name)
+    if not os.path.exists(path) and not Path(path).suffix:
+        raise InputError(f"{path} is neither a file nor a published a priori. {suggest(Path(path).name, PUBLISHED)}")
     one = np.zeros(1)
     is_by_altitude = False
     refuse_grib(path)
