@@ -4,6 +4,7 @@ A baseline is linear. So its shapes become columns of the spectrometer's map, an
 """
 
 import abc
+from typing import cast
 
 import numpy as np
 from jaxtyping import Float
@@ -11,11 +12,14 @@ from jaxtyping import Float
 from instruments.elements.entry import BandEntry, BuildContext
 from instruments.forward.element import Element, ElementCovariance, ElementState
 from instruments.forward.scene import Scene
+from instruments.sensor.channels import Channels, sub_band_edges_hz
 from instruments.sensor.receiver import Receiver
 from instruments.setups.base import Numbers, Positives
-from instruments.setups.schema import BaseSetup
+from instruments.setups.schema import MAIN, BaseSetup
+from instruments.setups.sensor import Sensor
 from oem.roots import safe_sqrt
 from rtcore.arrays import Array, namespace, record, static
+from rtcore.errors import InputError
 
 
 @record
@@ -56,6 +60,7 @@ class BaselineEntry(BandEntry):
 
     sigma: Numbers | None = None
     sigma_k: Numbers | None = None
+    per_sub_band: bool | None = None
 
     @abc.abstractmethod
     def coefficient_sigmas_k(self) -> Float[Array, " coefficient"]: ...
@@ -63,11 +68,35 @@ class BaselineEntry(BandEntry):
     def check(self, role: str, setup: BaseSetup) -> None:
         super().check(role, setup)
         self.require_one_band()
+        if self.per_sub_band and not self._sensor(setup).sub_band_edges_hz:
+            raise InputError("per_sub_band needs the sub-bands. Give their edges as sensor.sub_band_edges_hz.")
+        if self.per_sub_band and setup.recovery and self.band_names == (MAIN,):
+            raise InputError(
+                "[recovery] moves each view along its channels, so the sub-bands' edges are not known. Set "
+                "per_sub_band or recovery to false."
+            )
+
+    def _sensor(self, setup: BaseSetup) -> Sensor:
+        return next(band.sensor for band in setup.bands if band.sensor and band.name in self.band_names)
+
+    def baseline_design(self, sensor: Sensor, channels: Channels) -> Float[np.ndarray, "member coefficient"] | None:
+        if not self.per_sub_band:
+            return super().baseline_design(sensor, channels)
+        frequency_hz, edges_hz = channels.unbinned.frequency_hz, sub_band_edges_hz(sensor, channels)
+        sub_band = np.searchsorted(edges_hz, frequency_hz, side="right")
+        design = np.zeros((len(frequency_hz), len(edges_hz) + 1, len(self.coefficient_sigmas_k())))
+        for number in np.unique(sub_band):  # one without channels keeps its a priori
+            is_inside = sub_band == number
+            design[is_inside, number] = cast(np.ndarray, self.baseline_columns(frequency_hz[is_inside]))
+        return design.reshape(len(frequency_hz), -1)
 
     def build(self, name: str, context: BuildContext) -> Baseline:
         (band,) = self.band_names
-        views = context.view_counts[band]
-        return Baseline(name=name, sigma_k=self.coefficient_sigmas_k().repeat(views), band=band, views=views)
+        views, sigma_k = context.view_counts[band], self.coefficient_sigmas_k()
+        if self.per_sub_band:
+            edges_hz = sub_band_edges_hz(self._sensor(context.setup), context.channels[band])
+            sigma_k = namespace(sigma_k).tile(sigma_k, len(edges_hz) + 1)
+        return Baseline(name=name, sigma_k=sigma_k.repeat(views), band=band, views=views)
 
 
 class PolynomialBaseline(BaselineEntry):

@@ -20,6 +20,7 @@ from instruments.sensor.channels import Channels
 from instruments.sensor.ripple import Knots, Ripple
 from instruments.setups.base import Curve, Name, Positive, Table, listed, lowered
 from instruments.setups.schema import MAIN, BaseSetup
+from instruments.setups.sensor import Sensor
 from oem.algebra import is_traced
 from rtcore import Absorber, Atmosphere, LineList
 from rtcore.arrays import Array, namespace
@@ -225,6 +226,10 @@ class Entry(Table):
     ) -> Float[np.ndarray, "channel coefficient"] | None:
         """If the entry is a baseline, what each of its coefficients adds to the channels of its band."""
         return None
+
+    def baseline_design(self, sensor: Sensor, channels: Channels) -> Float[np.ndarray, "member coefficient"] | None:
+        """The same for a whole band, before it is binned. A baseline may repeat its columns in parts of the band."""
+        return self.baseline_columns(channels.unbinned.frequency_hz)
 
     def ripple_knots(self, channels: Channels) -> Knots | None:
         """If the entry is a ripple, the knots of the spline that it adds to a band with these channels."""

@@ -5,7 +5,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from instruments.files.conventions.times import UNKNOWN_TIME
 
@@ -19,6 +19,7 @@ class BandData(NamedTuple):
     frequency_hz: Float[np.ndarray, "..."] | None = None  # [channel]
     width_hz: Float[np.ndarray, "..."] | None = None  # [channel]
     sigma_k: Float[np.ndarray, "..."] | None = None  # broadcasts to y_k
+    sub_band: Int[np.ndarray, "..."] | None = None  # [channel]: a number that the channels of one sub-band share
 
     def channels(self, index: np.ndarray | slice) -> "BandData":
         """Select some of the channels, or put them in another order."""
@@ -26,11 +27,12 @@ class BandData(NamedTuple):
         def chosen(values: np.ndarray | None) -> np.ndarray | None:
             return None if values is None else values[..., index]
 
-        return BandData(
+        return self._replace(
             y_k=self.y_k[..., index],
             frequency_hz=chosen(self.frequency_hz),
             width_hz=chosen(self.width_hz),
             sigma_k=chosen(self.sigma_k),
+            sub_band=chosen(self.sub_band),
         )
 
 

@@ -163,7 +163,7 @@ def _baselines(
     for placed in entries:
         if draft.table.name in placed.entry.band_names:
             with placed.name_in_errors():
-                columns = placed.entry.baseline_columns(draft.channels.unbinned.frequency_hz)
+                columns = placed.entry.baseline_design(draft.sensor, draft.channels)
             if columns is not None:
                 baselines[placed.element_name] = columns
     return baselines

@@ -20,6 +20,7 @@ class Channels(NamedTuple):
     whole_middle_hz: float | None = None  # if these are a part of the band, or bins
     members: Any = None  # if these are bins: the `Channels` that they average
     member_counts: Int[np.ndarray, " channel"] | None = None
+    stated_edges_hz: Float[np.ndarray, " edge"] | None = None  # between sub-bands, if the file states them
 
     @property
     def unbinned(self) -> "Channels":
@@ -33,6 +34,15 @@ class Channels(NamedTuple):
     @property
     def span_hz(self) -> float:
         return float(self.frequency_hz[-1] - self.frequency_hz[0])
+
+
+def sub_band_edges_hz(sensor: Sensor, channels: Channels) -> Float[np.ndarray, " edge"]:
+    """The frequencies at which each further sub-band begins. A file's own come before the setup's."""
+    return (
+        np.array(sensor.sub_band_edges_hz or [], float)
+        if channels.stated_edges_hz is None
+        else channels.stated_edges_hz
+    )
 
 
 def setup_channels(sensor: Sensor) -> Channels:

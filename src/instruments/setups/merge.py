@@ -48,7 +48,7 @@ _RIVALS_IN = {
 }
 _SWITCHES = """
     mirror refraction great_circle weather_wind hydrostatic per_view relinearise fold_uncertainties remove select
-    zeeman shared
+    zeeman shared per_sub_band
 """.split()  # noqa: SIM905
 
 

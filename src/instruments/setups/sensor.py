@@ -145,6 +145,7 @@ class Sensor(Table):
     unit: Annotated[Literal["planck", "rayleigh-jeans"], lowered]
     channels: Annotated[list[ChannelsTable], listed, Field(min_length=1)]
     channel_response: ChannelResponse = Field(default_factory=lambda: ChannelResponse(shape="rectangular"))
+    sub_band_edges_hz: Annotated[list[SkyFrequency], listed, Field(max_length=63), AfterValidator(sorted)] | None = None
     mixer: MixerTable | None = None
     frequency_throw_hz: Number | None = None
     reference_zenith_angle_deg: ZenithAngle | None = None

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from instruments.files.measurement import AIR_TEMPERATURE, PLAUSIBLE_K, BandData, Measurement
 from instruments.sensor.axes import Axes, Drift
-from instruments.sensor.channels import Channels
+from instruments.sensor.channels import Channels, sub_band_edges_hz
 from instruments.sensor.noise import channel_noise_k, lag_correlations
 from instruments.sensor.selection import bin_spectrum, excluded_mask
 from instruments.setups.schema import MAIN
@@ -17,6 +17,7 @@ from rtcore.errors import InputError, InputWarning
 
 _MOST_WILD = 0.3  # with more, the unit is likely wrong
 _PLAUSIBLE_AIR_K = (150.0, 350.0)
+_DEAD_RUN = 16  # channels
 
 
 class Origin(NamedTuple):
@@ -88,6 +89,11 @@ def spectrum_of(
         if not drop_wild or wild.sum() > _MOST_WILD * np.isfinite(y_k).sum():
             raise InputError(f"{y_k[wild][0]:g} is implausible in kelvin. Leave a bad channel empty, or name the unit.")
         y_k[wild] = np.nan
+    if data.sub_band is not None:
+        after_edges = np.flatnonzero(np.diff(data.sub_band)) + 1
+        used = used._replace(stated_edges_hz=stated.frequency_hz[after_edges] - stated.width_hz[after_edges] / 2)
+    if band.sensor and len(sub_band_edges_hz(band.sensor, used)):
+        y_k[_dead_channels(y_k)] = np.nan
     sigma_k = channel_noise_k(
         noise=band.noise,
         channels=stated,
@@ -108,6 +114,16 @@ def spectrum_of(
         excluded_share=1 - np.count_nonzero(is_wanted[kept]) / len(is_wanted[kept]),
         origin=origin,
     )
+
+
+def _dead_channels(y_k: Float[np.ndarray, "view channel"]) -> Bool[np.ndarray, "view channel"]:
+    """The long runs of exact zeros, which a correlator gives for a module that has failed."""
+    is_zero = y_k == 0
+    if not is_zero.any():
+        return is_zero
+    from scipy.ndimage import binary_opening
+
+    return binary_opening(is_zero, np.ones((1, _DEAD_RUN), bool))
 
 
 def _correct_frequencies(data: BandData, sensor: Sensor | None) -> BandData:
