@@ -58,7 +58,8 @@ class AtmosphereSource:
         absorbers = setup.absorption.absorbers
         self._needs_liquid = LIQUID_WATER in absorbers
         self._needed = [name for name in absorbers if name != LIQUID_WATER]
-        self._gases = list(dict.fromkeys([*self._needed, "H2O"]))  # humidity also bends rays and broadens O2
+        # Humidity also bends rays and broadens O2.
+        self._gases = list(dict.fromkeys([*self._needed, "H2O", *setup.own_isotopologues]))
         weather = [path for path in table.file or [] if is_weather(path)]
         profile_files = [path for path in table.file or [] if path not in weather]
         for path in filter(os.path.isfile, profile_files):
@@ -66,7 +67,8 @@ class AtmosphereSource:
         if len(profile_files) > 1:
             raise InputError("atmosphere.file names several profile files. Name one, and any weather files.")
         for gas in set(table.apriori) - set(self._gases):
-            raise InputError(f"atmosphere.apriori gives {gas}, which does not absorb. Add it to absorption.species.")
+            cure = "Give it an entry of kind gas" if "-" in gas else "Add it to absorption.species"
+            raise InputError(f"atmosphere.apriori gives {gas}, which does not absorb. {cure}.")
         self._apriori = {gas: read_apriori(path, gas) for gas, path in table.apriori.items()}
         self._published = {gas: one for gas, path in table.apriori.items() if (one := find_published(path))}
         for published in self._published.values():

@@ -1,12 +1,15 @@
 """The kinds that change the air: profiles of a gas, temperature or cloud, and numbers that move a profile."""
 
 import dataclasses
+from typing import Annotated
 
 import numpy as np
 from jaxtyping import Float
+from pydantic import Field
 
 from instruments.elements.entry import BuildContext
 from instruments.elements.extents import Extent, GasRange, extent_among
+from instruments.elements.isotopologues import OwnIsotopologue
 from instruments.elements.parameter import Effect, ParameterEntry
 from instruments.elements.per_view import GasPerView, ProfilePerView
 from instruments.elements.profile import GasProfile, Profile
@@ -18,28 +21,48 @@ from rtcore import Atmosphere
 from rtcore.arrays import Array, interpolate, namespace, record, static
 from rtcore.atmosphere import at_temperature
 from rtcore.errors import InputError
+from rtcore.lines.isotopologues import natural_abundance
 from rtcore.models import LIQUID_WATER
 
 _FADING_RATIO = 1.25  # in pressure: a continuum that ends on its own fades out over some 1.5 km
 
 
 class Gas(AmountEntry):
-    """The profile of a gas."""
+    """The profile of a gas, or of one of its isotopologues."""
 
     species: Species
+    isotopologue: Annotated[int, Field(ge=0, strict=True)] | None = None
     per_view: bool | None = None
+
+    def own_isotopologue(self) -> OwnIsotopologue | None:
+        return None if self.isotopologue is None else OwnIsotopologue(self.species, self.isotopologue)
 
     @property
     def field(self) -> str:
+        return own.field if (own := self.own_isotopologue()) else self.species
+
+    @property
+    def absorber(self) -> str:
         return self.species
+
+    @property
+    def abundance(self) -> float | None:
+        return own.abundance if (own := self.own_isotopologue()) else None
 
     @property
     def detail(self) -> str:
-        return self.species
+        return own.name if (own := self.own_isotopologue()) else self.species
 
     @property
     def default_prefix(self) -> str:
-        return self.species
+        return self.detail
+
+    @property
+    def acts_when_fixed(self) -> bool:
+        return self.isotopologue is not None  # its lines no longer follow the gas
+
+    def with_needed_fields(self, air: Atmosphere) -> Atmosphere:
+        return own.added_to(air) if (own := self.own_isotopologue()) else air
 
     @property
     def element_class(self) -> type[Profile]:
@@ -49,13 +72,19 @@ class Gas(AmountEntry):
         super().check(role, setup)
         if role == "retrieve" and self.unit is None:
             raise InputError('the key \'unit\' is missing. Add "vmr", "relative" or "log"; sigma is in that unit.')
+        if self.isotopologue is not None:
+            natural_abundance(self.species, self.isotopologue)  # refuses a number that the gas does not have
+            if self.species not in setup.absorption.species:
+                raise InputError(f"an isotopologue needs its lines. Add {self.species} to absorption.species.")
+            if setup.absorption.isotopologues:
+                raise InputError("an isotopologue's profile needs HITRAN's abundance. Remove absorption.isotopologues.")
 
     def varied_gas(self) -> str:
-        return self.species
+        return self.field
 
     def gas_range(self, air: Atmosphere) -> GasRange:
         grid_pa = self.needed_levels_pa(air)
-        return GasRange(self.species, bottom_pa=float(grid_pa[0]), top_pa=float(grid_pa[-1]))
+        return GasRange(self.detail, bottom_pa=float(grid_pa[0]), top_pa=float(grid_pa[-1]))
 
 
 class LiquidWater(AmountEntry):

@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float
 from pydantic import Field, SerializerFunctionWrapHandler, model_serializer
 
 from instruments.elements.extents import GasRange
+from instruments.elements.isotopologues import OwnIsotopologue
 from instruments.forward.element import Element
 from instruments.sensor.channels import Channels
 from instruments.sensor.ripple import Knots, Ripple
@@ -207,6 +208,10 @@ class Entry(Table):
 
     def varied_gas(self) -> str | None:
         """A gas whose lines the grids must resolve, however little of it the a priori holds."""
+        return None
+
+    def own_isotopologue(self) -> OwnIsotopologue | None:
+        """An isotopologue that the entry takes out of its gas."""
         return None
 
     def gas_range(self, air: Atmosphere) -> GasRange | None:

@@ -53,6 +53,8 @@ class Profile(Element):
     penalty: Float[Array, "difference level"] | None = dataclasses.field(default=None, kw_only=True)
     # If a penalty is its whole prior: the sigma of its one term, which is so wide that it stands for none.
     flat_sigma: Scalar | None = dataclasses.field(default=None, kw_only=True)
+    # Of an isotopologue: the factor from its field, which stands for the whole gas, to its true mixing ratio.
+    abundance: Scalar | None = dataclasses.field(default=None, kw_only=True)
     # True promises that its prior is positive definite. That spares a program the code for a singular one.
     is_definite: bool = static(default=False, kw_only=True)
 
@@ -101,7 +103,8 @@ class Profile(Element):
 
     def reference(self, scene: Scene) -> ElementState:
         """The a priori profile in its physical unit, whatever the unit of the state is."""
-        return self.on_grid(scene.levels, local_fields(scene.levels)[self.field])
+        of_field = self.on_grid(scene.levels, local_fields(scene.levels)[self.field])
+        return of_field if self.abundance is None else self.abundance * of_field
 
     def apriori(self, scene: Scene) -> ElementState:
         reference = self.reference(scene)
@@ -165,7 +168,7 @@ class Profile(Element):
         is_relative, is_log = self._unit_flags()
         values = xp.where(is_log, xp.exp(is_log * x), x)
         change = weights @ (values - xp.where(is_relative, 1.0, self.reference(scene)))
-        return before + xp.where(is_relative, before, 1.0) * change
+        return before + xp.where(is_relative, before, 1.0 if self.abundance is None else 1 / self.abundance) * change
 
     def with_values(self, scene: Scene, values: Float[Array, " node"]) -> Scene:
         return scene.with_air(with_local_fields(scene.sky.air, {self.field: values}))

@@ -19,6 +19,7 @@ from instruments.elements.prior_data import Grid
 from instruments.elements.prior_keys import FurtherTerm, Penalty, PriorTerm, Sigma
 from instruments.elements.profile import Profile
 from instruments.elements.terms import Term
+from instruments.files.conventions.names import name_in_files
 from instruments.files.profiles.spreads import Subject
 from instruments.forward.element import Element
 from instruments.setups.base import Curve, Numbers, Positive, Positives, listed, lowered
@@ -55,6 +56,11 @@ class ProfileEntry(Entry, PriorTerm):
     @abc.abstractmethod
     def field(self) -> str:
         """The name of the profile among the air's `local_fields`."""
+
+    @property
+    def abundance(self) -> float | None:
+        """For an isotopologue, the factor from its field to its true mixing ratio."""
+        return None
 
     @property
     def state_unit(self) -> str:
@@ -154,6 +160,7 @@ class ProfileEntry(Entry, PriorTerm):
             unit_label=self.units,
             penalty=self._penalty_rows(len(grid_pa)),
             flat_sigma=self._flat_sigma(reference) if self.is_flat else None,
+            abundance=self.abundance,
             **by_view,
         )
 
@@ -163,7 +170,8 @@ class ProfileEntry(Entry, PriorTerm):
         return dataclasses.replace(cast(Profile, element), terms=terms, penalty=penalty)
 
     def _reference(self, grid_pa: Float[np.ndarray, " size"], air: Atmosphere) -> Float[np.ndarray, " size"]:
-        return interpolate_in_log_pressure(grid_pa, air.pressure_pa, local_fields(air)[self.field])
+        of_field = interpolate_in_log_pressure(grid_pa, air.pressure_pa, local_fields(air)[self.field])
+        return of_field * (self.abundance or 1.0)
 
     def _flat_sigma(self, reference: Float[np.ndarray, " size"]) -> float:
         return _FLAT_WIDTH * (self._size_of(reference) if self.state_unit == "absolute" else 1.0)
@@ -182,8 +190,11 @@ class ProfileEntry(Entry, PriorTerm):
         return terms
 
     def _as_owner(self, reference: Float[np.ndarray, " size"]) -> Owner:
+        own = self.own_isotopologue()
         return Owner(
-            subject=Subject(re.sub("_(k|m_s|kg_m3)$", "", self.field), self.quantity),
+            subject=Subject(
+                name_in_files(own.name) if own else re.sub("_(k|m_s|kg_m3)$", "", self.field), self.quantity
+            ),
             state_unit=self.state_unit,
             units=self.units,
             size=self._size_of(reference),
@@ -210,8 +221,7 @@ class ProfileEntry(Entry, PriorTerm):
             sigma_absolute=self._per_level(table.sigma_absolute, grid_pa, air),
         )
         if table.relative_to == "yearly-mean":
-            mean = self.with_needed_fields(context.yearly_mean())
-            typical = interpolate_in_log_pressure(grid_pa, mean.pressure_pa, local_fields(mean)[self.field])
+            typical = self._reference(grid_pa, self.with_needed_fields(context.yearly_mean()))
             absolute = safe_sqrt(term.sigma_absolute**2 + (term.sigma_relative * typical) ** 2)
             term = dataclasses.replace(term, sigma_relative=0 * absolute, sigma_absolute=absolute)
         return term.with_correlation(table.correlation)
@@ -270,9 +280,13 @@ class AmountEntry(ProfileEntry):
     def state_unit(self) -> str:
         return self.unit if self.unit in ("relative", "log") else "absolute"
 
+    @property
+    def absorber(self) -> str:
+        return self.field
+
     def check(self, role: str, setup: BaseSetup) -> None:
         super().check(role, setup)
-        require_absorber(self.field, setup)
+        require_absorber(self.absorber, setup)
 
 
 def require_absorber(name: str, setup: BaseSetup) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from instruments.elements.entry import LineChoice
+from instruments.elements.isotopologues import split_isotopologues
 from instruments.elements.setup import Setup
 from instruments.planning.spectrometer import SkyWindows
 from instruments.setups import schema
@@ -73,6 +74,8 @@ def setup_spectroscopy(setup: Setup, air: Atmosphere, observer: Observer, window
     ]
     build = functools.partial(_build, table=table, air=air, observer=observer, windows=windows, named=named)
     lines, absorber = load_or_build_with_warnings("lines", key, build, "Choosing the lines")
+    isotopologues = [own for placed in setup.placed_entries() if (own := placed.entry.own_isotopologue())]
+    absorber = split_isotopologues(absorber, lines, isotopologues)
     return Spectroscopy(lines, _with_own_physics(absorber, setup.absorption))
 
 

@@ -41,6 +41,9 @@ def formula(prefix: str) -> str:
         return f"{formula(without_mean(prefix))}, mean of the views"
     if prefix.endswith(("wind", "temperature", "liquid_water")):
         return prefix.replace("_", " ").capitalize()
+    gas, _, isotopologue = prefix.rpartition("_")
+    if gas and isotopologue.isdecimal():
+        return f"{formula(gas)}-{isotopologue}"
     return prefix.upper().replace("CL", "Cl").translate(_SUBSCRIPTS)
 
 

@@ -25,6 +25,12 @@ def canonical(value: Any) -> Any:
     return value.strip().lower().replace("_", "-") if isinstance(value, str) else value
 
 
+def _gas_or_isotopologue(name: str) -> str:
+    """The spelling of a gas, or of its isotopologue with HITRAN's number, such as O3-2."""
+    gas, _, number = name.strip().rpartition("-")
+    return f"{species_name(gas)}-{int(number)}" if gas and number.isdecimal() else species_name(name)
+
+
 def as_list(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
@@ -41,6 +47,7 @@ Positive = Annotated[Number, Field(gt=0)]
 Share = Annotated[Number, Field(ge=0, le=1)]
 SkyFrequency = Annotated[Number, Field(gt=1e8, lt=1e14)]
 Species = Annotated[str, AfterValidator(species_name)]
+GasOrIsotopologue = Annotated[str, AfterValidator(_gas_or_isotopologue)]
 Name = Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]*$")]
 Numbers = Annotated[list[Number], listed, Field(min_length=1)]
 Positives = Annotated[list[Positive], listed, Field(min_length=1)]

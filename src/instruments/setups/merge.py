@@ -110,6 +110,8 @@ def labels(entry: Raw) -> list[str]:
     """Return the names by which a key such as retrieve.o3.sigma finds an entry. The most specific comes first."""
     kind = str(entry.get("kind", "")).replace("_", "-")
     species = entry.get("species")
+    if kind == "gas" and "isotopologue" in entry:
+        species = f"{species}-{entry['isotopologue']}"
     # A gas, or a changed line, goes by its species alone.
     specific = [species] if kind in ("gas", "") else [species and f"{kind}-{species}"]
     if component := entry.get("component"):
@@ -120,7 +122,9 @@ def labels(entry: Raw) -> list[str]:
 def identity(entry: Raw) -> tuple[str, ...]:
     """Return the values that two entries must share to be merged into one."""
     keys = ("name",) if "name" in entry else ("kind", "species", "near_hz", "model", "coefficient", "component")
-    values = (entry.get(key) for key in keys)
+    values = [entry.get(key) for key in keys]
+    if "name" not in entry and str(entry.get("kind")).lower() == "gas":
+        values.append(entry.get("isotopologue"))
     return tuple(str(float(value) if type(value) is int else value).lower() for value in values)
 
 

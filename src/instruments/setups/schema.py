@@ -12,7 +12,19 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, ValidationInfo, model_validator
 
 from instruments.setups import own_physics
-from instruments.setups.base import Curve, Number, Numbers, Positive, Positives, Share, Species, Table, listed, lowered
+from instruments.setups.base import (
+    Curve,
+    GasOrIsotopologue,
+    Number,
+    Numbers,
+    Positive,
+    Positives,
+    Share,
+    Species,
+    Table,
+    listed,
+    lowered,
+)
 from instruments.setups.level1 import Level1
 from instruments.setups.own_physics import BUILT_IN_SHAPES, OwnPhysics
 from instruments.setups.published import PUBLISHED
@@ -145,7 +157,7 @@ class AtmosphereTable(Table):
     blend_decades: Positive = 0.5
     weather_gases: list[Species] = Field(default_factory=lambda: ["H2O"])
     weather_wind: bool | None = None
-    apriori: dict[Species, str] = Field(default_factory=dict)
+    apriori: dict[GasOrIsotopologue, str] = Field(default_factory=dict)
     stand_in_for: dict[Species, PublishedName] | None = None
     troposphere_set: Paths | None = None
     liquid_water_kg_m3: Curve | None = None
@@ -419,6 +431,12 @@ class BaseSetup(Table, abc.ABC):
     def retrieved_winds(self) -> set[str]:
         """The retrieved components of the wind: "eastward", "northward", both or neither."""
         return {component for entry in self.retrieve if (component := getattr(entry, "wind_component", None))}
+
+    @property
+    def own_isotopologues(self) -> list[str]:
+        """The names of the isotopologues that have profiles of their own, such as O3-2."""
+        entries: list[Any] = [entry for role in ROLES for entry in getattr(self, role)]
+        return [own.name for entry in entries if (own := entry.own_isotopologue())]
 
     @property
     def bands(self) -> list[Band]:

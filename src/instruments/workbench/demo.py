@@ -41,7 +41,7 @@ def demo(instrument: Any = "gromos", *, time: Any = WINTER_NIGHT, seed: int = 0)
     has_gas = any(entry.varied_gas() in retrieval.setup.absorption.species for entry in retrieval.setup.retrieve)
     for placed in (placed for placed in retrieval.setup.placed_entries() if placed.role == "retrieve"):
         entry = placed.entry
-        if isinstance(entry, Gas) and entry.species in retrieval.setup.absorption.species:
+        if isinstance(entry, Gas) and entry.field in retrieval.setup.absorption.species:
             true_fields[entry.field] = air.vmr[entry.field] * (1 + _WAVE_SHARE.get(entry.field, _USUAL_SHARE) * wave)
         elif isinstance(entry, Wind) and entry.component:
             true_fields[entry.field] = getattr(with_both_winds(air), entry.field) + _WAVE_M_S[entry.component] * wave

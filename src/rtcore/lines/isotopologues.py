@@ -103,3 +103,10 @@ def log_partition_ratio(
 def partition_sum(kind: Isotopologue, kelvin: float) -> float:
     scaled = 2 * (np.log(kelvin) - _LOW) / (_HIGH - _LOW) - 1
     return float(np.exp(np.polynomial.polynomial.polyval(scaled, kind.partition)))
+
+
+@functools.cache
+def natural_abundance(species: str, number: int) -> float:
+    """HITRAN's abundance of an isotopologue. It is cached on disk, because importing HAPI is slow."""
+    key = [species, number, installed_version("hitran-api")]
+    return float(load_or_build("abundance", key, lambda: isotopologue(species, number).abundance))

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from instruments.files.atmospheres.arts import read_arts_profile
 from instruments.files.atmospheres.downloads import downloaded_file
-from instruments.files.conventions.names import PRESSURE, gas_column
+from instruments.files.conventions.names import PRESSURE, gas_column, name_in_files
 from instruments.files.conventions.times import day_of_year
 from instruments.files.datasets.containers import is_matlab
 from instruments.files.datasets.netcdf import Group, is_netcdf, open_group
@@ -123,7 +123,7 @@ def read_apriori(path: str, species: str) -> Apriori:
     refuse_grib(path)
     if is_netcdf(path):
         with open_group(path) as root:
-            names = species, f"{species}_vmr", "vmr"
+            names = name_in_files(species), f"{name_in_files(species)}_vmr", "vmr"
             pressure_pa, vmr, days, latitude_deg = _from_netcdf(root.holding(*names), names, "mixing ratio")
     elif is_matlab(path):
         pressure_pa, vmr, days, latitude_deg, is_by_altitude = _from_matlab(path)
@@ -132,9 +132,10 @@ def read_apriori(path: str, species: str) -> Apriori:
         days = one
         latitude_deg = one
     else:
-        columns = read_table(path, [PRESSURE, gas_column(species, required=True)], MAX_LEVELS, text).columns
+        gas = gas_column(species, required=True)._replace(key=name_in_files(species))
+        columns = read_table(path, [PRESSURE, gas], MAX_LEVELS, text).columns
         pressure_pa = columns["pressure_pa"]
-        vmr = columns[species]
+        vmr = columns[gas.key]
         days = one
         latitude_deg = one
     pressure_pa = np.array(pressure_pa, ndmin=4)

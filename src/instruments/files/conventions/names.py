@@ -186,8 +186,13 @@ def most_vmr(species: str) -> float:
     return _MOST_VMR.get(species, _MOST_TRACE_VMR)
 
 
+def name_in_files(species: str) -> str:
+    """What files call a gas. An isotopologue such as NO-2 is spelled out, or it would be taken for NO2."""
+    return species.replace("-", "_isotopologue_")
+
+
 def gas_column(species: str, required: bool = False, gaps: bool = False) -> Column:
-    name = species.lower()
+    name = name_in_files(species).lower()
     return Column(
         key=species,
         stems=f"{name} vmr_{name} x_{name}",
