@@ -130,6 +130,9 @@ def _of_band(setup: BaseSetup, band: Band, path: str) -> Idle:
     response, path = sensor.channel_response, f"{path}sensor"
     words = 'unless its shape is "gaussian"'
     yield from _unless(response.shape == "gaussian", response, f"{path}.channel_response", "cut_sigmas", words)
+    if antenna := sensor.antenna:
+        is_used = band.name == MAIN and antenna.given("smear_deg", "smear_m")
+        yield from _unless(is_used, antenna, f"{path}.antenna", "smear_s", "without a smear in the first band")
     words = "on a window that absorbs nothing. Give its transmittance"
     is_seen = sensor.window.transmittance != 1 or "window" in used
     yield from _unless(is_seen, sensor.window, f"{path}.window", "temperature_k", words)

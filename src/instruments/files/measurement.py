@@ -45,7 +45,8 @@ class Measurement:
     altitude_m: float = math.nan
     azimuth_deg: float = math.nan  # of all views together; NaN if they look to opposite sides
     view_azimuth_deg: Float[np.ndarray, " azimuth"] | None = None  # of each, if the file tells them apart
-    integration_time_s: float = math.nan
+    integration_time_s: float = math.nan  # of a view; if they differ, a typical one
+    view_integration_time_s: Float[np.ndarray, " integration"] | None = None  # of each, if the file tells them apart
     zenith_deg: Float[np.ndarray, " view"] | None = None
     tangent_altitude_m: Float[np.ndarray, " tangent"] | None = None
     from_elevation: bool = False  # then a negative zenith angle is a view over the zenith, to the other side

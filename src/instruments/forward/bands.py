@@ -33,8 +33,14 @@ class Pointing:
     polarisation: Float[Array, " 4"] | None = None  # None where no band's makes a difference
     polarisation_per_azimuth: int = static(default=0)  # the degrees that a scanning mirror turns it by, for each
 
-    def zenith_deg(self, view_deg: Float[Array, " view"]) -> Float[Array, " beam"]:
-        return (view_deg[: self.views, None] * self.follows_view + self.offset_deg).ravel()
+    def zenith_deg(
+        self, view_deg: Float[Array, " view"], stretch: Float[Array, "view 2"] | None = None
+    ) -> Float[Array, " beam"]:
+        """`stretch` holds a factor on each view's offsets, and an angle to add to them."""
+        middle_deg = view_deg[: self.views, None]
+        if stretch is not None:
+            middle_deg = middle_deg + (stretch[:, :1] - 1) * self.offset_deg + stretch[:, 1:]
+        return (middle_deg * self.follows_view + self.offset_deg).ravel()
 
     def polarisations(self, azimuth_deg: Float[Array, " view"] | None) -> Float[Array, "beam 4"] | None:
         if self.polarisation is None:

@@ -37,6 +37,7 @@ class Observation:
     drift: dict[str, Float[Array, " 2"]]  # by band: the offset in Hz and the slope of its stated frequencies
     known_shift_hz: Float[Array, " view"] | None = None
     lo_offset_hz: Float[Array, " view"] | None = None
+    antenna_stretch: Float[Array, "view 2"] | None = dataclasses.field(default=None, kw_only=True)  # of the first band
     azimuth_deg: Float[Array, " view"] | None = None  # only with a horizontal wind or the Zeeman effect
     latitude_deg: Scalar | None = None  # only if its rays keep to great circles
     ripples: dict[str, RippleCovariance] | None = None  # by band, if they are known and not to be searched for
@@ -89,10 +90,14 @@ class ForwardModel:
         pointings = [band.pointing for band in self.bands if band.pointing]
         view_of_beam = np.concatenate([pointing.view_numbers() for pointing in pointings])
         polarisations = [seen for one in pointings if (seen := one.polarisations(observation.azimuth_deg)) is not None]
+        beams_deg = [
+            pointing.zenith_deg(observation.zenith_deg, observation.antenna_stretch if place == 0 else None)
+            for place, pointing in enumerate(pointings)
+        ]
         observer = dataclasses.replace(
             self.observer,
             altitude_m=observation.altitude_m,
-            zenith_deg=xp.concatenate([pointing.zenith_deg(observation.zenith_deg) for pointing in pointings]),
+            zenith_deg=xp.concatenate(beams_deg),
             azimuth_deg=None if observation.azimuth_deg is None else observation.azimuth_deg[view_of_beam],
             latitude_deg=observation.latitude_deg,
             polarisation=xp.concatenate(polarisations) if polarisations else None,

@@ -12,7 +12,7 @@ from instruments.forward.bands import BandModel, Pointing
 from instruments.planning import margins
 from instruments.planning.beams import antenna_beams
 from instruments.planning.spectrometer import Demand, demand_of, plan_spectrometer, with_noise_correlation
-from instruments.planning.views import PlannedViews
+from instruments.planning.views import PlannedViews, tangent_distance_m
 from instruments.sensor import antenna
 from instruments.sensor.channels import Channels
 from instruments.sensor.receiver import Receiver
@@ -23,7 +23,6 @@ from instruments.sensor.tiles import TiledMatrix, TileGroup
 from instruments.setups import sensor as tables
 from instruments.setups.schema import MAIN
 from rtcore import Sky
-from rtcore.constants import EARTH_RADIUS_M
 from rtcore.planning.plan import SkyPlan
 from rtcore.support.cache import code_digest, load_or_build
 
@@ -84,7 +83,6 @@ def draft_band(
         lo_offset_hz=lo_offset_hz,
         log_widths=margins.log_widths(entries, table.name),
     )
-    tangent_distance_m = -(EARTH_RADIUS_M + views.altitude_m) * np.cos(np.radians(np.mean(views.zenith_deg)))
     every_view_deg = np.sort(views.zenith_deg if table.zenith_angle_deg is None else [table.zenith_angle_deg])
     sampled = np.unique(np.linspace(0, len(every_view_deg) - 1, _MAX_PROBE_VIEWS).round().astype(int))
     return BandDraft(
@@ -94,7 +92,7 @@ def draft_band(
         receiver=receiver,
         response=response,
         demand=demand,
-        pattern=antenna.pattern(sensor.antenna, tangent_distance_m if setup.limb else None),
+        pattern=antenna.pattern(sensor.antenna, tangent_distance_m(setup, views)),
         view_deg=every_view_deg[sampled],
     )
 

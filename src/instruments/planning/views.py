@@ -126,3 +126,9 @@ def observer_of(setup: Setup, views: PlannedViews, air: Atmosphere, zenith_deg: 
         # Close to the horizon, a pointing offset may tip a beam below it.
         may_look_down=bool(abs(zenith_deg).max() > 84),
     )
+
+
+def tangent_distance_m(setup: Setup, views: PlannedViews) -> float | None:
+    """The distance from the sensor to the middle tangent point of a limb scan."""
+    distance_m = -(EARTH_RADIUS_M + views.altitude_m) * math.cos(math.radians(np.mean(views.zenith_deg)))
+    return distance_m if setup.limb else None

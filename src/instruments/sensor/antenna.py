@@ -29,16 +29,31 @@ def pattern(antenna: Antenna | None, limb_distance_m: float | None) -> Beams:
         offset_deg, gain = gain_curve(antenna.file, antenna.offset_deg, antenna.gain, "angle")
         if gain.min() < 0:
             raise InputError("sensor.antenna has a negative gain. Give power on a linear scale, not in dB.")
-    smear_deg = antenna.smear_deg or 0.0
-    if antenna.smear_m:
-        if not limb_distance_m:
-            raise InputError("sensor.antenna.smear_m is for limb scans. Give smear_deg.")
-        smear_deg = float(np.degrees(antenna.smear_m / limb_distance_m))
-    edges = np.linspace(offset_deg[0] - smear_deg / 2, offset_deg[-1] + smear_deg / 2, _SAMPLES + 1)
+    swept_deg = smear_deg(antenna, limb_distance_m)
+    edges = np.linspace(offset_deg[0] - swept_deg / 2, offset_deg[-1] + swept_deg / 2, _SAMPLES + 1)
     at_deg = (edges[1:] + edges[:-1]) / 2
-    sweep_deg = smear_deg * (np.arange(200) - 99.5) / 200
+    sweep_deg = swept_deg * (np.arange(200) - 99.5) / 200
     weight = np.interp(at_deg[:, None] + sweep_deg, offset_deg, gain, left=0, right=0).sum(axis=1)
     return at_deg, weight / weight.sum()
+
+
+def smear_deg(antenna: Antenna, limb_distance_m: float | None) -> float:
+    if not antenna.smear_m:
+        return antenna.smear_deg or 0.0
+    if not limb_distance_m:
+        raise InputError("sensor.antenna.smear_m is for limb scans. Give smear_deg.")
+    return float(np.degrees(antenna.smear_m / limb_distance_m))
+
+
+def stretch_beams(
+    beams: Beams, planned_deg: float, wanted_deg: Float[np.ndarray, " view"]
+) -> Float[np.ndarray, "view 2"]:
+    """A factor on the beams' offsets and an angle to add, which give the mean and the variance of another smear."""
+    offset_deg, weight = beams
+    mean_deg = weight @ offset_deg
+    variance_deg2 = weight @ (offset_deg - mean_deg) ** 2 if len(weight) > 1 else np.inf
+    factor = np.sqrt(np.maximum(1 + (wanted_deg**2 - planned_deg**2) / 12 / variance_deg2, 0.0))
+    return np.column_stack([factor, (1 - factor) * mean_deg])
 
 
 def quadrature(sampled: Beams, count: int) -> Beams:

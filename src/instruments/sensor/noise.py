@@ -23,7 +23,7 @@ def channel_noise_k(
     channels: Channels,
     y_k: Float[np.ndarray, "view channel"],
     stated_k: Float[np.ndarray, " #view #channel"] | None,
-    integration_time_s: float,
+    integration_time_s: float | Float[np.ndarray, " #view"],
 ) -> Float[np.ndarray, "view channel"]:
     """Return the standard deviation of each channel's noise.
 
@@ -36,7 +36,9 @@ def channel_noise_k(
     # Noise falls with the root of a channel's width. Estimates are pooled at the narrowest.
     narrowest_hz = channels.width_hz.min()
     relative = np.ones(1) if narrowest_hz == channels.width_hz.max() else np.sqrt(narrowest_hz / channels.width_hz)
-    if isinstance(noise.sigma_k, list):
+    if noise.prefer_level1 and stated_k is not None:
+        sigma_k = stated_k
+    elif isinstance(noise.sigma_k, list):
         if len(noise.sigma_k) != 1 and (channels.order is None or len(noise.sigma_k) != y_k.shape[1]):
             raise InputError(
                 f"noise.sigma_k has {len(noise.sigma_k)} values for {y_k.shape[1]} channels. The list, the spectrum "
@@ -48,9 +50,10 @@ def channel_noise_k(
             raise InputError('noise.sigma_k is "level1", but the file gives no sigma_k. Add it, or use "estimate".')
         sigma_k = stated_k
     elif noise.sigma_k == "radiometer":
-        time_s = integration_time_s if integration_time_s > 0 else noise.integration_time_s
+        stated_s = np.reshape(integration_time_s, (-1, 1))
+        time_s = np.where(stated_s > 0, stated_s, noise.integration_time_s or np.nan)
         temperature_k = noise.system_temperature_k or noise.receiver_temperature_k
-        if time_s is None or temperature_k is None:
+        if np.isnan(time_s).all() or temperature_k is None:
             raise InputError("the radiometer formula needs an integration time. Add noise.integration_time_s.")
         sigma_k = noise.radiometer_factor * temperature_k / np.sqrt(channels.width_hz * time_s)
     else:

@@ -48,7 +48,7 @@ _RIVALS_IN = {
 }
 _SWITCHES = """
     mirror refraction great_circle weather_wind hydrostatic per_view relinearise fold_uncertainties remove select
-    zeeman shared per_sub_band
+    zeeman shared per_sub_band prefer_level1
 """.split()  # noqa: SIM905
 
 
@@ -140,6 +140,10 @@ def merge_tables(base: Raw, changes: Raw, table: str = "") -> Raw:
             result = {key: value for key, value in result.items() if key not in beaten}
     if table == "noise" and changes.get("receiver_temperature_k"):  # or simulations would keep a constant noise
         result.pop("simulated_k", None)
+    if table == "noise" and changes.keys() & {"sigma_k", "system_temperature_k", "receiver_temperature_k"}:
+        result.pop("prefer_level1", None)  # or the file's noise would be used in place of the new one
+    if table == "antenna" and changes.keys() & {"smear_deg", "smear_m"}:
+        result.pop("smear_s", None)  # a new smear holds for every view, unless it comes with its time
     if table == "atmosphere" and changes.get("climatology", base.get("climatology")) != base.get("climatology"):
         result.pop("stand_in_for", None)  # which speaks of the climatology that is replaced
     if table == "channel_response" and changes.get("shape", base.get("shape")) != base.get("shape"):

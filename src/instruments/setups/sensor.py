@@ -102,6 +102,7 @@ class Antenna(Table):
     gain: Numbers | None = None
     smear_deg: Positive | None = None
     smear_m: Positive | None = None
+    smear_s: Positive | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> "Antenna":
@@ -205,6 +206,7 @@ class Noise(Table):
     wing_hz: Annotated[list[SkyFrequency], Field(min_length=2, max_length=2)] | None = None
     wing_order: Annotated[int, Field(ge=0, le=10)] = 2
     simulated_k: Positive | None = None
+    prefer_level1: bool | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> "Noise":
@@ -217,6 +219,8 @@ class Noise(Table):
             )
         if self.sigma_k == "wing" and not self.wing_hz:
             raise ValueError('sigma_k = "wing" needs wing_hz. Add it.')
+        if self.prefer_level1 and (self.is_estimated or self.follows_sky):
+            raise ValueError("prefer_level1 needs a noise that does not follow the spectrum. Set it to false.")
         return self
 
     @property

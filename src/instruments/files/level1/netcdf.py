@@ -25,7 +25,10 @@ def read_measurements(root: Group, rows: slice, band_names: list[str]) -> list[M
     bands = {MAIN: main.bands(rows)} | _further_bands(root, main, rows, band_names)
     circumstances = _circumstances(main, rows)
     view_key, views = _views(main, rows)
-    azimuths_deg = main.read(names.AZIMUTH, rows)
+    by_view = {
+        "view_azimuth_deg": main.read(names.AZIMUTH, rows),
+        "view_integration_time_s": main.read(names.INTEGRATION_TIME, rows),
+    }
     flags = _flags(root, main, rows)
     unit = main.group.attrs(main.name).get("brightness_unit")
     spans = {field: main.times_of(*variables)[rows] for field, variables in _SPANS.items()}
@@ -39,8 +42,7 @@ def read_measurements(root: Group, rows: slice, band_names: list[str]) -> list[M
         stated["from_elevation"] = names.ELEVATION.key in main.named
         if views is not None:
             stated[view_key] = np.broadcast_to(views[row, :, 0], len(row_bands[MAIN].y_k))
-        if azimuths_deg is not None and azimuths_deg.shape[1] > 1:
-            stated["view_azimuth_deg"] = azimuths_deg[row, :, 0]
+        stated |= {key: one[row, :, 0] for key, one in by_view.items() if one is not None and one.shape[1] > 1}
         row_flags = {name: float(values[row]) for name, values in flags.items()}
         measurements.append(
             Measurement(row_bands, time, **stated, unit=unit, flags=row_flags, source=root.source, problem=problem)

@@ -105,6 +105,8 @@ def _measurement_fields(
     }
     if view_key and view_rows is not None:
         stated[view_key.replace("_angle", "")] = columns[view_key][view_rows]
+    if "integration_time_s" in columns and view_rows is not None and len(view_rows) > 1:
+        stated["view_integration_time_s"] = columns["integration_time_s"][view_rows]
     if "azimuth_deg" in columns and view_rows is not None and len(view_rows) > 1:
         stated["view_azimuth_deg"] = columns["azimuth_deg"][view_rows]
         stated["azimuth_deg"] = float(names.mean_direction_deg(stated["view_azimuth_deg"][None])[0])

@@ -55,10 +55,13 @@ def inputs_of(member: Prepared, air: Atmosphere) -> Inputs:
         in_effect["observer", "azimuth_deg"] = in_effect["observer", "azimuth_deg"] and float(geometry.azimuth_deg[0])
     for place, band in enumerate(setup.bands):
         root = ("band", place - 1) if place else ()
-        if band.noise.sigma_k == "radiometer" and measurement.integration_time_s > 0:
-            in_effect[*root, "noise", "integration_time_s"] = float(measurement.integration_time_s)
-        if isinstance(band.noise.sigma_k, list):  # as one array, since it may have a value for each of many channels
+        data = measurement.bands.get(band.name)
+        if band.noise.prefer_level1 and data and data.sigma_k is not None:
+            in_effect[*root, "noise", "sigma_k"] = "level1"
+        elif isinstance(band.noise.sigma_k, list):  # as one array, since it may have a value for each of many channels
             in_effect[*root, "noise", "sigma_k"] = [np.array(band.noise.sigma_k)]
+        elif band.noise.sigma_k == "radiometer" and measurement.integration_time_s > 0:
+            in_effect[*root, "noise", "integration_time_s"] = float(measurement.integration_time_s)
         if band.sensor and band.sensor.polarisation:
             in_effect[*root, "sensor", "polarisation_angle_deg"] = band.sensor.polarisation_angle_deg or 0.0
     if loss := setup.solver.robust_loss:

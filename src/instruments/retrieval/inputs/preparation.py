@@ -23,6 +23,7 @@ from instruments.forward.model import Observation, Spectra
 from instruments.planning.planned import PlannedModel
 from instruments.planning.planner import Planner
 from instruments.retrieval.estimation import diagnostics
+from instruments.retrieval.inputs.integration_times import antenna_stretch
 from instruments.retrieval.inputs.magnetic import magnetic_field_t, unserved_range
 from instruments.retrieval.inputs.recovery import Recovered, recover
 from instruments.retrieval.inputs.screening import Screened, ViewGeometry, place_of, screen
@@ -166,7 +167,7 @@ def observation_of(
     """Lay out a measurement's arrays for a model. A short scan is filled up with empty copies of its last view."""
     geometry, bands = screened.geometry, planned.model.bands
     filled = geometry.filled_to(planned.view_count)
-    levels = planned.levels(air)
+    levels, time_s = planned.levels(air), screened.integration_time_s
     is_windy = has_horizontal_wind(levels)
     if planned.setup.observer.great_circle and not is_windy:
         message = (
@@ -188,6 +189,7 @@ def observation_of(
         drift={band.name: np.array(screened.spectra[band.name].drift) for band in bands if band.receiver},
         known_shift_hz=recovered.remainder_hz[filled] if recovered else None,
         lo_offset_hz=recovered.shift_hz[filled] if recovered else None,
+        antenna_stretch=antenna_stretch(planned, None if time_s is None else time_s[filled]),
         # An azimuth is unknown only where the air is still.
         azimuth_deg=np.nan_to_num(geometry.azimuth_deg[filled]) if is_windy or field_t is not None else None,
         latitude_deg=np.float64(geometry.latitude_deg) if is_windy and planned.setup.observer.great_circle else None,

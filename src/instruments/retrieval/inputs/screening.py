@@ -15,6 +15,7 @@ from instruments.elements.setup import Setup
 from instruments.files.measurement import AIR_TEMPERATURE, Measurement
 from instruments.planning.views import limb_zenith_deg, setup_zenith_deg
 from instruments.retrieval.inputs.azimuths import nearest_setup_views, view_azimuths_deg
+from instruments.retrieval.inputs.integration_times import view_times_s
 from instruments.retrieval.inputs.spectra import Spectrum, spectrum_of
 from instruments.sensor.axes import Axes
 from instruments.setups.schema import MAIN
@@ -50,6 +51,7 @@ class Screened(NamedTuple):
     geometry: ViewGeometry
     spectra: dict[str, Spectrum]  # for every band of the setup
     place: Place
+    integration_time_s: Float[np.ndarray, " view"] | None = None  # NaN where the setup's holds
 
 
 def screen(measurement: Measurement, setup: Setup, axes: dict[str, Axes], *, may_drift: bool = True) -> Screened:
@@ -62,9 +64,9 @@ def screen(measurement: Measurement, setup: Setup, axes: dict[str, Axes], *, may
             measurement, zenith_deg=np.where(zenith_deg >= -90, abs(zenith_deg), zenith_deg)
         )
     geometry = geometry_of(measurement, setup, azimuth_deg)
-    return Screened(
-        geometry, _spectra_of(measurement, setup, axes, geometry.rows, may_drift), place_of(measurement, setup)
-    )
+    time_s = view_times_s(measurement, setup, geometry.rows)
+    spectra = _spectra_of(measurement, setup, axes, geometry.rows, time_s, may_drift)
+    return Screened(geometry, spectra, place_of(measurement, setup), time_s)
 
 
 def value_or_default(value: float, default: float | None) -> float:
@@ -156,13 +158,19 @@ def _check_whole(measurement: Measurement, setup: Setup) -> None:
 
 
 def _spectra_of(
-    measurement: Measurement, setup: Setup, axes: dict[str, Axes], rows: np.ndarray, may_drift: bool
+    measurement: Measurement, setup: Setup, axes: dict[str, Axes], rows: np.ndarray, time_s: np.ndarray, may_drift: bool
 ) -> dict[str, Spectrum]:
     spectra = {}
     for band in setup.bands:
         try:
             spectra[band.name] = spectrum_of(
-                measurement, band, axes[band.name], rows, drop_wild=setup.checks.bad_channels, may_drift=may_drift
+                measurement,
+                band,
+                axes[band.name],
+                rows,
+                time_s=time_s,
+                drop_wild=setup.checks.bad_channels,
+                may_drift=may_drift,
             )
         except InputError as error:
             where = "" if band.name == MAIN else f"band {band.name}: "

@@ -54,6 +54,7 @@ def spectrum_of(
     axes: Axes,
     rows: Int[np.ndarray, " used"],
     *,
+    time_s: Float[np.ndarray, " used"],
     drop_wild: bool,
     may_drift: bool,
 ) -> Spectrum:
@@ -99,7 +100,7 @@ def spectrum_of(
         channels=stated,
         y_k=y_k,
         stated_k=data.sigma_k,
-        integration_time_s=measurement.integration_time_s,
+        integration_time_s=time_s if band.follows_views else measurement.integration_time_s,
     )
     y_k, sigma_k = y_k[:, kept], sigma_k[:, kept]
     origin = Origin(shape, rows, order, stated.order, kept, None if used.members is None else np.isfinite(y_k))
@@ -119,8 +120,8 @@ def spectrum_of(
 def _dead_channels(y_k: Float[np.ndarray, "view channel"]) -> Bool[np.ndarray, "view channel"]:
     """The long runs of exact zeros, which a correlator gives for a module that has failed."""
     is_zero = y_k == 0
-    if not is_zero.any():
-        return is_zero
+    if is_zero.all() or not is_zero.any():  # nothing but zeros is no fault of a module
+        return np.zeros_like(is_zero)
     from scipy.ndimage import binary_opening
 
     return binary_opening(is_zero, np.ones((1, _DEAD_RUN), bool))
