@@ -42,16 +42,20 @@ def demo(
 ) -> None:
     """Simulate a spectrum, retrieve it, and draw the result. It needs no input file."""
     from instruments.analysis.ranges import describe_range, in_range
-    from instruments.execution.programs import compile_quickly
+    from instruments.execution.programs import compile_quickly, forget_programs
     from instruments.workbench.demo import demo as run_demo
     from rtcore.support.idle_work import while_waiting
 
     retrieval = retrieval_of(instrument, changes, None)
     files = ResultFiles(output / f"{Path(instrument).stem.lower()}_demo.nc", None, inputs_of(instrument, retrieval))
     print(f"Retrieving from a simulated {retrieval.setup.name} spectrum.")
-    later_imports = "xarray", "instruments.plots.dispatch"
-    with compile_quickly(), while_waiting(lambda: list(map(importlib.import_module, later_imports))):
+    # A limb scan has no memory to spare, so its programs and the libraries of the figure take turns.
+    later_imports = () if retrieval.setup.limb else ("xarray", "instruments.plots.dispatch")
+    tasks = [lambda: list(map(importlib.import_module, later_imports))] if later_imports else []
+    with compile_quickly(), while_waiting(*tasks):
         level2 = run_demo(retrieval, seed=seed)
+    if retrieval.setup.limb:
+        forget_programs()
     one = level2.isel(time=0)
     print(
         one.reason.item() or f"Converged in {one.iterations.item()} iterations, with a cost of {one.cost.item():.2f}."

@@ -16,18 +16,20 @@ _CPU_OPTIONS = {
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 # XLA removes a loop over a single line, and then computes that line's shape again for every beam.
 _LOOPS_KEPT = {"xla_disable_hlo_passes": "simplify-while-loops"}
+# This order of the operations needs a third less memory for a large limb scan, and is no slower there.
+_LEAST_MEMORY = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 
 
 @announce("Compiling, once for setups of this kind")
-def compile_program(lowered: Any, quickly: bool = False, sums_lines: bool = False) -> Any:
+def compile_program(lowered: Any, quickly: bool = False, sums_lines: bool = False, is_large: bool = False) -> Any:
     """Compile a program. With `quickly`, that takes less time, but the program runs slower.
 
-    `sums_lines` tells that the model has lines outside its table.
+    `sums_lines` tells that the model has lines outside its table, and `is_large` that its arrays fill much memory.
     """
     if jax.default_backend() != "cpu":
         return lowered.compile()
     options = _CPU_OPTIONS | (_UNOPTIMISED if quickly else {}) | (_LOOPS_KEPT if sums_lines else {})
-    return _compile_with_known_options(lowered, options)
+    return _compile_with_known_options(lowered, options | (_LEAST_MEMORY if is_large else {}))
 
 
 def _compile_with_known_options(lowered: Any, options: dict[str, Any]) -> Any:

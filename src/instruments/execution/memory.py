@@ -1,9 +1,11 @@
 """The memory that a retrieval needs, the memory that the machine has, and the refusal of work that cannot fit."""
 
 import contextlib
+import ctypes
 import functools
 import math
 import os
+import sys
 from pathlib import Path
 
 import jax
@@ -79,3 +81,9 @@ def describe_shortage(needed_bytes: float, device: jax.Device) -> str | None:
     return (
         f"needs about {needed_bytes / 1e9:.3g} GB of memory, over the limit of {usable_bytes(device) / 1e9:.3g} GB here"
     )
+
+
+def release_freed_memory() -> None:
+    """Hand freed memory back to the system. GNU's C library otherwise keeps all that planning and compiling used."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

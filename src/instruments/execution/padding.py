@@ -22,9 +22,12 @@ from rtcore.support.cache import code_digest, load_or_build
 
 Sizes: TypeAlias = dict[str, int]  # by the name of an axis
 _FURTHER_LEVELS = 60  # that a new retrieval grid may add to the atmosphere's
+# Room costs a scan of more views × frequencies too much memory. It gets what a new date or other channels need.
+_LARGE_SCAN, _LARGE_SCAN_ROOM, _LARGE_SCAN_LEVELS = 3000, 1.05, 4
 _ROOM, _STEP = 1.125, 8  # every other axis grows by this factor, and then to a multiple of this step
 _BAND_ROOM = 1.3  # a band's nodes cost little, and follow the prior of a frequency shift
 _MOST_WASTE = 1.6  # a program that exists may have so many times the points of a new one
+_ALIGNMENT_BYTES = 64
 _CHOSEN: dict[tuple[str, int], Sizes] = {}
 
 
@@ -37,7 +40,7 @@ def pad_model(model: ForwardModel, observation: Observation) -> tuple[list[Anten
     if model.absorber.splitting or not model.is_built_in:
         return [AntennaPart(1.0, model)], {}
     structure = jax.tree.structure(split_antenna(model, pencils=1)[0].model)
-    sizes = _choose_sizes(str(structure), _needed_sizes(model, observation))
+    sizes = _choose_sizes(str(structure), _needed_sizes(model, observation), model.bands[0].views)
 
     def pad_band(band: BandModel) -> BandModel:
         nodes_hz = _repeat_last(band.spectrometer.nodes_hz, sizes[f"band {band.name}"])
@@ -74,16 +77,18 @@ def _needed_sizes(model: ForwardModel, observation: Observation) -> Sizes:
     }
 
 
-def _choose_sizes(structure: str, needed: Sizes) -> Sizes:
+def _choose_sizes(structure: str, needed: Sizes, views: int) -> Sizes:
     """Find the first sizes that were chosen for this structure and are large enough.
 
     If there are none, choose new ones.
     """
-    room = {axis: _BAND_ROOM if axis.startswith("band") else _ROOM for axis in needed}
+    is_large = views * needed["frequency"] > _LARGE_SCAN
+    room = {axis: _LARGE_SCAN_ROOM if is_large else _BAND_ROOM if axis.startswith("band") else _ROOM for axis in needed}
     roomy = {axis: _STEP * math.ceil(room[axis] * size / _STEP) for axis, size in needed.items()}
     roomy["pencil"] = needed["pencil"]
     roomy["level"] += 2 * _FURTHER_LEVELS
-    roomy["node"] = _STEP * math.ceil((needed["node"] + 2 * _FURTHER_LEVELS) / _STEP) + 1
+    further_levels = _LARGE_SCAN_LEVELS if is_large else _FURTHER_LEVELS
+    roomy["node"] = _STEP * math.ceil((needed["node"] + 2 * further_levels) / _STEP) + 1
     roomy["coarse"] = needed["coarse"] + 1
 
     def serves(sizes: Sizes) -> bool:
@@ -117,13 +122,20 @@ def _pad_plan(plan: SkyPlan, sizes: Sizes) -> SkyPlan:
 
 def pad_table(table: LineTable, sizes: Sizes) -> LineTable:
     def with_zeros(per_m: Any) -> np.ndarray:
-        padded = np.zeros((*per_m.shape[:-2], sizes["node"], sizes["frequency"]))
+        padded = _aligned_zeros((*per_m.shape[:-2], sizes["node"], sizes["frequency"]))
         padded[..., : per_m.shape[-2], : per_m.shape[-1]] = per_m
         return padded
 
     coefficients_per_m, steady_per_m = jax.tree.map(with_zeros, (table.coefficients_per_m, table.steady_per_m))
     coldest_k, warmest_k = (_repeat_last(kelvin, sizes["node"]) for kelvin in (table.coldest_k, table.warmest_k))
     return LineTable(coefficients_per_m, coldest_k, warmest_k, table.gases, steady_per_m)
+
+
+def _aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """Zeros at an address at which XLA can use them on a CPU without a copy."""
+    spare = np.zeros(math.prod(shape) + _ALIGNMENT_BYTES)
+    first = -spare.ctypes.data % _ALIGNMENT_BYTES // spare.itemsize
+    return spare[first : first + math.prod(shape)].reshape(shape)
 
 
 def pad_observation(observation: Observation, sizes: Sizes) -> Observation:

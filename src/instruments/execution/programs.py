@@ -15,7 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from instruments.execution.compiled_cache import keep_to_size, use_compiled_cache
 from instruments.execution.compiling import compile_program
-from instruments.execution.memory import CURE, describe_shortage, working_bytes
+from instruments.execution.memory import CURE, describe_shortage, release_freed_memory, working_bytes
 from instruments.forward.model import ForwardModel
 from rtcore.arrays import Array
 from rtcore.errors import InputError
@@ -38,6 +38,7 @@ _PROGRAMS: dict[Any, Callable[..., Results]] = {}
 _ON_DEVICES: "weakref.WeakKeyDictionary[ForwardModel, dict[Devices, _Flat]]" = weakref.WeakKeyDictionary()
 _LOCK = threading.Lock()
 _IS_USED_ONCE = contextvars.ContextVar("is_used_once", default=False)
+_LARGE_RESULT_BYTES = 10e6  # freed arrays of this size pile up from step to step
 _SMALL_MODEL_BYTES = 200e6  # without optimisation, a larger one loses more in its run than it gains
 
 
@@ -54,7 +55,10 @@ def run_compiled(
         key = function, flat.layout, flat.description, layout, _shapes(leaves), devices, _IS_USED_ONCE.get()
         if (program := _PROGRAMS.get(key)) is None:
             program = _PROGRAMS[key] = _new_program(function, model, inputs, devices, count)
-    return {name: np.asarray(values) for name, values in program(*flat.leaves, *leaves).items()}
+    results = {name: np.asarray(values) for name, values in program(*flat.leaves, *leaves).items()}
+    if sum(values.nbytes for values in results.values()) > _LARGE_RESULT_BYTES:
+        release_freed_memory()
+    return results
 
 
 @contextlib.contextmanager
@@ -78,6 +82,7 @@ def program_count() -> int:
 def forget_programs() -> None:
     """Free the memory of all programs. Those that are needed again are loaded from the cache on disk."""
     _PROGRAMS.clear()
+    release_freed_memory()
 
 
 def _shapes(leaves: Sequence[Any]) -> tuple:
@@ -131,9 +136,17 @@ def _new_program(
             stored = load_or_build("program", key, lambda: bytes(jax.export.export(program)(*arguments).serialize()))
             program = jax.jit(jax.export.deserialize(bytearray(stored)).call)
         lowered = program.lower(*arguments)
-    quickly = _IS_USED_ONCE.get() and working_bytes(model) < _SMALL_MODEL_BYTES
-    compilation = functools.partial(compile_program, lowered, quickly=quickly, sums_lines=model.plan.grid.sums_lines)
+    is_large = working_bytes(model) >= _SMALL_MODEL_BYTES
+    quickly = _IS_USED_ONCE.get() and not is_large
+    compilation = functools.partial(
+        compile_program, lowered, quickly=quickly, sums_lines=model.plan.grid.sums_lines, is_large=is_large
+    )
+    if is_large:
+        gc.collect()
+        release_freed_memory()
     (machine_code,) = call_on_threads([compilation], threads=1)
+    if is_large:
+        release_freed_memory()
     keep_to_size()
     needed_bytes = getattr(machine_code.memory_analysis(), "temp_size_in_bytes", 0)
     if lack := describe_shortage(needed_bytes, (devices or jax.devices())[0]):

@@ -197,11 +197,22 @@ class Pipeline:
         return self._stamp_result(conclusion(batch), conclusion.outputs)
 
     def simulate(
-        self, conditions: Measurement, *, air: Atmosphere | None = None, jacobians: bool, noise_seed: int | None
+        self,
+        conditions: Measurement,
+        *,
+        air: Atmosphere | None = None,
+        jacobians: bool,
+        noise_seed: int | None,
+        is_retrieved: bool = False,
     ) -> Product:
         """Simulate a measurement at the time, the place and the views of `conditions`."""
         product = simulate_measurement(
-            self.planner_for(conditions), conditions, air=air, jacobians=jacobians, noise_seed=noise_seed
+            self.planner_for(conditions),
+            conditions,
+            air=air,
+            jacobians=jacobians,
+            noise_seed=noise_seed,
+            is_retrieved=is_retrieved,
         )
         return self.stamp(product, "simulation", "A simulated microwave spectrum")
 

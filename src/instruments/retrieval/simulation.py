@@ -38,9 +38,18 @@ from rtcore.errors import InputError
 
 
 def simulate_measurement(
-    planner: Planner, conditions: Measurement, *, air: Atmosphere | None, jacobians: bool, noise_seed: int | None
+    planner: Planner,
+    conditions: Measurement,
+    *,
+    air: Atmosphere | None,
+    jacobians: bool,
+    noise_seed: int | None,
+    is_retrieved: bool = False,
 ) -> Product:
-    """Simulate a measurement at the time, the place and the views of `conditions`."""
+    """Simulate a measurement at the time, the place and the views of `conditions`.
+
+    If it `is_retrieved` next, one program serves for both, however large that is.
+    """
     setup = planner.setup
     place = screening.place_of(conditions, setup)
     geometry = every_view(conditions, setup)
@@ -59,7 +68,8 @@ def simulate_measurement(
     observations = [observation_of(screened, planned, air)]
     # Compiled by itself, a simulation needs no memory for the Jacobians that a retrieval's program also gives.
     is_large = max(working_bytes(model), least_bytes(model, observations[0])) > Batching().memory_bytes
-    results = run_for_each(diagnostics.simulate_channels, model, observations, Batching(size=1 if is_large else None))
+    batching = Batching(size=1 if is_large and not is_retrieved else None)
+    results = run_for_each(diagnostics.simulate_channels, model, observations, batching)
     if jacobians:
         results |= run_for_each(diagnostics.profile_jacobians, model, observations, Batching())
     if not all(np.isfinite(values).all() for values in results.values()):

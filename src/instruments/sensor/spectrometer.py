@@ -6,6 +6,7 @@ needs only the small matrix DᵀSe⁻¹D, and not the thousands of channels. Tha
 
 from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
@@ -60,13 +61,23 @@ class Weighted(NamedTuple):
     inverse_sigma: Float[Array, "channel view"]
     decorrelation: Float[Array, "view channel channel"] | None = None  # of values in sigmas, if the noise is correlated
     knots: Float[Array, "view channel knot"] | None = None  # the whitened shapes of any ripple's knots
+    # NumPy has these in place of `decorrelation`: the bands of the correlations' Cholesky factor.
+    factor_bands: Float[np.ndarray, "view band channel"] | None = None
 
     def compare(self, spectrometer: "Spectrometer", signal: Signal, jacobian: SignalJacobian) -> Compared:
         xp = namespace(self, signal, jacobian)
+        if xp is np and self.factor_bands is not None and len(signal) > 1:  # view by view, which needs little memory
+            views = [slice(view, view + 1) for view in range(len(signal))]
+            parts = [self._of_views(view).compare(spectrometer, signal[view], jacobian[:, view]) for view in views]
+            return jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
         residual_k = self.y_k - spectrometer.design @ signal.T
         columns = self.whiten(xp.concatenate([residual_k[..., None], spectrometer.design @ jacobian.T], axis=2))
         with_knots = columns[:, :0] if self.knots is None else self.knots.mT @ columns
         return Compared(Quadratic.of_whitened(columns), with_knots[..., 0], with_knots[..., 1:])
+
+    def _of_views(self, views: slice) -> "Weighted":
+        by_view = jax.tree.map(lambda values: values[views], self[2:])
+        return Weighted(self.y_k[:, views], self.inverse_sigma[:, views], *by_view)
 
     def without_knots(self, _: "Spectrometer") -> "Weighted":
         return self._replace(knots=None)
@@ -77,7 +88,22 @@ class Weighted(NamedTuple):
 
     def whiten(self, values_k: Float[Array, "channel _view column"]) -> Float[Array, "view channel column"]:
         in_sigmas = (values_k * self.inverse_sigma[..., None]).swapaxes(0, 1)
-        return in_sigmas if self.decorrelation is None else self.decorrelation @ in_sigmas
+        if self.factor_bands is None:
+            return in_sigmas if self.decorrelation is None else self.decorrelation @ in_sigmas
+        if isinstance(in_sigmas, np.ndarray):
+            return np.array(list(map(_solve_banded, self.factor_bands, in_sigmas)))
+        return np.array([_solve_banded(bands, np.eye(len(self.y_k))) for bands in self.factor_bands]) @ in_sigmas
+
+
+def _factor_banded(noise: Banded) -> Float[np.ndarray, "band channel"]:
+    upper, failed_row = scipy.linalg.lapack.dpbtrf(noise.bands[::-1])
+    return upper * np.nan if failed_row else upper
+
+
+def _solve_banded(
+    upper: Float[np.ndarray, "band channel"], values: Float[np.ndarray, "channel column"]
+) -> Float[np.ndarray, "channel column"]:
+    return scipy.linalg.lapack.dtbtrs(upper, values, trans="T")[0]
 
 
 Comparison: TypeAlias = NormalEquations | Weighted
@@ -177,9 +203,8 @@ class Spectrometer:
         noise = self.noise(sigma_k, weights)
         if not isinstance(noise.bands, np.ndarray):
             return noise.whiten(values_k), noise.log_determinant()
-        upper, failed_row = scipy.linalg.lapack.dpbtrf(noise.bands[::-1])
-        upper = upper * np.nan if failed_row else upper
-        return scipy.linalg.lapack.dtbtrs(upper, values_k, trans="T")[0], 2 * np.log(upper[-1]).sum()
+        upper = _factor_banded(noise)
+        return _solve_banded(upper, np.asarray(values_k)), 2 * np.log(upper[-1]).sum()
 
     def log_determinant(self, sigma_k: ChannelValues, weights: ChannelValues | None) -> Float[Array, ""]:
         """Return ln det of the noise covariance of all views."""
@@ -201,11 +226,13 @@ class Spectrometer:
         good = xp.isfinite(sigma_k)
         weights = xp.ones_like(sigma_k) if weights is None else weights
         weighted = Weighted(xp.where(good, y_k, 0.0).T, (xp.sqrt(weights) / xp.where(good, sigma_k, np.inf)).T)
-        if self.correlation is not None:
+        unit_sigmas = xp.where(good, xp.sqrt(weights), np.nan)
+        if self.correlation is not None and namespace(self, unit_sigmas) is np:
+            correlations = map(self.noise, unit_sigmas, weights)
+            weighted = weighted._replace(factor_bands=np.array(list(map(_factor_banded, correlations))))
+        elif self.correlation is not None:
             decorrelation = map_factorisations(
-                lambda sigmas, of_view: self.whiten(sigmas, xp.eye(channels), of_view)[0],
-                xp.where(good, xp.sqrt(weights), np.nan),
-                weights,
+                lambda sigmas, of_view: self.whiten(sigmas, xp.eye(channels), of_view)[0], unit_sigmas, weights
             )
             weighted = weighted._replace(decorrelation=decorrelation)
         if self.ripple_knots:

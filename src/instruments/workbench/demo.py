@@ -8,6 +8,8 @@ import numpy as np
 from instruments.analysis.kernels import choose_profile, smooth
 from instruments.elements.air import Gas, Temperature
 from instruments.elements.wind import Wind
+from instruments.files.conventions.times import as_time
+from instruments.files.measurement import Measurement
 from instruments.pipeline import Retrieval
 from rtcore.atmosphere import at_temperature, interpolate_in_log_pressure
 from rtcore.sky.fields import with_both_winds, with_local_fields
@@ -54,7 +56,9 @@ def demo(instrument: Any = "gromos", *, time: Any = WINTER_NIGHT, seed: int = 0)
     if not has_gas and any(isinstance(entry, Temperature) and entry.hydrostatic for entry in retrieval.setup.retrieve):
         balanced = at_temperature(air, truth.temperature_k, anchor_pa=air.pressure_pa[0], anchor_m=air.altitude_m[0])
         truth = dataclasses.replace(truth, altitude_m=balanced.altitude_m)
-    level2 = retrieval.retrieve(retrieval.simulate(truth, time=time, noise_seed=seed))
+    conditions = Measurement({}, as_time(time))
+    level1 = retrieval.pipeline.simulate(conditions, air=truth, jacobians=False, noise_seed=seed, is_retrieved=True)
+    level2 = retrieval.retrieve(level1)
     for prefix, field in field_of.items():
         name = choose_profile(level2, prefix)
         true = interpolate_in_log_pressure(level2[f"{name}_p"].values, truth.pressure_pa, true_fields[field])[None]

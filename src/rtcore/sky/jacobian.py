@@ -118,19 +118,28 @@ def _optics_and_slopes(
     """The optics, and their derivatives by each named field. The costly split lines are summed once for all fields."""
     varied = {name: jnp.asarray(fields[name]) for name in names}
 
+    def unsplit_at(moved: Mapping[str, Array]) -> Optics:
+        return of_sky.unsplit_optics(sky, {**fields, **moved}, frequency_hz)
+
+    def along(name: str, among: Mapping[str, Array]) -> dict[str, Array]:
+        return {other: jnp.full_like(values, other == name) for other, values in among.items()}
+
+    # Trace gases only weight the lines' sums. Several of them share one pass, or each would repeat those sums.
+    traces = {name: values for name, values in varied.items() if name in sky.broadening_vmr}
+    optics, by_traces = jax.linearize(unsplit_at, traces) if len(traces) > 1 else (unsplit_at({}), None)
+
     def unsplit_slopes(name: str) -> Optics:
-        def at(values: Array) -> Optics:
-            return of_sky.unsplit_optics(sky, fields | {name: values}, frequency_hz)
+        if by_traces and name in traces:
+            return by_traces(along(name, traces))
+        alone = {name: varied[name]}
+        return jax.jvp(unsplit_at, (alone,), (along(name, alone),))[1]
 
-        return jax.jvp(at, (varied[name],), (jnp.ones_like(varied[name]),))[1]
-
-    optics, slopes = of_sky.unsplit_optics(sky, fields, frequency_hz), {name: unsplit_slopes(name) for name in names}
+    slopes = {name: unsplit_slopes(name) for name in names}
     if sky.absorber.splitting is None:
         return optics, slopes
     split, change = jax.linearize(lambda moved: of_sky.split_per_m(sky, fields | moved, frequency_hz), varied)
     for name in names:
-        direction = {other: jnp.full_like(values, other == name) for other, values in varied.items()}
-        slopes[name] = slopes[name]._replace(split_per_m=change(direction))
+        slopes[name] = slopes[name]._replace(split_per_m=change(along(name, varied)))
     return optics._replace(split_per_m=split), slopes
 
 
