@@ -1,6 +1,7 @@
 """The kinds that change the air: profiles of a gas, temperature or cloud, and numbers that move a profile."""
 
 import dataclasses
+import warnings
 from typing import Annotated
 
 import numpy as np
@@ -20,7 +21,7 @@ from instruments.setups.schema import MAIN, BaseSetup
 from rtcore import Atmosphere
 from rtcore.arrays import Array, interpolate, namespace, record, static
 from rtcore.atmosphere import at_temperature
-from rtcore.errors import InputError
+from rtcore.errors import InputError, InputWarning
 from rtcore.lines.isotopologues import natural_abundance
 from rtcore.models import LIQUID_WATER
 
@@ -77,7 +78,10 @@ class Gas(AmountEntry):
             if self.species not in setup.absorption.species:
                 raise InputError(f"an isotopologue needs its lines. Add {self.species} to absorption.species.")
             if setup.absorption.isotopologues:
-                raise InputError("an isotopologue's profile needs HITRAN's abundance. Remove absorption.isotopologues.")
+                message = (
+                    f"the mixing ratio of {self.detail} is for HITRAN's abundance, not absorption.isotopologues's."
+                )
+                warnings.warn(f"{message} If they differ, scale it by their ratio.", InputWarning, stacklevel=2)
 
     def varied_gas(self) -> str:
         return self.field

@@ -1,13 +1,14 @@
 """Isotopologues with a profile of their own. Their lines are taken from their gas, and absorb as a further gas."""
 
 import dataclasses
+import warnings
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from rtcore import Absorber, Atmosphere, LineList
-from rtcore.errors import InputError
+from rtcore.errors import InputWarning
 from rtcore.lines.isotopologues import natural_abundance
 
 
@@ -38,12 +39,14 @@ class OwnIsotopologue(NamedTuple):
 def split_isotopologues(absorber: Absorber, lines: LineList, wanted: Iterable[OwnIsotopologue]) -> Absorber:
     """The absorber in which each of these isotopologues is a gas. `lines` are those that it was made of."""
     gas_of_line = lines.species.astype(object)
-    for one in (wanted := set(wanted)):
+    for one in (wanted := sorted(set(wanted))):
         is_its = (lines.species == one.species) & (lines.isotopologue == one.number)
         if not is_its.any():
-            raise InputError(
-                f"no line of {one.name} matters in the band, so it cannot have a profile. Remove its entry, check its "
-                "number in `mesoline lines list`, or lower absorption.selection_tolerance_k."
+            warnings.warn(
+                f"no line of {one.name} matters in the band, so its profile keeps its a priori. Remove its entry, "
+                "check its number in `mesoline lines list`, or lower absorption.selection_tolerance_k.",
+                InputWarning,
+                stacklevel=2,
             )
         gas_of_line[is_its] = one.field
     if not wanted:

@@ -191,14 +191,24 @@ def _is_entry_list(value: Any) -> bool:
     return isinstance(value, list) and all(isinstance(entry, dict) for entry in value)
 
 
+def _goes_with(entry: Any, removed: Any) -> bool:
+    """Whether an entry is the removed one, or an isotopologue of the gas that is removed."""
+    if entry is removed or not _is_entry_list([entry, removed]) or "isotopologue" in removed:
+        return entry is removed
+    of_both = {(str(one.get("kind")).lower(), str(one.get("species")).lower()) for one in (entry, removed)}
+    return "isotopologue" in entry and len(of_both) == 1 and of_both.pop()[0] == "gas"
+
+
 def _merge_entries(old: list[Raw], new: list[Raw], table: str) -> list[Raw]:
     places = {identity(entry): index for index, entry in enumerate(old)}
     entries: list[Raw | None] = list(old)
     for entry in new:
         index = places.get(identity(entry))
         body = {key: value for key, value in entry.items() if key != "remove"}
-        if index is not None:
-            entries[index] = None if entry.get("remove") else merge_tables(old[index], body, table)
+        if index is not None and entry.get("remove"):
+            entries[: len(old)] = [None if _goes_with(one, old[index]) else kept for one, kept in zip(old, entries)]
+        elif index is not None:
+            entries[index] = merge_tables(old[index], body, table)
         elif entry.get("remove"):
             raise InputError(f"[[{table}]] has no entry '{' '.join(labels(entry)[:1])}' to remove. Check its kind.")
         else:
@@ -245,7 +255,8 @@ def _assign(node: Any, path: list[str], value: Any, table: str) -> Any:
     if isinstance(node, list):
         index = entry_index(node, part, table)
         if value is False and not rest:
-            return node[:index] + node[index + 1 :]
+            others = node[:index] + node[index + 1 :]
+            return [one for one in others if not (isinstance(one, dict) and _goes_with(one, node[index]))]
         if rest:
             node[index] = _assign(node[index], rest, value, table)
         else:

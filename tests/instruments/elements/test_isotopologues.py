@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from instruments import InputError, Retrieval, error_budget, load_setup
+from instruments import InputError, InputWarning, Retrieval, error_budget, load_setup
 from samples import SMALL, write_csv
 
 ABUNDANCE = 1.10836e-2  # HITRAN's
@@ -70,7 +70,16 @@ def test_the_gas_and_its_isotopologue_are_separate_entries(setup):
     assert both.retrieved_prefixes() == ["co", "co_2"]
 
 
-@pytest.mark.parametrize(("number", "words"), [(3, "no line of CO-3"), (636, r"Use one of \[1, 2")])
-def test_an_isotopologue_without_lines_is_refused(setup, number, words):
-    with pytest.raises(InputError, match=words):
-        Retrieval(setup(retrieve=[OF_CO | {"isotopologue": number}])).simulate()
+def test_removing_a_gas_removes_its_isotopologues_too():
+    removed = {"extends": "odin-501", "retrieve": [{"kind": "gas", "species": "O3", "remove": True}]}
+    for setup in (load_setup(removed), load_setup("odin-501", {"retrieve.o3": False})):
+        assert [prefix for prefix in setup.retrieved_prefixes() if "o3" in prefix] == []
+    assert {"o3", "o3_4"} <= set(load_setup("odin-501", {"retrieve.o3-2": False}).retrieved_prefixes())
+
+
+def test_an_isotopologue_without_lines_keeps_its_a_priori_and_an_unknown_one_is_refused(setup):
+    retrieval = Retrieval(setup(retrieve=[OF_CO, OF_CO | {"isotopologue": 3}]))
+    with pytest.warns(InputWarning, match="no line of CO-3"):
+        assert retrieval.retrieve(retrieval.simulate()).co_3_dof == 0
+    with pytest.raises(InputError, match=r"Use one of \[1, 2"):
+        setup(retrieve=[OF_CO | {"isotopologue": 636}])
