@@ -12,15 +12,17 @@ import numpy as np
 from instruments.atmospheres.blending import weighted_mean
 from instruments.atmospheres.climatology import STANDARD_LEVELS_PA, climatology, climatology_weights, with_nrlmsis
 from instruments.atmospheres.continuing import continue_gases, continue_upward
+from instruments.atmospheres.odin_weather import OdinWeather
 from instruments.atmospheres.places import Place
 from instruments.atmospheres.weather import Weather, lower_share
 from instruments.files.atmospheres.apriori import Apriori, read_apriori
 from instruments.files.atmospheres.columns import AirProfiles, read_air_profiles
 from instruments.files.conventions.times import as_time
+from instruments.files.datasets import odin_json
 from instruments.files.datasets.netcdf import is_netcdf
-from instruments.files.inputs import TABLE_SUFFIXES, list_files, refuse_grib, weather_files
+from instruments.files.inputs import TABLE_SUFFIXES, list_files, odin_weather_files, refuse_grib, weather_files
 from instruments.setups.published import PUBLISHED, find_published
-from instruments.setups.schema import BaseSetup
+from instruments.setups.schema import AtmosphereTable, BaseSetup
 from rtcore import Atmosphere, hydrostatic_altitude_m
 from rtcore.arrays import Array
 from rtcore.atmosphere import at_temperature, bottom_up, interpolate_in_log_pressure
@@ -40,7 +42,7 @@ _TROPOSPHERE_JOIN_PA = (5000.0, 100.0)  # Forkman et al. (2016), section 3.3
 
 
 def is_weather(path: str) -> bool:
-    return os.path.isdir(path) or (os.path.isfile(path) and is_netcdf(path))
+    return os.path.isdir(path) or (os.path.isfile(path) and (is_netcdf(path) or odin_json.is_json(path)))
 
 
 def setup_place(setup: BaseSetup) -> Place:
@@ -76,10 +78,11 @@ class AtmosphereSource:
                 _warn(f"{published.name} is for {published.latitude_deg:.0f}° N, far from the observer. Name another.")
         self._profiles = read_air_profiles(profile_files[0], self._gases) if profile_files else None
         self._weather = None
-        if weather:
+        self._odin_weather = _odin_weather(weather, table)
+        if weather and not self._odin_weather:
             files = weather_files(weather)
             self._weather = Weather(files, table, table.weather_gases, setup.takes_weather_wind)
-        self._gases += [gas for gas in table.weather_gases if weather and gas not in self._gases]
+        self._gases += [gas for gas in table.weather_gases if self._weather and gas not in self._gases]
         self._base = functools.cache(self._named_base)
 
     @functools.cached_property
@@ -110,6 +113,8 @@ class AtmosphereSource:
             lowest_m = 0.0 if limb else self._setup.observer.altitude_m
             air = self._weather.join_to(air, place, keep_bottom=bool(self._profiles) and not limb, lowest_m=lowest_m)
             origin += " + weather"
+        if self._odin_weather:
+            air, origin = self._odin_weather.join_to(air, place), f"{origin} + ptz"
         return air, origin
 
     def adopt(self, given: Atmosphere) -> Atmosphere:
@@ -268,6 +273,20 @@ class AtmosphereSource:
             stacklevel=2,
         )
         return standard_m
+
+
+def _odin_weather(paths: Sequence[str], table: AtmosphereTable) -> OdinWeather | None:
+    for path in filter(odin_json.is_json, paths):
+        odin_json.require_objects(path, odin_json.WEATHER)
+    if not (files := odin_weather_files(paths)):
+        return None
+    if any(os.path.isfile(path) and is_netcdf(path) for path in paths):
+        raise InputError("atmosphere.file names both Odin's ptz files and other weather data. Keep one kind.")
+    defaults = AtmosphereTable()
+    for key in ("time_matching", "max_gap_s", "weather_gases", "weather_wind"):
+        if getattr(table, key) != getattr(defaults, key):
+            _warn(f"atmosphere.{key} has no effect on Odin's ptz files, which hold one scan's temperature. Remove it.")
+    return OdinWeather(files, table.blend_decades)
 
 
 def _warn(message: str) -> None:

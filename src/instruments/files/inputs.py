@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from instruments.files.conventions.ozonesondes import is_ozonesonde
+from instruments.files.datasets import odin_json
 from instruments.files.datasets.netcdf import is_hdf4, is_netcdf, open_group
 from instruments.setups.level1 import Level1
 from instruments.setups.load import named_paths
@@ -19,9 +20,11 @@ TABLE_SUFFIXES = (".csv", ".tsv")
 LEVEL1_SUFFIXES = (*NETCDF_SUFFIXES, *TABLE_SUFFIXES, ".gz")
 MAPPED_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5", ".mat", ".fits", ".fit", ".fts", ".sdfits")
 _TEXT_SUFFIXES = (".txt", ".dat")
+_JSON = ".json"
+_POOR_FIT = "poor fit"  # of Odin's
 DATA_SUFFIXES = (*LEVEL1_SUFFIXES, *MAPPED_SUFFIXES, *_TEXT_SUFFIXES)
 GEOMS_SUFFIXES = (".hdf", ".h5")
-PROFILE_SUFFIXES = (*NETCDF_SUFFIXES, *TABLE_SUFFIXES, *GEOMS_SUFFIXES, ".he5", *_TEXT_SUFFIXES)
+PROFILE_SUFFIXES = (*NETCDF_SUFFIXES, *TABLE_SUFFIXES, *GEOMS_SUFFIXES, ".he5", *_TEXT_SUFFIXES, _JSON)
 ENSEMBLE_SUFFIXES = (*PROFILE_SUFFIXES, ".npy")
 _GRIB_SUFFIXES = (".grib", ".grib1", ".grib2", ".grb", ".grb1", ".grb2")
 MADE_OF_LEVEL2 = ("errors", "series")  # results that hold the profiles of a level 2 again
@@ -72,7 +75,33 @@ def kind_of(path: PathLike) -> str | None:
 def _kinds_in_folders(paths: Sequence[PathLike], suffixes: tuple[str, ...]) -> dict[Path, str | None]:
     """List every file with its kind of product. A file that the user has named gets the kind "named"."""
     named = {Path(path).resolve() for path in paths}
-    return {file: "named" if file.resolve() in named else kind_of(file) for file in list_files(paths, suffixes)}
+    return {
+        file: "named" if file.resolve() in named else _odin_kind(file) if _has_json_suffix(file) else kind_of(file)
+        for file in list_files(paths, suffixes)
+    }
+
+
+def _has_json_suffix(file: Path) -> bool:
+    return file.name.lower().removesuffix(".gz").endswith(_JSON)
+
+
+def _odin_kind(file: Path) -> str | None:
+    """The kind of object in a JSON file. It is None for a damaged one, whose reader will say why."""
+    try:
+        objects = odin_json.read_objects(file)
+        fits = [one for one in objects if one.kind == odin_json.FIT]
+        kinds = [one.kind for one in objects if one.kind != odin_json.FIT]
+        return _POOR_FIT if kinds and fits and all(map(odin_json.is_poor_fit, fits)) else (kinds or ["other"])[0]
+    except InputError:
+        return None
+
+
+def odin_weather_files(paths: Sequence[PathLike]) -> list[Path]:
+    """List the ptz files of Odin's service among these files, and in these folders."""
+    files = [Path(path) for path in paths if odin_json.is_json(path)]
+    for folder in filter(os.path.isdir, paths):
+        files += sorted(filter(_has_json_suffix, Path(folder).rglob("*")))
+    return [file for file in files if _odin_kind(file) == odin_json.WEATHER]
 
 
 def _pass_over(kinds: dict[Path, str | None], doubled: Sequence[str], reason: str) -> None:
@@ -95,6 +124,8 @@ def level1_files(paths: Sequence[PathLike], setup: BaseSetup | None = None) -> l
         suffixes += MAPPED_SUFFIXES
     if layout.columns or layout.spectra_in:
         suffixes += _TEXT_SUFFIXES
+    if setup and setup.limb:
+        suffixes += (_JSON,)
     of_setup = {Path(path).resolve() for path in named_paths(setup)} if setup else set()
     kinds = {
         file: kind
@@ -107,7 +138,8 @@ def level1_files(paths: Sequence[PathLike], setup: BaseSetup | None = None) -> l
         if "level1a" in named:
             message = "the input holds both levels 1a and 1b, so the same sky may be retrieved twice. Give one of them."
             warnings.warn(message, InputWarning, stacklevel=2)
-    return [file for file, kind in kinds.items() if kind in (None, "named", "level1a", "level1b", "simulation")]
+    wanted = None, "named", "level1a", "level1b", "simulation", odin_json.SCAN
+    return [file for file, kind in kinds.items() if kind in wanted]
 
 
 def level1a_files(paths: Sequence[PathLike]) -> list[Path]:
@@ -122,6 +154,7 @@ def profile_files(paths: Sequence[PathLike], suffixes: tuple[str, ...], *, keeps
     kinds = _kinds_in_folders(paths, suffixes)
     kinds = {file: kind for file, kind in kinds.items() if kind or file.suffix.lower() not in GEOMS_SUFFIXES}
     kinds = {file: kind for file, kind in kinds.items() if kind or not _is_other_text(file)}
+    _pass_over(kinds, [_POOR_FIT], "Odin's own filter rejects its fit")
     if {"level2", "errors"} & set(kinds.values()):
         _pass_over(kinds, ["geoms"], "a GEOMS file would repeat the profiles of level 2")
     if {None, "named", "level2", "geoms"} & set(kinds.values()):
@@ -130,7 +163,8 @@ def profile_files(paths: Sequence[PathLike], suffixes: tuple[str, ...], *, keeps
             ["series"] if keeps_budgets else MADE_OF_LEVEL2,
             "a series or error budget would repeat the profiles of level 2",
         )
-    return [file for file, kind in kinds.items() if kind in (None, "named", "level2", "geoms", *MADE_OF_LEVEL2)]
+    wanted = None, "named", "level2", "geoms", odin_json.PROFILE, *MADE_OF_LEVEL2
+    return [file for file, kind in kinds.items() if kind in wanted]
 
 
 def _is_other_text(file: Path) -> bool:

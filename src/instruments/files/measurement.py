@@ -20,6 +20,7 @@ class BandData(NamedTuple):
     width_hz: Float[np.ndarray, "..."] | None = None  # [channel]
     sigma_k: Float[np.ndarray, "..."] | None = None  # broadcasts to y_k
     sub_band: Int[np.ndarray, "..."] | None = None  # [channel]: a number that the channels of one sub-band share
+    is_intermediate: bool = False  # then the frequencies are distances from the oscillator
 
     def channels(self, index: np.ndarray | slice) -> "BandData":
         """Select some of the channels, or put them in another order."""
@@ -49,6 +50,8 @@ class Measurement:
     view_integration_time_s: Float[np.ndarray, " integration"] | None = None  # of each, if the file tells them apart
     zenith_deg: Float[np.ndarray, " view"] | None = None
     tangent_altitude_m: Float[np.ndarray, " tangent"] | None = None
+    oscillator_hz: float = math.nan  # that the first band's frequencies are stated for
+    view_oscillator_hz: Float[np.ndarray, " oscillator"] | None = None  # each view's channels move with its own
     from_elevation: bool = False  # then a negative zenith angle is a view over the zenith, to the other side
     start_time: np.datetime64 = UNKNOWN_TIME
     end_time: np.datetime64 = UNKNOWN_TIME

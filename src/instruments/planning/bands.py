@@ -14,7 +14,7 @@ from instruments.planning.beams import antenna_beams
 from instruments.planning.spectrometer import Demand, demand_of, plan_spectrometer, with_noise_correlation
 from instruments.planning.views import PlannedViews, tangent_distance_m
 from instruments.sensor import antenna
-from instruments.sensor.channels import Channels
+from instruments.sensor.channels import OSCILLATOR_STEP_HZ, Channels
 from instruments.sensor.receiver import Receiver
 from instruments.sensor.responses import Response, channel_response
 from instruments.sensor.ripple import Knots
@@ -68,6 +68,9 @@ def draft_band(
     views: PlannedViews,
     entries: Sequence[PlacedEntry],
 ) -> BandDraft:
+    tuning = channels.tuning
+    if tuning and sensor.mixer:
+        sensor = sensor.model_copy(update={"mixer": sensor.mixer.model_copy(update={"lo_hz": tuning.lo_hz})})
     receiver = Receiver.of(sensor).changed(middle_hz=channels.middle_hz)
     response = channel_response(sensor.channel_response, channels.unbinned.width_hz)
     shift_hz = margins.channel_shift_hz(entries, table.name, channels)
@@ -75,6 +78,9 @@ def draft_band(
     if setup.recovery and table.name == MAIN:
         shift_hz += channels.width_hz.max()
         lo_offset_hz = setup.recovery.max_shift_hz
+    if tuning:
+        shift_hz += tuning.spread_hz
+        lo_offset_hz += OSCILLATOR_STEP_HZ / 2
     demand = demand_of(
         receiver=receiver,
         channels=channels.unbinned,

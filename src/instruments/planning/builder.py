@@ -14,7 +14,7 @@ from instruments.elements.setup import PlacedEntry, Setup
 from instruments.forward.bands import BandModel
 from instruments.forward.element import Element
 from instruments.forward.model import ForwardModel
-from instruments.planning.bands import draft_band, plan_bands
+from instruments.planning.bands import BandDraft, draft_band, plan_bands
 from instruments.planning.grids import grids_serve, sky_plan, survey_own_absorbers, with_line_table
 from instruments.planning.links import link_layout, links_of
 from instruments.planning.magnetic import FieldRange, in_planned_field
@@ -26,7 +26,8 @@ from instruments.planning.shortfalls import missing_above_k, warn_of_missing_cor
 from instruments.planning.spectrometer import SkyWindows
 from instruments.planning.spectroscopy import setup_spectroscopy
 from instruments.planning.views import PlannedViews, observer_of
-from instruments.sensor.channels import Channels
+from instruments.sensor.channels import Channels, setup_channels
+from instruments.sensor.selection import selection_of
 from instruments.setups.schema import MAIN
 from oem.iteration import Options
 from oem.losses import kept_variance
@@ -66,14 +67,11 @@ def plan_model(
         like=like,
     )
     entries = _acting_entries(setup, uncertainties or setup.solver.fold_uncertainties, varied)
-    drafts = [
-        draft_band(
-            setup=setup, table=table, sensor=table.sensor, channels=channels[table.name], views=views, entries=entries
-        )
-        for table in setup.bands
-        if table.sensor
-    ]
-    windows = SkyWindows.concatenate([draft.demand.windows() for draft in drafts])
+    drafts = _drafts(setup, channels, views, entries)
+    windows = _windows(drafts)
+    if channels[MAIN].tuning:  # it differs from scan to scan, and all scans are to share the sky's grids
+        of_setup = {MAIN: selection_of(setup.sensor, setup_channels(setup.sensor)).used}
+        windows = _windows(_drafts(setup, channels | of_setup, views, entries)).widened_to_hold(windows)
 
     air = with_needed_fields(air, entries)
     levels_pa = model_levels_pa(air, entries)
@@ -164,6 +162,22 @@ def plan_model(
         context=context,
         plan_again=plan_again,
     )
+
+
+def _drafts(
+    setup: Setup, channels: dict[str, Channels], views: PlannedViews, entries: Sequence[PlacedEntry]
+) -> list[BandDraft]:
+    return [
+        draft_band(
+            setup=setup, table=table, sensor=table.sensor, channels=channels[table.name], views=views, entries=entries
+        )
+        for table in setup.bands
+        if table.sensor
+    ]
+
+
+def _windows(drafts: Sequence[BandDraft]) -> SkyWindows:
+    return SkyWindows.concatenate([draft.demand.windows() for draft in drafts])
 
 
 def _acting_entries(setup: Setup, uncertainties: bool, varied: Varied) -> list[PlacedEntry]:

@@ -25,7 +25,9 @@ _JOIN_HZ = 50e6  # channels closer than twice this share a window
 _STEP_RATIO = 0.65  # local cubics need closer nodes than the sky's spline, for the same error
 _BLURRED_STEP_RATIO = 2.0  # a smooth response over several nodes averages that error away
 _LOW_TILE, _TALL_TILE = 48, 128
-_MAX_SIGNAL = 4000
+_TUNING_MARGINS_HZ = (40e6, 160e6, 640e6)
+# Most bands need a matrix with the square of the signal's size. One with fewer channels and no ripple does not.
+_MAX_SIGNAL, _MAX_SIGNAL_OF_FEW_CHANNELS = 4000, 16_000
 _MAX_CORRELATED_VALUES = 40_000_000
 
 
@@ -47,6 +49,15 @@ class SkyWindows(NamedTuple):
     @classmethod
     def concatenate(cls, parts: Sequence["SkyWindows"]) -> "SkyWindows":
         return cls(np.concatenate([part.ranges_hz for part in parts]), np.concatenate([part.gain for part in parts]))
+
+    def widened_to_hold(self, others: "SkyWindows") -> "SkyWindows":
+        """These windows, widened by the first of a few margins with which they hold the others. Else the others."""
+        for margin_hz in _TUNING_MARGINS_HZ:
+            wider_hz = self.ranges_hz + np.array([-margin_hz, margin_hz])
+            holds = (wider_hz[:, :1] <= others.ranges_hz[:, 0]) & (others.ranges_hz[:, 1] <= wider_hz[:, 1:])
+            if np.all(np.any(holds & (self.gain[:, None] >= others.gain), axis=0)):
+                return SkyWindows(wider_hz, self.gain)
+        return others
 
 
 @dataclasses.dataclass(frozen=True)
@@ -129,9 +140,11 @@ def plan_spectrometer(
         for low, high in demand.runs_hz
     ]
     nodes_hz = np.concatenate(pieces)
-    if len(nodes_hz) * len(demand.log_widths) > _MAX_SIGNAL:
+    is_small = len(channels.frequency_hz) <= _MAX_SIGNAL and not (ripple or splines)
+    most = _MAX_SIGNAL_OF_FEW_CHANNELS if is_small else _MAX_SIGNAL
+    if (size := len(nodes_hz) * len(demand.log_widths)) > most:
         raise InputError(
-            f"the band needs {len(nodes_hz) * len(demand.log_widths)} spectral nodes, over the limit of {_MAX_SIGNAL}. "
+            f"the band needs {size} spectral nodes, over the limit of {most}. "
             "Raise grids.tolerance_k, split the band, or lower the sigma of its frequency shift."
         )
     widened = [response._replace(scale_hz=response.scale_hz * math.exp(log)) for log in demand.log_widths]

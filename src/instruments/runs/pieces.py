@@ -12,8 +12,7 @@ from instruments.elements.setup import Setup
 from instruments.files.conventions.times import as_time, has_clock_time
 from instruments.files.datasets.containers import is_container
 from instruments.files.level1.mapping import open_level1
-from instruments.files.level1.sources import pieces_of, read_piece
-from instruments.files.level1.tables import read_level1_csv
+from instruments.files.level1.sources import pieces_of, read_level1_text, read_piece
 from instruments.files.level1.variables import main_spectra
 from instruments.files.measurement import Measurement
 from instruments.runs.fingerprints import file_identity
@@ -63,9 +62,7 @@ class Piece:
     key: str  # changes with the file, and with the spectra that are wanted of it
 
     def read(self, setup: Setup, dates: Dates) -> list[Measurement]:
-        found = (
-            read_piece(self.path, slice(*self.rows), setup) if self.rows else read_level1_csv(self.path, setup.level1)
-        )
+        found = read_piece(self.path, slice(*self.rows), setup) if self.rows else read_level1_text(self.path, setup)
         wanted = dates.contain(np.array([measurement.time for measurement in found]), self.path)
         return [measurement for measurement, keep in zip(found, wanted) if keep]
 

@@ -1,5 +1,6 @@
 """Channel centres and widths, from the setup or from a level-1 file."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,22 @@ from instruments.setups.sensor import MAX_CHANNELS, Sensor
 from rtcore.errors import InputError
 
 SAME_HZ = 1.0
+OSCILLATOR_STEP_HZ = 1e6
+
+
+class Tuning(NamedTuple):
+    """An oscillator that a file states, rounded so that many spectra share a plan."""
+
+    lo_hz: float
+    spread_hz: float  # by which a view's oscillator may differ from that of the stated frequencies
+
+    @classmethod
+    def of(cls, lo_hz: float, view_shift_hz: Float[np.ndarray, " view"]) -> "Tuning":
+        steps = max(1.0, abs(view_shift_hz).max() / OSCILLATOR_STEP_HZ)
+        return cls(
+            OSCILLATOR_STEP_HZ * round(lo_hz / OSCILLATOR_STEP_HZ),
+            OSCILLATOR_STEP_HZ * 2 ** math.ceil(math.log2(steps)),
+        )
 
 
 class Channels(NamedTuple):
@@ -21,6 +38,7 @@ class Channels(NamedTuple):
     members: Any = None  # if these are bins: the `Channels` that they average
     member_counts: Int[np.ndarray, " channel"] | None = None
     stated_edges_hz: Float[np.ndarray, " edge"] | None = None  # between sub-bands, if the file states them
+    tuning: Tuning | None = None
 
     @property
     def unbinned(self) -> "Channels":

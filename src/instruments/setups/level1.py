@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, StrictInt, model_validator
 
-from instruments.setups.base import Table, listed, lowered
+from instruments.setups.base import Positive, Table, listed, lowered
 
 
 def as_stored(value: Any) -> Any:
@@ -53,6 +53,7 @@ class Level1(Table):
     columns: Annotated[list[str], Field(min_length=1)] | None = None
     spectra_in: Annotated[Literal["columns", "rows"], lowered] | None = None
     frequency_unit: str | None = None
+    system_temperature_k: Positive | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> "Level1":
@@ -74,4 +75,4 @@ class Level1(Table):
 
 
 TIME_KEYS = ("time", "date", "time_parts", "start_time", "end_time")
-_OF_TABLES = {"columns", "spectra_in", "frequency_unit"}
+_OF_TABLES = {"columns", "spectra_in", "frequency_unit", "system_temperature_k"}

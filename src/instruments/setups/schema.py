@@ -26,6 +26,7 @@ from instruments.setups.base import (
     lowered,
 )
 from instruments.setups.level1 import Level1
+from instruments.setups.odin import OdinTable
 from instruments.setups.own_physics import BUILT_IN_SHAPES, OwnPhysics
 from instruments.setups.published import PUBLISHED
 from instruments.setups.sensor import MAX_VIEWS, Band, Noise, Sensor, ZenithAngle
@@ -371,6 +372,7 @@ class BaseSetup(Table, abc.ABC):
 
     name: str = "unnamed"
     level1: Level1 | None = None
+    odin: OdinTable | None = None
     observer: ObserverTable
     surface: Surface = Field(default_factory=Surface)
     atmosphere: AtmosphereTable = Field(default_factory=AtmosphereTable)
@@ -395,8 +397,10 @@ class BaseSetup(Table, abc.ABC):
             raise ValueError(f"each [[band]] needs its own name, and '{MAIN}' is the first spectrum's.")
         if any(band.sensor and band.sensor.unit != self.sensor.unit for band in self.band):
             raise ValueError(f'every band must have the unit of [sensor], "{self.sensor.unit}".')
-        if any("level1" in period.changes for period in self.period):
-            raise ValueError("a file must be read before its date is known, so no [[period]] can change [level1].")
+        for table in {"level1", "odin"} & {key for period in self.period for key in period.changes}:
+            raise ValueError(f"a file must be read before its date is known, so no [[period]] can change [{table}].")
+        if self.odin and not self.limb:
+            raise ValueError("[odin] is for limb scans. Remove it.")
         if self.recovery and not self.limb:
             raise ValueError("[recovery] is for limb scans. Remove it.")
         if self.limb and any(band.zenith_angle_deg is not None for band in self.band):

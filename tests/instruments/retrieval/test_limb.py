@@ -112,3 +112,11 @@ def test_ignoring_the_broadening_makes_co_too_low(odin):
     mesosphere = ((right.co_z > 60e3) & (right.co_z < 95e3)).values
     assert (right.co_x / right.co_xa).values[mesosphere].mean() == pytest.approx(1, abs=0.005)
     assert np.exp(np.log(narrow.co_x / narrow.co_xa).values[mesosphere].mean()) < 0.85  # its state is a logarithm
+
+
+@pytest.mark.full
+def test_the_channel_width_finds_the_broadening_after_2004(odin):
+    broadened = [odin.simulate(time=f"2010-01-15T0{hour}:00", noise_seed=hour) for hour in range(3)]
+    fitting = {"extends": "odin-co", "retrieve": [{"kind": "channel-width", "sigma": 0.3, "shared": True}]}
+    one = Retrieval(fitting, {"sensor.channel_response.fwhm_hz": 1.884e6}).retrieve(broadened).isel(time=0)
+    assert one.status == 0 and 0.8 * one.channel_width_x.item() == pytest.approx(1.1, abs=0.02)

@@ -13,6 +13,7 @@ from instruments.files.atmospheres.arts import read_arts_profile
 from instruments.files.atmospheres.downloads import downloaded_file
 from instruments.files.conventions.names import PRESSURE, gas_column, name_in_files
 from instruments.files.conventions.times import day_of_year
+from instruments.files.datasets import odin_json
 from instruments.files.datasets.containers import is_matlab
 from instruments.files.datasets.netcdf import Group, is_netcdf, open_group
 from instruments.files.datasets.vertical import require_pressure
@@ -110,7 +111,7 @@ def _shares(grid: np.ndarray, value: float, period: float | None) -> list[tuple[
 
 
 def read_apriori(path: str, species: str) -> Apriori:
-    """Read a climatology from netCDF, an Odin/SMR MATLAB table, an ARTS profile, or a table of pressure and the gas.
+    """Read a climatology from netCDF, Odin/SMR's MATLAB or JSON, an ARTS profile, or a table of pressure and the gas.
 
     In place of a path, a published climatology may be named.
     """
@@ -127,6 +128,10 @@ def read_apriori(path: str, species: str) -> Apriori:
             pressure_pa, vmr, days, latitude_deg = _from_netcdf(root.holding(*names), names, "mixing ratio")
     elif is_matlab(path):
         pressure_pa, vmr, days, latitude_deg, is_by_altitude = _from_matlab(path)
+    elif odin_json.is_json(path):
+        pressure_pa, vmr, is_by_altitude = _from_odin_json(path, species)
+        days = one
+        latitude_deg = one
     elif is_xml(text := read_text(path)):
         pressure_pa, vmr = read_arts_profile(path)
         days = one
@@ -225,3 +230,15 @@ def _from_matlab(path: str) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndar
     else:
         pressure_pa = convert(levels, grid_unit or "Pa", "pressure", f"{path}: GRID1")
     return pressure_pa, vmr, days, latitude_deg, is_by_altitude
+
+
+def _from_odin_json(path: str, species: str) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Read the a priori of one scan. The service gives that of MIPAS on altitudes, and in ppmv."""
+    profile, *_ = odin_json.require_objects(path, odin_json.APRIORI)
+    if str(profile.fields["species"]).lower() != species.lower():
+        raise InputError(f"{path} holds {profile.fields['species']}, not {species}. Give that gas's file.")
+    if profile.fields.get("pressure"):
+        pressure_pa = profile.numbers("Pressure", None)
+        return pressure_pa, profile.numbers("VMR", len(pressure_pa)), False
+    altitude_m = profile.numbers("Altitude", None)
+    return np.asarray(nominal_pressure_pa(altitude_m)), 1e-6 * profile.numbers("VMR", len(altitude_m)), True

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from instruments.files.datasets.containers import is_container
+from instruments.files.datasets.odin_json import is_json
 from instruments.files.inputs import level1_files
 from instruments.files.level1.mapping import open_level1
 from instruments.files.level1.netcdf import read_measurements
+from instruments.files.level1.odin import read_odin_scans
 from instruments.files.level1.tables import read_level1_csv
 from instruments.files.level1.variables import main_spectra
 from instruments.files.measurement import BandData, Measurement
@@ -32,6 +34,10 @@ def read_piece(source: Any, rows: slice, setup: BaseSetup) -> list[Measurement]:
         return read_measurements(root, rows, _further_bands(setup))
 
 
+def read_level1_text(path: PathLike, setup: BaseSetup) -> list[Measurement]:
+    return read_odin_scans(path, setup) if is_json(path) else read_level1_csv(path, setup.level1)
+
+
 def _further_bands(setup: BaseSetup) -> list[str]:
     of_periods = [band["name"] for period in setup.period for band in period.changes.get("band", []) if "name" in band]
     return list(dict.fromkeys([band.name for band in setup.band] + of_periods))
@@ -49,7 +55,7 @@ def measurements_of(level1: Any, setup: BaseSetup) -> Iterator[Measurement]:
     elif paths := _paths_in(level1):
         # A file that is named twice is read twice, as a list may have an atmosphere for each.
         for file in level1_files(paths, setup) if any(map(os.path.isdir, paths)) else paths:
-            yield from _from_netcdf(file, setup) if is_container(file) else read_level1_csv(file, setup.level1)
+            yield from _from_netcdf(file, setup) if is_container(file) else read_level1_text(file, setup)
     elif isinstance(level1, list | tuple) and not any(isinstance(item, float | int) for item in level1[:1]):
         for item in level1:
             yield from measurements_of(item, setup)

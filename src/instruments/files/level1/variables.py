@@ -127,9 +127,14 @@ class Spectra:
                 y_k = np.where(self._arrange(name, stated, rows) == good, y_k, np.nan)
         width_hz = self.read(names.WIDTH, rows)
         width_hz = None if width_hz is None else np.broadcast_to(width_hz[:, 0], y_k[:, 0].shape)
-        optional = self.read(names.FREQUENCY, rows), width_hz, self.read(names.NOISE, rows)
+        optional = {
+            "frequency_hz": self.read(names.FREQUENCY, rows),
+            "width_hz": width_hz,
+            "sigma_k": self.read(names.NOISE, rows),
+        }
+        stated_by_row: dict[str, Any] = {name: values for name, values in optional.items() if values is not None}
         return [
-            BandData(y_k[row], *(None if values is None else values[row] for values in optional))
+            BandData(y_k[row], **{name: values[row] for name, values in stated_by_row.items()})
             for row in range(len(y_k))
         ]
 

@@ -1,4 +1,4 @@
-"""Profiles to compare with: Aura MLS, our own level 2, GROMORA's, GEOMS, or a table."""
+"""Profiles to compare with: Aura MLS, Odin/SMR, our own level 2, GROMORA's, GEOMS, or a table."""
 
 import os
 import warnings
@@ -12,12 +12,14 @@ from instruments.files.conventions.table_times import has_times, table_times
 from instruments.files.conventions.times import UNKNOWN_TIME, seconds_since_2000
 from instruments.files.datasets.joining import join_along_time
 from instruments.files.datasets.netcdf import ColumnVariable, Group, is_hdf4, is_netcdf
+from instruments.files.datasets.odin_json import is_json
 from instruments.files.datasets.product import Product, time_variable, variable
 from instruments.files.datasets.vertical import require_pressure
 from instruments.files.inputs import PROFILE_SUFFIXES, profile_files
 from instruments.files.profiles.geoms import open_profiles
 from instruments.files.profiles.level2 import MEAN_OF_VIEWS, NOISE_DRAWS, first_of_copies, usable_profiles
 from instruments.files.profiles.mls import read_mls
+from instruments.files.profiles.odin import is_odin_level2, read_odin_json, read_odin_netcdf
 from instruments.files.profiles.quantities import Quantity, find_quantity
 from instruments.files.profiles.tables import MAX_ROWS, PER_PROFILE, absolute_error, read_profile_table
 from rtcore.atmosphere import check_mixing_ratio
@@ -47,7 +49,7 @@ def read_profiles(sources: Any, gas: str) -> "xarray.Dataset":
     of its noise.
 
     Args:
-        sources: files or folders of Aura MLS, our level 2, GROMORA's, GEOMS or CSV; or level-2 datasets.
+        sources: files or folders of Aura MLS, Odin/SMR, our level 2, GROMORA's, GEOMS or CSV; or level-2 datasets.
         gas: such as "O3"; or "eastward_wind", "northward_wind" or "temperature".
     """
     return read_chosen_profiles(sources, gas, lambda part: part).to_xarray()
@@ -89,10 +91,13 @@ def expand_sources(sources: Any, suffixes: tuple[str, ...], *, keeps_budgets: bo
 def _profiles_of(source: Any, quantity: Quantity) -> Product:
     label = str(source) if isinstance(source, str | os.PathLike) else "the dataset"
     if isinstance(source, str | os.PathLike) and not (is_netcdf(source) or is_hdf4(source)):
-        fields = read_profile_table(label, quantity)
+        fields = (read_odin_json if is_json(label) else read_profile_table)(label, quantity)
     else:
         with open_profiles(source) as root:
-            fields = read_mls(root, quantity.name) if root.child("HDFEOS") else _from_level2(root, quantity)
+            if root.child("HDFEOS"):
+                fields = read_mls(root, quantity.name)
+            else:
+                fields = (read_odin_netcdf if is_odin_level2(root) else _from_level2)(root, quantity)
     if quantity.is_gas:
         fields["vmr"] = _blank_impossible(fields["vmr"], quantity.name, label)
     descriptions = _DESCRIPTIONS | {

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from instruments.files.conventions import names
 from instruments.files.datasets.netcdf import Group, is_hdf4, is_netcdf, open_group
+from instruments.files.datasets.odin_json import is_json
 from instruments.files.datasets.vertical import require_pressure
 from instruments.files.inputs import ENSEMBLE_SUFFIXES, kind_of, list_files
 from instruments.files.profiles.sources import read_chosen_profiles
@@ -88,7 +89,7 @@ def _read_members(path: str, subject: Subject) -> Spread:
             name = subject.name.lower()
             if found := root.find(name, f"{name}_vmr", "ensemble", "members", "profiles"):
                 return _members_in_netcdf(root, found, subject)
-    elif not (is_netcdf(path) or is_hdf4(path)):
+    elif not (is_netcdf(path) or is_hdf4(path) or is_json(path)):
         if (array := _read_bare_array(path)) is not None:
             return Spread(path, np.atleast_2d(array), is_physical=True)
         if _has_a_column_for_each_member(path, subject):

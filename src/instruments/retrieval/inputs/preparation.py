@@ -179,6 +179,12 @@ def observation_of(
     factors = [
         element.sigma_factors(screened.place) for element in (*planned.model.retrieved, *planned.model.uncertain)
     ]
+    shift_hz, lo_offset_hz = screened.view_shift_hz, screened.lo_offset_hz
+    if recovered:
+        shift_hz, lo_offset_hz = (
+            recovered.remainder_hz,
+            recovered.shift_hz + (0 if lo_offset_hz is None else lo_offset_hz),
+        )
     return Observation(
         levels=levels,
         altitude_m=np.float64(geometry.altitude_m),
@@ -187,8 +193,8 @@ def observation_of(
         y_k=y_k,
         sigma_k={band.name: _pad_views(screened.spectra[band.name].sigma_k, band.views) for band in bands},
         drift={band.name: np.array(screened.spectra[band.name].drift) for band in bands if band.receiver},
-        known_shift_hz=recovered.remainder_hz[filled] if recovered else None,
-        lo_offset_hz=recovered.shift_hz[filled] if recovered else None,
+        known_shift_hz=None if shift_hz is None else shift_hz[filled],
+        lo_offset_hz=None if lo_offset_hz is None else lo_offset_hz[filled],
         antenna_stretch=antenna_stretch(planned, None if time_s is None else time_s[filled]),
         # An azimuth is unknown only where the air is still.
         azimuth_deg=np.nan_to_num(geometry.azimuth_deg[filled]) if is_windy or field_t is not None else None,

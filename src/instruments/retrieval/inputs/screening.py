@@ -18,12 +18,15 @@ from instruments.retrieval.inputs.azimuths import nearest_setup_views, view_azim
 from instruments.retrieval.inputs.integration_times import view_times_s
 from instruments.retrieval.inputs.spectra import Spectrum, spectrum_of
 from instruments.sensor.axes import Axes
+from instruments.sensor.channels import Tuning
 from instruments.setups.schema import MAIN
 from instruments.setups.sensor import MAX_VIEWS
 from instruments.status import Outcome, Rejected
 from oem import Status
 from rtcore.constants import EARTH_RADIUS_M
 from rtcore.errors import InputError, suggest
+
+_MOST_VIEW_SHIFT_HZ = 32e6
 
 
 class ViewGeometry(NamedTuple):
@@ -52,6 +55,8 @@ class Screened(NamedTuple):
     spectra: dict[str, Spectrum]  # for every band of the setup
     place: Place
     integration_time_s: Float[np.ndarray, " view"] | None = None  # NaN where the setup's holds
+    view_shift_hz: Float[np.ndarray, " view"] | None = None  # of its channels, if the file states its oscillator
+    lo_offset_hz: Float[np.ndarray, " view"] | None = None  # of that oscillator, from the planned one
 
 
 def screen(measurement: Measurement, setup: Setup, axes: dict[str, Axes], *, may_drift: bool = True) -> Screened:
@@ -66,7 +71,25 @@ def screen(measurement: Measurement, setup: Setup, axes: dict[str, Axes], *, may
     geometry = geometry_of(measurement, setup, azimuth_deg)
     time_s = view_times_s(measurement, setup, geometry.rows)
     spectra = _spectra_of(measurement, setup, axes, geometry.rows, time_s, may_drift)
-    return Screened(geometry, spectra, place_of(measurement, setup), time_s)
+    return _with_oscillator(Screened(geometry, spectra, place_of(measurement, setup), time_s), measurement, setup)
+
+
+def _with_oscillator(screened: Screened, measurement: Measurement, setup: Setup) -> Screened:
+    """Take over the oscillator that a file states. A recovery finds each view's shift by itself."""
+    if measurement.view_oscillator_hz is None:
+        return screened
+    shift_hz = measurement.view_oscillator_hz[screened.geometry.rows] - measurement.oscillator_hz
+    shift_hz = 0 * shift_hz if setup.recovery else shift_hz
+    if (largest_hz := abs(shift_hz).max()) > _MOST_VIEW_SHIFT_HZ:
+        reason = f"its oscillator moves by {largest_hz / 1e6:.0f} MHz within the scan. Use a setup with [recovery]."
+        raise Rejected(Outcome.INVALID_SPECTRUM, reason)
+    lo_hz = measurement.oscillator_hz + (setup.sensor.frequency_correction_hz or 0.0)
+    tuning, main = Tuning.of(lo_hz, shift_hz), screened.spectra[MAIN]
+    return screened._replace(
+        spectra=screened.spectra | {MAIN: main._replace(channels=main.channels._replace(tuning=tuning))},
+        view_shift_hz=shift_hz,
+        lo_offset_hz=lo_hz - tuning.lo_hz + shift_hz,
+    )
 
 
 def value_or_default(value: float, default: float | None) -> float:

@@ -71,6 +71,8 @@ def spectrum_of(
     shape = data.y_k.shape
     sigma_k = None if data.sigma_k is None else np.broadcast_to(data.sigma_k, data.y_k.shape)[rows]
     data = data._replace(y_k=data.y_k[rows], sigma_k=sigma_k)
+    if data.is_intermediate and band.sensor:
+        data = _on_sky_frequencies(data, band.sensor, axes.of_setup.stated)
     order = _rising_order(data, axes.of_setup.stated) if band.sensor else slice(None)
     data = _correct_frequencies(data.channels(order), band.sensor)
     (stated, kept, used), drift = axes.match(data.frequency_hz, data.width_hz, may_drift=may_drift)
@@ -125,6 +127,14 @@ def _dead_channels(y_k: Float[np.ndarray, "view channel"]) -> Bool[np.ndarray, "
     from scipy.ndimage import binary_opening
 
     return binary_opening(is_zero, np.ones((1, _DEAD_RUN), bool))
+
+
+def _on_sky_frequencies(data: BandData, sensor: Sensor, planned: Channels) -> BandData:
+    """Put intermediate frequencies into the sideband of the setup's channels."""
+    if sensor.mixer is None or data.frequency_hz is None:
+        raise InputError("its intermediate frequencies need the oscillator. Give sensor.mixer, or sky frequencies.")
+    side = np.sign(planned.middle_hz - sensor.mixer.lo_hz)
+    return data._replace(frequency_hz=sensor.mixer.lo_hz + side * abs(data.frequency_hz), is_intermediate=False)
 
 
 def _correct_frequencies(data: BandData, sensor: Sensor | None) -> BandData:
