@@ -3,11 +3,12 @@ import pytest
 import xarray as xr
 
 from instruments import Batching, Retrieval, built_in_names, load_setup
+from instruments.files.measurement import Measurement
 from instruments.plots.spectrum import line_channel
 from instruments.workbench.demo import WINTER_NIGHT
 
 DEMOS = ["gromos", "somora", "mopi5", "mopi5-ac240", "mopi5-usrp", "onsala-ssb", "onsala-dsb", "odin-co"]
-DEMOS += ["water-22", "odin-544", "oxygen-53"]
+DEMOS += ["water-22", "odin-544", "oxygen-53", "odin-557", "gromos-fb", "somora-aos"]
 # The whole of Odin's stratospheric modes takes minutes; benchmarks/built_in.py runs them. This is the ozone line alone.
 CUT_DOWN = [
     "sensor.channels={first_hz=544837e6, spacing_hz=1e6, count=40}",
@@ -25,13 +26,17 @@ def test_demo_recovers_its_smoothed_truth(cli, tmp_path, name):
     assert (tmp_path / "out" / f"{name}_demo.png").stat().st_size > 50_000
     one = xr.load_dataset(f"out/{name}_demo.nc").isel(time=0)
     assert one.status == 0
-    assert one.cost == pytest.approx(1, abs=0.4 if name == "odin-544" else 0.15)  # three sigmas for its 120 channels
+    assert one.cost == pytest.approx(1, abs=max(0.15, 3 * np.sqrt(2 / one.y.count())))  # three sigmas
     gases = [gas for gas in ("o3", "co") if f"{gas}_true" in one] or ["h2o" if name == "water-22" else "temperature"]
     for gas in gases:
-        seen = one[f"{gas}_mr"].values > 0.8
+        seen = one[f"{gas}_in_range"].values == 1
         misses = ((one[f"{gas}_x"] - one[f"{gas}_true_smoothed"]) / one[f"{gas}_eo"]).values[seen]
         assert np.sqrt(np.mean(misses**2)) < 1.6
         assert abs(misses).max() < 3.5
+    if name == "odin-557":
+        assert one.h2o_in_range[(one.h2o_z > 47e3) & (one.h2o_z < 100e3)].all()
+    if name == "onsala-ssb":  # whose response is high up to 108 km, for kernels that lie near 55 km
+        assert one.co_mr[one.co_z > 90e3].max() > 1 and not one.co_in_range[one.co_z > 80e3].any()
     if name == "odin-co":
         assert one.co_line_frequency == pytest.approx(576.268e9, abs=0.5e6)  # though its centre is opaque
         assert one.co_mr[(one.co_z > 50e3) & (one.co_z < 100e3)].min() > 0.75
@@ -76,3 +81,9 @@ def test_a_printed_setup_loads_as_the_built_in_one(cli, tmp_path, name):
         (tmp_path / "copy.toml").write_text(cli("setup", name, *options))
         assert load_setup("copy.toml") == load_setup(name)
     assert load_setup(name).uncertainty
+
+
+def test_onsala_has_a_wider_baseline_before_its_upgrade():
+    pipeline = Retrieval("onsala-ssb").pipeline
+    on_dates = [pipeline.planner_for(Measurement({}, np.datetime64(day))).setup for day in ("2004-01-06", "2004-01-07")]
+    assert [setup.retrieve[-1].sigma_k[-1] for setup in on_dates] == [5.0, 0.05]
