@@ -38,6 +38,7 @@ nav:
       - water.md
       - wind.md
       - zeeman.md
+      - Odin: odin.md
       - records.md
       - exports.md
       - priors.md

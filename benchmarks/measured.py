@@ -3,12 +3,14 @@
 python benchmarks/measured.py [--write]
 """
 
+import json
 import warnings
 
 import numpy as np
 import xarray as xr
 
 from instruments import InputWarning, Retrieval, load_setup
+from instruments.analysis.ranges import describe_range, in_range
 from instruments.status import DOUBT_NAMES, STATUS_NAMES
 from reference import reference_data
 from tables import markdown, publish
@@ -72,6 +74,54 @@ def from_bern(level2):
     return rms_share(level2, published.o3_p.values, published.o3_x.values, 3000.0, 100.0)
 
 
+def onsala(changes=None):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InputWarning)  # it is not calibrated, and lacks the further bands
+        return Retrieval("onsala-dsb", changes).retrieve(reference_data() / "measured" / "onsala-dsb" / "ratio.csv")
+
+
+def onsala_row(label, changes):
+    one = onsala({"observer.time": "2016-04-29T12:00"} | changes).isel(time=0)
+
+    def amount(gas, altitude_m):
+        x, error = (1e6 * np.interp(altitude_m, one[f"{gas}_z"], one[f"{gas}_{key}"]) for key in ("x", "eo"))
+        return f"{x:.1f} ± {error:.1f} ppmv"
+
+    ranges = [describe_range(in_range(one, gas), one[f"{gas}_z"].values) for gas in ("co", "o3")]
+    return [label, f"{one.cost:.2f}", ranges[0], amount("co", 70e3), ranges[1], amount("o3", 45e3), amount("o3", 30e3)]
+
+
+def odin(changes=None):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InputWarning)  # Odin's atmosphere has no gases
+        return Retrieval("odin-501", changes).retrieve(reference_data() / "measured" / "odin-501" / "fitted_scan.csv")
+
+
+def from_odin(level2):
+    """For each gas, our differences from Odin's profile from 20 to 50 km, and Odin's total errors there."""
+    result = json.loads((reference_data() / "measured" / "odin-501" / "level2.json").read_text())
+    found = {}
+    for product in result["L2"][:3]:
+        gas, altitude_m = product["Product"].split()[0].lower(), np.array(product["Altitude"])
+        ours = np.interp(-np.log(product["Pressure"]), -np.log(level2[f"{gas}_p"].values), level2[f"{gas}_x"].values[0])
+        inside = (altitude_m >= 20e3) & (altitude_m <= 50e3)
+        found[gas] = (ours - product["VMR"])[inside], np.array(product["ErrorTotal"])[inside]
+    return found
+
+
+def rms(values):
+    return np.sqrt(np.mean(values**2))
+
+
+def odin_row(label, changes):
+    found = from_odin(odin(changes))
+    cells = [
+        f"{rms(differences) / rms(errors):.2f}; {rms(differences / errors):.2f}"
+        for differences, errors in map(found.get, ("o3", "n2o", "clo"))
+    ]
+    return [label, *cells]
+
+
 def span(values, form):
     return " to ".join(dict.fromkeys(f"{value:{form}}" for value in (np.min(values), np.max(values))))
 
@@ -100,6 +150,20 @@ def main():
     ]
     header = ["Spectra", "Verdict", "Channels found bad", "Noise", "Ripple, rms", "Degrees of freedom", "Ozone, rms"]
     publish("validation.md", "measured", markdown(header, rows))
+
+    trials = {"The whole band": {}, "The paper's 20 MHz": {"sensor.keep_hz": [115.2612e9, 115.2812e9]}}
+    trials["The whole band, at 800 K"] = {"level1.system_temperature_k": 800.0}
+    header = ["Fit", "Cost", "CO in range", "CO at 70 km", "O3 in range", "O3 at 45 km", "O3 at 30 km"]
+    publish("validation.md", "onsala", markdown(header, [onsala_row(*trial) for trial in trials.items()]))
+
+    trials = {
+        "As built in": {},
+        "With Odin's temperatures": {"atmosphere.file": reference_data() / "measured" / "odin-501" / "atmosphere.csv"},
+        "With HITRAN's line of N2O": {"absorption.line": []},
+        "With one offset for each view": {"retrieve.polynomial-baseline.per_sub_band": False},
+    }
+    rows = [odin_row(*trial) for trial in trials.items()]
+    publish("validation.md", "odin", markdown(["`odin-501`", "O3", "N2O", "ClO"], rows))
 
 
 if __name__ == "__main__":

@@ -1,11 +1,14 @@
 """Each built-in instrument's range, resolution and errors, beside those of its paper.
 
 python benchmarks/papers.py [--write]
+
+It needs the published a priori: mesoline apriori download bern-waccm grieco-mipas
 """
 
 import numpy as np
 
 from instruments import Retrieval, error_budget
+from instruments.analysis.ranges import describe_range, in_range
 from instruments.workbench.demo import WINTER_NIGHT
 from tables import markdown, publish
 
@@ -13,7 +16,6 @@ from tables import markdown, publish
 PUBLISHED = {
     ("gromos", "o3"): ("20 to 75 km", "–", "10 to 17 km", "9 to 10 % up to the stratopause"),
     ("somora", "o3"): ("20 to 75 km", "–", "10 to 17 km", "7 to 8 % up to the stratopause"),
-    ("kimra", "o3"): ("–", "–", "–", "–"),
     ("mopi5-u5303", "o3"): ("20 to 70 km", "–", "–", "–"),
     ("mopi5-ac240", "o3"): ("20 to 70 km", "–", "–", "–"),
     ("mopi5-usrp", "o3"): ("30 to 80 km", "–", "–", "–"),
@@ -30,23 +32,25 @@ PUBLISHED = {
 }
 ERROR_RANGE_KM = {"o3": (25, 50), "co": (55, 80)}
 
-LINEAR_8_KM = {"shape": "linear", "length_m": 8e3}
-SEASONAL = [{"sigma_relative": 0.5, "correlation": LINEAR_8_KM}, {"sigma_absolute": 0.5e-6}]
-POOR_IN_CO = {"atmosphere.climatology": "afgl-blended"}
+APRIORI = {"o3": {"atmosphere.apriori.O3": "bern-waccm"}, "co": {"atmosphere.apriori.CO": "grieco-mipas"}}
+
+BUILT_IN_CO = {"atmosphere.apriori": False}
 NEAR_THE_LINE = {"sensor.keep_hz": [230.488e9, 230.588e9], "noise.sigma_k": "estimate"}
 UNCORRELATED = {"retrieve.co.correlation": False}
+NOISY = {"noise.simulated_k": 0.2}
 # What the papers leave open, changed one thing at a time.
 TRIALS = [
-    ("onsala-ssb", "As built in", {}),
-    ("onsala-ssb", "A sigma that follows the season", {"retrieve.co.covariance": SEASONAL}),
-    ("onsala-ssb", "Three times the noise", {"noise.sigma_k": 0.06}),
-    ("onsala-ssb", "AFGL's CO", POOR_IN_CO),
-    ("coram", "As built in", {}),
+    ("onsala-ssb", "With MIPAS's CO", {}),
+    ("onsala-ssb", "In July", {"observer.time": "2005-07-15"}),
+    ("onsala-ssb", "Before 2004", {"observer.time": "2003-01-15"}),
+    ("onsala-ssb", "A noise of 0.02 K", {"noise.sigma_k": 0.02}),
+    ("onsala-ssb", "The built-in CO", BUILT_IN_CO),
+    ("coram", "With MIPAS's CO", {}),
     ("coram", "No correlation", UNCORRELATED),
-    ("coram", "AFGL's CO", POOR_IN_CO),
     ("coram", "Ripple of 0.1 K over 30 MHz", {"retrieve.ripple": {"sigma_k": 0.1, "length_hz": 30e6}}),
     ("coram", "Only 50 MHz on each side", NEAR_THE_LINE),
-    ("coram", "That, with AFGL's CO and no correlation", NEAR_THE_LINE | POOR_IN_CO | UNCORRELATED),
+    ("coram", "That, with no correlation and 0.2 K of noise", NEAR_THE_LINE | UNCORRELATED | NOISY),
+    ("coram", "The built-in CO", BUILT_IN_CO),
 ]
 
 
@@ -55,37 +59,40 @@ def span(values, form=".0f"):
 
 
 def trial(name, label, changes):
-    retrieval = Retrieval(name, changes)
-    one = retrieval.retrieve(retrieval.simulate(time=WINTER_NIGHT, noise_seed=0)).isel(time=0)
-    altitude_km, response = one.co_z.values / 1e3, one.co_mr.values
-    mesosphere = (altitude_km > 55) & (altitude_km < 85)
+    retrieval = Retrieval(name, APRIORI["co"] | {"observer.time": WINTER_NIGHT} | changes)
+    one = retrieval.retrieve(retrieval.simulate(noise_seed=0)).isel(time=0)
+    seen = in_range(one, "co")
     return [
         f"`{name}`",
         label,
         f"{one.co_dof:.1f}",
-        f"{altitude_km[response > 0.8].min():.0f} km",
-        span(response[mesosphere], ".1f"),
-        f"{span(one.co_fwhm.values[mesosphere] / 1e3)} km",
+        describe_range(seen, one.co_z.values),
+        describe_range(one.co_mr.values > 0.8, one.co_z.values),
+        f"{span(one.co_fwhm.values[seen] / 1e3)} km",
     ]
 
 
 def main():
-    header = ["Instrument", "Trial", "Degrees of freedom", "Lower limit", "Response", "Resolution"]
+    header = ["Instrument", "Trial", "Degrees of freedom", "In range", "Response above 0.8", "Resolution in range"]
     publish("validation.md", "trials", markdown(header, [trial(*arguments) for arguments in TRIALS]))
     budgets, ranges, errors, linearity = {}, [], [], []
     for (name, gas), (extent, dof, resolution, error) in PUBLISHED.items():
         if name not in budgets:
-            retrieval = Retrieval(name)
+            retrieval = Retrieval(name, APRIORI[gas])
             level1 = retrieval.simulate(time=WINTER_NIGHT, noise_seed=0)
             budgets[name] = error_budget(retrieval, level1, rerun=name == "gromos").isel(time=0)
         budget = {str(key).removeprefix(f"{gas}_"): values.values for key, values in budgets[name].variables.items()}
         altitude_km, label = budget["z"] / 1e3, f"`{name}`, {gas.upper()}"
-        seen = (budget["mr"] > (0.75 if name == "odin-co" else 0.8)) & (altitude_km > 10)
-        ours = f"{span(altitude_km[seen])} km ({budget['p'][seen][0]:.0f} to {budget['p'][seen][-1]:.2g} Pa)"
+        seen = in_range(budgets[name], gas)
+        responding = budget["mr"] > (0.75 if name == "odin-co" else 0.8)
+        by_response = describe_range(responding, budget["z"])
+        if extent.endswith("Pa"):
+            by_response = f"{budget['p'][responding][0]:.0f} to {budget['p'][responding][-1]:.2g} Pa"
         ranges.append(
             [
                 label,
-                ours,
+                describe_range(seen, budget["z"]),
+                by_response,
                 extent,
                 f"{budgets[name][f'{gas}_dof']:.1f}",
                 dof,
@@ -117,7 +124,16 @@ def main():
             linearity = [
                 [s, f"{p:.3f}", f"{n:.1%}"] for s, p, n in zip(budget["source"], peaks, budget["nonlinearity"])
             ]
-    header = ["Instrument", "Range", "Published", "Degrees of freedom", "Published", "Resolution", "Published"]
+    header = [
+        "Instrument",
+        "In range",
+        "By response",
+        "Published",
+        "Degrees of freedom",
+        "Published",
+        "Resolution",
+        "Published",
+    ]
     publish("validation.md", "ranges", markdown(header, ranges))
     header = ["Instrument", "Levels", "Noise", "Parameters", "Total", "With smoothing", "Largest source", "Published"]
     publish("validation.md", "errors", markdown(header, errors))

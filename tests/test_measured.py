@@ -1,4 +1,4 @@
-"""Measured spectra of three stations.
+"""Measured spectra of four stations, and Odin's fit of one scan.
 
 These tests guard against regressions, but they are not independent trials. KIMRA's polarisation was fitted to these
 four spectra, and its setup retrieves a frequency stretch because they need one. WIRA-C's band and atmosphere are those
@@ -45,3 +45,17 @@ def test_the_built_in_gromos_gives_bern_s_profiles():
     assert not level2.status.any()
     assert not level2.quality.any()
     assert measured.from_bern(level2).max() <= 0.1
+
+
+def test_onsala_s_own_file_is_retrieved_and_is_in_doubt_for_its_calibration():
+    one = measured.onsala().isel(time=0)
+    assert (one.status, one.quality) == (0, 8) and one.cost < 1.4
+    assert 1e-6 < one.o3_x[abs(one.o3_z - 45e3).argmin("o3_p")] < 6e-6
+    assert abs(abs(one.co_line_frequency - 115.2712e9) - 4e6) < 0.2e6  # half the throw from the line
+
+
+def test_odin_501_gives_odin_s_own_profiles_within_its_total_errors():
+    level2 = measured.odin()
+    assert (level2.status, level2.quality) == (0, 0)
+    for differences, errors in measured.from_odin(level2).values():
+        assert measured.rms(differences) < measured.rms(errors) and measured.rms(differences / errors) < 1

@@ -1,6 +1,8 @@
 """The pressure, temperature and altitude that Odin/SMR's service gives for each scan, in its ptz files."""
 
 import dataclasses
+import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,10 +11,13 @@ import numpy as np
 from instruments.atmospheres.climatology import temperature_on
 from instruments.atmospheres.places import Place
 from instruments.atmospheres.weather import lower_share
-from instruments.files.datasets.odin_json import WEATHER, OdinObject, require_objects
+from instruments.files.datasets.netcdf import is_netcdf
+from instruments.files.datasets.odin_json import WEATHER, OdinObject, is_json, require_objects
+from instruments.files.inputs import odin_weather_files
+from instruments.setups.schema import AtmosphereTable
 from rtcore import Atmosphere, hydrostatic_altitude_m
 from rtcore.atmosphere import interpolate_in_log_pressure
-from rtcore.errors import InputError
+from rtcore.errors import InputError, InputWarning
 
 _SAME_SCAN_S = 40.0  # a scan takes over 80 s
 
@@ -61,3 +66,19 @@ class OdinWeather:
         excess_m = interpolate_in_log_pressure(covered_pa, own.pressure_pa, own.altitude_m) - balanced_m[is_covered]
         altitude_m = balanced_m + np.interp(-np.log(air.pressure_pa), -np.log(covered_pa), excess_m)
         return dataclasses.replace(air, temperature_k=kelvin, altitude_m=altitude_m).validated(ptz.source)
+
+
+def find_odin_weather(paths: Sequence[str], table: AtmosphereTable) -> OdinWeather | None:
+    """The ptz files among these weather files and folders, if there are any."""
+    for path in filter(is_json, paths):
+        require_objects(path, WEATHER)
+    if not (files := odin_weather_files(paths)):
+        return None
+    if any(os.path.isfile(path) and is_netcdf(path) for path in paths):
+        raise InputError("atmosphere.file names both Odin's ptz files and other weather data. Keep one kind.")
+    defaults = AtmosphereTable()
+    for key in ("time_matching", "max_gap_s", "weather_gases", "weather_wind"):
+        if getattr(table, key) != getattr(defaults, key):
+            message = f"atmosphere.{key} has no effect on Odin's ptz files, which hold one scan's temperature."
+            warnings.warn(f"{message} Remove it.", InputWarning, stacklevel=2)
+    return OdinWeather(files, table.blend_decades)

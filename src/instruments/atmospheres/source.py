@@ -12,7 +12,7 @@ import numpy as np
 from instruments.atmospheres.blending import weighted_mean
 from instruments.atmospheres.climatology import STANDARD_LEVELS_PA, climatology, climatology_weights, with_nrlmsis
 from instruments.atmospheres.continuing import continue_gases, continue_upward
-from instruments.atmospheres.odin_weather import OdinWeather
+from instruments.atmospheres.odin_weather import find_odin_weather
 from instruments.atmospheres.places import Place
 from instruments.atmospheres.weather import Weather, lower_share
 from instruments.files.atmospheres.apriori import Apriori, read_apriori
@@ -20,9 +20,9 @@ from instruments.files.atmospheres.columns import AirProfiles, read_air_profiles
 from instruments.files.conventions.times import as_time
 from instruments.files.datasets import odin_json
 from instruments.files.datasets.netcdf import is_netcdf
-from instruments.files.inputs import TABLE_SUFFIXES, list_files, odin_weather_files, refuse_grib, weather_files
-from instruments.setups.published import PUBLISHED, find_published
-from instruments.setups.schema import AtmosphereTable, BaseSetup
+from instruments.files.inputs import TABLE_SUFFIXES, list_files, refuse_grib, weather_files
+from instruments.setups.published import find_published
+from instruments.setups.schema import BaseSetup
 from rtcore import Atmosphere, hydrostatic_altitude_m
 from rtcore.arrays import Array
 from rtcore.atmosphere import at_temperature, bottom_up, interpolate_in_log_pressure
@@ -78,7 +78,7 @@ class AtmosphereSource:
                 _warn(f"{published.name} is for {published.latitude_deg:.0f}° N, far from the observer. Name another.")
         self._profiles = read_air_profiles(profile_files[0], self._gases) if profile_files else None
         self._weather = None
-        self._odin_weather = _odin_weather(weather, table)
+        self._odin_weather = find_odin_weather(weather, table)
         if weather and not self._odin_weather:
             files = weather_files(weather)
             self._weather = Weather(files, table, table.weather_gases, setup.takes_weather_wind)
@@ -275,20 +275,6 @@ class AtmosphereSource:
         return standard_m
 
 
-def _odin_weather(paths: Sequence[str], table: AtmosphereTable) -> OdinWeather | None:
-    for path in filter(odin_json.is_json, paths):
-        odin_json.require_objects(path, odin_json.WEATHER)
-    if not (files := odin_weather_files(paths)):
-        return None
-    if any(os.path.isfile(path) and is_netcdf(path) for path in paths):
-        raise InputError("atmosphere.file names both Odin's ptz files and other weather data. Keep one kind.")
-    defaults = AtmosphereTable()
-    for key in ("time_matching", "max_gap_s", "weather_gases", "weather_wind"):
-        if getattr(table, key) != getattr(defaults, key):
-            _warn(f"atmosphere.{key} has no effect on Odin's ptz files, which hold one scan's temperature. Remove it.")
-    return OdinWeather(files, table.blend_decades)
-
-
 def _warn(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=3)
 
@@ -332,19 +318,3 @@ def with_atmosphere_files(setup: BaseSetup, paths: Sequence[str]) -> list[str]:
     """
     kinds = set(map(is_weather, paths))
     return [*(path for path in setup.atmosphere.file or [] if is_weather(path) not in kinds), *paths]
-
-
-def stand_in_notes(setup: BaseSetup) -> list[str]:
-    """For each gas whose a priori the setup calls a stand-in: what is wrong with it, and how to get a better one."""
-    table = setup.atmosphere
-    kinds = set(map(is_weather, table.file or ()))
-    replaced = {*table.apriori, *(table.weather_gases if True in kinds else ())}
-    gases_by_name: dict[str, list[str]] = {}
-    for gas, name in (table.stand_in_for or {}).items() if False not in kinds else ():
-        if gas not in replaced and gas in setup.absorption.absorbers:
-            gases_by_name.setdefault(name, []).append(gas)
-    return [
-        f"The built-in a priori of {', '.join(gases)} is a stand-in: it {PUBLISHED[name].stand_in}. For a better one, "
-        f"run `{PUBLISHED[name].command}`, and set {', '.join(f'atmosphere.apriori.{gas}={name}' for gas in gases)}."
-        for name, gases in gases_by_name.items()
-    ]

@@ -114,7 +114,7 @@ def print_from_setup(counts: Mapping[str, int], retrieval: "Retrieval") -> None:
 
 
 def print_stand_ins(retrieval: "Retrieval") -> None:
-    from instruments.atmospheres.source import stand_in_notes
+    from instruments.atmospheres.stand_ins import stand_in_notes
 
     for note in stand_in_notes(retrieval.setup):
         print(note)

@@ -16,11 +16,12 @@ from instruments.elements.kinds import KINDS
 from instruments.elements.setup import Setup
 from instruments.files.datasets.product import FORMAT_VERSION
 from instruments.setups import own_physics
+from instruments.setups.absorption import Absorption, LineChange
 from instruments.setups.base import Table, as_list, as_ranges
 from instruments.setups.builtin import built_in_names
 from instruments.setups.level1 import as_stored
 from instruments.setups.merge import ELEVATIONS, OTHER_UNITS
-from instruments.setups.schema import Absorption, LineChange, Period
+from instruments.setups.schema import Period
 from instruments.setups.sensor import Band
 from rtcore.errors import InputError, InputWarning
 

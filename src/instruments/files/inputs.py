@@ -21,11 +21,11 @@ LEVEL1_SUFFIXES = (*NETCDF_SUFFIXES, *TABLE_SUFFIXES, ".gz")
 MAPPED_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5", ".mat", ".fits", ".fit", ".fts", ".sdfits")
 _TEXT_SUFFIXES = (".txt", ".dat")
 _JSON = ".json"
-_POOR_FIT = "poor fit"  # of Odin's
-DATA_SUFFIXES = (*LEVEL1_SUFFIXES, *MAPPED_SUFFIXES, *_TEXT_SUFFIXES)
+_POOR_FIT, _DAMAGED = "poor fit", "damaged"  # kinds of JSON file, beside those of Odin's objects
+DATA_SUFFIXES = (*LEVEL1_SUFFIXES, *MAPPED_SUFFIXES, *_TEXT_SUFFIXES, _JSON)
 GEOMS_SUFFIXES = (".hdf", ".h5")
 PROFILE_SUFFIXES = (*NETCDF_SUFFIXES, *TABLE_SUFFIXES, *GEOMS_SUFFIXES, ".he5", *_TEXT_SUFFIXES, _JSON)
-ENSEMBLE_SUFFIXES = (*PROFILE_SUFFIXES, ".npy")
+ENSEMBLE_SUFFIXES = (*(suffix for suffix in PROFILE_SUFFIXES if suffix != _JSON), ".npy")
 _GRIB_SUFFIXES = (".grib", ".grib1", ".grib2", ".grb", ".grb1", ".grb2")
 MADE_OF_LEVEL2 = ("errors", "series")  # results that hold the profiles of a level 2 again
 
@@ -85,15 +85,14 @@ def _has_json_suffix(file: Path) -> bool:
     return file.name.lower().removesuffix(".gz").endswith(_JSON)
 
 
-def _odin_kind(file: Path) -> str | None:
-    """The kind of object in a JSON file. It is None for a damaged one, whose reader will say why."""
+def _odin_kind(file: Path) -> str:
     try:
         objects = odin_json.read_objects(file)
         fits = [one for one in objects if one.kind == odin_json.FIT]
         kinds = [one.kind for one in objects if one.kind != odin_json.FIT]
         return _POOR_FIT if kinds and fits and all(map(odin_json.is_poor_fit, fits)) else (kinds or ["other"])[0]
     except InputError:
-        return None
+        return _DAMAGED
 
 
 def odin_weather_files(paths: Sequence[PathLike]) -> list[Path]:
@@ -138,7 +137,7 @@ def level1_files(paths: Sequence[PathLike], setup: BaseSetup | None = None) -> l
         if "level1a" in named:
             message = "the input holds both levels 1a and 1b, so the same sky may be retrieved twice. Give one of them."
             warnings.warn(message, InputWarning, stacklevel=2)
-    wanted = None, "named", "level1a", "level1b", "simulation", odin_json.SCAN
+    wanted = None, "named", "level1a", "level1b", "simulation", odin_json.SCAN, _DAMAGED  # whose reader will say why
     return [file for file, kind in kinds.items() if kind in wanted]
 
 
@@ -154,6 +153,7 @@ def profile_files(paths: Sequence[PathLike], suffixes: tuple[str, ...], *, keeps
     kinds = _kinds_in_folders(paths, suffixes)
     kinds = {file: kind for file, kind in kinds.items() if kind or file.suffix.lower() not in GEOMS_SUFFIXES}
     kinds = {file: kind for file, kind in kinds.items() if kind or not _is_other_text(file)}
+    _pass_over(kinds, [_DAMAGED], "it cannot be read as JSON")
     _pass_over(kinds, [_POOR_FIT], "Odin's own filter rejects its fit")
     if {"level2", "errors"} & set(kinds.values()):
         _pass_over(kinds, ["geoms"], "a GEOMS file would repeat the profiles of level 2")
@@ -199,7 +199,9 @@ def files_of_setup(setup: BaseSetup) -> list[Path]:
     """
     files = []
     for path in named_paths(setup):
-        if os.path.exists(path):
+        if ptz_files := odin_weather_files([path]):
+            files += ptz_files
+        elif os.path.exists(path):
             files += list_files([path], ENSEMBLE_SUFFIXES)  # which include those of weather data
         if path.endswith((".xml", ".xml.gz", ".header", ".data")) or not os.path.exists(path):
             stem = glob.escape(Path(path).name.split(".")[0])

@@ -10,7 +10,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-from instruments.atmospheres.source import stand_in_notes
+from instruments.atmospheres.stand_ins import stand_in_notes
 from instruments.elements.ripple import RippleEntry
 from instruments.elements.setup import Setup
 from instruments.execution.batches import Batching

@@ -12,7 +12,7 @@ from instruments.elements.entry import LineChoice
 from instruments.elements.isotopologues import split_isotopologues
 from instruments.elements.setup import Setup
 from instruments.planning.spectrometer import SkyWindows
-from instruments.setups import schema
+from instruments.setups.absorption import Absorption, LineChange
 from instruments.setups.load import BUILT_IN_LINES
 from instruments.setups.merge import normalise
 from rtcore import Absorber, Atmosphere, LineList, LineShape, Observer, built_in_lines, select_lines
@@ -79,7 +79,7 @@ def setup_spectroscopy(setup: Setup, air: Atmosphere, observer: Observer, window
     return Spectroscopy(lines, _with_own_physics(absorber, setup.absorption))
 
 
-def _with_own_physics(absorber: Absorber, table: schema.Absorption) -> Absorber:
+def _with_own_physics(absorber: Absorber, table: Absorption) -> Absorber:
     def coefficients_of(own: OwnFunction) -> Coefficients:
         changes = dict(table.coefficients.get(own.name, {}))
         for name in own.defaults:  # a setup has converted a key such as centre_ghz
@@ -96,7 +96,7 @@ def _with_own_physics(absorber: Absorber, table: schema.Absorption) -> Absorber:
     return dataclasses.replace(absorber, models=models, own=absorbers)
 
 
-def _uses_built_in(table: schema.Absorption) -> bool:
+def _uses_built_in(table: Absorption) -> bool:
     return not table.lines or BUILT_IN_LINES in table.lines
 
 
@@ -109,7 +109,7 @@ def _data_file(path: str) -> str:
 
 
 def _build(
-    *, table: schema.Absorption, air: Atmosphere, observer: Observer, windows: SkyWindows, named: list[LineChoice]
+    *, table: Absorption, air: Atmosphere, observer: Observer, windows: SkyWindows, named: list[LineChoice]
 ) -> Spectroscopy:
     shape = LineShape(profile=table.shape, prefactor=table.prefactor, mirror=table.mirror, cutoff_hz=table.cutoff_hz)
     overrides = read_isotopologues(table.isotopologues) if table.isotopologues else None
@@ -148,7 +148,7 @@ def _build(
     return Spectroscopy(lines, Absorber.of(lines, models, shape, overrides, zeeman=bool(table.zeeman)))
 
 
-def _warn_of_idle_exponents(change: schema.LineChange, lines: LineList, path: str) -> None:
+def _warn_of_idle_exponents(change: LineChange, lines: LineList, path: str) -> None:
     for exponent in change.given(*_SCALED_BY):
         if not any(lines.column(name).any() for name in _SCALED_BY[exponent]):
             message = f"{path}.{exponent} has no effect on a line without {_SCALED_BY[exponent][0]}. Give that too."
@@ -214,7 +214,7 @@ def _drop_far_unknowns(lines: LineList, windows: SkyWindows) -> LineList:
     return lines[~is_dropped]
 
 
-def _all_lines(table: schema.Absorption, request: Request) -> tuple[LineList, int]:
+def _all_lines(table: Absorption, request: Request) -> tuple[LineList, int]:
     """All lines, and the number of those from the user's files. These come first, and replace their built-in copies."""
     files = [path for path in table.lines or [] if path != BUILT_IN_LINES]
     own = NO_LINES
@@ -236,7 +236,7 @@ def _all_lines(table: schema.Absorption, request: Request) -> tuple[LineList, in
     return lines, len(own)
 
 
-def _check_gases(table: schema.Absorption, lines: LineList) -> None:
+def _check_gases(table: Absorption, lines: LineList) -> None:
     for name in table.species:
         if name not in lines.species:
             raise InputError(

@@ -11,8 +11,9 @@ from instruments.atmospheres.source import is_weather
 from instruments.elements.installed import InstalledEntry
 from instruments.elements.setup import Setup
 from instruments.files.atmospheres.weather import WeatherFile
+from instruments.files.datasets import odin_json
 from instruments.files.datasets.product import code_stamp
-from instruments.files.inputs import NETCDF_SUFFIXES, files_of_setup, list_files
+from instruments.files.inputs import NETCDF_SUFFIXES, files_of_setup, list_files, odin_weather_files
 from instruments.forward.element import Element
 from instruments.forward.scene import Scene
 from instruments.pipeline import Retrieval
@@ -73,7 +74,13 @@ def _of_every_period(setup: Setup) -> list[Setup]:
 
 def _weather_files(setup: Setup) -> list[Path]:
     paths = [path for one in _of_every_period(setup) for path in one.atmosphere.file or [] if is_weather(path)]
-    return list_files(paths, NETCDF_SUFFIXES)
+    return odin_weather_files(paths) or list_files(paths, NETCDF_SUFFIXES)
+
+
+def _times_of(weather: Path) -> np.ndarray:
+    if odin_json.is_json(weather):
+        return np.array([one.times() for one in odin_json.require_objects(weather, odin_json.WEATHER)])
+    return WeatherFile.of(weather).times
 
 
 class WeatherState:
@@ -96,7 +103,7 @@ class WeatherState:
         times = times[~np.isnat(times)]
         if not (times.size and self._identities):
             return ""
-        self._times = self._times or {file: WeatherFile.of(file).times for file in self._identities}
+        self._times = self._times or {file: _times_of(file) for file in self._identities}
         first, last = times.min() - self._reach, times.max() + self._reach
         used = [file for file, own in self._times.items() if np.any((own >= first) & (own <= last))]
         return digest([self._identities[file] for file in used])

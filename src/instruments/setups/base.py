@@ -49,6 +49,7 @@ SkyFrequency = Annotated[Number, Field(gt=1e8, lt=1e14)]
 Species = Annotated[str, AfterValidator(species_name)]
 GasOrIsotopologue = Annotated[str, AfterValidator(_gas_or_isotopologue)]
 Name = Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]*$")]
+Paths = Annotated[list[str], listed, Field(min_length=1)]
 Numbers = Annotated[list[Number], listed, Field(min_length=1)]
 Positives = Annotated[list[Positive], listed, Field(min_length=1)]
 

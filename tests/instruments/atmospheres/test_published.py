@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 from instruments import InputError, InputWarning, Retrieval, load_setup
-from instruments.atmospheres.source import stand_in_notes
+from instruments.atmospheres.stand_ins import stand_in_notes
 from instruments.files.measurement import Measurement
 from instruments.setups.published import PUBLISHED
 from samples import SMALL

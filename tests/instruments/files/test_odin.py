@@ -182,6 +182,13 @@ def test_a_folder_of_scans_with_their_own_oscillators_offsets_and_weather_gives_
     assert abs((good.co_x - good.co_xa) / good.co_eo).where(good.co_in_range == 1).max() < 0.5
     assert good.poly_fit_x.values == pytest.approx(np.tile(np.repeat([3.0, -2.0], 11), (3, 1)), abs=0.35)
 
+    nightly = "retrieve", "setup.toml", "day", "--atmosphere", "day", "--per-input", "-o", "results"
+    cli(*nightly)
+    write(tmp_path / "day" / "ptz_of_tomorrow.json", ptz(air, MJD + 1))
+    assert "up to date: 4" in cli(*nightly)
+    write(tmp_path / "day" / "ptz0.json", ptz(usual))
+    assert "up to date" not in cli(*nightly)
+
 
 @pytest.fixture
 def result(shared):

@@ -1,8 +1,6 @@
 """Level 1 as a table. It has a row for each channel of each view, or else a row for each spectrum."""
 
-import dataclasses
 import re
-import warnings
 from typing import Any
 
 import numpy as np
@@ -12,11 +10,12 @@ from instruments.files.conventions import names
 from instruments.files.conventions.frequencies import undo_rounding
 from instruments.files.conventions.table_times import has_times, table_times
 from instruments.files.conventions.times import as_time
+from instruments.files.level1 import raw_columns as raw
 from instruments.files.level1.table_rows import SpectraInRows, read_spectra_in_rows
 from instruments.files.measurement import BandData, Measurement
 from instruments.setups.level1 import Level1
 from instruments.setups.schema import MAIN
-from rtcore.errors import InputError, InputWarning
+from rtcore.errors import InputError
 from rtcore.text.columns import match
 from rtcore.text.decode import PathLike, read_text
 from rtcore.text.header import find_header, first_lines, first_row_of_data, has_header, split_row
@@ -38,13 +37,9 @@ _FREQUENCY = names.FREQUENCY._replace(required=True, gaps=True)
 _SPECTRUM = names.BRIGHTNESS._replace(required=True, is_further=_names_a_spectrum)
 _OPTIONAL = [names.NOISE, *_OF_A_VIEW, names.WIDTH._replace(gaps=True), Column("band", "band", "text")]
 _COLUMNS = [*_OPTIONAL, _FREQUENCY, _SPECTRUM]
-# As a spectrometer writes them. They are read only if the table lacks the two columns above.
-_INTERMEDIATE = Column("if_hz", "if intermediate_frequency", "frequency", required=True)
-_RATIO = Column("ratio", "ratio", "number", required=True, gaps=True, plausible=(-10, 10))
-_SYSTEM_TEMPERATURE = Column("system_temperature_k", "system_temperature tsys", "temperature")
-_RAW_COLUMNS = [
-    [*_OPTIONAL, _INTERMEDIATE, _SPECTRUM],
-    *([*_OPTIONAL, _SYSTEM_TEMPERATURE, frequency, _RATIO] for frequency in (_FREQUENCY, _INTERMEDIATE)),
+_RAW_COLUMNS = [  # which are tried only if a table lacks one of those two
+    [*_OPTIONAL, raw.INTERMEDIATE, _SPECTRUM],
+    *([*_OPTIONAL, raw.SYSTEM_TEMPERATURE, frequency, raw.RATIO] for frequency in (_FREQUENCY, raw.INTERMEDIATE)),
 ]
 
 
@@ -63,7 +58,7 @@ def _read_any_layout(source: str, text: str, layout: Level1) -> list[Measurement
         return _measurements_in_columns(read_table(source, _COLUMNS, MAX_ROWS, text))
     for columns in _RAW_COLUMNS if layout.columns is None else ():
         if _has_our_header(source, text, columns):
-            return _measurements_of_raw_table(read_table(source, columns, MAX_ROWS, text), layout)
+            return raw.read_raw_table(read_table(source, columns, MAX_ROWS, text), layout, _measurements_in_columns)
     rows = read_spectra_in_rows(source, text, [names.NOISE, *_OF_A_VIEW], layout)
     return _measurements_in_rows(rows) if rows else _measurements_in_columns(_table(source, text, layout))
 
@@ -85,37 +80,6 @@ def _table(source: str, text: str, layout: Level1) -> TextTable:
     has_frequency = any(match(name, (_FREQUENCY,)) for name in given)
     columns = _COLUMNS if has_frequency else [*_OPTIONAL, _SPECTRUM]
     return read_table(source, columns, MAX_ROWS, text, given_names=given)
-
-
-def _measurements_of_raw_table(table: TextTable, layout: Level1) -> list[Measurement]:
-    """Read a table of intermediate frequencies, or of a switched receiver's (signal − reference) / reference."""
-    columns, is_assumed = table.columns, False
-    if is_intermediate := _INTERMEDIATE.key in columns:
-        columns["frequency_hz"] = columns.pop(_INTERMEDIATE.key)
-    if _RATIO.key in columns:
-        system_k = columns.get(_SYSTEM_TEMPERATURE.key, layout.system_temperature_k)
-        if system_k is None:
-            raise InputError(
-                f"{table.source} holds ratios, which need the system temperature. Add a column "
-                "system_temperature_k, or set level1.system_temperature_k."
-            )
-        if is_assumed := _SYSTEM_TEMPERATURE.key not in columns:
-            warnings.warn(
-                f"{table.source}: its ratios are not calibrated. They are multiplied by the setup's {system_k:g} K, "
-                "and every amount is in proportion to that. Add the measured one as a column system_temperature_k.",
-                InputWarning,
-                stacklevel=2,
-            )
-        columns["tb_k"] = system_k * columns.pop(_RATIO.key)
-        table.headers["tb_k"], table.further["tb_k"] = table.headers[_RATIO.key], {}
-    return [
-        dataclasses.replace(
-            one,
-            bands={name: band._replace(is_intermediate=is_intermediate) for name, band in one.bands.items()},
-            flags={"system_temperature_measured": 0.0} if is_assumed else {},
-        )
-        for one in _measurements_in_columns(table)
-    ]
 
 
 def _has_our_header(source: str, text: str, columns: list[Column] = _COLUMNS) -> bool:

@@ -11,7 +11,8 @@ from instruments.planning.planned import PlannedModel
 from instruments.retrieval.function.inputs import Inputs
 from instruments.retrieval.function.keys import Key
 from instruments.retrieval.function.trees import Path, value_at
-from instruments.setups.schema import ROLES, LineChange
+from instruments.setups.absorption import LineChange
+from instruments.setups.schema import ROLES
 from instruments.setups.sensor import MAX_WINDOW_TRANSMITTANCE
 from rtcore.absorption.coefficients import coefficients_of
 from rtcore.catalogues.editing import match_lines

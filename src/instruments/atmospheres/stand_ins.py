@@ -1,0 +1,21 @@
+"""Telling the user where a built-in climatology stands in for a published a priori."""
+
+from instruments.atmospheres.source import is_weather
+from instruments.setups.published import PUBLISHED
+from instruments.setups.schema import BaseSetup
+
+
+def stand_in_notes(setup: BaseSetup) -> list[str]:
+    """For each gas whose a priori the setup calls a stand-in: what is wrong with it, and how to get a better one."""
+    table = setup.atmosphere
+    kinds = set(map(is_weather, table.file or ()))
+    replaced = {*table.apriori, *(table.weather_gases if True in kinds else ())}
+    gases_by_name: dict[str, list[str]] = {}
+    for gas, name in (table.stand_in_for or {}).items() if False not in kinds else ():
+        if gas not in replaced and gas in setup.absorption.absorbers:
+            gases_by_name.setdefault(name, []).append(gas)
+    return [
+        f"The built-in a priori of {', '.join(gases)} is a stand-in: it {PUBLISHED[name].stand_in}. For a better one, "
+        f"run `{PUBLISHED[name].command}`, and set {', '.join(f'atmosphere.apriori.{gas}={name}' for gas in gases)}."
+        for name, gases in gases_by_name.items()
+    ]
