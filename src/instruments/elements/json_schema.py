@@ -106,6 +106,8 @@ def _loosen(table: Schema) -> None:
                 keys[key.removesuffix(ours) + suffix] = {"description": f"{key}, in another unit.", **_NUMBERS}
         for elevation in (name for name, of_zenith in ELEVATIONS.items() if of_zenith == key):
             keys[elevation] = {"description": f"90° minus {key}.", **_NUMBERS}
+        if isinstance(value := described.get("additionalProperties"), dict):  # a table whose keys are the user's
+            described["additionalProperties"] = {"anyOf": [value, _REMOVES_THE_KEY]}
         if "$ref" not in described and described != _TIME:
             default = {"default": described.pop("default")} if "default" in described else {}
             keys[key] = {"anyOf": [*described.get("anyOf", [described]), _REMOVES_THE_KEY], **default}

@@ -19,6 +19,7 @@ from instruments.elements.setup import Setup
 from instruments.setups.base import Curve, Table
 from instruments.setups.builtin import built_in_names
 from instruments.setups.level1 import Level1
+from instruments.setups.odin import OdinTable
 from rtcore.errors import collect_input_warnings
 from samples import SMALL, era5, write_csv
 
@@ -224,6 +225,11 @@ CASES = {
     "Sensor.exclude_channels": ("sensor.exclude_channels", [3]),
     "Sensor.exclude_hz": ("sensor.exclude_hz", [HZ[3], HZ[5]]),
     "Sensor.keep_hz": ("sensor.keep_hz", [HZ[3], HZ[60]]),
+    "Sensor.sub_band_edges_hz": (
+        "sensor.sub_band_edges_hz",
+        HZ[40] + 5e4,
+        {"sensor.sub_band_edges_hz": HZ[20] + 5e4, "retrieve.1.per_sub_band": True},
+    ),
     "Sensor.bin": ("sensor.bin", 2),
     "Sensor.polarisation": ("sensor.polarisation", "horizontal", ZEEMAN),
     "Sensor.polarisation_angle_deg": ("sensor.polarisation_angle_deg", 20.0, ZEEMAN),
@@ -287,6 +293,11 @@ CASES = {
     "ProfileEntry.top_pa": ("retrieve.co.top_pa", 1.0),
     "AmountEntry.unit": ("retrieve.co.unit", "log"),
     "Gas.species": ("retrieve", [{"kind": "gas", "species": "H2O", "unit": "relative", "sigma": 0.1}]),
+    "Gas.isotopologue": (
+        "retrieve",
+        [{"kind": "gas", "species": "CO", "isotopologue": 2, "unit": "relative", "sigma": 0.5}],
+        {"absorption.lines": "lines.csv"},
+    ),
     "Gas.per_view": ("retrieve.co.per_view", True),
     "Temperature.sigma_k": ("retrieve.temperature.sigma_k", 1.0, TEMPERATURE),
     "Temperature.hydrostatic": ("retrieve.temperature.hydrostatic", True, TEMPERATURE),
@@ -304,6 +315,7 @@ CASES = {
     ),
     "BaselineEntry.sigma": ("retrieve.1.sigma", [0.1, 0.1]),
     "BaselineEntry.sigma_k": ("retrieve.1.sigma_k", [0.1, 0.1]),
+    "BaselineEntry.per_sub_band": ("retrieve.1.per_sub_band", True, {"sensor.sub_band_edges_hz": HZ[20] + 5e4}),
     "BandEntry.bands": ("retrieve.1", {"bands": ["sky"], "sigma_k": [1.0]}, BAND),
     "RippleEntry.sigma": ("retrieve.2.sigma", 0.1, RIPPLE),
     "RippleEntry.sigma_k": ("retrieve.2.sigma_k", 0.1, RIPPLE),
@@ -385,17 +397,19 @@ def tables_in(annotation):
 
 
 def keys_of(table):
-    """Its keys and those of the tables in it, by the class that declares each. `[level1]` has tests of its own."""
+    """Its keys and those of the tables in it, by the class that declares each. Readers have tests of their own."""
     for key, field in table.model_fields.items():
         inner = [one for one in tables_in(field.annotation) if one not in (Curve, Entry)]
         declaring = [one for one in table.__mro__ if key in vars(one).get("__annotations__", ())]
         if not inner and Entry not in tables_in(field.annotation):
             yield f"{declaring[0].__name__}.{key}"
-        yield from (name for one in inner if one is not Level1 for name in keys_of(one))
+        yield from (name for one in inner if one not in (Level1, OdinTable) for name in keys_of(one))
 
 
 def test_there_is_a_case_for_every_key():
-    assert {key for table in (Setup, *KINDS.values()) for key in keys_of(table)} == CASES.keys()
+    # These act on what a level-1 file states, or give a note. The tests of Odin's instrument and of a priori have them.
+    elsewhere = {"Noise.prefer_level1", "Antenna.smear_s", "AtmosphereTable.stand_in_for"}
+    assert {key for table in (Setup, *KINDS.values()) for key in keys_of(table)} == CASES.keys() | elsewhere
 
 
 @pytest.fixture(scope="module")
@@ -447,7 +461,8 @@ def without_needs(name):
     """The case of a key in a list still needs its table. Needs that only shape the spectrum stay too."""
     key, _, *needs = CASES[name]
     whole = dict(*needs) | (LINE if key.startswith("absorption.line.") else {})
-    if name.startswith(("Checks.", "FurtherTerm.", "FrequencyShift.")):
+    # The edges of sub-bands act alone too, but only on a spectrum with a dead one.
+    if name.startswith(("Checks.", "FurtherTerm.", "FrequencyShift.", "Sensor.sub_band_edges_hz")):
         return whole
     lists = ("absorption.line", "retrieve", "band", "period")
     return {other: value for other, value in whole.items() if other in lists and key.startswith(f"{other}.")}

@@ -43,6 +43,8 @@ def test_the_cases_are_valid_and_a_setup_that_extends_nothing_needs_its_tables()
     [
         ("observer = { altitude_km = 0.6, zenith_angle_deg = [40, 50] }", True),
         ("sensor.mixer = false", True),
+        ("atmosphere.stand_in_for.O3 = false", True),
+        ("atmosphere.stand_in_for.O3 = true", False),
         ('retrieve = [{ kind = "frequency-shift", remove = true }]', True),
         ('retrieve = [{ kind = "gas", species = "O3", sigma_ppmv = 1 }]', True),
         ("period = [{ start = 2019-03-01, noise.sigma_k = 0.5 }]", True),

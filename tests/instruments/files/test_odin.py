@@ -68,7 +68,7 @@ def test_every_form_of_a_file_gives_the_same_scan(tmp_path, setup, form):
     assert np.array_equal(found.bands["main"].y_k, read(tmp_path, content, setup).bands["main"].y_k)
 
 
-@pytest.mark.parametrize(("bit", "name"), enumerate(QUALITY_FLAGS))
+@pytest.mark.parametrize(("bit", "name"), list(enumerate(QUALITY_FLAGS)))
 def test_a_view_that_fails_a_flag_is_left_out_as_odin_does(tmp_path, setup, bit, name):
     found = read(tmp_path, scan(Quality=(1 << bit) * (np.arange(11) == 3)), setup)
     is_used = 1 << bit == 0x100
@@ -81,6 +81,15 @@ def test_an_unsteady_sub_band_is_left_out_unless_only_a_dropped_view_shows_it(tm
     variation[2, 0] = variation[3, 4] = 2.6
     found = read(tmp_path, scan(ZeroLagVar=variation, Quality=0x80 * (np.arange(11) == 3)), setup)
     assert np.flatnonzero(np.isnan(found.bands["main"].y_k[0])).tolist() == list(range(15, 30))
+
+
+def test_the_setup_can_loosen_or_tighten_the_filters(tmp_path, setup):
+    content = scan(ZeroLagVar=np.full((11, 8), 2.6), Quality=0x200 * (np.arange(11) == 3))
+    loose = load_setup(setup, {"odin.ignored_flags": "moon", "odin.max_zero_lag_percent": 3.0})
+    found = read(tmp_path, content, loose)
+    assert np.isfinite(found.tangent_altitude_m).all() and np.isfinite(found.bands["main"].y_k).all()
+    assert found.problem is None
+    assert "11 views" in read(tmp_path, content, load_setup(loose, {"odin.min_views": 12})).problem
 
 
 def test_the_lowest_view_depends_on_the_latitude(tmp_path, setup):

@@ -63,7 +63,7 @@ FORMS = ENCODINGS | {name: lambda text, change=change: change(text).encode() for
 def assert_same(found, expected):
     assert jax.tree.structure(found) == jax.tree.structure(expected)
     for array, other in zip(jax.tree.leaves(found), jax.tree.leaves(expected)):
-        if array.dtype.kind == "f":
+        if np.asarray(array).dtype.kind == "f":
             np.testing.assert_allclose(array, other, rtol=1e-14)
         else:
             np.testing.assert_array_equal(array, other)
