@@ -9,24 +9,29 @@ from jaxtyping import Bool, Float
 from rtcore.arrays import Array, namespace
 
 LEAST_RESPONSE = 0.8
-_MOST_OFFSET_WIDTHS = 0.25
 _WIDTH_PER_SPREAD = 4 * math.sqrt(math.log(2))  # a Gaussian's full width, over the standard deviation of its square
 
 
-def flag_range(kernel: Float[Array, "level level"], altitude_m: Float[Array, " level"]) -> Bool[Array, " level"]:
-    """Whether each row has a high response, and its centre within a quarter of its width, or one step, of its level.
+def flag_range(
+    kernel: Float[Array, "level level"], prior_sigma: Float[Array, " level"], altitude_m: Float[Array, " level"]
+) -> Bool[Array, " level"]:
+    """Whether each row has a high response, and both its centre and its largest value near its level.
 
-    Centre and width are moments of the squared kernel. Unlike its peak, they exist for a kernel with several lobes.
+    Centre and width are moments of the squared kernel, which exist for a kernel with several lobes too. Each column
+    counts by the variation that the prior expects there, or they would depend on the unit of a steep profile.
     """
-    xp = namespace(kernel, altitude_m)
+    xp = namespace(kernel, prior_sigma, altitude_m)
     thickness_m = xp.gradient(altitude_m) if len(altitude_m) > 1 else xp.ones(1)
-    squared = kernel**2 / thickness_m  # a row holds the kernel times the thickness of each layer
+    squared = (kernel * prior_sigma) ** 2 / thickness_m  # a row holds the kernel times the thickness of each layer
     total = squared.sum(axis=1, keepdims=True)
     weights = squared / xp.where(total > 0, total, 1.0)
     centre_m = weights @ altitude_m
     variance_m2 = (weights * ((altitude_m - centre_m[:, None]) ** 2 + thickness_m**2 / 12)).sum(axis=1)
-    allowed_m2 = xp.maximum((_MOST_OFFSET_WIDTHS * _WIDTH_PER_SPREAD) ** 2 * variance_m2, thickness_m**2)
-    return (kernel.sum(axis=1) > LEAST_RESPONSE) & ((centre_m - altitude_m) ** 2 <= allowed_m2)
+    width_m = _WIDTH_PER_SPREAD * xp.sqrt(variance_m2)
+    peak_m = altitude_m[xp.argmax(xp.abs(kernel) / thickness_m, axis=1)]
+    is_centred = xp.abs(centre_m - altitude_m) <= xp.maximum(width_m / 4, thickness_m)
+    has_near_peak = xp.abs(peak_m - altitude_m) <= xp.maximum(width_m / 2, thickness_m)
+    return (kernel.sum(axis=1) > LEAST_RESPONSE) & is_centred & has_near_peak
 
 
 def in_range(data: Any, name: str) -> Bool[np.ndarray, "*time level"]:

@@ -13,6 +13,7 @@ from instruments.forward.element import ElementState, Label, WholeState
 from instruments.forward.scene import Scene
 from oem.algebra import assign, map_rows
 from oem.diagnostics import standard_deviation
+from oem.roots import safe_sqrt
 from rtcore.arrays import Array, Scalar, namespace, record
 
 
@@ -106,6 +107,7 @@ def _estimate(
     return ProfileEstimate(
         x=combining @ solution.x[span],
         apriori=combining @ solution.apriori[span],
+        prior_sigma=safe_sqrt(((combining @ solution.prior_root[span]) ** 2).sum(axis=1)),
         kernel=rows[:, span] @ truth.T,
         noise_covariance=combining @ errors.noise_covariance[span, span] @ combining.T,
         smoothing_error=standard_deviation(combining @ errors.smoothing_covariance[span, span] @ combining.T),

@@ -33,6 +33,7 @@ class ProfileEstimate(NamedTuple):
 
     x: Float[Array, " level"]
     apriori: Float[Array, " level"]
+    prior_sigma: Float[Array, " level"]
     kernel: Float[Array, "level level"]
     noise_covariance: Float[Array, "level level"]
     smoothing_error: Float[Array, " level"]
@@ -183,6 +184,7 @@ class Profile(Element):
         estimate = ProfileEstimate(
             x=solution.x[span],
             apriori=solution.apriori[span],
+            prior_sigma=safe_sqrt((solution.prior_root[span] ** 2).sum(axis=1)),
             kernel=rows[:, span],
             noise_covariance=solution.posterior.noise_covariance[span, span],
             smoothing_error=solution.smoothing_error[span],
@@ -208,7 +210,7 @@ class Profile(Element):
             "z": altitude_m,
             "fwhm": width_m,
             "offset": offset_m,
-            "in_range": flag_range(kernel, altitude_m).astype("i4"),
+            "in_range": flag_range(kernel, estimate.prior_sigma, altitude_m).astype("i4"),
             "noise_covariance": slope[:, None] * estimate.noise_covariance * slope,
             "avkm": kernel,
             "dof": xp.trace(kernel),
