@@ -26,10 +26,10 @@ def test_demo_recovers_its_smoothed_truth(cli, tmp_path, name):
     assert (tmp_path / "out" / f"{name}_demo.png").stat().st_size > 50_000
     one = xr.load_dataset(f"out/{name}_demo.nc").isel(time=0)
     assert one.status == 0
-    assert one.cost == pytest.approx(1, abs=max(0.15, 3 * np.sqrt(2 / one.y.count())))  # three sigmas
+    assert one.cost == pytest.approx(1, abs=max(0.15, 3 * np.sqrt(2 / one.y.count().item())))  # three sigmas
     gases = [gas for gas in ("o3", "co") if f"{gas}_true" in one] or ["h2o" if name == "water-22" else "temperature"]
     for gas in gases:
-        seen = one[f"{gas}_in_range"].values == 1
+        seen = one[f"{gas}_mr"].values > 0.8
         misses = ((one[f"{gas}_x"] - one[f"{gas}_true_smoothed"]) / one[f"{gas}_eo"]).values[seen]
         assert np.sqrt(np.mean(misses**2)) < 1.6
         assert abs(misses).max() < 3.5
@@ -37,6 +37,7 @@ def test_demo_recovers_its_smoothed_truth(cli, tmp_path, name):
         assert one.h2o_in_range[(one.h2o_z > 47e3) & (one.h2o_z < 100e3)].all()
     if name == "onsala-ssb":  # whose response is high up to 108 km, for kernels that lie near 55 km
         assert one.co_mr[one.co_z > 90e3].max() > 1 and not one.co_in_range[one.co_z > 80e3].any()
+        assert one.co_in_range[(one.co_z > 55e3) & (one.co_z < 64e3)].all()
     if name == "odin-co":
         assert one.co_line_frequency == pytest.approx(576.268e9, abs=0.5e6)  # though its centre is opaque
         assert one.co_mr[(one.co_z > 50e3) & (one.co_z < 100e3)].min() > 0.75
