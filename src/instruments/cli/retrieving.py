@@ -42,6 +42,7 @@ def demo(
 ) -> None:
     """Simulate a spectrum, retrieve it, and draw the result. It needs no input file."""
     from instruments.analysis.ranges import describe_range, in_range
+    from instruments.execution.memory import share_one_heap
     from instruments.execution.programs import compile_quickly, forget_programs
     from instruments.workbench.demo import demo as run_demo
     from rtcore.support.idle_work import while_waiting
@@ -52,6 +53,8 @@ def demo(
     # A limb scan has no memory to spare, so its programs and the libraries of the figure take turns.
     later_imports = () if retrieval.setup.limb else ("xarray", "instruments.plots.dispatch")
     tasks = [lambda: list(map(importlib.import_module, later_imports))] if later_imports else []
+    if retrieval.setup.limb:
+        share_one_heap()
     with compile_quickly(), while_waiting(*tasks):
         level2 = run_demo(retrieval, seed=seed)
     if retrieval.setup.limb:

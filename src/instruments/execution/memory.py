@@ -17,6 +17,7 @@ CURE = (
     "Average neighbouring views, or retrieve them in groups; bin the channels, raise grids.tolerance_k, or give fewer "
     "elements a value for each view."
 )
+_MOST_HEAPS_OPTION = -8  # M_ARENA_MAX, of GNU's C library
 _USABLE_SHARE = 0.6  # a large run peaks at some 1.5 times what XLA reports
 _FEW_VIEWS = 64
 # The largest arrays are held so many times at once, as XLA reports for scans of 24 to 500 views.
@@ -85,5 +86,14 @@ def describe_shortage(needed_bytes: float, device: jax.Device) -> str | None:
 
 def release_freed_memory() -> None:
     """Hand freed memory back to the system. GNU's C library otherwise keeps all that planning and compiling used."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
+    _call_allocator("malloc_trim", 0)
+
+
+def share_one_heap() -> None:
+    """Let new threads reuse what others have freed, for the rest of the process. They then wait for each other more."""
+    _call_allocator("mallopt", _MOST_HEAPS_OPTION, 1)
+
+
+def _call_allocator(name: str, *arguments: int) -> None:
+    if sys.platform == "linux" and (function := getattr(ctypes.CDLL(None), name, None)):
+        function(*arguments)
