@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from instruments import Retrieval
+from instruments.analysis.ranges import describe_range, mostly_in_range
 from instruments.plots.style import BLUE, GREY, RED, STYLE
 from instruments.records.search import Searcher
 from instruments.status import Doubt
@@ -79,17 +80,12 @@ def level_at(level2, altitude_km):
 
 
 def month_figures(level2, truth, step, true_step):
-    altitude_km, response = level2.co_z.mean("time").values / 1e3, level2.co_mr.median("time").values
-    seen = np.flatnonzero(response > 0.8)
-    low_km, high_km = (
-        np.interp(0.8, response[pair], altitude_km[pair]) for pair in ([seen[0] - 1, seen[0]], [seen[-1] + 1, seen[-1]])
-    )
     misses = np.log(level2.co_x / truth).values
     is_covered = abs(misses) < (np.hypot(level2.co_eo, level2.co_es) / level2.co_x).values
     middle = slice(level_at(level2, 40), level_at(level2, 90) + 1)
     near = slice(DESCENT_HOUR - 6, DESCENT_HOUR + 6)
     figures = {
-        "Response above 0.8": f"{low_km:.0f} to {high_km:.0f} km",
+        "In range": describe_range(mostly_in_range(level2, "co"), level2.co_z.mean("time").values),
         "Degrees of freedom": f"{level2.co_dof.median():.1f}",
         "From the truth, rms from 40 to 90 km": f"{np.sqrt(np.mean(misses[:, middle] ** 2)):.1%}",
         "Errors cover the truth, at all levels": f"{is_covered.mean():.1%}",

@@ -83,7 +83,7 @@ def kimra_tables():
 def range_row(label, changes):
     retrieval = Retrieval("oxygen-53", changes)
     one = demo(retrieval).isel(time=0)
-    seen = one.isel(temperature_p=one.temperature_mr.values > 0.8)
+    seen = one.isel(temperature_p=one.temperature_in_range.values == 1)
     own = seen.temperature_z.values[abs(seen.temperature_offset.values) < 4e3]
     misses = (seen.temperature_x - seen.temperature_true_smoothed) / seen.temperature_eo
     return [
@@ -126,7 +126,7 @@ def main():
     rows = [range_row("As built in", {}), range_row("No Zeeman effect; 3 MHz on each side are left out", without)]
     header = [
         "Model",
-        "Response above 0.8 up to",
+        "In range up to",
         "Kernels in place up to",
         "Degrees of freedom",
         "From the smoothed truth",
