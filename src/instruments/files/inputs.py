@@ -1,5 +1,6 @@
 """The files that a command reads: those that are named, those in a folder, and those that a setup names."""
 
+import functools
 import glob
 import os
 import warnings
@@ -13,7 +14,7 @@ from instruments.setups.level1 import Level1
 from instruments.setups.load import named_paths
 from instruments.setups.schema import BaseSetup
 from rtcore.errors import InputError, InputWarning
-from rtcore.text.decode import PathLike, read_bytes, read_text
+from rtcore.text.decode import PathLike, read_bytes, read_text, require_file
 
 NETCDF_SUFFIXES = (".nc", ".nc4")
 TABLE_SUFFIXES = (".csv", ".tsv")
@@ -86,6 +87,16 @@ def _has_json_suffix(file: Path) -> bool:
 
 
 def _odin_kind(file: Path) -> str:
+    try:
+        status = require_file(file).stat()
+    except InputError:
+        return _DAMAGED
+    return _read_odin_kind(file.resolve(), status.st_size, status.st_mtime_ns)
+
+
+@functools.cache
+def _read_odin_kind(file: Path, *_version: int) -> str:
+    """The whole file must be parsed, and a run lists its folder several times. So each version is read once."""
     try:
         objects = odin_json.read_objects(file)
         fits = [one for one in objects if one.kind == odin_json.FIT]
