@@ -22,7 +22,7 @@ from instruments.files.datasets import odin_json
 from instruments.files.datasets.netcdf import is_netcdf
 from instruments.files.inputs import TABLE_SUFFIXES, list_files, refuse_grib, weather_files
 from instruments.setups.published import find_published
-from instruments.setups.schema import BaseSetup
+from instruments.setups.schema import AtmosphereTable, BaseSetup
 from rtcore import Atmosphere, hydrostatic_altitude_m
 from rtcore.arrays import Array
 from rtcore.atmosphere import at_temperature, bottom_up, interpolate_in_log_pressure
@@ -309,6 +309,14 @@ def with_troposphere(air: Atmosphere, lower: Atmosphere) -> Atmosphere:
         vmr={gas: blended(values, lower.vmr.get(gas)) for gas, values in air.vmr.items()},
         liquid_water_kg_m3=None if cloud is None else blended(cloud, lower.liquid_water_kg_m3),
     )
+
+
+def has_weather_file(table: AtmosphereTable) -> bool:
+    return any(map(is_weather, table.file or ()))
+
+
+def has_profile_file(table: AtmosphereTable) -> bool:
+    return not all(map(is_weather, table.file or ()))
 
 
 def with_atmosphere_files(setup: BaseSetup, paths: Sequence[str]) -> list[str]:

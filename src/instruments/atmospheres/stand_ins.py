@@ -1,6 +1,6 @@
 """Telling the user where a built-in climatology stands in for a published a priori."""
 
-from instruments.atmospheres.source import is_weather
+from instruments.atmospheres.source import has_profile_file, has_weather_file
 from instruments.setups.published import PUBLISHED
 from instruments.setups.schema import BaseSetup
 
@@ -8,10 +8,11 @@ from instruments.setups.schema import BaseSetup
 def stand_in_notes(setup: BaseSetup) -> list[str]:
     """For each gas whose a priori the setup calls a stand-in: what is wrong with it, and how to get a better one."""
     table = setup.atmosphere
-    kinds = set(map(is_weather, table.file or ()))
-    replaced = {*table.apriori, *(table.weather_gases if True in kinds else ())}
+    if not table.stand_in_for or has_profile_file(table):
+        return []
+    replaced = {*table.apriori, *(table.weather_gases if has_weather_file(table) else ())}
     gases_by_name: dict[str, list[str]] = {}
-    for gas, name in (table.stand_in_for or {}).items() if False not in kinds else ():
+    for gas, name in table.stand_in_for.items():
         if gas not in replaced and gas in setup.absorption.absorbers:
             gases_by_name.setdefault(name, []).append(gas)
     return [

@@ -68,16 +68,13 @@ class BaselineEntry(BandEntry):
     def check(self, role: str, setup: BaseSetup) -> None:
         super().check(role, setup)
         self.require_one_band()
-        if self.per_sub_band and not self._sensor(setup).sub_band_edges_hz:
+        if self.per_sub_band and not self.sensors(setup)[0].sub_band_edges_hz:
             raise InputError("per_sub_band needs the sub-bands. Give their edges as sensor.sub_band_edges_hz.")
         if self.per_sub_band and setup.recovery and self.band_names == (MAIN,):
             raise InputError(
                 "[recovery] moves each view along its channels, so the sub-bands' edges are not known. Set "
                 "per_sub_band or recovery to false."
             )
-
-    def _sensor(self, setup: BaseSetup) -> Sensor:
-        return next(band.sensor for band in setup.bands if band.sensor and band.name in self.band_names)
 
     def baseline_design(self, sensor: Sensor, channels: Channels) -> Float[np.ndarray, "member coefficient"] | None:
         if not self.per_sub_band:
@@ -94,7 +91,7 @@ class BaselineEntry(BandEntry):
         (band,) = self.band_names
         views, sigma_k = context.view_counts[band], self.coefficient_sigmas_k()
         if self.per_sub_band:
-            edges_hz = sub_band_edges_hz(self._sensor(context.setup), context.channels[band])
+            edges_hz = sub_band_edges_hz(self.sensors(context.setup)[0], context.channels[band])
             sigma_k = namespace(sigma_k).tile(sigma_k, len(edges_hz) + 1)
         return Baseline(name=name, sigma_k=sigma_k.repeat(views), band=band, views=views)
 

@@ -262,6 +262,10 @@ class BandEntry(Entry):
     def band_names(self) -> tuple[str, ...]:
         return tuple(self.bands or [MAIN])
 
+    def sensors(self, setup: BaseSetup) -> list[Sensor]:
+        """The sensors of the entry's bands."""
+        return [band.sensor for band in setup.bands if band.sensor and band.name in self.band_names]
+
     def beams(self, context: BuildContext) -> Bool[np.ndarray, " beam"]:
         """A mask of the beams of the entry's bands."""
         return np.any([context.beams[band] for band in self.band_names], axis=0)

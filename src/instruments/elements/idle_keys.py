@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from instruments.atmospheres.source import is_weather
+from instruments.atmospheres.source import has_profile_file, has_weather_file
 from instruments.elements.entry import Entry
 from instruments.elements.zeeman import WITHOUT_ZEEMAN
 from instruments.setups.base import Table
@@ -52,8 +52,7 @@ def _of_the_view(setup: BaseSetup) -> Idle:
 
 def _of_the_atmosphere(setup: BaseSetup) -> Idle:
     table = setup.atmosphere
-    kinds = set(map(is_weather, table.file or ()))
-    has_weather, has_profile = True in kinds, False in kinds
+    has_weather, has_profile = has_weather_file(table), has_profile_file(table)
     for has_effect, keys, words in [
         (
             has_weather,

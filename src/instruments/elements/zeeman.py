@@ -112,8 +112,7 @@ class PolarisationAngle(ZeemanEntry, BandEntry):
 
     def check(self, role: str, setup: BaseSetup) -> None:
         super().check(role, setup)
-        sensors = [band.sensor for band in setup.bands if band.sensor and band.name in self.band_names]
-        if role == "retrieve" and not any(any(sensor.stokes_weights[1:3]) for sensor in sensors):
+        if role == "retrieve" and not any(any(sensor.stokes_weights[1:3]) for sensor in self.sensors(setup)):
             raise InputError('its band sees neither Q nor U. Give it a linear polarisation, such as "vertical".')
 
     def effect(self, context: BuildContext) -> Effect:
