@@ -50,15 +50,15 @@ def demo(
     retrieval = retrieval_of(instrument, changes, None)
     files = ResultFiles(output / f"{Path(instrument).stem.lower()}_demo.nc", None, inputs_of(instrument, retrieval))
     print(f"Retrieving from a simulated {retrieval.setup.name} spectrum.")
-    # A limb scan has no memory to spare, so its programs and the libraries of the figure take turns.
-    later_imports = () if retrieval.setup.limb else ("xarray", "instruments.plots.dispatch")
-    tasks = [lambda: list(map(importlib.import_module, later_imports))] if later_imports else []
-    if retrieval.setup.limb:
+    if retrieval.setup.limb:  # it has no memory to spare, so its programs go before the figure's libraries come
         share_one_heap()
-    with compile_quickly(), while_waiting(*tasks):
-        level2 = run_demo(retrieval, seed=seed)
-    if retrieval.setup.limb:
+        with compile_quickly():
+            level2 = run_demo(retrieval, seed=seed)
         forget_programs()
+    else:
+        later_imports = "xarray", "instruments.plots.dispatch"
+        with compile_quickly(), while_waiting(lambda: list(map(importlib.import_module, later_imports))):
+            level2 = run_demo(retrieval, seed=seed)
     one = level2.isel(time=0)
     print(
         one.reason.item() or f"Converged in {one.iterations.item()} iterations, with a cost of {one.cost.item():.2f}."

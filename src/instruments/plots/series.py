@@ -79,7 +79,8 @@ def draw_profiles(figure: Figure, panels: Any, data: Any, name: str, across: np.
     unit = shown_unit(data, name)
     altitude_km = data[f"{name}_z"].mean("time").values / 1e3
     shown = shown_levels(data, name)
-    is_drawn = in_range(data, name) | ~in_range(data, name).any()  # a profile without a range is still shown
+    is_in_range = in_range(data, name)
+    is_drawn = is_in_range | ~is_in_range.any()  # a profile without a range is still shown
     _curtain(
         figure=figure,
         axes=panels[0],

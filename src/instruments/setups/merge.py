@@ -193,10 +193,12 @@ def _is_entry_list(value: Any) -> bool:
 
 def _goes_with(entry: Any, removed: Any) -> bool:
     """Whether an entry is the removed one, or an isotopologue of the gas that is removed."""
-    if entry is removed or not _is_entry_list([entry, removed]) or "isotopologue" in removed:
-        return entry is removed
-    of_both = {(str(one.get("kind")).lower(), str(one.get("species")).lower()) for one in (entry, removed)}
-    return "isotopologue" in entry and len(of_both) == 1 and of_both.pop()[0] == "gas"
+    if entry is removed:
+        return True
+    if not _is_entry_list([entry, removed]) or "isotopologue" in removed or "isotopologue" not in entry:
+        return False
+    are_gases = all(str(one.get("kind")).lower() == "gas" for one in (entry, removed))
+    return are_gases and str(entry.get("species")).lower() == str(removed.get("species")).lower()
 
 
 def _merge_entries(old: list[Raw], new: list[Raw], table: str) -> list[Raw]:
