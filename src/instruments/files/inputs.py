@@ -58,7 +58,7 @@ def kind_of(path: PathLike) -> str | None:
     try:
         if not is_netcdf(path):
             return "geoms" if is_hdf4(path) else None
-        with open_group(path) as root:
+        with open_group(path, one_of_many=True) as root:
             spectra = root.child("spectrometer1") or root
             kind = root.product.attrs.get("mesoline_product")
             if kind is None and "DATA_VARIABLES" in root.product.attrs:

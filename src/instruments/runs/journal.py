@@ -165,7 +165,7 @@ class Journal:
 
 def summary_of(level2: Path, rows: slice = slice(None)) -> Product:
     """Read the variables that have one value for each spectrum."""
-    with open_group(level2) as root:
+    with open_group(level2, one_of_many=True) as root:
         return root.load({"time": rows}, lambda _, dims: dims == ("time",))
 
 

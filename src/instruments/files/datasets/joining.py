@@ -1,6 +1,6 @@
 """Joining results along time when their variables, sizes or grids differ, as they do between periods and scans."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,10 +27,11 @@ class Joiner:
         self._sizes: dict[str, int] = {}
         self._coefficients: dict[str, int] = {}  # of the dimensions that hold each coefficient once for each view
         self._attrs: dict[str, Any] = {}
+        self._blanks: dict[str, Variable] | None = None  # the layout of one row
 
     def learn(self, part: Product) -> None:
         """Note the variables and sizes of a part. One row of the part is enough."""
-        sizes = part.sizes
+        sizes, self._blanks = part.sizes, None
         self._sizes |= {dim: max(size, self._sizes.get(dim, 0)) for dim, size in sizes.items()}
         for name, variable in part.variables.items():
             if variable.attrs.get("layout") == VIEWS_INSIDE:
@@ -66,20 +67,30 @@ class Joiner:
             variables[name] = variable
         return Product(variables, self._attrs)
 
-    def align(self, part: Product) -> dict[str, np.ndarray]:
-        sizes, arrays = part.sizes, {}
-        for name, blank in self.layout(sizes["time"]).variables.items():
-            if not blank.is_along_time:
-                continue
+    def is_time(self, name: str) -> bool:
+        return name in self._samples and self._samples[name].values.dtype.kind == "M"
+
+    def align(self, part: Product, names: Collection[str] | None = None, count: int = 0) -> dict[str, np.ndarray]:
+        """Give the part's rows of all variables along time, or of `names`. With a `count`, it may lack them all."""
+        self._blanks = self._blanks or {
+            name: one for name, one in self.layout(1).variables.items() if one.is_along_time
+        }
+        sizes, arrays = {"time": count} | part.sizes, {}
+        for name in self._blanks if names is None else names:
+            blank = self._blanks[name]
+            whole_shape = (sizes["time"], *blank.values.shape[1:])
             variable = part.variables.get(name) or part.variables.get(name.removesuffix("_by_time"))
             if variable is None:
-                arrays[name] = blank.values
+                arrays[name] = np.broadcast_to(blank.values, whole_shape)
+                continue
+            if (variable.dims, variable.values.shape) == (blank.dims, whole_shape):
+                arrays[name] = variable.values
                 continue
             values = np.expand_dims(
                 variable.values, [axis for axis, dim in enumerate(blank.dims) if dim not in variable.dims]
             )
             values = np.broadcast_to(values, (sizes["time"], *values.shape[1:]))
-            shape = blank.values.shape
+            shape = whole_shape
             if blank.dims[-1] in self._coefficients:
                 values = values.reshape(*values.shape[:-1], -1, sizes.get("view", 1))
                 shape = (*shape[:-1], self._coefficients[blank.dims[-1]], self._sizes.get("view", 1))
@@ -87,7 +98,7 @@ class Joiner:
                 whole = np.full(shape, _gap(blank))
                 whole[tuple(map(slice, values.shape))] = values
                 values = whole
-            arrays[name] = values.reshape(blank.values.shape)
+            arrays[name] = values.reshape(whole_shape)
         return arrays
 
 

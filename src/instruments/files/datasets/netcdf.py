@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 import os
 import sys
@@ -105,10 +106,11 @@ class Group:
 
     def find_columns(self, columns: Sequence[Column], prefix: str = "") -> dict[str, ColumnVariable]:
         """Find the variable with the best name for each column. The result has them by the keys of the columns."""
-        ranked = []
+        ranked, candidates = [], tuple(columns)
         for name, variable in self.product.variables.items():
-            found = match(name[len(prefix) :], tuple(columns), self.unit(name))
-            if not found or not name.lower().startswith(prefix):
+            stem = name[len(prefix) :]
+            is_candidate = name.lower().startswith(prefix) and match(stem, candidates)  # before its unit is read
+            if not (found := is_candidate and match(stem, candidates, self.unit(name))):
                 continue
             if found.column.quantity == "time":
                 is_usable = name.lower() == "time" or " since " in self.unit(name) or _kind(variable) in "MUO"
@@ -140,7 +142,7 @@ class Group:
         return self.product.variables[name].attrs
 
     def unit(self, name: str) -> str:
-        return str(next((value for key, value in self.attrs(name).items() if key.lower() in ("units", "unit")), ""))
+        return _unit_in(self.attrs(name))
 
     def raw(self, name: str, selection: Selection | None = None) -> np.ndarray:
         variable = self.product.variables[name]
@@ -196,7 +198,8 @@ class Group:
         """Read a variable as times in UTC."""
         values, what = self.raw(name, selection), f"{self.source}: {name}"
         in_name = match(name, (TIME, DATE))
-        in_attrs = (str(value) for key, value in self.attrs(name).items() if key.lower() in ("timezone", "time_zone"))
+        attrs = self.attrs(name)
+        in_attrs = (str(attrs[key]) for key in attrs if key.lower() in ("timezone", "time_zone"))
         zone = next(in_attrs, in_name.unit if in_name else "")
         if values.dtype.kind in "UO":
             return times_in_zone(values, zone, what)
@@ -223,17 +226,19 @@ class Group:
         for name, variable in self.product.variables.items():
             if not wanted(name, variable.dims):
                 continue
-            is_time = " since " in self.unit(name)
-            attrs = {
-                key: value for key, value in variable.attrs.items() if not (is_time and key.lower() in _OF_STORED_TIMES)
-            }
+            attrs = dict(variable.attrs)
+            if is_time := " since " in _unit_in(attrs):
+                attrs = {key: value for key, value in attrs.items() if key.lower() not in _OF_STORED_TIMES}
             variables[name] = Variable(variable.dims, (self.times if is_time else self.raw)(name, selection), attrs)
-        return Product(variables, self.product.attrs)
+        return Product(variables, dict(self.product.attrs))
 
 
 @contextlib.contextmanager
-def open_group(source: Any) -> Iterator[Group]:
-    """Open a file's root group, or make the same view of an xarray Dataset or DataTree."""
+def open_group(source: Any, *, one_of_many: bool = False) -> Iterator[Group]:
+    """Open a file's root group, or make the same view of an xarray Dataset or DataTree.
+
+    A file that is `one_of_many` with the same variables opens faster. Its attributes can be read only while it is open.
+    """
     if not isinstance(source, str) and not hasattr(source, "__fspath__"):
         yield Group(source if isinstance(source, Product) else Product.of(source), "the dataset")
         return
@@ -245,17 +250,28 @@ def open_group(source: Any) -> Iterator[Group]:
             )
         raise InputError(f"{source} is not a netCDF file. Check the path, or copy it again.")
     with contextlib.ExitStack() as stack:
-        try:
-            product = _lazily(stack.enter_context(netCDF4.Dataset(source)))
-        except (OSError, RuntimeError, UnicodeError, AttributeError) as error:
-            if _is_locked(source):
-                raise InputError(
-                    f"{source} is locked: another program has it open for writing. Close it there, or wait."
-                ) from None
-            raise InputError(f"{source} is damaged or cut short ({error}). Copy it again.") from None
+        plainly = functools.cache(lambda: _open_with_netcdf(source, stack))
+        if one_of_many:
+            from instruments.files.datasets.twins import view_as_twin
+
+            product = stack.enter_context(view_as_twin(source, plainly))
+        else:
+            product = plainly()
         check_version(product.attrs, str(source))
-        check_declared_sizes(product, str(source))
         yield Group(product, str(source))
+
+
+def _open_with_netcdf(path: PathLike, stack: contextlib.ExitStack) -> Product:
+    try:
+        product = _lazily(stack.enter_context(netCDF4.Dataset(path)))
+    except (OSError, RuntimeError, UnicodeError, AttributeError) as error:
+        if _is_locked(path):
+            raise InputError(
+                f"{path} is locked: another program has it open for writing. Close it there, or wait."
+            ) from None
+        raise InputError(f"{path} is damaged or cut short ({error}). Copy it again.") from None
+    check_declared_sizes(product, str(path))
+    return product
 
 
 def _is_locked(path: PathLike) -> bool:
@@ -284,6 +300,10 @@ def check_declared_sizes(product: Product, source: str) -> None:
             )
     for group in product.groups.values():
         check_declared_sizes(group, source)
+
+
+def _unit_in(attrs: Mapping[str, Any]) -> str:
+    return str(next((attrs[key] for key in attrs if key.lower() in ("units", "unit")), ""))
 
 
 def _kind(variable: Variable) -> str:

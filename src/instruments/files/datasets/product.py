@@ -102,7 +102,11 @@ class Product:
 
     @property
     def sizes(self) -> dict[str, int]:
-        return {dim: size for array in self.variables.values() for dim, size in zip(array.dims, array.values.shape)}
+        sizes: dict[str, int] = {}
+        for array in self.variables.values():
+            if not sizes.keys() >= set(array.dims):  # in a file, each shape takes time to read
+                sizes.update(zip(array.dims, array.values.shape))
+        return sizes
 
     def rows(self, index: Any) -> "Product":
         """Select rows along time."""

@@ -61,11 +61,11 @@ def _open_any(source: Any) -> Iterator[tuple[Group, dict[str, Any] | None]]:
         with open_hdf4(source) as root:
             yield root, root.product.attrs
         return
-    with open_group(source) as root:
+    with open_group(source, one_of_many=True) as root:
         if "DATA_SOURCE" not in root.product.attrs or "DATA_VARIABLES" not in root.product.attrs:
             yield root, None
             return
-        attrs = root.product.attrs
+        attrs = dict(root.product.attrs)
     with open_flat(source) as root:
         yield root, attrs
 
