@@ -37,6 +37,7 @@ class Doubt(enum.IntFlag):
     NEIGHBOURS_ONLY = 256
     NOT_LINKED = 512
     UNLIKE_NEIGHBOURS = 1024
+    OPAQUE_SKY = 2048
 
 
 class FromSetup(enum.IntFlag):
@@ -59,6 +60,7 @@ DOUBT_MEANINGS: dict[int, str] = {
     Doubt.NEIGHBOURS_ONLY: "The spectrum failed. Its linked elements come from the other spectra alone.",
     Doubt.NOT_LINKED: "The spectrum was left out of its record, and retrieved by itself.",
     Doubt.UNLIKE_NEIGHBOURS: "The spectrum differs from the others of its record by more than the prior allows.",
+    Doubt.OPAQUE_SKY: "The troposphere hides most of the line, as in rain. The errors are then too small.",
 }
 FROM_SETUP_NAMES = {int(bit): name.lower() for name, bit in FromSetup.__members__.items()}
 DOUBT_NAMES = {int(bit): name.lower() for name, bit in Doubt.__members__.items()}

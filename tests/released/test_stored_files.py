@@ -78,7 +78,7 @@ def test_a_line_file_opens():
 def test_the_setup_in_a_result_of_release_02_gives_that_result_again(name, make):
     stored = xr.load_dataset(RELEASE_02 / f"{name}.nc")
     today = make(instruments.Retrieval(tomllib.loads(stored.attrs["setup"])), RELEASE_02 / "level1b.nc")
-    assert set(today.variables) == {*stored.variables, "o3_in_range"}
+    assert set(today.variables) == {*stored.variables, "o3_in_range", "sky_brightness", "signal_to_noise"}
     for key, values in stored.variables.items():
         assert (today[key].dims, today[key].attrs.get("units")) == (values.dims, values.attrs.get("units"))
         if values.dtype.kind == "f" and not key.endswith("_draws"):

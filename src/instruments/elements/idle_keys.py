@@ -111,6 +111,7 @@ def _of_the_solution(setup: BaseSetup) -> Idle:
     is_used = checks.bad_channels or solver.robust_loss
     yield from _unless(is_used, checks, "checks", "bad_channel_sigmas", "while checks.bad_channels is false")
     yield from _unless(checks.verdict, checks, "checks", "max_noise_ratio", "while checks.verdict is false")
+    yield from _unless(not setup.limb, checks, "checks", "max_opacity", "in a limb scan")
 
 
 def _of_band(setup: BaseSetup, band: Band, path: str) -> Idle:

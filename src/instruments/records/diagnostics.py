@@ -13,7 +13,7 @@ from instruments.forward.model import ForwardModel, Observation
 from instruments.records.chain import Neighbourhood
 from instruments.records.outliers import joining_cost_limit
 from instruments.retrieval.estimation.budget import ErrorEffects, apriori_raises, budget_terms, reported_profiles
-from instruments.retrieval.estimation.diagnostics import EXPLAINED, KNOTS, LINE, fits_of, results_of
+from instruments.retrieval.estimation.diagnostics import EXPLAINED, KNOTS, fits_of, results_of
 from instruments.retrieval.estimation.problem import Problem, ReducedSpectra, Solution
 from instruments.status import Doubt
 from oem.algebra import cholesky, log_determinant, map_rows, solve_lower
@@ -69,8 +69,8 @@ def _diagnose(solution: Solution, solved: SolvedMeasurement) -> Results:
         information_bits=-log_determinant(cholesky(whitened_covariance)) / np.log(4),
     )
     results = results_of(solution, posterior, errors.interference_covariance)
-    # The survey has judged the fit, so the arrays for the checks are not needed.
-    results = {name: values for name, values in results.items() if not name.endswith((EXPLAINED, LINE, KNOTS))}
+    # The survey has judged the fit, so the arrays that only the checks use are not needed.
+    results = {name: values for name, values in results.items() if not name.endswith((EXPLAINED, KNOTS))}
     step, _, neighbours = solved.neighbourhood
     is_unlike = cost_of_joining(step, neighbours.message) > joining_cost_limit(len(neighbours.message.gradient))
     results["doubts"] += int(Doubt.UNLIKE_NEIGHBOURS) * is_unlike

@@ -205,6 +205,7 @@ class Checks(Table):
     bad_channel_sigmas: Annotated[Number, Field(ge=4)] = 6.0
     verdict: bool = True
     max_noise_ratio: Annotated[Number, Field(gt=1)] = 2.0
+    max_opacity: Positive = 1.5  # along the view; Sauvageat (2023), chapter 6
 
 
 class Errors(Table):

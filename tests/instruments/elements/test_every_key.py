@@ -259,6 +259,7 @@ CASES = {
     "Solver.precision": ("solver.precision", "mixed"),
     "Checks.bad_channels": ("checks.bad_channels", False),
     "Checks.bad_channel_sigmas": ("checks.bad_channel_sigmas", 1e3),
+    "Checks.max_opacity": ("checks.max_opacity", 1e-6),
     "Checks.verdict": ("checks.verdict", False, {"noise.sigma_k": 0.01, "noise.simulated_k": 0.05}),
     "Checks.max_noise_ratio": ("checks.max_noise_ratio", 50.0, {"noise.sigma_k": 0.01, "noise.simulated_k": 0.05}),
     "Errors.apriori_change": ("errors.apriori_change", 0.5),

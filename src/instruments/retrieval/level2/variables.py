@@ -18,6 +18,7 @@ from instruments.retrieval.checks.refitting import CheckedGroup, Judgement
 from instruments.retrieval.estimation.diagnostics import LOST, profiles_with_temperature, variable_name
 from instruments.retrieval.inputs.preparation import Prepared, Unusable
 from instruments.retrieval.level2.circumstances import circumstances
+from instruments.retrieval.level2.sky import is_opaque, sky_variables
 from instruments.retrieval.ripple.outputs import covariance_in, ripple_variables
 from instruments.sensor.robust import subsample
 from instruments.setups.schema import MAIN
@@ -47,7 +48,7 @@ def level2_of(checked: CheckedGroup, spectra: bool) -> Product:
     results = blank_rejected_rows(checked.results, group)
     outcome = _outcome(group, checked.statuses(), results, judgements, setup.solver.method)
     variables = circumstances(group, setup) | outcome
-    variables |= _views(group, setup) | _opacity(group, results)
+    variables |= _views(group, setup)
     noise_factors = {}
     for ripple in planned.model.ripples:
         variables |= ripple_variables(ripple, results)
@@ -63,6 +64,9 @@ def level2_of(checked: CheckedGroup, spectra: bool) -> Product:
             variables[variable_name(band.name, "downweighted_count")] = variable("time", counts, "1", meaning)
         if spectra:
             variables |= _spectra(group, band, results)
+    variables |= sky_variables(group, results, variables["median_noise"].values)
+    was_fitted = np.array([not member.rejection for member in group])
+    variables["quality"].values[was_fitted & is_opaque(group, variables)] |= int(Doubt.OPAQUE_SKY)
     for element in planned.model.retrieved:
         variables |= element_variables(element, results, group[0])
     for gas in gas_profiles(planned.model.retrieved):
@@ -231,16 +235,6 @@ def _noise_levels(group: Sequence[Prepared], band: str, factor: Float[Array, " t
     if band == MAIN:
         variables["median_noise"] = variable("time", medians_k, "K", "median noise of a channel")
     return variables
-
-
-def _opacity(group: Sequence[Prepared], results: Arrays) -> dict[str, Variable]:
-    """The tropospheric opacity. That of level 1 comes first, because a model for corrected spectra has none."""
-    name = "tropospheric_opacity"
-    stated = np.array([member.measurement.housekeeping.get(name, np.nan) for member in group])
-    if name not in results and np.isnan(stated).all():
-        return {}
-    values = np.where(np.isnan(stated), results.get(name, np.nan), stated)
-    return {name: variable("time", values, "1", "opacity of the troposphere along the view, from level 1 or the fit")}
 
 
 def _weights(member: Prepared, band: str) -> Float[np.ndarray, "view channel"]:
