@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from instruments.analysis.columns import partial_column
     from instruments.analysis.comparison import compare
     from instruments.analysis.kernels import regrid, smooth
+    from instruments.analysis.screening import Screening
     from instruments.analysis.series import diurnal_cycle, monthly_means, open_series, zonal_means
     from instruments.atmospheres.climatology import climatology
     from instruments.calibration.cycles import calibrate
@@ -51,6 +52,7 @@ __all__ = [
     "InputWarning",
     "Retrieval",
     "Scene",
+    "Screening",
     "built_in_names",
     "calibrate",
     "climatology",
@@ -84,6 +86,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "instruments.analysis.screening": ["Screening"],
     "instruments.analysis.columns": ["partial_column"],
     "instruments.analysis.comparison": ["compare"],
     "instruments.analysis.kernels": ["regrid", "smooth"],

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from instruments.analysis.archive import Archive
+from instruments.analysis.archive import OF_SCREENING, Archive
 from instruments.analysis.coincidences import (
     Circumstances,
     Coincidences,
@@ -18,6 +18,7 @@ from instruments.analysis.coincidences import (
 from instruments.analysis.columns import partial_column
 from instruments.analysis.kernels import choose_gas, choose_profile, unit_of
 from instruments.analysis.references import NEGLIGIBLE_SHARE, References, common_top_pa
+from instruments.analysis.screening import Screening, with_switches
 from instruments.analysis.statistics import CorrelatedNoise, difference_statistics
 from instruments.files.datasets.product import Product, Variable, stamp, variable
 from instruments.files.profiles.level2 import NOISE_DRAWS, VERDICTS, without_mean
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
 _DEFAULT_DISTANCE_M = 500e3
 _KEPT = ("x", "xa", "eo", "mr", "in_range", "z")
 _OTHER_ERROR, _OTHER_DRAWS = "reference_error", "reference_draws"  # kept only until the statistics are done
-_OF_THE_ARCHIVE = ("instrument", "simulated", "screened_out", "doubtful", "copies")
+_OF_THE_ARCHIVE = ("instrument", "simulated", *OF_SCREENING)
 
 
 def compare(
@@ -50,6 +51,7 @@ def compare(
     failed_calibration: bool = False,
     pv: PathLike | None = None,
     other_pv: PathLike | None = None,
+    screening: Screening | None = None,
 ) -> "xarray.Dataset":
     """Compare our profiles with another instrument's.
 
@@ -66,10 +68,11 @@ def compare(
         min_response: levels with a lower response are left out of the statistics.
         smoothing: whether the other's profiles are smoothed with our kernels.
         column_pa: the bottom and top of a partial column to compare.
-        doubtful: whether to use our profiles with doubts in their `quality`. Poor fits are never used.
+        doubtful: whether to use our profiles with doubts in their `quality`.
         failed_calibration: whether to use those of ours whose spectrum failed a flag of its calibration.
         pv: a table of time and potential vorticity for our profiles.
         other_pv: the same for the other's.
+        screening: further choices of the profiles to use.
     """
     limits = [max_time_s, max_distance_m, *(box_deg or ()), max_pv_share]
     if not all(limit is None or limit >= 0 for limit in limits):
@@ -79,7 +82,8 @@ def compare(
         warnings.warn(message, InputWarning, stacklevel=2)
     distance_m = _DEFAULT_DISTANCE_M if max_distance_m is None and not box_deg else max_distance_m
     criteria = Criteria(max_time_s=max_time_s, max_distance_m=distance_m, box_deg=box_deg, max_pv_share=max_pv_share)
-    archive = Archive(level2, kernels=True, doubtful=doubtful, failed_calibration=failed_calibration)
+    screening = with_switches(screening, doubtful=doubtful, failed_calibration=failed_calibration)
+    archive = Archive(level2, screening, kernels=True)
     layout = archive.layout(0).to_xarray()
     name = choose_gas(layout, gas) if column_pa else choose_profile(layout, gas)
     ours = _circumstances(archive.load(slice(None), ("time", "lat", "lon", "pv", *VERDICTS)), pv)

@@ -7,6 +7,7 @@ import numpy as np
 
 from instruments.analysis.archive import Archive
 from instruments.analysis.kernels import choose_profile, profiles_of, unit_of
+from instruments.analysis.screening import Screening, with_switches
 from instruments.analysis.statistics import CorrelatedNoise, standard_error
 from instruments.atmospheres.places import local_solar_time_h
 from instruments.files.datasets.product import Product, stamp
@@ -33,11 +34,12 @@ def open_series(
     kernels: bool = False,
     doubtful: bool = True,
     failed_calibration: bool = False,
+    screening: Screening | None = None,
 ) -> "xarray.Dataset":
     """Open the converged profiles of many level-2 files, in order of time and without their spectra.
 
-    The attribute `screened_out` counts the profiles that were left out, such as poor fits. `copies` counts the repeated
-    ones, which are left out too. `doubtful` counts those that were kept with doubts in their `quality`.
+    The attribute `screened_out` counts the profiles that were left out, and `left_out` says why. `copies` counts the
+    repeated ones, which are left out too. `doubtful` counts those that were kept with doubts in their `quality`.
 
     Args:
         sources: files, folders or datasets.
@@ -45,8 +47,10 @@ def open_series(
         kernels: whether to keep the averaging kernels and covariances, which are large.
         doubtful: whether to keep the profiles with doubts. Real extremes are among them.
         failed_calibration: whether to keep those whose spectrum failed a flag of its calibration.
+        screening: further choices of the profiles to use.
     """
-    archive = Archive(sources, kernels=kernels, doubtful=doubtful, failed_calibration=failed_calibration)
+    screening = with_switches(screening, doubtful=doubtful, failed_calibration=failed_calibration)
+    archive = Archive(sources, screening, kernels=kernels)
     return _load_series(archive, slice(None), min_response).to_xarray()
 
 

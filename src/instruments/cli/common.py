@@ -25,8 +25,6 @@ AtmosphereFiles = Annotated[
 ]
 FigurePath = Annotated[Path | None, typer.Option("--figure", help="The figure; by default, the output with .png.")]
 Gas = Annotated[str | None, typer.Option("--gas", "--quantity", help="Which profile, such as o3 or eastward_wind.")]
-Doubtful = Annotated[bool, typer.Option(help="Use profiles with doubts in `quality`. Real extremes are among them.")]
-FailedCalibration = Annotated[bool, typer.Option(help="Use profiles whose spectrum failed a calibration flag.")]
 _LINE_EVERY_S = 10.0
 
 

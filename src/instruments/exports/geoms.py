@@ -8,6 +8,7 @@ import numpy as np
 
 from instruments.analysis.archive import Archive
 from instruments.analysis.kernels import choose_gas, choose_profile, gases_of, profiles_of
+from instruments.analysis.screening import Screening, for_an_archive, with_switches
 from instruments.exports.geoms_attributes import gas_of, global_attributes, station_attributes
 from instruments.exports.geoms_variables import geoms_variables, span_of
 from instruments.exports.metadata import Metadata
@@ -34,6 +35,7 @@ def export_geoms(
     per: str = "day",
     doubtful: bool = True,
     failed_calibration: bool = False,
+    screening: Screening | None = None,
 ) -> list[Path]:
     """Write the converged profiles of one gas or the wind as HDF4 files of GEOMS-TE-MWR, and give their paths.
 
@@ -46,18 +48,18 @@ def export_geoms(
         per: a file for each "day", "month" or "year".
         doubtful: whether to keep the profiles with doubts in their `quality`.
         failed_calibration: whether to keep those whose spectrum failed a flag of its calibration.
+        screening: further choices. Profiles with an opaque sky are left out, unless it asks for them.
     """
     require_pyhdf()
     station, folder = station_attributes(metadata), output_folder(folder)
-    archive = Archive(
-        sources, kernels=True, doubtful=doubtful, failed_calibration=failed_calibration, budgets_first=True
-    )
+    screening = with_switches(screening, doubtful=doubtful, failed_calibration=failed_calibration)
+    archive = Archive(sources, for_an_archive(screening), kernels=True, budgets_first=True)
     if gas_of(station).upper() == "TEMPERATURE":
         raise InputError("GEOMS is written for gases and wind only. For temperature, use level 2 or a series.")
     source = WIND if gas_of(station).upper() == WIND else species_name(gas_of(station))
     prefixes = _prefixes(archive, gas, source)
     if left_out := archive.attrs["screened_out"]:
-        warnings.warn(f"{left_out} profiles are left out for their verdict or their flags.", InputWarning, stacklevel=2)
+        warnings.warn(f"{left_out} profiles are left out: {archive.attrs['left_out']}.", InputWarning, stacklevel=2)
     needed = {name for name in archive.layout(0).variables if not name.endswith("_noise_covariance")}  # it is large
     paths = []
     for rows in periods_of(archive.times, per):

@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,15 +10,17 @@ from typing import Any
 import numpy as np
 
 from instruments.analysis.archive import Archive
+from instruments.analysis.screening import Screening, count_reasons, for_an_archive
 from instruments.exports.gromora_level1 import level1b_days
 from instruments.exports.gromora_level2 import as_gromora_level2
 from instruments.exports.metadata import Metadata, label_of, read_metadata
 from instruments.exports.splitting import output_folder, periods_of
+from instruments.files.conventions.dates import Dates
 from instruments.files.datasets.product import Product, require_kind
 from instruments.files.inputs import NETCDF_SUFFIXES, kind_of, list_files
 from instruments.files.output.atomic import check_output
 from instruments.files.output.writer import save
-from rtcore.errors import InputError
+from rtcore.errors import InputError, InputWarning
 from rtcore.text.decode import PathLike
 
 # Its readers fail without these, and take a blank for what is not known.
@@ -44,7 +47,9 @@ _ATTRIBUTES = (
 _IN_THE_NAME = ("instrument", "spectrometer")
 
 
-def export_gromora(sources: Any, metadata: Metadata | None, folder: PathLike) -> list[Path]:
+def export_gromora(
+    sources: Any, metadata: Metadata | None, folder: PathLike, *, screening: Screening | None = None
+) -> list[Path]:
     """Write our levels 1b and 2 as GROMORA's daily files, and give their paths. Flagged spectra are kept.
 
     Args:
@@ -52,6 +57,8 @@ def export_gromora(sources: Any, metadata: Metadata | None, folder: PathLike) ->
         metadata: a TOML file or a dictionary of GROMORA's global attributes. `instrument` and `spectrometer` make
             the files' names, by which its scripts find them.
         folder: where to write.
+        screening: the profiles that get a `retrieval_quality` of 1. An opaque sky gets 0, unless it asks for those.
+            Days outside its dates are not written.
     """
     given, folder = read_metadata(metadata or {}, _ATTRIBUTES), output_folder(folder)
     for key in _IN_THE_NAME:
@@ -62,7 +69,7 @@ def export_gromora(sources: Any, metadata: Metadata | None, folder: PathLike) ->
     by_level = _by_level(sources)
     inputs = [source for level in by_level.values() for source in level if isinstance(source, Path)]
     paths = []
-    for level, day, product in _days(by_level):
+    for level, day, product in _days(by_level, for_an_archive(screening or Screening())):
         attrs = dict.fromkeys(_ATTRIBUTES, "") | product.attrs | given
         names = [re.sub(r"[^\w-]+", "-", str(attrs[key]))[:60] or "unnamed" for key in _IN_THE_NAME]
         name = f"{names[0]}_{level}_{names[1]}_{day.item():%Y_%m_%d}.nc"
@@ -91,12 +98,16 @@ def _by_level(sources: Any) -> dict[str, list[Any]]:
     return by_level
 
 
-def _days(by_level: dict[str, list[Any]]) -> Iterator[tuple[str, np.datetime64, Product]]:
+def _days(by_level: dict[str, list[Any]], screening: Screening) -> Iterator[tuple[str, np.datetime64, Product]]:
+    dates = Dates.of(screening.start, screening.end)
     for day, product in level1b_days(by_level["level1b"]) if by_level["level1b"] else ():
-        yield "level1b", day, product
+        if dates.meet(day, day + 1):
+            yield "level1b", day, product
     if by_level["level2"]:
-        archive = Archive(
-            by_level["level2"], kernels=True, doubtful=True, failed_calibration=True, flagged=True, spectra=True
-        )
+        archive = Archive(by_level["level2"], screening, kernels=True, flagged=True, spectra=True)
+        if count := np.sum(archive.reasons != ""):
+            message = f"{count} profiles get a retrieval_quality of 0: {count_reasons(archive.reasons)}."
+            warnings.warn(message, InputWarning, stacklevel=3)
         for rows in periods_of(archive.times, "day"):
-            yield "level2", archive.times[rows[0]].astype("datetime64[D]"), as_gromora_level2(archive.load(rows))
+            product = as_gromora_level2(archive.load(rows), is_usable=archive.reasons[rows] == "")
+            yield "level2", archive.times[rows[0]].astype("datetime64[D]"), product

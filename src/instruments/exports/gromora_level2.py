@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from instruments.analysis.archive import OF_SCREENING
 from instruments.analysis.kernels import gases_of, kernel_in_vmr
 from instruments.atmospheres.places import local_solar_time_h
 from instruments.files.conventions.times import DAY
@@ -20,7 +21,7 @@ _GRIDS = {
 _HOUR_MS = 3_600_000
 
 
-def as_gromora_level2(level2: Product) -> Product:
+def as_gromora_level2(level2: Product, is_usable: np.ndarray) -> Product:
     """Convert level 2 to GROMORA's layout. Its tools take kernels for mixing ratios."""
     if "view" in level2.sizes:
         raise InputError(
@@ -35,9 +36,9 @@ def as_gromora_level2(level2: Product) -> Product:
         )
         if grid := variables.get(f"{gas}_p"):
             variables[f"{gas}_p_avk"] = grid._replace(dims=(f"{gas}_p_avk",))
-    variables = _of_release_01(level2) | _on_its_grids(variables) | _derived_variables(level2)
+    variables = _of_release_01(level2) | _on_its_grids(variables) | _derived_variables(level2, is_usable)
     made = stamp("level2", "Profiles retrieved from microwave spectra")
-    attrs = {key: value for key, value in level2.attrs.items() if key not in ("screened_out", "doubtful", "copies")}
+    attrs = {key: value for key, value in level2.attrs.items() if key not in OF_SCREENING}
     return Product(
         with_times_in_days(variables), attrs | made | {"arts_version": f"mesoline {made['mesoline_version']}"}
     )
@@ -76,15 +77,14 @@ def _of_release_01(level2: Product) -> dict[str, Variable]:
     return stand_ins | ({"median_noise": level2.variables["noise_level"]} if "noise_level" in level2.variables else {})
 
 
-def _derived_variables(level2: Product) -> dict[str, Variable]:
+def _derived_variables(level2: Product, is_usable: np.ndarray) -> dict[str, Variable]:
     times, longitude_deg = level2["time"], (level2["lon"] + 180) % 360 - 180
     mean_ahead_h = longitude_deg / 15
     clock_h = 24 * ((times - EPOCH) / DAY % 1)
     ahead_h = mean_ahead_h + (local_solar_time_h(times, longitude_deg) - clock_h - mean_ahead_h + 12) % 24 - 12
     solar_times = times + np.round(_HOUR_MS * ahead_h).astype("timedelta64[ms]")
-    is_usable = (level2["status"] == 0).astype("i4")
     return {
         "MJD2K": variable("time", (times - EPOCH) / DAY, "1", "days since the start of 2000"),
         "local_solar_time": variable("time", solar_times, None, "apparent local solar time"),
-        "retrieval_quality": variable("time", is_usable, "1", "1 where the status is 0"),
+        "retrieval_quality": variable("time", is_usable.astype("i4"), "1", "1 where the profile passes the screening"),
     }

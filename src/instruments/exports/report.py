@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 
 from instruments.analysis.archive import Archive
 from instruments.analysis.kernels import choose_profile, profiles_of
+from instruments.analysis.screening import Screening
 from instruments.files.datasets.product import FORMAT_VERSION
 from instruments.files.output.atomic import check_output, write_text
 from instruments.plots.run import fit_figure, profiles_figure, quality_figure, ripple_names
@@ -48,17 +49,18 @@ class _Fit(NamedTuple):
     image: str | None
 
 
-def write_report(sources: Any, path: PathLike, *, gas: str | None = None) -> None:
+def write_report(sources: Any, path: PathLike, *, gas: str | None = None, screening: Screening | None = None) -> None:
     """Write a page with the time series, the counts by status and quality, the fits' measures, and the worst fits.
 
     Args:
         sources: level-2 files, folders or datasets.
         path: the HTML file.
         gas: the prefix of the profile to show. By default a horizontal wind, ozone, CO, or else the first.
+        screening: the profiles to draw. The others are counted, with the reason, unless they lie outside its dates.
     """
     if Path(path).suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{path} would not open in a browser. Give a name that ends in .html.")
-    archive = Archive(sources, kernels=False, doubtful=True, failed_calibration=True, flagged=True)
+    archive = Archive(sources, screening or Screening(), kernels=False, flagged=True, skips_unread=True)
     check_output(path, archive.files)
     layout = archive.layout(0).to_xarray()
     name = choose_profile(layout, gas) if gas or profiles_of(layout) else None

@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from instruments.execution.batches import Batching, batching_for_run
+from instruments.files.conventions.dates import Dates
 from instruments.pipeline import Retrieval
 from instruments.runs.cluster import connect_to_cluster
 from instruments.runs.jobs import Finished, Job, RunOptions, run_job, run_overlapped
-from instruments.runs.pieces import Dates, jobs_of
+from instruments.runs.pieces import jobs_of
 from instruments.runs.record import retrieve_records
 from instruments.runs.report import Report
 from instruments.runs.run import Run

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from instruments.execution.batches import Batching
+from instruments.files.conventions.dates import Dates
 from instruments.files.datasets.product import Product
 from instruments.files.measurement import Measurement
 from instruments.pipeline import Batch, Conclusion, Outputs, Pairs, PreparedChunks, Retrieval, Store, Survey
 from instruments.runs.journal import save_part
-from instruments.runs.pieces import Dates, Piece
+from instruments.runs.pieces import Piece
 from instruments.runs.report import Report
 from rtcore.errors import InputError
 from rtcore.support.cache import digest

@@ -1,54 +1,23 @@
 """Cutting a run's input into pieces, and grouping those into jobs that fit in memory."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from instruments.elements.setup import Setup
-from instruments.files.conventions.times import as_time, has_clock_time
+from instruments.files.conventions.dates import Dates
 from instruments.files.datasets.containers import is_container
 from instruments.files.level1.mapping import open_level1
 from instruments.files.level1.sources import pieces_of, read_level1_text, read_piece
 from instruments.files.level1.variables import main_spectra
 from instruments.files.measurement import Measurement
 from instruments.runs.fingerprints import file_identity
-from rtcore.errors import InputError, InputWarning
 from rtcore.support.cache import digest
 
 _TABLES_PER_JOB = 32
 _TABLE_BYTES_PER_JOB = 40e6
-
-
-@dataclasses.dataclass(frozen=True)
-class Dates:
-    """The times from `start` up to, but not including, `end`. They are text, so that a cluster gets plain values."""
-
-    start: str | None = None
-    end: str | None = None
-
-    @classmethod
-    def of(cls, start: Any, end: Any) -> "Dates":
-        """Check and convert a range. An end that is a date without a time includes that whole day."""
-        whole_day = end is not None and not has_clock_time(end)
-        first = as_time(start)
-        last = as_time(end) + np.timedelta64(int(whole_day), "D")
-        if first >= last:
-            raise InputError(f"the range from {start} to {end} is empty. Give the earlier time first.")
-        return cls(*(None if np.isnat(time) else str(time) for time in (first, last)))
-
-    def contain(self, times: np.ndarray, source: object) -> np.ndarray:
-        if not (self.start or self.end):
-            return np.ones(len(times), bool)
-        if np.isnat(times).all():
-            raise InputError(f"{source} states no time, so a range of dates cannot apply to it. Add its time.")
-        if np.isnat(times).any():
-            message = f"{source}: spectra without a time lie in no range of dates, and are left out. Add their times."
-            warnings.warn(message, InputWarning, stacklevel=2)
-        return ~(np.isnat(times) | (times < as_time(self.start)) | (times >= as_time(self.end)))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from instruments.elements.setup import Setup
+from instruments.files.conventions.dates import Dates
 from instruments.files.inputs import files_of_setup, level1_files
 from instruments.files.output.atomic import check_output
-from instruments.runs.pieces import Dates, Piece, pieces_of_file
+from instruments.runs.pieces import Piece, pieces_of_file
 from instruments.runs.report import Report
 from rtcore.errors import InputError
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from instruments import InputError, export_gromora, integrate, load_setup, open_series, smooth
+from instruments import InputError, InputWarning, export_gromora, integrate, load_setup, open_series, smooth
 from instruments.files.level1.sources import measurements_of
 from samples import STORED
 
@@ -39,7 +39,8 @@ def test_level_2_survives_the_steps_of_its_scripts(tmp_path):
     stored = xr.load_dataset(STORED / "level2.nc")
     stored.status[0] = 11
     stored.o3_avkm.attrs["state_unit"] = "relative"
-    (path,) = export_gromora(stored, NAMES, tmp_path)
+    with pytest.warns(InputWarning, match="1 profiles get a retrieval_quality of 0: 1 poor fit"):
+        (path,) = export_gromora(stored, NAMES, tmp_path)
     level2 = xr.load_dataset(path)
     np.testing.assert_array_equal(level2.oem_diagnostics[:, 2], stored.cost)
     np.testing.assert_array_equal(level2.poly_fit_x[:, 0], stored.poly_fit_x[:, 0])
@@ -58,6 +59,8 @@ def test_level_2_survives_the_steps_of_its_scripts(tmp_path):
 def test_the_command_takes_a_folder_of_both_levels(cli, tmp_path):
     assert "Wrote 2 files" in cli("export", STORED, "--format", "gromora", "-o", "out")
     assert "neither level 1b nor" in cli("export", STORED / "level0.nc", "--format", "gromora", "-o", "out", status=2)
-    assert "Give only" in cli("export", STORED, "--format", "gromora", "--per", "year", "-o", "out", status=2)
+    assert "Leave out --gas and --per" in cli(
+        "export", STORED, "--format", "gromora", "--per", "year", "-o", "out", status=2
+    )
     with pytest.raises(InputError, match="instrument goes into the file's name"):
         export_gromora(STORED, {"instrument": "../up"}, tmp_path)

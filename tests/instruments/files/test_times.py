@@ -6,10 +6,10 @@ import xarray as xr
 
 from instruments import InputError, InputWarning, integrate, load_setup
 from instruments.calibration import correct_window
+from instruments.files.conventions.dates import Dates
 from instruments.files.conventions.times import as_time
 from instruments.files.datasets.netcdf import open_group
 from instruments.files.level1.tables import read_level1_csv
-from instruments.runs.pieces import Dates
 from samples import SMALL, STORED
 
 EXPECTED = np.datetime64("2020-03-04T10:30")

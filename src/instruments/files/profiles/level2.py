@@ -42,23 +42,28 @@ def has_verdict(root: Group) -> bool:
     return root.find(*VERDICTS) is not None
 
 
-def usable_profiles(root: Group, count: int, *, failed_calibration: bool = False) -> Bool[np.ndarray, " time"]:
-    """A mask of the profiles that may be used.
+def usable_profiles(root: Group, count: int) -> Bool[np.ndarray, " time"]:
+    return (read_status(root, count) == 0) & ~read_failed_calibration(root, count)
 
-    It reads our `status` or ARTS's first diagnostic, GROMORA's `retrieval_quality`, and the calibration's flags.
-    """
-    good = np.ones(count, bool)
-    if name := root.find("status", "oem_diagnostics"):
-        good &= _by_profile(root, name, count)[:, 0] == 0
+
+def read_status(root: Group, count: int) -> Float[np.ndarray, " time"]:
+    """Our `status`, or ARTS's first diagnostic. It is NaN where only GROMORA's `retrieval_quality` rejects a fit."""
+    name = root.find("status", "oem_diagnostics")
+    status = _by_profile(root, name, count)[:, 0] if name else np.zeros(count)
     if name := root.find("retrieval_quality"):
-        good &= _by_profile(root, name, count)[:, 0] != 0
-    if not failed_calibration and (name := root.find("calibration_flags")):
-        flags = _by_profile(root, name, count)
-        listed = root.find("flag_name", "flag_name_by_time")
-        in_attrs = [root.attrs(name).get(f"errorCode_{k + 1}", "") for k in range(flags.shape[1])]
-        meanings = np.array(root.raw(listed) if listed else in_attrs, str)
-        good &= ~np.any((flags == 0) & ~np.char.startswith(meanings, _OF_CYCLES_LEFT_OUT), axis=1)
-    return good
+        status = np.where((status == 0) & (_by_profile(root, name, count)[:, 0] == 0), np.nan, status)
+    return status
+
+
+def read_failed_calibration(root: Group, count: int) -> Bool[np.ndarray, " time"]:
+    name = root.find("calibration_flags")
+    if not name or not (has_failed := _by_profile(root, name, count) == 0).any():
+        return np.zeros(count, bool)
+    if listed := root.find("flag_name", "flag_name_by_time"):
+        meanings = np.array(root.raw(listed), str)
+    else:
+        meanings = np.array([root.attrs(name).get(f"errorCode_{k + 1}", "") for k in range(has_failed.shape[1])], str)
+    return np.any(has_failed & ~np.char.startswith(meanings, _OF_CYCLES_LEFT_OUT), axis=1)
 
 
 def has_failed_calibration(flags: Mapping[str, float]) -> bool:
