@@ -63,6 +63,8 @@ def kind_of(path: PathLike) -> str | None:
             kind = root.product.attrs.get("mesoline_product")
             if kind is None and "DATA_VARIABLES" in root.product.attrs:
                 return "geoms"
+            if kind is None and "HARP" in str(root.product.attrs.get("Conventions", "")):
+                return "harp"
             if kind is None and spectra.find("Tb_win_corr"):
                 return "level1b"
             is_of_cycles = spectra.find("calibration_time") and not spectra.find("integration_time")
@@ -168,13 +170,13 @@ def profile_files(paths: Sequence[PathLike], suffixes: tuple[str, ...], *, keeps
     _pass_over(kinds, [_POOR_FIT], "Odin's own filter rejects its fit")
     if {"level2", "errors"} & set(kinds.values()):
         _pass_over(kinds, ["geoms"], "a GEOMS file would repeat the profiles of level 2")
-    if {None, "named", "level2", "geoms"} & set(kinds.values()):
+    if {None, "named", "level2", "geoms", "harp"} & set(kinds.values()):
         _pass_over(
             kinds,
             ["series"] if keeps_budgets else MADE_OF_LEVEL2,
             "a series or error budget would repeat the profiles of level 2",
         )
-    wanted = None, "named", "level2", "geoms", odin_json.PROFILE, *MADE_OF_LEVEL2
+    wanted = None, "named", "level2", "geoms", "harp", odin_json.PROFILE, *MADE_OF_LEVEL2
     return [file for file, kind in kinds.items() if kind in wanted]
 
 

@@ -7,17 +7,16 @@ import re
 import jax
 import numpy as np
 import pytest
-import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from instruments import InputError, load_setup, read_profiles
 from instruments.files.atmospheres.apriori import read_apriori
 from instruments.files.atmospheres.columns import read_air_profiles as read_atmosphere
-from instruments.files.conventions.times import as_time
+from instruments.files.conventions.times import as_time, seconds_since_2000
 from instruments.files.curves import gain_curve, read_frequencies_hz
 from instruments.files.level1.tables import read_level1_csv
-from instruments.files.profiles.sources import with_vorticity
+from instruments.files.profiles.sources import vorticity_from_table
 from instruments.setups.level1 import Level1
 from rtcore import read_lines
 from rtcore.text.decode import MAX_TEXT_BYTES
@@ -229,7 +228,7 @@ def test_a_spectrum_s_elevation_becomes_its_zenith_angle_and_may_be_stated_once(
 
 def test_potential_vorticity_from_a_table_is_interpolated_and_never_extrapolated(tmp_path):
     (tmp_path / "pv.csv").write_text("time,pv\n2020-01-01T02:00,30\n2020-01-01T00:00,10\n")
-    profiles = with_vorticity(xr.Dataset(coords={"time": hours("2020-01-01T01:00", 3)}), tmp_path / "pv.csv")
-    np.testing.assert_array_equal(profiles.pv, [20, 30, np.nan])
+    time_s = seconds_since_2000(hours("2020-01-01T01:00", 3))
+    np.testing.assert_array_equal(vorticity_from_table(tmp_path / "pv.csv", time_s), [20, 30, np.nan])
     (tmp_path / "pv.csv").write_text("time,pv\n2020-01-01T02:00,inf\n2020-01-01T00:00,-999\n")
-    assert np.isnan(with_vorticity(profiles, tmp_path / "pv.csv").pv).all()
+    assert np.isnan(vorticity_from_table(tmp_path / "pv.csv", time_s)).all()

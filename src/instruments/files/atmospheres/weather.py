@@ -15,6 +15,7 @@ from instruments.files.atmospheres.weather_fields import Fields
 from instruments.files.atmospheres.weather_levels import (
     LOG_SURFACE_PRESSURE,
     SURFACE_PRESSURE,
+    Levels,
     levels_of,
     surface_pressure_pa,
 )
@@ -28,7 +29,7 @@ from rtcore.errors import InputError, InputWarning
 from rtcore.lines.isotopologues import isotopologue
 from rtcore.text.units import UNITS, normal_unit
 
-_TEMPERATURE = ("temperature", "t", "air_temperature", "ta")
+TEMPERATURE_NAMES = ("temperature", "t", "air_temperature", "ta")
 _GAS_NAMES = {"H2O": ("specific_humidity", "q", "qv", "hus", "h2o"), "O3": ("ozone_mass_mixing_ratio", "o3")}
 _MOLAR_MASS_G_MOL = {"H2O": WATER_G_MOL, "O3": 47.998}
 _MASS_RATIO_UNITS = {"": 1.0, "1": 1.0} | UNITS["mass ratio"]
@@ -62,9 +63,11 @@ class WeatherFile:
 
     @classmethod
     def of(cls, path: Path) -> "WeatherFile":
-        with _open(path) as root:
-            is_of_surface = not root.find(*_TEMPERATURE) and bool(root.find(*LOG_SURFACE_PRESSURE, *SURFACE_PRESSURE))
-            temperature = None if is_of_surface else root.require(*_TEMPERATURE)
+        with open_weather(path) as root:
+            is_of_surface = not root.find(*TEMPERATURE_NAMES) and bool(
+                root.find(*LOG_SURFACE_PRESSURE, *SURFACE_PRESSURE)
+            )
+            temperature = None if is_of_surface else root.require(*TEMPERATURE_NAMES)
             time = root.find("valid_time") or root.time_name() or root.require("time")
             named = root.find_columns([LATITUDE, LONGITUDE])
             names = [named[column.key].name if column.key in named else None for column in (LATITUDE, LONGITUDE)]
@@ -94,12 +97,12 @@ class WeatherFile:
         return index, float(self.latitude_deg[row]), float(self.longitude_deg[column])
 
     def read(self, rows: range, place: dict[str, int], gases: Collection[str], wind: bool) -> list[Analysis]:
-        with _open(self.path) as root:
+        with open_weather(self.path) as root:
             return _analyses(Fields(root, self.time_dim, rows, place), gases, wind)
 
     def read_surface(self, row: int, place: dict[str, int]) -> Anchor:
         """Read the surface pressure and altitude. The altitude is NaN if the file has no geopotential."""
-        with _open(self.path) as root:
+        with open_weather(self.path) as root:
             fields = Fields(root, self.time_dim, range(row, row + 1), place)
             name = _geopotential(root)
             altitude_m = first_known(_heights_m(fields, name), 1)[0] if name else np.nan
@@ -107,9 +110,9 @@ class WeatherFile:
 
 
 @contextlib.contextmanager
-def _open(path: Path) -> Iterator[Group]:
+def open_weather(path: Path) -> Iterator[Group]:
     with open_group(path) as root:
-        yield root.holding(*_TEMPERATURE)
+        yield root.holding(*TEMPERATURE_NAMES)
 
 
 def _times(root: Group, time: str, temperature: str | None) -> np.ndarray:
@@ -123,21 +126,24 @@ def _times(root: Group, time: str, temperature: str | None) -> np.ndarray:
     return np.atleast_1d(Group(Product(variables, {}), root.source).times(time))
 
 
-def _analyses(fields: Fields, gases: Collection[str], wind: bool) -> list[Analysis]:
+def levels_and_temperature(fields: Fields) -> tuple[Levels, Float[np.ndarray, "time level"]]:
     root = fields.root
-    temperature = root.require(*_TEMPERATURE)
+    temperature = root.require(*TEMPERATURE_NAMES)
     if len(level_dims := fields.dims_left(temperature)) != 1:
         raise InputError(
             f"{root.source}: {temperature} has the dimensions {root.dims(temperature)}. "
             "Keep only time, level, latitude and longitude."
         )
-    pressure_pa, surface_share = levels_of(fields, level_dims[0], temperature)
-    kelvin = fields.quantity(temperature, "temperature", "K")
+    return levels_of(fields, level_dims[0], temperature), fields.quantity(temperature, "temperature", "K")
+
+
+def _analyses(fields: Fields, gases: Collection[str], wind: bool) -> list[Analysis]:
+    (pressure_pa, surface_share), kelvin = levels_and_temperature(fields)
     vmr = {gas: values for gas in gases if (values := _vmr(fields, gas)) is not None}
     winds = _winds(fields) if wind else {}
     anchors = _anchors(fields, pressure_pa) if surface_share is None else [None] * len(fields.rows)
     usual_pa = pressure_pa if surface_share is None else pressure_pa + surface_share * ATMOSPHERE_PA
-    orders = [bottom_up(levels_pa, root.source) for levels_pa in usual_pa]
+    orders = [bottom_up(levels_pa, fields.root.source) for levels_pa in usual_pa]
     return [
         Analysis(
             pressure_pa=pressure_pa[row, order],

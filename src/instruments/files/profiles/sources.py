@@ -1,12 +1,14 @@
-"""Profiles to compare with: Aura MLS, Odin/SMR, our own level 2, GROMORA's, GEOMS, or a table."""
+"""Profiles to compare with: Aura MLS, Odin/SMR, HARP's files, our level 2, GROMORA's, GEOMS, a model, or a table."""
 
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from instruments.files.atmospheres.weather import TEMPERATURE_NAMES
 from instruments.files.conventions import names
 from instruments.files.conventions.table_times import has_times, table_times
 from instruments.files.conventions.times import UNKNOWN_TIME, seconds_since_2000
@@ -17,8 +19,10 @@ from instruments.files.datasets.product import Product, time_variable, variable
 from instruments.files.datasets.vertical import require_pressure
 from instruments.files.inputs import PROFILE_SUFFIXES, profile_files
 from instruments.files.profiles.geoms import open_profiles
+from instruments.files.profiles.harp import is_harp, read_harp
 from instruments.files.profiles.level2 import MEAN_OF_VIEWS, NOISE_DRAWS, first_of_copies, usable_profiles
 from instruments.files.profiles.mls import read_mls
+from instruments.files.profiles.models import read_model
 from instruments.files.profiles.odin import is_odin_level2, read_odin_json, read_odin_netcdf
 from instruments.files.profiles.quantities import Quantity, find_quantity
 from instruments.files.profiles.tables import MAX_ROWS, PER_PROFILE, absolute_error, read_profile_table
@@ -49,16 +53,22 @@ def read_profiles(sources: Any, gas: str) -> "xarray.Dataset":
     of its noise.
 
     Args:
-        sources: files or folders of Aura MLS, Odin/SMR, our level 2, GROMORA's, GEOMS or CSV; or level-2 datasets.
+        sources: files or folders of Aura MLS, Odin/SMR, HARP, our level 2, GROMORA's, GEOMS, a model at one place, or
+            CSV; or level-2 datasets.
         gas: such as "O3"; or "eastward_wind", "northward_wind" or "temperature".
     """
     return read_chosen_profiles(sources, gas, lambda part: part).to_xarray()
 
 
-def read_chosen_profiles(sources: Any, gas: str, choose: Callable[[Product], Product]) -> Product:
-    """Read each source, and keep only what `choose` selects. The rest then does not have to fit in memory."""
+def read_chosen_profiles(
+    sources: Any, gas: str, choose: Callable[[Product], Product], station_deg: tuple[float, float] = (np.nan, np.nan)
+) -> Product:
+    """Read each source, and keep only what `choose` selects. The rest then does not have to fit in memory.
+
+    A model is read at the latitude and longitude of the station.
+    """
     quantity = find_quantity(gas)
-    parts = [choose(_profiles_of(source, quantity)) for source in expand_sources(sources, PROFILE_SUFFIXES)]
+    parts = [choose(_profiles_of(one, quantity, station_deg)) for one in expand_sources(sources, PROFILE_SUFFIXES)]
     if not parts:
         raise InputError("the other instrument's folder holds no profiles, only other results. Check the path.")
     source = np.repeat(np.arange(len(parts)), [part.sizes["time"] for part in parts])
@@ -88,7 +98,7 @@ def expand_sources(sources: Any, suffixes: tuple[str, ...], *, keeps_budgets: bo
     )
 
 
-def _profiles_of(source: Any, quantity: Quantity) -> Product:
+def _profiles_of(source: Any, quantity: Quantity, station_deg: tuple[float, float]) -> Product:
     label = str(source) if isinstance(source, str | os.PathLike) else "the dataset"
     if isinstance(source, str | os.PathLike) and not (is_netcdf(source) or is_hdf4(source)):
         fields = (read_odin_json if is_json(label) else read_profile_table)(label, quantity)
@@ -96,8 +106,14 @@ def _profiles_of(source: Any, quantity: Quantity) -> Product:
         with open_profiles(source) as root:
             if root.child("HDFEOS"):
                 fields = read_mls(root, quantity.name)
+            elif is_harp(root):
+                fields = read_harp(root, quantity)
+            elif is_odin_level2(root):
+                fields = read_odin_netcdf(root, quantity)
+            elif isinstance(source, Path) and _is_model(root):
+                fields = read_model(source, quantity, station_deg)
             else:
-                fields = (read_odin_netcdf if is_odin_level2(root) else _from_level2)(root, quantity)
+                fields = _from_level2(root, quantity)
     if quantity.is_gas:
         fields["vmr"] = _blank_impossible(fields["vmr"], quantity.name, label)
     descriptions = _DESCRIPTIONS | {
@@ -114,6 +130,12 @@ def _profiles_of(source: Any, quantity: Quantity) -> Product:
         meaning = "draws of the random error, each correlated over the whole record"
         variables[ERROR_DRAWS] = variable("time draw level", fields[ERROR_DRAWS], quantity.unit, meaning)
     return Product({"time": time_variable(fields["time"]), **variables}, {"species": quantity.name})
+
+
+def _is_model(root: Group) -> bool:
+    names = [name.lower() for name in root.product.variables]
+    has_profiles = root.product.groups or any(name == "vmr" or name.endswith("_x") for name in names)
+    return not has_profiles and any(name in TEMPERATURE_NAMES for name in names)
 
 
 def _blank_impossible(vmr: np.ndarray, species: str, source: str) -> np.ndarray:
@@ -181,13 +203,11 @@ def _from_level2(root: Group, quantity: Quantity) -> dict[str, np.ndarray]:
     return fields
 
 
-def with_vorticity(profiles: "xarray.Dataset", path: PathLike | None) -> "xarray.Dataset":
-    """Add `pv` from a table of time and pv. It is interpolated between the rows, and is NaN beyond them."""
-    if path is None or "time" not in profiles.variables:
-        return profiles
+def vorticity_from_table(path: PathLike, time_s: np.ndarray) -> np.ndarray:
+    """Read a table of time and pv. It is interpolated between the rows, and is NaN beyond them."""
     table = read_table(path, [*names.TIMES, names.VORTICITY._replace(required=True)], MAX_ROWS)
     if not has_times(table):
         raise InputError(f"{path} has no column time. Add or rename the column.")
-    table_s, wanted_s = seconds_since_2000(table_times(table)), seconds_since_2000(profiles.time.values)
+    table_s = seconds_since_2000(table_times(table))
     order = np.argsort(table_s)[: np.isfinite(table_s).sum()]
-    return profiles.assign(pv=("time", np.interp(wanted_s, table_s[order], table.columns["pv"][order], np.nan, np.nan)))
+    return np.interp(time_s, table_s[order], table.columns["pv"][order], np.nan, np.nan)
