@@ -40,6 +40,7 @@ _MOVED = {
     "files.weather_fields": "files.atmospheres.weather_fields",
     "files.weather_levels": "files.atmospheres.weather_levels",
     "files.writer": "files.output.writer",
+    "plots.studies": "plots.experiment",
     "retrieval.api": "pipeline.api",
     "retrieval.azimuths": "retrieval.inputs.azimuths",
     "retrieval.bands": "forward.bands",
@@ -110,11 +111,11 @@ class LazyFormerPaths:
         return FormerPaths("instruments", _MOVED).find_spec(fullname, path)
 
 
-def forward_public_name(module: str, moved_name: str) -> Callable[[str], Any]:
-    """Make the `__getattr__` of a module that was the home of a public name."""
+def forward_public_name(module: str, *moved_names: str) -> Callable[[str], Any]:
+    """Make the `__getattr__` of a module that was the home of public names."""
 
     def find(name: str) -> Any:
-        if name != moved_name:
+        if name not in moved_names:
             raise AttributeError(f"module '{module}' has no attribute '{name}'")
         return getattr(importlib.import_module("instruments"), name)
 

@@ -38,7 +38,7 @@ class Archive:
     after a file that cannot be read.
 
     Attributes:
-        facts: the time, the place and the verdict of each profile.
+        facts: the time, the place and the verdict of each profile, and the variables in `further_facts`.
         setups: the text of each setup, with the time of its first profile.
         unread: why a file was not read, here or by the run that made one of these files.
     """
@@ -53,8 +53,9 @@ class Archive:
         spectra: bool = False,
         budgets_first: bool = False,
         skips_unread: bool = False,
+        further_facts: Collection[str] = (),
     ) -> None:
-        self._screening, self._flagged = screening, flagged
+        self._screening, self._flagged, self._further_facts = screening, flagged, further_facts
         self._dates = Dates.of(screening.start, screening.end)
         self._is_wanted = functools.partial(_is_wanted, spectra=spectra, kernels=kernels)
         self._first_kind = "errors" if budgets_first else "level2"
@@ -117,7 +118,7 @@ class Archive:
         sizes = root.product.sizes
         if not sizes["time"]:
             return None
-        facts = read_facts(root, sizes["time"], self._screening)
+        facts = read_facts(root, sizes["time"], self._screening, self._further_facts)
         facts["source"] = np.full(sizes["time"], len(self._sources))
         self.unread += str(root.product.attrs.get("unread_files", "")).splitlines()
         may_be_used = self._flagged or np.any(facts["status"] == 0) or self._screening.poor_fits
@@ -186,9 +187,10 @@ class Archive:
         source, row = self.facts["source"][profiles], self.facts["row"][profiles]
         whole = self.layout(len(row), names)
         filled = {name: np.array(one.values) for name, one in whole.variables.items() if one.is_along_time}
-        if "time" in filled:
-            filled["time"][:] = self.times[profiles]
-        unknown = filled.keys() - {"time"}
+        known = filled.keys() & {"time", "lat", "lon"}
+        for name in known:
+            filled[name][:] = self.facts[name][profiles]
+        unknown = filled.keys() - known
         to_read = unknown | {name.removesuffix("_by_time") for name in unknown}
         size = next(self.batches(len(self), names)).stop
         order = np.lexsort((row, source))

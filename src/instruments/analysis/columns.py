@@ -12,6 +12,8 @@ from rtcore.errors import InputError
 if TYPE_CHECKING:
     import xarray
 
+ColumnPa = tuple[float, float | None]  # its bottom, and its top unless that is the highest level
+
 
 def column_weights_per_m2(
     level2: "xarray.Dataset", name: str, bottom_pa: float, top_pa: float | None

@@ -1,5 +1,7 @@
 """What is read of every profile in a file before any is chosen: its time, its place and its verdict."""
 
+from collections.abc import Collection
+
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -15,8 +17,10 @@ _PLACE = ("lat", "lon", "obs_za", "obs_aa")
 _MARK_ROWS = 8192
 
 
-def read_facts(root: Group, count: int, screening: Screening) -> Facts:
-    facts = {name: _first_value(root, name, count) for name in (*_PLACE, "pv", "cost", *limited_variables(screening))}
+def read_facts(root: Group, count: int, screening: Screening, further: Collection[str]) -> Facts:
+    facts = {
+        name: _first_value(root, name, count) for name in (*_PLACE, *further, "cost", *limited_variables(screening))
+    }
     return facts | {
         "row": np.arange(count),
         "time": root.times("time") if root.find("time") else np.full(count, UNKNOWN_TIME),

@@ -36,7 +36,10 @@ def flag_range(
 
 def in_range(data: Any, name: str) -> Bool[np.ndarray, "*time level"]:
     """The flag of a profile in a dataset. Files of earlier releases have none, and there the response alone decides."""
-    by_response = np.asarray(data[f"{name}_mr"]) > LEAST_RESPONSE
+    has_response = f"{name}_mr" in data.variables
+    by_response = (
+        np.asarray(data[f"{name}_mr"]) > LEAST_RESPONSE if has_response else np.ones(len(data[f"{name}_p"]), bool)
+    )
     if f"{name}_in_range" not in data.variables:
         return by_response
     flag = np.asarray(data[f"{name}_in_range"])

@@ -95,9 +95,9 @@ def find_reasons(screening: Screening, facts: Mapping[str, np.ndarray]) -> np.nd
     return reasons
 
 
-def count_reasons(reasons: np.ndarray) -> str:
+def count_reasons(reasons: np.ndarray | collections.Counter[str]) -> str:
     """Count the reasons, as in "3 poor fit; 1 opacity above 1.5"."""
-    counts = collections.Counter(filter(None, reasons.tolist()))
+    counts = collections.Counter(filter(None, reasons.tolist())) if isinstance(reasons, np.ndarray) else reasons
     return "; ".join(f"{count} {reason}" for reason, count in counts.most_common())
 
 

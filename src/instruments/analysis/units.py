@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rtcore.errors import choose
+
 _MOST_IN_PPBV = 5e-7
 
 
@@ -16,6 +18,11 @@ class ShownUnit(NamedTuple):
     def label(self) -> str:
         return f"{self.quantity} ({self.symbol})"
 
+    @property
+    def is_read_in_per_cent(self) -> bool:
+        """Whether people give its differences so. Those of a wind or a temperature keep their unit."""
+        return self.quantity not in ("Wind", "Temperature")
+
 
 _BY_OURS = {
     "m s-1": ShownUnit(1.0, "m/s", "Wind"),
@@ -24,13 +31,18 @@ _BY_OURS = {
 }
 
 
-def shown_unit(data: Any, name: str) -> ShownUnit:
-    """The unit in which to show the profile with this prefix."""
-    values = data[f"{name}_x"]
+_OF_GASES = {"ppmv": 1e6, "ppbv": 1e9, "pptv": 1e12}
+
+
+def shown_unit(data: Any, name: str, symbol: str | None = None) -> ShownUnit:
+    """The unit in which to show the profile with this prefix. `symbol` chooses one."""
+    values = data[f"{name}_mean" if data.attrs.get("mesoline_product") == "trend" else f"{name}_x"]
     if (unit := values.attrs.get("units", "1")) in _BY_OURS:
+        choose(symbol or _BY_OURS[unit].symbol, [_BY_OURS[unit].symbol], f"unit of {name}")
         return _BY_OURS[unit]
     is_rare = name not in ("o3", "co") and not np.any(abs(values.values) > _MOST_IN_PPBV)
-    return ShownUnit(1e9, "ppbv", "Mixing ratio") if is_rare else ShownUnit(1e6, "ppmv", "Mixing ratio")
+    symbol = choose(symbol or ("ppbv" if is_rare else "ppmv"), _OF_GASES, f"unit of {name}")
+    return ShownUnit(_OF_GASES[symbol], symbol, "Mixing ratio")
 
 
 def shown_merits(data: Any, name: str) -> dict[str, Any]:

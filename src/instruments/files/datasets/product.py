@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import xarray
 
 FORMAT_VERSION = 1
+KINDS_OF_MEANS = ("monthly-mean", "time-mean", "zonal-mean", "diurnal-cycle", "day-night", "campaign")
 _KIND_WORDS = {
     "level1a": "level 1a",
     "level1b": "level 1b",
@@ -28,7 +29,8 @@ _KIND_WORDS = {
     "comparison": "a comparison",
     "series": "a series",
     "geoms": "a GEOMS file",
-    **dict.fromkeys(("monthly-mean", "zonal-mean", "diurnal-cycle"), "a file of means"),
+    "trend": "a trend",
+    **dict.fromkeys(KINDS_OF_MEANS, "a file of means"),
 }
 MADE_FROM = "made_from"  # the attribute in which the output of one input keeps a digest of all that it depends on
 TIME_UNITS = "milliseconds since 1970-01-01 00:00:00"
