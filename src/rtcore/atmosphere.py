@@ -224,6 +224,10 @@ def nominal_pressure_pa(altitude_m: Real[Array, "*point"]) -> Float[Array, "*poi
     return ATMOSPHERE_PA * np.exp(-altitude_m / _NOMINAL_SCALE_HEIGHT_M)
 
 
+def nominal_altitude_m(pressure_pa: Float[np.ndarray, "*point"]) -> Float[np.ndarray, "*point"]:
+    return _NOMINAL_SCALE_HEIGHT_M * np.log(ATMOSPHERE_PA / pressure_pa)
+
+
 def refractivity(air: Atmosphere) -> Float[Array, " level"]:
     """n − 1 of moist air at microwave frequencies (Smith and Weintraub 1953)."""
     vapour_pa = air.pressure_pa * air.vmr.get("H2O", 0.0)

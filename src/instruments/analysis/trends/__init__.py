@@ -1,0 +1,1 @@
+"""Trends, drifts and steps in long series."""
