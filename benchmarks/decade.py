@@ -1,4 +1,4 @@
-"""The peak memory and time of `series`, `compare` and `report` on ten years of hourly profiles. It needs 9 GB of disk.
+"""The peak memory and time of the commands on ten years of hourly profiles, in daily files. It needs 9 GB of disk.
 
 python benchmarks/decade.py [--write]
 """
@@ -19,16 +19,16 @@ MESOLINE = [sys.executable, "-c", "from instruments.cli import main; main()"]
 
 
 def write_decade(folder):
-    """Simulated: one GROMOS retrieval, with its kernels, scaled at random for each hour. One file holds a month."""
+    """Simulated: one GROMOS retrieval, with its kernels, scaled at random for each hour. One file holds a day."""
     retrieval = Retrieval("gromos")
     one = retrieval.retrieve(retrieval.simulate(time="2010-01-01", noise_seed=0), spectra=False)
     generator = np.random.default_rng(0)
-    for month in np.arange("2010-01", "2020-01", dtype="datetime64[M]"):
-        times = np.arange(month, month + 1, dtype="datetime64[h]")
+    for day in np.arange("2010-01-01", "2020-01-01", dtype="datetime64[D]"):
+        times = np.arange(day, day + 1, dtype="datetime64[h]")
         level2 = one.isel(time=np.zeros(len(times), int)).assign_coords(time=times.astype("datetime64[ns]"))
         level2.o3_x.values *= generator.normal(1, 0.05, (len(times), 1))
         level2.cost.values[:] *= generator.normal(1, 0.01, len(times))
-        save(level2, folder / f"level2/{month}.nc")
+        save(level2, folder / f"level2/{day}.nc")
     rows = [f"{pressure_pa},{vmr}" for pressure_pa, vmr in zip(one.o3_p.values, one.o3_xa.values[0])]
     (folder / "reference.csv").write_text("\n".join(["pressure_pa,O3", *rows]))
 
@@ -50,6 +50,7 @@ def main():
         "series level2 --mean monthly",
         "compare level2 reference.csv",
         "compare level2 level2",
+        "trend level2 --find-steps",
         "report level2",
     ]
     with tempfile.TemporaryDirectory() as folder:

@@ -11,11 +11,15 @@ from typing import TYPE_CHECKING, Any
 from instruments.former_paths import LazyFormerPaths
 
 if TYPE_CHECKING:
+    from instruments.analysis.campaign import campaign_means
     from instruments.analysis.columns import partial_column
     from instruments.analysis.comparison import compare
+    from instruments.analysis.diurnal import day_night_means, diurnal_cycle
     from instruments.analysis.kernels import regrid, smooth
+    from instruments.analysis.means import monthly_means, time_means, zonal_means
     from instruments.analysis.screening import Screening
-    from instruments.analysis.series import diurnal_cycle, monthly_means, open_series, zonal_means
+    from instruments.analysis.series import open_series
+    from instruments.analysis.trends.trend import fit_trend
     from instruments.atmospheres.climatology import climatology
     from instruments.calibration.cycles import calibrate
     from instruments.calibration.integration import integrate
@@ -55,8 +59,10 @@ __all__ = [
     "Screening",
     "built_in_names",
     "calibrate",
+    "campaign_means",
     "climatology",
     "compare",
+    "day_night_means",
     "demo",
     "diurnal_cycle",
     "draft_setup",
@@ -66,6 +72,7 @@ __all__ = [
     "export_gromora",
     "find_periods",
     "fit_covariances",
+    "fit_trend",
     "integrate",
     "load_setup",
     "monthly_means",
@@ -81,30 +88,35 @@ __all__ = [
     "save",
     "smooth",
     "static",
+    "time_means",
     "write_report",
     "zonal_means",
 ]
 
 _HOMES = {
-    "instruments.analysis.screening": ["Screening"],
+    "instruments.analysis.campaign": ["campaign_means"],
     "instruments.analysis.columns": ["partial_column"],
     "instruments.analysis.comparison": ["compare"],
+    "instruments.analysis.diurnal": ["diurnal_cycle", "day_night_means"],
     "instruments.analysis.kernels": ["regrid", "smooth"],
-    "instruments.analysis.series": ["open_series", "monthly_means", "zonal_means", "diurnal_cycle"],
+    "instruments.analysis.means": ["time_means", "monthly_means", "zonal_means"],
+    "instruments.analysis.screening": ["Screening"],
+    "instruments.analysis.series": ["open_series"],
+    "instruments.analysis.trends.trend": ["fit_trend"],
     "instruments.atmospheres.climatology": ["climatology"],
     "instruments.calibration.cycles": ["calibrate"],
     "instruments.calibration.integration": ["integrate"],
     "instruments.elements.setup": ["load_setup"],
+    "instruments.execution.batches": ["Batching"],
     "instruments.exports.geoms": ["export_geoms"],
     "instruments.exports.gromora": ["export_gromora"],
     "instruments.exports.report": ["write_report"],
-    "instruments.files.profiles.sources": ["read_profiles"],
     "instruments.files.output.writer": ["save"],
+    "instruments.files.profiles.sources": ["read_profiles"],
     "instruments.forward.element": ["Element"],
     "instruments.forward.scene": ["Scene"],
-    "instruments.plots.dispatch": ["plot"],
     "instruments.pipeline.api": ["Retrieval"],
-    "instruments.execution.batches": ["Batching"],
+    "instruments.plots.dispatch": ["plot"],
     "instruments.runs.files": ["retrieve_files"],
     "instruments.setups.builtin": ["built_in_names"],
     "instruments.workbench.budget": ["error_budget"],

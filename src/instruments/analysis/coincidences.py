@@ -15,7 +15,7 @@ from instruments.files.datasets.product import Product
 from rtcore.errors import InputError, InputWarning
 
 _CANDIDATES_AT_ONCE = 200_000
-_NO_PAIRS = "no profiles coincide. Check the dates and places, or widen the limits of time and distance."
+NO_PAIRS = "no profiles coincide. Check the dates and places, or widen the limits of time and distance."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,6 +67,24 @@ def may_coincide(ours: Circumstances, other: Circumstances, criteria: Criteria) 
     return is_near
 
 
+def have_partners(ours: Circumstances, other: Circumstances, criteria: Criteria) -> tuple[np.ndarray, np.ndarray]:
+    """For each side, a mask of the profiles that meet the criteria with any of the other side."""
+    _check(ours, other, criteria)
+    masks = np.zeros(len(ours.time_s), bool), np.zeros(len(other.time_s), bool)
+    for rows, partners, _ in _candidates(ours, other, criteria):
+        masks[0][rows] = masks[1][partners] = True
+    return masks
+
+
+def _check(ours: Circumstances, other: Circumstances, criteria: Criteria) -> None:
+    if not other.time_s.size:
+        raise InputError(NO_PAIRS)
+    if not (ours.has_places and other.has_places):
+        warnings.warn("one set of profiles has no place, so they are paired by time alone.", InputWarning, stacklevel=3)
+    if criteria.max_pv_share is not None and any(np.isnan(side.pv).all() for side in (ours, other)):
+        raise InputError("a limit on potential vorticity needs its values for both sets of profiles. Add `pv` to each.")
+
+
 def pair_with_one_reference(count: int) -> Coincidences:
     """Pair each of our profiles with one reference profile that has no time."""
     return Coincidences(np.arange(count), np.zeros(count, int), np.full(count, np.nan), np.full(count, np.nan))
@@ -77,12 +95,7 @@ def find_coincidences(ours: Circumstances, other: Circumstances, criteria: Crite
 
     Closeness is the root sum of squares of time and distance, each as a share of its limit.
     """
-    if not other.time_s.size:
-        raise InputError(_NO_PAIRS)
-    if not (ours.has_places and other.has_places):
-        warnings.warn("one set of profiles has no place, so they are paired by time alone.", InputWarning, stacklevel=2)
-    if criteria.max_pv_share is not None and any(np.isnan(side.pv).all() for side in (ours, other)):
-        raise InputError("a limit on potential vorticity needs its values for both sets of profiles. Add `pv` to each.")
+    _check(ours, other, criteria)
     rows, partners, scores = map(np.concatenate, zip(*_candidates(ours, other, criteria)))
     partner_of, is_taken = [-1] * len(ours.time_s), [False] * len(other.time_s)
     closest_first = np.lexsort((partners, rows, scores))
@@ -92,12 +105,12 @@ def find_coincidences(ours: Circumstances, other: Circumstances, criteria: Crite
                 partner_of[row], is_taken[partner] = partner, True
     rows = np.flatnonzero(np.array(partner_of) >= 0)
     if not rows.size:
-        raise InputError(_NO_PAIRS)
+        raise InputError(NO_PAIRS)
     partners = np.array(partner_of)[rows]
-    return Coincidences(rows, partners, *_separation(ours.rows(rows), other.rows(partners)))
+    return Coincidences(rows, partners, *separation(ours.rows(rows), other.rows(partners)))
 
 
-def _separation(
+def separation(
     ours: Circumstances, other: Circumstances
 ) -> tuple[Float[np.ndarray, " pair"], Float[np.ndarray, " pair"]]:
     """The time and the distance between the two profiles of each pair."""
@@ -119,7 +132,7 @@ def _candidates(ours: Circumstances, other: Circumstances, criteria: Criteria) -
         partners = np.repeat(batch, counts[batch])
         rows = first[partners] + np.arange(len(partners)) - np.searchsorted(partners, partners)
         our, their = ours.rows(rows), other.rows(partners)
-        apart_s, apart_m = _separation(our, their)
+        apart_s, apart_m = separation(our, their)
         is_close = np.ones(len(rows), bool)
         if is_placed and criteria.max_distance_m is not None:
             is_close &= apart_m <= criteria.max_distance_m

@@ -1,35 +1,35 @@
 """Statistics of our profiles against another instrument's."""
 
-import dataclasses
 import warnings
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from instruments.analysis.archive import OF_SCREENING, Archive
 from instruments.analysis.coincidences import (
-    Circumstances,
-    Coincidences,
     Criteria,
-    find_coincidences,
-    may_coincide,
-    pair_with_one_reference,
 )
-from instruments.analysis.columns import partial_column
+from instruments.analysis.columns import ColumnPa, partial_column
+from instruments.analysis.differences import Paired, describe_differences
+from instruments.analysis.intervals import DAILY, Interval
 from instruments.analysis.kernels import choose_gas, choose_profile, unit_of
+from instruments.analysis.layers import LAYER, Layers, LayersPa
+from instruments.analysis.pairing import Pairs, VorticitySources, find_pairs, our_circumstances
 from instruments.analysis.references import NEGLIGIBLE_SHARE, References, common_top_pa
+from instruments.analysis.regridding import ABOVE_TOP
 from instruments.analysis.screening import Screening, with_switches
-from instruments.analysis.statistics import CorrelatedNoise, difference_statistics
+from instruments.analysis.statistics import CorrelatedNoise
+from instruments.analysis.subsets import checked_splits, find_subsets
 from instruments.files.datasets.product import Product, Variable, stamp, variable
-from instruments.files.profiles.level2 import NOISE_DRAWS, VERDICTS, without_mean
-from instruments.files.profiles.sources import read_chosen_profiles, with_vorticity
-from rtcore.errors import InputError, InputWarning
+from instruments.files.profiles.level2 import NOISE_DRAWS
+from rtcore.errors import InputError, InputWarning, choose
 from rtcore.text.decode import PathLike
 
 if TYPE_CHECKING:
     import xarray
 
-_DEFAULT_DISTANCE_M = 500e3
+_DEFAULT_TIME_S, _DEFAULT_DISTANCE_M, _DEFAULT_THETA_K = 12 * 3600.0, 500e3, 2000.0
 _KEPT = ("x", "xa", "eo", "mr", "in_range", "z")
 _OTHER_ERROR, _OTHER_DRAWS = "reference_error", "reference_draws"  # kept only until the statistics are done
 _OF_THE_ARCHIVE = ("instrument", "simulated", *OF_SCREENING)
@@ -40,7 +40,7 @@ def compare(
     other: Any,
     gas: str | None = None,
     *,
-    max_time_s: float = 12 * 3600.0,
+    max_time_s: float = _DEFAULT_TIME_S,
     max_distance_m: float | None = None,
     box_deg: tuple[float, float] | None = None,
     max_pv_share: float | None = None,
@@ -51,11 +51,19 @@ def compare(
     failed_calibration: bool = False,
     pv: PathLike | None = None,
     other_pv: PathLike | None = None,
+    pv_theta_k: float = _DEFAULT_THETA_K,
     screening: Screening | None = None,
+    mean: str | None = None,
+    by: str | Sequence[str] = (),
+    band_deg: float = 10.0,
+    layers_pa: LayersPa = (),
+    sight_altitude_m: float | None = None,
+    above_top: str = "apriori",
 ) -> "xarray.Dataset":
     """Compare our profiles with another instrument's.
 
     The result has the differences, ours minus the other's, for each pair, and their statistics for each level.
+    It also has their means against time and, from ten days on, their drift.
 
     Args:
         level2: our level 2, as files, folders or datasets.
@@ -70,116 +78,135 @@ def compare(
         column_pa: the bottom and top of a partial column to compare.
         doubtful: whether to use our profiles with doubts in their `quality`.
         failed_calibration: whether to use those of ours whose spectrum failed a flag of its calibration.
-        pv: a table of time and potential vorticity for our profiles.
+        pv: a table of time and potential vorticity for our profiles; or weather data, as a file or folder, for both.
         other_pv: the same for the other's.
-        screening: further choices of the profiles to use.
+        pv_theta_k: the potential temperature at which weather data gives the scaled potential vorticity.
+        screening: further choices of our profiles to use.
+        mean: an interval as for `time_means`. Each side is averaged over it, and means of one interval are a pair.
+        by: add the statistics of subsets, by "season", "month", "year", "latitude" or "daylight". Several are combined.
+        band_deg: the width of a band of latitude.
+        layers_pa: add the statistics of these levels, or of layers from a bottom to a top.
+        sight_altitude_m: measure distances from where our first view reaches this altitude, not from the station.
+        above_top: how the other's profile goes on above its top, for smoothing: as our "apriori", or in a straight line
+            in "pressure" or "log-pressure".
     """
-    limits = [max_time_s, max_distance_m, *(box_deg or ()), max_pv_share]
-    if not all(limit is None or limit >= 0 for limit in limits):
-        raise InputError("the limits of a coincidence cannot be negative. Correct them.")
+    interval, splits = None if mean is None else Interval.of(mean), checked_splits(by)
+    above_top = choose(above_top, ABOVE_TOP, "continuation")
+    criteria = _criteria(max_time_s, max_distance_m, box_deg, max_pv_share, interval)
     if (pv or other_pv) and max_pv_share is None:
-        message = "a table of potential vorticity has no effect without a limit on it. Add --max-pv-share."
-        warnings.warn(message, InputWarning, stacklevel=2)
-    distance_m = _DEFAULT_DISTANCE_M if max_distance_m is None and not box_deg else max_distance_m
-    criteria = Criteria(max_time_s=max_time_s, max_distance_m=distance_m, box_deg=box_deg, max_pv_share=max_pv_share)
+        _warn("potential vorticity has no effect without a limit on it. Add --max-pv-share.")
+    if above_top != "apriori" and not (smoothing or column_pa):
+        _warn("--above-top has no effect without smoothing. Remove it.")
+    if interval and "daylight" in splits and interval.longest >= DAILY.longest:
+        raise InputError("a mean over a day or more is neither day nor night. Give a shorter --mean, such as 3h.")
     screening = with_switches(screening, doubtful=doubtful, failed_calibration=failed_calibration)
-    archive = Archive(level2, screening, kernels=True)
+    further_facts = ["pv"] * (max_pv_share is not None) + ["alt"] * (sight_altitude_m is not None)
+    archive = Archive(level2, screening, kernels=True, further_facts=further_facts)
     layout = archive.layout(0).to_xarray()
     name = choose_gas(layout, gas) if column_pa else choose_profile(layout, gas)
-    ours = _circumstances(archive.load(slice(None), ("time", "lat", "lon", "pv", *VERDICTS)), pv)
-    sieve = _PartnerFilter(ours, criteria)
-    theirs = read_chosen_profiles(other, without_mean(name), sieve.kept)
-    pairs = sieve.pairs(_circumstances(theirs, other_pv))
-
-    suffixes = ["x", "xa", "mr", "z", "avkm"] + (["noise_covariance"] if column_pa else [])
-    needed = {"time", *VERDICTS, *(f"{name}_{suffix}" for suffix in suffixes)}
-    variables: dict[str, Variable] = {}
-    for batch in archive.batches(len(pairs.ours), needed):
-        our_profiles = archive.load(pairs.ours[batch], needed).to_xarray()
-        is_first_batch = not variables
-        if column_pa and column_pa[1] is None and is_first_batch:
-            column_pa = column_pa[0], common_top_pa(our_profiles, theirs, name, column_pa[0])
-        part = _pair_variables(
-            our_profiles,
-            theirs.rows(pairs.other[batch]),
-            name,
-            min_response=min_response,
-            smoothing=smoothing,
-            column_pa=column_pa,
-        )
-        _insert(part, variables, batch, len(pairs.ours))
-    del theirs  # a decade of it, of our profiles and of the pairs would not fit in a gigabyte
-    kept = {"time", "lat", "lon", "quality", *(f"{name}_{key}" for key in _KEPT)}
-    ours_paired = archive.load(pairs.ours, kept).variables
-    variables = {key: one for key, one in ours_paired.items() if key in (*kept, f"{name}_p")} | variables
-    variables["time_difference"] = variable("time", pairs.time_s, "s", "the other's time minus ours")
-    variables["distance"] = variable("time", pairs.distance_m, "m", "distance between the two")
-    of_noise = (f"{name}_eo", f"{name}_{NOISE_DRAWS}")
-    noises = CorrelatedNoise.of(archive.load(pairs.ours, of_noise), name) if of_noise[1] in layout else []
-    if _OTHER_DRAWS in variables:
-        noises.append(CorrelatedNoise(variables.pop(_OTHER_ERROR).values, variables.pop(_OTHER_DRAWS).values))
-    if column_pa:
-        _warn_of_partial_columns(variables, variables[f"{name}_p"].values)
-    variables |= difference_statistics(
-        f"{name}_p",
-        unit=unit_of(layout, name),
-        ours=variables[f"{name}_x"].values,
-        reference=variables["reference"].values,
-        unsmoothed=variables["other"].values,
-        used=variables["used"].values.astype(bool),
-        noises=noises,
+    layers = Layers.of(layers_pa, layout[f"{name}_p"].values)
+    pairs = find_pairs(
+        archive,
+        our_circumstances(archive, sight_altitude_m),
+        other,
+        name,
+        criteria=criteria,
+        vorticity=VorticitySources(pv, other_pv, pv_theta_k),
+        mean=interval,
     )
+    options = _Options(min_response=min_response, smoothing=smoothing, column_pa=column_pa, above_top=above_top)
+    variables, column_pa = _paired_profiles(archive, pairs, name, options)
     attrs = stamp("comparison", "A comparison of profiles") | {
         "gas": name,
         "criteria": str(criteria),
         "smoothing": "our kernels" if smoothing else "none",
+        "above_top": above_top,
         "profiles": np.int32(len(archive)),
-        "other_screened_out": np.int32(sieve.screened_out),
+        "other_screened_out": np.int32(pairs.other_screened_out),
         **{key: archive.attrs[key] for key in _OF_THE_ARCHIVE if key in archive.attrs},
     }
-    attrs |= {} if min_response is None else {"min_response": min_response}
+    del pairs  # a decade of the other's profiles, of ours and of the statistics' work would not fit in a gigabyte
+    given = {"min_response": min_response, "interval": interval and interval.name, "sight_altitude_m": sight_altitude_m}
+    attrs |= {key: value for key, value in given.items() if value is not None}
     if column_pa:
+        _warn_of_partial_columns(variables, variables[f"{name}_p"].values)
         attrs["column_pa"] = np.array([column_pa[0], column_pa[1] or variables[f"{name}_p"].values[-1]], float)
-    return Product(variables, attrs).to_xarray()
+    result = Product(variables, attrs)
+    _add_statistics(
+        result, name, unit_of(layout, name), layers, find_subsets(result, splits, band_deg) if splits else {}
+    )
+    return result.to_xarray()
 
 
-def _circumstances(profiles: Product, vorticity_table: PathLike | None) -> Circumstances:
-    if vorticity_table:
-        profiles = Product.of(with_vorticity(profiles.to_xarray(), vorticity_table))
-    return Circumstances.of(profiles)
+def _warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=3)
 
 
-@dataclasses.dataclass
-class _PartnerFilter:
-    """It keeps those of the other's profiles that may find a partner, and counts the rest."""
+def _criteria(
+    max_time_s: float,
+    max_distance_m: float | None,
+    box_deg: tuple[float, float] | None,
+    max_pv_share: float | None,
+    interval: Interval | None,
+) -> Criteria:
+    if not all(limit is None or limit >= 0 for limit in [max_time_s, max_distance_m, *(box_deg or ()), max_pv_share]):
+        raise InputError("the limits of a coincidence cannot be negative. Correct them.")
+    if interval and max_time_s != _DEFAULT_TIME_S:
+        _warn("--max-hours has no effect with --mean, since the means of one interval are a pair. Remove it.")
+    return Criteria(
+        max_time_s=float(interval.longest / np.timedelta64(1, "s")) if interval else max_time_s,
+        max_distance_m=_DEFAULT_DISTANCE_M if max_distance_m is None and not box_deg else max_distance_m,
+        box_deg=box_deg,
+        max_pv_share=max_pv_share,
+    )
 
-    ours: Circumstances
-    criteria: Criteria
-    screened_out: int = 0
-    dated: int = 0
-    undated: int = 0
 
-    def kept(self, profiles: Product) -> Product:
-        other = Circumstances.of(profiles)
-        is_seen = np.isfinite(profiles["vmr"]).any(axis=1)
-        is_undated = np.isnan(other.time_s)
-        self.screened_out += int(np.sum(~is_seen))
-        self.dated += int(np.sum(is_seen & ~is_undated))
-        self.undated += int(np.sum(is_seen & is_undated))
-        is_kept = is_seen & (is_undated | may_coincide(self.ours, other, self.criteria))
-        return profiles if is_kept.all() else profiles.rows(is_kept)
+class _Options(NamedTuple):
+    min_response: float | None
+    smoothing: bool
+    column_pa: ColumnPa | None
+    above_top: str
 
-    def pairs(self, kept: Circumstances) -> Coincidences:
-        if not self.dated + self.undated:
-            raise InputError("no profile of the other instrument passes its screening. Check the files.")
-        if not self.dated and len(kept.time_s) == 1:
-            return pair_with_one_reference(len(self.ours.time_s))
-        if not self.dated or np.isnan(self.ours.time_s).all():
-            raise InputError("coincidences need the times of both sets of profiles. Add them to the input.")
-        if self.undated:
-            message = f"{self.undated} of the other instrument's profiles have no time, and are not used."
-            warnings.warn(message, InputWarning, stacklevel=3)
-        return find_coincidences(self.ours, kept, self.criteria)
+
+def _paired_profiles(
+    archive: Archive, pairs: Pairs, name: str, options: _Options
+) -> tuple[dict[str, Variable], ColumnPa | None]:
+    """The variables of each pair, and the range of the column. Each file is read once, a few profiles at a time."""
+    kept = {"time", "lat", "lon", "quality", *(f"{name}_{key}" for key in (*_KEPT, NOISE_DRAWS))}
+    needed = kept | {f"{name}_avkm"} | ({f"{name}_noise_covariance"} if options.column_pa else set())
+    rows, variables = pairs.rows, dict[str, Variable]()
+    for batch in archive.batches(len(rows.ours), needed):
+        ours = pairs.ours.load(rows.ours[batch], needed)
+        our_profiles, column_pa = ours.to_xarray(), options.column_pa
+        if column_pa and column_pa[1] is None and not variables:
+            top_pa = common_top_pa(our_profiles, pairs.theirs, name, column_pa[0])
+            options = options._replace(column_pa=(column_pa[0], top_pa))
+        part = {key: one for key, one in ours.variables.items() if key in kept}
+        part |= _pair_variables(our_profiles, pairs.theirs.rows(rows.other[batch]), name, **options._asdict())
+        _insert(part, variables, batch, len(rows.ours))
+    variables[f"{name}_p"] = ours.variables[f"{name}_p"]
+    variables["time_difference"] = variable("time", rows.time_s, "s", "the other's time minus ours")
+    variables["distance"] = variable("time", rows.distance_m, "m", "distance between the two")
+    if all(np.isfinite(side).any() for side in pairs.pv):
+        variables["pv"] = variable(
+            "time", pairs.pv[0], None, "our potential vorticity; from weather data, scaled, in PVU"
+        )
+        variables["other_pv"] = variable("time", pairs.pv[1], None, "the other's")
+    return variables, options.column_pa
+
+
+def _add_statistics(result: Product, name: str, unit: str, layers: Layers, subsets: dict[str, np.ndarray]) -> None:
+    variables, noises = result.variables, CorrelatedNoise.of(result, name)
+    variables.pop(f"{name}_{NOISE_DRAWS}", None)
+    if _OTHER_DRAWS in variables:
+        noises.append(CorrelatedNoise(variables.pop(_OTHER_ERROR).values, variables.pop(_OTHER_DRAWS).values))
+    paired = Paired(result[f"{name}_x"], result["reference"], result["other"], result["used"].astype(bool), noises)
+    times = result["time"] if "time" in variables else None
+    variables |= describe_differences(paired, f"{name}_p", unit, times, subsets)
+    if layers:
+        variables |= layers.variables | describe_differences(
+            paired.in_layers(layers), LAYER, unit, times, subsets, f"{LAYER}_"
+        )
 
 
 def _pair_variables(
@@ -189,10 +216,11 @@ def _pair_variables(
     *,
     min_response: float | None,
     smoothing: bool,
-    column_pa: tuple[float, float | None] | None,
+    column_pa: ColumnPa | None,
+    above_top: str,
 ) -> dict[str, Variable]:
     """The variables that the result holds for each pair."""
-    references = References(ours, theirs, name, smoothing=smoothing)
+    references = References(ours, theirs, name, smoothing=smoothing, above_top=above_top)
     used = np.isfinite(references.values - ours[f"{name}_x"].values)
     used &= True if min_response is None else ours[f"{name}_mr"].values >= min_response
     by_level, unit = f"time {name}_p", unit_of(ours, name)

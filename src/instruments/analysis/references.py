@@ -52,8 +52,9 @@ def common_top_pa(ours: "xarray.Dataset", theirs: Product, name: str, bottom_pa:
 class References:
     """The other's profiles in some pairs. A level that it does not cover has no value."""
 
-    def __init__(self, ours: "xarray.Dataset", theirs: Product, name: str, *, smoothing: bool) -> None:
+    def __init__(self, ours: "xarray.Dataset", theirs: Product, name: str, *, smoothing: bool, above_top: str) -> None:
         self._ours, self._theirs, self._name, self._smoothing = ours, theirs, name, smoothing
+        self._above_top = above_top
         self._grid = Regridding.of(ours[f"{name}_p"].values, theirs["pressure_pa"], np.isfinite(theirs["vmr"]))
         self.covered = self._grid.covered
         self.unsmoothed = self._grid.apply(theirs["vmr"])
@@ -76,7 +77,9 @@ class References:
     def _seen(self, regridded: Float[np.ndarray, "pair level"]) -> Float[np.ndarray, "pair level"]:
         ours, name = self._ours, self._name
         is_gas = unit_of(ours, name) == "1"
-        whole = continued(regridded, ours[f"{name}_xa"].values, ours[f"{name}_p"].values, is_gas=is_gas)
+        whole = continued(
+            regridded, ours[f"{name}_xa"].values, ours[f"{name}_p"].values, is_gas=is_gas, above_top=self._above_top
+        )
         return smooth(ours, whole, name).values if self._smoothing else whole
 
     def _effect(self, change: Float[np.ndarray, "pair level"]) -> Float[np.ndarray, "pair level"]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+ABOVE_TOP = ("apriori", "pressure", "log-pressure")
 _SAME_LEVEL = 1e-5  # in ln p
 # Rows may be absent instead of empty. That shows as a step of over 2 km, many times as long as its neighbours.
 _LEAST_GAP = 0.3
@@ -29,7 +30,10 @@ class Regridding(NamedTuple):
     ) -> "Regridding":
         shape, target = (len(pressure_pa), len(target_pa)), -np.log(target_pa)
         whole = cls(np.zeros(shape, int), np.zeros(shape, int), np.zeros(shape), np.zeros(shape, bool))
-        for row, other_pa in enumerate(pressure_pa):
+        first_alike: dict[bytes, int] = {}  # most instruments keep their grid
+        alike = [first_alike.setdefault(one.tobytes(), row) for row, one in enumerate(np.c_[pressure_pa, has_value])]
+        for row in first_alike.values():
+            other_pa = pressure_pa[row]
             stated = np.flatnonzero(other_pa > 0)
             stated = stated[np.argsort(-other_pa[stated])]
             places = np.flatnonzero(has_value[row, stated])
@@ -45,7 +49,7 @@ class Regridding(NamedTuple):
             whole.below[row], whole.above[row] = known[below], known[above]
             whole.share_above[row] = (target - heights[below]) / np.where(step > 0, step, np.inf)
             whole.covered[row] = is_inside & ~((step > 0) & _is_gap_above(heights, places)[below])
-        return whole
+        return cls(*(values[alike] for values in whole))
 
     def apply(self, values: Float[np.ndarray, "time other"]) -> Float[np.ndarray, "time level"]:
         """Interpolate linearly in ln p. A level that is not covered gets NaN."""
@@ -78,10 +82,12 @@ def continued(
     target_pa: Float[np.ndarray, " level"],
     *,
     is_gas: bool,
+    above_top: str = "apriori",
 ) -> Float[np.ndarray, "time level"]:
     """Give every level a value, as smoothing needs.
 
     Beyond the ends, that is the a priori. In a gap it is the a priori too, moved to meet the values on both sides.
+    `above_top` may instead continue the two highest values in a straight line, in pressure or in its logarithm.
     """
     is_known = np.isfinite(values)
     filled = np.where(is_known, values, apriori)
@@ -95,4 +101,14 @@ def continued(
             known = known[np.argsort(heights[known])]
             bridged = apriori[row] + scale * np.interp(heights, heights[known], departure[known], 0.0, 0.0)
             filled[row] = np.where(is_known[row], values[row], bridged)
+    if above_top == "apriori":
+        return filled
+    upward = np.argsort(heights)
+    across = (target_pa if above_top == "pressure" else heights)[upward]
+    top = len(upward) - 1 - is_known[:, upward[::-1]].argmax(axis=1)[:, None]
+    under_top = np.maximum(top - 1, 0)
+    at_top, under = (np.take_along_axis(values[:, upward], level, axis=1) for level in (top, under_top))
+    with np.errstate(invalid="ignore"):
+        line = at_top + (at_top - under) * (across - across[top]) / (across[top] - across[under_top])
+    filled[:, upward] = np.where((np.arange(len(upward)) > top) & np.isfinite(line), line, filled[:, upward])
     return filled

@@ -14,7 +14,14 @@ from instruments.files.profiles.level2 import NOISE_DRAWS
 
 _MEDIAN_INEFFICIENCY = math.sqrt(math.pi / 2)  # for normal scatter
 _LEVELS_AT_ONCE = 4
-_PLAIN_NUMBERS = ("relative_difference", "correlation", "slope", "count")
+_PLAIN_NUMBERS = (
+    "relative_difference",
+    "median_relative_difference",
+    "correlation",
+    "unsmoothed_correlation",
+    "slope",
+    "count",
+)
 
 
 class CorrelatedNoise(NamedTuple):
@@ -69,14 +76,15 @@ def difference_statistics(
     unsmoothed: Float[np.ndarray, "pair level"],
     used: Bool[np.ndarray, "pair level"],
     noises: Sequence[CorrelatedNoise] = (),
+    pairs: slice | np.ndarray = slice(None),
 ) -> dict[str, Variable]:
-    """The statistics of our profiles minus the reference, along `dim`.
+    """The statistics of our profiles minus the reference, along `dim`, in the chosen `pairs`.
 
     It takes a few levels at a time, to save memory.
     """
     parts = []
     for start in range(0, used.shape[1], _LEVELS_AT_ONCE):
-        levels = np.s_[..., start : start + _LEVELS_AT_ONCE]
+        levels = np.s_[pairs, ..., start : start + _LEVELS_AT_ONCE]
         profiles = (np.where(used[levels], one[levels], np.nan) for one in (ours, reference, unsmoothed))
         at_levels = [CorrelatedNoise(noise.error[levels], noise.draws[levels]) for noise in noises]
         parts.append(_level_statistics(*profiles, noises=at_levels))
@@ -105,12 +113,10 @@ def _level_statistics(
         level = np.nanmean(reference, 0)
         scatter = np.nanstd(difference, 0, ddof=1)
         mean_error = standard_error(scatter**2, np.isfinite(difference), noises, functools.partial(np.sum, axis=0))
-        ours_off = ours - np.nanmean(ours, 0)
-        reference_off = reference - level
-        together = np.nansum(ours_off * reference_off, 0)
-        spread = np.nansum(reference_off**2, 0)
+        correlation, slope = _regression(ours, reference)
         # Against a reference that never changes, a slope would measure only the jitter of our kernels.
-        spread = np.where((count > 2) & (np.nanmax(unsmoothed, 0) > np.nanmin(unsmoothed, 0)), spread, np.nan)
+        varies = np.where((count > 2) & (np.nanmax(unsmoothed, 0) > np.nanmin(unsmoothed, 0)), 1.0, np.nan)
+        symmetric = np.nanmedian(2 * difference / (ours + reference), 0)
         return {
             "mean_ours": (np.nanmean(ours, 0), "mean of our profiles"),
             "mean_reference": (level, "mean of the other's"),
@@ -120,7 +126,19 @@ def _level_statistics(
             "median_difference_error": (_MEDIAN_INEFFICIENCY * mean_error, "standard error of the median"),
             "scatter": (scatter, "standard deviation of the differences"),
             "relative_difference": (mean / level, "mean difference as a share of the other's mean"),
-            "correlation": (together / np.sqrt(spread * np.nansum(ours_off**2, 0)), "Pearson's correlation"),
-            "slope": (together / spread, "least-squares slope of ours against the other's"),
+            "median_relative_difference": (symmetric, "median of the difference over the mean of the two"),
+            "correlation": (varies * correlation, "Pearson's correlation"),
+            "unsmoothed_correlation": (varies * _regression(ours, unsmoothed)[0], "the same without smoothing"),
+            "slope": (varies * slope, "least-squares slope of ours against the other's"),
+            "intercept": (varies * (np.nanmean(ours, 0) - slope * level), "intercept of that line"),
             "count": (count.astype("i4"), "number of pairs"),
         }
+
+
+def _regression(
+    ours: Float[np.ndarray, "pair level"], other: Float[np.ndarray, "pair level"]
+) -> tuple[Float[np.ndarray, " level"], Float[np.ndarray, " level"]]:
+    """The correlation, and the slope of ours against the other's."""
+    ours_off, other_off = ours - np.nanmean(ours, 0), other - np.nanmean(other, 0)
+    together, spread = np.nansum(ours_off * other_off, 0), np.nansum(other_off**2, 0)
+    return together / np.sqrt(spread * np.nansum(ours_off**2, 0)), together / spread

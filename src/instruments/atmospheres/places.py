@@ -28,6 +28,18 @@ def distance_m(latitude_deg: Any, longitude_deg: Any, other_latitude_deg: Any, o
     return 2 * _MEAN_EARTH_RADIUS_M * np.arcsin(np.sqrt(np.minimum(haversine, 1)))
 
 
+def along_the_view(
+    latitude_deg: Any, longitude_deg: Any, *, zenith_deg: Any, azimuth_deg: Any, from_m: Any, up_to_m: float
+) -> tuple[Any, Any]:
+    """The latitude and longitude under the point where a straight, rising view reaches an altitude."""
+    north, zenith, azimuth = map(np.radians, (latitude_deg, zenith_deg, azimuth_deg))
+    radius_ratio = (_MEAN_EARTH_RADIUS_M + from_m) / (_MEAN_EARTH_RADIUS_M + up_to_m)
+    arc = zenith - np.arcsin(radius_ratio * np.sin(zenith))
+    sine_there = np.sin(north) * np.cos(arc) + np.cos(north) * np.sin(arc) * np.cos(azimuth)
+    east = np.arctan2(np.sin(azimuth) * np.sin(arc) * np.cos(north), np.cos(arc) - np.sin(north) * sine_there)
+    return np.degrees(np.arcsin(sine_there)), longitude_deg + np.degrees(east)
+
+
 def _sun(time: Any) -> tuple[Any, Any]:
     """The sun's declination, and its hour angle at Greenwich, in radians.
 

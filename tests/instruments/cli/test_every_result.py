@@ -22,7 +22,8 @@ KINDS = PROFILES | {"failed", "means", "comparison", "experiment", "simulation"}
 COMMANDS = {
     "plot": ("plot {result} -o out.png", KINDS - GEOMS - {"failed"}),
     "series": ("series {result} -o out.nc", PROFILES),
-    "means": ("series {result} -o out.nc --mean monthly", PROFILES),
+    "means": ("series {result} -o out.nc --mean monthly", PROFILES | {"comparison"}),
+    "campaign": ("series {result} -o out.nc --mean campaign", PROFILES - {"series"}),
     "report": ("report {result} -o out.html", PROFILES - GEOMS | {"failed"}),
     "geoms": ("export {result} -o out --format geoms --metadata {folder}/geoms.toml", PROFILES - {"series"}),
     "gromora": ("export {result} -o out --format gromora", LEVEL2 - {"views"} | {"failed"}),
