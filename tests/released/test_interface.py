@@ -71,7 +71,7 @@ def test_every_command_and_flag_is_kept(release):
     today = command_interface()
     for command, released in INTERFACES[release]["commands"].items():
         for now, (*form, default) in zip(today[command]["arguments"], released["arguments"], strict=True):
-            assert now[:-1] == form, command
+            assert now[:-1] in (form, [form[0], -1]), command  # one value may become several
             assert default in ("required", now[-1]), command  # as in Python, a required one may become optional
         assert not _by_spelling(released["flags"]).items() - _by_spelling(today[command]["flags"]).items(), command
 

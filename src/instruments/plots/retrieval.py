@@ -5,26 +5,22 @@ import textwrap
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 from matplotlib import cm, colors
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from instruments.analysis.kernels import choose_profile, is_main_gas, profiles_of
-from instruments.analysis.ranges import in_range
-from instruments.analysis.units import shown_unit
+from instruments.analysis.ranges import LEAST_RESPONSE, in_range
 from instruments.files.profiles.level2 import HORIZONTAL_WINDS, without_mean
-from instruments.plots.spectrum import draw_spectrum, draw_views
+from instruments.plots.layout import fill_figure, slots_of
+from instruments.plots.panels import Drawing, Panel, draw_band
+from instruments.plots.spectrum import draw_fit, draw_residual, draw_spectrum, draw_views
 from instruments.plots.style import (
-    BLUE,
     GREEN,
     GREY,
     RED,
-    add_pressure_axis,
     formula,
     new_figure,
-    shade_out_of_range,
-    shown_levels,
     when,
 )
 from instruments.plots.wind import draw_differences, opposed_views
@@ -44,22 +40,35 @@ def one_time(data: Any, index: int) -> Any:
     return one.assign({str(name).removesuffix("_by_time"): one[name] for name in one if str(name).endswith("_by_time")})
 
 
-def retrieval_figure(data: Any, gas: str | None, index: int) -> Figure:
-    one = one_time(data, index)
-    names = shown_profiles(one, gas)
-    pairs = list(dict.fromkeys(filter(None, (opposed_views(one, name) for name in names))))
+def retrieval_figure(drawings: list[Drawing]) -> Figure:
+    """The whole figure of one spectrum, with a row for each profile."""
+    one = drawings[0].data
+    pairs = list(dict.fromkeys(filter(None, (opposed_views(one, drawing.name) for drawing in drawings))))
     heights_in = [3.7 + 0.6 * ("y_ripple" in one)] if "yf" in one else []
-    heights_in += ([2.8] if pairs else []) + [3.7] * len(names)
-    figure = new_figure(data, 10, sum(heights_in), when(one))
+    heights_in += ([2.8] if pairs else []) + [3.7] * len(drawings)
+    figure = new_figure(one, 10, sum(heights_in), when(one))
     _add_verdict(figure, one)
     strips = list(figure.subfigures(len(heights_in), 1, squeeze=False, height_ratios=heights_in)[:, 0])
     if "yf" in one:
-        draw_spectrum(strips.pop(0), one, names[0])
+        draw_spectrum(strips.pop(0), one, drawings[0].name)
     if pairs:
         draw_differences(strips.pop(0), one, pairs)
-    for strip, name in zip(strips, names):
-        _profile(strip, one, name)
+    for strip, drawing in zip(strips, drawings):
+        fill_figure(strip, slots_of([drawing], retrieval_panels))
     return figure
+
+
+def retrieval_panels(drawing: Drawing) -> dict[str, Panel]:
+    panels = {
+        "profile": Panel("profile", _values, size=1.3),
+        "kernels": Panel("profile", draw_kernels, size=1.1),
+        "response": Panel("profile", draw_response, size=0.6),
+        "resolution": Panel("profile", draw_resolution, size=0.9),
+    }
+    if "yf" in drawing.data:
+        panels["spectrum"] = Panel("line", lambda axes, one: draw_fit(axes, one.data), is_default=False, size=2.5)
+        panels["residual"] = Panel("line", lambda axes, one: draw_residual(axes, one.data), is_default=False, size=1.2)
+    return panels
 
 
 def shown_profiles(one: Any, gas: str | None) -> list[str]:
@@ -89,59 +98,41 @@ def simulation_figure(data: Any, gas: str | None, index: int) -> Figure:
     return figure
 
 
-def _profile(strip: Any, one: Any, name: str) -> None:
-    shown = shown_levels(one, name)
-    seen = one.isel({f"{name}_p": shown, f"{name}_p_avk": shown})
-    altitude_km = seen[f"{name}_z"].values / 1e3
-    profile, kernels, resolution = strip.subplots(1, 3, sharey=True, width_ratios=[1.3, 1.1, 0.9])
-    shade_out_of_range([profile, kernels, resolution], in_range(seen, name), altitude_km)
-    _values(profile, seen, name, altitude_km)
-    _kernels(kernels, seen, name, altitude_km)
-
-    km_where_measured = np.where(in_range(seen, name), 1e-3, np.nan)
-    width_km = seen[f"{name}_fwhm"].values * km_where_measured
-    offset_km = seen[f"{name}_offset"].values * km_where_measured
-    resolution.plot(width_km, altitude_km, color=GREEN, label="Width (FWHM)")
-    resolution.plot(offset_km, altitude_km, "--", color=GREY, label="Offset of peak")
-    resolution.set(title="Resolution", xlabel="Distance (km)")
-    resolution.legend()
-    add_pressure_axis(resolution, altitude_km, seen[f"{name}_p"].values)
+def _values(axes: Axes, drawing: Drawing) -> None:
+    name, scale, heights = drawing.name, drawing.unit.per_ours, drawing.heights
+    x, xa, noise, smoothing = (scale * drawing.own(suffix) for suffix in ("x", "xa", "eo", "es"))
+    draw_band(axes, drawing, x, np.hypot(noise, smoothing), 0.13, "With smoothing error")
+    draw_band(axes, drawing, x, noise, 0.35, "Noise error")
+    axes.plot(x, heights, **drawing.style("Retrieved"))
+    if without_mean(name) != name and not drawing.label:
+        of_views = scale * drawing.at_levels(f"{without_mean(name)}_x")
+        axes.plot(of_views.T, heights, color=GREEN, linewidth=0.6)[0].set_label("Each view")
+    axes.plot(xa, heights, "--", **drawing.style("A priori", GREY))
+    for suffix, mark, colour, label in [("true", "-", "k", "True"), ("true_smoothed", ":", RED, "True, smoothed")]:
+        if drawing.has(suffix):
+            axes.plot(scale * drawing.own(suffix), heights, mark, linewidth=1.1, **drawing.style(label, colour))
+    axes.set(title=formula(name), xlabel=drawing.unit.label)
 
 
-def _values(axes: Axes, seen: Any, name: str, altitude_km: Float[np.ndarray, " level"]) -> None:
-    unit = shown_unit(seen, name)
-    x, xa, noise, smoothing = (unit.per_ours * seen[f"{name}_{key}"].values for key in ("x", "xa", "eo", "es"))
-    for error, alpha, label in [
-        (np.hypot(noise, smoothing), 0.13, "With smoothing error"),
-        (noise, 0.35, "Noise error"),
-    ]:
-        axes.fill_betweenx(altitude_km, x - error, x + error, color=BLUE, alpha=alpha, linewidth=0, label=label)
-    axes.plot(x, altitude_km, color=BLUE, label="Retrieved")
-    if without_mean(name) != name:
-        of_views = unit.per_ours * seen[f"{without_mean(name)}_x"].sel({f"{without_mean(name)}_p": seen[f"{name}_p"]})
-        axes.plot(of_views.values.T, altitude_km, color=GREEN, linewidth=0.6)[0].set_label("Each view")
-    axes.plot(xa, altitude_km, "--", color=GREY, label="A priori")
-    for key, mark, colour, label in [("true", "-", "k", "True"), ("true_smoothed", ":", RED, "True, smoothed")]:
-        if f"{name}_{key}" in seen:
-            axes.plot(
-                unit.per_ours * seen[f"{name}_{key}"].values,
-                altitude_km,
-                mark,
-                color=colour,
-                linewidth=1.1,
-                label=label,
-            )
-    axes.set(title=formula(name), xlabel=unit.label, ylabel="Altitude (km)", ylim=altitude_km[[0, -1]])
-    axes.legend()
-
-
-def _kernels(axes: Axes, seen: Any, name: str, altitude_km: Float[np.ndarray, " level"]) -> None:
-    rows = seen[f"{name}_avkm"].values
-    shades = cm.ScalarMappable(colors.Normalize(*altitude_km[[0, -1]]), "viridis")
+def draw_kernels(axes: Axes, drawing: Drawing, suffix: str = "avkm", title: str = "") -> None:
+    rows, altitude_km = drawing.own(suffix)[drawing.shown], drawing.altitude_km
+    shades = cm.ScalarMappable(colors.Normalize(altitude_km.min(), altitude_km.max()), "viridis")
     for level in range(0, len(rows), math.ceil(len(rows) / _KERNELS_DRAWN)):
-        axes.plot(rows[level], altitude_km, color=shades.to_rgba(altitude_km[level]), linewidth=0.9)
-    divisor = max(1, round(0.8 / max(rows.max(), 0.08)))  # brings the response to the kernels' size
-    label = f"Response / {divisor}" if divisor > 1 else "Response"
-    axes.plot(seen[f"{name}_mr"].values / divisor, altitude_km, "k", label=label)
-    axes.set(title=f"Kernels, {float(seen[f'{name}_dof']):.1f} degrees of freedom", xlabel="Averaging kernel")
-    axes.legend()
+        colour = drawing.colour if drawing.label else shades.to_rgba(altitude_km[level])
+        axes.plot(rows[level], drawing.heights, color=colour, linewidth=0.9)
+    if not (title or drawing.label):
+        title = f"Kernels, {float(drawing.data[f'{drawing.name}_dof']):.1f} degrees of freedom"
+    axes.set(title=title or "Kernels", xlabel="Averaging kernel")
+
+
+def draw_response(axes: Axes, drawing: Drawing) -> None:
+    axes.plot(drawing.own("mr"), drawing.heights, **drawing.style(None, "k"))
+    axes.axvline(LEAST_RESPONSE, color=GREY, linestyle=":", linewidth=0.8)
+    axes.set(title="Response", xlabel="Sum of a kernel")
+
+
+def draw_resolution(axes: Axes, drawing: Drawing) -> None:
+    km_where_measured = np.where(in_range(drawing.data, drawing.name)[drawing.shown], 1e-3, np.nan)
+    for suffix, mark, colour, label in ("fwhm", "-", GREEN, "Width (FWHM)"), ("offset", "--", GREY, "Offset of peak"):
+        axes.plot(drawing.own(suffix) * km_where_measured, drawing.heights, mark, **drawing.style(label, colour))
+    axes.set(title="Resolution", xlabel="Distance (km)")

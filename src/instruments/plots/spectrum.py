@@ -55,9 +55,8 @@ def draw_views(
 def draw_spectrum(strip: Any, one: Any, name: str) -> None:
     """Draw the spectrum, and the line of the profile `name`. If that is no gas, the first gas's line is shown."""
     gas = gas_with_line(one, name)
-    one = one.isel(f=np.isfinite(one.f.values))  # a shorter spectrum is filled up to the longest
-    frequency_ghz, y_k = one.f.values / 1e9, one.y.values
-    fit_k = one.yf.values
+    one = _filled(one)
+    frequency_ghz = one.f.values / 1e9
     has_ripple = "y_ripple" in one and bool(np.isfinite(one.y_ripple.values).any())
     rows, heights = (["AC", "RC", "BC"], [2.2, 0.9, 0.9]) if has_ripple else (["AC", "BC"], [2.4, 1])
     panels = strip.subplot_mosaic(";".join(rows), height_ratios=heights, width_ratios=[2, 1])
@@ -67,30 +66,45 @@ def draw_spectrum(strip: Any, one: Any, name: str) -> None:
     piece = next(part for part in np.split(np.arange(len(one.f)), _after_gaps(frequency_ghz)) if part[-1] >= centre)
     near = piece[abs(piece - centre) <= half_width]
     offset_mhz = 1e3 * (frequency_ghz[near] - frequency_ghz[centre])
-    for axes, across, channels in [(whole, frequency_ghz, np.arange(len(one.f))), (close, offset_mhz, near)]:
-        if y_k.ndim == 2:
-            bar_in = strip if axes is close else None
-            draw_views(axes, one, across, y_k[:, channels], mark=".", markersize=2, alpha=0.6)
-            draw_views(axes, one, across, fit_k[:, channels], mark="-", colour_bar_in=bar_in, linewidth=0.9)
-        else:
-            axes.plot(
-                *break_at_gaps(across, y_k[channels]), color="0.7", linewidth=0.5, label="Measurement", rasterized=True
-            )
-            axes.plot(*break_at_gaps(across, _where_measured(fit_k, y_k)[channels]), color=RED, label="Fit")
-        _mark_left_out(axes, one.isel(f=channels), across)
-    if whole.get_legend_handles_labels()[0]:
-        whole.legend(loc="best" if y_k.ndim == 2 else _free_corner(fit_k))
+    draw_fit(whole, one)
+    _draw_channels(close, one, offset_mhz, near, colour_bar_in=strip)
     if has_ripple:
         _ripple(panels["R"], one, frequency_ghz)
-    _residual(below, one, frequency_ghz, y_k - fit_k)
+    draw_residual(below, one)
     for upper in (panels[row[0]] for row in rows[:-1]):
         upper.sharex(below)
         upper.tick_params(labelbottom=False)
-    whole.set(title=f"Spectrum and fit, cost {float(one.cost):.2f}", ylabel="Brightness temperature (K)")
+        upper.set_xlabel("")
     close.set(title=f"{formula(gas)} line" if gas else "Line", xlabel=f"MHz from {frequency_ghz[centre]:.4f} GHz")
 
 
-def _free_corner(fit_k: Float[np.ndarray, " channel"]) -> str:
+def _filled(one: Any) -> Any:
+    return one.isel(f=np.isfinite(one.f.values))  # a shorter spectrum is filled up to the longest
+
+
+def draw_fit(axes: Axes, one: Any) -> None:
+    one = _filled(one)
+    _draw_channels(axes, one, one.f.values / 1e9, np.arange(len(one.f)))
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(loc="best" if one.y.ndim == 2 else _free_corner(one.yf.values))
+    title = f"Spectrum and fit, cost {float(one.cost):.2f}"
+    axes.set(title=title, xlabel="Frequency (GHz)", ylabel="Brightness temperature (K)")
+
+
+def _draw_channels(axes: Axes, one: Any, across: np.ndarray, channels: np.ndarray, colour_bar_in: Any = None) -> None:
+    y_k, fit_k = one.y.values, one.yf.values
+    if y_k.ndim == 2:
+        draw_views(axes, one, across, y_k[:, channels], mark=".", markersize=2, alpha=0.6)
+        draw_views(axes, one, across, fit_k[:, channels], mark="-", colour_bar_in=colour_bar_in, linewidth=0.9)
+    else:
+        axes.plot(
+            *break_at_gaps(across, y_k[channels]), color="0.7", linewidth=0.5, label="Measurement", rasterized=True
+        )
+        axes.plot(*break_at_gaps(across, _where_measured(fit_k, y_k)[channels]), color=RED, label="Fit")
+    _mark_left_out(axes, one.isel(f=channels), across)
+
+
+def _free_corner(fit_k: Float[np.ndarray, " channel"]) -> Any:
     return "upper left" if np.nanargmax(fit_k) > len(fit_k) / 2 else "upper right"
 
 
@@ -127,7 +141,9 @@ def _ripple(axes: Axes, one: Any, frequency_ghz: Float[np.ndarray, " channel"]) 
         axes.text(0.01, 0.62, "none found", transform=axes.transAxes, color=GREY, fontsize=8)
 
 
-def _residual(axes: Axes, one: Any, frequency_ghz: Float[np.ndarray, " channel"], residual_k: np.ndarray) -> None:
+def draw_residual(axes: Axes, one: Any) -> None:
+    one = _filled(one)
+    frequency_ghz, residual_k = one.f.values / 1e9, one.y.values - one.yf.values
     if residual_k.ndim == 2:
         draw_views(axes, one, frequency_ghz, residual_k, mark="-", linewidth=0.3, alpha=0.6)
     else:

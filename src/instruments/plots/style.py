@@ -1,11 +1,11 @@
 """What all figures share. They are drawn without pyplot, so they need no display and leave its state alone."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from instruments.analysis.averaging import mean_by_level
 from instruments.analysis.ranges import mostly_in_range
 from instruments.files.profiles.level2 import without_mean
 
@@ -58,29 +58,15 @@ def when(one: Any) -> str:
 
 def shown_levels(data: Any, name: str) -> np.ndarray:
     """The levels to draw: those in range, and 10 km more at each end. Without any, those with some response."""
-    altitude_km = _mean_by_level(data[f"{name}_z"].values) / 1e3
+    altitude_km = mean_by_level(np.atleast_2d(data[f"{name}_z"].values)) / 1e3
+    has_response = f"{name}_mr" in data.variables
+    if not has_response and f"{name}_in_range" not in data.variables:  # as in a file of means
+        return np.isfinite(altitude_km)
     is_seen = mostly_in_range(data, name)
-    if not is_seen.any():
-        is_seen = _mean_by_level(data[f"{name}_mr"].values) > 0.5
+    if not is_seen.any() and has_response:
+        is_seen = mean_by_level(np.atleast_2d(data[f"{name}_mr"].values)) > 0.5
     seen_km = altitude_km[is_seen if is_seen.any() else np.isfinite(altitude_km)]
     return (altitude_km >= seen_km.min() - 10) & (altitude_km <= seen_km.max() + 10)
-
-
-def _mean_by_level(values: np.ndarray) -> np.ndarray:
-    """The mean over the times that have a value. A level without any gets NaN, and no warning."""
-    return np.ma.masked_invalid(np.atleast_2d(values)).mean(axis=0).filled(np.nan)
-
-
-def shade_out_of_range(panels: Iterable[Any], is_in_range: np.ndarray, altitude_km: np.ndarray) -> None:
-    """Put a grey band behind each level that is not in range. Only the first panel names it in its legend."""
-    edges_km = np.r_[altitude_km[0], (altitude_km[1:] + altitude_km[:-1]) / 2, altitude_km[-1]]
-    flag_changes = np.flatnonzero(np.diff(np.r_[True, is_in_range, True]))
-    gaps_km = edges_km[flag_changes].reshape(-1, 2)
-    label: str | None = "Out of range"
-    for axes in panels:
-        for low_km, high_km in gaps_km:
-            axes.axhspan(low_km, high_km, color="0.9", linewidth=0, zorder=0, label=label)
-            label = None
 
 
 def add_pressure_axis(axes: Any, altitude_km: np.ndarray, pressure_pa: np.ndarray) -> None:
