@@ -14,13 +14,14 @@ from instruments.atmospheres.climatology import STANDARD_LEVELS_PA, climatology,
 from instruments.atmospheres.continuing import continue_gases, continue_upward
 from instruments.atmospheres.odin_weather import find_odin_weather
 from instruments.atmospheres.places import Place
-from instruments.atmospheres.weather import Weather, lower_share
+from instruments.atmospheres.weather import Weather, join_stored_air, lower_share
 from instruments.files.atmospheres.apriori import Apriori, read_apriori
 from instruments.files.atmospheres.columns import AirProfiles, read_air_profiles
 from instruments.files.conventions.times import as_time
 from instruments.files.datasets import odin_json
 from instruments.files.datasets.netcdf import is_netcdf
 from instruments.files.inputs import TABLE_SUFFIXES, list_files, refuse_grib, weather_files
+from instruments.files.measurement import Measurement
 from instruments.setups.published import find_published
 from instruments.setups.schema import AtmosphereTable, BaseSetup
 from rtcore import Atmosphere, hydrostatic_altitude_m
@@ -71,6 +72,8 @@ class AtmosphereSource:
         for gas in set(table.apriori) - set(self._gases):
             cure = "Give it an entry of kind gas" if "-" in gas else "Add it to absorption.species"
             raise InputError(f"atmosphere.apriori gives {gas}, which does not absorb. {cure}.")
+        for gas in set(setup.stored_atmosphere.vmr if setup.stored_atmosphere else ()) - set(self._gases):
+            raise InputError(f"level1.atmosphere.vmr gives {gas}, which does not absorb. Add it to absorption.species.")
         self._apriori = {gas: read_apriori(path, gas) for gas, path in table.apriori.items()}
         self._published = {gas: one for gas, path in table.apriori.items() if (one := find_published(path))}
         for published in self._published.values():
@@ -105,16 +108,22 @@ class AtmosphereSource:
         latitude_deg = 45.0 if np.isnan(place.latitude_deg) else place.latitude_deg
         return self._without_weather(Place(time, latitude_deg, np.nan_to_num(place.longitude_deg)))[0]
 
-    def at(self, place: Place) -> tuple[Atmosphere, str]:
-        """The atmosphere, and a few words on where it came from."""
+    def at(self, place: Place, measurement: Measurement | None = None) -> tuple[Atmosphere, str]:
+        """The atmosphere, and a few words on where it came from. The measurement's own profiles go over all others."""
         air, origin = self._without_weather(place)
+        limb = self._setup.limb
+        keep_bottom, lowest_m = bool(self._profiles) and not limb, 0.0 if limb else self._setup.observer.altitude_m
         if self._weather:
-            limb = self._setup.limb
-            lowest_m = 0.0 if limb else self._setup.observer.altitude_m
-            air = self._weather.join_to(air, place, keep_bottom=bool(self._profiles) and not limb, lowest_m=lowest_m)
+            air = self._weather.join_to(air, place, keep_bottom=keep_bottom, lowest_m=lowest_m)
             origin += " + weather"
         if self._odin_weather:
             air, origin = self._odin_weather.join_to(air, place), f"{origin} + ptz"
+        if measurement and measurement.air:
+            decades = self._table.blend_decades
+            air = join_stored_air(air, measurement, blend_decades=decades, keep_bottom=keep_bottom, lowest_m=lowest_m)
+            origin += " + level 1"
+        elif measurement and measurement.bands and self._setup.stored_atmosphere:
+            _warn(f"{measurement.source}: it is not read through [level1], so its air comes from the setup.")
         return air, origin
 
     def adopt(self, given: Atmosphere) -> Atmosphere:
@@ -172,6 +181,7 @@ class AtmosphereSource:
         vmr = {gas: air.vmr[gas] for gas in self._gases if gas in air.vmr}
         vmr |= {gas: np.zeros_like(air.pressure_pa) for gas in self._apriori}  # replaced for each place
         required = self._needed + (self._table.weather_gases if self._weather else [])
+        required += list(self._setup.stored_atmosphere.vmr if self._setup.stored_atmosphere else ())
         for gas in (gas for gas in required if gas not in vmr):
             filler = climatology(name) if name and self._profiles else None
             if gas in _DRY_AIR and (filler is None or gas not in filler.vmr):

@@ -11,6 +11,7 @@ def stand_in_notes(setup: BaseSetup) -> list[str]:
     if not table.stand_in_for or has_profile_file(table):
         return []
     replaced = {*table.apriori, *(table.weather_gases if has_weather_file(table) else ())}
+    replaced |= set(setup.stored_atmosphere.vmr if setup.stored_atmosphere else ())
     gases_by_name: dict[str, list[str]] = {}
     for gas, name in table.stand_in_for.items():
         if gas not in replaced and gas in setup.absorption.absorbers:

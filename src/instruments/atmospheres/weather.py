@@ -5,6 +5,7 @@ import functools
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 from jaxtyping import Float
@@ -12,10 +13,11 @@ from jaxtyping import Float
 from instruments.atmospheres.climatology import temperature_on
 from instruments.atmospheres.places import Place, distance_m
 from instruments.files.atmospheres.weather import Analysis, Anchor, WeatherFile
+from instruments.files.measurement import Measurement, StoredAir
 from instruments.setups import schema
 from rtcore import Atmosphere, hydrostatic_altitude_m
 from rtcore.arrays import Array, add_up
-from rtcore.atmosphere import interpolate_in_log_pressure
+from rtcore.atmosphere import bottom_up, interpolate_in_log_pressure
 from rtcore.errors import InputError, InputWarning
 from rtcore.sky.fields import HORIZONTAL_WINDS, with_local_fields
 
@@ -59,7 +61,7 @@ class Weather:
 
         With `keep_bottom`, the lowest level stays at its altitude. `lowest_m` is the lowest altitude that rays reach.
         """
-        lowest_pa = float(np.exp(np.interp(lowest_m, air.altitude_m, np.log(air.pressure_pa))))
+        lowest_pa = _pressure_at(air, lowest_m)
         shares = self._shares(place.time)
         parts = [(share, self._join_analysis(air, index, place, keep_bottom, lowest_pa)) for index, share in shares]
         winds = {
@@ -133,39 +135,95 @@ class Weather:
                 pressure_pa=analysis.pressure_pa + analysis.surface_share * surface_pa,
                 anchor=None if np.isnan(surface_m) else (surface_pa, surface_m),
             )
+        return _joined(
+            air,
+            analysis,
+            blend_decades=self._table.blend_decades,
+            keep_bottom=keep_bottom,
+            lowest_pa=lowest_pa,
+            source=str(file.path),
+            time=self._times[index],
+        )
 
-        def blended(analysed: np.ndarray, above: Array, interpolate: Callable[[Array, Array, Array], Array]) -> Array:
-            known = np.isfinite(analysed)
-            if known.sum() < max(2, len(analysed) / 2):
-                raise InputError(f"{file.path} lacks most of its values at {self._times[index]}. Fetch it again.")
-            levels_pa = analysis.pressure_pa[known]
-            share = lower_share(air.pressure_pa, levels_pa[-1] * 10**self._table.blend_decades, levels_pa[-1])
-            if levels_pa[0] < _NEAR_THE_GROUND * lowest_pa:
-                warnings.warn(
-                    f"{file.path}: the weather data begins at {levels_pa[0] / 100:.0f} hPa, so the atmosphere's own "
-                    "values are used below that. Give data that reaches the ground.",
-                    InputWarning,
-                    stacklevel=2,
-                )
-                share = share * (1 - lower_share(air.pressure_pa, _FADE_BELOW * levels_pa[0], levels_pa[0]))
-            return above + share * (interpolate(air.pressure_pa, levels_pa, analysed[known]) - above)
 
-        kelvin = blended(analysis.temperature_k, air.temperature_k, temperature_on)
-        vmr = air.vmr | {
-            gas: blended(analysed, air.vmr[gas], interpolate_in_log_pressure) for gas, analysed in analysis.vmr.items()
-        }
-        winds = {
-            name: blended(analysed, getattr(air, name), interpolate_in_log_pressure)
-            for name, analysed in analysis.winds.items()
-        }
-        air = with_local_fields(air, winds)
-        anchor = air.pressure_pa[0], air.altitude_m[0]
-        if analysis.anchor and not keep_bottom:
-            anchor = analysis.anchor
-            if anchor[0] > air.pressure_pa[0]:  # the atmosphere starts above the ground, so go up through the analysis
-                known = np.isfinite(analysis.temperature_k)
-                heights_m = hydrostatic_altitude_m(analysis.pressure_pa[known], analysis.temperature_k[known], *anchor)
-                at_pa = max(air.pressure_pa[0], analysis.pressure_pa[known][-1])
-                anchor = at_pa, interpolate_in_log_pressure(at_pa, analysis.pressure_pa[known], heights_m)
-        altitude_m = hydrostatic_altitude_m(air.pressure_pa, kelvin, *anchor, vmr.get("H2O", 0.0))
-        return dataclasses.replace(air, temperature_k=kelvin, altitude_m=altitude_m, vmr=vmr).validated(str(file.path))
+def join_stored_air(
+    air: Atmosphere, measurement: Measurement, *, blend_decades: float, keep_bottom: bool, lowest_m: float
+) -> Atmosphere:
+    """Join the profiles of a level-1 file to the air above them, like a weather analysis."""
+    stored, source = cast(StoredAir, measurement.air), f"the atmosphere in {measurement.source}"
+    levels = np.flatnonzero(np.isfinite(stored.pressure_pa))
+    if len(levels) < 2:
+        raise InputError(f"{source} has no pressures at {measurement.time}. Fill them in.")
+    levels = levels[bottom_up(stored.pressure_pa[levels], source)]
+    anchor = None
+    if stored.altitude_m is not None:
+        anchors = zip(stored.pressure_pa[levels].tolist(), stored.altitude_m[levels].tolist())
+        anchor = next((one for one in anchors if np.isfinite(one[1])), None)
+    analysis = Analysis(
+        pressure_pa=stored.pressure_pa[levels],
+        temperature_k=stored.temperature_k[levels],
+        vmr={gas: values[levels] for gas, values in stored.vmr.items()},
+        winds={},
+        anchor=anchor,
+        surface_share=None,
+    )
+    return _joined(
+        air,
+        analysis,
+        blend_decades=blend_decades,
+        keep_bottom=keep_bottom,
+        lowest_pa=_pressure_at(air, lowest_m),
+        source=source,
+        time=measurement.time,
+    )
+
+
+def _pressure_at(air: Atmosphere, altitude_m: float) -> float:
+    return float(np.exp(np.interp(altitude_m, air.altitude_m, np.log(air.pressure_pa))))
+
+
+def _joined(
+    air: Atmosphere,
+    analysis: Analysis,
+    *,
+    blend_decades: float,
+    keep_bottom: bool,
+    lowest_pa: float,
+    source: str,
+    time: np.datetime64,
+) -> Atmosphere:
+    def blended(analysed: np.ndarray, above: Array, interpolate: Callable[[Array, Array, Array], Array]) -> Array:
+        known = np.isfinite(analysed)
+        if known.sum() < max(2, len(analysed) / 2):
+            raise InputError(f"{source} lacks most of its values at {time}. Fetch it again.")
+        levels_pa = analysis.pressure_pa[known]
+        share = lower_share(air.pressure_pa, levels_pa[-1] * 10**blend_decades, levels_pa[-1])
+        if levels_pa[0] < _NEAR_THE_GROUND * lowest_pa:
+            warnings.warn(
+                f"{source}: the weather data begins at {levels_pa[0] / 100:.0f} hPa, so the atmosphere's own "
+                "values are used below that. Give data that reaches the ground.",
+                InputWarning,
+                stacklevel=2,
+            )
+            share = share * (1 - lower_share(air.pressure_pa, _FADE_BELOW * levels_pa[0], levels_pa[0]))
+        return above + share * (interpolate(air.pressure_pa, levels_pa, analysed[known]) - above)
+
+    kelvin = blended(analysis.temperature_k, air.temperature_k, temperature_on)
+    vmr = air.vmr | {
+        gas: blended(analysed, air.vmr[gas], interpolate_in_log_pressure) for gas, analysed in analysis.vmr.items()
+    }
+    winds = {
+        name: blended(analysed, getattr(air, name), interpolate_in_log_pressure)
+        for name, analysed in analysis.winds.items()
+    }
+    air = with_local_fields(air, winds)
+    anchor = air.pressure_pa[0], air.altitude_m[0]
+    if analysis.anchor and not keep_bottom:
+        anchor = analysis.anchor
+        if anchor[0] > air.pressure_pa[0]:  # the atmosphere starts above the ground, so go up through the analysis
+            known = np.isfinite(analysis.temperature_k)
+            heights_m = hydrostatic_altitude_m(analysis.pressure_pa[known], analysis.temperature_k[known], *anchor)
+            at_pa = max(air.pressure_pa[0], analysis.pressure_pa[known][-1])
+            anchor = at_pa, interpolate_in_log_pressure(at_pa, analysis.pressure_pa[known], heights_m)
+    altitude_m = hydrostatic_altitude_m(air.pressure_pa, kelvin, *anchor, vmr.get("H2O", 0.0))
+    return dataclasses.replace(air, temperature_k=kelvin, altitude_m=altitude_m, vmr=vmr).validated(source)

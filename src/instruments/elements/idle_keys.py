@@ -53,12 +53,10 @@ def _of_the_view(setup: BaseSetup) -> Idle:
 def _of_the_atmosphere(setup: BaseSetup) -> Idle:
     table = setup.atmosphere
     has_weather, has_profile = has_weather_file(table), has_profile_file(table)
+    without_weather = "without weather data. Name its files in atmosphere.file, or with --atmosphere"
     for has_effect, keys, words in [
-        (
-            has_weather,
-            "time_matching max_gap_s blend_decades weather_gases weather_wind",
-            "without weather data. Name its files in atmosphere.file, or with --atmosphere",
-        ),
+        (has_weather, "time_matching max_gap_s weather_gases weather_wind", without_weather),
+        (has_weather or setup.stored_atmosphere, "blend_decades", without_weather),
         (not has_profile, "temperature", "beside a profile file, whose own temperatures are used"),
         (
             table.temperature == "nrlmsis" and not has_profile,

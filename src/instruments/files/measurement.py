@@ -37,6 +37,15 @@ class BandData(NamedTuple):
         )
 
 
+class StoredAir(NamedTuple):
+    """Profiles in the file's own order. They are not yet checked."""
+
+    pressure_pa: Float[np.ndarray, " level"]
+    temperature_k: Float[np.ndarray, " level"]
+    altitude_m: Float[np.ndarray, " level"] | None
+    vmr: dict[str, Float[np.ndarray, " level"]]
+
+
 @dataclasses.dataclass(frozen=True)
 class Measurement:
     bands: dict[str, BandData]
@@ -56,6 +65,7 @@ class Measurement:
     start_time: np.datetime64 = UNKNOWN_TIME
     end_time: np.datetime64 = UNKNOWN_TIME
     housekeeping: dict[str, float] = dataclasses.field(default_factory=dict)  # by the names in `HOUSEKEEPING`
+    air: StoredAir | None = None
     views_in_order: bool = True  # the rows of a table have no order
     unit: str | None = None
     flags: dict[str, float] = dataclasses.field(default_factory=dict)  # 1 is good

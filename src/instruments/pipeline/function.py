@@ -40,7 +40,7 @@ def function_of(
         warnings.warn(message, InputWarning, stacklevel=3)
     pipeline, measurements = pipeline.for_level1(level1)
     member = pipeline.prepare_and_check_one(measurements, air)
-    air, _ = atmosphere_for(pipeline.planner_for(member.measurement), member.place, air)
+    air, _ = atmosphere_for(pipeline.planner_for(member.measurement), member.measurement, member.place, air)
     variables = Variables(member, air, [keys] if isinstance(keys, str) else keys)
     held = jax.device_put(variables.held_arrays())
 

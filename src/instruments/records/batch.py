@@ -82,7 +82,7 @@ class Batch:
             for band in planner.setup.bands
         }
         screened = Screened(geometry, spectra, member.place)
-        air, origin = atmosphere_for(planner, member.place, self.pairs[row][1])
+        air, origin = atmosphere_for(planner, member.measurement, member.place, self.pairs[row][1])
         air = with_usable_wind(air, planner.setup, screened.geometry, self.uncertainties)
         planned = model_for(planner, screened, air, self.uncertainties)
         masks = {band: np.zeros(spectrum.y_k.shape, bool) for band, spectrum in spectra.items()}

@@ -56,7 +56,7 @@ def simulate_measurement(
     screened = Screened(
         geometry, {band: Spectrum.blank(channels) for band, channels in planner.channels.items()}, place
     )
-    air, origin = atmosphere_for(planner, place, air)
+    air, origin = atmosphere_for(planner, conditions, place, air)
     air = with_usable_wind(air, setup, geometry, uncertainties=False)
     planned = model_for(planner, screened, air, uncertainties=False)
     planned.check_top(retrieving=False)

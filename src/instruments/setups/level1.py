@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, StrictInt, model_validator
 
-from instruments.setups.base import Positive, Table, listed, lowered
+from instruments.setups.base import Positive, Species, Table, listed, lowered
 
 
 def as_stored(value: Any) -> Any:
@@ -21,6 +21,20 @@ class Stored(Table):
 
 Where = Annotated[Stored, BeforeValidator(as_stored)]
 Dimension = str | StrictInt  # its name, or its position
+
+
+class StoredAtmosphere(Table):
+    """Profiles of the air that a file keeps beside each spectrum."""
+
+    pressure: Where
+    temperature: Where
+    altitude: Where | None = None
+    vmr: dict[Species, Where] = Field(default_factory=dict)
+
+    @property
+    def variables(self) -> dict[str, Stored]:
+        single = {key: value for key, value in self if isinstance(value, Stored)}
+        return single | {f"vmr.{gas}": where for gas, where in self.vmr.items()}
 
 
 class Level1(Table):
@@ -47,6 +61,7 @@ class Level1(Table):
     start_time: Where | None = None
     end_time: Where | None = None
     time_zone: str | None = None
+    atmosphere: StoredAtmosphere | None = None
     view_dimension: Dimension | None = None
     channel_dimension: Dimension | None = None
     views: Annotated[list[Dimension], listed, Field(min_length=1)] | None = None
@@ -71,6 +86,9 @@ class Level1(Table):
     def variables(self) -> dict[str, Stored]:
         """The variables by their keys. The parts of a time have the keys time_parts.0, time_parts.1 and so on."""
         single = {key: value for key, value in self if isinstance(value, Stored)}
+        single |= (
+            {f"atmosphere.{key}": where for key, where in self.atmosphere.variables.items()} if self.atmosphere else {}
+        )
         return single | {f"time_parts.{place}": part for place, part in enumerate(self.time_parts or ())}
 
 

@@ -27,7 +27,7 @@ from instruments.setups.base import (
     listed,
     lowered,
 )
-from instruments.setups.level1 import Level1
+from instruments.setups.level1 import Level1, StoredAtmosphere
 from instruments.setups.odin import OdinTable
 from instruments.setups.published import PUBLISHED
 from instruments.setups.sensor import MAX_VIEWS, Band, Noise, Sensor, ZenithAngle
@@ -290,6 +290,10 @@ class BaseSetup(Table, abc.ABC):
     @property
     def limb(self) -> bool:
         return self.observer.tangent_altitude_m is not None
+
+    @property
+    def stored_atmosphere(self) -> StoredAtmosphere | None:
+        return self.level1.atmosphere if self.level1 else None
 
     @property
     def takes_weather_wind(self) -> bool:

@@ -14,7 +14,7 @@ from instruments.files.datasets.netcdf import Group
 from instruments.setups.level1 import Dimension, Level1
 from rtcore.errors import InputError, suggest
 
-TIME, VIEW, CHANNEL = "time", "view", "channel"
+TIME, VIEW, CHANNEL, LEVEL = "time", "view", "channel", "level"
 _TIME_KEYS = ("time", "date", "start_time", "time_parts.0")
 
 
@@ -60,6 +60,24 @@ class Layout:
             for position, role in zip(long, [*self._match_axes(key, own, roles), *["part"] * len(spare)]):
                 found[position] = role
         return ArrangedArray(stored, found, self._views, as_mask)
+
+    def arrange_profiles(self, key: str) -> ArrangedArray:
+        """Give a variable levels, and time if it has two axes. If both may be time, the spectrum's order holds."""
+        stored, (dims, shape) = self.stored.product.variables[self.paths[key]].values, self._axes_of(key)
+        long = [position for position, size in enumerate(shape) if size > 1]
+        time = self._positions.get(TIME)
+        of_time = [
+            at for at in long if len(long) == 2 and time is not None and self._is_like(time, dims[at], shape[at])
+        ]
+        if len(long) != 1 + bool(of_time):
+            raise self._refusal(
+                f"level1.{key} must have levels, and may have the spectrum's times, but {self._describe(key)}. "
+                "Name another variable."
+            )
+        found: list[str | None] = [LEVEL if position in long else None for position in range(len(shape))]
+        if of_time and time is not None:
+            found[of_time[0 if time < self._positions[CHANNEL] else -1]] = TIME
+        return ArrangedArray(stored, found, None, as_mask=False)
 
     def _axes_of(self, key: str) -> tuple[tuple[str, ...], tuple[int, ...]]:
         variable = self.stored.product.variables[self.paths[key]]

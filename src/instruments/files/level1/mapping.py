@@ -13,6 +13,7 @@ from instruments.files.datasets.containers import is_matlab, open_flat
 from instruments.files.datasets.fits import is_fits
 from instruments.files.datasets.netcdf import Group, open_group
 from instruments.files.datasets.product import Product, Variable
+from instruments.files.level1 import mapped_air
 from instruments.files.level1.mapped_axes import CHANNEL, TIME, VIEW, Layout
 from instruments.files.level1.mapped_times import map_times
 from instruments.files.level1.variables import main_spectra
@@ -113,13 +114,20 @@ def _map_variables(stored: Group, table: Level1) -> Group:
         if key in paths:
             values = layout.arrange(key, axes, as_mask=quantity is None)
             variables[name] = Variable(
-                values.dims, values, {"units": _unit(stored, table, key, paths[key])} if quantity else {}
+                values.dims, values, {"units": _unit(stored, table, key, paths[key], quantity)} if quantity else {}
             )
-    return Group(Product(variables | map_times(layout, table), {}), stored.source)
+    of_air = {}
+    for name in table.atmosphere.variables if table.atmosphere else ():
+        key = f"atmosphere.{name}"
+        unit = _unit(stored, table, key, paths[key], mapped_air.quantity_of(name))
+        profiles = layout.arrange_profiles(key)
+        of_air[name] = Variable(profiles.dims, profiles, {"units": unit})
+    groups = {mapped_air.GROUP: Product(of_air, {})} if of_air else {}
+    return Group(Product(variables | map_times(layout, table), {}, groups), stored.source)
 
 
-def _unit(stored: Group, table: Level1, key: str, path: str) -> str:
-    given, stated, quantity = table.variables[key].unit, stored.unit(path), str(_NUMBERS[key][1])
+def _unit(stored: Group, table: Level1, key: str, path: str, quantity: str) -> str:
+    given, stated = table.variables[key].unit, stored.unit(path)
     what = f"{stored.source}: {path}"
     if np.dtype(stored.product.variables[path].values.dtype).kind not in "fiub":
         raise InputError(f"{what}, which level1.{key} names, does not hold numbers. Name another variable.")

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from instruments.files.conventions import names
 from instruments.files.datasets.netcdf import Group
 from instruments.files.level1.group_times import matching_rows, values_at_main_times, weather_at
+from instruments.files.level1.mapped_air import read_air
 from instruments.files.level1.variables import Spectra, main_spectra, warn_of_unread_variables
 from instruments.files.measurement import AIR_TEMPERATURE, HOUSEKEEPING, BandData, Measurement
 from instruments.setups.schema import MAIN
@@ -33,12 +34,14 @@ def read_measurements(root: Group, rows: slice, band_names: list[str]) -> list[M
     unit = main.group.attrs(main.name).get("brightness_unit")
     spans = {field: main.times_of(*variables)[rows] for field, variables in _SPANS.items()}
     housekeeping = _housekeeping(main, rows)
+    airs = read_air(root, rows, len(times))
     measurements = []
     for row, time in enumerate(times):
         row_bands, problem = _with_one_axis({name: data[row] for name, data in bands.items()})
         stated: dict[str, Any] = {name: float(values[row]) for name, values in circumstances.items()}
         stated |= {field: values[row] for field, values in spans.items()}
         stated["housekeeping"] = {name: float(values[row]) for name, values in housekeeping.items()}
+        stated["air"] = airs[row]
         stated["from_elevation"] = names.ELEVATION.key in main.named
         if views is not None:
             stated[view_key] = np.broadcast_to(views[row, :, 0], len(row_bands[MAIN].y_k))

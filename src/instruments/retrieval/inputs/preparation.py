@@ -99,7 +99,7 @@ def prepare(
     origin = ""
     try:
         screened = screen(measurement, setup, planner.axes)
-        air, origin = atmosphere_for(planner, place, air)
+        air, origin = atmosphere_for(planner, measurement, place, air)
         air = with_usable_wind(air, setup, screened.geometry, uncertainties)
         planned = model_for(planner, screened, air, uncertainties)
         if any(band.drift.largest_hz(band.channels) > planned.drift_reach_hz for band in screened.spectra.values()):
@@ -137,12 +137,14 @@ def prepare(
     return _choose_troposphere(prepared, planner, air) if setup.atmosphere.troposphere_set else prepared
 
 
-def atmosphere_for(planner: Planner, place: Place, given: Atmosphere | None) -> tuple[Atmosphere, str]:
+def atmosphere_for(
+    planner: Planner, measurement: Measurement, place: Place, given: Atmosphere | None
+) -> tuple[Atmosphere, str]:
     """The atmosphere, and a few words on where it came from."""
     source = planner.atmospheres
     _ = source.reference  # a fault in this one is the setup's, so it must not be blamed on the spectrum below
     try:
-        return source.at(place) if given is None else (source.adopt(given), "given")
+        return source.at(place, measurement) if given is None else (source.adopt(given), "given")
     except InputError as error:
         raise Rejected(Outcome.NO_ATMOSPHERE, str(error)) from None
 
