@@ -3,6 +3,7 @@
 import base64
 import collections
 import io
+import os
 import re
 from importlib import resources
 from pathlib import Path
@@ -16,9 +17,12 @@ from matplotlib.figure import Figure
 from instruments.analysis.archive import Archive
 from instruments.analysis.kernels import choose_profile, profiles_of
 from instruments.analysis.screening import Screening
+from instruments.analysis.trends.days import setup_changes
+from instruments.exports.report_findings import describe_gaps, steps_in
 from instruments.files.datasets.product import FORMAT_VERSION
 from instruments.files.output.atomic import check_output, write_text
-from instruments.plots.run import fit_figure, profiles_figure, quality_figure, ripple_names
+from instruments.files.unread import unread_inputs
+from instruments.plots.run import MEASURES, fit_figure, profiles_figure, quality_figure, ripple_names
 from instruments.plots.style import STYLE, formula, to_the_minute
 from instruments.status import DOUBT_MEANINGS, DOUBT_NAMES, STATUS_NAMES, reached_solver
 from rtcore.errors import InputError
@@ -29,10 +33,10 @@ if TYPE_CHECKING:
     import xarray
 
 _WORST_FITS = 5
-_REASONS_SHOWN = 5
+_REASONS_SHOWN, _LINES_SHOWN = 5, 30
 _MOST_CHARACTERS = {"line": 500, "setup": 50_000}
 _NUMBER = re.compile(r"\S*\d\S*")
-_OF_TIME = ("time", "status", "quality", "cost", "noise_level", "outlier_count", "reason")
+_OF_TIME = ("time", "status", "quality", "reason", *MEASURES)
 
 
 class _Count(NamedTuple):
@@ -50,7 +54,7 @@ class _Fit(NamedTuple):
 
 
 def write_report(sources: Any, path: PathLike, *, gas: str | None = None, screening: Screening | None = None) -> None:
-    """Write a page with the time series, the counts by status and quality, the fits' measures, and the worst fits.
+    """Write a page on a run: what is missing, the verdicts, the profiles and their steps, and the worst fits.
 
     Args:
         sources: level-2 files, folders or datasets.
@@ -71,10 +75,14 @@ def write_report(sources: Any, path: PathLike, *, gas: str | None = None, screen
             "a report needs the status and cost of our own level 2, which GEOMS and other programs' files lack. "
             "Give the output of `mesoline retrieve`."
         )
+    usable = run.isel(time=archive.reasons == "")
+    has_profiles = name is not None and usable.sizes["time"] > 0
+    changes = setup_changes(archive)
+    steps = steps_in(usable, str(name), changes) if has_profiles else []
+    marks = {"The setup changes": changes, "A step": [step.time for step in steps]}
     with matplotlib.rc_context(STYLE):
-        has_profiles = name is not None and bool((run.status == 0).any())
         images = {
-            "profiles": _png(profiles_figure(run, str(name))) if has_profiles else None,
+            "profiles": _png(profiles_figure(usable, str(name), marks)) if has_profiles else None,
             "quality": _png(quality_figure(run, name)),
         }
         worst = _worst_fits(archive, run, name)
@@ -85,6 +93,10 @@ def write_report(sources: Any, path: PathLike, *, gas: str | None = None, screen
         count=len(archive),
         copies=archive.attrs["copies"],
         span=_span(archive.times),
+        unread=_first_of([_shorten(reason) for reason in _unread(sources, archive)]),
+        gaps=_first_of(describe_gaps(archive.times)),
+        left_out=archive.attrs["left_out"],
+        steps=steps,
         statuses=_statuses(run),
         doubts=_doubts(run),
         images=images,
@@ -94,6 +106,16 @@ def write_report(sources: Any, path: PathLike, *, gas: str | None = None, screen
         format_version=FORMAT_VERSION,
     )
     write_text(path, page)
+
+
+def _unread(sources: Any, archive: Archive) -> list[str]:
+    given = sources if isinstance(sources, list | tuple) else [sources]
+    folders = [Path(one) for one in given if isinstance(one, str | os.PathLike) and os.path.isdir(one)]
+    return list(dict.fromkeys([*archive.unread, *(reason for folder in folders for reason in unread_inputs(folder))]))
+
+
+def _first_of(lines: list[str]) -> list[str]:
+    return lines[:_LINES_SHOWN] + [f"And {len(lines) - _LINES_SHOWN} more."] * (len(lines) > _LINES_SHOWN)
 
 
 def _shorten(text: object, kind: str = "line") -> str:

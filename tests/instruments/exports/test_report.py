@@ -1,12 +1,14 @@
 """The page on a run, from the stored, simulated level 2."""
 
 import html.parser
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
 
+import decades
 from instruments import InputError, save, write_report
 from instruments.plots.run import quality_figure
 from samples import STORED, hours
@@ -85,3 +87,22 @@ def test_what_is_no_run_is_refused(run, tmp_path):
         write_report(run, tmp_path / "run.nc")
     with pytest.raises(InputError, match="is level 1b, which cannot be used here"):
         write_report(STORED / "level1b.nc", tmp_path / "run.html")
+
+
+def test_a_step_of_twelve_per_cent_in_a_month_is_named_and_a_damaged_file_stops_nothing(tmp_path):
+    times = hours("2021-01-01", 24 * 30)
+    shares = decades.sky(times, noise=0.05) * (1 + 0.12 * decades.after(times, "2021-01-19"))
+    save(decades.level2(times, shares, tropospheric_opacity=0.3), tmp_path / "run/a.nc")
+    (tmp_path / "run/b.nc").write_bytes((tmp_path / "run/a.nc").read_bytes()[:3000])
+    write_report(tmp_path / "run", tmp_path / "run.html")
+    text = Page(tmp_path / "run.html").text
+    assert re.search(r"A step on 2021-01-19: \+1[123] %", text)
+    assert re.search("Files that were not read .*b.nc is damaged", text)
+
+
+def test_the_opacity_and_the_frequency_shift_are_drawn(run):
+    run = run.assign(
+        tropospheric_opacity=("time", np.full(6, 0.3)), freq_shift_x=(("time", "one"), np.full((6, 1), -2e3))
+    )
+    drawn = {axes.get_ylabel(): axes.lines[0].get_ydata()[0] for axes in quality_figure(run, "o3").axes}
+    assert (drawn["Opacity"], drawn["Frequency\nshift (kHz)"]) == (0.3, -2.0)
