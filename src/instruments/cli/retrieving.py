@@ -1,4 +1,4 @@
-"""The commands around one retrieval: `demo`, `simulate`, `retrieve`, `plot` and `setup`."""
+"""The commands around one retrieval: `demo`, `simulate`, `retrieve` and `setup`."""
 
 import importlib
 import sys
@@ -11,7 +11,6 @@ import typer
 from instruments.cli.common import (
     AtmosphereFiles,
     Changes,
-    Gas,
     Level1,
     Output,
     ResultFiles,
@@ -113,6 +112,7 @@ def retrieve(
         bool, typer.Option("--per-input", help="Write one file for each new or changed input; -o is a folder.")
     ] = False,
     spectra: Annotated[bool, typer.Option(help="Keep the measurement and its fit.")] = True,
+    budget: Annotated[bool, typer.Option("--budget", help="Add the error budget, as `errors` gives it.")] = False,
     restart: Annotated[
         bool, typer.Option("--restart", help="Start again, and do not resume or keep earlier work.")
     ] = False,
@@ -146,6 +146,7 @@ def retrieve(
                 end=end,
                 per_input=per_input,
                 spectra=spectra,
+                budget=budget,
                 restart=restart,
                 batching=batching,
                 scheduler=scheduler,
@@ -216,22 +217,6 @@ def _print_shared(level2: Path) -> None:
     if shown:
         print_table(["shared", "value", "error", "from noise", "unit", "from the data"], shown)
     print(f"All {len(rows)} shared values and their correlations are in the variables {SHARED}_*.")
-
-
-@app.command()
-def plot(
-    result: Annotated[Path, typer.Argument(metavar="RESULT.nc", help="Level 2, or any other result.")],
-    output: Output,
-    index: Annotated[int, typer.Option(help="Which spectrum, from 0.")] = 0,
-    gas: Gas = None,
-) -> None:
-    """Draw a result as PNG, PDF or SVG."""
-    from instruments.files.output.atomic import check_output
-    from instruments.plots.dispatch import plot as draw
-
-    check_output(output, [result])
-    draw(result, output, gas=gas, index=index)
-    print(f"Wrote {output}")
 
 
 @app.command("setup")

@@ -234,7 +234,7 @@ class Pipeline:
         return Product(product.variables, attrs | product.attrs)
 
     def _stamp_result(self, product: Product, outputs: Outputs) -> Product:
-        if outputs.budget:
+        if outputs.budget and not outputs.stays_level2:
             return self.stamp(product, "errors", "An error budget")
         return self.stamp(product, "level2", "Profiles retrieved from microwave spectra")
 

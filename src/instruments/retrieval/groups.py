@@ -9,7 +9,12 @@ from instruments.elements.profile import gas_profiles
 from instruments.execution.batches import Batching, run_for_each
 from instruments.files.datasets.product import Product
 from instruments.retrieval.checks.refitting import CheckedGroup, retrieve_and_check
-from instruments.retrieval.estimation.budget import Perturbation, rerun_with_perturbation, retrieve_with_budget
+from instruments.retrieval.estimation.budget import (
+    Perturbation,
+    rerun_with_perturbation,
+    retrieve_with_budget,
+    retrieve_with_budget_and_fits,
+)
 from instruments.retrieval.estimation.diagnostics import retrieve_with_fits, retrieve_without_fits
 from instruments.retrieval.inputs.preparation import Prepared
 from instruments.retrieval.level2.budget import budget_variables
@@ -22,17 +27,19 @@ class Outputs(NamedTuple):
     spectra: bool  # the measurement and its fit
     budget: bool = False
     reruns: bool = False  # which test the budget
+    stays_level2: bool = False  # with a budget too, as the output of a run does
 
 
 def retrieve_group(group: list[Prepared], outputs: Outputs, batching: Batching) -> Product:
     if not outputs.budget:
         retrieve = retrieve_with_fits if outputs.spectra else retrieve_without_fits
         return level2_of(retrieve_and_check(retrieve, group, batching), outputs.spectra)
-    planned, fitted = group[0].planned, retrieve_and_check(retrieve_with_budget, group, batching)
+    retrieve = retrieve_with_budget_and_fits if outputs.spectra else retrieve_with_budget
+    planned, fitted = group[0].planned, retrieve_and_check(retrieve, group, batching)
     pattern_counts = count_patterns_by_source(fitted)
     reruns = _rerun(fitted, sum(pattern_counts.values()), batching) if outputs.reruns else {}
     results = blank_rejected_rows(fitted.results | reruns, group)
-    level2 = level2_of(fitted, spectra=False)
+    level2 = level2_of(fitted, outputs.spectra)
     return Product(level2.variables | budget_variables(planned.model.retrieved, results, pattern_counts), level2.attrs)
 
 

@@ -8,7 +8,8 @@ from typing import Any
 
 from instruments.execution.batches import Batching, batching_for_run
 from instruments.files.conventions.dates import Dates
-from instruments.pipeline import Retrieval
+from instruments.files.unread import note_unread
+from instruments.pipeline import Outputs, Retrieval
 from instruments.runs.cluster import connect_to_cluster
 from instruments.runs.jobs import Finished, Job, RunOptions, run_job, run_overlapped
 from instruments.runs.pieces import jobs_of
@@ -29,6 +30,7 @@ def retrieve_files(
     end: Any = None,
     per_input: bool = False,
     spectra: bool = True,
+    budget: bool = False,
     restart: bool = False,
     batching: Batching | None = None,
     scheduler: str | None = None,
@@ -45,6 +47,7 @@ def retrieve_files(
         per_input: write `NAME_level2.nc` for each input, unless it is there and up to date. If the setup links
             spectra, each input is a record of its own.
         spectra: whether to keep the measurement and its fit.
+        budget: whether to add the variables of `error_budget`. The spectra are still retrieved only once.
         restart: discard an interrupted run, and make even the outputs that are up to date.
         batching: how spectra are split over calls and devices.
         scheduler: the address of a Dask cluster to run on.
@@ -55,10 +58,15 @@ def retrieve_files(
     output = Path(output)
     targets = plan_outputs(paths, output, per_input=per_input, dates=dates, setup=retrieval.setup, report=report)
     if not targets:
+        if per_input and output.is_dir():
+            note_unread(output, report.unread, read=())
         raise _refusal(report)
     if not scheduler:  # whose workers may have other devices
         batching = batching_for_run(sum(target.count for target in targets), batching)
-    options, folder = RunOptions(dates, spectra, batching), parts_folder(output, per_input)
+    options, folder = (
+        RunOptions(dates, Outputs(spectra, budget, stays_level2=True), batching),
+        parts_folder(output, per_input),
+    )
     with contextlib.ExitStack() as stack:
         run = stack.enter_context(
             Run(retrieval, options, folder=folder, per_input=per_input, restart=restart, report=report)
@@ -88,6 +96,8 @@ def retrieve_files(
                     finish(finished)
             else:
                 run_overlapped(retrieval, run.jobs(), options, finish)
+    if per_input and output.is_dir():
+        note_unread(output, report.unread, read={piece.path for target in targets for piece in target.pieces})
     if not report.attempted:
         raise _refusal(report)
     return report

@@ -27,7 +27,7 @@ RecordTask = Callable[[Batch], None] | Conclusion
 @dataclasses.dataclass(frozen=True)
 class RunOptions:
     dates: Dates
-    spectra: bool
+    outputs: Outputs
     batching: Batching
 
 
@@ -89,12 +89,13 @@ class _PreparedJob(NamedTuple):
         if not measurements:
             return cls(Finished(job, report, {}, []), [])
         sightings = [(_sighting(one), one.source) for one in measurements if not np.isnat(one.time)]
-        return cls(Finished(job, report, counts, sightings), list(retrieval.pipeline.prepare(measurements)))
+        chunks = retrieval.pipeline.prepare(measurements, uncertainties=options.outputs.budget)
+        return cls(Finished(job, report, counts, sightings), list(chunks))
 
     def retrieve(self, retrieval: Retrieval, options: RunOptions) -> tuple[Finished, Product | None]:
         if not self.chunks:
             return self.finished, None
-        level2 = retrieval.pipeline.retrieve_separately(self.chunks, Outputs(options.spectra), options.batching)
+        level2 = retrieval.pipeline.retrieve_separately(self.chunks, options.outputs, options.batching)
         self.finished.report.learn(level2)
         return self.finished, level2
 
@@ -116,7 +117,9 @@ def _do_record_task(retrieval: Retrieval, job: Job, task: RecordTask, options: R
         def pairs() -> Pairs:
             return [(measurement, None) for measurement in reading().measurements]
 
-        return retrieval.pipeline.batch(batch_name(piece_keys), pairs, Store(job.stem), options.batching)
+        return retrieval.pipeline.batch(
+            batch_name(piece_keys), pairs, Store(job.stem), options.batching, options.outputs.budget
+        )
 
     if isinstance(task, Survey):
         measurements, counts, report = reading()

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
 
-from instruments.pipeline import Batch, Conclusion, Outputs, Store, Survey, count_surveyed, run_record
+from instruments.pipeline import Batch, Conclusion, Store, Survey, count_surveyed, run_record
 from instruments.runs.jobs import Execute, Finished, Job, batch_name
 from instruments.runs.pieces import Piece, jobs_of
 from instruments.runs.run import OpenOutput, Run
@@ -20,7 +20,7 @@ def retrieve_records(run: Run, execute: Execute, progress: Callable[[int, int], 
     for output in run.open_outputs():
         workers = _JobWorkers(run, output, execute, progress)
         try:
-            keys = run_record(workers, run.retrieval.setup.solver, Outputs(run.options.spectra))
+            keys = run_record(workers, run.retrieval.setup.solver, run.options.outputs)
         except InputError as error:
             run.close(output, keep_parts=len(list(jobs_of(output.target.pieces))) > 1)  # one job is too little to keep
             if not run.per_input:

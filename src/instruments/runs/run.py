@@ -75,7 +75,7 @@ class Run:
         and stored with each output.
         """
         shared = [] if self.per_input else [self.options.dates, self._weather.of_all()]
-        return fingerprint(self.retrieval, [self.options.spectra, *shared])
+        return fingerprint(self.retrieval, [self.options.outputs, *shared])
 
     def retrieve_in_one_job(self, target: OutputPlan, job: Job) -> None:
         """Retrieve and write a run of only one job. There is nothing to resume, so it needs no journal."""

@@ -61,8 +61,6 @@ def experiment(
     if not variations or not 0 < math.prod(shape) <= MAX_VARIATIONS:
         raise InputError(f"an experiment needs a list of values for each key, and 1 to {MAX_VARIATIONS} combinations.")
     grid = [dict(zip(variations, values)) for values in itertools.product(*variations.values())]
-    if spectra and budget:
-        raise InputError("an experiment keeps either the fits or the budget. Run it once for each.")
     setups = [load_setup(retrieval.setup, changes) for changes in grid]  # a mistake shows before any work
     outputs = Outputs(spectra, budget)
     if level1 is None:

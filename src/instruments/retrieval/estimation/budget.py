@@ -9,7 +9,7 @@ from instruments.elements.profile import GasProfile, gas_profiles, profiles_amon
 from instruments.execution.physics import ModelFit
 from instruments.execution.programs import Results
 from instruments.forward.model import ForwardModel, Observation
-from instruments.retrieval.estimation.diagnostics import results_of
+from instruments.retrieval.estimation.diagnostics import fits_of, results_of
 from instruments.retrieval.estimation.problem import Problem, Solution
 from instruments.retrieval.estimation.solve import solve_problem
 from oem.algebra import assign, block_diagonal, select
@@ -43,15 +43,23 @@ class JacobianProducts(NamedTuple):
 
 
 def retrieve_with_budget(model: ForwardModel, observation: Observation) -> Results:
-    """Retrieve one measurement, and add the linear terms of its errors."""
+    return _results_with_budget(solve_problem(Problem(model, observation)))
+
+
+def retrieve_with_budget_and_fits(model: ForwardModel, observation: Observation) -> Results:
     solution = solve_problem(Problem(model, observation))
+    return _results_with_budget(solution) | fits_of(solution)
+
+
+def _results_with_budget(solution: Solution) -> Results:
+    """The results of one measurement, with the linear terms of its errors."""
     problem, prior, errors = solution.problem, solution.problem.prior, solution.posterior()
     of_parameters = _parameter_effects(solution, errors)
     by_ripple = errors.covariance @ ripple_gradients(problem, solution.fit)
     raises = apriori_raises(problem)
     effects = ErrorEffects(of_parameters, raises - errors.averaging_kernel @ raises, by_ripple @ by_ripple.T)
     # Folded parameters count as noise in the retrieval, but the budget lists them by themselves.
-    folded = of_parameters @ of_parameters.T if model.fold_uncertainties else 0.0
+    folded = of_parameters @ of_parameters.T if problem.model.fold_uncertainties else 0.0
     from_others = [
         assign(errors.averaging_kernel[span].copy(), np.s_[:, span], 0.0) @ prior.root for span in prior.spans
     ]
