@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from instruments.analysis.averaging import mean_by_level
 from instruments.plots.curtains import draw_curtain
 from instruments.plots.means import middles_of
-from instruments.plots.panels import Drawing, Panel, draw_band, draw_upright_line, layer_panels
+from instruments.plots.panels import Drawing, Panel, draw_band, draw_upright_line, layer_panels, usual_reach
 from instruments.plots.style import CYCLE, GREEN, GREY, RED
 
 _LEAST_INTERVALS_SHOWN = 5
@@ -30,7 +30,7 @@ def _means(axes: Axes, drawing: Drawing) -> None:
     axes.plot(scale * mean_by_level(drawing.own("xa")), heights, "--", color=GREY, label="A priori")
 
 
-def _difference(axes: Axes, drawing: Drawing) -> None:
+def _difference(axes: Axes, drawing: Drawing) -> float | None:
     scale, symbol = drawing.scale_of_change(drawing.at_levels("mean_reference"))
     keys = "mean_difference", "mean_difference_error", "scatter", "median_difference"
     mean, error, scatter, median = (scale * drawing.at_levels(key) for key in keys)
@@ -41,6 +41,7 @@ def _difference(axes: Axes, drawing: Drawing) -> None:
         axes.plot(median, drawing.heights, "--", color=GREEN, label="Median")
     draw_upright_line(axes)
     axes.set_xlabel(f"Ours − other ({symbol})")
+    return usual_reach(abs(mean) + np.nan_to_num(scatter), symbol)
 
 
 def _statistic(key: str, label: str, axes: Axes, drawing: Drawing) -> None:
@@ -48,7 +49,7 @@ def _statistic(key: str, label: str, axes: Axes, drawing: Drawing) -> None:
     axes.set_xlabel(label)
 
 
-def _subsets(axes: Axes, drawing: Drawing) -> None:
+def _subsets(axes: Axes, drawing: Drawing) -> float | None:
     scale, symbol = drawing.scale_of_change(drawing.at_levels("subset_mean_reference"))
     means, errors = (scale * drawing.at_levels(f"subset_mean_difference{suffix}") for suffix in ("", "_error"))
     # Among several results, the colour tells the result, so the mark must tell the subset.
@@ -58,15 +59,17 @@ def _subsets(axes: Axes, drawing: Drawing) -> None:
         axes.errorbar(mean, drawing.heights, xerr=error, fmt=mark, elinewidth=0.6, **style)
     draw_upright_line(axes)
     axes.set_xlabel(f"Ours − other ({symbol})")
+    return usual_reach(np.fmax.reduce(abs(means) + np.nan_to_num(errors)), symbol)
 
 
-def _drift(axes: Axes, drawing: Drawing) -> None:
+def _drift(axes: Axes, drawing: Drawing) -> float | None:
     scale, symbol = drawing.scale_of_change(drawing.at_levels("mean_reference"))
     drift, margin = (scale * drawing.at_levels(key) for key in ("absolute_drift", "absolute_drift_margin"))
     draw_band(axes, drawing, drift, margin, 0.2, "95 % interval")
     axes.plot(drift, drawing.heights, **drawing.style(None))
     draw_upright_line(axes)
     axes.set_xlabel(f"Drift ({symbol} in ten years)")
+    return usual_reach(abs(drift) + margin, symbol)
 
 
 def _times(drawing: Drawing) -> tuple[np.ndarray, np.timedelta64]:

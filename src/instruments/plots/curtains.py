@@ -14,7 +14,7 @@ _MOST_COLUMNS = 3000  # twice the pixels across
 _DAY = np.timedelta64(24, "h")  # in hours, since half of one "D" rounds to nothing
 _FENCE_QUARTILE_RANGES = 3.0  # Tukey's limit for values that are far out
 _LEAST_FOR_FENCES = 8
-_MOST_LEVELS_OUT = 0.1
+_TIMES_THE_USUAL_LEVEL = 2.0
 
 
 def draw_curtain(
@@ -53,7 +53,7 @@ def draw_curtain(
 def colour_limits(values: Float[np.ndarray, "across level"], centre: float | None) -> Limits:
     """The range of the values, without those that lie far out at their own level.
 
-    About a centre, a few levels may exceed it too: a ratio is wild where the profile nears zero.
+    About a centre, whole levels may exceed it too: a ratio is wild where the profile nears zero.
     """
     ends = []
     for level in values.T:
@@ -67,7 +67,8 @@ def colour_limits(values: Float[np.ndarray, "across level"], centre: float | Non
         return 0.0, 1.0
     if centre is None:
         return float(np.min(ends)), float(np.max(ends))
-    reach = float(np.quantile(abs(np.array(ends) - centre).max(axis=1), 1 - _MOST_LEVELS_OUT)) or 1.0
+    reaches = abs(np.array(ends) - centre).max(axis=1)
+    reach = float(min(reaches.max(), _TIMES_THE_USUAL_LEVEL * np.median(reaches)) or reaches.max() or 1.0)
     return centre - reach, centre + reach
 
 

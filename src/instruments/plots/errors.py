@@ -6,7 +6,7 @@ import itertools
 import numpy as np
 from matplotlib.axes import Axes
 
-from instruments.plots.panels import Drawing, Panel, draw_band
+from instruments.plots.panels import Drawing, Panel, draw_band, draw_upright_line, usual_reach
 from instruments.plots.retrieval import draw_kernels, draw_resolution, draw_response
 from instruments.plots.style import BLUE, CYCLE, GREEN, GREY, RED, formula
 
@@ -46,13 +46,18 @@ def _sources(suffix: str, title: str, axes: Axes, drawing: Drawing) -> None:
     axes.set(title=f"{formula(drawing.name)}: {title}", xlabel=f"Change ({symbol})")
 
 
-def _sizes(curves: Curves, title: str, axes: Axes, drawing: Drawing) -> None:
+def _sizes(curves: Curves, title: str, axes: Axes, drawing: Drawing) -> float | None:
     scale, symbol = _scale(drawing)
-    for suffix, label, colour, mark in curves:
-        if drawing.has(suffix):
-            axes.plot(scale * abs(drawing.own(suffix)), drawing.heights, mark, **drawing.style(label, colour))
+    drawn = [curve for curve in curves if drawing.has(curve[0])]
+    for suffix, label, colour, mark in drawn:
+        axes.plot(scale * abs(drawing.own(suffix)), drawing.heights, mark, **drawing.style(label, colour))
     axes.set(title=title, xlabel=f"Error ({symbol})")
-    axes.axvline(0, color="k", linewidth=0.6)
+    draw_upright_line(axes)
+    return (
+        usual_reach(scale * np.fmax.reduce([abs(drawing.own(suffix)) for suffix, *_ in drawn]), symbol)
+        if drawn
+        else None
+    )
 
 
 def budget_panels(drawing: Drawing) -> dict[str, Panel]:

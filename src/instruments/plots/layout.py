@@ -14,7 +14,8 @@ from instruments.plots.style import add_pressure_axis
 from rtcore.errors import InputError, choose
 
 PanelsOf = Callable[[Drawing], dict[str, Panel]]
-ROW_HEIGHT_IN = 4.0
+_ROW_HEIGHT_IN = 4.0
+_ROOM_FOR_A_LEGEND = 0.25
 _HEIGHTS_IN = {"curtain": 2.6, "line": 1.0}
 
 
@@ -47,20 +48,28 @@ def slots_of(drawings: Sequence[Drawing], panels_of: PanelsOf, names: Sequence[s
 def fill(axes: Axes, slot: Slot, *, names_the_range: bool = True) -> None:
     look = slot.contents[0][1].look
     limits = next((given for name, given in look.limits.items() if name.lower() == slot.name), None)
+    reaches = []
     for panel, drawing in slot.contents:
         if panel.shape == "profile":
             drawing.set_vertical(axes)
             if drawing.label is None:
                 _shade_out_of_range(axes, drawing, "Out of range" if names_the_range else None)
-        panel.draw(axes, dataclasses.replace(drawing, colour_limits=limits) if limits else drawing)
+        reaches.append(panel.draw(axes, dataclasses.replace(drawing, colour_limits=limits) if limits else drawing))
         if panel.shape == "curtain" and drawing.label:
             axes.set_title(drawing.label)
+    if reach := max(filter(None, reaches), default=None):
+        low, high = axes.get_xlim()
+        axes.set_xlim(max(low, -reach), min(high, reach))
     if limits and slot.panel.shape != "curtain":
         (axes.set_xlim if slot.panel.shape == "profile" else axes.set_ylim)(*limits)
     if look.time_limits and slot.panel.shape != "profile":
         axes.set(xlim=[None if np.isnat(time) else time for time in look.time_limits])
     if axes.get_legend_handles_labels()[0] and not axes.get_legend():
-        axes.legend(ncols=1 if slot.panel.shape == "profile" else 4)
+        is_upright = slot.panel.shape == "profile"
+        axes.legend(**({} if is_upright else {"ncols": 4, "loc": "upper left"}))
+        if not is_upright and axes.get_autoscaley_on():  # room for the legend
+            low, high = axes.get_ylim()
+            axes.set_ylim(low, high + _ROOM_FOR_A_LEGEND * (high - low))
 
 
 def _shade_out_of_range(axes: Axes, drawing: Drawing, label: str | None) -> None:
@@ -97,7 +106,7 @@ def _heights_in(wide: list[Slot]) -> list[float]:
 def size_in(slots: list[Slot]) -> tuple[float, float]:
     wide, upright = _parted(slots)
     width_in = max(10.0 * bool(wide), min(1.6 + 2.6 * len(upright), 12.0))
-    return width_in, 0.4 + sum(_heights_in(wide)) + 0.5 * bool(wide) + ROW_HEIGHT_IN * bool(upright)
+    return width_in, 0.4 + sum(_heights_in(wide)) + 0.5 * bool(wide) + _ROW_HEIGHT_IN * bool(upright)
 
 
 def fill_figure(figure: Any, slots: list[Slot]) -> None:
@@ -105,7 +114,7 @@ def fill_figure(figure: Any, slots: list[Slot]) -> None:
     wide, upright = _parted(slots)
     top = bottom = figure
     if wide and upright:
-        top, bottom = figure.subfigures(2, height_ratios=[sum(_heights_in(wide)) + 0.5, ROW_HEIGHT_IN])
+        top, bottom = figure.subfigures(2, height_ratios=[sum(_heights_in(wide)) + 0.5, _ROW_HEIGHT_IN])
     if wide:
         column = top.subplots(len(wide), sharex=True, height_ratios=_heights_in(wide), squeeze=False)[:, 0]
         for axes, slot in zip(column, wide):

@@ -17,6 +17,7 @@ from instruments.plots.style import BLUE, shown_levels
 from rtcore.errors import InputError
 
 Limits = tuple[float, float]
+_TIMES_THE_USUAL_LEVEL = 4.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -129,7 +130,7 @@ class Panel(NamedTuple):
     """A profile stands upright. A curtain has colours for its values, and a line has them on its vertical axis."""
 
     shape: Literal["profile", "curtain", "line"]
-    draw: Callable[[Axes, Drawing], None]
+    draw: Callable[[Axes, Drawing], float | None]  # which may give the largest value that its axis should show
     is_default: bool = True
     size: float = 1.0  # beside others of its shape
 
@@ -156,3 +157,9 @@ def draw_band(axes: Axes, drawing: Drawing, middle: Any, half_width: Any, alpha:
 
 def draw_upright_line(axes: Axes, at: float = 0.0) -> None:
     axes.axvline(at, color="k", linewidth=0.6)
+
+
+def usual_reach(extents: Float[np.ndarray, "*shape"], symbol: str) -> float | None:
+    """How far an axis in per cent should reach. A level where the profile nears zero would otherwise take all of it."""
+    known = abs(extents[np.isfinite(extents)])
+    return _TIMES_THE_USUAL_LEVEL * float(np.median(known)) if symbol == "%" and known.size else None

@@ -10,7 +10,7 @@ from instruments.analysis.averaging import mean_by_level
 from instruments.analysis.layers import LAYER
 from instruments.plots.curtains import draw_curtain
 from instruments.plots.means import middles_of
-from instruments.plots.panels import Drawing, Panel, draw_band, draw_upright_line, layer_panels
+from instruments.plots.panels import Drawing, Panel, draw_band, draw_upright_line, layer_panels, usual_reach
 from instruments.plots.style import CYCLE, GREEN, GREY, RED
 
 _FORMS = ("x", "x_homogenised", "fit")
@@ -76,16 +76,16 @@ def _layer(axes: Axes, drawing: Drawing, layer: int) -> None:
     _in_time(axes, drawing, {form: values[:, layer] for form, values in forms.items()}, symbol)
 
 
-def _scale(axes: Axes, drawing: Drawing, label: str) -> Any:
+def _scale(axes: Axes, drawing: Drawing, label: str) -> tuple[Any, str]:
     scale, symbol = drawing.scale_of_change(drawing.own("mean"))
     draw_upright_line(axes)
     axes.set_xlabel(label.format(symbol))
-    return scale
+    return scale, symbol
 
 
-def _trend(axes: Axes, drawing: Drawing) -> None:
+def _trend(axes: Axes, drawing: Drawing) -> float | None:
     word = "Drift" if drawing.data.attrs["trend_of"] == "differences" else "Trend"
-    scale = _scale(axes, drawing, word + " ({} in ten years)")
+    scale, symbol = _scale(axes, drawing, word + " ({} in ten years)")
     slope = scale * drawing.own("slope")
     draw_band(axes, drawing, slope, scale * drawing.own("slope_margin"), 0.13, "95 % interval")
     draw_band(axes, drawing, slope, scale * drawing.own("slope_error"), 0.25, "One sigma")
@@ -94,24 +94,29 @@ def _trend(axes: Axes, drawing: Drawing) -> None:
     for start, segment, colour in zip(starts[:-1], itertools.count(), itertools.cycle(CYCLE[1:])):
         style = drawing.style(f"From {start}", colour)
         axes.plot(scale * drawing.own("segment_slope")[segment], drawing.heights, "--", **style)
+    slopes = drawing.own("segment_slope" if len(starts) else "slope")
+    return usual_reach(scale * (np.atleast_2d(abs(slopes)).max(axis=0) + drawing.own("slope_margin")), symbol)
 
 
 def _causes(axes: Axes, drawing: Drawing) -> None:
-    scale = _scale(axes, drawing, "Part of it ({} in ten years)")
+    scale, _ = _scale(axes, drawing, "Part of it ({} in ten years)")
     for cause, mark, label, colour in (
         ("apriori", "--", "From the a priori", GREY),
         ("kernels", "-", "From kernels", GREEN),
     ):
         axes.plot(scale * drawing.own(f"slope_from_{cause}"), drawing.heights, mark, **drawing.style(label, colour))
+    usual_error = np.nanmedian(scale * drawing.own("slope_error"))  # a part far under it should look like nothing
+    axes.update_datalim([(sign * usual_error, drawing.heights[0]) for sign in (-1, 1)], updatey=False)
 
 
-def _steps(axes: Axes, drawing: Drawing) -> None:
-    scale = _scale(axes, drawing, "Step ({})")
+def _steps(axes: Axes, drawing: Drawing) -> float | None:
+    scale, symbol = _scale(axes, drawing, "Step ({})")
     dates = drawing.data.step_time.values.astype("datetime64[D]")
     for date, size, error, colour in zip(dates, drawing.own("step"), drawing.own("step_error"), itertools.cycle(CYCLE)):
         axes.errorbar(
             scale * size, drawing.heights, xerr=scale * error, elinewidth=0.6, **drawing.style(str(date), colour)
         )
+    return usual_reach(scale * np.fmax.reduce(abs(drawing.own("step")) + drawing.own("step_error")), symbol)
 
 
 def trend_panels(drawing: Drawing) -> dict[str, Panel]:
