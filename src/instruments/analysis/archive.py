@@ -202,9 +202,9 @@ class Archive:
                 for run in np.split(of_source, np.flatnonzero(is_apart) + 1):
                     first, last = row[run[[0, -1]]].tolist()
                     part = self._read(root, slice(first, last + 1), present)
-                    chosen = row[run] - first
+                    chosen, places = _as_slice(row[run] - first), _as_slice(run)
                     for name, values in self._joiner.align(part, unknown, last + 1 - first).items():
-                        filled[name][run] = _as_kind_of(filled[name], values[chosen])
+                        filled[name][places] = _as_kind_of(filled[name], values[chosen])
         whole.variables |= {name: whole.variables[name]._replace(values=values) for name, values in filled.items()}
         return whole
 
@@ -229,6 +229,11 @@ def _with_time_first(part: Product) -> Product:
             dims = ("time", *(dim for dim in variable.dims if dim != "time"))
             part.variables[name] = variable._replace(dims=dims, values=values)
     return part
+
+
+def _as_slice(rows: Int[np.ndarray, " row"]) -> slice | Int[np.ndarray, " row"]:
+    """A slice, if the rows follow each other. That spares a copy."""
+    return slice(rows[0], rows[-1] + 1) if np.all(np.diff(rows) == 1) else rows
 
 
 def _as_kind_of(target: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -107,6 +107,7 @@ def find_pairs(
     ours = vorticity.add(ours, is_ours=True)
     sieve = _PartnerFilter(ours, criteria)
     theirs = read_chosen_profiles(other, without_mean(name), sieve.kept, _station_deg(ours))
+    _keep_one_grid(theirs)
     others = vorticity.add(Circumstances.of(theirs), is_ours=False)
     is_one_reference = sieve.is_one_reference(others)
     if mean is None:
@@ -137,6 +138,14 @@ def find_pairs(
         other_screened_out=sieve.screened_out,
         pv=(our_means.pv, other_means.pv),
     )
+
+
+def _keep_one_grid(profiles: Product) -> None:
+    """If all profiles have the same pressures, hold those once. That spares a third of their memory."""
+    grids = profiles.variables["pressure_pa"]
+    if len(grids.values) and np.all(grids.values == grids.values[0]):
+        shared = np.broadcast_to(grids.values[0].copy(), grids.values.shape)
+        profiles.variables["pressure_pa"] = grids._replace(values=shared)
 
 
 def _station_deg(ours: Circumstances) -> tuple[float, float]:

@@ -148,13 +148,14 @@ class Group:
         variable = self.product.variables[name]
         index = tuple((selection or {}).get(dim, slice(None)) for dim in variable.dims)
         counts = [len(range(size)[at]) for at, size in zip(index, variable.values.shape) if isinstance(at, slice)]
-        if np.prod(counts, dtype=float) > _MAX_VALUES_AT_ONCE:
+        if math.prod(counts) > _MAX_VALUES_AT_ONCE:
             raise InputError(f"{self.source}: {name} has over {_MAX_VALUES_AT_ONCE} values, the limit. Split the file.")
         try:
             values = variable.values[index or ...]
         except (OSError, RuntimeError) as error:
             raise InputError(f"{self.source} is damaged: {name} cannot be read ({error}). Copy it again.") from None
-        return np.ma.filled(values.astype(float), np.nan) if np.ma.is_masked(values) else np.asarray(values)
+        has_gaps = isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values)
+        return np.ma.filled(values.astype(float), np.nan) if has_gaps else np.asarray(values)
 
     def numbers(self, name: str, selection: Selection | None = None) -> np.ndarray:
         values = self.raw(name, selection)
