@@ -35,6 +35,8 @@ nav:
       - setup.md
       - files.md
       - station.md
+      - Trends: trends.md
+      - figures.md
       - water.md
       - wind.md
       - zeeman.md

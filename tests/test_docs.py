@@ -93,7 +93,9 @@ def test_a_simulated_day_of_counts_gives_the_smoothed_truth(after_tutorial):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES_WITH_EXAMPLES if page.stem != "tutorial"], ids=lambda page: page.stem
+    "page",
+    [page for page in PAGES_WITH_EXAMPLES if page.stem not in ("tutorial", "trends")],
+    ids=lambda page: page.stem,
 )
 @pytest.mark.full
 def test_a_page_s_examples_run(after_tutorial, page):
@@ -234,3 +236,13 @@ def test_the_sweep_and_the_gradient_find_the_same_design(after_tutorial):
     assert np.all(abs(found["by_gradient"] - found["by_sweep"]) < [5, 0.2])  # the steps of the sweep
     assert -found["best"].fun == pytest.approx(found["swept"].max(), abs=0.02)
     assert 15 < found["by_sweep"][0] < 50
+
+
+@pytest.mark.full
+def test_two_instruments_give_a_homogenised_trend(after_tutorial):
+    run_page(DOCS / "trends.md")
+    measured, found, sound = (xr.load_dataset(f"{name}.nc").isel(layer=0) for name in ("measured", "homogenised", "sound"))
+    assert abs(found.step_time.values - np.datetime64("2016-09-01")) < np.timedelta64(15, "D")
+    assert abs(found.layer_trend - sound.layer_trend) < found.layer_trend_error
+    assert abs(sound.layer_trend - 0.03) < 2 * sound.layer_trend_error < abs(measured.layer_trend - 0.03)
+    assert found.layer_step / found.layer_mean == pytest.approx(-0.04, abs=0.01)
