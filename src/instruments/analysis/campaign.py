@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 _AVERAGED = ("x", "xa", "z", "mr", "fwhm", "offset", "in_range", "dof", "error")
 _ROOT_MEAN_SQUARES = ("x", "eo", "es", "error", "error_interference")
-_SQUARED = "squared"
+_SQUARED, _SOURCES_BY_TIME = "squared", "source_by_time"
 
 
 def campaign_means(sources: Any, gas: str | None = None, *, screening: Screening | None = None) -> "xarray.Dataset":
@@ -58,8 +58,9 @@ def describe_campaign(archive: Archive, gas: str | None) -> "xarray.Dataset":
     }
     random_variance = squares.get("eo", unknown)
     if effects := variables.pop(f"{name}_error", None):
-        random_variance = random_variance + np.sum(scatter_of("error") ** 2, axis=0)
-        bias = np.sqrt(np.sum(effects.values**2, axis=0) + squares.get("error_interference", 0.0))
+        is_listed = np.isfinite(effects.values).any(axis=1)  # for any of the profiles that are used
+        random_variance = random_variance + np.sum(scatter_of("error")[is_listed] ** 2, axis=0)
+        bias = np.sqrt(np.sum(effects.values[is_listed] ** 2, axis=0) + squares.get("error_interference", 0.0))
         errors |= {
             "source_bias": (f"source {level}", effects.values, "mean effect of one sigma of each source"),
             "source_precision": (f"source {level}", scatter_of("error"), "standard deviation of that effect"),
@@ -81,8 +82,13 @@ def describe_campaign(archive: Archive, gas: str | None) -> "xarray.Dataset":
 def _parts(archive: Archive, name: str, *, has_fractions: bool) -> Iterator[tuple[Product, np.ndarray]]:
     """Each batch of profiles with all that is to be averaged, in one group."""
     names = {f"{name}_{suffix}" for suffix in (*_AVERAGED, *_ROOT_MEAN_SQUARES, "avkm")}
+    sources = []
+    if _SOURCES_BY_TIME in archive.layout(0).variables:
+        sources = sorted(set(archive.load(slice(None), [_SOURCES_BY_TIME])[_SOURCES_BY_TIME].ravel().tolist()) - {""})
     for batch in archive.batches(len(archive), names):
-        part = archive.load(batch, names)
+        part = archive.load(batch, {*names, _SOURCES_BY_TIME})
+        if sources:
+            _sort_by_source(part, f"{name}_error", sources)
         kernel, apriori = kernel_in_vmr(part.to_xarray(), name), part[f"{name}_xa"]
         dims = " ".join(part.variables[f"{name}_avkm"].dims)
         variables = {
@@ -99,6 +105,17 @@ def _parts(archive: Archive, name: str, *, has_fractions: bool) -> Iterator[tupl
             if one := part.variables.get(f"{name}_{suffix}"):
                 variables[f"{suffix}_{_SQUARED}"] = one._replace(values=np.square(one.values, dtype=float))
         yield Product(variables, {}), np.zeros(len(kernel), int)
+
+
+def _sort_by_source(part: Product, key: str, sources: list[str]) -> None:
+    """Give each source one place, though the periods list different ones. It has no value where it is not listed."""
+    effects = np.full((len(part[key]), len(sources), part[key].shape[-1]), np.nan)
+    listed = part.variables.pop(_SOURCES_BY_TIME).values
+    for place, source in enumerate(sources):
+        rows, listed_at = np.nonzero(listed == source)
+        effects[rows, place] = part[key][rows, listed_at]
+    part.variables[key] = part.variables[key]._replace(values=effects)
+    part.variables["source"] = variable("source", np.array(sources), None, "uncertain parameter")
 
 
 def _without_time(one: Variable) -> Variable:

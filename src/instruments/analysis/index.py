@@ -5,6 +5,7 @@ from collections.abc import Collection
 import numpy as np
 from jaxtyping import Float, Int
 
+from instruments.analysis.layers import LAYER
 from instruments.analysis.screening import FAILED_CALIBRATION, Screening, limited_variables
 from instruments.files.conventions.times import UNKNOWN_TIME
 from instruments.files.datasets.netcdf import Group
@@ -63,7 +64,8 @@ def _best_seen_values(root: Group, count: int) -> Float[np.ndarray, " time"]:
     No series has blanked that one.
     """
     variables = root.product.variables
-    prefixes = sorted(name[:-3] for name in variables if name.endswith("_mr") and f"{name[:-3]}_x" in variables)
+    with_response = (name.removesuffix("_mr") for name in variables if name.endswith("_mr"))
+    prefixes = sorted(prefix for prefix in with_response if f"{prefix}_x" in variables and prefix != LAYER)
     if not prefixes or root.dims(f"{prefixes[0]}_x")[:1] != ("time",):
         return np.full(count, np.nan)
     values = []

@@ -67,6 +67,7 @@ class Series:
         column_pa: ColumnPa | None,
         gas: str | None,
     ) -> None:
+        gas = gas or str(archive.attrs.get("gas", "")) or None  # a series that is read again may name its own
         self._archive, self._min_response, self._column_pa, self._gas = archive, min_response, column_pa, gas
         self._layout = archive.layout(0).to_xarray()
         self._name, self._layers = "", None
@@ -123,6 +124,8 @@ class Series:
 
     def _part(self, rows: slice, names: set[str]) -> Product:
         part = self._archive.load(rows, names | self._sources_of_extras())
+        if self._name:  # those of an earlier series give way
+            part.variables = {key: one for key, one in part.variables.items() if not key.startswith((LAYER, "column"))}
         blanked = [name for name in profiles_of(self._layout) if f"{name}_x" in names]
         if self._column_pa:
             part.variables |= self._column(part.to_xarray(), *self._column_pa)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,14 +10,15 @@ from jaxtyping import Float
 
 from instruments.files.conventions import names
 from instruments.files.conventions.table_times import table_times
-from rtcore.errors import InputError, choose
+from rtcore.errors import InputError, InputWarning, choose
 from rtcore.text.decode import PathLike, read_text
 from rtcore.text.header import has_header
 from rtcore.text.table import Column, TextTable, read_table
 
 _MAX_ROWS, _MAX_PROXIES = 100_000, 30
 _MONTH_ALONE = re.compile(r"\d{4}[-/]\d\d?")
-_KEY = "proxy"
+_NUMBER = re.compile(r"\W?[.,]?\d")
+_PLAUSIBLE = (-98, 998)  # beyond these, a number such as -99.99 stands for a gap
 _GAP_STEPS = 3
 
 
@@ -51,21 +53,34 @@ class Proxies:
 
 
 def read_proxies(path: PathLike, wanted: Sequence[str] = ()) -> Proxies:
-    """Read a table of a time and proxies. Without `wanted`, every other column is a proxy."""
+    """Read a table of a time and proxies. Without `wanted`, every other column of numbers is a proxy."""
     text = read_text(path)
-    any_proxy = Column(_KEY, "", "number", gaps=True, plausible=(-98, 998), is_further=bool)
-    time = next((column for column in names.TIMES if has_header(text, [column, any_proxy])), names.TIME)
-    columns = [column._replace(required=column == time) for column in names.TIMES]
-    if wanted:
-        headers = read_table(path, columns, _MAX_ROWS, text).unread
-        any_proxy = any_proxy._replace(is_further={choose(name, headers, "proxy") for name in wanted}.__contains__)
-    table = read_table(path, [*columns, any_proxy._replace(required=True)], _MAX_ROWS, text)
-    by_name = {table.headers[_KEY]: table.columns[_KEY]} | table.further[_KEY]
-    if len(by_name) > _MAX_PROXIES:
+    any_other = Column("other", "", "text", is_further=bool)
+    time = next((column for column in names.TIMES if has_header(text, [column, any_other])), names.TIME)
+    of_time = [column._replace(required=column == time) for column in names.TIMES]
+
+    def read(headers: Sequence[str], quantity: str) -> TextTable:
+        others = [
+            Column(name, "", quantity, gaps=True, plausible=_PLAUSIBLE, is_further=name.__eq__) for name in headers
+        ]
+        return read_table(path, [*of_time, *others], _MAX_ROWS, text)
+
+    headers = list(dict.fromkeys(read([], "text").unread))
+    chosen = list(dict.fromkeys(choose(name, headers, "proxy") for name in wanted)) or headers
+    if len(chosen) > _MAX_PROXIES:
         raise InputError(
-            f"{path} has {len(by_name)} proxies, and the limit is {_MAX_PROXIES}. Choose some with --proxy."
+            f"{path} has {len(chosen)} proxies, and the limit is {_MAX_PROXIES}. Choose some with --proxy."
         )
-    times, values = table_times(_with_days(table)), np.column_stack(list(by_name.values()))
+    if not wanted:
+        cells = read(headers, "text").columns
+        chosen = [name for name in headers if any(map(_NUMBER.match, cells[name].tolist()))]
+        if others := [name for name in headers if name not in chosen]:
+            message = f"{path}: these columns are not read, since they hold no numbers: {', '.join(others)[:200]}."
+            warnings.warn(message, InputWarning, stacklevel=2)
+    if not chosen:
+        raise InputError(f"{path} has no column of numbers beside its time. Add one for each proxy.")
+    table = read(chosen, "number")
+    times, values = table_times(_with_days(table)), np.column_stack([table.columns[name] for name in chosen])
     table.require(
         ~np.isnat(times) & (len(times) > 1), "a proxy needs several times. Give a date, or a year and a month."
     )
@@ -74,7 +89,7 @@ def read_proxies(path: PathLike, wanted: Sequence[str] = ()) -> Proxies:
     table.rows(order).require(is_new, "this time comes twice. Remove one of the rows.")
     months = times[order].astype("datetime64[M]")
     is_monthly = len(np.unique(months)) == len(months) and np.median(np.diff(months).astype(int)) == 1
-    return Proxies(str(path), list(by_name), months if is_monthly else times[order], values[order])
+    return Proxies(str(path), chosen, months if is_monthly else times[order], values[order])
 
 
 def _with_days(table: TextTable) -> TextTable:

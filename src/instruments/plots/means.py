@@ -10,7 +10,7 @@ from instruments.analysis.averaging import mean_by_level
 from instruments.analysis.intervals import Interval
 from instruments.analysis.layers import LAYER
 from instruments.analysis.means import REFERENCE
-from instruments.plots.curtains import draw_curtain
+from instruments.plots.curtains import colour_limits, draw_curtain
 from instruments.plots.panels import Drawing, Panel, layer_panels
 from instruments.plots.series import COLUMN_LABEL, centre_of
 from instruments.plots.style import RED
@@ -55,11 +55,15 @@ def _shown_form(drawing: Drawing, prefix: str) -> tuple[str, str, float, str, fl
 
 
 def _profiles(prefix: str, axes: Axes, drawing: Drawing) -> None:
-    key, _, scale, label, centre = _shown_form(drawing, prefix)
+    _, _, scale, label, centre = _shown_form(drawing, prefix)
     across, step = _across(drawing, axes)
-    values = scale * _over_all_months(drawing, key)[:, drawing.shown]
-    draw_curtain(axes, drawing, across, values, label, step=step, centre=centre)
-    if f"{REFERENCE}_x" in drawing.data:
+    sides = [drawing.name, REFERENCE] if f"{REFERENCE}_x" in drawing.data else [drawing.name]
+    values = {
+        side: scale * _over_all_months(drawing, _shown_form(drawing, side)[0])[:, drawing.shown] for side in sides
+    }
+    limits = colour_limits(np.hstack(list(values.values())), centre)  # the same for both sides
+    draw_curtain(axes, drawing, across, values[prefix], label, step=step, centre=centre, limits=limits)
+    if len(sides) > 1:
         axes.set_title("The other, as compared" if prefix == REFERENCE else "Ours")
 
 

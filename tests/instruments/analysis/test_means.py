@@ -101,3 +101,22 @@ def test_the_command_writes_each_kind_of_mean(cli, small, small_k, mean):
     extras = [] if mean == "campaign" else ["--layer", "100:10", "--column-bottom-pa", 100]
     assert "means.nc and means.png" in cli("series", "level2.nc", "-o", "means.nc", "--mean", mean, *extras)
     assert cf_errors("means.nc") == []
+
+
+def test_a_series_that_is_read_again_gets_only_its_new_layers_and_is_no_second_measurement(ours):
+    earlier = open_series(ours, layers_pa=[1000, 300], column_pa=(2000, None))
+    again = open_series(earlier, layers_pa=[100])
+    np.testing.assert_allclose(again.layer_x[:, 0], ours.o3_x[:, 3])
+    assert not {"layer_eo", "column"} & set(again)
+    assert open_series([ours, earlier]).sizes["time"] == len(TIMES)
+
+
+def test_a_campaign_does_not_mix_the_sources_of_two_budgets(ours):
+    halves = [
+        ours.isel(time=rows).assign(o3_error=ours.o3_eo.isel(time=rows).expand_dims(source=[source], axis=1))
+        for rows, source in [(slice(100), "pointing"), (slice(100, None), "cold load")]
+    ]
+    found = campaign_means([halves[0], halves[1].assign(o3_error=3 * halves[1].o3_error)])
+    np.testing.assert_allclose(
+        found.o3_source_bias.sel(source=["pointing", "cold load"])[:, 0], [0.01 * MEAN, 0.03 * MEAN]
+    )

@@ -212,3 +212,8 @@ def test_a_wind_has_a_slope_but_no_share():
     np.testing.assert_allclose(found.eastward_wind_slope, 0.1, rtol=0.03)
     assert found.eastward_wind_trend.isnull().all()
     assert "Trend (m/s in ten years)" in [axes.get_xlabel() for axes in plot(found).axes]
+
+
+def test_a_column_of_remarks_is_no_proxy(tmp_path):
+    with pytest.warns(InputWarning, match="no numbers: Remarks"):
+        assert read_proxies(write_csv(tmp_path / "p.csv", time=MONTHS, Remarks="checked", qbo=1.5)).names == ["qbo"]

@@ -25,7 +25,7 @@ from instruments.files.inputs import PROFILE_SUFFIXES, list_files
 from instruments.files.profiles.geoms import open_profiles
 from instruments.files.profiles.level2 import without_mean
 from instruments.files.profiles.quantities import find_quantity
-from instruments.files.profiles.sources import read_chosen_profiles
+from instruments.files.profiles.sources import expand_sources, read_chosen_profiles
 from rtcore.atmosphere import nominal_altitude_m
 from rtcore.errors import InputError, InputWarning
 
@@ -188,8 +188,7 @@ def _of_comparison(pairs: "xarray.Dataset", gas: str | None, min_response: float
 
 def _guessed_gas(sources: Any) -> str:
     """The first of the usual quantities that the first source holds."""
-    first = sources[0] if isinstance(sources, list | tuple) else sources
-    first = list_files([first], PROFILE_SUFFIXES)[0] if isinstance(first, str | os.PathLike) else first
+    first: Any = next(expand_sources(sources, PROFILE_SUFFIXES), [])
     if species := getattr(first, "species", None):
         return str(species)
     errors = []
