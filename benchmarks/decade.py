@@ -47,9 +47,10 @@ def measured(command, folder):
 def main():
     commands = [
         "series level2",
-        "series level2 --mean monthly",
+        "series level2 --mean daily",
         "compare level2 reference.csv",
         "compare level2 level2",
+        "compare level2 level2 --mean daily",
         "trend level2 --find-steps",
         "report level2",
     ]

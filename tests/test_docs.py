@@ -241,7 +241,9 @@ def test_the_sweep_and_the_gradient_find_the_same_design(after_tutorial):
 @pytest.mark.full
 def test_two_instruments_give_a_homogenised_trend(after_tutorial):
     run_page(DOCS / "trends.md")
-    measured, found, sound = (xr.load_dataset(f"{name}.nc").isel(layer=0) for name in ("measured", "homogenised", "sound"))
+    measured, found, sound = (
+        xr.load_dataset(f"{name}.nc").isel(layer=0) for name in ("measured", "homogenised", "sound")
+    )
     assert abs(found.step_time.values - np.datetime64("2016-09-01")) < np.timedelta64(15, "D")
     assert abs(found.layer_trend - sound.layer_trend) < found.layer_trend_error
     assert abs(sound.layer_trend - 0.03) < 2 * sound.layer_trend_error < abs(measured.layer_trend - 0.03)

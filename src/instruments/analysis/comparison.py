@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     import xarray
 
 _DEFAULT_TIME_S, _DEFAULT_DISTANCE_M, _DEFAULT_THETA_K = 12 * 3600.0, 500e3, 2000.0
+_DEFAULT_BAND_DEG = 10.0
 _KEPT = ("x", "xa", "eo", "mr", "in_range", "z")
 _OTHER_ERROR, _OTHER_DRAWS = "reference_error", "reference_draws"  # kept only until the statistics are done
 _OF_THE_ARCHIVE = ("instrument", "simulated", *OF_SCREENING)
@@ -55,7 +56,7 @@ def compare(
     screening: Screening | None = None,
     mean: str | None = None,
     by: str | Sequence[str] = (),
-    band_deg: float = 10.0,
+    band_deg: float = _DEFAULT_BAND_DEG,
     layers_pa: LayersPa = (),
     sight_altitude_m: float | None = None,
     above_top: str = "apriori",
@@ -95,6 +96,10 @@ def compare(
     criteria = _criteria(max_time_s, max_distance_m, box_deg, max_pv_share, interval)
     if (pv or other_pv) and max_pv_share is None:
         _warn("potential vorticity has no effect without a limit on it. Add --max-pv-share.")
+    if pv_theta_k != _DEFAULT_THETA_K and not (pv or other_pv):
+        _warn("--pv-theta-k has no effect without weather data. Add --pv.")
+    if band_deg != _DEFAULT_BAND_DEG and "latitude" not in splits:
+        _warn("--band-deg has no effect without subsets by latitude. Add --by latitude.")
     if above_top != "apriori" and not (smoothing or column_pa):
         _warn("--above-top has no effect without smoothing. Remove it.")
     if interval and "daylight" in splits and interval.longest >= DAILY.longest:

@@ -105,7 +105,8 @@ def find_pairs(
     mean: Interval | None,
 ) -> Pairs:
     ours = vorticity.add(ours, is_ours=True)
-    sieve = _PartnerFilter(ours, criteria)
+    distinct, of_profile = _distinct_in_intervals(ours, archive.times, mean) if mean else (ours, slice(None))
+    sieve = _PartnerFilter(distinct, criteria)
     theirs = read_chosen_profiles(other, without_mean(name), sieve.kept, _station_deg(ours))
     _keep_one_grid(theirs)
     others = vorticity.add(Circumstances.of(theirs), is_ours=False)
@@ -123,8 +124,9 @@ def find_pairs(
         return Pairs(
             ArchiveMeans(archive, _places_in(common, our_numbers)), theirs, rows, sieve.screened_out, (unknown, unknown)
         )
-    is_ours_near, is_other_near = have_partners(ours, others, criteria)
-    our_numbers = np.where(is_ours_near, our_numbers, np.nan)
+    in_intervals = others._replace(time_s=seconds_since_2000(mean.floor(theirs["time"])))
+    is_ours_near, is_other_near = have_partners(distinct, in_intervals, dataclasses.replace(criteria, max_time_s=0.0))
+    our_numbers = np.where(is_ours_near[of_profile], our_numbers, np.nan)
     other_numbers = np.where(is_other_near, mean.numbers(theirs["time"]), np.nan)
     if not (common := np.intersect1d(our_numbers, other_numbers)).size:
         raise InputError(NO_PAIRS)
@@ -138,6 +140,14 @@ def find_pairs(
         other_screened_out=sieve.screened_out,
         pv=(our_means.pv, other_means.pv),
     )
+
+
+def _distinct_in_intervals(ours: Circumstances, times: np.ndarray, mean: Interval) -> tuple[Circumstances, np.ndarray]:
+    """Our places at the start of each interval, and each profile's row among them. A station has one in each."""
+    at_starts = ours._replace(time_s=seconds_since_2000(mean.floor(times)))
+    keys = np.nan_to_num(np.column_stack(at_starts), nan=np.inf)
+    _, first, of_profile = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    return at_starts.rows(first), of_profile.ravel()
 
 
 def _keep_one_grid(profiles: Product) -> None:

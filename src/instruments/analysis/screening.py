@@ -83,6 +83,10 @@ def for_an_archive(screening: Screening) -> Screening:
     return dataclasses.replace(screening, opaque=bool(screening.opaque))
 
 
+def only_times_and_places(screening: Screening) -> Screening:
+    return Screening(start=screening.start, end=screening.end, latitudes_deg=screening.latitudes_deg)
+
+
 def limited_variables(screening: Screening) -> list[str]:
     return [name for key, (name, *_) in _LIMITS.items() if getattr(screening, key) is not None]
 

@@ -67,9 +67,14 @@ def export_gromora(
                 f"{label_of(metadata or {})}: {key} goes into the file's name. Use letters and digits only."
             )
     by_level = _by_level(sources)
+    screening = screening or Screening()
+    if not by_level["level2"] and screening != Screening(start=screening.start, end=screening.end):
+        warnings.warn(
+            "only the dates apply to level 1b, so the other screening has no effect.", InputWarning, stacklevel=2
+        )
     inputs = [source for level in by_level.values() for source in level if isinstance(source, Path)]
     paths = []
-    for level, day, product in _days(by_level, for_an_archive(screening or Screening())):
+    for level, day, product in _days(by_level, for_an_archive(screening)):
         attrs = dict.fromkeys(_ATTRIBUTES, "") | product.attrs | given
         names = [re.sub(r"[^\w-]+", "-", str(attrs[key]))[:60] or "unnamed" for key in _IN_THE_NAME]
         name = f"{names[0]}_{level}_{names[1]}_{day.item():%Y_%m_%d}.nc"

@@ -147,7 +147,7 @@ def test_with_one_output_for_each_input_each_is_a_record_of_its_own(cli, spectra
     assert "Each input is a record of its own" in printed
     assert "hold the same spectrum" in printed
     assert "Files that were up to date: 1" in cli("retrieve", SMALL, "first.nc", "second.nc", *options)
-    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["first_level2.nc", "second_level2.nc"]
+    assert sorted(path.name for path in (tmp_path / "out").glob("[!.]*")) == ["first_level2.nc", "second_level2.nc"]
     retrieval = Retrieval(SMALL, {"retrieve.co.time_correlation_s": DAY_S})
     for name in ("first", "second"):
         assert_close(xr.load_dataset(f"out/{name}_level2.nc").co_x, retrieval.retrieve(f"{name}.nc").co_x, 1e-9)

@@ -122,7 +122,7 @@ def test_doubts_mark_a_result_and_keep_it(small, small_k, y_k):
     assert not level2.status.any()
     assert [Doubt(int(bits)) & doubt for bits, doubt in zip(level2.quality.values, doubts)] == list(doubts)
     assert level2.quality[0] == Doubt.FAR_FROM_PRIOR
-    assert level2.quality.attrs["flag_masks"].tolist() == [1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 1024]
+    assert level2.quality.attrs["flag_masks"].tolist() == [1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048]
 
 
 def test_a_failed_calibration_flag_is_a_doubt(small, small_k):

@@ -36,7 +36,7 @@ def retrieved(monkeypatch, tmp_path):
         sources = result.variables["level1_source"]._replace(values=np.array([one.source for one in measurements]))
         return Product(result.variables | {"level1_source": sources}, stored.attrs)
 
-    monkeypatch.setattr(Pipeline, "prepare", lambda self, measurements: [measurements])
+    monkeypatch.setattr(Pipeline, "prepare", lambda self, measurements, **_: [measurements])
     monkeypatch.setattr(Pipeline, "retrieve_separately", level2)
     monkeypatch.chdir(tmp_path)
     for number in (1, 3, 5):

@@ -17,7 +17,12 @@ from instruments.analysis.kernels import choose_profile, kernel_in_vmr, unit_of
 from instruments.analysis.ranges import mostly_in_range
 from instruments.analysis.regridding import Regridding
 from instruments.analysis.reopening import open_comparison
-from instruments.analysis.screening import Screening, count_reasons, find_reasons, limited_variables
+from instruments.analysis.screening import (
+    Screening,
+    count_reasons,
+    find_reasons,
+    only_times_and_places,
+)
 from instruments.files.conventions.times import as_time
 from instruments.files.datasets.netcdf import is_hdf4, is_netcdf
 from instruments.files.datasets.product import Product
@@ -66,7 +71,7 @@ def read_days(sources: Any, gas: str | None, screening: Screening, min_response:
         return _of_comparison(comparison, gas, min_response)
     if _holds_level2(sources):
         return days_of_archive(Archive(sources, screening, kernels=True), gas, min_response)
-    if limited_variables(screening) or min_response is not None or screening.without_doubts or not screening.doubtful:
+    if screening != only_times_and_places(screening) or min_response is not None:
         raise InputError(
             "these profiles have no opacity, doubts or response to screen them by. Give only dates and latitudes."
         )

@@ -86,8 +86,7 @@ def fit_trend(
         found = search_for_steps(model, days.times, corrected[:, _judged(days)], days.suspects) if find_steps else []
         own_steps = sorted(given + found)
     else:
-        within = Screening(start=screening.start, end=screening.end)
-        other = read_days(reference, days.name, within, None)
+        other = read_days(reference, days.name, Screening(start=screening.start, end=screening.end), None)
         differences = Differences.of(dataclasses.replace(days, values=corrected), other, "reference")
         known = known | _measured_by_reference(days, differences, layers, given, find_steps=find_steps)
         own_steps = []
