@@ -1,10 +1,13 @@
 """A file that is read as the twin of an earlier one gives what the netCDF library gives."""
 
+import collections
+
 import numpy as np
 import pytest
 import xarray as xr
 
-from instruments.files.datasets import netcdf
+from instruments import read_profiles
+from instruments.files.datasets import netcdf, twins
 from instruments.files.datasets.netcdf import open_group
 from samples import STORED, hours
 
@@ -52,3 +55,13 @@ def test_our_level_2_needs_the_netcdf_library_only_once(monkeypatch):
     expected = read(STORED / "level2.nc", one_of_many=True)
     monkeypatch.delattr(netcdf, "_open_with_netcdf")
     xr.testing.assert_identical(read(STORED / "level2.nc", one_of_many=True), expected)
+
+
+def test_so_does_mls(shared, monkeypatch):
+    (path,) = (shared / "formats/mls").iterdir()
+    with monkeypatch.context() as patch:
+        patch.setattr(twins, "_patterns", collections.deque())
+        patch.setattr(twins, "_pattern_of_file", {})
+        expected = read_profiles(path, "CO")
+        patch.delattr(netcdf, "_open_with_netcdf")
+        xr.testing.assert_identical(read_profiles(path, "CO"), expected)

@@ -131,7 +131,8 @@ def _members(group: Any) -> frozenset[bytes]:
 def _dimension(group: Any, name: bytes) -> tuple[bytes, int]:
     scale = h5py.h5d.open(group, name)
     attached_bytes = h5py.h5a.open(scale, _ATTACHED).get_storage_size() if h5py.h5a.exists(scale, _ATTACHED) else 0
-    return _numbers_of(scale, _DIMENSION_NUMBER), attached_bytes
+    is_numbered = h5py.h5a.exists(scale, _DIMENSION_NUMBER)  # it is not in HDF-EOS
+    return _numbers_of(scale, _DIMENSION_NUMBER) if is_numbered else b"", attached_bytes
 
 
 def _numbers_of(dataset: Any, name: bytes) -> bytes:
