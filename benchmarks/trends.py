@@ -15,7 +15,7 @@ from tables import markdown, publish
 
 DAYS = np.arange("2010-01-01", "2020-01-01", dtype="datetime64[D]")
 TREND, STEP, MEAN = 0.02, 0.03, 5e-6
-SERIES_FOR_ERRORS, TRIALS_OF_STEPS = 5000, 1000
+SERIES_FOR_ERRORS, TRIALS_OF_STEPS = 4000, 800
 LEVELS = 10
 
 
@@ -36,6 +36,7 @@ NOISES = {
     "2 % a day, memory 0.95": Noise(daily=0.02, daily_memory=0.95),
     "0.7 % a month, memory 0.5, and 2 % a day": Noise(daily=0.02, monthly=0.007, monthly_memory=0.5),
     "0.7 % a month, memory 0.8, and 4 % a day": Noise(daily=0.04, monthly=0.007, monthly_memory=0.8),
+    "The same with a memory of 0.9": Noise(daily=0.04, monthly=0.007, monthly_memory=0.9),
     "1 % a month, memory 0.7": Noise(monthly=0.01, monthly_memory=0.7),
 }
 

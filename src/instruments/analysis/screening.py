@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from instruments.files.conventions.dates import Dates
-from instruments.status import DOUBT_NAMES, STATUS_NAMES, Doubt, Outcome
+from instruments.status import DOUBT_NAMES, STATUS_NAMES, Doubt, Outcome, doubt_counts, in_words
 from rtcore.errors import InputError, choose
 
 FAILED_CALIBRATION = "failed_calibration"  # a fact beside the variables of level 2
@@ -103,6 +103,11 @@ def count_reasons(reasons: np.ndarray | collections.Counter[str]) -> str:
     """Count the reasons, as in "3 poor fit; 1 opacity above 1.5"."""
     counts = collections.Counter(filter(None, reasons.tolist())) if isinstance(reasons, np.ndarray) else reasons
     return "; ".join(f"{count} {reason}" for reason, count in counts.most_common())
+
+
+def describe_doubts(quality: np.ndarray) -> str:
+    """Count the doubts, as in "3 opaque sky"."""
+    return in_words(doubt_counts(quality)) if np.any(quality > 0) else ""
 
 
 def _tests(screening: Screening, facts: Mapping[str, np.ndarray]) -> Iterator[tuple[str, Bool[np.ndarray, " profile"]]]:

@@ -78,6 +78,7 @@ def compare(
 ) -> None:
     """Compare our profiles with another instrument's."""
     from instruments.analysis.comparison import compare as run_comparison
+    from instruments.analysis.screening import describe_doubts
     from instruments.cli.tables import print_comparison
 
     files = ResultFiles(output, figure, [level2, *other, *filter(None, (pv, other_pv))], ["comparison"])
@@ -106,7 +107,8 @@ def compare(
     print_screening(result.attrs["profiles"], result.attrs)
     if count := result.attrs["other_screened_out"]:
         print(f"{count} of the other's profiles were left out by its screening, or have no values.")
-    print_doubts(result.quality.values if "quality" in result else None, "the paired ones")
+    if "quality" in result:
+        print_doubts(int((result.quality > 0).sum()), describe_doubts(result.quality.values), "the paired ones")
     print_comparison(result)
     files.write(result)
 
@@ -135,6 +137,7 @@ def series(
     from instruments.analysis.archive import Archive
     from instruments.analysis.campaign import describe_campaign
     from instruments.analysis.reopening import open_comparison
+    from instruments.analysis.screening import describe_doubts
     from instruments.analysis.series import Series
     from instruments.cli.tables import print_campaign
     from instruments.files.datasets.product import KINDS_OF_MEANS
@@ -158,7 +161,7 @@ def series(
     archive = Archive(level2, screening, kernels=has_extras or mean == "campaign", budgets_first=mean == "campaign")
     check_output(output, archive.files)  # a folder of series is made of its own kind
     print_screening(len(archive), archive.attrs)
-    print_doubts(archive.quality, "them")
+    print_doubts(int((archive.quality > 0).sum()), describe_doubts(archive.quality))
     joined = Series(archive, min_response=min_response, layers_pa=layers_pa, column_pa=column_pa, gas=gas)
     if mean == "campaign":
         campaign = describe_campaign(archive, gas)
@@ -229,5 +232,6 @@ def trend(
         screening=screening,
     )
     print_screening(result.attrs["profiles"], result.attrs)
+    print_doubts(result.attrs.get("doubtful", 0), result.attrs.get("doubts", ""))
     print_trend(result, has_searched=find_steps)
     files.write(result)

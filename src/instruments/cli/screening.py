@@ -75,9 +75,6 @@ def print_screening(count: int, attrs: Mapping[str, Any]) -> None:
         print(f"{attrs['copies']} more were copies, and are counted once.")
 
 
-def print_doubts(quality: Any, whom: str) -> None:
-    from instruments.status import doubt_counts, in_words
-
-    if quality is not None and (count := int((quality > 0).sum())):
-        doubts = in_words(doubt_counts(quality))
+def print_doubts(count: int, doubts: str, whom: str = "them") -> None:
+    if doubts:
         print(f"Doubts about {count} of {whom}: {doubts}. See --without-doubt and --no-doubtful.")

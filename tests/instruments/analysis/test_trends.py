@@ -217,3 +217,12 @@ def test_a_wind_has_a_slope_but_no_share():
 def test_a_column_of_remarks_is_no_proxy(tmp_path):
     with pytest.warns(InputWarning, match="no numbers: Remarks"):
         assert read_proxies(write_csv(tmp_path / "p.csv", time=MONTHS, Remarks="checked", qbo=1.5)).names == ["qbo"]
+
+
+def test_a_step_in_a_gap_has_the_gap_s_error_and_a_level_without_a_reference_has_no_trend():
+    times = DAYS[(np.datetime64("2015-03-01") > DAYS) | (np.datetime64("2015-06-29") < DAYS)]
+    ours = level2(times, sky(times, noise=0.01) + 0.05 * after(times, "2015-03-10"), quality=2048 * (times == times[0]))
+    found = fit_trend(ours, find_steps=True, reference=level2(times, sky(times) * np.array([1, 1, 1, np.nan])))
+    assert float(found.step_time_error[0]) / 86400 == pytest.approx(120 / np.sqrt(12), rel=0.05)
+    assert found.o3_trend.isnull().values.tolist() == [False, False, False, True]
+    assert found.doubts == "1 opaque sky"

@@ -20,6 +20,7 @@ from instruments.analysis.reopening import open_comparison
 from instruments.analysis.screening import (
     Screening,
     count_reasons,
+    describe_doubts,
     find_reasons,
     only_times_and_places,
 )
@@ -141,7 +142,7 @@ def days_of_archive(archive: Archive, gas: str | None, min_response: float | Non
         times=daily["time"],
         values=_blanked(daily, name, min_response),
         attrs={key: archive.attrs[key] for key in _OF_THE_INPUT if key in archive.attrs}
-        | {"profiles": np.int32(len(archive))},
+        | {"profiles": np.int32(len(archive)), "doubts": describe_doubts(archive.quality)},
         parts=_parts(daily.to_xarray(), name) if has_kernels else {},
         suspects=setup_changes(archive),
     )

@@ -23,7 +23,7 @@ FALSE_ALARMS = 0.03  # the share of clean series that may get a step from the se
 _FALSE_ALARMS_OF_SUSPECTS = 0.01
 LEAST_INTERVALS = 3  # on each side of a step; fewer could be outliers
 _MOST_STEPS, _MOST_LAYERS = 10, 6
-_SUSPECT_WITHIN = 6.0  # of the best date, in twice the log likelihood
+_SUSPECT_SHARE, _SUSPECT_WITHIN = 0.95, 6.0  # a suspect needs that share of the best date's evidence, less that much
 _WINDOW_INTERVALS, _LEAST_DAYS_IN_WINDOW = 2, 20
 _ROUNDING = 1e-9  # a smaller residual, as a share of the values, is no noise
 _AT_AN_END = "end"  # the origin of a step that is only warned of
@@ -140,37 +140,48 @@ def _clearest(model: Model, channels: list[_Channel], suspects: Sequence[np.date
     best = min(scans, key=lambda scan: (scan.chance(scan.evidence.max()), -scan.evidence.max()))
     evidence = float(best.evidence.max())
     dates = np.array(sorted(suspects), "datetime64[ms]")
-    at_suspects = [
-        Step(date, "setup", np.sqrt(at_date), len(scan.dates) * scan.chance(at_date, is_searched=False), 0.0)
-        for searched in scans
-        if (scan := _scan(model, searched.channel, dates[_is_inside(model, searched.channel.times, dates)]))
-        for date, at_date in zip(scan.dates, scan.evidence)
-        if at_date >= max(searched.evidence.max(), evidence) * 0.95 - _SUSPECT_WITHIN
-    ]
-    if likely := [step for step in at_suspects if step.false_alarm < _FALSE_ALARMS_OF_SUSPECTS]:
+    if likely := [step for scan in scans for step in _at_suspects(model, scan, dates, evidence)]:
         return max(likely, key=lambda step: step.sigmas)
     if (chance := best.chance(evidence)) >= FALSE_ALARMS:
         return None
-    date, error_days = _median_date(best.dates, best.evidence / 2)
+    date, error_days = _median_date(best.channel.times, best.dates, best.evidence / 2)
     if not _is_inside(model, best.channel.times, np.array([date]))[0]:
         return Step(date, _AT_AN_END)
     date, error_days = _to_the_day(model, best.channel, date, error_days)
     return Step(date, "found", np.sqrt(evidence), chance, error_days)
 
 
-def _median_date(dates: np.ndarray, log_likelihoods: Float[np.ndarray, " date"]) -> tuple[np.datetime64, float]:
-    """The median of a step's date, and its standard deviation in days."""
+def _at_suspects(model: Model, searched: _Scan, dates: np.ndarray, best_evidence: float) -> list[Step]:
+    """The suspected dates that have a clear step, and that explain the series nearly as well as any other date."""
+    scan = _scan(model, searched.channel, dates[_is_inside(model, searched.channel.times, dates)])
+    if not scan:
+        return []
+    least_evidence = _SUSPECT_SHARE * max(searched.evidence.max(), best_evidence) - _SUSPECT_WITHIN
+    steps = [
+        Step(date, "setup", np.sqrt(evidence), len(scan.dates) * scan.chance(evidence, is_searched=False), 0.0)
+        for date, evidence in zip(scan.dates, scan.evidence)
+        if evidence >= least_evidence
+    ]
+    return [step for step in steps if step.false_alarm < _FALSE_ALARMS_OF_SUSPECTS]
+
+
+def _median_date(
+    times: np.ndarray, dates: np.ndarray, log_likelihoods: Float[np.ndarray, " date"]
+) -> tuple[np.datetime64, float]:
+    """The median of a step's date, and its standard deviation in days. It may lie anywhere in a gap of the `times`."""
     weights = scipy.special.softmax(log_likelihoods)
     median = dates[np.searchsorted(np.cumsum(weights), 0.5)]
     spacing_days = np.median(np.diff(dates) / _DAY) if len(dates) > 1 else 0.0
-    return median, float(np.sqrt(weights @ ((dates - median) / _DAY) ** 2 + spacing_days**2 / 12))
+    gaps_days = np.diff(times)[np.searchsorted(times, dates) - 1] / _DAY
+    variances = ((dates - median) / _DAY) ** 2 + np.maximum(spacing_days, gaps_days) ** 2 / 12
+    return median, float(np.sqrt(weights @ variances))
 
 
 def _to_the_day(model: Model, channel: _Channel, date: np.datetime64, error_days: float) -> tuple[np.datetime64, float]:
     """Date a step by the single days around it, if there are enough. Its size stays that of the whole series."""
     reach = _WINDOW_INTERVALS * model.interval.longest
     is_near = abs(channel.times - date) <= reach
-    is_sure = error_days * 2 <= reach / _DAY
+    is_sure = 2 * error_days <= reach / _DAY
     if model.interval == DAILY or is_near.sum() < _LEAST_DAYS_IN_WINDOW or not is_sure:
         return date, error_days
     stepped = model.with_steps([date])
@@ -180,4 +191,4 @@ def _to_the_day(model: Model, channel: _Channel, date: np.datetime64, error_days
     dates = _dates_between(times, np.arange(1, len(times)))
     residuals = with_the_step - size * step_terms(times, dates)
     solutions = Solutions.of(Bins.of(times, DAILY).sampling, np.ones((len(times), 1)), residuals)
-    return _median_date(dates, scipy.special.logsumexp(solutions.log_likelihoods(solutions.squares()), axis=0))
+    return _median_date(times, dates, scipy.special.logsumexp(solutions.log_likelihoods(solutions.squares()), axis=0))

@@ -28,7 +28,8 @@ def trend_product(days: Days, layers: Layers, model: Model, own_steps: list[Step
     if np.isnan(fit.coefficients[model.of_slopes]).all():
         raise InputError("no level has enough values for the trend's terms. Give a longer series, or fewer terms.")
     from_known = fit.of_companions[len(causes) :] * known.errors[:, None]
-    fit = fit._replace(errors=np.sqrt(fit.errors**2 + np.sum(from_known**2, axis=0)))
+    errors = np.sqrt(fit.errors**2 + np.sum(from_known**2, axis=0))  # NaN at a level where a step has no size
+    fit = fit._replace(coefficients=np.where(np.isnan(errors), np.nan, fit.coefficients), errors=errors)
 
     fitted = KnownSteps(own_steps, fit.coefficients[model.of_steps], fit.errors[model.of_steps])
     homogenised = fitted._replace(sizes=np.nan_to_num(fitted.sizes)).removed_from(times, corrected)
