@@ -1,6 +1,7 @@
 """Simulated level 2 over many years, without any retrieval."""
 
 import numpy as np
+import scipy.linalg
 import scipy.signal
 import xarray as xr
 
@@ -45,3 +46,9 @@ def level2(times, shares, *, apriori=1.0, response=1.0, **per_time):
     per_time = {"status": 0, "quality": 0, "cost": 1.0, "lat": 47.0, "lon": 0.0} | per_time
     variables |= {name: ("time", np.array(np.broadcast_to(values, len(times)))) for name, values in per_time.items()}
     return xr.Dataset(variables, {"time": times, "o3_p": ("o3_p", pressure_pa, {"units": "Pa"})})
+
+
+def with_one_noise(profiles):
+    """A record whose profiles all have the same noise. It is independent between the four levels."""
+    draws = 0.01 * MEAN * scipy.linalg.hadamard(4) * np.ones((profiles.sizes["time"], 1, 1))
+    return profiles.assign(o3_eo_draws=(("time", "draw", "o3_p"), draws))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from decades import MEAN, PRESSURE_PA, days, level2, sky
+from decades import MEAN, PRESSURE_PA, days, level2, sky, with_one_noise
 from instruments import InputError, InputWarning, compare, save
 from instruments.atmospheres.places import along_the_view, distance_m
 from instruments.atmospheres.vorticity import vorticity_from_weather
@@ -74,9 +74,18 @@ def test_means_before_pairing_use_all_profiles_nearby_and_the_mean_kernel():
 
 
 def test_noise_that_a_record_shares_does_not_average_out_before_pairing():
-    draws = np.random.default_rng(0).standard_normal((1, 16, 4)) * np.ones((len(HOURS), 1, 1))
-    record = level2(HOURS, ONES).assign(o3_eo_draws=(("time", "draw", "o3_p"), draws))
-    np.testing.assert_allclose(compare(record, level2(HOURS, ONES), mean="daily").o3_eo, 0.01 * MEAN)
+    single = level2(HOURS, ONES)
+    record = with_one_noise(single)
+    np.testing.assert_allclose(compare(record, single, mean="daily").o3_eo, 0.01 * MEAN)
+    for sides in (record, single), (single, record):
+        found = compare(*sides, mean="daily", layers_pa=[(3000, 1000)])
+        np.testing.assert_allclose(found.mean_difference_error, 0.01 * MEAN, rtol=1e-5)
+        np.testing.assert_allclose(found.layer_mean_difference_error, 0.01 * MEAN / np.sqrt(2), rtol=1e-5)
+
+
+def test_each_mean_is_compared_with_a_profile_that_has_no_time():
+    found = compare(level2(HOURS, 1.2 * ONES), level2(HOURS[:1], ONES[:1]).drop_vars("time"), mean="daily")
+    np.testing.assert_allclose(found.o3_x - found.reference, np.full((6, 4), 0.2 * MEAN))
 
 
 def test_the_coincidence_lies_on_the_line_of_sight():

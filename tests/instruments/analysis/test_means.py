@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from decades import MEAN, days, level2, sky
+from decades import MEAN, days, level2, sky, with_one_noise
 from instruments import (
     InputError,
     Retrieval,
@@ -120,3 +120,11 @@ def test_a_campaign_does_not_mix_the_sources_of_two_budgets(ours):
     np.testing.assert_allclose(
         found.o3_source_bias.sel(source=["pointing", "cold load"])[:, 0], [0.01 * MEAN, 0.03 * MEAN]
     )
+
+
+def test_noise_that_a_record_shares_stays_in_the_means_of_its_layers_and_column():
+    record = with_one_noise(level2(TIMES[:24], np.ones((24, 4))))
+    series = open_series(record, layers_pa=[(3000, 1000)], column_pa=(3000, None))
+    daily = time_means(series, "daily")
+    np.testing.assert_allclose(daily.layer_standard_error[0], series.layer_eo[0])
+    np.testing.assert_allclose(daily.column_standard_error[0], series.column_noise[0])

@@ -226,3 +226,14 @@ def test_a_step_in_a_gap_has_the_gap_s_error_and_a_level_without_a_reference_has
     assert float(found.step_time_error[0]) / 86400 == pytest.approx(120 / np.sqrt(12), rel=0.05)
     assert found.o3_trend.isnull().values.tolist() == [False, False, False, True]
     assert found.doubts == "1 opaque sky"
+
+
+def test_many_profiles_a_day_on_ever_new_levels_are_averaged_on_one_grid():
+    times = DAYS[:12].repeat(150) + np.arange(12 * 150) % 150 * np.timedelta64(1, "m")
+    pressure_pa = np.array([3000.0, 1000, 300]) * np.random.default_rng(0).uniform(0.9, 1.1, (len(times), 1))
+    vmr = MEAN * (1 + 0.5 * (decades_since_2015(times) + 0.5)) * np.log(pressure_pa) / 7
+    by_level = {"vmr": (("time", "level"), vmr), "pressure_pa": (("time", "level"), pressure_pa)}
+    satellite = xr.Dataset(by_level | {"lat": ("time", np.resize([0.0, 50.0], len(times)))}, {"time": times})
+    with pytest.warns(InputWarning, match="from 0 to 50° N"):
+        found = fit_trend(satellite, seasons=0).sel(o3_p=1000.0, method="nearest")
+    np.testing.assert_allclose(found.o3_slope, 0.5 * MEAN * np.log(1000) / 7, rtol=1e-4)
