@@ -11,6 +11,8 @@ if TYPE_CHECKING:
 
 
 def print_comparison(result: "xarray.Dataset") -> None:
+    import numpy as np
+
     from instruments.analysis.ranges import mostly_in_range
     from instruments.analysis.units import shown_unit
 
@@ -21,7 +23,7 @@ def print_comparison(result: "xarray.Dataset") -> None:
     pairs = f"pairs of {result.attrs['interval']} means" if "interval" in result.attrs else "coincidences"
     where = "in range" if min_response is None else f"at a response of at least {min_response:g}"
     print(f"{result.sizes['time']} {pairs}. Ours minus the other's, in {unit.symbol}, {where}:")
-    shown = result.isel({f"{name}_p": is_shown.values})
+    shown = result.drop_dims("time").isel({f"{name}_p": is_shown.values})
     columns = {
         "Pa": [f"{pressure_pa:.4g}" for pressure_pa in shown[f"{name}_p"].values],
         "pairs": list(map(str, shown["count"].values)),
@@ -32,8 +34,9 @@ def print_comparison(result: "xarray.Dataset") -> None:
         "correlation": shown.correlation.values,
         "slope": shown.slope.values,
     }
-    if "kernel_coverage" in shown:
-        columns["kernel covered, %"] = 100 * shown.kernel_coverage.where(shown.used == 1).mean("time").values
+    if "kernel_coverage" in result:
+        covered = np.sum(result.kernel_coverage.values, axis=0, where=result.used.values == 1, dtype=float)
+        columns["kernel covered, %"] = 100 * covered[is_shown.values] / shown["count"].values
     if "drift" in shown:
         of_drift = _change_in_ten_years(shown, unit, "drift", "absolute_drift")
         columns |= {f"drift, {of_drift.unit}": of_drift.of(""), "± (95 %)": of_drift.of("_margin")}
