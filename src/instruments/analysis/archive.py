@@ -16,7 +16,7 @@ from instruments.files.conventions.dates import Dates
 from instruments.files.datasets.joining import Joiner
 from instruments.files.datasets.netcdf import Group
 from instruments.files.datasets.product import MADE_FROM, Product, Variable, require_kind, stamp
-from instruments.files.inputs import GEOMS_SUFFIXES, MADE_OF_LEVEL2, NETCDF_SUFFIXES
+from instruments.files.inputs import GEOMS_SUFFIXES, MADE_OF_LEVEL2, NETCDF_SUFFIXES, as_list
 from instruments.files.profiles.geoms import grid_of_geoms_files, open_profiles
 from instruments.files.profiles.level2 import SHARED, has_verdict
 from instruments.files.profiles.sources import expand_sources
@@ -91,8 +91,7 @@ class Archive:
         return [source for source in self._sources if isinstance(source, Path)]
 
     def _read_facts(self, sources: Any, expanded: list[Any], skips_unread: bool) -> Facts:
-        listed = sources if isinstance(sources, list | tuple) else [sources]
-        named = {Path(source) for source in listed if isinstance(source, str | os.PathLike)}
+        named = {Path(source) for source in as_list(sources) if isinstance(source, str | os.PathLike)}
         parts: list[Facts] = []
         of_later_steps: list[Facts] = []  # their copies give way: a series has blanked levels
         for source in expanded:

@@ -10,6 +10,7 @@ from jaxtyping import Int
 from instruments.analysis.archive import Archive
 from instruments.analysis.intervals import DAILY
 from instruments.analysis.regridding import Regridding
+from instruments.analysis.statistics import draws_of_size, rms_of_draws
 from instruments.files.datasets.product import Product, Variable
 from instruments.files.profiles.level2 import NOISE_DRAWS
 from instruments.files.profiles.sources import ERROR_DRAWS
@@ -84,10 +85,6 @@ def _draws_of(name: str) -> str | None:
     return f"{name.removesuffix('eo')}{NOISE_DRAWS}" if name.endswith("_eo") else None
 
 
-def _rms(draws: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.mean(np.square(draws, dtype=float), axis=1))
-
-
 def _summands(part: Product) -> dict[str, np.ndarray]:
     """The variables in forms that can be added up."""
     summands = {name: one.values for name, one in part.variables.items() if _is_averaged(one)}
@@ -99,8 +96,7 @@ def _summands(part: Product) -> dict[str, np.ndarray]:
         elif draws := _draws_of(name):
             summands[name] = values**2
             if draws in summands:
-                with np.errstate(invalid="ignore", divide="ignore"):  # the few draws set only the correlations
-                    summands[draws] = summands[draws] * (values / _rms(summands[draws]))[:, None]
+                summands[draws] = draws_of_size(values, summands[draws])
     return summands
 
 
@@ -119,7 +115,7 @@ def _restored(means: dict[str, np.ndarray], counts: dict[str, np.ndarray]) -> di
         elif _draws_of(name):
             means[name] = np.sqrt(values / counts[name])
     for name in [name for name in means if _draws_of(name) in means]:  # noise that is shared does not average out
-        growth = np.fmax(_rms(means[str(_draws_of(name))]) / means[name], 1.0)
+        growth = np.fmax(rms_of_draws(means[str(_draws_of(name))]) / means[name], 1.0)
         means[name] = growth * means[name]
         if (covariance := name.removesuffix("_eo") + _COVARIANCE) in means:
             means[covariance] *= growth[:, :, None] * growth[:, None, :]

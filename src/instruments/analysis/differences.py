@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from instruments.analysis.averaging import daily_means
 from instruments.analysis.layers import Layers
-from instruments.analysis.statistics import CorrelatedNoise, difference_statistics
+from instruments.analysis.statistics import CorrelatedNoise, difference_statistics, draws_of_size, rms_of_draws
 from instruments.analysis.trends.model import Bins, Model
 from instruments.files.datasets.product import Variable, variable
 
@@ -26,10 +26,8 @@ class Paired(NamedTuple):
         """A pair is used in a layer if all its levels are."""
         noises = []
         for noise in self.noises:
-            with np.errstate(invalid="ignore", divide="ignore"):
-                sizes = noise.error / np.sqrt(np.mean(np.square(noise.draws), axis=1))
-            draws = layers.apply(noise.draws * sizes[:, None])
-            rms = np.sqrt(np.mean(draws**2, axis=1))
+            draws = layers.apply(draws_of_size(*noise))
+            rms = rms_of_draws(draws)
             noises.append(CorrelatedNoise(np.where(np.isfinite(rms), rms, layers.apply(noise.error)), draws))
         used = np.isfinite(layers.apply(np.where(self.used, 1.0, np.nan)))
         return Paired(

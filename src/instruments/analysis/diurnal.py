@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
-from instruments.analysis.intervals import Interval
+from instruments.analysis.intervals import Interval, times_of
 from instruments.analysis.kernels import unit_of
 from instruments.analysis.layers import LAYER
-from instruments.analysis.means import REFERENCE, anomaly_of, chosen_profile, grouped_means, starts_of, times_of
+from instruments.analysis.means import REFERENCE, anomaly_of, chosen_profile, grouped_means, starts_of
 from instruments.atmospheres.places import local_solar_time_h
 from rtcore.errors import InputError
 

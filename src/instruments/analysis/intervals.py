@@ -1,11 +1,12 @@
 """Equal intervals of the calendar, in UTC: some hours or days, a week, a month or a year."""
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
+from instruments.files.conventions.times import UNKNOWN_TIME
 from rtcore.errors import InputError, choose
 
 _FIRST_MONDAY_H = 96  # after the start of 1970
@@ -52,3 +53,10 @@ DAILY = Interval("daily", 24, "h")
 WEEKLY = Interval("weekly", 7 * 24, "h", _FIRST_MONDAY_H)
 MONTHLY = Interval("monthly", 1, "M")
 _NAMED = {one.name: one for one in (Interval("hourly", 1, "h"), DAILY, WEEKLY, MONTHLY, Interval("yearly", 12, "M"))}
+
+
+def times_of(profiles: Any) -> np.ndarray:
+    """The times in a dataset or a product. If it states none, they are unknown."""
+    return (
+        np.asarray(profiles["time"]) if "time" in profiles.variables else np.full(profiles.sizes["time"], UNKNOWN_TIME)
+    )

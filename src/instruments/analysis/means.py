@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from instruments.analysis.archive import OF_SCREENING
 from instruments.analysis.averaging import Groups
-from instruments.analysis.intervals import MONTHLY, Interval
+from instruments.analysis.intervals import MONTHLY, Interval, times_of
 from instruments.analysis.kernels import choose_profile, unit_of
 from instruments.analysis.layers import LAYER
 from instruments.analysis.seasons import usual_values
@@ -105,12 +105,6 @@ def grouped_means(
     kept = {key: series.attrs[key] for key in of_series if key in series.attrs}
     coordinates = {key: (key, values, _KEY_ATTRS[key]) for key, values in zip(keys, labels)}
     return xarray.Dataset(variables, coordinates | {f"{name}_p": series[f"{name}_p"]}, stamp(kind, title) | kept)
-
-
-def times_of(series: "xarray.Dataset") -> np.ndarray:
-    return (
-        series.time.values if "time" in series.variables else np.full(series.sizes["time"], np.datetime64("NaT", "ns"))
-    )
 
 
 def starts_of(series: "xarray.Dataset", interval: Interval) -> np.ndarray:

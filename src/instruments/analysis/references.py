@@ -11,7 +11,7 @@ from jaxtyping import Float
 from instruments.analysis.columns import column_weights_per_m2
 from instruments.analysis.kernels import known_kernel, smooth, unit_of
 from instruments.analysis.regridding import Regridding, continued
-from instruments.analysis.statistics import CorrelatedNoise
+from instruments.analysis.statistics import CorrelatedNoise, draws_of_size, rms_of_draws
 from instruments.files.datasets.product import Product
 from instruments.files.profiles.sources import ERROR_DRAWS
 from rtcore.errors import InputWarning
@@ -90,14 +90,13 @@ class References:
         """The noise of the profiles as compared, if they come from a record."""
         if ERROR_DRAWS not in self._theirs.variables:
             return None
-        error, draws = self._theirs["error"], self._theirs[ERROR_DRAWS].astype(float)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            draws *= (error / np.sqrt(np.mean(draws**2, axis=1)))[:, None]  # the few draws set only the correlations
+        error = self._theirs["error"]
+        draws = draws_of_size(error, self._theirs[ERROR_DRAWS])
         # A level without noise has draws of zero, and one without draws adds no shared noise.
         changes = (self._grid.apply(np.where(np.isfinite(draw), draw, 0.0)) for draw in draws.swapaxes(0, 1))
         seen = np.stack(list(map(self._effect, changes)), axis=1)
         is_linked = np.isfinite(draws).any(axis=(1, 2))[:, None]
-        seen_error = np.where(is_linked, np.sqrt(np.mean(seen**2, axis=1)), self._grid.apply(error))
+        seen_error = np.where(is_linked, rms_of_draws(seen), self._grid.apply(error))
         return CorrelatedNoise(seen_error, np.where(is_linked[..., None], seen, np.nan).astype("f4"))
 
     def column(self, bottom_pa: float, top_pa: float | None) -> tuple[Float[np.ndarray, " pair"], ...]:

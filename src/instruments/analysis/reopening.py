@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from instruments.analysis.intervals import times_of
 from instruments.analysis.screening import Screening, count_reasons, find_reasons, limited_variables
 from instruments.files.datasets.netcdf import open_group
-from instruments.files.inputs import kind_of
+from instruments.files.inputs import as_list, kind_of
 from rtcore.errors import InputError
 
 if TYPE_CHECKING:
@@ -16,13 +17,8 @@ if TYPE_CHECKING:
 
 def open_comparison(sources: Any, screening: Screening) -> "xarray.Dataset | None":
     """If the input is one comparison, give its pairs that pass the screening."""
-    given = sources if isinstance(sources, list | tuple) else [sources]
-    is_path = [isinstance(one, str | os.PathLike) for one in given]
-    kinds = [
-        kind_of(one) if path and os.path.isfile(one) else getattr(one, "mesoline_product", "")
-        for one, path in zip(given, is_path)
-    ]
-    if "comparison" not in kinds:
+    given = as_list(sources)
+    if not any(map(_is_comparison, given)):
         return None
     if len(given) > 1:
         raise InputError("a comparison cannot be joined with other input. Give it alone.")
@@ -36,11 +32,8 @@ def open_comparison(sources: Any, screening: Screening) -> "xarray.Dataset | Non
         wanted = {"time", "lat", "lon", "quality", "reference", "used"}
         wanted |= {f"{name}_{suffix}" for suffix in ("p", "x", "z", "mr", "in_range")}
         pairs = root.load({}, lambda key, _: key in wanted)
-    count = pairs.sizes["time"]
-    facts = {"time": np.full(count, np.datetime64("NaT", "ms")), "lat": np.full(count, np.nan)}
-    reasons = find_reasons(
-        screening, facts | {key: pairs[key] for key in ("time", "lat", "quality") if key in pairs.variables}
-    )
+    facts = {"time": times_of(pairs), "lat": np.full(pairs.sizes["time"], np.nan)}
+    reasons = find_reasons(screening, facts | {key: pairs[key] for key in ("lat", "quality") if key in pairs.variables})
     if np.all(reasons != ""):
         raise InputError(f"no pair passes the screening: {count_reasons(reasons)}. Widen the limits.")
     counts = {
@@ -49,3 +42,9 @@ def open_comparison(sources: Any, screening: Screening) -> "xarray.Dataset | Non
         "copies": np.int32(0),
     }
     return pairs.rows(reasons == "").to_xarray().assign_attrs(counts, profiles=np.int32(np.sum(reasons == "")))
+
+
+def _is_comparison(source: Any) -> bool:
+    if isinstance(source, str | os.PathLike):
+        return os.path.isfile(source) and kind_of(source) == "comparison"
+    return getattr(source, "mesoline_product", "") == "comparison"

@@ -24,6 +24,18 @@ _PLAIN_NUMBERS = (
 )
 
 
+def rms_of_draws(draws: Float[np.ndarray, "profile draw level"]) -> Float[np.ndarray, "profile level"]:
+    return np.sqrt(np.einsum("pdl,pdl->pl", draws, draws, dtype=float) / draws.shape[1])
+
+
+def draws_of_size(
+    error: Float[np.ndarray, "profile level"], draws: Float[np.ndarray, "profile draw level"]
+) -> Float[np.ndarray, "profile draw level"]:
+    """Scale draws to the stated error. They are few, so they should set only the correlations."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return draws * (error / rms_of_draws(draws))[:, None]
+
+
 class CorrelatedNoise(NamedTuple):
     """The noise of profiles from a record, which is correlated in time."""
 
@@ -54,10 +66,10 @@ def standard_error(
     # The variance of the sum of the profiles' noise: as it is, and as it would be if they were independent.
     actual, if_independent, linked_count = np.zeros((3, *np.shape(count)))
     for noise in noises:
-        rms_of_draws = np.sqrt(np.einsum("pdl,pdl->pl", noise.draws, noise.draws, dtype=float) / noise.draws.shape[1])
+        rms = rms_of_draws(noise.draws)
         has_error = used & np.isfinite(noise.error)
-        is_linked = has_error & (rms_of_draws > 0)
-        scale = noise.error / rms_of_draws  # so that the few draws set only the correlations
+        is_linked = has_error & (rms > 0)
+        scale = noise.error / rms  # so that the few draws set only the correlations
         drawn_sums = [total(np.where(is_linked, scale * draw, 0.0)) for draw in noise.draws.swapaxes(0, 1)]
         actual += np.mean(np.square(drawn_sums), axis=0) + total(np.where(has_error & ~is_linked, noise.error**2, 0.0))
         if_independent += total(np.where(has_error, noise.error**2, 0.0))

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
+from instruments.analysis.intervals import times_of
 from instruments.analysis.means import band_middles_deg
 from instruments.atmospheres.places import solar_zenith_deg
 from instruments.files.datasets.product import Product
@@ -18,12 +19,8 @@ Split = tuple[Float[np.ndarray, " pair"], Callable[[float], str]]
 
 def _months(ours: Product) -> Float[np.ndarray, " pair"]:
     """The months since the start of 1970."""
-    times = _times(ours)
+    times = times_of(ours)
     return np.where(np.isnat(times), np.nan, times.astype("datetime64[M]").astype(float))
-
-
-def _times(ours: Product) -> np.ndarray:
-    return ours["time"] if "time" in ours.variables else np.full(ours.sizes["time"], np.datetime64("NaT", "ms"))
 
 
 def _place_deg(ours: Product, name: str) -> Float[np.ndarray, " pair"]:
@@ -31,7 +28,7 @@ def _place_deg(ours: Product, name: str) -> Float[np.ndarray, " pair"]:
 
 
 def _by_daylight(ours: Product) -> Split:
-    zenith_deg = solar_zenith_deg(_times(ours), _place_deg(ours, "lat"), _place_deg(ours, "lon"))
+    zenith_deg = solar_zenith_deg(times_of(ours), _place_deg(ours, "lat"), _place_deg(ours, "lon"))
     return np.where(np.isnan(zenith_deg), np.nan, zenith_deg >= 90), lambda is_dark: "night" if is_dark else "day"
 
 

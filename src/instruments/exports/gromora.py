@@ -17,7 +17,7 @@ from instruments.exports.metadata import Metadata, label_of, read_metadata
 from instruments.exports.splitting import output_folder, periods_of
 from instruments.files.conventions.dates import Dates
 from instruments.files.datasets.product import Product, require_kind
-from instruments.files.inputs import NETCDF_SUFFIXES, kind_of, list_files
+from instruments.files.inputs import NETCDF_SUFFIXES, as_list, kind_of, list_files
 from instruments.files.output.atomic import check_output
 from instruments.files.output.writer import save
 from rtcore.errors import InputError, InputWarning
@@ -87,7 +87,7 @@ def export_gromora(
 def _by_level(sources: Any) -> dict[str, list[Any]]:
     """Sort the sources into level 1b and level 2. In a folder, all other files are skipped."""
     by_level: dict[str, list[Any]] = {"level1b": [], "level2": []}
-    for source in sources if isinstance(sources, list | tuple) else [sources]:
+    for source in as_list(sources):
         is_path = isinstance(source, str | os.PathLike)
         for one in list_files([source], NETCDF_SUFFIXES) if is_path else [source]:
             kind = kind_of(one) if isinstance(one, Path) else one.attrs.get("mesoline_product")

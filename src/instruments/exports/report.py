@@ -20,6 +20,7 @@ from instruments.analysis.screening import Screening
 from instruments.analysis.trends.days import setup_changes
 from instruments.exports.report_findings import describe_gaps, steps_in
 from instruments.files.datasets.product import FORMAT_VERSION
+from instruments.files.inputs import as_list
 from instruments.files.output.atomic import check_output, write_text
 from instruments.files.unread import unread_inputs
 from instruments.plots.run import MEASURES, fit_figure, profiles_figure, quality_figure, ripple_names
@@ -109,8 +110,7 @@ def write_report(sources: Any, path: PathLike, *, gas: str | None = None, screen
 
 
 def _unread(sources: Any, archive: Archive) -> list[str]:
-    given = sources if isinstance(sources, list | tuple) else [sources]
-    folders = [Path(one) for one in given if isinstance(one, str | os.PathLike) and os.path.isdir(one)]
+    folders = [Path(one) for one in as_list(sources) if isinstance(one, str | os.PathLike) and os.path.isdir(one)]
     return list(dict.fromkeys([*archive.unread, *(reason for folder in folders for reason in unread_inputs(folder))]))
 
 

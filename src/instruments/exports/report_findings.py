@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from instruments.analysis.averaging import daily_means, mean_by_level
+from instruments.analysis.intervals import times_of
 from instruments.analysis.ranges import mostly_in_range
 from instruments.analysis.trends.model import Model
 from instruments.analysis.trends.steps import find_steps
@@ -44,7 +45,7 @@ def describe_gaps(times: np.ndarray) -> list[str]:
 def steps_in(profiles: "xarray.Dataset", name: str, suspects: Sequence[np.datetime64]) -> list[FoundStep]:
     """The steps that `trend --find-steps` would find, each with its size where that is clearest."""
     is_in_range = mostly_in_range(profiles, name)
-    if "time" not in profiles.variables or np.isnat(profiles.time.values).all() or not is_in_range.any():
+    if np.isnat(times_of(profiles)).all() or not is_in_range.any():
         return []
     times, (values,) = daily_means(profiles.time.values, [profiles[f"{name}_x"].values[:, is_in_range]])
     model = Model.suited_to(times)

@@ -6,10 +6,11 @@ import os
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from instruments.files.conventions.ozonesondes import is_ozonesonde
 from instruments.files.datasets import odin_json
-from instruments.files.datasets.netcdf import is_hdf4, is_netcdf, open_group
+from instruments.files.datasets.netcdf import Group, is_hdf4, is_netcdf, open_group
 from instruments.setups.level1 import Level1
 from instruments.setups.load import named_paths
 from instruments.setups.schema import BaseSetup
@@ -29,6 +30,11 @@ PROFILE_SUFFIXES = (*NETCDF_SUFFIXES, *TABLE_SUFFIXES, *GEOMS_SUFFIXES, ".he5", 
 ENSEMBLE_SUFFIXES = (*(suffix for suffix in PROFILE_SUFFIXES if suffix != _JSON), ".npy")
 _GRIB_SUFFIXES = (".grib", ".grib1", ".grib2", ".grb", ".grb1", ".grb2")
 MADE_OF_LEVEL2 = ("errors", "series")  # results that hold the profiles of a level 2 again
+
+
+def as_list(sources: Any) -> list[Any]:
+    """One source or several, such as paths and datasets."""
+    return list(sources) if isinstance(sources, Sequence) and not isinstance(sources, str) else [sources]
 
 
 def list_files(paths: Sequence[PathLike], suffixes: tuple[str, ...]) -> list[Path]:
@@ -53,6 +59,10 @@ def _files_in(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
     raise InputError(f"the folder {folder} holds no {', '.join(suffixes)} file. Check the path.")
 
 
+def is_harp(root: Group) -> bool:
+    return "HARP" in str(root.product.attrs.get("Conventions", ""))
+
+
 def kind_of(path: PathLike) -> str | None:
     """The kind of product in a file, such as "level2". It is None unless the file is ours or GROMORA's level 1."""
     try:
@@ -63,7 +73,7 @@ def kind_of(path: PathLike) -> str | None:
             kind = root.product.attrs.get("mesoline_product")
             if kind is None and "DATA_VARIABLES" in root.product.attrs:
                 return "geoms"
-            if kind is None and "HARP" in str(root.product.attrs.get("Conventions", "")):
+            if kind is None and is_harp(root):
                 return "harp"
             if kind is None and spectra.find("Tb_win_corr"):
                 return "level1b"

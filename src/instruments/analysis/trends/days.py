@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 
 from instruments.analysis.archive import OF_SCREENING, Archive, is_level2
 from instruments.analysis.averaging import ArchiveMeans, daily_means, mean_by_level, means_on_grid
-from instruments.analysis.intervals import DAILY
+from instruments.analysis.intervals import DAILY, times_of
 from instruments.analysis.kernels import choose_profile, kernel_in_vmr, unit_of
 from instruments.analysis.ranges import mostly_in_range
 from instruments.analysis.regridding import Regridding
@@ -27,7 +27,7 @@ from instruments.analysis.screening import (
 from instruments.files.conventions.times import as_time
 from instruments.files.datasets.netcdf import is_hdf4, is_netcdf
 from instruments.files.datasets.product import Product
-from instruments.files.inputs import PROFILE_SUFFIXES, list_files
+from instruments.files.inputs import PROFILE_SUFFIXES, as_list, list_files
 from instruments.files.profiles.geoms import open_profiles
 from instruments.files.profiles.level2 import without_mean
 from instruments.files.profiles.quantities import find_quantity
@@ -80,7 +80,7 @@ def read_days(sources: Any, gas: str | None, screening: Screening, min_response:
 
 
 def _holds_level2(sources: Any) -> bool:
-    for source in sources if isinstance(sources, list | tuple) else [sources]:
+    for source in as_list(sources):
         is_path = isinstance(source, str | os.PathLike)
         for one in list_files([source], PROFILE_SUFFIXES) if is_path else [source]:
             if not is_path or is_netcdf(one) or is_hdf4(one):
@@ -177,7 +177,7 @@ def setup_changes(archive: Archive) -> tuple[np.datetime64, ...]:
 
 def _of_comparison(pairs: "xarray.Dataset", gas: str | None, min_response: float | None) -> Days:
     name = choose_profile(pairs, gas)
-    if "time" not in pairs.variables or np.isnat(pairs.time.values).all():
+    if np.isnat(times_of(pairs)).all():
         raise InputError(_NO_TIMES)
     ours = np.where(pairs.used.values == 1, _blanked(pairs, name, min_response), np.nan)
     times, (ours, reference) = daily_means(pairs.time.values, [ours, pairs.reference.values + 0 * ours])

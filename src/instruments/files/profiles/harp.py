@@ -18,10 +18,6 @@ _OF_AIR = {
 _PER_M3 = {"molecm3": 1.0, "moleccm3": 1e6, "m3": 1.0, "cm3": 1e6}
 
 
-def is_harp(root: Group) -> bool:
-    return "HARP" in str(root.product.attrs.get("Conventions", ""))
-
-
 def read_harp(root: Group, quantity: Quantity) -> dict[str, np.ndarray]:
     """Read a quantity's profiles. Values whose validity flag is odd are NaN."""
     stem = f"{quantity.name}_volume_mixing_ratio" if quantity.is_gas else _OF_AIR[quantity.name]

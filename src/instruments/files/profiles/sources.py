@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,9 +17,9 @@ from instruments.files.datasets.netcdf import ColumnVariable, Group, is_hdf4, is
 from instruments.files.datasets.odin_json import is_json
 from instruments.files.datasets.product import Product, time_variable, variable
 from instruments.files.datasets.vertical import require_pressure
-from instruments.files.inputs import PROFILE_SUFFIXES, profile_files
+from instruments.files.inputs import PROFILE_SUFFIXES, as_list, is_harp, profile_files
 from instruments.files.profiles.geoms import open_profiles
-from instruments.files.profiles.harp import is_harp, read_harp
+from instruments.files.profiles.harp import read_harp
 from instruments.files.profiles.level2 import MEAN_OF_VIEWS, NOISE_DRAWS, first_of_copies, usable_profiles
 from instruments.files.profiles.mls import read_mls
 from instruments.files.profiles.models import read_model
@@ -91,7 +91,7 @@ def read_chosen_profiles(
 
 def expand_sources(sources: Any, suffixes: tuple[str, ...], *, keeps_budgets: bool = False) -> Iterator[Any]:
     """Yield each dataset among the sources, and then each file of profiles."""
-    given = sources if isinstance(sources, Sequence) and not isinstance(sources, str) else [sources]
+    given = as_list(sources)
     yield from (source for source in given if not isinstance(source, str | os.PathLike))
     yield from profile_files(
         [source for source in given if isinstance(source, str | os.PathLike)], suffixes, keeps_budgets=keeps_budgets
