@@ -82,7 +82,7 @@ def describe_campaign(archive: Archive, gas: str | None) -> "xarray.Dataset":
 def _parts(archive: Archive, name: str, *, has_fractions: bool) -> Iterator[tuple[Product, np.ndarray]]:
     """Each batch of profiles with all that is to be averaged, in one group."""
     names = {f"{name}_{suffix}" for suffix in (*_AVERAGED, *_ROOT_MEAN_SQUARES, "avkm")}
-    sources = []
+    averaged, sources = {f"{name}_{suffix}" for suffix in _AVERAGED}, []
     if _SOURCES_BY_TIME in archive.layout(0).variables:
         sources = sorted(set(archive.load(slice(None), [_SOURCES_BY_TIME])[_SOURCES_BY_TIME].ravel().tolist()) - {""})
     for batch in archive.batches(len(archive), names):
@@ -91,11 +91,7 @@ def _parts(archive: Archive, name: str, *, has_fractions: bool) -> Iterator[tupl
             _sort_by_source(part, f"{name}_error", sources)
         kernel, apriori = kernel_in_vmr(part.to_xarray(), name), part[f"{name}_xa"]
         dims = " ".join(part.variables[f"{name}_avkm"].dims)
-        variables = {
-            key: one
-            for key, one in part.variables.items()
-            if key[len(name) + 1 :] in _AVERAGED or not one.is_along_time
-        }
+        variables = {key: one for key, one in part.variables.items() if key in averaged or not one.is_along_time}
         variables[f"{name}_avkm"] = variable(dims, kernel, "1", "mean kernels (rows)", state_unit="absolute")
         if has_fractions:
             relative = kernel * apriori[:, None, :] / np.where(apriori == 0, np.nan, apriori)[:, :, None]

@@ -162,12 +162,13 @@ def series(
     check_output(output, archive.files)  # a folder of series is made of its own kind
     print_screening(len(archive), archive.attrs)
     print_doubts(int((archive.quality > 0).sum()), describe_doubts(archive.quality))
-    joined = Series(archive, min_response=min_response, layers_pa=layers_pa, column_pa=column_pa, gas=gas)
     if mean == "campaign":
         campaign = describe_campaign(archive, gas)
         print_campaign(campaign)
         files.write(campaign)
-    elif average:
+        return
+    joined = Series(archive, min_response=min_response, layers_pa=layers_pa, column_pa=column_pa, gas=gas)
+    if average:
         files.write(average(joined.load_for_means().to_xarray(), gas))
     else:
         joined.save(output)

@@ -37,16 +37,13 @@ def print_comparison(result: "xarray.Dataset") -> None:
     if "kernel_coverage" in result:
         covered = np.sum(result.kernel_coverage.values, axis=0, where=result.used.values == 1, dtype=float)
         columns["kernel covered, %"] = 100 * covered[is_shown.values] / shown["count"].values
-    if "drift" in shown:
-        of_drift = _change_in_ten_years(shown, unit, "drift", "absolute_drift")
-        columns |= {f"drift, {of_drift.unit}": of_drift.of(""), "± (95 %)": of_drift.of("_margin")}
-    _print_columns_of(columns)
+    _print_by_header(columns | _drift_columns(shown, unit, ""))
     if "layer_count" in result:
         _print_layers(result, unit)
     if "subset_name" in result:
         _print_subsets(result, is_shown.values, unit)
     if "column" in result:
-        _print_columns(result)
+        _print_partial_columns(result)
 
 
 class _Change(NamedTuple):
@@ -67,7 +64,14 @@ def _change_in_ten_years(result: Any, unit: "ShownUnit", relative: str, absolute
     return _Change(result, absolute, unit.per_ours, f"{unit.symbol} a decade")
 
 
-def _print_columns_of(columns: dict[str, Any]) -> None:
+def _drift_columns(result: "xarray.Dataset", unit: "ShownUnit", prefix: str) -> dict[str, Any]:
+    if f"{prefix}drift" not in result:
+        return {}
+    drift = _change_in_ten_years(result, unit, f"{prefix}drift", f"{prefix}absolute_drift")
+    return {f"drift, {drift.unit}": drift.of(""), "± (95 %)": drift.of("_margin")}
+
+
+def _print_by_header(columns: dict[str, Any]) -> None:
     print_table(list(columns), list(zip(*columns.values())))
 
 
@@ -86,10 +90,7 @@ def _print_layers(result: "xarray.Dataset", unit: "ShownUnit") -> None:
         "mean, %": 100 * result.layer_relative_difference.values,
         "correlation": result.layer_correlation.values,
     }
-    if "layer_drift" in result:
-        of_drift = _change_in_ten_years(result, unit, "layer_drift", "layer_absolute_drift")
-        columns |= {f"drift, {of_drift.unit}": of_drift.of(""), "± (95 %)": of_drift.of("_margin")}
-    _print_columns_of(columns)
+    _print_by_header(columns | _drift_columns(result, unit, "layer_"))
 
 
 def _print_subsets(result: "xarray.Dataset", is_shown: Any, unit: "ShownUnit") -> None:
@@ -103,7 +104,7 @@ def _print_subsets(result: "xarray.Dataset", is_shown: Any, unit: "ShownUnit") -
     if "layer_count" in result:
         columns |= dict(zip(_layer_labels(result), scale * result[f"subset_layer_{stem}"].values.T))
     print(f"The mean difference of each subset, in {'%' if unit.is_read_in_per_cent else unit.symbol}:")
-    _print_columns_of(columns)
+    _print_by_header(columns)
 
 
 def print_campaign(result: "xarray.Dataset") -> None:
@@ -123,7 +124,7 @@ def print_campaign(result: "xarray.Dataset") -> None:
     suffix, scale, symbol = ("_percent", 1.0, "%") if unit.is_read_in_per_cent else ("", *unit[:2])
     for error in filter(lambda error: f"{name}_{error}" in shown, ("variability", "precision", "bias")):
         columns[f"{error}, {symbol}"] = scale * shown[f"{name}_{error}{suffix}"].values
-    _print_columns_of(columns)
+    _print_by_header(columns)
     if f"{name}_bias" not in shown:
         print("The bias needs an error budget: give the output of `errors`, or of `retrieve --budget`.")
 
@@ -149,11 +150,11 @@ def print_trend(result: "xarray.Dataset", *, has_searched: bool) -> None:
         numbers = {unit.symbol: unit.per_ours * mean, "trend": change.of(""), "its error": change.of("_error")}
         for cause, words in ("apriori", "from the a priori"), ("kernels", "from kernels"):
             if f"{prefix}_trend_from_{cause}" in shown:
-                numbers[words] = change.of(f"_from_{cause}").round(3) + 0.0
+                numbers[words] = change.of(f"_from_{cause}").round(3) + 0.0  # which turns −0 into 0
         scale, symbol = (100 / mean, "%") if unit.is_read_in_per_cent else unit[:2]
         for number, sizes in enumerate(shown[f"{prefix}_step"].values, 1):
             numbers[f"step {number}, {symbol}"] = scale * sizes
-        _print_columns_of(columns | numbers)
+        _print_by_header(columns | numbers)
 
 
 def _print_steps(result: "xarray.Dataset", *, has_searched: bool) -> None:
@@ -170,7 +171,7 @@ def _print_steps(result: "xarray.Dataset", *, has_searched: bool) -> None:
         print("The search found no step.")
 
 
-def _print_columns(result: "xarray.Dataset") -> None:
+def _print_partial_columns(result: "xarray.Dataset") -> None:
     both = result[["column", "reference_column"]].dropna("time")
     if not both.sizes["time"]:
         print("No pair has both columns.")

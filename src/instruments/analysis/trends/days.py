@@ -57,9 +57,8 @@ class Days:
     values: Float[np.ndarray, "day level"]
     attrs: dict[str, Any]
     reference: Float[np.ndarray, "day level"] | None = None  # if it is given, the values are differences from it
-    parts: dict[str, Float[np.ndarray, "day level"]] = dataclasses.field(
-        default_factory=dict
-    )  # of the values, by cause
+    # By cause, what the a priori and the kernels add to the values.
+    parts: dict[str, Float[np.ndarray, "day level"]] = dataclasses.field(default_factory=dict)
     suspects: tuple[np.datetime64, ...] = ()  # the times at which the setup changes
 
     def on_grid(self, pressure_pa: Float[np.ndarray, " other"]) -> Float[np.ndarray, "day other"]:
@@ -71,7 +70,7 @@ def read_days(sources: Any, gas: str | None, screening: Screening, min_response:
     if (comparison := open_comparison(sources, screening)) is not None:
         return _of_comparison(comparison, gas, min_response)
     if _holds_level2(sources):
-        return days_of_archive(Archive(sources, screening, kernels=True), gas, min_response)
+        return _of_archive(Archive(sources, screening, kernels=True), gas, min_response)
     if screening != only_times_and_places(screening) or min_response is not None:
         raise InputError(
             "these profiles have no opacity, doubts or response to screen them by. Give only dates and latitudes."
@@ -112,15 +111,11 @@ def _warn_of_a_wide_band(latitude_deg: np.ndarray) -> None:
 
 
 def _levels_of(profiles: Any, name: str) -> dict[str, Any]:
+    """The fields of `Days` that describe the levels."""
     pressure_pa = np.asarray(profiles[f"{name}_p"])
-    has_altitudes, has_response = (f"{name}_{suffix}" in profiles.variables for suffix in ("z", "mr"))
-    return {
-        "pressure_pa": pressure_pa,
-        "altitude_m": mean_by_level(np.asarray(profiles[f"{name}_z"]))
-        if has_altitudes
-        else nominal_altitude_m(pressure_pa),
-        "in_range": mostly_in_range(profiles, name) if has_response else np.ones(len(pressure_pa), bool),
-    }
+    has_altitudes = f"{name}_z" in profiles.variables
+    altitude_m = mean_by_level(np.asarray(profiles[f"{name}_z"])) if has_altitudes else nominal_altitude_m(pressure_pa)
+    return {"pressure_pa": pressure_pa, "altitude_m": altitude_m, "in_range": mostly_in_range(profiles, name)}
 
 
 def _blanked(profiles: Any, name: str, min_response: float | None) -> np.ndarray:
@@ -128,7 +123,7 @@ def _blanked(profiles: Any, name: str, min_response: float | None) -> np.ndarray
     return x if min_response is None else np.where(np.asarray(profiles[f"{name}_mr"]) >= min_response, x, np.nan)
 
 
-def days_of_archive(archive: Archive, gas: str | None, min_response: float | None) -> Days:
+def _of_archive(archive: Archive, gas: str | None, min_response: float | None) -> Days:
     layout = archive.layout(0).to_xarray()
     name, numbers = choose_profile(layout, gas), _day_numbers(archive.times)
     _warn_of_a_wide_band(archive.facts["lat"])
@@ -180,7 +175,8 @@ def _of_comparison(pairs: "xarray.Dataset", gas: str | None, min_response: float
     if np.isnat(times_of(pairs)).all():
         raise InputError(_NO_TIMES)
     ours = np.where(pairs.used.values == 1, _blanked(pairs, name, min_response), np.nan)
-    times, (ours, reference) = daily_means(pairs.time.values, [ours, pairs.reference.values + 0 * ours])
+    reference = np.where(np.isnan(ours), np.nan, pairs.reference.values)  # so that both are sampled alike
+    times, (ours, reference) = daily_means(pairs.time.values, [ours, reference])
     return Days(
         name=name,
         unit=unit_of(pairs, name),
