@@ -134,7 +134,7 @@ def _of_band(setup: BaseSetup, band: Band, path: str) -> Idle:
     words = "on a window that absorbs nothing. Give its transmittance"
     is_seen = sensor.window.transmittance != 1 or "window" in used
     yield from _unless(is_seen, sensor.window, f"{path}.window", "temperature_k", words)
-    words = "without an error of a load. Add a hot-load or cold-load entry"
+    words = "without an error of a load. Add a hot-load, cold-load or non-linearity entry"
     yield from _unless("loads" in used, sensor.loads, f"{path}.loads", "hot_k cold_k", words)
     is_seen = bool(setup.absorption.zeeman or sensor.stokes_weights[0] != 1)
     yield from _unless(is_seen, sensor, path, "polarisation", WITHOUT_ZEEMAN)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from instruments.elements import air, baseline, pointing, receiver, ripple, spectroscopy, wind, zeeman
+from instruments.elements import air, baseline, faults, pointing, receiver, ripple, spectroscopy, wind, zeeman
 from instruments.elements.entry import Entry
 from instruments.elements.installed import entry_class_of, installed_kinds
 from instruments.setups.base import canonical
@@ -41,6 +41,10 @@ KINDS: dict[str, type[Entry]] = {
     "cold-load": receiver.ColdLoad,
     "window-transmittance": receiver.WindowTransmittance,
     "reference-transmittance": receiver.ReferenceTransmittance,
+    "leakage": faults.Leakage,
+    "non-linearity": faults.NonLinearity,
+    "gain-slope": faults.GainSlope,
+    "spill-over": faults.BeamSpillOver,
     "magnetic-field-strength": zeeman.FieldStrength,
     "magnetic-field-inclination": zeeman.FieldInclination,
     "magnetic-field-declination": zeeman.FieldDeclination,

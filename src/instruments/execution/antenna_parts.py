@@ -11,7 +11,10 @@ import jax
 import numpy as np
 
 from instruments.forward.bands import Pointing
+from instruments.forward.element import apply_at_apriori
 from instruments.forward.model import ForwardModel
+from instruments.forward.scene import Scene
+from instruments.setups.schema import MAIN
 
 _BY_BEAM = ("beams", "view_of_beam")  # the fields of built-in elements that have a row for each beam
 _CALL_PENCILS = 2  # the rest of a call takes about as long as so many pencil beams
@@ -25,6 +28,12 @@ class AntennaPart(NamedTuple):
 
 def _main_pointing(model: ForwardModel) -> Pointing:
     return cast(Pointing, model.bands[0].pointing)
+
+
+def is_linear_in_beams(model: ForwardModel, scene: Scene) -> bool:
+    """Whether the antenna may be split. A non-linear spectrometer must see the sum of all its beams."""
+    receiver = apply_at_apriori(scene, (*model.uncertain, *model.retrieved)).receivers[MAIN]
+    return receiver.distortion.nonlinearity_k is None
 
 
 def count_pencils(model: ForwardModel) -> int:

@@ -31,7 +31,9 @@ _ALIGNMENT_BYTES = 64
 _CHOSEN: dict[tuple[str, int], Sizes] = {}
 
 
-def pad_model(model: ForwardModel, observation: Observation) -> tuple[list[AntennaPart], Sizes]:
+def pad_model(
+    model: ForwardModel, observation: Observation, *, may_split_antenna: bool
+) -> tuple[list[AntennaPart], Sizes]:
     """Pad the model, and give its parts with the sizes. If the sizes are empty, nothing was padded.
 
     A model with a user's own element is not padded, since that may count the nodes of the path. Nor is one with the
@@ -41,10 +43,14 @@ def pad_model(model: ForwardModel, observation: Observation) -> tuple[list[Anten
         return [AntennaPart(1.0, model)], {}
     structure = jax.tree.structure(split_antenna(model, pencils=1)[0].model)
     sizes = _choose_sizes(str(structure), _needed_sizes(model, observation), model.bands[0].views)
+    if not may_split_antenna:
+        sizes = sizes | {"pencil": count_pencils(model)}
 
     def pad_band(band: BandModel) -> BandModel:
-        nodes_hz = _repeat_last(band.spectrometer.nodes_hz, sizes[f"band {band.name}"])
-        return dataclasses.replace(band, spectrometer=dataclasses.replace(band.spectrometer, nodes_hz=nodes_hz))
+        size, own = sizes[f"band {band.name}"], band.spectrometer
+        shape = jax.tree.map(lambda values: np.pad(values, (0, size - len(values))), own.band_shape)
+        spectrometer = dataclasses.replace(own, nodes_hz=_repeat_last(own.nodes_hz, size), band_shape=shape)
+        return dataclasses.replace(band, spectrometer=spectrometer)
 
     def pad_element(element: Element) -> Element:
         if not isinstance(element, Profile):

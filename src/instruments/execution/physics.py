@@ -17,7 +17,7 @@ from jaxtyping import Float
 
 from instruments.elements.baseline import Baseline
 from instruments.execution import padding
-from instruments.execution.antenna_parts import AntennaPart
+from instruments.execution.antenna_parts import AntennaPart, is_linear_in_beams
 from instruments.execution.programs import Results, run_compiled
 from instruments.execution.steady_absorption import steady_table, without_steady_absorption
 from instruments.forward.bands import BandModel
@@ -25,7 +25,6 @@ from instruments.forward.element import Element, apply_elements
 from instruments.forward.jacobian import Jacobians, signals_and_jacobian, spans_of
 from instruments.forward.model import ForwardModel, Observation, Signals
 from instruments.forward.scene import Scene
-from instruments.sensor.spectrometer import Spectrometer
 from instruments.sensor.tiles import TiledMatrix
 from oem.algebra import assign
 from oem.iteration import Options
@@ -115,7 +114,11 @@ class Physics:
             self._cores, self._sizes = [AntennaPart(1.0, self._without_algebra(scene))], None
         else:
             if model not in _PADDED:
-                _PADDED[model] = padding.pad_model(self._without_algebra(scene), observation)
+                _PADDED[model] = padding.pad_model(
+                    self._without_algebra(scene),
+                    observation,
+                    may_split_antenna=model.is_built_in and is_linear_in_beams(model, scene),
+                )
             self._cores, self._sizes = _PADDED[model]
         table = steady_table(model, self._cores[0].model, scene)
         if self._sizes:
@@ -141,8 +144,14 @@ class Physics:
 
         def without_channels(band: BandModel) -> BandModel:
             baselines = () if self._adds_baselines else band.spectrometer.baselines
-            nodes_hz, log_widths = band.spectrometer.nodes_hz, band.spectrometer.log_widths
-            spectrometer = Spectrometer(nodes_hz, TiledMatrix((), (0, 0)), np.zeros(0), log_widths, None, baselines)
+            spectrometer = dataclasses.replace(
+                band.spectrometer,
+                design=TiledMatrix((), (0, 0)),
+                flat=np.zeros(0),
+                correlation=None,
+                baselines=baselines,
+                ripple_knots=0,
+            )
             return dataclasses.replace(band, spectrometer=spectrometer)
 
         def acting(elements: Sequence[Element]) -> tuple[Element, ...]:

@@ -3,11 +3,13 @@
 A signal is the short vector that a band's spectrometer maps to its channels; see `sensor/spectrometer.py`.
 """
 
-import jax.numpy as jnp
+from typing import NamedTuple, cast
+
 import numpy as np
 from jaxtyping import Float, Int
 
 from instruments.forward.scene import Scene
+from instruments.sensor.distortion import BandShape
 from instruments.sensor.receiver import Receiver
 from instruments.sensor.spectrometer import Signal, Spectrometer
 from instruments.setups.polarisation import rotate_weights
@@ -64,10 +66,17 @@ class Pointing:
         return slice(self.first_beam, self.first_beam + self.beam_count)
 
     def pencil_weight(self, receiver: Receiver) -> Float[Array, "view pencil"]:
-        weight = self.weight
+        xp, weight = namespace(self, receiver), self.weight
         if receiver.reference_transmittance is not None:
-            weight = jnp.where(weight < 0, receiver.reference_transmittance * weight, weight)
-        return jnp.broadcast_to(weight, (self.views, len(weight)))
+            weight = xp.where(weight < 0, receiver.reference_transmittance * weight, weight)
+        return xp.broadcast_to(weight, (self.views, len(weight)))
+
+
+class BandResponse(NamedTuple):
+    """How a band's nodes follow a small change of the antenna's spectrum."""
+
+    taps: Taps
+    distortion_gain: Float[Array, "view node"] | None
 
 
 @record
@@ -82,22 +91,31 @@ class BandModel:
     receiver: Receiver | None
     name: str = static()
 
-    def signal_and_taps(
+    def signal_and_response(
         self, scene: Scene, brightness_k: Float[Array, "beam frequency"], spline: Spline
-    ) -> tuple[Signal, Taps | None]:
-        """The band's signal, and the taps that interpolate from the antenna's spectrum to the band's nodes."""
+    ) -> tuple[Signal, BandResponse | None]:
         if self.pointing is None:
             air = scene.sky.air
             return interpolate(scene.sky.observer.altitude_m, air.altitude_m, air.temperature_k).reshape(1, 1), None
-        receiver = scene.receivers[self.name]
-        taps, offset_k = receiver.response(spline, self.spectrometer.nodes_hz, self.pointing.load_share, scene.sky.unit)
+        receiver, unit = scene.receivers[self.name], scene.sky.unit
+        taps, offset_k = receiver.response(spline, self.spectrometer.nodes_hz, self.pointing.load_share, unit)
         antenna_k = sum_pencils(brightness_k[self.pointing.beams], self.pointing.pencil_weight(receiver))
-        return self.spectrometer.signal(spline.sum_taps(antenna_k[None], taps)[..., 0].T + offset_k, receiver), taps
+        spectrum_k, gain = spline.sum_taps(antenna_k[None], taps)[..., 0].T + offset_k, None
+        if not receiver.distortion.is_absent:
+            spectrum_k, gain = receiver.distortion.apply(spectrum_k, self._shape, receiver.load_brightness_k(unit))
+        return self.spectrometer.signal(spectrum_k, receiver), BandResponse(taps, gain)
 
     def signal_slopes(
-        self, scene: Scene, antenna_slopes: Float[Array, "state view frequency"], taps: Taps, spline: Spline
+        self, scene: Scene, antenna_slopes: Float[Array, "state view frequency"], response: BandResponse, spline: Spline
     ) -> Float[Array, "signal view state"]:
-        return self.spectrometer.signal_slopes(spline.sum_taps(antenna_slopes, taps), scene.receivers[self.name])
+        receiver, slopes = scene.receivers[self.name], spline.sum_taps(antenna_slopes, response.taps)
+        if response.distortion_gain is not None:
+            slopes = receiver.distortion.apply_to_slopes(slopes, self._shape, response.distortion_gain)
+        return self.spectrometer.signal_slopes(slopes, receiver)
+
+    @property
+    def _shape(self) -> BandShape:
+        return cast(BandShape, self.spectrometer.band_shape)
 
     @property
     def views(self) -> int:

@@ -16,12 +16,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from instruments.forward.bands import BandResponse
 from instruments.forward.model import ForwardModel, Signals
 from instruments.forward.scene import Scene
 from oem.staging import dependencies
 from rtcore import Sky
 from rtcore.arrays import Array
-from rtcore.planning.spline import Taps
 from rtcore.sky.brightness import air_geometry_of, fields_of
 from rtcore.sky.jacobian import Variation, brightness_and_jacobian, sum_pencils
 
@@ -73,22 +73,22 @@ def signals_and_jacobian(model: ForwardModel, scene_at: SceneAt, states: Sequenc
     varying = functools.partial(_VariedScene, scene_at, states)
     brightness_k, at_antennas = _through_the_sky(model, scene, scene_at, states, routes)
 
-    def observed(scene: Scene) -> tuple[Signals, tuple[Signals, dict[str, Taps | None]]]:
-        both = {band.name: band.signal_and_taps(scene, brightness_k, spline) for band in model.bands}
+    def observed(scene: Scene) -> tuple[Signals, tuple[Signals, dict[str, BandResponse | None]]]:
+        both = {band.name: band.signal_and_response(scene, brightness_k, spline) for band in model.bands}
         signals = {name: signal for name, (signal, _) in both.items()}
-        return signals, (signals, {name: taps for name, (_, taps) in both.items()})
+        return signals, (signals, {name: response for name, (_, response) in both.items()})
 
     has_thermometer = any(band.pointing is None for band in model.bands)
     in_sensor = varying(sorted(routes.receivers | (routes.thermometer if has_thermometer else set())))
     if in_sensor.indices:
-        by_sensor, (signals, taps) = in_sensor.slopes(observed, has_aux=True)
+        by_sensor, (signals, responses) = in_sensor.slopes(observed, has_aux=True)
     else:
-        by_sensor, (signals, taps) = {}, observed(scene)[1]
+        by_sensor, (signals, responses) = {}, observed(scene)[1]
     jacobians: Jacobians = {}
     for band in model.bands:
         columns: Array = jnp.zeros((*signals[band.name].shape[::-1], sum(map(len, states))))
         if band.name in at_antennas:
-            columns = band.signal_slopes(scene, at_antennas[band.name], taps[band.name], spline).astype(float)
+            columns = band.signal_slopes(scene, at_antennas[band.name], responses[band.name], spline).astype(float)
         if in_sensor.indices:
             columns = _add_slopes(columns, in_sensor, by_sensor[band.name].swapaxes(0, 1))
         jacobians[band.name] = columns.T

@@ -128,7 +128,7 @@ class ForwardModel:
     def signals(self, scene: Scene, brightness: Float[Array, "beam frequency"] | None = None) -> Signals:
         """The signal of each band. A given `brightness`, on the plan's grid, replaces that of the scene's sky."""
         brightness = brightness_k(scene.sky, self.plan.grid) if brightness is None else brightness
-        return {band.name: band.signal_and_taps(scene, brightness, self.plan.spline)[0] for band in self.bands}
+        return {band.name: band.signal_and_response(scene, brightness, self.plan.spline)[0] for band in self.bands}
 
     def channels_k(self, signals: Signals) -> Spectra:
         return {band.name: band.spectrometer.channels_k(signals[band.name]) for band in self.bands}

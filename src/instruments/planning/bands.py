@@ -196,6 +196,7 @@ def _spectrometer(draft: BandDraft, plan: SkyPlan, setup: Setup, entries: Sequen
     sampled_gain = response.gain(response.edges + 0.1 * np.diff(response.edges).min())  # stands for the function
     key = [
         [draft.channels.frequency_hz, draft.channels.unbinned.frequency_hz],
+        [draft.channels.middle_hz, draft.channels.half_span_hz],
         [response.edges, sampled_gain, response.scale_hz],
         [demand.runs_hz, np.array(demand.paths), demand.log_widths],
         [sky_hz, linear, baselines, str([splines, ripple]), code_digest("instruments")],

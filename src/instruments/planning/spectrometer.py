@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from instruments.sensor.channels import Channels
+from instruments.sensor.distortion import BandShape
 from instruments.sensor.noise import channel_correlations
 from instruments.sensor.receiver import Receiver
 from instruments.sensor.responses import Response
@@ -165,6 +166,10 @@ def plan_spectrometer(
         correlation=None,
         baselines=(*baselines, *splines),
         ripple_knots=ripple.size if ripple else 0,
+        band_shape=BandShape(
+            across_band=(nodes_hz - channels.middle_hz) / (channels.half_span_hz or np.inf),
+            mean_weights=np.ravel(blocks[len(blocks) // 2].mean(axis=0)),
+        ),
     )
 
 

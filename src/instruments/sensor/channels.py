@@ -34,7 +34,7 @@ class Channels(NamedTuple):
     width_hz: Float[np.ndarray, " channel"]
     # It sorts a list that the setup gives for each channel. It is None if a file has another number of channels.
     order: Int[np.ndarray, " channel"] | None
-    whole_middle_hz: float | None = None  # if these are a part of the band, or bins
+    whole_ends_hz: tuple[float, float] | None = None  # if these are a part of the band, or bins
     members: Any = None  # if these are bins: the `Channels` that they average
     member_counts: Int[np.ndarray, " channel"] | None = None
     stated_edges_hz: Float[np.ndarray, " edge"] | None = None  # between sub-bands, if the file states them
@@ -45,9 +45,19 @@ class Channels(NamedTuple):
         return self if self.members is None else self.members
 
     @property
+    def ends_hz(self) -> tuple[float, float]:
+        """The first and the last channel of the whole band."""
+        return self.whole_ends_hz or (float(self.frequency_hz[0]), float(self.frequency_hz[-1]))
+
+    @property
     def middle_hz(self) -> float:
         """The middle of the whole band."""
-        return self.whole_middle_hz or float(self.frequency_hz[0] + self.frequency_hz[-1]) / 2
+        return sum(self.ends_hz) / 2
+
+    @property
+    def half_span_hz(self) -> float:
+        """Half the width of the whole band."""
+        return self.ends_hz[1] - self.middle_hz
 
     @property
     def span_hz(self) -> float:

@@ -3,11 +3,11 @@
 import dataclasses
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from instruments.files.curves import gain_curve
+from instruments.sensor.distortion import Distortion
 from instruments.setups.sensor import Sensor
 from rtcore import radiance_k
 from rtcore.arrays import Array, Elementwise, Scalar, interpolate, namespace, record, static
@@ -38,6 +38,12 @@ class Mixer:
 
 
 @record
+class SpillOver:
+    share: Scalar  # of the beam, which misses the sky
+    temperature_k: Scalar  # of what it meets
+
+
+@record
 class Receiver:
     """A band's adjustable parameters. State elements change these."""
 
@@ -56,6 +62,8 @@ class Receiver:
     middle_hz: Scalar = 0.0  # of the band
     reference_transmittance: Scalar | None = None  # of an absorber in the reference beam, if there is one
     reference_k: Scalar = 0.0  # its temperature
+    spill_overs: tuple[SpillOver, ...] = ()
+    distortion: Distortion = dataclasses.field(default_factory=Distortion)
 
     __repr__ = describe_fields
 
@@ -96,6 +104,13 @@ class Receiver:
     def changed(self, **values: Any) -> "Receiver":
         return dataclasses.replace(self, **values)
 
+    def distorted(self, **values: Any) -> "Receiver":
+        return self.changed(distortion=dataclasses.replace(self.distortion, **values))
+
+    def load_brightness_k(self, unit: str) -> Float[Array, " 2"]:
+        """The brightness of the hot and the cold load in the middle of the band, as the calibration assumed it."""
+        return self.loads_k if unit == "planck" else radiance_k(self.middle_hz, self.loads_k)
+
     def spectrum_k(
         self,
         antenna_k: Float[Array, "view frequency"],
@@ -119,6 +134,7 @@ class Receiver:
         The result is at the spectrometer's nodes. `load_share` is 1, or 0 with beam switching, where the emission that
         both beams share cancels.
         """
+        xp = namespace(self, spline, nodes_hz)
         signs, offsets_hz = np.array(self.phases).T[:, :, None]
         stretched_hz = nodes_hz + (self.stretch - 1) * (nodes_hz - self.middle_hz)
         sky_hz = stretched_hz + offsets_hz + self.shift_hz[:, None, None]  # [1 or view, phase, node]
@@ -126,21 +142,28 @@ class Receiver:
         if self.mixer is not None:
             lo_hz = self.mixer.lo_hz + offsets_hz + self.lo_offset_hz[:, None, None]
             share = self.mixer.image_share(sky_hz, lo_hz)
-            sky_hz, image_hz, share = jnp.broadcast_arrays(sky_hz, 2 * lo_hz - sky_hz, share)
-            sky_hz = jnp.concatenate([sky_hz, image_hz], axis=1)
-            gain = jnp.concatenate([signs * (1 - share), signs * share], axis=1)
+            sky_hz, image_hz, share = xp.broadcast_arrays(sky_hz, 2 * lo_hz - sky_hz, share)
+            sky_hz = xp.concatenate([sky_hz, image_hz], axis=1)
+            gain = xp.concatenate([signs * (1 - share), signs * share], axis=1)
 
         # All black bodies are computed together, since XLA compiles a kernel for each exponential.
-        kelvins = jnp.hstack([self.window_k, self.reference_k, self.loads_k, self.loads_k + self.load_errors_k])
+        loads_k = self.loads_k, self.loads_k + self.load_errors_k
+        kelvins = xp.hstack(
+            [self.window_k, self.reference_k, *loads_k, *(one.temperature_k for one in self.spill_overs)]
+        )
         bodies_k: Any = kelvins if unit == "planck" else radiance_k(nodes_hz, kelvins[:, None])
-        window_k, reference_k, hot_k, cold_k, true_hot_k, true_cold_k = bodies_k
+        window_k, reference_k, hot_k, cold_k, true_hot_k, true_cold_k, *spilled_k = bodies_k
         shared = load_share * signs.sum()
         added_k = shared * (1 - self.window_transmittance) * window_k
         if self.reference_transmittance is not None:
             by_absorber_k = (1 - self.reference_transmittance) * reference_k
             added_k = added_k - self.window_transmittance * signs.sum() * by_absorber_k
+        transmittance = self.window_transmittance
+        for spill_over, surroundings_k in zip(self.spill_overs, spilled_k):
+            added_k = added_k + spill_over.share * (shared * surroundings_k - added_k)
+            transmittance = transmittance * (1 - spill_over.share)
         slope = (hot_k - cold_k) / (true_hot_k - true_cold_k)
         offset_k = self.calibration_scale * (shared * cold_k + slope * (added_k - shared * true_cold_k))
         left, weights = spline.taps(sky_hz)
-        gain = self.calibration_scale * slope * self.window_transmittance * gain
-        return Taps(left, weights * gain), jnp.broadcast_to(offset_k, nodes_hz.shape)
+        gain = self.calibration_scale * slope * transmittance * gain
+        return Taps(left, weights * gain), xp.broadcast_to(offset_k, nodes_hz.shape)

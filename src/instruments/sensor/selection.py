@@ -29,7 +29,7 @@ def selection_of(sensor: Sensor | None, stated: Channels) -> Selection:
             f"{stated.frequency_hz[-1]:.0f} Hz. Correct the range."
         )
     kept = slice(int(inside[0]), int(inside[-1]) + 1)
-    used = Channels(stated.frequency_hz[kept], stated.width_hz[kept], np.arange(len(inside)), stated.middle_hz)
+    used = Channels(stated.frequency_hz[kept], stated.width_hz[kept], np.arange(len(inside)), stated.ends_hz)
     return Selection(stated, kept, _bin_channels(used, sensor.bin) if sensor.bin > 1 else used)
 
 
@@ -44,7 +44,7 @@ def _bin_channels(channels: Channels, size: int) -> Channels:
         frequency_hz=np.add.reduceat(frequency_hz, starts) / counts,
         width_hz=np.add.reduceat(width_hz, starts),
         order=np.arange(len(starts)),
-        whole_middle_hz=channels.middle_hz,
+        whole_ends_hz=channels.ends_hz,
         members=channels,
         member_counts=counts,
     )

@@ -12,6 +12,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
+from instruments.sensor.distortion import BandShape
 from instruments.sensor.receiver import Receiver
 from instruments.sensor.tiles import TiledMatrix
 from oem import Banded
@@ -123,6 +124,7 @@ class Spectrometer:
     correlation: Float[Array, "band channel"] | None  # of the noise, as the bands of `oem.Banded`
     baselines: tuple[str, ...] = static()
     ripple_knots: int = static(default=0)  # the map's last columns, which a signal leaves out
+    band_shape: BandShape | None = None  # a thermometer has none
 
     @property
     def signal_size(self) -> int:
@@ -130,7 +132,8 @@ class Spectrometer:
 
     def signal(self, spectrum_k: Float[Array, "view node"], receiver: Receiver) -> Signal:
         baselines = [receiver.baselines[name] for name in self.baselines]
-        return jnp.concatenate([*self._for_each_width(spectrum_k, receiver), *baselines], axis=1)
+        parts = [*self._for_each_width(spectrum_k, receiver), *baselines]
+        return namespace(parts).concatenate(parts, axis=1)
 
     def signal_slopes(
         self, slopes: Float[Array, "node view state"], receiver: Receiver
@@ -144,10 +147,11 @@ class Spectrometer:
         count = len(self.log_widths)
         if count == 1:
             return [at_nodes]
-        knots = jnp.asarray(self.log_widths)
+        xp = namespace(at_nodes, receiver)
+        knots = xp.asarray(self.log_widths)
         others = ~np.eye(count, dtype=bool)
-        ratios = (jnp.log(receiver.width_factor) - knots) / jnp.where(others, knots[:, None] - knots, 1.0)
-        return [weight * at_nodes for weight in jnp.prod(jnp.where(others, ratios, 1.0), axis=1)]
+        ratios = (xp.log(receiver.width_factor) - knots) / xp.where(others, knots[:, None] - knots, 1.0)
+        return [weight * at_nodes for weight in xp.prod(xp.where(others, ratios, 1.0), axis=1)]
 
     def channels_k(
         self, signal: Float[Array, "*view signal"], ripple_k: Float[Array, "*view knot"] | None = None

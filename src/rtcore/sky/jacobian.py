@@ -109,7 +109,7 @@ def sum_pencils(
     by_beam: Float[Array, "*state beam frequency"], pencil_weight: Float[Array, "group pencil"]
 ) -> Float[Array, "*state group frequency"]:
     by_pencil = by_beam.reshape(*by_beam.shape[:-2], *pencil_weight.shape, -1)
-    return jnp.sum(by_pencil * pencil_weight[..., None].astype(by_beam.dtype), axis=-2)
+    return (by_pencil * pencil_weight[..., None].astype(by_beam.dtype)).sum(axis=-2)
 
 
 def _optics_and_slopes(

@@ -338,6 +338,7 @@ CASES = {
         for name, value, kind, keys, *others in [
             ("ParameterEntry.sigma", 0.01, "continuum", {"sigma": 0.5}),
             ("ParameterEntry.value", 1.1, "continuum", {"sigma": 0.5}),
+            ("BeamSpillOver.temperature_k", 200.0, "spill-over", {"sigma": 0.01, "value": 0.02}),
             ("Continuum.top_pa", 6e4, "continuum", {"sigma": 0.5}),
             ("Continuum.per_view", True, "continuum", {"sigma": 0.5}),
             ("SineBaseline.periods_hz", [2e6], "sine-baseline", {"sigma": 0.5, "periods_hz": [3e6]}),

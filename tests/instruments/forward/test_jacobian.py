@@ -34,6 +34,10 @@ UPWARD = [
     {"kind": "hot-load", "sigma_k": 1.0},
     {"kind": "cold-load", "sigma_k": 1.0},
     {"kind": "window-transmittance", "sigma": 0.01},
+    {"kind": "leakage", "sigma": 0.02, "value": 0.08},
+    {"kind": "non-linearity", "sigma_k": 0.5, "value": -2.0},
+    {"kind": "gain-slope", "sigma": 0.01, "value": 0.05},
+    {"kind": "spill-over", "sigma": 0.01, "value": 0.02},
 ]
 LIMB = [
     {"kind": "frequency-shift", "sigma_hz": 1e5, "per_view": True},
