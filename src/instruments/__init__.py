@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from instruments.setups.builtin import built_in_names
     from instruments.workbench.budget import error_budget
     from instruments.workbench.demo import demo
+    from instruments.workbench.diagnosis.diagnose import diagnose
     from instruments.workbench.drafting.draft import draft_setup
     from instruments.workbench.evidence import Evidence
     from instruments.workbench.experiments import experiment
@@ -64,6 +65,7 @@ __all__ = [
     "compare",
     "day_night_means",
     "demo",
+    "diagnose",
     "diurnal_cycle",
     "draft_setup",
     "error_budget",
@@ -121,6 +123,7 @@ _HOMES = {
     "instruments.setups.builtin": ["built_in_names"],
     "instruments.workbench.budget": ["error_budget"],
     "instruments.workbench.demo": ["demo"],
+    "instruments.workbench.diagnosis.diagnose": ["diagnose"],
     "instruments.workbench.drafting.draft": ["draft_setup"],
     "instruments.workbench.evidence": ["Evidence"],
     "instruments.workbench.experiments": ["experiment"],

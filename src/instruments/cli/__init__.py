@@ -10,13 +10,13 @@ from typing import Annotated, Any
 
 import typer
 
-from instruments.cli import analysing, apriori, drawing, exporting, lines, retrieving, station, studying
+from instruments.cli import analysing, apriori, diagnosing, drawing, exporting, lines, retrieving, station, studying
 
 _FILES_WARNED_OF = 5
 _INTERRUPTED = 130  # Typer's status after Ctrl-C
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for _module in (retrieving, studying, station, analysing, drawing, exporting):
+for _module in (retrieving, studying, diagnosing, station, analysing, drawing, exporting):
     app.add_typer(_module.app)
 app.add_typer(lines.app, name="lines")
 app.add_typer(apriori.app, name="apriori")

@@ -4,6 +4,13 @@ These names serve those folders. Users import `Retrieval` from `mesoline`.
 """
 
 from instruments.pipeline.api import Retrieval
+from instruments.pipeline.examination import (
+    EXAMINED,
+    LOG_OPACITY_EFFECT,
+    LOG_OPACITY_RATIO,
+    Examination,
+    examine_spectra,
+)
 from instruments.pipeline.pipeline import Atmospheres, Pipeline, PreparedChunks, require_attempt
 from instruments.pipeline.posterior import SpectrumPosterior, posterior_of
 from instruments.pipeline.quadratics import LinearisedGroup, PlaceInRecord, linearise_all
@@ -14,15 +21,23 @@ from instruments.records.driver import run_record
 from instruments.records.store import Store
 from instruments.records.summary import count_surveyed
 from instruments.records.survey import Survey
+from instruments.retrieval.diagnosis.ranking import LEAST_SIGMAS, Ranking, rank_trials
+from instruments.retrieval.diagnosis.trials import Trial, retrieving
+from instruments.retrieval.estimation.diagnostics import variable_name
 from instruments.retrieval.estimation.problem import Problem
 from instruments.retrieval.estimation.quadratics import Linear
 from instruments.retrieval.groups import Outputs
 
 __all__ = [
+    "EXAMINED",
+    "LEAST_SIGMAS",
+    "LOG_OPACITY_EFFECT",
+    "LOG_OPACITY_RATIO",
     "Atmospheres",
     "BandSensitivity",
     "Batch",
     "Conclusion",
+    "Examination",
     "Linear",
     "LinearisedGroup",
     "Outputs",
@@ -31,14 +46,20 @@ __all__ = [
     "PlaceInRecord",
     "PreparedChunks",
     "Problem",
+    "Ranking",
     "Retrieval",
     "SpectrumPosterior",
     "Store",
     "Survey",
+    "Trial",
     "count_surveyed",
+    "examine_spectra",
     "linearise_all",
     "posterior_of",
+    "rank_trials",
     "require_attempt",
+    "retrieving",
     "run_record",
     "sensitivity_of",
+    "variable_name",
 ]

@@ -53,7 +53,7 @@ class PlannedModel:
     link_layout: dict[str, str]  # by linked element: what must be the same in all measurements of a record
     views: PlannedViews
     context: BuildContext  # that its elements were built from
-    plan_again: "Callable[[Varied], PlannedModel]"
+    plan_again: "Callable[..., PlannedModel]"  # `plan_model`, with the arguments that made this model as its defaults
 
     def check_top(self, *, retrieving: bool) -> None:
         """Warn if the atmosphere ends too low.

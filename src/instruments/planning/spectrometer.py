@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -25,6 +25,7 @@ from rtcore.planning.smooth import merge_windows
 _JOIN_HZ = 50e6  # channels closer than twice this share a window
 _STEP_RATIO = 0.65  # local cubics need closer nodes than the sky's spline, for the same error
 _BLURRED_STEP_RATIO = 2.0  # a smooth response over several nodes averages that error away
+_WIDTH_STEP = 0.05
 _LOW_TILE, _TALL_TILE = 48, 128
 _TUNING_MARGINS_HZ = (40e6, 160e6, 640e6)
 # Most bands need a matrix with the square of the signal's size. One with fewer channels and no ripple does not.
@@ -152,9 +153,7 @@ def plan_spectrometer(
     blocks = [channel_weights(pieces, channels.unbinned.frequency_hz, one, 1 if linear else 3) for one in widened]
     spline_blocks = [knots.columns(channels.unbinned.frequency_hz) for knots in (*splines.values(), ripple) if knots]
     design = sparse.hstack([*blocks, *map(sparse.csr_array, baselines.values()), *spline_blocks], format="csr")
-    if (counts := channels.member_counts) is not None:
-        members = np.arange(counts.sum())
-        design = sparse.csr_array((np.repeat(1 / counts, counts), members, np.r_[0, np.cumsum(counts)])) @ design
+    design = _in_bins(design, channels)
     flat = np.zeros(design.shape[1])
     flat[len(blocks) // 2 * len(nodes_hz) :][: len(nodes_hz)] = 1
     tiles = TiledMatrix.of(design, _LOW_TILE if has_few_channels(design.shape) else _TALL_TILE)
@@ -171,6 +170,27 @@ def plan_spectrometer(
             mean_weights=np.ravel(blocks[len(blocks) // 2].mean(axis=0)),
         ),
     )
+
+
+def _in_bins(by_member: Any, channels: Channels) -> Any:
+    """Average the rows of a sparse matrix over the channels' bins, if they have any."""
+    from scipy import sparse
+
+    if (counts := channels.member_counts) is None:
+        return by_member
+    members = np.arange(counts.sum())
+    return sparse.csr_array((np.repeat(1 / counts, counts), members, np.r_[0, np.cumsum(counts)])) @ by_member
+
+
+def width_slope(spectrometer: Spectrometer, channels: Channels, response: Response) -> Any:
+    """The sparse matrix [channel, node] that gives the derivative of the channels by a factor on their width."""
+    nodes_hz, centres_hz = np.asarray(spectrometer.nodes_hz), channels.unbinned.frequency_hz
+    response = response._replace(scale_hz=response.scale_hz * math.exp(np.mean(spectrometer.log_widths)))
+    gaps = np.flatnonzero(np.diff(centres_hz) > 2 * (_JOIN_HZ + abs(response.edges).max() * response.scale_hz.max()))
+    pieces = np.split(nodes_hz, np.searchsorted(nodes_hz, (centres_hz[gaps] + centres_hz[gaps + 1]) / 2))
+    narrower = response._replace(scale_hz=(1 - _WIDTH_STEP) * response.scale_hz)  # a wider one would leave the nodes
+    usual, changed = (channel_weights(pieces, centres_hz, one, 3) for one in (response, narrower))
+    return _in_bins((usual - changed) / _WIDTH_STEP, channels)
 
 
 def _cubic_nodes(

@@ -19,7 +19,18 @@ from instruments.files.datasets.netcdf import open_group
 from instruments.files.datasets.product import KINDS_OF_MEANS
 from instruments.files.output.atomic import replace_atomically
 from instruments.files.profiles.level2 import without_mean
-from instruments.plots import comparison, design, errors, experiment, means, retrieval, samples, series, trends
+from instruments.plots import (
+    comparison,
+    design,
+    diagnosis,
+    errors,
+    experiment,
+    means,
+    retrieval,
+    samples,
+    series,
+    trends,
+)
 from instruments.plots.formats import check_figure_path
 from instruments.plots.layout import PanelsOf, fill_axes, fill_figure, size_in, slots_of
 from instruments.plots.panels import Drawing, Limits, Look, Panel
@@ -45,6 +56,7 @@ def _level2_panels(drawing: Drawing) -> dict[str, Panel]:
 _FIXED_FIGURES = {
     "simulation": retrieval.simulation_figure,
     "experiment": _experiment_figure,
+    "diagnosis": diagnosis.diagnosis_figure,
     "ranking": design.ranking_figure,
     "samples": samples.samples_figure,
 }

@@ -149,7 +149,9 @@ class Conclusion:
             if budget or not group[0].planned.model.links:
                 return retrieve_group(group, self.outputs._replace(budget=budget), batch.batching)
             # The survey's program is compiled already.
-            return level2_of(retrieve_and_check(survey_measurement, group, batch.batching), self.outputs.spectra)
+            return level2_of(
+                retrieve_and_check(survey_measurement, group, batch.batching, names_causes=True), self.outputs.spectra
+            )
 
         return process_by_group(prepared, retrieve, batch.setup)
 

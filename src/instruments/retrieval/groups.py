@@ -33,9 +33,9 @@ class Outputs(NamedTuple):
 def retrieve_group(group: list[Prepared], outputs: Outputs, batching: Batching) -> Product:
     if not outputs.budget:
         retrieve = retrieve_with_fits if outputs.spectra else retrieve_without_fits
-        return level2_of(retrieve_and_check(retrieve, group, batching), outputs.spectra)
+        return level2_of(retrieve_and_check(retrieve, group, batching, names_causes=True), outputs.spectra)
     retrieve = retrieve_with_budget_and_fits if outputs.spectra else retrieve_with_budget
-    planned, fitted = group[0].planned, retrieve_and_check(retrieve, group, batching)
+    planned, fitted = group[0].planned, retrieve_and_check(retrieve, group, batching, names_causes=True)
     pattern_counts = count_patterns_by_source(fitted)
     reruns = _rerun(fitted, sum(pattern_counts.values()), batching) if outputs.reruns else {}
     results = blank_rejected_rows(fitted.results | reruns, group)

@@ -163,6 +163,11 @@ class Spectrometer:
         """Return the Jacobian of the channels, given that of the signal."""
         return (self.design @ by_state.T).swapaxes(0, 1)
 
+    def at_nodes_k(self, signal: Signal) -> Float[Array, "view node"]:
+        """Return the spectrum in a signal, without its baselines."""
+        widths, nodes = len(self.log_widths), len(self.nodes_hz)
+        return signal[:, : widths * nodes].reshape(len(signal), widths, nodes).sum(axis=1)
+
     def only_baselines(self, signal: Signal) -> Signal:
         return assign(signal.copy(), np.s_[:, : len(self.log_widths) * len(self.nodes_hz)], 0.0)
 
@@ -173,7 +178,7 @@ class Spectrometer:
         """
         xp = namespace(signal)
         nodes_hz = xp.asarray(self.nodes_hz)
-        spectrum_k = signal[:, : len(self.log_widths) * len(nodes_hz)].reshape(-1, len(nodes_hz)).sum(axis=0)
+        spectrum_k = self.at_nodes_k(signal).sum(axis=0)
         highest_hz = nodes_hz[xp.argmax(spectrum_k)]
         above_k = xp.maximum(spectrum_k - spectrum_k.max() + _TOP_SHARE * xp.ptp(spectrum_k), 0.0)
         steps_hz = xp.minimum(

@@ -24,6 +24,7 @@ _KIND_WORDS = {
     "simulation": "a simulated spectrum",
     "errors": "an error budget",
     "experiment": "an experiment",
+    "diagnosis": "a diagnosis",
     "ranking": "a ranking of channels",
     "samples": "a sample of a posterior",
     "comparison": "a comparison",

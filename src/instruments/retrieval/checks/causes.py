@@ -1,4 +1,7 @@
-"""The likely cause of a poor fit, and its cure. This code runs only for the few fits that fail or are in doubt."""
+"""The causes of a poor fit that no parameter stands for, from the shape of its residual, and their cures.
+
+This code runs only for the few fits that fail or are in doubt. `tested_cause.py` finds the other causes.
+"""
 
 import numpy as np
 from jaxtyping import Float
@@ -9,20 +12,20 @@ from instruments.sensor.robust import LEAST_CHANNELS, rough_spread
 
 _FLAT_RATIO = 5.0  # white noise has about the same mean square at every scale
 _LOCAL_PROMINENCE = 7.0
-_SLOPE_SHARE = 0.4
 _LINE_BAND_SHARE = 1 / 16  # what is wider is no help in finding a line
 _SPIKE_CHANNELS = 3
 _LEAST_STRENGTH = 0.2  # of a line that was found elsewhere, beside the model's; and the most that is left in its place
 _ALIKE_SHARE, _DISTINCT_SHARE, _DISTINCT_CHI2 = 0.7, 0.05, 200.0
 
 
-def explain_frequency_offset(
-    view: FittedView, residual: Float[np.ndarray, " channel"], *, only_large: bool = False
-) -> str:
-    """Describe a likely offset in frequency, or give an empty text. `residual` is in sigmas."""
+def explain_frequency_offset(view: FittedView, residual: Float[np.ndarray, " channel"]) -> str:
+    """Describe an offset in frequency that is too large for a linear test, or give an empty text.
+
+    `residual` is in sigmas.
+    """
     if np.isfinite(residual).sum() < LEAST_CHANNELS or not view.summit.any():
         return ""
-    offset_hz = _large_offset_hz(view, residual) or (0.0 if only_large else _small_offset_hz(view, residual))
+    offset_hz = _large_offset_hz(view, residual)
     if not offset_hz:
         return ""
     return (
@@ -93,12 +96,12 @@ def explain_local_feature(view: FittedView, run: slice, *, is_emission: bool) ->
         return explain_line_centre(view, run)
     if is_emission:
         return (
-            f"a missing line, or interference, is likely near {_ghz(view, run)}. Add its gas to absorption.species, or "
-            "leave it out with sensor.exclude_hz."
+            f"a missing line, or interference, is likely near {_ghz(view, run)}. `mesoline diagnose` tries the gases "
+            "that the setup lacks. If it finds none, leave the range out with sensor.exclude_hz."
         )
     return (
         f"the spectrum lies under the model near {_ghz(view, run)}: bad channels are likely, or a line that is too "
-        "strong. Leave it out with sensor.exclude_hz, or retrieve its gas."
+        "strong. Run `mesoline diagnose`. If that finds no cause, leave the range out with sensor.exclude_hz."
     )
 
 
@@ -134,21 +137,3 @@ def _large_offset_hz(view: FittedView, residual: Float[np.ndarray, " channel"]) 
     return (
         float(view.frequency_hz[peak + lag] - view.frequency_hz[peak]) if is_moved and is_alike and is_distinct else 0.0
     )
-
-
-def _small_offset_hz(view: FittedView, residual: Float[np.ndarray, " channel"]) -> float:
-    """The offset that the slope of the line explains.
-
-    It is 0 unless that is much of the excess residual near the line.
-    """
-    white = _white_level(residual)
-    peak, reach = int(view.line_k.argmax()), 4 * view.narrow_channels
-    near = np.isfinite(residual) & (abs(np.arange(len(residual)) - peak) <= reach)
-    slope = (np.gradient(view.line_k, view.frequency_hz) / view.sigma_k)[near]
-    if not slope.any():
-        return 0.0
-    offset_hz = -float(slope @ residual[near] / (slope @ slope))
-    explained = offset_hz**2 * float(slope @ slope)
-    excess_near = np.sum(residual[near] ** 2 - white**2)
-    excess_all = np.nansum(residual**2 - white**2) - 4 * np.sqrt(2 * len(residual)) * white**2
-    return offset_hz if explained > max(_SLOPE_SHARE * max(excess_near, excess_all), 36 * white**2) else 0.0

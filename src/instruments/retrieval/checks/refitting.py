@@ -11,6 +11,7 @@ from instruments.execution.batches import Batching, run_for_each
 from instruments.execution.programs import Function
 from instruments.forward.model import Observation
 from instruments.retrieval.checks.outliers import find_outliers
+from instruments.retrieval.checks.tested_cause import describe_tested_cause
 from instruments.retrieval.checks.verdict import judge_view
 from instruments.retrieval.checks.view import FittedView
 from instruments.retrieval.checks.weighting import fitted_spectra, has_settled, with_weights_of
@@ -32,6 +33,7 @@ _MANY_FOUND, _MANY_MISSING = 0.05, 0.25  # as shares of the channels that the se
 class Judgement(NamedTuple):
     fault: str  # empty if the model explains the spectrum
     doubts: Doubt
+    is_guess: bool = False  # as in a `Verdict`
 
 
 class CheckedGroup(NamedTuple):
@@ -61,10 +63,13 @@ def with_found_ripples(member: Prepared, results: Mapping[str, np.ndarray], row:
     return dataclasses.replace(member, observation=dataclasses.replace(member.observation, ripples=ripples or None))
 
 
-def retrieve_and_check(function: Function, group: Sequence[Prepared], batching: Batching) -> CheckedGroup:
+def retrieve_and_check(
+    function: Function, group: Sequence[Prepared], batching: Batching, *, names_causes: bool = False
+) -> CheckedGroup:
     """Retrieve a group with `function`, and check each fit.
 
-    A spectrum is fitted again only if new bad channels show, or for a robust loss.
+    A spectrum is fitted again only if new bad channels show, or for a robust loss. With `names_causes`, the cause of
+    each poor fit is tested for, which takes much longer than the fit.
     """
     planned = group[0].planned
     members = list(group)
@@ -96,6 +101,9 @@ def retrieve_and_check(function: Function, group: Sequence[Prepared], batching: 
             judgements[row] = _judge(
                 member, dict(_fitted_views(member, results, row)), Doubt(int(results["doubts"][row]))
             )
+    for row in [row for row, judgement in judgements.items() if judgement.is_guess and names_causes]:
+        if cause := describe_tested_cause(with_found_ripples(members[row], results, row)):
+            judgements[row] = judgements[row]._replace(fault=cause)
     return CheckedGroup(members, results, [judgements[row] for row in range(len(members))])
 
 
@@ -163,7 +171,7 @@ def _search_bad_channels(member: Prepared, views: dict[tuple[str, int], FittedVi
 def _judge(member: Prepared, views: dict[tuple[str, int], FittedView], doubts: Doubt) -> Judgement:
     setup = member.planned.setup
     checks = setup.checks
-    fault, discounted = "", 0
+    fault, is_guess, discounted = "", False, 0
     for (band, view), fitted in views.items():
         left_out = member.left_out[band][view]
         if setup.solver.robust_loss:  # a far channel has lost most of its weight, so it is judged like a bad one
@@ -178,7 +186,7 @@ def _judge(member: Prepared, views: dict[tuple[str, int], FittedView], doubts: D
             verdict = judge_view(fitted, left_out, checks, is_far=Doubt.FAR_FROM_PRIOR in doubts)
             doubts |= Doubt.NOISE_UNDERSTATED if verdict.noise_is_understated else 0
             places = [f"band {band}: "] * (band != MAIN) + [f"view {view}: "] * (len(member.left_out[band]) > 1)
-            fault = verdict.fault and "".join([*places, verdict.fault])
+            fault, is_guess = verdict.fault and "".join([*places, verdict.fault]), verdict.is_guess
 
     main = member.spectra[MAIN]
     wanted = main.y_k.size * (1 - main.excluded_share)
@@ -190,4 +198,4 @@ def _judge(member: Prepared, views: dict[tuple[str, int], FittedView], doubts: D
         doubts |= Doubt.CALIBRATION_FLAG
     if not wind_is_opposed(setup, member.geometry, is_good=np.isfinite(main.y_k).any(axis=1)):
         doubts |= Doubt.WIND_NOT_OPPOSED
-    return Judgement(fault, doubts)
+    return Judgement(fault, doubts, is_guess)

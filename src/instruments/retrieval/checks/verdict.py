@@ -25,6 +25,7 @@ _DOUBTFUL_NOISE_RATIO = 1.4
 class Verdict(NamedTuple):
     fault: str = ""  # the likely cause and its cure, if the fit is poor
     noise_is_understated: bool = False
+    is_guess: bool = False  # whether the cause comes only from the residual's shape, so that a test may do better
 
 
 def judge_view(view: FittedView, left_out: Bool[np.ndarray, " channel"], checks: Checks, *, is_far: bool) -> Verdict:
@@ -46,18 +47,17 @@ def judge_view(view: FittedView, left_out: Bool[np.ndarray, " channel"], checks:
     stands_out = peaks > _LOCAL_MARGIN * checks.bad_channel_sigmas * np.sqrt(allowed)
 
     fault = _line_in_ripple(view) or _excess_at_centre(view, left_out)
-    if is_large.any() or stands_out.any() or fault:
-        residual = view.residual_without(left_out)
-        fault = (
-            causes.explain_frequency_offset(view, residual)
-            or fault
-            or causes.explain_residual(
-                view, residual, levels, is_local=not is_large.any(), searched=checks.bad_channels
-            )
-        )
-    elif is_far:  # a bent profile and a ripple together can imitate a line that lies elsewhere
-        fault = causes.explain_frequency_offset(view, view.residual_without(left_out), only_large=True)
-    return Verdict(fault, bool(is_significant[0] and ratios[0] > _DOUBTFUL_NOISE_RATIO**2))
+    is_poor = bool(is_large.any() or stands_out.any() or fault)
+    noise_is_understated = bool(is_significant[0] and ratios[0] > _DOUBTFUL_NOISE_RATIO**2)
+    if not (is_poor or is_far):  # a bent profile and a ripple together can imitate a line that lies elsewhere
+        return Verdict("", noise_is_understated)
+    residual = view.residual_without(left_out)
+    if offset := causes.explain_frequency_offset(view, residual):
+        return Verdict(offset, noise_is_understated)
+    if is_poor and not fault:
+        is_local = not is_large.any()
+        fault = causes.explain_residual(view, residual, levels, is_local=is_local, searched=checks.bad_channels)
+    return Verdict(fault, noise_is_understated, is_guess=is_poor)
 
 
 def _line_in_ripple(view: FittedView) -> str:

@@ -1,0 +1,324 @@
+"""What one spectrum says of each trial: χ² as a quadratic in their sizes, beside the state and any ripple.
+
+A fitted ripple takes up much of a fault. So the ripple is searched for twice: with no fault, and with all trials free.
+Each explanation has its own quadratic, with the logarithm of its determinant, so that they can be compared.
+"""
+
+import dataclasses
+import enum
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from instruments.elements.ripple import RippleEntry
+from instruments.forward.bands import BandModel
+from instruments.planning.planned import PlannedModel
+from instruments.retrieval.diagnosis.bins import Bins, bin_numbers
+from instruments.retrieval.diagnosis.patterns import TrialSet, patterns_k
+from instruments.retrieval.diagnosis.trials import spectral_bands
+from instruments.retrieval.estimation.problem import Problem, Solution
+from instruments.retrieval.estimation.solve import solve_problem
+from instruments.retrieval.inputs.preparation import Prepared
+from instruments.retrieval.ripple.likelihood import Likelihood
+from instruments.retrieval.ripple.search import find_most_likely
+from instruments.sensor.ripple import KNOTS_PER_PERIOD, Knots, Ripple, RippleCovariance
+from instruments.sensor.robust import chi2_sigmas
+from oem.algebra import log_determinant
+from oem.quadratic import Quadratic
+from rtcore.arrays import Array, add_up
+from rtcore.errors import InputError
+
+# Times the prior's sigma. An unusual atmosphere is no fault, so the state may be far from its a priori.
+STATE_WIDENING = 3.0
+_FREE_TRIALS = 10.0  # times their usual sizes
+_SIGNIFICANT_NOISE_SIGMAS = 2.5
+
+
+class Explanation(enum.IntEnum):
+    """Which ripple there is."""
+
+    HIDING = 0  # the one that is found if there is no fault
+    REMAINING = 1  # the one that no trial can explain
+    OF_THE_SETUP = 2  # the same, but only in the bands where the setup retrieves ripple
+
+
+class Layout(NamedTuple):
+    """The variables of a quadratic: the trials, the whitened state, and then the knots of each band's ripple."""
+
+    trial_count: int
+    state_size: int
+    ripples: dict[str, Ripple]  # by band
+    retrieves_ripple: tuple[str, ...]  # the bands in which the setup has one
+
+    @property
+    def without_knots(self) -> int:
+        return self.trial_count + self.state_size
+
+    @property
+    def size(self) -> int:
+        return self.without_knots + sum(ripple.knot_count for ripple in self.ripples.values())
+
+    def places_of(self, band: str) -> Int[np.ndarray, " variable"]:
+        """The variables that a band depends on."""
+        knot_bands = np.repeat(list(self.ripples), [ripple.knot_count for ripple in self.ripples.values()])
+        of_knots = np.flatnonzero(knot_bands == band) if self.ripples else np.zeros(0, int)
+        return np.r_[np.arange(self.without_knots), self.without_knots + of_knots]
+
+    def state_directions(self, size: int) -> Float[np.ndarray, "variable state"]:
+        return np.eye(size, self.state_size, -self.trial_count)
+
+
+class Leftover(NamedTuple):
+    """A band's residual and patterns in bins, without what the state and the remaining ripple take up."""
+
+    frequency_hz: Float[np.ndarray, " bin"]
+    sigma_k: Float[np.ndarray, "view bin"]  # infinite for an empty bin
+    columns_k: Float[np.ndarray, "view bin column"]  # the residual, and then each trial
+
+    def averaged_with(self, other: "Leftover") -> "Leftover":
+        """The mean of both, weighted by their noise."""
+        weights = np.array([self.sigma_k, other.sigma_k]) ** -2.0
+        with np.errstate(divide="ignore"):
+            sigma_k = weights.sum(axis=0) ** -0.5
+        shares = weights * np.where(np.isfinite(sigma_k), sigma_k, 0.0) ** 2
+        columns_k = shares[0, ..., None] * self.columns_k + shares[1, ..., None] * other.columns_k
+        return Leftover(self.frequency_hz, sigma_k, columns_k)
+
+    def among(self, places: Int[np.ndarray, " trial"], count: int) -> "Leftover":
+        """The same among `count` trials, in which its own have these places."""
+        columns_k = np.zeros((*self.sigma_k.shape, 1 + count))
+        columns_k[..., np.r_[0, 1 + places]] = self.columns_k
+        return self._replace(columns_k=columns_k)
+
+
+class Evidence(NamedTuple):
+    layout: Layout
+    chi2: list[Quadratic]  # for each `Explanation`, with the spectrum's own state and ripple integrated out
+    effects: Float[Array, "state trial"]  # of each trial on the retrieved state
+    plain_information: Float[np.ndarray, " trial"]  # if nothing took any of a pattern up
+    noise_variance: float  # the largest factor on the stated noise's variance, in any band
+    bin_count: int
+    waves_hz: list[float]  # the periods in the remaining ripple of the first band that has any, the strongest first
+    leftovers: dict[str, Leftover]
+
+
+def add_covariance(chi2: Quadratic, root: Float[np.ndarray, "variable pattern"]) -> Quadratic:
+    """The χ² of the same variables, if they also have unknown errors of the covariance root·rootᵀ.
+
+    Its misfit gains the logarithm of the determinant. A batch of quadratics is added up.
+    """
+    penalty = 0.0
+    if root.size:
+        weighted = chi2.information @ root
+        both = chi2.extend(gradient=chi2.gradient @ root, cross=weighted.mT, information=root.T @ weighted)
+        elimination = both.eliminate(np.ones(root.shape[1]))
+        chi2, penalty = elimination.rest, float(log_determinant(elimination.factor))
+    return with_penalty(chi2.total() if np.ndim(chi2.misfit) else chi2, penalty)
+
+
+def with_penalty(chi2: Quadratic, penalty: float) -> Quadratic:
+    return dataclasses.replace(chi2, misfit=np.asarray(chi2.misfit + penalty))
+
+
+def select_variables(chi2: Quadratic, places: Int[np.ndarray, " chosen"]) -> Quadratic:
+    """The quadratic in some variables, with the others held at zero."""
+    return Quadratic(chi2.misfit, chi2.gradient[..., places], chi2.information[..., places, :][..., places])
+
+
+def among(chi2: Quadratic, places: Int[np.ndarray, " own"], size: int) -> Quadratic:
+    """The same quadratic among `size` variables, in which its own have these places."""
+    gradient, information = np.zeros(size), np.zeros((size, size))
+    gradient[places], information[np.ix_(places, places)] = chi2.gradient, chi2.information
+    return Quadratic(chi2.misfit, gradient, information)
+
+
+def _likelihood(views: Quadratic, layout: Layout, count: float, *, free_trials: bool) -> Likelihood:
+    sigmas = np.repeat([_FREE_TRIALS, STATE_WIDENING], [layout.trial_count, layout.state_size])
+    first = 0 if free_trials else layout.trial_count
+    prior = Quadratic(np.zeros(()), np.zeros(len(sigmas) - first), np.diag(sigmas[first:] ** -2.0))
+    return Likelihood(select_variables(views, np.arange(first, views.gradient.shape[-1])), prior, np.float64(count))
+
+
+def find_ripple(views: Quadratic, layout: Layout, band: str, *, free_trials: bool) -> RippleCovariance:
+    """The most likely ripple in a band whose noise is known."""
+    ripple = dataclasses.replace(layout.ripples[band], noise_scale=None)
+    return find_most_likely(ripple, _likelihood(views, layout, 1.0, free_trials=free_trials)).covariance
+
+
+def add_ripple(chi2: Quadratic, ripple: Ripple, covariance: RippleCovariance, knots: np.ndarray) -> Quadratic:
+    """Integrate a ripple out. `knots` are the places of its variables. Each period that was found has a cost."""
+    shapes = ripple.root(covariance)
+    root = np.zeros((chi2.gradient.shape[-1], np.count_nonzero(shapes.any(axis=0))))
+    root[knots] = shapes[:, shapes.any(axis=0)]
+    cost = 2 * np.log(ripple.intervals / KNOTS_PER_PERIOD) * np.count_nonzero(covariance.wave_amplitude_k)
+    return with_penalty(add_covariance(chi2, root), cost)
+
+
+def _ripples_of(planned: PlannedModel) -> dict[str, Ripple]:
+    """A ripple for each band that can have one: the setup's, or else the usual one."""
+    ripples, of_setup = {}, {ripple.band: ripple for ripple in planned.model.ripples}
+    for name in (band.name for band in spectral_bands(planned)):
+        try:
+            (usual,) = RippleEntry(kind="ripple", bands=[name]).ripples("ripple", planned.context)
+        except InputError:  # it has too few channels
+            continue
+        ripples[name] = of_setup.get(name, usual)
+    return ripples | {name: ripple for name, ripple in of_setup.items() if name not in ripples}
+
+
+class _BinnedBand(NamedTuple):
+    frequency_hz: Float[np.ndarray, " bin"]
+    bins: list[Bins]  # of each view
+    means_k: Float[np.ndarray, "view bin column"]  # the residual of the a priori, and then the band's variables
+
+    @property
+    def filled_count(self) -> int:
+        return int(sum(np.isfinite(bins.sigma_k).sum() for bins in self.bins))
+
+    def chi2_by_view(self) -> Quadratic:
+        return Quadratic.of_whitened(np.array([bins.whiten(means) for bins, means in zip(self.bins, self.means_k)]))
+
+
+def _bin_band(
+    band: BandModel,
+    solution: Solution,
+    trial_sets: Sequence[TrialSet],
+    patterns: Sequence[Mapping[str, np.ndarray]],
+    ripple: Ripple | None,
+) -> _BinnedBand:
+    problem, name = solution.problem, band.name
+    channels = trial_sets[0].planned.context.channels[name]
+    y_k, sigma_k, weights = problem.observation.measured(name)
+    by_whitened = np.tensordot(problem.prior.root.T, solution.fit.jacobians[name][: len(solution.x)], 1)
+    linear_k = band.spectrometer.channels_k(solution.fit.signals[name] - np.tensordot(solution.z, by_whitened, 1))
+    residual_k = np.where(np.isfinite(sigma_k), y_k - linear_k, 0.0)
+    nodes_hz = [one.spectrometer.nodes_hz for of in trial_sets for one in of.planned.model.bands if one.name == name]
+    numbers = bin_numbers(channels.frequency_hz, nodes_hz, ripple.knot_count if ripple else 0)
+    knots = ripple and Knots(channels.unbinned.frequency_hz[0], float(ripple.step_hz), ripple.intervals)
+    splines = knots.columns(channels.frequency_hz) if knots else None
+    all_bins, means_k = [], []
+    for view in range(min(band.views, int(problem.observation.views_used))):
+        bins = Bins.of(numbers, band.spectrometer, sigma_k[view], None if weights is None else weights[view])
+        of_state = band.spectrometer.jacobian_k(by_whitened[:, view : view + 1])[0]
+        columns = [residual_k[view, :, None], *(of_set[name][view] for of_set in patterns), of_state]
+        of_knots = [] if splines is None else [(bins.averaging @ splines).toarray()]
+        all_bins.append(bins)
+        means_k.append(np.hstack([*(bins.averaging @ part for part in columns), *of_knots]))
+    return _BinnedBand(np.bincount(numbers, channels.frequency_hz) / np.bincount(numbers), all_bins, np.array(means_k))
+
+
+class _BandEvidence(NamedTuple):
+    views: Quadratic  # in the band's own variables, for the noise that it really has
+    noise_variance: float
+    covariances: list[RippleCovariance | None]  # for each `Explanation`
+    chi2: list[Quadratic]  # likewise, among all variables
+
+
+def _weigh_band(binned: _BinnedBand, layout: Layout, band: str) -> _BandEvidence:
+    views, ripple = binned.chi2_by_view(), layout.ripples.get(band)
+    free = _likelihood(views, layout, binned.filled_count, free_trials=True)
+    variance, hiding, remaining = 1.0, None, None
+    if ripple and binned.filled_count:
+        remaining = find_most_likely(dataclasses.replace(ripple, noise_scale=1.0), free).covariance
+        with_ripple = free.in_shapes(ripple.shapes(remaining.wave_period_hz))
+        found = float(with_ripple.at(ripple.variances(remaining), remaining.noise_factor**2).noise_variance)
+        # If neighbouring channels are correlated, bins have more noise than stated. That would pass for evidence.
+        variance = found if chi2_sigmas(found, binned.filled_count) > _SIGNIFICANT_NOISE_SIGMAS else 1.0
+        hiding = find_ripple(views / variance, layout, band, free_trials=False)
+    views, places = views / variance, layout.places_of(band)
+    covariances = [hiding, remaining, remaining if band in layout.retrieves_ripple else None]
+    knots = np.arange(layout.without_knots, len(places))
+    totals = [add_ripple(views, ripple, one, knots) if ripple and one else views.total() for one in covariances]
+    return _BandEvidence(views, variance, covariances, [among(total, places, layout.size) for total in totals])
+
+
+def _state_steps(chi2: Quadratic, layout: Layout, sigma: float) -> Float[np.ndarray, "state column"]:
+    """The whitened state that best explains the residual, and then each trial's pattern."""
+    state = slice(layout.trial_count, layout.without_knots)
+    gradients = np.column_stack([chi2.gradient[state], chi2.information[state, : layout.trial_count]])
+    return np.linalg.solve(chi2.information[state, state] + np.eye(layout.state_size) / sigma**2, gradients)
+
+
+def _leftover(binned: _BinnedBand, band: _BandEvidence, ripple: Ripple | None, steps: np.ndarray) -> Leftover:
+    kept, size = steps.shape[1], len(steps)
+    columns_k = binned.means_k[..., :kept] - binned.means_k[..., kept : kept + size] @ steps
+    sigma_k = np.sqrt(band.noise_variance) * np.array([bins.sigma_k for bins in binned.bins])
+    if ripple and (covariance := band.covariances[Explanation.REMAINING]):
+        shapes_k = binned.means_k[..., kept + size :] @ ripple.root(covariance)
+        weighted = (shapes_k / sigma_k[..., None] ** 2).mT
+        precision = weighted @ shapes_k + np.eye(shapes_k.shape[-1])
+        columns_k = columns_k - shapes_k @ np.linalg.solve(precision, weighted @ columns_k)
+    return Leftover(binned.frequency_hz, sigma_k, columns_k)
+
+
+def examine(member: Prepared, trial_sets: Sequence[TrialSet]) -> tuple[Solution, Evidence] | None:
+    """Solve a measurement, and weigh the trials there. The first set must be that of its own model.
+
+    The result is None if the algebra fails, as it can under a prior that is nearly flat.
+    """
+    with np.errstate(all="ignore"):
+        solution = solve_problem(Problem(member.planned.model, jax.tree.map(np.asarray, member.observation)))
+        evidence = _gather_evidence(solution, trial_sets) if solution.chi2.is_finite() else None
+    is_sound = evidence and all(chi2.is_finite() and np.isfinite(chi2.misfit) for chi2 in evidence.chi2)
+    return (solution, evidence) if evidence and is_sound else None
+
+
+def _gather_evidence(solution: Solution, trial_sets: Sequence[TrialSet]) -> Evidence:
+    problem, planned = solution.problem, trial_sets[0].planned
+    layout = Layout(
+        sum(len(one.trials) for one in trial_sets), len(solution.x), _ripples_of(planned), tuple(problem.ripples)
+    )
+    patterns = [
+        patterns_k(one, problem.observation, problem.prior.split(solution.x)) for one in trial_sets if one.trials
+    ]
+    binned = {
+        band.name: _bin_band(band, solution, trial_sets, patterns, layout.ripples.get(band.name))
+        for band in problem.model.bands
+    }
+    bands = {name: _weigh_band(one, layout, name) for name, one in binned.items()}
+    whole = [add_up(band.chi2[explanation] for band in bands.values()) for explanation in Explanation]
+    as_retrieved = add_up(
+        band.chi2[Explanation.HIDING if name in problem.ripples else Explanation.OF_THE_SETUP]
+        for name, band in bands.items()
+    )
+    steps = _state_steps(whole[Explanation.REMAINING], layout, STATE_WIDENING)
+    plain = add_up(band.views.total().information.diagonal()[: layout.trial_count] for band in bands.values())
+    found = [one for band in bands.values() if (one := band.covariances[Explanation.REMAINING])]
+    return Evidence(
+        layout=layout,
+        chi2=[add_covariance(chi2, layout.state_directions(layout.size)) for chi2 in whole],
+        effects=problem.prior.root @ _state_steps(as_retrieved, layout, 1.0)[:, 1:],
+        plain_information=plain,
+        noise_variance=max(band.noise_variance for band in bands.values()),
+        bin_count=sum(one.filled_count for one in binned.values()),
+        waves_hz=next(filter(None, map(periods_hz, found)), []),
+        leftovers={name: _leftover(binned[name], bands[name], layout.ripples.get(name), steps) for name in binned},
+    )
+
+
+def periods_hz(covariance: RippleCovariance) -> list[float]:
+    """The periods of the waves that were found, the strongest first."""
+    order = np.argsort(-covariance.wave_amplitude_k)[: np.count_nonzero(covariance.wave_amplitude_k)]
+    return covariance.wave_period_hz[order].tolist()
+
+
+def weigh_together(total: Evidence, views: int) -> list[Quadratic]:
+    """The χ² of the trials alone, for each `Explanation`. `total` is the sum over spectra that share a model.
+
+    All spectra may have the same departure from the a priori, and all their views the same ripple. Neither averages
+    out, so neither must count as evidence. `views` is the number of views in all these spectra.
+    """
+    layout, totals = total.layout, list(total.chi2)
+    for band, ripple in layout.ripples.items() if views > 1 else ():
+        places = layout.places_of(band)
+        for explanation, chi2 in zip(Explanation, totals):
+            if explanation != Explanation.OF_THE_SETUP or band in layout.retrieves_ripple:
+                of_band = select_variables(chi2, places)
+                as_one_view = Quadratic(of_band.misfit[None], of_band.gradient[None], of_band.information[None])
+                common = find_ripple(as_one_view, layout, band, free_trials=explanation != Explanation.HIDING)
+                totals[explanation] = add_ripple(chi2, ripple, common, places[layout.without_knots :])
+    directions = STATE_WIDENING * layout.state_directions(layout.without_knots)
+    return [add_covariance(chi2.first(layout.without_knots), directions).first(layout.trial_count) for chi2 in totals]

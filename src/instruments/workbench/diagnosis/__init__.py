@@ -1,0 +1,1 @@
+"""`diagnose`: the ranked causes of what is wrong with an instrument."""
