@@ -1,4 +1,4 @@
-"""How often `diagnose` finds a simulated fault, how often it blames a sound instrument, and what it finds in measured spectra.
+"""How often `diagnose` finds a simulated fault or blames a sound instrument, and what it finds in measured spectra.
 
 python benchmarks/diagnosis.py [--write]
 """
@@ -13,11 +13,11 @@ from reference import reference_data
 from tables import markdown, publish
 
 TRIALS, SOUND = 20, 40
-# A simulated receiver like KIMRA. It sees two lines of ozone and one of oxygen, and a little of a third in its image.
+# A simulated receiver like KIMRA. It sees two lines of ozone and one of oxygen, and a little of others in its image.
 WIDE = {
     "extends": "kimra",
     "name": "wide",
-    "absorption": {"zeeman": False, "species": ["O3", "O2", "HNO3"]},
+    "absorption": {"zeeman": False},
     "atmosphere": {"magnetic_field_t": False},
     "observer": {"zenith_angle_deg": 70.0},
     "sensor": {
@@ -37,17 +37,21 @@ FAULTS = [
     (WIDE, {}, {"kind": "line-air-width", **SECOND_LINE}, 0.05),
     (WIDE, {}, {"kind": "line-centre", "species": "O3", "near_hz": 235.709855e9}, 200e3),
     (WIDE, {}, {"kind": "gain-slope"}, 0.05),
-    (WIDE, {}, {"kind": "leakage"}, 0.08),
+    (WIDE, {}, {"kind": "leakage"}, 0.15),
     (WIDE, {}, {"kind": "sideband-gain"}, 0.01),
-    (WIDE, {}, {"kind": "temperature-offset"}, 10.0),
-    (WIDE, UNSHIFTED, {"kind": "frequency-stretch"}, 3e-5),
-    ("mopi5", {}, {"kind": "frequency-shift"}, 50e3),
+    (WIDE, {}, {"kind": "temperature-offset"}, 5.0),
+    (WIDE, {}, {"kind": "pointing"}, 2.0),
+    (WIDE, UNSHIFTED, {"kind": "frequency-stretch"}, 5e-5),
+    (WIDE, {"absorption.species": ["O3"]}, {"kind": "gas", "species": "O2"}, None),
+    ("mopi5", {}, {"kind": "frequency-shift"}, 60e3),
     ("mopi5", {}, {"kind": "line-air-shift", "species": "O3"}, 300.0),
-    ("coram", {}, {"kind": "channel-width"}, 0.3),
-    (WIDE, {"absorption.species": ["O3", "HNO3"]}, {"kind": "gas", "species": "O2"}, None),
-    ("odin-co", {}, {"kind": "line-air-width", "species": "CO"}, 0.1),
+    ("odin-co", {}, {"kind": "channel-width"}, 0.1),
+    ("odin-co", {}, {"kind": "calibration-scale"}, 0.03),
+    ("odin-co", {}, {"kind": "non-linearity"}, 2.0),
+    ("odin-co", {}, {"kind": "spill-over"}, 0.02),
 ]
-FACTORS = ("line-intensity", "line-air-width", "frequency-stretch", "channel-width")
+SHARES = ("leakage", "spill-over")  # which are never negative
+FACTORS = ("line-intensity", "line-air-width", "frequency-stretch", "channel-width", "calibration-scale")
 
 
 def true_air(retrieval, generator):
@@ -87,7 +91,7 @@ def fault_row(setup, changes, entry, least):
     for seed in range(TRIALS):
         size, instrument = 1.0, Retrieval(setup)
         if least:
-            size = least * generator.uniform(1, 2) * (1 if entry["kind"] == "leakage" else generator.choice([-1, 1]))
+            size = least * generator.uniform(1, 2) * (1 if entry["kind"] in SHARES else generator.choice([-1, 1]))
             fixed = [entry | {"value": size + (entry["kind"] in FACTORS)}]
             instrument = Retrieval(setup, changes | {"fixed": fixed})
         group = first_group(diagnose(retrieval, simulated(instrument, seed, has_ripple=seed % 2)))

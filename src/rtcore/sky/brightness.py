@@ -99,7 +99,11 @@ def brightness_k(sky: Sky, frequency_hz: Frequencies) -> Brightness:
         sky: with its air sampled at the nodes of the path: the ends and the middle of each segment.
         frequency_hz: [frequency] frequencies, or a plan's `grid`, which is faster.
     """
-    optics, parts = optics_of(sky, fields_of(sky), frequency_hz), split_frequencies(sky.absorber, frequency_hz)
+    return brightness_of_optics_k(sky, frequency_hz, optics_of(sky, fields_of(sky), frequency_hz))
+
+
+def brightness_of_optics_k(sky: Sky, frequency_hz: Frequencies, optics: Optics) -> Brightness:
+    parts = split_frequencies(sky.absorber, frequency_hz)
 
     def seen_k(part: FrequencyGroup) -> Brightness:
         if part.is_polarised:

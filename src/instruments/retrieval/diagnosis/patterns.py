@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from instruments.atmospheres.climatology import climatology
 from instruments.forward.element import apply_at_apriori, apply_elements
@@ -24,9 +24,10 @@ from instruments.retrieval.diagnosis.trials import (
 )
 from instruments.setups.load import BUILT_IN_LINES
 from instruments.setups.schema import Grids
-from rtcore import Atmosphere, brightness_k, built_in_lines
+from rtcore import Atmosphere, Sky, built_in_lines
 from rtcore.arrays import DOUBLE, Array
 from rtcore.errors import collect_input_warnings
+from rtcore.sky.brightness import brightness_of_optics_k, fields_of, optics_of, split_per_m, unsplit_optics
 from rtcore.support.processors import map_on_cores
 
 _STEP = 0.02  # of a trial's usual size
@@ -94,13 +95,29 @@ def patterns_k(
     levels = _with_gases(observation.levels, model.absorber.species)
     before = apply_at_apriori(model.scene(dataclasses.replace(observation, levels=levels)), model.uncertain)
     scene = apply_elements(before, model.retrieved, states)
-    sky_k = brightness_k(scene.sky, model.plan.grid)
+    grid, fields = model.plan.grid, fields_of(scene.sky)
+    optics = optics_of(scene.sky, fields, grid)
+    sky_k = brightness_of_optics_k(scene.sky, grid, optics)
     usual = model.signals(scene, sky_k)
+    is_split = np.isfinite(planned.spectroscopy.lines.column("j_upper"))
+
+    def with_other_lines_k(sky: Sky, is_changed: Bool[np.ndarray, " line"]) -> Array:
+        """The brightness if only some lines have changed. The absorption of the others is not summed again."""
+        new, old = (unsplit_optics(one, fields, grid.with_lines(is_changed)) for one in (sky, scene.sky))
+        changed = optics._replace(
+            absorption_per_m=optics.absorption_per_m + new.absorption_per_m - old.absorption_per_m
+        )
+        if is_split[is_changed].any():
+            changed = changed._replace(split_per_m=split_per_m(sky, fields, grid))
+        return brightness_of_optics_k(sky, grid, changed)
 
     def signals_with(trial: Trial) -> Signals:
         if trial.element is None:
             return usual
         changed = trial.element.apply(trial.element.value + _STEP * trial.usual_size, scene)
+        lines = np.asarray(trial.element.changed_lines())
+        if lines.ndim and lines.mean() < 0.5:
+            return model.signals(changed, with_other_lines_k(changed.sky, lines))
         return model.signals(changed, sky_k if changed.sky is scene.sky else None)
 
     changed = jax.device_get(map_on_cores(signals_with, trial_set.trials))

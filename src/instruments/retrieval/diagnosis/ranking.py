@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from instruments.retrieval.diagnosis.evidence import Explanation, add_covariance
 from instruments.retrieval.diagnosis.trials import Trial
@@ -65,23 +65,23 @@ class Ranking(NamedTuple):
         return float(np.sqrt(self.misfits[Explanation.OF_THE_SETUP] - self.misfits.min()))
 
 
-def _fit_each(chi2: Quadratic, is_positive: Bool[np.ndarray, " trial"]) -> Estimates:
+def _fit_each(chi2: Quadratic, least_sizes: Float[np.ndarray, " trial"]) -> Estimates:
     information = np.maximum(chi2.information.diagonal(), 0.0)  # which may round to just below zero
-    gradient = np.where(is_positive & (chi2.gradient < 0), 0.0, chi2.gradient)
+    gradient = np.asarray(chi2.gradient)
     precision = np.full(len(gradient), 1e-4)  # from a wide start, the rounds find the largest solution
     for _ in range(_PRIOR_ROUNDS):
-        size = gradient / (information + precision)
+        size = np.maximum(gradient / (information + precision), least_sizes)
         precision = (_PRIOR_FREEDOM + 1) / (_PRIOR_FREEDOM + size**2)
     cost = (_PRIOR_FREEDOM + 1) * np.log1p(size**2 / _PRIOR_FREEDOM)
     return Estimates(2 * gradient * size - information * size**2 - cost, size, (information + precision) ** -0.5)
 
 
-def _estimate(explanations: Sequence[Quadratic], is_positive: Bool[np.ndarray, " trial"]) -> Estimates:
+def _estimate(explanations: Sequence[Quadratic], least_sizes: Float[np.ndarray, " trial"]) -> Estimates:
     """Fit each trial under the explanation of the ripple that suits it best."""
     misfits = np.array([chi2.misfit for chi2 in explanations])
-    gain, size, error = np.array([_fit_each(chi2, is_positive) for chi2 in explanations]).swapaxes(0, 1)
+    gain, size, error = np.array([_fit_each(chi2, least_sizes) for chi2 in explanations]).swapaxes(0, 1)
     gain = gain + (misfits.min() - misfits)[:, None]
-    best = gain.argmax(axis=0), np.arange(len(is_positive))
+    best = gain.argmax(axis=0), np.arange(len(least_sizes))
     return Estimates(gain[best], size[best], error[best])
 
 
@@ -94,10 +94,10 @@ def _with_fitted(explanations: Sequence[Quadratic], leaders: dict[int, float]) -
 
 def rank_trials(explanations: Sequence[Quadratic], trials: Sequence[Trial]) -> Ranking:
     """Find the likeliest trial, fit it, and look again, until nothing is left."""
-    is_positive = np.array([trial.is_positive for trial in trials], bool)
+    least_sizes = np.array([trial.least_size / trial.usual_size for trial in trials])
 
     def estimate_beside(leaders: dict[int, float]) -> Estimates:
-        return _estimate(_with_fitted(explanations, leaders), is_positive)
+        return _estimate(_with_fitted(explanations, leaders), least_sizes)
 
     def without(leaders: dict[int, float], trial: int) -> dict[int, float]:
         return {other: size for other, size in leaders.items() if other != trial}

@@ -84,7 +84,7 @@ class Trial:
     element: Parameter | None = None
     # Without an element: the change of its band's channels for a size of 1, from the spectrum at the band's nodes.
     of_spectrum: Callable[[Float[Array, "view node"]], Float[Array, "#view channel"]] | None = None
-    is_positive: bool = False
+    least_size: float = -np.inf  # that is possible
     # If the cure is not to retrieve `entry`: the whole cure, as the lines of a setup.
     fixed_cure: str = ""
 
@@ -159,7 +159,8 @@ def parameter_trial(planned: PlannedModel, keys: Mapping[str, Any], words: str, 
     line = entry.named_line()
     details = [entry.detail, f"{line.near_hz / 1e9:.4f} GHz" if line and line.near_hz else ""]
     details += [entry.coefficient or ""] if isinstance(entry, CoefficientEntry) else []
-    return Trial(" ".join(filter(None, [entry.kind, *details])), words, usual_size, entry.units, entry, element)
+    label, least_size = " ".join(filter(None, [entry.kind, *details])), -1.0 if entry.is_factor else -np.inf
+    return Trial(label, words, usual_size, entry.units, entry, element, least_size=least_size)
 
 
 def _in_band(kind: str, band: str) -> dict[str, Any]:
@@ -239,7 +240,7 @@ def gas_trial(planned: PlannedModel, gas: str, usual_share: float, first_lines: 
     profile = f'kind = "gas", species = "{gas}", unit = "relative", sigma = 1.0'
     cure = f'{first_lines}retrieve = [{{ {profile}, correlation = {{ shape = "exponential", length_decades = 1.0 }} }}]'
     label = f"gas {gas}{' (missing)' * bool(first_lines)}"
-    return trial and dataclasses.replace(trial, label=label, is_positive=bool(first_lines), fixed_cure=cure)
+    return trial and dataclasses.replace(trial, label=label, least_size=0.0 if first_lines else -1.0, fixed_cure=cure)
 
 
 def _of_uncertainties(planned: PlannedModel) -> Iterator[Trial | None]:
