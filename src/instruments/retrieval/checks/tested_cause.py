@@ -23,10 +23,10 @@ def describe_tested_cause(member: Prepared) -> str:
         ranking = rank_trials(weigh_together(evidence, member.geometry.view_count), trials)
     if not ranking.groups:
         return ""
-    (best, *rivals), estimates = ranking.groups[0]
-    explained = evidence.noise_variance * sum(group.estimates.gain[group.trials[0]] for group in ranking.groups)
+    (best, *rivals), estimates, _ = ranking.groups[0]
+    explained = evidence.noise_variance * sum(group.sigmas[0] ** 2 for group in ranking.groups)
     unexplained = evidence.noise_variance * ranking.misfits.min() - evidence.bin_count
-    if estimates.sigmas[best] < max(_LEAST_SIGMAS, ranking.ripple_sigmas) or explained < unexplained:
+    if ranking.groups[0].sigmas[0] < max(_LEAST_SIGMAS, ranking.ripple_sigmas) or explained < unexplained:
         return ""
     trial = trials[best]
     size, error = trial.usual_size * np.array([estimates.size[best], estimates.error[best]])

@@ -13,6 +13,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from instruments.atmospheres.climatology import climatology
+from instruments.atmospheres.source import AtmosphereSource
+from instruments.elements.setup import Setup
 from instruments.forward.element import apply_at_apriori, apply_elements
 from instruments.forward.model import Observation, Signals
 from instruments.planning.planned import PlannedModel
@@ -26,12 +28,13 @@ from instruments.setups.load import BUILT_IN_LINES
 from instruments.setups.schema import Grids
 from rtcore import Atmosphere, Sky, built_in_lines
 from rtcore.arrays import DOUBLE, Array
-from rtcore.errors import collect_input_warnings
+from rtcore.atmosphere import interpolate_in_log_pressure
+from rtcore.errors import InputError, collect_input_warnings
 from rtcore.sky.brightness import brightness_of_optics_k, fields_of, optics_of, split_per_m, unsplit_optics
 from rtcore.support.processors import map_on_cores
 
 _STEP = 0.02  # of a trial's usual size
-_CLIMATOLOGY = "afgl-us-standard"  # of a missing gas, since it has most gases
+_CLIMATOLOGY = "afgl-us-standard"  # it has the most gases
 _MISSING_SIZE = 1.0  # times the climatology
 
 
@@ -52,27 +55,39 @@ def own_trials(planned: PlannedModel) -> TrialSet:
     return TrialSet(planned, _OF_THE_MODEL[planned])
 
 
-def _with_gases(air: Atmosphere, gases: Sequence[str]) -> Atmosphere:
+def _with_gases(air: Atmosphere, gases: Sequence[str], donor: Atmosphere) -> Atmosphere:
+    """The air with the donor's profile of each of these gases that it lacks."""
     lacking = [gas for gas in gases if gas not in air.vmr]
-    usual = climatology(_CLIMATOLOGY, air.pressure_pa).vmr if lacking else {}
-    return air.with_vmr(**{gas: usual[gas] for gas in lacking})
+    return air.with_vmr(
+        **{gas: interpolate_in_log_pressure(air.pressure_pa, donor.pressure_pa, donor.vmr[gas]) for gas in lacking}
+    )
+
+
+def _air_with(setup: Setup, gas: str) -> Atmosphere:
+    """The air that a setup would have with a further gas; or the climatology, if it has no profile of that."""
+    absorption = setup.absorption.model_copy(update={"species": [*setup.absorption.species, gas]})
+    try:
+        return collect_input_warnings(
+            lambda: AtmosphereSource(setup.model_copy(update={"absorption": absorption})).reference
+        )[0]
+    except InputError:
+        return climatology(_CLIMATOLOGY)
 
 
 def missing_gas_trials(planned: PlannedModel) -> TrialSet | None:
     """The trials of the gases that have lines in the bands, and that the setup lacks. They need grids of their own."""
     table = planned.setup.absorption
     known = [*table.species, *({"H2O"} & set(table.absorbers))]  # a model of water vapour has its lines
-    lines = built_in_lines()
-    lines = lines[np.isin(lines.species, list(climatology(_CLIMATOLOGY).vmr)) & ~np.isin(lines.species, known)]
-    lines, effect_k = line_effects_k(
-        planned, lines, _with_gases(planned.context.air, np.unique(lines.species).tolist())
-    )
+    lines, usual, air = built_in_lines(), climatology(_CLIMATOLOGY), planned.context.air
+    lines = lines[np.isin(lines.species, list(usual.vmr)) & ~np.isin(lines.species, known)]
+    lines, effect_k = line_effects_k(planned, lines, _with_gases(air, list(usual.vmr), usual))
     gases = np.unique(lines.species[effect_k > planned.setup.tolerance_k]).tolist()
     if not gases:
         return None
     sources = table.lines and list(dict.fromkeys([*table.lines, BUILT_IN_LINES]))
     absorption = table.model_copy(update={"species": [*table.species, *gases], "lines": sources})
-    air = _with_gases(planned.context.air, gases)
+    for gas in gases:
+        air = _with_gases(air, [gas], _air_with(planned.setup, gas))
     grids = Grids(tolerance_k=planned.setup.grids.tolerance_k, line_by_line=True)
     setup = planned.setup.model_copy(update={"grids": grids, "absorption": absorption})
     fuller, _ = collect_input_warnings(lambda: planned.plan_again(setup=setup, air=air, like=None))
@@ -92,7 +107,7 @@ def patterns_k(
     planned = trial_set.planned
     model = planned.line_by_line.model
     model = dataclasses.replace(model, absorber=dataclasses.replace(model.absorber, precision=DOUBLE))
-    levels = _with_gases(observation.levels, model.absorber.species)
+    levels = _with_gases(observation.levels, model.absorber.species, planned.context.air)
     before = apply_at_apriori(model.scene(dataclasses.replace(observation, levels=levels)), model.uncertain)
     scene = apply_elements(before, model.retrieved, states)
     grid, fields = model.plan.grid, fields_of(scene.sky)

@@ -18,8 +18,9 @@ from rtcore.arrays import Array
 LEAST_SIGMAS = 4.0  # some fifty trials are made, and each reaches this by chance once in 16,000 times
 _PRIOR_FREEDOM, _PRIOR_ROUNDS = 3.0, 20
 _RIVAL_CHI2 = 9.0  # a trial that fits worse than the best by less is not ruled out
-# The patterns are linear. So this share of a fault's χ² may be left over, or be explained by the wrong trial.
-_NONLINEAR_SHARE = 0.03
+# The patterns are linear. So the wrong trial may fit better by a share of the evidence, and a large fault leaves a
+# share of its χ² over, which is no second fault.
+_NONLINEAR_SHARE, _LEFT_OVER_SHARE = 0.03, 0.01
 _MOST_GROUPS = 5
 _LEAST_INFORMATION = 1e-12
 
@@ -30,6 +31,7 @@ class Estimates(NamedTuple):
     gain: Float[np.ndarray, " trial"]  # by how much χ² falls, with the cost of the size
     size: Float[np.ndarray, " trial"]
     error: Float[np.ndarray, " trial"]
+    hidden_gain: Float[np.ndarray, " trial"]  # the further gain if no more ripple may take the fault's place
 
     @property
     def sigmas(self) -> Float[np.ndarray, " trial"]:
@@ -41,6 +43,7 @@ class Group(NamedTuple):
 
     trials: list[int]
     estimates: Estimates  # of all trials, once the other groups are fitted
+    sigmas: Float[np.ndarray, " member"]  # the evidence, if no more ripple may take the fault's place
 
 
 class Ranking(NamedTuple):
@@ -61,8 +64,10 @@ class Ranking(NamedTuple):
 
     @property
     def ripple_sigmas(self) -> float:
-        """The evidence for a ripple that the setup does not retrieve."""
-        return float(np.sqrt(self.misfits[Explanation.OF_THE_SETUP] - self.misfits.min()))
+        """The evidence for a ripple that the setup lacks. It is 0 if a large fault may have left it over."""
+        gain = self.misfits[Explanation.OF_THE_SETUP] - self.misfits.min()
+        is_left_over = self.groups and gain < _LEFT_OVER_SHARE * self.groups[0].sigmas[0] ** 2
+        return 0.0 if is_left_over else float(np.sqrt(gain))
 
 
 def _fit_each(chi2: Quadratic, least_sizes: Float[np.ndarray, " trial"]) -> Estimates:
@@ -73,16 +78,18 @@ def _fit_each(chi2: Quadratic, least_sizes: Float[np.ndarray, " trial"]) -> Esti
         size = np.maximum(gradient / (information + precision), least_sizes)
         precision = (_PRIOR_FREEDOM + 1) / (_PRIOR_FREEDOM + size**2)
     cost = (_PRIOR_FREEDOM + 1) * np.log1p(size**2 / _PRIOR_FREEDOM)
-    return Estimates(2 * gradient * size - information * size**2 - cost, size, (information + precision) ** -0.5)
+    gain = 2 * gradient * size - information * size**2 - cost
+    return Estimates(gain, size, error=(information + precision) ** -0.5, hidden_gain=np.zeros(len(gain)))
 
 
 def _estimate(explanations: Sequence[Quadratic], least_sizes: Float[np.ndarray, " trial"]) -> Estimates:
     """Fit each trial under the explanation of the ripple that suits it best."""
     misfits = np.array([chi2.misfit for chi2 in explanations])
-    gain, size, error = np.array([_fit_each(chi2, least_sizes) for chi2 in explanations]).swapaxes(0, 1)
-    gain = gain + (misfits.min() - misfits)[:, None]
+    gain, size, error, _ = np.array([_fit_each(chi2, least_sizes) for chi2 in explanations]).swapaxes(0, 1)
+    handicaps = misfits - misfits.min()
+    gain = gain - handicaps[:, None]
     best = gain.argmax(axis=0), np.arange(len(least_sizes))
-    return Estimates(gain[best], size[best], error[best])
+    return Estimates(gain[best], size[best], error[best], hidden_gain=handicaps[best[0]])
 
 
 def _with_fitted(explanations: Sequence[Quadratic], leaders: dict[int, float]) -> list[Quadratic]:
@@ -103,9 +110,10 @@ def rank_trials(explanations: Sequence[Quadratic], trials: Sequence[Trial]) -> R
         return {other: size for other, size in leaders.items() if other != trial}
 
     alone = estimate_beside({})
-    least_gain = max(LEAST_SIGMAS**2, _NONLINEAR_SHARE * alone.gain.max(initial=0.0))
+    strongest = (alone.gain + alone.hidden_gain)[alone.gain.argmax()]
 
     def with_best(leaders: dict[int, float]) -> dict[int, float]:
+        least_gain = max(LEAST_SIGMAS**2, _LEFT_OVER_SHARE * strongest if leaders else 0.0)
         found = estimate_beside(leaders)
         if not np.any(found.gain > least_gain):
             return leaders
@@ -118,6 +126,8 @@ def rank_trials(explanations: Sequence[Quadratic], trials: Sequence[Trial]) -> R
     for trial in list(leaders):  # the first may have been chosen as a blend of two faults
         leaders = with_best(without(leaders, trial))
 
+    misfits = np.array([chi2.misfit for chi2 in _with_fitted(explanations, leaders)])
+    ripple_gain = misfits[Explanation.OF_THE_SETUP] - misfits.min()
     groups = []
     for leader in leaders:
         others = without(leaders, leader)
@@ -127,7 +137,11 @@ def rank_trials(explanations: Sequence[Quadratic], trials: Sequence[Trial]) -> R
         most_left = min(LEAST_SIGMAS**2 + margin, found.gain[leader] / 2)  # more would be a fault of its own
         left = [estimate_beside(others | {trial: found.size[trial]}).gain[leader] for trial in near]
         rivals = [trial for trial, gain in zip(near, left) if trial == leader or gain < most_left]
-        groups.append(Group(rivals, found))
-    groups.sort(key=lambda group: -group.estimates.gain[group.trials[0]])
-    misfits = np.array([chi2.misfit for chi2 in _with_fitted(explanations, leaders)])
+        # A fault that explains more than the ripple which it leaves is judged as the setup would judge it.
+        as_set_up = _fit_each(_with_fitted(explanations, others)[Explanation.OF_THE_SETUP], least_sizes).gain[leader]
+        raised_by = max(
+            found.hidden_gain[leader], as_set_up - found.gain[leader] if as_set_up > ripple_gain > 0 else 0.0
+        )
+        groups.append(Group(rivals, found, np.sqrt(np.maximum(found.gain[rivals] + raised_by, 0.0))))
+    groups.sort(key=lambda group: -group.sigmas[0])
     return Ranking(groups, alone, misfits, best=explanations[int(misfits.argmin())])

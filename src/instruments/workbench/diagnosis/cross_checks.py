@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 # Assumed errors of the opacity from weather data: in all spectra alike, and in each by itself.
 _WEATHER_BIAS, _WEATHER_SCATTER = 0.1, 0.2
 _LEAST_AIRMASS_STEP, _LEAST_STEPS = 0.1, 8  # the step as a logarithm
+_LEVEL_SCATTER = 0.05  # by which one level may differ from a reference, besides its noise
 _LOST_FREEDOM = 4  # more than the slope takes, since a scatter from a few differences is uncertain
 _LEAST_ELEVATION_ERROR = 0.01  # the a priori has a little more weight in one view than in another
 
@@ -72,13 +73,21 @@ def against_weather(level2: "xarray.Dataset", setup: BaseSetup) -> CrossCheck:
     )
 
 
+def _level_weights(
+    level2: "xarray.Dataset", name: str, levels: Bool[np.ndarray, " level"]
+) -> Float[np.ndarray, " used"]:
+    """The weights that turn a change at these levels into a share of the gas. A noisy level counts little."""
+    mean, noise = (level2[f"{name}_{suffix}"].values[:, levels].mean(axis=0) for suffix in ("x", "eo"))
+    weights = mean / (noise**2 + (_LEVEL_SCATTER * mean) ** 2)
+    return weights / (weights @ mean)
+
+
 def _relative_means(
     level2: "xarray.Dataset", name: str, levels: Bool[np.ndarray, " level"]
 ) -> tuple[Float[np.ndarray, " time"], Float[np.ndarray, "time trial"]]:
     """A gas over some levels, as a share of its mean; and each trial's effect on that."""
-    x = level2[f"{name}_x"].values[:, levels]
-    weights = abs(x.mean(axis=0)) / np.sum(x.mean(axis=0) ** 2)  # a level with little gas would be all noise
-    return x @ weights, _rows_of(level2, f"{name}_effect")[..., levels] @ weights
+    weights = _level_weights(level2, name, levels)
+    return level2[f"{name}_x"].values[:, levels] @ weights, _rows_of(level2, f"{name}_effect")[..., levels] @ weights
 
 
 def between_elevations(level2: "xarray.Dataset", gas: str | None) -> list[CrossCheck]:
@@ -117,8 +126,8 @@ def against_reference(level2: "xarray.Dataset", gas: str, reference: Any, sigma:
     levels = mostly_in_range(level2, gas) & np.isfinite(ours - theirs).any(axis=0)
     if not levels.any():
         raise InputError(f"the reference has no level in the range where {gas} is measured. Check its pressure unit.")
-    differences, mean = (ours - theirs)[:, levels], np.nanmean(theirs[:, levels], axis=0)
-    weights = abs(mean) / (mean @ mean)
+    differences, weights = (ours - theirs)[:, levels], _level_weights(level2, gas, levels)
+    to_theirs = 1 / float(np.nanmean(theirs[:, levels], axis=0) @ weights)  # the share is of the true amount
     known = np.isfinite(differences)
     noise = level2[f"{gas}_noise_covariance"].values[:, levels][..., levels].mean(axis=0)
     variance = weights @ noise @ weights / min(len(differences), level2.sizes["time"])
@@ -127,8 +136,8 @@ def against_reference(level2: "xarray.Dataset", gas: str, reference: Any, sigma:
     return CrossCheck(
         name="reference",
         meaning=f"the retrieved {gas} over the reference's",
-        departure=float(np.nanmean(differences, axis=0) @ weights),
-        error=float(np.sqrt(sigma**2 + variance)),
+        departure=to_theirs * float(np.nanmean(differences, axis=0) @ weights),
+        error=float(np.sqrt(sigma**2 + to_theirs**2 * variance)),
         by_trial=_relative_means(level2, gas, levels)[1].mean(axis=0),
     )
 

@@ -174,8 +174,11 @@ def _groups_of_causes(examination: Examination, ranking: Ranking, checks: Sequen
         )
 
     groups = [
-        [cause_of(place, found.size[place], found.error[place], found.sigmas[place]) for place in places]
-        for places, found in ranking.groups
+        [
+            cause_of(place, group.estimates.size[place], group.estimates.error[place], sigmas)
+            for place, sigmas in zip(group.trials, group.sigmas)
+        ]
+        for group in ranking.groups
     ]
     if ranking.ripple_sigmas > _LEAST_RIPPLE_SIGMAS:
         periods = ", ".join(f"{period_hz / 1e6:.3g}" for period_hz in examination.waves_hz[:3])
