@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from instruments.forward.element import Element
     from instruments.forward.scene import Scene
     from instruments.pipeline.api import Retrieval
+    from instruments.pipeline.joint import JointRetrieval
     from instruments.plots.dispatch import plot
     from instruments.runs.files import retrieve_files
     from instruments.setups.builtin import built_in_names
@@ -55,6 +56,7 @@ __all__ = [
     "Evidence",
     "InputError",
     "InputWarning",
+    "JointRetrieval",
     "Retrieval",
     "Scene",
     "Screening",
@@ -118,6 +120,7 @@ _HOMES = {
     "instruments.forward.element": ["Element"],
     "instruments.forward.scene": ["Scene"],
     "instruments.pipeline.api": ["Retrieval"],
+    "instruments.pipeline.joint": ["JointRetrieval"],
     "instruments.plots.dispatch": ["plot"],
     "instruments.runs.files": ["retrieve_files"],
     "instruments.setups.builtin": ["built_in_names"],

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 if TYPE_CHECKING:
-    from instruments.pipeline import Retrieval
+    from instruments.pipeline import AnyRetrieval, Retrieval
 
 SetupArgument = Annotated[str, typer.Argument(metavar="SETUP", help="A TOML file, or a built-in instrument's name.")]
 Level1 = Annotated[list[Path], typer.Argument(metavar="LEVEL1...", help="CSV or netCDF files, or folders of them.")]
@@ -48,11 +48,40 @@ def retrieval_of(setup: str, changes: list[str] | None, atmosphere: list[Path] |
     return Retrieval(setup, parse_changes(changes), atmosphere=atmosphere or ())
 
 
-def inputs_of(setup: str, retrieval: "Retrieval") -> list[Path]:
+def retrieval_with_level1(
+    setup: str, level1: list[Path], changes: list[str] | None, atmosphere: list[Path] | None
+) -> tuple["AnyRetrieval", Any]:
+    """The retrieval of a setup that may be joint, and its inputs. Those of a joint one are written NAME=PATH."""
+    from instruments.pipeline import JointRetrieval
+    from instruments.setups.joint import is_joint_setup, prefix_of
+    from rtcore.errors import InputError
+
+    if not is_joint_setup(setup):
+        return retrieval_of(setup, changes, atmosphere), level1
+    retrieval = JointRetrieval(setup, changes=parse_changes(changes), atmosphere=atmosphere or ())
+    by_name: dict[str, list[Path]] = {}
+    own = None
+    for given in level1:  # a path without a name belongs to the last name, so that a shell can add files
+        name, is_named, path = str(given).partition("=")
+        if is_named and not given.exists():
+            own = by_name.setdefault(prefix_of(name), [])
+            own += [Path(path)] if path else []
+        elif own is None:
+            example = f"{next(iter(retrieval.retrievals))}={given}"
+            raise InputError(f"{setup} is joint, so name the instrument of {given}, as in {example}.")
+        else:
+            own.append(given)
+    return retrieval, by_name
+
+
+def inputs_of(setup: str, retrieval: "AnyRetrieval") -> list[Path]:
     """The setup's file, the files that it extends, and all files that it names."""
     from instruments.files.inputs import files_of_setup
+    from instruments.pipeline import JointRetrieval
     from instruments.setups.load import setup_chain
 
+    if isinstance(retrieval, JointRetrieval):
+        return retrieval.pipeline.input_files
     return [*setup_chain(setup), *files_of_setup(retrieval.setup)]
 
 
@@ -97,8 +126,15 @@ class ResultFiles:
             print(f"Wrote {self._output} and {self._figure}")
 
 
-def print_from_setup(counts: Mapping[str, int], retrieval: "Retrieval") -> None:
+def print_from_setup(counts: Mapping[str, int], retrieval: "AnyRetrieval") -> None:
     """Say for how many spectra the angle or the time did not come from the file, and which a priori is a stand-in."""
+    from instruments.pipeline import JointRetrieval
+
+    if isinstance(retrieval, JointRetrieval):
+        if counts["angle"] or counts["time"]:
+            print("Some angles or times came from the setups, not from the files; see the variables *_from_setup.")
+        print_stand_ins(*retrieval.retrievals.values())
+        return
     observer = retrieval.setup.observer
     angle = "tangent altitudes" if retrieval.setup.limb else "viewing angle"
     if observer.zenith_angle_deg and len(observer.zenith_angle_deg) == 1 and not retrieval.setup.period:
@@ -111,10 +147,10 @@ def print_from_setup(counts: Mapping[str, int], retrieval: "Retrieval") -> None:
     print_stand_ins(retrieval)
 
 
-def print_stand_ins(retrieval: "Retrieval") -> None:
+def print_stand_ins(*retrievals: "Retrieval") -> None:
     from instruments.atmospheres.stand_ins import stand_in_notes
 
-    for note in stand_in_notes(retrieval.setup):
+    for note in dict.fromkeys(note for one in retrievals for note in stand_in_notes(one.setup)):
         print(note)
 
 

@@ -22,10 +22,11 @@ from instruments.cli.common import (
     print_table,
     progress_display,
     retrieval_of,
+    retrieval_with_level1,
 )
 
 if TYPE_CHECKING:
-    from instruments.pipeline import Retrieval
+    from instruments.pipeline import AnyRetrieval
     from instruments.runs.report import Report
 
 app = typer.Typer()
@@ -126,13 +127,13 @@ def retrieve(
         float, typer.Option(min=0, max=1, metavar="SHARE", help="Exit with 1 if a larger share of the fits is flagged.")
     ] = 1.0,
 ) -> None:
-    """Retrieve profiles, with their kernels and errors."""
+    """Retrieve profiles, with their kernels and errors. For a joint setup, write each input as NAME=PATH."""
     started = time.monotonic()
     from instruments.execution.batches import Batching
     from instruments.files.output.atomic import check_output
     from instruments.runs.files import parts_folder, retrieve_files
 
-    retrieval = retrieval_of(setup, changes, atmosphere)
+    retrieval, inputs = retrieval_with_level1(setup, level1, changes, atmosphere)
     if not per_input:
         check_output(output, inputs_of(setup, retrieval))
     batching = Batching(batch_size, 1e9 * memory_gb)
@@ -140,7 +141,7 @@ def retrieve(
         with progress_display() as progress:
             report = retrieve_files(
                 retrieval,
-                level1,
+                inputs,
                 output,
                 start=start,
                 end=end,
@@ -159,6 +160,8 @@ def retrieve(
         print(f"\ninterrupted. {kept}. To resume, run {command}.", file=sys.stderr)
         raise typer.Exit(1) from None
     _summarise(report, retrieval, time.monotonic() - started)
+    if isinstance(inputs, dict):
+        _print_instruments(output)
     if retrieval.pipeline.is_linked and per_input:
         print("Each input is a record of its own. Nothing is linked or shared between the files.")
     elif retrieval.pipeline.is_linked:
@@ -173,7 +176,7 @@ def retrieve(
         raise typer.Exit(1)
 
 
-def _summarise(report: "Report", retrieval: "Retrieval", seconds: float) -> None:
+def _summarise(report: "Report", retrieval: "AnyRetrieval", seconds: float) -> None:
     from instruments.status import in_words
 
     counts = in_words(report.statuses)
@@ -198,6 +201,24 @@ def _summarise(report: "Report", retrieval: "Retrieval", seconds: float) -> None
     kept = f". Files that were up to date: {len(report.up_to_date)}" if report.up_to_date else ""
     unread = f". Files not read: {len(report.unread)}" if report.unread else ""
     print(f"Wrote {written}{kept}{unread}")
+
+
+def _print_instruments(level2: Path) -> None:
+    """Print how many spectra of each instrument took part in a joint retrieval, and what they gave."""
+    from instruments.analysis.averaging import mean_by_level
+    from instruments.files.datasets.netcdf import open_group
+
+    with open_group(level2) as root:
+        table = root.load({}, lambda name, dims: "instrument" in dims or name.endswith("_status"))
+    profiles = [
+        name.removesuffix("_contribution_dof") for name in table.variables if name.endswith("_contribution_dof")
+    ]
+    freedom = [mean_by_level(table[f"{name}_contribution_dof"].sum(axis=2)) for name in profiles]
+    rows = []
+    for place, name in enumerate(table["instrument_name"]):
+        status = table[f"{name}_status"]
+        rows.append([str(name), str((status == 0).sum()), str((status != 0).sum()), *(one[place] for one in freedom)])
+    print_table(["instrument", "took part", "missing or failed", *(f"{name}: mean freedom" for name in profiles)], rows)
 
 
 def _print_shared(level2: Path) -> None:

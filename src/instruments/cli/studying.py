@@ -23,6 +23,7 @@ from instruments.cli.common import (
     print_table,
     progress_display,
     retrieval_of,
+    retrieval_with_level1,
 )
 
 if TYPE_CHECKING:
@@ -48,9 +49,10 @@ def errors(
     from instruments.status import unstated_counts
     from instruments.workbench.budget import error_budget
 
-    retrieval = retrieval_of(setup, changes, atmosphere)
-    files = ResultFiles(output, figure, [*inputs_of(setup, retrieval), *level1], ["errors"])
-    budget = error_budget(retrieval, level1, rerun=rerun)
+    retrieval, inputs = retrieval_with_level1(setup, level1, changes, atmosphere)
+    paths = [path for own in inputs.values() for path in own] if isinstance(inputs, dict) else inputs
+    files = ResultFiles(output, figure, [*inputs_of(setup, retrieval), *paths], ["errors"])
+    budget = error_budget(retrieval, inputs, rerun=rerun)
     good = budget.isel(time=budget.status.values == 0)
     print(f"{good.sizes['time']} of {budget.sizes['time']} spectra converged.")
     print_from_setup(unstated_counts(budget.from_setup.values), retrieval)

@@ -13,6 +13,7 @@ from instruments.elements.entry import Entry
 from instruments.elements.idle_keys import idle_keys
 from instruments.elements.kinds import entry_of
 from instruments.setups.base import listed
+from instruments.setups.joint import prefix_of
 from instruments.setups.load import read_setup
 from instruments.setups.own_physics import OwnPhysics
 from instruments.setups.schema import ROLES, BaseSetup
@@ -80,7 +81,7 @@ class Setup(BaseSetup):
                     role=role,
                     place=f"{role}.{index}",
                     label=entry.name or f"{entry.kind} {detail}".strip(),
-                    prefix=re.sub(r"[^a-z0-9]+", "_", (entry.name or entry.default_prefix).lower()).strip("_"),
+                    prefix=prefix_of(entry.name or entry.default_prefix),
                 )
 
     def idle_keys(self) -> dict[str, str]:

@@ -38,10 +38,12 @@ class Links:
         """The indices of the linked elements, with the profiles first. The order is the same throughout a record."""
         return list(dict.fromkeys(part.element for part in self.parts[: len(self.times_s)]))
 
-    def whitening(self, elements: Sequence[Element], scene: Scene, factors: Sequence[PriorFactors] = ()) -> Whitening:
-        """`factors` has one for each element, if the priors are scaled."""
+    def whitening(
+        self, elements: Sequence[Element], scenes: Sequence[Scene], factors: Sequence[PriorFactors] = ()
+    ) -> Whitening:
+        """Each element has its scene, and its `factors` if the priors are scaled."""
         xp = namespace(self)
-        terms = [element.term_covariances(scene) for element in elements]
+        terms = [element.term_covariances(scene) for element, scene in zip(elements, scenes, strict=True)]
         sizes = np.array([len(covariances[0]) for covariances in terms])
         state_element = np.repeat(np.arange(len(elements)), sizes)
         of_part = np.array([part.element for part in self.parts])

@@ -44,6 +44,7 @@ class Observation:
     magnetic_field_t: MagneticField | None = None  # only with the Zeeman effect
     weights: Spectra | None = None  # only with a robust loss: each channel's variance is divided by its weight
     sigma_factors: dict[str, Array] = dataclasses.field(default_factory=dict)  # as in a `Scene`
+    instruments: dict[str, "Observation"] | None = None  # for a joint model: each one's own, without its spectra
 
     def measured(self, band: str) -> tuple[Array, Array, Array | None]:
         """A band's values, their sigmas, and any weights."""
@@ -78,6 +79,11 @@ class ForwardModel:
     def is_built_in(self) -> bool:
         """Whether all its elements are ours."""
         return all(element.is_built_in for element in (*self.fixed, *self.uncertain, *self.retrieved))
+
+    @property
+    def main_bands(self) -> tuple[str, ...]:
+        """The name of each instrument's first band."""
+        return (MAIN,)
 
     def with_table(self, table: LineTable) -> "ForwardModel":
         grid = dataclasses.replace(self.plan.grid, table=table)

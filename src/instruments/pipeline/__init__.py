@@ -11,6 +11,8 @@ from instruments.pipeline.examination import (
     Examination,
     examine_spectra,
 )
+from instruments.pipeline.joint import AnyRetrieval, JointRetrieval
+from instruments.pipeline.joint_pipeline import JointPipeline, Paired
 from instruments.pipeline.pipeline import Atmospheres, Pipeline, PreparedChunks, require_attempt
 from instruments.pipeline.posterior import SpectrumPosterior, posterior_of
 from instruments.pipeline.quadratics import LinearisedGroup, PlaceInRecord, linearise_all
@@ -33,14 +35,18 @@ __all__ = [
     "LEAST_SIGMAS",
     "LOG_OPACITY_EFFECT",
     "LOG_OPACITY_RATIO",
+    "AnyRetrieval",
     "Atmospheres",
     "BandSensitivity",
     "Batch",
     "Conclusion",
     "Examination",
+    "JointPipeline",
+    "JointRetrieval",
     "Linear",
     "LinearisedGroup",
     "Outputs",
+    "Paired",
     "Pairs",
     "Pipeline",
     "PlaceInRecord",

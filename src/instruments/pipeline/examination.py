@@ -125,8 +125,8 @@ def _effect_variables(solution: Solution, effects: Float[np.ndarray, "state tria
         variables[f"{single.name}_effect"] = variable(dims, by_trial[None], single.unit_name(), "effect of each trial")
 
     def log_opacity(x: Array) -> float:
-        sky, nodes_hz = first_beam_sky(problem.scene_at(x).sky), problem.model.bands[0].spectrometer.nodes_hz
-        opacity = troposphere.opacity(sky, problem.observation.zenith_deg, (nodes_hz.min() + nodes_hz.max()) / 2)
+        sky = first_beam_sky(problem.scene_at(x).sky)
+        opacity = troposphere.opacity(sky, problem.observation.zenith_deg, problem.model.bands[0].spectrometer)
         return float(np.log(opacity)) if opacity > 0 else np.nan
 
     if troposphere.has_troposphere(problem.scene.sky):
@@ -142,6 +142,7 @@ def examine_spectra(
     pipeline: Pipeline, level1: Any, atmospheres: Atmospheres, progress: Callable[[int], None]
 ) -> Examination:
     """Retrieve and examine each spectrum by itself, even if the setup links them."""
+    pipeline.require_one_instrument()
     examiner = _Examiner(progress)
     chunks = pipeline.prepare(level1, atmospheres=atmospheres)
     parts = [process_by_group(chunk, examiner.examine_group, pipeline.setup) for chunk in chunks]

@@ -21,12 +21,14 @@ from instruments.files.measurement import Measurement
 from instruments.forward.element import Element
 from instruments.forward.scene import Scene
 from instruments.pipeline.overridden import warn_of_overridden
+from instruments.planning.planned import PlannedModel
 from instruments.planning.planner import Planner
 from instruments.records.batch import Batch, Pairs
 from instruments.records.conclusion import Conclusion
 from instruments.records.driver import run_record
 from instruments.records.local_workers import LocalWorkers
 from instruments.records.store import Store
+from instruments.retrieval.blank import prepare_blank
 from instruments.retrieval.checks.refitting import retrieve_and_check
 from instruments.retrieval.estimation.diagnostics import retrieve_with_fits
 from instruments.retrieval.groups import Outputs, retrieve_group
@@ -96,11 +98,26 @@ class Pipeline:
         With `uncertainties`, the models vary those parameters too.
         """
         for chunk in self._chunks(level1, atmospheres, _SPECTRA_PREPARED_AT_ONCE):
-            prepare_with = prepare_simulated if self._simulates else prepare
-            yield [prepare_with(self.planner_for(one), one, air, uncertainties) for one, air in chunk]
+            yield [self.prepare_measurement(one, air, uncertainties) for one, air in chunk]
+
+    def prepare_measurement(
+        self, measurement: Measurement, air: Atmosphere | None, uncertainties: bool
+    ) -> Prepared | Unusable:
+        prepare_with = prepare_simulated if self._simulates else prepare
+        return prepare_with(self.planner_for(measurement), measurement, air, uncertainties)
+
+    def prepare_blank(self, member: Unusable, air: Atmosphere | None, uncertainties: bool) -> Prepared:
+        return prepare_blank(self.planner_for(member.measurement), member, air, uncertainties)
+
+    def planned_models(self) -> Iterable[PlannedModel]:
+        return (planned for planner in self.planners.values() for planned in planner.planned.values())
+
+    def require_one_instrument(self) -> None:
+        """Refuse a study that a joint retrieval cannot do."""
 
     def prepare_one(self, level1: Any, index: int, air: Atmosphere | None = None) -> Prepared:
         """Prepare the spectrum with this index. If it cannot be used, that is an error."""
+        self.require_one_instrument()
         wanted = list(itertools.islice(measurements_of(level1, self.setup), index, index + 1)) if index >= 0 else []
         if index and not wanted:
             raise InputError(f"there is no spectrum {index}. Give an index from 0, under the number of spectra.")
@@ -119,12 +136,16 @@ class Pipeline:
             return member
         return retrieve_and_check(retrieve_with_fits, [member], Batching()).with_ripples_held(0)
 
-    def _chunks(self, level1: Any, atmospheres: Atmospheres, size: int) -> Iterator[Pairs]:
+    def read(self, level1: Any, atmospheres: Atmospheres) -> Iterator[tuple[Measurement, Atmosphere | None]]:
+        """Each measurement, with any atmosphere that is given for it."""
         if not (self.setup.retrieve or self.elements):
             raise InputError("the setup retrieves nothing. Add a [[retrieve]] entry.")
         if not self.elements and all(isinstance(entry, RippleEntry) for entry in self.setup.retrieve):
             raise InputError("the setup retrieves nothing but ripple. Add a [[retrieve]] entry for a gas.")
-        pairs = _pair_with_atmospheres(measurements_of(level1, self.setup), atmospheres)
+        return _pair_with_atmospheres(measurements_of(level1, self.setup), atmospheres)
+
+    def _chunks(self, level1: Any, atmospheres: Atmospheres, size: int) -> Iterator[Pairs]:
+        pairs = self.read(level1, atmospheres)
         found = False
         while chunk := list(itertools.islice(pairs, size)):
             found = True
@@ -187,8 +208,7 @@ class Pipeline:
             read=read,
             store=store,
             setup=self.setup,
-            planner_for=self.planner_for,
-            planners=self.planners.values(),
+            preparer=self,
             batching=batching,
             uncertainties=uncertainties,
         )

@@ -16,6 +16,7 @@ from instruments.planning.magnetic import FieldRange
 from instruments.planning.reference import on_levels, with_needed_fields
 from instruments.planning.spectroscopy import Spectroscopy
 from instruments.planning.views import PlannedViews
+from instruments.setups.sensor import Band
 from instruments.status import Outcome, Rejected
 from rtcore import Absorber, Atmosphere
 from rtcore.atmosphere import interpolate_in_log_pressure
@@ -98,6 +99,11 @@ class PlannedModel:
     def levels(self, air: Atmosphere) -> Atmosphere:
         """An atmosphere as the model takes it."""
         return on_levels(with_needed_fields(air, self.entries), self.levels_pa)
+
+    @property
+    def band_tables(self) -> dict[str, tuple[Band, Setup]]:
+        """For each band of the model, its table and the setup that has it."""
+        return {band.name: (band, self.setup) for band in self.setup.bands}
 
     @property
     def uncertainty_labels(self) -> list[str]:

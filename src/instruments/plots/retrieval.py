@@ -1,5 +1,6 @@
 """The figure of one retrieval: its spectrum and fit, its profile, its kernels and its resolution."""
 
+import itertools
 import math
 import textwrap
 from typing import Any
@@ -16,6 +17,7 @@ from instruments.plots.layout import fill_figure, slots_of
 from instruments.plots.panels import Drawing, Panel, draw_band
 from instruments.plots.spectrum import draw_fit, draw_residual, draw_spectrum, draw_views
 from instruments.plots.style import (
+    CYCLE,
     GREEN,
     GREY,
     RED,
@@ -44,18 +46,33 @@ def retrieval_figure(drawings: list[Drawing]) -> Figure:
     """The whole figure of one spectrum, with a row for each profile."""
     one = drawings[0].data
     pairs = list(dict.fromkeys(filter(None, (opposed_views(one, drawing.name) for drawing in drawings))))
-    heights_in = [3.7 + 0.6 * ("y_ripple" in one)] if "yf" in one else []
+    with_spectra = {name: own for name, own in _by_instrument(one).items() if "yf" in own}
+    heights_in = [3.7 + 0.6 * ("y_ripple" in own) for own in with_spectra.values()]
     heights_in += ([2.8] if pairs else []) + [3.7] * len(drawings)
     figure = new_figure(one, 10, sum(heights_in), when(one))
     _add_verdict(figure, one)
     strips = list(figure.subfigures(len(heights_in), 1, squeeze=False, height_ratios=heights_in)[:, 0])
-    if "yf" in one:
-        draw_spectrum(strips.pop(0), one, drawings[0].name)
+    for name, own in with_spectra.items():
+        draw_spectrum(strip := strips.pop(0), own, drawings[0].name)
+        if name:
+            strip.suptitle(name, fontsize=10)
     if pairs:
         draw_differences(strips.pop(0), one, pairs)
     for strip, drawing in zip(strips, drawings):
         fill_figure(strip, slots_of([drawing], retrieval_panels))
     return figure
+
+
+def _by_instrument(one: Any) -> dict[str, Any]:
+    """The result as each instrument of a joint retrieval would have it, without its prefix."""
+    if "instrument_name" not in one:
+        return {"": one}
+    views = {}
+    for name in (str(name) for name in one.instrument_name.values if one[f"{name}_status"] == 0):
+        own = {key: str(key).removeprefix(f"{name}_") for key in {*one.variables, *one.dims}}
+        renamed = {key: bare for key, bare in own.items() if bare != key}
+        views[name] = one.drop_vars(renamed.values(), errors="ignore").rename(renamed)
+    return views
 
 
 def retrieval_panels(drawing: Drawing) -> dict[str, Panel]:
@@ -65,6 +82,8 @@ def retrieval_panels(drawing: Drawing) -> dict[str, Panel]:
         "response": Panel("profile", draw_response, size=0.6),
         "resolution": Panel("profile", draw_resolution, size=0.9),
     }
+    if drawing.has("contribution"):
+        panels["contribution"] = Panel("profile", _draw_contribution, size=0.9)
     if "yf" in drawing.data:
         panels["spectrum"] = Panel("line", lambda axes, one: draw_fit(axes, one.data), is_default=False, size=2.5)
         panels["residual"] = Panel("line", lambda axes, one: draw_residual(axes, one.data), is_default=False, size=1.2)
@@ -129,6 +148,13 @@ def draw_response(axes: Axes, drawing: Drawing) -> None:
     axes.plot(drawing.own("mr"), drawing.heights, **drawing.style(None, "k"))
     axes.axvline(LEAST_RESPONSE, color=GREY, linestyle=":", linewidth=0.8)
     axes.set(title="Response", xlabel="Sum of a kernel")
+
+
+def _draw_contribution(axes: Axes, drawing: Drawing) -> None:
+    names = drawing.data.instrument_name.values
+    for name, response, colour in zip(names, drawing.own("contribution"), itertools.cycle(CYCLE)):
+        axes.plot(response, drawing.heights, **drawing.style(str(name), colour))
+    axes.set(title="Contribution", xlabel="Part of the response")
 
 
 def draw_resolution(axes: Axes, drawing: Drawing) -> None:

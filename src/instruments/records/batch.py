@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import zlib
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Protocol
 
 import numpy as np
 
@@ -11,26 +12,31 @@ from instruments.elements.setup import Setup
 from instruments.execution.batches import Batching
 from instruments.files.measurement import Measurement
 from instruments.forward.model import ForwardModel
-from instruments.planning.planner import Planner
+from instruments.planning.planned import PlannedModel
 from instruments.records.store import Store
 from instruments.records.summary import BatchSummary, GroupSummary, summary_name
 from instruments.retrieval.inputs.preparation import (
     Prepared,
     Unusable,
-    atmosphere_for,
-    model_for,
-    observation_of,
-    prepare,
 )
-from instruments.retrieval.inputs.screening import Screened
-from instruments.retrieval.inputs.spectra import Spectrum
-from instruments.retrieval.inputs.wind import with_usable_wind
-from instruments.retrieval.simulation import every_view
 from instruments.setups.schema import MAIN
 from rtcore import Atmosphere
 from rtcore.errors import InputError
 
 Pairs = Sequence[tuple[Measurement, Atmosphere | None]]
+
+
+class Preparer(Protocol):
+    """Whoever has the planned models of a record."""
+
+    def prepare_measurement(
+        self, measurement: Measurement, air: Atmosphere | None, uncertainties: bool
+    ) -> Prepared | Unusable: ...
+
+    def prepare_blank(self, member: Unusable, air: Atmosphere | None, uncertainties: bool) -> Prepared: ...
+
+    def planned_models(self) -> Iterable[PlannedModel]:
+        """The models that are in use so far."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,8 +45,7 @@ class Batch:
     read: Callable[[], Pairs]
     store: Store
     setup: Setup
-    planner_for: Callable[[Measurement], Planner]
-    planners: Collection[Planner]  # those in use so far
+    preparer: Preparer
     batching: Batching
     uncertainties: bool  # whether the models vary the uncertain parameters too, as an error budget needs
 
@@ -50,7 +55,7 @@ class Batch:
 
     def model_of(self, group: GroupSummary) -> ForwardModel:
         """The model of a group. The batch is read only if this process has not planned that model yet."""
-        known = (planned for planner in self.planners for planned in planner.planned.values())
+        known = self.preparer.planned_models()
         if planned := next((planned for planned in known if planned.identity == group.model_identity), None):
             return planned.model
         self.require_unchanged()
@@ -58,8 +63,7 @@ class Batch:
         return self.with_model(row, self.prepare(row)).planned.model
 
     def prepare(self, row: int) -> Prepared | Unusable:
-        measurement, air = self.pairs[row]
-        return prepare(self.planner_for(measurement), measurement, air, self.uncertainties)
+        return self.preparer.prepare_measurement(*self.pairs[row], self.uncertainties)
 
     def prepare_all(self) -> list[Prepared | Unusable]:
         """Prepare every spectrum of the batch. The survey must have run first."""
@@ -73,32 +77,7 @@ class Batch:
         """
         if isinstance(member, Prepared):
             return member
-        planner = self.planner_for(member.measurement)
-        geometry = every_view(Measurement({}), planner.setup)
-        spectra = {
-            band.name: Spectrum.blank(
-                planner.axes[band.name].of_setup.used, geometry.view_count if band.follows_views else 1
-            )
-            for band in planner.setup.bands
-        }
-        screened = Screened(geometry, spectra, member.place)
-        air, origin = atmosphere_for(planner, member.measurement, member.place, self.pairs[row][1])
-        air = with_usable_wind(air, planner.setup, screened.geometry, self.uncertainties)
-        planned = model_for(planner, screened, air, self.uncertainties)
-        masks = {band: np.zeros(spectrum.y_k.shape, bool) for band, spectrum in spectra.items()}
-        return Prepared(
-            measurement=member.measurement,
-            place=member.place,
-            geometry=screened.geometry,
-            spectra=spectra,
-            atmosphere_origin=origin,
-            planned=planned,
-            observation=observation_of(screened, planned, air),
-            suspects=masks,
-            left_out=masks,
-            recovered_shift_hz=None,
-            rejection=member.rejection,
-        )
+        return self.preparer.prepare_blank(member, self.pairs[row][1], self.uncertainties)
 
     def checksums(self) -> list[int]:
         bands = (measurement.bands.get(MAIN) for measurement, _ in self.pairs)

@@ -23,7 +23,7 @@ from instruments.records.search import Perform, Searcher
 from instruments.records.solved import SolvedSteps, load_solved_groups
 from instruments.records.summary import Role
 from instruments.retrieval.estimation.budget import apriori_raises, jacobian_products, ripple_gradients
-from instruments.retrieval.estimation.problem import Problem
+from instruments.retrieval.estimation.joint import problem_of
 from oem import Status
 from oem.quadratic import Quadratic
 from oem.sequences.responses import Disturbance, DisturbedMessage, step_response, sweep_disturbances
@@ -56,7 +56,7 @@ def gradient_changes(
     from the same Jacobian.
     """
     observation, x, mean_x = inputs
-    problem = Problem(model, observation)
+    problem = problem_of(model, observation)
     of_solver = problem.fit_at(x) if mean_x is None else fit_at_means(problem, x, mean_x)
     products = jacobian_products(problem, of_solver, problem.fit_at(x, with_parameters=True, exact=True))
     by_ripple = ripple_gradients(problem, of_solver)

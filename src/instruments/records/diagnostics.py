@@ -14,7 +14,8 @@ from instruments.records.chain import Neighbourhood
 from instruments.records.outliers import joining_cost_limit
 from instruments.retrieval.estimation.budget import ErrorEffects, apriori_raises, budget_terms, reported_profiles
 from instruments.retrieval.estimation.diagnostics import EXPLAINED, KNOTS, fits_of, results_of
-from instruments.retrieval.estimation.problem import Problem, ReducedSpectra, Solution
+from instruments.retrieval.estimation.joint import problem_of
+from instruments.retrieval.estimation.problem import ReducedSpectra, Solution
 from instruments.status import Doubt
 from oem.algebra import cholesky, log_determinant, map_rows, solve_lower
 from oem.diagnostics import Posterior
@@ -53,7 +54,7 @@ def diagnose_with_fits(model: ForwardModel, solved: SolvedMeasurement) -> Result
 
 
 def _solution_of(model: ForwardModel, solved: SolvedMeasurement) -> Solution:
-    problem = Problem(model, solved.observation, reduced_spectra=solved.reduced_spectra)
+    problem = problem_of(model, solved.observation, reduced_spectra=solved.reduced_spectra)
     z = invert_root(problem.prior.root) @ (solved.x - problem.prior.apriori)
     return Solution(problem, solved.x, z, *problem.linearise(solved.x), solved.status, solved.iterations)
 
@@ -104,7 +105,7 @@ def _profile_arrays(solution: Solution, errors: StepPosterior, is_shared: Bool[A
             "e_shared": xp.linalg.norm(to_reported @ by_shared[span], axis=1),
         }
         if model.retrieved.index(profile) in links.elements:
-            to_single = profile.to_single(problem.observation.views_used)
+            to_single = problem.to_single(profile)
             response = to_single @ errors.averaging_kernel[span, span].sum(axis=1)
             arrays["time_resolution"] = response**2 / xp.diag(to_single @ errors.spread[span, span] @ to_single.T)
             arrays["avkm_own"] = to_single @ errors.own_kernel[span, span] @ (to_single > 0).T

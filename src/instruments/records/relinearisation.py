@@ -16,7 +16,8 @@ from instruments.records.store import Table
 from instruments.records.summary import linear_name, survey_name
 from instruments.records.survey import chi2_about_apriori, reduced_spectra_in
 from instruments.retrieval.estimation.budget import Perturbation, apriori_raises
-from instruments.retrieval.estimation.problem import Problem, ReducedSpectra
+from instruments.retrieval.estimation.joint import problem_of
+from instruments.retrieval.estimation.problem import ReducedSpectra
 from rtcore.arrays import Array, select_rows
 from rtcore.support.cache import rebuild_tree
 
@@ -65,7 +66,7 @@ class Relinearisation:
 
 def linearise_measurement(model: ForwardModel, inputs: _Inputs) -> Results:
     observation, reduced_spectra, x, mean_x, perturbation = inputs
-    problem = Problem(
+    problem = problem_of(
         model, observation, perturbation.parameter_sigmas if perturbation else None, reduced_spectra=reduced_spectra
     )
     # A raised a priori moves every state with it. The departures from the a priori stay the same.

@@ -18,6 +18,7 @@ from instruments.records.summary import BatchSummary, GroupSummary, Role, Shared
 from instruments.retrieval.checks.refitting import CheckedGroup, retrieve_and_check
 from instruments.retrieval.estimation.budget import count_patterns
 from instruments.retrieval.estimation.diagnostics import fits_of, results_of
+from instruments.retrieval.estimation.joint import problem_of
 from instruments.retrieval.estimation.problem import Problem, ReducedSpectra
 from instruments.retrieval.estimation.solve import solve_problem
 from instruments.retrieval.groups import count_patterns_by_source
@@ -89,8 +90,12 @@ class Survey:
 
 def survey_measurement(model: ForwardModel, observation: Observation) -> Results:
     """Retrieve one measurement by itself, and add all that its record needs."""
-    solution = solve_problem(Problem(model, observation))
-    problem, whitening = solution.problem, cast(Links, model.links).whitening(model.retrieved, solution.problem.scene)
+    solution = solve_problem(problem_of(model, observation))
+    problem = solution.problem
+    homes = list(map(problem.home_of, model.retrieved))
+    whitening = cast(Links, model.links).whitening(
+        [home.element for home in homes], [home.problem.scene for home in homes]
+    )
     results = results_of(solution) | fits_of(solution) | chi2_about_apriori(problem, solution.x, solution.chi2)
     for band, comparison in problem.reduced_spectra().items():
         results |= _reduced_spectra_arrays(band, comparison)

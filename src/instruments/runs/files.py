@@ -2,16 +2,17 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from instruments.execution.batches import Batching, batching_for_run
 from instruments.files.conventions.dates import Dates
 from instruments.files.unread import note_unread
-from instruments.pipeline import Outputs, Retrieval
+from instruments.pipeline import AnyRetrieval, JointRetrieval, Outputs, Retrieval
 from instruments.runs.cluster import connect_to_cluster
-from instruments.runs.jobs import Finished, Job, RunOptions, run_job, run_overlapped
+from instruments.runs.jobs import Execute, Finished, Job, RunOptions, run_job, run_overlapped
+from instruments.runs.paired_pieces import plan_joint_output
 from instruments.runs.pieces import jobs_of
 from instruments.runs.record import retrieve_records
 from instruments.runs.report import Report
@@ -20,10 +21,12 @@ from instruments.runs.targets import plan_outputs
 from rtcore.errors import InputError
 from rtcore.text.decode import PathLike
 
+Inputs = PathLike | Sequence[PathLike]
+
 
 def retrieve_files(
-    retrieval: Retrieval,
-    inputs: PathLike | Sequence[PathLike],
+    retrieval: AnyRetrieval,
+    inputs: Inputs | Mapping[str, Inputs],
     output: PathLike,
     *,
     start: Any = None,
@@ -39,8 +42,8 @@ def retrieve_files(
     """What `mesoline retrieve` does. Called again after an interruption, it resumes.
 
     Args:
-        retrieval: the setup.
-        inputs: level-1 files, or folders of them.
+        retrieval: the setup, as a `Retrieval` or a `JointRetrieval`.
+        inputs: level-1 files, or folders of them. For a joint retrieval, those of each instrument by its name.
         output: the level-2 file; with `per_input`, a folder.
         start: the first date or time, in UTC.
         end: the last date, or the time to stop before.
@@ -53,10 +56,20 @@ def retrieve_files(
         scheduler: the address of a Dask cluster to run on.
         progress: is called with the spectra done and to do in this call.
     """
-    paths = [Path(path) for path in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
     dates, batching, report = Dates.of(start, end), batching or Batching(), Report()
     output = Path(output)
-    targets = plan_outputs(paths, output, per_input=per_input, dates=dates, setup=retrieval.setup, report=report)
+    if isinstance(retrieval, JointRetrieval):
+        if per_input or scheduler:
+            raise InputError(
+                "a joint retrieval makes one output, on one machine. Leave out --per-input and --scheduler."
+            )
+        of_each = {name: _paths_of(own) for name, own in retrieval.pipeline.for_each_instrument(inputs).items()}
+        targets = [plan_joint_output(retrieval.pipeline, of_each, output, dates, report)]
+    elif isinstance(inputs, Mapping):
+        raise InputError("only a joint retrieval takes inputs by their instruments. Give a list of files.")
+    else:
+        paths, setup = _paths_of(inputs), retrieval.setup
+        targets = plan_outputs(paths, output, per_input=per_input, dates=dates, setup=setup, report=report)
     if not targets:
         if per_input and output.is_dir():
             note_unread(output, report.unread, read=())
@@ -79,7 +92,9 @@ def retrieve_files(
             run.finish(finished)
             progress(run.done, run.total)
 
-        execute = stack.enter_context(connect_to_cluster(scheduler, retrieval, options)) if scheduler else execute_here
+        execute: Execute = execute_here
+        if scheduler and isinstance(retrieval, Retrieval):
+            execute = stack.enter_context(connect_to_cluster(scheduler, retrieval, options))
         first, *others = jobs_of(targets[0].pieces)
         if retrieval.pipeline.is_linked:
             run.plan(targets)
@@ -101,6 +116,10 @@ def retrieve_files(
     if not report.attempted:
         raise _refusal(report)
     return report
+
+
+def _paths_of(inputs: Inputs) -> list[Path]:
+    return [Path(path) for path in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
 
 
 def parts_folder(output: Path, per_input: bool) -> Path:

@@ -16,7 +16,7 @@ from instruments.files.datasets.product import code_stamp
 from instruments.files.inputs import NETCDF_SUFFIXES, files_of_setup, list_files, odin_weather_files
 from instruments.forward.element import Element
 from instruments.forward.scene import Scene
-from instruments.pipeline import Retrieval
+from instruments.pipeline import AnyRetrieval, JointRetrieval
 from instruments.setups.load import as_toml, with_periods
 from rtcore.support.cache import digest
 
@@ -27,8 +27,13 @@ def file_identity(path: Path) -> list[Any]:
     return [str(path.resolve()), status.st_size, status.st_mtime_ns]
 
 
-def fingerprint(retrieval: Retrieval, options: Any) -> str:
+def fingerprint(retrieval: AnyRetrieval, options: Any) -> str:
     """Return a digest of the setup, its files other than the weather, the user's own code, and mesoline's code."""
+    if isinstance(retrieval, JointRetrieval):
+        of_each = [
+            (fingerprint(one, options), WeatherState(one.setup).of_all()) for one in retrieval.retrievals.values()
+        ]
+        return digest([retrieval.pipeline.setup_text, of_each])
     setup = retrieval.setup
     weather = set(_weather_files(setup))
     files = [digest(file.read_bytes()) for file in files_of_setup(setup) if file not in weather]

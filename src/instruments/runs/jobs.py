@@ -13,7 +13,16 @@ from instruments.execution.batches import Batching
 from instruments.files.conventions.dates import Dates
 from instruments.files.datasets.product import Product
 from instruments.files.measurement import Measurement
-from instruments.pipeline import Batch, Conclusion, Outputs, Pairs, PreparedChunks, Retrieval, Store, Survey
+from instruments.pipeline import (
+    AnyRetrieval,
+    Batch,
+    Conclusion,
+    Outputs,
+    Pairs,
+    PreparedChunks,
+    Store,
+    Survey,
+)
 from instruments.runs.journal import save_part
 from instruments.runs.pieces import Piece
 from instruments.runs.report import Report
@@ -64,11 +73,11 @@ class _Reading(NamedTuple):
     report: Report
 
 
-def _read(retrieval: Retrieval, job: Job, options: RunOptions) -> _Reading:
+def _read(retrieval: AnyRetrieval, job: Job, options: RunOptions) -> _Reading:
     measurements, counts, report = [], {}, Report()
     for piece in job.pieces:
         try:
-            found = piece.read(retrieval.setup, options.dates)
+            found = piece.read(retrieval.pipeline.setup, options.dates)
         except InputError as error:
             report.unread[piece.path] = str(error)
         else:
@@ -84,7 +93,7 @@ class _PreparedJob(NamedTuple):
     chunks: PreparedChunks
 
     @classmethod
-    def of(cls, retrieval: Retrieval, job: Job, options: RunOptions) -> "_PreparedJob":
+    def of(cls, retrieval: AnyRetrieval, job: Job, options: RunOptions) -> "_PreparedJob":
         measurements, counts, report = _read(retrieval, job, options)
         if not measurements:
             return cls(Finished(job, report, {}, []), [])
@@ -92,7 +101,7 @@ class _PreparedJob(NamedTuple):
         chunks = retrieval.pipeline.prepare(measurements, uncertainties=options.outputs.budget)
         return cls(Finished(job, report, counts, sightings), list(chunks))
 
-    def retrieve(self, retrieval: Retrieval, options: RunOptions) -> tuple[Finished, Product | None]:
+    def retrieve(self, retrieval: AnyRetrieval, options: RunOptions) -> tuple[Finished, Product | None]:
         if not self.chunks:
             return self.finished, None
         level2 = retrieval.pipeline.retrieve_separately(self.chunks, options.outputs, options.batching)
@@ -100,7 +109,7 @@ class _PreparedJob(NamedTuple):
         return self.finished, level2
 
 
-def retrieve_job(retrieval: Retrieval, job: Job, options: RunOptions) -> tuple[Finished, Product | None]:
+def retrieve_job(retrieval: AnyRetrieval, job: Job, options: RunOptions) -> tuple[Finished, Product | None]:
     return _PreparedJob.of(retrieval, job, options).retrieve(retrieval, options)
 
 
@@ -109,7 +118,7 @@ def _sighting(measurement: Measurement) -> str:
     return f"{np.datetime_as_string(measurement.time, 's')} {zenith_deg:.1f} {measurement.azimuth_deg:.0f}"
 
 
-def _do_record_task(retrieval: Retrieval, job: Job, task: RecordTask, options: RunOptions) -> Finished:
+def _do_record_task(retrieval: AnyRetrieval, job: Job, task: RecordTask, options: RunOptions) -> Finished:
     """Do one task of a record. The batch consists of the pieces that the survey could read."""
     reading = functools.cache(lambda: _read(retrieval, job, options))
 
@@ -140,14 +149,14 @@ def _store_part(finished: Finished, level2: Product | None) -> Finished:
     return finished._replace(part=save_part(level2, finished.counts, finished.job.stem) if level2 else None)
 
 
-def run_job(retrieval: Retrieval, job: Job, options: RunOptions) -> Finished:
+def run_job(retrieval: AnyRetrieval, job: Job, options: RunOptions) -> Finished:
     if job.task:
         return _do_record_task(retrieval, job, job.task, options)
     return _store_part(*retrieve_job(retrieval, job, options))
 
 
 def run_overlapped(
-    retrieval: Retrieval, jobs: Iterable[Job], options: RunOptions, finish: Callable[[Finished], None]
+    retrieval: AnyRetrieval, jobs: Iterable[Job], options: RunOptions, finish: Callable[[Finished], None]
 ) -> None:
     """Run the jobs in this process.
 

@@ -20,7 +20,7 @@ def retrieve_records(run: Run, execute: Execute, progress: Callable[[int, int], 
     for output in run.open_outputs():
         workers = _JobWorkers(run, output, execute, progress)
         try:
-            keys = run_record(workers, run.retrieval.setup.solver, run.options.outputs)
+            keys = run_record(workers, run.retrieval.pipeline.setup.solver, run.options.outputs)
         except InputError as error:
             run.close(output, keep_parts=len(list(jobs_of(output.target.pieces))) > 1)  # one job is too little to keep
             if not run.per_input:

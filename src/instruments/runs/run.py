@@ -10,7 +10,7 @@ from pathlib import Path
 from instruments.files.datasets.product import MADE_FROM, Product
 from instruments.files.output.atomic import remove_scratch
 from instruments.files.output.writer import save
-from instruments.pipeline import Retrieval
+from instruments.pipeline import AnyRetrieval
 from instruments.runs.fingerprints import WeatherState, fingerprint
 from instruments.runs.jobs import Finished, Job, RunOptions, retrieve_job
 from instruments.runs.journal import Journal, summary_of, times_of
@@ -36,7 +36,7 @@ class OpenOutput:
 class Run:
     """The state of one run. Use it in a `with` block, which releases its locks."""
 
-    retrieval: Retrieval
+    retrieval: AnyRetrieval
     options: RunOptions
     folder: Path  # of the parts
     per_input: bool
@@ -65,7 +65,7 @@ class Run:
 
     @functools.cached_property
     def _weather(self) -> WeatherState:
-        return WeatherState(self.retrieval.setup)
+        return WeatherState(self.retrieval.pipeline.setup)
 
     @functools.cached_property
     def _fingerprint(self) -> str:

@@ -27,6 +27,7 @@ SetupT = TypeVar("SetupT", bound=BaseSetup)
 
 MAX_SETUP_BYTES = 20_000_000
 BUILT_IN_LINES = "built-in"
+INSTRUMENTS = "instruments"  # the table that only a joint setup has
 PATH_KEYS = ("file", "lines", "widths", "isotopologues", "troposphere_set", "frequency_file", "apriori", "ensemble")
 _MAX_EXTENDS = 10
 
@@ -131,7 +132,7 @@ def _paths(node: Any, is_path: bool) -> Iterator[str]:
         yield node
 
 
-def setup_chain(source: PathLike) -> list[Path]:
+def setup_chain(source: PathLike | Mapping[str, Any]) -> list[Path]:
     """Return the file of a valid setup, and the files that it extends."""
     _read(source, Path.cwd(), 0, chain := _Chain())
     return chain.files
@@ -169,6 +170,11 @@ def _read(source: PathLike | Mapping[str, Any], folder: Path, depth: int, chain:
             InputWarning,
             stacklevel=2,
         )
+    if INSTRUMENTS in raw:
+        raise InputError(
+            f"{source if file else 'this'} is a joint setup, which only `retrieve`, `errors` and `JointRetrieval` "
+            "take. Give the setup of one instrument."
+        )
     parent = raw.pop("extends", None)
     if parent is not None and not isinstance(parent, str):
         raise InputError(f"{source}: extends must be the name of a built-in setup or a file.")
@@ -176,6 +182,13 @@ def _read(source: PathLike | Mapping[str, Any], folder: Path, depth: int, chain:
     if text and not file:
         chain.inherited = whole
     return whole
+
+
+def relative_to(table: Raw, folder: Path) -> Raw:
+    """A setup that stands in a file of this folder, with absolute paths."""
+    table, parent = _make_paths_absolute(table, folder), table.get("extends")
+    is_file = isinstance(parent, str) and (os.path.isfile(folder / parent) or Path(parent).suffix)
+    return table | {"extends": os.path.abspath(folder / str(parent))} if is_file else table
 
 
 def _texts_beyond_ascii(node: Any) -> Iterator[str]:
@@ -207,7 +220,7 @@ def _validate(schema: type[SetupT], raw: Raw, label: str, given: OwnPhysics) -> 
         setup = schema.model_validate(raw, context=given)
         setup.check_entries()
     except ValidationError as error:
-        raise InputError(f"{label}: {_describe(error, raw)}") from None
+        raise InputError(f"{label}: {describe_error(error, raw)}") from None
     except InputError as error:
         raise InputError(f"{label}: {error}") from None
     return setup
@@ -219,7 +232,7 @@ def _with_changes_apart(period: Raw) -> Raw:
     return dates | {"changes": {key: value for key, value in period.items() if key not in dates}}
 
 
-def _describe(error: ValidationError, raw: Raw) -> str:
+def describe_error(error: ValidationError, raw: Raw) -> str:
     """Describe the most useful of pydantic's errors. For a union, it reports one error for each alternative."""
     problems = error.errors()
     problem = next((entry for entry in problems if entry["type"] == "value_error"), problems[0])

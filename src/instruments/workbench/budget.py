@@ -2,14 +2,14 @@
 
 from typing import TYPE_CHECKING, Any
 
-from instruments.pipeline import Atmospheres, Outputs, Retrieval, require_attempt
+from instruments.pipeline import AnyRetrieval, Atmospheres, Outputs, require_attempt
 
 if TYPE_CHECKING:
     import xarray
 
 
 def error_budget(
-    retrieval: Retrieval, level1: Any, atmospheres: Atmospheres = None, *, rerun: bool = False
+    retrieval: AnyRetrieval, level1: Any, atmospheres: Atmospheres = None, *, rerun: bool = False
 ) -> "xarray.Dataset":
     """Return level 2 with the error of each profile from each source.
 
@@ -18,8 +18,8 @@ def error_budget(
     all times.
 
     Args:
-        retrieval: the setup.
-        level1: as for `Retrieval.retrieve`.
+        retrieval: the setup, as a `Retrieval` or a `JointRetrieval`.
+        level1: as for its `retrieve`.
         atmospheres: one for all spectra, or one for each, in place of the setup's.
         rerun: whether to retrieve again with each parameter raised, which shows how linear its effect is.
     """

@@ -159,7 +159,7 @@ def _steps_of(group: LinearisedGroup, factors: Factors) -> tuple[Array, Step, Fl
         scene, linear, covariances = inputs
         at_apriori, chi2 = _with_noise(group, linear, covariances, factors)
         root, times_s, _, element = cast(Links, group.links).whitening(
-            _with_scaled_lengths(group, factors), scene, _prior_factors(group, factors)
+            _with_scaled_lengths(group, factors), [scene] * len(group.elements), _prior_factors(group, factors)
         )
         step = Step(root, chi2)
         is_shared = jnp.isinf(times_s)  # a factor on infinity has no derivative

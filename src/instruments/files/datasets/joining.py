@@ -8,6 +8,7 @@ import numpy as np
 from instruments.files.datasets.product import Product, Variable
 
 VIEWS_INSIDE = "coefficient by coefficient, with the views inside"
+VIEW_DIMENSION = "view_dimension"  # the attribute that names those views, unless their dimension is "view"
 _MERGED_ATTRIBUTES = ("line_checksum",)
 _MASK_GAPS = {"good bad": 1, "other outlier": 0}
 _GAPS = {"f": np.nan, "M": np.datetime64("NaT", "ns"), "O": ""}
@@ -26,6 +27,7 @@ class Joiner:
         self._varying: set[str] = set()
         self._sizes: dict[str, int] = {}
         self._coefficients: dict[str, int] = {}  # of the dimensions that hold each coefficient once for each view
+        self._views_of: dict[str, str] = {}  # the dimension of the views inside each of those
         self._attrs: dict[str, Any] = {}
         self._blanks: dict[str, Variable] | None = None  # the layout of one row
 
@@ -36,7 +38,8 @@ class Joiner:
         for name, variable in part.variables.items():
             if variable.attrs.get("layout") == VIEWS_INSIDE:
                 dim = variable.dims[-1]
-                self._coefficients[dim] = max(sizes[dim] // sizes.get("view", 1), self._coefficients.get(dim, 0))
+                self._views_of[dim] = views = variable.attrs.get(VIEW_DIMENSION, "view")
+                self._coefficients[dim] = max(sizes[dim] // sizes.get(views, 1), self._coefficients.get(dim, 0))
             if name.endswith("_by_time"):
                 self._varying.add(name.removesuffix("_by_time"))
             if variable.is_along_time:
@@ -53,8 +56,8 @@ class Joiner:
 
     def layout(self, rows: int) -> Product:
         """Describe the joined product. Its variables along time are blank, and take no memory."""
-        views = self._sizes.get("view", 1)
-        sizes = self._sizes | {dim: count * views for dim, count in self._coefficients.items()} | {"time": rows}
+        views = {dim: self._sizes.get(name, 1) for dim, name in self._views_of.items()}
+        sizes = self._sizes | {dim: count * views[dim] for dim, count in self._coefficients.items()} | {"time": rows}
         variables = {}
         for name, variable in self._samples.items():
             if name in self._varying:
@@ -92,8 +95,9 @@ class Joiner:
             values = np.broadcast_to(values, (sizes["time"], *values.shape[1:]))
             shape = whole_shape
             if blank.dims[-1] in self._coefficients:
-                values = values.reshape(*values.shape[:-1], -1, sizes.get("view", 1))
-                shape = (*shape[:-1], self._coefficients[blank.dims[-1]], self._sizes.get("view", 1))
+                views = self._views_of[blank.dims[-1]]
+                values = values.reshape(*values.shape[:-1], -1, sizes.get(views, 1))
+                shape = (*shape[:-1], self._coefficients[blank.dims[-1]], self._sizes.get(views, 1))
             if values.shape != shape:
                 whole = np.full(shape, _gap(blank))
                 whole[tuple(map(slice, values.shape))] = values

@@ -136,11 +136,11 @@ def _fitted_views(
     """Yield each view of a fit, with its band and its number. A fit that is not finite has no views."""
     if member.rejection or not np.isfinite(results["cost"][row]):
         return
-    for band in member.planned.setup.bands:
-        spectrum = member.spectra[band.name]
-        correlations = channel_correlations(band.noise.correlation, spectrum.channels)
-        explained_k, line_k = (results[variable_name(band.name, name)][row] for name in (EXPLAINED, LINE))
-        knots_k = results.get(variable_name(band.name, KNOTS))
+    for band, (table, _) in member.planned.band_tables.items():
+        spectrum = member.spectra[band]
+        correlations = channel_correlations(table.noise.correlation, spectrum.channels)
+        explained_k, line_k = (results[variable_name(band, name)][row] for name in (EXPLAINED, LINE))
+        knots_k = results.get(variable_name(band, KNOTS))
         for view in range(len(spectrum.y_k)):
             fitted = FittedView(
                 frequency_hz=spectrum.channels.frequency_hz,
@@ -150,34 +150,33 @@ def _fitted_views(
                 line_k=line_k[view],
                 ripple_k=None if knots_k is None else knots_k[row, view],
                 lag_correlations=correlations,
-                split_cores=member.planned.split_cores.get(band.name),
+                split_cores=member.planned.split_cores.get(band),
             )
-            yield (band.name, view), fitted
+            yield (band, view), fitted
 
 
 def _search_bad_channels(member: Prepared, views: dict[tuple[str, int], FittedView], fit_count: int) -> Masks | None:
     """Search for bad channels. Give their masks, or None if the fit has already left out the same ones."""
-    checks = member.planned.setup.checks
-    if not checks.bad_channels:
-        return None
+    tables = member.planned.band_tables
     masks = {band: mask.copy() for band, mask in member.left_out.items()}
     for (band, view), fitted in views.items():
-        masks[band][view] = find_outliers(
-            fitted, member.suspects[band][view], limit_sigmas=checks.bad_channel_sigmas, is_first_fit=fit_count == 1
-        )
+        if (checks := tables[band][1].checks).bad_channels:
+            masks[band][view] = find_outliers(
+                fitted, member.suspects[band][view], limit_sigmas=checks.bad_channel_sigmas, is_first_fit=fit_count == 1
+            )
     return None if all(np.array_equal(masks[band], mask) for band, mask in member.left_out.items()) else masks
 
 
 def _judge(member: Prepared, views: dict[tuple[str, int], FittedView], doubts: Doubt) -> Judgement:
-    setup = member.planned.setup
-    checks = setup.checks
-    fault, is_guess, discounted = "", False, 0
+    tables, fault, is_guess = member.planned.band_tables, "", False
+    discounted = dict.fromkeys(tables, 0)
     for (band, view), fitted in views.items():
-        left_out = member.left_out[band][view]
+        left_out, setup = member.left_out[band][view], tables[band][1]
+        checks = setup.checks
         if setup.solver.robust_loss:  # a far channel has lost most of its weight, so it is judged like a bad one
             is_far = (abs(fitted.residual) > checks.bad_channel_sigmas) & ~left_out
             far_count = int(is_far.sum())
-            discounted += far_count if band == MAIN else 0
+            discounted[band] += far_count
             if far_count <= _MANY_MISSING * len(is_far):  # more would hide a wrong model
                 left_out = left_out | is_far
         if left_out.any() and (left_out & fitted.summit).any():
@@ -188,14 +187,15 @@ def _judge(member: Prepared, views: dict[tuple[str, int], FittedView], doubts: D
             places = [f"band {band}: "] * (band != MAIN) + [f"view {view}: "] * (len(member.left_out[band]) > 1)
             fault, is_guess = verdict.fault and "".join([*places, verdict.fault]), verdict.is_guess
 
-    main = member.spectra[MAIN]
-    wanted = main.y_k.size * (1 - main.excluded_share)
-    found = np.count_nonzero(member.outliers(MAIN)) + discounted
-    used = np.count_nonzero(np.isfinite(member.observation.sigma_k[MAIN]))
-    if found > _MANY_FOUND * wanted or used < (1 - _MANY_MISSING) * wanted:
-        doubts |= Doubt.MANY_CHANNELS_LEFT_OUT
+    for band, part in member.by_main_band.items():
+        main = member.spectra[band]
+        wanted = main.y_k.size * (1 - main.excluded_share)
+        found = np.count_nonzero(member.outliers(band)) + discounted[band]
+        used = np.count_nonzero(np.isfinite(member.observation.sigma_k[band]))
+        if found > _MANY_FOUND * wanted or used < (1 - _MANY_MISSING) * wanted:
+            doubts |= Doubt.MANY_CHANNELS_LEFT_OUT
+        if not wind_is_opposed(part.planned.setup, part.geometry, is_good=np.isfinite(main.y_k).any(axis=1)):
+            doubts |= Doubt.WIND_NOT_OPPOSED
     if any(flag == 0 for flag in member.measurement.flags.values()):
         doubts |= Doubt.CALIBRATION_FLAG
-    if not wind_is_opposed(setup, member.geometry, is_good=np.isfinite(main.y_k).any(axis=1)):
-        doubts |= Doubt.WIND_NOT_OPPOSED
-    return Judgement(fault, doubts, is_guess)
+    return Judgement(fault, doubts, is_guess and not member.parts)

@@ -10,6 +10,7 @@ from instruments.execution.physics import ModelFit
 from instruments.execution.programs import Results
 from instruments.forward.model import ForwardModel, Observation
 from instruments.retrieval.estimation.diagnostics import fits_of, results_of
+from instruments.retrieval.estimation.joint import problem_of
 from instruments.retrieval.estimation.problem import Problem, Solution
 from instruments.retrieval.estimation.solve import solve_problem
 from oem.algebra import assign, block_diagonal, select
@@ -43,11 +44,11 @@ class JacobianProducts(NamedTuple):
 
 
 def retrieve_with_budget(model: ForwardModel, observation: Observation) -> Results:
-    return _results_with_budget(solve_problem(Problem(model, observation)))
+    return _results_with_budget(solve_problem(problem_of(model, observation)))
 
 
 def retrieve_with_budget_and_fits(model: ForwardModel, observation: Observation) -> Results:
-    solution = solve_problem(Problem(model, observation))
+    solution = solve_problem(problem_of(model, observation))
     return _results_with_budget(solution) | fits_of(solution)
 
 
@@ -150,7 +151,7 @@ def ripple_gradients(problem: Problem, fit: ModelFit) -> Float[Array, "state sha
 def rerun_with_perturbation(model: ForwardModel, inputs: tuple[Observation, Perturbation]) -> Results:
     """Retrieve one measurement again. Its profiles are NaN if the solver does not converge."""
     observation, perturbation = inputs
-    problem = Problem(model, observation, perturbation.parameter_sigmas)
+    problem = problem_of(model, observation, perturbation.parameter_sigmas)
     apriori = problem.prior.apriori + apriori_raises(problem) @ perturbation.raised_gases
     solution = solve_problem(problem, apriori, slack=RERUN_SLACK)
     profiles = reported_profiles(problem, solution.x)
@@ -161,6 +162,6 @@ def reported_profiles(problem: Problem, x: Float[Array, " state"]) -> Results:
     """Each profile of a state in its own unit, under the name that a budget looks for."""
     results: Results = {}
     for profile in profiles_among(problem.model.retrieved):
-        single, to_single = profile.single(), profile.to_single(problem.observation.views_used)
-        results[f"{single.name}_reruns"] = single.reported(to_single @ x[problem.span_of(profile)], problem.scene)
+        single, state = profile.single(), problem.to_single(profile) @ x[problem.span_of(profile)]
+        results[f"{single.name}_reruns"] = single.reported(state, problem.home_of(profile).problem.scene)
     return results

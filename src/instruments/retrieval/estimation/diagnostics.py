@@ -16,7 +16,8 @@ from instruments.files.profiles.level2 import temperature_name
 from instruments.forward.element import Element, WholeState, call_element
 from instruments.forward.model import ForwardModel, Observation
 from instruments.retrieval.estimation import troposphere
-from instruments.retrieval.estimation.problem import Problem, Solution
+from instruments.retrieval.estimation.joint import problem_of
+from instruments.retrieval.estimation.problem import Problem, Share, Solution
 from instruments.retrieval.estimation.solve import solve_problem
 from instruments.retrieval.estimation.state_checks import examine_state
 from instruments.retrieval.ripple.outputs import covariance_arrays
@@ -43,11 +44,11 @@ def profiles_with_temperature(elements: Sequence[Element]) -> list[Profile]:
 
 
 def retrieve_without_fits(model: ForwardModel, observation: Observation) -> Results:
-    return results_of(solve_problem(Problem(model, observation)))
+    return results_of(solve_problem(problem_of(model, observation)))
 
 
 def retrieve_with_fits(model: ForwardModel, observation: Observation) -> Results:
-    solution = solve_problem(Problem(model, observation))
+    solution = solve_problem(problem_of(model, observation))
     return results_of(solution) | fits_of(solution)
 
 
@@ -67,7 +68,6 @@ def results_of(
         "dof": xp.trace(errors.averaging_kernel),
         "information_bits": errors.information_bits,
     }
-    fitted = first_beam_sky(problem.scene_at(solution.x).sky)
     state = WholeState(
         x=solution.x,
         apriori=prior.apriori,
@@ -76,18 +76,13 @@ def results_of(
         noise_error=standard_deviation(errors.noise_covariance),
         smoothing_error=standard_deviation(errors.smoothing_covariance),
         scene=problem.scene,
-        altitude_m=fitted.air.altitude_m,
+        altitude_m=problem.scene.sky.air.altitude_m,
         views_used=problem.observation.views_used,
         interference_covariance=interference_covariance,
     )
-    for element, span in zip(elements, prior.spans):
-        results |= {f"{element.name}_{key}": values for key, values in element.output_arrays(state, span).items()}
-    for profile in profiles_with_temperature(elements):
-        results[temperature_name(profile.name)] = profile.on_grid(fitted.air, fitted.air.temperature_k)
-    if troposphere.has_troposphere(fitted):
-        nodes_hz = problem.model.bands[0].spectrometer.nodes_hz
-        middle_hz = (nodes_hz.min() + nodes_hz.max()) / 2
-        results["tropospheric_opacity"] = troposphere.opacity(fitted, problem.observation.zenith_deg, middle_hz)
+    for share in problem.shares(solution.x):
+        results |= _results_of_share(share, state, problem)
+    results |= problem.further_results(solution.fit, errors)
     for ripple in problem.model.ripples:
         results |= covariance_arrays(ripple, problem.ripples[ripple.band].covariance)
     checks = examine_state(solution, state)
@@ -101,13 +96,30 @@ def results_of(
     return results | {"status": status, "doubts": checks.doubts, LOST: checks.is_lost}
 
 
+def _results_of_share(share: Share, state: WholeState, problem: Problem) -> Results:
+    """The outputs of one instrument's elements, in its own fitted air."""
+    own = share.problem
+    results: Results = {}
+    fitted = first_beam_sky(own.scene_at(share.x).sky)
+    state = state._replace(scene=own.scene, altitude_m=fitted.air.altitude_m, views_used=own.observation.views_used)
+    for element in share.elements:
+        arrays = element.output_arrays(state, problem.span_of(element))
+        results |= {f"{element.name}_{key}": values for key, values in arrays.items()}
+    for profile in profiles_with_temperature(share.elements):
+        results[temperature_name(profile.name)] = profile.on_grid(fitted.air, fitted.air.temperature_k)
+    if troposphere.has_troposphere(fitted):
+        opacity = troposphere.opacity(fitted, own.observation.zenith_deg, own.model.bands[0].spectrometer)
+        results[variable_name(share.main_band, "tropospheric_opacity")] = opacity
+    return results
+
+
 def fits_of(solution: Solution) -> Results:
     problem, signals = solution.problem, solution.fit.signals
     results: Results = {}
     for band in problem.model.bands:
         spectrometer, signal = band.spectrometer, signals[band.name]
         fits = {"yf": spectrometer.channels_k(signal)}
-        if band.name == MAIN or spectrometer.baselines or spectrometer.ripple_knots:
+        if band.name in problem.model.main_bands or spectrometer.baselines or spectrometer.ripple_knots:
             fits["y_baseline"] = spectrometer.channels_k(spectrometer.only_baselines(signal))
         if spectrometer.ripple_knots:
             ripple_k = spectrometer.channels_k(np.zeros(signal.shape), problem.ripple_knots_k(band.name, signal))
@@ -144,5 +156,5 @@ def profile_jacobians(model: ForwardModel, observation: Observation) -> Results:
 
 
 def _at_apriori(model: ForwardModel, observation: Observation) -> tuple[Problem, ModelFit]:
-    problem = Problem(model, observation.without_spectra())
+    problem = problem_of(model, observation.without_spectra())
     return problem, problem.fit_at(problem.prior.apriori)

@@ -20,6 +20,7 @@ from instruments.forward.scene import Scene
 from instruments.retrieval.ripple.folding import FoldedRipple, fold
 from instruments.sensor.ripple import Ripple, RippleCovariance
 from instruments.sensor.spectrometer import Compared, Comparison, NormalEquations, Signal, SignalJacobian
+from instruments.setups.schema import MAIN
 from oem.algebra import block_diagonal
 from oem.diagnostics import Posterior, posterior
 from oem.iteration import Iteration, iterate
@@ -77,6 +78,11 @@ class Problem:
     ) -> None:
         """With the `reduced_spectra` of an earlier problem, the observation needs no spectra of its own."""
         self.model, self.observation = model, observation
+        self._set_up_state(parameter_sigmas)
+        self._set_up_spectra(reduced_spectra)
+
+    def _set_up_state(self, parameter_sigmas: Float[Array, " pattern"] | None) -> None:
+        model, observation = self.model, self.observation
         self.scene = model.scene(observation)
         self.prior = Prior.of(model.retrieved, self.scene)
         self.patterns = [call_element(element, "error_patterns", self.scene) for element in model.uncertain]
@@ -87,6 +93,9 @@ class Problem:
             for element, patterns, span in zip(model.uncertain, self.patterns, spans_of(sizes))
         ]
         self._physics = Physics(model, observation, self.scene, self._parameters, self.patterns)
+
+    def _set_up_spectra(self, reduced_spectra: ReducedSpectra | None) -> None:
+        model, observation = self.model, self.observation
         self._given = reduced_spectra
         self._comparisons: ReducedSpectra = {
             band.name: band.spectrometer.comparison(*observation.measured(band.name))
@@ -134,10 +143,25 @@ class Problem:
     def span_of(self, element: Element) -> slice:
         return self.prior.spans[self.model.retrieved.index(element)]
 
+    def home_of(self, element: Element) -> "Home":
+        """The instrument that a retrieved element belongs to. Only a joint problem has several."""
+        return Home(self, element, MAIN)
+
+    def shares(self, x: Float[Array, " state"]) -> "list[Share]":
+        """Each instrument's share of a state."""
+        return [Share(self, x, MAIN, self.model.retrieved)]
+
+    def to_single(self, profile: Profile) -> Float[Array, "level size"]:
+        return profile.to_single(self.home_of(profile).problem.observation.views_used)
+
     def reporting_matrix(self, profile: Profile, x: Float[Array, " state"]) -> Float[Array, "level size"]:
         """The derivative of a profile's reported values by its part of the state."""
-        to_single = profile.to_single(self.observation.views_used)
-        return profile.single().reported_slope(to_single @ x[self.span_of(profile)], self.scene)[:, None] * to_single
+        to_single, scene = self.to_single(profile), self.home_of(profile).problem.scene
+        return profile.single().reported_slope(to_single @ x[self.span_of(profile)], scene)[:, None] * to_single
+
+    def further_results(self, fit: ModelFit, errors: Posterior) -> dict[str, Array]:
+        """The results that only this kind of problem has."""
+        return {}
 
     def scene_at(self, x: Float[Array, " state"]) -> Scene:
         elements = (*self.model.uncertain, *self.model.retrieved)
@@ -233,15 +257,33 @@ class Problem:
 
     def _used_state_size(self) -> Scalar:
         """The size of the state, without the values of views that only fill the scan up."""
-        views = len(self.observation.zenith_deg)
         size: Array | float = 0
         for element, span in zip(self.model.retrieved, self.prior.spans):
-            used_share = self.observation.views_used / views if element.view_count() == views else 1
+            observation = self.home_of(element).problem.observation
+            views = len(observation.zenith_deg)
+            used_share = observation.views_used / views if element.view_count() == views else 1
             size = size + used_share * (span.stop - span.start)
         return size
 
     def good_channel_count(self) -> Int[Array, ""]:
         return add_up(namespace(sigma_k).isfinite(sigma_k).sum() for sigma_k in self.observation.sigma_k.values())
+
+
+class Home(NamedTuple):
+    """An element as its own instrument knows it."""
+
+    problem: Problem
+    element: Element
+    main_band: str  # of the instrument, by its name in the whole problem
+
+
+class Share(NamedTuple):
+    """One instrument's part of a state."""
+
+    problem: Problem
+    x: Float[Array, " own_state"]
+    main_band: str
+    elements: Sequence[Element]  # of the whole problem, whose home it is
 
 
 class Solution(NamedTuple):

@@ -10,7 +10,6 @@ from instruments.forward.element import Element, WholeState
 from instruments.forward.model import Signals, Spectra
 from instruments.retrieval.estimation.problem import Solution
 from instruments.sensor.robust import chi2_sigmas
-from instruments.setups.schema import MAIN
 from instruments.status import Doubt
 from oem.algebra import cholesky, solve_factorised, solve_lower
 from oem.diagnostics import has_lost_digits, standard_deviation
@@ -63,8 +62,9 @@ def examine_state(solution: Solution, state: WholeState) -> StateChecks:
         + int(Doubt.NEGATIVE_GAS) * is_negative
         + int(Doubt.NO_LINE) * _line_is_missing(gases, state, dict(zip(problem.model.retrieved, whitened)))
     )
-    main = problem.model.bands[0].spectrometer
-    line_hz = {name: main.peak_hz(line[MAIN]) for name, line in lines.items()}
+    spectrometers = {band.name: band.spectrometer for band in problem.model.bands}
+    main_bands = {gas.name: problem.home_of(gas).main_band for gas in gases}
+    line_hz = {name: spectrometers[band].peak_hz(lines[name][band]) for name, band in main_bands.items()}
     return StateChecks(
         doubts=doubts,
         explained_k=explained_k,

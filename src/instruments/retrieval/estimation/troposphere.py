@@ -4,8 +4,9 @@ import dataclasses
 
 from jaxtyping import Float
 
+from instruments.sensor.spectrometer import Spectrometer
 from rtcore import Absorber, Sky, absorption_per_m
-from rtcore.arrays import Array, Scalar, add_up
+from rtcore.arrays import Array, add_up
 from rtcore.transfer.rays import segment_nodes, trace
 
 _TOP_PA = 1e4
@@ -19,9 +20,12 @@ def has_troposphere(sky: Sky) -> bool:
     return not sky.observer.may_look_down and bool(sky.absorber.models or "H2O" in sky.absorber.species)
 
 
-def opacity(sky: Sky, zenith_deg: Float[Array, " view"], frequency_hz: Scalar) -> Float[Array, ""]:
-    """The opacity along the first view, up to 100 hPa. Lines count only if water vapour is among their gases."""
-    absorber = sky.absorber
+def opacity(sky: Sky, zenith_deg: Float[Array, " view"], spectrometer: Spectrometer) -> Float[Array, ""]:
+    """The opacity along the first view in the middle of a band, up to 100 hPa.
+
+    Lines count only if water vapour is among their gases.
+    """
+    absorber, frequency_hz = sky.absorber, (spectrometer.nodes_hz.min() + spectrometer.nodes_hz.max()) / 2
     if "H2O" not in absorber.species:
         absorber = Absorber({}, absorber.models, absorber.shape, (), own=absorber.own)
     per_m = absorption_per_m(absorber, sky.air, frequency_hz)[:, 0] * (sky.air.pressure_pa > _TOP_PA)

@@ -58,11 +58,20 @@ class Prepared:
     recovered_shift_hz: Float[np.ndarray, " view"] | None  # if the setup has [recovery]
     # A late failure. It still runs with its group, so that level 2 shows its spectrum; its results are blanked.
     rejection: Rejected | None
+    # Of a joint measurement, by instrument: each usable spectrum as it was prepared, and the reason for each other.
+    parts: dict[str, "Prepared"] = dataclasses.field(default_factory=dict)
+    absent: dict[str, Rejected] = dataclasses.field(default_factory=dict)
+
+    @property
+    def by_main_band(self) -> dict[str, "Prepared"]:
+        """The measurement of each instrument, by the name of its first band."""
+        return self.parts or {MAIN: self}
 
     @property
     def group_key(self) -> Hashable:
         """A key that is equal for measurements that share a compiled program and the shapes of their results."""
-        return self.planned, self.geometry.view_count, jax.tree.structure(self.observation)
+        view_counts = tuple(part.geometry.view_count for part in self.by_main_band.values())
+        return self.planned, view_counts, jax.tree.structure(self.observation)
 
     def without_channels(self, masks: Masks) -> "Prepared":
         y_k, sigma_k = dict(self.observation.y_k), dict(self.observation.sigma_k)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import cast
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from instruments.elements.profile import gas_profiles
 from instruments.elements.setup import Setup
@@ -16,8 +16,10 @@ from instruments.files.profiles.level2 import oem_diagnostics, temperature_name
 from instruments.forward.element import Element, Label
 from instruments.retrieval.checks.refitting import CheckedGroup, Judgement
 from instruments.retrieval.estimation.diagnostics import LOST, profiles_with_temperature, variable_name
+from instruments.retrieval.inputs.joint import part_as_fitted
 from instruments.retrieval.inputs.preparation import Prepared, Unusable
 from instruments.retrieval.level2.circumstances import circumstances
+from instruments.retrieval.level2.joint import instrument_outcomes, owner_of, with_own_views, with_prefix
 from instruments.retrieval.level2.sky import is_opaque, sky_variables
 from instruments.retrieval.ripple.outputs import covariance_in, ripple_variables
 from instruments.sensor.robust import subsample
@@ -47,8 +49,41 @@ def level2_of(checked: CheckedGroup, spectra: bool) -> Product:
     setup = planned.setup
     results = blank_rejected_rows(checked.results, group)
     outcome = _outcome(group, checked.statuses(), results, judgements, setup.solver.method)
-    variables = circumstances(group, setup) | outcome
-    variables |= _views(group, setup)
+    if group[0].parts:
+        variables, is_hidden = _of_all_instruments(group, results, spectra)
+    else:
+        variables, is_hidden = _of_one_instrument(group, results, spectra)
+    was_fitted = np.array([not member.rejection for member in group])
+    outcome["quality"].values[was_fitted & is_hidden] |= int(Doubt.OPAQUE_SKY)
+    variables = (
+        circumstances([next(iter(member.by_main_band.values())) for member in group], setup) | outcome | variables
+    )
+    return Product(variables | _of_the_state(group[0], results), {"line_checksum": planned.line_checksum})
+
+
+def _of_all_instruments(
+    group: Sequence[Prepared], results: Arrays, spectra: bool
+) -> tuple[dict[str, Variable], Bool[np.ndarray, " time"]]:
+    """What `_of_one_instrument` gives for each instrument of a joint retrieval, with its prefix."""
+    variables, is_hidden = instrument_outcomes(group, results), np.zeros(len(group), bool)
+    for name in group[0].parts:
+        parts = [part_as_fitted(member, name) for member in group]
+        own_results = {
+            key.removeprefix(f"{name}_"): values for key, values in results.items() if key.startswith(f"{name}_")
+        }
+        own, is_own_hidden = _of_one_instrument(parts, own_results, spectra)
+        variables |= with_prefix(circumstances(parts, parts[0].planned.setup) | own, name)
+        is_hidden |= is_own_hidden
+    return variables, is_hidden
+
+
+def _of_one_instrument(
+    group: Sequence[Prepared], results: Arrays, spectra: bool
+) -> tuple[dict[str, Variable], Bool[np.ndarray, " time"]]:
+    """The variables of the views, the spectra and the sky; and whether that sky hides the line."""
+    planned = group[0].planned
+    setup = planned.setup
+    variables = _views(group, setup)
     noise_factors = {}
     for ripple in planned.model.ripples:
         variables |= ripple_variables(ripple, results)
@@ -65,10 +100,14 @@ def level2_of(checked: CheckedGroup, spectra: bool) -> Product:
         if spectra:
             variables |= _spectra(group, band, results)
     variables |= sky_variables(group, results, variables["median_noise"].values)
-    was_fitted = np.array([not member.rejection for member in group])
-    variables["quality"].values[was_fitted & is_opaque(group, variables)] |= int(Doubt.OPAQUE_SKY)
+    return variables | _calibration_flags(group), is_opaque(group, variables)
+
+
+def _of_the_state(member: Prepared, results: Arrays) -> dict[str, Variable]:
+    planned = member.planned
+    variables: dict[str, Variable] = {}
     for element in planned.model.retrieved:
-        variables |= element_variables(element, results, group[0])
+        variables |= element_variables(element, results, member)
     for gas in gas_profiles(planned.model.retrieved):
         name = f"{gas.name}_line_frequency"
         variables[name] = variable(
@@ -79,7 +118,7 @@ def level2_of(checked: CheckedGroup, spectra: bool) -> Product:
         variables[name] = variable(
             f"time {profile.output_axis()}", results[name], "K", "temperature in the fitted model"
         )
-    return Product(variables | _calibration_flags(group), {"line_checksum": planned.line_checksum})
+    return variables
 
 
 def process_by_group(chunk: Sequence[Prepared | Unusable], work: GroupWork, setup: Setup) -> Product:
@@ -278,7 +317,8 @@ def _spectra(group: Sequence[Prepared], band: Band, results: Arrays) -> dict[str
 
 def element_variables(element: Element, results: Arrays, member: Prepared) -> dict[str, Variable]:
     """The variables of one element. `member` is any measurement of the group."""
-    variables = {}
+    variables, owner = {}, owner_of(element, member)
+    member = member.parts.get(owner, member)
     for suffix, label in element.output_labels().items():
         name, attrs = f"{element.name}_{suffix}", dict(label.attrs)
         if _has_views_inside(element, label, member):
@@ -286,7 +326,8 @@ def element_variables(element: Element, results: Arrays, member: Prepared) -> di
         values = without_filled_views(results[name], element, label, member)
         dims = " ".join(("time", *label.axes))
         variables[name] = variable(dims, values, label.units, f"{element.name}: {label.meaning}", **attrs)
-    return variables | element.output_coordinates()
+    variables |= element.output_coordinates()
+    return {name: with_own_views(one, owner) for name, one in variables.items()} if owner else variables
 
 
 def _has_views_inside(element: Element, label: Label, member: Prepared) -> bool:

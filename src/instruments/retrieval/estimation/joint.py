@@ -1,0 +1,136 @@
+"""The problem of several instruments. Their Jacobians are put side by side, and all else is as for one."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, cast
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from instruments.elements.profile import profiles_among
+from instruments.execution.physics import ModelFit
+from instruments.forward.element import Element
+from instruments.forward.jacobian import spans_of
+from instruments.forward.joint import Instrument, JointModel, joint_band
+from instruments.forward.model import ForwardModel, Observation
+from instruments.retrieval.estimation.problem import Home, Prior, Problem, ReducedSpectra, Share
+from oem.algebra import assign, block_diagonal
+from oem.diagnostics import Posterior
+from rtcore.arrays import Array, add_up, namespace
+
+CONTRIBUTION, CONTRIBUTION_DOF = "contribution", "contribution_dof"
+
+
+def problem_of(
+    model: ForwardModel,
+    observation: Observation,
+    parameter_sigmas: Float[Array, " pattern"] | None = None,
+    *,
+    reduced_spectra: ReducedSpectra | None = None,
+) -> Problem:
+    """The problem of one instrument's model, or of a joint one."""
+    kind = JointProblem if isinstance(model, JointModel) else Problem
+    return kind(model, observation, parameter_sigmas, reduced_spectra=reduced_spectra)
+
+
+class _Part(NamedTuple):
+    """An instrument's own problem, without spectra."""
+
+    instrument: Instrument
+    problem: Problem
+
+    @property
+    def bands(self) -> dict[str, str]:
+        """The joint name of each band, by its own."""
+        return {band.name: joint_band(self.instrument.name, band.name) for band in self.instrument.model.bands}
+
+
+def _places(names: Sequence[str | None], spans: dict[str, slice]) -> Int[np.ndarray, " own"]:
+    """Where the values of these elements lie among the joint ones. An element without a name has none."""
+    return np.r_[(np.zeros(0, int), *(spans[name] for name in names if name))]
+
+
+class JointProblem(Problem):
+    model: JointModel
+
+    def _set_up_state(self, parameter_sigmas: Float[Array, " pattern"] | None) -> None:
+        model, observations = self.model, cast(dict[str, Observation], self.observation.instruments)
+        self._parts = [_Part(one, Problem(one.model, observations[one.name])) for one in model.instruments]
+        patterns: dict[str, Array] = {}
+        for instrument, problem in reversed(self._parts):  # so that the first has the last word
+            patterns |= zip(instrument.uncertain_names, problem.patterns)
+        self.patterns = [patterns[element.name] for element in model.uncertain]
+        counts = [along.shape[1] for along in self.patterns]
+        self._pattern_spans = {element.name: span for element, span in zip(model.uncertain, spans_of(counts))}
+        if parameter_sigmas is not None:
+            self._parts = [
+                _Part(one, Problem(one.model, observations[one.name], parameter_sigmas[self._pattern_places(one)]))
+                for one in model.instruments
+            ]
+        self._homes: dict[str, tuple[_Part, Element]] = {}
+        for part in reversed(self._parts):
+            named = zip(part.instrument.retrieved_names, part.instrument.model.retrieved)
+            self._homes |= {name: (part, element) for name, element in named if name}
+        states, roots = [], []
+        for problem, element, _ in map(self.home_of, model.retrieved):
+            span = problem.span_of(element)
+            states.append(problem.prior.apriori[span])
+            roots.append(problem.prior.root[span, span])
+        self.scene = self._parts[0].problem.scene
+        self.prior = Prior(
+            namespace(states).concatenate(states), block_diagonal(roots), spans_of(list(map(len, states)))
+        )
+        self._spans = {element.name: span for element, span in zip(model.retrieved, self.prior.spans)}
+
+    def _pattern_places(self, instrument: Instrument) -> Int[np.ndarray, " own"]:
+        return _places(instrument.uncertain_names, self._pattern_spans)
+
+    def _own_state(self, part: _Part, x: Float[Array, " state"]) -> Float[Array, " own_state"]:
+        apriori = part.problem.prior.split(part.problem.prior.apriori)
+        names = part.instrument.retrieved_names
+        return namespace(x).concatenate([x[self._spans[name]] if name else own for name, own in zip(names, apriori)])
+
+    def home_of(self, element: Element) -> Home:
+        part, own = self._homes[element.name]
+        return Home(part.problem, own, part.instrument.name if part.instrument.is_present else self.model.bands[0].name)
+
+    def shares(self, x: Float[Array, " state"]) -> list[Share]:
+        return [
+            Share(
+                problem=part.problem,
+                x=self._own_state(part, x),
+                main_band=part.instrument.name,
+                elements=[element for element in self.model.retrieved if self._homes[element.name][0] is part],
+            )
+            for part in self._parts
+        ]
+
+    def fit_at(self, x: Float[Array, " state"], *, with_parameters: bool = False, exact: bool = False) -> ModelFit:
+        xp, signals, jacobians = namespace(x), {}, {}
+        size = len(x) + with_parameters * sum(along.shape[1] for along in self.patterns)
+        for part in (part for part in self._parts if part.instrument.is_present):
+            own = part.problem.fit_at(self._own_state(part, x), with_parameters=with_parameters, exact=exact)
+            places = _places(part.instrument.retrieved_names, self._spans)
+            if with_parameters:
+                places = np.r_[places, len(x) + self._pattern_places(part.instrument)]
+            for band, name in part.bands.items():
+                columns = own.jacobians[band].T
+                signals[name] = own.signals[band]
+                jacobians[name] = assign(xp.zeros((*columns.shape[:2], size)), np.s_[..., places], columns).T
+        return ModelFit(signals, jacobians)
+
+    def further_results(self, fit: ModelFit, errors: Posterior) -> dict[str, Array]:
+        """Each instrument's part of the common profiles' kernels. The parts add up to the kernels."""
+        xp, size = namespace(errors.covariance), len(self.prior.apriori)
+        taken_up = self.fold_parameters(fit).coupling() if self.folds_parameters else np.zeros((0, size))
+        information = dict.fromkeys(self.model.names, xp.zeros((size, size)))
+        for part in (part for part in self._parts if part.instrument.is_present):
+            bands = part.bands.values()
+            own = add_up(self.compare_band(band, fit.signals[band], fit.jacobians[band]) for band in bands).information
+            information[part.instrument.name] = own[:size, :size] - taken_up.T @ own[size:, :size]
+        results = {}
+        for profile in (one for one in profiles_among(self.model.retrieved) if one.name in self.model.common):
+            span = self.span_of(profile)
+            kernels = xp.stack([errors.covariance[span] @ own[:, span] for own in information.values()])
+            results[f"{profile.name}_{CONTRIBUTION}"] = kernels.sum(axis=2)
+            results[f"{profile.name}_{CONTRIBUTION_DOF}"] = kernels.diagonal(axis1=1, axis2=2)
+        return results
