@@ -60,7 +60,7 @@ def time_row(setups, common, count):
 
 def time_rows():
     co = load_setup("coram").retrieve[0].model_dump(exclude_none=True)
-    co |= {"pressure_pa": np.geomspace(1e4, 0.01, 25).tolist()}
+    co |= {"pressure_pa": np.geomspace(1e3, 0.01, 21).tolist()}
     shared = {"atmosphere.climatology": "mipas-polar-winter", "retrieve.co": False}
     limb_and_upward = {name: load_setup(load_setup(name, shared), {"retrieve": [co]}) for name in ("coram", "odin-co")}
     return [

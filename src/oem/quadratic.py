@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from oem.algebra import ROUNDING, cholesky, namespace, solve_lower
 from oem.arrays import Array, pytree
@@ -51,6 +51,16 @@ class Quadratic:
     def first(self, count: int) -> "Quadratic":
         """The quadratic in the first `count` variables, with the others held at zero."""
         return Quadratic(self.misfit, self.gradient[..., :count], self.information[..., :count, :count])
+
+    def only(self, places: Int[np.ndarray, " chosen"]) -> "Quadratic":
+        """The quadratic in the variables at these places, with the others held at zero."""
+        return Quadratic(self.misfit, self.gradient[..., places], self.information[..., places, :][..., places])
+
+    def among(self, places: Int[np.ndarray, " own"], size: int) -> "Quadratic":
+        """The same function of `size` variables, among which its own have these places. It must be in NumPy."""
+        gradient, information = np.zeros(size), np.zeros((size, size))
+        gradient[places], information[np.ix_(places, places)] = self.gradient, self.information
+        return Quadratic(self.misfit, gradient, information)
 
     def recentre(self, step: Array) -> "Quadratic":
         """The same function, about the point that lies this step away. The step may cover only the first variables."""

@@ -15,7 +15,7 @@ from instruments.files.datasets.product import Product, variable
 from instruments.pipeline.pipeline import Atmospheres, Pipeline, require_attempt
 from instruments.planning.planned import PlannedModel
 from instruments.retrieval.checks.refitting import retrieve_and_check
-from instruments.retrieval.diagnosis.evidence import Evidence, Explanation, Leftover, among, examine, weigh_together
+from instruments.retrieval.diagnosis.evidence import Evidence, Explanation, Leftover, examine, weigh_together
 from instruments.retrieval.diagnosis.patterns import TrialSet, missing_gas_trials, own_trials
 from instruments.retrieval.diagnosis.trials import Trial
 from instruments.retrieval.estimation import troposphere
@@ -155,7 +155,7 @@ def examine_spectra(
     for sums, total in groups:
         places = examiner.places_of(sums.trials)
         with one_blas_thread():
-            by_group.append([among(chi2, places, count) for chi2 in weigh_together(total, sums.views)])
+            by_group.append([chi2.among(places, count) for chi2 in weigh_together(total, sums.views)])
         plain_information[places] += total.plain_information
     largest, its_total = max(groups, key=lambda group: group[0].spectra)
     by_label = {trial.label: trial for sums in examiner.sums.values() for trial in sums.trials}

@@ -123,23 +123,11 @@ def with_penalty(chi2: Quadratic, penalty: float) -> Quadratic:
     return dataclasses.replace(chi2, misfit=np.asarray(chi2.misfit + penalty))
 
 
-def select_variables(chi2: Quadratic, places: Int[np.ndarray, " chosen"]) -> Quadratic:
-    """The quadratic in some variables, with the others held at zero."""
-    return Quadratic(chi2.misfit, chi2.gradient[..., places], chi2.information[..., places, :][..., places])
-
-
-def among(chi2: Quadratic, places: Int[np.ndarray, " own"], size: int) -> Quadratic:
-    """The same quadratic among `size` variables, in which its own have these places."""
-    gradient, information = np.zeros(size), np.zeros((size, size))
-    gradient[places], information[np.ix_(places, places)] = chi2.gradient, chi2.information
-    return Quadratic(chi2.misfit, gradient, information)
-
-
 def _likelihood(views: Quadratic, layout: Layout, count: float, *, free_trials: bool) -> Likelihood:
     sigmas = np.repeat([_FREE_TRIALS, STATE_WIDENING], [layout.trial_count, layout.state_size])
     first = 0 if free_trials else layout.trial_count
     prior = Quadratic(np.zeros(()), np.zeros(len(sigmas) - first), np.diag(sigmas[first:] ** -2.0))
-    return Likelihood(select_variables(views, np.arange(first, views.gradient.shape[-1])), prior, np.float64(count))
+    return Likelihood(views.only(np.arange(first, views.gradient.shape[-1])), prior, np.float64(count))
 
 
 def find_ripple(views: Quadratic, layout: Layout, band: str, *, free_trials: bool) -> RippleCovariance:
@@ -232,7 +220,7 @@ def _weigh_band(binned: _BinnedBand, layout: Layout, band: str) -> _BandEvidence
     covariances = [hiding, remaining, remaining if band in layout.retrieves_ripple else None]
     knots = np.arange(layout.without_knots, len(places))
     totals = [add_ripple(views, ripple, one, knots) if ripple and one else views.total() for one in covariances]
-    return _BandEvidence(views, variance, covariances, [among(total, places, layout.size) for total in totals])
+    return _BandEvidence(views, variance, covariances, [total.among(places, layout.size) for total in totals])
 
 
 def _state_steps(chi2: Quadratic, layout: Layout, sigma: float) -> Float[np.ndarray, "state column"]:
@@ -316,7 +304,7 @@ def weigh_together(total: Evidence, views: int) -> list[Quadratic]:
         places = layout.places_of(band)
         for explanation, chi2 in zip(Explanation, totals):
             if explanation != Explanation.OF_THE_SETUP or band in layout.retrieves_ripple:
-                of_band = select_variables(chi2, places)
+                of_band = chi2.only(places)
                 as_one_view = Quadratic(of_band.misfit[None], of_band.gradient[None], of_band.information[None])
                 common = find_ripple(as_one_view, layout, band, free_trials=explanation != Explanation.HIDING)
                 totals[explanation] = add_ripple(chi2, ripple, common, places[layout.without_knots :])

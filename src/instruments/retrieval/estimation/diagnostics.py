@@ -82,7 +82,7 @@ def results_of(
     )
     for share in problem.shares(solution.x):
         results |= _results_of_share(share, state, problem)
-    results |= problem.further_results(solution.fit, errors)
+    results |= problem.further_results(solution.fit, solution.chi2, errors)
     for ripple in problem.model.ripples:
         results |= covariance_arrays(ripple, problem.ripples[ripple.band].covariance)
     checks = examine_state(solution, state)

@@ -13,8 +13,10 @@ from instruments.forward.jacobian import spans_of
 from instruments.forward.joint import Instrument, JointModel, joint_band
 from instruments.forward.model import ForwardModel, Observation
 from instruments.retrieval.estimation.problem import Home, Prior, Problem, ReducedSpectra, Share
+from instruments.sensor.spectrometer import Signal, SignalJacobian
 from oem.algebra import assign, block_diagonal
 from oem.diagnostics import Posterior
+from oem.quadratic import Quadratic
 from rtcore.arrays import Array, add_up, namespace
 
 CONTRIBUTION, CONTRIBUTION_DOF = "contribution", "contribution_dof"
@@ -44,9 +46,22 @@ class _Part(NamedTuple):
         return {band.name: joint_band(self.instrument.name, band.name) for band in self.instrument.model.bands}
 
 
-def _places(names: Sequence[str | None], spans: dict[str, slice]) -> Int[np.ndarray, " own"]:
-    """Where the values of these elements lie among the joint ones. An element without a name has none."""
-    return np.r_[(np.zeros(0, int), *(spans[name] for name in names if name))]
+class _Spread(NamedTuple):
+    """A band's Jacobian in the joint state, and the part of it that is not zero, which is quicker to compare."""
+
+    joint: Array
+    own: Array
+    places: Int[np.ndarray, " own"]
+
+
+def _spread(
+    own: Float[Array, "own view signal"], spans: Sequence[slice], size: int
+) -> Float[Array, "joint view signal"]:
+    """Put the rows of each element into its span."""
+    columns = namespace(own).zeros((*own.T.shape[:2], size))
+    for own_span, span in zip(spans_of([span.stop - span.start for span in spans]), spans):
+        columns = assign(columns, np.s_[..., span], own.T[..., own_span])
+    return columns.T
 
 
 class JointProblem(Problem):
@@ -55,6 +70,7 @@ class JointProblem(Problem):
     def _set_up_state(self, parameter_sigmas: Float[Array, " pattern"] | None) -> None:
         model, observations = self.model, cast(dict[str, Observation], self.observation.instruments)
         self._parts = [_Part(one, Problem(one.model, observations[one.name])) for one in model.instruments]
+        self._latest: dict[str, _Spread] = {}
         patterns: dict[str, Array] = {}
         for instrument, problem in reversed(self._parts):  # so that the first has the last word
             patterns |= zip(instrument.uncertain_names, problem.patterns)
@@ -82,7 +98,7 @@ class JointProblem(Problem):
         self._spans = {element.name: span for element, span in zip(model.retrieved, self.prior.spans)}
 
     def _pattern_places(self, instrument: Instrument) -> Int[np.ndarray, " own"]:
-        return _places(instrument.uncertain_names, self._pattern_spans)
+        return np.r_[(np.zeros(0, int), *(self._pattern_spans[name] for name in instrument.uncertain_names))]
 
     def _own_state(self, part: _Part, x: Float[Array, " state"]) -> Float[Array, " own_state"]:
         apriori = part.problem.prior.split(part.problem.prior.apriori)
@@ -109,24 +125,35 @@ class JointProblem(Problem):
         size = len(x) + with_parameters * sum(along.shape[1] for along in self.patterns)
         for part in (part for part in self._parts if part.instrument.is_present):
             own = part.problem.fit_at(self._own_state(part, x), with_parameters=with_parameters, exact=exact)
-            places = _places(part.instrument.retrieved_names, self._spans)
-            if with_parameters:
-                places = np.r_[places, len(x) + self._pattern_places(part.instrument)]
+            spans = [self._spans[name] for name in part.instrument.retrieved_names if name]
+            for name in part.instrument.uncertain_names if with_parameters else ():
+                spans.append(slice(len(x) + self._pattern_spans[name].start, len(x) + self._pattern_spans[name].stop))
             for band, name in part.bands.items():
-                columns = own.jacobians[band].T
-                signals[name] = own.signals[band]
-                jacobians[name] = assign(xp.zeros((*columns.shape[:2], size)), np.s_[..., places], columns).T
+                signals[name], jacobians[name] = own.signals[band], _spread(own.jacobians[band], spans, size)
+                if xp is np:
+                    self._latest[name] = _Spread(jacobians[name], own.jacobians[band], np.r_[tuple(spans)])
         return ModelFit(signals, jacobians)
 
-    def further_results(self, fit: ModelFit, errors: Posterior) -> dict[str, Array]:
+    def compare_band(self, band: str, signal: Signal, jacobian: SignalJacobian) -> Quadratic:
+        latest = self._latest.get(band)
+        if latest is None or jacobian is not latest.joint:
+            return super().compare_band(band, signal, jacobian)
+        return super().compare_band(band, signal, latest.own).among(latest.places, len(jacobian))
+
+    def further_results(self, fit: ModelFit, chi2: Quadratic, errors: Posterior) -> dict[str, Array]:
         """Each instrument's part of the common profiles' kernels. The parts add up to the kernels."""
         xp, size = namespace(errors.covariance), len(self.prior.apriori)
         taken_up = self.fold_parameters(fit).coupling() if self.folds_parameters else np.zeros((0, size))
         information = dict.fromkeys(self.model.names, xp.zeros((size, size)))
-        for part in (part for part in self._parts if part.instrument.is_present):
+        present = (part for part in self._parts if part.instrument.is_present)
+        *smaller, largest = sorted(
+            present, key=lambda part: sum(fit.signals[band].size for band in part.bands.values())
+        )
+        for part in smaller:
             bands = part.bands.values()
             own = add_up(self.compare_band(band, fit.signals[band], fit.jacobians[band]) for band in bands).information
             information[part.instrument.name] = own[:size, :size] - taken_up.T @ own[size:, :size]
+        information[largest.instrument.name] = chi2.information - add_up(information.values())
         results = {}
         for profile in (one for one in profiles_among(self.model.retrieved) if one.name in self.model.common):
             span = self.span_of(profile)

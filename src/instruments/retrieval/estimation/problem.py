@@ -159,7 +159,7 @@ class Problem:
         to_single, scene = self.to_single(profile), self.home_of(profile).problem.scene
         return profile.single().reported_slope(to_single @ x[self.span_of(profile)], scene)[:, None] * to_single
 
-    def further_results(self, fit: ModelFit, errors: Posterior) -> dict[str, Array]:
+    def further_results(self, fit: ModelFit, chi2: Quadratic, errors: Posterior) -> dict[str, Array]:
         """The results that only this kind of problem has."""
         return {}
 

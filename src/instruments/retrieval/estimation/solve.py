@@ -62,14 +62,14 @@ def _search(problem: Problem, done: Iteration) -> tuple[dict[str, FoldedRipple],
     """Find the covariance of each band's ripple, with the others held. Also give the expected next solution."""
     xp, (signals, jacobians) = namespace(done.z), done.extra
     root, z = problem.root_with_parameters(done.z)
-    whitened = {band: xp.tensordot(root.T, jacobian, 1) for band, jacobian in jacobians.items()}
     prior = Quadratic(misfit=z @ z, gradient=-z, information=xp.eye(len(z)))
     step = xp.zeros_like(z)
     for ripple in problem.model.ripples:
         name = ripple.band
-        compared = [problem.compare_band(band, signals[band], whitened[band]) for band in signals if band != name]
+        others = (band for band in signals if band != name)
+        compared = [problem.compare_band(band, signals[band], jacobians[band]).substitute(root) for band in others]
         likelihood = Likelihood(
-            band=problem.compare_with_knots(name, signals[name], whitened[name]),
+            band=problem.compare_with_knots(name, signals[name], xp.tensordot(root.T, jacobians[name], 1)),
             rest=add_up([prior, *compared]),
             channel_count=problem.model.kept_variance * xp.isfinite(problem.observation.sigma_k[name]).sum(),
         )
