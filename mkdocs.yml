@@ -34,6 +34,8 @@ nav:
       - instruments.md
       - setup.md
       - files.md
+      - Diagnosis: diagnosis.md
+      - Several instruments: joint.md
       - station.md
       - Trends: trends.md
       - figures.md

@@ -77,6 +77,8 @@ def _prefixes(archive: Archive, gas: str | None, source: str) -> list[str]:
     layout = archive.layout(0).to_xarray()
     if "tangent_altitude_m" in layout:
         raise InputError("GEOMS's microwave template is for a station on the ground, and these are limb scans.")
+    if "instrument_name" in layout:
+        raise InputError("a GEOMS file describes one instrument, and this retrieval is joint. Export each one's own.")
     prefixes = _winds(layout, gas) if source == WIND else [_gas(layout, gas, source)]
     if f"{prefixes[0]}_avkm" not in layout or "obs_za" not in layout:
         raise InputError("GEOMS needs the kernels and angles, which a series lacks. Give level 2 or an error budget.")

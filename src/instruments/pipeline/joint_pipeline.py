@@ -5,7 +5,7 @@ import functools
 import zlib
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NoReturn, cast
 
 import numpy as np
 import tomli_w
@@ -70,7 +70,10 @@ class JointPipeline(Pipeline):
         self._joined: dict[Hashable, Any] = {}
         self._failures: dict[Hashable, dict[str, Rejected]] = {}  # of the pairs of a record
 
-    def require_one_instrument(self) -> None:
+    def planner_for(self, measurement: Measurement) -> NoReturn:
+        self.require_one_instrument()
+
+    def require_one_instrument(self) -> NoReturn:
         raise InputError("a joint retrieval gives profiles and error budgets only. Do this for each instrument.")
 
     @functools.cached_property

@@ -70,6 +70,7 @@ class Pipeline:
 
     @functools.cached_property
     def simulating(self) -> "Pipeline":
+        self.require_one_instrument()
         return Pipeline(self.setup, self.elements, self._like and self._like.simulating, simulates=True)
 
     def for_level1(self, level1: Any) -> tuple["Pipeline", Any]:

@@ -84,6 +84,7 @@ def retrieval_panels(drawing: Drawing) -> dict[str, Panel]:
     }
     if drawing.has("contribution"):
         panels["contribution"] = Panel("profile", _draw_contribution, size=0.9)
+        panels["resolution"] = panels["resolution"]._replace(is_default=False)  # the row has room for four
     if "yf" in drawing.data:
         panels["spectrum"] = Panel("line", lambda axes, one: draw_fit(axes, one.data), is_default=False, size=2.5)
         panels["residual"] = Panel("line", lambda axes, one: draw_residual(axes, one.data), is_default=False, size=1.2)
@@ -152,9 +153,9 @@ def draw_response(axes: Axes, drawing: Drawing) -> None:
 
 def _draw_contribution(axes: Axes, drawing: Drawing) -> None:
     names = drawing.data.instrument_name.values
-    for name, response, colour in zip(names, drawing.own("contribution"), itertools.cycle(CYCLE)):
-        axes.plot(response, drawing.heights, **drawing.style(str(name), colour))
-    axes.set(title="Contribution", xlabel="Part of the response")
+    for name, freedom, colour in zip(names, drawing.own("contribution_dof"), itertools.cycle(CYCLE)):
+        axes.plot(freedom, drawing.heights, **drawing.style(str(name), colour))
+    axes.set(title="Contribution", xlabel="Degrees of freedom of a level")
 
 
 def draw_resolution(axes: Axes, drawing: Drawing) -> None:

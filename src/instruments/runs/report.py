@@ -82,7 +82,8 @@ class Report:
         if "from_setup" in level2.variables:
             self.from_setup.update(unstated_counts(np.asarray(level2["from_setup"][:])))
         for name in level2.variables if (status == 0).any() else ():
-            if name in ("cost", "iterations", "outlier_count") or name.endswith("_dof"):
+            is_freedom = name.endswith("_dof") and level2.variables[name].dims == ("time",)
+            if name in ("cost", "iterations", "outlier_count") or is_freedom:
                 self.sums[name] += float(np.nansum(np.asarray(level2[name][:])[status == 0]))  # type: ignore[assignment]
         times = level2["time"] if "time" in level2.variables else np.full(len(status), np.datetime64("NaT", "ns"))
         for row in np.flatnonzero(status)[: _KEPT_FAILURES - len(self.failures)]:

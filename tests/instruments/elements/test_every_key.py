@@ -339,6 +339,7 @@ CASES = {
             ("ParameterEntry.sigma", 0.01, "continuum", {"sigma": 0.5}),
             ("ParameterEntry.value", 1.1, "continuum", {"sigma": 0.5}),
             ("BeamSpillOver.temperature_k", 200.0, "spill-over", {"sigma": 0.01, "value": 0.02}),
+            ("NonLinearity.sigma_k", 0.01, "non-linearity", {"sigma": 1.0}),
             ("Continuum.top_pa", 6e4, "continuum", {"sigma": 0.5}),
             ("Continuum.per_view", True, "continuum", {"sigma": 0.5}),
             ("SineBaseline.periods_hz", [2e6], "sine-baseline", {"sigma": 0.5, "periods_hz": [3e6]}),

@@ -5,7 +5,17 @@ import pytest
 import scipy.linalg
 import xarray as xr
 
-from instruments import Batching, InputError, InputWarning, JointRetrieval, Retrieval, error_budget, plot
+from instruments import (
+    Batching,
+    InputError,
+    InputWarning,
+    JointRetrieval,
+    Retrieval,
+    error_budget,
+    plot,
+    rank_channels,
+    retrieve_files,
+)
 from instruments.analysis.partners import pair_by_time
 from instruments.status import Outcome
 from oem import Status
@@ -166,6 +176,7 @@ def test_a_linked_common_profile_is_that_of_one_record_of_all_spectra(small_k):
     level2 = JointRetrieval({"a": linked, "b": linked}, "co").retrieve({"a": a, "b": b})
     for name in "co_x", "co_eo", "co_mr":
         np.testing.assert_allclose(level2[name], stacked[name], rtol=1e-4)
+    np.testing.assert_allclose(level2.co_contribution.sum("instrument"), level2.co_avkm_own.sum("co_p_avk"), atol=1e-3)
 
 
 def test_scans_of_unlike_length_keep_their_views_apart(small, small_k):
@@ -223,6 +234,29 @@ def test_the_command_takes_a_joint_setup(cli, joint, spectra, tmp_path):
 def test_setups_that_do_not_agree_are_refused(small, spectra, changes, common, words):
     with pytest.raises(InputError, match=words):
         JointRetrieval({"a": small, "b": Retrieval(SMALL, changes)}, common).retrieve(spectra)
+
+
+def test_a_study_of_one_instrument_refuses_a_joint_retrieval(joint):
+    with pytest.raises(InputError, match="Do this for each instrument"):
+        rank_channels(joint)
+
+
+def test_a_joint_run_is_resumed_piece_by_piece(joint, small_k, steep, tmp_path, monkeypatch):
+    monkeypatch.setattr("instruments.files.level1.sources._MAX_AT_ONCE", 4)
+    monkeypatch.setattr("instruments.runs.paired_pieces._MOST_LOAD_OF_A_SPECTRUM", 0.25)
+    measured = {"a": level1(noisy(small_k, 6)), "b": level1(noisy(spectrum_k(steep), 6, 1, 0.1))}
+    files = {name: tmp_path / f"{name}.nc" for name in measured}
+    for name, path in files.items():
+        measured[name].to_netcdf(path)
+
+    def interrupt(done, total):
+        if done:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        retrieve_files(joint, files, tmp_path / "level2.nc", progress=interrupt)
+    assert 0 < retrieve_files(joint, files, tmp_path / "level2.nc").resumed < 6
+    np.testing.assert_allclose(xr.load_dataset(tmp_path / "level2.nc").co_x, joint.retrieve(measured).co_x, rtol=1e-6)
 
 
 def test_spectra_without_an_overlap_are_refused(joint, spectra, small_k):

@@ -15,7 +15,7 @@ import instruments
 from instruments import InputError, InputWarning, Retrieval
 from instruments.files.level1.sources import measurements_of
 from instruments.pipeline import pipeline
-from instruments.records import batch, chain, relinearisation
+from instruments.records import chain, relinearisation
 from instruments.status import Doubt
 from samples import SMALL, SMALL_HZ, cf_errors, level1, noisy
 
@@ -219,7 +219,7 @@ def test_a_failed_spectrum_for_which_no_model_can_be_made_stops_nothing(small_k,
     def refused(*_, **__):
         raise InputError("the setup's own channels cannot be planned.")
 
-    monkeypatch.setattr(batch, "model_for", refused)
+    monkeypatch.setattr("instruments.retrieval.blank.model_for", refused)
     level2 = linked().retrieve(level1(noisy(small_k, 3) * np.array([1, np.nan, 1])[:, None]))
     assert (level2.status.values.tolist(), level2.quality.values.tolist()) == ([0, 6, 0], [0, 0, 0])
     assert np.isnan(level2.co_x[1]).all()

@@ -39,6 +39,26 @@ def _white_level(residual: Float[np.ndarray, " channel"]) -> float:
     return max(rough_spread(np.diff(residual[np.isfinite(residual)])) / np.sqrt(2), 1.0)
 
 
+def explain_noise(residual: Float[np.ndarray, " channel"], levels: list[Scale]) -> str:
+    """Describe a residual that is larger than the noise and has no structure, or give an empty text."""
+    if np.isfinite(residual).sum() < LEAST_CHANNELS or (white := _white_level(residual)) <= 1.5:
+        return ""
+    mean_squares = [np.mean(scale.sigmas[scale.is_filled] ** 2) for scale in levels]
+    if (
+        max(mean_squares) >= _FLAT_RATIO * mean_squares[0]
+        or max(_prominence(scale, white) for scale in levels) > _LOCAL_PROMINENCE
+    ):
+        return ""
+    return (
+        f"the noise is understated: the residual is {np.sqrt(np.nanmean(residual**2)):.3g} times as large, and has no "
+        'structure. Raise noise.sigma_k, or set it to "estimate".'
+    )
+
+
+def _prominence(scale: Scale, white: float) -> float:
+    return scale.peak / max(rough_spread(scale.sigmas[scale.is_filled]), white)
+
+
 def explain_residual(
     view: FittedView, residual: Float[np.ndarray, " channel"], levels: list[Scale], *, is_local: bool, searched: bool
 ) -> str:
@@ -47,12 +67,8 @@ def explain_residual(
     if np.isfinite(residual).sum() < LEAST_CHANNELS:
         return f"the residual is {rms:.3g} times the noise. Check the values, the noise and the a priori atmosphere."
     white = _white_level(residual)
-
-    def prominence(scale: Scale) -> float:
-        return scale.peak / max(rough_spread(scale.sigmas[scale.is_filled]), white)
-
-    worst = max(levels, key=prominence)
-    if is_local or prominence(worst) > _LOCAL_PROMINENCE:
+    worst = max(levels, key=lambda scale: _prominence(scale, white))
+    if is_local or _prominence(worst, white) > _LOCAL_PROMINENCE:
         peak = int(abs(worst.sigmas).argmax())
         run = slice(peak * worst.size, min((peak + 1) * worst.size, len(residual)))
         if worst.size == 1 and not searched:
@@ -60,11 +76,6 @@ def explain_residual(
         return explain_local_feature(view, run, is_emission=bool(worst.sigmas[peak] > 0))
 
     mean_squares = [np.mean(scale.sigmas[scale.is_filled] ** 2) for scale in levels]
-    if white > 1.5 and max(mean_squares) < _FLAT_RATIO * mean_squares[0]:
-        return (
-            f"the noise is understated: the residual is {rms:.3g} times as large, and has no structure. "
-            'Raise noise.sigma_k, or set it to "estimate".'
-        )
     coarsest = levels[int(np.argmax(mean_squares))]
     width_mhz = coarsest.size * float(np.median(np.diff(view.frequency_hz))) / 1e6
     found = f"over {width_mhz:.3g} MHz the residual is {max(mean_squares) ** 0.5:.1f} times the noise"

@@ -54,6 +54,8 @@ def judge_view(view: FittedView, left_out: Bool[np.ndarray, " channel"], checks:
     residual = view.residual_without(left_out)
     if offset := causes.explain_frequency_offset(view, residual):
         return Verdict(offset, noise_is_understated)
+    if is_large.any() and not fault and (noise := causes.explain_noise(residual, levels)):
+        return Verdict(noise, noise_is_understated)
     if is_poor and not fault:
         is_local = not is_large.any()
         fault = causes.explain_residual(view, residual, levels, is_local=is_local, searched=checks.bad_channels)

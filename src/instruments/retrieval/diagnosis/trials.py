@@ -19,7 +19,6 @@ from instruments.forward.bands import BandModel
 from instruments.planning.planned import PlannedModel
 from instruments.planning.spectrometer import width_slope
 from instruments.sensor.responses import channel_response
-from instruments.sensor.robust import LEAST_CHANNELS
 from instruments.setups.schema import MAIN
 from rtcore import Atmosphere, LineList, select_lines
 from rtcore.absorption.coefficients import coefficients_of
@@ -68,6 +67,7 @@ _OF_EACH_GAS = {
 _POINTING_DEG, _LIMB_POINTING_DEG = 1.0, 0.02
 _SHIFT_HZ, _SHIFT_CHANNELS = 100e3, 0.3
 _WIDTH_SHARE, _MODEL_SHARE, _GAS_SHARE, _BASELINE_K = 0.2, 0.1, 0.3, 0.3
+_LEAST_CHANNELS = 8
 _MOST_LINES, _STRONG_TOLERANCES = 8, 10.0
 _CURE_SIGMAS = 3.0  # times the error of the size
 
@@ -120,7 +120,7 @@ def band_words(band: str) -> str:
 def spectral_bands(planned: PlannedModel) -> list[BandModel]:
     """The bands that have enough channels for a fault to show in."""
     channels = planned.context.channels
-    return [band for band in planned.model.bands if len(channels[band.name].frequency_hz) >= LEAST_CHANNELS]
+    return [band for band in planned.model.bands if len(channels[band.name].frequency_hz) >= _LEAST_CHANNELS]
 
 
 def trials_of(planned: PlannedModel) -> list[Trial]:

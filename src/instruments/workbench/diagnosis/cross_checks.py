@@ -1,6 +1,6 @@
 """Tests of the faults that the state takes up, against what is known beside the spectra.
 
-Each gives one number that is zero for a sound instrument, and the change of that number for each trial.
+Each gives a number that is zero for a sound instrument, and the change of that number for each trial.
 """
 
 import os
@@ -17,6 +17,7 @@ from instruments.files.atmospheres.columns import AirProfiles, read_air_profiles
 from instruments.files.profiles.level2 import without_mean
 from instruments.pipeline import LOG_OPACITY_EFFECT, LOG_OPACITY_RATIO
 from instruments.setups.schema import BaseSetup
+from oem.algebra import cholesky, solve_lower
 from oem.quadratic import Quadratic
 from rtcore import Atmosphere
 from rtcore.arrays import Array
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 _WEATHER_BIAS, _WEATHER_SCATTER = 0.1, 0.2
 _LEAST_AIRMASS_STEP, _LEAST_STEPS = 0.1, 8  # the step as a logarithm
 _LEVEL_SCATTER = 0.05  # by which one level may differ from a reference, besides its noise
+_LEAST_LEVEL_ERROR = 0.01  # the effect of a fault is known only to first order
 _LOST_FREEDOM = 4  # more than the slope takes, since a scatter from a few differences is uncertain
 _LEAST_ELEVATION_ERROR = 0.01  # the a priori has a little more weight in one view than in another
 
@@ -39,9 +41,17 @@ class CrossCheck(NamedTuple):
     departure: float
     error: float
     by_trial: Float[np.ndarray, " trial"]  # the departure that each trial causes at its usual size
+    # If more than that one number is compared: the departures, and then each trial's, in independent sigmas.
+    whitened: Float[np.ndarray, "value column"] | None = None
 
     def chi2(self) -> Quadratic:
-        return Quadratic.of_whitened(np.r_[self.departure, self.by_trial][None] / self.error)
+        of_one = np.r_[self.departure, self.by_trial][None] / self.error
+        return Quadratic.of_whitened(of_one if self.whitened is None else self.whitened)
+
+    def gain(self, trial: int, size: float) -> float:
+        """By how much χ² falls if a trial has this size."""
+        chi2 = self.chi2()
+        return float(size * (2 * chi2.gradient[trial] - size * chi2.information[trial, trial]))
 
 
 class NotPossible(Exception):
@@ -121,24 +131,33 @@ def between_elevations(level2: "xarray.Dataset", gas: str | None) -> list[CrossC
 
 
 def against_reference(level2: "xarray.Dataset", gas: str, reference: Any, sigma: float, **criteria: Any) -> CrossCheck:
-    """Compare a gas with a reference that is smoothed with our kernels. `sigma` is that reference's own bias."""
+    """Compare a gas with a reference that is smoothed with our kernels.
+
+    `sigma` is the reference's own bias. Half as much again may change from one decade of pressure to the next.
+    """
     ours, theirs = _paired(level2, gas, reference, criteria)
     levels = mostly_in_range(level2, gas) & np.isfinite(ours - theirs).any(axis=0)
     if not levels.any():
         raise InputError(f"the reference has no level in the range where {gas} is measured. Check its pressure unit.")
-    differences, weights = (ours - theirs)[:, levels], _level_weights(level2, gas, levels)
-    to_theirs = 1 / float(np.nanmean(theirs[:, levels], axis=0) @ weights)  # the share is of the true amount
-    known = np.isfinite(differences)
+    differences, mean = (ours - theirs)[:, levels], np.nanmean(theirs[:, levels], axis=0)
+    departures, counts = np.nanmean(differences, axis=0), np.isfinite(differences).sum(axis=0)
     noise = level2[f"{gas}_noise_covariance"].values[:, levels][..., levels].mean(axis=0)
-    variance = weights @ noise @ weights / min(len(differences), level2.sizes["time"])
-    if len(complete := differences[known.all(axis=1)]) > 1:
-        variance = max(variance, np.var(complete @ weights, ddof=1) / len(complete))
+    covariance = noise / min(len(differences), level2.sizes["time"])
+    if len(complete := differences[np.isfinite(differences).all(axis=1)]) > 1:  # the scatter has the reference's noise
+        covariance = covariance + np.atleast_2d(np.cov(complete.T)) / counts.min()
+    decades = np.log10(level2[f"{gas}_p"].values[levels])
+    of_shape = (sigma / 2) ** 2 * np.exp(-abs(decades - decades[:, None])) + _LEAST_LEVEL_ERROR**2 * np.eye(len(mean))
+    covariance = covariance + (sigma**2 + of_shape) * mean * mean[:, None]
+    columns = np.column_stack([departures, _rows_of(level2, f"{gas}_effect")[..., levels].mean(axis=0).T])
+    weights = _level_weights(level2, gas, levels)
+    weights = weights / (weights @ mean)
     return CrossCheck(
         name="reference",
         meaning=f"the retrieved {gas} over the reference's",
-        departure=to_theirs * float(np.nanmean(differences, axis=0) @ weights),
-        error=float(np.sqrt(sigma**2 + to_theirs**2 * variance)),
-        by_trial=_relative_means(level2, gas, levels)[1].mean(axis=0),
+        departure=float(weights @ departures),
+        error=float(np.sqrt(weights @ covariance @ weights)),
+        by_trial=weights @ columns[:, 1:],
+        whitened=np.asarray(solve_lower(cholesky(covariance), columns)),
     )
 
 

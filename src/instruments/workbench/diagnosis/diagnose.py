@@ -154,10 +154,7 @@ def _oxygen_checks(trials: Sequence[Trial], of_residual: Ranking) -> list[CrossC
 def _groups_of_causes(examination: Examination, ranking: Ranking, checks: Sequence[CrossCheck]) -> list[list[_Cause]]:
     def cause_of(place: int, size: float, error: float, sigmas: float) -> _Cause:
         trial = examination.trials[place]
-        gains = {
-            one.name: (one.departure**2 - (one.departure - size * one.by_trial[place]) ** 2) / one.error**2
-            for one in checks
-        }
+        gains = {check.name: check.gain(place, size) for check in checks}
         gains["residual"] = sigmas**2 - sum(gains.values())
         seen_in = [name for name in sorted(gains, key=lambda name: -gains[name]) if gains[name] > _SHOWN_SIGMAS**2]
         in_unit = trial.usual_size * size, trial.usual_size * error
