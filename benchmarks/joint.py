@@ -10,7 +10,6 @@ import numpy as np
 
 from diagnosis import true_air
 from instruments import InputWarning, JointRetrieval, Retrieval, diagnose, load_setup
-from instruments.analysis.ranges import mostly_in_range
 from tables import markdown, publish
 
 HOURS, CAMPAIGNS = 24, 12
@@ -87,7 +86,6 @@ def leakage_rows():
     )
     found = {"Leakage, from each hour": [], "Leakage, shared over a day": [], "Non-linearity (K), shared": []}
     found["Leakage, from `diagnose` with the U5303 as its reference"] = []
-    changes = []
     for seed in range(CAMPAIGNS):
         level1 = {
             "u5303": hours(reference, HOURS, seed, 100 * seed),
@@ -100,12 +98,9 @@ def leakage_rows():
         shared = dict(zip(daily.shared_name.values, zip(daily.shared_x.values, daily.shared_error.values)))
         leakage.append(shared["ac240_leakage"])
         nonlinearity.append(shared["ac240_non_linearity"])
-        good, bad = reference.retrieve(level1["u5303"]), ac240.retrieve(level1["ac240"])
-        levels = mostly_in_range(good, "o3") & (good.o3_z.values[0] > 20e3) & (good.o3_z.values[0] < 70e3)
-        changes.append(float(bad.o3_x[:, levels].sum() / good.o3_x[:, levels].sum() - 1))
         if seed < CAMPAIGNS // 3:
-            causes = diagnose(ac240, level1["ac240"], reference=good, reference_sigma=0.0)
-            print(list(zip(causes.cause.values, causes.cause_group.values, causes.cause_sigmas.values)))
+            causes = diagnose(ac240, level1["ac240"], reference=reference.retrieve(level1["u5303"]), reference_sigma=0)
+            print(causes.cause.values, causes.cause_group.values)
             cause = causes.sel(cause="leakage")
             diagnosed.append((float(cause.cause_size), float(cause.cause_error)))
     rows = []
@@ -121,7 +116,6 @@ def leakage_rows():
                 f"{within:.0%}",
             ]
         )
-    print(f"Retrieved by itself, the AC240 has {np.mean(changes):.1%} of ozone from 20 to 70 km.")
     return rows
 
 

@@ -70,6 +70,13 @@ def test_the_verdict_names_the_same_cause_and_does_not_blame_channels(two_lines,
     assert "exclude_hz" not in reason
 
 
+@pytest.mark.full
+def test_a_fault_that_is_far_from_linear_is_not_taken_for_ripple():
+    huge = Retrieval("gromos", {"fixed": [{"kind": "line-air-shift", "species": "O3", "value": 5000.0}]})
+    result = diagnose(Retrieval("gromos"), huge.simulate(noise_seed=1))
+    assert result.cause.values[0] == "line-air-shift O3 142.1750 GHz"
+
+
 def test_a_sound_spectrum_is_not_tested_by_the_verdict(small, small_k, monkeypatch):
     monkeypatch.setattr("instruments.retrieval.checks.refitting.describe_tested_cause", lambda _: pytest.fail("tested"))
     assert small.retrieve(noisy(small_k, 1)).status == 0

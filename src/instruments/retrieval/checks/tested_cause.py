@@ -25,7 +25,7 @@ def describe_tested_cause(member: Prepared) -> str:
         return ""
     (best, *rivals), estimates, _ = ranking.groups[0]
     explained = evidence.noise_variance * sum(group.sigmas[0] ** 2 for group in ranking.groups)
-    unexplained = evidence.noise_variance * ranking.misfits.min() - evidence.bin_count
+    unexplained = (evidence.noise_variance - 1) * evidence.bin_count
     if ranking.groups[0].sigmas[0] < max(_LEAST_SIGMAS, ranking.ripple_sigmas) or explained < unexplained:
         return ""
     trial = trials[best]
@@ -35,6 +35,6 @@ def describe_tested_cause(member: Prepared) -> str:
         f" The spectrum cannot tell that from {others}{' and more' * (len(rivals) > _RIVALS_NAMED)}." if rivals else ""
     )
     return (
-        f"{trial.words} is likely: {trial.describe_size(size)}.{alike} To retrieve it, add "
-        f"{trial.cure(size, error)}. `mesoline diagnose` tells more."
+        f"{trial.words} is likely: the true minus the assumed value is about {trial.describe_size(size)}.{alike} "
+        f"To retrieve it, add {trial.cure(size, error)}. `mesoline diagnose` tells more."
     )

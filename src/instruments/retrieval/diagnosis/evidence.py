@@ -1,7 +1,8 @@
 """What one spectrum says of each trial: χ² as a quadratic in their sizes, beside the state and any ripple.
 
-A fitted ripple takes up much of a fault. So the ripple is searched for twice: with no fault, and with all trials free.
-Each explanation has its own quadratic, with the logarithm of its determinant, so that they can be compared.
+A fitted ripple takes up much of a fault. So the ripple is searched for with no fault, with the strongest trial free,
+and with all trials free. Each explanation has its own quadratic, with the logarithm of its determinant, so that
+they can be compared.
 """
 
 import dataclasses
@@ -43,6 +44,7 @@ class Explanation(enum.IntEnum):
     HIDING = 0  # the one that is found if there is no fault
     REMAINING = 1  # the one that no trial can explain
     OF_THE_SETUP = 2  # the same, but only in the bands where the setup retrieves ripple
+    BESIDE_ONE = 3  # the one that the strongest trial leaves. A large fault is not linear, so it leaves some.
 
 
 class Layout(NamedTuple):
@@ -123,17 +125,33 @@ def with_penalty(chi2: Quadratic, penalty: float) -> Quadratic:
     return dataclasses.replace(chi2, misfit=np.asarray(chi2.misfit + penalty))
 
 
-def _likelihood(views: Quadratic, layout: Layout, count: float, *, free_trials: bool) -> Likelihood:
-    sigmas = np.repeat([_FREE_TRIALS, STATE_WIDENING], [layout.trial_count, layout.state_size])
-    first = 0 if free_trials else layout.trial_count
-    prior = Quadratic(np.zeros(()), np.zeros(len(sigmas) - first), np.diag(sigmas[first:] ** -2.0))
-    return Likelihood(views.only(np.arange(first, views.gradient.shape[-1])), prior, np.float64(count))
+def _likelihood(views: Quadratic, layout: Layout, free_trials: Sequence[int], count: float = 1.0) -> Likelihood:
+    """The likelihood of a band's ripple. The count of its bins matters only if the noise is not known."""
+    sigmas = np.repeat([_FREE_TRIALS, STATE_WIDENING], [len(free_trials), layout.state_size])
+    prior = Quadratic(np.zeros(()), np.zeros(len(sigmas)), np.diag(sigmas**-2.0))
+    places = np.array([*free_trials, *range(layout.trial_count, views.gradient.shape[-1])])
+    return Likelihood(views.only(places), prior, np.float64(count))
 
 
-def find_ripple(views: Quadratic, layout: Layout, band: str, *, free_trials: bool) -> RippleCovariance:
+def _free_trials(explanation: Explanation, views: Quadratic, layout: Layout) -> Sequence[int]:
+    if explanation == Explanation.HIDING or not layout.trial_count:
+        return []
+    if explanation != Explanation.BESIDE_ONE:
+        return range(layout.trial_count)
+    chi2 = _without_state(views.total(), layout)
+    return [int(np.argmax(chi2.gradient**2 / (chi2.information.diagonal() + _FREE_TRIALS**-2)))]
+
+
+def _without_state(chi2: Quadratic, layout: Layout) -> Quadratic:
+    """The χ² of the trials alone, with no further ripple and a widened state."""
+    directions = STATE_WIDENING * layout.state_directions(layout.without_knots)
+    return add_covariance(chi2.first(layout.without_knots), directions).first(layout.trial_count)
+
+
+def find_ripple(views: Quadratic, layout: Layout, band: str, explanation: Explanation) -> RippleCovariance:
     """The most likely ripple in a band whose noise is known."""
     ripple = dataclasses.replace(layout.ripples[band], noise_scale=None)
-    return find_most_likely(ripple, _likelihood(views, layout, 1.0, free_trials=free_trials)).covariance
+    return find_most_likely(ripple, _likelihood(views, layout, _free_trials(explanation, views, layout))).covariance
 
 
 def add_ripple(chi2: Quadratic, ripple: Ripple, covariance: RippleCovariance, knots: np.ndarray) -> Quadratic:
@@ -207,17 +225,19 @@ class _BandEvidence(NamedTuple):
 
 def _weigh_band(binned: _BinnedBand, layout: Layout, band: str) -> _BandEvidence:
     views, ripple = binned.chi2_by_view(), layout.ripples.get(band)
-    free = _likelihood(views, layout, binned.filled_count, free_trials=True)
-    variance, hiding, remaining = 1.0, None, None
+    free = _likelihood(views, layout, range(layout.trial_count), binned.filled_count)
+    variance, hiding, remaining, beside_one = 1.0, None, None, None
     if ripple and binned.filled_count:
         remaining = find_most_likely(dataclasses.replace(ripple, noise_scale=1.0), free).covariance
         with_ripple = free.in_shapes(ripple.shapes(remaining.wave_period_hz))
         found = float(with_ripple.at(ripple.variances(remaining), remaining.noise_factor**2).noise_variance)
         # If neighbouring channels are correlated, bins have more noise than stated. That would pass for evidence.
         variance = found if chi2_sigmas(found, binned.filled_count) > _SIGNIFICANT_NOISE_SIGMAS else 1.0
-        hiding = find_ripple(views / variance, layout, band, free_trials=False)
+        hiding = beside_one = find_ripple(views / variance, layout, band, Explanation.HIDING)
+        if hiding.amplitude_k > 0 or hiding.wave_amplitude_k.any():
+            beside_one = find_ripple(views / variance, layout, band, Explanation.BESIDE_ONE)
     views, places = views / variance, layout.places_of(band)
-    covariances = [hiding, remaining, remaining if band in layout.retrieves_ripple else None]
+    covariances = [hiding, remaining, remaining if band in layout.retrieves_ripple else None, beside_one]
     knots = np.arange(layout.without_knots, len(places))
     totals = [add_ripple(views, ripple, one, knots) if ripple and one else views.total() for one in covariances]
     return _BandEvidence(views, variance, covariances, [total.among(places, layout.size) for total in totals])
@@ -306,7 +326,6 @@ def weigh_together(total: Evidence, views: int) -> list[Quadratic]:
             if explanation != Explanation.OF_THE_SETUP or band in layout.retrieves_ripple:
                 of_band = chi2.only(places)
                 as_one_view = Quadratic(of_band.misfit[None], of_band.gradient[None], of_band.information[None])
-                common = find_ripple(as_one_view, layout, band, free_trials=explanation != Explanation.HIDING)
+                common = find_ripple(as_one_view, layout, band, explanation)
                 totals[explanation] = add_ripple(chi2, ripple, common, places[layout.without_knots :])
-    directions = STATE_WIDENING * layout.state_directions(layout.without_knots)
-    return [add_covariance(chi2.first(layout.without_knots), directions).first(layout.trial_count) for chi2 in totals]
+    return [_without_state(chi2, layout) for chi2 in totals]

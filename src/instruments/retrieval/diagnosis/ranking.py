@@ -21,6 +21,7 @@ _RIVAL_CHI2 = 9.0  # a trial that fits worse than the best by less is not ruled 
 # The patterns are linear. So the wrong trial may fit better by a share of the evidence, and a large fault leaves a
 # share of its χ² over, which is no second fault.
 _NONLINEAR_SHARE, _LEFT_OVER_SHARE = 0.03, 0.01
+_RIPPLE_SHARE = 0.95  # for the same reason, a trial need explain only this much of what a ripple explains
 _MOST_GROUPS = 5
 _LEAST_INFORMATION = 1e-12
 
@@ -66,7 +67,7 @@ class Ranking(NamedTuple):
     def ripple_sigmas(self) -> float:
         """The evidence for a ripple that the setup lacks. It is 0 if a large fault may have left it over."""
         gain = self.misfits[Explanation.OF_THE_SETUP] - self.misfits.min()
-        is_left_over = self.groups and gain < _LEFT_OVER_SHARE * self.groups[0].sigmas[0] ** 2
+        is_left_over = self.groups and gain < _NONLINEAR_SHARE * self.groups[0].sigmas[0] ** 2
         return 0.0 if is_left_over else float(np.sqrt(gain))
 
 
@@ -86,7 +87,7 @@ def _estimate(explanations: Sequence[Quadratic], least_sizes: Float[np.ndarray, 
     """Fit each trial under the explanation of the ripple that suits it best."""
     misfits = np.array([chi2.misfit for chi2 in explanations])
     gain, size, error, _ = np.array([_fit_each(chi2, least_sizes) for chi2 in explanations]).swapaxes(0, 1)
-    handicaps = misfits - misfits.min()
+    handicaps = _RIPPLE_SHARE * (misfits - misfits.min())
     gain = gain - handicaps[:, None]
     best = gain.argmax(axis=0), np.arange(len(least_sizes))
     return Estimates(gain[best], size[best], error[best], hidden_gain=handicaps[best[0]])

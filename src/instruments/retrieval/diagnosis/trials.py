@@ -89,12 +89,13 @@ class Trial:
     fixed_cure: str = ""
 
     def describe_size(self, size: float) -> str:
-        amount, unit = abs(size), self.unit
+        amount, unit = size, self.unit
         if unit == "1":
             amount, unit = 100 * amount, "%"
         elif unit == "Hz":
             amount, unit = amount / 1e6, "MHz"
-        return f"about {float(f'{amount:.2g}'):g} {unit} {'above' if size > 0 else 'below'} the setup's value"
+        rounded = float(f"{amount:.2g}")
+        return f"{rounded:+g} {unit}"
 
     def cure(self, size: float, error: float) -> str:
         """The lines that a setup needs to retrieve the fault."""
