@@ -148,6 +148,8 @@ def examine_spectra(
     parts = [process_by_group(chunk, examiner.examine_group, pipeline.setup) for chunk in chunks]
     level2 = require_attempt(pipeline.stamp(join_along_time(parts), "level2", "Profiles"))
     count = len(examiner.places)
+    if not count and examiner.sums:
+        raise InputError("nothing can be tried with so few channels. Give a spectrum of eight or more.")
     groups = [(sums, sums.total) for sums in examiner.sums.values() if sums.total]
     if not groups:
         raise InputError(f"no spectrum gave a fit that can be examined. The first: {level2['reason'][0]}")

@@ -190,7 +190,7 @@ def test_a_parallel_instrument_serves_as_the_reference(small, small_k):
     good = small.retrieve(level1(noisy(small_k, 4)))
     leaky = level1(noisy(0.92 * small_k + 0.08 * small_k.mean(), 4, 1))
     cause = diagnose(small, leaky, reference=good, reference_sigma=0.0).sel(cause="leakage")
-    assert cause.cause_size == pytest.approx(0.08, abs=0.02)
+    assert cause.cause_size == pytest.approx(0.08, abs=0.005)
 
 
 def test_a_pointing_error_shows_between_elevations(small):

@@ -18,12 +18,7 @@ from instruments.elements.setup import Setup
 from instruments.forward.element import apply_at_apriori, apply_elements
 from instruments.forward.model import Observation, Signals
 from instruments.planning.planned import PlannedModel
-from instruments.retrieval.diagnosis.trials import (
-    Trial,
-    gas_trial,
-    line_effects_k,
-    trials_of,
-)
+from instruments.retrieval.diagnosis.trials import Trial, gas_trial, line_effects_k, trials_of
 from instruments.setups.load import BUILT_IN_LINES
 from instruments.setups.schema import Grids
 from rtcore import Atmosphere, Sky, built_in_lines
@@ -35,7 +30,8 @@ from rtcore.support.processors import map_on_cores
 
 _STEP = 0.02  # of a trial's usual size
 _CLIMATOLOGY = "afgl-us-standard"  # it has the most gases
-_MISSING_SIZE = 1.0  # times the climatology
+_MISSING_SIZE = 1.0  # times its a priori
+_FEW_LINES_SHARE = 0.5  # fewer are quicker to sum twice than all are once
 
 
 class TrialSet(NamedTuple):
@@ -131,7 +127,7 @@ def patterns_k(
             return usual
         changed = trial.element.apply(trial.element.value + _STEP * trial.usual_size, scene)
         lines = np.asarray(trial.element.changed_lines())
-        if lines.ndim and lines.mean() < 0.5:
+        if lines.ndim and lines.mean() < _FEW_LINES_SHARE:
             return model.signals(changed, with_other_lines_k(changed.sky, lines))
         return model.signals(changed, sky_k if changed.sky is scene.sky else None)
 

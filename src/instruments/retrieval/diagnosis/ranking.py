@@ -24,6 +24,7 @@ _NONLINEAR_SHARE, _LEFT_OVER_SHARE = 0.03, 0.01
 _RIPPLE_SHARE = 0.95  # for the same reason, a trial need explain only this much of what a ripple explains
 _MOST_GROUPS = 5
 _LEAST_INFORMATION = 1e-12
+Leaders = dict[int, float]  # the first trial of each group, with about its size
 
 
 class Estimates(NamedTuple):
@@ -93,56 +94,64 @@ def _estimate(explanations: Sequence[Quadratic], least_sizes: Float[np.ndarray, 
     return Estimates(gain[best], size[best], error[best], hidden_gain=handicaps[best[0]])
 
 
-def _with_fitted(explanations: Sequence[Quadratic], leaders: dict[int, float]) -> list[Quadratic]:
-    """The χ² if these trials are free. Each comes with about its size."""
+def _with_fitted(explanations: Sequence[Quadratic], leaders: Leaders) -> list[Quadratic]:
+    """The χ² if these trials are free."""
     count = len(explanations[0].gradient)
     root = np.eye(count)[:, list(leaders)] * np.maximum(3 * abs(np.array(list(leaders.values()))), 1.0)
     return [add_covariance(chi2, root) for chi2 in explanations]
 
 
+class _Trials(NamedTuple):
+    """All trials, with the χ² of each explanation of the ripple."""
+
+    explanations: Sequence[Quadratic]
+    least_sizes: Float[np.ndarray, " trial"]
+
+    def estimate_beside(self, leaders: Leaders) -> Estimates:
+        return _estimate(_with_fitted(self.explanations, leaders), self.least_sizes)
+
+    def with_best(self, leaders: Leaders, least_gain: float) -> Leaders:
+        """The leaders with one more, if any trial gains enough. Without a leader, only chance sets the limit."""
+        found = self.estimate_beside(leaders)
+        best = int(found.gain.argmax())
+        is_enough = found.gain[best] > max(LEAST_SIGMAS**2, least_gain if leaders else 0.0)
+        return leaders | {best: float(found.size[best])} if is_enough else leaders
+
+    def group_of(self, leader: int, others: Leaders, ripple_gain: float) -> Group:
+        """A leader with its rivals. `ripple_gain` is that of a ripple that the setup lacks, beside all leaders."""
+        found = self.estimate_beside(others)
+        gain = found.gain[leader]
+        margin = _RIVAL_CHI2 + _NONLINEAR_SHARE * gain
+        most_left = min(LEAST_SIGMAS**2 + margin, gain / 2)  # more would be a fault of its own
+
+        def explains_the_same(trial: int) -> bool:
+            return trial == leader or self.estimate_beside(others | {trial: found.size[trial]}).gain[leader] < most_left
+
+        by_gain = np.argsort(-found.gain).tolist()
+        rivals = [trial for trial in by_gain if found.gain[trial] > gain - margin and explains_the_same(trial)]
+        raised_by = found.hidden_gain[leader]
+        of_setup = _with_fitted(self.explanations, others)[Explanation.OF_THE_SETUP]
+        if (gain_as_set_up := _fit_each(of_setup, self.least_sizes).gain[leader]) > ripple_gain > 0:
+            raised_by = max(raised_by, gain_as_set_up - gain)  # so it comes before the ripple that it leaves
+        return Group(rivals, found, np.sqrt(np.maximum(found.gain[rivals] + raised_by, 0.0)))
+
+
+def _without(leaders: Leaders, trial: int) -> Leaders:
+    return {other: size for other, size in leaders.items() if other != trial}
+
+
 def rank_trials(explanations: Sequence[Quadratic], trials: Sequence[Trial]) -> Ranking:
     """Find the likeliest trial, fit it, and look again, until nothing is left."""
-    least_sizes = np.array([trial.least_size / trial.usual_size for trial in trials])
-
-    def estimate_beside(leaders: dict[int, float]) -> Estimates:
-        return _estimate(_with_fitted(explanations, leaders), least_sizes)
-
-    def without(leaders: dict[int, float], trial: int) -> dict[int, float]:
-        return {other: size for other, size in leaders.items() if other != trial}
-
-    alone = estimate_beside({})
-    strongest = (alone.gain + alone.hidden_gain)[alone.gain.argmax()]
-
-    def with_best(leaders: dict[int, float]) -> dict[int, float]:
-        least_gain = max(LEAST_SIGMAS**2, _LEFT_OVER_SHARE * strongest if leaders else 0.0)
-        found = estimate_beside(leaders)
-        if not np.any(found.gain > least_gain):
-            return leaders
-        best = int(found.gain.argmax())
-        return leaders | {best: float(found.size[best])}
-
-    leaders: dict[int, float] = {}
+    every = _Trials(explanations, np.array([trial.least_size / trial.usual_size for trial in trials]))
+    alone = every.estimate_beside({})
+    left_over = _LEFT_OVER_SHARE * (alone.gain + alone.hidden_gain)[alone.gain.argmax()]
+    leaders: Leaders = {}
     for _ in range(_MOST_GROUPS):
-        leaders = with_best(leaders)
+        leaders = every.with_best(leaders, left_over)
     for trial in list(leaders):  # the first may have been chosen as a blend of two faults
-        leaders = with_best(without(leaders, trial))
-
+        leaders = every.with_best(_without(leaders, trial), left_over)
     misfits = np.array([chi2.misfit for chi2 in _with_fitted(explanations, leaders)])
     ripple_gain = misfits[Explanation.OF_THE_SETUP] - misfits.min()
-    groups = []
-    for leader in leaders:
-        others = without(leaders, leader)
-        found = estimate_beside(others)
-        margin = _RIVAL_CHI2 + _NONLINEAR_SHARE * found.gain[leader]
-        near = [trial for trial in np.argsort(-found.gain).tolist() if found.gain[trial] > found.gain[leader] - margin]
-        most_left = min(LEAST_SIGMAS**2 + margin, found.gain[leader] / 2)  # more would be a fault of its own
-        left = [estimate_beside(others | {trial: found.size[trial]}).gain[leader] for trial in near]
-        rivals = [trial for trial, gain in zip(near, left) if trial == leader or gain < most_left]
-        # A fault that explains more than the ripple which it leaves is judged as the setup would judge it.
-        as_set_up = _fit_each(_with_fitted(explanations, others)[Explanation.OF_THE_SETUP], least_sizes).gain[leader]
-        raised_by = max(
-            found.hidden_gain[leader], as_set_up - found.gain[leader] if as_set_up > ripple_gain > 0 else 0.0
-        )
-        groups.append(Group(rivals, found, np.sqrt(np.maximum(found.gain[rivals] + raised_by, 0.0))))
+    groups = [every.group_of(leader, _without(leaders, leader), ripple_gain) for leader in leaders]
     groups.sort(key=lambda group: -group.sigmas[0])
     return Ranking(groups, alone, misfits, best=explanations[int(misfits.argmin())])

@@ -148,9 +148,10 @@ def against_reference(level2: "xarray.Dataset", gas: str, reference: Any, sigma:
     decades = np.log10(level2[f"{gas}_p"].values[levels])
     of_shape = (sigma / 2) ** 2 * np.exp(-abs(decades - decades[:, None])) + _LEAST_LEVEL_ERROR**2 * np.eye(len(mean))
     covariance = covariance + (sigma**2 + of_shape) * mean * mean[:, None]
-    columns = np.column_stack([departures, _rows_of(level2, f"{gas}_effect")[..., levels].mean(axis=0).T])
     weights = _level_weights(level2, gas, levels)
-    weights = weights / (weights @ mean)
+    true_over_found = weights @ mean  # the effects are for the amount that was found, and a fault scales the true one
+    effects = true_over_found * _rows_of(level2, f"{gas}_effect")[..., levels].mean(axis=0)
+    columns, weights = np.column_stack([departures, effects.T]), weights / true_over_found
     return CrossCheck(
         name="reference",
         meaning=f"the retrieved {gas} over the reference's",
