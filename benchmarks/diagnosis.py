@@ -12,7 +12,7 @@ from instruments import InputWarning, Retrieval, diagnose
 from reference import reference_data
 from tables import markdown, publish
 
-TRIALS, SOUND = 20, 40
+TRIALS, SOUND = 10, 40
 # A simulated receiver like KIMRA. It sees two lines of ozone and one of oxygen, and a little of others in its image.
 WIDE = {
     "extends": "kimra",
@@ -112,15 +112,16 @@ def fault_row(setup, changes, entry, least):
 
 def sound_row(setup):
     retrieval, blamed, seconds = Retrieval(setup), [], []
+    rightly = [] if "ripple" in retrieval.setup.retrieved_prefixes() else ["ripple"]
     for seed in range(SOUND):
         spectrum = simulated(retrieval, 1000 + seed, has_ripple=seed % 2)
         started = time.perf_counter()
         causes = diagnose(retrieval, spectrum).cause.values
         seconds.append(time.perf_counter() - started)
-        blamed.append(any(cause != "ripple" or not seed % 2 for cause in causes))
+        blamed.append(any(cause not in rightly or not seed % 2 for cause in causes))
     row = [retrieval.setup.name, f"{sum(blamed[::2])} of {SOUND // 2}", f"{sum(blamed[1::2])} of {SOUND // 2}"]
     campaign = [simulated(retrieval, 2000 + seed, has_ripple=True) for seed in range(SOUND // 2)]
-    causes = [cause for cause in diagnose(retrieval, campaign).cause.values if cause != "ripple"]
+    causes = [cause for cause in diagnose(retrieval, campaign).cause.values if cause not in rightly]
     row += [", ".join(causes) or "none", f"{np.median(seconds):.1f} s"]
     print(row, flush=True)
     return row

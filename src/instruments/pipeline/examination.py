@@ -23,6 +23,7 @@ from instruments.retrieval.estimation.diagnostics import retrieve_without_fits
 from instruments.retrieval.estimation.problem import Solution
 from instruments.retrieval.inputs.preparation import Prepared
 from instruments.retrieval.level2.variables import level2_of, process_by_group
+from instruments.sensor.ripple import Ripple
 from oem.quadratic import Quadratic
 from rtcore.arrays import Array, add_up
 from rtcore.errors import InputError
@@ -43,6 +44,7 @@ class Examination(NamedTuple):
     leftovers: dict[str, Leftover]  # the mean of the largest group of like spectra
     noise_variance: float  # the median factor on the stated noise's variance
     waves_hz: list[float]  # of the ripple in one spectrum
+    lacking_ripples: list[Ripple]  # that were tried, and that the setup does not retrieve
     notes: list[str]
 
 
@@ -52,7 +54,6 @@ class _Sums:
 
     trial_sets: list[TrialSet]
     total: Evidence | None = None
-    spectra: int = 0
     views: int = 0
 
     @property
@@ -60,11 +61,13 @@ class _Sums:
         return [trial for one in self.trial_sets for trial in one.trials]
 
     def add(self, evidence: Evidence, views: int) -> None:
-        self.spectra, self.views, before = self.spectra + 1, self.views + views, self.total
+        self.views, before = self.views + views, self.total
         self.total = evidence
         if before:
             self.total = evidence._replace(
                 chi2=[old + new for old, new in zip(before.chi2, evidence.chi2)],
+                imitations=before.imitations + evidence.imitations,
+                spectra=before.spectra + 1,
                 plain_information=before.plain_information + evidence.plain_information,
                 waves_hz=before.waves_hz or evidence.waves_hz,
                 leftovers={band: one.averaged_with(evidence.leftovers[band]) for band, one in before.leftovers.items()},
@@ -159,7 +162,7 @@ def examine_spectra(
         with one_blas_thread():
             by_group.append([chi2.among(places, count) for chi2 in weigh_together(total, sums.views)])
         plain_information[places] += total.plain_information
-    largest, its_total = max(groups, key=lambda group: group[0].spectra)
+    largest, its_total = max(groups, key=lambda group: group[1].spectra)
     by_label = {trial.label: trial for sums in examiner.sums.values() for trial in sums.trials}
     return Examination(
         trials=[by_label[label] for label in examiner.places],
@@ -171,5 +174,6 @@ def examine_spectra(
         },
         noise_variance=float(np.median(examiner.noise_variances)),
         waves_hz=its_total.waves_hz,
+        lacking_ripples=its_total.layout.lacking_ripples,
         notes=list(dict.fromkeys(examiner.notes)),
     )

@@ -122,7 +122,15 @@ def test_a_campaign_with_one_ripple_and_one_unusual_sky_gets_no_cause_but_that_r
     result = diagnose(small, campaign)
     assert (result.spectra, result.spectra_examined) == (30, 29)
     assert result.cause.values.tolist() == ["ripple"]
-    assert not diagnose(Retrieval(SMALL, RIPPLE), campaign).sizes["cause"]
+    cured = Retrieval(load_setup(SMALL, tomllib.loads(result.cause_cure.item())))
+    assert not diagnose(cured, campaign).sizes["cause"]
+
+
+def test_a_gas_that_varies_through_a_campaign_is_no_evidence_for_a_stronger_line(small, small_k):
+    clear_k = small.simulate().y.values[0]
+    amounts = np.tile([-2.0, 2.0], 15)[:, None]
+    result = diagnose(small, clear_k + amounts * (small_k - clear_k) + noisy(0 * clear_k, 30))
+    assert result.trial_sigmas.sel(trial="line-intensity CO 230.5380 GHz") < 1
 
 
 def test_a_campaign_finds_a_fault_that_one_spectrum_does_not_show(small):

@@ -20,7 +20,8 @@ def describe_tested_cause(member: Prepared) -> str:
         if found is None:
             return ""
         evidence, trials = found[1], trial_set.trials
-        ranking = rank_trials(weigh_together(evidence, member.geometry.view_count), trials)
+        explanations = weigh_together(evidence, member.geometry.view_count)
+        ranking = rank_trials(explanations, trials, lacks_ripple=bool(evidence.layout.lacking_ripples))
     if not ranking.groups:
         return ""
     (best, *rivals), estimates, _ = ranking.groups[0]

@@ -5,6 +5,7 @@ and with all trials free. Each explanation has its own quadratic, with the logar
 they can be compared.
 """
 
+import contextlib
 import dataclasses
 import enum
 from collections.abc import Mapping, Sequence
@@ -34,6 +35,8 @@ from rtcore.errors import InputError
 
 # Times the prior's sigma. An unusual atmosphere is no fault, so the state may be far from its a priori.
 STATE_WIDENING = 3.0
+_IMITATING_STATE = 30.0  # likewise; so wide that the state takes all of a pattern that it can
+_FEWEST_PERIODS = 16  # of the finest ripple in a band whose setup has none
 _FREE_TRIALS = 10.0  # times their usual sizes
 _SIGNIFICANT_NOISE_SIGMAS = 2.5
 
@@ -62,6 +65,11 @@ class Layout(NamedTuple):
     @property
     def size(self) -> int:
         return self.without_knots + sum(ripple.knot_count for ripple in self.ripples.values())
+
+    @property
+    def lacking_ripples(self) -> list[Ripple]:
+        """The ripples that the setup does not retrieve."""
+        return [ripple for band, ripple in self.ripples.items() if band not in self.retrieves_ripple]
 
     def places_of(self, band: str) -> Int[np.ndarray, " variable"]:
         """The variables that a band depends on."""
@@ -98,7 +106,10 @@ class Leftover(NamedTuple):
 
 class Evidence(NamedTuple):
     layout: Layout
-    chi2: list[Quadratic]  # for each `Explanation`, with the spectrum's own state and ripple integrated out
+    # For each `Explanation`, with each spectrum's own state and ripple integrated out, and without its `imitations`.
+    chi2: list[Quadratic]
+    imitations: Float[np.ndarray, "state trial"]  # the whitened state that is most like each trial; a sum over spectra
+    spectra: int
     effects: Float[Array, "state trial"]  # of each trial on the retrieved state
     plain_information: Float[np.ndarray, " trial"]  # if nothing took any of a pattern up
     noise_variance: float  # the largest factor on the stated noise's variance, in any band
@@ -164,15 +175,17 @@ def add_ripple(chi2: Quadratic, ripple: Ripple, covariance: RippleCovariance, kn
 
 
 def _ripples_of(planned: PlannedModel) -> dict[str, Ripple]:
-    """A ripple for each band that can have one: the setup's, or else the usual one."""
-    ripples, of_setup = {}, {ripple.band: ripple for ripple in planned.model.ripples}
-    for name in (band.name for band in spectral_bands(planned)):
-        try:
-            (usual,) = RippleEntry(kind="ripple", bands=[name]).ripples("ripple", planned.context)
-        except InputError:  # it has too few channels
-            continue
-        ripples[name] = of_setup.get(name, usual)
-    return ripples | {name: ripple for name, ripple in of_setup.items() if name not in ripples}
+    """A ripple for each band that can have one: the setup's, or else the usual one. In a narrow band, that is finer."""
+    ripples = {ripple.band: ripple for ripple in planned.model.ripples}
+    for name in (band.name for band in spectral_bands(planned) if band.name not in ripples):
+        channels = planned.context.channels[name]
+        usual = RippleEntry(kind="ripple", bands=[name])
+        fine = usual.model_copy(update={"shortest_period_hz": channels.span_hz / _FEWEST_PERIODS})
+        for entry in usual, fine:
+            with contextlib.suppress(InputError):  # it has too few channels
+                (ripple,) = entry.ripples("ripple", planned.context)
+                ripples[name] = max(ripples.get(name, ripple), ripple, key=lambda one: one.knot_count)
+    return ripples
 
 
 class _BinnedBand(NamedTuple):
@@ -250,6 +263,13 @@ def _state_steps(chi2: Quadratic, layout: Layout, sigma: float) -> Float[np.ndar
     return np.linalg.solve(chi2.information[state, state] + np.eye(layout.state_size) / sigma**2, gradients)
 
 
+def _add_to_patterns(chi2: Quadratic, layout: Layout, states: Float[np.ndarray, "state trial"]) -> Quadratic:
+    """The χ² if each trial also moves the whitened state."""
+    substitution = np.eye(layout.size)
+    substitution[layout.trial_count : layout.without_knots, : layout.trial_count] = states
+    return chi2.substitute(substitution)
+
+
 def _leftover(binned: _BinnedBand, band: _BandEvidence, ripple: Ripple | None, steps: np.ndarray) -> Leftover:
     kept, size = steps.shape[1], len(steps)
     columns_k = binned.means_k[..., :kept] - binned.means_k[..., kept : kept + size] @ steps
@@ -295,9 +315,13 @@ def _gather_evidence(solution: Solution, trial_sets: Sequence[TrialSet]) -> Evid
     steps = _state_steps(whole[Explanation.REMAINING], layout, STATE_WIDENING)
     plain = add_up(band.views.total().information.diagonal()[: layout.trial_count] for band in bands.values())
     found = [one for band in bands.values() if (one := band.covariances[Explanation.REMAINING])]
+    imitations = _state_steps(whole[Explanation.REMAINING], layout, _IMITATING_STATE)[:, 1:]
+    own_state = layout.state_directions(layout.size)
     return Evidence(
         layout=layout,
-        chi2=[add_covariance(chi2, layout.state_directions(layout.size)) for chi2 in whole],
+        chi2=[_add_to_patterns(add_covariance(chi2, own_state), layout, -imitations) for chi2 in whole],
+        imitations=imitations,
+        spectra=1,
         effects=problem.prior.root @ _state_steps(as_retrieved, layout, 1.0)[:, 1:],
         plain_information=plain,
         noise_variance=max(band.noise_variance for band in bands.values()),
@@ -318,8 +342,12 @@ def weigh_together(total: Evidence, views: int) -> list[Quadratic]:
 
     All spectra may have the same departure from the a priori, and all their views the same ripple. Neither averages
     out, so neither must count as evidence. `views` is the number of views in all these spectra.
+
+    A trial's pattern follows each spectrum's own state: a stronger line would need smaller changes of its gas. That too
+    would add up to false evidence, so each pattern gets the mean of the parts that the state can imitate.
     """
-    layout, totals = total.layout, list(total.chi2)
+    layout = total.layout
+    totals = [_add_to_patterns(chi2, layout, total.imitations / total.spectra) for chi2 in total.chi2]
     for band, ripple in layout.ripples.items() if views > 1 else ():
         places = layout.places_of(band)
         for explanation, chi2 in zip(Explanation, totals):

@@ -51,8 +51,8 @@ class Group(NamedTuple):
 class Ranking(NamedTuple):
     groups: list[Group]
     alone: Estimates  # of all trials, each as the only fault
-    misfits: Float[np.ndarray, " explanation"]  # once all groups are fitted
-    best: Quadratic  # of the explanation with the least of these, before any trial is fitted
+    ripple_gain: float  # by how much a ripple that the setup lacks lowers χ², once all groups are fitted
+    best: Quadratic  # of the explanation that then fits best, before any trial is fitted
 
     @property
     def information(self) -> Float[Array, "trial trial"]:
@@ -67,9 +67,8 @@ class Ranking(NamedTuple):
     @property
     def ripple_sigmas(self) -> float:
         """The evidence for a ripple that the setup lacks. It is 0 if a large fault may have left it over."""
-        gain = self.misfits[Explanation.OF_THE_SETUP] - self.misfits.min()
-        is_left_over = self.groups and gain < _NONLINEAR_SHARE * self.groups[0].sigmas[0] ** 2
-        return 0.0 if is_left_over else float(np.sqrt(gain))
+        is_left_over = self.groups and self.ripple_gain < _NONLINEAR_SHARE * self.groups[0].sigmas[0] ** 2
+        return 0.0 if is_left_over else self.ripple_gain**0.5
 
 
 def _fit_each(chi2: Quadratic, least_sizes: Float[np.ndarray, " trial"]) -> Estimates:
@@ -140,7 +139,7 @@ def _without(leaders: Leaders, trial: int) -> Leaders:
     return {other: size for other, size in leaders.items() if other != trial}
 
 
-def rank_trials(explanations: Sequence[Quadratic], trials: Sequence[Trial]) -> Ranking:
+def rank_trials(explanations: Sequence[Quadratic], trials: Sequence[Trial], *, lacks_ripple: bool) -> Ranking:
     """Find the likeliest trial, fit it, and look again, until nothing is left."""
     every = _Trials(explanations, np.array([trial.least_size / trial.usual_size for trial in trials]))
     alone = every.estimate_beside({})
@@ -151,7 +150,7 @@ def rank_trials(explanations: Sequence[Quadratic], trials: Sequence[Trial]) -> R
     for trial in list(leaders):  # the first may have been chosen as a blend of two faults
         leaders = every.with_best(_without(leaders, trial), left_over)
     misfits = np.array([chi2.misfit for chi2 in _with_fitted(explanations, leaders)])
-    ripple_gain = misfits[Explanation.OF_THE_SETUP] - misfits.min()
+    ripple_gain = float(misfits[Explanation.OF_THE_SETUP] - misfits.min()) if lacks_ripple else 0.0
     groups = [every.group_of(leader, _without(leaders, leader), ripple_gain) for leader in leaders]
     groups.sort(key=lambda group: -group.sigmas[0])
-    return Ranking(groups, alone, misfits, best=explanations[int(misfits.argmin())])
+    return Ranking(groups, alone, ripple_gain, best=explanations[int(misfits.argmin())])

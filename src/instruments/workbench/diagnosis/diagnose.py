@@ -1,5 +1,6 @@
 """The diagnosis of one spectrum or a campaign: its causes, what no residual shows, and the checks of that."""
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -24,6 +25,7 @@ from instruments.pipeline import (
     retrieving,
     variable_name,
 )
+from instruments.sensor.ripple import KNOTS_PER_PERIOD
 from instruments.setups.schema import MAIN, BaseSetup
 from instruments.workbench.diagnosis import cross_checks
 from instruments.workbench.diagnosis.cross_checks import CrossCheck, NotPossible
@@ -97,9 +99,10 @@ def diagnose(
         as_sound = level2.assign(status=0 * level2.status).drop_vars("oem_diagnostics")
         checks.append(cross_checks.against_reference(as_sound, name, reference, reference_sigma, **criteria))
 
-    of_residual = rank_trials(examination.chi2, examination.trials)
+    rank = functools.partial(rank_trials, trials=examination.trials, lacks_ripple=bool(examination.lacking_ripples))
+    of_residual = rank(examination.chi2)
     with_checks = [add_up([chi2, *(check.chi2() for check in checks)]) for chi2 in examination.chi2]
-    ranking = rank_trials(with_checks, examination.trials)
+    ranking = rank(with_checks)
     groups = _groups_of_causes(examination, ranking, checks)
     causes = list(itertools.chain(*groups))
     variables = _cause_variables(groups) | _trial_variables(examination, ranking, of_residual)
@@ -180,8 +183,10 @@ def _groups_of_causes(examination: Examination, ranking: Ranking, checks: Sequen
     if ranking.ripple_sigmas > _LEAST_RIPPLE_SIGMAS:
         periods = ", ".join(f"{period_hz / 1e6:.3g}" for period_hz in examination.waves_hz[:3])
         words = f"ripple, with periods of {periods} MHz" if periods else "ripple"
-        bands = [band for band, one in examination.leftovers.items() if band != MAIN and one.sigma_k.shape[1] > 1]
-        cure = retrieving({"kind": "ripple"} | ({"bands": [MAIN, *bands]} if bands else {}))
+        bands = [ripple.band for ripple in examination.lacking_ripples]
+        shortest_hz = max(KNOTS_PER_PERIOD * float(ripple.step_hz) for ripple in examination.lacking_ripples)
+        keys = {"kind": "ripple"} | ({} if bands == [MAIN] else {"name": "further ripple", "bands": bands})
+        cure = retrieving(keys | {"shortest_period_hz": float(f"{1.05 * shortest_hz:.2g}")})  # rounded up
         groups.append([_Cause("ripple", words, ranking.ripple_sigmas, cure=cure)])
     return sorted(groups, key=lambda group: -group[0].sigmas)
 
