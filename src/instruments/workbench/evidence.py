@@ -46,6 +46,7 @@ class Evidence:
     """
 
     def __init__(self, retrieval: Retrieval, level1: Any) -> None:
+        retrieval.pipeline.require_one_instrument()
         if retrieval.setup.solver.fold_uncertainties:
             raise InputError("the marginal likelihood does not cover solver.fold_uncertainties. Set it to false.")
         self._groups = linearise_all(retrieval.pipeline, level1)

@@ -57,6 +57,7 @@ def experiment(
         budget: whether to add the error budget, as `error_budget` does, and each profile's `_uncertainty`.
         progress: is called with the number of retrievals done and to do.
     """
+    retrieval.pipeline.require_one_instrument()
     shape = [len(values) if not isinstance(values, str) else 0 for values in variations.values()]
     if not variations or not 0 < math.prod(shape) <= MAX_VARIATIONS:
         raise InputError(f"an experiment needs a list of values for each key, and 1 to {MAX_VARIATIONS} combinations.")

@@ -58,6 +58,7 @@ def fit_covariances(retrieval: Retrieval, level1: Any, names: Sequence[str]) -> 
         names: the factors to fit: `<prefix>.sigma`, `<prefix>.length`, `<prefix>.strength`, `<prefix>.time` or
             `noise.sigma`.
     """
+    retrieval.pipeline.require_one_instrument()
     measurements = list(measurements_of(level1, retrieval.setup))
     evidence = Evidence(retrieval, measurements)
     for name in (name for name in names if name.lower().endswith(".time") and name.lower() not in evidence.names):

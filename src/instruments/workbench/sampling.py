@@ -55,6 +55,7 @@ def sample_posterior(
         progress: is called with the sampler's steps done and to do.
     """
     pipeline = retrieval.pipeline
+    pipeline.require_one_instrument()
     if retrieval.setup.solver.fold_uncertainties or retrieval.setup.solver.method == "linear":
         raise InputError(
             'sampling starts from the full retrieval. Remove solver.fold_uncertainties and method = "linear".'

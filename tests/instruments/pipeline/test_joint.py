@@ -7,14 +7,19 @@ import xarray as xr
 
 from instruments import (
     Batching,
+    Evidence,
     InputError,
     InputWarning,
     JointRetrieval,
     Retrieval,
+    diagnose,
     error_budget,
+    experiment,
+    fit_covariances,
     plot,
     rank_channels,
     retrieve_files,
+    sample_posterior,
 )
 from instruments.analysis.partners import pair_by_time
 from instruments.status import Outcome
@@ -236,9 +241,20 @@ def test_setups_that_do_not_agree_are_refused(small, spectra, changes, common, w
         JointRetrieval({"a": small, "b": Retrieval(SMALL, changes)}, common).retrieve(spectra)
 
 
-def test_a_study_of_one_instrument_refuses_a_joint_retrieval(joint):
+@pytest.mark.parametrize(
+    ("study", "arguments"),
+    [
+        (rank_channels, ()),
+        (diagnose, ()),
+        (Evidence, ()),
+        (sample_posterior, ()),
+        (fit_covariances, (["co.sigma"],)),
+        (experiment, ({"noise.sigma_k": [0.1, 0.2]},)),
+    ],
+)
+def test_a_study_of_one_instrument_refuses_a_joint_retrieval(joint, spectra, study, arguments):
     with pytest.raises(InputError, match="Do this for each instrument"):
-        rank_channels(joint)
+        study(joint, spectra, *arguments)
 
 
 def test_a_joint_run_is_resumed_piece_by_piece(joint, small_k, steep, tmp_path, monkeypatch):
