@@ -142,6 +142,10 @@ def _read(source: PathLike | Mapping[str, Any], folder: Path, depth: int, chain:
     """Read a setup and those that it extends, and note them in `chain`."""
     if depth > _MAX_EXTENDS:
         raise InputError(f"{source} extends itself, directly or through others. Remove one of the keys `extends`.")
+    if not isinstance(source, str | os.PathLike | Mapping):
+        raise InputError(
+            f"a {type(source).__name__} is not a setup. Give one instrument's built-in name, its file, or a dictionary."
+        )
     file = None
     if isinstance(source, Mapping):
         text = ""

@@ -150,3 +150,9 @@ def test_an_elevation_stands_for_a_zenith_angle():
     ]:
         with pytest.raises(InputError, match=cause):
             load_setup("gromos", {"observer": observer})
+
+
+@pytest.mark.parametrize("source", [None, 142, ["gromos", "somora"]])
+def test_an_object_that_is_no_setup_is_refused(source):
+    with pytest.raises(InputError, match=f"a {type(source).__name__} is not a setup"):
+        Retrieval(source)
