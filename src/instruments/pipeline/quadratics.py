@@ -45,7 +45,6 @@ class LinearisedGroup(NamedTuple):
 
 def linearise_all(pipeline: Pipeline, level1: Any) -> list[LinearisedGroup]:
     """Retrieve and linearise every spectrum. A poor fit counts too, since a wrong covariance may be its cause."""
-    pipeline.require_one_instrument()
     if not pipeline.is_linked:
         return list(_linearise_separately(pipeline, level1))
     by_batch = pipeline.retrieve_record(level1, Outputs(spectra=False), _linearise_batch, links_poor_fits=True)
