@@ -126,10 +126,13 @@ def spectral_bands(planned: PlannedModel) -> list[BandModel]:
 
 def trials_of(planned: PlannedModel) -> list[Trial]:
     """Every fault that the model can show without new grids, and that its setup does not retrieve."""
+    lines = strong_lines(planned)
     offers = [
-        trial
-        for offer in (_of_the_sensor, _channel_widths, _of_the_sky, _of_absorbers, _of_uncertainties)
-        for trial in offer(planned)
+        *_of_the_sensor(planned),
+        *_channel_widths(planned),
+        *_of_the_sky(planned),
+        *_of_absorbers(planned, lines),
+        *_of_uncertainties(planned, strong_gases=lines.species.tolist()),
     ]
     trials: dict[Any, Trial] = {}
     for trial in filter(None, offers):
@@ -212,8 +215,8 @@ def _of_the_sky(planned: PlannedModel) -> Iterator[Trial | None]:
             yield parameter_trial(planned, keys, f"a wrong {name} of {model}", _MODEL_SHARE)
 
 
-def _of_absorbers(planned: PlannedModel) -> Iterator[Trial | None]:
-    lines = strong_lines(planned)
+def _of_absorbers(planned: PlannedModel, lines: LineList) -> Iterator[Trial | None]:
+    """The trials of each strong line, and of each gas that has one."""
     retrieved = {one.gas for one in planned.context.retrieved_ranges}
     for gas in dict.fromkeys(lines.species.tolist()):
         centres_hz = list(dict.fromkeys(lines.frequency_hz[lines.species == gas].tolist()))
@@ -244,9 +247,8 @@ def gas_trial(planned: PlannedModel, gas: str, usual_share: float, first_lines: 
     return trial and dataclasses.replace(trial, label=label, least_size=0.0 if first_lines else -1.0, fixed_cure=cure)
 
 
-def _of_uncertainties(planned: PlannedModel) -> Iterator[Trial | None]:
+def _of_uncertainties(planned: PlannedModel, strong_gases: Sequence[str]) -> Iterator[Trial | None]:
     """The setup's uncertain numbers, if they are of a kind or of a line that is not tried anyway."""
-    strong_gases = strong_lines(planned).species
     for entry in planned.setup.uncertainty:
         is_tried = isinstance(entry, ChannelWidth) or (
             isinstance(entry, LineIntensity | LineAirWidth) and entry.species in strong_gases and not entry.near_hz
