@@ -161,11 +161,24 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
         print("  ".join([row[0].ljust(widths[0]), *(cell.rjust(width) for cell, width in zip(row[1:], widths[1:]))]))
 
 
+def occasional_printer(first_after_s: float = _LINE_EVERY_S) -> Callable[[str], None]:
+    """Print a line of progress to the log, unless the last one is only a few seconds old."""
+    next_line_s = time.monotonic() + first_after_s
+
+    def print_if_due(line: str) -> None:
+        nonlocal next_line_s
+        if time.monotonic() >= next_line_s:
+            next_line_s = time.monotonic() + _LINE_EVERY_S
+            print(line, file=sys.stderr, flush=True)
+
+    return print_if_due
+
+
 @contextlib.contextmanager
 def progress_display(unit: str = "spectra") -> Iterator[Callable[[int, int], None]]:
     """Show progress as a bar on a terminal, or as a line every few seconds in a log."""
     started = time.monotonic()
-    last_line = started - _LINE_EVERY_S
+    print_if_due = occasional_printer(first_after_s=0.0)
 
     def words(done: int, total: int) -> str:
         if not done:
@@ -175,10 +188,8 @@ def progress_display(unit: str = "spectra") -> Iterator[Callable[[int, int], Non
         return f"{done}/{total} {unit}, {rate:.1f} {unit}/s, {minutes // 60}:{minutes % 60:02}:{seconds:02} left"
 
     def print_line(done: int, total: int) -> None:
-        nonlocal last_line
-        if 0 < done < total and time.monotonic() - last_line >= _LINE_EVERY_S:
-            last_line = time.monotonic()
-            print(words(done, total), file=sys.stderr, flush=True)
+        if 0 < done < total:
+            print_if_due(words(done, total))
 
     if not sys.stderr.isatty():
         yield print_line

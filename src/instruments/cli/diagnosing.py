@@ -1,9 +1,6 @@
 """The command `diagnose`."""
 
-import sys
 import textwrap
-import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -18,6 +15,7 @@ from instruments.cli.common import (
     ResultFiles,
     SetupArgument,
     inputs_of,
+    occasional_printer,
     print_table,
     retrieval_of,
 )
@@ -28,7 +26,6 @@ if TYPE_CHECKING:
 app = typer.Typer()
 _ROWS_OF_A_GROUP, _HIDDEN_ROWS = 8, 10
 _LEAST_EFFECT_SHARE = 0.1  # of the largest effect of a hidden fault
-_LINE_EVERY_S = 10.0
 
 
 @app.command()
@@ -52,6 +49,7 @@ def diagnose(
 
     retrieval = retrieval_of(setup, changes, atmosphere)
     files = ResultFiles(output, figure, [*inputs_of(setup, retrieval), *level1, *(reference or ())], ["diagnosis"])
+    print_if_due = occasional_printer()
     result = run_diagnosis(
         retrieval,
         level1,
@@ -60,24 +58,13 @@ def diagnose(
         gas=gas,
         max_time_s=None if max_hours is None else 3600 * max_hours,
         max_distance_m=None if max_km is None else 1e3 * max_km,
-        progress=_count_printer(),
+        progress=lambda done: print_if_due(f"Spectra examined: {done}"),
     )
     print(f"{result.spectra_examined} of {result.spectra} spectra were examined, in {result.sizes['trial']} trials.")
     _print_causes(result)
     _print_hidden(result)
     _print_checks(result)
     files.write(result)
-
-
-def _count_printer() -> Callable[[int], None]:
-    last_s = [time.monotonic()]
-
-    def print_count(done: int) -> None:
-        if time.monotonic() - last_s[0] >= _LINE_EVERY_S:
-            last_s[0] = time.monotonic()
-            print(f"Spectra examined: {done}", file=sys.stderr, flush=True)
-
-    return print_count
 
 
 def _rounded(value: float, digits: int) -> str:
