@@ -15,7 +15,8 @@ from instruments.files.datasets.product import Product, variable
 from instruments.pipeline.pipeline import Atmospheres, Pipeline, require_attempt
 from instruments.planning.planned import PlannedModel
 from instruments.retrieval.checks.refitting import retrieve_and_check
-from instruments.retrieval.diagnosis.evidence import Evidence, Explanation, Leftover, examine, weigh_together
+from instruments.retrieval.diagnosis.bins import Leftover
+from instruments.retrieval.diagnosis.evidence import Evidence, Explanation, examine, weigh_together
 from instruments.retrieval.diagnosis.patterns import TrialSet, missing_gas_trials, own_trials
 from instruments.retrieval.diagnosis.trials import Trial
 from instruments.retrieval.estimation import troposphere

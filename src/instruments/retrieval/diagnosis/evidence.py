@@ -8,7 +8,7 @@ they can be compared.
 import contextlib
 import dataclasses
 import enum
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -16,9 +16,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from instruments.elements.ripple import RippleEntry
-from instruments.forward.bands import BandModel
 from instruments.planning.planned import PlannedModel
-from instruments.retrieval.diagnosis.bins import Bins, bin_numbers
+from instruments.retrieval.diagnosis.bins import BinnedBand, Leftover, bin_band
 from instruments.retrieval.diagnosis.patterns import TrialSet, patterns_k
 from instruments.retrieval.diagnosis.trials import spectral_bands
 from instruments.retrieval.estimation.problem import Problem, Solution
@@ -26,7 +25,7 @@ from instruments.retrieval.estimation.solve import solve_problem
 from instruments.retrieval.inputs.preparation import Prepared
 from instruments.retrieval.ripple.likelihood import Likelihood
 from instruments.retrieval.ripple.search import find_most_likely
-from instruments.sensor.ripple import KNOTS_PER_PERIOD, Knots, Ripple, RippleCovariance
+from instruments.sensor.ripple import KNOTS_PER_PERIOD, Ripple, RippleCovariance
 from instruments.sensor.robust import chi2_sigmas
 from oem.algebra import log_determinant
 from oem.quadratic import Quadratic
@@ -79,29 +78,6 @@ class Layout(NamedTuple):
 
     def state_directions(self, size: int) -> Float[np.ndarray, "variable state"]:
         return np.eye(size, self.state_size, -self.trial_count)
-
-
-class Leftover(NamedTuple):
-    """A band's residual and patterns in bins, without what the state and the remaining ripple take up."""
-
-    frequency_hz: Float[np.ndarray, " bin"]
-    sigma_k: Float[np.ndarray, "view bin"]  # infinite for an empty bin
-    columns_k: Float[np.ndarray, "view bin column"]  # the residual, and then each trial
-
-    def averaged_with(self, other: "Leftover") -> "Leftover":
-        """The mean of both, weighted by their noise."""
-        weights = np.array([self.sigma_k, other.sigma_k]) ** -2.0
-        with np.errstate(divide="ignore"):
-            sigma_k = weights.sum(axis=0) ** -0.5
-        shares = weights * np.where(np.isfinite(sigma_k), sigma_k, 0.0) ** 2
-        columns_k = shares[0, ..., None] * self.columns_k + shares[1, ..., None] * other.columns_k
-        return Leftover(self.frequency_hz, sigma_k, columns_k)
-
-    def among(self, places: Int[np.ndarray, " trial"], count: int) -> "Leftover":
-        """The same among `count` trials, in which its own have these places."""
-        columns_k = np.zeros((*self.sigma_k.shape, 1 + count))
-        columns_k[..., np.r_[0, 1 + places]] = self.columns_k
-        return self._replace(columns_k=columns_k)
 
 
 class Evidence(NamedTuple):
@@ -188,47 +164,6 @@ def _ripples_of(planned: PlannedModel) -> dict[str, Ripple]:
     return ripples
 
 
-class _BinnedBand(NamedTuple):
-    frequency_hz: Float[np.ndarray, " bin"]
-    bins: list[Bins]  # of each view
-    means_k: Float[np.ndarray, "view bin column"]  # the residual of the a priori, and then the band's variables
-
-    @property
-    def filled_count(self) -> int:
-        return int(sum(np.isfinite(bins.sigma_k).sum() for bins in self.bins))
-
-    def chi2_by_view(self) -> Quadratic:
-        return Quadratic.of_whitened(np.array([bins.whiten(means) for bins, means in zip(self.bins, self.means_k)]))
-
-
-def _bin_band(
-    band: BandModel,
-    solution: Solution,
-    trial_sets: Sequence[TrialSet],
-    patterns: Sequence[Mapping[str, np.ndarray]],
-    ripple: Ripple | None,
-) -> _BinnedBand:
-    problem, name = solution.problem, band.name
-    channels = trial_sets[0].planned.context.channels[name]
-    y_k, sigma_k, weights = problem.observation.measured(name)
-    by_whitened = np.tensordot(problem.prior.root.T, solution.fit.jacobians[name][: len(solution.x)], 1)
-    linear_k = band.spectrometer.channels_k(solution.fit.signals[name] - np.tensordot(solution.z, by_whitened, 1))
-    residual_k = np.where(np.isfinite(sigma_k), y_k - linear_k, 0.0)
-    nodes_hz = [one.spectrometer.nodes_hz for of in trial_sets for one in of.planned.model.bands if one.name == name]
-    numbers = bin_numbers(channels.frequency_hz, nodes_hz, ripple.knot_count if ripple else 0)
-    knots = ripple and Knots(channels.unbinned.frequency_hz[0], float(ripple.step_hz), ripple.intervals)
-    splines = knots.columns(channels.frequency_hz) if knots else None
-    all_bins, means_k = [], []
-    for view in range(min(band.views, int(problem.observation.views_used))):
-        bins = Bins.of(numbers, band.spectrometer, sigma_k[view], None if weights is None else weights[view])
-        of_state = band.spectrometer.jacobian_k(by_whitened[:, view : view + 1])[0]
-        columns = [residual_k[view, :, None], *(of_set[name][view] for of_set in patterns), of_state]
-        of_knots = [] if splines is None else [(bins.averaging @ splines).toarray()]
-        all_bins.append(bins)
-        means_k.append(np.hstack([*(bins.averaging @ part for part in columns), *of_knots]))
-    return _BinnedBand(np.bincount(numbers, channels.frequency_hz) / np.bincount(numbers), all_bins, np.array(means_k))
-
-
 class _BandEvidence(NamedTuple):
     views: Quadratic  # in the band's own variables, for the noise that it really has
     noise_variance: float
@@ -236,7 +171,7 @@ class _BandEvidence(NamedTuple):
     chi2: list[Quadratic]  # likewise, among all variables
 
 
-def _weigh_band(binned: _BinnedBand, layout: Layout, band: str) -> _BandEvidence:
+def _weigh_band(binned: BinnedBand, layout: Layout, band: str) -> _BandEvidence:
     views, ripple = binned.chi2_by_view(), layout.ripples.get(band)
     free = _likelihood(views, layout, range(layout.trial_count), binned.filled_count)
     variance, hiding, remaining, beside_one = 1.0, None, None, None
@@ -270,7 +205,7 @@ def _add_to_patterns(chi2: Quadratic, layout: Layout, states: Float[np.ndarray, 
     return chi2.substitute(substitution)
 
 
-def _leftover(binned: _BinnedBand, band: _BandEvidence, ripple: Ripple | None, steps: np.ndarray) -> Leftover:
+def _leftover(binned: BinnedBand, band: _BandEvidence, ripple: Ripple | None, steps: np.ndarray) -> Leftover:
     kept, size = steps.shape[1], len(steps)
     columns_k = binned.means_k[..., :kept] - binned.means_k[..., kept : kept + size] @ steps
     sigma_k = np.sqrt(band.noise_variance) * np.array([bins.sigma_k for bins in binned.bins])
@@ -303,7 +238,7 @@ def _gather_evidence(solution: Solution, trial_sets: Sequence[TrialSet]) -> Evid
         patterns_k(one, problem.observation, problem.prior.split(solution.x)) for one in trial_sets if one.trials
     ]
     binned = {
-        band.name: _bin_band(band, solution, trial_sets, patterns, layout.ripples.get(band.name))
+        band.name: bin_band(band, solution, trial_sets, patterns, layout.ripples.get(band.name))
         for band in problem.model.bands
     }
     bands = {name: _weigh_band(one, layout, name) for name, one in binned.items()}
