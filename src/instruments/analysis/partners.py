@@ -51,10 +51,12 @@ def _describe_span(times: np.ndarray) -> str:
 
 def _match(theirs: np.ndarray, ours: np.ndarray, max_time_s: float) -> dict[int, int]:
     """For each of our times that has a partner among theirs, the index of that partner."""
-    waiting = collections.defaultdict(collections.deque)  # type: ignore[var-annotated]
+    # Equal times are paired first, and in their order. As integers, two unknown times are equal too.
+    waiting: dict[int, collections.deque[int]] = collections.defaultdict(collections.deque)
     for number, time_ms in enumerate(theirs.astype("i8").tolist()):
         waiting[time_ms].append(number)
     matches = {index: waiting[ms].popleft() for index, ms in enumerate(ours.astype("i8").tolist()) if waiting[ms]}
+    # The rest are paired if they are near enough, the nearest first.
     taken = set(matches.values())
     free = np.array(
         [number for number in np.argsort(theirs) if number not in taken and not np.isnat(theirs[number])], int

@@ -112,17 +112,19 @@ def join_planned(
     """Join the models of one time. Of an `absent` instrument, only the elements that a record links are kept."""
     every = {**present, **absent}
     check_common({name: (planned.setup, user_elements[name]) for name, planned in every.items()}, common)
-    lead = next(iter(present.values()))
+    lead_name, lead = next(iter(present.items()))
     solver = joint_solver({name: planned.setup.solver for name, planned in every.items()})
-    # The state has the same order whichever instrument leads, and the leader's elements are the common ones.
     parts = {name: _part_of(name, every[name], common, is_present=name in present) for name in names if name in every}
+    # A dictionary keeps a key's first place and its last value. So the order of the state is that of `names`, whichever
+    # instrument leads; and the leader, which comes last, gives the common elements.
     in_turn = [*parts.values(), *(parts[name] for name in reversed(every))]
     retrieved = {element.name: element for part in in_turn for element in part.retrieved}
     uncertain = {element.name: element for part in in_turn for element in part.uncertain}
     entries = {placed.element_name: placed for part in in_turn for placed in part.entries}
+    joint_elements = retrieved | uncertain
     for name, part in parts.items():
         for element in (*part.retrieved, *part.uncertain):
-            _require_same_grid((retrieved | uncertain)[element.name], element, (next(iter(present)), name))
+            _require_same_grid(joint_elements[element.name], element, (lead_name, name))
 
     elements = tuple(sorted(retrieved.values(), key=lambda element: element.name not in common))
     options = dataclasses.replace(

@@ -4,7 +4,7 @@ import itertools
 from typing import Any, NamedTuple, cast
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -34,13 +34,18 @@ def diagnosis_figure(data: Any, gas: str | None, _index: int) -> Figure:
     return figure
 
 
+def _places_in_groups(groups: Int[np.ndarray, " cause"]) -> Int[np.ndarray, " cause"]:
+    """For each cause, how many of its group come before it."""
+    return np.array([np.sum(groups[:row] == group) for row, group in enumerate(groups)], int)
+
+
 def _curves(data: Any) -> list[_Curve]:
     """The first cause of each group, and the nearest rivals of the very first. A ripple has no pattern."""
     groups, curves = data.cause_group.values, []
+    places = _places_in_groups(groups)
     for row in np.flatnonzero(np.isfinite(data.cause_size.values)).tolist():
-        place = int(np.sum(groups[:row] == groups[row]))
-        if place <= _RIVALS * (groups[row] == 0):
-            style = {"color": CYCLE[groups[row] % len(CYCLE)], "linestyle": ("-", "--", ":")[place]}
+        if places[row] <= (_RIVALS if groups[row] == 0 else 0):
+            style = {"color": CYCLE[groups[row] % len(CYCLE)], "linestyle": ("-", "--", ":")[places[row]]}
             curves.append(_Curve(row, style | {"label": str(data.cause.values[row])}))
     return curves
 
@@ -83,8 +88,7 @@ def _draw_residual(axes: Axes, data: Any, curves: list[_Curve]) -> None:
 def _draw_evidence(axes: Axes, data: Any) -> None:
     if data.sizes["cause"]:
         groups = data.cause_group.values
-        places = np.array([np.sum(groups[:row] == group) for row, group in enumerate(groups)])
-        rows = np.sort(np.argsort(places, kind="stable")[:_BARS])
+        rows = np.sort(np.argsort(_places_in_groups(groups), kind="stable")[:_BARS])
         labels, sigmas = data.cause.values[rows], data.cause_sigmas.values[rows]
         colours, title = [CYCLE[group % len(CYCLE)] for group in groups[rows]], "Causes; each colour is one group"
     else:

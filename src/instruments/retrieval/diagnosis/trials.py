@@ -304,11 +304,12 @@ def line_effects_k(
 def _gain_at(bands: Sequence[BandModel], sky_hz: Float[np.ndarray, " line"]) -> Float[np.ndarray, " line"]:
     """About the largest gain with which any band sees each frequency."""
     gain = np.zeros(len(sky_hz))
+    _, least_image_share = _OF_THE_SENSOR["sideband-gain"]  # a line in the image shows if that share is wrong
     for band, receiver in ((band, band.receiver) for band in bands if band.receiver):
         low_hz, high_hz = band.spectrometer.nodes_hz[[0, -1]] + np.array([-0.5, 0.5]) * abs(receiver.throw_hz)
         gain = np.maximum(gain, (sky_hz > low_hz) & (sky_hz < high_hz))
         if mixer := receiver.mixer:
             primary_hz = 2 * mixer.lo_hz - sky_hz
-            share = np.maximum(mixer.image_share(primary_hz, mixer.lo_hz), _OF_THE_SENSOR["sideband-gain"][1])
+            share = np.maximum(mixer.image_share(primary_hz, mixer.lo_hz), least_image_share)
             gain = np.maximum(gain, share * ((primary_hz > low_hz) & (primary_hz < high_hz)))
     return gain

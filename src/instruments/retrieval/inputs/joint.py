@@ -19,6 +19,7 @@ from rtcore.sky.fields import local_fields, with_local_fields
 
 T = TypeVar("T")
 _NOTED_CHANGE = 0.1  # of the profile's largest value
+_PRESSURE_SLACK = 1.000001  # a level at the very end of the leader's range is inside it, despite rounding
 
 
 def with_common_apriori(parts: Mapping[str, Prepared], common: Collection[str]) -> dict[str, Prepared]:
@@ -26,10 +27,11 @@ def with_common_apriori(parts: Mapping[str, Prepared], common: Collection[str]) 
     (lead_name, lead), *others = parts.items()
     names = [profile.field for profile in profiles_among(lead.planned.model.retrieved) if profile.name in common]
     lead_pa, lead_fields = lead.observation.levels.pressure_pa, local_fields(lead.observation.levels)
+    bottom_pa, top_pa = lead_pa[0] * _PRESSURE_SLACK, lead_pa[-1] / _PRESSURE_SLACK
     changed = {lead_name: lead}
     for name, part in others:
         levels, fields = part.observation.levels, {}
-        is_covered = (levels.pressure_pa <= lead_pa[0] * 1.000001) & (levels.pressure_pa >= lead_pa[-1] / 1.000001)
+        is_covered = (levels.pressure_pa <= bottom_pa) & (levels.pressure_pa >= top_pa)
         for field, own in ((field, own) for field, own in local_fields(levels).items() if field in names):
             of_lead = interpolate_in_log_pressure(levels.pressure_pa, lead_pa, lead_fields[field])
             fields[field] = np.where(is_covered, of_lead, own)

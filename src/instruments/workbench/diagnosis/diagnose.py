@@ -155,22 +155,23 @@ def _oxygen_checks(trials: Sequence[Trial], of_residual: Ranking) -> list[CrossC
 
 
 def _groups_of_causes(examination: Examination, ranking: Ranking, checks: Sequence[CrossCheck]) -> list[list[_Cause]]:
-    def cause_of(place: int, size: float, error: float, sigmas: float) -> _Cause:
+    def cause_of(place: int, usual_sizes: float, usual_error: float, sigmas: float) -> _Cause:
         trial = examination.trials[place]
-        gains = {check.name: check.gain(place, size) for check in checks}
+        gains = {check.name: check.gain(place, usual_sizes) for check in checks}
         gains["residual"] = sigmas**2 - sum(gains.values())
         seen_in = [name for name in sorted(gains, key=lambda name: -gains[name]) if gains[name] > _SHOWN_SIGMAS**2]
-        in_unit = trial.usual_size * size, trial.usual_size * error
+        size, error = trial.usual_size * usual_sizes, trial.usual_size * usual_error
         return _Cause(
-            trial.label,
-            trial.words,
-            sigmas,
-            *in_unit,
-            trial.unit,
-            trial.cure(*in_unit),
-            ", ".join(seen_in),
-            place,
-            size,
+            label=trial.label,
+            words=trial.words,
+            sigmas=sigmas,
+            size=size,
+            error=error,
+            unit=trial.unit,
+            cure=trial.cure(size, error),
+            seen_in=", ".join(seen_in),
+            trial=place,
+            usual_sizes=usual_sizes,
         )
 
     groups = [
