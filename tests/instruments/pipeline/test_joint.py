@@ -89,6 +89,17 @@ def test_an_upward_view_and_a_limb_scan_give_the_dense_solve_of_the_stacked_prob
     assert level2.b_yf.dims == ("b_view", "b_f")
 
 
+def test_each_instrument_shows_its_own_line_of_a_common_gas(small):
+    channels = {"first_hz": 345.776e9, "spacing_hz": 200e3, "count": 200}
+    higher = Retrieval(SMALL, {"absorption.lines": False, "sensor.channels": channels})
+    parts = {"a": small, "b": higher}
+    level2 = JointRetrieval(parts, "co").retrieve({name: spectrum_k(one) for name, one in parts.items()})
+    assert level2.a_co_line_frequency.item() == pytest.approx(230.538e9, abs=1e6)
+    assert level2.b_co_line_frequency.item() == pytest.approx(345.796e9, abs=1e6)
+    labels = [axes.get_xlabel() for axes in plot(level2).axes]
+    assert [label[9:15] for label in labels if label.startswith("MHz from")] == ["230.53", "345.79"]
+
+
 def test_a_missing_partner_costs_only_its_information(joint, small, steep, spectra, tmp_path):
     level2 = joint.retrieve(spectra)
     assert not level2.status.any()

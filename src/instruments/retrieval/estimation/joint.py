@@ -109,6 +109,12 @@ class JointProblem(Problem):
         part, own = self._homes[element.name]
         return Home(part.problem, own, part.instrument.name if part.instrument.is_present else self.model.bands[0].name)
 
+    def bands_with_line(self, gas: Element) -> dict[str, str]:
+        """Each instrument may see another line of a common gas."""
+        present = [part.instrument.name for part in self._parts if part.instrument.is_present]
+        of_each = {f"{name}_{gas.name}": name for name in present if gas.name in self.model.common}
+        return super().bands_with_line(gas) | of_each
+
     def shares(self, x: Float[Array, " state"]) -> list[Share]:
         return [
             Share(

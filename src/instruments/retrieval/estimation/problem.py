@@ -159,6 +159,10 @@ class Problem:
         to_single, scene = self.to_single(profile), self.home_of(profile).problem.scene
         return profile.single().reported_slope(to_single @ x[self.span_of(profile)], scene)[:, None] * to_single
 
+    def bands_with_line(self, gas: Element) -> dict[str, str]:
+        """The bands in which a gas's strongest line is looked for, by the prefix of that result."""
+        return {gas.name: self.home_of(gas).main_band}
+
     def further_results(self, fit: ModelFit, chi2: Quadratic, errors: Posterior) -> dict[str, Array]:
         """The results that only this kind of problem has."""
         return {}

@@ -63,8 +63,11 @@ def examine_state(solution: Solution, state: WholeState) -> StateChecks:
         + int(Doubt.NO_LINE) * _line_is_missing(gases, state, dict(zip(problem.model.retrieved, whitened)))
     )
     spectrometers = {band.name: band.spectrometer for band in problem.model.bands}
-    main_bands = {gas.name: problem.home_of(gas).main_band for gas in gases}
-    line_hz = {name: spectrometers[band].peak_hz(lines[name][band]) for name, band in main_bands.items()}
+    line_hz = {
+        prefix: spectrometers[band].peak_hz(lines[gas.name][band])
+        for gas in gases
+        for prefix, band in problem.bands_with_line(gas).items()
+    }
     return StateChecks(
         doubts=doubts,
         explained_k=explained_k,

@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from instruments.elements.profile import profiles_among
+from instruments.elements.profile import gas_profiles, profiles_among
 from instruments.files.datasets.joining import VIEW_DIMENSION
 from instruments.files.datasets.product import Variable, variable
 from instruments.forward.element import Element
@@ -58,4 +58,8 @@ def instrument_outcomes(group: Sequence[Prepared], results: Mapping[str, np.ndar
         for suffix, meaning in _CONTRIBUTIONS.items():
             name, dims = f"{profile.name}_{suffix}", f"time instrument {profile.output_axis()}"
             variables[name] = variable(dims, results[name], "1", f"{profile.name}: {meaning}")
+    for gas in (one for one in gas_profiles(model.retrieved) if one.name in model.common):
+        for name in (f"{instrument}_{gas.name}_line_frequency" for instrument in group[0].parts):
+            meaning = f"{gas.name}: the middle of its strongest line in this instrument's band"
+            variables[name] = variable("time", results[name], "Hz", meaning)
     return variables
