@@ -153,9 +153,9 @@ def draw_response(axes: Axes, drawing: Drawing) -> None:
 
 def _draw_contribution(axes: Axes, drawing: Drawing) -> None:
     names = drawing.data.instrument_name.values
-    for name, freedom, colour in zip(names, drawing.own("contribution_dof"), itertools.cycle(CYCLE)):
-        axes.plot(freedom, drawing.heights, **drawing.style(str(name), colour))
-    axes.set(title="Contribution", xlabel="Degrees of freedom of a level")
+    for name, share, colour in zip(names, drawing.own("contribution_share"), itertools.cycle(CYCLE)):
+        axes.plot(share, drawing.heights, **drawing.style(str(name), colour))
+    axes.set(title="Contribution", xlabel="Weight of an instrument", xlim=(-0.05, 1.05))
 
 
 def draw_resolution(axes: Axes, drawing: Drawing) -> None:

@@ -84,9 +84,20 @@ def test_an_upward_view_and_a_limb_scan_give_the_dense_solve_of_the_stacked_prob
     np.testing.assert_allclose(np.r_[level2.a_poly_fit_x, level2.b_poly_fit_x], x[count:], atol=1e-4)
     np.testing.assert_allclose(level2.co_avkm, sum(kernels), atol=1e-4)
     np.testing.assert_allclose(level2.co_contribution, np.sum(kernels, axis=2), atol=1e-4)
+    noise = np.array([(covariance @ one @ covariance).diagonal()[:count] for one in information])
+    np.testing.assert_allclose(level2.co_contribution_share, noise / noise.sum(axis=0), atol=1e-4)
     total_error = np.hypot(level2.co_eo, level2.co_es) / level2.co_xa
     np.testing.assert_allclose(total_error, np.sqrt(covariance.diagonal()[:count]), rtol=1e-4)
     assert level2.b_yf.dims == ("b_view", "b_f")
+
+
+@pytest.mark.parametrize("link", [{}, {"retrieve.co.time_correlation_s": 7200.0}])
+def test_an_instrument_with_twice_the_noise_has_a_fifth_of_the_weight(small_k, link):
+    parts = {name: Retrieval(SMALL, link | {"noise.sigma_k": sigma_k}) for name, sigma_k in (("a", 0.1), ("b", 0.2))}
+    measured = {"a": level1(noisy(small_k, 2, 0, 0.1)), "b": level1(noisy(small_k, 1, 1, 0.2))}
+    paired, alone = JointRetrieval(parts, "co").retrieve(measured).co_contribution_share.values
+    np.testing.assert_allclose(paired.T - [0.8, 0.2], 0.0, atol=0.01)
+    np.testing.assert_allclose(alone.T - [1.0, 0.0], 0.0, atol=1e-12)
 
 
 def test_each_instrument_shows_its_own_line_of_a_common_gas(small):

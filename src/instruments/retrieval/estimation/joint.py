@@ -19,7 +19,7 @@ from oem.diagnostics import Posterior
 from oem.quadratic import Quadratic
 from rtcore.arrays import Array, add_up, namespace
 
-CONTRIBUTION, CONTRIBUTION_DOF = "contribution", "contribution_dof"
+CONTRIBUTION, CONTRIBUTION_DOF, CONTRIBUTION_SHARE = "contribution", "contribution_dof", "contribution_share"
 
 
 def problem_of(
@@ -146,9 +146,9 @@ class JointProblem(Problem):
             return super().compare_band(band, signal, jacobian)
         return super().compare_band(band, signal, latest.own).among(latest.places, len(jacobian))
 
-    def further_results(self, fit: ModelFit, chi2: Quadratic, errors: Posterior) -> dict[str, Array]:
-        """Each instrument's part of the common profiles' kernels. The parts add up to the kernels."""
-        xp, size = namespace(errors.covariance), len(self.prior.apriori)
+    def _information_by_instrument(self, fit: ModelFit, chi2: Quadratic) -> Float[Array, "instrument state state"]:
+        """Each instrument's part of the information. The largest is found as what the others leave, which is quick."""
+        xp, size = namespace(chi2.information), len(self.prior.apriori)
         taken_up = self.fold_parameters(fit).coupling() if self.folds_parameters else np.zeros((0, size))
         information = dict.fromkeys(self.model.names, xp.zeros((size, size)))
         present = (part for part in self._parts if part.instrument.is_present)
@@ -160,10 +160,18 @@ class JointProblem(Problem):
             own = add_up(self.compare_band(band, fit.signals[band], fit.jacobians[band]) for band in bands).information
             information[part.instrument.name] = own[:size, :size] - taken_up.T @ own[size:, :size]
         information[largest.instrument.name] = chi2.information - add_up(information.values())
-        results = {}
+        return xp.stack(list(information.values()))
+
+    def further_results(self, fit: ModelFit, chi2: Quadratic, errors: Posterior) -> dict[str, Array]:
+        """Each instrument's part of the common profiles' kernels, and its share of their noise."""
+        xp, information, results = namespace(errors.covariance), self._information_by_instrument(fit, chi2), {}
         for profile in (one for one in profiles_among(self.model.retrieved) if one.name in self.model.common):
             span = self.span_of(profile)
-            kernels = xp.stack([errors.covariance[span] @ own[:, span] for own in information.values()])
+            kernel_rows = errors.covariance[span] @ information
+            kernels = kernel_rows[..., span]
+            noise_variances = (kernel_rows * errors.covariance[span]).sum(axis=2)
+            total = noise_variances.sum(axis=0)  # 0 at a level that the prior holds fixed
             results[f"{profile.name}_{CONTRIBUTION}"] = kernels.sum(axis=2)
             results[f"{profile.name}_{CONTRIBUTION_DOF}"] = kernels.diagonal(axis1=1, axis2=2)
+            results[f"{profile.name}_{CONTRIBUTION_SHARE}"] = noise_variances / xp.where(total > 0, total, xp.nan)
         return results

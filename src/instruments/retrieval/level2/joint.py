@@ -10,10 +10,11 @@ from instruments.files.datasets.joining import VIEW_DIMENSION
 from instruments.files.datasets.product import Variable, variable
 from instruments.forward.element import Element
 from instruments.forward.joint import JointModel
-from instruments.retrieval.estimation.joint import CONTRIBUTION, CONTRIBUTION_DOF
+from instruments.retrieval.estimation.joint import CONTRIBUTION, CONTRIBUTION_DOF, CONTRIBUTION_SHARE
 from instruments.retrieval.inputs.preparation import Prepared
 
 _CONTRIBUTIONS = {
+    CONTRIBUTION_SHARE: "each instrument's weight, as its share of the variance from noise",
     CONTRIBUTION: "each instrument's part of the measurement response",
     CONTRIBUTION_DOF: "each instrument's part of the degrees of freedom at each level",
 }
