@@ -1,5 +1,6 @@
 """The entries that several instruments have in common. Each must be stated in the same way by all of them."""
 
+import textwrap
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -49,7 +50,7 @@ def check_common(setups: Mapping[str, tuple[Setup, Sequence[Element]]], common: 
             for key in dict.fromkeys([*first[prefix], *stated[prefix]]):
                 values = [one[prefix].get(key, "not given") for one in (first, stated)]
                 if values[0] != values[1]:
-                    one, other = (f"{str(value)[:70]}" for value in values)
+                    one, other = (textwrap.shorten(str(value), 70, placeholder=" ...") for value in values)
                     raise InputError(
                         f"{prefix} is common, but its {key} is {one} for {first_name}, and {other} for {name}. "
                         "Give both the same entry."
