@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import jax
+import numpy as np
 
 from instruments.forward.element import call_element
 from instruments.forward.model import ForwardModel, Observation
@@ -18,6 +19,7 @@ CURE = (
     "elements a value for each view."
 )
 _MOST_HEAPS_OPTION = -8  # M_ARENA_MAX, of GNU's C library
+_LARGEST_KEPT_BYTES = 33_000_000  # just under that library's limit
 _USABLE_SHARE = 0.6  # a large run peaks at some 1.5 times what XLA reports
 _FEW_VIEWS = 64
 # The largest arrays are held so many times at once, as XLA reports for scans of 24 to 500 views.
@@ -87,6 +89,16 @@ def describe_shortage(needed_bytes: float, device: jax.Device) -> str | None:
 def release_freed_memory() -> None:
     """Hand freed memory back to the system. GNU's C library otherwise keeps all that planning and compiling used."""
     _call_allocator("malloc_trim", 0)
+
+
+@functools.cache
+def keep_heap_between_steps() -> None:
+    """Have freed arrays of up to some 30 MB reused. Getting them from the system again would take half of a step.
+
+    GNU's C library does so once a block of that size has been freed (see M_MMAP_THRESHOLD in its manual). The block is
+    never touched, so it takes no memory.
+    """
+    np.empty(_LARGEST_KEPT_BYTES, np.uint8)
 
 
 def share_one_heap() -> None:

@@ -15,7 +15,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from instruments.execution.compiled_cache import keep_to_size, use_compiled_cache
 from instruments.execution.compiling import compile_program
-from instruments.execution.memory import CURE, describe_shortage, release_freed_memory, working_bytes
+from instruments.execution.memory import (
+    CURE,
+    describe_shortage,
+    keep_heap_between_steps,
+    release_freed_memory,
+    working_bytes,
+)
 from instruments.forward.model import ForwardModel
 from rtcore.arrays import Array
 from rtcore.errors import InputError
@@ -120,6 +126,7 @@ def _new_program(
     function: Function, model: ForwardModel, inputs: Any, devices: Devices, count: int
 ) -> Callable[..., Results]:
     use_compiled_cache()
+    keep_heap_between_steps()
     flat, (leaves, layout) = _on_devices(model, devices), jax.tree.flatten(inputs)
     arguments, model_count = [*flat.leaves, *leaves], len(flat.leaves)
 
