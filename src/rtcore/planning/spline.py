@@ -90,7 +90,8 @@ class Spline:
             windows, bends, firsts = by_knot[None], product(curvature[0], by_knot)[None], xp.zeros(1, int)
         else:
             near = _windows(count)
-            windows, firsts = xp.take(by_knot, near, axis=0, mode="clip"), xp.asarray(near[:, 0])
+            windows = xp.stack([by_knot[first : last + 1] for first, last in near[:, [0, -1]]])  # quicker than a gather
+            firsts = xp.asarray(near[:, 0])
             bends = product(curvature, windows)
         weights, terms = taps.weights.astype(values.dtype).T, []
         for term, left in enumerate(taps.left.T.swapaxes(0, 1)):
