@@ -28,6 +28,7 @@ from rtcore.errors import InputError
 from rtcore.support.cache import cache_folder, code_digest, load_or_build
 from rtcore.support.idle_work import call_on_threads
 from rtcore.support.progress import announce
+from rtcore.transfer.looped import LOOPS, register_loops
 
 Results = dict[str, Array]
 Function = Callable[[ForwardModel, Any], Results]
@@ -129,18 +130,24 @@ def _new_program(
     keep_heap_between_steps()
     flat, (leaves, layout) = _on_devices(model, devices), jax.tree.flatten(inputs)
     arguments, model_count = [*flat.leaves, *leaves], len(flat.leaves)
+    is_on_one_cpu = _is_default(devices) and jax.default_backend() == "cpu"
+    uses_numba = model.looks_down and is_on_one_cpu and register_loops()
 
     @jax.jit
     def program(*arrays: Array) -> Results:
-        return function(flat.layout.unflatten(arrays[:model_count]), jax.tree.unflatten(layout, arrays[model_count:]))
+        traced = flat.layout.unflatten(arrays[:model_count])
+        return function(traced.with_numba() if uses_numba else traced, jax.tree.unflatten(layout, arrays[model_count:]))
 
     with announce("Tracing the model"), _without_garbage_collection():
         # Nothing tells when a user's own element has changed, so only our own programs are stored.
         if model.is_built_in and _is_default(devices) and cache_folder():
             # JAX's own cache saves the compilation. This saves the tracing before it, which takes as long.
-            shapes = flat.description, str((layout, _shapes(leaves), jax.devices()[0]))
+            shapes = flat.description, str((layout, _shapes(leaves), jax.devices()[0], uses_numba))
             key = [function.__qualname__, shapes, jax.__version__, code_digest("instruments"), code_digest("oem")]
-            stored = load_or_build("program", key, lambda: bytes(jax.export.export(program)(*arguments).serialize()))
+            export = jax.export.export(
+                program, disabled_checks=list(map(jax.export.DisabledSafetyCheck.custom_call, LOOPS))
+            )
+            stored = load_or_build("program", key, lambda: bytes(export(*arguments).serialize()))
             program = jax.jit(jax.export.deserialize(bytearray(stored)).call)
         lowered = program.lower(*arguments)
     is_large = working_bytes(model) >= _SMALL_MODEL_BYTES

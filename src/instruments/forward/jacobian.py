@@ -35,6 +35,7 @@ class _Routes(NamedTuple):
     fields: dict[str, set[int]]  # for each of the fields that the rays meet
     absorber: set[int]
     rays: set[int]  # the rest of the sky
+    nodes: set[int]  # those among them that change an altitude or the refractivity
     receivers: set[int]
     thermometer: set[int]
 
@@ -129,11 +130,18 @@ def _through_the_sky(
         frequency_hz=model.plan.grid,
         field_slopes=list(field_slopes.values()),
         variations=[
-            Variation(one.sky, one.state, changes_absorber=index in routes.absorber, changes_rays=index in routes.rays)
+            Variation(
+                one.sky,
+                one.state,
+                changes_absorber=index in routes.absorber,
+                changes_rays=index in routes.rays,
+                moves_nodes=index in routes.nodes,
+            )
             for index, one in moving.items()
         ],
         pencil_weight=jnp.ones((jnp.size(scene.sky.observer.zenith_deg), 1)) if one_antenna is None else one_antenna,
         segment_count=model.segment_count,
+        uses_numba=model.uses_numba,
     )
     by_element: dict[int, Array] = {}
     for index, block in zip([*field_slopes, *moving], blocks):
@@ -161,10 +169,11 @@ def _routes(scene_at: SceneAt, states: Sequence[Array]) -> _Routes:
     def parts_of_scene(*states: Array) -> list[list[Array]]:
         scene = scene_at(*states)
         sky = scene.sky
-        fields = fields_of(sky)
+        fields, geometry = fields_of(sky), air_geometry_of(sky)
         parts = [
             (sky.absorber, sky.broadening_vmr),
-            (sky.observer, sky.magnetic_field_t, air_geometry_of(sky)),
+            (sky.observer, sky.magnetic_field_t, geometry),
+            (geometry.altitude_m, geometry.refractivity),
             scene.receivers,
             (sky.air.temperature_k, sky.air.altitude_m, sky.observer.altitude_m),
             sky.air.pressure_pa,
@@ -175,16 +184,17 @@ def _routes(scene_at: SceneAt, states: Sequence[Array]) -> _Routes:
         return leaves
 
     if not states:
-        return _Routes({}, set(), set(), set(), set())
+        return _Routes({}, set(), set(), set(), set(), set())
     by_leaf = dependencies(parts_of_scene, *states)
     by_part = [set[int]().union(*by_leaf[span]) for span in spans_of(leaf_counts)]
-    absorber, rays, receivers, thermometer, pressure, *fields = by_part
+    absorber, rays, nodes, receivers, thermometer, pressure, *fields = by_part
     if pressure:
         raise ValueError("a state element changes the pressure, which is the vertical coordinate. Change altitudes.")
     return _Routes(
         fields=dict(zip(field_names, fields, strict=True)),
         absorber=absorber,
         rays=rays,
+        nodes=nodes,
         receivers=receivers,
         thermometer=thermometer,
     )

@@ -38,3 +38,11 @@ class JointModel(ForwardModel):
     @property
     def main_bands(self) -> tuple[str, ...]:
         return self.names
+
+    @property
+    def looks_down(self) -> bool:
+        return any(one.model.looks_down for one in self.instruments)
+
+    def with_numba(self) -> "JointModel":
+        instruments = (dataclasses.replace(one, model=one.model.with_numba()) for one in self.instruments)
+        return dataclasses.replace(self, instruments=tuple(instruments))

@@ -74,6 +74,7 @@ class ForwardModel:
     links: Links | None = None  # if the prior links measurements
     segment_count: Array | None = None  # of the path, if that is padded
     kept_variance: Scalar = 1.0  # the share of Gaussian noise's χ² that remains under the weights of a robust loss
+    uses_numba: bool = static(default=False)  # for the Jacobian of rays that look down, in a program for a CPU
 
     @property
     def is_built_in(self) -> bool:
@@ -84,6 +85,13 @@ class ForwardModel:
     def main_bands(self) -> tuple[str, ...]:
         """The name of each instrument's first band."""
         return (MAIN,)
+
+    @property
+    def looks_down(self) -> bool:
+        return self.observer.may_look_down
+
+    def with_numba(self) -> "ForwardModel":
+        return dataclasses.replace(self, uses_numba=True)
 
     def with_table(self, table: LineTable) -> "ForwardModel":
         grid = dataclasses.replace(self.plan.grid, table=table)

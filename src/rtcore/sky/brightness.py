@@ -27,7 +27,7 @@ from rtcore.support.display import describe
 from rtcore.transfer import emission
 from rtcore.transfer.emission import AlongRays, Optics, Passage
 from rtcore.transfer.planck import planck_temperature_k, radiance_k
-from rtcore.transfer.rays import Observer, Rays, trace
+from rtcore.transfer.rays import AimedRays, Observer, Rays, aim
 from rtcore.zeeman.absorption import split_absorption_per_m
 from rtcore.zeeman.field import STRENGTH, MagneticField, strength_t
 from rtcore.zeeman.path import BranchGeometry, geometries_of, polarised_ends_of, split_path_of
@@ -87,9 +87,14 @@ def air_geometry_of(sky: Sky) -> AirGeometry:
     return AirGeometry(air.altitude_m, refractivity(air) if observer.refraction else None, surface_k)
 
 
-def rays_of(sky: Sky) -> Rays:
+def aimed_rays_of(sky: Sky) -> AimedRays:
     geometry = air_geometry_of(sky)
-    return trace(sky.observer, geometry.altitude_m, geometry.refractivity)
+    return aim(sky.observer, geometry.altitude_m, geometry.refractivity)
+
+
+def rays_of(sky: Sky) -> Rays:
+    aimed = aimed_rays_of(sky)
+    return aimed.along(aimed.course)
 
 
 def brightness_k(sky: Sky, frequency_hz: Frequencies) -> Brightness:

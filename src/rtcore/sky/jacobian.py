@@ -10,13 +10,22 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from rtcore.absorption.coefficients import Frequencies
-from rtcore.arrays import Array, add_up, in_precision, product, sum_of_rows
+from rtcore.arrays import DOUBLE, Array, add_up, in_precision, product, sum_of_rows
 from rtcore.sky import brightness as of_sky
 from rtcore.sky.brightness import Brightness, Sky
 from rtcore.sky.fields import BeamFields
 from rtcore.sky.frequency_groups import FrequencyGroup, join_frequencies, split_frequencies
-from rtcore.transfer.emission import INWARD, OUTWARD, Optics, Slabs, branches_of, by_node, passage_through, weights_of
-from rtcore.transfer.sensitivity import WantedDerivatives, differentiate_upward_view, walk_branch
+from rtcore.transfer.emission import INWARD, OUTWARD, Optics, RayEnds, Slabs, branches_of, passage_through
+from rtcore.transfer.looped import looped_branches_of
+from rtcore.transfer.rays import Course
+from rtcore.transfer.sensitivity import (
+    Sensitivity,
+    WalkStart,
+    WantedDerivatives,
+    WeightSlopes,
+    differentiate_upward_view,
+    walk_branch,
+)
 from rtcore.zeeman.path import split_path_of
 from rtcore.zeeman.sensitivity import Sensitivities
 
@@ -32,6 +41,7 @@ class Variation(NamedTuple):
     x: Float[Array, " state"]
     changes_absorber: bool  # or its broadening
     changes_rays: bool  # or what they end on
+    moves_nodes: bool = True  # False promises that no altitude or refractivity changes
 
     def slopes(self, of_sky: Callable[[Sky], Any]) -> Any:
         """The derivatives of a function of the sky. The state is their first axis."""
@@ -50,6 +60,14 @@ class _Linear(NamedTuple):
     by_rays: list[_Rows]
 
 
+class _RayChanges(NamedTuple):
+    """Changes of the rays' course and of their ends."""
+
+    course: Course
+    ends_of_beams: list[Float[Array, "*change beam"]]
+    ends_of_frequencies: list[Float[Array, "*change frequency"]]
+
+
 def brightness_and_jacobian(
     sky: Sky,
     frequency_hz: Frequencies,
@@ -58,6 +76,7 @@ def brightness_and_jacobian(
     pencil_weight: Float[Array, "group pencil"],
     *,
     segment_count: Array | None = None,
+    uses_numba: bool = False,
 ) -> tuple[Brightness, list[_Rows]]:
     """Brightness, and the Jacobian [state, group, frequency] for each of `field_slopes`, then each of `variations`.
 
@@ -66,24 +85,30 @@ def brightness_and_jacobian(
     `field_slopes` gives, for each block of a state, ∂field/∂state, with the state last, for those of `fields_of`
     that it changes. Absorption is local, so one forward pass for each field gives every ∂α/∂field.
     In a path that is padded, only the first `segment_count` segments are walked.
+    With `uses_numba`, rays that may look down are walked by compiled loops. The result then has no derivatives, and
+    needs a CPU.
     """
     fields = of_sky.fields_of(sky)
     names = sorted({name for block in field_slopes for name in block})
     optics, slopes = _optics_and_slopes(sky, fields, frequency_hz, names)
     of_rays = [variation for variation in variations if variation.changes_rays]
     beams_are_alike = all(values.ndim == 1 for values in fields.values())
+    is_looped = uses_numba and sky.observer.may_look_down and sky.absorber.precision == DOUBLE
 
     def varied_optics(varied: Sky) -> Optics:
         return of_sky.optics_of(dataclasses.replace(varied, air=sky.air), fields, frequency_hz)
 
     def of_part(part: FrequencyGroup) -> list[Array]:
-        is_grouped_early = beams_are_alike and not part.is_polarised and pencil_weight.shape[1] <= _MOST_PENCILS
+        has_few_pencils = is_looped or pencil_weight.shape[1] <= _MOST_PENCILS
+        is_grouped_early = beams_are_alike and not part.is_polarised and has_few_pencils
         if part.is_polarised:
             linear = _linearise_polarised(sky, part.at_hz, part.of(optics), of_rays)
         else:
             early_weight = pencil_weight if is_grouped_early else jnp.ones((pencil_weight.size, 1))
-            wanted = WantedDerivatives(early_weight, by_source="temperature_k" in names, geometries=None)
-            linear = _linearise_scalar(sky, part.at_hz, part.of(optics), of_rays, wanted, count=segment_count)
+            wanted = WantedDerivatives(early_weight, by_source="temperature_k" in names, weight_slopes=None)
+            linear = _linearise_scalar(
+                sky, part.at_hz, part.of(optics), of_rays, wanted, count=segment_count, is_looped=is_looped
+            )
         to_fields = {name: linear.to_optics(part.of(slopes[name]), name == "temperature_k") for name in names}
         blocks = [
             add_up(_apply_chain_rule(slope, to_fields[name]) for name, slope in one.items()) for one in field_slopes
@@ -151,55 +176,79 @@ def _linearise_scalar(
     wanted: WantedDerivatives,
     *,
     count: Array | None,
+    is_looped: bool,
 ) -> _Linear:
-    rays, for_bulk = of_sky.rays_of(sky), functools.partial(in_precision, precision=sky.absorber.precision)
+    aimed, for_bulk = of_sky.aimed_rays_of(sky), functools.partial(in_precision, precision=sky.absorber.precision)
+    rays = aimed.along(aimed.course)
     branches, ends = (
         for_bulk(branches_of(rays, optics)),
         jax.tree.map(jnp.asarray, of_sky.scalar_ends(sky, at_hz, rays)),
     )
+    looped = looped_branches_of(rays, optics) if is_looped else {}
     looks_down = ends.surface is not None
     slabs = None if looks_down else Slabs.of(branches[OUTWARD])
     passages = {
-        half: slabs.passage() if slabs else passage_through(branch, looks_down, count)
+        half: slabs.passage() if slabs else looped[half].passage() if looped else passage_through(branch, True, count)
         for half, branch in branches.items()
     }
     brightness, pull_back = jax.vjp(functools.partial(of_sky.scalar_k, sky, at_hz), passages, ends)
     gains, by_ends = pull_back(jnp.ones_like(brightness))
 
-    def weights_and_ends(varied: Sky) -> tuple:
-        varied_rays = of_sky.rays_of(varied)
-        return weights_of(varied_rays), of_sky.scalar_ends(varied, at_hz, varied_rays)
-
-    changes = [variation.slopes(weights_and_ends) for variation in of_rays]
-    geometries, end_changes = jax.tree.map(
-        lambda *rows: jnp.concatenate(rows), *changes or [(dict.fromkeys(branches), None)]
-    )
+    weight_slopes = WeightSlopes.of(aimed, by_nodes=any(one.moves_nodes for one in of_rays)) if of_rays else {}
     sensitivities = {}
     for half, branch in branches.items():
-        of_branch = for_bulk(jax.tree.map(lambda values: values.swapaxes(0, 1), geometries[half]))
-        walk = functools.partial(
-            walk_branch, up=half == OUTWARD, down=half == INWARD or len(branches) == 1, count=count
-        )
-        arguments = passages[half], gains[half], wanted._replace(geometries=of_branch)
-        sensitivities[half] = (
-            differentiate_upward_view(branch, slabs, *arguments) if slabs else walk(branch, *arguments)
-        )
+        of_branch = wanted._replace(weight_slopes=for_bulk(weight_slopes.get(half)))
+        if slabs:
+            sensitivities[half] = differentiate_upward_view(branch, slabs, passages[half], gains[half], of_branch)
+            continue
+        down = half == INWARD or len(branches) == 1
+        start = WalkStart.of(passages[half], gains[half], up=half == OUTWARD, down=down)
+        walk = looped[half].walk if looped else functools.partial(walk_branch, branch, count=count)
+        sensitivities[half] = walk(start, of_branch, down=down)
 
     def to_optics(slopes: Optics, emits: bool) -> _ByNode:
         by_half = {}
         for half, found in sensitivities.items():
-            by_half[half] = by_node(found.by_absorption) * for_bulk(slopes.absorption_per_m[:, half])
+            by_half[half] = found.by_absorption * for_bulk(slopes.absorption_per_m[:, half])
             if emits:
-                by_half[half] += by_node(cast(Array, found.by_source)) * for_bulk(slopes.source_k[:, half])
+                by_half[half] += cast(Array, found.by_source) * for_bulk(slopes.source_k[:, half])
         return by_half
 
     if not of_rays:
         return _Linear(brightness, to_optics, [])
-    at_ends = add_up(jax.tree.leaves(jax.tree.map(jnp.multiply, by_ends, end_changes)))
-    rows = for_bulk(sum_pencils(at_ends, wanted.pencil_weight))
-    rows += add_up(cast(Array, found.by_geometry) for found in sensitivities.values())
-    sizes = [len(variation.x) for variation in of_rays]
-    return _Linear(brightness, to_optics, list(jax.lax.split(rows, sizes)))
+
+    def course_and_ends(varied: Sky) -> _RayChanges:
+        of_beams, of_frequencies = _by_axis(of_sky.scalar_ends(varied, at_hz, rays))
+        return _RayChanges(
+            of_sky.aimed_rays_of(varied).course, [one[:, 0] for one in of_beams], [one[0] for one in of_frequencies]
+        )
+
+    changes = jax.tree.map(lambda *rows: jnp.concatenate(rows), *(one.slopes(course_and_ends) for one in of_rays))
+    total = jax.tree.map(lambda *halves: add_up(halves), *sensitivities.values())
+    rows = _effect_of_rays(for_bulk(changes), total, for_bulk(by_ends), for_bulk(jnp.asarray(wanted.pencil_weight)))
+    return _Linear(brightness, to_optics, list(jax.lax.split(rows, [len(one.x) for one in of_rays])))
+
+
+def _by_axis(ends: RayEnds) -> tuple[list[Array], list[Array]]:
+    """The ends that differ from beam to beam, and those that differ from frequency to frequency."""
+    emissivity, surface_k = ends.surface or (None, None)
+    return jax.tree.leaves([emissivity, ends.gain]), jax.tree.leaves([ends.space_k, surface_k])
+
+
+def _effect_of_rays(
+    changes: _RayChanges, found: Sensitivity, by_ends: RayEnds, pencil_weight: Float[Array, "group pencil"]
+) -> _Rows:
+    course, ends_of_beams, ends_of_frequencies = changes
+    (groups, pencils), (by_beam, by_frequency) = pencil_weight.shape, _by_axis(by_ends)
+    moves = [move.reshape(-1, groups, pencils) * pencil_weight for move in (*course.of_beams, *ends_of_beams)]
+    effects = [effect.reshape(groups, pencils, -1) for effect in (*cast(Array, found.by_beam_term), *by_beam)]
+    rows = product(jnp.concatenate(moves, axis=2).swapaxes(0, 1), jnp.concatenate(effects, axis=1)).swapaxes(0, 1)
+    for move, effect in zip(ends_of_frequencies, by_frequency):
+        rows += move[:, None] * sum_pencils(effect, pencil_weight)
+    if found.by_node_term is None:
+        return rows
+    of_nodes = jnp.concatenate(course.of_nodes, axis=1)
+    return rows + product(of_nodes, found.by_node_term.reshape(of_nodes.shape[1], -1)).reshape(rows.shape)
 
 
 def _linearise_polarised(sky: Sky, at_hz: Array, optics: Optics, of_rays: Sequence[Variation]) -> _Linear:

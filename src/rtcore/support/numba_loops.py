@@ -2,10 +2,11 @@
 
 import contextlib
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import jax
 import numba
 import numpy as np
 from numba.extending import register_jitable
@@ -17,6 +18,7 @@ from rtcore.support.seals import is_intact, seal
 _ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 _PARTS_FOR_EACH_CORE = 4  # rows differ in their cost
 _ONE_COMPILATION_AT_A_TIME = threading.Lock()
+_KNOWN_TO_XLA: list[Any] = []  # it holds only their addresses
 
 
 def compile_loop(function: Callable[..., Any]) -> Any:
@@ -33,8 +35,9 @@ def compile_loop(function: Callable[..., Any]) -> Any:
 loop_part = register_jitable(**_ARITHMETIC)  # for a function that only compiled loops call
 
 
-def _compile(loop: Any, arguments: tuple[Any, ...]) -> None:
-    """Compile a loop, or load it. Numba checks nothing in its cache, so only files that are intact may stay there."""
+@contextlib.contextmanager
+def _with_intact_cache(loop: Any) -> Iterator[None]:
+    """For a block that compiles or loads a loop. Numba checks nothing in its cache, so only intact files may stay."""
 
     def doubtful_files() -> list[Path]:
         folder = loop.stats.cache_path
@@ -45,10 +48,23 @@ def _compile(loop: Any, arguments: tuple[Any, ...]) -> None:
     with contextlib.suppress(OSError):  # another process may be doing the same
         for file in doubtful_files():
             file.unlink()
-    loop(0, 0, *arguments)
+    yield
     with contextlib.suppress(OSError):
         for file in doubtful_files():
             seal(file)
+
+
+def register_with_xla(name: str, function: Callable[[int], int]) -> bool:
+    """Compile or load a function that reads a call as `xla_calls.py` does. Tell whether XLA has accepted it."""
+    loop = compile_loop(function)
+    with _ONE_COMPILATION_AT_A_TIME, _with_intact_cache(loop):
+        compiled = numba.cfunc("intp(intp)", cache=bool(loop.stats.cache_path), **_ARITHMETIC)(function)
+    _KNOWN_TO_XLA.append(compiled)
+    try:
+        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(compiled.ctypes), platform="cpu")
+    except jax.errors.JaxRuntimeError:  # it no longer serves our version of its interface
+        return False
+    return True
 
 
 def run_over_rows(loop: Any, count: int, *arguments: Any) -> None:
@@ -58,6 +74,7 @@ def run_over_rows(loop: Any, count: int, *arguments: Any) -> None:
     """
     with _ONE_COMPILATION_AT_A_TIME:
         if not loop.signatures:
-            _compile(loop, arguments)
+            with _with_intact_cache(loop):
+                loop(0, 0, *arguments)
     edges = np.linspace(0, count, _PARTS_FOR_EACH_CORE * usable_cores() + 1).astype(int).tolist()
     map_on_cores(lambda first, stop: loop(first, stop, *arguments), edges, edges[1:])

@@ -5,7 +5,7 @@ source are parabolas in μ = n·r. With a = μ sin θ the ray's invariant and u 
 ds = du · dr/dμ, which has no singularity at the tangent point, with or without refraction.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Real
@@ -100,10 +100,59 @@ def segment_nodes(values: Float[Array, " node *rest"]) -> tuple[Float[Array, " s
     return values[:-1:2], values[1::2], values[2::2]
 
 
+class Course(NamedTuple):
+    """The few numbers that decide the weights of the rays. A segment's weights need only its own three nodes."""
+
+    of_nodes: tuple[Real[Array, "*change node"], ...]  # the altitudes, and the heights if the rays bend
+    of_beams: tuple[Float[Array, "*change beam"], ...]  # the invariant, and u at the lowest point and any inward end
+
+
+class _Sensor(NamedTuple):
+    """One point of each ray. Differences from it keep the digits that the invariant alone would lose."""
+
+    height_m: Scalar
+    u_m: Float[Array, " beam"]
+    invariant_m: Float[Array, " beam"]
+
+    def u_at(self, level_m: Array | float, invariant_m: Array) -> Array:
+        xp = namespace(self, level_m, invariant_m)
+        square = self.u_m**2 + (self.invariant_m - invariant_m) * (self.invariant_m + invariant_m)
+        square = square + (level_m - self.height_m) * (level_m + self.height_m + 2 * EARTH_RADIUS_M)
+        return xp.where(square > 0, xp.sqrt(xp.where(square > 0, square, 1.0)), 0.0)
+
+
+class AimedRays(NamedTuple):
+    """Rays whose weights are still to be computed."""
+
+    course: Course
+    sensor: _Sensor
+    grounded: Bool[Array, " beam"]
+
+    def along(self, course: Course) -> Rays:
+        """The rays along their own course, or along one that is changed for a derivative."""
+        xp, altitude_m, height_m = namespace(self, course), course.of_nodes[0], course.of_nodes[-1]
+        invariant_m, lowest_u, *inward_stop_u = course.of_beams
+        upper_u = _ease_edges(self.sensor.u_at(height_m[2::2, None], invariant_m))
+        edge_u = xp.maximum(xp.concatenate([xp.zeros_like(upper_u[:1]), upper_u]), lowest_u)
+        inward = [_branch(xp.minimum(edge_u, stop_u), invariant_m, height_m, altitude_m) for stop_u in inward_stop_u]
+        lowest_m = xp.minimum(xp.sqrt(lowest_u**2 + invariant_m**2) - EARTH_RADIUS_M, height_m[-1])
+        return Rays(
+            outward=_branch(edge_u, invariant_m, height_m, altitude_m),
+            inward=inward[0] if inward else None,
+            grounded=self.grounded,
+            lowest_altitude_m=_between_nodes(lowest_m, height_m, altitude_m),
+        )
+
+
 def trace(
     observer: Observer, altitude_m: Real[Array, " node"], refractivity: Float[Array, " node"] | None = None
 ) -> Rays:
     """Follow each beam through nodes at `altitude_m`, where n − 1 is `refractivity` (None: straight rays)."""
+    aimed = aim(observer, altitude_m, refractivity)
+    return aimed.along(aimed.course)
+
+
+def aim(observer: Observer, altitude_m: Real[Array, " node"], refractivity: Float[Array, " node"] | None) -> AimedRays:
     xp = namespace(observer, altitude_m, refractivity)
     # Heights are μ − R, which keeps millimetres that μ itself would lose in differences.
     height_m = altitude_m if refractivity is None else altitude_m + refractivity * (EARTH_RADIUS_M + altitude_m)
@@ -113,34 +162,20 @@ def trace(
             return level_m
         return xp.where(level_m > altitude_m[-1], level_m, _between_nodes(level_m, altitude_m, height_m))
 
-    sensor_m = height_at(observer.altitude_m)
-    zenith = xp.radians(observer.zenith_deg)
-    sensor_u = (EARTH_RADIUS_M + sensor_m) * xp.cos(zenith)
-    invariant_m = (EARTH_RADIUS_M + sensor_m) * xp.sin(zenith)
-
-    def u_at(level_m: Array | float) -> Array:
-        square = sensor_u**2 + (level_m - sensor_m) * (level_m + sensor_m + 2 * EARTH_RADIUS_M)
-        return xp.where(square > 0, xp.sqrt(xp.where(square > 0, square, 1.0)), 0.0)
-
-    def branch(start_u: Array, stop_u: Array | float) -> RayBranch:
-        upper_u = _ease_edges(u_at(height_m[2::2, None]))
-        edge_u = xp.concatenate([xp.zeros_like(upper_u[:1]), upper_u])
-        return _branch(xp.minimum(xp.maximum(edge_u, start_u), stop_u), invariant_m, height_m, altitude_m)
-
-    ground_u = u_at(height_at(xp.maximum(observer.surface_altitude_m, altitude_m[0])))
+    sensor_m, zenith = height_at(observer.altitude_m), xp.radians(observer.zenith_deg)
+    radius_m = EARTH_RADIUS_M + sensor_m
+    sensor = _Sensor(sensor_m, u_m=radius_m * xp.cos(zenith), invariant_m=radius_m * xp.sin(zenith))
+    ground_u = sensor.u_at(height_at(xp.maximum(observer.surface_altitude_m, altitude_m[0])), sensor.invariant_m)
     ground_u = xp.where(ground_u > _GRAZING_U_M, ground_u, 0.0)
-    down = sensor_u < 0
-    lowest_u = xp.where(down, ground_u, sensor_u)
-    separate = observer.halves_differ or (observer.may_look_down and not observer.in_space)
-    inward = branch(lowest_u, xp.where(down, -sensor_u, lowest_u)) if separate else None
-    lowest_m = xp.minimum(xp.sqrt(lowest_u**2 + invariant_m**2) - EARTH_RADIUS_M, height_m[-1])
-    lowest_altitude_m = _between_nodes(lowest_m, height_m, altitude_m)
-    return Rays(
-        outward=branch(lowest_u, xp.inf),
-        inward=inward,
-        grounded=down & (ground_u > 0),
-        lowest_altitude_m=lowest_altitude_m,
+    down = sensor.u_m < 0
+    lowest_u = xp.where(down, ground_u, sensor.u_m)
+    has_inward_branch = observer.halves_differ or (observer.may_look_down and not observer.in_space)
+    inward_stop_u = [xp.where(down, -sensor.u_m, lowest_u)] if has_inward_branch else []
+    course = Course(
+        of_nodes=(altitude_m,) if refractivity is None else (altitude_m, height_m),
+        of_beams=(sensor.invariant_m, lowest_u, *inward_stop_u),
     )
+    return AimedRays(course, sensor, grounded=down & (ground_u > 0))
 
 
 def horizontal_direction(
