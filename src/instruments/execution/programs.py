@@ -63,7 +63,7 @@ def run_compiled(
         if (program := _PROGRAMS.get(key)) is None:
             program = _PROGRAMS[key] = _new_program(function, model, inputs, devices, count)
     results = {name: np.asarray(values) for name, values in program(*flat.leaves, *leaves).items()}
-    if sum(values.nbytes for values in results.values()) > _LARGE_RESULT_BYTES:
+    if _IS_USED_ONCE.get() and sum(values.nbytes for values in results.values()) > _LARGE_RESULT_BYTES:
         release_freed_memory()
     return results
 

@@ -16,7 +16,7 @@ from instruments.sensor.distortion import BandShape
 from instruments.sensor.receiver import Receiver
 from instruments.sensor.tiles import TiledMatrix
 from oem import Banded
-from oem.algebra import assign, map_factorisations, map_rows
+from oem.algebra import assign, invert_lower, map_factorisations, map_rows
 from oem.quadratic import Quadratic
 from rtcore.arrays import Array, namespace, record, static
 
@@ -24,6 +24,8 @@ Signal: TypeAlias = Float[Array, "view signal"]
 SignalJacobian: TypeAlias = Float[Array, "state view signal"]
 ChannelValues: TypeAlias = Float[Array, "view channel"]
 _TOP_SHARE, _TOP_REACH_HZ = 0.1, 20e6
+_BLOCK_ROWS = 32
+_VALUES_AT_ONCE = 100_000
 
 
 class Compared(NamedTuple):
@@ -67,7 +69,7 @@ class Weighted(NamedTuple):
 
     def compare(self, spectrometer: "Spectrometer", signal: Signal, jacobian: SignalJacobian) -> Compared:
         xp = namespace(self, signal, jacobian)
-        if xp is np and self.factor_bands is not None and len(signal) > 1:  # view by view, which needs little memory
+        if xp is np and len(signal) > 1 and jacobian.size > _VALUES_AT_ONCE:  # view by view, which stays in the cache
             views = [slice(view, view + 1) for view in range(len(signal))]
             parts = [self._of_views(view).compare(spectrometer, signal[view], jacobian[:, view]) for view in views]
             return jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
@@ -92,7 +94,7 @@ class Weighted(NamedTuple):
         if self.factor_bands is None:
             return in_sigmas if self.decorrelation is None else self.decorrelation @ in_sigmas
         if isinstance(in_sigmas, np.ndarray):
-            return np.array(list(map(_solve_banded, self.factor_bands, in_sigmas)))
+            return map_rows(_solve_banded, self.factor_bands, in_sigmas)
         return np.array([_solve_banded(bands, np.eye(len(self.y_k))) for bands in self.factor_bands]) @ in_sigmas
 
 
@@ -104,7 +106,19 @@ def _factor_banded(noise: Banded) -> Float[np.ndarray, "band channel"]:
 def _solve_banded(
     upper: Float[np.ndarray, "band channel"], values: Float[np.ndarray, "channel column"]
 ) -> Float[np.ndarray, "channel column"]:
-    return scipy.linalg.lapack.dtbtrs(upper, values, trans="T")[0]
+    """Solve for the lower factor. LAPACK takes one column at a time, so many columns are quicker in dense blocks."""
+    reach, count = len(upper) - 1, upper.shape[1]
+    if values.shape[1] < _BLOCK_ROWS:
+        return scipy.linalg.lapack.dtbtrs(upper, values, trans="T")[0]
+    row = np.arange(count)
+    strips = np.zeros((count, reach + _BLOCK_ROWS))  # the factor's rows, from `reach` columns before their block
+    strips[row, row % _BLOCK_ROWS + np.arange(reach + 1)[:, None]] = upper
+    solved = np.zeros((reach + count, values.shape[1]))
+    for start in range(0, count, _BLOCK_ROWS):
+        strip, given = strips[start : start + _BLOCK_ROWS], values[start : start + _BLOCK_ROWS]
+        rest = given - strip[:, :reach] @ solved[start : start + reach]
+        solved[reach + start :][: len(strip)] = invert_lower(strip[:, reach : reach + len(strip)]) @ rest
+    return solved[reach:]
 
 
 Comparison: TypeAlias = NormalEquations | Weighted
