@@ -16,6 +16,7 @@ from rtcore.models.terms import (
     pressures_hpa,
     rounded_width_ghz2,
     sum_of_fractions,
+    sum_over_lines,
 )
 from rtcore.support.built_in_data import coefficient_table
 
@@ -58,18 +59,21 @@ def water_vapour(coefficients: Coefficients, air: Atmosphere, frequency_hz: Felt
 
 def oxygen(coefficients: Coefficients, air: Atmosphere, frequency_hz: FeltFrequencies) -> Absorption:
     xp = namespace(coefficients, air, frequency_hz)
-    line = per_line(coefficients)
-    ghz, centre, offset = Spectral.of(line, frequency_hz)
     theta = 300 / air.temperature_k
     dry, vapour = pressures_hpa(air)
     log_theta = xp.log(theta)
-    width = 1e-3 * line["w"] * (xp.exp(line["width_exponent"] * log_theta) * dry + 1.1 * theta * vapour)
-    mixing = 1e-5 * air.pressure_pa * theta**0.8 * (line["y"] + line["v"] * (theta - 1))
-    below, above = offset, ghz + centre
-    plain = (1 - line["replaced"]) * width
-    square = rounded_width_ghz2(line, centre, width)
-    shape = sum_of_fractions((plain + below * mixing, below**2 + square), (plain - above * mixing, above**2 + square))
-    lines = sum_of_rows(line["s"] / centre**2 * xp.exp(line["b"] * (1 - theta)) * shape)
+
+    def of_lines(line: Coefficients) -> Array:
+        ghz, centre, below = Spectral.of(line, frequency_hz)
+        width = 1e-3 * line["w"] * (xp.exp(line["width_exponent"] * log_theta) * dry + 1.1 * theta * vapour)
+        mixing = 1e-5 * air.pressure_pa * theta**0.8 * (line["y"] + line["v"] * (theta - 1))
+        above, plain = ghz + centre, (1 - line["replaced"]) * width
+        square = rounded_width_ghz2(line, centre, width)
+        resonant, mirrored = (plain + below * mixing, below**2 + square), (plain - above * mixing, above**2 + square)
+        return line["s"] / centre**2 * xp.exp(line["b"] * (1 - theta)) * sum_of_fractions(resonant, mirrored)
+
+    lines = sum_over_lines(of_lines, coefficients, air, frequency_hz)
+    ghz = (frequency_hz / 1e9).astype(lines.dtype)
     relaxation = coefficients["continuum_width"] * 1e-3 * (theta**0.8 * dry + 1.1 * theta * vapour)
     continuum = coefficients["continuum"] * theta**2 * relaxation / (ghz**2 + relaxation**2)
     resonant = coefficients["lines"] * 2.414322e7 / math.pi * theta**3 * lines

@@ -19,6 +19,8 @@ from rtcore.models.terms import (
     per_line,
     pressures_hpa,
     rounded_width_ghz2,
+    sum_of_fractions,
+    sum_over_lines,
 )
 from rtcore.support.built_in_data import coefficient_table
 
@@ -107,27 +109,30 @@ def _speed_dependence(offset_ghz: Array, width_ghz: Array, by_speed_ghz: Array) 
 
 def oxygen(coefficients: Coefficients, air: Atmosphere, frequency_hz: FeltFrequencies) -> Absorption:
     xp = namespace(coefficients, air, frequency_hz)
-    line = per_line(coefficients)
-    ghz, centre, offset = Spectral.of(line, frequency_hz)
     theta = 300 / air.temperature_k
     dry, vapour = pressures_hpa(air)
     collisions = 1e-3 * (dry * theta ** coefficients["width_exponent"] + 1.2 * vapour * theta)
-    width = line["w"] * collisions
-    mixing = collisions * (line["y0"] + line["y1"] * (theta - 1))
-    gain = 1 + collisions**2 * (line["g0"] + line["g1"] * (theta - 1))
-    shift = collisions**2 * (line["dnu0"] + line["dnu1"] * (theta - 1))
-    strength = line["s"] / centre**2 * xp.exp(line["b"] * (1 - theta))
-    below, above = offset - shift, ghz + centre + shift
-    square = rounded_width_ghz2(line, centre, width)
-    resonant = (width * gain + below * mixing) / (below**2 + square)
-    mirrored = (width * gain - above * mixing) / (above**2 + square)
-    relaxation = coefficients["continuum_width"] * collisions
-    continuum = coefficients["continuum"] * lorentz_term(ghz, relaxation) / theta
-    whole = continuum + coefficients["lines"] * sum_of_rows(strength * (resonant + mirrored))
-    plain = width / (offset**2 + square) + width / ((ghz + centre) ** 2 + square)
-    replaced = coefficients["lines"] * sum_of_rows(line["replaced"] * strength * plain)
+
+    def whole_and_replaced(line: Coefficients) -> tuple[Array, Array]:
+        ghz, centre, offset = Spectral.of(line, frequency_hz)
+        width = line["w"] * collisions
+        mixing = collisions * (line["y0"] + line["y1"] * (theta - 1))
+        gain = 1 + collisions**2 * (line["g0"] + line["g1"] * (theta - 1))
+        shift = collisions**2 * (line["dnu0"] + line["dnu1"] * (theta - 1))
+        strength = line["s"] / centre**2 * xp.exp(line["b"] * (1 - theta))
+        below, above = offset - shift, ghz + centre + shift
+        square = rounded_width_ghz2(line, centre, width)
+        resonant = width * gain + below * mixing, below**2 + square
+        mirrored = width * gain - above * mixing, above**2 + square
+        plain = sum_of_fractions((width, offset**2 + square), (width, (ghz + centre) ** 2 + square))
+        return strength * sum_of_fractions(resonant, mirrored), line["replaced"] * strength * plain
+
+    lines, replaced = sum_over_lines(whole_and_replaced, coefficients, air, frequency_hz)
+    ghz = (frequency_hz / 1e9).astype(lines.dtype)
+    continuum = coefficients["continuum"] * lorentz_term(ghz, coefficients["continuum_width"] * collisions) / theta
+    left = xp.maximum(continuum + coefficients["lines"] * lines, 0.0) - coefficients["lines"] * replaced
     oxygen_hpa = air.vmr["O2"] * dry / _OXYGEN_SHARE
-    return 1e-3 * 1.004 * 1.6097e11 * oxygen_hpa * theta**3 * ghz**2 * (xp.maximum(whole, 0.0) - replaced)
+    return 1e-3 * 1.004 * 1.6097e11 * oxygen_hpa * theta**3 * ghz**2 * left
 
 
 def nitrogen(coefficients: Coefficients, air: Atmosphere, frequency_hz: FeltFrequencies) -> Absorption:

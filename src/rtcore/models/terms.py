@@ -4,12 +4,15 @@ A model with lines has the coefficient `replaced`. It is 1 for each line that a 
 then leaves out that line's plain Van Vleck-Weisskopf shape. It keeps the line's mixing with others, and its cut-off.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from rtcore.arrays import Array, namespace
+from rtcore.arrays import Array, T, namespace, scan_out_of_place, select_rows, sum_of_rows
 from rtcore.atmosphere import Atmosphere
 
 Coefficients: TypeAlias = dict[str, Array]  # each one number, or one for each of the model's lines
@@ -17,6 +20,7 @@ FeltFrequencies: TypeAlias = Float[Array, " frequency #point"]  # in Hz; a wind 
 Absorption: TypeAlias = Float[Array, "frequency point"]  # in 1/m
 
 _CUTOFF_GHZ = 750.0
+_LEAST_FOR_A_LOOP = 8000  # values for each line
 _DOPPLER_SHARE = 1e-6  # of an oxygen line's frequency
 
 
@@ -28,6 +32,27 @@ def pressures_hpa(air: Atmosphere) -> tuple[Float[Array, " point"], Float[Array,
 
 def per_line(coefficients: Coefficients) -> dict[str, Float[Array, "line 1 1"]]:
     return {name: values[:, None, None] for name, values in coefficients.items() if np.ndim(values)}
+
+
+def sum_over_lines(
+    term: Callable[[Coefficients], T], coefficients: Coefficients, air: Atmosphere, frequency_hz: FeltFrequencies
+) -> T:
+    """Sum arrays [line, frequency, point] that are computed from the coefficients of the lines.
+
+    If they are large, JAX takes one line at a time, so that its arrays stay in the processor's cache.
+    """
+    lines = per_line(coefficients)
+    is_small = len(frequency_hz) * len(air.pressure_pa) < _LEAST_FOR_A_LOOP
+    if is_small or namespace(coefficients, air, frequency_hz) is np:
+        return jax.tree.map(sum_of_rows, term(lines))
+
+    def of_one(line: Coefficients) -> T:
+        return jax.tree.map(lambda values: values[0], term({name: values[None] for name, values in line.items()}))
+
+    shapes = jax.eval_shape(of_one, select_rows(lines, 0))
+    zeros = jax.tree.map(lambda one: jnp.zeros(one.shape, one.dtype), shapes)
+    add_line = jax.checkpoint(lambda total, line: (jax.tree.map(jnp.add, total, of_one(line)), None))
+    return scan_out_of_place(add_line, zeros, lines)[0]
 
 
 class Spectral(NamedTuple):

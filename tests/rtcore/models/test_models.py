@@ -107,3 +107,17 @@ def test_the_slope_by_every_coefficient_and_by_the_air_equals_finite_differences
     expected = np.stack([per_m(ones + step) - per_m(ones - step) for step in 1e-6 * np.eye(len(ones))], -1) / 2e-6
     scale = per_m(ones)[..., None]
     np.testing.assert_allclose(jax.jit(jax.jacfwd(per_m))(ones) / scale, expected / scale, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["O2-PWR93", "O2-PWR2022"])
+def test_a_large_grid_is_summed_line_by_line_with_the_same_values_and_slopes(name):
+    absorber, frequency_hz = Absorber.of(models=[name]), np.linspace(50e9, 70e9, 4001)
+
+    def warmed(warming_k):
+        air = dataclasses.replace(AIR, temperature_k=AIR.temperature_k + warming_k)
+        return absorption_per_m(absorber, air, frequency_hz)
+
+    assert "scan" in str(jax.make_jaxpr(warmed)(0.0))
+    values, slopes = jax.jit(lambda: jax.jvp(warmed, (0.0,), (1.0,)))()
+    np.testing.assert_allclose(values, warmed(0.0), rtol=1e-11)
+    np.testing.assert_allclose(slopes, (warmed(0.01) - warmed(-0.01)) / 0.02, rtol=0, atol=1e-6 * abs(slopes).max())
