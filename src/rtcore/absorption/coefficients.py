@@ -202,6 +202,7 @@ class SpectralGrid:
     has_many_lines: bool = static(default=False)  # so many that NumPy's planning is worth a compiled loop
     split: SplitGrid | None = None  # if it was planned for the Zeeman effect
     table: LineTable | None = None  # of the lines that are in none of the groups
+    summed_gases: tuple[str, ...] | None = static(default=None)  # if given, the groups hold lines of no other gas
 
     @property
     def sums_lines(self) -> bool:
@@ -273,6 +274,9 @@ def absorption_per_m(
     self_vmr = self_broadening_vmr(absorber, air, broadening_vmr or {})
     is_large = xp is np and _is_large(absorber, air, frequency_hz)
 
+    gases = getattr(frequency_hz, "summed_gases", None) or absorber.species
+    place_of_gas = np.array([gases.index(name) if name in gases else -1 for name in absorber.species])
+
     def part(
         at_hz: Array, *, chosen: Array | slice, models: Sequence[str], shape: LineShape, wings_only: bool = False
     ) -> Array:
@@ -280,18 +284,19 @@ def absorption_per_m(
         total = xp.zeros((air.pressure_pa.shape[0], at_hz.shape[0]))
         felt_hz = frequencies_in_air_hz(air, at_hz)
         if absorber.species and (isinstance(chosen, slice) or len(chosen)):
+            lines = {name: xp.asarray(values)[chosen] for name, values in absorber.lines.items()}
             sections_m2 = cross_sections_m2(
-                lines={name: xp.asarray(values)[chosen] for name, values in absorber.lines.items()},
+                lines=lines | {"species": xp.asarray(place_of_gas)[lines["species"]]},
                 shape=shape,
                 air=air,
-                self_vmr=xp.stack(self_vmr),
+                self_vmr=xp.stack([self_vmr[absorber.species.index(name)] for name in gases]),
                 frequency_hz=felt_hz,
                 wings_only=wings_only,
                 is_large=is_large,
                 precision=absorber.precision,
             )
             density_per_m3 = air.pressure_pa / (BOLTZMANN_J_K * air.temperature_k)
-            for index, name in enumerate(absorber.species):
+            for index, name in enumerate(gases):
                 total = total + (density_per_m3 * air.vmr[name])[:, None] * sections_m2[index]
         for name in models:
             coefficients = absorber.models[name]

@@ -61,7 +61,8 @@ def with_table(plan: SkyPlan, sky: Sky, is_varied: Bool[np.ndarray, " line"], to
     if not by_gas:
         return plan
     table = LineTable(np.stack(list(by_gas.values())), coldest_k=coldest_k, warmest_k=warmest_k, gases=tuple(by_gas))
-    grid = dataclasses.replace(grid.with_lines(~is_tabulated), table=table)
+    summed_gases = tuple(absorber.species[index] for index in np.unique(absorber.lines["species"][~is_tabulated]))
+    grid = dataclasses.replace(grid.with_lines(~is_tabulated), table=table, summed_gases=summed_gases)
     if grid.split is None:  # else its pairs of lines and frequencies count the coarse ones
         coarse_hz, coarse_to_fine = coarse_frequencies(
             absorber,
