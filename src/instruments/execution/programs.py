@@ -46,7 +46,7 @@ _ON_DEVICES: "weakref.WeakKeyDictionary[ForwardModel, dict[Devices, _Flat]]" = w
 _LOCK = threading.Lock()
 _IS_USED_ONCE = contextvars.ContextVar("is_used_once", default=False)
 _LARGE_RESULT_BYTES = 10e6  # freed arrays of this size pile up from step to step
-_SMALL_MODEL_BYTES = 200e6  # without optimisation, a larger one loses more in its run than it gains
+_SMALL_MODEL_BYTES = 200e6
 
 
 def run_compiled(
@@ -70,7 +70,7 @@ def run_compiled(
 
 @contextlib.contextmanager
 def compile_quickly() -> Iterator[None]:
-    """Compile small programs in half the time, although they then run slower.
+    """Compile programs in half the time, although they then run slower.
 
     This suits a command with one spectrum.
     """
@@ -151,9 +151,8 @@ def _new_program(
             program = jax.jit(jax.export.deserialize(bytearray(stored)).call)
         lowered = program.lower(*arguments)
     is_large = working_bytes(model) >= _SMALL_MODEL_BYTES
-    quickly = _IS_USED_ONCE.get() and not is_large
     compilation = functools.partial(
-        compile_program, lowered, quickly=quickly, sums_lines=model.plan.grid.sums_lines, is_large=is_large
+        compile_program, lowered, quickly=_IS_USED_ONCE.get(), sums_lines=model.plan.grid.sums_lines, is_large=is_large
     )
     if is_large:
         gc.collect()
