@@ -13,7 +13,7 @@ from jaxtyping import Int
 from instruments.files.output.atomic import replace_atomically
 from rtcore.arrays import select_rows
 from rtcore.errors import InputError
-from rtcore.support.seals import SEAL_BYTES, seal
+from rtcore.support.seals import SEAL_BYTES
 
 Table = dict[str, np.ndarray]  # each with the same number of rows
 T = TypeVar("T")
@@ -44,10 +44,8 @@ class Store:
     @contextlib.contextmanager
     def _writing(self, name: str) -> Iterator[BinaryIO]:
         """Every file is sealed, so that a run which resumes can tell whether it is intact."""
-        with replace_atomically(self._path(name)) as scratch:
-            with scratch.open("wb") as file:
-                yield file
-            seal(scratch)
+        with replace_atomically(self._path(name), is_working_file=True) as scratch, scratch.open("wb") as file:
+            yield file
 
     @contextlib.contextmanager
     def _reading(self, name: str) -> Iterator[Path]:

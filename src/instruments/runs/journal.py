@@ -22,7 +22,7 @@ from instruments.files.output.atomic import remove_scratch, replace_atomically, 
 from instruments.files.output.writer import save_in_pieces, write_netcdf
 from rtcore.errors import InputError, InputWarning
 from rtcore.support.cache import digest
-from rtcore.support.seals import is_intact, seal
+from rtcore.support.seals import is_intact
 
 _PIECES = "run_pieces"
 _OURS = re.compile(r"\..*|part-[0-9a-f-]+\.(nc|json)")
@@ -41,9 +41,8 @@ def save_part(level2: Product, counts: dict[str, int], stem: Path) -> Path:
     `counts` gives the number of rows from each piece, in order, and `stem` comes from the journal.
     """
     path = stem.with_name(f"{stem.name}-{digest(list(counts))[:20]}.nc")
-    with replace_atomically(path) as scratch:
+    with replace_atomically(path, is_working_file=True) as scratch:
         write_netcdf(Product(level2.variables, level2.attrs | {_PIECES: json.dumps(counts)}), scratch)
-        seal(scratch)
     return path
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from instruments.files.inputs import DATA_SUFFIXES, kind_of
 from rtcore.errors import InputError
+from rtcore.support.seals import seal
 from rtcore.text.decode import PathLike
 
 
@@ -51,14 +52,20 @@ def _protect_inputs(target: Path, inputs: list[Path], kinds: Collection[str]) ->
 
 
 @contextlib.contextmanager
-def replace_atomically(path: PathLike) -> Iterator[Path]:
-    """Give a scratch file, which replaces `path` when the block ends without an error."""
+def replace_atomically(path: PathLike, *, is_working_file: bool = False) -> Iterator[Path]:
+    """Give a scratch file, which replaces `path` when the block ends without an error.
+
+    A working file is sealed, and nothing waits for the disk. If a power cut damages it, its work is done again.
+    """
     target = check_output(path).resolve()
     scratch = target.with_name(f".{target.stem[:100]}.{secrets.token_hex(4)}.partial")
     try:
         yield scratch
-        with scratch.open("rb+") as file:
-            os.fsync(file.fileno())
+        if is_working_file:
+            seal(scratch)
+        else:
+            with scratch.open("rb+") as file:
+                os.fsync(file.fileno())
         scratch.replace(target)
     except (OSError, RuntimeError) as error:  # netCDF reports a full disk as a RuntimeError
         free_mb = shutil.disk_usage(target.parent).free / 1e6
