@@ -174,9 +174,11 @@ def _first_carry(step: Callable[[T], T], state: T) -> T:
 
 def map_rows(function: Callable[..., T], *arrays: Array) -> T:
     """Apply `function` to each row of the arrays, and stack the results."""
+    if len(arrays[0]) == 1:  # without `jax.vmap`, which would compute both sides of each branch
+        return jax.tree.map(lambda row: row[None], function(*(values[0] for values in arrays)))
     if namespace(arrays) is not np:
         return jax.vmap(function)(*arrays)
-    return jax.tree.map(lambda *rows: np.stack(rows) if rows[1:] else rows[0][None], *map(function, *arrays))
+    return jax.tree.map(lambda *rows: np.stack(rows), *map(function, *arrays))
 
 
 def map_factorisations(function: Callable[..., T], *arrays: Array) -> T:

@@ -266,8 +266,7 @@ class Spectrometer:
     def normal_equations(
         self, y_k: ChannelValues, sigma_k: ChannelValues, weights: ChannelValues | None = None
     ) -> NormalEquations:
-        for_each_view = map_rows if self.correlation is None else map_factorisations
-        return for_each_view(self._of_view, y_k, sigma_k, *(() if weights is None else (weights,)))
+        return map_factorisations(self._of_view, y_k, sigma_k, *(() if weights is None else (weights,)))
 
     def _of_view(
         self,

@@ -4,18 +4,22 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Bool, Float, Int, Integer
 
+from oem.algebra import branch
 from rtcore.arrays import Array, namespace, record, static
 
 _POLYNOMIALS = 10
 _EXACT = 1e-11  # as a share of the tile's largest value
 _LEAST_SMOOTH_TILES = 32  # fewer do not repay the compilation
 _MOST_DIFFERING_SHARE = 0.7  # of the tiles. With more, correcting the unweighted Gram matrix saves nothing.
+_MOST_LOOPED_SHARE = 0.3  # the same in JAX, which takes them one by one
 
 
 @record
@@ -54,9 +58,23 @@ class TileGroup:
     def gram(self, weight: Float[Array, "tile row"]) -> Float[Array, "tile width width"]:
         return (self.by_column * weight[:, None]) @ self.values
 
-    def only(self, is_kept: Bool[np.ndarray, " tile"]) -> "TileGroup":
-        kept = {field.name: getattr(self, field.name)[is_kept] for field in dataclasses.fields(TileGroup)}
+    def only(self, tiles: Array) -> "TileGroup":
+        xp = namespace(tiles)
+        kept = {field.name: xp.asarray(getattr(self, field.name))[tiles] for field in dataclasses.fields(TileGroup)}
         return dataclasses.replace(self, **kept)
+
+    def add_grams(
+        self, flat_gram: Float[Array, " place"], weight: Float[Array, "tile height"], is_used: Bool[Array, " tile"]
+    ) -> Float[Array, " place"]:
+        """Add the Gram matrices of some tiles, in a loop of JAX."""
+        (used,) = jnp.nonzero(is_used, size=len(is_used))
+
+        def add_one(number: Array, total: jax.Array) -> jax.Array:
+            tile = used[number][None]
+            one = self.only(tile)
+            return total.at[one.places.ravel()].add(one.gram(weight[tile]).ravel())
+
+        return jax.lax.fori_loop(0, is_used.sum(), add_one, flat_gram)
 
 
 @record
@@ -89,6 +107,7 @@ class TiledMatrix:
     groups: tuple[TileGroup, ...]
     shape: tuple[int, int] = static()
     height: int = static(default=1)
+    unweighted_gram: Float[Array, "column column"] | None = None  # DᵀD, for a tall matrix
 
     @classmethod
     def of(cls, matrix: Any, height: int) -> "TiledMatrix":
@@ -107,7 +126,10 @@ class TiledMatrix:
             whole = TileGroup.of(np.flatnonzero(is_smooth), blocks, size)
             coefficients = {"values": basis.T @ whole.values, "by_column": whole.by_column @ basis}
             groups.append(SmoothGroup(**vars(whole) | coefficients, basis=basis))
-        return cls(tuple(groups), (rows, size), height)
+        tiled = cls(tuple(groups), (rows, size), height)
+        if rows <= 2 * size:
+            return tiled
+        return dataclasses.replace(tiled, unweighted_gram=tiled.gram_of(groups, tiled._in_tiles(np.ones(rows))))
 
     def _in_tiles(self, values: Float[Array, " row"]) -> Float[Array, "tile height"]:
         missing = -self.shape[0] % self.height
@@ -136,25 +158,57 @@ class TiledMatrix:
         weights, vectors = self._in_tiles(weight), self._in_tiles(weight * vector)
         by_tile = [group.transposed_times(vectors[group.tile]) for group in self.groups]
         moment = _sums_by_place([group.columns for group in self.groups], by_tile, self.shape[1])
-        if isinstance(weights, np.ndarray):  # most spectra have one weight, but for a few bad channels
-            usual = weights.max()
-            differs = (weights != usual).any(axis=1)
-            if differs.mean() < _MOST_DIFFERING_SHARE:
-                differing = [group.only(differs[group.tile]) for group in self.groups]
-                return usual * self._unweighted_gram + self._gram(differing, weights - usual), moment
-        return self._gram(self.groups, weights), moment
+        if self.unweighted_gram is None:
+            return self.gram_of(self.groups, weights), moment
+        if isinstance(weights, np.ndarray):
+            return self.gram_by_corrections(weights), moment
+        return _traced_gram(self, weights), moment
 
-    @functools.cached_property
-    def _unweighted_gram(self) -> Float[Array, "column column"]:
-        return self._gram(self.groups, self._in_tiles(np.ones(self.shape[0])))
+    def gram_by_corrections(self, weights: Float[Array, "tile height"]) -> Float[Array, "column column"]:
+        """Most spectra have one weight, but for a few bad channels. So only the tiles with those are computed."""
+        usual, size = weights.max(), self.shape[1]
+        changes, unweighted = weights - usual, cast(Array, self.unweighted_gram)
+        differs = (changes != 0).any(axis=1)
 
-    def _gram(self, groups: Sequence[TileGroup], weights: Float[Array, "tile height"]) -> Float[Array, "column column"]:
+        def in_numpy() -> Array:
+            differing = [group.only(differs[group.tile]) for group in self.groups]
+            return usual * unweighted + self.gram_of(differing, changes)
+
+        def tile_by_tile() -> Array:
+            gram: Array = jnp.ravel(usual * unweighted)
+            for group in self.groups:
+                gram = group.add_grams(gram, changes[group.tile], differs[group.tile])
+            return gram.reshape(size, size)
+
+        is_numpy = isinstance(weights, np.ndarray)
+        are_few = differs.mean() < (_MOST_DIFFERING_SHARE if is_numpy else _MOST_LOOPED_SHARE)
+        return branch(are_few, in_numpy if is_numpy else tile_by_tile, lambda: self.gram_of(self.groups, weights))
+
+    def gram_of(
+        self, groups: Sequence[TileGroup], weights: Float[Array, "tile height"]
+    ) -> Float[Array, "column column"]:
         size, by_tile = self.shape[1], [group.gram(weights[group.tile]) for group in groups]
         return _sums_by_place([group.places for group in groups], by_tile, size * size).reshape(size, size)
 
     def dense(self) -> Float[Array, "row column"]:
         every = np.arange(self.shape[1])
         return self._in_rows([group.dense_values() @ (group.columns[..., None] == every) for group in self.groups])
+
+
+@jax.custom_jvp
+def _traced_gram(matrix: TiledMatrix, weights: Array) -> Array:
+    """An accelerator is quicker with all tiles at once."""
+    return jax.lax.platform_dependent(
+        weights, cpu=matrix.gram_by_corrections, default=functools.partial(matrix.gram_of, matrix.groups)
+    )
+
+
+@functools.partial(_traced_gram.defjvp, symbolic_zeros=True)
+def _traced_gram_jvp(primals: tuple[TiledMatrix, Array], tangents: tuple[TiledMatrix, Array]) -> tuple[Array, Array]:
+    """A weight that equals the others may still change by itself. The matrix is a constant."""
+    matrix, (of_matrix, of_weights) = primals[0], tangents
+    assert all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(of_matrix))
+    return _traced_gram(*primals), matrix.gram_of(matrix.groups, of_weights)
 
 
 def _sums_by_place(places: Sequence[Array], values: Sequence[Array], size: int) -> Float[Array, " size"]:

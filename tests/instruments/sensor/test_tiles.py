@@ -28,6 +28,14 @@ def test_smooth_and_rough_tiles_give_the_products_of_the_whole_matrix(route, noi
         np.testing.assert_allclose(ours, exact, atol=1e-9)
 
 
+def test_the_gram_matrix_follows_each_weight_even_where_all_are_equal():
+    generator = np.random.default_rng(0)
+    dense, along = generator.random((200, 4)), generator.random((4, 4))
+    tiled = TiledMatrix.of(sparse.csr_array(dense), height=16)
+    slopes = jax.grad(lambda weight: (tiled.normal_products(weight, np.ones(200))[0] * along).sum())(np.ones(200))
+    np.testing.assert_allclose(slopes, ((dense @ along) * dense).sum(axis=1))
+
+
 @pytest.mark.parametrize("knots", [0, 6])
 @pytest.mark.parametrize("correlation", [None, 0.4 ** np.arange(3.0)[:, None] * np.ones(40)])
 def test_few_channels_are_compared_as_the_gram_matrix_would(route, correlation, knots):
