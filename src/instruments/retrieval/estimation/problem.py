@@ -21,7 +21,7 @@ from instruments.retrieval.ripple.folding import FoldedRipple, fold
 from instruments.sensor.ripple import Ripple, RippleCovariance
 from instruments.sensor.spectrometer import Compared, Comparison, NormalEquations, Signal, SignalJacobian
 from instruments.setups.schema import MAIN
-from oem.algebra import block_diagonal
+from oem.algebra import block_diagonal, branch
 from oem.diagnostics import Posterior, posterior
 from oem.iteration import Iteration, iterate
 from oem.prior import Prior as WhitenedPrior
@@ -30,6 +30,7 @@ from oem.roots import Spans, blocks_of, invert_root, is_unused
 from rtcore.arrays import Array, Scalar, add_up, namespace
 
 ReducedSpectra = dict[str, Comparison]  # by band: all that an iteration needs of the spectra
+_FIRST_SINES = 96  # of a ripple that is still to be searched for. At the start, shorter ones lie under the noise.
 
 
 class Prior(NamedTuple):
@@ -107,18 +108,16 @@ class Problem:
             ripple.band: self._comparisons[ripple.band].knot_information(self._bands[ripple.band].spectrometer)
             for ripple in ripples
         }
-        self.ripples = {ripple.band: self.fold(ripple, self._first_covariance(ripple)) for ripple in ripples}
+        self.ripples = {ripple.band: self._first_fold(ripple) for ripple in ripples}
 
-    def _first_covariance(self, ripple: Ripple) -> RippleCovariance:
-        """The ripple's covariance to start with.
-
-        As much ripple as noise keeps the first solution from fitting the ripple.
-        """
+    def _first_fold(self, ripple: Ripple) -> FoldedRipple:
+        """The ripple to start with. As much ripple as noise keeps the first solution from fitting the ripple."""
         if self.observation.ripples:
-            return self.observation.ripples[ripple.band]
+            return self.fold(ripple, self.observation.ripples[ripple.band])
         sigma_k, xp = self.observation.sigma_k[ripple.band], namespace(ripple)
         typical_k = xp.nansum(sigma_k) / xp.maximum(xp.isfinite(sigma_k).sum(), 1)
-        return ripple.plain_covariance(typical_k if ripple.amplitude_k is None else ripple.amplitude_k)
+        covariance = ripple.plain_covariance(typical_k if ripple.amplitude_k is None else ripple.amplitude_k)
+        return fold(ripple, self._knot_information[ripple.band], covariance, None if ripple.is_fixed else _FIRST_SINES)
 
     def fold(self, ripple: Ripple, covariance: RippleCovariance) -> FoldedRipple:
         return fold(ripple, self._knot_information[ripple.band], covariance)
@@ -138,7 +137,9 @@ class Problem:
             whole = spectrometer.normal_equations(*self.observation.measured(band))
         chi2, size = whole.chi2, spectrometer.signal_size
         of_signal = Compared(chi2.first(size), chi2.gradient[:, size:], chi2.information[:, size:, :size])
-        return NormalEquations(self.ripples[band].eliminate(of_signal).rest, whole.centre[:, :size])
+        ripple = self.ripples[band]
+        rest = branch(ripple.is_absent, lambda: of_signal.chi2, lambda: ripple.eliminate(of_signal).rest)
+        return NormalEquations(rest, whole.centre[:, :size])
 
     def span_of(self, element: Element) -> slice:
         return self.prior.spans[self.model.retrieved.index(element)]
@@ -194,16 +195,27 @@ class Problem:
 
     def ripple_knots_k(self, band: str, signal: Signal) -> Float[Array, "view knot"]:
         """The ripple that best explains the residual of a signal."""
-        shapes = self.eliminate_ripple(band, signal, np.zeros((0, *signal.shape))).best_at(np.zeros(0))
-        return shapes @ self.ripples[band].root.T
+        ripple = self.ripples[band]
+
+        def fitted() -> Array:
+            shapes = self.eliminate_ripple(band, signal, np.zeros((0, *signal.shape))).best_at(np.zeros(0))
+            return shapes @ ripple.root.T
+
+        return branch(ripple.is_absent, lambda: np.zeros((len(signal), len(ripple.root))), fitted)
 
     def compare_band(self, band: str, signal: Signal, jacobian: SignalJacobian) -> Quadratic:
         """The χ² of one band as a function of a step of the state, for the band's noise and ripple."""
-        if not self._given and band in self.ripples and not self.ripples[band].is_absent:
-            return self.eliminate_ripple(band, signal, jacobian).rest.total()
         spectrometer = self._bands[band].spectrometer
         comparison = (self._given or self._comparisons)[band].without_knots(spectrometer)
-        return comparison.compare(spectrometer, signal, jacobian).chi2.total()
+
+        def plain() -> Quadratic:
+            return comparison.compare(spectrometer, signal, jacobian).chi2.total()
+
+        if self._given or band not in self.ripples:
+            return plain()
+        return branch(
+            self.ripples[band].is_absent, plain, lambda: self.eliminate_ripple(band, signal, jacobian).rest.total()
+        )
 
     def compare_with_knots(self, band: str, signal: Signal, jacobian: SignalJacobian) -> Quadratic:
         """The χ² of each view for its noise alone.

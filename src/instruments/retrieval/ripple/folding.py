@@ -6,11 +6,11 @@ The iteration then runs as it does without ripple, and its kernels and errors in
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from instruments.sensor.ripple import Ripple, RippleCovariance
+from instruments.sensor.ripple import WAVE_SHAPES, Ripple, RippleCovariance
 from instruments.sensor.spectrometer import Compared
-from oem.algebra import cholesky, solve_lower
+from oem.algebra import branch, cholesky, solve_lower
 from oem.quadratic import Elimination
 from rtcore.arrays import Array, namespace
 
@@ -24,9 +24,9 @@ class FoldedRipple(NamedTuple):
     from_knots: Float[Array, "view shape knot"]  # L⁻¹Φᵀ, over the factor on the noise's variance
 
     @property
-    def is_absent(self) -> bool:
-        """Whether the ripple changes nothing. Only with NumPy arrays can that be known."""
-        return not self.root.size and bool(self.covariance.noise_factor == 1)
+    def is_absent(self) -> Bool[Array, ""]:
+        """Whether the ripple changes nothing."""
+        return _is_absent(self.covariance)
 
     def eliminate(self, compared: Compared) -> Elimination:
         """Integrate the ripple of each view out."""
@@ -38,13 +38,42 @@ class FoldedRipple(NamedTuple):
         )
 
 
+def _is_absent(covariance: RippleCovariance) -> Bool[Array, ""]:
+    xp = namespace(covariance)
+    return xp.equal(covariance.amplitude_k, 0) & ~covariance.wave_amplitude_k.any() & (covariance.noise_factor == 1)
+
+
 def fold(
-    ripple: Ripple, knot_information: Float[Array, "view knot knot"], covariance: RippleCovariance
+    ripple: Ripple,
+    knot_information: Float[Array, "view knot knot"],
+    covariance: RippleCovariance,
+    shape_count: int | None = None,
 ) -> FoldedRipple:
-    root = ripple.root(covariance)
-    if isinstance(root, np.ndarray):  # whose shape may follow the values
-        root = root[:, root.any(axis=0)]
-    weighted = root.T / covariance.noise_factor**2
-    factor = cholesky(weighted @ knot_information @ root + np.eye(len(weighted)))
-    in_each_view = namespace(weighted).broadcast_to(weighted, (len(factor), *weighted.shape))
-    return FoldedRipple(covariance, root, factor, from_knots=solve_lower(factor, in_each_view))
+    """With a `shape_count`, only so many of the longest sines are used."""
+    xp, views = namespace(knot_information, covariance), len(knot_information)
+
+    def of_root(root: Array) -> FoldedRipple:
+        weighted = root.T / covariance.noise_factor**2
+        factor = cholesky(weighted @ knot_information @ root + np.eye(len(weighted)))
+        from_knots = solve_lower(factor, xp.broadcast_to(weighted, (views, *weighted.shape)))
+        return FoldedRipple(covariance, root, factor, from_knots)
+
+    def filled_up(folded: FoldedRipple) -> FoldedRipple:
+        """In JAX, no shape may follow the values. So the unused shapes are there, and are zero."""
+        used = folded.root.shape[1]
+        none, more = (0, 0), (0, ripple.sine_count + WAVE_SHAPES * ripple.wave_count - used)
+        factor = xp.pad(folded.factor, (none, more, more)) + np.diag(np.pad(np.zeros(used), more, constant_values=1))
+        root, from_knots = xp.pad(folded.root, (none, more)), xp.pad(folded.from_knots, (none, more, none))
+        return FoldedRipple(covariance, root, factor, from_knots)
+
+    def root_of(count: int | None) -> Array:
+        return np.zeros((ripple.knot_count, 0)) if count == 0 else ripple.root(covariance)[:, :count]
+
+    if xp is np:
+        root = root_of(0 if _is_absent(covariance) else shape_count)
+        return of_root(root[:, root.any(axis=0)])
+    return branch(
+        xp.asarray(_is_absent(covariance)),
+        lambda: filled_up(of_root(root_of(0))),
+        lambda: filled_up(of_root(root_of(shape_count))),
+    )
