@@ -89,11 +89,13 @@ def iterate(
     options: Options,
     *,
     start_z: State | None = None,
+    leaves_last_step: Bool[Array, ""] | bool = False,
 ) -> Iteration:
     """Minimise the misfit and the prior's cost. Converged means that a Gauss-Newton step had d² under `threshold`.
 
-    That step is still taken. The result holds the cost and the linearisation of the state that it reports. The start
-    must be within any bounds. `linearise` gets x and z. With NumPy arrays, nothing is traced.
+    That step is still taken, unless the run `leaves_last_step` to its caller. The result holds the cost and the
+    linearisation of the state that it reports. The start must be within any bounds. `linearise` gets x and z. With
+    NumPy arrays, nothing is traced.
     """
     xp, size = namespace(prior, start_z), len(prior.xa)
     zeros = xp.zeros(size)
@@ -102,6 +104,7 @@ def iterate(
     linearised: Any = nothing or (None, None)
     rows = options.max_iterations + 1
     history = History(*(xp.full(shape, np.nan, float) for shape in [(rows, size), rows, rows, rows]))
+    negligible = xp.where(leaves_last_step, 1.0, options.negligible) * threshold
     unstarted = Iteration._make((z, prior.xa, zeros, *linearised, np.array(np.inf), _RUNNING, np.int32(-1), history))
 
     def advance(state: _Loop) -> _Loop:
@@ -110,7 +113,7 @@ def iterate(
         x = x if prior.bounds is None else prior.bounds.settle(x, state.step.side)
         chi2, extra = linearise(x, trial_z)
         trial = state.best._replace(z=trial_z, x=x, chi2=chi2, extra=extra, cost=chi2.misfit + prior.cost(trial_z))
-        return _judge_and_propose(state, trial, prior, threshold, options)
+        return _judge_and_propose(state, trial, prior, options, threshold=threshold, negligible=negligible)
 
     start = _Loop(
         best=unstarted,
@@ -153,7 +156,9 @@ def _judge(state: _Loop, trial: Iteration, prior: Prior, options: Options) -> _V
     return _Verdict(select(is_first | (is_finite & is_better), trial, old), is_finite, success, is_unseen)
 
 
-def _judge_and_propose(state: _Loop, trial: Iteration, prior: Prior, threshold: Scalar, options: Options) -> _Loop:
+def _judge_and_propose(
+    state: _Loop, trial: Iteration, prior: Prior, options: Options, *, threshold: Scalar, negligible: Scalar
+) -> _Loop:
     """Keep the better of the trial and the state before it, and propose the next step from there."""
     xp, old, damped = namespace(trial.x), state.best, options.is_damped
     count = old.iterations + 1
@@ -165,7 +170,7 @@ def _judge_and_propose(state: _Loop, trial: Iteration, prior: Prior, threshold: 
     # A damped run may reject its last step. Any run must still pass the test after it.
     is_leaving = (damped and options.cost_judges_steps) & (step_size > old.step_size)  # as from a saddle
     settled = state.finishing & finishing & finite & ~is_leaving
-    settled |= step_size < options.negligible * threshold
+    settled |= step_size < negligible
     region, is_stuck = state.region, np.array(False)
     if damped:
         success = xp.where(is_unseen, 1.0 * (step_size < _SHRUNK * old.step_size), success)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from instruments.elements.profile import Profile
 from instruments.execution.physics import ModelFit, Physics
@@ -258,7 +258,12 @@ class Problem:
         return {band: rows[:size] - (rows[size:].T @ taken_up).T for band, rows in fit.jacobians.items()}
 
     def iterate(
-        self, apriori: Float[Array, " state"] | None, *, start_z: Float[Array, " state"] | None = None, slack: Scalar
+        self,
+        apriori: Float[Array, " state"] | None,
+        *,
+        start_z: Float[Array, " state"] | None = None,
+        slack: Scalar,
+        leaves_last_step: Bool[Array, ""] | bool = False,
     ) -> Iteration:
         """Iterate to the solution with the ripples held. `slack` is a factor on the tolerance."""
         return iterate(
@@ -269,6 +274,7 @@ class Problem:
             threshold=slack * self.model.tolerance * self._used_state_size(),
             options=self.model.options,
             start_z=start_z,
+            leaves_last_step=leaves_last_step,
         )
 
     def _used_state_size(self) -> Scalar:

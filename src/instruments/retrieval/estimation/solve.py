@@ -12,7 +12,7 @@ from instruments.retrieval.ripple.search import find_most_likely
 from oem.algebra import branch, placeholder, repeat
 from oem.iteration import Iteration
 from oem.quadratic import Quadratic
-from rtcore.arrays import Array, Scalar, add_up, namespace
+from rtcore.arrays import Array, add_up, namespace
 
 _FIRST_SLACK = 1e4  # on the tolerance: the first solution only has to make the model nearly linear
 _LINEAR_MISFIT = 4.0  # if the linear model missed the next solution by more χ², the covariance is found again
@@ -34,15 +34,19 @@ def solve_problem(problem: Problem, apriori: Float[Array, " state"] | None = Non
     if problem.observation.ripples or all(ripple.is_fixed for ripple in problem.model.ripples):
         return Solution.of(problem, problem.iterate(apriori, slack=slack))
 
-    def iterate_with(ripples: dict[str, FoldedRipple], start_z: Array, further_slack: Scalar) -> Iteration:
-        return problem.with_ripples(ripples).iterate(apriori, start_z=start_z, slack=slack * further_slack)
+    def iterate_with(ripples: dict[str, FoldedRipple], start_z: Array, is_first: Bool[Array, ""]) -> Iteration:
+        """The first solution leaves its last step to the search, which takes it with the ripple that it finds."""
+        own_slack = slack * xp.where(is_first, _FIRST_SLACK, 1.0)
+        return problem.with_ripples(ripples).iterate(
+            apriori, start_z=start_z, slack=own_slack, leaves_last_step=is_first
+        )
 
     at_apriori = xp.zeros(len(problem.prior.apriori))
-    iterate, nothing = placeholder(iterate_with, problem.ripples, at_apriori, np.float64(_FIRST_SLACK))
+    iterate, nothing = placeholder(iterate_with, problem.ripples, at_apriori, np.array(True))
 
     def next_round(last: _Round) -> _Round:
         current, is_first = problem.with_ripples(last.ripples), last.searches == 0
-        done = iterate(last.ripples, last.start_z, xp.where(is_first, np.float64(_FIRST_SLACK), 1.0))
+        done = iterate(last.ripples, last.start_z, is_first)
         is_stale = is_first
         if last.done is not None:
             is_stale |= _linear_misfit(current, last.done, done) > _LINEAR_MISFIT
