@@ -123,6 +123,11 @@ def _without_garbage_collection() -> Iterator[None]:
             gc.enable()
 
 
+def _serialise(program: Any, arguments: Sequence[Any]) -> bytes:
+    own_calls = [jax.export.DisabledSafetyCheck.custom_call(loop) for loop in LOOPS]
+    return bytes(jax.export.export(program, disabled_checks=own_calls)(*arguments).serialize())
+
+
 def _new_program(
     function: Function, model: ForwardModel, inputs: Any, devices: Devices, count: int
 ) -> Callable[..., Results]:
@@ -144,10 +149,7 @@ def _new_program(
             # JAX's own cache saves the compilation. This saves the tracing before it, which takes as long.
             shapes = flat.description, str((layout, _shapes(leaves), jax.devices()[0], uses_numba))
             key = [function.__qualname__, shapes, jax.__version__, code_digest("instruments"), code_digest("oem")]
-            export = jax.export.export(
-                program, disabled_checks=list(map(jax.export.DisabledSafetyCheck.custom_call, LOOPS))
-            )
-            stored = load_or_build("program", key, lambda: bytes(export(*arguments).serialize()))
+            stored = load_or_build("program", key, lambda: _serialise(program, arguments))
             program = jax.jit(jax.export.deserialize(bytearray(stored)).call)
         lowered = program.lower(*arguments)
     is_large = working_bytes(model) >= _SMALL_MODEL_BYTES
