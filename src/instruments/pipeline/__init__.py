@@ -18,7 +18,7 @@ from instruments.pipeline.posterior import SpectrumPosterior, posterior_of
 from instruments.pipeline.quadratics import LinearisedGroup, PlaceInRecord, linearise_all
 from instruments.pipeline.sensitivity import BandSensitivity, sensitivity_of
 from instruments.records.batch import Batch, Pairs
-from instruments.records.conclusion import Conclusion
+from instruments.records.conclusion import Conclusion, NeighbourhoodUses
 from instruments.records.driver import run_record
 from instruments.records.store import Store
 from instruments.records.summary import count_surveyed
@@ -45,6 +45,7 @@ __all__ = [
     "JointRetrieval",
     "Linear",
     "LinearisedGroup",
+    "NeighbourhoodUses",
     "Outputs",
     "Paired",
     "Pairs",

@@ -1,5 +1,6 @@
 """The sweeps of `oem`'s smoother over a record that is on the disk, one chunk of steps at a time."""
 
+import concurrent.futures
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -51,6 +52,15 @@ NEIGHBOURHOOD_LAYOUT = Neighbourhood(
     _zeros(Probe),
     TracedMessage(_zeros(Message), _zeros(Trace)),
 )
+
+
+def _one_ahead(work: Callable[[int], M], chunks: range) -> Iterator[tuple[int, M]]:
+    """Yield each chunk with the result of its work, while another thread does that of the next chunk."""
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        coming = [pool.submit(work, chunk) for chunk in chunks[:1]]
+        for number, chunk in enumerate(chunks):
+            coming += [pool.submit(work, later) for later in chunks[number + 1 : number + 2]]
+            yield chunk, coming.pop(0).result()
 
 
 class Chain:
@@ -131,7 +141,16 @@ class Chain:
 
         for chunk, (steps, probes), before, after in self.sweep_both_ways(_traced_sweep, silent, load):
             neighbourhoods = Neighbourhood(steps, probes, jax.tree.map(np.add, before, after))
-            self.store.save_chunk(NEIGHBOURHOODS, chunk, neighbourhoods)
+            message, trace = neighbourhoods.neighbours
+            symmetric = (
+                steps.chi2.information,
+                message.information,
+                trace.noise,
+                trace.prior,
+                trace.foreign,
+                trace.spread,
+            )
+            self.store.save_chunk(NEIGHBOURHOODS, chunk, neighbourhoods, symmetric)
         return select_rows(neighbourhoods, 0)
 
     def _messages(self) -> Iterator[tuple[int, Step, Message, Message]]:
@@ -146,19 +165,28 @@ class Chain:
         """
         to_next_s = np.diff(self.roster.times_s, append=self.roster.times_s[-1])
         to_previous_s = np.diff(self.roster.times_s, prepend=self.roster.times_s[0])
+
+        def forward(entering: M, chunk: int, steps: Any) -> tuple[M, M]:
+            return jax.device_get(sweeping(entering, steps, self._cut(to_next_s, chunk), self.times_s))
+
+        def backward(returning: M, chunk: int, steps: Any) -> tuple[M, M]:
+            gaps_s = self._cut(to_previous_s, chunk)[::-1]
+            return jax.device_get(sweeping(returning, reverse_steps(steps), gaps_s, self.times_s))
+
         entering = silent
-        for chunk in self._chunks[:-1]:
-            entering, _ = sweeping(entering, load(chunk), self._cut(to_next_s, chunk), self.times_s)
+        for chunk, steps in _one_ahead(load, self._chunks[:-1]):
+            entering, _ = forward(entering, chunk, steps)
             self.store.save_tree(f"entering-{chunk + 1}.npy", entering)
-        returning = silent
-        for chunk in reversed(self._chunks):
+
+        def with_messages_before(chunk: int) -> tuple[Any, M]:
             steps = load(chunk)
             entering = self.store.load_tree(f"entering-{chunk}.npy", like=silent) if chunk else silent
-            _, before = sweeping(entering, steps, self._cut(to_next_s, chunk), self.times_s)
-            returning, after = sweeping(
-                returning, reverse_steps(steps), self._cut(to_previous_s, chunk)[::-1], self.times_s
-            )
-            yield chunk, steps, jax.device_get(before), reverse_steps(jax.device_get(after))
+            return steps, forward(entering, chunk, steps)[1]
+
+        returning = silent
+        for chunk, (steps, before) in _one_ahead(with_messages_before, self._chunks[::-1]):
+            returning, after = backward(returning, chunk, steps)
+            yield chunk, steps, before, reverse_steps(after)
 
     def _cut(self, values: np.ndarray, chunk: int, fill: float = 0.0) -> np.ndarray:
         """The values of one chunk. The last chunk is filled up with steps that take no time and have no measurement."""

@@ -1,6 +1,8 @@
 """The last stage of a record: level 2 for each batch."""
 
+import collections
 import dataclasses
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import cast
 
@@ -20,9 +22,9 @@ from instruments.records.diagnostics import SolvedMeasurement, StepBudget, diagn
 from instruments.records.error_columns import ErrorColumns
 from instruments.records.relinearisation import states_of
 from instruments.records.solved import SolvedGroup, SolvedSteps, load_solved_groups
+from instruments.records.store import Store
 from instruments.records.summary import Role
-from instruments.records.survey import reduced_spectra_in, survey_measurement
-from instruments.retrieval.checks.refitting import CheckedGroup, Judgement, retrieve_and_check
+from instruments.retrieval.checks.refitting import CheckedGroup, Judgement
 from instruments.retrieval.estimation.budget import ErrorEffects
 from instruments.retrieval.groups import Outputs, retrieve_group
 from instruments.retrieval.inputs.preparation import Prepared, Unusable
@@ -73,7 +75,6 @@ class Conclusion:
         inputs = [
             SolvedMeasurement(
                 observation=group.members[index].observation,
-                reduced_spectra=reduced_spectra_in(group.survey, index, group.model),
                 x=group.x[index],
                 status=np.asarray(group.steps.status[index]),
                 iterations=np.asarray(group.survey["iterations"][index] + self.iterations, "i4"),
@@ -145,15 +146,28 @@ class Conclusion:
         return level2
 
     def _retrieve_separately(self, batch: Batch, prepared: list[Prepared | Unusable], *, budget: bool) -> Product:
-        def retrieve(group: list[Prepared]) -> Product:
-            if budget or not group[0].planned.model.links:
-                return retrieve_group(group, self.outputs._replace(budget=budget), batch.batching)
-            # The survey's program is compiled already.
-            return level2_of(
-                retrieve_and_check(survey_measurement, group, batch.batching, names_causes=True), self.outputs.spectra
-            )
-
+        """Beside a record, these are few. So they do not repay a program that is compiled whole."""
+        batching = dataclasses.replace(batch.batching, size=None) if self.is_record else batch.batching
+        retrieve = functools.partial(retrieve_group, outputs=self.outputs._replace(budget=budget), batching=batching)
         return process_by_group(prepared, retrieve, batch.setup)
+
+
+class NeighbourhoodUses:
+    """It removes each chunk of neighbourhoods once all batches that need it are concluded. They fill the most disk."""
+
+    def __init__(self, store: Store, conclusions: Mapping[str, Conclusion]) -> None:
+        self._store = store
+        self._chunks = {
+            name: {chunk for steps in one.steps.values() for chunk in (steps.position // one.chunk_size).tolist()}
+            for name, one in conclusions.items()
+        }
+        self._uses = collections.Counter(chunk for chunks in self._chunks.values() for chunk in chunks)
+
+    def end(self, batch: str) -> None:
+        for chunk in self._chunks.pop(batch, ()):
+            self._uses[chunk] -= 1
+            if not self._uses[chunk]:
+                self._store.remove_chunk(NEIGHBOURHOODS, chunk)
 
 
 def _record_variables(elements: Sequence[Element], results: Mapping[str, np.ndarray]) -> dict[str, Variable]:

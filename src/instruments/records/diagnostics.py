@@ -15,7 +15,7 @@ from instruments.records.outliers import joining_cost_limit
 from instruments.retrieval.estimation.budget import ErrorEffects, apriori_raises, budget_terms, reported_profiles
 from instruments.retrieval.estimation.diagnostics import EXPLAINED, KNOTS, fits_of, results_of
 from instruments.retrieval.estimation.joint import problem_of
-from instruments.retrieval.estimation.problem import ReducedSpectra, Solution
+from instruments.retrieval.estimation.problem import Solution
 from instruments.status import Doubt
 from oem.algebra import cholesky, log_determinant, map_rows, solve_lower
 from oem.diagnostics import Posterior
@@ -34,7 +34,6 @@ class StepBudget(NamedTuple):
 
 class SolvedMeasurement(NamedTuple):
     observation: Observation  # with its ripples
-    reduced_spectra: ReducedSpectra
     x: Float[Array, " state"]
     status: Int[Array, ""]
     iterations: Int[Array, ""]
@@ -54,7 +53,7 @@ def diagnose_with_fits(model: ForwardModel, solved: SolvedMeasurement) -> Result
 
 
 def _solution_of(model: ForwardModel, solved: SolvedMeasurement) -> Solution:
-    problem = problem_of(model, solved.observation, reduced_spectra=solved.reduced_spectra)
+    problem = problem_of(model, solved.observation)
     z = invert_root(problem.prior.root) @ (solved.x - problem.prior.apriori)
     return Solution(problem, solved.x, z, *problem.linearise(solved.x), solved.status, solved.iterations)
 

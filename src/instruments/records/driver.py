@@ -22,7 +22,7 @@ from instruments.records.search import Searcher
 from instruments.records.shared import shared_variables
 from instruments.records.solved import SolvedSteps
 from instruments.records.store import Store
-from instruments.records.summary import Role, survey_name
+from instruments.records.summary import Role, spectra_name, survey_name
 from instruments.records.survey import Survey
 from instruments.retrieval.groups import Outputs
 from instruments.setups.schema import Solver
@@ -64,10 +64,12 @@ def _solve(workers: Workers[Result], batches: Sequence[str], solver: Solver, out
     searcher = Searcher(chain, workers.perform, solver.tolerance * chain.state_size, solver.max_iterations)
     with one_blas_thread():
         search, at_means = searcher.search()
-        first_neighbourhood = chain.save_neighbourhoods()
         # A shared component is the same at all steps, but for rounding.
         whitened = np.where(chain.is_shared, search.trial.whitened[0], search.trial.whitened)
         reruns = rerun_record(searcher, search.trial, at_means) if outputs.reruns else np.zeros((len(whitened), 0, 0))
+        for group in roster.groups:  # which frees the disk for the neighbourhoods
+            workers.store.remove(spectra_name(group.batch, group.number))
+        first_neighbourhood = chain.save_neighbourhoods()
         steps = SolvedSteps(
             row=roster.row,
             position=np.arange(len(whitened)),

@@ -13,8 +13,8 @@ from instruments.forward.model import ForwardModel, Observation
 from instruments.records.batch import Batch
 from instruments.records.means import fit_at_means
 from instruments.records.store import Table
-from instruments.records.summary import linear_name, survey_name
-from instruments.records.survey import chi2_about_apriori, reduced_spectra_in
+from instruments.records.summary import linear_name, spectra_name, survey_name
+from instruments.records.survey import Survey, chi2_about_apriori, reduced_spectra_in
 from instruments.retrieval.estimation.budget import Perturbation, apriori_raises
 from instruments.retrieval.estimation.joint import problem_of
 from instruments.retrieval.estimation.problem import ReducedSpectra
@@ -45,15 +45,19 @@ class Relinearisation:
 
     def __call__(self, batch: Batch) -> None:
         for number, trial in self.trials.items():
+            if not batch.store.has(spectra_name(batch.name, number)):  # a search with other inputs has ended before
+                batch.require_unchanged()
+                Survey()(batch)
             group = batch.summary.groups[number]
             model, survey = batch.model_of(group), batch.store.load(survey_name(batch.name, number))
+            spectra = batch.store.load(spectra_name(batch.name, number))
             apriori, departure = survey["apriori"], trial.mean_departure
             mean_x = None if departure is None else apriori + departure[:, : apriori.shape[1]]
             x = states_of(survey, trial.whitened)
             inputs = [
                 _Inputs(
                     observation=rebuild_tree(group.observation_layout, select_rows(survey, row)),
-                    reduced_spectra=reduced_spectra_in(survey, row, model),
+                    reduced_spectra=reduced_spectra_in(spectra, row, model),
                     x=x[row],
                     mean_x=select_rows(mean_x, row),
                     perturbation=trial.perturbation,
@@ -61,7 +65,7 @@ class Relinearisation:
                 for row in range(len(x))
             ]
             results = run_for_each(linearise_measurement, model, inputs, batch.batching)
-            batch.store.save(linear_name(batch.name, number, self.label), results)
+            batch.store.save(linear_name(batch.name, number, self.label), results, symmetric=["information"])
 
 
 def linearise_measurement(model: ForwardModel, inputs: _Inputs) -> Results:

@@ -11,12 +11,14 @@ import numpy as np
 from jaxtyping import Int
 
 from instruments.files.output.atomic import replace_atomically
+from instruments.records.sparse_rows import is_worth_packing, pack, unpack
 from rtcore.arrays import select_rows
 from rtcore.errors import InputError
 from rtcore.support.seals import SEAL_BYTES
 
 Table = dict[str, np.ndarray]  # each with the same number of rows
 T = TypeVar("T")
+_NO_PATTERN = "no pattern"  # so that the table of patterns is never empty
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,14 +34,15 @@ class Store:
     def remove(self, name: str) -> None:
         self._path(name).unlink(missing_ok=True)
 
-    def save(self, name: str, table: Mapping[str, Any]) -> None:
-        arrays = {key: np.asarray(values) for key, values in table.items()}
-        fields = [(key, values.dtype, values.shape[1:]) for key, values in arrays.items()]
-        rows = np.empty(len(next(iter(arrays.values()))), np.dtype(fields, align=True))
-        for key, values in arrays.items():
-            rows[key] = values
+    def save(self, name: str, table: Mapping[str, Any], symmetric: Collection[str] = ()) -> None:
+        """The `symmetric` keys hold matrices that are so, but for rounding. A file has the rows, then any patterns."""
+        arrays, patterns = {key: np.asarray(values) for key, values in table.items()}, {}
+        for key in [key for key, values in arrays.items() if is_worth_packing(values)]:
+            arrays[key], pattern = pack(arrays[key], key in symmetric)
+            patterns[key] = pattern[None]
         with self._writing(name) as file:
-            np.save(file, rows, allow_pickle=False)
+            np.save(file, _as_rows(arrays), allow_pickle=False)
+            np.save(file, _as_rows(patterns | {_NO_PATTERN: np.zeros(1)}), allow_pickle=False)
 
     @contextlib.contextmanager
     def _writing(self, name: str) -> Iterator[BinaryIO]:
@@ -57,9 +60,16 @@ class Store:
             ) from None
 
     def load(self, name: str, rows: Any = slice(None), keys: Collection[str] | None = None) -> Table:
-        with self._reading(name) as path:
+        with self._reading(name) as path, path.open("rb") as file:
             stored = np.load(path, mmap_mode="r", allow_pickle=False)
-        return {key: np.array(stored[key][rows, ...]) for key in keys or stored.dtype.names}
+            file.seek(stored.offset + stored.nbytes)
+            patterns = np.load(file, allow_pickle=False)
+
+        def whole(key: str) -> np.ndarray:
+            values = np.asarray(stored[key][rows, ...])
+            return unpack(values, patterns[key][0]) if key in patterns.dtype.names else values.copy()
+
+        return {key: whole(key) for key in keys or stored.dtype.names}
 
     def save_text(self, name: str, text: str) -> None:
         with self._writing(name) as file:
@@ -75,9 +85,14 @@ class Store:
     def load_tree(self, name: str, like: T) -> T:
         return _from_table(self.load(name, 0), like)
 
-    def save_chunk(self, name: str, chunk: int, steps: Any) -> None:
-        """Store a tree whose arrays have one row for each step of a chunk of the record."""
-        self.save(f"{name}-{chunk}.npy", _as_table(steps))
+    def save_chunk(self, name: str, chunk: int, steps: Any, symmetric: Collection[Any] = ()) -> None:
+        """Store a tree whose arrays have one row for each step of a chunk. `symmetric` lists some of those arrays."""
+        table = _as_table(steps)
+        keys = [key for key, values in table.items() if any(values is one for one in symmetric)]
+        self.save(f"{name}-{chunk}.npy", table, keys)
+
+    def remove_chunk(self, name: str, chunk: int) -> None:
+        self.remove(f"{name}-{chunk}.npy")
 
     def load_chunk(self, name: str, chunk: int, like: T, rows: Any = slice(None)) -> T:
         return _from_table(self.load(f"{name}-{chunk}.npy", rows), like)
@@ -91,6 +106,14 @@ class Store:
             stacked = self.load_chunk(name, chunk, like, rows[indices])
             found |= {index: select_rows(stacked, row) for row, index in enumerate(indices)}
         return [found[index] for index in range(len(rows))]
+
+
+def _as_rows(arrays: Table) -> np.ndarray:
+    fields = [(key, values.dtype, values.shape[1:]) for key, values in arrays.items()]
+    rows = np.empty(len(next(iter(arrays.values()))), np.dtype(fields, align=True))
+    for key, values in arrays.items():
+        rows[key] = values
+    return rows
 
 
 def _as_table(tree: Any) -> dict[str, Any]:

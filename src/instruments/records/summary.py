@@ -77,6 +77,11 @@ def summary_name(batch: str) -> str:
     return f"{batch}.json"
 
 
+def spectra_name(batch: str, group: int) -> str:
+    """The file of a group's reduced spectra, which only the search needs."""
+    return f"{batch}-{group}-spectra.npy"
+
+
 def survey_name(batch: str, group: int) -> str:
     return f"{batch}-{group}.npy"
 

@@ -14,10 +14,18 @@ from instruments.files.profiles.level2 import has_failed_calibration
 from instruments.forward.links import Links
 from instruments.forward.model import ForwardModel, Observation
 from instruments.records.batch import Batch
-from instruments.records.summary import BatchSummary, GroupSummary, Role, SharedValue, StateLayout, survey_name
+from instruments.records.summary import (
+    BatchSummary,
+    GroupSummary,
+    Role,
+    SharedValue,
+    StateLayout,
+    spectra_name,
+    survey_name,
+)
 from instruments.retrieval.checks.refitting import CheckedGroup, retrieve_and_check
 from instruments.retrieval.estimation.budget import count_patterns
-from instruments.retrieval.estimation.diagnostics import fits_of, results_of
+from instruments.retrieval.estimation.diagnostics import results_of
 from instruments.retrieval.estimation.joint import problem_of
 from instruments.retrieval.estimation.problem import Problem, ReducedSpectra
 from instruments.retrieval.estimation.solve import solve_problem
@@ -62,7 +70,10 @@ class Survey:
         for number, members in enumerate(groups.values()):
             fitted = retrieve_and_check(survey_measurement, list(members.values()), batch.batching)
             layout, observations = flatten_tree(_stack_without_spectra(fitted.group))
-            batch.store.save(survey_name(batch.name, number), _table(fitted) | observations)
+            spectra = {name: values for name, values in fitted.results.items() if name.startswith(REDUCED_SPECTRA)}
+            grams = [name for name in spectra if name.endswith(" gram")]
+            batch.store.save(spectra_name(batch.name, number), spectra, symmetric=grams)
+            batch.store.save(survey_name(batch.name, number), _table(fitted) | observations, symmetric=["information"])
             roles[list(members)] = self._roles(fitted)
             summaries.append(_summarise_group(fitted, list(members), layout))
         measurements = [measurement for measurement, _ in batch.pairs]
@@ -96,7 +107,7 @@ def survey_measurement(model: ForwardModel, observation: Observation) -> Results
     whitening = cast(Links, model.links).whitening(
         [home.element for home in homes], [home.problem.scene for home in homes]
     )
-    results = results_of(solution) | fits_of(solution) | chi2_about_apriori(problem, solution.x, solution.chi2)
+    results = results_of(solution) | chi2_about_apriori(problem, solution.x, solution.chi2)
     for band, comparison in problem.reduced_spectra().items():
         results |= _reduced_spectra_arrays(band, comparison)
     return results | whitening._asdict() | {"apriori": problem.prior.apriori, "pattern_counts": count_patterns(problem)}
@@ -144,9 +155,7 @@ def weights_name(band: str) -> str:
 
 def _table(fitted: CheckedGroup) -> dict[str, Any]:
     results, group = fitted.results, fitted.group
-    table: dict[str, Any] = {
-        name: values for name, values in results.items() if name in _KEPT or name.startswith(REDUCED_SPECTRA)
-    }
+    table: dict[str, Any] = {name: values for name, values in results.items() if name in _KEPT}
     for ripple in group[0].planned.model.ripples:
         table |= covariance_arrays(ripple, covariance_in(results, ripple))
     for band in group[0].left_out:

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
 
-from instruments.pipeline import Batch, Conclusion, Store, Survey, count_surveyed, run_record
+from instruments.pipeline import Batch, Conclusion, NeighbourhoodUses, Store, Survey, count_surveyed, run_record
 from instruments.runs.jobs import Execute, Finished, Job, batch_name
 from instruments.runs.pieces import Piece, jobs_of
 from instruments.runs.run import OpenOutput, Run
@@ -82,8 +82,10 @@ class _JobWorkers:
             report.learn(summary)
         left = [name for name in conclusions if keys[name] not in journal.done]
         jobs = [Job(self._batches[name], journal.stem, conclusions[name], part_key=keys[name]) for name in left]
+        uses = NeighbourhoodUses(self.store, {name: conclusions[name] for name in left})
         for finished in self._execute_with_progress(jobs, _SEARCHED, 1.0):
             _require_done(finished)
+            uses.end(_name_of(finished.job.pieces))
             report.add(finished.report)
             if finished.part:
                 journal.add(finished.part, finished.counts)

@@ -1,3 +1,4 @@
+import itertools
 import os
 import signal
 import subprocess
@@ -12,6 +13,7 @@ import xarray as xr
 from instruments import InputError, InputWarning, Retrieval, open_series, retrieve_files, save
 from instruments.files.level1 import sources
 from instruments.records.store import Store
+from instruments.runs.journal import Journal
 from samples import MESOLINE, SMALL, SMALL_HZ, level1, noisy, write_csv
 
 DAYS, EACH, FEW = 8, 33, 2  # two files of 33 spectra do not fit into one job
@@ -59,7 +61,9 @@ def test_a_record_resumes_in_each_stage_without_doing_work_again(short_days, tmp
     folder, record = short_days
     retrieval, done = Retrieval(SMALL, LINKED), []
     save_table = Store.save
-    monkeypatch.setattr(Store, "save", lambda self, name, table: (done.append(name), save_table(self, name, table)))
+    monkeypatch.setattr(
+        Store, "save", lambda self, name, *given, **named: (done.append(name), save_table(self, name, *given, **named))
+    )
     for share in (0.2, 0.45, 0.56, 0.85):
         with pytest.raises(Interrupted):
             retrieve_files(retrieval, folder, tmp_path / "out.nc", progress=stop_after(share * DAYS * FEW))
@@ -84,6 +88,18 @@ def test_one_changed_bit_in_a_working_file_changes_no_result(short_days, tmp_pat
     with pytest.warns(InputWarning, match=f"{file.name} is damaged"):
         retrieve_files(retrieval, folder, tmp_path / "out.nc")
     assert_whole(xr.load_dataset(tmp_path / "out.nc"), record)
+
+
+def test_a_record_frees_the_disk_of_what_no_later_stage_needs(short_days, tmp_path, monkeypatch):
+    kinds, merge = [], Journal.merge
+
+    def kinds_on_disk(*_):
+        names = [path.name for path in tmp_path.glob("*.parts/*")]
+        kinds.append([kind for kind in ("spectra", "neighbourhoods") if any(kind in name for name in names)])
+
+    monkeypatch.setattr(Journal, "merge", lambda *given: (kinds_on_disk(), merge(*given)))
+    retrieve_files(Retrieval(SMALL, LINKED), short_days[0], tmp_path / "out.nc", progress=kinds_on_disk)
+    assert [kind for kind, _ in itertools.groupby(kinds)] == [[], ["spectra"], ["neighbourhoods"], []]
 
 
 def test_a_working_file_that_is_gone_is_named_with_restart(short_days, tmp_path):
