@@ -26,7 +26,7 @@ _JOIN_HZ = 50e6  # channels closer than twice this share a window
 _STEP_RATIO = 0.65  # local cubics need closer nodes than the sky's spline, for the same error
 _BLURRED_STEP_RATIO = 2.0  # a smooth response over several nodes averages that error away
 _WIDTH_STEP = 0.05
-_LOW_TILE, _TALL_TILE = 48, 128
+_LOW_TILE, _TALL_TILE = 16, 128
 _TUNING_MARGINS_HZ = (40e6, 160e6, 640e6)
 # Most bands need a matrix with the square of the signal's size. One with fewer channels and no ripple does not.
 _MAX_SIGNAL, _MAX_SIGNAL_OF_FEW_CHANNELS = 4000, 16_000
