@@ -6,13 +6,13 @@ s are whole in s², so no field strength or direction is singular.
 """
 
 import math
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
-from rtcore.arrays import Array, namespace
+from rtcore.arrays import Array, namespace, select_rows
 from rtcore.transfer.emission import INWARD, OUTWARD, Radiance
 from rtcore.zeeman.absorption import SPLIT_TERMS
 from rtcore.zeeman.field import FACTORS
@@ -20,7 +20,9 @@ from rtcore.zeeman.field import FACTORS
 _Real: TypeAlias = Float[Array, "*shape"]
 _Complex: TypeAlias = Complex[Array, "*shape"]
 Stokes: TypeAlias = tuple[_Real, _Real, _Real, _Real]  # I, Q, U and V
+_Jones: TypeAlias = list[list[_Complex]]  # the 2 × 2 matrix that acts on the electric field
 
+_MOST_AT_ONCE = 50_000  # slabs × beams × frequencies
 _SERIES_BELOW = 0.01  # in |s²|. Six terms are then exact, as are their derivatives.
 _COSH = [1 / math.factorial(2 * power) for power in range(6)]
 _SINH_BY_S = [1 / math.factorial(2 * power + 1) for power in range(6)]
@@ -69,34 +71,40 @@ def stokes_k(path: SplitPath) -> Stokes:
 def _pass_through(stokes: Stokes, slabs: SplitSlabs, downward: bool) -> Stokes:
     xp = namespace(stokes, slabs)
 
-    def cross(entering: Stokes, slab: tuple[Array, ...]) -> tuple[Stokes, None]:
-        depth, source_k, direction = slab
+    def jones_of(depth: Array, direction: Array) -> _Jones:
         isotropic, linear, linear_phase, circular, circular_phase = xp.split(depth, SPLIT_TERMS, axis=-1)
         for_i, for_q, for_u, for_v = xp.split(direction, FACTORS, axis=-1)
         by_linear, by_circular = linear - 1j * linear_phase, circular - 1j * circular_phase
-        i, q, u, v = attenuate(
-            stokes=(entering[0] - source_k, *entering[1:]),
-            depth=isotropic + for_i * linear,
-            anisotropy=(for_q * by_linear, for_u * by_linear, for_v * by_circular),
-        )
+        return jones_matrix(isotropic + for_i * linear, (for_q * by_linear, for_u * by_linear, for_v * by_circular))
+
+    depth, source_k, direction = (values.reshape(-1, *values.shape[2:]) for values in slabs)
+    # A few beams get the matrices of all slabs at once. Many would need too much memory for that.
+    is_small = source_k.size <= _MOST_AT_ONCE
+    upward = source_k, jones_of(depth, direction) if is_small else (depth, direction)
+
+    def cross(entering: Stokes, slab: tuple[Array, Any]) -> tuple[Stokes, None]:
+        source_k, given = slab
+        i, q, u, v = attenuate((entering[0] - source_k, *entering[1:]), given if is_small else jones_of(*given))
         return (i + source_k, q, u, v), None
 
-    upward = tuple(values.reshape(-1, *values.shape[2:]) for values in slabs)
     if xp is not np:  # in the reverse pass, computing a slab again is faster than storing it
         return jax.lax.scan(jax.checkpoint(cross), stokes, upward, reverse=downward)[0]
-    for slab in zip(*(values[::-1] if downward else values for values in upward)):
-        stokes = cross(stokes, slab)[0]
+    for slab in range(len(source_k))[:: -1 if downward else 1]:
+        stokes = cross(stokes, select_rows(upward, slab))[0]
     return stokes
 
 
-def attenuate(stokes: Stokes, depth: _Real, anisotropy: tuple[_Complex, _Complex, _Complex]) -> Stokes:
-    """exp(−K) times a Stokes vector. `depth` is K's diagonal; `anisotropy` holds η + iρ for Q, U and V, where
+def jones_matrix(depth: _Real, anisotropy: tuple[_Complex, _Complex, _Complex]) -> _Jones:
+    """What exp(−K) does to the electric field. `depth` is K's diagonal; `anisotropy` holds η + iρ for Q, U and V, where
     K = [[·, ηQ, ηU, ηV], [ηQ, ·, ρV, −ρU], [ηU, −ρV, ·, ρQ], [ηV, ρU, −ρQ, ·]].
     """
     for_q, for_u, for_v = anisotropy
     even, odd = _damped_cosh_and_sinh(depth / 2, (for_q**2 + for_u**2 + for_v**2) / 4)
     for_q, for_u, for_v = (odd / 2 * part for part in anisotropy)
-    jones = [[even - for_q, -for_u + 1j * for_v], [-for_u - 1j * for_v, even + for_q]]
+    return [[even - for_q, -for_u + 1j * for_v], [-for_u - 1j * for_v, even + for_q]]
+
+
+def attenuate(stokes: Stokes, jones: _Jones) -> Stokes:
     i, q, u, v = stokes
     # The coherence matrix C becomes J C J†.
     halfway = [[left * (i + q) + right * (u + 1j * v), left * (u - 1j * v) + right * (i - q)] for left, right in jones]

@@ -181,6 +181,15 @@ def test_an_isothermal_thick_atmosphere_is_unpolarised(zenith_deg, field_t):
     np.testing.assert_allclose(stokes_k(sky).T - [250, 0, 0, 0], 0, atol=1e-6)
 
 
+@pytest.mark.parametrize("view", VIEWS)
+def test_many_beams_take_the_slabs_one_by_one_with_the_same_result(view, monkeypatch):
+    sky = sky_of(118.7503, view)
+    at_once_k = stokes_k(sky)
+    monkeypatch.setattr("rtcore.zeeman.stokes._MOST_AT_ONCE", 0)
+    np.testing.assert_allclose(stokes_k(sky), at_once_k, rtol=1e-12)
+    np.testing.assert_allclose(stokes_k(jax.device_put(sky)), at_once_k, atol=1e-8)
+
+
 def test_planck_units_take_the_difference_of_two_halves():
     (i, _, _, v), at_hz = stokes_k(sky_of(118.7503, "limb")), LINES[118.7503].frequency_hz + OFFSETS_HZ
     expected_k = planck_temperature_k(at_hz, (i + v) / 2) - planck_temperature_k(at_hz, (i - v) / 2)

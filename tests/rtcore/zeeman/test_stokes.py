@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import expm, expm_frechet
 
-from rtcore.zeeman.stokes import attenuate
+from rtcore.zeeman.stokes import attenuate, jones_matrix
 
 
 def matrix(a, b, c, d, u, v, w):
@@ -17,7 +17,7 @@ def matrix(a, b, c, d, u, v, w):
 
 def exponential(elements):
     a, b, c, d, u, v, w = (jnp.full(4, element) for element in elements)
-    return jnp.stack(attenuate(tuple(jnp.eye(4)), a, (b + 1j * w, c - 1j * v, d + 1j * u)))
+    return jnp.stack(attenuate(tuple(jnp.eye(4)), jones_matrix(a, (b + 1j * w, c - 1j * v, d + 1j * u))))
 
 
 value_and_slopes = jax.jit(lambda elements: (exponential(elements), jax.jacrev(exponential)(elements)))
