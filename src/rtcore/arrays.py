@@ -70,6 +70,13 @@ def add_up(arrays: Iterable[Any]) -> Any:
     return functools.reduce(operator.add, arrays)
 
 
+def computed_once(arrays: T) -> T:
+    """The same arrays. From JAX 0.12 on, XLA would else compute them again for each value of a larger result."""
+    return jax.tree.map(
+        lambda leaf: jax.lax.optimization_barrier(leaf) if isinstance(leaf, jax.Array) else leaf, arrays
+    )
+
+
 def sum_of_rows(values: Array) -> Array:
     """Sum an array of three or more axes over its first.
 

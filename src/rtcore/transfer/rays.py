@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
-from rtcore.arrays import Array, Elementwise, Scalar, count_below, namespace, record, static
+from rtcore.arrays import Array, Elementwise, Scalar, computed_once, count_below, namespace, record, static
 from rtcore.constants import COSMIC_BACKGROUND_K, EARTH_RADIUS_M
 from rtcore.support.display import describe_fields
 
@@ -239,8 +239,9 @@ def _branch(
     altitude_m: Real[Array, " node"],
 ) -> RayBranch:
     xp = namespace(edge_u, invariant_m, height_m, altitude_m)
-    low, middle, high = segment_nodes(height_m[:, None])
-    z_low, z_middle, z_high = segment_nodes(altitude_m[:, None])
+    edge_u, invariant_m = computed_once((edge_u, invariant_m))
+    low, middle, high = computed_once(segment_nodes(height_m[:, None]))
+    z_low, z_middle, z_high = computed_once(segment_nodes(altitude_m[:, None]))
     is_empty = xp.abs(z_high - z_low) < _EMPTY_M
     middle, high = middle + is_empty, high + 2 * is_empty  # any thickness will do, since no ray enters
     span_u = xp.where(is_empty, 0.0, edge_u[1:] - edge_u[:-1])
@@ -251,6 +252,7 @@ def _branch(
     upper_slope = (z_high - z_middle) / (high - middle)
     stretch = lower_slope + (upper_slope - lower_slope) * (2 * at - low - middle) / (high - low)  # dr/dμ
     stretch = xp.where((middle > low) & (high > middle) | (span_u == 0), stretch, xp.nan)  # a duct has no such ray
+    at, stretch, span_u = computed_once((at, stretch, span_u))
     own, one, other = (xp.stack(nodes) for nodes in ((low, middle, high), (middle, high, low), (high, low, middle)))
     # Each node's parabola, as [half, Gauss point, node, segment, beam].
     weights = (at[:, :, None] - one) * (at[:, :, None] - other) * (1 / ((own - one) * (own - other)))
