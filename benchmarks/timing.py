@@ -1,6 +1,7 @@
 """Timing calls and whole processes."""
 
 import os
+import platform
 import subprocess
 import sys
 import tempfile
@@ -8,7 +9,10 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import numpy as np
+
+from rtcore.support.processors import usable_cores
 
 MESOLINE = Path(sys.executable).with_name("mesoline")
 
@@ -45,3 +49,17 @@ def run_process(command, **environment):
             raise SystemExit(f"{' '.join(words[4:])} failed:\n{done.stderr[-2000:]}")
         seconds, peak = map(float, usage.read().split())
     return Process(seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e6, done.stdout)
+
+
+def machine():
+    info = Path("/proc/cpuinfo")
+    pairs = (line.partition(":") for line in (info.read_text().splitlines() if info.exists() else []))
+    about = {key.strip(): value.strip() for key, _, value in pairs}
+    processor = about.get("model name", platform.processor())
+    if "cpu family" in about:
+        vectors = "AVX-512" if "avx512f" in about["flags"] else "no AVX-512"
+        processor += f" (family {about['cpu family']}, model {about['model']}, {vectors})"
+    return (
+        f"{usable_cores()} cores of {processor}; {platform.system()}; Python {platform.python_version()}; "
+        f"JAX {jax.__version__} on {jax.device_count()} × {jax.devices()[0].device_kind}."
+    )
