@@ -1,6 +1,6 @@
-"""A first retrieval, warm ones, and then edits of the setup, in one process. edits.py runs it with each version.
+"""A first retrieval, and then edits of the setup, in one process. edits.py runs it with each version.
 
-python benchmarks/editing.py SETUP SPECTRUM [--edits] [--long]
+python benchmarks/editing.py SETUP SPECTRUM [--edits]
 
 It uses only what release 0.2 has, and prints one line of JSON.
 """
@@ -16,7 +16,6 @@ import xarray as xr
 
 from instruments import Retrieval
 
-WARM_CALLS, LONG_RUN = 21, 200
 COMPILED = "/jax/core/compile/backend_compile_duration"
 GEOMETRY = ["alt", "obs_za", "tangent_altitude_m"]  # what a file states would override an edit
 
@@ -57,25 +56,17 @@ def main(name, spectrum_path, *flags):
     jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: compilations.append(event == COMPILED))
     spectrum = xr.load_dataset(spectrum_path).drop_vars(GEOMETRY, errors="ignore")
 
-    def timed(changes=None, retrieval=None):
+    def timed(changes=None):
         compilations.clear()
         start = time.perf_counter()
-        retrieval = retrieval or Retrieval(name, changes)
+        retrieval = Retrieval(name, changes)
         retrieval.retrieve(spectrum)
         return retrieval, {"seconds": time.perf_counter() - start, "compilations": sum(compilations)}
 
-    def median_s():
-        return np.median([timed(retrieval=retrieval)[1]["seconds"] for _ in range(WARM_CALLS)])
-
     retrieval, first = timed()
-    warm_s = median_s()
     kinds = edits_of(retrieval.setup) if "--edits" in flags else {}
     edits = {kind: {label: timed(changes)[1] for label, changes in edits.items()} for kind, edits in kinds.items()}
-    found = {"first_s": first["seconds"], "warm_s": warm_s, "edits": edits}
-    if "--long" in flags:
-        retrieval.retrieve([spectrum] * LONG_RUN)
-        found["after_long_run_s"] = median_s()
-    print(json.dumps(found))
+    print(json.dumps({"first_s": first["seconds"], "edits": edits}))
 
 
 if __name__ == "__main__":

@@ -16,9 +16,10 @@ import numpy as np
 
 from instruments import Retrieval
 from reference import HERE, case_folder
-from speed import Comparison, machine, shown
+from side_by_side import shown
+from speed import Comparison
 from tables import markdown, publish
-from timing import run_process
+from timing import machine, run_process
 from warm import simulated_inputs
 
 FIRST_AIMS = {"gromos": 2.5, "somora": 2.5, "coram": 2.5, "onsala-dsb": 2.5, "odin-co": 1.5}
@@ -59,17 +60,13 @@ def session(python, name, scratch, *flags):
 def setup_rows(name, release, scratch):
     """A row for edits gives the slowest of its kind."""
     simulated_inputs(Retrieval(name))[0][0].to_netcdf(scratch / f"{name}.nc")
-    long = ["--long"] * (name == "gromos")
-    theirs, ours = session(release, name, scratch, *long), session(sys.executable, name, scratch, "--edits", *long)
+    theirs, ours = session(release, name, scratch), session(sys.executable, name, scratch, "--edits")
     yield Row(f"`{name}`: first retrieval", ours["first_s"], theirs["first_s"], FIRST_AIMS[name])
     for kind, edits in ours["edits"].items():
         label, slowest = max(edits.items(), key=lambda item: item[1]["seconds"])
         compilations = sum(edit["compilations"] for edit in edits.values())
         job, aim = f"{EDIT_JOBS[kind]} ({label})", EDIT_AIMS[kind]
         yield Row(job, slowest["seconds"], theirs["first_s"], aim, compilations, may_compile=kind != "algebra")
-    yield Row("Warm", ours["warm_s"], theirs["warm_s"], 1.0)
-    if long:
-        yield Row("Warm, after 200 spectra", ours["after_long_run_s"], theirs["after_long_run_s"], 1.0)
 
 
 def command_rows(compared):

@@ -1,103 +1,41 @@
-"""Our speed beside that of another installed version and of ARTS 2.4, in one run.
+"""Our speed beside that of release 0.2 and of ARTS 2.4, in one run.
 
-python benchmarks/speed.py [--other PYTHON] [--arts DIR] [--only WORD] [--write]
+python benchmarks/speed.py [--other PYTHON] [--arts DIR] [--only WORD] [--block NAME] [--write]
 
-PYTHON is the interpreter of a virtual environment that holds the other version. DIR, by default ARTS_ROOT, holds
+PYTHON is the interpreter of a virtual environment that holds that release. DIR, by default ARTS_ROOT, holds
 controlfiles/ and build/src/arts. Either may be left out.
 """
 
 import argparse
 import dataclasses
-import json
 import os
-import platform
 import shutil
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # this process and the timed ones share a GPU
 
-import jax
 import numpy as np
 import xarray as xr
 
 from inputs import Inputs
+from record_year import write_days
 from reference import HERE, case_folder, level1_of, reference_data
 from rtcore.support.processors import usable_cores
+from side_by_side import HEADER, Row, Worker, compiled_together, in_turns, row_of
 from tables import markdown, publish
-from timing import run_process
+from timing import machine, run_process
+from warm import WITH_RIPPLE
 
-CASES, BUILT_IN = ("gromos", "coram", "odin-co"), ("coram", "onsala-dsb", "odin-co")
-TURNS, TURN_S = 7, 0.2
+# Each with its aim: how many times faster than release 0.2 it should be.
+CASES = {"gromos": 2.0, "coram": 2.0, "odin-co": 1.5}
+UPWARD = dict.fromkeys(["gromos", "somora", "coram"], 2.0)
+LARGE = dict.fromkeys(["odin-co", "odin-501", "oxygen-53"], 1.5)
+DEMOS = dict.fromkeys(["odin-501", "odin-544", "water-22"], 2.0)
+LONG_RUN_DAYS, LONG_RUN_AIM = 100, 2.0
 LONG_TURNS = 2  # of jobs that take seconds
-LAST_REPEAT_S = 510  # a command is not repeated after this time, which keeps a slow machine near ten minutes
 STORED, BATCH = 24, 200
-
-
-@dataclasses.dataclass
-class Row:
-    """A job's times in each turn, for this version and then for any other."""
-
-    job: str
-    seconds: list[list[float]]
-    peak_mb: float
-    arts_s: float | None = None
-
-    def cells(self):
-        ours, *other = np.array(self.seconds)
-        beside = ["", ""]
-        if other:
-            ratios = other[0] / ours
-            spread = f" ({ratios.min():.1f} to {ratios.max():.1f})" if len(ratios) > 1 else ""
-            beside = [shown(np.median(other)), f"**{np.median(ratios):.1f}**{spread}"]
-        times_arts = self.arts_s and self.arts_s / np.median(ours)
-        arts = [shown(self.arts_s), f"**{times_arts:.{0 if times_arts > 20 else 1}f}**"] if self.arts_s else ["", ""]
-        spread = f" ± {50 * np.ptp(ours) / np.median(ours):.0f} %" if len(ours) > 1 else ""
-        return [self.job, shown(np.median(ours)) + spread, *beside, *arts, f"{self.peak_mb:.0f} MB"]
-
-
-def shown(seconds):
-    return f"{1e3 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:.{1 if seconds < 100 else 0}f} s"
-
-
-class Worker:
-    """A process of warm.py."""
-
-    def __init__(self, python, cache, *arguments):
-        self._process = subprocess.Popen(
-            [python, HERE / "warm.py", *arguments],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            text=True,
-            env=os.environ | {"MESOLINE_CACHE": str(cache)},
-        )
-        self.planning_s = self.profile = self.peak_mb = None
-
-    def planned(self):
-        self.planning_s = self._answer()["planning_s"]
-        return self
-
-    def start_compiling(self):
-        print(file=self._process.stdin, flush=True)
-
-    def ready(self):
-        self.profile = self._answer()["profile"]
-        return self
-
-    def seconds(self, count, in_one_batch=False):
-        print(json.dumps({"count": count, "in_one_batch": in_one_batch}), file=self._process.stdin, flush=True)
-        answer = self._answer()
-        self.peak_mb = answer["peak_mb"]
-        return answer["seconds"]
-
-    def close(self):
-        self._process.communicate()
-
-    def _answer(self):
-        return json.loads(self._process.stdout.readline() or sys.exit(f"{self._process.args} failed"))
 
 
 @dataclasses.dataclass
@@ -107,12 +45,6 @@ class Comparison:
     scratch: Path
     arts_s: dict[str, float] = dataclasses.field(default_factory=dict)
     accuracy: list[list[str]] = dataclasses.field(default_factory=list)
-    began_s: float = dataclasses.field(default_factory=time.monotonic)
-
-    def command_turns(self):
-        for turn in range(LONG_TURNS):
-            if turn == 0 or time.monotonic() - self.began_s < LAST_REPEAT_S:
-                yield turn
 
     def workers(self, *arguments):
         """They plan and compile at the same time, which is not timed."""
@@ -124,21 +56,42 @@ class Comparison:
         store_inputs(case, stored)
         self.arts_s[name], arts_error = self.run_arts(case) if self.arts else (None, "")
         workers = self.workers(case / "setup.toml", stored)
-        yield Row(f"Case `{name}`, warm", in_turns(workers), workers[0].peak_mb, self.arts_s[name])
-        turns = [[worker.seconds(BATCH, in_one_batch=True) for worker in workers] for _ in range(1 + LONG_TURNS)]
-        batches = np.transpose(turns[1:])  # the first compiles the whole retrieval
+        yield from warm_rows(f"Case `{name}`", workers, CASES[name], self.arts_s[name])
+        turns = [[worker.seconds(BATCH, in_one_batch=True) for worker in workers] for _ in range(LONG_TURNS)]
+        batches = np.transpose(turns)
         yield Row(f"Case `{name}`, each of a long run", batches, workers[0].peak_mb, self.arts_s[name])
-        yield Row(f"Case `{name}`, warm after that", in_turns(workers), workers[0].peak_mb, self.arts_s[name])
         errors = [sigmas_from_converged(worker.profile, case) for worker in workers]
         self.accuracy.append([f"`{name}`", *[*errors, ""][:2], arts_error])
         for worker in workers:
             worker.close()
 
     def built_in(self, name):
-        workers = self.workers(name)
-        yield Row(f"Built-in `{name}`, warm", in_turns(workers), workers[0].peak_mb)
-        for worker in workers:
-            worker.close()
+        inputs = {"": [], " with ripple": [WITH_RIPPLE]} if name in UPWARD else {"": []}
+        for words, arguments in inputs.items():
+            workers = self.workers(name, *arguments)
+            if name in UPWARD:
+                yield from warm_rows(f"`{name}`{words}", workers, UPWARD[name])
+            else:
+                yield Row(f"`{name}`, warm", in_turns(workers), workers[0].peak_mb, aim=LARGE[name])
+            for worker in workers:
+                worker.close()
+
+    def first_demo(self, name):
+        """Numba's cache is empty too."""
+        words = ["demo", name, "-o", self.scratch / "demo"]
+        runs = [self.commands(words, f"demo-{name}-{turn}", is_first_use=True) for turn in range(LONG_TURNS)]
+        yield row_of(f"The first demo of `{name}`", runs, aim=DEMOS[name])
+
+    def long_run(self):
+        folder = self.scratch / "hourly"
+        write_days(folder, LONG_RUN_DAYS)
+        output = ["-o", self.scratch / "level2.nc"]
+        for words, options in {"": [], ", with `--no-spectra`": ["--no-spectra"]}.items():
+            self.commands(
+                ["retrieve", "gromos", *sorted(folder.iterdir())[:10], *output, *options], "cache"
+            )  # to compile
+            runs = [self.commands(["retrieve", "gromos", folder, *output, *options], "cache")]
+            yield row_of(f"{24 * LONG_RUN_DAYS} spectra of `gromos`, the whole command{words}", runs, aim=LONG_RUN_AIM)
 
     def many_lines(self):
         """Each plans alone, with an empty cache."""
@@ -153,7 +106,7 @@ class Comparison:
 
     def demo(self):
         runs = [
-            self.commands(["demo", "-o", self.scratch / "demo"], cache=f"demo-{turn}") for turn in self.command_turns()
+            self.commands(["demo", "-o", self.scratch / "demo"], cache=f"demo-{turn}") for turn in range(LONG_TURNS)
         ]
         yield row_of("`mesoline demo`, with an empty cache", runs)
 
@@ -173,19 +126,20 @@ class Comparison:
             return done
 
         yield row_of("One GROMOS spectrum, the whole command, with an empty cache", [command(1, 0)], arts_s)
-        yield row_of("The same, second use", [command(1, 1 + turn) for turn in self.command_turns()], arts_s)
+        yield row_of("The same, second use", [command(1, 1 + turn) for turn in range(LONG_TURNS)], arts_s)
         all_arts_s = arts_s and 240 * arts_s
         yield row_of("240 GROMOS spectra, the whole command, with an empty cache", [command(240, 500)], all_arts_s)
-        many = [command(240, 1000 * (1 + turn)) for turn in self.command_turns()]
+        many = [command(240, 1000 * (1 + turn)) for turn in range(LONG_TURNS)]
         yield row_of("The same, second use", many, all_arts_s)
 
-    def commands(self, words, cache):
+    def commands(self, words, cache, is_first_use=False):
         """One run with each version."""
         done = []
         for k, python in enumerate(self.pythons):
             (self.scratch / "level2.nc").unlink(missing_ok=True)
             cache_folder = str(self.scratch / f"{cache}-{k}")
-            done.append(run_process([python.with_name("mesoline"), *words], MESOLINE_CACHE=cache_folder))
+            caches = dict.fromkeys(["MESOLINE_CACHE", *["NUMBA_CACHE_DIR"] * is_first_use], cache_folder)
+            done.append(run_process([python.with_name("mesoline"), *words], **caches))
         return done
 
     def run_arts(self, case):
@@ -202,22 +156,10 @@ class Comparison:
         return float(done.output.split()[-1]), sigmas_from_converged(profile, case)
 
 
-def compiled_together(workers):
-    for worker in workers:
-        worker.start_compiling()
-    return [worker.ready() for worker in workers]
-
-
-def in_turns(workers, turns=TURNS):
-    """[worker, turn], so that a busy moment hits all alike."""
-    counts = [max(1, round(TURN_S / worker.seconds(1))) for worker in workers]
-    return np.transpose([[worker.seconds(count) for worker, count in zip(workers, counts)] for _ in range(turns)])
-
-
-def row_of(job, runs, arts_s=None):
-    """From processes [turn, version]."""
-    seconds = np.transpose([[run.seconds for run in turn] for turn in runs])
-    return Row(job, seconds, max(turn[0].peak_mb for turn in runs), arts_s)
+def warm_rows(job, workers, aim, arts_s=None):
+    """One row for each of our two ways to run a retrieval."""
+    yield Row(f"{job}, warm", in_turns(workers), workers[0].peak_mb, arts_s, aim)
+    yield Row("The same, compiled whole", in_turns(workers, whole=True), workers[0].peak_mb, arts_s, aim)
 
 
 def store_inputs(case, path):
@@ -238,25 +180,12 @@ def sigmas_from_converged(profile, case):
     return f"{abs((profile['x'] - x) / np.hypot(noise, smoothing)).max():.3f}"
 
 
-def machine():
-    info = Path("/proc/cpuinfo")
-    pairs = (line.partition(":") for line in (info.read_text().splitlines() if info.exists() else []))
-    about = {key.strip(): value.strip() for key, _, value in pairs}
-    processor = about.get("model name", platform.processor())
-    if "cpu family" in about:
-        vectors = "AVX-512" if "avx512f" in about["flags"] else "no AVX-512"
-        processor += f" (family {about['cpu family']}, model {about['model']}, {vectors})"
-    return (
-        f"{usable_cores()} cores of {processor}; {platform.system()}; Python {platform.python_version()}; "
-        f"JAX {jax.__version__} on {jax.device_count()} × {jax.devices()[0].device_kind}."
-    )
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--other", type=Path, metavar="PYTHON")
     parser.add_argument("--arts", type=Path, metavar="DIR", default=os.environ.get("ARTS_ROOT"))
     parser.add_argument("--only", nargs="+", default=[""], metavar="WORD", help="the jobs whose names hold one")
+    parser.add_argument("--block", default="speed", help="the table in the docs that --write updates")
     parser.add_argument("--write", action="store_true", help="update docs/performance.md")
     given = parser.parse_args()
     for needed in (given.arts and given.arts / "build/src/arts", given.other and given.other.with_name("mesoline")):
@@ -266,19 +195,21 @@ def main():
         pythons = [Path(python).absolute() for python in (sys.executable, given.other) if python]
         compared = Comparison(pythons, given.arts and given.arts.resolve(), Path(folder))
         jobs = {f"case-{name}": compared.case(name) for name in CASES if case_folder(name).exists()}
-        jobs |= {f"built-in-{name}": compared.built_in(name) for name in BUILT_IN}
+        jobs |= {f"built-in-{name}": compared.built_in(name) for name in UPWARD | LARGE}
+        jobs |= {f"first-{name}": compared.first_demo(name) for name in DEMOS} | {"long-run": compared.long_run()}
         if case_folder("gromos").exists():
-            jobs |= {"many-lines": compared.many_lines(), "commands": compared.retrieve_commands()}
-        jobs["demo"] = compared.demo()
+            jobs["many-lines"] = compared.many_lines()
         chosen = [job for name, job in jobs.items() if any(word in name for word in given.only)]
         rows = [row.cells() for job in chosen for row in job]
-    header = ["Job", "mesoline", "Other version", "Times faster", "ARTS 2.4", "Times faster", "Our peak memory"]
-    errors = [["A profile's error, in sigmas", "mesoline", "Other version", "ARTS 2.4"], *compared.accuracy]
+    header, errors = (
+        HEADER,
+        [["A profile's error, in sigmas", "mesoline", "Release 0.2", "ARTS 2.4"], *compared.accuracy],
+    )
     if not given.arts:
-        header, *rows = ([*row[:4], row[-1]] for row in (header, *rows))
+        header, *rows = ([*row[:5], row[-1]] for row in (header, *rows))
         errors = [row[:3] for row in errors]
-    accuracy = markdown(errors[0], errors[1:])
-    publish("performance.md", "speed", f"{markdown(header, rows)}\n\n{accuracy}\n\nMachine: {machine()}")
+    tables = [markdown(header, rows), *[markdown(errors[0], errors[1:])] * bool(compared.accuracy)]
+    publish("performance.md", given.block, "\n\n".join([*tables, f"Machine: {machine()}"]))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """One setup's retrievals in a process of their own, timed on request. speed.py runs it with each installed version.
 
-So it uses only what release 0.1 has. It answers each line that it reads with a line of JSON.
+So it uses only what release 0.2 has. It answers each line that it reads with a line of JSON.
 """
 
 import dataclasses
@@ -13,19 +13,12 @@ import warnings
 
 import numpy as np
 
-from instruments import Retrieval
-from rtcore import InputError
+from instruments import Batching, Retrieval
 
 WINTER_NIGHT = "2017-01-15T00:00"
 SIMULATED = 3
-
-
-def retrieval_of(setup):
-    """With the state vector of release 0.1, which had no ripple."""
-    try:
-        return Retrieval(setup, {"retrieve": [{"kind": "ripple", "remove": True}]})
-    except InputError:
-        return Retrieval(setup)
+WITH_RIPPLE = "ripple"  # in place of a file of inputs
+WAVES_IN_BAND, WAVE_NOISES = (7.3, 12.9, 21.4), 0.2
 
 
 def stored_inputs(retrieval, path):
@@ -36,20 +29,31 @@ def stored_inputs(retrieval, path):
 
 
 def simulated_inputs(retrieval):
-    """Of a fifth more of the first two gases than the a priori."""
+    """Of a fifth more of the first two gases than the a priori, unless that is oxygen."""
     air = retrieval.atmosphere(WINTER_NIGHT)
-    truth = air.with_vmr(**{gas: 1.2 * air.vmr[gas] for gas in retrieval.setup.absorption.species[:2]})
+    truth = air.with_vmr(**{gas: 1.2 * air.vmr[gas] for gas in retrieval.setup.absorption.species[:2] if gas != "O2"})
     return [(retrieval.simulate(truth, time=WINTER_NIGHT, noise_seed=seed), None) for seed in range(SIMULATED)]
 
 
-def timed(call, *arguments):
+def with_waves(spectrum, seed):
+    """Three standing waves, each a fifth of the noise."""
+    generator, across = (
+        np.random.default_rng(seed),
+        (spectrum.f.values - spectrum.f.values[0]) / np.ptp(spectrum.f.values),
+    )
+    amplitude_k = WAVE_NOISES * np.std(np.diff(spectrum.y.values)) / np.sqrt(2)
+    waves = sum(np.sin(2 * np.pi * (cycles * across + generator.random())) for cycles in WAVES_IN_BAND)
+    return spectrum.assign(y=spectrum.y.copy(data=spectrum.y.values + amplitude_k * waves))
+
+
+def timed(call, *arguments, **options):
     start = time.perf_counter()
-    result = call(*arguments)
+    result = call(*arguments, **options)
     return time.perf_counter() - start, result
 
 
-def retrieved(retrieval, *arguments):
-    seconds, level2 = timed(retrieval.retrieve, *arguments)
+def retrieved(retrieval, *arguments, **options):
+    seconds, level2 = timed(retrieval.retrieve, *arguments, **options)
     if level2.status.any():
         raise SystemExit(f"a timed retrieval failed: {level2.reason.values}")
     return seconds, level2
@@ -57,10 +61,13 @@ def retrieved(retrieval, *arguments):
 
 def main(setup, inputs_path=None):
     warnings.simplefilter("ignore")
-    retrieval = retrieval_of(setup)
+    retrieval = Retrieval(setup)
     print(json.dumps({"planning_s": timed(retrieval.lines)[0]}), flush=True)
     sys.stdin.readline()  # another version may be planning
-    inputs = stored_inputs(retrieval, inputs_path) if inputs_path else simulated_inputs(retrieval)
+    if inputs_path == WITH_RIPPLE:
+        inputs = [(with_waves(spectrum, seed), None) for seed, (spectrum, _) in enumerate(simulated_inputs(retrieval))]
+    else:
+        inputs = stored_inputs(retrieval, inputs_path) if inputs_path else simulated_inputs(retrieval)
     _, level2 = retrieved(retrieval, *inputs[0])
     gas = next(name for name in level2 if name.endswith("_avkm")).removesuffix("_avkm")
     profile = {suffix: level2[f"{gas}_{suffix}"].values[0].tolist() for suffix in ("x", "eo", "es")}
@@ -71,7 +78,10 @@ def main(setup, inputs_path=None):
             spectra, airs = zip(*itertools.islice(each, request["count"]))
             seconds = retrieved(retrieval, np.concatenate(spectra), airs)[0] / request["count"]
         else:
-            seconds = np.median([retrieved(retrieval, *next(each))[0] for _ in range(request["count"])])
+            batching = Batching(size=1) if request["whole"] else None
+            seconds = np.median(
+                [retrieved(retrieval, *next(each), batching=batching)[0] for _ in range(request["count"])]
+            )
         print(json.dumps({"seconds": seconds, "peak_mb": peak_mb()}), flush=True)
 
 
