@@ -1,6 +1,7 @@
 """The spectra that a frequency grid is tested on."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Collection, Mapping
 
@@ -21,6 +22,7 @@ from rtcore.planning.splitting import (
     with_split,
 )
 from rtcore.sky.brightness import Sky
+from rtcore.support.processors import map_on_cores
 
 _FULL_RANGE_K = 25.0  # a signal with a smaller range gets a tolerance smaller in proportion
 _FAINTEST_K = 1e-3
@@ -78,15 +80,20 @@ class TrialSpectra:
         absorber, sky, grid = self.sky.absorber, with_one_segment_per_layer(self.sky), self.grid_at(at_hz)
         absorption, extras = self._absorption_and_extras(sky, grid)
         split_per_m = probe_split_per_m(sky, grid)
-        spectra_k = [probe_brightness_k(sky, at_hz, absorption, split_per_m)]
-        for name, extra in extras.items():
+        plain_k = probe_brightness_k(sky, at_hz, absorption, split_per_m)
+
+        def varied_in_each_slab_k(name: str) -> list[Array]:
             varied_split = probe_split_per_m(self._vary_gas(name), grid) if is_split(absorber, name) else split_per_m
+            found_k = []
             for bottom_pa, top_pa in zip(_SLAB_EDGES_PA, _SLAB_EDGES_PA[1:]):
                 inside = ((sky.air.pressure_pa <= bottom_pa) & (sky.air.pressure_pa > top_pa))[:, None]
                 split = (
                     None if split_per_m is None or varied_split is None else np.where(inside, varied_split, split_per_m)
                 )
-                spectra_k.append(probe_brightness_k(sky, at_hz, absorption + extra * inside, split))
+                found_k.append(probe_brightness_k(sky, at_hz, absorption + extras[name] * inside, split))
+            return found_k
+
+        spectra_k = [plain_k, *itertools.chain(*map_on_cores(varied_in_each_slab_k, extras))]
         for name, own in own_absorbers(absorber).items():
             survey = absorber.surveys[name]
             if survey.trials and not survey.coarse_count:
