@@ -65,10 +65,14 @@ class Batch:
     def prepare(self, row: int) -> Prepared | Unusable:
         return self.preparer.prepare_measurement(*self.pairs[row], self.uncertainties)
 
+    @functools.cached_property
+    def prepared(self) -> list[Prepared | Unusable]:
+        return [self.prepare(row) for row in range(len(self.pairs))]
+
     def prepare_all(self) -> list[Prepared | Unusable]:
         """Prepare every spectrum of the batch. The survey must have run first."""
         self.require_unchanged()
-        return [self.prepare(row) for row in range(len(self.pairs))]
+        return self.prepared
 
     def with_model(self, row: int, member: Prepared | Unusable) -> Prepared:
         """Give an unusable measurement a model, with the setup's views and blank channels.

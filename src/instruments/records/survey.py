@@ -52,8 +52,7 @@ class Survey:
         """Survey a batch. Its summary is written last, and so marks the survey as done."""
         groups: dict[Hashable, dict[int, Prepared]] = {}
         undated, without_links = [], []
-        for row in range(len(batch.pairs)):
-            prepared = batch.prepare(row)
+        for row, prepared in enumerate(batch.prepared):
             try:
                 member = batch.with_model(row, prepared)
             except InputError:  # it has failed already, and now also gets nothing from its neighbours
@@ -107,7 +106,10 @@ def survey_measurement(model: ForwardModel, observation: Observation) -> Results
     whitening = cast(Links, model.links).whitening(
         [home.element for home in homes], [home.problem.scene for home in homes]
     )
-    results = results_of(solution) | chi2_about_apriori(problem, solution.x, solution.chi2)
+    labels = {f"{element.name}_{suffix}" for element in model.retrieved for suffix in element.output_labels()}
+    unused = labels - {f"{element.name}_x" for element in model.retrieved}  # so a program need not compute them
+    results = {name: values for name, values in results_of(solution).items() if name not in unused}
+    results |= chi2_about_apriori(problem, solution.x, solution.chi2)
     for band, comparison in problem.reduced_spectra().items():
         results |= _reduced_spectra_arrays(band, comparison)
     return results | whitening._asdict() | {"apriori": problem.prior.apriori, "pattern_counts": count_patterns(problem)}

@@ -1,8 +1,9 @@
 """Retrieving any number of files, in bounded memory, in a way that can be resumed."""
 
 import contextlib
+import functools
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from instruments.files.conventions.dates import Dates
 from instruments.files.unread import note_unread
 from instruments.pipeline import AnyRetrieval, JointRetrieval, Outputs, Retrieval
 from instruments.runs.cluster import connect_to_cluster
-from instruments.runs.jobs import Execute, Finished, Job, RunOptions, run_job, run_overlapped
+from instruments.runs.jobs import Execute, Finished, Job, RunOptions, run_overlapped, run_record_jobs
 from instruments.runs.paired_pieces import plan_joint_output
 from instruments.runs.pieces import jobs_of
 from instruments.runs.record import retrieve_records
@@ -85,14 +86,11 @@ def retrieve_files(
             Run(retrieval, options, folder=folder, per_input=per_input, restart=restart, report=report)
         )
 
-        def execute_here(jobs: Iterable[Job]) -> Iterator[Finished]:
-            return (run_job(retrieval, job, options) for job in jobs)
-
         def finish(finished: Finished) -> None:
             run.finish(finished)
             progress(run.done, run.total)
 
-        execute: Execute = execute_here
+        execute: Execute = functools.partial(run_record_jobs, retrieval, options)
         if scheduler and isinstance(retrieval, Retrieval):
             execute = stack.enter_context(connect_to_cluster(scheduler, retrieval, options))
         first, *others = jobs_of(targets[0].pieces)

@@ -1,11 +1,12 @@
 """One job of a run: read a few pieces, retrieve them, and store the part."""
 
+import contextlib
 import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -118,31 +119,58 @@ def _sighting(measurement: Measurement) -> str:
     return f"{np.datetime_as_string(measurement.time, 's')} {zenith_deg:.1f} {measurement.azimuth_deg:.0f}"
 
 
-def _do_record_task(retrieval: AnyRetrieval, job: Job, task: RecordTask, options: RunOptions) -> Finished:
-    """Do one task of a record. The batch consists of the pieces that the survey could read."""
-    reading = functools.cache(lambda: _read(retrieval, job, options))
+@dataclasses.dataclass
+class _RecordJob:
+    """One task of a record. Its batch consists of the pieces that the survey could read."""
 
-    def batch_of(piece_keys: Iterable[str]) -> Batch:
+    retrieval: AnyRetrieval
+    job: Job
+    options: RunOptions
+
+    def __post_init__(self) -> None:
+        self._reading = functools.cache(functools.partial(_read, self.retrieval, self.job, self.options))
+
+    @functools.cached_property
+    def _batch(self) -> Batch:
+        job, options, reading = self.job, self.options, self._reading
+
         def pairs() -> Pairs:
             return [(measurement, None) for measurement in reading().measurements]
 
-        return retrieval.pipeline.batch(
-            batch_name(piece_keys), pairs, Store(job.stem), options.batching, options.outputs.budget
-        )
+        name = batch_name(reading().counts if isinstance(job.task, Survey) else (piece.key for piece in job.pieces))
+        return self.retrieval.pipeline.batch(name, pairs, Store(job.stem), options.batching, options.outputs.budget)
 
-    if isinstance(task, Survey):
-        measurements, counts, report = reading()
-        if measurements:
-            task(batch_of(counts))
-        return Finished(job, report, counts, [])
-    batch, report = batch_of(piece.key for piece in job.pieces), Report()
-    if not isinstance(task, Conclusion):
-        task(batch)
-        return Finished(job, report, {}, [])
-    level2 = retrieval.pipeline.conclude(task, batch)
-    report.learn(level2)
-    counts = {job.part_key: len(batch.pairs)}
-    return Finished(job, report, counts, [], part=save_part(level2, counts, job.stem))
+    def prepare(self) -> None:
+        """Read and prepare the spectra ahead of a task that needs them all. The task itself reports any error."""
+        if isinstance(self.job.task, Survey | Conclusion):
+            with contextlib.suppress(InputError):
+                _ = self._batch.prepared
+
+    def run(self) -> Finished:
+        job, task, report = self.job, cast(RecordTask, self.job.task), Report()
+        if isinstance(task, Survey):
+            measurements, counts, report = self._reading()
+            if measurements:
+                task(self._batch)
+            return Finished(job, report, counts, [])
+        if not isinstance(task, Conclusion):
+            task(self._batch)
+            return Finished(job, report, {}, [])
+        level2 = self.retrieval.pipeline.conclude(task, self._batch)
+        report.learn(level2)
+        counts = {job.part_key: len(self._batch.pairs)}
+        return Finished(job, report, counts, [], part=save_part(level2, counts, job.stem))
+
+
+def run_record_jobs(retrieval: AnyRetrieval, options: RunOptions, jobs: Iterable[Job]) -> Iterator[Finished]:
+    """Run the jobs in this process. While XLA works on one, Python prepares the next."""
+    coming = (_RecordJob(retrieval, job, options) for job in jobs)
+    ready = next(coming, None)
+    while one := ready:
+        ready = next(coming, None)
+        with while_waiting(*[ready.prepare] if ready else []):
+            finished = one.run()
+        yield finished
 
 
 def _store_part(finished: Finished, level2: Product | None) -> Finished:
@@ -151,7 +179,7 @@ def _store_part(finished: Finished, level2: Product | None) -> Finished:
 
 def run_job(retrieval: AnyRetrieval, job: Job, options: RunOptions) -> Finished:
     if job.task:
-        return _do_record_task(retrieval, job, job.task, options)
+        return _RecordJob(retrieval, job, options).run()
     return _store_part(*retrieve_job(retrieval, job, options))
 
 
