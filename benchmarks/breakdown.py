@@ -38,7 +38,7 @@ def call_of(function, *arguments):
 
 
 def arithmetic(jaxpr, evaluations):
-    """The operations in a traced program's matrix products. The one `while` of a case is its iteration."""
+    """The operations in a traced program's matrix products. The one costly `while` of a case is its iteration."""
     total = 0
     for equation in jaxpr.eqns:
         if equation.primitive.name == "dot_general":
@@ -46,7 +46,8 @@ def arithmetic(jaxpr, evaluations):
             depth = math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)
             total += 2 * depth * math.prod(equation.outvars[0].aval.shape)
         repeats = evaluations if equation.primitive.name == "while" else equation.params.get("length", 1)
-        total += repeats * sum(arithmetic(inner, evaluations) for inner in core.jaxprs_in_params(equation.params))
+        of_inner = [arithmetic(inner, evaluations) for inner in core.jaxprs_in_params(equation.params)]
+        total += repeats * (max(of_inner) if equation.primitive.name == "cond" else sum(of_inner))
     return total
 
 
@@ -55,6 +56,12 @@ def best_flops_per_s():
     matrix = np.random.default_rng(0).random((600, 600))
     with one_blas_thread():
         return 2 * 600**3 / min(seconds_of(np.matmul, matrix, matrix) for _ in range(20))
+
+
+@functools.cache
+def best_exponentials_per_s():
+    values = -np.random.default_rng(0).random(10_000)
+    return len(values) / min(seconds_of(np.exp, values) for _ in range(200))
 
 
 def time_case(name):
@@ -76,6 +83,9 @@ def time_case(name):
         ms, plan = medians_ms(calls, 60), prepared.planned.model.plan
     steps = calls["whole"]().iterations.item()
     flops = arithmetic(jax.make_jaxpr(diagnostics.retrieve_with_fits)(*arguments).jaxpr, evaluations=steps + 1)
+    beams = prepared.planned.model.bands[0].pointing.beam_count
+    exponentials = (steps + 1) * beams * (len(plan.positions) - 1) * len(plan.grid.frequency_hz)
+    limit_ms = 1e3 * (flops / best_flops_per_s() + exponentials / best_exponentials_per_s())
     return {
         "A call in NumPy, around the compiled physics": f"{ms['numpy']:.1f} ms",
         "A call that is compiled whole, of which:": f"{ms['whole']:.1f} ms",
@@ -88,7 +98,8 @@ def time_case(name):
         "`stages().forward`, line by line": f"{ms['forward']:.1f} ms",
         "`stages().jacobian`, of every channel": f"{ms['jacobian']:.1f} ms ({ms['jacobian'] / ms['forward']:.1f} ×)",
         "Arithmetic in matrix products": f"{flops / 1e6:.0f} Mflop",
-        "That, at the best rate of one core": f"{1e3 * flops / best_flops_per_s():.1f} ms",
+        "Exponentials along the path": f"{exponentials / 1e6:.2f} million",
+        "**The arithmetic limit:** both, at the best rates of one core": f"{limit_ms:.1f} ms",
     }
 
 
