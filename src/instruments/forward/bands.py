@@ -15,7 +15,7 @@ from instruments.sensor.spectrometer import Signal, Spectrometer
 from instruments.setups.polarisation import rotate_weights
 from rtcore.arrays import Array, Scalar, interpolate, namespace, record, static
 from rtcore.planning.spline import Spline, Taps
-from rtcore.sky.jacobian import sum_pencils
+from rtcore.transfer.sensitivity import sum_pencils
 
 
 @record

@@ -23,7 +23,8 @@ from oem.staging import dependencies
 from rtcore import Sky
 from rtcore.arrays import Array
 from rtcore.sky.brightness import air_geometry_of, fields_of
-from rtcore.sky.jacobian import Variation, brightness_and_jacobian, sum_pencils
+from rtcore.sky.jacobian import Variation, brightness_and_jacobian
+from rtcore.transfer.sensitivity import sum_pencils
 
 Jacobians: TypeAlias = dict[str, Float[Array, "state _view _signal"]]  # by band
 SceneAt: TypeAlias = Callable[..., Scene]  # takes each element's state as an argument

@@ -15,15 +15,15 @@ from rtcore.sky import brightness as of_sky
 from rtcore.sky.brightness import Brightness, Sky
 from rtcore.sky.fields import BeamFields
 from rtcore.sky.frequency_groups import FrequencyGroup, join_frequencies, split_frequencies
-from rtcore.transfer.emission import INWARD, OUTWARD, Optics, RayEnds, Slabs, branches_of, passage_through
+from rtcore.sky.ray_changes import RayChanges
+from rtcore.transfer.emission import INWARD, OUTWARD, Optics, Slabs, branches_of, passage_through
 from rtcore.transfer.looped import looped_branches_of
-from rtcore.transfer.rays import Course
 from rtcore.transfer.sensitivity import (
-    Sensitivity,
     WalkStart,
     WantedDerivatives,
     WeightSlopes,
     differentiate_upward_view,
+    sum_pencils,
     walk_branch,
 )
 from rtcore.zeeman.path import split_path_of
@@ -58,14 +58,6 @@ class _Linear(NamedTuple):
     brightness: Brightness
     to_optics: Callable[[Optics, bool], _ByNode]  # from their slopes, and whether the source has one
     by_rays: list[_Rows]
-
-
-class _RayChanges(NamedTuple):
-    """Changes of the rays' course and of their ends."""
-
-    course: Course
-    ends_of_beams: list[Float[Array, "*change beam"]]
-    ends_of_frequencies: list[Float[Array, "*change frequency"]]
 
 
 def brightness_and_jacobian(
@@ -130,13 +122,6 @@ def brightness_and_jacobian(
     return brightness, blocks
 
 
-def sum_pencils(
-    by_beam: Float[Array, "*state beam frequency"], pencil_weight: Float[Array, "group pencil"]
-) -> Float[Array, "*state group frequency"]:
-    by_pencil = by_beam.reshape(*by_beam.shape[:-2], *pencil_weight.shape, -1)
-    return (by_pencil * pencil_weight[..., None].astype(by_beam.dtype)).sum(axis=-2)
-
-
 def _optics_and_slopes(
     sky: Sky, fields: BeamFields, frequency_hz: Frequencies, names: Sequence[str]
 ) -> tuple[Optics, dict[str, Optics]]:
@@ -185,12 +170,13 @@ def _linearise_scalar(
         jax.tree.map(jnp.asarray, of_sky.scalar_ends(sky, at_hz, rays)),
     )
     looped = looped_branches_of(rays, optics) if is_looped else {}
-    looks_down = ends.surface is not None
-    slabs = None if looks_down else Slabs.of(branches[OUTWARD])
-    passages = {
-        half: slabs.passage() if slabs else looped[half].passage() if looped else passage_through(branch, True, count)
-        for half, branch in branches.items()
-    }
+    slabs = Slabs.of(branches[OUTWARD]) if ends.surface is None else None  # for rays that only look up
+    if slabs:
+        passages = {OUTWARD: slabs.passage()}
+    elif looped:
+        passages = {half: branch.passage() for half, branch in looped.items()}
+    else:
+        passages = {half: passage_through(one, is_seen_from_above=True, count=count) for half, one in branches.items()}
     brightness, pull_back = jax.vjp(functools.partial(of_sky.scalar_k, sky, at_hz), passages, ends)
     gains, by_ends = pull_back(jnp.ones_like(brightness))
 
@@ -216,39 +202,11 @@ def _linearise_scalar(
 
     if not of_rays:
         return _Linear(brightness, to_optics, [])
-
-    def course_and_ends(varied: Sky) -> _RayChanges:
-        of_beams, of_frequencies = _by_axis(of_sky.scalar_ends(varied, at_hz, rays))
-        return _RayChanges(
-            of_sky.aimed_rays_of(varied).course, [one[:, 0] for one in of_beams], [one[0] for one in of_frequencies]
-        )
-
-    changes = jax.tree.map(lambda *rows: jnp.concatenate(rows), *(one.slopes(course_and_ends) for one in of_rays))
-    total = jax.tree.map(lambda *halves: add_up(halves), *sensitivities.values())
-    rows = _effect_of_rays(for_bulk(changes), total, for_bulk(by_ends), for_bulk(jnp.asarray(wanted.pencil_weight)))
+    values_in = functools.partial(RayChanges.values_in, at_hz=at_hz, rays=rays)
+    changes = jax.tree.map(lambda *rows: jnp.concatenate(rows), *(one.slopes(values_in) for one in of_rays))
+    of_both_halves = jax.tree.map(lambda *halves: add_up(halves), *sensitivities.values())
+    rows = for_bulk(changes).effect_k(of_both_halves, for_bulk(by_ends), for_bulk(jnp.asarray(wanted.pencil_weight)))
     return _Linear(brightness, to_optics, list(jax.lax.split(rows, [len(one.x) for one in of_rays])))
-
-
-def _by_axis(ends: RayEnds) -> tuple[list[Array], list[Array]]:
-    """The ends that differ from beam to beam, and those that differ from frequency to frequency."""
-    emissivity, surface_k = ends.surface or (None, None)
-    return jax.tree.leaves([emissivity, ends.gain]), jax.tree.leaves([ends.space_k, surface_k])
-
-
-def _effect_of_rays(
-    changes: _RayChanges, found: Sensitivity, by_ends: RayEnds, pencil_weight: Float[Array, "group pencil"]
-) -> _Rows:
-    course, ends_of_beams, ends_of_frequencies = changes
-    (groups, pencils), (by_beam, by_frequency) = pencil_weight.shape, _by_axis(by_ends)
-    moves = [move.reshape(-1, groups, pencils) * pencil_weight for move in (*course.of_beams, *ends_of_beams)]
-    effects = [effect.reshape(groups, pencils, -1) for effect in (*cast(Array, found.by_beam_term), *by_beam)]
-    rows = product(jnp.concatenate(moves, axis=2).swapaxes(0, 1), jnp.concatenate(effects, axis=1)).swapaxes(0, 1)
-    for move, effect in zip(ends_of_frequencies, by_frequency):
-        rows += move[:, None] * sum_pencils(effect, pencil_weight)
-    if found.by_node_term is None:
-        return rows
-    of_nodes = jnp.concatenate(course.of_nodes, axis=1)
-    return rows + product(of_nodes, found.by_node_term.reshape(of_nodes.shape[1], -1)).reshape(rows.shape)
 
 
 def _linearise_polarised(sky: Sky, at_hz: Array, optics: Optics, of_rays: Sequence[Variation]) -> _Linear:

@@ -48,8 +48,9 @@ class LoopedBranch(NamedTuple):
     def walk(self, start: WalkStart, wanted: WantedDerivatives, *, down: bool) -> Sensitivity:
         """Do what `walk_branch` does."""
         slopes = [one for one in wanted.weight_slopes or () if one]
-        beam_terms, node_rows, *_ = (*(one.source.shape[1] for one in slopes), 0, 0)
+        beam_terms, node_rows = (one.source.shape[1] if one else 0 for one in wanted.weight_slopes or (None, None))
         of_optics, (beams, frequencies) = 1 + wanted.by_source, start.gain.shape
+        assert beams == wanted.pencil_weight.size == self.weights.source.shape[-1]
         on_return = jnp.zeros_like(start.gain) if start.on_return is None else start.on_return
         arguments = [
             jnp.stack([start.gain, start.behind_k, on_return])[None],

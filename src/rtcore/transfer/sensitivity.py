@@ -111,6 +111,13 @@ class WalkStart(NamedTuple):
         return cls(gain, behind_k, gains.downward_k * passage.transmittance if up and down else None)
 
 
+def sum_pencils(
+    by_beam: Float[Array, "*state beam frequency"], pencil_weight: Float[Array, "group pencil"]
+) -> Float[Array, "*state group frequency"]:
+    by_pencil = by_beam.reshape(*by_beam.shape[:-2], *pencil_weight.shape, -1)
+    return (by_pencil * pencil_weight[..., None].astype(by_beam.dtype)).sum(axis=-2)
+
+
 def differentiate_upward_view(
     branch: Segments, slabs: Slabs, passage: Passage, gains: Passage, wanted: WantedDerivatives
 ) -> Sensitivity:

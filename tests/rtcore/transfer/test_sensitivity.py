@@ -8,8 +8,10 @@ import pytest
 
 from rtcore import Absorber, Atmosphere, LineList, Observer, Sky, brightness_k, zenith_for_tangent_deg
 from rtcore.planning.spline import Spline
-from rtcore.sky.jacobian import Variation, brightness_and_jacobian, sum_pencils
+from rtcore.sky.jacobian import Variation, brightness_and_jacobian
+from rtcore.support.numba_loops import register_with_xla
 from rtcore.transfer.looped import LOOPS, register_loops
+from rtcore.transfer.sensitivity import sum_pencils
 
 AT_HZ = 230.538e9 + np.array([0.0, 3e5, 3e6, 1e8, 3e9])
 PENCILS = np.array([[0.3, 0.7], [0.5, 0.5]])
@@ -97,6 +99,15 @@ def test_numba_s_loops_keep_a_nan():
     sky = dataclasses.replace(sky, air=sky.air.with_vmr(CO=np.where(np.arange(21) == 19, np.nan, 5e-4)))
     brightness, rows = jax.jit(functools.partial(structured, uses_numba=True))(sky)
     assert np.isnan(brightness).all() and np.isnan(rows).all()
+
+
+def test_a_loop_that_xla_refuses_is_reported_and_raises_nothing():
+    jax.devices()
+    assert not register_with_xla("states_no_version", states_no_version)
+
+
+def states_no_version(call):
+    return 0
 
 
 def test_a_long_spline_in_blocks_equals_scipy_s():
