@@ -67,3 +67,20 @@ def test_few_channels_are_compared_as_the_gram_matrix_would(route, correlation, 
 
     for found, expected in zip(*route(both)(y_k, sigma_k)):
         np.testing.assert_allclose(found, expected, rtol=1e-9, strict=True)
+
+
+@pytest.mark.parametrize("columns", [3, 70])
+def test_few_and_many_columns_are_whitened_as_by_the_dense_factor(columns):
+    generator = np.random.default_rng(0)
+    spectrometer = Spectrometer(
+        nodes_hz=np.arange(2.0),
+        design=TiledMatrix((), (75, 2)),
+        flat=np.ones(2),
+        log_widths=np.zeros(1),
+        correlation=0.4 ** np.arange(4.0)[:, None] * np.ones(75),
+        baselines=(),
+    )
+    sigma_k, values_k = generator.uniform(0.5, 2.0, 75), generator.random((75, columns))
+    sigma_k[33] = np.nan
+    expected = np.linalg.solve(np.linalg.cholesky(spectrometer.noise(sigma_k).dense()), values_k)
+    np.testing.assert_allclose(spectrometer.whiten(sigma_k, values_k)[0], expected, atol=1e-12)
