@@ -39,12 +39,12 @@ def is_traced(*trees: Any) -> bool:
 
 def cholesky(symmetric: Array) -> Array:
     """The lower Cholesky factor of a symmetric matrix."""
-    if symmetric.ndim > 2 and symmetric.size:
+    if not symmetric.size:
+        return symmetric
+    if symmetric.ndim > 2:
         return map_factorisations(cholesky, symmetric)
     if not isinstance(symmetric, np.ndarray):
         return jnp.linalg.cholesky(symmetric.mT, symmetrize_input=False)
-    if not symmetric.size:
-        return symmetric
     upper, failed_row = scipy.linalg.lapack.dpotrf(symmetric.T)
     return upper.T * np.nan if failed_row else upper.T
 
