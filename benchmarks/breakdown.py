@@ -18,6 +18,7 @@ from instruments.retrieval.estimation import diagnostics
 from reference import case_folder
 from rough_input import rough_ripple_k, spikes_k, standing_waves_k
 from rtcore import absorption_per_m
+from rtcore.transfer.looped import register_loops
 from tables import markdown, publish
 from timing import medians_ms, seconds_of
 
@@ -69,11 +70,12 @@ def time_case(name):
     y_k, air = inputs.varied(0)
     (prepared,) = next(inputs.retrieval.pipeline.prepare(y_k[None], atmospheres=air))
     arguments, stages = (prepared.planned.model, prepared.observation), inputs.retrieval.stages(y_k[None], air)
-    whole = Retrieval(inputs.retrieval.setup)
+    whole, model = Retrieval(inputs.retrieval.setup), prepared.planned.model
+    as_compiled = model.with_numba() if model.looks_down and register_loops() else model
     calls = {
         "numpy": lambda: inputs.retrieval.retrieve(y_k[None], air),
         "whole": lambda: whole.retrieve(y_k[None], air, batching=Batching(size=1)),
-        "compiled": call_of(diagnostics.retrieve_with_fits, *arguments),
+        "compiled": call_of(diagnostics.retrieve_with_fits, as_compiled, prepared.observation),
         "absorption": call_of(absorption, *arguments),
         "weighting": call_of(weighting, *arguments),
         "forward": lambda: jax.block_until_ready(stages.forward(stages.xa)),
