@@ -14,8 +14,8 @@ from instruments.sensor.noise import channel_correlations
 from instruments.sensor.receiver import Receiver
 from instruments.sensor.responses import Response
 from instruments.sensor.ripple import Knots
-from instruments.sensor.spectrometer import Spectrometer, has_few_channels
-from instruments.sensor.tiles import TiledMatrix
+from instruments.sensor.spectrometer import Spectrometer
+from instruments.sensor.tiles import TiledMatrix, has_few_channels
 from instruments.sensor.weights import channel_weights
 from instruments.setups.sensor import NoiseCorrelation
 from rtcore.errors import InputError

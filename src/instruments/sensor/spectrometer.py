@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from instruments.sensor.distortion import BandShape
 from instruments.sensor.receiver import Receiver
-from instruments.sensor.tiles import TiledMatrix
+from instruments.sensor.tiles import TiledMatrix, has_few_channels
 from oem import Banded
 from oem.algebra import assign, invert_lower, map_factorisations, map_rows
 from oem.quadratic import Quadratic
@@ -122,10 +122,6 @@ def _solve_banded(
 
 
 Comparison: TypeAlias = NormalEquations | Weighted
-
-
-def has_few_channels(shape: tuple[int, int]) -> bool:
-    return shape[0] <= 2 * shape[1]
 
 
 @record

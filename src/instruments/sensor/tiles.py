@@ -22,6 +22,10 @@ _MOST_DIFFERING_SHARE = 0.7  # of the tiles. With more, correcting the unweighte
 _MOST_LOOPED_SHARE = 0.3  # the same in JAX, which takes them one by one
 
 
+def has_few_channels(shape: tuple[int, int]) -> bool:
+    return shape[0] <= 2 * shape[1]
+
+
 @record
 class TileGroup:
     """Tiles that are padded to the same number of columns."""
@@ -127,7 +131,7 @@ class TiledMatrix:
             coefficients = {"values": basis.T @ whole.values, "by_column": whole.by_column @ basis}
             groups.append(SmoothGroup(**vars(whole) | coefficients, basis=basis))
         tiled = cls(tuple(groups), (rows, size), height)
-        if rows <= 2 * size:
+        if has_few_channels(tiled.shape):
             return tiled
         return dataclasses.replace(tiled, unweighted_gram=tiled.gram_of(groups, tiled._in_tiles(np.ones(rows))))
 
