@@ -72,9 +72,19 @@ class Batching:
             raise InputError("the batch size and the memory budget must be above zero.")
 
 
+class _OfLongRun(Batching):
+    """Its size is our choice, and not the user's."""
+
+
 def batching_for_run(count: int, batching: Batching) -> Batching:
     """The batching for a run of `count` spectra. A long run is compiled whole from its first spectrum on."""
-    return dataclasses.replace(batching, size=1) if count >= LONG_RUN and _may_use_numpy(batching) else batching
+    is_long = count >= LONG_RUN and _may_use_numpy(batching)
+    return _OfLongRun(1, batching.memory_bytes, batching.devices) if is_long else batching
+
+
+def batching_for_few(batching: Batching) -> Batching:
+    """The batching for a few spectra of a run that need a program of their own. A size that the user gave holds."""
+    return Batching(None, batching.memory_bytes, batching.devices) if isinstance(batching, _OfLongRun) else batching
 
 
 def _may_use_numpy(batching: Batching) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from instruments.elements.profile import profiles_among
-from instruments.execution.batches import run_for_each
+from instruments.execution.batches import batching_for_few, run_for_each
 from instruments.files.datasets.product import Product, Variable, variable
 from instruments.files.profiles.level2 import NOISE_DRAWS
 from instruments.forward.element import Element
@@ -147,7 +147,7 @@ class Conclusion:
 
     def _retrieve_separately(self, batch: Batch, prepared: list[Prepared | Unusable], *, budget: bool) -> Product:
         """Beside a record, these are few. So they do not repay a program that is compiled whole."""
-        batching = dataclasses.replace(batch.batching, size=None) if self.is_record else batch.batching
+        batching = batching_for_few(batch.batching) if self.is_record else batch.batching
         retrieve = functools.partial(retrieve_group, outputs=self.outputs._replace(budget=budget), batching=batching)
         return process_by_group(prepared, retrieve, batch.setup)
 

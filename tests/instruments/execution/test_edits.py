@@ -145,6 +145,14 @@ def test_a_long_run_is_compiled_whole_and_gives_the_same(spectrum, first, monkey
     assert batches.batching_for_run(2, Batching()).size is None
 
 
+@pytest.mark.parametrize("size", [None, 1, 4])
+def test_a_few_spectra_beside_a_long_run_keep_the_batching_that_the_user_gave(size):
+    given = Batching(size, memory_bytes=2e8)
+    of_run = batches.batching_for_run(batches.LONG_RUN, given)
+    assert of_run.size == (size or 1)
+    assert batches.batching_for_few(of_run) == given
+
+
 def test_slow_physics_makes_a_run_long_with_fewer_spectra_but_its_compilation_does_not(monkeypatch):
     clock_s = iter([0.0, 100.0, 100.0, 108.0])
     monkeypatch.setattr(batches, "time", types.SimpleNamespace(perf_counter=lambda: next(clock_s)))
