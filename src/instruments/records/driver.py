@@ -6,7 +6,7 @@
 4. The conclusion gives level 2 for each batch.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -51,17 +51,25 @@ class Workers(Protocol[Result_co]):
 
 
 def run_record(workers: Workers[Result], solver: Solver, outputs: Outputs, *, links_poor_fits: bool = False) -> Result:
-    batches = workers.survey(Survey(links_poor_fits))
-    return workers.conclude(_solve(workers, batches, solver, outputs))
+    return workers.conclude(_solve(workers, Survey(links_poor_fits), solver, outputs))
 
 
-def _solve(workers: Workers[Result], batches: Sequence[str], solver: Solver, outputs: Outputs) -> dict[str, Conclusion]:
+def _solve(workers: Workers[Result], survey: Survey, solver: Solver, outputs: Outputs) -> dict[str, Conclusion]:
+    batches = workers.survey(survey)
     roster = roster_of(workers.store, batches)
     if not len(roster.role):
         return {batch: Conclusion(outputs) for batch in batches}
+
+    def with_reduced_spectra(tasks: Mapping[str, Callable[[Batch], None]]) -> None:
+        """A resumed run lacks them if it was stopped after its search, and must now search again."""
+        needed = [group for group in roster.groups if group.batch in tasks]
+        if lacking := [one.batch for one in needed if not workers.store.has(spectra_name(one.batch, one.number))]:
+            workers.perform(dict.fromkeys(lacking, survey.repeat))
+        workers.perform(tasks)
+
     use_compiled_cache()
     chain = Chain(workers.store, roster, key=digest([list(batches), roster.checksum])[:12])
-    searcher = Searcher(chain, workers.perform, solver.tolerance * chain.state_size, solver.max_iterations)
+    searcher = Searcher(chain, with_reduced_spectra, solver.tolerance * chain.state_size, solver.max_iterations)
     with one_blas_thread():
         search, at_means = searcher.search()
         # A shared component is the same at all steps, but for rounding.

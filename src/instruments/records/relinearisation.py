@@ -14,7 +14,7 @@ from instruments.records.batch import Batch
 from instruments.records.means import fit_at_means
 from instruments.records.store import Table
 from instruments.records.summary import linear_name, spectra_name, survey_name
-from instruments.records.survey import Survey, chi2_about_apriori, reduced_spectra_in
+from instruments.records.survey import chi2_about_apriori, reduced_spectra_in
 from instruments.retrieval.estimation.budget import Perturbation, apriori_raises
 from instruments.retrieval.estimation.joint import problem_of
 from instruments.retrieval.estimation.problem import ReducedSpectra
@@ -45,9 +45,6 @@ class Relinearisation:
 
     def __call__(self, batch: Batch) -> None:
         for number, trial in self.trials.items():
-            if not batch.store.has(spectra_name(batch.name, number)):  # a search with other inputs has ended before
-                batch.require_unchanged()
-                Survey()(batch)
             group = batch.summary.groups[number]
             model, survey = batch.model_of(group), batch.store.load(survey_name(batch.name, number))
             spectra = batch.store.load(spectra_name(batch.name, number))

@@ -87,6 +87,11 @@ class Survey:
         )
         summary.save(batch.store, batch.name)
 
+    def repeat(self, batch: Batch) -> None:
+        """Survey a batch again, for the reduced spectra that an earlier search has removed."""
+        batch.require_unchanged()
+        self(batch)
+
     def _roles(self, fitted: CheckedGroup) -> list[Role]:
         good = (0, Outcome.POOR_FIT) if self.links_poor_fits else (0,)
         roles = []
