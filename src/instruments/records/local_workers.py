@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Generic, TypeVar
 
 from instruments.records.batch import Batch, Pairs
-from instruments.records.conclusion import Conclusion
+from instruments.records.conclusion import Conclusion, NeighbourhoodUses
 from instruments.records.store import Store
 from instruments.records.survey import Survey
 
@@ -37,7 +37,11 @@ class LocalWorkers(Generic[T]):
             tasks[name](self._batch(name))
 
     def conclude(self, conclusions: Mapping[str, Conclusion]) -> list[T]:
-        return [self.finish(conclusion, self._batch(name)) for name, conclusion in conclusions.items()]
+        uses, results = NeighbourhoodUses(self.store, conclusions), []
+        for name, conclusion in conclusions.items():
+            results.append(self.finish(conclusion, self._batch(name)))
+            uses.end(name)
+        return results
 
     def _batch(self, name: str) -> Batch:
         return self.make_batch(name, functools.partial(self._read, int(name)), self.store)

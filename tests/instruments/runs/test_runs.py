@@ -12,6 +12,7 @@ import xarray as xr
 
 from instruments import InputError, InputWarning, Retrieval, open_series, retrieve_files, save
 from instruments.files.level1 import sources
+from instruments.records.conclusion import NeighbourhoodUses
 from instruments.records.store import Store
 from instruments.runs.journal import Journal
 from samples import MESOLINE, SMALL, SMALL_HZ, level1, noisy, write_csv
@@ -100,6 +101,19 @@ def test_a_record_frees_the_disk_of_what_no_later_stage_needs(short_days, tmp_pa
     monkeypatch.setattr(Journal, "merge", lambda *given: (kinds_on_disk(), merge(*given)))
     retrieve_files(Retrieval(SMALL, LINKED), short_days[0], tmp_path / "out.nc", progress=kinds_on_disk)
     assert [kind for kind, _ in itertools.groupby(kinds)] == [[], ["spectra"], ["neighbourhoods"], []]
+
+
+def test_a_record_in_memory_frees_its_neighbourhoods_too(small_k, monkeypatch):
+    names, end = [], NeighbourhoodUses.end
+
+    def end_and_look(self, batch):
+        names.append([path.name for path in self._store.stem.parent.glob("*neighbourhoods*")])
+        end(self, batch)
+        names.append([path.name for path in self._store.stem.parent.glob("*neighbourhoods*")])
+
+    monkeypatch.setattr(NeighbourhoodUses, "end", end_and_look)
+    Retrieval(SMALL, LINKED).retrieve(level1(noisy(small_k, FEW)))
+    assert list(map(len, names)) == [1, 0]
 
 
 def test_a_working_file_that_is_gone_is_named_with_restart(short_days, tmp_path):
