@@ -17,7 +17,7 @@ from instruments.elements.setup import load_setup_quietly
 from instruments.files.datasets.product import code_stamp
 from instruments.pipeline import Retrieval
 from instruments.runs.fingerprints import own_code_digest
-from instruments.runs.jobs import Execute, Finished, Job, RunOptions, run_job
+from instruments.runs.jobs import Execute, Finish, Finished, Job, RunOptions, run_job
 from instruments.runs.references import Reference, import_physics, references_to
 from instruments.runs.report import Report
 from instruments.setups.load import as_toml
@@ -73,11 +73,11 @@ def connect_to_cluster(address: str, retrieval: Retrieval, options: RunOptions) 
     def submit(job: Job) -> Any:
         return client.submit(_run_on_worker, job, *shared, pure=False, priority=-next(order))
 
-    def execute(jobs: Iterable[Job]) -> Iterator[Finished]:
+    def execute(jobs: Iterable[Job], finish: Finish) -> None:
         suspects = []
         for job, finished in _submit_and_wait(submit, jobs, count_workers):
             if finished:
-                yield finished
+                finish(finished)
             elif not job.is_divisible:
                 suspects.append(job)
             else:
@@ -86,7 +86,7 @@ def connect_to_cluster(address: str, retrieval: Retrieval, options: RunOptions) 
         for job, finished in _submit_and_wait(submit, suspects, count_workers, one_at_a_time=True):
             path = job.pieces[0].path
             reason = f"{path}: every worker that took it died. Run it without --scheduler to see why."
-            yield finished or Finished(job, Report(unread={path: reason}), {}, [])
+            finish(finished or Finished(job, Report(unread={path: reason}), {}, []))
 
     with client:
         yield execute

@@ -12,7 +12,7 @@ from instruments.files.conventions.dates import Dates
 from instruments.files.unread import note_unread
 from instruments.pipeline import AnyRetrieval, JointRetrieval, Outputs, Retrieval
 from instruments.runs.cluster import connect_to_cluster
-from instruments.runs.jobs import Execute, Finished, Job, RunOptions, run_overlapped, run_record_jobs
+from instruments.runs.jobs import Execute, Finished, Job, RunOptions, run_overlapped
 from instruments.runs.paired_pieces import plan_joint_output
 from instruments.runs.pieces import jobs_of
 from instruments.runs.record import retrieve_records
@@ -90,7 +90,7 @@ def retrieve_files(
             run.finish(finished)
             progress(run.done, run.total)
 
-        execute: Execute = functools.partial(run_record_jobs, retrieval, options)
+        execute: Execute = functools.partial(run_overlapped, retrieval, options)
         if scheduler and isinstance(retrieval, Retrieval):
             execute = stack.enter_context(connect_to_cluster(scheduler, retrieval, options))
         first, *others = jobs_of(targets[0].pieces)
@@ -104,11 +104,7 @@ def retrieve_files(
         else:
             run.plan(targets)
             progress(run.done, run.total)
-            if scheduler:
-                for finished in execute(run.jobs()):
-                    finish(finished)
-            else:
-                run_overlapped(retrieval, run.jobs(), options, finish)
+            execute(run.jobs(), finish)
     if per_input and output.is_dir():
         note_unread(output, report.unread, read={piece.path for target in targets for piece in target.pieces})
     if not report.attempted:

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple, cast
 
@@ -65,7 +65,9 @@ class Finished(NamedTuple):
     part: Path | None = None
 
 
-Execute = Callable[[Iterable[Job]], Iterator[Finished]]  # gives each job as it ends
+Finish = Callable[[Finished], None]  # is called with each job as it ends
+Execute = Callable[[Iterable[Job], Finish], None]
+_Computed = tuple[Finished, Product | None]  # with the level 2 that is still to be stored
 
 
 class _Reading(NamedTuple):
@@ -102,7 +104,7 @@ class _PreparedJob(NamedTuple):
         chunks = retrieval.pipeline.prepare(measurements, uncertainties=options.outputs.budget)
         return cls(Finished(job, report, counts, sightings), list(chunks))
 
-    def retrieve(self, retrieval: AnyRetrieval, options: RunOptions) -> tuple[Finished, Product | None]:
+    def retrieve(self, retrieval: AnyRetrieval, options: RunOptions) -> _Computed:
         if not self.chunks:
             return self.finished, None
         level2 = retrieval.pipeline.retrieve_separately(self.chunks, options.outputs, options.batching)
@@ -110,7 +112,7 @@ class _PreparedJob(NamedTuple):
         return self.finished, level2
 
 
-def retrieve_job(retrieval: AnyRetrieval, job: Job, options: RunOptions) -> tuple[Finished, Product | None]:
+def retrieve_job(retrieval: AnyRetrieval, job: Job, options: RunOptions) -> _Computed:
     return _PreparedJob.of(retrieval, job, options).retrieve(retrieval, options)
 
 
@@ -146,31 +148,28 @@ class _RecordJob:
             with contextlib.suppress(InputError):
                 _ = self._batch.prepared
 
-    def run(self) -> Finished:
+    def run(self) -> _Computed:
         job, task, report = self.job, cast(RecordTask, self.job.task), Report()
         if isinstance(task, Survey):
             measurements, counts, report = self._reading()
             if measurements:
                 task(self._batch)
-            return Finished(job, report, counts, [])
+            return Finished(job, report, counts, []), None
         if not isinstance(task, Conclusion):
             task(self._batch)
-            return Finished(job, report, {}, [])
+            return Finished(job, report, {}, []), None
         level2 = self.retrieval.pipeline.conclude(task, self._batch)
         report.learn(level2)
-        counts = {job.part_key: len(self._batch.pairs)}
-        return Finished(job, report, counts, [], part=save_part(level2, counts, job.stem))
+        return Finished(job, report, {job.part_key: len(self._batch.pairs)}, []), level2
 
 
-def run_record_jobs(retrieval: AnyRetrieval, options: RunOptions, jobs: Iterable[Job]) -> Iterator[Finished]:
-    """Run the jobs in this process. While XLA works on one, Python prepares the next."""
-    coming = (_RecordJob(retrieval, job, options) for job in jobs)
-    ready = next(coming, None)
-    while one := ready:
-        ready = next(coming, None)
-        with while_waiting(*[ready.prepare] if ready else []):
-            finished = one.run()
-        yield finished
+def _prepare(retrieval: AnyRetrieval, job: Job, options: RunOptions) -> Callable[[], _Computed]:
+    """Do what comes before the computation, and give the function that does the rest."""
+    if not job.task:
+        return functools.partial(_PreparedJob.of(retrieval, job, options).retrieve, retrieval, options)
+    of_record = _RecordJob(retrieval, job, options)
+    of_record.prepare()
+    return of_record.run
 
 
 def _store_part(finished: Finished, level2: Product | None) -> Finished:
@@ -178,21 +177,17 @@ def _store_part(finished: Finished, level2: Product | None) -> Finished:
 
 
 def run_job(retrieval: AnyRetrieval, job: Job, options: RunOptions) -> Finished:
-    if job.task:
-        return _RecordJob(retrieval, job, options).run()
-    return _store_part(*retrieve_job(retrieval, job, options))
+    return _store_part(*_prepare(retrieval, job, options)())
 
 
-def run_overlapped(
-    retrieval: AnyRetrieval, jobs: Iterable[Job], options: RunOptions, finish: Callable[[Finished], None]
-) -> None:
+def run_overlapped(retrieval: AnyRetrieval, options: RunOptions, jobs: Iterable[Job], finish: Finish) -> None:
     """Run the jobs in this process.
 
     While XLA works on one job, Python stores the job before it and prepares the next one.
     """
-    coming = (_PreparedJob.of(retrieval, job, options) for job in jobs)
-    ready: list[_PreparedJob] = []
-    unstored: list[tuple[Finished, Product | None]] = []
+    coming = (_prepare(retrieval, job, options) for job in jobs)
+    ready: list[Callable[[], _Computed]] = []
+    unstored: list[_Computed] = []
 
     def store() -> None:
         if unstored:
@@ -206,7 +201,7 @@ def run_overlapped(
     try:
         while ready:
             with while_waiting(store_and_prepare):
-                done = [ready.pop().retrieve(retrieval, options)]
+                done = [ready.pop()()]
             unstored.append(done.pop())  # so that nothing holds it once it is stored
     finally:
         store()

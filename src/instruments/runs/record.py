@@ -1,10 +1,11 @@
 """Doing the tasks of a record as the jobs of a run. Their files lie beside those of the journal."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping
+import itertools
+from collections.abc import Callable, Mapping
 
 from instruments.pipeline import Batch, Conclusion, NeighbourhoodUses, Store, Survey, count_surveyed, run_record
-from instruments.runs.jobs import Execute, Finished, Job, batch_name
+from instruments.runs.jobs import Execute, Finish, Finished, Job, batch_name
 from instruments.runs.pieces import Piece, jobs_of
 from instruments.runs.run import OpenOutput, Run
 from rtcore.errors import InputError
@@ -54,10 +55,13 @@ class _JobWorkers:
                 self.run.report.resumed += count
             else:
                 jobs.append(Job(pieces, self.store.stem, task))
-        for finished in self._execute_with_progress(jobs, 0.0, _SURVEYED):
+
+        def finish(finished: Finished) -> None:
             self.run.report.add(finished.report)
             if any(finished.counts.values()):
                 batches.append([piece for piece in finished.job.pieces if piece.key in finished.counts])
+
+        self._execute_with_progress(jobs, finish, 0.0, _SURVEYED)
         place = {piece.key: index for index, piece in enumerate(self.output.target.pieces)}
         in_order = sorted(batches, key=lambda pieces: place[pieces[0].key])
         self._batches = {_name_of(pieces): pieces for pieces in in_order}
@@ -67,8 +71,7 @@ class _JobWorkers:
         """Run the tasks of one stage. The progress bar shows each stage as half of the search that is left."""
         start, self._searched_share = self._searched_share, (self._searched_share + _SEARCHED) / 2
         jobs = [Job(self._batches[name], self.store.stem, task) for name, task in tasks.items()]
-        for finished in self._execute_with_progress(jobs, start, self._searched_share):
-            _require_done(finished)
+        self._execute_with_progress(jobs, _require_done, start, self._searched_share)
 
     def conclude(self, conclusions: Mapping[str, Conclusion]) -> list[str]:
         """Store the final results, and return the keys of all parts.
@@ -83,20 +86,27 @@ class _JobWorkers:
         left = [name for name in conclusions if keys[name] not in journal.done]
         jobs = [Job(self._batches[name], journal.stem, conclusions[name], part_key=keys[name]) for name in left]
         uses = NeighbourhoodUses(self.store, {name: conclusions[name] for name in left})
-        for finished in self._execute_with_progress(jobs, _SEARCHED, 1.0):
+
+        def finish(finished: Finished) -> None:
             _require_done(finished)
             uses.end(_name_of(finished.job.pieces))
             report.add(finished.report)
             if finished.part:
                 journal.add(finished.part, finished.counts)
+
+        self._execute_with_progress(jobs, finish, _SEARCHED, 1.0)
         return list(keys.values())
 
-    def _execute_with_progress(self, jobs: list[Job], start: float, stop: float) -> Iterator[Finished]:
+    def _execute_with_progress(self, jobs: list[Job], finish: Finish, start: float, stop: float) -> None:
         """Run the jobs. Every stage works on all spectra, so the progress is the share of all work, in spectra."""
-        for count, finished in enumerate(self.execute(jobs), 1):
-            yield finished
-            share = start + (stop - start) * min(count / len(jobs), 1.0)
+        ended = itertools.count(1)
+
+        def finish_and_tell(finished: Finished) -> None:
+            finish(finished)
+            share = start + (stop - start) * min(next(ended) / len(jobs), 1.0)
             self.progress(self.run.done + int(share * self.output.target.count), self.run.total)
+
+        self.execute(jobs, finish_and_tell)
 
 
 def _name_of(pieces: list[Piece]) -> str:
