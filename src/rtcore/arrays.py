@@ -71,7 +71,7 @@ def add_up(arrays: Iterable[Any]) -> Any:
 
 
 def computed_once(arrays: T) -> T:
-    """The same arrays. From JAX 0.12 on, XLA would else compute them again for each value of a larger result."""
+    """The same arrays. XLA would else compute them again for each value of a larger result."""
     return jax.tree.map(
         lambda leaf: jax.lax.optimization_barrier(leaf) if isinstance(leaf, jax.Array) else leaf, arrays
     )

@@ -14,8 +14,10 @@ _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
 }
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
-# XLA removes a loop over a single line, and then computes that line's shape again for every beam.
-_LOOPS_KEPT = {"xla_disable_hlo_passes": "simplify-while-loops"}
+# Before JAX 0.12, this pass removes the marks of `computed_once` before they have had their effect.
+_REMOVES_BARRIERS = "cse_barrier_expander"
+# This one removes a loop over a single line, and XLA then computes that line's shape again for every beam.
+_REMOVES_LOOPS = "simplify-while-loops"
 # This order of the operations needs a third less memory for a large limb scan, and is no slower there.
 _LEAST_MEMORY = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 
@@ -28,7 +30,8 @@ def compile_program(lowered: Any, quickly: bool = False, sums_lines: bool = Fals
     """
     if jax.default_backend() != "cpu":
         return lowered.compile()
-    options = _CPU_OPTIONS | (_UNOPTIMISED if quickly else {}) | (_LOOPS_KEPT if sums_lines else {})
+    skipped = [_REMOVES_BARRIERS, _REMOVES_LOOPS] if sums_lines else [_REMOVES_BARRIERS]
+    options = _CPU_OPTIONS | {"xla_disable_hlo_passes": ",".join(skipped)} | (_UNOPTIMISED if quickly else {})
     return _compile_with_known_options(lowered, options | (_LEAST_MEMORY if is_large else {}))
 
 
