@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
-from rtcore.arrays import Array, Elementwise, Scalar, computed_once, count_below, namespace, record, static
+from rtcore.arrays import Array, Elementwise, Scalar, add_up, computed_once, count_below, namespace, record, static
 from rtcore.constants import COSMIC_BACKGROUND_K, EARTH_RADIUS_M
 from rtcore.support.display import describe_fields
 
@@ -131,7 +131,7 @@ class AimedRays(NamedTuple):
     def along(self, course: Course) -> Rays:
         """The rays along their own course, or along one that is changed for a derivative."""
         xp, altitude_m, height_m = namespace(self, course), course.of_nodes[0], course.of_nodes[-1]
-        invariant_m, lowest_u, *inward_stop_u = course.of_beams
+        invariant_m, lowest_u, *inward_stop_u = computed_once(course.of_beams)
         upper_u = _ease_edges(self.sensor.u_at(height_m[2::2, None], invariant_m))
         edge_u = xp.maximum(xp.concatenate([xp.zeros_like(upper_u[:1]), upper_u]), lowest_u)
         inward = [_branch(xp.minimum(edge_u, stop_u), invariant_m, height_m, altitude_m) for stop_u in inward_stop_u]
@@ -164,7 +164,7 @@ def aim(observer: Observer, altitude_m: Real[Array, " node"], refractivity: Floa
 
     sensor_m, zenith = height_at(observer.altitude_m), xp.radians(observer.zenith_deg)
     radius_m = EARTH_RADIUS_M + sensor_m
-    sensor = _Sensor(sensor_m, u_m=radius_m * xp.cos(zenith), invariant_m=radius_m * xp.sin(zenith))
+    sensor = computed_once(_Sensor(sensor_m, u_m=radius_m * xp.cos(zenith), invariant_m=radius_m * xp.sin(zenith)))
     ground_u = sensor.u_at(height_at(xp.maximum(observer.surface_altitude_m, altitude_m[0])), sensor.invariant_m)
     ground_u = xp.where(ground_u > _GRAZING_U_M, ground_u, 0.0)
     down = sensor.u_m < 0
@@ -248,16 +248,39 @@ def _branch(
     at = xp.sqrt((edge_u[:-1] + _ALONG * span_u) ** 2 + invariant_m**2) - EARTH_RADIUS_M
     # The clip moves only the points of segments that the ray never enters.
     at = xp.clip(at, low - 2 * _EASED_M, high + 2 * _EASED_M)
-    lower_slope = (z_middle - z_low) / (middle - low)
-    upper_slope = (z_high - z_middle) / (high - middle)
-    stretch = lower_slope + (upper_slope - lower_slope) * (2 * at - low - middle) / (high - low)  # dr/dμ
-    stretch = xp.where((middle > low) & (high > middle) | (span_u == 0), stretch, xp.nan)  # a duct has no such ray
-    at, stretch, span_u = computed_once((at, stretch, span_u))
-    own, one, other = (xp.stack(nodes) for nodes in ((low, middle, high), (middle, high, low), (high, low, middle)))
-    # Each node's parabola, as [half, Gauss point, node, segment, beam].
-    weights = (at[:, :, None] - one) * (at[:, :, None] - other) * (1 / ((own - one) * (own - other)))
+    span_u = xp.where((middle > low) & (high > middle) | (span_u == 0), span_u, xp.nan)  # a duct has no such ray
+    thickness, above_middle = high - low, computed_once(at - middle)
+    node_places = (xp.stack([low, middle, high]) - middle) / thickness
+
+    # The stretch dr/dμ is a straight line within the segment.
+    lower_slope, upper_slope = (z_middle - z_low) / (middle - low), (z_high - z_middle) / (high - middle)
+    stretch_change = 2 * (upper_slope - lower_slope)
+    middle_stretch = lower_slope - stretch_change * node_places[0] / 2
+    in_own_half = [(_WEIGHT[None, point], above_middle[:, point]) for point in range(3)]
+    plain = _moments(in_own_half, thickness, count=4)
+    of_length = [middle_stretch * plain[power] + stretch_change * plain[power + 1] for power in range(3)]
+
+    in_both_halves = [(_SOURCE_WEIGHT[:, *point], above_middle[point]) for point in np.ndindex(2, 3)]
     return RayBranch(
-        length_m=xp.sum(weights * (_WEIGHT * stretch * span_u)[:, :, None], axis=1),
-        source_weight=xp.sum(_SOURCE_WEIGHT[:, :, :, None] * weights, axis=(1, 2)),
+        length_m=_sum_parabolas(node_places, of_length) * span_u,
+        source_weight=_sum_parabolas(node_places, _moments(in_both_halves, thickness, count=3)),
         zenith_rad=xp.arctan2(invariant_m, edge_u[:-1] + _ALONG[:, 1] * span_u),
     )
+
+
+def _moments(points: list[tuple[np.ndarray, Array]], thickness: Array, count: int) -> list[Array]:
+    """Sum the first powers of the Gauss points' places. Each point is a weight and a height above the middle node.
+
+    A place is such a height as a share of the segment's thickness.
+    """
+    sums = {power: add_up(weight * height**power for weight, height in points) for power in range(1, count)}
+    of_places = computed_once([total / thickness**power for power, total in sums.items()])
+    return [add_up(weight for weight, _ in points), *of_places]
+
+
+def _sum_parabolas(node_places: Float[Array, "3 segment 1"], moments: list[Array]) -> Float[Array, "2 3 segment beam"]:
+    """For each node, sum the parabola that is 1 there and 0 at the other two, over the points of these moments."""
+    one, other = (namespace(node_places).roll(node_places, shift, axis=0) for shift in (1, 2))
+    scale = computed_once(1 / ((node_places - one) * (node_places - other)))
+    zeroth, first, second = (moment[:, None] for moment in moments)
+    return (second - (one + other) * first + one * other * zeroth) * scale
