@@ -169,7 +169,8 @@ def _linearise_scalar(
         for_bulk(branches_of(rays, optics)),
         jax.tree.map(jnp.asarray, of_sky.scalar_ends(sky, at_hz, rays)),
     )
-    looped = looped_branches_of(rays, optics) if is_looped else {}
+    weight_slopes = WeightSlopes.of(aimed, by_nodes=any(one.moves_nodes for one in of_rays)) if of_rays else {}
+    looped = looped_branches_of(rays, optics, weight_slopes) if is_looped else {}
     slabs = Slabs.of(branches[OUTWARD]) if ends.surface is None else None  # for rays that only look up
     if slabs:
         passages = {OUTWARD: slabs.passage()}
@@ -180,7 +181,6 @@ def _linearise_scalar(
     brightness, pull_back = jax.vjp(functools.partial(of_sky.scalar_k, sky, at_hz), passages, ends)
     gains, by_ends = pull_back(jnp.ones_like(brightness))
 
-    weight_slopes = WeightSlopes.of(aimed, by_nodes=any(one.moves_nodes for one in of_rays)) if of_rays else {}
     sensitivities = {}
     for half, branch in branches.items():
         of_branch = wanted._replace(weight_slopes=for_bulk(weight_slopes.get(half)))
