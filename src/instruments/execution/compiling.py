@@ -1,5 +1,7 @@
 """Compiling a lowered program to machine code, with the options that suit our programs."""
 
+import os
+import re
 from typing import Any
 
 import jax
@@ -30,9 +32,14 @@ def compile_program(lowered: Any, quickly: bool = False, sums_lines: bool = Fals
     """
     if jax.default_backend() != "cpu":
         return lowered.compile()
-    skipped = [_REMOVES_BARRIERS, _REMOVES_LOOPS] if sums_lines else [_REMOVES_BARRIERS]
+    skipped = [*_skipped_by_the_user(), _REMOVES_BARRIERS, *[_REMOVES_LOOPS] * sums_lines]
     options = _CPU_OPTIONS | {"xla_disable_hlo_passes": ",".join(skipped)} | (_UNOPTIMISED if quickly else {})
     return _compile_with_known_options(lowered, options | (_LEAST_MEMORY if is_large else {}))
+
+
+def _skipped_by_the_user() -> list[str]:
+    """The passes that the environment switches off. Our own list would else replace that one."""
+    return re.findall(r"--xla_disable_hlo_passes=[\"']?([\w,-]+)", os.environ.get("XLA_FLAGS", ""))[-1:]
 
 
 def _compile_with_known_options(lowered: Any, options: dict[str, Any]) -> Any:
