@@ -57,8 +57,8 @@ class Comparison:
         self.arts_s[name], arts_error = self.run_arts(case) if self.arts else (None, "")
         workers = self.workers(case / "setup.toml", stored)
         yield from warm_rows(f"Case `{name}`", workers, CASES[name], self.arts_s[name])
-        turns = [[worker.seconds(BATCH, in_one_batch=True) for worker in workers] for _ in range(LONG_TURNS)]
-        batches = np.transpose(turns)
+        turns = [[worker.seconds(BATCH, in_one_batch=True) for worker in workers] for _ in range(1 + LONG_TURNS)]
+        batches = np.transpose(turns[1:])  # the first turn gets its memory from the system
         yield Row(f"Case `{name}`, each of a long run", batches, workers[0].peak_mb, self.arts_s[name])
         errors = [sigmas_from_converged(worker.profile, case) for worker in workers]
         self.accuracy.append([f"`{name}`", *[*errors, ""][:2], arts_error])
@@ -87,10 +87,9 @@ class Comparison:
         write_days(folder, LONG_RUN_DAYS)
         output = ["-o", self.scratch / "level2.nc"]
         for words, options in {"": [], ", with `--no-spectra`": ["--no-spectra"]}.items():
-            self.commands(
-                ["retrieve", "gromos", *sorted(folder.iterdir())[:10], *output, *options], "cache"
-            )  # to compile
-            runs = [self.commands(["retrieve", "gromos", folder, *output, *options], "cache")]
+            command = ["retrieve", "gromos", *output, *options]
+            self.commands([*command, *sorted(folder.iterdir())[:10]], "cache")  # to compile
+            runs = [self.commands([*command, folder], "cache") for _ in range(LONG_TURNS)]
             yield row_of(f"{24 * LONG_RUN_DAYS} spectra of `gromos`, the whole command{words}", runs, aim=LONG_RUN_AIM)
 
     def many_lines(self):
