@@ -1,5 +1,8 @@
 """Timing calls and whole processes."""
 
+import compileall
+import functools
+import importlib.util
 import os
 import platform
 import subprocess
@@ -35,8 +38,16 @@ def medians_ms(calls, repeats=30):
     return dict(zip(calls, 1e3 * np.median(rounds[1:], axis=0)))
 
 
+@functools.cache
+def compile_bytecode():
+    """As pip does. In a checkout under PYTHONDONTWRITEBYTECODE, each timed process would else compile our source."""
+    for package in ("instruments", "mesoline", "oem", "rtcore"):
+        compileall.compile_dir(Path(importlib.util.find_spec(package).origin).parent, quiet=2)
+
+
 def run_process(command, **environment):
     """A small launcher starts the command: a child's peak memory is never reported below its parent's."""
+    compile_bytecode()
     launcher = (
         "import resource, subprocess, sys, time; start = time.perf_counter(); status = subprocess.call(sys.argv[2:]); "
         "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss, "
