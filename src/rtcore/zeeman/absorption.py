@@ -21,7 +21,7 @@ from rtcore.absorption.coefficients import (
     frequencies_of,
     self_broadening_vmr,
 )
-from rtcore.arrays import Array, namespace
+from rtcore.arrays import Array, computed_once, namespace
 from rtcore.atmosphere import Atmosphere
 from rtcore.constants import BOLTZMANN_J_K
 from rtcore.errors import InputError
@@ -121,6 +121,9 @@ def _one_pair(x: Array, y: Array, field: Array, shift_hz_t: Array, weight: Array
     It takes several pairs too.
     """
     real, imaginary = faddeeva_parts(x[..., None, :] - shift_hz_t[..., None] * field[..., None, :], y[..., None, :])
+    if not isinstance(real, np.ndarray):  # XLA would else go through their common steps once for each part
+        both = computed_once(jax.lax.complex(real, imaginary))
+        real, imaginary = both.real, both.imag
     return weight @ real + 1j * (weight @ imaginary)
 
 
