@@ -1,7 +1,8 @@
 """The sweeps of `oem`'s smoother over a record that is on the disk, one chunk of steps at a time."""
 
+import collections
 import concurrent.futures
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -15,7 +16,7 @@ from oem.quadratic import Quadratic
 from oem.sequences.diagnostics import Probe, Trace, TracedMessage, spacings, sweep_with_trace
 from oem.sequences.smoother import Message, Point, Proposal, Step, add_messages, cost_of_joining, propose_step, sweep
 from oem.sequences.whole import reverse_steps
-from rtcore.arrays import select_rows
+from rtcore.arrays import T, select_rows
 
 NEIGHBOURHOODS = "neighbourhoods"
 _NOISE_DRAWS = 32  # they give the noise of any mean to an eighth
@@ -54,13 +55,21 @@ NEIGHBOURHOOD_LAYOUT = Neighbourhood(
 )
 
 
-def _one_ahead(work: Callable[[int], M], chunks: range) -> Iterator[tuple[int, M]]:
+def _one_ahead(work: Callable[[T], M], chunks: Iterable[T]) -> Iterator[tuple[T, M]]:
     """Yield each chunk with the result of its work, while another thread does that of the next chunk."""
     with concurrent.futures.ThreadPoolExecutor(1) as pool:
-        coming = [pool.submit(work, chunk) for chunk in chunks[:1]]
-        for number, chunk in enumerate(chunks):
-            coming += [pool.submit(work, later) for later in chunks[number + 1 : number + 2]]
-            yield chunk, coming.pop(0).result()
+        begun: collections.deque[tuple[T, concurrent.futures.Future[M]]] = collections.deque()
+
+        def oldest() -> tuple[T, M]:
+            chunk, future = begun.popleft()
+            return chunk, future.result()
+
+        for chunk in chunks:
+            begun.append((chunk, pool.submit(work, chunk)))
+            if len(begun) > 1:
+                yield oldest()
+        if begun:
+            yield oldest()
 
 
 class Chain:
@@ -139,7 +148,8 @@ class Chain:
         def load(chunk: int) -> tuple[Step, Probe]:
             return self._steps(chunk), self._probes(chunk, spacing_s)
 
-        for chunk, (steps, probes), before, after in self.sweep_both_ways(_traced_sweep, silent, load):
+        def save(swept: tuple[int, tuple[Step, Probe], TracedMessage, TracedMessage]) -> Neighbourhood:
+            chunk, (steps, probes), before, after = swept
             neighbourhoods = Neighbourhood(steps, probes, jax.tree.map(np.add, before, after))
             message, trace = neighbourhoods.neighbours
             symmetric = (
@@ -151,7 +161,11 @@ class Chain:
                 trace.spread,
             )
             self.store.save_chunk(NEIGHBOURHOODS, chunk, neighbourhoods, symmetric)
-        return select_rows(neighbourhoods, 0)
+            return neighbourhoods
+
+        saved = _one_ahead(save, self.sweep_both_ways(_traced_sweep, silent, load))
+        ((_, of_first_chunk),) = collections.deque(saved, maxlen=1)
+        return select_rows(of_first_chunk, 0)
 
     def _messages(self) -> Iterator[tuple[int, Step, Message, Message]]:
         return self.sweep_both_ways(_sweep, Message.silent(len(self.times_s)), self._steps)
