@@ -52,7 +52,7 @@ def demo(
     print(f"Retrieving from a simulated {retrieval.setup.name} spectrum.")
     if retrieval.setup.limb:  # it has no memory to spare, so its programs go before the figure's libraries come
         share_one_heap()
-        with compile_quickly(), while_waiting(lambda: importlib.import_module("xarray")):
+        with compile_quickly():
             level2 = run_demo(retrieval, seed=seed)
         forget_programs()
     else:
