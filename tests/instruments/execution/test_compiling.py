@@ -20,9 +20,10 @@ class Watched:
 @pytest.mark.parametrize("refused", [{"xla_gone": True}, {"xla_cpu_experimental_ynn_fusion_type": "GONE"}])
 def test_an_option_that_xla_refuses_costs_none_of_the_others(monkeypatch, refused):
     monkeypatch.setattr(compiling, "_CPU_OPTIONS", refused | {"xla_cpu_prefer_vector_width": 512})
+    monkeypatch.delenv("XLA_FLAGS")
     lowered = Watched()
     np.testing.assert_array_equal(compiling.compile_program(lowered)(np.ones(2)), 2.0)
-    assert lowered.options.keys() == {"xla_cpu_prefer_vector_width", "xla_disable_hlo_passes"}
+    assert lowered.options == {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cse_barrier_expander"}
 
 
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="the options are a CPU's")
